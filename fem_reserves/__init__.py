@@ -1,0 +1,1 @@
+"""Finite-element design of nature reserves with leaky fences."""

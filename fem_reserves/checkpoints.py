@@ -1,0 +1,59 @@
+"""Named sets of arrays that outlast an interrupt or a kill."""
+
+import time
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import note
+from fem_reserves.files import atomic
+
+FORMAT_VERSION = 1
+INTERVAL = 1.0
+"""The least number of seconds between the saves of a running computation."""
+
+
+class Checkpoints:
+    """A folder of checkpoints. With no folder, nothing is kept."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self._folder = folder
+        self._next = time.monotonic() + INTERVAL
+
+    def within(self, name: str) -> "Checkpoints":
+        """The checkpoints of one part of the work."""
+        return Checkpoints(self._folder and self._folder / name)
+
+    def due(self) -> bool:
+        """Whether it is time to save. Saving takes at most a twentieth of the run."""
+        return self._folder is not None and time.monotonic() >= self._next
+
+    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+        if self._folder is None:
+            return
+        start = time.monotonic()
+        with atomic(self._folder / f"{name}.npz") as file:
+            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+        now = time.monotonic()
+        self._next = max(self._next, now + INTERVAL) + 20 * (now - start)
+
+    def load(self, name: str) -> dict[str, Array] | None:
+        """What was saved under this name, or None if that work is still to do."""
+        path = self._folder and self._folder / f"{name}.npz"
+        if path is None or not path.exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file) as data:
+                arrays = dict(data)
+            version = arrays.pop("format_version")
+        except (zipfile.BadZipFile, ValueError, EOFError, KeyError):
+            note(f"The checkpoint {path.name} is damaged, so its work is done again.")
+            return None
+        if version > FORMAT_VERSION:
+            raise InputError(f"{path} is from a later release. Upgrade, or restart with --force.")
+        return arrays

@@ -1,0 +1,61 @@
+"""What the user hears during a run: notes and progress, both on standard error."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from tqdm import tqdm
+
+log = logging.getLogger("fem_reserves")
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+_inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
+
+
+def note(text: str) -> None:
+    """Warn the user once per command, and record the warning in the command's summary."""
+    collectors = _collectors.get()
+    if not collectors or text not in collectors[0]:
+        log.warning(text)
+    for notes in collectors:
+        if text not in notes:
+            notes.append(text)
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """Gather every note made inside the block."""
+    notes: list[str] = []
+    token = _collectors.set((*_collectors.get(), notes))
+    try:
+        yield notes
+    finally:
+        _collectors.reset(token)
+
+
+@contextmanager
+def progress(label: str, total: float, done: float = 0) -> Iterator[Any]:
+    """A bar with the time left. It shows when the logger is at INFO, and only the outermost."""
+    terminal = sys.stderr.isatty()
+    bar = tqdm(
+        desc=label,
+        total=total,
+        initial=done,
+        disable=_inside_bar.get() or not log.isEnabledFor(logging.INFO),
+        mininterval=0.2 if terminal else 5.0,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left",
+    )
+    with bar, quiet():
+        yield bar
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Show no bars for the work inside the block."""
+    token = _inside_bar.set(True)
+    try:
+        yield
+    finally:
+        _inside_bar.reset(token)

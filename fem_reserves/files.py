@@ -1,0 +1,93 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from fem_reserves import limits
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import note
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def locate(text: str, folder: Path) -> Path:
+    """The absolute path that `text` means, allowing for backslashes and other letter case."""
+    exact = folder / os.path.expanduser(text)
+    if os.path.exists(exact):
+        return Path(os.path.abspath(exact))
+    path = Path(os.path.abspath(folder / os.path.expanduser(text.strip().replace("\\", "/"))))
+    found = Path(path.anchor)
+    for part in path.parts[1:]:
+        if not os.path.exists(found / part) and os.path.isdir(found):
+            twins = [name for name in os.listdir(found) if name.lower() == part.lower()]
+            part = twins[0] if len(twins) == 1 else part
+        found /= part
+    return found
+
+
+def require_file(path: Path, limit: int = limits.DATA_FILE_BYTES) -> None:
+    """Refuse a path that is not a file of a size that we can read."""
+    if not os.path.isfile(path):
+        problem = "is not a file" if os.path.exists(path) else "does not exist"
+        raise InputError(f"{path} {problem}. Paths in a scenario are relative to its folder.")
+    limits.require(path.stat().st_size, limit, f"bytes in {path}", "Cut out the part you need.")
+
+
+def read_text(path: Path) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
+    require_file(path, limits.TEXT_FILE_BYTES)
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive. Save it as plain text (CSV).")
+    try:
+        text = _decode(data, path)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.") from error
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, path: Path) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    if data.count(0) > len(data) / 4:
+        return data.decode("utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252")
+        note(
+            f"{path.name} is not UTF-8 and was read as Windows-1252. "
+            "Its numbers are unaffected; check any accented names."
+        )
+        return text
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `path` only once it is complete and on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

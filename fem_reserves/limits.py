@@ -1,0 +1,22 @@
+"""Sizes past which a run is refused before anything is allocated."""
+
+from fem_reserves.errors import InputError
+
+NODES = 1_000_000
+GRID_CELLS = 2_000
+UNITS = 10_000
+SCORED_DESIGNS = 20_000_000
+SIMULATED_DESIGNS = 2_000_000
+FRAMES = 10_000
+FIELD_BYTES = 8 * 10**9
+STEPS = 10**9
+TEXT_FILE_BYTES = 200 * 10**6
+DATA_FILE_BYTES = 4 * 10**9
+RASTER_PIXELS = 200_000_000
+
+
+def require(estimate: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse an estimate above its limit."""
+    if estimate > limit:
+        amount = f"{estimate:,.0f}" if estimate < 1e15 else f"{min(estimate, 1e300):.2g}"
+        raise InputError(f"About {amount} {what}; the limit is {limit:,}. {remedy}")

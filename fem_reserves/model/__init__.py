@@ -1,0 +1,1 @@
+"""Equations, the fence law and parameters. No meshes and no files."""

@@ -1,0 +1,32 @@
+"""The fence law."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Fence:
+    """How one species crosses a reserve's edge.
+
+    With traces w_R and w_O, `leaving` = D_R gamma_out w_R and `entering` = D_O gamma_in w_O.
+    A fraction `survival` of each arrives. An `open` edge has no fence and no jump.
+    """
+
+    gamma_out: float = 5.0
+    gamma_in: float = 0.0
+    survival: float = 1.0
+    open: bool = False
+
+    def speeds(self, reserve_diffusivity: Any, outside_diffusivity: Any) -> tuple[Any, Any]:
+        """`leaving` per unit of w_R, and `entering` per unit of w_O."""
+        return reserve_diffusivity * self.gamma_out, outside_diffusivity * self.gamma_in
+
+    def __str__(self) -> str:
+        if self.open:
+            return "no fence"
+        return f"γ_out = {self.gamma_out:g}, γ_in = {self.gamma_in:g}, survival {self.survival:g}"
+
+
+def exchange(leaving: Any, entering: Any, survival: Any) -> tuple[Any, Any]:
+    """The net gains of the reserve and of the outside: −J_R·n and J_O·n."""
+    return survival * entering - leaving, survival * leaving - entering

@@ -1,0 +1,44 @@
+"""The growth laws. Each is a cubic, g(u) = u (c₁ + c₂ u + c₃ u²)."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+GrowthLaw = Literal["allee-logistic", "logistic", "allee", "none"]
+
+
+def cubic(law: GrowthLaw, rate: Any, threshold: Any, capacity: Any) -> tuple[Any, Any, Any]:
+    """(c₁, c₂, c₃) for rate a, threshold A and capacity K, which may be arrays.
+
+    `allee-logistic` is a u (u/A − 1)(1 − u/K), `logistic` is a u (1 − u/K), `allee` is
+    a u (u/A − 1), and `none` is 0.
+    """
+    a, A, K = rate, threshold, capacity
+    if law == "allee-logistic":
+        return -a, a / A + a / K, -a / (A * K)
+    if law == "logistic":
+        return a, -a / K, 0 * a
+    if law == "allee":
+        return -a, a / A, 0 * a
+    return 0 * a, 0 * a, 0 * a
+
+
+def per_capita(c1: Any, c2: Any, c3: Any, u: Any) -> Any:
+    """g(u)/u."""
+    return c1 + u * (c2 + u * c3)
+
+
+def slope(c1: Any, c2: Any, c3: Any, u: Any) -> Any:
+    """g′(u)."""
+    return c1 + u * (2 * c2 + 3 * u * c3)
+
+
+def logistic_solution(initial: Any, rate: Any, capacity: Any, time: float) -> Any:
+    """The solution of u′ = r u (1 − u/K)."""
+    decay = np.exp(-np.minimum(rate * time, 700.0))
+    return initial * capacity / (initial + (capacity - initial) * decay)
+
+
+def recovery_level(threshold: float) -> float:
+    """The density that counts as above A. Blocks that start at A must not count by rounding."""
+    return threshold * (1 + 1e-9)
