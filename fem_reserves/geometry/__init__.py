@@ -1,0 +1,1 @@
+"""Landscapes, reserves, meshes, and the files that describe them."""

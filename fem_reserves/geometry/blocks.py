@@ -1,0 +1,78 @@
+"""The block landscape, and tables of values laid over it."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import shapely
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.layout import Shape
+
+PREY_LEVELS = (0.03, 0.04, 0.05, 0.07)
+PREDATOR_LEVELS = (0.02, 0.06, 0.12, 0.18)
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """A table as a field. Row 0 is at the top; points past its edge take the nearest value."""
+
+    values: Array
+    left: float
+    top: float
+    width: float
+    height: float
+
+    @classmethod
+    def stretched(cls, values: Array, shape: Shape) -> "Tiles":
+        """The table laid over a shape's bounding box."""
+        left, bottom, right, top = shape.bounds
+        rows, columns = values.shape
+        return cls(values, left, top, (right - left) / columns, (top - bottom) / rows)
+
+    def __call__(self, points: Array) -> Array:
+        rows, columns = self.values.shape
+        row = np.clip((self.top - points[:, 1]) / self.height, 0, rows - 1).astype(int)
+        column = np.clip((points[:, 0] - self.left) / self.width, 0, columns - 1).astype(int)
+        return self.values[row, column]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """`count` × `count` blocks in the top left of a square. Block i is in row i // count."""
+
+    count: int
+    size: float
+    width: float
+
+    @property
+    def square(self) -> Shape:
+        return shapely.box(0, 0, self.width, self.width)
+
+    @property
+    def _cuts(self) -> list[float]:
+        cuts = [k * self.size for k in range(self.count + 1)]
+        return [cut for cut in cuts if cut < self.width * (1 - 1e-9)] + [self.width]
+
+    def patches(self, strips: bool = True) -> tuple[Shape, ...]:
+        """The blocks in order, with or without the leftover strips at the right and the bottom."""
+        spans = list(pairwise(self._cuts))[: None if strips else self.count]
+        return tuple(
+            shapely.box(left, self.width - low, right, self.width - high)
+            for high, low in spans
+            for left, right in spans
+        )
+
+    def tiles(self, values: Array) -> Tiles:
+        """One value per block, as a field."""
+        return Tiles(values, 0.0, self.width, self.size, self.size)
+
+
+def random_levels(seed: int, count: int) -> tuple[Array, Array]:
+    """Prey and predator tables: independent shuffles of equally many blocks at each level.
+
+    NumPy freezes the stream of a bit generator, but not its `shuffle`.
+    """
+    order = np.argsort(np.random.PCG64(seed).random_raw((2, count**2)), axis=1, kind="stable")
+    prey, predator = (order % 4).reshape(2, count, count)
+    return np.array(PREY_LEVELS)[prey], np.array(PREDATOR_LEVELS)[predator]

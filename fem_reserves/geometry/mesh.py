@@ -1,0 +1,187 @@
+"""A triangle mesh, and how its triangles meet.
+
+Corner 3t + k is vertex k of triangle t. Side 3t + k runs from that corner to the next one,
+anticlockwise.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.geometry.layout import Disc
+
+QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
+"""The four parts of a triangle whose corners are followed by the middles of its sides."""
+
+
+def following(corners: Array) -> Array:
+    """The next corner of the same triangle, which is where a side ends."""
+    return corners - corners % 3 + (corners + 1) % 3
+
+
+def components(count: int, first: Array, second: Array) -> Array:
+    """Number the groups into which the links (first[i], second[i]) join `count` items."""
+    graph = coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def signed_areas(corners: Array) -> Array:
+    """Areas of triangles given as (m, 3, 2); positive if anticlockwise."""
+    a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    return (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+
+
+def edges_of(triangles: Array) -> tuple[Array, Array]:
+    """The distinct edges, lower vertex first, and the edge of each side as (m, 3)."""
+    ends = np.roll(triangles, -1, axis=1)
+    base = triangles.max() + 1
+    keys = np.minimum(triangles, ends) * base + np.maximum(triangles, ends)
+    unique, edge = np.unique(keys, return_inverse=True)
+    return np.column_stack(np.divmod(unique, base)), edge.reshape(-1, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Conforming anticlockwise triangles. `region` is 0 outside, and k in the k-th reserve."""
+
+    points: Array
+    triangles: Array
+    region: Array
+    period: float | None = None
+
+    @classmethod
+    def tidy(cls, points: Array, triangles: Array) -> Self:
+        """A mesh without unused points, and with every triangle anticlockwise."""
+        used, inverse = np.unique(triangles, return_inverse=True)
+        points = np.array(points[used, :2], dtype=float)
+        triangles = inverse.reshape(-1, 3).astype(np.int64)
+        clockwise = signed_areas(points[triangles]) < 0
+        triangles[clockwise] = triangles[clockwise, ::-1]
+        return cls(points, triangles, np.zeros(len(triangles), dtype=np.int64))
+
+    @cached_property
+    def areas(self) -> Array:
+        return signed_areas(self.points[self.triangles])
+
+    @cached_property
+    def centroids(self) -> Array:
+        return self.points[self.triangles].mean(axis=1)
+
+    @property
+    def inside(self) -> Array:
+        return self.region > 0
+
+    def ends(self, sides: Array) -> tuple[Array, Array]:
+        """Where sides start and end."""
+        vertices = self.triangles.ravel()
+        return self.points[vertices[sides]], self.points[vertices[following(sides)]]
+
+    def lengths(self, sides: Array) -> Array:
+        start, end = self.ends(sides)
+        return np.linalg.norm(end - start, axis=1)
+
+    @cached_property
+    def shared(self) -> Array:
+        """The pairs of sides that coincide, as (2, n)."""
+        edge = edges_of(self.triangles)[1].ravel()
+        order = np.argsort(edge, kind="stable")
+        twice = np.flatnonzero(np.diff(edge[order]) == 0)
+        return np.array([order[twice], order[twice + 1]])
+
+    @cached_property
+    def rim(self) -> Array:
+        """The sides on the outer boundary."""
+        return np.flatnonzero(np.bincount(self.shared.ravel(), minlength=self.triangles.size) == 0)
+
+    @cached_property
+    def pairs(self) -> Array:
+        """`shared`, and the sides that face each other across a periodic boundary."""
+        if self.period is None:
+            return self.shared
+        middle = sum(self.ends(self.rim)) / (2 * self.period)
+        seams = []
+        for axis in (0, 1):
+            low, high = (np.flatnonzero(abs(middle[:, axis] - end) < 1e-9) for end in (0, 1))
+            low, high = (side[np.argsort(middle[side, 1 - axis])] for side in (low, high))
+            facing = len(low) == len(high) > 0
+            if not facing or abs(middle[low, 1 - axis] - middle[high, 1 - axis]).max() > 1e-8:
+                raise InputError(
+                    'landscape.boundary = "periodic" needs a mesh of the square of landscape.width '
+                    "whose nodes match on opposite sides. Remove mesh.file, or make it periodic."
+                )
+            seams.append(self.rim[np.array([low, high])])
+        return np.hstack([self.shared, *seams])
+
+    def crosses_fence(self, pairs: Array) -> Array:
+        return self.inside[pairs[0] // 3] != self.inside[pairs[1] // 3]
+
+    @cached_property
+    def fence(self) -> Array:
+        """The pairs of sides between a reserve and the outside, the reserve's side first."""
+        pairs = self.pairs[:, self.crosses_fence(self.pairs)]
+        return np.where(self.inside[pairs[0] // 3], pairs, pairs[::-1])
+
+    def fans(self, joined: Array) -> Array:
+        """Number the corners, as (m, 3), so that two agree only if joined sides lead from one to
+        the other. Regions that touch at a point therefore share nothing there."""
+        first, second = joined
+        corners = components(
+            self.triangles.size,
+            np.concatenate([first, following(first)]),
+            np.concatenate([following(second), second]),
+        )
+        return corners.reshape(-1, 3)
+
+    @cached_property
+    def parts(self) -> Array:
+        """Each triangle's connected region, counting reserves and pieces of the outside alike."""
+        first, second = self.pairs[:, ~self.crosses_fence(self.pairs)] // 3
+        return components(len(self.triangles), first, second)
+
+    @cached_property
+    def split(self) -> "Mesh":
+        """The same triangles, with a vertex of their own on each side of a fence."""
+        triangles = self.fans(self.shared[:, ~self.crosses_fence(self.shared)])
+        points = np.empty((triangles.max() + 1, 2))
+        points[triangles] = self.points[self.triangles]
+        return Mesh(points, triangles, self.region)
+
+    def measures(self) -> dict[str, float]:
+        """What a summary reports. `nodes` counts each side of a fence."""
+        return {
+            "nodes": len(self.split.points),
+            "area_reserve": float(self.areas[self.inside].sum()),
+            "area_outside": float(self.areas[~self.inside].sum()),
+            "fence_length": float(self.lengths(self.fence[0]).sum()),
+        }
+
+    def angles(self) -> Array:
+        """The angle at each corner in degrees, as (m, 3)."""
+        corners = self.points[self.triangles]
+        ahead, behind = (np.roll(corners, k, axis=1) - corners for k in (-1, 1))
+        return np.degrees(np.arctan2(2 * self.areas[:, None], (ahead * behind).sum(axis=2)))
+
+    def refined(self, discs: tuple[Disc, ...] = ()) -> Self:
+        """Each triangle cut into four. New fence nodes return to the discs that they came from."""
+        edges, edge = edges_of(self.triangles)
+        points = np.vstack([self.points, self.points[edges].mean(axis=1)])
+        fenced = edge.ravel()[self.shared[0, self.crosses_fence(self.shared)]]
+        nodes = np.column_stack([edges[fenced], len(self.points) + fenced])
+        for x, y, radius in discs:
+            # The sides of a disc's polygon stay within 0.05% of its radius.
+            gap = 1 - np.linalg.norm(points[nodes] - (x, y), axis=2) / radius
+            on = ((gap > -1e-8) & (gap < 5e-4)).all(axis=1)[:, None] & (gap > 1e-8)
+            on = nodes[on]
+            offset = points[on] - (x, y)
+            points[on] = (x, y) + radius * offset / np.linalg.norm(offset, axis=1)[:, None]
+        six = np.hstack([self.triangles, len(self.points) + edge])
+        triangles = six[:, QUARTERS].reshape(-1, 3)
+        if discs and signed_areas(points[triangles]).min() <= 0:
+            return self.refined()
+        return replace(self, points=points, triangles=triangles, region=np.repeat(self.region, 4))

@@ -1,0 +1,161 @@
+"""Reading a user's mesh."""
+
+import contextlib
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from fem_reserves import limits
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.feedback import note
+from fem_reserves.geometry.layout import Feature, Shape
+from fem_reserves.geometry.mesh import Mesh, components, signed_areas
+
+
+@dataclass(frozen=True, eq=False)
+class MeshFile:
+    """A mesh, its outline, and the triangles of each group by name and by number."""
+
+    path: Path
+    mesh: Mesh
+    outline: Shape
+    groups: dict[str, Array]
+
+    def group(self, name: str | int) -> Feature:
+        """The ground that a group covers."""
+        matches = [key for key in self.groups if key.lower() == str(name).lower()]
+        if not matches:
+            hint = did_you_mean(str(name), self.groups)
+            raise InputError(f"design.groups: {self.path} has no surface group {name!r}. {hint}")
+        key = str(name) if str(name) in matches else matches[0]
+        corners = self.mesh.points[self.mesh.triangles[self.groups[key]]]
+        return Feature(key, shapely.coverage_union_all(shapely.polygons(corners)))
+
+
+def read_mesh(path: Path) -> MeshFile:
+    """Read Gmsh 2.2 or 4.1, or another format of meshio's, and check that it is a plane mesh."""
+    raw = _load(path)
+    limits.require(len(raw.points), limits.NODES, f"nodes in {path}", "Use a coarser mesh.")
+    triangles, members = _triangles(raw, path)
+    points = np.asarray(raw.points, dtype=float)
+    if not np.isfinite(points).all() or not 0 <= triangles.min() <= triangles.max() < len(points):
+        raise InputError(f"{path} has a missing or non-finite node. Export it again.")
+    used = np.unique(triangles)
+    extent = np.ptp(points[used, :2], axis=0).max()
+    if points.shape[1] > 2 and np.ptp(points[used, 2]) > 1e-9 * extent:
+        raise InputError(f"{path} is not flat: its z varies. Project it onto the x, y plane.")
+
+    twins = used[KDTree(points[used, :2]).query_pairs(1e-11 * extent, output_type="ndarray")]
+    if len(twins):
+        note(f"{path.name}: {len(twins)} pairs of coincident nodes were merged.")
+        place = components(len(points), *twins.T)
+        triangles = np.unique(place, return_index=True)[1][place[triangles]]
+    _, first, same = np.unique(
+        np.sort(triangles, axis=1), axis=0, return_index=True, return_inverse=True
+    )
+    if len(first) < len(triangles):
+        note(f"{path.name}: {len(triangles) - len(first)} repeated triangles count once each.")
+    position = np.argsort(np.argsort(first))[same.ravel()]
+    mesh = Mesh.tidy(points, triangles[np.sort(first)])
+    groups = {name: np.unique(position[member]) for name, member in members.items() if member.any()}
+    return MeshFile(path, mesh, _outline(mesh, path), groups)
+
+
+def _load(path: Path) -> meshio.Mesh:
+    chatter = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):
+            with path.open("rb") as file:
+                head = file.read(4096)
+            if b"$MeshFormat" in head:
+                return meshio.gmsh.read(path)
+            return meshio.read(path, "ansys" if path.suffix.lower() == ".msh" else None)
+    except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit.
+        reason = "" if isinstance(error, SystemExit) or not str(error) else f" ({error})"
+        raise InputError(
+            f"mesh.file: cannot read {path} as a mesh{reason}. Export it as Gmsh 2.2 or 4.1, with "
+            "every surface in a physical group, or as VTU."
+        ) from error
+
+
+def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, dict[str, Array]]:
+    """Every surface cell as triangles, and a mask over them for each group."""
+    pieces, sources = [], []
+    for block, cells in enumerate(raw.cells):
+        if cells.dim < 2 or not len(cells):
+            continue
+        if cells.dim == 3 or not cells.type.startswith(("triangle", "quad")):
+            raise InputError(f"{path} holds {cells.type} cells. Mesh a plane with triangles.")
+        if cells.type not in ("triangle", "quad"):
+            note(f"{path.name}: only the corners of its {cells.type} cells are used.")
+        if cells.type.startswith("quad"):
+            note(f"{path.name}: {len(cells)} quadrilaterals were cut into two triangles each.")
+            halves = _halves(cells.data[:, :4], raw.points)
+        else:
+            halves = [cells.data[:, :3]]
+        pieces += halves
+        sources += [block] * len(halves)
+    if not pieces:
+        raise InputError(
+            f"{path} has no triangles. Mesh it in two dimensions; once a Gmsh model has physical "
+            "groups, only the surfaces in a group are saved."
+        )
+    return np.vstack(pieces).astype(np.int64), _groups(raw, sources)
+
+
+def _halves(quads: Array, points: Array) -> list[Array]:
+    """Cut along whichever diagonal lies inside."""
+    first, second = (signed_areas(points[quads[:, k], :2]) for k in ([0, 1, 2], [0, 2, 3]))
+    quads = np.where((first * second > 0)[:, None], quads, np.roll(quads, 1, axis=1))
+    return [quads[:, [0, 1, 2]], quads[:, [0, 2, 3]]]
+
+
+def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
+    def joined(data: Any) -> Array:
+        return np.concatenate([np.asarray(data[block]) for block in blocks])
+
+    groups: dict[str, Array] = {}
+    labels = {name: joined(data) for name, data in raw.cell_data.items()}
+    labels = {name: x for name, x in labels.items() if x.ndim == 1 and x.dtype.kind in "iub"}
+    labels.pop("gmsh:geometrical", None)
+    tags = labels.get("gmsh:physical")
+    for name, values in labels.items():
+        alone = values is tags or len(labels) == 1
+        if values is not tags:
+            groups[name] = values != 0
+        for value in np.unique(values).astype(int)[:1000]:
+            groups[str(value) if alone else f"{name}={value}"] = values == value
+    if tags is not None:
+        for name, (tag, dimension) in raw.field_data.items():
+            if dimension == 2:
+                groups[name] = tags == tag
+    for name, cells in raw.cell_sets.items():
+        if not name.startswith("gmsh:"):
+            masks = {b: np.isin(np.arange(len(raw.cells[b])), cells[b]) for b in blocks}
+            groups[name] = joined(masks) | groups.get(name, False)
+    return groups
+
+
+def _outline(mesh: Mesh, path: Path) -> Shape:
+    flat = np.argmin(mesh.areas)
+    if mesh.areas[flat] <= 1e-14 * mesh.areas.mean():
+        x, y = mesh.centroids[flat]
+        raise InputError(f"{path} has a triangle with no area at ({x:g}, {y:g}). Remesh there.")
+    first, second = mesh.shared
+    folded = (mesh.ends(first)[0] != mesh.ends(second)[1]).any()
+    rim = shapely.multilinestrings(shapely.linestrings(np.stack(mesh.ends(mesh.rim), axis=1)))
+    grid = 10.0 ** np.floor(np.log10(np.sqrt(mesh.areas.min())) - 6)
+    noded = shapely.union_all(rim, grid_size=grid)
+    if folded or shapely.get_num_geometries(noded) != len(mesh.rim):
+        raise InputError(
+            f"The triangles of {path} overlap, or meet without sharing nodes. Make the surfaces "
+            "share their boundaries (in Gmsh: Coherence, or BooleanFragments)."
+        )
+    return shapely.coverage_union_all(shapely.polygons(mesh.points[mesh.triangles]))

@@ -1,0 +1,155 @@
+"""From a layout to a mesh that has been checked against it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+from shapely.affinity import translate
+
+from fem_reserves import limits
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
+from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.geometry.triangulation import GRADING, Refinement, triangulate
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Edge lengths, or a mesh to use as it is; then how often to cut each triangle into four."""
+
+    size: float
+    fence_size: float | None = None
+    corner_size: float | None = None
+    given: Mesh | None = None
+    refinements: int = 0
+
+    def scaled(self, factor: float) -> "Resolution":
+        """Every edge length multiplied by `factor`."""
+        return replace(
+            self,
+            size=self.size * factor,
+            fence_size=self.fence_size and self.fence_size * factor,
+            corner_size=self.corner_size and self.corner_size * factor,
+        )
+
+
+def estimate_nodes(layout: Layout, resolution: Resolution) -> float:
+    """About how many nodes the mesh will have. More than the limit are refused."""
+    if resolution.given is not None:
+        nodes = float(len(resolution.given.points))
+    else:
+        size = max(resolution.size, 1e-100)
+        nodes = (1.155 * layout.habitat.area / size + layout.habitat.length / 2) / size
+        if resolution.fence_size:
+            nodes += 2.3 * (1 + 1 / GRADING) * layout.protected.length / resolution.fence_size
+    nodes *= 4**resolution.refinements
+    remedy = "Raise mesh.size or mesh.fence_size, or use fewer levels."
+    limits.require(nodes, limits.NODES, "mesh nodes", remedy)
+    return nodes
+
+
+def make_mesh(layout: Layout, resolution: Resolution) -> Mesh:
+    """A mesh of the habitat that conforms to the reserves and the patches."""
+    estimate_nodes(layout, resolution)
+    if resolution.given is None:
+        mesh = _generate(layout, resolution)
+    else:
+        mesh = _labelled(resolution.given, layout)
+        if _mismatch(mesh, layout, None):
+            raise InputError(
+                "The triangles of mesh.file do not follow the edges of the reserves. Name the "
+                "mesh's own reserves in design.groups ([] for none), or remove mesh.file."
+            )
+    for _ in range(resolution.refinements):
+        mesh = mesh.refined(layout.discs)
+    return mesh
+
+
+def _generate(layout: Layout, resolution: Resolution) -> Mesh:
+    shapes = [layout.habitat, layout.protected, *layout.patches]
+    if layout.period is not None:
+        shapes[0] = _mirrored_square(shapes, layout.period)
+    faces = np.array(faces_of(shapes, extent_of(layout.habitat)))
+    probes = shapely.get_coordinates(shapely.point_on_surface(faces))
+    kept = shapely.contains_xy(layout.habitat, *probes.T)
+    faces, inside = faces[kept], layout.region(probes[kept]) > 0
+    fence = _fence(faces, inside, layout.period)
+    finer = _short_sides(faces, resolution.size)
+    if resolution.fence_size and resolution.fence_size < resolution.size and fence.length:
+        finer.append(Refinement(resolution.fence_size, fence))
+    if resolution.corner_size and resolution.corner_size < resolution.size:
+        corners = _reentrant_corners([shapely.union_all(faces[k]) for k in (inside, ~inside)])
+        if not corners.is_empty:
+            smallest = 1e-6 * extent_of(layout.habitat)
+            if resolution.corner_size < smallest:
+                raise InputError(f"mesh.corner_size must be at least {smallest:.2g} here.")
+            finer.append(Refinement(resolution.corner_size, corners))
+    mesh = triangulate(tuple(faces), resolution.size, layout.period, tuple(finer))
+    mesh = _labelled(mesh, layout)
+    if fault := _mismatch(mesh, layout, fence.length):
+        raise ComputationError(f"The mesh is not the geometry: {fault}. Try another mesh.size.")
+    return mesh
+
+
+def _labelled(mesh: Mesh, layout: Layout) -> Mesh:
+    return replace(mesh, region=layout.region(mesh.centroids), period=layout.period)
+
+
+def _mirrored_square(shapes: list[Shape], period: float) -> Shape:
+    """The square, with a corner opposite to every corner that lies on its boundary."""
+    corners = shapely.get_coordinates(shapes)
+    on = abs(abs(corners - period / 2) - period / 2) < 1e-9 * period
+    xs, ys = np.unique(corners[on[:, 1], 0]), np.unique(corners[on[:, 0], 1])
+    bottom, right = [(x, 0.0) for x in xs], [(period, y) for y in ys]
+    top, left = [(x, period) for x in xs[::-1]], [(0.0, y) for y in ys[::-1]]
+    return shapely.Polygon(bottom + right + top + left)
+
+
+def _fence(faces: Shape, inside: Shape, period: float | None) -> Shape:
+    """The lines between reserved faces and the others, by geometry alone."""
+    if inside.all() or not inside.any():
+        return shapely.LineString()
+    reserve, outside = (shapely.union_all(faces[k]).boundary for k in (inside, ~inside))
+    shifts = [(0.0, 0.0)]
+    if period is not None:
+        shifts += [(period, 0.0), (-period, 0.0), (0.0, period), (0.0, -period)]
+    grid = 10.0 ** np.floor(np.log10(extent_of(outside)) - 10) if period else None
+    met = [reserve.intersection(translate(outside, *shift), grid_size=grid) for shift in shifts]
+    return shapely.multilinestrings([p for p in shapely.get_parts(met) if p.length > 0] or [None])
+
+
+def _short_sides(faces: Shape, size: float) -> list[Refinement]:
+    """Grade the mesh towards sides much shorter than `size`, in classes a factor √2 apart."""
+    rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(faces)]
+    sides = np.vstack([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
+    lengths = np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1)
+    rank = np.minimum(np.floor(2 * np.log2(size / lengths) - 1e-3), 14)
+    return [
+        Refinement(size / 2 ** (k / 2), shapely.MultiPoint(sides[rank == k].reshape(-1, 2)))
+        for k in np.unique(rank[rank >= 1])
+    ]
+
+
+def _reentrant_corners(regions: list[Shape]) -> Shape:
+    """Where a region's interior angle exceeds 200°."""
+    found = [np.empty((0, 2))]
+    for polygon in (part for region in regions for part in polygons_of(region)):
+        for ring in shapely.get_rings(shapely.orient_polygons(polygon)):
+            corners = shapely.get_coordinates(ring)
+            sides = np.diff(corners, axis=0) @ (1, 1j)
+            found.append(corners[:-1][np.angle(sides / np.roll(sides, 1), deg=True) < -20])
+    return shapely.MultiPoint(np.vstack(found))
+
+
+def _mismatch(mesh: Mesh, layout: Layout, fence_length: float | None) -> str | None:
+    area, extent = layout.protected.area, extent_of(layout.habitat)
+    expected = {
+        "area_reserve": (area, 1e-9 * extent**2),
+        "area_outside": (layout.habitat.area - area, 1e-9 * extent**2),
+        "fence_length": (fence_length, 1e-7 * extent),
+    }
+    measured = mesh.measures()
+    for name, (value, slack) in expected.items():
+        if value is not None and abs(measured[name] - value) > 1e-7 * value + slack:
+            return f"{name} is {measured[name]:.9g} in place of {value:.9g}"
+    return None if mesh.areas.min() > 0 else "a triangle has no area"

@@ -1,0 +1,157 @@
+"""Reading a table of numbers as a spreadsheet or a person saves it."""
+
+import csv
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import note
+from fem_reserves.files import read_text
+
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+_COORDINATES = {
+    "x": "x", "easting": "x", "y": "y", "northing": "y",
+    "lon": "lon", "long": "lon", "lng": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat",
+}  # fmt: skip
+Row = tuple[int, list[str]]
+"""A line's number and its cells."""
+
+
+@dataclass(frozen=True, eq=False)
+class PointTable:
+    """Values at scattered points, which are in lon/lat or else in the habitat file's system."""
+
+    points: Array
+    values: Array
+    lon_lat: bool
+
+
+def read_table(path: Path, side: int | None) -> Array | PointTable:
+    """A matrix, row 0 at the top, or columns headed x, y (or lon, lat) and a value.
+
+    `side` is how many rows and columns a matrix should have, if that is known.
+    """
+    rows = _rows(read_text(path), path)
+    for index, (_, cells) in enumerate(rows[:20]):
+        names = [_COORDINATES.get(cell.lower(), cell) for cell in cells]
+        if {"x", "y"} <= set(names) or {"lon", "lat"} <= set(names):
+            return _point_table(names, rows[index + 1 :], path)
+    return _matrix(rows, side, path)
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _rows(text: str, path: Path) -> list[Row]:
+    text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip() and not re.match(r'\s*"?(#(?![A-Z/]+)|sep=)', line)
+    ]
+
+    def split(delimiter: str, some: list[tuple[int, str]]) -> list[Row]:
+        rows = []
+        for number, line in some:
+            line = " ".join(line.split()) if delimiter == " " else line
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            rows.append((number, [cell.strip() for cell in cells]))
+        return [row for row in rows if any(row[1])]
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        """The right delimiter leaves the fewest cells that hold digits and are not numbers."""
+        cells = [cell for _, row in split(delimiter, lines[:200]) for cell in row]
+        good = sum(map(_is_number, cells))
+        bad = sum(len(re.findall(r"\d+", cell)) for cell in cells if not _is_number(cell))
+        return -bad, good
+
+    try:
+        rows = split(max((";", "\t", ",", " ", "|"), key=merit), lines)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table: {error}. Save it as CSV.") from error
+    if not any(_is_number(cell) for _, cells in rows for cell in cells):
+        raise InputError(f"{path} holds no numbers. Save the table as CSV.")
+    return rows
+
+
+def _numbers(rows: list[Row], path: Path, offset: int = 0) -> Array:
+    cells = [cell for _, row in rows for cell in row]
+    commas = [cell for cell in cells if "," in cell and _is_number(cell)]
+    if commas and any("." in cell for cell in cells):
+        raise InputError(f"{path} mixes decimal points and commas, as in {commas[0]}. Use one.")
+    if commas and all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+        raise InputError(
+            f"{path}: the comma in {commas[0]} may mark thousands or decimals. Save the numbers "
+            "with a decimal point and without separators."
+        )
+    for number, row in rows:
+        for column, cell in enumerate(row, offset + 1):
+            if not _is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
+                found = f"{cell!r} is not a finite number" if cell else "the cell is empty"
+                raise InputError(f"{path}, line {number}, column {column}: {found}. Give a number.")
+    return np.array([[float(cell.replace(",", ".")) for cell in row] for _, row in rows])
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether cells are the labels 0, 1, 2, ... or 1, 2, 3, ..."""
+    return len(cells) > 1 and any(
+        cells == [str(k + first) for k in range(len(cells))] for first in (0, 1)
+    )
+
+
+def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
+    def is_data(cells: list[str]) -> bool:
+        filled = [cell for cell in cells if cell]
+        return 2 * sum(map(_is_number, filled)) > len(filled)
+
+    data = [index for index, (_, cells) in enumerate(rows) if is_data(cells)]
+    if not data:
+        raise InputError(f"{path} has no row of numbers. Save the table as CSV.")
+    skipped = [number for number, _ in rows[: data[0]] + rows[data[-1] + 1 :]]
+    rows = rows[data[0] : data[-1] + 1]
+    whole = all(cell.isdigit() for _, cells in rows for cell in cells if _is_number(cell))
+    first = [cell for cell in rows[0][1] if _is_number(cell)]
+    if _counts(first) and (len(rows) == side + 1 if side else not whole):
+        skipped.append(rows.pop(0)[0])
+
+    start = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+    labels = [cells[start] if start < len(cells) else "" for _, cells in rows]
+    ends = [max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in rows]
+    numbered = _counts(labels) and (ends[0] - start == side + 1 if side else not whole)
+    if numbered or not any(map(_is_number, labels)):
+        note(f"{path.name}: column {start + 1} was read as row labels.")
+        start += 1
+    for (number, _), end in zip(rows, ends, strict=True):
+        if end != ends[0]:
+            raise InputError(
+                f"{path} is ragged: line {number} has {end - start} values and line {rows[0][0]} "
+                f"has {ends[0] - start}. Give every row the same number."
+            )
+    if skipped:
+        note(f"{path.name}: read as titles or notes, line {', '.join(map(str, sorted(skipped)))}.")
+    return _numbers([(number, cells[start : ends[0]]) for number, cells in rows], path, start)
+
+
+def _point_table(names: list[str], rows: list[Row], path: Path) -> PointTable:
+    axes = ["lon", "lat"] if "lon" in names and "lat" in names else ["x", "y"]
+    others = [name for name in names if name and name not in _COORDINATES]
+    if len(others) != 1 or not rows:
+        raise InputError(
+            f"{path} must have rows under the columns {', '.join(axes)} and one column of values; "
+            f"its other columns are: {', '.join(others) or 'none'}."
+        )
+    for number, cells in rows:
+        if any(cells[len(names) :]):
+            raise InputError(
+                f"{path}, line {number}: more cells than headings. Write decimals with a point."
+            )
+    columns = [names.index(name) for name in (*axes, *others)]
+    padded = [(number, cells + [""] * len(names)) for number, cells in rows]
+    table = _numbers([(number, [cells[k] for k in columns]) for number, cells in padded], path)
+    return PointTable(table[:, :2], table[:, 2], axes[0] == "lon")

@@ -1,0 +1,148 @@
+"""The one module that talks to pygmsh and Gmsh."""
+
+import importlib
+import inspect
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from fem_reserves.errors import ComputationError
+from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.mesh import Mesh
+
+Point = tuple[float, float]
+GRADING = 0.3
+"""How much the edge length may grow per unit of distance from a refined place."""
+_SYSTEM_PACKAGES = "/usr/lib/python3/dist-packages"
+_lock = threading.Lock()
+
+
+class Refinement(NamedTuple):
+    """A smaller edge length along the mesh lines in `near`, or around the points in it."""
+
+    size: float
+    near: Shape
+
+
+@lru_cache(maxsize=4)
+def triangulate(
+    faces: tuple[Shape, ...], size: float, period: float | None, finer: tuple[Refinement, ...] = ()
+) -> Mesh:
+    """Unstructured triangles on faces that share their edges exactly."""
+    with _session() as (gmsh, geometry):
+        points: dict[Point, Any] = {}
+        lines: dict[tuple[Point, Point], Any] = {}
+
+        def line(start: Point, end: Point) -> Any:
+            if end < start:
+                return -line(end, start)
+            for corner in (start, end):
+                if corner not in points:
+                    # The margin keeps a side of exactly six sizes from being cut into seven.
+                    points[corner] = geometry.add_point([*corner, 0.0], size * (1 + 1e-6))
+            if (start, end) not in lines:
+                lines[start, end] = geometry.add_line(points[start], points[end])
+            return lines[start, end]
+
+        for face in faces:
+            outer, *holes = (
+                geometry.add_curve_loop([line(*side) for side in pairwise(ring.coords)])
+                for ring in shapely.get_rings(face)
+            )
+            geometry.add_plane_surface(outer, holes)
+        geometry.synchronize()
+        if period is not None:
+            _match_opposite_sides(gmsh, lines, period)
+        if finer:
+            _refine(gmsh, finer, size, points, lines)
+        try:
+            made = geometry.generate_mesh(dim=2, algorithm=6)
+        except Exception as error:  # Gmsh raises nothing more specific.
+            raise ComputationError(f"Gmsh failed: {error}. Try another mesh.size.") from error
+    return Mesh.tidy(made.points, made.get_cells_type("triangle"))
+
+
+def _match_opposite_sides(gmsh: Any, lines: dict[tuple[Point, Point], Any], period: float) -> None:
+    for axis in (0, 1):
+        low, high = (
+            [
+                lines[side]._id
+                for side in sorted(lines)
+                if all(abs(corner[axis] - end) < 1e-9 * period for corner in side)
+            ]
+            for end in (0, period)
+        )
+        shift = np.eye(4)
+        shift[axis, 3] = period
+        gmsh.model.mesh.setPeriodic(1, high, low, shift.ravel().tolist())
+
+
+def _refine(
+    gmsh: Any,
+    finer: tuple[Refinement, ...],
+    size: float,
+    points: dict[Point, Any],
+    lines: dict[tuple[Point, Point], Any],
+) -> None:
+    corners, sides = np.array(list(points)), np.array(list(lines))
+    field, thresholds = gmsh.model.mesh.field, []
+    for small, near in finer:
+        distance, threshold = field.add("Distance"), field.add("Threshold")
+        by_lines = near.length > 0
+        probes = shapely.points(sides.mean(axis=1) if by_lines else corners)
+        shapely.prepare(near)
+        chosen = shapely.dwithin(near, probes, 1e-6 * small)
+        entities = np.array([item._id for item in (lines if by_lines else points).values()])
+        field.setNumbers(distance, "CurvesList" if by_lines else "PointsList", entities[chosen])
+        if by_lines:
+            longest = np.linalg.norm(sides[chosen, 1] - sides[chosen, 0], axis=1).max()
+            field.setNumber(distance, "NumPointsPerCurve", int(3 + 2 * longest / small))
+        ramp = {"SizeMin": small, "SizeMax": size * (1 + 1e-6), "DistMin": small / 2}
+        ramp |= {"DistMax": small / 2 + (size - small) / GRADING, "InField": distance}
+        for name, value in ramp.items():
+            field.setNumber(threshold, name, value)
+        thresholds.append(threshold)
+    least = field.add("Min")
+    field.setNumbers(least, "FieldsList", thresholds)
+    field.setAsBackgroundMesh(least)
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+
+
+@contextmanager
+def _session() -> Iterator[tuple[Any, Any]]:
+    """pygmsh's own context lets Gmsh keep SIGINT, and reads the user's Gmsh settings."""
+    gmsh, pygmsh = _load()
+    polite = "interruptible" in inspect.signature(gmsh.initialize).parameters
+    with _lock:
+        gmsh.initialize([], readConfigFiles=False, **({"interruptible": False} if polite else {}))
+        try:
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.option.setNumber("Geometry.AutoCoherence", 0)
+            gmsh.model.add("landscape")
+            yield gmsh, pygmsh.geo.Geometry()
+        finally:
+            gmsh.finalize()
+
+
+def _load() -> tuple[Any, Any]:
+    sys.path.append(_SYSTEM_PACKAGES)
+    try:
+        try:
+            gmsh = importlib.import_module("gmsh")
+        finally:
+            sys.path.pop()
+        return gmsh, importlib.import_module("pygmsh")
+    except (ImportError, OSError) as error:
+        raise ComputationError(
+            f"Gmsh did not load ({error}). On Debian or Ubuntu, run:\n"
+            "  apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1\n"
+            "On Linux for ARM, where PyPI has no Gmsh, run instead:\n"
+            "  apt-get install python3-gmsh && pip install --no-deps pygmsh"
+        ) from error
