@@ -1,0 +1,1 @@
+"""The validated description of a run, and the problem that it poses."""

@@ -1,0 +1,120 @@
+"""Reading, changing and writing scenarios."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from fem_reserves.errors import InputError
+from fem_reserves.files import read_text, require_file
+from fem_reserves.scenario.messages import explain, explain_syntax
+from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.values import key_name
+
+Source = Scenario | str | os.PathLike[str] | None
+_WINDOWS_PATH = re.compile(
+    r'^([ \t]*[\w.]+[ \t]*=[ \t]*)"([^"\'\n]*\\[^"\'\n]*\.\w{2,7})"', re.MULTILINE
+)
+
+
+def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """A validated scenario from a TOML file, another scenario, or the defaults.
+
+    `overrides` maps dotted keys to values, as in `{"prey.fence.gamma_out": 8}`. None restores a
+    key's default. Paths are relative to the scenario file, or else to the working directory.
+    """
+    folder, origin = Path.cwd(), "the scenario"
+    data: dict[str, Any] = {}
+    if isinstance(source, Scenario):
+        data = as_data(source)
+    elif source is not None:
+        path = Path(source)
+        data, folder, origin = _parse(path), path.absolute().parent, str(path)
+    for key, value in (overrides or {}).items():
+        _assign(data, key, value)
+    try:
+        return Scenario.model_validate(data, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError(explain(error, origin)) from None
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split `key.path=value`, where the value is TOML or else a bare string."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key or not value:
+        raise InputError(f"--set {text!r} is not of the form key.path=value, as in time.end=30.")
+    try:
+        return key, tomllib.loads(_literal_paths(f"value = {value}"))["value"]
+    except tomllib.TOMLDecodeError as error:
+        if value[0] in "[{":
+            raise InputError(f"--set {key}: {value} is not a TOML value ({error}).") from None
+        return key, value
+
+
+def as_data(value: Any) -> Any:
+    """A scenario, or part of one, as the plain values that TOML holds."""
+    if hasattr(type(value), "model_fields"):
+        value = dict(value)
+    if isinstance(value, dict):
+        return {key: as_data(item) for key, item in value.items() if item is not None}
+    if isinstance(value, tuple):
+        return [as_data(item) for item in value]
+    return value.as_posix() if isinstance(value, Path) else value
+
+
+def to_toml(scenario: Scenario) -> str:
+    """The text of a file that loads as this scenario from any folder."""
+    return tomli_w.dumps(as_data(scenario))
+
+
+def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:
+    """Each key that names a file, with the file, which is checked to exist."""
+    for key, value in section:
+        if isinstance(value, Path):
+            try:
+                require_file(value)
+            except InputError as error:
+                raise InputError(f"{prefix}{key}: {error}") from None
+            yield prefix + key, value
+        elif hasattr(type(value), "model_fields"):
+            yield from input_files(value, f"{prefix}{key}.")
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\u00a0", " ")
+    try:
+        return tomllib.loads(_literal_paths(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(explain_syntax(error, text, path)) from None
+
+
+def _literal_paths(text: str) -> str:
+    """In "data\\new.csv" the backslash separates folders; TOML would read it as an escape."""
+
+    def literal(match: re.Match[str]) -> str:
+        path = match[2]
+        escaped = "\\\\" in path or re.search(r"\\u[0-9a-fA-F]{4}", path)
+        return match[0] if escaped else f"{match[1]}'{path}'"
+
+    return _WINDOWS_PATH.sub(literal, text)
+
+
+def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
+    *tables, last = dotted.split(".")
+    for name in tables:
+        data = data.setdefault(_spelling(data, name), {})
+        if not isinstance(data, dict):
+            raise InputError(f"Cannot set {dotted}: {name} is a value, not a table of keys.")
+    if value is None:
+        data.pop(_spelling(data, last), None)
+    else:
+        data[_spelling(data, last)] = value
+
+
+def _spelling(data: dict[str, Any], name: str) -> str:
+    return next((key for key in data if key_name(key) == key_name(name)), name)

@@ -1,0 +1,230 @@
+"""A scenario, and its tables for the landscape, the design and the numerical methods."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field as Key
+from pydantic import field_validator, model_validator
+
+from fem_reserves import limits
+from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
+from fem_reserves.scenario.values import (
+    Count,
+    File,
+    Filter,
+    Fraction,
+    Index,
+    Indices,
+    Integer,
+    Listed,
+    Map,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Word,
+)
+
+FORMAT_VERSION = 1
+
+
+class LandscapeSection(Section):
+    """The habitat: a square of blocks, or an outline. Georeferenced lengths are in km."""
+
+    seed: Index = Key(0, description="of the random blocks")
+    count: Annotated[Count, Key(le=100_000)] = Key(1, description="landscapes in an ensemble")
+    blocks: Annotated[Count, Key(le=100)] = Key(8, description="blocks along each side")
+    block_size: Positive = 0.12
+    width: Positive = 1.0
+    boundary: Annotated[Literal["neumann", "periodic"], Word] = Key(
+        "neumann", description="or periodic"
+    )
+    habitat: File | None = Key(
+        None, description="an outline in place of the square", examples=["island.geojson"]
+    )
+    habitat_layer: str | None = Key(None, description="if there are several", examples=["coast"])
+    habitat_filter: Filter | None = Key(
+        None, description="the features to keep", examples=[{"NAME": ["North", "South"]}]
+    )
+    crs: str | None = Key(
+        None, description='of files that state none; "planar" for plain x, y', examples=["planar"]
+    )
+    nodata: NonNegative | None = Key(
+        None, description="initial density where a map has none; else the nearest", examples=[0.0]
+    )
+
+
+class DesignSection(Section):
+    """The designs to choose from, and the one to simulate (else the optimum for α = 0.5)."""
+
+    size: Count = Key(4, description="planning units in a design")
+    alphas: Annotated[tuple[Fraction, ...], Listed, Key(min_length=1, max_length=1001)] = Key(
+        (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), description="weights of shape against position"
+    )
+    sense: Annotated[Literal["maximise", "minimise"], Word] = Key(
+        "maximise", description="or minimise"
+    )
+    normalise: bool = Key(False, description="scale both scores to [0, 1] before weighting")
+    candidate_density: NonNegative = Key(0.05, description="least prey density of a candidate")
+    keep: Annotated[Number, Key(gt=0, le=1)] = Key(1.0, description="fraction that passes Stage I")
+    horizon: Positive = Key(10.0, description="when a design's outcome is measured")
+    sample: Count | None = Key(None, description="score a stratified sample only", examples=[300])
+    portfolio: Count = Key(10, description="how many of the best designs to list")
+    locked_in: Indices = Key((), description="units in every design")
+    locked_out: Indices = Key((), description="units in none")
+    cost: Map = Key(1.0, description="of each unit; a map")
+    cost_field: str | None = Key(None, description="or an attribute of units", examples=["COST"])
+    budget: NonNegative | None = Key(None, description="the largest total cost", examples=[4.0])
+    contiguous: bool = Key(False, description="true: a design is one connected reserve")
+    units: Annotated[Literal["square", "hexagon"], Word] = Key(
+        "square", description="or hexagon: the planning units on an outline"
+    )
+    unit_size: Positive | None = Key(
+        None, description="between their centres; else about 64 fit", examples=[10.0]
+    )
+    units_file: File | None = Key(None, description="or your polygons", examples=["parcels.gpkg"])
+    units_layer: str | None = Key(None, examples=["parcels"])
+    units_filter: Filter | None = Key(None, examples=[{"OWNER": "state"}])
+    cells: Indices | None = Key(
+        None, description="the units to simulate; [] for no reserve", examples=[[27, 28, 35, 36]]
+    )
+    discs: tuple[tuple[Number, Number, Positive], ...] | None = Key(
+        None, description="x, y, radius", examples=[[[0.5, 0.5, 0.25]]]
+    )
+    polygons: tuple[Annotated[tuple[tuple[Number, Number], ...], Key(min_length=3)], ...] | None = (
+        Key(None, description="corners", examples=[[[[0.2, 0.2], [0.6, 0.3], [0.3, 0.7]]]])
+    )
+    reserves: File | None = Key(None, description="polygons in a GIS file", examples=["parks.shp"])
+    reserves_layer: str | None = Key(None, examples=["parks"])
+    reserves_filter: Filter | None = Key(None, examples=[{"STATUS": "Designated"}])
+    name_field: str | None = Key(None, description="the attribute naming them", examples=["NAME"])
+    groups: Annotated[tuple[str | int, ...], Listed] | None = Key(
+        None, description="physical groups of mesh.file", examples=[["wire"]]
+    )
+
+    @field_validator("cells", "locked_in", "locked_out")
+    @classmethod
+    def _distinct(cls, cells: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if cells and len(set(cells)) < len(cells):
+            raise ValueError(f"lists {max(cells, key=cells.count)} twice; name each unit once")
+        return cells and tuple(sorted(cells))
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the scenario names the design to simulate."""
+        given = (self.cells, self.discs, self.polygons, self.reserves, self.groups)
+        return any(value is not None for value in given)
+
+
+class SearchSection(Section):
+    """The local search that takes over when designs are too many to enumerate."""
+
+    method: Annotated[Literal["auto", "exhaustive", "local"], Word] = Key(
+        "auto", description="or exhaustive, local"
+    )
+    restarts: Annotated[Count, Key(le=10_000)] = Key(40, description="random starting designs")
+    seed: Index = Key(0, description="of the search and of design.sample")
+
+
+class SweepSection(Section):
+    """Simulating every design."""
+
+    mesh_size: Positive | None = Key(
+        None, description="a coarser screening mesh; else mesh.size", examples=[0.04]
+    )
+    leaders: Annotated[Integer, Key(ge=2, le=1000)] = Key(
+        5, description="best designs to rerun on a finer mesh and with predators"
+    )
+    gammas: Annotated[tuple[Positive, ...], Listed] = Key(
+        (1.0, 2.0, 5.0, 10.0, 20.0, 50.0), description="for one large against several small"
+    )
+
+
+class MeshSection(Section):
+    """The finite-element mesh."""
+
+    size: Positive | None = Key(
+        None, description="edge length; else 0.02 of the width, or to suit", examples=[0.02]
+    )
+    fence_size: Positive | None = Key(None, description="edge length at fences", examples=[0.01])
+    corner_size: Positive | None = Key(
+        None, description="and at re-entrant corners", examples=[0.005]
+    )
+    degree: Annotated[Integer, Key(ge=1, le=2)] = Key(
+        1, description="2: quadratic elements; prey only, and positivity is not guaranteed"
+    )
+    file: File | None = Key(None, description="your own mesh", examples=["landscape.msh"])
+
+
+class GridSection(Section):
+    """The finite-difference method."""
+
+    cells: Annotated[Integer, Key(ge=2, le=limits.GRID_CELLS)] = Key(100, description="per side")
+    step: Positive = Key(0.001, description="of explicit Euler")
+
+
+class TimeSection(Section):
+    """The span of a simulation, and the finite-element method's steps."""
+
+    end: Positive = 300.0
+    save_every: Positive = 5.0
+    stepper: Annotated[Literal["adaptive", "semi-implicit"], Word] = Key(
+        "adaptive", description="or semi-implicit: linear, first order, at a fixed step"
+    )
+    tolerance: Annotated[Number, Key(ge=1e-12, le=0.1)] = Key(
+        1e-3, description="the adaptive stepper's accuracy"
+    )
+    step: Positive | None = Key(
+        None, description="the semi-implicit step (else 0.05), or the largest", examples=[0.05]
+    )
+
+
+class Scenario(Section):
+    """Everything that determines a run. Build one with `load_scenario`."""
+
+    format_version: Count = Key(FORMAT_VERSION, description="of this file")
+    prey: PreySection = PreySection()
+    predator: PredatorSection = PredatorSection()
+    landscape: LandscapeSection = LandscapeSection()
+    design: DesignSection = DesignSection()
+    search: SearchSection = SearchSection()
+    sweep: SweepSection = SweepSection()
+    mesh: MeshSection = MeshSection()
+    grid: GridSection = GridSection()
+    time: TimeSection = TimeSection()
+    reduced: ReducedSection = ReducedSection()
+
+    @field_validator("format_version")
+    @classmethod
+    def _known_format(cls, version: int) -> int:
+        if version > FORMAT_VERSION:
+            raise ValueError(f"is {version}, from a later release. Upgrade fem-reserves")
+        return version
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        land, design, mesh = self.landscape, self.design, self.mesh
+        span = land.blocks * land.block_size
+        conflicts = {
+            f"landscape.blocks × landscape.block_size is {span:g}, more than landscape.width "
+            f"({land.width:g}). Use smaller blocks or a wider landscape": (
+                not (land.habitat or mesh.file) and span > land.width * (1 + 1e-9)
+            ),
+            'landscape.boundary = "periodic" needs the square landscape. Remove it, or remove '
+            "landscape.habitat": land.boundary == "periodic" and land.habitat,
+            "design.groups names groups of mesh.file, which is not set": (
+                design.groups and not mesh.file
+            ),
+            "mesh.fence_size and mesh.corner_size cannot refine mesh.file. Remove them": (
+                mesh.file and (mesh.fence_size or mesh.corner_size)
+            ),
+            "mesh.degree = 2 solves the prey-only model. Set predator.present = false": (
+                mesh.degree == 2 and self.predator.present
+            ),
+            "design.cost_field is an attribute of design.units_file, which is not set": (
+                design.cost_field and not design.units_file
+            ),
+        }
+        for message, found in conflicts.items():
+            if found:
+                raise ValueError(message)
+        return self
