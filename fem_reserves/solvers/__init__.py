@@ -1,0 +1,1 @@
+"""Three methods with one signature: `solve(problem, journal) -> Solution`."""

@@ -1,0 +1,168 @@
+"""Compiled assembly for P1: edge-averaged Scharfetter–Gummel fluxes and lumped reactions.
+
+Along an edge from density a to density b, with conductance c (minus the stiffness entry) and
+drift s, the flux is c B(−s/c) a − c B(s/c) b, where B(x) = x/(eˣ − 1).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.model.growth import per_capita, slope
+from fem_reserves.solvers.compiled import kernel
+
+
+class Transport(NamedTuple):
+    """One species' fixed data. Triangle arrays cover only those on which it has taxis."""
+
+    conductance: Array  # (edges,)
+    ends: Array  # (edges, 2) unknowns
+    edge_slots: Array  # (edges, 4): entries aa, ab, ba, bb
+    edge: Array  # (triangles, 3) the edge of each side
+    sense: Array  # (triangles, 3) +1 where a side runs the way of its edge
+    lever: Array  # (triangles, 3, 2) χ × the side's vector × its unit conductance
+    gradient: Array  # (triangles, 3, 2) of the basis functions
+    epsilon: Array  # (triangles,)
+    other: Array  # (triangles, 3) the other species' unknowns
+    cross_slots: Array  # (triangles, 3, 3): own row, other's column
+
+
+@kernel
+def _gradient(data: Transport, t: int, w: Array) -> tuple[float, float]:
+    """From differences, so that it is exactly zero on a flat triangle."""
+    base = w[data.other[t, 0]]
+    a, b, g = w[data.other[t, 1]] - base, w[data.other[t, 2]] - base, data.gradient
+    return a * g[t, 1, 0] + b * g[t, 2, 0], a * g[t, 1, 1] + b * g[t, 2, 1]
+
+
+@kernel
+def linearise(data: Transport, w: Array, z: Array, tangent: Array) -> None:
+    """Fill `tangent` with q = g/(|g| + ε) and H = (I − ½(z ĝᵀ + ĝ zᵀ))/(|g| + ε): xx, xy, yy."""
+    for t in range(len(z)):
+        gx, gy = _gradient(data, t, w)
+        size = np.sqrt(gx * gx + gy * gy)
+        scale, unit = 1 / (size + data.epsilon[t]), 1 / (size + 1e-150)
+        hx, hy = gx * unit, gy * unit
+        tangent[t, 0], tangent[t, 1] = gx * scale, gy * scale
+        tangent[t, 2] = (1 - z[t, 0] * hx) * scale
+        tangent[t, 3] = -0.5 * (z[t, 0] * hy + z[t, 1] * hx) * scale
+        tangent[t, 4] = (1 - z[t, 1] * hy) * scale
+
+
+@kernel
+def update_direction(data: Transport, change: Array, tangent: Array, z: Array) -> None:
+    """z = q + H ∇δ, scaled back into the unit disc."""
+    for t in range(len(z)):
+        gx, gy = _gradient(data, t, change)
+        x = tangent[t, 0] + tangent[t, 2] * gx + tangent[t, 3] * gy
+        y = tangent[t, 1] + tangent[t, 3] * gx + tangent[t, 4] * gy
+        scale = 1 / np.sqrt(max(1.0, x * x + y * y))
+        z[t, 0], z[t, 1] = x * scale, y * scale
+
+
+@kernel
+def _fitted(c: float, s: float) -> tuple[float, float, float]:
+    """The weights of a and of −b in the flux, and the share of a in its derivative by s."""
+    x = abs(s) / c
+    if x < 0.25:
+        y = x * x
+        even = y * (1 / 12 - y * (1 / 720 - y * (1 / 30240 - y * (1 / 1209600 - y / 47900160))))
+        odd = x * (1 / 6 - y * (1 / 180 - y * (1 / 5040 - y * (1 / 151200 - y / 4790016))))
+        bernoulli, downwind = 1 - x / 2 + even, 0.5 - odd
+    else:
+        x = min(x, 700.0)
+        bernoulli = x / np.expm1(x)
+        downwind = bernoulli * (1 - (1 - bernoulli) / x)
+    if s >= 0:
+        return c * bernoulli + s, c * bernoulli, 1 - downwind
+    return c * bernoulli, c * bernoulli - s, downwind
+
+
+@kernel
+def _limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[float, float, float]:
+    """For an edge whose conductance is not positive: the central flux where the density is
+    smooth, fading by θ = 2ab/(a² + b²) to the upwind one where either end is empty.
+
+    Returns the two weights, and the derivative by s. `lagged` weights are never negative.
+    """
+    forward, backward, by_drift = max(s, 0.0), max(-s, 0.0), a if s >= 0 else b
+    if a > 0 and b > 0:
+        x, y = a / (a + b), b / (a + b)
+        spread, excess = x * x + y * y, c - abs(s) / 2
+        theta, bend = 2 * x * y / spread, 2 * (x - y) ** 2 / spread**2
+        by_drift -= (0.5 if s >= 0 else -0.5) * theta * (a - b)
+        if not lagged:
+            forward += excess * (theta - y * bend)
+            backward += excess * (theta - x * bend)
+        elif x > y:
+            backward -= excess * 2 * x * (x - y) / spread
+        else:
+            forward -= excess * 2 * y * (y - x) / spread
+    elif s == 0:
+        by_drift = (a + b) / 2
+    return forward, backward, by_drift
+
+
+@kernel
+def add_transport(
+    data: Transport, w: Array, z: Array, tangent: Array, lagged: bool, coupled: bool,
+    residual: Array, values: Array,
+) -> None:  # fmt: skip
+    """Add diffusion and taxis. The species' own block moves it along z. If `coupled`, the
+    residual is carried on to the true direction q, and the other species' block is added."""
+    drift = np.zeros((len(data.conductance), 2))
+    lever = data.lever
+    for t in range(len(z)):
+        gap_x, gap_y = tangent[t, 0] - z[t, 0], tangent[t, 1] - z[t, 1]
+        for k in range(3):
+            e, x, y = data.edge[t, k], lever[t, k, 0], lever[t, k, 1]
+            drift[e, 0] += data.sense[t, k] * (x * z[t, 0] + y * z[t, 1])
+            drift[e, 1] += data.sense[t, k] * (x * gap_x + y * gap_y)
+    for e in range(len(drift)):
+        i, j, c = data.ends[e, 0], data.ends[e, 1], data.conductance[e]
+        if c > 0:
+            forward, backward, share = _fitted(c, drift[e, 0])
+            by_drift = share * w[i] + (1 - share) * w[j]
+        else:
+            forward, backward, by_drift = _limited(c, drift[e, 0], w[i], w[j], lagged)
+        flux = forward * w[i] - backward * w[j] + (by_drift * drift[e, 1] if coupled else 0.0)
+        residual[i] += flux
+        residual[j] -= flux
+        if i != j:
+            values[data.edge_slots[e, 0]] += forward
+            values[data.edge_slots[e, 1]] -= backward
+            values[data.edge_slots[e, 2]] -= forward
+            values[data.edge_slots[e, 3]] += backward
+        drift[e, 0] = by_drift
+    for t in range(len(z) if coupled else 0):
+        for k in range(3):
+            back = (k + 2) % 3
+            out, into = drift[data.edge[t, k], 0], drift[data.edge[t, back], 0]
+            px = out * lever[t, k, 0] - into * lever[t, back, 0]
+            py = out * lever[t, k, 1] - into * lever[t, back, 1]
+            x, y = px * tangent[t, 2] + py * tangent[t, 3], px * tangent[t, 3] + py * tangent[t, 4]
+            for n in range(3):
+                entry = x * data.gradient[t, n, 0] + y * data.gradient[t, n, 1]
+                values[data.cross_slots[t, k, n]] += entry
+
+
+@kernel
+def add_reactions(
+    dofs: Array, slots: Array, mass: Array, coefficients: Array, w: Array, lagged: bool,
+    residual: Array, values: Array,
+) -> None:  # fmt: skip
+    """Subtract the reactions, with their Jacobian or, if `lagged`, their per-capita rates.
+
+    `coefficients` is (c₁, c₂, c₃, e) by species and node, and `slots` is (own, other).
+    """
+    for s in range(len(dofs)):
+        for n in range(len(mass)):
+            own, other = w[dofs[s, n]], w[dofs[1 - s, n]] if len(dofs) == 2 else 0.0
+            c1, c2, c3 = coefficients[0, s, n], coefficients[1, s, n], coefficients[2, s, n]
+            met = coefficients[3, s, n] * other
+            rate = per_capita(c1, c2, c3, own) + met
+            residual[dofs[s, n]] -= mass[n] * own * rate
+            values[slots[0, s, n]] -= mass[n] * (rate if lagged else slope(c1, c2, c3, own) + met)
+            if len(dofs) == 2 and not lagged:
+                values[slots[1, s, n]] -= mass[n] * own * coefficients[3, s, n]

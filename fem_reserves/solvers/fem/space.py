@@ -1,0 +1,96 @@
+"""A Lagrange space with nodes of its own on each side of a fence."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.mesh import Mesh, components
+from fem_reserves.solvers.budget import number_compartments
+from fem_reserves.solvers.fem import forms
+
+_SUBDIVISIONS = 6
+
+
+def by_cell(form: Any, basis: Any, **fields: Any) -> Array:
+    """A form's local vectors (cells, n) or matrices (cells, n, n), before assembly."""
+    data = form.elemental(basis, **fields)
+    return np.moveaxis(data.data.reshape(*data.local_shape, -1), -1, 0)
+
+
+class Space:
+    """`cells` holds each triangle's nodes: its corners, then for P2 the middles of its sides."""
+
+    def __init__(self, mesh: Mesh, degree: int = 1) -> None:
+        self.mesh, self.degree = mesh, degree
+        split = mesh.split
+        arrays = (np.ascontiguousarray(a.T) for a in (split.points, split.triangles))
+        element = skfem.ElementTriP1() if degree == 1 else skfem.ElementTriP2()
+        self.basis = skfem.Basis(
+            skfem.MeshTri(*arrays, sort_t=False), element, intorder=1 if degree == 1 else 6
+        )
+        self.cells = self.basis.element_dofs.T.astype(np.int64)
+        self.points = np.ascontiguousarray(self.basis.doflocs.T)
+        self.weights = forms.load.assemble(self.basis)
+        self.cell_compartment = number_compartments(mesh.parts, mesh.inside)
+        self.compartment = self.at_nodes(self.cell_compartment)
+        self.inside = self.compartment > 0
+
+    def at_nodes(self, labels: Array) -> Array:
+        """A label of the triangles that agrees around each node."""
+        values = np.empty(len(self.points), dtype=labels.dtype)
+        values[self.cells] = labels[:, None]
+        return values
+
+    def gathered(self, values: Array) -> Array:
+        """The sum at each node of an equal share of each adjoining triangle's value."""
+        count = self.cells.shape[1]
+        return np.bincount(self.cells.ravel(), np.repeat(values / count, count), len(self.points))
+
+    @cached_property
+    def shares(self) -> Array:
+        """The area that belongs to each node. Unlike `weights`, it is positive for P2."""
+        return self.gathered(self.mesh.areas)
+
+    def _local(self, sides: Array, backwards: bool) -> Array:
+        k = sides % 3
+        ends = [(k + 1) % 3, k] if backwards else [k, (k + 1) % 3]
+        return np.column_stack([*ends, k + 3][: self.degree + 1])
+
+    def side_nodes(self, sides: Array, backwards: bool = False) -> Array:
+        """Each side's start, end and perhaps middle. Facing sides run in opposite directions."""
+        return self.cells[sides[:, None] // 3, self._local(sides, backwards)]
+
+    def side_weights(self, sides: Array) -> Array:
+        """The integral along each fence or boundary side of the functions of `side_nodes`."""
+        if not len(sides):
+            return np.zeros((0, self.degree + 1))
+        mesh = self.basis.mesh
+        basis = skfem.FacetBasis(mesh, self.basis.elem, facets=mesh.t2f[sides % 3, sides // 3])
+        return np.take_along_axis(by_cell(forms.load, basis), self._local(sides, False), axis=1)
+
+    def unknowns(self, joined: Array) -> Array:
+        """Each node's unknown, given the pairs of sides across which the density is continuous."""
+        first, second = self.side_nodes(joined[0]), self.side_nodes(joined[1], backwards=True)
+        return components(len(self.points), first.ravel(), second.ravel())
+
+
+def cell_means(mesh: Mesh, function: Any, rough: bool, inside: Array | None = None) -> Array:
+    """The mean over each triangle of `function(points, inside)`, on the last axis.
+
+    A rough function is read at the centres of 36 equal parts, and any other at the centroid.
+    """
+    inside = mesh.inside if inside is None else inside
+    centre = np.asarray(function(mesh.centroids, inside))
+    if not rough:
+        return centre
+    n, corners, excess = _SUBDIVISIONS, mesh.points[mesh.triangles], np.zeros_like(centre)
+    for shift, rows in ((1 / 3, n), (2 / 3, n - 1)):
+        for i in range(rows):
+            for j in range(rows - i):
+                a, b = (i + shift) / n, (j + shift) / n
+                points = np.array([1 - a - b, a, b]) @ corners
+                excess += np.asarray(function(points, inside)) - centre
+    return centre + excess / n**2

@@ -1,0 +1,1 @@
+"""Explicit Euler finite differences. They share no discretisation with the finite elements."""

@@ -1,0 +1,160 @@
+"""The compiled step of the grid method.
+
+Arrays are flat, with a border of ghost cells. Face i lies between cell i and the next cell along
+an axis, i + 1 or i + row. Faces on a reserve's edge are left out of the stencil and listed apart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64
+
+from fem_reserves.arrays import Array
+from fem_reserves.model.fence import exchange
+from fem_reserves.model.growth import per_capita
+from fem_reserves.solvers.compiled import kernel
+
+
+class Stencil(NamedTuple):
+    row: int
+    size: float  # of a cell
+    linked: Array  # (2, cells) 1 on the faces within a region, along x and along y
+    share: Array  # (2, cells) 1 over the number of linked faces of a cell along each axis
+    conductance: Array  # (species, 2, cells) D/h on linked faces
+    local: Array  # (species, 7, cells) the coefficients, in the order of `Local`
+    ghosts: Array  # (2, n) ghost cells, and the cells that they copy
+    chases: bool
+
+
+class Edge(NamedTuple):
+    """The faces between a reserve and the outside."""
+
+    cells: Array  # (faces, 2) the reserve's cell, then the outside's
+    axis: Array
+    sign: Array  # of the normal out of the reserve
+    law: Array  # (species, faces, 4) leaving and entering speeds, survival, and 1 if open
+
+
+class Work(NamedTuple):
+    slopes: Array  # (species, 2, cells) across faces
+    centred: Array  # (species, 2, cells) at cell centres
+    fluxes: Array  # (2, cells)
+    gains: Array  # (species, cells) from outside the stencil, per unit of area and time
+    traces: Array  # (species, faces, 2)
+    source: Array  # (species, cells) forcing
+    edge_source: Array  # (species, faces, 2) forcing per unit of length
+
+
+@kernel
+def _gradients(grid: Stencil, w: Array, slopes: Array, centred: Array) -> None:
+    for axis in range(2):
+        step, linked, share = uint64(grid.row if axis else 1), grid.linked[axis], grid.share[axis]
+        slope, centre, inverse = slopes[axis], centred[axis], 1 / grid.size
+        for i in range(uint64(len(w)) - step):
+            slope[i] = linked[i] * (w[i + step] - w[i]) * inverse
+        for i in range(step, uint64(len(w))):
+            centre[i] = (slope[i - step] + slope[i]) * share[i]
+
+
+@kernel
+def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
+    chi, epsilon = grid.local[s, 1], grid.local[s, 2]
+    for axis in range(2):
+        step = uint64(grid.row if axis else 1)
+        flux, conductance, count = (
+            work.fluxes[axis],
+            grid.conductance[s, axis],
+            uint64(len(w)) - step,
+        )
+        if grid.chases:
+            normal, along = work.slopes[1 - s, axis], work.centred[1 - s, 1 - axis]
+            for i in range(count):
+                tangent = 0.5 * (along[i] + along[i + step])
+                size = np.sqrt(normal[i] * normal[i] + tangent * tangent)
+                drift = chi[i] * 0.5 * (w[i] + w[i + step]) * normal[i] / (size + epsilon[i])
+                flux[i] = conductance[i] * (w[i] - w[i + step]) + drift
+        else:
+            for i in range(count):
+                flux[i] = conductance[i] * (w[i] - w[i + step])
+
+
+@kernel
+def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
+    """The taxis velocity along an axis, from the one-sided gradient in a cell at the edge."""
+    if not grid.chases:
+        return 0.0
+    gx, gy = work.centred[1 - s, 0, cell], work.centred[1 - s, 1, cell]
+    size = np.sqrt(gx * gx + gy * gy) + grid.local[s, 2, cell]
+    return grid.local[s, 1, cell] * (gy if axis else gx) / size
+
+
+@kernel
+def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
+    """The traces on the edge, and the gains through it. The flux over each half cell must equal
+    the fence law's, which gives two equations for the two traces, to second order."""
+    if grid.chases:
+        for s in range(2):
+            _gradients(grid, w[s], work.slopes[s], work.centred[s])
+    for s in range(len(w)):
+        for cell in edge.cells.ravel():
+            work.gains[s, cell] = work.source[s, cell]
+        for f in range(len(edge.axis)):
+            r, o = edge.cells[f, 0], edge.cells[f, 1]
+            out, into, survival = edge.law[s, f, 0], edge.law[s, f, 1], edge.law[s, f, 2]
+            a_r, a_o = 2 * grid.local[s, 0, r] / grid.size, 2 * grid.local[s, 0, o] / grid.size
+            b_r = a_r - edge.sign[f] * _speed(grid, work, s, r, edge.axis[f])
+            b_o = a_o + edge.sign[f] * _speed(grid, work, s, o, edge.axis[f])
+            extra_r, extra_o = work.edge_source[s, f, 0], work.edge_source[s, f, 1]
+            push_r, push_o = a_r * w[s, r] + extra_r, a_o * w[s, o] + extra_o
+            if edge.law[s, f, 3]:
+                inner = outer = (push_r + push_o) / (b_r + b_o)
+                gain_r = b_r * inner - push_r
+                gain_o = -gain_r
+            else:
+                determinant = (b_r + out) * (b_o + into) - survival**2 * out * into
+                inner = (push_r * (b_o + into) + survival * into * push_o) / determinant
+                outer = (push_o * (b_r + out) + survival * out * push_r) / determinant
+                gain_r, gain_o = exchange(out * inner, into * outer, survival)
+            work.traces[s, f, 0], work.traces[s, f, 1] = inner, outer
+            work.gains[s, r] += (gain_r + extra_r) / grid.size
+            work.gains[s, o] += (gain_o + extra_o) / grid.size
+
+
+@kernel
+def _react(grid: Stencil, s: int, w: Array, new: Array, dt: float, own: Array, met: Array) -> None:
+    c1, c2, c3, e = grid.local[s, 3], grid.local[s, 4], grid.local[s, 5], grid.local[s, 6]
+    mine, other = w[s], w[len(w) - 1 - s]
+    meets = dt if len(w) == 2 else 0.0
+    for i in range(uint64(len(new))):
+        change = dt * mine[i] * per_capita(c1[i], c2[i], c3[i], mine[i])
+        own[i] += change
+        new[i] = mine[i] + change
+    for i in range(uint64(len(new))):
+        change = meets * mine[i] * e[i] * other[i]
+        met[i] += change
+        new[i] += change
+
+
+@kernel
+def advance(
+    grid: Stencil, edge: Edge, work: Work, w: Array, dt: float, steps: int,
+    own: Array, met: Array, traces: Array,
+) -> Array:  # fmt: skip
+    """The densities after some steps. The time integrals of each cell's two reaction terms and
+    of the traces are added to `own`, `met` and `traces`."""
+    w, new, row, rate = w.copy(), np.zeros_like(w), uint64(grid.row), dt / grid.size
+    across, down = work.fluxes[0], work.fluxes[1]
+    for _ in range(steps):
+        cross_edge(grid, edge, w, work)
+        traces += dt * work.traces
+        for s in range(len(w)):
+            _fluxes(grid, s, w[s], work)
+            _react(grid, s, w, new[s], dt, own[s], met[s])
+            target, gains = new[s], work.gains[s]
+            for i in range(row, uint64(len(target)) - row):
+                net = across[i - uint64(1)] - across[i] + down[i - row] - down[i]
+                target[i] += rate * net + dt * gains[i]
+            for k in range(grid.ghosts.shape[1]):
+                target[grid.ghosts[0, k]] = target[grid.ghosts[1, k]]
+        w, new = new, w
+    return w

@@ -1,0 +1,178 @@
+"""A problem laid out on square cells."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import note
+from fem_reserves.geometry.layout import extent_of
+from fem_reserves.geometry.mesh import components
+from fem_reserves.model.species import Smooth
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.budget import number_compartments
+from fem_reserves.solvers.grid.kernels import Edge, Stencil
+from fem_reserves.solvers.marching import Canvas
+
+
+class Lattice:
+    """`cells` are the places in the padded arrays of the cells on the habitat. A cell belongs to
+    the region that holds its centre, so a fence off the grid lines becomes a staircase."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, layout, n = problem, problem.layout, problem.grid.cells
+        self.size = h = extent_of(layout.habitat) / n
+        self._row = row = n + 2
+        j, i = np.divmod(np.arange(row * row), row)
+        self.centres = layout.habitat.bounds[:2] + h * (np.column_stack([i, j]) - 0.5)
+        self._twin = np.arange(row * row)
+        if layout.period is not None:
+            self._twin = ((j - 1) % n + 1) * row + (i - 1) % n + 1
+        real = (np.minimum(i, j) > 0) & (np.maximum(i, j) <= n)
+        shapely.prepare(layout.habitat)
+        self.cells = np.flatnonzero(real & shapely.contains_xy(layout.habitat, *self.centres.T))
+        if not len(self.cells):
+            raise InputError("No cell of the grid has its centre on the habitat. Raise grid.cells.")
+        self.points = self.centres[self.cells]
+        self.region = layout.region(self.points)
+        self.inside = self.region > 0
+        self._side = self.padded(1 + self.inside)  # 0 off the habitat, 1 outside, 2 reserved
+
+        outlines = shapely.get_coordinates([layout.habitat, layout.protected, *layout.patches])
+        lines = (outlines - layout.habitat.bounds[:2]) / h
+        self._aligned = not problem.rough and abs(lines - lines.round()).max() < 1e-6
+        self.local = self.padded(np.array([self._means(s.local) for s in problem.species]))
+        self.local[:, 2, self._side == 0] = 1.0
+        self.stencil = self._stencil()
+        self.edge = self._edge()
+        first, second = (
+            np.concatenate(ends)
+            for ends in zip(*self._faces(1, 1), *self._faces(2, 2), strict=True)
+        )
+        parts = components(row * row, first, second)[self.cells]
+        self.compartment = number_compartments(parts, self.inside)
+
+    def padded(self, values: Array) -> Array:
+        """Values of the habitat's cells, on the last axis, placed in the padded array."""
+        full = np.zeros((*values.shape[:-1], self._row**2), dtype=values.dtype)
+        full[..., self.cells] = values
+        return np.ascontiguousarray(full[..., self._twin])
+
+    def _means(self, function: Any) -> Array:
+        centre = np.asarray(function(self.points, self.inside))
+        if self._aligned:
+            return centre
+        offsets = self.size * ((np.indices((6, 6)).reshape(2, -1).T + 0.5) / 6 - 0.5)
+        excess = sum(np.asarray(function(self.points + d, self.inside)) - centre for d in offsets)
+        return centre + excess / len(offsets)
+
+    def initial(self) -> Array:
+        rows = [
+            s.initial(self.points, self.inside)
+            if isinstance(s.outside.initial, Smooth)
+            else self._means(s.initial)
+            for s in self.problem.species
+        ]
+        return self.padded(np.array(rows))
+
+    def _faces(self, here: int, there: int) -> list[tuple[Array, Array]]:
+        """The cells on one side whose neighbour is on another, and those neighbours, for the
+        directions +x, +y, −x and −y."""
+        cells = self.cells[self._side[self.cells] == here]
+        near = [self._twin[cells + step] for step in (1, self._row, -1, -self._row)]
+        return [(cells[self._side[n] == there], n[self._side[n] == there]) for n in near]
+
+    def rim(self) -> tuple[Array, Array]:
+        """The cell and the outward normal of each face on the outer boundary."""
+        found = [
+            (cells, np.tile(normal, (len(cells), 1)))
+            for side in (1, 2)
+            for (cells, _), normal in zip(
+                self._faces(side, 0), [*np.eye(2), *-np.eye(2)], strict=True
+            )
+        ]
+        cells, normals = zip(*found, strict=True)
+        return np.concatenate(cells), np.concatenate(normals)
+
+    def _stencil(self) -> Stencil:
+        side, D, steps = self._side, self.local[:, 0], (1, self._row)
+        linked = np.array([(side > 0) & (side == np.roll(side, -k)) for k in steps], dtype=float)
+        counts = np.array([own + np.roll(own, k) for own, k in zip(linked, steps, strict=True)])
+        ahead = np.stack([np.roll(D, -k, axis=1) for k in steps], axis=1)
+        harmonic = 2 * D[:, None] * ahead / np.maximum(D[:, None] + ahead, 1e-300)
+        ghosts = np.flatnonzero(self._twin != np.arange(len(side)))
+        return Stencil(
+            self._row,
+            self.size,
+            linked,
+            1 / np.maximum(counts, 1),
+            np.ascontiguousarray(linked * harmonic / self.size),
+            self.local,
+            np.array([ghosts, self._twin[ghosts]]),
+            self.problem.chases,
+        )
+
+    def _edge(self) -> Edge:
+        faces = self._faces(2, 1)
+        cells = np.concatenate([np.column_stack(pair) for pair in faces])
+        direction = np.repeat(np.arange(4), [len(first) for first, _ in faces])
+        axis, sign = direction % 2, np.where(direction < 2, 1.0, -1.0)
+        self.normals = np.eye(2)[axis] * sign[:, None]
+        self.middles = self.centres[cells[:, 0]] + self.normals * self.size / 2
+        self.lengths = self.size * self._projections(axis)
+        law = np.zeros((len(self.local), len(cells), 4))
+        reserve = self.padded(self.region)[cells[:, 0]]
+        for s, species in enumerate(self.problem.species):
+            for k in np.unique(reserve):
+                fence, on = species.fences[k - 1], reserve == k
+                speeds = fence.speeds(*self.local[s, 0][cells[on].T])
+                law[s, on, :2] = np.transpose(speeds) * self.lengths[on, None] / self.size
+                law[s, on, 2] = fence.survival
+                if fence.open:
+                    law[s, on] = (0, 0, 1, 1)
+        return Edge(cells, axis, sign, law)
+
+    def _projections(self, axis: Array) -> Array:
+        """How much true fence each face stands for. A staircase is longer than its fence by
+        |n_x| + |n_y|, however fine the grid, so each face leaks that much less."""
+        if not len(axis):
+            return np.zeros(0)
+        layout = self.problem.layout
+        rings = shapely.get_rings(shapely.get_parts(layout.protected))
+        corners = [shapely.get_coordinates(ring) for ring in rings]
+        sides = np.vstack([np.stack([ring[:-1], ring[1:]], axis=1) for ring in corners])
+        reach = self.normals * self.size * 0.5001
+        links = shapely.linestrings(np.stack([self.middles - reach, self.middles + reach], axis=1))
+        face, side = shapely.STRtree(shapely.linestrings(sides)).query(links, "intersects")
+        along = abs(sides[side, 1] - sides[side, 0])
+        crossing = along[np.arange(len(face)), 1 - axis[face]] > 0
+        shares = np.ones(len(axis))
+        shares[face[crossing]] = np.hypot(*along[crossing].T) / along[crossing].sum(axis=1)
+        return shares
+
+    def canvas(self) -> Canvas:
+        """Notes any difference between the cells and the true geometry."""
+        layout, area = self.problem.layout, self.size**2
+        measures = {
+            "nodes": len(self.cells),
+            "area_reserve": float(self.inside.sum() * area),
+            "area_outside": float((~self.inside).sum() * area),
+            "fence_length": float(self.lengths.sum()),
+        }
+        corners = shapely.get_coordinates([layout.habitat, layout.protected])
+        lines = (corners - layout.habitat.bounds[:2]) / self.size
+        if abs(lines - lines.round()).max() > 1e-6 or (self.lengths < self.size * 0.999).any():
+            note(
+                f"With grid.cells = {self._row - 2}, the outline or the fences are off the grid "
+                "lines and become staircases, which are only first-order accurate. The reserved "
+                f"area is {measures['area_reserve']:.4g} in place of {layout.protected.area:.4g}."
+            )
+        square = self.size / 2 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+        points = (self.points[:, None] + square).reshape(-1, 2)
+        unfenced = np.zeros((len(self.local), self.compartment.max() + 1), dtype=bool)
+        species, face = np.nonzero(self.edge.law[:, :, 3])
+        unfenced[species, self.padded(self.compartment)[self.edge.cells[face, 0]]] = True
+        cells = np.arange(len(points)).reshape(-1, 4)
+        return Canvas(points, cells, self.region, self.compartment, unfenced, measures)

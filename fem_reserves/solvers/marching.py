@@ -1,0 +1,108 @@
+"""Advancing any method through the save times, with progress and checkpoints."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.feedback import log, progress
+from fem_reserves.geometry.layout import Layout
+from fem_reserves.solvers.budget import budget_table, relative_imbalance
+from fem_reserves.solvers.fields import Fields
+from fem_reserves.solvers.solution import Frame, Solution, Stopped, timeseries_of
+
+
+class Stepper(Protocol):
+    """A method part of the way through a run."""
+
+    state: dict[str, Any]
+    """Numbers and arrays, `time` among them: all that a resumed run needs."""
+
+    def advance(self, limit: float) -> None:
+        """Move some way towards `limit`, and never past it. May raise `Stopped`."""
+
+    def frame(self) -> Frame: ...
+
+    def statistics(self) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """The cells that a method's values belong to, each with its region and compartment."""
+
+    points: Array
+    cells: Array
+    region: Array
+    compartment: Array
+    unfenced: Array
+    measures: dict[str, float]
+
+    def names(self, layout: Layout) -> list[str]:
+        """Each connected reserve, named for the reserves that it is made of."""
+        pairs = np.unique(self.compartment * (len(layout.reserves) + 1) + self.region)
+        compartment, region = np.divmod(pairs, len(layout.reserves) + 1)
+        return [
+            f"reserve {k}: "
+            + ", ".join(layout.reserves[r - 1].name for r in region[compartment == k])
+            for k in range(1, compartment.max() + 1)
+        ]
+
+
+def march(
+    stepper: Stepper, canvas: Canvas, layout: Layout, times: Array, store: Checkpoints, label: str
+) -> Solution:
+    """Run to the last time, or until the stepper stops, from the latest checkpoint if any."""
+    frames = _resume(stepper, store) or [stepper.frame()]
+    saved, stop = (len(frames) if stepper.state["time"] else 0), None
+    with progress(label, times[-1], float(stepper.state["time"])) as bar:
+        try:
+            while len(frames) < len(times):
+                before, target = float(stepper.state["time"]), float(times[len(frames)])
+                stepper.advance(target)
+                bar.update(min(float(stepper.state["time"]) - before, times[-1] - bar.n))
+                if stepper.state["time"] == target:
+                    frames.append(stepper.frame())
+                if store.due():
+                    saved = _save(stepper, frames, saved, store)
+        except Stopped as stopped:
+            stop = stopped
+            if stepper.state["time"] > frames[-1].time:
+                frames.append(stepper.frame())
+    timeseries = timeseries_of(frames)
+    budget = budget_table(frames, canvas.names(layout), canvas.unfenced)
+    values = np.array([frame.values for frame in frames])
+    return Solution(
+        timeseries,
+        budget,
+        Fields(canvas.points, canvas.cells, canvas.region > 0, timeseries["time"], values),
+        canvas.measures,
+        stepper.statistics() | {"budget_imbalance": relative_imbalance(budget)},
+        str(stop) if stop else None,
+        stop.blow_up_time if stop else None,
+    )
+
+
+def _save(stepper: Stepper, frames: list[Frame], saved: int, store: Checkpoints) -> int:
+    """The frames go first, so that a state never refers to frames that are not there."""
+    if saved < len(frames):
+        columns = zip(Frame._fields, zip(*frames[saved:], strict=True), strict=True)
+        store.save(f"frames-{saved}", dict(columns))
+    store.save("state", stepper.state | {"frames": len(frames)})
+    return len(frames)
+
+
+def _resume(stepper: Stepper, store: Checkpoints) -> list[Frame]:
+    state = store.load("state")
+    if state is None:
+        return []
+    count, frames = int(state.pop("frames")), list[Frame]()
+    while len(frames) < count:
+        columns = store.load(f"frames-{len(frames)}")
+        if columns is None:
+            return []
+        frames += map(Frame._make, zip(*(columns[name] for name in Frame._fields), strict=True))
+    stepper.state = {key: value if value.ndim else value.item() for key, value in state.items()}
+    log.info("Resuming from t = %g.", stepper.state["time"])
+    return frames[:count]

@@ -1,0 +1,75 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table
+from fem_reserves.solvers.fields import Fields
+
+SPECIES = ("prey", "predator")
+TOTALS = ("prey_reserve", "prey_outside", "predator_reserve", "predator_outside")
+
+
+class Frame(NamedTuple):
+    """The state at one time. Compartment 0 is the outside, and the rest are connected reserves."""
+
+    time: float
+    values: Array  # (species, nodes)
+    stocks: Array  # (species, compartments)
+    flows: Array  # (species, compartments, budget.FLOWS), summed from time 0
+    recovered_area: float
+    prey_outside_max: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A run up to its end, or up to the `failure` that stopped it.
+
+    `steps` are the times that the adaptive stepper reached. `traces` are the grid method's
+    densities on the two sides of each fence face at the last time.
+    """
+
+    timeseries: Table
+    budget: Table
+    fields: Fields
+    measures: dict[str, float]
+    statistics: dict[str, Any]
+    failure: str | None = None
+    blow_up_time: float | None = None
+    steps: Array | None = None
+    traces: Table = field(default_factory=dict)
+
+    def final(self, quantity: str) -> float:
+        return float(self.timeseries[quantity][-1])
+
+
+class Stopped(Exception):
+    """A solver cannot go on. What it computed so far still stands."""
+
+    def __init__(self, message: str, blow_up_time: float | None = None) -> None:
+        super().__init__(message)
+        self.blow_up_time = blow_up_time
+
+
+def blow_up(time: float) -> Stopped:
+    digits = f"{time:#.3g}".rstrip(".") if time < 999.5 else f"{time:.0f}"
+    return Stopped(
+        f"Blow-up at t = {digits}: the prey density grows without bound. The allee law has no "
+        'carrying capacity; prey.growth = "allee-logistic" has one.',
+        time,
+    )
+
+
+def timeseries_of(frames: list[Frame]) -> Table:
+    stocks = np.zeros((len(frames), 2, frames[0].stocks.shape[1]))
+    stocks[:, : len(frames[0].stocks)] = [frame.stocks for frame in frames]
+    totals = np.stack([stocks[:, :, 1:].sum(axis=2), stocks[:, :, 0]], axis=2).reshape(-1, 4)
+    return {
+        "time": np.array([float(frame.time) for frame in frames]),
+        **dict(zip(TOTALS, totals.T, strict=True)),
+        "recovered_area": np.array([float(frame.recovered_area) for frame in frames]),
+        "prey_outside_max": np.array([float(frame.prey_outside_max) for frame in frames]),
+        "min_density": np.array([frame.values.min() for frame in frames]),
+    }
