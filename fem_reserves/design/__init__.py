@@ -1,0 +1,1 @@
+"""Enumeration, scores and simulated outcomes of designs."""

@@ -1,0 +1,113 @@
+"""Stage 0: the planning problem, unit by unit."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import note
+from fem_reserves.geometry.units import Units
+from fem_reserves.geometry.vector_file import attribute
+from fem_reserves.model.growth import logistic_solution
+from fem_reserves.model.species import Prey
+from fem_reserves.scenario.schema import DesignSection
+from fem_reserves.scenario.setting import Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Board:
+    """A design is the `locked` units and `picks` of the `free` ones. `near` marks the units whose
+    prey is near the threshold, and `growth` is each unit's Stage I score."""
+
+    rules: DesignSection
+    units: Units
+    density: Array
+    near: Array
+    growth: Array
+    cost: Array
+    locked: Array
+    free: Array
+
+    @classmethod
+    def of(cls, setting: Setting) -> Self:
+        rules, units, prey = setting.scenario.design, setting.units, setting.species[0]
+        assert isinstance(prey.reserve, Prey)
+        setting.check_units(rules.locked_in, "design.locked_in")
+        setting.check_units(rules.locked_out, "design.locked_out")
+        density = units.average(prey.outside.initial)
+        near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
+        rate, capacity = units.average(prey.reserve.rate), units.average(prey.reserve.capacity)
+        with np.errstate(invalid="ignore"):
+            growth = np.nan_to_num(units.areas * logistic_solution(density, rate, capacity, 1.0))
+        locked = np.array(rules.locked_in, dtype=np.int64)
+        free = np.setdiff1d(np.flatnonzero(near), [*rules.locked_in, *rules.locked_out])
+        board = cls(rules, units, density, near, growth, _costs(setting), locked, free)
+        board._check()
+        return board
+
+    @property
+    def picks(self) -> int:
+        return self.rules.size - len(self.locked)
+
+    @property
+    def count(self) -> int:
+        """How many designs there are, before the budget and contiguity."""
+        return math.comb(len(self.free), self.picks)
+
+    @property
+    def usable(self) -> Array:
+        return np.union1d(self.locked, self.free)
+
+    def completed(self, picked: Array) -> Array:
+        """Designs, as rows of ascending units, from rows of free units."""
+        locked = np.broadcast_to(self.locked, (len(picked), len(self.locked)))
+        return np.sort(np.hstack([locked, picked]), axis=1).astype(np.int16)
+
+    def _check(self) -> None:
+        rules = self.rules
+        if both := sorted(set(rules.locked_in) & set(rules.locked_out)):
+            raise InputError(f"Units {both} are in design.locked_in and in design.locked_out.")
+        if self.picks < 0:
+            raise InputError(
+                f"design.locked_in has {len(self.locked)} units, more than design.size "
+                f"({rules.size}). Raise the size, or unlock some."
+            )
+        if len(self.free) < self.picks:
+            barred = self.near[list(rules.locked_out)].sum()
+            cause = f", and design.locked_out bars {barred} of them" if barred else ""
+            raise InputError(
+                f"design.size is {rules.size}, but only {self.near.sum()} units have a prey "
+                f"density of at least design.candidate_density ({rules.candidate_density:g})"
+                f"{cause}. The densest has {self.density.max():.3g}. Relax one of these."
+            )
+        cheapest = self.cost[self.locked].sum() + np.sort(self.cost[self.free])[: self.picks].sum()
+        if rules.budget is not None and cheapest > rules.budget * (1 + 1e-12):
+            locked = f", {self.cost[self.locked].sum():g} of it for design.locked_in"
+            raise InputError(
+                f"design.budget is {rules.budget:g}, but the cheapest design costs {cheapest:g}"
+                f"{locked if len(self.locked) else ''}. Raise the budget, or lower design.size."
+            )
+        if len(thin := self.locked[~self.near[self.locked]]):
+            note(f"design.locked_in keeps units {thin.tolist()}, which are not candidates.")
+
+
+def _costs(setting: Setting) -> Array:
+    rules, units = setting.scenario.design, setting.units
+    if rules.cost_field is None:
+        return units.average(setting.ground.field(rules.cost, "design.cost"))
+    costs = []
+    for feature in units.features:
+        value = attribute(feature, rules.cost_field, "design.cost_field")
+        try:
+            costs.append(float(value))
+        except (TypeError, ValueError):
+            costs.append(math.nan)
+        if not 0 <= costs[-1] < math.inf:
+            raise InputError(
+                f"design.cost_field: {feature.name} has {rules.cost_field} = {value!r}. Give every "
+                "unit a number that is at least 0."
+            )
+    return np.array(costs)

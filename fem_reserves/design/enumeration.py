@@ -1,0 +1,89 @@
+"""Every feasible design, in lexicographic order."""
+
+import math
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table, select
+from fem_reserves.design import scores
+from fem_reserves.design.board import Board
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import note, progress
+
+_CHUNK = 100_000
+
+
+def combinations(count: int, size: int, ranks: Array) -> Array:
+    """The subsets of range(count) that have these ranks in lexicographic order."""
+    total = math.comb(count, size)
+    left, rows = total - 1 - ranks, np.empty((len(ranks), size), dtype=np.int64)
+    for column in range(size):
+        below = np.array([min(math.comb(k, size - column), total) for k in range(count)])
+        place = np.searchsorted(below, left, side="right") - 1
+        rows[:, column], left = count - 1 - place, left - below[place]
+    return rows
+
+
+def enumerate_designs(board: Board) -> Table:
+    """Score all designs that keep the constraints."""
+    table: Table = {}
+    filled = 0
+    with progress("Scoring designs", board.count) as bar:
+        for start in range(0, board.count, _CHUNK):
+            ranks = np.arange(start, min(start + _CHUNK, board.count))
+            cells = board.completed(board.free[combinations(len(board.free), board.picks, ranks)])
+            chunk = scores.scored(
+                board, cells[scores.in_batches(scores.violation, board, cells) == 0]
+            )
+            for key, column in chunk.items():
+                if key not in table:  # Pages that are never filled take no memory.
+                    table[key] = np.empty((board.count, *column.shape[1:]), column.dtype)
+                table[key][filled : filled + len(column)] = column
+            filled += len(chunk["cells"])
+            bar.update(len(ranks))
+    if not filled:
+        raise infeasible(board, "There is")
+    return select(table, slice(filled))
+
+
+def infeasible(board: Board, opening: str) -> InputError:
+    """The budget alone was checked with the board, so contiguity has a part in it."""
+    rules = board.rules
+    others = [
+        f"design.{key}" for key in ("budget", "locked_in", "locked_out") if getattr(rules, key)
+    ]
+    return InputError(
+        f"{opening} no connected design of {rules.size} candidate units"
+        + (f" that also keeps {' and '.join(others)}" if others else "")
+        + ". Turn off design.contiguous, or relax "
+        + " or ".join([*others, "design.candidate_density"])
+        + "."
+    )
+
+
+def best_growing(designs: Table, keep: float) -> Table:
+    """Stage I: the best fraction by growth. Ties go to the lexicographically first."""
+    growth = designs["growth"]
+    count = max(1, math.ceil(keep * len(growth) * (1 - 1e-12)))
+    if count == len(growth):
+        return designs
+    order = np.argsort(-growth, kind="stable")
+    if cut := (growth[order[count:]] == growth[order[count - 1]]).sum():
+        note(
+            f"design.keep = {keep:g} cuts through a tie in growth: {cut:,} designs that grow as "
+            "well as the last one kept were dropped, the later ones in lexicographic order."
+        )
+    return select(designs, np.sort(order[:count]))
+
+
+def stratified_sample(board: Board, designs: Table, size: int, seed: int) -> Array:
+    """The rows of a sample in proportion to strata of prey density, connectivity and position:
+    the number of denser units, of connected pieces, and the tercile of the position score."""
+    cells, position = designs["cells"], designs["position"]
+    dense = (board.density > board.density[board.usable].mean())[cells].sum(axis=1)
+    tercile = np.searchsorted(np.quantile(position, [1 / 3, 2 / 3]), position)
+    draws = np.random.PCG64(seed).random_raw(len(cells) + 1)
+    order = np.lexsort((draws[1:], tercile, dense, scores.in_batches(scores.pieces, board, cells)))
+    size = min(size, len(cells))
+    steps = (np.arange(size) * len(cells) + int(draws[0]) % len(cells)) // size
+    return np.sort(order[steps])

@@ -1,0 +1,90 @@
+"""Stages I and II: the scores of many designs at once. Each design is a row of units."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table
+from fem_reserves.design.board import Board
+
+RINGS = 6
+RING_WIDTH = 2
+RING_DECAY = 0.35
+_BATCH_VALUES = 2_000_000
+
+
+def in_batches(function: Callable[[Board, Array], Array], board: Board, cells: Array) -> Array:
+    """Apply a function to a few rows at a time, which bounds the memory that it uses."""
+    rows = max(1, _BATCH_VALUES // (len(board.units) + cells.shape[1] ** 2))
+    starts = range(0, max(len(cells), 1), rows)
+    return np.concatenate([function(board, cells[k : k + rows]) for k in starts])
+
+
+def growth(board: Board, cells: Array) -> Array:
+    """Summed in order of size, so that equal designs score equally to the last bit."""
+    return np.sort(board.growth[cells], axis=1).sum(axis=1)
+
+
+def shape(board: Board, cells: Array) -> Array:
+    """Twice the length of edge that the units share, in sides."""
+    return _contacts(board, cells).sum(axis=(1, 2)).round(6)
+
+
+def position(board: Board, cells: Array) -> Array:
+    """Unreserved near-threshold units, weighted by their ring about the design's centroid.
+
+    Distances are compared as squares times size², which are whole numbers on the blocks.
+    """
+    units, (count, size) = board.units, cells.shape
+    near = np.flatnonzero(board.near)
+    weights = np.ones(cells.shape) if units.lattice is not None else units.areas[cells]
+    weights = weights * (size / weights.sum(axis=1, keepdims=True))
+    sums = np.einsum("nk,nkd->dn", weights, units.centres[cells])
+    squares = sum((size * units.centres[near, d] - sums[d, :, None]) ** 2 for d in (0, 1))
+    bounds = (RING_WIDTH * size * np.arange(1, RINGS + 1)) ** 2 * (1 + 1e-11)
+    reserved = np.zeros((count, len(units)), dtype=bool)
+    np.put_along_axis(reserved, cells, True, axis=1)
+    ring = np.where(reserved[:, near], RINGS, np.searchsorted(bounds, squares))
+    places = ring + (RINGS + 1) * np.arange(count)[:, None]
+    counts = np.bincount(places.ravel(), minlength=count * (RINGS + 1)).reshape(count, RINGS + 1)
+    return sum((np.exp(-RING_DECAY * k) * counts[:, k] for k in range(RINGS)), np.zeros(count))
+
+
+def cost(board: Board, cells: Array) -> Array:
+    return board.cost[cells].sum(axis=1)
+
+
+def pieces(board: Board, cells: Array) -> Array:
+    """How many connected reserves each design is."""
+    own = np.arange(cells.shape[1], dtype=np.int16)
+    linked, label = _contacts(board, cells) > 0, np.broadcast_to(own, cells.shape)
+    while True:
+        lowest = np.where(linked, label[:, None, :], label[:, :, None]).min(axis=2)
+        lowest = np.take_along_axis(lowest, lowest, axis=1)
+        if (lowest == label).all():
+            return (label == own).sum(axis=1)
+        label = lowest
+
+
+def violation(board: Board, cells: Array) -> Array:
+    """0 where a design keeps the budget and any contiguity; larger the further it is from that."""
+    rules, excess = board.rules, np.zeros(len(cells))
+    if rules.budget is not None:
+        over = cost(board, cells) - rules.budget * (1 + 1e-12)
+        excess += np.maximum(over, 0) / max(board.cost[board.usable].mean(), 1e-300)
+    if rules.contiguous:
+        excess += pieces(board, cells) - 1
+    return excess
+
+
+def scored(board: Board, cells: Array) -> Table:
+    """The rows of `designs.csv`."""
+    scores = [growth, shape, position, *([cost] if board.rules.budget is not None else [])]
+    table = {"cells": cells} | {f.__name__: in_batches(f, board, cells) for f in scores}
+    if board.units.lattice is not None:
+        table["shape"] = table["shape"].astype(np.int32)
+    return table
+
+
+def _contacts(board: Board, cells: Array) -> Array:
+    return board.units.contact[cells[:, :, None], cells[:, None, :]]

@@ -1,0 +1,66 @@
+"""A seeded local search, for when designs are too many to enumerate. It proves nothing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.design import scores
+from fem_reserves.design.board import Board
+from fem_reserves.feedback import progress
+
+NEIGHBOURS = 4_000
+"""The most moves that one step looks at."""
+_KEPT_PER_STEP = 30
+
+
+def search(board: Board, merit: Callable[[Array], Array], restarts: int, seed: int) -> Array:
+    """The better feasible designs that were met, in lexicographic order.
+
+    From each start it takes the best swap of one unit for another until none helps. A design
+    that breaks the constraints is first moved towards them.
+    """
+    random = np.random.Generator(np.random.PCG64(seed))
+    met = [np.zeros((0, board.rules.size), dtype=np.int16)]
+    with progress("Searching", restarts) as bar:
+        for restart in range(restarts):
+            picked, standing = _start(board, random, clumped=restart % 2 == 0), (np.inf, np.inf)
+            while True:
+                moves = _moves(board, picked, random)
+                cells = board.completed(moves)
+                excess = scores.in_batches(scores.violation, board, cells)
+                loss = np.full(len(cells), np.inf)
+                if (feasible := excess == 0).any():
+                    loss[feasible] = np.nan_to_num(-merit(cells[feasible]), nan=np.inf)
+                order = np.lexsort((loss, excess))[: max(_KEPT_PER_STEP, board.rules.portfolio)]
+                met.append(cells[order[feasible[order]]])
+                best = order[0]
+                if not (excess[best], loss[best]) < standing:
+                    break
+                picked, standing = moves[best], (excess[best], loss[best])
+            bar.update()
+    return np.unique(np.vstack(met), axis=0)
+
+
+def _start(board: Board, random: np.random.Generator, clumped: bool) -> Array:
+    """Random free units; if `clumped`, each touches an earlier one where any can."""
+    picked, left = list[int](), board.free
+    for _ in range(board.picks):
+        touching = board.units.contact[[*board.locked, *picked]][:, left].any(axis=0)
+        among = left[touching] if clumped and touching.any() else left
+        picked.append(among[int(random.random() * len(among))])
+        left = left[left != picked[-1]]
+    return np.array(picked, dtype=np.int64)
+
+
+def _moves(board: Board, picked: Array, random: np.random.Generator) -> Array:
+    """The design itself, then its swaps. If they are too many, touching units come first."""
+    spare = np.setdiff1d(board.free, picked)
+    most = max(1, NEIGHBOURS // max(len(picked), 1))
+    if len(spare) > most:
+        touching = board.units.contact[[*board.locked, *picked]][:, spare].any(axis=0)
+        spare = spare[np.argsort(random.random(len(spare)) - 0.7 * touching)[:most]]
+    moves = np.tile(picked, (1 + len(picked) * len(spare), 1))
+    column, unit = np.indices((len(picked), len(spare))).reshape(2, -1)
+    moves[1 + np.arange(len(column)), column] = spare[unit]
+    return moves

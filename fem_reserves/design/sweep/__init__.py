@@ -1,0 +1,1 @@
+"""Solving the Stage II model, prey only, for many designs."""

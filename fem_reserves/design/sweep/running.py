@@ -1,0 +1,125 @@
+"""Spreading a sweep over threads or a Dask cluster, and saving it as it goes."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from contextvars import copy_context
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.sweep.engines import Engine, OneByOne
+from fem_reserves.errors import ComputationError, InputError, optional_module
+from fem_reserves.feedback import log, progress
+
+CHUNK = 256
+_IN_FLIGHT = 256
+
+
+def cores() -> int:
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any], workers: int | None) -> Any:
+    """Yield `function` of each item, in order. The compiled kernels release the GIL."""
+    context, pool = copy_context(), ThreadPoolExecutor(workers or cores())
+    try:
+        yield from pool.map(lambda item: context.copy().run(function, item), items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def evaluate(engine: Engine, cells: Array) -> Array:
+    """The outcomes of a chunk. A design that raises an error is NaN, and spares the others."""
+    try:
+        return engine(cells)
+    except (ArithmeticError, ValueError, RuntimeError) as error:
+        if len(cells) > 1:
+            return np.vstack([evaluate(engine, row[None]) for row in cells])
+        log.warning("The design %s failed: %s", cells[0].tolist(), error)
+        return np.full((1, 2), np.nan)
+
+
+def sweep(
+    engine: Engine,
+    cells: Array,
+    store: Checkpoints | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Array:
+    """The outcome of every design. Chunks are fixed, so it does not depend on the workers."""
+    store, size = store or Checkpoints(), 1 if isinstance(engine, OneByOne) else CHUNK
+    fresh = {"outcomes": np.full((len(cells), 2), np.nan), "done": np.zeros(len(cells), dtype=bool)}
+    state = store.load("outcomes") or fresh
+    outcomes, done = state["outcomes"], state["done"]
+    if done.any():
+        log.info("Resuming: %s of %s designs are done.", f"{done.sum():,}", f"{len(done):,}")
+    chunks = [
+        slice(k, k + size) for k in range(0, len(cells), size) if not done[k : k + size].all()
+    ]
+    if scheduler is None:
+        results = in_threads(lambda rows: (rows, evaluate(engine, cells[rows])), chunks, workers)
+    else:
+        results = _on_dask(engine, cells, chunks, scheduler)
+    try:
+        with closing(results), progress("Simulating designs", len(cells), done.sum()) as bar:
+            for rows, values in results:
+                outcomes[rows] = values
+                done[rows] = True
+                bar.update(len(values))
+                if store.due():
+                    store.save("outcomes", state)
+    finally:
+        if done.any():
+            store.save("outcomes", state)
+    return outcomes
+
+
+def connect(scheduler: str) -> Any:
+    """A client of the user's Dask scheduler."""
+    distributed = optional_module("distributed", "dask", "--scheduler")
+    try:
+        return distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler {scheduler}: cannot reach a Dask scheduler there ({error}). Start one "
+            "with `dask scheduler`, and give the address that it prints."
+        ) from error
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _on_dask(engine: Engine, cells: Array, chunks: list[slice], scheduler: str) -> Iterator[Any]:
+    with connect(scheduler) as client:
+        if not client.scheduler_info()["workers"]:
+            log.warning("The scheduler has no workers yet. Waiting for one.")
+        # As a task's result, not scattered data, the engine outlives any worker.
+        shared, waiting, pending = client.submit(_same, engine, pure=False), iter(chunks), {}
+        finished = optional_module("distributed", "dask", "--scheduler").as_completed(
+            loop=client.loop
+        )
+
+        def submit(count: int) -> None:
+            for rows in islice(waiting, count):
+                future = client.submit(evaluate, shared, cells[rows], pure=False, retries=2)
+                pending[future.key] = rows
+                finished.add(future)
+
+        submit(_IN_FLIGHT)
+        for future in finished:
+            try:
+                values = future.result()
+            except Exception as error:  # Whatever a worker or the connection raised
+                raise ComputationError(
+                    f"The cluster failed: {error!r}. Check that every worker has this release of "
+                    "fem-reserves. The same command resumes the sweep."
+                ) from error
+            yield pending.pop(future.key), values
+            submit(1)
