@@ -1,1 +1,81 @@
 """Finite-element design of nature reserves with leaky fences."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from fem_reserves.version import __version__
+
+if TYPE_CHECKING:
+    from fem_reserves.commands.compare import compare
+    from fem_reserves.commands.converge import converge
+    from fem_reserves.commands.design import find_designs
+    from fem_reserves.commands.mesh import build_mesh
+    from fem_reserves.commands.ode import analyse_ode
+    from fem_reserves.commands.simulate import simulate
+    from fem_reserves.commands.study import run_study
+    from fem_reserves.errors import ComputationError, InputError
+    from fem_reserves.output.results import (
+        ComparisonResult,
+        ConvergenceResult,
+        DesignResult,
+        MeshResult,
+        OdeResult,
+        Result,
+        SimulationResult,
+        StudyResult,
+    )
+    from fem_reserves.output.storage import load_result
+    from fem_reserves.scenario.loading import load_scenario
+    from fem_reserves.scenario.schema import Scenario
+    from fem_reserves.scenario.template import scenario_template
+else:
+
+    def __getattr__(name: str) -> object:
+        """Names load on first use, which keeps `--help` instant."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'output.results')}"), name)
+
+    def __dir__() -> list[str]:
+        return list(__all__)
+
+
+_HOMES = {
+    "analyse_ode": "commands.ode",
+    "build_mesh": "commands.mesh",
+    "compare": "commands.compare",
+    "converge": "commands.converge",
+    "find_designs": "commands.design",
+    "run_study": "commands.study",
+    "simulate": "commands.simulate",
+    "ComputationError": "errors",
+    "InputError": "errors",
+    "load_result": "output.storage",
+    "load_scenario": "scenario.loading",
+    "Scenario": "scenario.schema",
+    "scenario_template": "scenario.template",
+}
+__all__ = [
+    "ComparisonResult",
+    "ComputationError",
+    "ConvergenceResult",
+    "DesignResult",
+    "InputError",
+    "MeshResult",
+    "OdeResult",
+    "Result",
+    "Scenario",
+    "SimulationResult",
+    "StudyResult",
+    "__version__",
+    "analyse_ode",
+    "build_mesh",
+    "compare",
+    "converge",
+    "find_designs",
+    "load_result",
+    "load_scenario",
+    "run_study",
+    "scenario_template",
+    "simulate",
+]

@@ -12,7 +12,6 @@ from fem_reserves.feedback import note
 from fem_reserves.geometry.units import Units
 from fem_reserves.geometry.vector_file import attribute
 from fem_reserves.model.growth import logistic_solution
-from fem_reserves.model.species import Prey
 from fem_reserves.scenario.schema import DesignSection
 from fem_reserves.scenario.setting import Setting
 
@@ -33,13 +32,12 @@ class Board:
 
     @classmethod
     def of(cls, setting: Setting) -> Self:
-        rules, units, prey = setting.scenario.design, setting.units, setting.species[0]
-        assert isinstance(prey.reserve, Prey)
+        rules, units, (outside, reserve) = setting.scenario.design, setting.units, setting.prey
         setting.check_units(rules.locked_in, "design.locked_in")
         setting.check_units(rules.locked_out, "design.locked_out")
-        density = units.average(prey.outside.initial)
+        density = units.average(outside.initial)
         near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
-        rate, capacity = units.average(prey.reserve.rate), units.average(prey.reserve.capacity)
+        rate, capacity = units.average(reserve.rate), units.average(reserve.capacity)
         with np.errstate(invalid="ignore"):
             growth = np.nan_to_num(units.areas * logistic_solution(density, rate, capacity, 1.0))
         locked = np.array(rules.locked_in, dtype=np.int64)

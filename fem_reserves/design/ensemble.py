@@ -8,7 +8,6 @@ from fem_reserves.arrays import Table, stack
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import progress
-from fem_reserves.scenario.loading import load_scenario
 from fem_reserves.scenario.setting import Setting
 
 
@@ -26,9 +25,7 @@ def landscapes(setting: Setting) -> Iterator[tuple[int, Setting]]:
         )
     with progress("Landscapes", land.count) as bar:
         for seed in range(land.seed, land.seed + land.count):
-            other = Setting(load_scenario(scenario, {"landscape.seed": seed}), setting.ground)
-            other.units = setting.units
-            yield seed, other
+            yield seed, setting.varied({"landscape.seed": seed})
             bar.update()
 
 

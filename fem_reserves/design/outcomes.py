@@ -14,8 +14,9 @@ from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.search import search
 from fem_reserves.design.selection import top
 from fem_reserves.design.sweep.engines import OUTCOMES, Engine, Sweeper, outcome_of, stage_two
-from fem_reserves.design.sweep.running import in_threads, sweep
+from fem_reserves.design.sweep.running import sweep
 from fem_reserves.feedback import note, progress
+from fem_reserves.parallel import in_threads
 from fem_reserves.scenario.setting import Setting
 
 AGREEMENT = (0.01, 0.01)
@@ -108,8 +109,12 @@ def rerun_leaders(
         return entry
 
     found = []
-    with progress("Rerunning the leaders", len(entries)) as bar:
-        for entry in in_threads(rerun, range(len(entries)), workers):
+    jobs = range(len(entries))
+    with (
+        progress("Rerunning the leaders", len(jobs)) as bar,
+        in_threads(rerun, jobs, workers) as done,
+    ):
+        for entry in done:
             found.append(entry)
             bar.update()
     table = table_from_rows(found)
@@ -119,10 +124,7 @@ def rerun_leaders(
 
 def _reruns(setting: Setting, cells: list[int]) -> dict[str, Array]:
     plain = stage_two(setting, cells)
-    time = plain.time.model_copy(
-        update={"tolerance": plain.time.tolerance / 10, "stepper": "adaptive", "step": None}
-    )
-    tight = replace(plain, time=time)
+    tight = plain.retimed(tolerance=plain.time.tolerance / 10, stepper="adaptive", step=None)
     fine = replace(tight, resolution=replace(plain.resolution, refinements=1))
     both = np.full(2, np.nan)
     if len(setting.species) == 2:

@@ -42,7 +42,7 @@ def read_raster(
             pixel = _to_pixels(raster, path, projection, crs)
             probes = pixel(lattice_in(habitat))
             size = np.array([raster.width, raster.height])
-            _require_cover(~((probes >= 0) & (probes <= size)).all(axis=1), path)
+            _require_cover(np.asarray(((probes < 0) | (probes > size)).any(axis=1)), path)
             rim = pixel(shapely.get_coordinates(habitat))
             reach = np.vstack([probes, rim])
             low = np.clip(np.floor(reach.min(axis=0)) - 2, 0, size - 1).astype(int)

@@ -104,7 +104,7 @@ class Mesh:
         """`shared`, and the sides that face each other across a periodic boundary."""
         if self.period is None:
             return self.shared
-        middle = sum(self.ends(self.rim)) / (2 * self.period)
+        middle = np.add(*self.ends(self.rim)) / (2 * self.period)
         seams = []
         for axis in (0, 1):
             low, high = (np.flatnonzero(abs(middle[:, axis] - end) < 1e-9) for end in (0, 1))

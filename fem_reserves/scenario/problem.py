@@ -1,8 +1,8 @@
 """What every solver is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -47,6 +47,10 @@ class Problem:
     @cached_property
     def mesh(self) -> Mesh:
         return make_mesh(self.layout, self.resolution)
+
+    def retimed(self, **keys: Any) -> Self:
+        """The same problem with some keys of [time] changed."""
+        return replace(self, time=self.time.model_copy(update=keys))
 
     @property
     def prey_sides(self) -> list[Prey]:

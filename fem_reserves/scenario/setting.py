@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import shapely
@@ -15,16 +15,17 @@ from fem_reserves.geometry.layout import Feature, Layout, lattice_in
 from fem_reserves.geometry.outlines import read_features
 from fem_reserves.geometry.simplify import fit_shapes
 from fem_reserves.geometry.units import Units, block_units, tiled_units
-from fem_reserves.geometry.vector_file import VectorSource, matches
+from fem_reserves.geometry.vector_file import VectorSource, attribute, matches
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Predator, Prey, Species, evaluate
 from fem_reserves.scenario.ground import Ground
-from fem_reserves.scenario.loading import input_files
+from fem_reserves.scenario.loading import as_data, input_files, load_scenario
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.reserves import drawn_reserves
 from fem_reserves.scenario.schema import Scenario
 
 _MAPS = ("initial", "diffusivity", "rate", "capacity")
+_DRAWN = ("discs", "polygons", "reserves", "groups")
 
 
 class Setting:
@@ -53,9 +54,14 @@ class Setting:
                 values[key] = self.ground.field(values[key], f"{prefix}.{key}")
         return Species(name, kind(**outside), kind(**outside | own))
 
+    @property
+    def prey(self) -> tuple[Prey, Prey]:
+        """The prey's parameters outside and in the reserves."""
+        return cast(Prey, self.species[0].outside), cast(Prey, self.species[0].reserve)
+
     def _check_capacity(self) -> None:
-        for side in (self.species[0].outside, self.species[0].reserve):
-            if isinstance(side, Prey) and side.growth == "allee-logistic":
+        for side in self.prey:
+            if side.growth == "allee-logistic":
                 least = evaluate(side.capacity, lattice_in(self.ground.habitat)).min()
                 if least <= side.threshold:
                     raise InputError(
@@ -119,7 +125,7 @@ class Setting:
         cells = self.scenario.design.cells or ()
         self.check_units(cells, "design.cells")
         layout = drawn_reserves(self.scenario.design, self.ground, self.layout(cells))
-        self.check_rules(layout.reserves)
+        self.check_rules([*(self.units.features if cells else ()), *layout.reserves])
         return layout
 
     def problem(self, layout: Layout) -> Problem:
@@ -144,7 +150,7 @@ class Setting:
         section = getattr(self.scenario, species)
         law = dict(section.fence)
         for rule in section.fences:
-            if _picks(rule, reserve, species):
+            if _picks(rule, reserve):
                 law |= {key: value for key, value in rule if key in law and value is not None}
         return Fence(**law)
 
@@ -152,13 +158,32 @@ class Setting:
         """Refuse a fence rule that picks none of these reserves: it is probably misspelt."""
         for kind in self.species if reserves else ():
             for rule in getattr(self.scenario, kind.name).fences:
-                if not any(_picks(rule, reserve, kind.name) for reserve in reserves):
+                if not any(_picks(rule, reserve) for reserve in reserves):
                     hint = did_you_mean(rule.name, (r.name for r in reserves)) if rule.name else ""
+                    for name in rule.where or ():
+                        attribute(reserves[-1], name, f"{kind.name}.fences")
                     wanted = rule.name or rule.where
                     raise InputError(f"{kind.name}.fences: no reserve matches {wanted!r}. {hint}")
 
+    def varied(self, overrides: dict[str, Any]) -> "Setting":
+        """The setting with some keys changed, none of which may alter the ground or the units."""
+        other = Setting(load_scenario(self.scenario, overrides), self.ground)
+        if "units" in self.__dict__:
+            other.units = self.units
+        return other
 
-def _picks(rule: Any, reserve: Feature, species: str) -> bool:
+    def reserving(self, cells: Sequence[int]) -> "Setting":
+        """The setting whose scenario names these units as its design, and nothing else."""
+        overrides: dict[str, Any] = {f"design.{key}": None for key in _DRAWN}
+        for kind in self.species:
+            rules = getattr(self.scenario, kind.name).fences
+            kept = [r for r in rules if any(_picks(r, unit) for unit in self.units.features)]
+            overrides[f"{kind.name}.fences"] = as_data(tuple(kept))
+        return self.varied(overrides | {"design.cells": list(cells)})
+
+
+def _picks(rule: Any, reserve: Feature) -> bool:
     if rule.name is not None:
         return bool(" ".join(rule.name.split()).casefold() == reserve.name.casefold())
-    return bool(reserve.attributes) and matches(reserve, rule.where, f"{species}.fences")
+    known = {name.lower() for name in reserve.attributes}
+    return known >= {name.lower() for name in rule.where} and matches(reserve, rule.where, "")

@@ -20,10 +20,15 @@ WIDTH = 8
 intrinsic: Any = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
-kernel: Callable[..., Any] = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
-)
-"""Cached machine code that releases the GIL and keeps IEEE semantics apart from fused a·b + c."""
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Machine code that releases the GIL and keeps IEEE semantics apart from fused a·b + c."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return numba.njit(function, **options)
+
 
 for _formula in (growth.per_capita, growth.slope, species.reaction, fence.exchange):
     register_jitable(fastmath={"contract"})(_formula)

@@ -16,13 +16,15 @@ class Fields:
     """Saved densities. Each side of a fence has its own points.
 
     `cells` lists 3 or 6 points of each triangle, or 4 of each square of the grid method.
-    `reserve` is true on reserved cells. `values` has the shape (times, species, points), or
-    (times, species, cells) on the grid. Species 0 is the prey.
+    `reserve` is true on reserved cells, and `fence` holds the ends of each piece of their edge, as
+    (pieces, 2, 2). `values` has the shape (times, species, points), or (times, species, cells) on
+    the grid. Species 0 is the prey.
     """
 
     points: Array
     cells: Array
     reserve: Array
+    fence: Array
     times: Array
     values: Array
 
@@ -44,7 +46,7 @@ def area_above(values: Array, areas: Array, level: float) -> float:
     above = (values > level) @ np.ones(3)
     cut = (above == 1) | (above == 2)
     low, middle, high = np.sort(values[cut] - level, axis=1).T
-    tip = np.where(middle > 0, low, high)
+    tip: Array = np.where(middle > 0, low, high)
     corner = tip**2 / ((tip - middle) * (2 * tip - low - high))
     return float(areas[above == 3].sum() + areas[cut] @ np.where(middle > 0, 1 - corner, corner))
 

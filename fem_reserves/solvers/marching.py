@@ -9,6 +9,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.feedback import log, progress
 from fem_reserves.geometry.layout import Layout
+from fem_reserves.parallel import stop_if_abandoned
 from fem_reserves.solvers.budget import budget_table, relative_imbalance
 from fem_reserves.solvers.fields import Fields
 from fem_reserves.solvers.solution import Frame, Solution, Stopped, timeseries_of
@@ -36,6 +37,7 @@ class Canvas:
     cells: Array
     region: Array
     compartment: Array
+    fence: Array
     unfenced: Array
     measures: dict[str, float]
 
@@ -60,6 +62,7 @@ def march(
         try:
             while len(frames) < len(times):
                 before, target = float(stepper.state["time"]), float(times[len(frames)])
+                stop_if_abandoned()
                 stepper.advance(target)
                 bar.update(min(float(stepper.state["time"]) - before, times[-1] - bar.n))
                 if stepper.state["time"] == target:
@@ -72,11 +75,11 @@ def march(
                 frames.append(stepper.frame())
     timeseries = timeseries_of(frames)
     budget = budget_table(frames, canvas.names(layout), canvas.unfenced)
-    values = np.array([frame.values for frame in frames])
+    reached, values = timeseries["time"], np.array([frame.values for frame in frames])
     return Solution(
         timeseries,
         budget,
-        Fields(canvas.points, canvas.cells, canvas.region > 0, timeseries["time"], values),
+        Fields(canvas.points, canvas.cells, canvas.region > 0, canvas.fence, reached, values),
         canvas.measures,
         stepper.statistics() | {"budget_imbalance": relative_imbalance(budget)},
         str(stop) if stop else None,

@@ -33,8 +33,8 @@ _MOST_STAGES = 100_000
 def stage_two(setting: Setting, cells: Sequence[int], predators: bool = False) -> Problem:
     """The problem whose last totals are a design's outcome."""
     problem, horizon = setting.problem(setting.layout(cells)), setting.scenario.design.horizon
-    time = problem.time.model_copy(update={"end": horizon, "save_every": horizon})
-    return replace(problem, species=problem.species[: 2 if predators else 1], time=time)
+    problem = problem.retimed(end=horizon, save_every=horizon)
+    return problem if predators else replace(problem, species=problem.species[:1])
 
 
 def outcome_of(problem: Problem) -> Array:

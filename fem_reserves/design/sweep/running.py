@@ -1,10 +1,7 @@
 """Spreading a sweep over threads or a Dask cluster, and saving it as it goes."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from contextvars import copy_context
+from collections.abc import Generator
+from contextlib import AbstractContextManager, closing
 from itertools import islice
 from typing import Any
 
@@ -15,23 +12,10 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.sweep.engines import Engine, OneByOne
 from fem_reserves.errors import ComputationError, InputError, optional_module
 from fem_reserves.feedback import log, progress
+from fem_reserves.parallel import in_threads
 
 CHUNK = 256
 _IN_FLIGHT = 256
-
-
-def cores() -> int:
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1
-
-
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any], workers: int | None) -> Any:
-    """Yield `function` of each item, in order. The compiled kernels release the GIL."""
-    context, pool = copy_context(), ThreadPoolExecutor(workers or cores())
-    try:
-        yield from pool.map(lambda item: context.copy().run(function, item), items)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def evaluate(engine: Engine, cells: Array) -> Array:
@@ -62,12 +46,13 @@ def sweep(
     chunks = [
         slice(k, k + size) for k in range(0, len(cells), size) if not done[k : k + size].all()
     ]
+    running: AbstractContextManager[Any]
     if scheduler is None:
-        results = in_threads(lambda rows: (rows, evaluate(engine, cells[rows])), chunks, workers)
+        running = in_threads(lambda rows: (rows, evaluate(engine, cells[rows])), chunks, workers)
     else:
-        results = _on_dask(engine, cells, chunks, scheduler)
+        running = closing(_on_dask(engine, cells, chunks, scheduler))
     try:
-        with closing(results), progress("Simulating designs", len(cells), done.sum()) as bar:
+        with running as results, progress("Simulating designs", len(cells), done.sum()) as bar:
             for rows, values in results:
                 outcomes[rows] = values
                 done[rows] = True
@@ -96,7 +81,7 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _on_dask(engine: Engine, cells: Array, chunks: list[slice], scheduler: str) -> Iterator[Any]:
+def _on_dask(engine: Engine, cells: Array, chunks: list[slice], scheduler: str) -> Generator[Any]:
     with connect(scheduler) as client:
         if not client.scheduler_info()["workers"]:
             log.warning("The scheduler has no workers yet. Waiting for one.")

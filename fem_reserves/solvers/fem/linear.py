@@ -84,7 +84,9 @@ class LinearElements:
         supply = ops.shares * stage.history / stage.span
         if forcing is not None:
             volume = forcing.volume(stage.time, ops.space.points, ops.space.inside)
-            supply += ops.scattered(volume * ops.space.weights + ops.edge_sources(stage.time))
+            supply += ops.scattered(
+                volume * ops.space.weights + ops.edge_sources(forcing, stage.time)
+            )
         return supply
 
     def assemble(

@@ -1,5 +1,6 @@
 """A problem on its finite-element space: unknowns, coefficients, fences and measurements."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.model.species import Local, Smooth
-from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.problem import Forcing, Problem
 from fem_reserves.solvers.budget import add_crossings, reaction_flows
 from fem_reserves.solvers.fem.space import Space, cell_means
 from fem_reserves.solvers.fields import area_above
@@ -117,18 +118,23 @@ class Operators:
         near[self.dofs] = rows
         return near + self.scattered((rows - near[self.dofs]) * space.shares) / self.shares
 
-    def edge_sources(self, time: float) -> Array:
-        """The forcing along fences and the outer boundary, as (species, nodes)."""
-        space, mesh, forcing = self.space, self.space.mesh, self.problem.forcing
-        assert forcing is not None
-        sources = np.zeros(self.dofs.shape)
-        for sides, fence in ((mesh.rim, False), (mesh.fence.ravel(), True)):
+    @cached_property
+    def _edges(self) -> list[tuple[bool, Array, Array, Array]]:
+        """The outer boundary, then both sides of the fence: nodes, outward normals and weights."""
+        space, mesh, edges = self.space, self.space.mesh, []
+        for fence, sides in ((False, mesh.rim), (True, mesh.fence.ravel())):
             nodes = space.side_nodes(sides)
             along = np.subtract(*mesh.ends(sides)[::-1]) / mesh.lengths(sides)[:, None]
             normals = np.repeat(along[:, ::-1] * (1, -1), nodes.shape[1], axis=0)
-            nodes = nodes.ravel()
+            edges.append((fence, nodes.ravel(), normals, space.side_weights(sides).ravel()))
+        return edges
+
+    def edge_sources(self, forcing: Forcing, time: float) -> Array:
+        """The forcing along fences and the outer boundary, as (species, nodes)."""
+        space, sources = self.space, np.zeros(self.dofs.shape)
+        for fence, nodes, normals, weights in self._edges:
             gain = forcing.edge(time, space.points[nodes], normals, space.inside[nodes], fence)
-            np.add.at(sources.T, nodes, (gain * space.side_weights(sides).ravel()).T)
+            np.add.at(sources.T, nodes, (gain * weights).T)
         return sources
 
     def norms(self, w: Array) -> Array:
@@ -184,6 +190,7 @@ class Operators:
             space.cells,
             mesh.region,
             space.cell_compartment,
+            np.stack(mesh.ends(mesh.fence[0]), axis=1),
             self.unfenced,
             mesh.measures(),
         )

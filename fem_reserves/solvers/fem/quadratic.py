@@ -66,7 +66,7 @@ class QuadraticElements:
         supply = self._pattern.matrix(self._mass) @ stage.history / stage.span
         if forcing is not None:
             supply += self._tested(forcing.volume(stage.time, self._points, self._inside)[0])
-            supply += ops.scattered(ops.edge_sources(stage.time))
+            supply += ops.scattered(ops.edge_sources(forcing, stage.time))
         return supply
 
     def _solved(self, w: Array, lagged: Array) -> Solved:

@@ -27,6 +27,6 @@ def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     stepper = Adaptive(system) if adaptive else SemiImplicit(system)
     solution = march(stepper, operators.canvas(), problem.layout, times, store, "Finite elements")
     if adaptive and solution.blow_up_time and problem.time.tolerance > _BLOW_UP_TOLERANCE:
-        time = problem.time.model_copy(update={"tolerance": _BLOW_UP_TOLERANCE})
-        return solve_fem(replace(problem, time=time, schedule=None), store.within("blow-up"))
+        tighter = replace(problem.retimed(tolerance=_BLOW_UP_TOLERANCE), schedule=None)
+        return solve_fem(tighter, store.within("blow-up"))
     return replace(solution, steps=stepper.state["times"] if adaptive else None)

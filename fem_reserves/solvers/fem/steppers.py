@@ -182,7 +182,7 @@ class Adaptive(_Stepper):
                 "the scenario's units; or raise taxis_epsilon or time.tolerance."
             )
         ratio = step / (now - past[1]) if len(past) > 1 else 0.0
-        if ratio**2 / (1 + 2 * ratio) > room * (1 + 1e-9) or ratio > 5:
+        if ratio**2 / (1 + 2 * ratio) > 1.9 * room or ratio > 5:
             ratio = 0.0  # Backward Euler
         carried, span = ratio**2 / (1 + 2 * ratio), step * (1 + ratio) / (1 + 2 * ratio)
         known = 3 if ratio else 2

@@ -175,4 +175,6 @@ class Lattice:
         species, face = np.nonzero(self.edge.law[:, :, 3])
         unfenced[species, self.padded(self.compartment)[self.edge.cells[face, 0]]] = True
         cells = np.arange(len(points)).reshape(-1, 4)
-        return Canvas(points, cells, self.region, self.compartment, unfenced, measures)
+        along = self.normals[:, ::-1] * self.size / 2
+        fence = np.stack([self.middles - along, self.middles + along], axis=1)
+        return Canvas(points, cells, self.region, self.compartment, fence, unfenced, measures)

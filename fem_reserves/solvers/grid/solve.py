@@ -59,7 +59,8 @@ def solve_grid(problem: Problem, store: Checkpoints | None = None) -> Solution:
     lattice = Lattice(problem)
     check_step(lattice)
     step, quiet = problem.grid.step, quiet_step(lattice)
-    if problem.chases and step > quiet * (1 + 1e-9):
+    # A manufactured solution has no flat ground on which to chatter.
+    if problem.chases and step > quiet * (1 + 1e-9) and problem.forcing is None:
         note(
             f"grid.step = {step:g} gives D Δt/h² = {CHATTER * step / quiet:.2g}, where explicit "
             "taxis chatters: totals shift by a percent or two, and the largest densities and "

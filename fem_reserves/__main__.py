@@ -1,0 +1,5 @@
+"""`python -m fem_reserves`."""
+
+from fem_reserves.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Convergence, comparison of methods, and the reduced ODE."""

@@ -1,0 +1,1 @@
+"""One public function per command: it computes, writes and returns a typed result."""

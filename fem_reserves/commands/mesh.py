@@ -1,0 +1,55 @@
+"""The `mesh` command."""
+
+import numpy as np
+
+from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.wording import reserves_of
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.output.results import MeshResult
+from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.scales import length_scales, warn_if_coarse
+from fem_reserves.scenario.setting import Setting
+
+
+def build_mesh(scenario: Source = None, *, out: Out = None, force: bool = False) -> MeshResult:
+    """Mesh the design that `simulate` would solve, and measure the mesh's quality."""
+    return execute("mesh", scenario, {}, out, force, lambda setting, _: meshing(setting))
+
+
+def meshing(setting: Setting) -> MeshResult:
+    layout, cells = chosen_layout(setting)
+    problem, scenario = setting.problem(layout), setting.scenario
+    warn_if_coarse(problem)
+    mesh = problem.mesh
+    measures, angles = mesh.measures(), mesh.angles()
+    lengths = mesh.lengths(np.arange(mesh.triangles.size))
+    findings = [
+        f"{measures['nodes']:,} nodes and {len(angles):,} triangles, for {reserves_of(problem, cells)}.",
+        f"The area is {measures['area_reserve']:.6g} in the reserves and "
+        f"{measures['area_outside']:.6g} outside. The fence is {measures['fence_length']:.6g} long.",
+        f"Angles run from {angles.min():.1f}° to {angles.max():.1f}°, and edges from "
+        f"{lengths.min():.3g} to {lengths.max():.3g}.",
+    ]
+    summary = {
+        "findings": findings,
+        "cells": cells,
+        **measures,
+        "triangles": len(angles),
+        "mesh_size": problem.resolution.size,
+        "min_angle": angles.min(),
+        "max_angle": angles.max(),
+        "shortest_edge": lengths.min(),
+        "longest_edge": lengths.max(),
+        "length_scales": length_scales(problem),
+        **placement(setting),
+    }
+    # Fence rules pick reserves by name, so then each keeps its own group in mesh.msh.
+    named = scenario.prey.fences or scenario.predator.fences
+    arrays = {
+        "points": mesh.points,
+        "triangles": mesh.triangles,
+        "region": mesh.region,
+        "groups": np.array(["outside", *(r.name if named else "reserve" for r in layout.reserves)]),
+        "fence": np.stack(mesh.ends(mesh.fence[0]), axis=1),
+    }
+    return MeshResult(scenario, summary, {}, arrays)

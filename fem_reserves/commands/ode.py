@@ -1,0 +1,191 @@
+"""The `ode` command."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_reserves.analysis import bifurcations, reduction
+from fem_reserves.analysis.bifurcations import Family
+from fem_reserves.arrays import Table, rows_of, stack, table_from_rows
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.running import Out, execute
+from fem_reserves.commands.wording import percent
+from fem_reserves.design.ranking import rank_designs
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.feedback import progress
+from fem_reserves.output.results import OdeResult
+from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.solution import SPECIES
+from fem_reserves.solvers.well_mixed import solve_well_mixed
+
+Runs = Mapping[tuple[int, ...], Table]
+"""PDE time series that are already known, by design."""
+_CYCLES = 16
+
+
+def analyse_ode(
+    scenario: Source = None, *, fit: bool = False, out: Out = None, force: bool = False
+) -> OdeResult:
+    """Analyse the reduced ODE for α from 0 to 1. With `fit`, also run the PDE on each α's optimal
+    design, and fit a, b and c to its spatial means."""
+    return execute(
+        "ode", scenario, {"fit": fit}, out, force, lambda s, work: analysis(s, fit, work.store, {})
+    )
+
+
+def analysis(setting: Setting, fit: bool, store: Checkpoints, runs: Runs) -> OdeResult:
+    family, groups = reduction.family_of(setting), reduction.groups(setting)
+    hopf, heteroclinics = family.hopf(), family.heteroclinics()
+    alphas = np.union1d(np.arange(101) / 100, setting.scenario.design.alphas).tolist()
+    plain = reduction.section_two(setting)
+    tables = {
+        "equilibria": table_from_rows(
+            [
+                {"alpha": x} | row
+                for x in alphas
+                for row in bifurcations.equilibrium_rows(family.at(x))
+            ]
+        ),
+        "coefficients": table_from_rows([_coefficients(family, alpha) for alpha in alphas]),
+        "cycles": _cycles(family, [0.0, 1.0, *heteroclinics, *([] if hopf is None else [hopf])]),
+        "section-2": table_from_rows(bifurcations.equilibrium_rows(plain)),
+    }
+    points = {
+        "Hopf point": [] if hopf is None else [hopf],
+        "heteroclinic connection": heteroclinics,
+    }
+    findings = [
+        f"The {name} is at α = {' and '.join(f'{alpha:.6f}' for alpha in found)}."
+        if found
+        else f"There is no {name} for α from 0 to 1."
+        for name, found in points.items()
+    ]
+    delta = groups["delta"] or 0.0
+    small = "small" if delta <= reduction.SMALL_DELTA else "not small"
+    findings += [
+        _regimes(family, setting.scenario.design.alphas),
+        f"δ = a L²/Du is {delta:.3g}, which is {small}.",
+    ]
+    if fit:
+        tables["fit"], tables["fit_curves"] = _fits(setting, family, store, runs)
+        findings += _fit_findings(tables["fit"])
+    summary = {
+        "findings": findings,
+        "hopf_alpha": hopf,
+        "heteroclinic_alpha": heteroclinics[0] if heteroclinics else None,
+        "heteroclinic_alphas": heteroclinics,
+        "threshold": family.A,
+        "capacity": family.K,
+        "groups": groups,
+        "section_2": {name: getattr(plain, name) for name in "abcd"},
+    }
+    return OdeResult(setting.scenario, summary, tables)
+
+
+def _coefficients(family: Family, alpha: float) -> dict[str, Any]:
+    model = family.at(alpha)
+    row = {"alpha": alpha, "a": model.a, "b": model.b, "c": model.c}
+    return row | {
+        "attractor": bifurcations.attractor(model),
+        "basin_area": bifurcations.basin_area(model),
+    }
+
+
+def _cycles(family: Family, bounds: list[float]) -> Table:
+    """Limit cycles on each stretch between bifurcations that has them, closer towards its ends."""
+    spacing = (1 - np.cos(np.pi * (np.arange(_CYCLES) + 0.5) / _CYCLES)) / 2
+    alphas = (np.sort(bounds)[:-1, None] + np.diff(np.sort(bounds))[:, None] * spacing).ravel()
+    cyclic = [x for x in alphas.tolist() if bifurcations.attractor(family.at(x)) == "cycle"]
+    return table_from_rows([{"alpha": x} | bifurcations.limit_cycle(family.at(x)) for x in cyclic])
+
+
+def _regimes(family: Family, alphas: tuple[float, ...]) -> str:
+    names = {"none": "only extinction attracts", "cycle": "a cycle also attracts"}
+    names |= {
+        "equilibrium": "steady coexistence also attracts",
+        "prey only": "the prey alone also attracts",
+    }
+    found: dict[str, list[str]] = {}
+    for alpha in alphas:
+        found.setdefault(names[bifurcations.attractor(family.at(alpha))], []).append(f"{alpha:g}")
+    return "At " + "; at ".join(f"α = {', '.join(at)} {name}" for name, at in found.items()) + "."
+
+
+def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> tuple[Table, Table]:
+    if not setting.scenario.predator.present:
+        raise InputError("--fit needs both species. Set predator.present = true.")
+    optima, area = rows_of(rank_designs(setting).optima()), setting.ground.habitat.area
+    rows, curves, known = [], [], {}
+    with progress("Fitting", len(optima)) as bar:
+        for optimum in optima:
+            cells, assumed = tuple(optimum["cells"]), family.at(optimum["alpha"])
+            if cells not in known:
+                pde, mixed = _spatial_runs(setting, cells, store, runs)
+                times, means = pde["time"], reduction.spatial_means(pde, area)
+                if len(times) < 4 or not means[:, 0].all():
+                    raise InputError(
+                        "--fit needs both species at the start and at least three saves. Lower "
+                        "time.save_every, and check the initial densities."
+                    )
+                known[cells] = (
+                    times,
+                    means,
+                    reduction.spatial_means(mixed, area),
+                    *reduction.fit(assumed, times, means),
+                )
+            times, means, compartments, fitted, row = known[cells]
+            models = {"pde": means, "compartments": compartments}
+            for name, model in (("assumed", assumed), ("fitted", fitted)):
+                models[name] = model.trajectory(tuple(means[:, 0]), times)
+            errors = {
+                f"{k}_error": np.linalg.norm(reduction.misfit(models[k], means))
+                for k in ("assumed", "compartments")
+            }
+            rows.append({"alpha": optimum["alpha"], "cells": cells} | row | errors)
+            curves += [
+                {
+                    "alpha": np.full(len(times), optimum["alpha"]),
+                    "model": np.full(len(times), name),
+                    "time": times,
+                }
+                | dict(zip(SPECIES, curve, strict=True))
+                for name, curve in models.items()
+            ]
+            bar.update()
+    return table_from_rows(rows), stack(curves)
+
+
+def _spatial_runs(
+    setting: Setting, cells: tuple[int, ...], store: Checkpoints, runs: Runs
+) -> list[Table]:
+    problem, found = setting.problem(setting.layout(cells)), []
+    for solver in (solve_fem, solve_well_mixed):
+        if solver is solve_fem and cells in runs:
+            found.append(runs[cells])
+            continue
+        solution = solver(problem, store.within(f"{solver.__name__}-{hash(cells)}"))
+        if solution.failure:
+            raise ComputationError(f"{solution.failure} To fit the ODE, end before that.")
+        found.append(solution.timeseries)
+    return found
+
+
+def _fit_findings(table: Table) -> list[str]:
+    def span(name: str) -> str:
+        low, high = (percent(pick(table[f"{name}_error"])) for pick in (np.min, np.max))
+        return low if low == high else f"{low} to {high}"
+
+    lost = [name for name in "abc" if not table[f"{name}_identified"].all()]
+    verdict = "a, b and c are each identified to within a factor of 2"
+    if lost:
+        verdict = f"The means do not identify {' or '.join(lost)} to within a factor of 2"
+    return [
+        f"The RMS error against the PDE's means is {span('assumed')} for the assumed ODE, "
+        f"{span('fitted')} for the fitted one, and {span('compartments')} for the compartment model.",
+        f"{verdict}. The PDE sees α only through its design, and the {len(table['alpha'])} values "
+        f"of α give {len(np.unique(table['cells'], axis=0))} distinct designs, so the fitted "
+        "coefficients are step functions of α.",
+    ]

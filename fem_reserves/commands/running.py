@@ -1,0 +1,127 @@
+"""What all commands share: loading the scenario, gathering notes, and saving the result."""
+
+import os
+import platform
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.errors import ComputationError
+from fem_reserves.feedback import collected_notes, note
+from fem_reserves.output import storage
+from fem_reserves.output.folder import Folder, fingerprint, output_folder
+from fem_reserves.output.results import Result, plain
+from fem_reserves.scenario.loading import Source, load_scenario
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.version import __version__
+
+Out = str | os.PathLike[str] | None
+R = TypeVar("R", bound=Result)
+_LIBRARIES = ("numpy", "scipy", "numba", "scikit-fem", "gmsh", "pygmsh", "meshio", "shapely")
+_MAIN_FILES = {
+    "simulate": ("timeseries.csv", "budget.csv", "fields.pvd"),
+    "design": ("designs.csv", "optima.csv", "designs.geojson"),
+    "compare": ("comparison.csv",),
+    "converge": ("convergence.csv",),
+    "ode": ("equilibria.csv",),
+    "mesh": ("mesh.vtu", "mesh.msh"),
+    "study": ("report.html",),
+}
+"""Checked for clashes before the work starts. The rest are checked when it ends."""
+
+
+@dataclass(frozen=True)
+class Work:
+    """Where a command keeps what it has done so far, if anywhere."""
+
+    folder: Folder | None = None
+
+    @property
+    def store(self) -> Checkpoints:
+        return self.folder.store if self.folder else Checkpoints()
+
+    def part(self, name: str, options: dict[str, Any], compute: Callable[[Checkpoints], R]) -> R:
+        """One part of a study, which is not computed again once it is saved."""
+        path = self.folder and self.folder.parts / name
+        if path and storage.read_manifest(path):
+            result = cast(R, storage.load_result(path))
+            for text in result.notes:
+                note(text)
+            return result
+        result = _recorded(lambda: compute(self.store.within(name)), options)
+        if path:
+            _save(result, path, fingerprint(result.command, options, result.scenario))
+        return result
+
+
+def execute(
+    command: str,
+    source: Source,
+    options: dict[str, Any],
+    out: Out,
+    force: bool,
+    compute: Callable[[Setting, Work], R],
+) -> R:
+    """Run a command. A failed computation is saved as far as it got, and then raised."""
+    scenario = load_scenario(source)
+    if out is None:
+        result = _recorded(lambda: compute(Setting(scenario), Work()), options)
+    else:
+        path, identity = Path(out).absolute(), fingerprint(command, options, scenario)
+        with output_folder(path, identity, force, _MAIN_FILES[command]) as folder:
+            result = _recorded(lambda: compute(Setting(scenario), Work(folder)), options)
+            _save(result, folder.stage, identity)
+            folder.publish()
+        result.folder = path
+        for name, part in result.parts.items():
+            part.folder = path / name
+    if failure := result.summary.get("failure"):
+        raise ComputationError(failure, result)
+    return result
+
+
+def placement(setting: Setting) -> dict[str, Any]:
+    """What a summary says of the landscape's place on the Earth."""
+    projection = setting.ground.projection
+    return {"projection": projection and asdict(projection)}
+
+
+def _recorded(compute: Callable[[], R], options: dict[str, Any]) -> R:
+    with collected_notes() as notes:
+        result = compute()
+    versions = {"fem-reserves": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    header = {
+        "format_version": storage.FORMAT_VERSION,
+        "command": result.command,
+        "options": options,
+    }
+    result.summary = plain(header | result.summary | {"notes": notes, "versions": versions})
+    return result
+
+
+def _save(result: Result, path: Path, identity: str) -> None:
+    from fem_reserves.output.exports import write_exports  # Matplotlib is slow to load.
+
+    shutil.rmtree(path, ignore_errors=True)
+    storage.write_data(result, path)
+    write_exports(result, path)
+    for name, part in result.parts.items():
+        assert part.folder is not None
+        shutil.copytree(part.folder, path / name, copy_function=_link_or_copy)
+    storage.seal(result, path, identity)
+    result.folder = path
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)

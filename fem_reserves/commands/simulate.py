@@ -1,0 +1,119 @@
+"""The `simulate` command."""
+
+from dataclasses import asdict
+from typing import Literal
+
+import numpy as np
+
+from fem_reserves.analysis.reduction import family_of, spatial_means
+from fem_reserves.arrays import Table, stack
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.wording import setup_of
+from fem_reserves.design.ensemble import landscapes
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.feedback import note
+from fem_reserves.output.results import SimulationResult
+from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.methods import SOLVERS
+from fem_reserves.solvers.solution import SPECIES, Solution
+
+_NAMES = {"fem": "Finite elements", "grid": "The grid method", "ode": "The well-mixed ODE"}
+
+
+def simulate(
+    scenario: Source = None,
+    *,
+    method: Literal["fem", "grid", "ode"] = "fem",
+    out: Out = None,
+    force: bool = False,
+) -> SimulationResult:
+    """Solve one design: the scenario's, or else the optimum of the score for α = 0.5.
+
+    With `out` the result is saved there, and an interrupted run resumes. A blow-up raises
+    `ComputationError`, whose `result` holds the run up to then.
+    """
+    if method not in SOLVERS:
+        raise InputError(f"There is no method {method!r}. {did_you_mean(str(method), SOLVERS)}")
+    options = {"method": method}
+    return execute(
+        "simulate", scenario, options, out, force, lambda s, work: simulation(s, method, work.store)
+    )
+
+
+def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationResult:
+    layout, cells = chosen_layout(setting)
+    problem = setting.problem(layout)
+    if method == "fem":
+        warn_if_coarse(problem)
+    solution = SOLVERS[method](problem, store)
+    tables = {"timeseries": solution.timeseries, "budget": solution.budget}
+    final = {name: column[-1] for name, column in solution.timeseries.items()}
+    findings = [
+        f"{_NAMES[method]}, {setup_of(problem, cells)}.",
+        f"At t = {final['time']:.6g} the prey total is {final['prey_reserve']:.4g} in the reserves "
+        f"and {final['prey_outside']:.4g} outside, where its density is at most "
+        f"{final['prey_outside_max']:.3g} and exceeds A = {problem.threshold:g} on an area of "
+        f"{final['recovered_area']:.3g}.",
+        f"The mass budget closes to {solution.statistics['budget_imbalance']:.0e} of its largest term.",
+    ]
+    if method == "ode":
+        tables["reduced"] = _reduced(setting, solution)
+    if setting.scenario.landscape.count > 1 and not solution.failure:
+        tables["ensemble"] = runs = _ensemble(setting, method, solution, store)
+        last = (runs["prey_outside"] + runs["prey_reserve"])[runs["time"] == final["time"]]
+        findings.append(
+            f"Over {len(last)} landscapes the last prey total runs from {last.min():.3g} to "
+            f"{last.max():.3g}."
+        )
+    summary = {
+        "findings": findings,
+        "failure": solution.failure,
+        "blow_up_time": solution.blow_up_time,
+        "method": method,
+        "cells": cells,
+        "fences": {
+            kind.name: [asdict(law) for law in dict.fromkeys(kind.fences)]
+            for kind in problem.species
+        },
+        **solution.measures,
+        "final": final,
+        **solution.statistics,
+        **placement(setting),
+    }
+    return SimulationResult(setting.scenario, summary, tables, vars(solution.fields))
+
+
+def _reduced(setting: Setting, solution: Solution) -> Table:
+    """The thesis's ODE for each α, from the run's mean initial densities."""
+    try:
+        family = family_of(setting)
+    except InputError as error:
+        note(f"The reduced ODE is left out. {error}")
+        return {}
+    start = spatial_means(solution.timeseries, setting.ground.habitat.area)[:, 0]
+    saves = solution.timeseries["time"]
+    times = np.union1d(saves, np.linspace(0, saves[-1], 601).round(12))
+    return stack(
+        [
+            {"alpha": np.full(len(times), alpha), "time": times}
+            | dict(zip(SPECIES, family.at(alpha).trajectory(tuple(start), times), strict=True))
+            for alpha in setting.scenario.design.alphas
+        ]
+    )
+
+
+def _ensemble(setting: Setting, method: str, first: Solution, store: Checkpoints) -> Table:
+    tables: list[Table] = []
+    for seed, other in landscapes(setting):
+        series = store.load(f"seed-{seed}") if tables else first.timeseries
+        if series is None:
+            solution = SOLVERS[method](other.problem(chosen_layout(other)[0]))
+            if solution.failure:
+                note(f"Landscape {seed} stopped early. {solution.failure}")
+            store.save(f"seed-{seed}", series := solution.timeseries)
+        tables.append({"seed": np.full(len(series["time"]), seed)} | series)
+    return stack(tables)

@@ -1,0 +1,164 @@
+"""The `study` command: every other command in turn, and a report."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from fem_reserves.arrays import Table, rows_of, table_from_rows
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.compare import comparing
+from fem_reserves.commands.converge import converging
+from fem_reserves.commands.design import check_workers, designing
+from fem_reserves.commands.mesh import meshing
+from fem_reserves.commands.ode import analysis
+from fem_reserves.commands.running import Out, Work, execute
+from fem_reserves.commands.simulate import simulation
+from fem_reserves.design.board import Board
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.feedback import log, note
+from fem_reserves.output.results import DesignResult, Result, StudyResult
+from fem_reserves.output.tables import label
+from fem_reserves.scenario.loading import Source, load_scenario
+from fem_reserves.scenario.setting import Setting
+
+CHECKED_UNTIL = 30.0
+"""`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
+_QUICK_DESIGNS = 100_000
+
+
+def run_study(
+    scenario: Source = None,
+    *,
+    quick: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: Out = None,
+    force: bool = False,
+) -> StudyResult:
+    """Score and simulate every design; run the best, each optimum and no reserve in full; compare
+    the methods, measure convergence and analyse the ODE. With `out`, end with report.html.
+
+    `quick` gives a first look on a mesh and a grid that are twice as coarse.
+    """
+    check_workers(workers, scheduler)
+
+    def compute(setting: Setting, work: Work) -> StudyResult:
+        return _Study(setting, work, quick).run(workers, scheduler)
+
+    return execute("study", scenario, {"quick": quick}, out, force, compute)
+
+
+def _coarsened(setting: Setting) -> Setting:
+    scenario = setting.scenario
+    overrides: dict[str, Any] = {
+        "grid.cells": max(2, scenario.grid.cells // 2),
+        "sweep.leaders": min(3, scenario.sweep.leaders),
+    }
+    if scenario.mesh.file is None:
+        coarse = setting.ground.resolution.scaled(2)
+        overrides |= {
+            f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
+        }
+    if scenario.search.method == "auto" and Board.of(setting).count > _QUICK_DESIGNS:
+        overrides |= {"search.method": "local", "search.restarts": min(8, scenario.search.restarts)}
+    return Setting(load_scenario(scenario, overrides))
+
+
+class _Study:
+    def __init__(self, setting: Setting, work: Work, quick: bool) -> None:
+        self._scenario, self._work, self._quick = setting.scenario, work, quick
+        self._setting = _coarsened(setting) if quick else setting
+        self._parts: dict[str, Result] = {}
+        self._left_out: dict[str, str] = {}
+
+    def _part(self, name: str, compute: Callable[[Checkpoints], Any], **options: Any) -> Any:
+        log.info("Study: %s", name)
+        self._parts[name] = self._work.part(name, options, compute)
+        return self._parts[name]
+
+    def _check(self, name: str, compute: Callable[[Checkpoints], Any], **options: Any) -> None:
+        """A check that does not apply to this scenario is left out, and the study goes on."""
+        try:
+            self._part(name, compute, **options)
+        except (InputError, ComputationError) as error:
+            self._left_out[name] = f"`{name}` is left out. {error}"
+            note(self._left_out[name])
+
+    def run(self, workers: int | None, scheduler: str | None) -> StudyResult:
+        whole = self._setting
+        given = [whole.given_layout()] if whole.scenario.design.is_given else []
+        whole.problem(whole.ground.layout).save_times()
+        design = self._part(
+            "design", lambda store: designing(whole, True, store, workers, scheduler), simulate=True
+        )
+        single = whole.varied({"landscape.count": 1})
+        settings = {name: single.reserving(cells) for cells, name in _chosen(design).items()}
+        settings = ({"given": single} if given else {}) | settings
+        runs = {
+            name: self._part(f"simulate/{name}", partial(simulation, setting, "fem"), method="fem")
+            for name, setting in settings.items()
+        }
+        name, featured = next(iter(settings.items()))
+        until = min(featured.scenario.time.end, CHECKED_UNTIL / (3 if self._quick else 1))
+        brief, levels = featured.varied({"time.end": until}), 3 if self._quick else 4
+        self._part("mesh", lambda _: meshing(featured))
+        self._check("compare", partial(comparing, brief))
+        self._check(
+            "converge", partial(converging, brief, levels), levels=levels, manufactured=False
+        )
+        sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
+        known = {tuple(run.summary["cells"]): run.timeseries for run in sound.values()}
+        fit = single.scenario.predator.present and len(sound) == len(runs) - len(given)
+        fit = fit and all(_can_fit(series) for series in known.values())
+        self._check("ode", lambda store: analysis(single, fit, store, known), fit=fit)
+
+        table = table_from_rows(
+            [
+                {"design": k, "cells": label(run.summary["cells"] or [])} | run.summary["final"]
+                for k, run in runs.items()
+            ]
+        )
+        del table["min_density"], table["predator_reserve"]
+        failures = [
+            f"{k}: {p.summary['failure']}"
+            for k, p in self._parts.items()
+            if p.summary.get("failure")
+        ]
+        summary = {
+            "findings": [*design.summary["answer"], _long_run(table), *failures[:1]],
+            "failure": failures[0] if failures else None,
+            **{key: design.summary.get(key) for key in ("best", "pick", "baseline", "fence")},
+            "featured": f"simulate/{name}",
+            "left_out": self._left_out,
+        }
+        if self._quick:
+            summary["findings"].append(
+                "This is a quick look, on a mesh twice as coarse as the scenario's."
+            )
+        return StudyResult(self._scenario, summary, {"simulations": table}, parts=self._parts)
+
+
+def _chosen(design: DesignResult) -> dict[tuple[int, ...], str]:
+    """The distinct designs to run in full, each with the name of its folder."""
+    chosen = {tuple(design.summary["best"]["cells"]): "best"} if "best" in design.summary else {}
+    for row in rows_of(design.optima):
+        chosen.setdefault(tuple(row["cells"]), f"alpha-{row['alpha']}")
+    return chosen | {(): "no-reserve"}
+
+
+def _can_fit(series: Table) -> bool:
+    return (
+        len(series["time"]) >= 4 and series["prey_outside"][0] * series["predator_outside"][0] > 0
+    )
+
+
+def _long_run(table: Table) -> str:
+    first, *_, none = rows_of(table)
+    subject = {"given": "the scenario's own design", "best": "the best design"}.get(
+        first["design"], first["design"]
+    )
+    return (
+        f"Under the scenario's full model at t = {first['time']:.4g}, {subject} has "
+        f"{first['prey_outside']:.4g} of prey outside and a recovered area of "
+        f"{first['recovered_area']:.3g}; with no reserve the prey total is {none['prey_outside']:.4g}."
+    )

@@ -1,0 +1,1 @@
+"""Result folders: tables, ParaView files, figures and the report."""

@@ -1,0 +1,66 @@
+"""The files of a result that are for people and other programs, and are not read back."""
+
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from fem_reserves.arrays import table_from_rows
+from fem_reserves.geometry.projection import Projection
+from fem_reserves.output import gis, paraview
+from fem_reserves.output.figures.catalogue import figures_of
+from fem_reserves.output.figures.designs import unit_shapes
+from fem_reserves.output.figures.style import rendered
+from fem_reserves.output.report import study_report
+from fem_reserves.output.results import (
+    ConvergenceResult,
+    DesignResult,
+    MeshResult,
+    Result,
+    SimulationResult,
+    StudyResult,
+)
+from fem_reserves.output.tables import label, latex
+
+
+def write_exports(result: Result, folder: Path) -> None:
+    if isinstance(result, StudyResult):
+        (folder / "report.html").write_text(study_report(result), encoding="utf-8")
+        return
+    for name, draw in figures_of(result).items():
+        figure = draw()
+        for kind in ("png", "pdf"):
+            (folder / f"{name}.{kind}").write_bytes(rendered(figure, kind))
+    projection = Projection(**found) if (found := result.summary.get("projection")) else None
+    from_gis = result.scenario.landscape.habitat is not None
+    if isinstance(result, SimulationResult):
+        paraview.write_series(result.fields, folder)
+        if from_gis:
+            gis.write_rasters(result.fields, projection, folder)
+    elif isinstance(result, DesignResult):
+        _write_designs(result, projection, folder, from_gis)
+    elif isinstance(result, ConvergenceResult):
+        (folder / "convergence.tex").write_text(latex(result.convergence), encoding="utf-8")
+    elif isinstance(result, MeshResult):
+        arrays = result._arrays
+        paraview.write_mesh(
+            result.points, result.triangles, arrays["region"], arrays["groups"].tolist(), folder
+        )
+        paraview.write_fence(arrays["fence"], folder)
+
+
+def _write_designs(
+    result: DesignResult, projection: Projection | None, folder: Path, package: bool
+) -> None:
+    shapes, optima = unit_shapes(result), result.optima
+    chosen = [
+        (f"alpha {a:g}", a, cells)
+        for a, cells in zip(optima["alpha"], optima["cells"], strict=True)
+    ]
+    if "best" in result.summary:
+        chosen.insert(0, ("best", np.nan, result.summary["best"]["cells"]))
+    table = table_from_rows([{"name": n, "alpha": a, "cells": label(c)} for n, a, c in chosen])
+    reserves = [shapely.union_all(shapes[cells]) for _, _, cells in chosen]
+    gis.write_shapes(reserves, table, projection, folder / "designs.geojson", package)
+    units = {key: column for key, column in result.tables["units"].items() if key not in ("x", "y")}
+    gis.write_shapes(list(shapes), units, projection, folder / "units.geojson", package)

@@ -1,0 +1,58 @@
+"""Which figures each result has."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from fem_reserves.output.figures import checks, designs, reduced, simulation
+from fem_reserves.output.results import Result
+
+_FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
+    "simulate": [
+        ("fields", simulation.fields, None),
+        ("totals", simulation.totals, None),
+        ("reduced", simulation.reduced, "reduced"),
+        ("ensemble", simulation.ensemble, "ensemble"),
+    ],
+    "design": [
+        ("best", designs.best, "leaders"),
+        ("optima", designs.optima, None),
+        ("pareto", designs.pareto, None),
+        ("growth", designs.stage_one, None),
+        ("frequency", designs.frequency, None),
+        ("ensemble", designs.ensemble, "ensemble"),
+        ("outcomes", designs.outcomes, "leaders"),
+        ("gamma", designs.gamma, "gamma"),
+    ],
+    "compare": [
+        ("methods", checks.methods, None),
+        ("fence", checks.fence, None),
+        ("differences", checks.differences, None),
+    ],
+    "converge": [("convergence", checks.convergence, None)],
+    "ode": [
+        ("bifurcation", reduced.bifurcation, None),
+        ("coefficients", reduced.coefficients, None),
+        ("portraits", reduced.portraits, None),
+        ("section-2", reduced.section_two, None),
+        ("fit", reduced.fits, "fit"),
+    ],
+    "mesh": [("mesh", simulation.mesh, None)],
+    "study": [],
+}
+"""Each figure's name, how to draw it, and the table without which there is none."""
+
+
+def figures_of(result: Result) -> dict[str, Callable[[], Figure]]:
+    """The leading figure comes first. A study's figures are those of its parts."""
+    own = {
+        name: partial(draw, result)
+        for name, draw, table in _FIGURES[result.command]
+        if table is None or table in result.tables
+    }
+    parts = result.parts.items()
+    return own | {
+        f"{at}/{name}": draw for at, part in parts for name, draw in figures_of(part).items()
+    }

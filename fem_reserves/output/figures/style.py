@@ -1,0 +1,85 @@
+"""Colours that people with colour blindness can tell apart, and the parts that figures share."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from fem_reserves.arrays import Array
+from fem_reserves.output.results import Result
+
+BLUE, ORANGE, GREEN, PINK, SKY, RED = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+)
+"""Okabe and Ito's palette."""
+COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "black")
+MARKERS = "osD^v<>"
+SCALES = {"prey": "viridis", "predator": "cividis"}
+METHODS: dict[str, dict[str, Any]] = {
+    "fem": {"label": "finite elements", "color": BLUE, "linewidth": 2.5},
+    "grid": {"label": "grid", "color": ORANGE, "linestyle": "--"},
+    "grid-converged": {"label": "grid, converged step", "color": "black", "linestyle": ":"},
+    "ode": {"label": "well-mixed ODE", "color": GREEN, "linestyle": "-."},
+}
+
+
+def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.1) -> tuple[Figure, Any]:
+    """A figure and its axes as a 2-D array. It needs no display and no pyplot state."""
+    figure = Figure(figsize=(columns * width, rows * height), dpi=110, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def map_axes(axes: Any, result: Result, title: str = "") -> None:
+    unit = " (km)" if result.summary.get("projection") else ""
+    axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
+    axes.set_title(title, fontsize=10)
+    axes.locator_params(nbins=4)
+
+
+def draw_fence(axes: Any, fence: Array, colour: str = RED) -> None:
+    axes.add_collection(LineCollection(list(fence), colors=colour, linewidths=1.2), autolim=False)
+
+
+def mark_threshold(axes: Any, threshold: float, vertical: bool = False) -> None:
+    line = axes.axvline if vertical else axes.axhline
+    line(threshold, color="grey", linestyle=(0, (5, 3)), linewidth=1, label="Allee threshold A")
+
+
+def density_bar(image: Any, axes: Any, species: str, threshold: float) -> None:
+    """A colour bar; the prey's has the Allee threshold on it."""
+    bar = image.figure.colorbar(image, ax=axes, label=f"{species} density", shrink=0.9)
+    if species == "prey":
+        bar.ax.axhline(threshold, color="white", linewidth=2)
+        bar.ax.text(
+            -0.15, threshold, "A", ha="right", va="center", transform=bar.ax.get_yaxis_transform()
+        )
+
+
+def legend(axes: Any, **options: Any) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8, **options)
+
+
+def upper(values: Array, least: float = 0.0) -> float:
+    """The top of a colour scale, which is never its bottom."""
+    return max(float(np.nanmax(values, initial=0.0)), least, 1e-300)
+
+
+def rendered(figure: Figure, kind: str = "png") -> bytes:
+    """The figure's file. The layout is kept for the next one, which halves its cost."""
+    buffer = io.BytesIO()
+    metadata = {"CreationDate": None} if kind == "pdf" else None
+    figure.savefig(buffer, format=kind, metadata=metadata)
+    figure.set_layout_engine(None)
+    return buffer.getvalue()

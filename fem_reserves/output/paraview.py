@@ -1,0 +1,66 @@
+"""Fields and meshes in the formats of ParaView and Gmsh."""
+
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.solvers.fields import Fields
+
+_CELL_TYPES = {3: "triangle", 4: "quad", 6: "triangle6"}
+
+
+def _spatial(points: Array) -> Array:
+    return np.column_stack([points, np.zeros(len(points))])
+
+
+def write_series(fields: Fields, folder: Path) -> None:
+    """fields.pvd, which names its frames by relative paths, and the fence if there is one."""
+    (folder / "fields").mkdir(exist_ok=True)
+    corners = fields.cells.shape[1]
+    grid = meshio.Mesh(
+        _spatial(fields.points), [(_CELL_TYPES[corners], fields.cells.astype(np.int32))]
+    )
+    grid.cell_data = {"reserve": [fields.reserve.astype(np.int32)]}
+    entries = []
+    for k, time in enumerate(fields.times.tolist()):
+        # A square of the grid method has its one value at all four of its own points.
+        grid.point_data = {
+            name: np.repeat(values[k], 4 if corners == 4 else 1)
+            for name, values in (("prey", fields.prey), ("predator", fields.predator))
+        }
+        name = f"fields/frame-{k:05}.vtu"
+        meshio.vtu.write(folder / name, grid)
+        entries.append(f'    <DataSet timestep="{time!r}" part="0" file="{name}"/>\n')
+    (folder / "fields.pvd").write_text(
+        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
+        f"{''.join(entries)}  </Collection>\n</VTKFile>\n"
+    )
+    write_fence(fields.fence, folder)
+
+
+def write_fence(fence: Array, folder: Path) -> None:
+    if len(fence):
+        lines = [("line", np.arange(2 * len(fence)).reshape(-1, 2))]
+        meshio.vtu.write(folder / "fence.vtu", meshio.Mesh(_spatial(fence.reshape(-1, 2)), lines))
+
+
+def write_mesh(
+    points: Array, triangles: Array, region: Array, names: list[str], folder: Path
+) -> None:
+    """mesh.vtu, and mesh.msh with a physical group for each name. `names[k]` is region k's."""
+    cells, reserve = [("triangle", triangles)], (region > 0).astype(np.int32)
+    meshio.vtu.write(
+        folder / "mesh.vtu", meshio.Mesh(_spatial(points), cells, cell_data={"reserve": [reserve]})
+    )
+    names = [name.replace('"', "'").replace("\\", "/") for name in names]
+    groups = {name: tag for tag, name in enumerate(dict.fromkeys(names), 1)}
+    tags = [np.array([groups[name] for name in names], dtype=np.int32)[region]]
+    mesh = meshio.Mesh(
+        _spatial(points),
+        cells,
+        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
+        field_data={name: np.array([tag, 2]) for name, tag in groups.items() if tag in tags[0]},
+    )
+    meshio.gmsh.write(folder / "mesh.msh", mesh, "2.2", binary=False)

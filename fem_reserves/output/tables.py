@@ -1,0 +1,90 @@
+"""Tables as CSV and LaTeX, in which text stays text."""
+
+import csv
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table, rows_of
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+"""A spreadsheet would run text that starts with these, so an apostrophe goes before it."""
+_CHUNK = 50_000
+
+
+def label(cells: Any) -> str:
+    """A design as its units."""
+    return " ".join(map(str, cells))
+
+
+def kind_of(column: Array) -> str:
+    """What `read_csv` needs to know of a column."""
+    kinds = {"f": "float", "i": "int", "u": "int", "b": "bool"}
+    return "units" if column.ndim == 2 else kinds.get(column.dtype.kind, "text")
+
+
+def _cells(column: Array) -> list[Any]:
+    values, kind = column.tolist(), kind_of(column)
+    if kind == "units":
+        return list(map(label, values))
+    if kind == "text":
+        return ["'" + text if text.startswith(_FORMULA) else text for text in values]
+    if kind == "bool":
+        return ["true" if value else "false" for value in values]
+    return [value if value == value else "" for value in values]
+
+
+def write_csv(table: Table, path: Path) -> None:
+    """Numbers keep every digit. A missing number is an empty cell."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(table)
+        for start in range(0, len(next(iter(table.values()))), _CHUNK):
+            columns = [_cells(column[start : start + _CHUNK]) for column in table.values()]
+            writer.writerows(zip(*columns, strict=True))
+
+
+def read_csv(path: Path, kinds: dict[str, str]) -> Table:
+    """The table that `write_csv` wrote."""
+    readers: dict[str, tuple[Any, Any]] = {
+        "float": (lambda cell: float(cell or "nan"), float),
+        "int": (int, np.int64),
+        "bool": ("true".__eq__, bool),
+        "text": (lambda cell: cell.removeprefix("'"), str),
+        "units": (lambda cell: list(map(int, cell.split())), np.int16),
+    }
+    with path.open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    if header != list(kinds):
+        raise ValueError(f"{path.name} has other columns than were written")
+    return {
+        name: np.array([readers[kind][0](row[k]) for row in rows], dtype=readers[kind][1])
+        for k, (name, kind) in enumerate(kinds.items())
+    }
+
+
+def shown(value: Any, digits: int = 5) -> str:
+    """A cell for people to read."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.{digits}g}" if value == value else "–"
+    return label(value) if isinstance(value, list) else str(value)
+
+
+def latex(table: Table) -> str:
+    """A tabular that needs no package."""
+
+    def cell(name: str, value: Any) -> str:
+        if isinstance(value, float) and value == value:
+            text = shown(value, 3 if "error" in name or name == "order" else 7)
+            return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text) + "$"
+        return re.sub(r"([_%&#$])", r"\\\1", shown(value).replace("–", "--"))
+
+    columns = "".join("l" if kind_of(column) == "text" else "r" for column in table.values())
+    head = " & ".join(name.replace("_", " ") for name in table)
+    rows = [" & ".join(cell(*item) for item in row.items()) + r" \\" for row in rows_of(table)]
+    opening = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head + r" \\", r"\hline"]
+    return "\n".join([*opening, *rows, r"\hline", r"\end{tabular}", ""])

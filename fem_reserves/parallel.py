@@ -1,0 +1,40 @@
+"""Running independent solves side by side. The compiled kernels release the GIL."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any
+
+from fem_reserves.feedback import quiet
+
+_abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
+
+
+def cores() -> int:
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+@contextmanager
+def in_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], workers: int | None = None
+) -> Iterator[Iterator[Any]]:
+    """`function` of each item, in order, without bars. Leaving the block stops what is left."""
+    left, pool = threading.Event(), ThreadPoolExecutor(workers or cores())
+    with quiet():
+        context = copy_context()
+    context.run(_abandoned.set, (*_abandoned.get(), left))
+    try:
+        yield pool.map(lambda item: context.copy().run(function, item), items)
+    finally:
+        left.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End a long solve in a thread whose result is no longer wanted, as after Ctrl-C."""
+    if any(event.is_set() for event in _abandoned.get()):
+        raise KeyboardInterrupt
