@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any
 
-from fem_reserves.feedback import quiet
+from fem_reserves.feedback import progress, quiet
 
 _abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 
@@ -32,6 +32,18 @@ def in_threads(
     finally:
         left.set()
         pool.shutdown(cancel_futures=True)
+
+
+def each(
+    function: Callable[[Any], Any], items: Sequence[Any], label: str, workers: int | None = None
+) -> list[Any]:
+    """`function` of each item, with one bar for them all."""
+    results = []
+    with progress(label, len(items)) as bar, in_threads(function, items, workers) as done:
+        for result in done:
+            results.append(result)
+            bar.update()
+    return results
 
 
 def stop_if_abandoned() -> None:

@@ -15,6 +15,9 @@ from fem_reserves.scenario.populations import ReducedSection
 
 _OFFSET = 1e-7
 """How far from a saddle its manifold starts, as a part of the way to u = c/d."""
+_NEAR_THRESHOLD = 0.01
+"""With c/d this near to A, as a part of K − A, shooting is stiff and needless: the separatrix is
+then far below the peak of the nullcline, which the orbit from (K, 0) passes over."""
 
 
 @dataclass(frozen=True)
@@ -59,10 +62,13 @@ class Family:
         """Each α at which an orbit joins (K, 0) to (A, 0). It needs c/d below (A + K)/2."""
         span = np.array([0.0, 1.0])
         if self.terms.c1:
-            ends = [self._where(prey) for prey in (self.A, (self.A + self.K) / 2)]
+            ends = [
+                self._where(prey)
+                for prey in self.A + (self.K - self.A) * np.array([_NEAR_THRESHOLD, 0.5])
+            ]
             span = np.clip(np.sort(ends), 0, 1)
-        alphas = span[0] + np.ptp(span) * np.clip(np.linspace(0, 1, 25), 1e-7, 1 - 1e-9)
-        gaps = [(x, gap(self.at(x))) for x in alphas if self.at(x).coexists and self.at(x).a > 0]
+        alphas = span[0] + np.ptp(span) * np.clip(np.linspace(0, 1, 25), 1e-9, 1 - 1e-9)
+        gaps = [(x, gap(self.at(x))) for x in alphas if _may_cycle(self.at(x))]
         return [
             float(brentq(lambda alpha: gap(self.at(alpha)), low, high, xtol=1e-10))
             for (low, before), (high, after) in pairwise(gaps)
@@ -96,21 +102,44 @@ def _stability(first: complex, second: complex) -> str:
 
 def _manifold(model: Reduced, saddle: float, end: float) -> tuple[float, float]:
     """The height at u = `end` of the manifold that leaves the axis at a saddle, and the area
-    under it. Above the prey's nullcline u is monotone, so it serves in place of time."""
-    (own, coupling), (_, rate) = model.jacobian(saddle, 0.0)
-    offset = _OFFSET * (model.c / model.d - saddle)
+    under it.
 
-    def slope(u: float, y: Array) -> tuple[float, float]:
-        prey, predator = model.rates(u, y[0])
-        return y[0] * predator / (u * prey), y[0]
+    It lies above the prey's nullcline b v = G(u), where u is monotone and can replace time. The
+    unknown is log(b v − G) over log|u − saddle|, which is smooth at the saddle.
+    """
+    A, K, d = model.A, model.K, model.d
+    scale, sign, reach = model.a / (A * K), np.sign(end - saddle), model.c / d - saddle
 
-    height = offset * (rate - own) / coupling
+    def nullcline(x: float) -> float:
+        return scale * abs(x) * (K - A - abs(x))
+
+    def terms(s: float, y: Array) -> tuple[float, float, float, float]:
+        """The slope of the unknown in two parts, the area's slope, and its derivative."""
+        x, excess = sign * np.exp(s), np.exp(np.clip(y[0], -200, 200))
+        tilt, pull = sign * scale * (K - A - 2 * abs(x)), d * (reach - x) / (saddle + x)
+        parts = x * (pull - tilt) / excess, x * pull * nullcline(x) / excess**2
+        return *parts, abs(x) * (nullcline(x) + excess), abs(x) * excess
+
+    def slope(s: float, y: Array) -> tuple[float, float]:
+        first, second, area, _ = terms(s, y)
+        return first + second, area
+
+    def jacobian(s: float, y: Array) -> Array:
+        first, second, _, area = terms(s, y)
+        return np.array([[-first - 2 * second, 0.0], [area, 0.0]])
+
+    # It stops just short, where the manifold may end in the coexistence point.
+    span = np.log([_OFFSET * abs(reach), abs(end - saddle) * (1 - 1e-5)])
+    start = [span[0] + np.log(d * abs(reach) / saddle), 0.0]
+    # LSODA is much the faster, but does not notice that it starts on a very stiff slow manifold.
+    method = "Radau" if scale * (K - A) * saddle > 100 * d * abs(reach) else "LSODA"
     run = solve_ivp(
-        slope, (saddle + offset, end), [height, 0.0], "LSODA", rtol=1e-10, atol=1e-4 * height
+        slope, span, start, method, jac=jacobian, rtol=1e-10, atol=[1e-10, 1e-12 * model.a]
     )
-    if not run.success:
+    if not run.success or not np.isfinite(run.y).all():
         raise ComputationError(f"Shooting failed for {model}: {run.message}")
-    return run.y[0, -1], abs(run.y[1, -1])
+    excess, area = run.y[:, -1]
+    return (nullcline(np.exp(span[1])) + np.exp(excess)) / model.b, area / model.b
 
 
 def gap(model: Reduced) -> float:
@@ -118,6 +147,11 @@ def gap(model: Reduced) -> float:
     or cyclic, attracts only where this is positive."""
     stable, unstable = (_manifold(model, u, model.c / model.d)[0] for u in (model.A, model.K))
     return stable - unstable
+
+
+def _may_cycle(model: Reduced) -> bool:
+    place = (model.c / model.d - model.A) / (model.K - model.A)
+    return model.a > 0 and 0.99 * _NEAR_THRESHOLD < place < 0.501
 
 
 def attractor(model: Reduced) -> str:
@@ -128,7 +162,7 @@ def attractor(model: Reduced) -> str:
         return "prey only"
     if 2 * model.c >= model.d * (model.A + model.K):
         return "equilibrium"
-    return "cycle" if gap(model) > 0 else "none"
+    return "cycle" if _may_cycle(model) and gap(model) > 0 else "none"
 
 
 def basin_area(model: Reduced) -> float:
@@ -137,18 +171,18 @@ def basin_area(model: Reduced) -> float:
     return _manifold(model, model.A, model.K)[1] if coexisting else 0.0
 
 
-def _flow(model: Reduced, start: Any, duration: float, event: Any) -> Any:
+def _flow(model: Reduced, start: Any, duration: float, event: Any, error: float = 1e-11) -> Any:
     """An orbit in the logarithms of u and v, up to an event."""
     event.terminal = True
     return solve_ivp(
         lambda _, y: model.rates(*np.exp(np.minimum(y, 50))),
         (0, duration),
         start,
-        "DOP853",
+        "LSODA",
         events=event,
         dense_output=True,
-        rtol=1e-10,
-        atol=1e-11,
+        rtol=error,
+        atol=error,
     )
 
 
@@ -203,7 +237,8 @@ def separatrix(model: Reduced) -> Array:
     (own, coupling), (_, rate) = model.jacobian(model.A, 0.0)
     if rate >= 0 or own <= 0:
         return np.zeros((2, 0))
-    offset = 1e-4 * model.A
+    offset = 1e-4 * min(model.A, model.c / model.d - model.A)
     start = np.log([model.A + offset, offset * (rate - own) / coupling])
-    run = _flow(model, start, 20 / rate - 200 / model.a, lambda _, y: y[0] - np.log(1.2 * model.K))
+    duration = 20 / rate - 200 / model.a
+    run = _flow(model, start, duration, lambda _, y: y[0] - np.log(1.2 * model.K), 1e-8)
     return _sampled(run)

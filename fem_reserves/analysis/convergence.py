@@ -8,9 +8,8 @@ import numpy as np
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
-from fem_reserves.feedback import progress
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.parallel import in_threads
+from fem_reserves.parallel import each
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.fem.steppers import DEFAULT_STEP
@@ -32,9 +31,10 @@ class Estimate(NamedTuple):
 def extrapolate(values: Array, formal: float, noise: float = 0.0) -> Estimate:
     """From values at three or more sizes, each half the last.
 
-    The range is asymptotic if the last changes keep their sign and shrink at an order between 0.5
-    and the formal one plus 0.5, and if one level earlier that order was within 0.5 of it. The bar
-    is Roache's: the extrapolated change times 1.25 there, and the last changes times 3 elsewhere.
+    The range is asymptotic if the changes keep their sign and shrink at an order within 0.5 of
+    both the formal one and that of the level before. A lower order, down to 0.5, as at re-entrant
+    corners, counts only if the level before gives it to within 0.25. The bar is Roache's: the
+    extrapolated change times 1.25 in the range, and the last changes times 3 outside it.
     """
     changes = np.diff(values)[-3:]
     if abs(changes[-2:]).max() <= noise + 1e-12 * abs(values[-1]):
@@ -42,7 +42,9 @@ def extrapolate(values: Array, formal: float, noise: float = 0.0) -> Estimate:
     with np.errstate(all="ignore"):
         orders = np.log2(changes[:-1] / changes[1:])
     order = float(orders[-1])
-    if not (0.5 <= order <= formal + 0.5 and abs(orders[0] - order) <= 0.5):
+    drift = abs(orders[0] - order)
+    reduced = len(orders) > 1 and 0.5 <= order <= formal and drift <= 0.25
+    if not (reduced or (abs(order - formal) <= 0.5 and drift <= 0.5)):
         bar = 3 * max(abs(changes[-1]), abs(changes[-2]) / 2**formal)
         return Estimate(np.nan, np.nan, float(bar), NOT_ASYMPTOTIC)
     bar = 1.25 * abs(changes[-1]) / (2 ** min(order, formal) - 1)
@@ -82,14 +84,7 @@ def refine(problem: Problem, levels: int, store: Checkpoints) -> tuple[Table, Ta
         row = {"refinement": kind, "level": level, "size": size, "unknowns": int(found["unknowns"])}
         return row | {"steps": steps} | dict(zip(QUANTITIES, found["values"], strict=True))
 
-    rows = []
-    with (
-        progress("Refining", sum(3.0 ** job[1] for job in jobs)) as bar,
-        in_threads(run, jobs, 2) as done,
-    ):
-        for row in done:
-            rows.append(row)
-            bar.update(3.0 ** row["level"])
+    rows = each(run, jobs, "Refining", 2)
     runs = table_from_rows(sorted(rows, key=lambda row: (row["refinement"], row["level"])))
     return _estimates(problem, own["values"], runs), runs
 

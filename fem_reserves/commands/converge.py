@@ -41,7 +41,8 @@ def converging(setting: Setting, levels: int, store: Checkpoints) -> Convergence
     warn_if_coarse(problem)
     estimates, runs = refine(problem, levels, store)
     findings = [
-        f"Errors at t = {problem.time.end:g} from {levels} levels, {setup_of(problem, cells)}."
+        f"Errors at t = {problem.time.end:g} from {levels} levels, {setup_of(problem, cells)}"
+        f"{'' if len(problem.species) == 2 else ', without predators'}."
     ]
     rows, errors = rows_of(estimates), {}
     for mesh, time in zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True):

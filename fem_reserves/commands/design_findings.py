@@ -20,9 +20,9 @@ def of_scores(scenario: Scenario, summary: Summary, tables: dict[str, Table]) ->
     elif "shortfall" in tables:
         scope = "Scored a stratified sample of"
     sentences = [
-        f"{scope} {summary['designs']:,} designs of {rules.size} units from {summary['candidates']} "
-        f"candidates. The Pareto front has {len(front['ties'])} points, of which a weighted sum "
-        f"misses {(~front['supported']).sum()}."
+        f"{scope} {summary['designs']:,} designs of {rules.size} units from "
+        f"{summary['candidates']} candidates. The Pareto front has {len(front['ties'])} points, "
+        f"of which a weighted sum misses {(~front['supported']).sum()}."
     ]
     for cells, group in groupby(rows_of(tables["optima"]), lambda row: row["cells"]):
         first, *rest = group
@@ -43,7 +43,8 @@ def of_scores(scenario: Scenario, summary: Summary, tables: dict[str, Table]) ->
             f"{r['connected']:.0%} at α = {r['alpha']:g}" for r in rows_of(tables["connectedness"])
         )
         sentences.append(
-            f"Over {scenario.landscape.count} landscapes the optimum is connected in {', '.join(shares)}."
+            f"Over {scenario.landscape.count} landscapes the optimum is connected in "
+            f"{', '.join(shares)}."
         )
     return sentences
 
@@ -82,8 +83,8 @@ def answer(scenario: Scenario, summary: Summary, tables: dict[str, Table]) -> li
     if tied:
         everyone = len(tied) == len(leaders) - 1
         sentences.append(
-            f"{'All' if everyone else f'{len(tied) + 1} of the'} {len(leaders)} leaders differ by less "
-            f"than the numerical error, so their order is not established"
+            f"{'All' if everyone else f'{len(tied) + 1} of the'} {len(leaders)} leaders differ "
+            "by less than the numerical error, so their order is not established"
             f"{'; more designs may tie (raise sweep.leaders)' if everyone else ''}."
         )
     elif len(leaders) > 1:
@@ -96,7 +97,8 @@ def answer(scenario: Scenario, summary: Summary, tables: dict[str, Table]) -> li
         top = max(hunted, key=lambda row: row["prey_outside_with_predators"])
         first = "it stays first among the leaders"
         if top is not leaders[0]:
-            first = f"units {top['cells']} come first among the leaders, with {top['prey_outside_with_predators']:.4g}"
+            most = top["prey_outside_with_predators"]
+            first = f"units {top['cells']} come first among the leaders, with {most:.4g}"
         sentences.append(
             f"With predators it has {best['prey_outside_with_predators']:.4g} of prey outside, "
             f"against {none['prey_outside_with_predators']:.4g} with no reserve; {first}."
@@ -124,10 +126,11 @@ def of_outcomes(summary: Summary, tables: dict[str, Table]) -> list[str]:
         np.nan_to_num(tables["optima"]["regret"], nan=1),
     )
     sentences = [
-        f"The optima of the score rank {ranks.min():,} to {ranks.max():,} of {summary['designs']:,} "
-        f"by the prey outside, and forgo {percent(regret.min())} to {percent(regret.max())} of the best.",
+        f"The optima of the score rank {ranks.min():,} to {ranks.max():,} of "
+        f"{summary['designs']:,} by the prey outside, and forgo {percent(regret.min())} to "
+        f"{percent(regret.max())} of the best.",
         f"On the designs that were rerun, the sweep is within "
-        f"{percent(summary['sweep_error']['prey_outside'])} of `simulate` in the prey outside and "
+        f"{percent(summary['sweep_error']['prey_outside'])} of a full run in the prey outside and "
         f"{summary['sweep_error']['recovered_area']:.1g} in the recovered area.",
     ]
     if known:
@@ -136,12 +139,14 @@ def of_outcomes(summary: Summary, tables: dict[str, Table]) -> list[str]:
         crossover, ahead = summary["crossover"], table["best_connected"] > table["best_dispersed"]
         span = f"from {table['gamma'][0]:g} to {table['gamma'][-1]:g}"
         if crossover["best"]:
-            verdict = f"one large reserve starts to beat several small ones at γ = {crossover['best']:.3g}"
+            verdict = f"starts to beat several small ones at γ = {crossover['best']:.3g}"
         elif ahead.all() or not ahead.any():
-            verdict = f"one large reserve {'beats' if ahead.all() else 'loses to'} several small ones at every γ {span}"
+            verb = "beats" if ahead.all() else "loses to"
+            verdict = f"{verb} several small ones at every γ {span}"
         else:
-            verdict = f"one large reserve loses its lead over several small ones as γ goes {span}"
+            verdict = f"loses its lead over several small ones as γ goes {span}"
         sentences.append(
-            f"Comparing the best of each kind among {crossover['designs']:,} designs, {verdict}."
+            f"Comparing the best of each kind among {crossover['designs']:,} designs, one large "
+            f"reserve {verdict}."
         )
     return sentences

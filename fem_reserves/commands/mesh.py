@@ -24,9 +24,11 @@ def meshing(setting: Setting) -> MeshResult:
     measures, angles = mesh.measures(), mesh.angles()
     lengths = mesh.lengths(np.arange(mesh.triangles.size))
     findings = [
-        f"{measures['nodes']:,} nodes and {len(angles):,} triangles, for {reserves_of(problem, cells)}.",
+        f"{measures['nodes']:,} nodes and {len(angles):,} triangles, for "
+        f"{reserves_of(problem, cells)}.",
         f"The area is {measures['area_reserve']:.6g} in the reserves and "
-        f"{measures['area_outside']:.6g} outside. The fence is {measures['fence_length']:.6g} long.",
+        f"{measures['area_outside']:.6g} outside. The fence is "
+        f"{measures['fence_length']:.6g} long.",
         f"Angles run from {angles.min():.1f}° to {angles.max():.1f}°, and edges from "
         f"{lengths.min():.3g} to {lengths.max():.3g}.",
     ]

@@ -184,7 +184,8 @@ def _fit_findings(table: Table) -> list[str]:
         verdict = f"The means do not identify {' or '.join(lost)} to within a factor of 2"
     return [
         f"The RMS error against the PDE's means is {span('assumed')} for the assumed ODE, "
-        f"{span('fitted')} for the fitted one, and {span('compartments')} for the compartment model.",
+        f"{span('fitted')} for the fitted one, and {span('compartments')} for the compartment "
+        "model.",
         f"{verdict}. The PDE sees α only through its design, and the {len(table['alpha'])} values "
         f"of α give {len(np.unique(table['cells'], axis=0))} distinct designs, so the fitted "
         "coefficients are step functions of α.",

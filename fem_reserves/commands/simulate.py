@@ -10,11 +10,12 @@ from fem_reserves.arrays import Table, stack
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import setup_of
-from fem_reserves.design.ensemble import landscapes
+from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SimulationResult
+from fem_reserves.parallel import each
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_if_coarse
 from fem_reserves.scenario.setting import Setting
@@ -45,6 +46,7 @@ def simulate(
 
 
 def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationResult:
+    ensemble_seeds(setting.scenario)
     layout, cells = chosen_layout(setting)
     problem = setting.problem(layout)
     if method == "fem":
@@ -58,7 +60,8 @@ def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationR
         f"and {final['prey_outside']:.4g} outside, where its density is at most "
         f"{final['prey_outside_max']:.3g} and exceeds A = {problem.threshold:g} on an area of "
         f"{final['recovered_area']:.3g}.",
-        f"The mass budget closes to {solution.statistics['budget_imbalance']:.0e} of its largest term.",
+        f"The mass budget closes to {solution.statistics['budget_imbalance']:.0e} of its "
+        "largest term.",
     ]
     if method == "ode":
         tables["reduced"] = _reduced(setting, solution)
@@ -107,13 +110,15 @@ def _reduced(setting: Setting, solution: Solution) -> Table:
 
 
 def _ensemble(setting: Setting, method: str, first: Solution, store: Checkpoints) -> Table:
-    tables: list[Table] = []
-    for seed, other in landscapes(setting):
-        series = store.load(f"seed-{seed}") if tables else first.timeseries
+    def run(seed: int) -> Table:
+        series = first.timeseries if seed == seeds[0] else store.load(f"seed-{seed}")
         if series is None:
+            other = setting.varied({"landscape.seed": seed})
             solution = SOLVERS[method](other.problem(chosen_layout(other)[0]))
             if solution.failure:
                 note(f"Landscape {seed} stopped early. {solution.failure}")
             store.save(f"seed-{seed}", series := solution.timeseries)
-        tables.append({"seed": np.full(len(series["time"]), seed)} | series)
-    return stack(tables)
+        return {"seed": np.full(len(series["time"]), seed)} | series
+
+    seeds = ensemble_seeds(setting.scenario)
+    return stack(each(run, seeds, "Landscapes"))

@@ -38,7 +38,8 @@ def run_study(
     """Score and simulate every design; run the best, each optimum and no reserve in full; compare
     the methods, measure convergence and analyse the ODE. With `out`, end with report.html.
 
-    `quick` gives a first look on a mesh and a grid that are twice as coarse.
+    `quick` gives a first look on a mesh and a grid that are twice as coarse, and checks
+    convergence without predators.
     """
     check_workers(workers, scheduler)
 
@@ -81,7 +82,7 @@ class _Study:
         try:
             self._part(name, compute, **options)
         except (InputError, ComputationError) as error:
-            self._left_out[name] = f"`{name}` is left out. {error}"
+            self._left_out[name] = f"The {name} part is left out. {error}"
             note(self._left_out[name])
 
     def run(self, workers: int | None, scheduler: str | None) -> StudyResult:
@@ -99,12 +100,15 @@ class _Study:
             for name, setting in settings.items()
         }
         name, featured = next(iter(settings.items()))
-        until = min(featured.scenario.time.end, CHECKED_UNTIL / (3 if self._quick else 1))
-        brief, levels = featured.varied({"time.end": until}), 3 if self._quick else 4
+        horizon = featured.scenario.design.horizon
+        until = min(featured.scenario.time.end, horizon if self._quick else CHECKED_UNTIL)
+        brief = featured.varied({"time.end": until})
+        refined = brief.varied({"predator.present": False}) if self._quick else brief
+        levels = 3 if self._quick else 4
         self._part("mesh", lambda _: meshing(featured))
         self._check("compare", partial(comparing, brief))
         self._check(
-            "converge", partial(converging, brief, levels), levels=levels, manufactured=False
+            "converge", partial(converging, refined, levels), levels=levels, manufactured=False
         )
         sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
         known = {tuple(run.summary["cells"]): run.timeseries for run in sound.values()}
@@ -125,7 +129,7 @@ class _Study:
             if p.summary.get("failure")
         ]
         summary = {
-            "findings": [*design.summary["answer"], _long_run(table), *failures[:1]],
+            "findings": [*design.summary["answer"], _long_run(table)],
             "failure": failures[0] if failures else None,
             **{key: design.summary.get(key) for key in ("best", "pick", "baseline", "fence")},
             "featured": f"simulate/{name}",
@@ -157,8 +161,12 @@ def _long_run(table: Table) -> str:
     subject = {"given": "the scenario's own design", "best": "the best design"}.get(
         first["design"], first["design"]
     )
+    top = max(rows_of(table), key=lambda row: row["prey_outside"])
+    ahead = top["prey_outside"] > first["prey_outside"] and top["cells"]
+    rival = f" Units {top['cells']} have more by then, {top['prey_outside']:.4g}." if ahead else ""
     return (
         f"Under the scenario's full model at t = {first['time']:.4g}, {subject} has "
         f"{first['prey_outside']:.4g} of prey outside and a recovered area of "
-        f"{first['recovered_area']:.3g}; with no reserve the prey total is {none['prey_outside']:.4g}."
+        f"{first['recovered_area']:.3g}; with no reserve the prey total is "
+        f"{none['prey_outside']:.4g}.{rival}"
     )

@@ -1,45 +1,39 @@
 """The optima of many random landscapes."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from fem_reserves.arrays import Table, stack
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import progress
+from fem_reserves.parallel import each
+from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.setting import Setting
 
 
-def landscapes(setting: Setting) -> Iterator[tuple[int, Setting]]:
-    """The scenario with each seed of its ensemble in turn."""
-    scenario, land = setting.scenario, setting.scenario.landscape
-    drawn = [
-        scenario.prey.initial is None,
-        scenario.predator.present and not scenario.predator.initial,
-    ]
-    if not any(drawn):
+def ensemble_seeds(scenario: Scenario) -> range:
+    """The seeds of the ensemble, which must have something random in it."""
+    land, predator = scenario.landscape, scenario.predator
+    random = scenario.prey.initial is None or (predator.present and predator.initial is None)
+    if land.count > 1 and not random:
         raise InputError(
             f"landscape.count = {land.count} needs random landscapes, but the initial densities "
             "are given. Remove prey.initial, or landscape.count."
         )
-    with progress("Landscapes", land.count) as bar:
-        for seed in range(land.seed, land.seed + land.count):
-            yield seed, setting.varied({"landscape.seed": seed})
-            bar.update()
+    return range(land.seed, land.seed + land.count)
 
 
 def ensemble_optima(setting: Setting) -> Table:
     """Each landscape's optimum for each α."""
-    tables = []
-    for seed, other in landscapes(setting):
-        ranking = rank_designs(other)
-        optima = ranking.optima()
-        del optima["row"]
+
+    def optima(seed: int) -> Table:
+        ranking = rank_designs(setting.varied({"landscape.seed": seed}))
+        table = ranking.optima()
+        del table["row"]
         if ranking.whole is not None:
-            optima["relative_shortfall"] = ranking.shortfall()["relative_shortfall"]
-        tables.append({"seed": np.full(len(optima["alpha"]), seed)} | optima)
-    return stack(tables)
+            table["relative_shortfall"] = ranking.shortfall()["relative_shortfall"]
+        return {"seed": np.full(len(table["alpha"]), seed)} | table
+
+    return stack(each(optima, ensemble_seeds(setting.scenario), "Landscapes"))
 
 
 def connectedness(optima: Table) -> Table:

@@ -15,8 +15,8 @@ from fem_reserves.design.search import search
 from fem_reserves.design.selection import top
 from fem_reserves.design.sweep.engines import OUTCOMES, Engine, Sweeper, outcome_of, stage_two
 from fem_reserves.design.sweep.running import sweep
-from fem_reserves.feedback import note, progress
-from fem_reserves.parallel import in_threads
+from fem_reserves.feedback import note
+from fem_reserves.parallel import each
 from fem_reserves.scenario.setting import Setting
 
 AGREEMENT = (0.01, 0.01)
@@ -108,16 +108,7 @@ def rerun_leaders(
             entry[f"{name}_with_predators"] = runs["both"][k]
         return entry
 
-    found = []
-    jobs = range(len(entries))
-    with (
-        progress("Rerunning the leaders", len(jobs)) as bar,
-        in_threads(rerun, jobs, workers) as done,
-    ):
-        for entry in done:
-            found.append(entry)
-            bar.update()
-    table = table_from_rows(found)
+    table = table_from_rows(each(rerun, range(len(entries)), "Rerunning the leaders", workers))
     order = [*top(table["prey_outside"][: len(rows)], len(rows)), len(rows), len(rows) + 1]
     return select(table, order)
 

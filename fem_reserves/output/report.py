@@ -60,7 +60,11 @@ def _render(template: str, **values: Any) -> str:
 def study_report(study: Result) -> str:
     """One page that needs no other file and no network."""
     run = study.parts.get(study.summary["featured"])
-    frames = list(film(run, _FRAMES)) if isinstance(run, SimulationResult) else []
+    frames = (
+        list(film(run, _FRAMES // (2 if study.summary["options"]["quick"] else 1)))
+        if isinstance(run, SimulationResult)
+        else []
+    )
     return _render(
         "report.html",
         study=study,

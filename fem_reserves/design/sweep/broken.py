@@ -8,7 +8,7 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import eigsh
 
 from fem_reserves.arrays import Array
-from fem_reserves.design.sweep.kernels import Broken
+from fem_reserves.design.sweep.kernels import ROW, Broken
 from fem_reserves.errors import InputError
 from fem_reserves.geometry.mesh import Mesh, components, following
 from fem_reserves.geometry.meshing import make_mesh
@@ -40,6 +40,7 @@ class SharedMesh:
         unit = by_cell(forms.diffusion, Space(mesh).basis, D=1.0)
         D = [local.diffusivity for local in self._local]
         self._stiffness = [self._assembled(unit * d[:, None, None]) for d in (*D, np.maximum(*D))]
+        self._rows = self._padded_rows()
 
     def _number_nodes(self, corners: Array) -> None:
         """By piece; lone nodes before copies; then by degree, which makes branches predictable."""
@@ -67,6 +68,24 @@ class SharedMesh:
         places = np.repeat(self._nodes, 3, axis=1).ravel(), np.tile(self._nodes, 3).ravel()
         return coo_array((local.ravel(), places)).tocsr()
 
+    def _padded_rows(self) -> tuple[Array, ...]:
+        """The fields of `Broken` from `neighbours` to `entries`."""
+        pattern, count = self._stiffness[0].tocoo(), len(self._mass)
+        values = (
+            -np.array([matrix.data for matrix in self._stiffness[:2]]) / self._mass[pattern.row]
+        )
+        off = pattern.row != pattern.col
+        node, column = pattern.row[off], (WIDTH * pattern.col[off]).astype(np.uint32)
+        place = np.arange(len(node)) - np.searchsorted(node, node)
+        near = place < ROW
+        neighbours = np.repeat(WIDTH * np.arange(count, dtype=np.uint32)[:, None], ROW, axis=1)
+        neighbours[node[near], place[near]] = column[near]
+        rows = np.concatenate([self._cubic, np.zeros((2, count, ROW))], axis=2)
+        rows[:, :, 0] += values[:, ~off]
+        rows[:, node[near], 3 + place[near]] = values[:, off][:, near]
+        starts = np.searchsorted(node[~near], np.arange(count + 1)).astype(np.uint64)
+        return neighbours, rows, starts, column[~near], values[:, off][:, ~near]
+
     def with_fences(self, fences: list[Fence]) -> tuple[Broken, float]:
         """The model with each usable unit's fence, and a bound on its fastest rate of decay by
         diffusion and leakage, whatever the design."""
@@ -90,14 +109,10 @@ class SharedMesh:
         within[member] = np.arange(len(member)) - first[index[member]]
         order = np.argsort(index[self._links[:, 0]], kind="stable")
         link_starts = np.searchsorted(index[self._links[order, 0]], np.arange(len(first)))
-        rows = self._stiffness[0]
-        model = Broken(
+        model = (
             self._span,
             self._piece,
-            rows.indptr.astype(np.uint64),
-            rows.indices.astype(np.uint32) * np.uint32(WIDTH),
-            -np.array([k.data for k in self._stiffness[:2]])
-            / np.repeat(mass, np.diff(rows.indptr)),
+            *self._rows,
             self._cubic,
             self._initial,
             mass,

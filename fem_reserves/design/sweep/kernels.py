@@ -7,7 +7,7 @@ the second-order Runge–Kutta–Legendre method of Meyer, Balsara and Aslam: ex
 for Δt ρ ≤ (s² + s − 2)/2 with s stages.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -15,7 +15,10 @@ from numba import uint64
 from fem_reserves.arrays import Array
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita
-from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, store
+from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, store, total
+
+ROW = 6
+"""Most nodes have six neighbours, and a fixed count lets the compiler unroll their sum."""
 
 
 class Broken(NamedTuple):
@@ -23,9 +26,11 @@ class Broken(NamedTuple):
 
     span: Array  # (pieces, 3) where a piece's lone nodes start, its copies start, and they end
     piece: Array  # of each node; the last piece is the ground that no design reserves
-    starts: Array  # of each node's row in `columns` and `entries`
-    columns: Array  # times WIDTH
-    entries: Array  # (2, entries) −stiffness/mass
+    neighbours: Array  # (nodes, ROW) times WIDTH; a node with fewer lists itself
+    rows: Array  # (2, nodes, 3 + ROW) the cubic, with the diagonal in c₁; then −stiffness/mass
+    starts: Array  # of each node's further neighbours, in `columns` and `entries`
+    columns: Array
+    entries: Array  # (2, entries)
     cubic: Array  # (2, nodes, 3)
     initial: Array  # (2, nodes)
     mass: Array
@@ -96,27 +101,33 @@ def stage(
 ) -> None:  # fmt: skip
     """out = weights · (y, out, y0, f(y), f0)."""
     a, b, c, d, e = weights
-    span, starts, columns, group, member = (
-        model.span,
+    span, group, member, rows = model.span, model.group, model.member, model.rows
+    neighbours, starts, columns, entries = (
+        model.neighbours,
         model.starts,
         model.columns,
-        model.group,
-        model.member,
+        model.entries,
     )
-    outer, inner, cubic = model.entries[0], model.entries[1], model.cubic
+
+    def rate_at(side: int, n: int, own: Any) -> Any:
+        rate = own * per_capita(rows[side, n, 0], rows[side, n, 1], rows[side, n, 2], own)
+        for k in range(ROW):
+            rate += rows[side, n, 3 + k] * load(y, neighbours[n, k])
+        k = starts[n]
+        while k < starts[n + uint64(1)]:
+            rate += entries[side, k] * load(y, columns[k])
+            k += uint64(1)
+        return rate
+
     for p in range(len(span)):
-        inside, reserved = load(masks, p * WIDTH), masks[p * WIDTH : (p + 1) * WIDTH].any()
+        inside = load(masks, p * WIDTH)
+        reserved = total(inside) > 0
         for n in range(uint64(span[p, 0]), uint64(span[p, 2])):
             at = n * uint64(WIDTH)
             own = load(y, at)
-            rate = own * per_capita(cubic[0, n, 0], cubic[0, n, 1], cubic[0, n, 2], own)
-            for k in range(starts[n], starts[n + uint64(1)]):
-                rate += outer[k] * load(y, columns[k])
+            rate = rate_at(0, n, own)
             if reserved:
-                other = own * per_capita(cubic[1, n, 0], cubic[1, n, 1], cubic[1, n, 2], own)
-                for k in range(starts[n], starts[n + uint64(1)]):
-                    other += inner[k] * load(y, columns[k])
-                rate += inside * (other - rate)
+                rate += inside * (rate_at(1, n, own) - rate)
             if n < uint64(span[p, 1]):
                 rest = a * own + b * load(out, at) + c * load(y0, at) + e * load(f0, at)
                 store(out, at, rest + d * rate)

@@ -51,7 +51,11 @@ class _Painter:
         picture, level = self.picture(frame, 0), self.threshold * (1 + 1e-6)
         if not np.nanmin(picture, initial=np.inf) < level < np.nanmax(picture, initial=0):
             return []
-        return [axes.contour(self._x, self._y, picture, [level], colors="white", linewidths=0.8)]
+        return [
+            axes.contour(
+                self._x, self._y, picture, [level], colors="white", linewidths=0.8, zorder=1
+            )
+        ]
 
 
 def fields(result: SimulationResult) -> Figure:

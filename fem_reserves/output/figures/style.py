@@ -77,9 +77,11 @@ def upper(values: Array, least: float = 0.0) -> float:
 
 
 def rendered(figure: Figure, kind: str = "png") -> bytes:
-    """The figure's file. The layout is kept for the next one, which halves its cost."""
+    """The figure's file. It is laid out once, which is half the cost of saving it."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     buffer = io.BytesIO()
     metadata = {"CreationDate": None} if kind == "pdf" else None
     figure.savefig(buffer, format=kind, metadata=metadata)
-    figure.set_layout_engine(None)
     return buffer.getvalue()

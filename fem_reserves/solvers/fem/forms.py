@@ -3,7 +3,7 @@
 from typing import Any
 
 from skfem import BilinearForm, LinearForm
-from skfem.helpers import dot, grad
+from skfem.helpers import dot, grad, mul
 
 
 @BilinearForm
@@ -14,6 +14,24 @@ def diffusion(u: Any, v: Any, p: Any) -> Any:
 @BilinearForm
 def mass(u: Any, v: Any, p: Any) -> Any:
     return p.c * u * v
+
+
+@LinearForm
+def taxis(v: Any, p: Any) -> Any:
+    """Of a density w, moving at the speed χ in the direction q."""
+    return -p.chi * p.w * dot(p.q, grad(v))
+
+
+@BilinearForm
+def transport(u: Any, v: Any, p: Any) -> Any:
+    """Its change with that density."""
+    return -p.chi * u * dot(p.q, grad(v))
+
+
+@BilinearForm
+def taxis_tangent(o: Any, v: Any, p: Any) -> Any:
+    """Its change with the other species' density o, where q changes by H ∇o."""
+    return -p.chi * p.w * dot(mul(p.H, grad(o)), grad(v))
 
 
 @LinearForm

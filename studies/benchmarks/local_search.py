@@ -1,0 +1,45 @@
+"""How often the local search finds the exhaustive optimum on random block landscapes."""
+
+from typing import Any
+
+import numpy as np
+from timing import timed
+
+import fem_reserves
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.outcomes import simulate_ranking
+from fem_reserves.design.ranking import rank_designs
+from fem_reserves.design.sweep.engines import Sweeper
+from fem_reserves.scenario.setting import Setting
+
+
+def optima(keys: dict[str, Any], simulated: bool) -> Any:
+    setting = Setting(fem_reserves.load_scenario(None, keys))
+    ranking = rank_designs(setting)
+    if not simulated:
+        return ranking.optima()["objective"]
+    sweeper = Sweeper(setting, ranking.board.usable)
+    designs = simulate_ranking(sweeper, ranking, Checkpoints(), None, None).designs
+    return designs["cells"][designs["prey_outside"].argmax()] @ 64 ** np.arange(4)
+
+
+def hit_rate(keys: dict[str, Any], landscapes: int, simulated: bool = False) -> float:
+    hits = []
+    for seed in range(landscapes):
+        found = [
+            optima(keys | {"landscape.seed": seed, "search.method": method}, simulated)
+            for method in ("exhaustive", "local")
+        ]
+        hits.append(abs(found[0] - found[1]) < 1e-9)
+    return float(np.mean(hits))
+
+
+if __name__ == "__main__":
+    for name, *case in (
+        ("the score, 4 units", {}, 50),
+        ("the score, 6 units", {"design.size": 6}, 10),
+        ("the score, 5 contiguous units", {"design.size": 5, "design.contiguous": True}, 20),
+        ("the simulated outcome, 4 units", {"sweep.mesh_size": 0.06}, 10, True),
+    ):
+        seconds, rate = timed(lambda case=case: hit_rate(*case))
+        print(f"| {name} | {case[1]} | {rate:.1%} | {seconds:.0f} s", flush=True)

@@ -1,0 +1,29 @@
+"""What the benchmarks share."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+import fem_reserves
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.setting import Setting
+
+logging.getLogger("fem_reserves").addHandler(logging.NullHandler())
+
+
+def posed(keys: dict[str, Any]) -> Problem:
+    """The default problem with these keys changed."""
+    setting = Setting(fem_reserves.load_scenario(None, keys))
+    return setting.problem(chosen_layout(setting)[0])
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The least of some wall times, and the result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
