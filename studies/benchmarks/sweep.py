@@ -39,7 +39,8 @@ for size in (0.02, 0.04):
     times.append(seconds)
     errors = abs(found[:, 0] / exact[:, 0] - 1).max(), abs(found[:, 1] - exact[:, 1]).max()
     print(
-        f"| sweep, h = {size} | {seconds:.1f} | {seconds / times[0]:.2f} | {errors[0]:.2%} | {errors[1]:.4f} |"
+        f"| sweep, h = {size} | {seconds:.1f} | {seconds / times[0]:.2f} | "
+        f"{errors[0]:.2%} | {errors[1]:.4f} |"
     )
 for name, meshed in (("plain loop", False), ("plain loop, meshing left out", True)):
     problems = [stage_two(setting, design) for design in cells[rows].tolist()]
@@ -48,6 +49,7 @@ for name, meshed in (("plain loop", False), ("plain loop, meshing left out", Tru
     seconds, prey = timed(lambda problems=problems: list(map(plain.prey_outside, problems)))
     seconds *= len(cells) / len(rows) / cores()
     print(
-        f"| {name} | {seconds:.0f} | {seconds / times[0]:.0f} | {abs(prey / exact[:, 0] - 1).max():.2%} | |"
+        f"| {name} | {seconds:.0f} | {seconds / times[0]:.0f} | "
+        f"{abs(prey / exact[:, 0] - 1).max():.2%} | |"
     )
 print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB.")

@@ -18,5 +18,6 @@ for sense, normalise in product(("maximise", "minimise"), (False, True)):
     for column in ("connected", "switches_to_connected"):
         print(f"| {name}, {column} | {' | '.join(f'{share:.0%}' for share in table[column])} |")
     print(
-        f"Blocks are chosen in {chosen.min():.1%} to {chosen.max():.1%} of the optima; the most often, block {chosen.argmax()}."
+        f"Blocks are chosen in {chosen.min():.1%} to {chosen.max():.1%} of the optima; "
+        f"the most often, block {chosen.argmax()}."
     )

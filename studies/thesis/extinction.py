@@ -29,7 +29,5 @@ left = prey[:, -1] / prey[:, 0]
 print(f"The prey falls at every save on {(rates > 0).all(axis=1).sum()} of {COUNT} landscapes.")
 print(f"At t = 300, {left.min():.2%} to {left.max():.2%} of it is left,")
 print(f"and at most {(predator[:, -1] / predator[:, 0]).max():.1e} of the predators.")
-print(
-    f"Its mean rate of decay is {rates[:, 0].mean():.3f} at first and {rates[:, -1].mean():.4f} last."
-)
+print(f"Its rate of decay is {rates[:, 0].mean():.3f} at first and {rates[:, -1].mean():.4f} last.")
 print(f"Moran's I against the prey left: ρ = {clumping.statistic:+.2f}, p = {clumping.pvalue:.2f}.")

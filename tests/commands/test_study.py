@@ -1,0 +1,125 @@
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shapely
+from support import COARSE, TINY, scenario, write_geojson
+
+import fem_reserves
+from fem_reserves.commands.wording import with_error
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+MARKUP = "<script>document.title='run'</script> & =SUM(A1)"
+DRIVER = """<script>addEventListener("load", () => {
+  const slider = document.getElementById("slider");
+  slider.value = 1;
+  slider.dispatchEvent(new Event("input"));
+  const shown = [...document.querySelectorAll("#film img")].filter(frame => frame.offsetHeight);
+  document.body.dataset.found = [
+    shown.map(frame => frame.dataset.time).join("+"),
+    document.getElementById("time").textContent,
+    [...document.images].filter(image => !image.naturalWidth).length,
+    performance.getEntriesByType("resource").length,
+    document.documentElement.scrollWidth > innerWidth,
+    document.title,
+  ].join("|");
+});</script>"""
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """On a user's own table of densities, with a reserve whose name is markup."""
+    pytest.importorskip("pyogrio")
+    folder = tmp_path_factory.mktemp("study")
+    np.savetxt(
+        folder / "prey.csv", np.random.default_rng(0).uniform(0.03, 0.07, (4, 4)), delimiter=","
+    )
+    write_geojson(folder / "park.json", [shapely.box(0.48, 0.52, 1.2, 0.76)], [{"name": MARKUP}])
+    keys = {"prey__initial": folder / "prey.csv", "design__reserves": folder / "park.json"}
+    keys |= {"time__end": 3, "design__horizon": 2, "sweep": {"leaders": 2, "gammas": [2, 50]}}
+    keys |= {"design__alphas": [0.5], "mesh__size": 0.12}
+    return fem_reserves.run_study(scenario(**COARSE | TINY | keys), out=folder / "out")
+
+
+def test_the_study_leaves_every_commands_files(study):
+    names = {path.name for path in study.folder.rglob("*")}
+    assert names >= {"report.html", "designs.csv", "optima.csv", "timeseries.csv", "fields.pvd"}
+    assert names >= {"comparison.csv", "convergence.csv", "equilibria.csv", "mesh.vtu", "mesh.msh"}
+    assert {"simulate/best", "simulate/no-reserve", "simulate/given"} <= study.parts.keys()
+    assert all(path.with_suffix(".pdf").exists() for path in study.folder.rglob("*.png"))
+
+
+def test_it_loads_back_and_each_part_reproduces(study):
+    loaded = fem_reserves.load_result(study.folder)
+    assert str(loaded) == str(study)
+    best = loaded.parts["simulate/best"]
+    assert best.summary["cells"] == study.summary["best"]["cells"]
+    again = fem_reserves.simulate(best.folder / "scenario.toml")
+    assert (again.timeseries["prey_outside"] == best.timeseries["prey_outside"]).all()
+
+
+def test_the_report_opens_with_the_answer_and_keeps_text_as_text(study):
+    page = (study.folder / "report.html").read_text(encoding="utf-8")
+    best, answer = study.summary["best"], page.partition('<section id="trade-off">')[0]
+    assert with_error(best["prey_outside"], best["prey_outside_error"]) in answer
+    assert "γ_out = 5" in answer
+    assert MARKUP not in page
+    assert "&lt;script&gt;document.title" in page
+    assert not re.search(r'(src|href)="(?!data:)', page)
+
+
+def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):
+    for name, figure in study.figures().items():
+        for axes in figure.axes:
+            if axes.get_visible() and axes.get_label() != "<colorbar>":
+                assert axes.get_xlabel() and axes.get_ylabel(), name
+    for result in (study, study.parts["simulate/given"]):
+        assert "data:image/png" in result._repr_html_()
+        assert MARKUP not in result._repr_html_()
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+def test_the_report_works_in_a_browser(study, tmp_path):
+    page = (study.folder / "report.html").read_text(encoding="utf-8")
+    Path("page.html").write_text(page.replace("</body>", DRIVER + "</body>"), encoding="utf-8")
+    command = [CHROMIUM, "--headless", f"--user-data-dir={tmp_path / 'profile'}", "--no-first-run"]
+    command += [
+        f"--disable-{k}"
+        for k in ("gpu", "quic", "sync", "background-networking", "component-update")
+    ]
+    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+
+    def browse(option):
+        return subprocess.run(
+            [*command, option, (tmp_path / "page.html").as_uri()],
+            capture_output=True,
+            check=True,
+            timeout=120,
+        )
+
+    assert b'data-found="1|1|0|0|false|Reserve design study"' in browse("--dump-dom").stdout
+    browse("--print-to-pdf=page.pdf")
+    assert 3 <= len(re.findall(rb"/Type /Page\b", Path("page.pdf").read_bytes())) <= 15
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(0.082531, 2.1e-5, "0.08253 ± 0.00003"), (1234.5, 11, "1234 ± 20"), (0.5, 0, "0.5")],
+)
+def test_an_error_is_rounded_up(value, error, text):
+    assert with_error(value, error) == text
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
+def test_a_check_that_does_not_apply_is_left_out_and_said():
+    keys = COARSE | TINY | {"grid__step": 1.0, "predator__present": False}
+    study = fem_reserves.run_study(scenario(**keys), out="out")
+    assert "compare" not in study.parts
+    assert "The compare part is left out. grid.step" in Path("out/report.html").read_text(
+        encoding="utf-8"
+    )

@@ -1,0 +1,227 @@
+import subprocess
+import sys
+import time
+from signal import SIGINT, SIGKILL
+
+import numpy as np
+import plain
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import ROOT, TINY, flags, scenario, setting, stop_when
+
+import fem_reserves
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.cli import main
+from fem_reserves.design.outcomes import spread_rows
+from fem_reserves.design.ranking import rank_designs
+from fem_reserves.design.sweep import engines, kernels
+from fem_reserves.design.sweep.engines import Sweeper, stage_two
+from fem_reserves.design.sweep.running import sweep
+from fem_reserves.solvers.fem.operators import Operators
+
+BRIEF = {"predator__present": False, "sweep__gammas": [], "sweep__leaders": 2}
+VARIANTS = {
+    "default": {},
+    "membrane": {"prey__fence": {"gamma_out": 30, "gamma_in": 30}},
+    "lossy": {"prey__fence": {"gamma_in": 5, "survival": 0.3}, "prey__reserve__diffusivity": 0.006},
+    "open": {"prey__fence__open": True, "prey__reserve__initial": 0.2},
+    "sealed": {"prey__fence__gamma_out": 0},
+    "periodic": {"landscape__boundary": "periodic", "landscape__block_size": 0.125},
+    "by unit": {"prey__fences": [{"name": "0", "open": True}, {"name": "9", "gamma_out": 20}]},
+}
+DESIGNS = np.array(
+    [[0, 9, 18, 63], [0, 1, 8, 9], [0, 7, 56, 63], [19, 26, 28, 35], [26, 27, 35, 43]]
+)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_the_sweep_matches_simulate(name):
+    sweeper = Sweeper(setting(mesh__size=0.06, **VARIANTS[name]), np.unique(DESIGNS))
+    found, exact = sweeper.engine(DESIGNS)(DESIGNS), sweeper.one_by_one()(DESIGNS)
+    assert_allclose(found[:, 0], exact[:, 0], rtol=0.003)
+    assert_allclose(found[:, 1], exact[:, 1], atol=0.005)
+
+
+def test_the_lanes_apply_the_operator_of_scikit_fem():
+    posed = setting(mesh__size=0.06, **VARIANTS["lossy"])
+    sweeper = Sweeper(posed, np.unique(DESIGNS))
+    model, _ = sweeper.shared.with_fences(sweeper.fences)
+    masks, blocks = np.zeros(8 * len(model.span)), np.zeros(16 * model.group[-1, 2])
+    y, slope, spare = np.zeros((3, 8 * len(model.mass)))
+    kernels.prepare(model, np.searchsorted(np.unique(DESIGNS), DESIGNS), masks, blocks, y, spare)
+    kernels.stage(model, masks, blocks, spare, y, slope, y, y, (0.0, 0.0, 0.0, 1.0, 0.0))
+    for lane, cells in enumerate(DESIGNS.tolist()):
+        ops = Operators(stage_two(posed, cells))
+        u = ops.lumped_initial()
+        exact = u * ops.per_capita(u)[0][0] - plain.linear_part(ops) @ u / ops.shares
+        assert_allclose(y[lane::8][model.triangles], u[ops.space.cells], rtol=1e-13)
+        assert_allclose(slope[lane::8][model.triangles], exact[ops.space.cells], atol=1e-14)
+
+
+def test_results_do_not_depend_on_workers_or_neighbours():
+    posed = setting(mesh__size=0.12)
+    ranking = rank_designs(posed)
+    cells = ranking.designs["cells"][:700]
+    engine = Sweeper(posed, ranking.board.usable).engine(cells[:8])
+    assert_array_equal(sweep(engine, cells, workers=1), sweep(engine, cells[::-1], workers=3)[::-1])
+
+
+def test_one_failing_design_spares_the_rest():
+    def engine(cells):
+        if (cells == 5).any():
+            raise FloatingPointError("overflow")
+        return np.column_stack([cells, cells]).astype(float)
+
+    outcomes = sweep(engine, np.arange(9)[:, None])
+    assert np.flatnonzero(np.isnan(outcomes[:, 0])).tolist() == [5]
+
+
+def test_an_interrupted_sweep_does_only_what_is_left(tmp_path):
+    seen = []
+
+    def engine(cells):
+        seen.append(cells[0, 0])
+        if seen == [0, 256, 512]:
+            raise KeyboardInterrupt
+        return np.column_stack([cells, cells]).astype(float)
+
+    cells = np.arange(700)[:, None]
+    with pytest.raises(KeyboardInterrupt):
+        sweep(engine, cells, Checkpoints(tmp_path), workers=1)
+    assert_array_equal(sweep(engine, cells, Checkpoints(tmp_path))[:, :1], cells)
+    assert seen == [0, 256, 512, 512]
+
+
+def test_designs_that_blow_up_are_recorded():
+    prey = np.full((4, 4), 0.06)
+    prey[0, 0] = 0.3
+    keys = {
+        "prey__growth": "allee",
+        "prey__rate": 0.1,
+        "prey__diffusivity": 1e-4,
+        "prey__initial": prey,
+    }
+    keys |= {"design__size": 1, "design__locked_out": list(range(2, 16)), "mesh__size": 0.12}
+    result = fem_reserves.find_designs(scenario(**TINY | BRIEF | keys), simulate=True)
+    assert result.tables["failures"]["cells"].tolist() == [[1]]
+    assert result.summary["best"]["cells"] == [0]
+
+
+def test_a_stiff_scenario_falls_back_to_the_implicit_solver():
+    sweeper = Sweeper(setting(mesh__size=0.12, prey__fence__gamma_out=1e12), np.unique(DESIGNS))
+    assert isinstance(sweeper.engine(DESIGNS), engines.OneByOne)
+
+
+def test_the_report_of_a_sweep():
+    keys = TINY | {"sweep__gammas": [1, 100], "design__candidate_density": 0.04}
+    result = fem_reserves.find_designs(scenario(**keys, predator__present=False), simulate=True)
+    prey, optima = result.designs["prey_outside"], result.optima
+    assert result.summary["best"]["cells"] == result.designs["cells"][prey.argmax()].tolist()
+    assert optima["outcome_rank"].tolist() == [1 + (prey > x).sum() for x in optima["prey_outside"]]
+    assert_allclose(optima["regret"], 1 - optima["prey_outside"] / prey.max(), atol=1e-12)
+    gamma = result.summary["crossover"]["best"]
+    there = fem_reserves.find_designs(
+        scenario(**keys | BRIEF, prey__fence__gamma_out=gamma), simulate=True
+    ).designs
+    connected, dispersed = (there["prey_outside"][there["shape"] == s].max() for s in (2, 0))
+    assert connected == pytest.approx(dispersed, rel=0.002)
+
+
+def test_mirror_images_are_said_to_tie():
+    keys = TINY | BRIEF | {"landscape__block_size": 0.25, "prey__initial": 0.06, "design__size": 1}
+    assert "less than the numerical error" in str(
+        fem_reserves.find_designs(scenario(**keys), simulate=True)
+    )
+
+
+def test_a_search_on_the_outcome_finds_the_best():
+    found, true = (
+        fem_reserves.find_designs(
+            scenario(**TINY, **BRIEF, search={"method": method, "restarts": 4}), simulate=True
+        )
+        for method in ("local", "exhaustive")
+    )
+    assert found.summary["best"]["cells"] == true.summary["best"]["cells"]
+    assert "not proven best" in str(found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", [None, ROOT / "meshes" / "island.toml"])
+@pytest.mark.parametrize("gamma", [1, 6])
+def test_the_sweep_matches_simulate_at_full_size(source, gamma):
+    posed = setting(source)
+    posed = posed.varied({"prey.fence.gamma_out": gamma * posed.scenario.prey.fence.gamma_out})
+    ranking = rank_designs(posed)
+    cells, sweeper = ranking.designs["cells"], Sweeper(posed, ranking.board.usable)
+    others = cells[np.random.default_rng(0).choice(len(cells), 12)]
+    found, exact = (
+        sweeper.engine(cells[spread_rows(len(cells), 24)])(others),
+        sweeper.one_by_one()(others),
+    )
+    assert_allclose(found[:, 0], exact[:, 0], rtol=0.01)
+    assert_allclose(found[:, 1], exact[:, 1], atol=0.01 * posed.ground.habitat.area)
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return fem_reserves.find_designs(scenario(**BRIEF), simulate=True).designs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("signal", [SIGINT, SIGKILL])
+def test_a_stopped_sweep_finishes_with_the_same_table(signal, unbroken, tmp_path, capsys):
+    command = ["design", "--simulate", "--out", str(tmp_path), *flags(**BRIEF)]
+    status, errors = stop_when(command, lambda: any(tmp_path.rglob("outcomes.npz")), signal)
+    assert status == (130 if signal == SIGINT else -SIGKILL)
+    assert "Traceback" not in errors
+    assert main([*command, "--set", "prey.fence.gamma_out=6"]) == 2
+    assert "different scenario" in capsys.readouterr().err
+    assert main(command) == 0
+    assert "Resuming" in capsys.readouterr().err
+    assert_array_equal(
+        fem_reserves.load_result(tmp_path).designs["prey_outside"], unbroken["prey_outside"]
+    )
+
+
+@pytest.mark.slow
+def test_a_dask_sweep_survives_the_loss_of_a_worker(unbroken, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    from concurrent.futures import ThreadPoolExecutor
+
+    def start(*arguments):
+        options = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        options += ["--scheduler-file", str(tmp_path / "scheduler.json")]
+        return subprocess.Popen(
+            [sys.executable, "-m", "dask", *arguments, *options], stderr=subprocess.DEVNULL
+        )
+
+    processes = [start("scheduler", "--port", "0")]
+    processes += [start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+    try:
+        with (
+            distributed.Client(scheduler_file=tmp_path / "scheduler.json") as client,
+            ThreadPoolExecutor() as pool,
+        ):
+            client.wait_for_workers(2, timeout=120)
+            options = {
+                "simulate": True,
+                "scheduler": client.scheduler.address,
+                "out": tmp_path / "out",
+            }
+            running = pool.submit(fem_reserves.find_designs, scenario(**BRIEF), **options)
+            while not any(tmp_path.rglob("outcomes.npz")) and not running.done():
+                time.sleep(0.02)
+            assert (
+                not Checkpoints(tmp_path / "out/.unfinished/checkpoints")
+                .load("outcomes")["done"]
+                .all()
+            )
+            processes[1].kill()
+            assert_array_equal(
+                running.result(600).designs["prey_outside"], unbroken["prey_outside"]
+            )
+            assert len(client.scheduler_info()["workers"]) == 1
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

@@ -1,0 +1,132 @@
+"""Each compiled kernel against scikit-fem's forms, or against a plain twin, to rounding error."""
+
+import numpy as np
+import plain
+import pytest
+import skfem
+from numpy.testing import assert_allclose
+from scipy.sparse import random_array
+from scipy.special import exprel
+from support import COARSE, NO_REACTIONS, SQUARE, problem
+
+from fem_reserves.solvers.fem import forms, kernels
+from fem_reserves.solvers.fem.linear import LinearElements
+from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.fields import area_above
+from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
+
+RANDOM = np.random.default_rng(0)
+
+
+def system(**keys):
+    return LinearElements(Operators(problem(**COARSE | {"design__cells": SQUARE} | keys)))
+
+
+def same(found, expected):
+    assert_allclose(found, expected, rtol=0, atol=1e-12 * abs(expected).max())
+
+
+def test_diffusion_fence_and_reactions_are_the_forms():
+    law = {"gamma_out": 3, "gamma_in": 2, "survival": 0.5}
+    elements = system(predator__present=False, prey__fence=law, prey__reserve__diffusivity=0.01)
+    ops, basis = elements.operators, elements.operators.space.basis
+    inside, u = ops.space.inside, RANDOM.uniform(0, 0.3, ops.size)
+    D = np.where(ops.space.mesh.inside, 0.01, 0.0025)[:, None] + 0 * basis.dx
+    growth = np.where(inside, u, 0.01 * u * (u / 0.07 - 1)) * (1 - u / 0.35)
+    expected = forms.diffusion.assemble(basis, D=D) @ u + forms.load.assemble(basis) * (
+        u / 2 - growth
+    )
+    facets = basis.mesh.facets_satisfying(
+        lambda x: abs(x - 0.5).max(axis=0) < 0.3, boundaries_only=True
+    )
+    weights = forms.load.assemble(skfem.FacetBasis(basis.mesh, basis.elem, facets=facets))
+    for r in np.flatnonzero(inside & (weights > 0)):
+        (o,) = np.flatnonzero((ops.space.points == ops.space.points[r]).all(axis=1) & ~inside)
+        leaving, entering = 0.01 * 3 * u[r], 0.0025 * 2 * u[o]
+        expected[[r, o]] += weights[r] * np.array([leaving - entering / 2, entering - leaving / 2])
+    same(elements.assemble(u, elements.start()[1], 2.0)[0], expected)
+
+
+@pytest.mark.parametrize(("s", "chi"), [(0, -0.06), (1, 0.012)])
+def test_taxis_and_its_tangent_are_the_forms(s, chi):
+    """For a uniform density, edge averages and triangle averages are the same."""
+    sealed = {f"{name}__fence__gamma_out": 0 for name in ("prey", "predator")}
+    elements = system(**NO_REACTIONS, **sealed, design__cells=[])
+    ops, basis = elements.operators, elements.operators.space.basis
+    w, z = RANDOM.uniform(0, 1, ops.size), RANDOM.uniform(-0.7, 0.7, elements.start()[1].shape)
+    w[ops.dofs[s]] = 0.4
+    residual, values = elements.assemble(w, z, np.inf)
+    g, own = basis.interpolate(w[ops.dofs[1 - s]]).grad, z.reshape(2, -1, 2)[s].T[:, :, None]
+    size = np.linalg.norm(g, axis=0)
+    skew = own[:, None] * g / size
+    H = (np.eye(2)[:, :, None, None] - (skew + skew.swapaxes(0, 1)) / 2) / (size + 1e-5)
+    same(residual[ops.dofs[s]], forms.taxis.assemble(basis, chi=chi, w=0.4, q=g / (size + 1e-5)))
+    block = elements.pattern.matrix(values).toarray()[np.ix_(ops.dofs[s], ops.dofs[1 - s])]
+    same(block, forms.taxis_tangent.assemble(basis, chi=chi, w=0.4, H=H).toarray())
+
+
+@pytest.mark.parametrize("peclet", [-300, -3, -0.26, -0.24, 0, 1e-9, 0.1, 0.24, 0.26, 40])
+def test_the_fitted_flux_is_scharfetter_gummel(peclet):
+    forward, backward, share = kernels._fitted(2.0, 2.0 * peclet)
+    assert_allclose([forward, backward], 2 / exprel([-peclet, peclet]), rtol=1e-13)
+    slope = np.diff(1 / exprel(-peclet - np.array([-1e-5, 1e-5])))[0] / 2e-5
+    assert share == pytest.approx(slope, abs=1e-7)
+
+
+def test_the_limiter_fires_only_where_an_end_is_nearly_empty():
+    def flux(a, b, lagged):
+        forward, backward, _ = kernels._limited(-1.0, 0.3, a, b, lagged)
+        assert not lagged or min(forward, backward) >= 0
+        return forward * a - backward * b
+
+    for lagged in (False, True):
+        assert flux(1.0, 1.001, lagged) == pytest.approx(0.001 + 0.3 * 1.0005, abs=1e-8)
+        assert abs(flux(1e-12, 1.0, lagged)) < 1e-11
+    assert flux(0.3, 0.8, True) == pytest.approx(flux(0.3, 0.8, False))
+
+
+def test_the_matrix_is_the_derivative_of_the_residual():
+    keys = {"design__polygons": [[[0.1, 0.13], [0.9, 0.17], [0.3, 0.7]]], "design__cells": None}
+    keys |= {
+        "prey__fence__gamma_in": 2,
+        "predator__fence__open": True,
+        "prey__reserve__predation": 0.5,
+    }
+    elements = system(**keys, prey__diffusivity=1e-3)
+    assert elements._transport[0].conductance.min() < 0
+
+    def assembled(w):
+        z = elements.start()[1]
+        elements.assemble(w, z, 1.0)
+        return elements.assemble(w, elements._tangent[:, :2].copy(), 1.0)
+
+    w, change = RANDOM.uniform(0.1, 0.2, (2, elements.operators.size))
+    slope = (assembled(w + 1e-8 * change)[0] - assembled(w - 1e-8 * change)[0]) / 2e-8
+    assert_allclose(elements.pattern.matrix(assembled(w)[1]) @ change, slope, atol=1e-7)
+
+
+def test_a_whole_run_matches_plain_scikit_fem():
+    posed = problem(**COARSE | {"design__cells": SQUARE, "time__end": 0.5})
+    ours = solve_fem(posed)
+    for name, value in plain.run(posed).items():
+        assert ours.final(name) == pytest.approx(value, rel=2e-4)
+
+
+@pytest.mark.parametrize("size", [1, 7, 33, 400])
+def test_the_sparse_solver_matches_a_dense_one(size):
+    entries = random_array((size, size), density=min(1, 4 / size), random_state=size)
+    pattern = Pattern(size, [(entries.row.astype(np.int64), entries.col.astype(np.int64))])
+    solver, right = SparseLU(pattern, RANDOM.random((size, 2))), RANDOM.random(size) ** 40
+    values = -RANDOM.random(len(pattern))
+    values[pattern.rows == pattern.columns] = 1e-3 - pattern.matrix(values).sum(axis=0)
+    solver.factorise(values)
+    same(solver.solve(right), np.linalg.solve(pattern.matrix(values).toarray(), right))
+    assert solver.solve(right).min() >= 0
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_area_above_a_level_is_exact_for_a_plane(degree):
+    space = system(predator__present=False, mesh__degree=degree).operators.space
+    values = (space.points @ (1, 1))[space.cells]
+    assert area_above(values, space.mesh.areas, 1.3) == pytest.approx(0.7**2 / 2, rel=1e-12)

@@ -1,0 +1,91 @@
+"""Short ways to pose, solve and run things. In keywords, `__` stands for a dot."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import shapely
+
+import fem_reserves
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.feedback import collected_notes
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.methods import SOLVERS
+
+ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests" / "cases"
+SQUARE = [27, 28, 35, 36]
+COARSE = {"mesh__size": 0.06, "grid__cells": 25, "time__end": 2, "time__save_every": 1}
+TINY = {
+    "landscape__blocks": 4,
+    "landscape__block_size": 0.24,
+    "design__size": 2,
+    "mesh__size": 0.08,
+}
+"""Eight candidates and 28 designs."""
+NO_REACTIONS = {
+    "prey__growth": "none",
+    "prey__reserve__growth": "none",
+    "prey__predation": 0,
+    "predator__conversion": 0,
+    "predator__mortality": 0,
+}
+COMMAND = [sys.executable, "-m", "fem_reserves"]
+
+
+def dotted(keys):
+    return {key.replace("__", "."): value for key, value in keys.items()}
+
+
+def scenario(source=None, **keys):
+    return fem_reserves.load_scenario(source, dotted(keys))
+
+
+def setting(source=None, **keys):
+    return Setting(scenario(source, **keys))
+
+
+def problem(source=None, **keys):
+    posed = setting(source, **keys)
+    return posed.problem(chosen_layout(posed)[0])
+
+
+def solve(method="fem", **keys):
+    """A short, coarse run of the 2 × 2 reserve, unless the keys say otherwise."""
+    drawn = any(key in keys for key in ("design__discs", "design__polygons", "design__reserves"))
+    design = {} if drawn else {"design__cells": SQUARE}
+    return SOLVERS[method](problem(**COARSE | design | keys))
+
+
+def with_notes(work):
+    with collected_notes() as notes:
+        return work(), "\n".join(notes)
+
+
+def flags(**keys):
+    return [f"--set={key}={json.dumps(value)}" for key, value in dotted(keys).items()]
+
+
+def stop_when(arguments, ready, signal):
+    """Start a command, signal it once `ready()`, and return its status and standard error."""
+    with subprocess.Popen(
+        [*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True
+    ) as run:
+        while not ready():
+            assert run.poll() is None, run.stderr.read()
+            time.sleep(0.02)
+        run.send_signal(signal)
+        errors = run.communicate()[1]
+    return run.returncode, errors
+
+
+def write_geojson(path, shapes, properties=None, crs=None):
+    features = [
+        {"type": "Feature", "properties": values, "geometry": shapely.geometry.mapping(shape)}
+        for shape, values in zip(shapes, properties or [{}] * len(shapes), strict=True)
+    ]
+    stated = {"crs": {"type": "name", "properties": {"name": crs}}} if crs else {}
+    path.write_text(json.dumps({"type": "FeatureCollection", **stated, "features": features}))
+    return path
