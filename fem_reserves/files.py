@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -76,6 +77,21 @@ def _decode(data: bytes, path: Path) -> str:
             "Its numbers are unaffected; check any accented names."
         )
         return text
+
+
+@contextmanager
+def without_mark(path: Path) -> Iterator[Path]:
+    """The file, or a plain copy if it is text with a byte-order mark, which GDAL and meshio
+    cannot read. Its .prj goes with the copy."""
+    with path.open("rb") as file:
+        marked = file.read(4).startswith(tuple(mark for mark, _ in _MARKS))
+    if not marked:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for source in filter(Path.exists, (path, path.with_suffix(".prj"))):
+            Path(folder, source.name).write_text(read_text(source), encoding="utf-8")
+        yield Path(folder, path.name)
 
 
 @contextmanager

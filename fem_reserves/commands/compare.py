@@ -43,7 +43,12 @@ def comparing(setting: Setting, store: Checkpoints) -> ComparisonResult:
     ]
     sources = _sources(found)
     findings += _chatter(sources) if problem.chases else ["There is no taxis, so nothing chatters."]
-    summary = {"findings": findings, "cells": cells, "methods": methods, "steps": steps}
+    summary: dict[str, Any] = {
+        "findings": findings,
+        "cells": cells,
+        "methods": methods,
+        "steps": steps,
+    }
     summary |= {"cell_size": found.size, **placement(setting)}
     tables = {
         "comparison": table,

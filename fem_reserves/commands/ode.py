@@ -37,6 +37,8 @@ def analyse_ode(
 
 
 def analysis(setting: Setting, fit: bool, store: Checkpoints, runs: Runs) -> OdeResult:
+    if fit and not setting.scenario.predator.present:
+        raise InputError("--fit needs both species. Set predator.present = true.")
     family, groups = reduction.family_of(setting), reduction.groups(setting)
     hopf, heteroclinics = family.hopf(), family.heteroclinics()
     alphas = np.union1d(np.arange(101) / 100, setting.scenario.design.alphas).tolist()
@@ -115,8 +117,6 @@ def _regimes(family: Family, alphas: tuple[float, ...]) -> str:
 
 
 def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> tuple[Table, Table]:
-    if not setting.scenario.predator.present:
-        raise InputError("--fit needs both species. Set predator.present = true.")
     optima, area = rows_of(rank_designs(setting).optima()), setting.ground.habitat.area
     rows, curves, known = [], [], {}
     with progress("Fitting", len(optima)) as bar:

@@ -1,5 +1,6 @@
 """Fields from rasters and from scattered points, checked to cover the habitat."""
 
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +15,7 @@ from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, optional_module
 from fem_reserves.feedback import note
+from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Shape, lattice_in
 from fem_reserves.geometry.projection import LON_LAT, Projection, convert
 from fem_reserves.geometry.table_file import PointTable
@@ -37,8 +39,11 @@ def read_raster(
         with (
             warnings.catch_warnings(action="ignore"),
             rasterio.Env(AAIGRID_DATATYPE="Float64"),
-            rasterio.open(path, driver=driver) as raster,
+            without_mark(path) as plain,
+            rasterio.open(plain, driver=driver) as raster,
         ):
+            if driver == "AAIGrid":
+                _check_cells(plain, raster.width * raster.height, path)
             pixel = _to_pixels(raster, path, projection, crs)
             probes = pixel(lattice_in(habitat))
             size = np.array([raster.width, raster.height])
@@ -99,6 +104,22 @@ def scattered(
     reach = 2 * spacing.max() if len(points) > 1 else 0
     _require_cover(tree.query(lattice_in(habitat))[0] > reach, path)
     return (lambda places: table.values[tree.query(places)[1]]), table.values
+
+
+def _check_cells(plain: Path, count: int, path: Path) -> None:
+    """GDAL reads a word in an ASCII grid as 0, and shifts the cells that follow a missing one."""
+    found = 0
+    with plain.open(errors="replace") as file:
+        for number, line in enumerate(file, 1):
+            if not found and re.match(r"\s*(n[cr]o|[xy]ll|cell|d[xy]|nodata)", line, re.IGNORECASE):
+                continue
+            if word := re.search(r"[^\s\d.,eE+-]\S*", re.sub("(?i)nan|null", "", line)):
+                raise InputError(f"{path}, line {number}: {word[0]!r} is not a number. Use nodata.")
+            found += len(line.split())
+    if found != count:
+        raise InputError(
+            f"{path} has {found} values, but its header says {count}. Export it again."
+        )
 
 
 def _require_cover(beyond: Array, path: Path) -> None:

@@ -15,6 +15,7 @@ from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import note
+from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.mesh import Mesh, components, signed_areas
 
@@ -71,12 +72,16 @@ def read_mesh(path: Path) -> MeshFile:
 def _load(path: Path) -> meshio.Mesh:
     chatter = io.StringIO()
     try:
-        with contextlib.redirect_stdout(chatter), contextlib.redirect_stderr(chatter):
-            with path.open("rb") as file:
+        with (
+            contextlib.redirect_stdout(chatter),
+            contextlib.redirect_stderr(chatter),
+            without_mark(path) as plain,
+        ):
+            with plain.open("rb") as file:
                 head = file.read(4096)
             if b"$MeshFormat" in head:
-                return meshio.gmsh.read(path)
-            return meshio.read(path, "ansys" if path.suffix.lower() == ".msh" else None)
+                return meshio.gmsh.read(plain)
+            return meshio.read(plain, "ansys" if path.suffix.lower() == ".msh" else None)
     except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit.
         reason = "" if isinstance(error, SystemExit) or not str(error) else f" ({error})"
         raise InputError(

@@ -1,6 +1,7 @@
 """Reading polygons from GeoJSON, Shapefile, GeoPackage and KML, zipped or not."""
 
 import json
+import re
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -86,7 +87,7 @@ def read_layer(source: VectorSource) -> Layer:
             meta, _, wkb, columns = pyogrio.raw.read(dataset, layer=layer, force_2d=True)
     except InputError:
         raise
-    except (RuntimeError, ValueError, OSError, zipfile.BadZipFile) as error:
+    except (RuntimeError, ValueError, LookupError, OSError, zipfile.BadZipFile) as error:
         raise InputError(f"{source} cannot be read: {error}. Export it again.") from error
     if wkb is None or not len(wkb):
         raise InputError(f"{source} is empty: the layer has no features with a geometry.")
@@ -115,6 +116,10 @@ def _dataset(source: VectorSource) -> tuple[str | bytes, bool, bool]:
                 return _geojson(archive.read(member), source)
         _require_index(member, names, source)
         return f"/vsizip/{{{path}}}/{member}", False, True
+    if suffix == ".kml":  # GDAL knows few of the encodings that XML may declare.
+        data = path.read_bytes()
+        if declared := re.match(rb"<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)[^>]*>", data):
+            return data[declared.end() :].decode(declared[1].decode()).encode(), False, True
     if suffix not in _SUFFIXES:
         raise InputError(f"{source} must be one of {', '.join(_SUFFIXES)}, .kmz or .zip.")
     _require_index(path.name, [sibling.name for sibling in path.parent.iterdir()], source)
@@ -156,12 +161,13 @@ def _require_index(name: str, siblings: list[str], source: VectorSource) -> None
         )
 
 
-def _choose_layer(layers: Any, source: VectorSource) -> str:
-    names = [str(name) for name, kind in layers if kind is not None]
+def _choose_layer(layers: Any, source: VectorSource) -> int:
+    places = {str(name): k for k, (name, kind) in enumerate(layers) if kind is not None}
+    names = list(places)
     if not names:
         raise InputError(f"{source} is empty: it has no layer with geometries.")
     if len(names) == 1 and (source.layer is None or source.path.suffix.lower() == ".zip"):
-        return names[0]
+        return places[names[0]]
     if source.layer is None:
         raise InputError(
             f"{source} has several layers: {listing(names)}. Name one in {source.option}_layer."
@@ -169,7 +175,7 @@ def _choose_layer(layers: Any, source: VectorSource) -> str:
     if source.layer not in names:
         hint = did_you_mean(source.layer, names)
         raise InputError(f"{source} has no layer {source.layer!r}. {hint}")
-    return source.layer
+    return places[source.layer]
 
 
 def _name(values: dict[str, Any], index: int, source: VectorSource) -> str:
@@ -177,7 +183,8 @@ def _name(values: dict[str, Any], index: int, source: VectorSource) -> str:
         name = attribute(Feature("", None, values), source.name_field, "design.name_field")
     else:
         name = next((value for key, value in values.items() if key.lower() == "name"), None)
-    return f"feature {index}" if name in (None, "") else " ".join(str(name).split())
+    words = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", "" if name is None else str(name)).split()
+    return " ".join(words) or f"feature {index}"
 
 
 def _filtered(features: list[Feature], source: VectorSource) -> list[Feature]:
@@ -213,7 +220,9 @@ def _polygons(features: list[Feature], source: VectorSource) -> list[Feature]:
             "Convert closed lines to polygons, or buffer points."
         )
     if dropped:
-        note(f"{source}: dropped {len(dropped)} features that are not areas: {listing(dropped)}.")
+        note(
+            f"{source}: dropped {len(dropped)} features with no readable area: {listing(dropped)}."
+        )
     if mended:
         note(f"{source}: repaired {len(mended)} invalid polygons: {listing(mended)}.")
     return kept

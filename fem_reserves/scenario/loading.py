@@ -11,6 +11,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from fem_reserves.errors import InputError
+from fem_reserves.feedback import note
 from fem_reserves.files import read_text, require_file
 from fem_reserves.scenario.messages import explain, explain_syntax
 from fem_reserves.scenario.schema import Scenario
@@ -87,6 +88,8 @@ def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:
 
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\u00a0", " ")
+    if not text.strip():
+        note(f"{path} is empty, so every key keeps its default.")
     try:
         return tomllib.loads(_literal_paths(text))
     except tomllib.TOMLDecodeError as error:

@@ -46,7 +46,7 @@ def area_above(values: Array, areas: Array, level: float) -> float:
     above = (values > level) @ np.ones(3)
     cut = (above == 1) | (above == 2)
     low, middle, high = np.sort(values[cut] - level, axis=1).T
-    tip: Array = np.where(middle > 0, low, high)
+    tip = np.asarray(np.where(middle > 0, low, high))
     corner = tip**2 / ((tip - middle) * (2 * tip - low - high))
     return float(areas[above == 3].sum() + areas[cut] @ np.where(middle > 0, 1 - corner, corner))
 

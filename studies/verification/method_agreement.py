@@ -3,6 +3,7 @@
 Both species move and react. A larger taxis_epsilon keeps the grid's explicit taxis smooth.
 """
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ def differences(name: str, levels: int = 3) -> list[float]:
 
 
 if __name__ == "__main__":
+    logging.disable()
     for kind in FENCES:
         gaps = differences(kind)
         cells = [kind, *(f"{gap:.1e}" for gap in gaps), f"{np.log2(gaps[1] / gaps[2]):.2f}"]

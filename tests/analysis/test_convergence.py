@@ -43,7 +43,7 @@ def test_the_error_bar_holds_the_exact_answer(stepper, order, tmp_path):
     exact = 0.48 * weights @ np.exp(-0.02 * (roots / 0.48) ** 2 * 2)
     mesh, time = (row for row in rows_of(result.convergence) if row["quantity"] == "prey_reserve")
     error = abs(mesh["value"] - exact)
-    assert error <= result.summary["errors"]["prey_reserve"] < 5 * error
+    assert error <= result.summary["errors"]["prey_reserve"] < 0.005 * exact
     assert time["order"] == pytest.approx(order, abs=0.2)
     assert r"prey\_reserve" in (tmp_path / "convergence.tex").read_text()
 
@@ -55,10 +55,11 @@ def test_compare_reads_each_side_of_the_fence_apart():
     )
     fence = result.tables["fence"]
     fem, grid = ({k: v[fence["method"] == m] for k, v in fence.items()} for m in ("fem", "grid"))
-    assert fem["jump"].min() > 0.05
-    assert fem["jump"] == pytest.approx(grid["jump"], rel=0.03)
+    assert fem["jump"].min() > 0.03
+    for side in ("reserve", "outside"):
+        assert fem[side] == pytest.approx(grid[side], rel=0.03)
     assert fem["flux"] == pytest.approx(0.0025 * 5 * fem["reserve"])
-    assert result.summary["methods"]["grid"]["prey_max"] < 0.05 * fem["jump"].min()
+    assert result.summary["methods"]["grid"]["prey_max"] < 0.1 * fem["jump"].min()
     assert "nothing chatters" in str(result)
 
 

@@ -41,7 +41,7 @@ def test_the_independent_example():
 
 
 @pytest.mark.parametrize(
-    "keys", [{"c0": 0.7, "c1": 0.2}, {"c1": 0}, {"c0": 2.0}, {"c0": 0.01, "c1": 0.1}]
+    "keys", [{"c0": 0.7, "c1": 0.2}, {"c0": 0.8, "c1": 0}, {"c0": 2.0}, {"c0": 0.01, "c1": 0.1}]
 )
 def test_no_bifurcation_is_said_plainly(keys):
     result = fem_reserves.analyse_ode(scenario(reduced=keys))

@@ -14,7 +14,7 @@ FIVE = {"landscape__blocks": 5, "prey__initial": 0.06, "design__cost": COST}
 RULES = {
     "design__locked_in": [12],
     "design__locked_out": [7],
-    "design__budget": 9,
+    "design__budget": 11,
     "design__contiguous": True,
 }
 
@@ -23,7 +23,7 @@ def test_constraints_keep_exactly_the_feasible_designs():
     def feasible(cells):
         pieces = label(np.isin(np.arange(25), cells).reshape(5, 5))[1]
         return (
-            12 in cells and 7 not in cells and COST.ravel()[list(cells)].sum() <= 9 and pieces == 1
+            12 in cells and 7 not in cells and COST.ravel()[list(cells)].sum() <= 11 and pieces == 1
         )
 
     result = fem_reserves.find_designs(scenario(**FIVE, **RULES, design__portfolio=3))

@@ -92,6 +92,7 @@ def test_an_interrupted_sweep_does_only_what_is_left(tmp_path):
     assert seen == [0, 256, 512, 512]
 
 
+@pytest.mark.slow
 def test_designs_that_blow_up_are_recorded():
     prey = np.full((4, 4), 0.06)
     prey[0, 0] = 0.3
@@ -134,6 +135,7 @@ def test_mirror_images_are_said_to_tie():
     )
 
 
+@pytest.mark.slow
 def test_a_search_on_the_outcome_finds_the_best():
     found, true = (
         fem_reserves.find_designs(

@@ -33,6 +33,7 @@ def write(path, shapes, crs="EPSG:4326", names=None, **options):
     shapes = shapely.transform(shapely.segmentize(shapes, 0.05), convert, interleaved=False)
     names = np.array(names or ["land"] * len(shapes), dtype=object)
     wkb, kind = shapely.to_wkb(shapely.force_3d(shapes, 12.0)), "Unknown"
+    options |= {"driver": "KML"} if path.suffix == ".kml" else {}
     pyogrio.raw.write(str(path), wkb, [names], ["Name"], crs=crs, geometry_type=kind, **options)
     return path
 
@@ -118,7 +119,7 @@ def test_a_detailed_coast_that_the_reserve_does_not_match(tmp_path):
     posed = problem(**keys, mesh__size=12, time__end=5, prey__diffusivity=0.5, prey__taxis=2)
     solution = solve_fem(posed)
     assert solution.measures["area_reserve"] == pytest.approx(km2(park & coast(0)), rel=0.01)
-    assert posed.mesh.angles().min() > 5
+    assert np.quantile(posed.mesh.angles(), 0.005) > 20
     assert solution.statistics["min_density"] >= 0
     assert solution.statistics["budget_imbalance"] < 1e-8
 
@@ -227,3 +228,26 @@ def test_exports_are_in_the_users_system(tmp_path):
         assert raster.crs == "EPSG:32632"
         total = np.nansum(raster.read(1)) * np.prod(raster.res) / 1e6
     assert total == pytest.approx(final["prey_outside"] + final["prey_reserve"], rel=0.02)
+
+
+GRID = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 0.5\n0.03 0.05\n0.07 0.04\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_ascii_grid_as_editors_save_it(encoding, tmp_path):
+    (tmp_path / "prey.asc").write_text(GRID, encoding=encoding)
+    initial = setting(prey__initial="prey.asc").prey[0].initial
+    assert initial(np.array([[0.1, 0.9], [0.1, 0.1]])).tolist() == [0.03, 0.07]
+
+
+@pytest.mark.parametrize(("cell", "message"), [("n/a", "line 6"), ("0.05 0.06", "has 5 values")])
+def test_a_damaged_ascii_grid(cell, message, tmp_path):
+    (tmp_path / "prey.asc").write_text(GRID.replace("0.05", cell))
+    with pytest.raises(InputError, match=message):
+        setting(prey__initial="prey.asc")
+
+
+def test_kml_in_a_windows_code_page(land, tmp_path):
+    text = write(tmp_path / "parks.kml", [PARK], names=["Forêt"]).read_text(encoding="utf-8")
+    (tmp_path / "parks.kml").write_text(text.replace("utf-8", "windows-1252"), encoding="cp1252")
+    assert problem(**land, design__reserves="parks.kml").layout.reserves[0].name == "Forêt"

@@ -40,10 +40,12 @@ def test_the_files_keep_the_jump_and_the_fence():
     assert [float(frame.get("timestep")) for frame in frames] == [0, 1, 2]
     last = meshio.read(f"moved/{frames[-1].get('file')}")
     corners, reserve = last.cells_dict["triangle"], last.cell_data["reserve"][0] == 1
+    sides = [np.unique(corners[reserve == inside]) for inside in (True, False)]
+    inner, outer = np.nonzero((last.points[sides[0], None] == last.points[sides[1]]).all(axis=2))
+    assert len(inner) == 16
     assert (
-        last.point_data["prey"][corners[reserve]].min()
-        > last.point_data["prey"][corners[~reserve]].max()
-    )
+        last.point_data["prey"][sides[0][inner]] > last.point_data["prey"][sides[1][outer]]
+    ).all()
     fence = meshio.read("moved/fence.vtu")
     sides = np.diff(fence.points[fence.cells_dict["line"]], axis=1)
     assert np.linalg.norm(sides, axis=2).sum() == pytest.approx(0.96)

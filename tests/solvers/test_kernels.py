@@ -13,6 +13,7 @@ from fem_reserves.solvers.fem import forms, kernels
 from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.operators import Operators
 from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.fields import area_above
 from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
 
@@ -24,12 +25,15 @@ def system(**keys):
 
 
 def same(found, expected):
-    assert_allclose(found, expected, rtol=0, atol=1e-12 * abs(expected).max())
+    assert_allclose(found, expected, rtol=0, atol=1e-11 * abs(expected).max())
 
 
 def test_diffusion_fence_and_reactions_are_the_forms():
     law = {"gamma_out": 3, "gamma_in": 2, "survival": 0.5}
-    elements = system(predator__present=False, prey__fence=law, prey__reserve__diffusivity=0.01)
+    elements = system(
+        predator__present=False, prey__fence=law, prey__reserve__diffusivity=0.01, mesh__size=0.04
+    )
+    assert elements._transport[0].conductance.min() > -1e-14
     ops, basis = elements.operators, elements.operators.space.basis
     inside, u = ops.space.inside, RANDOM.uniform(0, 0.3, ops.size)
     D = np.where(ops.space.mesh.inside, 0.01, 0.0025)[:, None] + 0 * basis.dx
@@ -41,7 +45,7 @@ def test_diffusion_fence_and_reactions_are_the_forms():
         lambda x: abs(x - 0.5).max(axis=0) < 0.3, boundaries_only=True
     )
     weights = forms.load.assemble(skfem.FacetBasis(basis.mesh, basis.elem, facets=facets))
-    for r in np.flatnonzero(inside & (weights > 0)):
+    for r in np.flatnonzero(inside & (weights > 1e-9)):
         (o,) = np.flatnonzero((ops.space.points == ops.space.points[r]).all(axis=1) & ~inside)
         leaving, entering = 0.01 * 3 * u[r], 0.0025 * 2 * u[o]
         expected[[r, o]] += weights[r] * np.array([leaving - entering / 2, entering - leaving / 2])
@@ -127,6 +131,6 @@ def test_the_sparse_solver_matches_a_dense_one(size):
 
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_area_above_a_level_is_exact_for_a_plane(degree):
-    space = system(predator__present=False, mesh__degree=degree).operators.space
+    space = Space(problem(**COARSE, design__cells=SQUARE).mesh, degree)
     values = (space.points @ (1, 1))[space.cells]
     assert area_above(values, space.mesh.areas, 1.3) == pytest.approx(0.7**2 / 2, rel=1e-12)

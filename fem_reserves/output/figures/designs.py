@@ -46,7 +46,9 @@ def _unit_map(
 
 def _design_maps(result: DesignResult, designs: list[tuple[str, Any]]) -> Figure:
     columns = min(len(designs), 3)
-    figure, axes = style.panels(-(-len(designs) // columns), columns, 3.4 + 1.2 / columns, 3.6)
+    spans = np.ptp(shapely.get_coordinates(unit_shapes(result)), axis=0)
+    height = 0.8 + 2.8 * np.clip(spans[1] / spans[0], 0.5, 1.3)
+    figure, axes = style.panels(-(-len(designs) // columns), columns, 3.4 + 1.2 / columns, height)
     density, threshold = result.tables["units"]["density"], result.scenario.prey.threshold
     top, shapes = style.upper(density, 1.2 * threshold), unit_shapes(result)
     for panel, (title, cells) in zip(axes.flat, designs, strict=False):

@@ -134,6 +134,10 @@ class LinearElements:
 
     def solve_lagged(self, stage: Stage) -> Solved:
         old, z = stage.history, np.zeros((self._ranges[-1], 2))
-        _, values = self.assemble(old, z, stage.span, lagged=True)
-        w = self._solve(values, self._supply(stage))
+        residual, values = self.assemble(old, z, stage.span, lagged=True)
+        if self.operators.problem.chases:
+            # Mobilities near 1/ε spoil the conditioning, so only the change is solved for.
+            w = old + self._solve(values, self._supply(stage) - residual)
+        else:
+            w = self._solve(values, self._supply(stage))
         return Solved(w, z, self.operators.lumped_flows(w, old, lagged=True))

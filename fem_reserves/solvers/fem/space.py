@@ -33,6 +33,7 @@ class Space:
         )
         self.cells = self.basis.element_dofs.T.astype(np.int64)
         self.points = np.ascontiguousarray(self.basis.doflocs.T)
+        self.points[: len(split.points)] = split.points  # Twins across a fence agree to the bit.
         self.weights = forms.load.assemble(self.basis)
         self.cell_compartment = number_compartments(mesh.parts, mesh.inside)
         self.compartment = self.at_nodes(self.cell_compartment)

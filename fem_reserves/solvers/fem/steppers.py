@@ -71,7 +71,11 @@ class _Stepper:
 
 class SemiImplicit(_Stepper):
     """Backward Euler with lagged mobilities and per-capita rates: linear, first order, and free
-    of chatter at any step. It stops if a P1 density turns negative."""
+    of chatter at any step. It stops if a P1 density turns negative.
+
+    On flat initial blocks a lagged mobility is w/ε, which would move animals far faster than k.
+    So with taxis the first step, and only that, is iterated to convergence.
+    """
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -85,7 +89,11 @@ class SemiImplicit(_Stepper):
         count = np.ceil((limit - now) / self._step * (1 - 1e-7))
         step = (limit - now) / count
         time = limit if count == 1 else now + step
-        solved = self.system.solve_lagged(Stage(time, step, old))
+        stage, solved = Stage(time, step, old), None
+        if self.problem.chases and now == 0:
+            allowed = 1e-5 * self.operators.norms(old) + 1e-150
+            solved = self.system.solve(stage, old, self.state["directions"], allowed)
+        solved = solved or self.system.solve_lagged(stage)
         rate = self._fastest(old)
         if (
             rate * step >= 0.5
