@@ -19,11 +19,6 @@ matrix = system.pattern.matrix(values)
 columns = matrix.tocsc()
 
 
-def frontal() -> Any:
-    system.lu.factorise(values)
-    return system.lu.solve(right)
-
-
 def suitesparse(name: str) -> Callable[[], Any]:
     import kvxopt
     from kvxopt import klu, umfpack
@@ -49,7 +44,10 @@ def pardiso() -> Callable[[], Any]:
     return lambda: solver._call_pardiso(matrix, right)
 
 
-solvers = {"fem-reserves": frontal, "SuperLU": lambda: splu(columns, **SUPERLU).solve(right)}
+solvers = {
+    "fem-reserves": lambda: system.lu.solve_checked(values, right),
+    "SuperLU": lambda: splu(columns, **SUPERLU).solve(right),
+}
 if find_spec("kvxopt"):
     solvers |= {name: suitesparse(name) for name in ("KLU", "UMFPACK")}
 if find_spec("pypardiso"):

@@ -134,3 +134,19 @@ def test_the_area_above_a_level_is_exact_for_a_plane(degree):
     space = Space(problem(**COARSE, design__cells=SQUARE).mesh, degree)
     values = (space.points @ (1, 1))[space.cells]
     assert area_above(values, space.mesh.areas, 1.3) == pytest.approx(0.7**2 / 2, rel=1e-12)
+
+
+def test_the_jacobian_of_flat_blocks_is_solved_accurately():
+    """Its cross terms are 100,000 times its diagonal."""
+    elements = system()
+    right, values = elements.assemble(*elements.start(), 0.1)
+    elements.lu.factorise(values)
+    residual = elements.pattern.matrix(values) @ elements.lu.solve(right) - right
+    assert abs(residual).max() < 1e-5 * abs(right).max()
+
+
+def test_a_zero_pivot_is_left_to_superlu():
+    pattern = Pattern(2, [(np.array([0]), np.array([1]))])
+    with np.errstate(all="ignore"):
+        found = SparseLU(pattern, np.eye(2)).solve_checked(np.array([0.0, 2, 1, 0]), np.ones(2))
+    assert found.tolist() == [1, 0.5]

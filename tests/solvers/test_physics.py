@@ -188,3 +188,8 @@ def test_the_budget_names_each_reserve_and_adds_up(method):
     gained = (last["growth"] - last["predation"]).sum() - lost
     assert np.diff(total(solution, "prey")).sum() == pytest.approx(gained, abs=1e-10)
     assert solution.statistics["budget_imbalance"] < 1e-8
+
+
+def test_a_tiny_epsilon_still_balances():
+    solution = solve(prey__taxis_epsilon=1e-8, predator__taxis_epsilon=1e-8, time__end=20)
+    assert solution.statistics["budget_imbalance"] < 1e-7

@@ -102,8 +102,10 @@ class LinearElements:
         kernels.add_reactions(*self._reactions, w, lagged, residual, values)
         return residual, values
 
-    def _solve(self, values: Array, right: Array) -> Array:
+    def _solve(self, values: Array, right: Array, keep_signs: bool = False) -> Array:
         self.factorisations += 1
+        if not keep_signs:
+            return self.lu.solve_checked(values, right)
         self.lu.factorise(values)
         return self.lu.solve(right)
 
@@ -129,7 +131,7 @@ class LinearElements:
         # and per-capita rates frozen: an M-matrix, whose solution keeps both sign and mass.
         lagged = abs(w)
         _, values = self.assemble(lagged, z, stage.span, lagged=True, coupled=False)
-        w = self._solve(values, supply)
+        w = self._solve(values, supply, keep_signs=True)
         return Solved(w, z, ops.lumped_flows(w, lagged, lagged=True)) if w.min() >= 0 else None
 
     def solve_lagged(self, stage: Stage) -> Solved:
@@ -139,5 +141,5 @@ class LinearElements:
             # Mobilities near 1/ε spoil the conditioning, so only the change is solved for.
             w = old + self._solve(values, self._supply(stage) - residual)
         else:
-            w = self._solve(values, self._supply(stage))
+            w = self._solve(values, self._supply(stage), keep_signs=True)
         return Solved(w, z, self.operators.lumped_flows(w, old, lagged=True))

@@ -50,16 +50,19 @@ class _Stepper:
             "flows": np.array([flows, state["flows"][0]]),
             "directions": solved.directions,
             "steps": state["steps"] + 1,
-            "factorisations": state["factorisations"] + self.system.factorisations,
             "least": min(state["least"], float(solved.w.min())),
         }
-        self.system.factorisations = 0
+        self._count()
         if solved.w[self.operators.dofs[0]].max() > self._ceiling:
             raise blow_up(time + 1 / self._fastest(solved.w))
 
+    def _count(self) -> None:
+        self.state["factorisations"] += self.system.factorisations
+        self.system.factorisations = 0
+
     def _fastest(self, w: Array) -> float:
         """The largest per-capita rate of the prey."""
-        return float(sum(self.operators.per_capita(w))[0].max())  # type: ignore[index]
+        return float(np.add(*self.operators.per_capita(w))[0].max())
 
     def frame(self) -> Frame:
         return self.operators.frame(self.state["time"], self.state["w"][0], self.state["flows"][0])
@@ -176,6 +179,10 @@ class Adaptive(_Stepper):
         count = np.ceil((limit - now) / step * (1 - 1e-9))
         return float(limit if count <= 1 else now + (limit - now) / count)
 
+    def _reject(self, proposal: float) -> None:
+        self.state |= {"proposal": proposal, "rejected": self.state["rejected"] + 1}
+        self._count()
+
     def advance(self, limit: float) -> None:
         state, scheduled = self.state, self.problem.schedule is not None
         now, levels, past = state["time"], state["w"], state["times"][:-4:-1]
@@ -202,14 +209,12 @@ class Adaptive(_Stepper):
             allowed = NEWTON_SHARE * self._allowed(guess)
             solved = self.system.solve(stage, guess, state["directions"], allowed)
         if solved is None:
-            state |= {"proposal": step / 4, "rejected": state["rejected"] + 1}
-            return
+            return self._reject(step / 4)
         weight = span / (span + time - past[:known][-1])
         error = 0.0 if scheduled else self._error(weight * (solved.w - predicted), solved.w)
         factor = 0.9 * max(error, 1e-9) ** (-1 / len(past[:known]))
         if error > 1:
-            state |= {"proposal": step * max(factor, 0.1), "rejected": state["rejected"] + 1}
-            return
+            return self._reject(step * max(factor, 0.1))
         state["proposal"] = 4 * state["proposal"] if scheduled else step * min(factor, 2.0)
         state["times"] = np.append(state["times"], time)
         self._rescale(solved.w)

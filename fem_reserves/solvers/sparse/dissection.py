@@ -21,7 +21,8 @@ def _best_cut(
     best, side = np.inf, np.zeros(count, np.int8)
     for direction in range(_DIRECTIONS):
         angle = np.pi * direction / _DIRECTIONS + 1e-3
-        order = np.argsort(points[members, 0] * np.cos(angle) + points[members, 1] * np.sin(angle))
+        along = points[members, 0] * np.cos(angle) + points[members, 1] * np.sin(angle)
+        order = np.argsort(along)
         rank[members[order]] = np.arange(count)
         # A vertex separates every cut between itself and its farthest neighbour ahead.
         reach, change = np.arange(count), np.zeros(count + 1, np.int64)
@@ -36,7 +37,8 @@ def _best_cut(
             width += change[cut]
             smaller = min(cut - width, count - cut)
             cost = (width + 0.5) / np.sqrt(max(smaller, 1e-9) * (count - width - smaller + 1e-9))
-            if 5 * smaller >= count - width and cost < best:
+            apart = along[order[cut - 1]] < along[order[cut]]
+            if apart and 5 * smaller >= count - width and cost < best:
                 best, chosen = cost, cut
         if chosen >= 0:
             for k in range(count):
@@ -48,7 +50,11 @@ def _best_cut(
 
 
 def dissect(points: Array, starts: Array, links: Array) -> tuple[list[Array], list[list[int]]]:
-    """Fronts in elimination order, each with its vertices, and the children of each."""
+    """Fronts in elimination order, each with its vertices, and the children of each.
+
+    Vertices at one place stay next to each other. Taxis couples the two species there far more
+    strongly than diffusion, and eliminating one without the other loses every digit.
+    """
     rank = np.full(len(points), -1)
     fronts: list[Array] = []
     children: list[list[int]] = []
@@ -58,7 +64,7 @@ def dissect(points: Array, starts: Array, links: Array) -> tuple[list[Array], li
         if len(members) > LEAF:
             *halves, members = _best_cut(members, points, starts, links, rank)
             below = [visit(half) for half in halves if len(half)]
-        fronts.append(members)
+        fronts.append(members[np.lexsort(points[members].T)])
         children.append(below)
         return len(fronts) - 1
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
 
 from fem_reserves.arrays import Array
 from fem_reserves.solvers.compiled import WIDTH
@@ -41,10 +42,12 @@ def aligned(count: int) -> Array:
 
 
 class SparseLU:
-    """Solves with matrices of one pattern. There is no pivoting: a zero pivot gives NaN."""
+    """Solves with matrices of one pattern. `factorise` does not pivot, which suits M-matrices and
+    positive definite ones. Any other goes through `solve_checked`."""
 
     def __init__(self, pattern: Pattern, points: Array) -> None:
         fronts, children = dissect(points, pattern.starts, pattern.columns)
+        self._pattern = pattern
         self._order = np.concatenate(fronts)
         self._position = np.argsort(self._order)
         self._plan, stack, widest = _plan(pattern, self._position, fronts, children)
@@ -59,6 +62,23 @@ class SparseLU:
         x = right[self._order]
         substitute(self._plan, self._factors, x, self._scratch)
         return x[self._position]
+
+    def solve_checked(self, values: Array, right: Array) -> Array:
+        """Factorise and solve, refine until the residual is negligible or at rounding level, and
+        failing that let SuperLU pivot. A singular matrix gives NaN."""
+        matrix = self._pattern.matrix(values)
+        self.factorise(values)
+        x = self.solve(right)
+        for _ in range(3):
+            residual = right - matrix @ x
+            size = abs(residual).max()
+            if size <= 1e-9 * abs(right).max() or size <= 1e-14 * values.max() * abs(x).max():
+                return x
+            x = x + self.solve(residual)
+        try:
+            return splu(matrix.tocsc()).solve(right)
+        except RuntimeError:
+            return np.full(len(right), np.nan)
 
 
 def _offsets(sizes: Array) -> Array:
