@@ -51,7 +51,7 @@ def of_scores(scenario: Scenario, summary: Summary, tables: dict[str, Table]) ->
 
 def _against(value: float, other: float, name: str) -> str:
     if not other > 0 or not np.isfinite(value):
-        return f"{name} gives {other:.4g}"
+        return f"{value:.4g} against {other:.4g} with {name}"
     more = value / other - 1
     return f"{percent(abs(more))} {'more' if more >= 0 else 'less'} than {name} ({other:.4g})"
 

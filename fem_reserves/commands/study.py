@@ -60,6 +60,7 @@ def _coarsened(setting: Setting) -> Setting:
         overrides |= {
             f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
         }
+        overrides["sweep.mesh_size"] = max(1.5 * coarse.size, scenario.sweep.mesh_size or 0)
     if scenario.search.method == "auto" and Board.of(setting).count > _QUICK_DESIGNS:
         overrides |= {"search.method": "local", "search.restarts": min(8, scenario.search.restarts)}
     return Setting(load_scenario(scenario, overrides))

@@ -16,6 +16,7 @@ from fem_reserves.design.enumeration import (
 )
 from fem_reserves.design.search import search
 from fem_reserves.design.selection import Objective, portfolio
+from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.scenario.schema import SearchSection
@@ -82,7 +83,10 @@ def chosen_layout(setting: Setting) -> tuple[Layout, list[int] | None]:
     if design.is_given:
         return setting.given_layout(), None if design.cells is None else list(design.cells)
     setting.check_rules(setting.units.features)
-    cells = rank_designs(setting).pick().tolist()
+    try:
+        cells = rank_designs(setting).pick().tolist()
+    except InputError as error:
+        raise InputError(f"{error} Or name the design in design.cells ([] for none).") from error
     return setting.layout(cells), cells
 
 

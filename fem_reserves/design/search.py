@@ -18,16 +18,13 @@ def search(board: Board, merit: Callable[[Array], Array], restarts: int, seed: i
     """The better feasible designs that were met, in lexicographic order.
 
     From each start it takes the best swap of one unit for another until none helps. A design
-    that breaks the constraints is first moved towards them. Every other start is the best design
-    so far with two units replaced.
+    that breaks the constraints is first moved towards them.
     """
     random = np.random.Generator(np.random.PCG64(seed))
     met = [np.zeros((0, board.rules.size), dtype=np.int16)]
-    record, champion = (np.inf, np.inf), np.zeros(0, dtype=np.int64)
     with progress("Searching", restarts) as bar:
         for restart in range(restarts):
-            kept = champion[np.argsort(random.random(len(champion)))][: -2 if restart % 2 else 0]
-            picked, standing = _start(board, random, kept, restart % 4 < 2), (np.inf, np.inf)
+            picked, standing = _start(board, random, clumped=restart % 2 == 0), (np.inf, np.inf)
             while True:
                 moves = _moves(board, picked, random)
                 cells = board.completed(moves)
@@ -41,16 +38,14 @@ def search(board: Board, merit: Callable[[Array], Array], restarts: int, seed: i
                 if not (excess[best], loss[best]) < standing:
                     break
                 picked, standing = moves[best], (excess[best], loss[best])
-            if standing < record:
-                record, champion = standing, picked
             bar.update()
     return np.unique(np.vstack(met), axis=0)
 
 
-def _start(board: Board, random: np.random.Generator, kept: Array, clumped: bool) -> Array:
-    """The kept units and random others; if `clumped`, each touches an earlier one if any can."""
-    picked, left = list(kept), np.setdiff1d(board.free, kept)
-    while len(picked) < board.picks:
+def _start(board: Board, random: np.random.Generator, clumped: bool) -> Array:
+    """Random free units; if `clumped`, each touches an earlier one where any can."""
+    picked, left = list[int](), board.free
+    for _ in range(board.picks):
         touching = board.units.contact[[*board.locked, *picked]][:, left].any(axis=0)
         among = left[touching] if clumped and touching.any() else left
         picked.append(among[int(random.random() * len(among))])

@@ -2,12 +2,14 @@
 
 import csv
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, rows_of
+from fem_reserves.feedback import progress, quiet
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 """A spreadsheet would run text that starts with these, so an apostrophe goes before it."""
@@ -28,22 +30,32 @@ def kind_of(column: Array) -> str:
 def _cells(column: Array) -> list[Any]:
     values, kind = column.tolist(), kind_of(column)
     if kind == "units":
-        return list(map(label, values))
+        pattern = label(["%d"] * column.shape[1])
+        return [pattern % tuple(row) for row in values]
     if kind == "text":
         return ["'" + text if text.startswith(_FORMULA) else text for text in values]
     if kind == "bool":
         return ["true" if value else "false" for value in values]
-    return [value if value == value else "" for value in values]
+    # Scores repeat, and formatting a number is the slow part.
+    distinct, places = np.unique(column, return_inverse=True)
+    texts = [repr(value) if value == value else "" for value in distinct.tolist()]
+    return np.array(texts, dtype=object)[places].tolist()
 
 
 def write_csv(table: Table, path: Path) -> None:
     """Numbers keep every digit. A missing number is an empty cell."""
-    with path.open("w", encoding="utf-8", newline="") as file:
+    count = len(next(iter(table.values())))
+    with (
+        quiet() if count <= _CHUNK else nullcontext(),
+        progress(f"Writing {path.name}", count) as bar,
+        path.open("w", encoding="utf-8", newline="") as file,
+    ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(table)
-        for start in range(0, len(next(iter(table.values()))), _CHUNK):
+        for start in range(0, count, _CHUNK):
             columns = [_cells(column[start : start + _CHUNK]) for column in table.values()]
             writer.writerows(zip(*columns, strict=True))
+            bar.update(len(columns[0]))
 
 
 def read_csv(path: Path, kinds: dict[str, str]) -> Table:

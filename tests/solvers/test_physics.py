@@ -193,3 +193,8 @@ def test_the_budget_names_each_reserve_and_adds_up(method):
 def test_a_tiny_epsilon_still_balances():
     solution = solve(prey__taxis_epsilon=1e-8, predator__taxis_epsilon=1e-8, time__end=20)
     assert solution.statistics["budget_imbalance"] < 1e-7
+
+
+def test_an_open_edge_starts_from_the_exact_totals():
+    keys = {"prey__fence__open": True, "prey__initial": 0.03, "prey__reserve__initial": 0.2}
+    assert solve(**keys).timeseries["prey_reserve"][0] == pytest.approx(0.2 * 0.0576)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 
 from fem_reserves.arrays import Table, select
 from fem_reserves.output.figures import style
@@ -103,8 +102,7 @@ def convergence(result: Result) -> Figure:
                 panel.loglog(
                     x, np.where(y > 1e-14, y, np.nan), line, color=style.COLOURS[k], label=text
                 )
-                panel.set_xticks(x, [f"{size:.3g}" for size in x])
-                panel.xaxis.set_minor_formatter(NullFormatter())
+                style.ticks_at(panel, x)
         stepped = kind == "time" or kind.endswith("stepper")
         panel.set(xlabel="mean step" if stepped else "mesh size", title=kind)
         panel.set_ylabel("error" if "error" in rows else "relative change from the level before")

@@ -214,5 +214,7 @@ def gamma(result: DesignResult) -> Figure:
     correlation.set(
         xlabel="γ", ylabel="rank correlation of shape with prey outside", xscale="log", ylim=(-1, 1)
     )
+    for axes in (prey, correlation):
+        style.ticks_at(axes, table["gamma"])
     style.legend(prey)
     return figure

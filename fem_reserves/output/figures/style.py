@@ -47,6 +47,13 @@ def map_axes(axes: Any, result: Result, title: str = "") -> None:
     axes.locator_params(nbins=4)
 
 
+def ticks_at(axes: Any, places: Array) -> None:
+    """Label a logarithmic x axis at its data."""
+    places = places[:: -(-len(places) // 8)]
+    axes.set_xticks(places, [f"{place:.3g}" for place in places])
+    axes.set_xticks([], minor=True)
+
+
 def draw_fence(axes: Any, fence: Array, colour: str = RED) -> None:
     axes.add_collection(LineCollection(list(fence), colors=colour, linewidths=1.2), autolim=False)
 

@@ -105,7 +105,8 @@ class Operators:
         """Sum values given as (species, nodes) into the unknowns."""
         return np.bincount(self.dofs.ravel(), values.ravel(), self.size)
 
-    def lumped_initial(self) -> Array:
+    @cached_property
+    def nodal_initial(self) -> Array:
         """Triangle means shared among their nodes, which keeps the total of every block."""
         space, rows = self.space, []
         for species in self.problem.species:
@@ -114,7 +115,11 @@ class Operators:
                 if isinstance(side.initial, Smooth):
                     row[mask] = side.initial(space.points[mask])
             rows.append(row)
-        near = np.empty(self.size)
+        return np.array(rows)
+
+    def lumped_initial(self) -> Array:
+        """The initial unknowns. Nodes that share one are averaged."""
+        space, rows, near = self.space, self.nodal_initial, np.empty(self.size)
         near[self.dofs] = rows
         return near + self.scattered((rows - near[self.dofs]) * space.shares) / self.shares
 
@@ -176,8 +181,9 @@ class Operators:
         add_crossings(flows, c.species, c.compartment, leaving, entering, c.survival)
         return flows
 
-    def frame(self, time: float, w: Array, flows: Array) -> Frame:
-        space, values = self.space, w[self.dofs]
+    def frame(self, time: float, w: Array, flows: Array, exact_start: bool = False) -> Frame:
+        """With `exact_start`, time 0 shows the data as given, which may jump at an open edge."""
+        space, values = self.space, w[self.dofs] if time or not exact_start else self.nodal_initial
         outside, level = ~space.mesh.inside, self.problem.recovery_level
         recovered = area_above(values[0][space.cells[outside]], space.mesh.areas[outside], level)
         peak = values[0, ~space.inside].max(initial=0.0)

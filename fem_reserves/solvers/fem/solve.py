@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.scenario.problem import Problem
@@ -16,6 +18,7 @@ _BLOW_UP_TOLERANCE = 1e-5
 """Enough for three digits of the time of a blow-up."""
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A step that overflows is rejected.
 def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     store = store or Checkpoints()
     times = problem.save_times(

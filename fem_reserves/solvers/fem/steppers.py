@@ -65,7 +65,8 @@ class _Stepper:
         return float(np.add(*self.operators.per_capita(w))[0].max())
 
     def frame(self) -> Frame:
-        return self.operators.frame(self.state["time"], self.state["w"][0], self.state["flows"][0])
+        time, w, flows = self.state["time"], self.state["w"][0], self.state["flows"][0]
+        return self.operators.frame(time, w, flows, exact_start=self.problem.degree == 1)
 
     def statistics(self) -> dict[str, Any]:
         counts = {key: self.state[key] for key in ("steps", "rejected", "factorisations")}
@@ -179,6 +180,14 @@ class Adaptive(_Stepper):
         count = np.ceil((limit - now) / step * (1 - 1e-9))
         return float(limit if count <= 1 else now + (limit - now) / count)
 
+    def _crawling(self) -> bool:
+        """Whether the last thousand steps would need repeating 100,000 times to reach the end.
+        The approach to a blow-up looks like that too, and is let be."""
+        times = self.state["times"]
+        if len(times) <= 1000 or self._ceiling < np.inf:
+            return False
+        return bool(self.problem.time.end - times[-1] > 1e5 * (times[-1] - times[-1000]))
+
     def _reject(self, proposal: float) -> None:
         self.state |= {"proposal": proposal, "rejected": self.state["rejected"] + 1}
         self._count()
@@ -191,7 +200,7 @@ class Adaptive(_Stepper):
             state["proposal"] = np.inf
         time = self._choose(limit, room)
         step = time - now
-        if step <= 1e-13 * now or step < 1e-100:
+        if step <= 1e-13 * now or step < 1e-100 or self._crawling():
             raise Stopped(
                 f"The time step fell to {step:.2g} at t = {now:.4g}. Check that the rates are in "
                 "the scenario's units; or raise taxis_epsilon or time.tolerance."

@@ -63,7 +63,7 @@ def solve_grid(problem: Problem, store: Checkpoints | None = None) -> Solution:
     if problem.chases and step > quiet * (1 + 1e-9) and problem.forcing is None:
         note(
             f"grid.step = {step:g} gives D Δt/h² = {CHATTER * step / quiet:.2g}, where explicit "
-            "taxis chatters: totals shift by a percent or two, and the largest densities and "
+            "taxis chatters: totals shift by a few percent, and the largest densities and "
             f"recovered_area can be far too high. A step of {0.99 * quiet:.2g} or less avoids it."
         )
     stepper, store = _Euler(lattice), store or Checkpoints()
