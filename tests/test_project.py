@@ -1,0 +1,84 @@
+"""The docs' examples run, the references are complete, and the layers hold."""
+
+import ast
+import re
+import shlex
+import shutil
+import tomllib
+
+import pytest
+from support import ROOT
+
+import fem_reserves
+from fem_reserves.cli import main
+from fem_reserves.scenario.messages import _keys
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["model", "geometry", "scenario", "solvers", "design", "analysis", "output", "commands"]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def blocks(language, pages=PAGES):
+    pattern = re.compile(rf"^```{language}\n(.*?)^```", re.MULTILINE | re.DOTALL)
+    return [
+        pytest.param(text, id=f"{path.stem}-{k}")
+        for path in pages
+        for k, text in enumerate(pattern.findall(path.read_text(encoding="utf-8")))
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples_hold(code):
+    assert "assert" in code
+    exec(code, {})
+
+
+@pytest.mark.parametrize("text", blocks("toml"))
+def test_scenario_examples_are_valid(text):
+    assert fem_reserves.load_scenario(None, tomllib.loads(text)) != fem_reserves.load_scenario()
+
+
+@pytest.mark.slow
+def test_the_tutorial(capsys):
+    pytest.importorskip("pyogrio")
+    shutil.copytree(ROOT / "meshes", "meshes")
+    for block in blocks("sh", [ROOT / "docs/tutorial.md"]):
+        assert main(shlex.split(block.values[0])[1:]) == 0
+    assert (
+        "10 22 37" in fem_reserves.load_result("results/island-design").tables["leaders"]["cells"]
+    )
+    assert "too coarse" not in capsys.readouterr().err
+
+
+def test_the_references_are_complete():
+    keys = {key.rpartition(".")[2] for key, _ in _keys(fem_reserves.Scenario)}
+    assert {
+        key
+        for key in keys
+        if not re.search(rf"[`.\[]{key}[`\]. ]|^{key} ", page("scenario.md"), re.M)
+    } == set()
+    assert {name for name in fem_reserves.__all__ if f"`{name}" not in page("python-api.md")} == {
+        "__version__"
+    }
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_and_scripts_exist(path):
+    text = path.read_text(encoding="utf-8")
+    targets = [path.parent / link for link in re.findall(r"\]\(([^)#:]+)[)#]", text)]
+    targets += [ROOT / script for script in re.findall(r"studies/\w+/\w+\.py", text)]
+    assert [target for target in targets if not target.exists()] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_only_upward(layer):
+    imported = {
+        node.module.split(".")[1]
+        for path in (ROOT / "fem_reserves" / layer).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("fem_reserves.")
+    }
+    assert imported & set(LAYERS[LAYERS.index(layer) + 1 :]) == set()
