@@ -4,6 +4,7 @@ Fields are compared at the grid's cell centres, each read from its own side of t
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import shapely
@@ -13,7 +14,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.geometry.layout import polygons_of
 from fem_reserves.model.fence import exchange
-from fem_reserves.parallel import in_threads
+from fem_reserves.parallel import each, in_threads
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid.lattice import Lattice
@@ -127,6 +128,23 @@ class Comparison:
                 for name, values in self.values.items()
             ]
         )
+
+
+def beside(problems: dict[str, Problem], elements: dict[str, Table], store: Checkpoints) -> Table:
+    """Each design's time series by finite elements, which are given, by the grid at the scenario's
+    step, and by the ODE, at the times that they share."""
+
+    def run(job: tuple[str, str]) -> Table:
+        name, method = job
+        series = elements[name]
+        if method != "fem":
+            series = SOLVERS[method](problems[name], store.within(f"{name}-{method}")).timeseries
+        shared = np.intersect1d(elements[name]["time"], problems[name].save_times())
+        series = select(series, np.isin(series["time"], shared))
+        labels = {"design": name, "method": method}
+        return {key: np.full(len(series["time"]), text) for key, text in labels.items()} | series
+
+    return stack(each(run, list(product(problems, SOLVERS)), "Grid and ODE"))
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from fem_reserves.analysis.comparison import beside
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.compare import comparing
@@ -86,9 +87,17 @@ class _Study:
             self._left_out[name] = f"The {name} part is left out. {error}"
             note(self._left_out[name])
 
+    def _methods(self, settings: dict[str, Setting], runs: dict[str, Any], until: float) -> Table:
+        """The grid and the ODE beside every run, unless `compare` found that they do not apply."""
+        if "compare" not in self._parts:
+            return {}
+        problems = {k: s.problem(s.given_layout()).retimed(end=until) for k, s in settings.items()}
+        series = {name: run.timeseries for name, run in runs.items()}
+        return beside(problems, series, self._work.store.within("methods"))
+
     def run(self, workers: int | None, scheduler: str | None) -> StudyResult:
         whole = self._setting
-        given = [whole.given_layout()] if whole.scenario.design.is_given else []
+        given = whole.scenario.design.is_given and bool(whole.given_layout().reserves)
         whole.problem(whole.ground.layout).save_times()
         design = self._part(
             "design", lambda store: designing(whole, True, store, workers, scheduler), simulate=True
@@ -111,9 +120,10 @@ class _Study:
         self._check(
             "converge", partial(converging, refined, levels), levels=levels, manufactured=False
         )
+        tables = {"methods": self._methods(settings, runs, until)}
         sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
         known = {tuple(run.summary["cells"]): run.timeseries for run in sound.values()}
-        fit = single.scenario.predator.present and len(sound) == len(runs) - len(given)
+        fit = single.scenario.predator.present and len(sound) == len(runs) - given
         fit = fit and all(_can_fit(series) for series in known.values())
         self._check("ode", lambda store: analysis(single, fit, store, known), fit=fit)
 
@@ -140,7 +150,9 @@ class _Study:
             summary["findings"].append(
                 "This is a quick look, on a mesh twice as coarse as the scenario's."
             )
-        return StudyResult(self._scenario, summary, {"simulations": table}, parts=self._parts)
+        return StudyResult(
+            self._scenario, summary, tables | {"simulations": table}, parts=self._parts
+        )
 
 
 def _chosen(design: DesignResult) -> dict[tuple[int, ...], str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from fem_reserves.arrays import Table, rows_of
+from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
 from fem_reserves.output.figures.style import rendered, words
@@ -65,11 +65,13 @@ def study_report(study: Result) -> str:
         if isinstance(run, SimulationResult)
         else []
     )
+    methods = study.tables.get("methods")
     return _render(
         "report.html",
         study=study,
         parts=study.parts,
         run=run,
+        methods=methods and select(methods, methods["time"] == methods["time"].max()),
         frames=[{"time": f"{time:g}", "address": _address(png)} for time, png in frames],
         scenario=to_toml(study.scenario),
         versions=json.dumps(study.summary["versions"], indent=1),

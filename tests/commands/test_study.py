@@ -53,6 +53,13 @@ def test_the_study_leaves_every_commands_files(study):
     assert all(path.with_suffix(".pdf").exists() for path in study.folder.rglob("*.png"))
 
 
+def test_the_grid_and_the_ode_stand_beside_every_run(study):
+    table = study.tables["methods"]
+    totals = table["prey_outside"][table["time"] == 3].reshape(-1, 3)
+    assert totals[:, 0].tolist() == study.tables["simulations"]["prey_outside"].tolist()
+    assert totals[:, 1] == pytest.approx(totals[:, 0], rel=0.02)
+
+
 def test_it_loads_back_and_each_part_reproduces(study):
     loaded = fem_reserves.load_result(study.folder)
     assert str(loaded) == str(study)
