@@ -164,10 +164,11 @@ class Lattice:
         corners = shapely.get_coordinates([layout.habitat, layout.protected])
         lines = (corners - layout.habitat.bounds[:2]) / self.size
         if abs(lines - lines.round()).max() > 1e-6 or (self.lengths < self.size * 0.999).any():
+            areas = f"{measures['area_reserve']:.4g} in place of {layout.protected.area:.4g}"
             note(
                 f"With grid.cells = {self._row - 2}, the outline or the fences are off the grid "
-                "lines and become staircases, which are only first-order accurate. The reserved "
-                f"area is {measures['area_reserve']:.4g} in place of {layout.protected.area:.4g}."
+                "lines and become staircases, which are only first-order accurate."
+                + (f" The reserved area is {areas}." if layout.reserves else "")
             )
         square = self.size / 2 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
         points = (self.points[:, None] + square).reshape(-1, 2)
