@@ -9,12 +9,12 @@ import pytest
 SCRIPTS = [
     "reference_cases",
     "robin_disc",
-    "critical_fence",
+    pytest.param("critical_fence", marks=pytest.mark.slow),
     "membrane",
     "front_speed",
     "taxis_equilibrium",
     "uniform_growth",
-    "well_mixed_limit",
+    pytest.param("well_mixed_limit", marks=pytest.mark.slow),
 ]
 
 

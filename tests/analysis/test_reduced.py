@@ -105,6 +105,7 @@ def test_a_fit_recovers_known_coefficients_but_not_from_a_steady_state():
     assert row["c_identified"] and not row["a_identified"]
 
 
+@pytest.mark.slow
 def test_the_fit_to_the_pde_beats_the_assumed_coefficients():
     keys = COARSE | TINY | {"time__end": 20, "time__save_every": 2}
     table = fem_reserves.analyse_ode(scenario(**keys), fit=True).tables["fit"]

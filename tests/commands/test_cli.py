@@ -98,6 +98,7 @@ def test_mistakes_are_status_two(arguments, message, capsys):
     assert not list(Path().rglob("out/*"))
 
 
+@pytest.mark.slow
 def test_an_ensemble_of_simulations_is_each_seed_in_turn():
     def run(**keys):
         assert main(["simulate", "--out", "out", "--force", *RUN, *flags(**keys)]) == 0

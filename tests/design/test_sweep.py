@@ -113,6 +113,7 @@ def test_a_stiff_scenario_falls_back_to_the_implicit_solver():
     assert isinstance(sweeper.engine(DESIGNS), engines.OneByOne)
 
 
+@pytest.mark.slow
 def test_the_report_of_a_sweep():
     keys = TINY | {"sweep__gammas": [1, 100], "design__candidate_density": 0.04}
     result = fem_reserves.find_designs(scenario(**keys, predator__present=False), simulate=True)

@@ -43,9 +43,15 @@ def test_block_totals_are_exact_and_row_zero_is_at_the_top():
 
 
 def test_gmsh_gives_back_ctrl_c():
-    problem(design__cells=[], mesh__size=0.11).mesh.measures()
-    with pytest.raises(KeyboardInterrupt):
+    # A background job starts with SIGINT ignored, so the test sets its own handler.
+    received = []
+    before = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        problem(design__cells=[], mesh__size=0.11).mesh.measures()
         signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert received == [signal.SIGINT]
 
 
 def test_a_missing_gmsh_says_how_to_install_it(monkeypatch):
