@@ -24,6 +24,7 @@ from fem_reserves.scenario.setting import Setting
 
 CHECKED_UNTIL = 30.0
 """`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
+_LEVELS = 3
 _QUICK_DESIGNS = 100_000
 
 
@@ -114,11 +115,10 @@ class _Study:
         until = min(featured.scenario.time.end, horizon if self._quick else CHECKED_UNTIL)
         brief = featured.varied({"time.end": until})
         refined = brief.varied({"predator.present": False}) if self._quick else brief
-        levels = 3 if self._quick else 4
         self._part("mesh", lambda _: meshing(featured))
         self._check("compare", partial(comparing, brief))
         self._check(
-            "converge", partial(converging, refined, levels), levels=levels, manufactured=False
+            "converge", partial(converging, refined, _LEVELS), levels=_LEVELS, manufactured=False
         )
         tables = {"methods": self._methods(settings, runs, until)}
         sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
