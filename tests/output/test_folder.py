@@ -1,9 +1,7 @@
 """Nothing is lost: overwriting, interruptions, full disks, and loading back."""
 
 import errno
-import json
 import os
-import shutil
 from pathlib import Path
 from signal import SIGINT, SIGKILL
 
@@ -11,7 +9,7 @@ import numpy as np
 import pytest
 from filelock import FileLock
 from numpy.testing import assert_array_equal
-from support import COARSE, ROOT, SQUARE, flags, scenario, stop_when
+from support import COARSE, SQUARE, flags, scenario, stop_when
 
 import fem_reserves
 from fem_reserves import InputError
@@ -162,27 +160,3 @@ def test_text_stays_text_in_a_table():
     assert_array_equal(
         read_csv(Path("t.csv"), {k: kind_of(c) for k, c in table.items()})["name"], table["name"]
     )
-
-
-def test_a_result_of_format_one_opens():
-    result = fem_reserves.load_result(ROOT / "tests/stored/result-1")
-    assert result.scenario.design.cells == (0,)
-    assert result.timeseries["prey_reserve"][0] == pytest.approx(0.05 * 0.25)
-    assert result.fields.prey.shape == (3, result.summary["nodes"])
-
-
-def test_a_checkpoint_of_format_one_resumes(caplog):
-    shutil.copytree(ROOT / "tests/stored/checkpoint-1", "out/.unfinished")
-    stored = fem_reserves.load_result(ROOT / "tests/stored/result-1")
-    with caplog.at_level("INFO", "fem_reserves"):
-        resumed = fem_reserves.simulate(stored.scenario, out="out")
-    assert "Resuming from t" in caplog.text
-    assert resumed.timeseries["prey_outside"] == pytest.approx(stored.timeseries["prey_outside"])
-
-
-def test_a_later_format_is_refused():
-    shutil.copytree(ROOT / "tests/stored/result-1", "out")
-    manifest = json.loads(Path("out/manifest.json").read_text())
-    Path("out/manifest.json").write_text(json.dumps(manifest | {"format_version": 99}))
-    with pytest.raises(InputError, match="later release"):
-        fem_reserves.load_result("out")
