@@ -1,6 +1,7 @@
 """The docs' examples run, the references are complete, and the layers hold."""
 
 import ast
+import graphlib
 import re
 import shlex
 import shutil
@@ -82,3 +83,21 @@ def test_imports_point_only_upward(layer):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("fem_reserves.")
     }
     assert imported & set(LAYERS[LAYERS.index(layer) + 1 :]) == set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())
+        for path in (ROOT / "fem_reserves").rglob("[!_]*.py")
+    }
+    graph = {
+        name: modules.keys()
+        & {
+            target
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom)
+            for target in (node.module, *(f"{node.module}.{item.name}" for item in node.names))
+        }
+        for name, tree in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)

@@ -14,8 +14,9 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import collected_notes, note
 from fem_reserves.output import storage
+from fem_reserves.output.data import plain
 from fem_reserves.output.folder import Folder, fingerprint, output_folder
-from fem_reserves.output.results import Result, plain
+from fem_reserves.output.results import Result
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.version import __version__

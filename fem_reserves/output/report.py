@@ -7,10 +7,10 @@ from typing import Any
 import jinja2
 
 from fem_reserves.arrays import Table, rows_of, select
+from fem_reserves.output.data import ResultData, SimulationData
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
 from fem_reserves.output.figures.style import rendered, words
-from fem_reserves.output.results import Result, SimulationResult
 from fem_reserves.output.tables import shown
 from fem_reserves.scenario.loading import to_toml
 
@@ -22,7 +22,7 @@ def _address(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def _picture(result: Result, name: str) -> str | None:
+def _picture(result: ResultData, name: str) -> str | None:
     """A figure from its file if it was saved, or else freshly drawn; None if there is none."""
     draw = figures_of(result).get(name)
     saved = result.folder and result.folder / f"{name}.png"
@@ -57,12 +57,12 @@ def _render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(values)
 
 
-def study_report(study: Result) -> str:
+def study_report(study: ResultData) -> str:
     """One page that needs no other file and no network."""
     run = study.parts.get(study.summary["featured"])
     frames = (
         list(film(run, _FRAMES // (2 if study.summary["options"]["quick"] else 1)))
-        if isinstance(run, SimulationResult)
+        if isinstance(run, SimulationData)
         else []
     )
     methods = study.tables.get("methods")
@@ -78,7 +78,7 @@ def study_report(study: Result) -> str:
     )
 
 
-def notebook_view(result: Result) -> str:
+def notebook_view(result: ResultData) -> str:
     name = next((name for name in _LEADING_TABLES if name in result.tables), None)
     table = {key: column[-8:] for key, column in result.tables[name].items()} if name else None
     leading = next(iter(figures_of(result)))

@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from fem_reserves.output.data import ResultData
 from fem_reserves.output.figures import checks, designs, reduced, simulation
-from fem_reserves.output.results import Result
 
 _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
     "simulate": [
@@ -45,7 +45,7 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
 """Each figure's name, how to draw it, and the table without which there is none."""
 
 
-def figures_of(result: Result) -> dict[str, Callable[[], Figure]]:
+def figures_of(result: ResultData) -> dict[str, Callable[[], Figure]]:
     """The leading figure comes first. A study's figures are those of its parts."""
     own = {
         name: partial(draw, result)

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_reserves.arrays import Table, select
+from fem_reserves.output.data import ResultData
 from fem_reserves.output.figures import style
-from fem_reserves.output.results import Result
 from fem_reserves.solvers.solution import SPECIES
 
 
@@ -17,11 +17,11 @@ def _by_method(table: Table) -> Iterator[tuple[Table, dict[str, Any]]]:
         yield select(table, table["method"] == method), options
 
 
-def _species(result: Result) -> tuple[str, ...]:
+def _species(result: ResultData) -> tuple[str, ...]:
     return SPECIES[: 1 + result.scenario.predator.present]
 
 
-def methods(result: Result) -> Figure:
+def methods(result: ResultData) -> Figure:
     names = ["prey_reserve", "prey_outside", "prey_outside_max", "recovered_area", "prey_l2"]
     names.insert(2, "predator_outside" if result.scenario.predator.present else "prey_max")
     labels = {"prey_l2": "prey: relative L2 difference", "prey_max": "prey: largest difference"}
@@ -36,7 +36,7 @@ def methods(result: Result) -> Figure:
     return figure
 
 
-def fence(result: Result) -> Figure:
+def fence(result: ResultData) -> Figure:
     """The profile through the largest reserve, and the jump and flux along every fence."""
     along, species = result.tables.get("fence"), _species(result)
     figure, axes = style.panels(len(species), 3 if along else 1, 3.7 if along else 6, 2.8)
@@ -55,7 +55,7 @@ def fence(result: Result) -> Figure:
     return figure
 
 
-def differences(result: Result) -> Figure:
+def differences(result: ResultData) -> Figure:
     """Each other method less the finite elements, at the last time."""
     centres, size, species = (
         result._arrays["centres"],
@@ -79,7 +79,7 @@ def differences(result: Result) -> Figure:
     return figure
 
 
-def convergence(result: Result) -> Figure:
+def convergence(result: ResultData) -> Figure:
     """Errors, or without an exact solution the changes between levels, on log-log axes."""
     runs, estimates = result.tables["runs"], result.tables["convergence"]
     kinds = list(dict.fromkeys(estimates["refinement"].tolist()))

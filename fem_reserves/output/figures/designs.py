@@ -10,13 +10,13 @@ from matplotlib.path import Path
 
 from fem_reserves.arrays import Array, select
 from fem_reserves.geometry.layout import Shape, polygons_of
+from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
-from fem_reserves.output.results import DesignResult
 
 _MOST_POINTS = 40_000
 
 
-def unit_shapes(result: DesignResult) -> Array:
+def unit_shapes(result: DesignData) -> Array:
     return shapely.get_parts(shapely.from_wkb(result._arrays["units"].tobytes()))
 
 
@@ -31,7 +31,7 @@ def _paths(shapes: Any, **options: Any) -> PathCollection:
 
 
 def _unit_map(
-    axes: Any, result: DesignResult, values: Array, title: str, top: float, scale: str
+    axes: Any, result: DesignData, values: Array, title: str, top: float, scale: str
 ) -> Any:
     habitat = shapely.from_wkb(result._arrays["habitat"].tobytes())
     axes.add_collection(_paths([habitat], facecolors="0.9", edgecolors="0.4", linewidths=0.6))
@@ -44,7 +44,7 @@ def _unit_map(
     return cells
 
 
-def _design_maps(result: DesignResult, designs: list[tuple[str, Any]]) -> Figure:
+def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
     columns = min(len(designs), 3)
     spans = np.ptp(shapely.get_coordinates(unit_shapes(result)), axis=0)
     height = 0.8 + 2.8 * np.clip(spans[1] / spans[0], 0.5, 1.3)
@@ -68,7 +68,7 @@ def _design_maps(result: DesignResult, designs: list[tuple[str, Any]]) -> Figure
     return figure
 
 
-def optima(result: DesignResult) -> Figure:
+def optima(result: DesignData) -> Figure:
     """A map of each distinct optimum over the initial prey."""
     alphas: dict[tuple[int, ...], list[float]] = {}
     for alpha, cells in zip(result.optima["alpha"], result.optima["cells"].tolist(), strict=True):
@@ -79,20 +79,20 @@ def optima(result: DesignResult) -> Figure:
     return _design_maps(result, [(f"optimum for α = {span}", list(k)) for k, span in spans.items()])
 
 
-def best(result: DesignResult) -> Figure:
+def best(result: DesignData) -> Figure:
     titles = {"best": "best by simulation", "pick": "the score's pick (α = 0.5)"}
     return _design_maps(
         result, [(title, result.summary[key]["cells"]) for key, title in titles.items()]
     )
 
 
-def _thinned(result: DesignResult) -> Any:
+def _thinned(result: DesignData) -> Any:
     return select(
         result.designs, slice(None, None, -(-len(result.designs["cells"]) // _MOST_POINTS))
     )
 
 
-def pareto(result: DesignResult) -> Figure:
+def pareto(result: DesignData) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 4.0)
     designs, front = _thinned(result), result.tables["pareto"]
     points = np.unique(np.column_stack([designs["shape"], designs["position"].round(2)]), axis=0)
@@ -120,7 +120,7 @@ def pareto(result: DesignResult) -> Figure:
     return figure
 
 
-def stage_one(result: DesignResult) -> Figure:
+def stage_one(result: DesignData) -> Figure:
     """Each candidate's growth, and the ranking of the designs by it."""
     figure, ((heat, ranks),) = style.panels(1, 2, 4.8, 3.7)
     units = result.tables["units"]
@@ -135,7 +135,7 @@ def stage_one(result: DesignResult) -> Figure:
     return figure
 
 
-def frequency(result: DesignResult) -> Figure:
+def frequency(result: DesignData) -> Figure:
     units = result.tables["units"]
     columns = [name for name in units if name.endswith("frequency")]
     figure, (axes,) = style.panels(1, len(columns), 4.6, 3.7)
@@ -145,7 +145,7 @@ def frequency(result: DesignResult) -> Figure:
     return figure
 
 
-def ensemble(result: DesignResult) -> Figure:
+def ensemble(result: DesignData) -> Figure:
     figure, ((share, pieces),) = style.panels(1, 2)
     table = result.tables["connectedness"]
     share.plot(table["alpha"], table["connected"], "o-", color=style.BLUE, label="is connected")
@@ -163,7 +163,7 @@ def ensemble(result: DesignResult) -> Figure:
     return figure
 
 
-def outcomes(result: DesignResult) -> Figure:
+def outcomes(result: DesignData) -> Figure:
     figure, (axes,) = style.panels(1, 2, 5.0, 3.6)
     designs, summary = _thinned(result), result.summary
     for panel, name in zip(axes, ("shape", "position"), strict=True):
@@ -194,7 +194,7 @@ def outcomes(result: DesignResult) -> Figure:
     return figure
 
 
-def gamma(result: DesignResult) -> Figure:
+def gamma(result: DesignData) -> Figure:
     figure, ((prey, correlation),) = style.panels(1, 2, 5.0, 3.4)
     table = result.tables["gamma"]
     for kind, colour, marker in (("connected", style.BLUE, "o"), ("dispersed", style.ORANGE, "s")):

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_reserves.arrays import Array, select
+from fem_reserves.output.data import MeshData, SimulationData
 from fem_reserves.output.figures import style
-from fem_reserves.output.results import MeshResult, SimulationResult
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.solution import SPECIES
 
@@ -18,7 +18,7 @@ _PIXELS = 200
 class _Painter:
     """Fields as images. Each pixel is read from the cell that holds it, which keeps the jump."""
 
-    def __init__(self, result: SimulationResult) -> None:
+    def __init__(self, result: SimulationData) -> None:
         self.result, self.fields = result, result.fields
         self.threshold = result.scenario.prey.threshold
         low, high = self.fields.points.min(axis=0), self.fields.points.max(axis=0)
@@ -58,7 +58,7 @@ class _Painter:
         ]
 
 
-def fields(result: SimulationResult) -> Figure:
+def fields(result: SimulationData) -> Figure:
     painter = _Painter(result)
     count, species = painter.fields.values.shape[:2]
     frames = sorted({0, min(2, count // 2), count - 1})
@@ -71,7 +71,7 @@ def fields(result: SimulationResult) -> Figure:
     return figure
 
 
-def film(result: SimulationResult, most: int) -> Iterator[tuple[float, bytes]]:
+def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
     """Times and PNG frames: the first saves, where most happens, then ever fewer."""
     painter = _Painter(result)
     count, species = painter.fields.values.shape[:2]
@@ -90,7 +90,7 @@ def film(result: SimulationResult, most: int) -> Iterator[tuple[float, bytes]]:
             line.remove()
 
 
-def totals(result: SimulationResult) -> Figure:
+def totals(result: SimulationData) -> Figure:
     series = result.timeseries
     figure, ((sums, peak, area),) = style.panels(1, 3, 3.7)
     for species, colour in zip(
@@ -117,12 +117,12 @@ def totals(result: SimulationResult) -> Figure:
     return figure
 
 
-def _mean_curves(result: SimulationResult, table: str, key: str) -> list[tuple[Any, Any]]:
+def _mean_curves(result: SimulationData, table: str, key: str) -> list[tuple[Any, Any]]:
     data = result.tables[table]
     return [(value, select(data, data[key] == value)) for value in np.unique(data[key])]
 
 
-def reduced(result: SimulationResult) -> Figure:
+def reduced(result: SimulationData) -> Figure:
     """The run's spatial means beside the thesis's ODE for each α."""
     figure, (axes,) = style.panels(1, 2, 5.0)
     series, area = (
@@ -145,7 +145,7 @@ def reduced(result: SimulationResult) -> Figure:
     return figure
 
 
-def ensemble(result: SimulationResult) -> Figure:
+def ensemble(result: SimulationData) -> Figure:
     """Every landscape's mean densities over time, and in the phase plane."""
     figure, ((prey, predator, plane),) = style.panels(1, 3, 3.7)
     area = result.summary["area_reserve"] + result.summary["area_outside"]
@@ -162,7 +162,7 @@ def ensemble(result: SimulationResult) -> Figure:
     return figure
 
 
-def mesh(result: MeshResult) -> Figure:
+def mesh(result: MeshData) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 6.0)
     x, y = result.points.T
     axes.tripcolor(

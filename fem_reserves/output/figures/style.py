@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from fem_reserves.arrays import Array
-from fem_reserves.output.results import Result
+from fem_reserves.output.data import ResultData
 
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
     "#0072B2",
@@ -40,7 +40,7 @@ def words(name: str) -> str:
     return name.replace("_", " ")
 
 
-def map_axes(axes: Any, result: Result, title: str = "") -> None:
+def map_axes(axes: Any, result: ResultData, title: str = "") -> None:
     unit = " (km)" if result.summary.get("projection") else ""
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
     axes.set_title(title, fontsize=10)
