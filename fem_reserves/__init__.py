@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fem_reserves.commands.mesh import build_mesh
     from fem_reserves.commands.ode import analyse_ode
     from fem_reserves.commands.simulate import simulate
+    from fem_reserves.commands.steady import steady_state
     from fem_reserves.commands.study import run_study
     from fem_reserves.errors import ComputationError, InputError
     from fem_reserves.output.results import (
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
         OdeResult,
         Result,
         SimulationResult,
+        SteadyResult,
         StudyResult,
     )
     from fem_reserves.output.storage import load_result
@@ -48,6 +50,7 @@ _HOMES = {
     "find_designs": "commands.design",
     "run_study": "commands.study",
     "simulate": "commands.simulate",
+    "steady_state": "commands.steady",
     "ComputationError": "errors",
     "InputError": "errors",
     "load_result": "output.storage",
@@ -66,6 +69,7 @@ __all__ = [
     "Result",
     "Scenario",
     "SimulationResult",
+    "SteadyResult",
     "StudyResult",
     "__version__",
     "analyse_ode",
@@ -78,4 +82,5 @@ __all__ = [
     "run_study",
     "scenario_template",
     "simulate",
+    "steady_state",
 ]

@@ -29,10 +29,11 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
         "solve one design",
         {"method": {"type": str.lower, "choices": ["fem", "grid", "ode"], "default": "fem"}},
     ),
+    "steady": ("steady_state", "where one design leads in the long run", {}),
     "design": (
         "find_designs",
         "enumerate and score the designs",
-        {"simulate": _FLAG | {"help": "also solve the PDE on every design"}, **_SWEEP},
+        {"simulate": _FLAG | {"help": "also rank every design by design.goal"}, **_SWEEP},
     ),
     "compare": ("compare", "one design by finite elements, grid and ODE", {}),
     "converge": (

@@ -161,7 +161,7 @@ def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> t
 def _spatial_runs(
     setting: Setting, cells: tuple[int, ...], store: Checkpoints, runs: Runs
 ) -> list[Table]:
-    problem, found = setting.problem(setting.layout(cells)), []
+    problem, found = setting.problem(setting.design_layout(cells)), []
     for solver in (solve_fem, solve_well_mixed):
         if solver is solve_fem and cells in runs:
             found.append(runs[cells])

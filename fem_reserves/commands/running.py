@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.unused import note_unused_keys
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import collected_notes, note
 from fem_reserves.output import storage
@@ -26,6 +27,7 @@ R = TypeVar("R", bound=Result)
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-fem", "gmsh", "pygmsh", "meshio", "shapely")
 _MAIN_FILES = {
     "simulate": ("timeseries.csv", "budget.csv", "fields.pvd"),
+    "steady": ("reserves.csv", "fields.pvd"),
     "design": ("designs.csv", "optima.csv", "designs.geojson"),
     "compare": ("comparison.csv",),
     "converge": ("convergence.csv",),
@@ -70,12 +72,17 @@ def execute(
 ) -> R:
     """Run a command. A failed computation is saved as far as it got, and then raised."""
     scenario = load_scenario(source)
+
+    def run(work: Work) -> R:
+        note_unused_keys(command, options, scenario)
+        return compute(Setting(scenario), work)
+
     if out is None:
-        result = _recorded(lambda: compute(Setting(scenario), Work()), options)
+        result = _recorded(lambda: run(Work()), options)
     else:
         path, identity = Path(out).absolute(), fingerprint(command, options, scenario)
         with output_folder(path, identity, force, _MAIN_FILES[command]) as folder:
-            result = _recorded(lambda: compute(Setting(scenario), Work(folder)), options)
+            result = _recorded(lambda: run(Work(folder)), options)
             _save(result, folder.stage, identity)
             folder.publish()
         result.folder = path

@@ -15,13 +15,17 @@ from fem_reserves.geometry.triangulation import GRADING, Refinement, triangulate
 
 @dataclass(frozen=True)
 class Resolution:
-    """Edge lengths, or a mesh to use as it is; then how often to cut each triangle into four."""
+    """Edge lengths, or a mesh to use as it is; then how often to cut each triangle into four.
+
+    A mesh that is not `graded` has fewer nodes and worse triangles beside very short sides.
+    """
 
     size: float
     fence_size: float | None = None
     corner_size: float | None = None
     given: Mesh | None = None
     refinements: int = 0
+    graded: bool = True
 
     def scaled(self, factor: float) -> "Resolution":
         """Every edge length multiplied by `factor`."""
@@ -74,7 +78,7 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
     kept = shapely.contains_xy(layout.habitat, *probes.T)
     faces, inside = faces[kept], layout.region(probes[kept]) > 0
     fence = _fence(faces, inside, layout.period)
-    finer = _short_sides(faces, resolution.size)
+    finer = _short_sides(faces, resolution.size) if resolution.graded else []
     if resolution.fence_size and resolution.fence_size < resolution.size and fence.length:
         finer.append(Refinement(resolution.fence_size, fence))
     if resolution.corner_size and resolution.corner_size < resolution.size:

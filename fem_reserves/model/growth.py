@@ -33,6 +33,13 @@ def slope(c1: Any, c2: Any, c3: Any, u: Any) -> Any:
     return c1 + u * (2 * c2 + 3 * u * c3)
 
 
+def largest_root(c1: Any, c2: Any, c3: Any) -> Any:
+    """The density above which g is negative: K, or 0 for a law that has none."""
+    with np.errstate(all="ignore"):
+        cubic_root = (c2 + np.sqrt(np.maximum(c2 * c2 - 4 * c1 * c3, 0))) / (-2 * c3)
+        return np.where(c3 < 0, cubic_root, np.where(c2 < 0, np.maximum(c1 / -c2, 0), 0.0))
+
+
 def logistic_solution(initial: Any, rate: Any, capacity: Any, time: float) -> Any:
     """The solution of u′ = r u (1 − u/K)."""
     decay = np.exp(-np.minimum(rate * time, 700.0))

@@ -52,7 +52,21 @@ class ResultData:
         return f"<{type(self).__name__}: {self.summary['findings'][0]}>"
 
 
-class SimulationData(ResultData):
+class FieldData(ResultData):
+    @property
+    def fields(self) -> Fields:
+        return Fields(**{item.name: self._arrays[item.name] for item in fields(Fields)})
+
+
+class SteadyData(FieldData):
+    command = "steady"
+
+    @property
+    def reserves(self) -> Table:
+        return self.tables["reserves"]
+
+
+class SimulationData(FieldData):
     command = "simulate"
 
     @property
@@ -62,10 +76,6 @@ class SimulationData(ResultData):
     @property
     def budget(self) -> Table:
         return self.tables["budget"]
-
-    @property
-    def fields(self) -> Fields:
-        return Fields(**{item.name: self._arrays[item.name] for item in fields(Fields)})
 
 
 class DesignData(ResultData):

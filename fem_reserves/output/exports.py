@@ -18,6 +18,7 @@ from fem_reserves.output.results import (
     MeshResult,
     Result,
     SimulationResult,
+    SteadyResult,
     StudyResult,
 )
 from fem_reserves.output.tables import label, latex
@@ -33,7 +34,7 @@ def write_exports(result: Result, folder: Path) -> None:
             (folder / f"{name}.{kind}").write_bytes(rendered(figure, kind))
     projection = Projection(**found) if (found := result.summary.get("projection")) else None
     from_gis = result.scenario.landscape.habitat is not None
-    if isinstance(result, SimulationResult):
+    if isinstance(result, SimulationResult | SteadyResult):
         paraview.write_series(result.fields, folder)
         if from_gis:
             gis.write_rasters(result.fields, projection, folder)

@@ -15,7 +15,7 @@ from fem_reserves.output.tables import shown
 from fem_reserves.scenario.loading import to_toml
 
 _FRAMES = 21
-_LEADING_TABLES = ("leaders", "optima", "timeseries", "convergence")
+_LEADING_TABLES = ("leaders", "reserves", "optima", "timeseries", "convergence")
 
 
 def _address(png: bytes) -> str:

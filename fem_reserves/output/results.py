@@ -30,6 +30,10 @@ class SimulationResult(Result, data.SimulationData):
     """From `simulate`."""
 
 
+class SteadyResult(Result, data.SteadyData):
+    """From `steady_state`."""
+
+
 class DesignResult(Result, data.DesignData):
     """From `find_designs`. A `cells` column has one row of units for each design."""
 

@@ -86,6 +86,12 @@ def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:
             yield from input_files(value, f"{prefix}{key}.")
 
 
+def require_input_files(scenario: Scenario) -> None:
+    """Refuse a scenario that names a file which is not there."""
+    for _ in input_files(scenario):
+        pass
+
+
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\u00a0", " ")
     if not text.strip():

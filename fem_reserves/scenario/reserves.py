@@ -14,9 +14,9 @@ from fem_reserves.scenario.ground import Ground
 from fem_reserves.scenario.schema import DesignSection
 
 
-def drawn_reserves(design: DesignSection, ground: Ground, layout: Layout) -> Layout:
-    """The layout with the design's discs, polygons, file and mesh groups reserved as well."""
-    drawn = []
+def drawn_reserves(design: DesignSection, ground: Ground) -> Layout:
+    """The habitat with the design's discs, polygons, file and mesh groups reserved."""
+    drawn, layout = [], ground.layout
     extent = extent_of(ground.habitat)
     side = min(ground.resolution.size, ground.resolution.fence_size or extent)
     for index, disc in enumerate(design.discs or ()):
@@ -50,7 +50,7 @@ def drawn_reserves(design: DesignSection, ground: Ground, layout: Layout) -> Lay
     return replace(
         layout,
         protected=repaired(shapely.union_all(shapes)),
-        reserves=(*layout.reserves, *drawn),
+        reserves=tuple(drawn),
         discs=design.discs or (),
     )
 

@@ -24,7 +24,8 @@ from fem_reserves.scenario.values import (
     Word,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+GoalName = Literal["prey_total", "recovered_area", "prey_outside", "spillover"]
 
 
 class LandscapeSection(Section):
@@ -57,6 +58,15 @@ class DesignSection(Section):
     """The designs to choose from, and the one to simulate (else the optimum for α = 0.5)."""
 
     size: Count = Key(4, description="planning units in a design")
+    add: Count | None = Key(
+        None, description="or this many more, beside the named design and locked_in", examples=[3]
+    )
+    goal: Annotated[GoalName, Word] | None = Key(
+        None, description="or recovered_area, prey_outside, spillover", examples=["prey_total"]
+    )
+    judged_at: Positive | None = Key(
+        None, description="a time at which to judge, in place of the long run", examples=[50.0]
+    )
     alphas: Annotated[tuple[Fraction, ...], Listed, Key(min_length=1, max_length=1001)] = Key(
         (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), description="weights of shape against position"
     )
@@ -66,7 +76,7 @@ class DesignSection(Section):
     normalise: bool = Key(False, description="scale both scores to [0, 1] before weighting")
     candidate_density: NonNegative = Key(0.05, description="least prey density of a candidate")
     keep: Annotated[Number, Key(gt=0, le=1)] = Key(1.0, description="fraction that passes Stage I")
-    horizon: Positive = Key(10.0, description="when a design's outcome is measured")
+    horizon: Positive = Key(10.0, description="when the spillover is measured")
     sample: Count | None = Key(None, description="score a stratified sample only", examples=[300])
     portfolio: Count = Key(10, description="how many of the best designs to list")
     locked_in: Indices = Key((), description="units in every design")
@@ -132,7 +142,7 @@ class SweepSection(Section):
         None, description="a coarser screening mesh; else mesh.size", examples=[0.04]
     )
     leaders: Annotated[Integer, Key(ge=2, le=1000)] = Key(
-        5, description="best designs to rerun on a finer mesh and with predators"
+        5, description="best designs to confirm by marching, and on a finer mesh"
     )
     gammas: Annotated[tuple[Positive, ...], Listed] = Key(
         (1.0, 2.0, 5.0, 10.0, 20.0, 50.0), description="for one large against several small"

@@ -11,7 +11,7 @@ import shapely
 from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.geometry.blocks import random_levels
-from fem_reserves.geometry.layout import Feature, Layout, lattice_in
+from fem_reserves.geometry.layout import Feature, Layout, lattice_in, repaired
 from fem_reserves.geometry.outlines import read_features
 from fem_reserves.geometry.simplify import fit_shapes
 from fem_reserves.geometry.units import Units, block_units, tiled_units
@@ -19,7 +19,7 @@ from fem_reserves.geometry.vector_file import VectorSource, attribute, matches
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Predator, Prey, Species, evaluate
 from fem_reserves.scenario.ground import Ground
-from fem_reserves.scenario.loading import as_data, input_files, load_scenario
+from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.reserves import drawn_reserves
 from fem_reserves.scenario.schema import Scenario
@@ -32,7 +32,7 @@ class Setting:
     """Poses the problem for any design on one landscape."""
 
     def __init__(self, scenario: Scenario, ground: Ground | None = None) -> None:
-        dict(input_files(scenario))
+        require_input_files(scenario)
         self.scenario = scenario
         self.ground = ground or Ground(scenario)
         prey, predator = random_levels(scenario.landscape.seed, scenario.landscape.blocks)
@@ -120,13 +120,27 @@ class Setting:
         protected = shapely.union_all([shapely.Polygon(), *(r.shape for r in reserves)])
         return replace(self.ground.layout, protected=protected, reserves=reserves)
 
+    @cached_property
+    def _drawn(self) -> Layout:
+        return drawn_reserves(self.scenario.design, self.ground)
+
+    def _with_named(self, cells: Sequence[int]) -> Layout:
+        named = self.scenario.design.cells or ()
+        self.check_units(named, "design.cells")
+        units, drawn = self.layout(sorted({*named, *cells})), self._drawn
+        protected = repaired(shapely.union_all([units.protected, drawn.protected]))
+        return replace(drawn, protected=protected, reserves=(*units.reserves, *drawn.reserves))
+
     def given_layout(self) -> Layout:
         """The design that the scenario names."""
-        cells = self.scenario.design.cells or ()
-        self.check_units(cells, "design.cells")
-        layout = drawn_reserves(self.scenario.design, self.ground, self.layout(cells))
-        self.check_rules([*(self.units.features if cells else ()), *layout.reserves])
+        layout, design = self._with_named(()), self.scenario.design
+        units = self.units.features if design.cells or design.add else ()
+        self.check_rules([*units, *layout.reserves])
         return layout
+
+    def design_layout(self, cells: Sequence[int]) -> Layout:
+        """A design from the search: these units and, with `design.add`, the named design."""
+        return self._with_named(cells) if self.scenario.design.add else self.layout(cells)
 
     def problem(self, layout: Layout) -> Problem:
         """The scenario's populations, methods and times on a layout."""
@@ -173,13 +187,19 @@ class Setting:
         return other
 
     def reserving(self, cells: Sequence[int]) -> "Setting":
-        """The setting whose scenario names these units as its design, and nothing else."""
-        overrides: dict[str, Any] = {f"design.{key}": None for key in _DRAWN}
+        """The setting whose scenario names the design that `design_layout` gives."""
+        design = self.scenario.design
+        overrides: dict[str, Any] = {f"design.{key}": None for key in _DRAWN if not design.add}
+        named = design.cells if design.add and design.cells else ()
+        present = [*self.units.features, *(self._drawn.reserves if design.add else ())]
         for kind in self.species:
             rules = getattr(self.scenario, kind.name).fences
-            kept = [r for r in rules if any(_picks(r, unit) for unit in self.units.features)]
+            kept = [rule for rule in rules if any(_picks(rule, reserve) for reserve in present)]
             overrides[f"{kind.name}.fences"] = as_data(tuple(kept))
-        return self.varied(overrides | {"design.cells": list(cells)})
+        other = self.varied(overrides | {"design.cells": sorted({*named, *cells})})
+        if design.add:
+            other._drawn = self._drawn
+        return other
 
 
 def _picks(rule: Any, reserve: Feature) -> bool:

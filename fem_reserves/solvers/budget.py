@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
+from fem_reserves.geometry.layout import Layout
 from fem_reserves.solvers.solution import SPECIES, Frame
 
 FLOWS = ("growth", "predation", "death", "leaving", "entering", "lost_leaving", "lost_entering")
@@ -14,6 +15,16 @@ def number_compartments(parts: Array, inside: Array) -> Array:
     numbers = np.zeros(len(parts), dtype=np.int64)
     numbers[inside] = 1 + np.unique(parts[inside], return_inverse=True)[1]
     return numbers
+
+
+def reserve_names(compartment: Array, region: Array, layout: Layout) -> list[str]:
+    """Each connected reserve, named for the reserves that it is made of."""
+    pairs = np.unique(compartment * (len(layout.reserves) + 1) + region)
+    compartment, region = np.divmod(pairs, len(layout.reserves) + 1)
+    return [
+        f"reserve {k}: " + ", ".join(layout.reserves[r - 1].name for r in region[compartment == k])
+        for k in range(1, compartment.max() + 1)
+    ]
 
 
 def reaction_flows(own: Array, met: Array) -> Array:

@@ -10,7 +10,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.feedback import log, progress
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.parallel import stop_if_abandoned
-from fem_reserves.solvers.budget import budget_table, relative_imbalance
+from fem_reserves.solvers.budget import budget_table, relative_imbalance, reserve_names
 from fem_reserves.solvers.fields import Fields
 from fem_reserves.solvers.solution import Frame, Solution, Stopped, timeseries_of
 
@@ -41,16 +41,6 @@ class Canvas:
     unfenced: Array
     measures: dict[str, float]
 
-    def names(self, layout: Layout) -> list[str]:
-        """Each connected reserve, named for the reserves that it is made of."""
-        pairs = np.unique(self.compartment * (len(layout.reserves) + 1) + self.region)
-        compartment, region = np.divmod(pairs, len(layout.reserves) + 1)
-        return [
-            f"reserve {k}: "
-            + ", ".join(layout.reserves[r - 1].name for r in region[compartment == k])
-            for k in range(1, compartment.max() + 1)
-        ]
-
 
 def march(
     stepper: Stepper, canvas: Canvas, layout: Layout, times: Array, store: Checkpoints, label: str
@@ -74,7 +64,9 @@ def march(
             if stepper.state["time"] > frames[-1].time:
                 frames.append(stepper.frame())
     timeseries = timeseries_of(frames)
-    budget = budget_table(frames, canvas.names(layout), canvas.unfenced)
+    budget = budget_table(
+        frames, reserve_names(canvas.compartment, canvas.region, layout), canvas.unfenced
+    )
     reached, values = timeseries["time"], np.array([frame.values for frame in frames])
     return Solution(
         timeseries,

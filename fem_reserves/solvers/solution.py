@@ -10,6 +10,8 @@ from fem_reserves.solvers.fields import Fields
 
 SPECIES = ("prey", "predator")
 TOTALS = ("prey_reserve", "prey_outside", "predator_reserve", "predator_outside")
+NO_POPULATION = 1e-8
+"""A species that falls to this part of its peak has fewer than one animal left, if it had 10⁸."""
 
 
 class Frame(NamedTuple):

@@ -16,6 +16,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita
 from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, store, total
+from fem_reserves.solvers.fem.kernels import part_above
 
 ROW = 6
 """Most nodes have six neighbours, and a fixed count lets the compiler unroll their sum."""
@@ -223,12 +224,5 @@ def measure(model: Broken, masks: Array, y: Array, level: float, out: Array) -> 
                 y[uint64(j + lane)] - level,
                 y[uint64(k + lane)] - level,
             )
-            low, high = min(a, b, c), max(a, b, c)
-            part = 1.0 if low > 0 else 0.0
-            if low <= 0 < high:
-                middle = max(min(a, b), min(max(a, b), c))
-                tip = low if middle > 0 else high
-                corner = tip * tip / ((tip - middle) * (2 * tip - low - high))
-                part = 1 - corner if middle > 0 else corner
             outside = 1 - masks[uint64(model.piece[corners[t, 0]] * WIDTH + lane)]
-            out[1, lane] += outside * part * model.areas[t]
+            out[1, lane] += outside * part_above(a, b, c) * model.areas[t]

@@ -16,6 +16,10 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
         ("reduced", simulation.reduced, "reduced"),
         ("ensemble", simulation.ensemble, "ensemble"),
     ],
+    "steady": [
+        ("fields", simulation.settled, None),
+        ("totals", simulation.approach, "march"),
+    ],
     "design": [
         ("best", designs.best, "leaders"),
         ("optima", designs.optima, None),

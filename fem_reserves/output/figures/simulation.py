@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_reserves.arrays import Array, select
-from fem_reserves.output.data import MeshData, SimulationData
+from fem_reserves.output.data import FieldData, MeshData, SimulationData, SteadyData
 from fem_reserves.output.figures import style
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.solution import SPECIES
@@ -18,7 +18,7 @@ _PIXELS = 200
 class _Painter:
     """Fields as images. Each pixel is read from the cell that holds it, which keeps the jump."""
 
-    def __init__(self, result: SimulationData) -> None:
+    def __init__(self, result: FieldData) -> None:
         self.result, self.fields = result, result.fields
         self.threshold = result.scenario.prey.threshold
         low, high = self.fields.points.min(axis=0), self.fields.points.max(axis=0)
@@ -68,6 +68,36 @@ def fields(result: SimulationData) -> Figure:
         style.density_bar(images[0], list(row), SPECIES[s], painter.threshold)
     for panel, frame in zip(axes[0], frames, strict=True):
         painter.contour(panel, frame)
+    return figure
+
+
+def settled(result: SteadyData) -> Figure:
+    """The steady state, or a cycle when the prey are fewest and most."""
+    painter, state = _Painter(result), result.summary["state"]
+    prey = painter.fields.prey.mean(axis=1)
+    moments = {"steady": "steady", "unsettled": "not settled"}
+    frames = {0: moments[state]} if state in moments else {}
+    frames = frames or {int(prey.argmin()): "fewest prey", int(prey.argmax()): "most prey"}
+    figure, axes = style.panels(len(frames), painter.fields.values.shape[1], 4.4, 3.6)
+    for row, (frame, moment) in zip(axes, frames.items(), strict=True):
+        for s, panel in enumerate(row):
+            style.density_bar(painter.paint(panel, frame, s), panel, SPECIES[s], painter.threshold)
+            panel.set_title(f"{SPECIES[s]}: {moment}", fontsize=10)
+        painter.contour(row[0], frame)
+    return figure
+
+
+def approach(result: SteadyData) -> Figure:
+    """The totals along the march that established the state."""
+    figure, ((axes,),) = style.panels(1, 1, 6.5, 3.4)
+    series = result.tables["march"]
+    for species, colour in zip(
+        SPECIES[: result.fields.values.shape[1]], style.COLOURS, strict=False
+    ):
+        total = series[f"{species}_reserve"] + series[f"{species}_outside"]
+        axes.plot(series["time"], total, color=colour, label=species)
+    axes.set(xlabel="time", ylabel="total")
+    style.legend(axes)
     return figure
 
 

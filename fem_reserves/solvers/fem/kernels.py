@@ -166,3 +166,15 @@ def add_reactions(
             values[slots[0, s, n]] -= mass[n] * (rate if lagged else slope(c1, c2, c3, own) + met)
             if len(dofs) == 2 and not lagged:
                 values[slots[1, s, n]] -= mass[n] * own * coefficients[3, s, n]
+
+
+@kernel
+def part_above(a: float, b: float, c: float) -> float:
+    """The part of a triangle on which the linear function with these corner values is positive."""
+    low, high = min(a, b, c), max(a, b, c)
+    if not low <= 0 < high:
+        return 1.0 if low > 0 else 0.0
+    middle = max(min(a, b), min(max(a, b), c))
+    tip = low if middle > 0 else high
+    corner = tip * tip / ((tip - middle) * (2 * tip - low - high))
+    return 1 - corner if middle > 0 else corner

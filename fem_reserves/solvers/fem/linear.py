@@ -4,9 +4,9 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import edges_of
-from fem_reserves.solvers.fem import forms, kernels
+from fem_reserves.solvers.fem import kernels
 from fem_reserves.solvers.fem.operators import Operators
-from fem_reserves.solvers.fem.space import by_cell
+from fem_reserves.solvers.fem.space import side_geometry
 from fem_reserves.solvers.fem.system import Solved, Stage
 from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
 
@@ -47,9 +47,7 @@ class LinearElements:
         ops, space = self.operators, self.operators.space
         cells, ahead = space.cells, [1, 2, 0]
         edges, edge = edges_of(cells)
-        weight = -by_cell(forms.diffusion, space.basis, D=1.0)[:, [0, 1, 2], ahead]
-        gradient = np.array([f[0].grad[:, :, 0] for f in space.basis.basis]).transpose(2, 0, 1)
-        lever = weight[..., None] * (space.points[cells[:, ahead]] - space.points[cells])
+        weight, lever, gradient = side_geometry(space.basis)
         sense = np.where(cells < cells[:, ahead], 1.0, -1.0)
         found = []
         for s, own in enumerate(ops.dofs):

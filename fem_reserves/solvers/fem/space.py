@@ -20,17 +20,31 @@ def by_cell(form: Any, basis: Any, **fields: Any) -> Array:
     return np.moveaxis(data.data.reshape(*data.local_shape, -1), -1, 0)
 
 
+def basis_on(mesh: Mesh, degree: int = 1) -> Any:
+    """Lagrange elements that keep the order of the mesh's triangles and of their corners."""
+    arrays = (np.ascontiguousarray(a.T) for a in (mesh.points, mesh.triangles))
+    element = skfem.ElementTriP1() if degree == 1 else skfem.ElementTriP2()
+    return skfem.Basis(
+        skfem.MeshTri(*arrays, sort_t=False), element, intorder=1 if degree == 1 else 6
+    )
+
+
+def side_geometry(basis: Any) -> tuple[Array, Array, Array]:
+    """For P1, by triangle: each side's conductance at unit diffusivity, that times the side's
+    vector, and the gradient of each corner's function."""
+    corners, ahead = basis.mesh.p.T[basis.mesh.t.T], [1, 2, 0]
+    weight = -by_cell(forms.diffusion, basis, D=1.0)[:, [0, 1, 2], ahead]
+    gradient = np.array([f[0].grad[:, :, 0] for f in basis.basis]).transpose(2, 0, 1)
+    return weight, weight[..., None] * (corners[:, ahead] - corners), gradient
+
+
 class Space:
     """`cells` holds each triangle's nodes: its corners, then for P2 the middles of its sides."""
 
     def __init__(self, mesh: Mesh, degree: int = 1) -> None:
         self.mesh, self.degree = mesh, degree
         split = mesh.split
-        arrays = (np.ascontiguousarray(a.T) for a in (split.points, split.triangles))
-        element = skfem.ElementTriP1() if degree == 1 else skfem.ElementTriP2()
-        self.basis = skfem.Basis(
-            skfem.MeshTri(*arrays, sort_t=False), element, intorder=1 if degree == 1 else 6
-        )
+        self.basis = basis_on(split, degree)
         self.cells = self.basis.element_dofs.T.astype(np.int64)
         self.points = np.ascontiguousarray(self.basis.doflocs.T)
         self.points[: len(split.points)] = split.points  # Twins across a fence agree to the bit.

@@ -49,8 +49,11 @@ def _best_cut(
     return members[side == 0], members[side == 1], members[side == 2]
 
 
-def dissect(points: Array, starts: Array, links: Array) -> tuple[list[Array], list[list[int]]]:
-    """Fronts in elimination order, each with its vertices, and the children of each.
+def dissect(
+    points: Array, starts: Array, links: Array, leaf: int = LEAF
+) -> tuple[Array, Array, Array]:
+    """The vertices in elimination order, where each front starts among them, and the two children
+    of each front, with -1 for none.
 
     Vertices at one place stay next to each other. Taxis couples the two species there far more
     strongly than diffusion, and eliminating one without the other loses every digit.
@@ -61,12 +64,12 @@ def dissect(points: Array, starts: Array, links: Array) -> tuple[list[Array], li
 
     def visit(members: Array) -> int:
         below = []
-        if len(members) > LEAF:
+        if len(members) > leaf:
             *halves, members = _best_cut(members, points, starts, links, rank)
             below = [visit(half) for half in halves if len(half)]
         fronts.append(members[np.lexsort(points[members].T)])
-        children.append(below)
+        children.append([*below, -1, -1][:2])
         return len(fronts) - 1
 
     visit(np.arange(len(points)))
-    return fronts, children
+    return np.concatenate(fronts), np.cumsum([0, *map(len, fronts)]), np.array(children)

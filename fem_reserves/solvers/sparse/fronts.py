@@ -130,7 +130,7 @@ def factorise(plan: Plan, values: Array, factors: Array, stack: Array, scratch: 
         for j in range(update, update + rows * b, WIDTH):
             store(stack, j, 0.0)
         for k in range(plan.entry_start[front], plan.entry_start[front + 1]):
-            factors[plan.target[uint64(k)]] = values[plan.entry[uint64(k)]]
+            factors[plan.target[uint64(k)]] += values[plan.entry[uint64(k)]]
         for branch in range(2):
             child = plan.children[front, branch]
             if child < 0:

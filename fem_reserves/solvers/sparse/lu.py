@@ -8,6 +8,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.solvers.compiled import WIDTH
 from fem_reserves.solvers.sparse.dissection import dissect
 from fem_reserves.solvers.sparse.fronts import Plan, factorise, substitute
+from fem_reserves.solvers.sparse.symbolic import analyse
 
 
 class Pattern:
@@ -41,19 +42,21 @@ def aligned(count: int) -> Array:
     return spare[start : start + count]
 
 
+def workspace(plan: Plan, stack: int, widest: int) -> tuple[Array, Array, Array]:
+    """The factors, the stack and the scratch space that `fronts.factorise` needs."""
+    return aligned(plan.panel[-1]), aligned(stack), aligned(WIDTH * (WIDTH + 2 * widest))
+
+
 class SparseLU:
     """Solves with matrices of one pattern. `factorise` does not pivot, which suits M-matrices and
     positive definite ones. Any other goes through `solve_checked`."""
 
     def __init__(self, pattern: Pattern, points: Array) -> None:
-        fronts, children = dissect(points, pattern.starts, pattern.columns)
-        self._pattern = pattern
-        self._order = np.concatenate(fronts)
-        self._position = np.argsort(self._order)
-        self._plan, stack, widest = _plan(pattern, self._position, fronts, children)
-        self._factors = aligned(self._plan.panel[-1])
-        self._stack = aligned(stack)
-        self._scratch = aligned(WIDTH * (WIDTH + 2 * widest))
+        self._order, first, children = dissect(points, pattern.starts, pattern.columns)
+        self._pattern, self._position = pattern, np.argsort(self._order)
+        places = (self._position[k].astype(np.uint32) for k in (pattern.rows, pattern.columns))
+        self._plan, stack, widest = analyse(*places, first, children)
+        self._factors, self._stack, self._scratch = workspace(self._plan, stack, widest)
 
     def factorise(self, values: Array) -> None:
         factorise(self._plan, values, self._factors, self._stack, self._scratch)
@@ -79,65 +82,3 @@ class SparseLU:
             return splu(matrix.tocsc()).solve(right)
         except RuntimeError:
             return np.full(len(right), np.nan)
-
-
-def _offsets(sizes: Array) -> Array:
-    return np.concatenate([[0], np.cumsum(sizes)])
-
-
-def _plan(
-    pattern: Pattern, position: Array, fronts: list[Array], children: list[list[int]]
-) -> tuple[Plan, int, int]:
-    """The plan, the size of its stack, and its longest row."""
-    count, size = len(fronts), pattern.size
-    pivots = np.array([len(front) for front in fronts])
-    first = _offsets(pivots)
-    rows, columns = position[pattern.rows], position[pattern.columns]
-    owner = np.repeat(np.arange(count), pivots)[np.minimum(rows, columns)]
-    entry = np.argsort(owner, kind="stable")
-    rows, columns, owner = rows[entry], columns[entry], owner[entry]
-    entry_start = np.searchsorted(owner, np.arange(count + 1))
-
-    borders: list[Array] = []
-    family, parent = np.full((count, 2), -1), np.zeros(count, dtype=np.int64)
-    for front, below in enumerate(children):
-        own = columns[entry_start[front] : entry_start[front + 1]]
-        reached = np.concatenate([own, *(borders[child] for child in below)])
-        reached = np.sort(reached[reached >= first[front + 1]])
-        borders.append(reached[np.diff(reached, prepend=-1) > 0])
-        family[front, : len(below)], parent[below] = below, front
-    sizes = np.array([len(border) for border in borders])
-    border, border_start = np.concatenate(borders), _offsets(sizes)
-    holder = np.repeat(np.arange(count), sizes)
-    p, b = -(-pivots // WIDTH) * WIDTH, -(-sizes // WIDTH) * WIDTH
-    panel_size, border_rows = -(-pivots // 4) * 4 * (p + b), -(-sizes // 4) * 4
-    panel = _offsets(panel_size + border_rows * p)
-
-    def local(front: Array, unknown: Array) -> Array:
-        among = np.searchsorted(holder * size + border, front * size + unknown)
-        beyond = p[front] + among - border_start[front]
-        return np.where(unknown < first[front + 1], unknown - first[front], beyond)
-
-    i, j, width = local(owner, rows), local(owner, columns), p[owner]
-    within = np.where(i < width, i * (p + b)[owner], panel_size[owner] + (i - width) * width) + j
-
-    # Each depth of the tree has room for two updates, so that a child's outlasts its sibling's.
-    slot = np.zeros(count, dtype=np.int64)
-    for front in reversed(range(count)):
-        for branch, child in enumerate(children[front]):
-            slot[child] = slot[front] // 2 * 2 + 2 + branch
-    room = np.zeros(slot.max() + 1, dtype=np.int64)
-    np.maximum.at(room, slot, border_rows * b)
-    plan = Plan(
-        first,
-        panel,
-        _offsets(room)[slot],
-        family,
-        border_start,
-        border.astype(np.uint32),
-        local(parent[holder], border).astype(np.int32),
-        entry_start,
-        entry.astype(np.uint32),
-        (panel[owner] + within).astype(np.uint64),
-    )
-    return plan, int(room.sum()), int((p + b).max())

@@ -1,0 +1,100 @@
+"""The `steady` command."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands import steady_findings
+from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.feedback import note
+from fem_reserves.output.results import SteadyResult
+from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.budget import number_compartments, reserve_names
+from fem_reserves.solvers.longrun.rare import Invasion
+from fem_reserves.solvers.longrun.solve import LongRun, Posed, long_run
+from fem_reserves.solvers.solution import SPECIES, TOTALS
+
+FRAMES = 32
+"""Saved over one period of a cycle."""
+
+
+def steady_state(scenario: Source = None, *, out: Out = None, force: bool = False) -> SteadyResult:
+    """Where the initial data of one design lead: a stable steady state, a cycle, or neither.
+
+    The design is the one that `simulate` would solve. A blow-up raises `ComputationError`.
+    """
+    return execute("steady", scenario, {}, out, force, lambda s, work: find_state(s, work.store))
+
+
+def find_state(setting: Setting, store: Checkpoints) -> SteadyResult:
+    layout, cells = chosen_layout(setting)
+    problem = setting.problem(layout)
+    warn_if_coarse(problem)
+    if problem.degree == 2:
+        note("The long run takes linear elements on the nodes of mesh.degree = 2.")
+    found = long_run(problem, store)
+    record = found.march.record
+    times, states = _frames(found)
+    posed, settled = found.posed, found.settled
+    invasion = Invasion(posed.model)
+    reserves = _reserves(posed, invasion, states.mean(axis=0))
+    growth = invasion.of_landscape()
+    eigenvalue = settled.eigenvalue
+    summary = {
+        "findings": steady_findings.findings(found, cells, reserves, growth),
+        "failure": settled.failure,
+        "state": settled.kind,
+        "persists": dict(zip(SPECIES, found.persists, strict=True)),
+        "final": settled.final._asdict(),
+        "period": settled.period,
+        "leading_eigenvalue": None if eigenvalue is None else [eigenvalue.real, eigenvalue.imag],
+        "growth_when_rare": growth,
+        "established": steady_findings.how_established(found),
+        "marched_until": settled.time,
+        "coarse_mesh_size": found.coarse_size,
+        "cells": cells,
+        "fences": {
+            kind.name: [asdict(law) for law in dict.fromkeys(kind.fences)]
+            for kind in problem.species
+        },
+        **posed.problem.mesh.measures(),
+        **placement(setting),
+    }
+    steady_findings.warn(found)
+    march = dict(zip(("time", *TOTALS, "recovered_area"), record.T, strict=True))
+    tables = {"reserves": reserves, "march": march}
+    return SteadyResult(setting.scenario, summary, tables, vars(posed.fields(states, times)))
+
+
+def _frames(found: LongRun) -> tuple[Array, Array]:
+    """Times and states: one more period of a cycle, or else the one state."""
+    settled = found.settled
+    if settled.period is None:
+        return np.array([settled.time]), settled.state[None]
+    times = settled.time + settled.period * np.arange(FRAMES) / FRAMES
+    return times, np.array([found.march.reach(time) for time in times])
+
+
+def _reserves(posed: Posed, invasion: Invasion, state: Array) -> Table:
+    mesh = posed.problem.mesh
+    compartment = number_compartments(mesh.parts, mesh.inside)
+    count = compartment.max() + 1
+
+    def sums(triangles: Array | slice, values: Array) -> Array:
+        return np.bincount(compartment[triangles], values, count)[1:].astype(float)
+
+    prey = posed.model.at_corners(state)[0].mean(axis=1) * mesh.areas
+    return {
+        "name": np.array(reserve_names(compartment, mesh.region, posed.problem.layout), dtype=str),
+        "area": sums(slice(None), mesh.areas),
+        "fence_length": sums(mesh.fence[0] // 3, mesh.lengths(mesh.fence[0])),
+        "prey": sums(slice(None), prey),
+        "growth_when_rare": np.array(
+            [invasion.of_reserve(compartment == k) for k in range(1, count)], dtype=float
+        ),
+    }

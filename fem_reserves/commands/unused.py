@@ -1,0 +1,45 @@
+"""A note for the keys that a scenario sets and a command does not use."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fem_reserves.feedback import note
+from fem_reserves.scenario.loading import as_data
+from fem_reserves.scenario.schema import Scenario
+
+_RANKING = ("design.goal", "design.judged_at")
+_STEADY = (
+    "time.end",
+    "time.save_every",
+    "time.step",
+    "time.stepper",
+    "landscape.count",
+    "design.horizon",
+    "grid",
+    "sweep",
+    "reduced",
+)
+
+
+def _changed(data: Any, default: Any, key: str = "") -> Iterator[str]:
+    if isinstance(data, dict) and isinstance(default, dict):
+        for name, value in data.items():
+            yield from _changed(value, default.get(name), f"{key}.{name}".lstrip("."))
+    elif data != default:
+        yield key
+
+
+def note_unused_keys(command: str, options: dict[str, Any], scenario: Scenario) -> None:
+    if command == "study" or options.get("simulate"):
+        return
+    unused = [*_RANKING, *(_STEADY if command == "steady" else ())]
+    if command != "design" and scenario.design.is_given and not options.get("fit"):
+        unused.append("design.add")
+    keys = [
+        key
+        for key in _changed(as_data(scenario), as_data(Scenario()))
+        if key in unused or key.partition(".")[0] in unused
+    ]
+    if keys:
+        name = "`design` without --simulate" if command == "design" else f"`{command}`"
+        note(f"{name} does not use {', '.join(keys)}.")

@@ -1,0 +1,1 @@
+"""Where the initial data lead: a steady state, a cycle, or neither."""

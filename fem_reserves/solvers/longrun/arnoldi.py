@@ -1,0 +1,67 @@
+"""Arnoldi's iteration with the inverse of a system's matrix."""
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, total
+from fem_reserves.solvers.longrun.newton import System
+from fem_reserves.solvers.sparse.fronts import factorise, substitute
+
+_ACCURACY = 1e-8
+_MOST_CORRECTIONS = 4
+
+
+@kernel
+def arnoldi(system: System, weights: Array, basis: Array, hessenberg: Array) -> int:
+    """Factorise the matrix A as assembled, and extend basis[0] to an orthonormal basis of the
+    Krylov space of √M A⁻¹ √M. `weights` is √M. Returns the number of steps."""
+    factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
+    right, corrections = np.empty(len(weights)), _MOST_CORRECTIONS
+    for k in range(len(basis) - 1):
+        x = basis[k + 1]
+        for i in range(len(x)):
+            x[i] = right[i] = weights[i] * basis[k, i]
+        substitute(system.plan, system.factors, x, system.scratch)
+        # Strong taxis costs the factors digits. The first solve shows how many to win back.
+        for done in range(corrections):
+            if not _correct(system, right, x) > _ACCURACY and k == 0:
+                corrections = done
+                break
+        for i in range(len(x)):
+            x[i] *= weights[i]
+        before = np.sqrt(_inner(x, x))
+        for j in range(2 * k + 2):  # Twice over, which keeps the basis orthogonal.
+            earlier = basis[j % (k + 1)]
+            part = _inner(earlier, x)
+            hessenberg[j % (k + 1), k] += part
+            for i in range(len(x)):
+                x[i] -= part * earlier[i]
+        hessenberg[k + 1, k] = after = np.sqrt(_inner(x, x))
+        if not after > 1e-13 * before:
+            return k + 1
+        for i in range(len(x)):
+            x[i] /= after
+    return len(basis) - 1
+
+
+@kernel
+def _correct(system: System, right: Array, x: Array) -> float:
+    """One step of iterative refinement, and its size relative to x."""
+    rows, columns, change = system.entries.rows, system.entries.columns, right.copy()
+    for k in range(len(rows)):
+        change[rows[k]] -= system.values[k] * x[columns[k]]
+    substitute(system.plan, system.factors, change, system.scratch)
+    for i in range(len(x)):
+        x[i] += change[i]
+    return np.sqrt(_inner(change, change) / _inner(x, x))
+
+
+@kernel
+def _inner(x: Array, y: Array) -> float:
+    whole, products = len(x) // WIDTH * WIDTH, spread(0.0)
+    for i in range(0, whole, WIDTH):
+        products += load(x, i) * load(y, i)
+    result = total(products)
+    for i in range(whole, len(x)):
+        result += x[i] * y[i]
+    return result

@@ -1,0 +1,68 @@
+"""Whether the record of a march repeats itself, and its means."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+
+_PERIODS = 3
+"""The fewest that must agree."""
+_MOST_PEAKS = 4
+"""In one period."""
+
+
+class Cycle(NamedTuple):
+    """`means` and their `errors` follow the record's columns, without the time."""
+
+    period: float
+    means: Array
+    errors: Array
+
+
+def between(record: Array, start: float, end: float) -> Array:
+    """The rows in a span of time, with one interpolated at each end."""
+    times = record[:, 0]
+    first, last = ([np.interp(time, times, column) for column in record.T] for time in (start, end))
+    return np.vstack([first, record[(times > start) & (times < end)], last])
+
+
+def means_of(rows: Array) -> Array:
+    return np.trapezoid(rows[:, 1:], rows[:, 0], axis=0) / (rows[-1, 0] - rows[0, 0])
+
+
+def find_cycle(record: Array, tolerance: float) -> Cycle | None:
+    """A cycle, if all periods in the later half of the record agree to within `tolerance` in
+    their length, in their means, and in how far the prey swings."""
+    recent = between(record, record[-1, 0] / 2, record[-1, 0])
+    times, prey = recent[:, 0], recent[:, 1] + recent[:, 2]
+    centre = means_of(recent)[:2].sum()
+    rising = np.flatnonzero((prey[:-1] < centre) & (prey[1:] >= centre))
+    if len(rising) <= _PERIODS or np.ptp(prey) < 1e-6 * centre:
+        return None
+    part = (centre - prey[rising]) / np.diff(prey)[rising]
+    crossings = times[rising] + part * np.diff(times)[rising]
+    beats = np.column_stack([np.diff(crossings), np.maximum.reduceat(prey - centre, rising)[:-1]])
+    marks = crossings[:: -_peaks(beats, tolerance)][::-1]
+    periods = np.diff(marks)
+    if len(periods) < _PERIODS or np.ptp(periods) > tolerance * periods[-1]:
+        return None
+    if times[-1] - marks[-1] > 1.5 * periods[-1]:  # It has stopped.
+        return None
+    recent = np.column_stack([recent, (prey - centre) ** 2])
+    means = np.array([means_of(between(recent, *span)) for span in pairwise(marks)])
+    swings, totals = np.sqrt(means[:, -1]), means[:, 0:4:2] + means[:, 1:4:2]
+    sizes = np.column_stack([swings, totals])
+    if (np.ptp(sizes, axis=0) > tolerance * sizes[-1]).any():
+        return None
+    return Cycle(float(periods[-1]), means[-1, :-1], np.ptp(means[:, :-1], axis=0))
+
+
+def _peaks(beats: Array, tolerance: float) -> int:
+    """How many peaks make one period: the fewest after which their lengths and heights repeat
+    about as well as after any number."""
+    beats = beats / beats.max(axis=0)
+    lags = range(1, min(_MOST_PEAKS, len(beats) - 1) + 1)
+    misfits = np.array([abs(beats[lag:] - beats[:-lag]).max() for lag in lags])
+    return 1 + int(np.argmax(misfits <= max(3 * misfits.min(), 4 * tolerance)))

@@ -1,0 +1,130 @@
+"""One design on one mesh, as the long-run methods see it."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from fem_reserves.arrays import Array
+from fem_reserves.model.growth import slope
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fem.kernels import linearise
+from fem_reserves.solvers.longrun import equations, newton
+from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of, terrain_of
+from fem_reserves.solvers.sparse.lu import workspace
+from fem_reserves.solvers.sparse.symbolic import analyse
+
+ITERATIONS = 60
+
+
+class Discrete:
+    """A state is a vector of unknowns. `level` is the prey density that counts as recovered."""
+
+    def __init__(self, terrain: Terrain, laws: Laws, region: Array, level: float) -> None:
+        self.terrain, self.level = terrain, level
+        self.nodes = nodes = equations.number(terrain, laws, region)
+        transport = equations.connect(terrain, nodes)
+        entries = equations.list_entries(terrain, laws, region, nodes, transport)
+        plan, *sizes = analyse(entries.rows, entries.columns, nodes.first, terrain.children)
+        factors, stack, scratch = workspace(plan, *sizes)
+        self.system = newton.System(
+            nodes=nodes,
+            transport=transport,
+            entries=entries,
+            plan=plan,
+            values=np.empty(len(entries.rows)),
+            tangent=np.empty((len(transport.edge), 5)),
+            factors=factors,
+            stack=stack,
+            scratch=scratch,
+        )
+        self.count, self.size = len(nodes.dofs), len(nodes.shares)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Discrete":
+        terrain = terrain_of(problem.mesh, problem.species, problem.rough)
+        laws = laws_of([kind.fences for kind in problem.species])
+        return cls(terrain, laws, problem.mesh.region, problem.recovery_level)
+
+    def at_corners(self, w: Array) -> Array:
+        """A state as (species, triangles, 3)."""
+        return w[self.nodes.dofs][:, self.nodes.cells]
+
+    def from_corners(self, values: Array) -> Array:
+        """The state with the same totals. A constant is kept to the last bit."""
+        places, near = self.nodes.dofs[:, self.nodes.cells], np.empty(self.size)
+        near[places] = values
+        excess = (values - near[places]) * (self.terrain.areas[:, None] / 3)
+        return near + np.bincount(places.ravel(), excess.ravel()) / self.nodes.shares
+
+    def flat(self, densities: Array) -> Array:
+        """The state with one density for each species and side, given as (species, 2)."""
+        w = np.empty(self.size)
+        w[self.nodes.dofs] = densities[:, 1 - self.nodes.inside]
+        return w
+
+    @cached_property
+    def initial(self) -> Array:
+        outside, inside = self.terrain.initial
+        return self.from_corners(np.where(self.nodes.reserved, inside, outside)[..., None])
+
+    @cached_property
+    def reachable(self) -> Array:
+        """Where animals can ever be: an empty island or sealed reserve stays empty."""
+        occupied = self.initial > 0
+        if occupied.all():
+            return occupied
+        ends, entries = self.system.transport.ends.T, self.system.entries
+        arriving = len(entries.rows) - len(entries.fence) + np.flatnonzero(entries.fence < 0)
+        seeds = np.flatnonzero(occupied)
+        sources = np.concatenate([*ends, entries.columns[arriving], np.full(len(seeds), self.size)])
+        targets = np.concatenate([*ends[::-1], entries.rows[arriving], seeds])
+        graph = csr_array((np.ones(len(sources)), (sources, targets)), (self.size + 1,) * 2)
+        occupied[breadth_first_order(graph, self.size, return_predecessors=False)[1:]] = True
+        return occupied
+
+    def largest(self, w: Array) -> Array:
+        """Of each species."""
+        return w[self.nodes.dofs].max(axis=1)
+
+    def local_jacobian(self, w: Array) -> tuple[Array, Array]:
+        """The reactions' derivatives by the species' own density and by the other's, by node."""
+        (c1, c2, c3, interaction), own = self.nodes.coefficients, w[self.nodes.dofs]
+        interaction = interaction * (self.count - 1)
+        return slope(c1, c2, c3, own) + interaction * own[::-1], interaction * own
+
+    def pace(self, w: Array) -> float:
+        """The fastest rate of the reactions, or that of mixing the whole habitat."""
+        own, cross = self.local_jacobian(w)
+        mixing = self.terrain.diffusivity.max() / self.terrain.areas.sum()
+        return float(max(abs(own).max(), np.sqrt(abs(cross[0] * cross[-1]).max()), mixing))
+
+    def measure(self, w: Array) -> Array:
+        """The four totals, and the recovered area."""
+        return self.measure_at(w, self.level)
+
+    def measure_at(self, w: Array, level: float) -> Array:
+        out = np.empty(5)
+        newton.measure(self.nodes, self.terrain.areas, w, level, out)
+        return out
+
+    def no_directions(self) -> Array:
+        return np.zeros((len(self.system.tangent), 2))
+
+    def relaxed(self, start: Array, span: float, tolerance: float = 1e-7) -> Array | None:
+        """A steady state that the direct solve finds from `start`, stable or not."""
+        w = start * self.reachable
+        found = newton.relax(self.system, w, self.no_directions(), span, tolerance, ITERATIONS)
+        return w if found else None
+
+    def linearise(self, w: Array, shift: float) -> None:
+        """Make the system's matrix M (shift − f′(w)), with the true directions of taxis."""
+        z, system = self.no_directions(), self.system
+        linearise(system.transport, w, z, system.tangent)
+        z[:] = system.tangent[:, :2]
+        newton.assemble(system, w, z, np.full(self.count, shift), np.zeros(self.size))
+
+    def matrix(self) -> csr_array:
+        entries = self.system.entries
+        return coo_array((self.system.values, (entries.rows, entries.columns))).tocsr()

@@ -1,0 +1,213 @@
+"""One design's P1 equations, set up in compiled code so that a sweep can afford thousands.
+
+They are those of `fem.linear`, and a test holds the two together. The matrix is a list of entries
+that add up: a block of species × species for each node, two for each edge, and then the fences.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.model.fence import exchange
+from fem_reserves.solvers.compiled import kernel
+from fem_reserves.solvers.fem.kernels import Transport
+from fem_reserves.solvers.longrun.terrain import Laws, Terrain
+
+
+class Nodes(NamedTuple):
+    """Each side of a fence has its own nodes. Unknowns are numbered in elimination order."""
+
+    cells: Array  # (triangles, 3)
+    reserved: Array  # of each triangle
+    inside: Array  # of each node
+    mass: Array
+    dofs: Array  # (species, nodes)
+    slots: Array  # `slots` and `coefficients` are those of `add_reactions`
+    coefficients: Array
+    shares: Array  # the mass of each unknown
+    species: Array  # of each unknown
+    first: Array  # the first unknown of each front
+
+
+class Entries(NamedTuple):
+    rows: Array
+    columns: Array
+    fence: Array  # the values of the last entries, which are constant
+
+
+@kernel
+def _next(corner: int) -> int:
+    return corner - 2 if corner % 3 == 2 else corner + 1
+
+
+@kernel
+def _root(parent: Array, item: int) -> int:
+    while parent[item] != item:
+        item = parent[item]
+    return item
+
+
+@kernel
+def _join(parent: Array, a: int, b: int) -> None:
+    a, b = _root(parent, a), _root(parent, b)
+    parent[max(a, b)] = min(a, b)
+
+
+@kernel
+def number(terrain: Terrain, laws: Laws, region: Array) -> Nodes:
+    """`region` is 0 on triangles outside, and k in the k-th reserve."""
+    facing, count = terrain.facing, terrain.initial.shape[1]
+    parent, node = np.arange(len(facing)), np.empty(len(facing), np.int64)
+    for side in range(len(facing)):
+        if facing[side] >= 0 and (region[side // 3] > 0) == (region[facing[side] // 3] > 0):
+            _join(parent, side, _next(facing[side]))
+    first, size = np.zeros(len(terrain.front_start), np.int64), 0
+    for front in range(len(first) - 1):
+        for corner in terrain.corners[terrain.front_start[front] : terrain.front_start[front + 1]]:
+            node[corner] = size if parent[corner] == corner else node[parent[corner]]
+            size += parent[corner] == corner
+        first[front + 1] = size
+
+    joined = np.arange(size * count)
+    for side in range(len(facing)):
+        own, other = region[side // 3], facing[side]
+        for s in range(count if own > 0 and other >= 0 and region[other // 3] == 0 else 0):
+            if laws.open[s, own - 1]:
+                _join(joined, node[side] * count + s, node[_next(other)] * count + s)
+                _join(joined, node[_next(side)] * count + s, node[other] * count + s)
+    dofs, slots = np.empty((count, size), np.uint32), np.empty((2, count, size), np.uint32)
+    unknowns, low = 0, 0
+    for front in range(len(first) - 1):
+        for n in range(low, first[front + 1]):
+            for s in range(count):
+                root = _root(joined, n * count + s) // count
+                dofs[s, n] = unknowns if root == n else np.int64(dofs[s, root])
+                unknowns += root == n
+                slots[0, s, n] = (n * count + s) * count + s
+                slots[1, s, n] = (n * count + s) * count + count - 1 - s
+        low, first[front + 1] = first[front + 1], unknowns
+
+    mass, inside = np.zeros(size), np.zeros(size, np.bool_)
+    coefficients, reserved = np.zeros((4, count, size)), np.zeros(len(region), np.bool_)
+    for t in range(len(region)):
+        reserved[t], side = region[t] > 0, min(region[t], 1)
+        for n in node[3 * t : 3 * t + 3]:
+            mass[n], inside[n] = mass[n] + terrain.areas[t] / 3, reserved[t]
+            part = terrain.areas[t] / 3 / mass[n]
+            for s in range(count):
+                for k in range(4):  # A running mean keeps a constant to the last bit.
+                    gap = terrain.reaction[side, s, t, k] - coefficients[k, s, n]
+                    coefficients[k, s, n] += part * gap
+    shares, species = np.zeros(unknowns), np.zeros(unknowns, np.int64)
+    for s in range(count):
+        for n in range(size):
+            shares[dofs[s, n]] += mass[n]
+            species[dofs[s, n]] = s
+    return Nodes(
+        cells=node.reshape(-1, 3),
+        reserved=reserved,
+        inside=inside,
+        mass=mass,
+        dofs=dofs,
+        slots=slots,
+        coefficients=coefficients,
+        shares=shares,
+        species=species,
+        first=first,
+    )
+
+
+@kernel
+def connect(terrain: Terrain, nodes: Nodes) -> Transport:
+    """The transport of all species as one list of edges, species by species."""
+    (count, size), cells, dofs, twin = nodes.dofs.shape, nodes.cells, nodes.dofs, terrain.twin
+    reserved, block = nodes.reserved, count * count
+    edge, backwards = np.empty(len(twin), np.int64), np.zeros(len(twin), np.int64)
+    edges = movers = 0
+    for side in range(len(twin)):
+        if 0 <= twin[side] < side and reserved[side // 3] == reserved[twin[side] // 3]:
+            edge[side], backwards[side] = edge[twin[side]], 1
+        else:
+            edge[side], edges = edges, edges + 1
+    for s in range(count):
+        for t in range(len(cells)):
+            movers += terrain.chi[int(reserved[t]), s, t] != 0
+    data = Transport(
+        conductance=np.zeros(count * edges),
+        ends=np.empty((count * edges, 2), np.uint32),
+        edge_slots=np.empty((count * edges, 4), np.uint32),
+        edge=np.empty((movers, 3), np.uint32),
+        sense=np.empty((movers, 3)),
+        lever=np.empty((movers, 3, 2)),
+        gradient=np.empty((movers, 3, 2)),
+        epsilon=np.empty(movers),
+        other=np.empty((movers, 3), np.uint32),
+        cross_slots=np.empty((movers, 3, 3), np.uint32),
+    )
+    m = 0
+    for s in range(count):
+        own, cross = s * count + s, s * count + count - 1 - s
+        for t in range(len(cells)):
+            side = int(reserved[t])
+            chi = terrain.chi[side, s, t]
+            for k in range(3):
+                ahead, back = (k + 1) % 3, backwards[3 * t + k]
+                a, b, e = cells[t, k], cells[t, ahead], s * edges + edge[3 * t + k]
+                along = (size + 2 * edge[3 * t + k] + back) * block
+                against = (size + 2 * edge[3 * t + k] + 1 - back) * block
+                data.conductance[e] += terrain.weight[t, k] * terrain.diffusivity[side, s, t]
+                if not back:
+                    data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
+                    data.edge_slots[e, 0], data.edge_slots[e, 1] = a * block + own, along + own
+                    data.edge_slots[e, 2], data.edge_slots[e, 3] = against + own, b * block + own
+                if chi != 0:
+                    data.edge[m, k], data.sense[m, k] = e, 1 - 2 * back
+                    data.other[m, k], data.epsilon[m] = dofs[1 - s, a], terrain.epsilon[side, s, t]
+                    data.cross_slots[m, k, k] = a * block + cross
+                    data.cross_slots[m, k, ahead] = along + cross
+                    data.cross_slots[m, ahead, k] = against + cross
+                    for axis in range(2):
+                        data.lever[m, k, axis] = chi * terrain.lever[t, k, axis]
+                        data.gradient[m, k, axis] = terrain.gradient[t, k, axis]
+            m += chi != 0
+    return data
+
+
+@kernel
+def list_entries(
+    terrain: Terrain, laws: Laws, region: Array, nodes: Nodes, data: Transport
+) -> Entries:
+    (count, size), dofs, facing = nodes.dofs.shape, nodes.dofs, terrain.facing
+    node, edges, fenced = nodes.cells.reshape(-1), len(data.ends) // count, 0
+    sides = np.empty(len(facing), np.int64)
+    for side in range(len(facing)):
+        sides[fenced] = side
+        fenced += facing[side] >= 0 and region[side // 3] > 0 and region[facing[side] // 3] == 0
+    at, fence = (size + 2 * edges) * count * count, np.zeros(8 * count * fenced)
+    rows, columns = np.empty(at + len(fence), np.uint32), np.empty(at + len(fence), np.uint32)
+    for s in range(count):
+        for r in range(count):
+            for n in range(size):
+                k = (n * count + s) * count + r
+                rows[k], columns[k] = dofs[s, n], dofs[r, n]
+            for e in range(edges):
+                for way in range(2):
+                    k = ((size + 2 * e + way) * count + s) * count + r
+                    rows[k] = data.ends[s * edges + e, way]
+                    columns[k] = data.ends[r * edges + e, 1 - way]
+    k = 0
+    for side in sides[:fenced]:
+        other, law = facing[side], region[side // 3] - 1
+        for s in range(count):
+            half = 0.0 if laws.open[s, law] else terrain.lengths[side] / 2
+            leaving = half * terrain.diffusivity[1, s, side // 3] * laws.gamma_out[s, law]
+            entering = half * terrain.diffusivity[0, s, other // 3] * laws.gamma_in[s, law]
+            survival = laws.survival[s, law]
+            gains = exchange(leaving, 0.0, survival) + exchange(0.0, entering, survival)
+            for inner, outer in ((side, _next(other)), (_next(side), other)):
+                pair = dofs[s, node[inner]], dofs[s, node[outer]]
+                for j in range(4):
+                    rows[at + k], columns[at + k], fence[k] = pair[j % 2], pair[j // 2], -gains[j]
+                    k += 1
+    return Entries(rows=rows, columns=columns, fence=fence)

@@ -1,0 +1,193 @@
+"""Marching until it is plain where the march leads.
+
+The direct solve only proposes a steady state. It is accepted when it is stable and the march has
+arrived at it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.feedback import log, progress
+from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of
+from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.longrun.march import WINDOW, March
+from fem_reserves.solvers.longrun.spectrum import stability
+from fem_reserves.solvers.longrun.stepping import Progress
+from fem_reserves.solvers.solution import Stopped
+
+Ripples = Literal["ignored", "reported", "followed"]
+ARRIVED = 0.01
+"""A march has arrived when no density is further from a state than this part of its largest."""
+STEPS = 12_000
+"""After this many, nothing has settled."""
+REPEAT_SHARE = 5.0
+"""Periods agree to this multiple of the march's tolerance."""
+
+
+class Final(NamedTuple):
+    prey_total: float
+    prey_reserve: float
+    prey_outside: float
+    predator_reserve: float
+    predator_outside: float
+    recovered_area: float
+
+    @classmethod
+    def of(cls, measures: Array) -> "Final":
+        """From what `Discrete.measure` gives."""
+        return cls(float(measures[0] + measures[1]), *measures.tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """`means` are the four totals and the recovered area, and `errors` how far they still drift.
+    `state` is the steady state, or else the march's last. `time` is how far the march went.
+    `ripple` is that of `spectrum.Stability`. After a `failure` there are no means."""
+
+    kind: Literal["steady", "cycle", "unsettled"]
+    state: Array
+    means: Array
+    errors: Array
+    time: float
+    eigenvalue: complex | None = None
+    period: float | None = None
+    ripple: complex | None = None
+    failure: str | None = None
+
+    @property
+    def final(self) -> Final:
+        return Final.of(self.means)
+
+    @property
+    def neutral(self) -> bool:
+        """Whether some disturbance of the steady state never fades, as when a total is conserved.
+        Then the state depends on the whole march."""
+        return self.eigenvalue is not None and self.eigenvalue.real == 0
+
+
+def distance(model: Discrete, w: Array, target: Array, scales: Array) -> float:
+    """The largest difference, relative to the species' largest density in the target or, if it is
+    absent there, to its scale."""
+    largest = model.largest(target)
+    scales = np.where(largest > 0, largest, scales) + 1e-300
+    return float((model.largest(abs(w - target)) / scales).max())
+
+
+class _Watch:
+    """The steady state that a march seems to be heading for. `target` is NaN if there is none."""
+
+    def __init__(self, march: March, ripples: Ripples) -> None:
+        self.march, self.model, self._ripples = march, march.model, ripples
+        self.target, self.eigenvalue = np.full(self.model.size, np.nan), complex(np.inf)
+        self.tried, self.gap, self.ripple = 0.0, np.inf, 0j
+        self.peaks = self.model.largest(march.state)
+
+    @property
+    def stable(self) -> bool:
+        return self.eigenvalue.real <= 0
+
+    def distance(self, w: Array) -> float:
+        """A species that dies out must fall far below its peak, and the prey below A too."""
+        scales = 0.1 * self.peaks
+        scales[0] = min(scales[0], self.model.level)
+        return distance(self.model, w, self.target, scales)
+
+    def propose(self) -> bool:
+        """Solve directly from the march's state. Whether that gives the same target again."""
+        march = self.march
+        found = self.model.relaxed(march.state, min(march.time / 10, 30 / march.pace))
+        if found is None:
+            return False
+        moved, self.target = self.distance(found), found
+        if not moved < 1e-4:
+            slow = min(march.pace / 10, 2 / march.time)
+            leading, ripple = stability(self.model, found, slow, self._ripples != "ignored")
+            self.eigenvalue = ripple if ripple and self._ripples == "followed" else leading
+            self.ripple = ripple or 0j
+        return moved < ARRIVED / 10
+
+    def steady(self) -> Settled | None:
+        march = self.march
+        self.peaks = np.maximum(self.peaks, self.model.largest(march.state))
+        if march.time >= max(2 * self.tried, 5 / march.pace):
+            if not (self.stable and self.distance(march.state) < 0.9 * self.gap):
+                self.propose()
+            self.tried, self.gap = march.time, self.distance(march.state)
+        gap = self.distance(march.state)
+        march.longest = self._resolving() if gap < 0.5 and not self.stable else np.inf
+        if not (self.stable and gap < ARRIVED and self.propose() and self.stable):
+            return None
+        means = self.model.measure(self.target)
+        settled = Settled("steady", self.target, means, 0 * means, march.time)
+        ripple = complex(self.ripple) or None
+        return replace(settled, eigenvalue=complex(self.eigenvalue), ripple=ripple)
+
+    def cycle(self) -> Settled | None:
+        march, repeat = self.march, REPEAT_SHARE * self.march.tolerance
+        looks = len(march.record) // WINDOW
+        due = looks > 2 and looks % (1 + looks // 40) == 0
+        if not due or (cycle := find_cycle(march.record, repeat)) is None:
+            return None
+        # A slow spiral must have had the time to show that it is one.
+        if abs(self.eigenvalue.real) * march.time < 10 * repeat and march.time < 50 * cycle.period:
+            return None
+        last = march.state.copy()
+        return Settled("cycle", last, cycle.means, cycle.errors, march.time, period=cycle.period)
+
+    def _resolving(self) -> float:
+        """The longest step at which the disturbance of an unstable target grows at its own rate.
+        BDF2 damps an oscillation at the rate |λ| (|λ| Δt)³/4, and no error estimate sees that."""
+        size = abs(self.eigenvalue)
+        part = 10 * self.march.tolerance * self.eigenvalue.real / size
+        return float(np.clip((4 * part) ** (1 / 3), 0.02, 0.3) / size) if size < np.inf else np.inf
+
+    def save(self, store: Checkpoints) -> None:
+        march = self.march
+        own = {key: getattr(self, key) for key in _SAVED}
+        store.save("march", march.progress._asdict() | own | {"record": march.record})
+
+    def resume(self, store: Checkpoints) -> None:
+        if saved := store.load("march"):
+            self.march.progress = Progress(**{key: saved[key] for key in Progress._fields})
+            self.march.record = saved["record"]
+            vars(self).update({key: saved[key][()] for key in _SAVED})
+            log.info("Resuming from t = %g.", self.march.time)
+
+
+_SAVED = ("target", "eigenvalue", "tried", "gap", "peaks", "ripple")
+
+
+def settle(
+    march: March,
+    store: Checkpoints | None = None,
+    steps: int = STEPS,
+    ripples: Ripples = "reported",
+) -> Settled:
+    """March until the state is established, or for `steps`."""
+    watch, store = _Watch(march, ripples), store or Checkpoints()
+    watch.resume(store)
+    try:
+        with progress("Marching, at most", steps, len(march.record)) as bar:
+            while not (found := watch.steady() or watch.cycle()):
+                if len(march.record) > steps or march.time * march.pace > 1e15:
+                    return _unsettled(march)
+                march.advance()
+                bar.update(min(len(march.record), steps) - bar.n)
+                if store.due():
+                    watch.save(store)
+    except Stopped as stopped:
+        unknown = np.full(5, np.nan)
+        return Settled("unsettled", march.state, unknown, unknown, march.time, failure=str(stopped))
+    return found
+
+
+def _unsettled(march: March) -> Settled:
+    """Means over the later half of the march, uncertain by the range of those over its parts."""
+    marks = march.time * np.linspace(0.5, 1, 5)
+    parts = np.array([means_of(between(march.record, *marks[k : k + 2])) for k in range(4)])
+    last = march.state.copy()
+    return Settled("unsettled", last, parts.mean(axis=0), np.ptp(parts, axis=0), march.time)

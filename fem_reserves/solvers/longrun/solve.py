@@ -1,0 +1,213 @@
+"""The long run of one problem, by the cheapest way that is safe."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.errors import ComputationError
+from fem_reserves.feedback import quiet
+from fem_reserves.geometry.meshing import Resolution
+from fem_reserves.model.growth import largest_root
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fields import Fields, probe
+from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.rare import Invasion
+from fem_reserves.solvers.longrun.settling import ARRIVED, Final, Ripples, Settled, distance, settle
+from fem_reserves.solvers.longrun.spectrum import RUNG, looks_stable, stability
+from fem_reserves.solvers.solution import NO_POPULATION
+
+LOOSE = 0.02
+"""The tolerance of a march that has only to find the basin."""
+COARSENING = 4.0
+_COARSE_STEPS = 400
+_AGREEMENT = 0.03
+"""How near the coarse mesh's totals must be to the scenario's, for its march to be believed."""
+_VIABLE = 0.05
+"""The part of its local rate at which the rare prey must grow, to be clear of extinction."""
+
+
+class Posed:
+    """A problem with its discrete equations. Quadratic elements become linear ones on their
+    nodes."""
+
+    def __init__(self, problem: Problem) -> None:
+        if problem.degree == 2:
+            problem = replace(_refined(problem), degree=1)
+        self.problem, self.model = problem, Discrete.of(problem)
+
+    @cached_property
+    def ceiling(self) -> float:
+        return self.problem.ceiling(self.model.initial.max())
+
+    def march(self, tolerance: float | None = None) -> March:
+        return March(self.model, tolerance or self.problem.time.tolerance, self.ceiling)
+
+    def fields(self, states: Array, times: Array) -> Fields:
+        mesh, split = self.problem.mesh, self.problem.mesh.split
+        values = np.empty((len(states), self.model.count, len(split.points)))
+        values[:, :, split.triangles] = [self.model.at_corners(w) for w in states]
+        fence = np.stack(mesh.ends(mesh.fence[0]), axis=1)
+        return Fields(split.points, split.triangles, mesh.inside, fence, times, values)
+
+    def read_from(self, other: "Posed", w: Array) -> Array:
+        """Another mesh's state, as a first guess on this one."""
+        mesh, nodes = self.problem.mesh, self.model.nodes
+        points = np.empty((len(nodes.mass), 2))
+        # From just inside a triangle, since reserves that touch at a point differ there.
+        points[nodes.cells] = 0.999 * mesh.points[mesh.triangles] + 0.001 * mesh.centroids[:, None]
+        fields = other.fields(w[None], np.zeros(1))
+        guess = np.empty(self.model.size)
+        guess[nodes.dofs] = abs(probe(fields, points, nodes.inside)[0] @ fields.values[0].T).T
+        return guess
+
+    def continued(self, other: "Posed", found: Settled) -> Array | None:
+        """The steady state on this mesh that is nearest to one on another."""
+        guess = self.read_from(other, found.state)
+        return self.model.relaxed(guess, 30 / self.model.pace(guess))
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    """`march` established the state. It was on a mesh of `coarse_size`, or else on this one."""
+
+    posed: Posed
+    settled: Settled
+    march: March
+    coarse_size: float | None = None
+
+    @property
+    def late_totals(self) -> Array:
+        """Each species' total over the later half of the march, as (steps, 2)."""
+        return self.march.totals[self.march.record[:, 0] >= self.settled.time / 2]
+
+    @property
+    def troughs(self) -> Array:
+        """The least that each species' total was, as a part of its peak until then."""
+        totals = self.march.totals
+        peaks = np.maximum.accumulate(totals)
+        return np.where(peaks > 0, totals / (peaks + 1e-300), 1.0).min(axis=0)
+
+    @property
+    def persists(self) -> list[bool]:
+        """Of the prey and of the predator."""
+        if self.settled.kind == "unsettled":
+            lasting = self.late_totals.max(axis=0) > NO_POPULATION * self.march.totals.max(axis=0)
+            return list(map(bool, lasting))
+        means = self.settled.means
+        return list(map(bool, means[0:4:2] + means[1:4:2] > 0))
+
+
+def long_run(problem: Problem, store: Checkpoints | None = None, marched: bool = False) -> LongRun:
+    """Where the initial data lead. `marched` forbids the short cut."""
+    posed = Posed(problem)
+    store = store or Checkpoints()
+    found = (not marched and _short_cut(posed)) or _marched(posed, store, "reported")
+    if found.settled.ripple and _survives_refinement(found):
+        return _marched(posed, store.within("ripple"), "followed")
+    return found
+
+
+def _marched(posed: Posed, store: Checkpoints, ripples: Ripples) -> LongRun:
+    march = posed.march()
+    return LongRun(posed, settle(march, store, ripples=ripples), march)
+
+
+def _survives_refinement(found: LongRun) -> bool:
+    """Whether a finer mesh has much the same ripple. If not, it is no part of the model."""
+    finer, settled = Posed(_refined(found.posed.problem)), found.settled
+    assert settled.ripple is not None
+    state = finer.continued(found.posed, settled)
+    if state is None:
+        return True
+    ripple = stability(finer.model, state, abs(settled.ripple) / RUNG).ripple
+    return ripple is not None and abs(ripple - settled.ripple) < abs(settled.ripple) / 2
+
+
+def numerical_errors(found: LongRun) -> Final:
+    """Twice the change on a mesh of half the size, which bounds the error at any order from 1 up.
+    A march there is dear, so where one is needed it is the change from twice the size."""
+    problem, settled = found.posed.problem, found.settled
+    if settled.kind == "steady" and not settled.neutral:
+        finer = Posed(_refined(problem))
+        if (state := finer.continued(found.posed, settled)) is not None:
+            change = np.subtract(Final.of(finer.model.measure(state)), settled.final)
+            return Final(*2 * abs(change))
+    other, factor = replace(problem, resolution=problem.resolution.scaled(2)), 1
+    if problem.resolution.given is not None or Posed(other).model.size > found.posed.model.size / 2:
+        other, factor = _refined(problem), 2
+    tighter = Posed(other).march(problem.time.tolerance / 2)
+    change = np.subtract(settle(tighter, ripples="ignored").final, settled.final)
+    return Final(*factor * abs(change) + Final.of(settled.errors))
+
+
+def _refined(problem: Problem) -> Problem:
+    resolution = problem.resolution
+    return replace(problem, resolution=replace(resolution, refinements=resolution.refinements + 1))
+
+
+def _coarsened(problem: Problem, size: float) -> Problem:
+    """The mesh need not follow the blocks, if their values are averaged over its triangles."""
+    layout, resolution = replace(problem.layout, patches=()), Resolution(size, graded=False)
+    return replace(problem, layout=layout, resolution=resolution, rough=True, degree=1)
+
+
+def _short_cut(posed: Posed) -> LongRun | None:
+    """March on a coarse mesh, and solve directly on this one from where that ends. It is believed
+    only if the coarse mesh shows no other stable state, and the two meshes agree."""
+    problem, model = posed.problem, posed.model
+    if problem.resolution.given is not None:
+        return None
+    size = COARSENING * problem.resolution.size
+    try:
+        coarse = Posed(_coarsened(problem, size))
+        if coarse.model.size > model.size / 2 or not _same_start(coarse.model, model):
+            return None
+        march = coarse.march(LOOSE)
+        with quiet():
+            found = settle(march, steps=_COARSE_STEPS, ripples="ignored")
+    except ComputationError:
+        return None
+    if found.eigenvalue is None or found.neutral or _has_rival(coarse.model, found):
+        return None
+    state = posed.continued(coarse, found)
+    if state is None:
+        return None
+    means = model.measure(state)
+    totals = np.repeat(means[0:4:2] + means[1:4:2], 2)
+    if not (abs(means - found.means)[:4] <= _AGREEMENT * totals).all():
+        return None
+    eigenvalue, ripple = stability(model, state, abs(found.eigenvalue))
+    if not eigenvalue.real < found.eigenvalue.real / 2:
+        return None
+    settled = replace(found, state=state, means=means, eigenvalue=eigenvalue, ripple=ripple)
+    return LongRun(posed, settled, march, size)
+
+
+def _same_start(coarse: Discrete, fine: Discrete) -> bool:
+    """Whether the coarse mesh keeps the initial peaks, any of which may found a population."""
+    return bool((coarse.largest(coarse.initial) >= 0.8 * fine.largest(fine.initial)).all())
+
+
+def _has_rival(model: Discrete, found: Settled) -> bool:
+    """Whether extinction is stable or nearly so, or a direct solve finds another stable state from
+    a landscape that is full of prey, or from one where they live only in the reserves."""
+    nodes, state = model.nodes, found.state
+    assert found.eigenvalue is not None
+    local = nodes.coefficients[0, 0].max()
+    if not (local > 0 and Invasion(model).of_landscape() > _VIABLE * local):
+        return True
+    capacity = largest_root(*nodes.coefficients[:3, 0])
+    for prey in (capacity, capacity * np.where(nodes.inside, 1, 0.01)):
+        start = state.copy()
+        start[nodes.dofs[0]] = np.maximum(prey, 0.01 * state[nodes.dofs[0]])
+        other = model.relaxed(start, 1 / model.pace(start), 1e-4)
+        if other is None:
+            return True
+        differs = distance(model, other, state, model.largest(start)) > ARRIVED
+        if differs and looks_stable(model, other, abs(found.eigenvalue)):
+            return True
+    return False
