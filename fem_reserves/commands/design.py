@@ -5,23 +5,24 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Table, rows_of, select
+from fem_reserves.arrays import Table
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import design_findings
+from fem_reserves.commands import design_answer, design_findings, design_tables
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import fence_of
-from fem_reserves.design import outcomes
-from fem_reserves.design.crossover import gamma_sweep
 from fem_reserves.design.ensemble import connectedness, ensemble_optima
+from fem_reserves.design.judging import Judge
 from fem_reserves.design.ranking import Ranking, rank_designs
-from fem_reserves.design.selection import frequency, pareto_front, portfolio, top
-from fem_reserves.design.sweep.engines import Sweeper, stage_two
+from fem_reserves.design.selection import frequency, pareto_front, portfolio
+from fem_reserves.design.sweep.engines import stage_two
 from fem_reserves.design.sweep.running import connect
+from fem_reserves.design.verdict import Verdict
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.output.results import DesignResult
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.schema import DesignSection
 from fem_reserves.scenario.setting import Setting
 
 
@@ -34,7 +35,7 @@ def find_designs(
     out: Out = None,
     force: bool = False,
 ) -> DesignResult:
-    """Score every design, and with `simulate` also solve the prey-only PDE on each.
+    """Score every design, and with `simulate` also rank them all by `design.goal`.
 
     The sweep uses `workers` threads (all cores by default), or the Dask `scheduler` at an
     address. Neither changes a number. With `out` it is saved as it goes, and resumes.
@@ -48,7 +49,7 @@ def find_designs(
         {"simulate": simulate},
         out,
         force,
-        lambda setting, work: designing(setting, simulate, work.store, workers, scheduler),
+        lambda setting, work: design_reserves(setting, simulate, work.store, workers, scheduler),
     )
 
 
@@ -59,12 +60,11 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
         connect(scheduler).close()
 
 
-def designing(
+def design_reserves(
     setting: Setting, simulate: bool, store: Checkpoints, workers: int | None, scheduler: str | None
 ) -> DesignResult:
     scenario, rules = setting.scenario, setting.scenario.design
-    if not rules.is_given:
-        setting.check_rules(setting.units.features)
+    _check_named_design(setting)
     ranking, tables = rank_designs(setting), dict[str, Table]()
     if ranking.whole is not None:
         tables["shortfall"] = ranking.shortfall()
@@ -72,66 +72,67 @@ def designing(
         tables["ensemble"] = ensemble_optima(setting)
         tables["connectedness"] = connectedness(tables["ensemble"])
     summary: dict[str, Any] = {"candidates": len(ranking.board.usable)}
+    verdict = None
     if simulate:
         warn_if_coarse(stage_two(setting, ranking.pick().tolist()))
-        sweeper = Sweeper(setting, ranking.board.usable)
-        ranking = outcomes.simulate_ranking(sweeper, ranking, store, workers, scheduler)
-        summary["fence"] = fence_of(sweeper.fences)
-        _add_outcomes(sweeper, ranking, summary, tables, store, workers)
+        judge = Judge(setting, ranking, store, workers, scheduler)
+        found = judge.verdict()
+        verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
+        summary["fence"] = fence_of(judge.sweeper.fences)
+        _add_failures(ranking, summary, tables)
 
     designs, optima = ranking.designs, ranking.optima()
     best = portfolio(designs, ranking.objective, rules.alphas, rules.portfolio)
     for table in (optima, best):
         rows = table.pop("row")
-        table |= outcomes.regrets(designs, rows) if simulate else {}
+        if verdict:
+            table |= design_tables.standings(verdict, rows)
     tables |= {"designs": designs, "optima": optima, "portfolio": best}
     tables["pareto"] = pareto_front(designs, ranking.objective.sign)
+    answer, outcomes = list[str](), list[str]()
+    if verdict:
+        tables |= design_tables.tables_of(verdict)
+        errors = design_tables.sweep_error(tables["leaders"], setting.ground.habitat.area)
+        summary |= design_tables.summary_of(verdict) | {"sweep_error": errors}
+        answer = design_answer.answer(verdict, summary["fence"])
+        outcomes = design_findings.of_outcomes(verdict, tables, errors)
     tables["units"] = _units(ranking, tables)
-    summary |= {
-        "designs": len(designs["cells"]),
-        "exhaustive": ranking.exhaustive,
-        **placement(setting),
-    }
-    summary["score_findings"] = design_findings.of_scores(scenario, summary, tables)
-    summary["answer"] = design_findings.answer(scenario, summary, tables)
-    summary["outcome_findings"] = design_findings.of_outcomes(summary, tables)
-    findings = [*summary["answer"], *summary["score_findings"], *summary["outcome_findings"]]
+    scores = design_findings.of_scores(scenario, ranking, tables)
+    summary |= {"designs": len(designs["cells"]), "exhaustive": ranking.exhaustive}
+    summary |= placement(setting)
+    summary |= {"score_findings": scores, "answer": answer, "outcome_findings": outcomes}
     shapes = {
         "habitat": setting.ground.habitat,
         "units": shapely.GeometryCollection(list(setting.units.shapes)),
+        "existing": setting.design_layout([]).protected,
     }
     arrays = {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}
-    return DesignResult(scenario, {"findings": findings} | summary, tables, arrays)
+    findings = {"findings": [*answer, *scores, *outcomes]}
+    return DesignResult(scenario, findings | summary, tables, arrays)
 
 
-def _add_outcomes(
-    sweeper: Sweeper,
-    ranking: Ranking,
-    summary: dict[str, Any],
-    tables: dict[str, Table],
-    store: Checkpoints,
-    workers: int | None,
-) -> None:
-    setting, designs = sweeper.setting, ranking.designs
-    failed = np.isnan(designs["prey_outside"])
+def _check_named_design(setting: Setting) -> None:
+    rules = setting.scenario.design
+    if not rules.is_given:
+        setting.check_rules(setting.units.features)
+    if rules.add and rules.size != DesignSection().size:
+        note("design.size is not used, since design.add says how many units to choose.")
+    if rules.names_reserves and not rules.add:
+        note(
+            "The design that the scenario names is left out of the search, which may therefore "
+            "choose the same ground again. To keep it, and choose N more units, set design.add = N."
+        )
+
+
+def _add_failures(ranking: Ranking, summary: dict[str, Any], tables: dict[str, Table]) -> None:
+    failed = np.isnan(ranking.designs["value"])
     summary["failed"] = failed.sum()
     if failed.any():
-        tables["failures"] = {"cells": designs["cells"][failed]}
+        tables["failures"] = {"cells": ranking.designs["cells"][failed]}
         cause = "The usual cause is blow-up under the allee law; `simulate` on one says more."
         note(f"{failed.sum():,} designs failed, and are listed in failures.csv. {cause}")
         if failed.all():
             summary["failure"] = f"The simulation failed for every design. {cause}"
-            return
-    tables["leaders"] = leaders = outcomes.rerun_leaders(setting, ranking, store, workers)
-    tables["correlations"] = outcomes.correlations(ranking)
-    rows = top(designs["prey_outside"], min(ranking.board.rules.portfolio, (~failed).sum()))
-    tables["best"] = select(designs, rows) | outcomes.regrets(designs, rows)
-    tables["gamma"], summary["crossover"] = gamma_sweep(sweeper, ranking, store, workers)
-    summary["sweep_error"] = outcomes.sweep_error(leaders, setting.ground.habitat.area)
-    entries = rows_of(leaders)
-    for key, entry in (("best", entries[0]), ("pick", entries[-2]), ("baseline", entries[-1])):
-        summary[key] = entry | {"cells": list(map(int, entry["cells"].split()))}
-        del summary[key]["role"]
 
 
 def _units(ranking: Ranking, tables: dict[str, Table]) -> Table:

@@ -40,9 +40,11 @@ _MAIN_FILES = {
 
 @dataclass(frozen=True)
 class Work:
-    """Where a command keeps what it has done so far, if anywhere."""
+    """Where a command keeps what it has done so far, if anywhere. A study keeps its parts under
+    `shelf`, so that it never takes up those of another goal."""
 
     folder: Folder | None = None
+    shelf: str = ""
 
     @property
     def store(self) -> Checkpoints:
@@ -50,15 +52,17 @@ class Work:
 
     def part(self, name: str, options: dict[str, Any], compute: Callable[[Checkpoints], R]) -> R:
         """One part of a study, which is not computed again once it is saved."""
-        path = self.folder and self.folder.parts / name
+        path = self.folder and self.folder.parts / self.shelf / name
         if path and storage.read_manifest(path):
             result = cast(R, storage.load_result(path))
             for text in result.notes:
                 note(text)
             return result
-        result = _recorded(lambda: compute(self.store.within(name)), options)
+        # The design's checkpoints have names of their own for each goal.
+        store = self.store.within(name if name == "design" else f"{self.shelf}/{name}".lstrip("/"))
+        result = _recorded(lambda: compute(store), options)
         if path:
-            _save(result, path, fingerprint(result.command, options, result.scenario))
+            _save(result, path, fingerprint(result.command, options, result.scenario).own)
         return result
 
 
@@ -83,7 +87,7 @@ def execute(
         path, identity = Path(out).absolute(), fingerprint(command, options, scenario)
         with output_folder(path, identity, force, _MAIN_FILES[command]) as folder:
             result = _recorded(lambda: run(Work(folder)), options)
-            _save(result, folder.stage, identity)
+            _save(result, folder.stage, identity.own)
             folder.publish()
         result.folder = path
         for name, part in result.parts.items():

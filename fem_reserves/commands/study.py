@@ -1,6 +1,7 @@
 """The `study` command: every other command in turn, and a report."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,16 +10,19 @@ from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.compare import comparing
 from fem_reserves.commands.converge import converging
-from fem_reserves.commands.design import check_workers, designing
+from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import meshing
 from fem_reserves.commands.ode import analysis
 from fem_reserves.commands.running import Out, Work, execute
 from fem_reserves.commands.simulate import simulation
+from fem_reserves.commands.steady import find_state
 from fem_reserves.design.board import Board
+from fem_reserves.design.goals import Goal
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import log, note
 from fem_reserves.output.results import DesignResult, Result, StudyResult
 from fem_reserves.output.tables import label
+from fem_reserves.output.views import goal_of, standing
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.setting import Setting
 
@@ -37,8 +41,8 @@ def run_study(
     out: Out = None,
     force: bool = False,
 ) -> StudyResult:
-    """Score and simulate every design; run the best, each optimum and no reserve in full; compare
-    the methods, measure convergence and analyse the ODE. With `out`, end with report.html.
+    """Rank every design; run the best, each optimum and the baseline in full; find the long run,
+    compare the methods, measure convergence and analyse the ODE. With `out`, end with report.html.
 
     `quick` gives a first look on a mesh and a grid that are twice as coarse, and checks
     convergence without predators.
@@ -46,6 +50,8 @@ def run_study(
     check_workers(workers, scheduler)
 
     def compute(setting: Setting, work: Work) -> StudyResult:
+        goal = Goal.of(setting.scenario)
+        work = replace(work, shelf=goal.name) if goal.whole_model else work
         return _Study(setting, work, quick).run(workers, scheduler)
 
     return execute("study", scenario, {"quick": quick}, out, force, compute)
@@ -94,17 +100,21 @@ class _Study:
             return {}
         problems = {k: s.problem(s.given_layout()).retimed(end=until) for k, s in settings.items()}
         series = {name: run.timeseries for name, run in runs.items()}
-        return beside(problems, series, self._work.store.within("methods"))
+        return beside(problems, series, self._work.store.within(f"methods{self._work.shelf}"))
 
     def run(self, workers: int | None, scheduler: str | None) -> StudyResult:
         whole = self._setting
-        given = whole.scenario.design.is_given and bool(whole.given_layout().reserves)
+        rules = whole.scenario.design
+        given = rules.is_given and not rules.add and bool(whole.given_layout().reserves)
         whole.problem(whole.ground.layout).save_times()
         design = self._part(
-            "design", lambda store: designing(whole, True, store, workers, scheduler), simulate=True
+            "design",
+            lambda store: design_reserves(whole, True, store, workers, scheduler),
+            simulate=True,
         )
         single = whole.varied({"landscape.count": 1})
-        settings = {name: single.reserving(cells) for cells, name in _chosen(design).items()}
+        chosen = _chosen(design)
+        settings = {name: single.reserving(cells) for cells, name in chosen.items()}
         settings = ({"given": single} if given else {}) | settings
         runs = {
             name: self._part(f"simulate/{name}", partial(simulation, setting, "fem"), method="fem")
@@ -116,13 +126,14 @@ class _Study:
         brief = featured.varied({"time.end": until})
         refined = brief.varied({"predator.present": False}) if self._quick else brief
         self._part("mesh", lambda _: meshing(featured))
+        self._check("steady", partial(_established, featured))
         self._check("compare", partial(comparing, brief))
         self._check(
             "converge", partial(converging, refined, _LEVELS), levels=_LEVELS, manufactured=False
         )
         tables = {"methods": self._methods(settings, runs, until)}
         sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
-        known = {tuple(run.summary["cells"]): run.timeseries for run in sound.values()}
+        known = {cells: runs[k].timeseries for cells, k in chosen.items() if k in sound}
         fit = single.scenario.predator.present and len(sound) == len(runs) - given
         fit = fit and all(_can_fit(series) for series in known.values())
         self._check("ode", lambda store: analysis(single, fit, store, known), fit=fit)
@@ -140,9 +151,10 @@ class _Study:
             if p.summary.get("failure")
         ]
         summary = {
-            "findings": [*design.summary["answer"], _long_run(table)],
+            "findings": [*design.summary["answer"], _at_the_end(table)],
             "failure": failures[0] if failures else None,
             **{key: design.summary.get(key) for key in ("best", "pick", "baseline", "fence")},
+            "goal": goal_of(design).name,
             "featured": f"simulate/{name}",
             "left_out": self._left_out,
         }
@@ -157,10 +169,19 @@ class _Study:
 
 def _chosen(design: DesignResult) -> dict[tuple[int, ...], str]:
     """The distinct designs to run in full, each with the name of its folder."""
-    chosen = {tuple(design.summary["best"]["cells"]): "best"} if "best" in design.summary else {}
+    best, rules = standing(design, "best"), design.scenario.design
+    chosen = {tuple(best.cells): "best"} if best else {}
     for row in rows_of(design.optima):
         chosen.setdefault(tuple(row["cells"]), f"alpha-{row['alpha']}")
-    return chosen | {(): "no-reserve"}
+    return chosen | ({rules.locked_in: "existing"} if rules.has_baseline else {(): "no-reserve"})
+
+
+def _established(setting: Setting, store: Checkpoints) -> Result:
+    """A long run without a value fails no study."""
+    result = find_state(setting, store)
+    if failure := result.summary["failure"]:
+        raise ComputationError(failure)
+    return result
 
 
 def _can_fit(series: Table) -> bool:
@@ -169,17 +190,13 @@ def _can_fit(series: Table) -> bool:
     )
 
 
-def _long_run(table: Table) -> str:
-    first, *_, none = rows_of(table)
-    subject = {"given": "the scenario's own design", "best": "the best design"}.get(
-        first["design"], first["design"]
-    )
-    top = max(rows_of(table), key=lambda row: row["prey_outside"])
-    ahead = top["prey_outside"] > first["prey_outside"] and top["cells"]
-    rival = f" Units {top['cells']} have more by then, {top['prey_outside']:.4g}." if ahead else ""
+def _at_the_end(table: Table) -> str:
+    first, *_, last = rows_of(table)
+    subjects = {"given": "the scenario's own design", "best": "the best design"}
+    subjects |= {"no-reserve": "no reserve", "existing": "what exists"}
+    own, baseline = (row["prey_reserve"] + row["prey_outside"] for row in (first, last))
+    amount = f"{baseline:.4g}" if baseline > 1e-6 * own else "next to nothing"
     return (
-        f"Under the scenario's full model at t = {first['time']:.4g}, {subject} has "
-        f"{first['prey_outside']:.4g} of prey outside and a recovered area of "
-        f"{first['recovered_area']:.3g}; with no reserve the prey total is "
-        f"{none['prey_outside']:.4g}.{rival}"
+        f"Simulated to t = {first['time']:.4g}, {subjects.get(first['design'], first['design'])} "
+        f"has a prey total of {own:.4g}, and {subjects[last['design']]} has {amount}."
     )

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
+from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.units import Units
 from fem_reserves.geometry.vector_file import attribute
 from fem_reserves.model.growth import logistic_solution
@@ -19,7 +21,8 @@ from fem_reserves.scenario.setting import Setting
 @dataclass(frozen=True, eq=False)
 class Board:
     """A design is the `locked` units and `picks` of the `free` ones. `near` marks the units whose
-    prey is near the threshold, and `growth` is each unit's Stage I score."""
+    prey is near the threshold, and `growth` is each unit's Stage I score. With `design.add`,
+    `joined` marks the units that are part of what exists or would join it."""
 
     rules: DesignSection
     units: Units
@@ -29,6 +32,7 @@ class Board:
     cost: Array
     locked: Array
     free: Array
+    joined: Array
 
     @classmethod
     def of(cls, setting: Setting) -> Self:
@@ -42,13 +46,27 @@ class Board:
             growth = np.nan_to_num(units.areas * logistic_solution(density, rate, capacity, 1.0))
         locked = np.array(rules.locked_in, dtype=np.int64)
         free = np.setdiff1d(np.flatnonzero(near), [*rules.locked_in, *rules.locked_out])
-        board = cls(rules, units, density, near, growth, _costs(setting), locked, free)
+        joined = np.zeros(len(units), dtype=bool)
+        if rules.add:
+            covered, joined = _meeting(units, setting.given_layout().protected)
+            free, joined[locked] = free[~covered[free]], True
+        board = cls(rules, units, density, near, growth, _costs(setting), locked, free, joined)
         board._check()
         return board
 
     @property
     def picks(self) -> int:
-        return self.rules.size - len(self.locked)
+        return self.rules.add or self.rules.size - len(self.locked)
+
+    @property
+    def size(self) -> int:
+        """The units in each design."""
+        return len(self.locked) + self.picks
+
+    @property
+    def existing(self) -> Array:
+        """The units of the baseline."""
+        return self.locked if self.rules.add else self.locked[:0]
 
     @property
     def count(self) -> int:
@@ -66,6 +84,7 @@ class Board:
 
     def _check(self) -> None:
         rules = self.rules
+        key, count = ("design.add", rules.add) if rules.add else ("design.size", rules.size)
         if both := sorted(set(rules.locked_in) & set(rules.locked_out)):
             raise InputError(f"Units {both} are in design.locked_in and in design.locked_out.")
         if self.picks < 0:
@@ -76,20 +95,31 @@ class Board:
         if len(self.free) < self.picks:
             barred = self.near[list(rules.locked_out)].sum()
             cause = f", and design.locked_out bars {barred} of them" if barred else ""
+            if rules.add and (taken := self.near.sum() - barred - len(self.free)):
+                cause += f", and {taken} of them are reserved already"
             raise InputError(
-                f"design.size is {rules.size}, but only {self.near.sum()} units have a prey "
+                f"{key} is {count}, but only {self.near.sum()} units have a prey "
                 f"density of at least design.candidate_density ({rules.candidate_density:g})"
                 f"{cause}. The densest has {self.density.max():.3g}. Relax one of these."
             )
-        cheapest = self.cost[self.locked].sum() + np.sort(self.cost[self.free])[: self.picks].sum()
+        paid = np.setdiff1d(self.locked, self.existing)
+        cheapest = self.cost[paid].sum() + np.sort(self.cost[self.free])[: self.picks].sum()
         if rules.budget is not None and cheapest > rules.budget * (1 + 1e-12):
-            locked = f", {self.cost[self.locked].sum():g} of it for design.locked_in"
+            locked = f", {self.cost[paid].sum():g} of it for design.locked_in"
             raise InputError(
                 f"design.budget is {rules.budget:g}, but the cheapest design costs {cheapest:g}"
-                f"{locked if len(self.locked) else ''}. Raise the budget, or lower design.size."
+                f"{locked if len(paid) else ''}. Raise the budget, or lower {key}."
             )
         if len(thin := self.locked[~self.near[self.locked]]):
             note(f"design.locked_in keeps units {thin.tolist()}, which are not candidates.")
+
+
+def _meeting(units: Units, protected: Shape) -> tuple[Array, Array]:
+    """Which units lie all but wholly in the protected ground, and which share ground or an edge
+    with it."""
+    near = shapely.buffer(units.shapes, 1e-6 * units.side, join_style="mitre")
+    shared = shapely.area(shapely.intersection(near, protected))
+    return shared > 0.999 * units.areas, shared > 1e-10 * units.side**2
 
 
 def _costs(setting: Setting) -> Array:

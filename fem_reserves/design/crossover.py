@@ -1,31 +1,39 @@
 """One large reserve against several small ones, as the fence grows leakier."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design import scores
-from fem_reserves.design.outcomes import rank_correlation, spread_rows
+from fem_reserves.design.outcomes import rank_correlation
 from fem_reserves.design.ranking import Ranking
-from fem_reserves.design.selection import top
-from fem_reserves.design.sweep.engines import Sweeper
-from fem_reserves.design.sweep.running import sweep
+from fem_reserves.design.selection import spread_rows, top
+from fem_reserves.design.verdict import Crossover
 from fem_reserves.feedback import note, progress
+from fem_reserves.scenario.schema import Scenario
 
-POOL = 256
-"""Designs of each kind that are tried at every γ: this many spread evenly, and as many leaders."""
+
+class Trial(NamedTuple):
+    """How to try designs at another γ. `solve` takes that γ, its ratio to the scenario's, and the
+    designs. `pool` designs of each kind are spread evenly, and as many are its leaders. Values
+    within `noise` tie, and a crossover is found to the relative `precision`."""
+
+    solve: Callable[[float, float, Array], Array]
+    pool: int
+    noise: float
+    precision: float
 
 
 def gamma_sweep(
-    sweeper: Sweeper, ranking: Ranking, store: Checkpoints, workers: int | None
-) -> tuple[Table, dict[str, float | None]]:
-    """Outcomes at each γ, and the γ at which connected designs overtake dispersed ones: the best
-    of each kind, and their means. Every gamma of every fence is scaled alike."""
-    scenario, designs = sweeper.setting.scenario, ranking.designs
+    scenario: Scenario, ranking: Ranking, merit: Array, trial: Trial
+) -> Crossover | None:
+    """Every gamma of every fence of the prey is scaled alike."""
+    designs = ranking.designs
     cells, own = designs["cells"], scenario.prey.fence.gamma_out
     pieces = scores.in_batches(scores.pieces, ranking.board, cells)
     kinds = {
@@ -33,42 +41,40 @@ def gamma_sweep(
         "dispersed": np.flatnonzero(pieces == pieces.max()),
     }
     if not scenario.sweep.gammas or pieces.max() == 1 or not len(kinds["connected"]):
-        return {}, {}
+        return None
     if own == 0 or scenario.prey.fence.open:
         note("There is no sweep over γ: the fence is open, or prey.fence.gamma_out is 0.")
-        return {}, {}
-    typical = {kind: rows[spread_rows(len(rows), POOL)] for kind, rows in kinds.items()}
-    leading = [rows[top(designs["prey_outside"][rows], POOL)] for rows in kinds.values()]
-    overall = spread_rows(len(cells), POOL)
+        return None
+    typical = {kind: rows[spread_rows(len(rows), trial.pool)] for kind, rows in kinds.items()}
+    leading = [rows[top(merit[rows], trial.pool)] for rows in kinds.values()]
+    overall = spread_rows(len(cells), trial.pool)
     pool = np.unique(np.concatenate([*typical.values(), *leading, overall]))
 
     @cache
     def at(gamma: float) -> dict[str, float]:
-        ratio = gamma / own
-        fences = [
-            replace(law, gamma_out=law.gamma_out * ratio, gamma_in=law.gamma_in * ratio)
-            for law in sweeper.fences
-        ]
-        engine = sweeper.engine(cells[pool[spread_rows(len(pool), 8)]], fences)
-        prey = np.full(len(cells), np.nan)
-        prey[pool] = sweep(engine, cells[pool], store.within(f"gamma-{gamma!r}"), workers)[:, 0]
+        values = np.full(len(cells), np.nan)
+        values[pool] = trial.solve(gamma, gamma / own, cells[pool])
         row = {"gamma": gamma}
         for kind, rows in kinds.items():
-            row[f"best_{kind}"] = float(np.fmax.reduce(prey[rows]))
-            row[f"mean_{kind}"] = float(prey[typical[kind]].mean())
-        return row | {
-            "shape_correlation": rank_correlation(designs["shape"][overall], prey[overall])
-        }
+            row[f"best_{kind}"] = float(np.fmax.reduce(values[rows]))
+            row[f"mean_{kind}"] = float(values[typical[kind]].mean())
+        correlation = rank_correlation(designs["shape"][overall], values[overall], trial.noise)
+        return row | {"shape_correlation": correlation}
+
+    def lead(row: dict[str, float] | Table, measure: str) -> Array:
+        return np.subtract(row[f"{measure}_connected"], row[f"{measure}_dispersed"])
+
+    def signs(table: Table, measure: str) -> Array:
+        leads = np.nan_to_num(lead(table, measure))
+        return np.sign(leads) * (abs(leads) > trial.noise)
 
     def crossing(table: Table, measure: str) -> float | None:
-        def lead(row: dict[str, float] | Table) -> Array:
-            return np.subtract(row[f"{measure}_connected"], row[f"{measure}_dispersed"])
-
-        overtaken = np.flatnonzero((lead(table)[:-1] < 0) & (lead(table)[1:] >= 0))
-        if not len(overtaken):
-            return None
-        low, high = table["gamma"][overtaken[0] : overtaken[0] + 2].tolist()
-        return float(brentq(lambda gamma: lead(at(gamma)), low, high, rtol=5e-3))
+        sign = signs(table, measure)
+        for low, high in pairwise(np.flatnonzero(sign)):
+            if sign[low] < 0 < sign[high]:
+                ends = table["gamma"][[low, high]].tolist()
+                return float(brentq(lambda g: lead(at(g), measure), *ends, rtol=trial.precision))
+        return None
 
     gammas, rows = sorted(set(scenario.sweep.gammas)), []
     with progress("Sweeping γ", len(gammas) + 2) as bar:
@@ -76,6 +82,6 @@ def gamma_sweep(
             rows.append(at(gamma))
             bar.update()
         table = table_from_rows(rows)
-        found = {measure: crossing(table, measure) for measure in ("best", "mean")}
+        best, mean = (crossing(table, measure) for measure in ("best", "mean"))
         bar.update(2)
-    return table, found | {"designs": len(pool)}
+    return Crossover(table, best, mean, len(pool), signs(table, "best"))

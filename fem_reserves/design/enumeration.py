@@ -53,7 +53,7 @@ def infeasible(board: Board, opening: str) -> InputError:
         f"design.{key}" for key in ("budget", "locked_in", "locked_out") if getattr(rules, key)
     ]
     return InputError(
-        f"{opening} no connected design of {rules.size} candidate units"
+        f"{opening} no connected design of {board.size} candidate units"
         + (f" that also keeps {' and '.join(others)}" if others else "")
         + ". Turn off design.contiguous, or relax "
         + " or ".join([*others, "design.candidate_density"])

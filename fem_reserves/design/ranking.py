@@ -36,6 +36,11 @@ class Ranking:
     exhaustive: bool
     whole: Table | None = None
 
+    @property
+    def complete(self) -> bool:
+        """Whether no feasible design is missing."""
+        return self.exhaustive and self.whole is None
+
     def optima(self, alphas: tuple[float, ...] | None = None) -> Table:
         best = portfolio(self.designs, self.objective, alphas or self.board.rules.alphas, 1)
         del best["rank"]

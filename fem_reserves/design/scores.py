@@ -51,18 +51,22 @@ def position(board: Board, cells: Array) -> Array:
 
 
 def cost(board: Board, cells: Array) -> Array:
-    return board.cost[cells].sum(axis=1)
+    """Of what is bought."""
+    price = board.cost.copy()
+    price[board.existing] = 0
+    return price[cells].sum(axis=1)
 
 
 def pieces(board: Board, cells: Array) -> Array:
-    """How many connected reserves each design is."""
-    own = np.arange(cells.shape[1], dtype=np.int16)
-    linked, label = _contacts(board, cells) > 0, np.broadcast_to(own, cells.shape)
+    """How many connected reserves each design is. All that exists already counts as one."""
+    own, joined = np.arange(cells.shape[1], dtype=np.int16), board.joined[cells]
+    linked = (_contacts(board, cells) > 0) | (joined[:, :, None] & joined[:, None, :])
+    label, apart = np.broadcast_to(own, cells.shape), board.joined.any() & ~joined.any(axis=1)
     while True:
         lowest = np.where(linked, label[:, None, :], label[:, :, None]).min(axis=2)
         lowest = np.take_along_axis(lowest, lowest, axis=1)
         if (lowest == label).all():
-            return (label == own).sum(axis=1)
+            return (label == own).sum(axis=1) + apart
         label = lowest
 
 

@@ -21,7 +21,7 @@ def search(board: Board, merit: Callable[[Array], Array], restarts: int, seed: i
     that breaks the constraints is first moved towards them.
     """
     random = np.random.Generator(np.random.PCG64(seed))
-    met = [np.zeros((0, board.rules.size), dtype=np.int16)]
+    met = [np.zeros((0, board.size), dtype=np.int16)]
     with progress("Searching", restarts) as bar:
         for restart in range(restarts):
             picked, standing = _start(board, random, clumped=restart % 2 == 0), (np.inf, np.inf)

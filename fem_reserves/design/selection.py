@@ -34,6 +34,11 @@ class Objective:
         return (self.sign * self.value(designs, alpha)).round(10)
 
 
+def spread_rows(count: int, size: int) -> Array:
+    """Up to `size` rows, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, size).round().astype(int))
+
+
 def top(merit: Array, count: int) -> Array:
     """The rows with the largest merit, best first, and the earliest first among equals."""
     merit = np.nan_to_num(merit, nan=-np.inf)

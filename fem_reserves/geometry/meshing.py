@@ -88,7 +88,9 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
             if resolution.corner_size < smallest:
                 raise InputError(f"mesh.corner_size must be at least {smallest:.2g} here.")
             finer.append(Refinement(resolution.corner_size, corners))
-    mesh = triangulate(tuple(faces), resolution.size, layout.period, tuple(finer))
+    mesh = triangulate(
+        tuple(faces), resolution.size, layout.period, tuple(finer), resolution.graded
+    )
     mesh = _labelled(mesh, layout)
     if fault := _mismatch(mesh, layout, fence.length):
         raise ComputationError(f"The mesh is not the geometry: {fault}. Try another mesh.size.")

@@ -33,7 +33,11 @@ class Refinement(NamedTuple):
 
 @lru_cache(maxsize=4)
 def triangulate(
-    faces: tuple[Shape, ...], size: float, period: float | None, finer: tuple[Refinement, ...] = ()
+    faces: tuple[Shape, ...],
+    size: float,
+    period: float | None,
+    finer: tuple[Refinement, ...] = (),
+    graded: bool = True,
 ) -> Mesh:
     """Unstructured triangles on faces that share their edges exactly."""
     with _session() as (gmsh, geometry):
@@ -62,6 +66,8 @@ def triangulate(
             _match_opposite_sides(gmsh, lines, period)
         if finer:
             _refine(gmsh, finer, size, points, lines)
+        if not graded:
+            gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         try:
             made = geometry.generate_mesh(dim=2, algorithm=6)
         except Exception as error:  # Gmsh raises nothing more specific.

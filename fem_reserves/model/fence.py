@@ -1,6 +1,6 @@
 """The fence law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 
@@ -20,6 +20,10 @@ class Fence:
     def speeds(self, reserve_diffusivity: Any, outside_diffusivity: Any) -> tuple[Any, Any]:
         """`leaving` per unit of w_R, and `entering` per unit of w_O."""
         return reserve_diffusivity * self.gamma_out, outside_diffusivity * self.gamma_in
+
+    def leakier(self, ratio: float) -> "Fence":
+        """With both gammas multiplied."""
+        return replace(self, gamma_out=self.gamma_out * ratio, gamma_in=self.gamma_in * ratio)
 
     def __str__(self) -> str:
         if self.open:

@@ -9,7 +9,6 @@ from fem_reserves.arrays import table_from_rows
 from fem_reserves.geometry.projection import Projection
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figures_of
-from fem_reserves.output.figures.designs import unit_shapes
 from fem_reserves.output.figures.style import rendered
 from fem_reserves.output.report import study_report
 from fem_reserves.output.results import (
@@ -22,6 +21,7 @@ from fem_reserves.output.results import (
     StudyResult,
 )
 from fem_reserves.output.tables import label, latex
+from fem_reserves.output.views import standing, unit_shapes
 
 
 def write_exports(result: Result, folder: Path) -> None:
@@ -58,8 +58,8 @@ def _write_designs(
         (f"alpha {a:g}", a, cells)
         for a, cells in zip(optima["alpha"], optima["cells"], strict=True)
     ]
-    if "best" in result.summary:
-        chosen.insert(0, ("best", np.nan, result.summary["best"]["cells"]))
+    if best := standing(result, "best"):
+        chosen.insert(0, ("best", np.nan, best.cells))
     table = table_from_rows([{"name": n, "alpha": a, "cells": label(c)} for n, a, c in chosen])
     reserves = [shapely.union_all(shapes[cells]) for _, _, cells in chosen]
     gis.write_shapes(reserves, table, projection, folder / "designs.geojson", package)

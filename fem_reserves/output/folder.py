@@ -7,11 +7,12 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.goals import Goal
 from fem_reserves.errors import InputError
 from fem_reserves.files import atomic
 from fem_reserves.output.storage import MANIFEST, digest, files_in, read_manifest
@@ -23,7 +24,14 @@ _WORK = ("checkpoints", "parts", "result")
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
 
 
-def fingerprint(command: str, options: dict[str, Any], scenario: Scenario) -> str:
+class Fingerprint(NamedTuple):
+    """`goalless` is what release 0.1.0 gave the same run, when there was but one goal."""
+
+    own: str
+    goalless: str
+
+
+def fingerprint(command: str, options: dict[str, Any], scenario: Scenario) -> Fingerprint:
     """Equal for runs that give the same numbers. Input files count by content, not by name.
 
     Keys at their default are left out, so that a release which adds one can still resume.
@@ -43,15 +51,18 @@ def fingerprint(command: str, options: dict[str, Any], scenario: Scenario) -> st
         beside = [p for p in sorted(path.parent.iterdir()) if p.stem.lower() == path.stem.lower()]
         table[last] = [digest(p) for p in beside if p == path or p.suffix.lower() in _SIDECARS]
     options = {key: value for key, value in options.items() if value}
-    text = json.dumps([command, options, changed(data, as_data(Scenario()))], sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
+    del data["format_version"]
+    run = [command, options, changed(data, as_data(Scenario()))]
+    goal = [Goal.of(scenario).name] if command == "study" or options.get("simulate") else []
+    texts = (json.dumps(parts, sort_keys=True) for parts in (run + goal, run))
+    return Fingerprint(*(hashlib.sha256(text.encode()).hexdigest() for text in texts))
 
 
 class Folder:
     """`stage` is where the result's files are written. `store` keeps its checkpoints, and `parts`
     the parts of a study that are finished."""
 
-    def __init__(self, path: Path, identity: str, force: bool) -> None:
+    def __init__(self, path: Path, identity: Fingerprint, force: bool) -> None:
         self.path, self.identity, self._force = path, identity, force
         self._work = path / UNFINISHED
         self.stage, self.store = self._work / "result", Checkpoints(self._work / "checkpoints")
@@ -70,7 +81,7 @@ class Folder:
             "the results": manifest.get("fingerprint"),
         }
         for what, identity in others.items():
-            if identity and identity != self.identity and not self._force:
+            if identity and identity not in self.identity and not self._force:
                 raise InputError(
                     f"{self.path} holds {what} of a different scenario or command. Choose another "
                     "--out, or add --force to replace it."
@@ -78,7 +89,7 @@ class Folder:
         self._owned = record.get("owned", {})
         self._own(manifest)
         self._check([*expected, "summary.json", "scenario.toml", MANIFEST, *self._owned])
-        if record.get("fingerprint") != self.identity:
+        if record.get("fingerprint") not in self.identity:
             self._discard()
         self._remember()
 
@@ -94,7 +105,7 @@ class Folder:
             shutil.rmtree(self._work / name, ignore_errors=True)
 
     def _remember(self) -> None:
-        record = {"fingerprint": self.identity, "owned": self._owned}
+        record = {"fingerprint": self.identity.own, "owned": self._owned}
         with atomic(self._record) as file:
             file.write(json.dumps(record).encode())
 
@@ -149,7 +160,7 @@ class Folder:
 
 @contextmanager
 def output_folder(
-    path: Path, identity: str, force: bool, expected: tuple[str, ...]
+    path: Path, identity: Fingerprint, force: bool, expected: tuple[str, ...]
 ) -> Iterator[Folder]:
     """The folder, locked against other runs. Failures to write become clear errors."""
     folder, lock = Folder(path, identity, force), FileLock(path / UNFINISHED / "lock", timeout=0)

@@ -12,6 +12,7 @@ from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
 from fem_reserves.output.figures.style import rendered, words
 from fem_reserves.output.tables import shown
+from fem_reserves.output.views import goal_of
 from fem_reserves.scenario.loading import to_toml
 
 _FRAMES = 21
@@ -70,6 +71,7 @@ def study_report(study: ResultData) -> str:
         "report.html",
         study=study,
         parts=study.parts,
+        goal=goal_of(study),
         run=run,
         methods=methods and select(methods, methods["time"] == methods["time"].max()),
         frames=[{"time": f"{time:g}", "address": _address(png)} for time, png in frames],

@@ -15,6 +15,7 @@ from fem_reserves.scenario.values import (
     Index,
     Indices,
     Integer,
+    KeyLike,
     Listed,
     Map,
     NonNegative,
@@ -61,7 +62,7 @@ class DesignSection(Section):
     add: Count | None = Key(
         None, description="or this many more, beside the named design and locked_in", examples=[3]
     )
-    goal: Annotated[GoalName, Word] | None = Key(
+    goal: Annotated[GoalName, KeyLike] | None = Key(
         None, description="or recovered_area, prey_outside, spillover", examples=["prey_total"]
     )
     judged_at: Positive | None = Key(
@@ -123,6 +124,15 @@ class DesignSection(Section):
         """Whether the scenario names the design to simulate."""
         given = (self.cells, self.discs, self.polygons, self.reserves, self.groups)
         return any(value is not None for value in given)
+
+    @property
+    def names_reserves(self) -> bool:
+        return bool(self.cells or self.discs or self.polygons or self.reserves or self.groups)
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether there are reserves that exist, and that every design adds to."""
+        return bool(self.add and (self.names_reserves or self.locked_in))
 
 
 class SearchSection(Section):

@@ -110,6 +110,7 @@ def _initial(value: Any, info: ValidationInfo) -> Any:
 
 
 Word = BeforeValidator(_word)
+KeyLike = BeforeValidator(lambda value: key_name(_word(value)) if isinstance(value, str) else value)
 Listed = BeforeValidator(_listed)
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Integer = Annotated[int, BeforeValidator(_not_boolean)]

@@ -6,21 +6,17 @@ import numpy as np
 from timing import timed
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.outcomes import simulate_ranking
 from fem_reserves.design.ranking import rank_designs
-from fem_reserves.design.sweep.engines import Sweeper
 from fem_reserves.scenario.setting import Setting
+
+BRIEF = {"mesh.size": 0.06, "sweep.gammas": [], "sweep.leaders": 2}
 
 
 def optima(keys: dict[str, Any], simulated: bool) -> Any:
-    setting = Setting(fem_reserves.load_scenario(None, keys))
-    ranking = rank_designs(setting)
+    scenario = fem_reserves.load_scenario(None, keys)
     if not simulated:
-        return ranking.optima()["objective"]
-    sweeper = Sweeper(setting, ranking.board.usable)
-    designs = simulate_ranking(sweeper, ranking, Checkpoints(), None, None).designs
-    return designs["cells"][designs["prey_outside"].argmax()] @ 64 ** np.arange(4)
+        return rank_designs(Setting(scenario)).optima()["objective"]
+    return np.nanmax(fem_reserves.find_designs(scenario, simulate=True).designs["value"])
 
 
 def hit_rate(keys: dict[str, Any], landscapes: int, simulated: bool = False) -> float:
@@ -39,7 +35,8 @@ if __name__ == "__main__":
         ("the score, 4 units", {}, 50),
         ("the score, 6 units", {"design.size": 6}, 10),
         ("the score, 5 contiguous units", {"design.size": 5, "design.contiguous": True}, 20),
-        ("the simulated outcome, 4 units", {"sweep.mesh_size": 0.06}, 10, True),
+        ("the spillover, 4 units", BRIEF | {"design.goal": "spillover"}, 10, True),
+        ("the long-run prey total, 4 units", BRIEF, 10, True),
     ):
         seconds, rate = timed(lambda case=case: hit_rate(*case))
         print(f"| {name} | {case[1]} | {rate:.1%} | {seconds:.0f} s", flush=True)

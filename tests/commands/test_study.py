@@ -49,7 +49,12 @@ def test_the_study_leaves_every_commands_files(study):
     names = {path.name for path in study.folder.rglob("*")}
     assert names >= {"report.html", "designs.csv", "optima.csv", "timeseries.csv", "fields.pvd"}
     assert names >= {"comparison.csv", "convergence.csv", "equilibria.csv", "mesh.vtu", "mesh.msh"}
-    assert {"simulate/best", "simulate/no-reserve", "simulate/given"} <= study.parts.keys()
+    assert {
+        "simulate/best",
+        "simulate/no-reserve",
+        "simulate/given",
+        "steady",
+    } <= study.parts.keys()
     assert all(path.with_suffix(".pdf").exists() for path in study.folder.rglob("*.png"))
 
 
@@ -72,7 +77,7 @@ def test_it_loads_back_and_each_part_reproduces(study):
 def test_the_report_opens_with_the_answer_and_keeps_text_as_text(study):
     page = (study.folder / "report.html").read_text(encoding="utf-8")
     best, answer = study.summary["best"], page.partition('<section id="trade-off">')[0]
-    assert with_error(best["prey_outside"], best["prey_outside_error"]) in answer
+    assert with_error(best["value"], best["value_error"]) in answer
     assert "γ_out = 5" in answer
     assert MARKUP not in page
     assert "&lt;script&gt;document.title" in page

@@ -12,14 +12,15 @@ from support import ROOT, TINY, flags, scenario, setting, stop_when
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
-from fem_reserves.design.outcomes import spread_rows
 from fem_reserves.design.ranking import rank_designs
+from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.sweep import engines, kernels
 from fem_reserves.design.sweep.engines import Sweeper, stage_two
 from fem_reserves.design.sweep.running import sweep
 from fem_reserves.solvers.fem.operators import Operators
 
 BRIEF = {"predator__present": False, "sweep__gammas": [], "sweep__leaders": 2}
+BRIEF |= {"design__goal": "spillover"}
 VARIANTS = {
     "default": {},
     "membrane": {"prey__fence": {"gamma_out": 30, "gamma_in": 30}},
@@ -110,12 +111,15 @@ def test_designs_that_blow_up_are_recorded():
 
 def test_a_stiff_scenario_falls_back_to_the_implicit_solver():
     sweeper = Sweeper(setting(mesh__size=0.12, prey__fence__gamma_out=1e12), np.unique(DESIGNS))
-    assert isinstance(sweeper.engine(DESIGNS), engines.OneByOne)
+    engine = sweeper.engine(DESIGNS)
+    assert isinstance(engine, engines.Implicit)
+    assert_allclose(engine(DESIGNS)[:, 0], sweeper.one_by_one()(DESIGNS)[:, 0], rtol=0.003)
 
 
 @pytest.mark.slow
 def test_the_report_of_a_sweep():
     keys = TINY | {"sweep__gammas": [1, 100], "design__candidate_density": 0.04}
+    keys |= {"design__goal": "spillover"}
     result = fem_reserves.find_designs(scenario(**keys, predator__present=False), simulate=True)
     prey, optima = result.designs["prey_outside"], result.optima
     assert result.summary["best"]["cells"] == result.designs["cells"][prey.argmax()].tolist()

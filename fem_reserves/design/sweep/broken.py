@@ -1,32 +1,42 @@
 """The discretisation that all designs of a sweep share."""
 
-from dataclasses import replace
-
 import numpy as np
-import shapely
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import eigsh
 
 from fem_reserves.arrays import Array
+from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.sweep.kernels import ROW, Broken
-from fem_reserves.errors import InputError
-from fem_reserves.geometry.mesh import Mesh, components, following
-from fem_reserves.geometry.meshing import make_mesh
+from fem_reserves.geometry.mesh import components, following
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Local
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.compiled import WIDTH
 from fem_reserves.solvers.fem import forms
-from fem_reserves.solvers.fem.space import Space, by_cell, cell_means
+from fem_reserves.solvers.fem.space import basis_on, by_cell, cell_means
 
 
 class SharedMesh:
-    """A mesh that follows every usable unit. Piece k is unit `usable[k]`, and the last the rest."""
+    """Piece k is unit `usable[k]`. Then come the reserves that exist, one piece for each kind of
+    fence, and last the rest. `fences` has the prey's for each piece but that."""
 
-    def __init__(self, setting: Setting, usable: Array) -> None:
-        self._mesh = mesh = _conforming_mesh(setting, usable)
-        self._label = label = _pieces(mesh, setting.units.shapes[usable])
-        self._count = len(usable) + 1
+    def __init__(self, setting: Setting, usable: Array, common: CommonMesh) -> None:
+        self.common = common
+        laws = [setting.fence("prey", reserve) for reserve in common.reserves]
+        kinds = list(dict.fromkeys(laws[len(usable) :]))
+        self.fences = laws[: len(usable)] + kinds
+        self.existing = len(usable) + np.arange(len(kinds))
+        piece = [len(self.fences), *range(len(usable))]
+        piece += [len(usable) + kinds.index(law) for law in laws[len(usable) :]]
+        self._label = label = np.array(piece)[
+            np.where(common.existing, common.existing, common.unit)
+        ]
+        both = (common.unit > 0) & (common.existing > 0)
+        overlaps = set(zip(common.unit[both], common.existing[both], strict=True))
+        self.one_fence_each = all(laws[a - 1] == laws[b - 1] for a, b in overlaps)
+        """False if a unit lies on a reserve with another fence, which it would replace."""
+        self._mesh = mesh = common.mesh
+        self._count = len(self.fences) + 1
         apart = label[mesh.pairs[0] // 3] != label[mesh.pairs[1] // 3]
         self._facing = mesh.pairs[:, apart]
         self._number_nodes(mesh.fans(mesh.pairs[:, ~apart]))
@@ -36,11 +46,18 @@ class SharedMesh:
         self._local = [Local(*cell_means(mesh, prey.local, rough, inside)) for inside in sides]
         self._mass = np.bincount(self._nodes.ravel(), np.repeat(mesh.areas / 3, 3))
         self._initial = self._nodal([cell_means(mesh, prey.initial, rough, k) for k in sides])
-        self._cubic = np.array([self._nodal(list(local[3:6])).T for local in self._local])
-        unit = by_cell(forms.diffusion, Space(mesh).basis, D=1.0)
+        self._cubic = np.array(
+            [self._nodal([local.c1, local.c2, local.c3]).T for local in self._local]
+        )
+        unit = by_cell(forms.diffusion, basis_on(mesh), D=1.0)
         D = [local.diffusivity for local in self._local]
         self._stiffness = [self._assembled(unit * d[:, None, None]) for d in (*D, np.maximum(*D))]
         self._rows = self._padded_rows()
+
+    @property
+    def initial_prey(self) -> float:
+        """With no reserve or with nothing else, whichever has more."""
+        return float((self._initial @ self._mass).max())
 
     def _number_nodes(self, corners: Array) -> None:
         """By piece; lone nodes before copies; then by degree, which makes branches predictable."""
@@ -68,7 +85,7 @@ class SharedMesh:
         places = np.repeat(self._nodes, 3, axis=1).ravel(), np.tile(self._nodes, 3).ravel()
         return coo_array((local.ravel(), places)).tocsr()
 
-    def _padded_rows(self) -> tuple[Array, ...]:
+    def _padded_rows(self) -> dict[str, Array]:
         """The fields of `Broken` from `neighbours` to `entries`."""
         pattern, count = self._stiffness[0].tocoo(), len(self._mass)
         values = (
@@ -84,10 +101,11 @@ class SharedMesh:
         rows[:, :, 0] += values[:, ~off]
         rows[:, node[near], 3 + place[near]] = values[:, off][:, near]
         starts = np.searchsorted(node[~near], np.arange(count + 1)).astype(np.uint64)
-        return neighbours, rows, starts, column[~near], values[:, off][:, ~near]
+        further = {"starts": starts, "columns": column[~near], "entries": values[:, off][:, ~near]}
+        return {"neighbours": neighbours, "rows": rows} | further
 
     def with_fences(self, fences: list[Fence]) -> tuple[Broken, float]:
-        """The model with each usable unit's fence, and a bound on its fastest rate of decay by
+        """The model with each piece's fence, and a bound on its fastest rate of decay by
         diffusion and leakage, whatever the design."""
         fences, mass = [*fences, Fence(0.0)], self._mass
         triangles = np.tile(self._facing // 3, 2)
@@ -109,21 +127,21 @@ class SharedMesh:
         within[member] = np.arange(len(member)) - first[index[member]]
         order = np.argsort(index[self._links[:, 0]], kind="stable")
         link_starts = np.searchsorted(index[self._links[order, 0]], np.arange(len(first)))
-        model = (
-            self._span,
-            self._piece,
-            *self._rows,
-            self._cubic,
-            self._initial,
-            mass,
-            np.column_stack([first, link_starts, np.cumsum([0, *sizes**2])[: len(first)]]),
-            member,
-            within[self._links[order]],
-            speed[order],
-            np.array([fence.open for fence in fences]),
-            np.array([fence.survival for fence in fences]),
-            self._nodes,
-            self._mesh.areas,
+        model = Broken(
+            span=self._span,
+            piece=self._piece,
+            **self._rows,
+            cubic=self._cubic,
+            initial=self._initial,
+            mass=mass,
+            group=np.column_stack([first, link_starts, np.cumsum([0, *sizes**2])[: len(first)]]),
+            member=member,
+            link=within[self._links[order]],
+            speed=speed[order],
+            open=np.array([fence.open for fence in fences]),
+            survival=np.array([fence.survival for fence in fences]),
+            triangles=self._nodes,
+            areas=self._mesh.areas,
         )
         leak = np.bincount(
             self._links.ravel(), np.repeat(speed.sum(axis=2).max(axis=1), 2), len(mass)
@@ -132,25 +150,4 @@ class SharedMesh:
         stiffest = scale @ (self._stiffness[2] + diags_array(leak.astype(float))) @ scale
         start = np.cos(np.arange(len(mass)) ** 2.0)
         radius = eigsh(stiffest, 1, which="LA", v0=start, tol=1e-4, return_eigenvectors=False)[0]
-        return Broken(*map(np.ascontiguousarray, model)), float(f"{1.02 * radius:.3g}")
-
-
-def _conforming_mesh(setting: Setting, usable: Array) -> Mesh:
-    ground, size = setting.ground, setting.scenario.sweep.mesh_size
-    layout = ground.layout
-    if setting.units.lattice is None:
-        layout = replace(layout, patches=(*layout.patches, *setting.units.shapes[usable]))
-    return make_mesh(layout, replace(ground.resolution, size=size or ground.resolution.size))
-
-
-def _pieces(mesh: Mesh, shapes: Array) -> Array:
-    triangle, shape = shapely.STRtree(shapes).query(shapely.points(mesh.centroids), "intersects")
-    label = np.full(len(mesh.areas), len(shapes))
-    label[triangle] = shape
-    areas = np.bincount(label, mesh.areas, len(shapes) + 1)[:-1]
-    if not np.allclose(areas, shapely.area(shapes), rtol=1e-5, atol=0):
-        raise InputError(
-            "The mesh does not follow the edges of the planning units. Remove mesh.file, or give "
-            "units that are made of its triangles."
-        )
-    return label
+        return Broken._make(map(np.ascontiguousarray, model)), float(f"{1.02 * radius:.3g}")

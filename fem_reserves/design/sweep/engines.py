@@ -1,4 +1,4 @@
-"""Two ways to get the outcomes of designs: in vector lanes, or each by the general solver.
+"""Three ways to get the spillover of designs: in vector lanes, implicitly, or as `simulate` does.
 
 An engine maps rows of units to rows of (prey_outside, recovered_area), with NaN for a failure.
 """
@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.design.screening.engine import Outcome, WholeModel
 from fem_reserves.design.sweep import kernels
 from fem_reserves.design.sweep.broken import SharedMesh
 from fem_reserves.errors import ComputationError
-from fem_reserves.feedback import note, quiet
-from fem_reserves.model.fence import Fence
+from fem_reserves.feedback import quiet
 from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.setting import Setting
@@ -26,13 +27,18 @@ OUTCOMES = ("prey_outside", "recovered_area")
 Engine = Callable[[Array], Array]
 STEP_ERROR = (0.0015, 0.002)
 """The time error that a sweep allows: relative in the prey, and as a part of the habitat."""
-_MOST_STAGES = 100_000
-"""Past this many for one design, the implicit solver is the faster."""
+_MOST_STAGES = 3_000
+"""Past this many for one design, implicit steps are the faster."""
+_TOLERANCE = 3e-3
+"""Of those steps, to keep within `STEP_ERROR`."""
 
 
 def stage_two(setting: Setting, cells: Sequence[int], predators: bool = False) -> Problem:
     """The problem whose last totals are a design's outcome."""
-    problem, horizon = setting.problem(setting.layout(cells)), setting.scenario.design.horizon
+    problem, horizon = (
+        setting.problem(setting.design_layout(cells)),
+        setting.scenario.design.horizon,
+    )
     problem = problem.retimed(end=horizon, save_every=horizon)
     return problem if predators else replace(problem, species=problem.species[:1])
 
@@ -48,16 +54,22 @@ def outcome_of(problem: Problem) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class OneByOne:
+    """As `simulate` does it, with a mesh for each design."""
+
     setting: Setting
-    fences: dict[int, Fence]
 
     def __call__(self, cells: Array) -> Array:
-        outcomes = []
-        for row in cells.tolist():
-            problem = stage_two(self.setting, row)
-            prey = replace(problem.species[0], fences=tuple(self.fences[cell] for cell in row))
-            outcomes.append(outcome_of(replace(problem, species=(prey,))))
-        return np.array(outcomes)
+        return np.array([outcome_of(stage_two(self.setting, row)) for row in cells.tolist()])
+
+
+@dataclass(frozen=True, eq=False)
+class Implicit:
+    """On the common mesh, with steps that no stiffness limits."""
+
+    prey_only: WholeModel
+
+    def __call__(self, cells: Array) -> Array:
+        return self.prey_only(cells)[:, [Outcome._fields.index(name) for name in OUTCOMES]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +78,7 @@ class Lanes:
 
     model: kernels.Broken
     usable: Array
+    existing: Array
     radius: float
     level: float
     horizon: float
@@ -86,7 +99,8 @@ class Lanes:
         return np.maximum(np.ceil((np.sqrt(9 + 4 * reach) - 1) / 2), 2).astype(np.int64)
 
     def __call__(self, cells: Array) -> Array:
-        model, pieces = self.model, np.searchsorted(self.usable, cells)
+        model, existing = self.model, np.tile(self.existing, (len(cells), 1))
+        pieces = np.hstack([np.searchsorted(self.usable, cells), existing])
         masks = aligned(WIDTH * len(model.span))
         blocks = aligned(2 * WIDTH * int(model.group[-1, 2] if len(model.group) else 0))
         work = aligned(5 * WIDTH * len(model.mass)).reshape(5, -1)
@@ -106,24 +120,28 @@ class Lanes:
 
 
 class Sweeper:
-    """Makes the engine for a setting's usable units, or for other fences on them."""
+    """Makes the engine for a setting's usable units, on a given mesh or the scenario's."""
 
-    def __init__(self, setting: Setting, usable: Array) -> None:
+    def __init__(self, setting: Setting, usable: Array, common: CommonMesh | None = None) -> None:
+        own, size = setting.ground.resolution, setting.scenario.sweep.mesh_size
+        common = common or CommonMesh.of(setting, usable, replace(own, size=size or own.size))
         self.setting, self._usable = setting, usable
-        self.shared = SharedMesh(setting, usable)
-        self.fences = [setting.fence("prey", setting.units.features[cell]) for cell in usable]
+        self.shared = SharedMesh(setting, usable, common)
+        self.fences = self.shared.fences
 
-    def one_by_one(self, fences: list[Fence] | None = None) -> OneByOne:
-        laws = zip(self._usable.tolist(), fences or self.fences, strict=True)
-        return OneByOne(self.setting, dict(laws))
+    def one_by_one(self) -> OneByOne:
+        return OneByOne(self.setting)
 
-    def engine(self, sample: Array, fences: list[Fence] | None = None) -> Engine:
-        """Lanes, with as few steps as keep a sample of designs within `STEP_ERROR`."""
-        model, radius = self.shared.with_fences(fences or self.fences)
-        problem = stage_two(self.setting, [])
-        lanes = Lanes(model, self._usable, radius, problem.recovery_level, problem.time.end)
+    def engine(self, sample: Array, leak: float = 1.0) -> Engine:
+        """Lanes, with as few steps as keep a sample of designs within `STEP_ERROR`. Every gamma is
+        multiplied by `leak`."""
+        shared, problem = self.shared, stage_two(self.setting, self._usable[:1].tolist())
+        model, radius = shared.with_fences([law.leakier(leak) for law in self.fences])
+        lanes = Lanes(
+            model, self._usable, shared.existing, radius, problem.recovery_level, problem.time.end
+        )
         allowed = np.array(STEP_ERROR) * (1, problem.layout.habitat.area)
-        while lanes.stages.sum() <= _MOST_STAGES:
+        while lanes.stages.sum() <= _MOST_STAGES and shared.one_fence_each:
             coarse, fine = lanes(sample), replace(lanes, count=3 * lanes.count)(sample)
             scale = np.column_stack([fine[:, 0] + 1e-300, np.ones(len(fine))])
             error = abs(coarse - fine) / (allowed * scale) * 9 / 8
@@ -133,8 +151,5 @@ class Sweeper:
                 return lanes
             factor = 2.0 if failed.any() else np.clip(1.05 * np.sqrt(worst), 1.15, 4.0)
             lanes = replace(lanes, count=int(np.ceil(lanes.count * factor)))
-        note(
-            "This scenario is too stiff for the fast sweep, so each design is solved by itself. "
-            "A very large gamma or a very short mesh edge is the usual cause."
-        )
-        return self.one_by_one(fences)
+        whole = WholeModel.of(self.setting, self._usable, shared.common, problem, _TOLERANCE)
+        return Implicit(whole.leakier(leak))

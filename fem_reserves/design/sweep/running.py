@@ -9,24 +9,26 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.sweep.engines import Engine, OneByOne
+from fem_reserves.design.sweep.engines import Engine, Implicit, OneByOne
 from fem_reserves.errors import ComputationError, InputError, optional_module
 from fem_reserves.feedback import log, progress
 from fem_reserves.parallel import in_threads
 
 CHUNK = 256
+CHUNKS: dict[type, int] = {OneByOne: 1, Implicit: 8}
+"""Fewer designs at a time for the slower engines."""
 _IN_FLIGHT = 256
 
 
-def evaluate(engine: Engine, cells: Array) -> Array:
+def evaluate(engine: Engine, cells: Array, width: int) -> Array:
     """The outcomes of a chunk. A design that raises an error is NaN, and spares the others."""
     try:
         return engine(cells)
     except (ArithmeticError, ValueError, RuntimeError) as error:
         if len(cells) > 1:
-            return np.vstack([evaluate(engine, row[None]) for row in cells])
+            return np.vstack([evaluate(engine, row[None], width) for row in cells])
         log.warning("The design %s failed: %s", cells[0].tolist(), error)
-        return np.full((1, 2), np.nan)
+        return np.full((1, width), np.nan)
 
 
 def sweep(
@@ -35,22 +37,26 @@ def sweep(
     store: Checkpoints | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    width: int = 2,
+    chunk: int | None = None,
 ) -> Array:
-    """The outcome of every design. Chunks are fixed, so it does not depend on the workers."""
-    store, size = store or Checkpoints(), 1 if isinstance(engine, OneByOne) else CHUNK
-    fresh = {"outcomes": np.full((len(cells), 2), np.nan), "done": np.zeros(len(cells), dtype=bool)}
+    """The `width` outcomes of every design. Chunks are fixed, so the workers change nothing."""
+    store, size = store or Checkpoints(), chunk or CHUNKS.get(type(engine), CHUNK)
+    fresh = {"outcomes": np.full((len(cells), width), np.nan), "done": np.zeros(len(cells), bool)}
     state = store.load("outcomes") or fresh
     outcomes, done = state["outcomes"], state["done"]
-    if done.any():
+    if done.any() and (chunk is None or not done.all()):
         log.info("Resuming: %s of %s designs are done.", f"{done.sum():,}", f"{len(done):,}")
     chunks = [
         slice(k, k + size) for k in range(0, len(cells), size) if not done[k : k + size].all()
     ]
     running: AbstractContextManager[Any]
     if scheduler is None:
-        running = in_threads(lambda rows: (rows, evaluate(engine, cells[rows])), chunks, workers)
+        running = in_threads(
+            lambda rows: (rows, evaluate(engine, cells[rows], width)), chunks, workers
+        )
     else:
-        running = closing(_on_dask(engine, cells, chunks, scheduler))
+        running = closing(_on_dask(engine, cells, chunks, scheduler, width))
     try:
         with running as results, progress("Simulating designs", len(cells), done.sum()) as bar:
             for rows, values in results:
@@ -81,7 +87,9 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _on_dask(engine: Engine, cells: Array, chunks: list[slice], scheduler: str) -> Generator[Any]:
+def _on_dask(
+    engine: Engine, cells: Array, chunks: list[slice], scheduler: str, width: int
+) -> Generator[Any]:
     with connect(scheduler) as client:
         if not client.scheduler_info()["workers"]:
             log.warning("The scheduler has no workers yet. Waiting for one.")
@@ -93,7 +101,7 @@ def _on_dask(engine: Engine, cells: Array, chunks: list[slice], scheduler: str) 
 
         def submit(count: int) -> None:
             for rows in islice(waiting, count):
-                future = client.submit(evaluate, shared, cells[rows], pure=False, retries=2)
+                future = client.submit(evaluate, shared, cells[rows], width, pure=False, retries=2)
                 pending[future.key] = rows
                 finished.add(future)
 

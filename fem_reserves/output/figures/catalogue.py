@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fem_reserves.output.data import ResultData
-from fem_reserves.output.figures import checks, designs, reduced, simulation
+from fem_reserves.output.figures import checks, designs, outcomes, reduced, simulation
 
 _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
     "simulate": [
@@ -27,8 +27,9 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
         ("growth", designs.stage_one, None),
         ("frequency", designs.frequency, None),
         ("ensemble", designs.ensemble, "ensemble"),
-        ("outcomes", designs.outcomes, "leaders"),
-        ("gamma", designs.gamma, "gamma"),
+        ("outcomes", outcomes.outcomes, "leaders"),
+        ("front", outcomes.front, "front"),
+        ("gamma", outcomes.gamma, "gamma"),
     ],
     "compare": [
         ("methods", checks.methods, None),

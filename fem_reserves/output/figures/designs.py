@@ -1,4 +1,4 @@
-"""Figures of designs: maps, the trade-off, and scores against outcomes."""
+"""Figures of designs: maps, and the trade-off between the scores."""
 
 from typing import Any
 
@@ -12,12 +12,9 @@ from fem_reserves.arrays import Array, select
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
+from fem_reserves.output.views import shape_of, standing, unit_shapes
 
 _MOST_POINTS = 40_000
-
-
-def unit_shapes(result: DesignData) -> Array:
-    return shapely.get_parts(shapely.from_wkb(result._arrays["units"].tobytes()))
 
 
 def _paths(shapes: Any, **options: Any) -> PathCollection:
@@ -33,7 +30,7 @@ def _paths(shapes: Any, **options: Any) -> PathCollection:
 def _unit_map(
     axes: Any, result: DesignData, values: Array, title: str, top: float, scale: str
 ) -> Any:
-    habitat = shapely.from_wkb(result._arrays["habitat"].tobytes())
+    habitat = shape_of(result, "habitat")
     axes.add_collection(_paths([habitat], facecolors="0.9", edgecolors="0.4", linewidths=0.6))
     cells = _paths(unit_shapes(result), cmap=scale, edgecolors="white", linewidths=0.3)
     cells.set(array=values, clim=(0, top))
@@ -53,6 +50,9 @@ def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
     top, shapes = style.upper(density, 1.2 * threshold), unit_shapes(result)
     for panel, (title, cells) in zip(axes.flat, designs, strict=False):
         image = _unit_map(panel, result, density, title, top, "viridis")
+        if not (existing := shape_of(result, "existing")).is_empty:
+            options = {"facecolors": "white", "alpha": 0.75, "edgecolors": "black"}
+            panel.add_collection(_paths([existing], linewidths=0.6, **options))
         reserve = [shapely.union_all(shapes[cells])]
         panel.add_collection(_paths(reserve, facecolors="none", edgecolors="white", linewidths=4))
         panel.add_collection(
@@ -80,13 +80,14 @@ def optima(result: DesignData) -> Figure:
 
 
 def best(result: DesignData) -> Figure:
-    titles = {"best": "best by simulation", "pick": "the score's pick (α = 0.5)"}
-    return _design_maps(
-        result, [(title, result.summary[key]["cells"]) for key, title in titles.items()]
-    )
+    found = {
+        "best by simulation": standing(result, "best"),
+        "the score's pick (α = 0.5)": standing(result, "pick"),
+    }
+    return _design_maps(result, [(title, one.cells) for title, one in found.items() if one])
 
 
-def _thinned(result: DesignData) -> Any:
+def thinned(result: DesignData) -> Any:
     return select(
         result.designs, slice(None, None, -(-len(result.designs["cells"]) // _MOST_POINTS))
     )
@@ -94,7 +95,7 @@ def _thinned(result: DesignData) -> Any:
 
 def pareto(result: DesignData) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 4.0)
-    designs, front = _thinned(result), result.tables["pareto"]
+    designs, front = thinned(result), result.tables["pareto"]
     points = np.unique(np.column_stack([designs["shape"], designs["position"].round(2)]), axis=0)
     axes.plot(*points.T, ".", color="0.7", markersize=3, label="designs", rasterized=True)
     axes.plot(front["shape"], front["position"], "o-", color=style.BLUE, label="Pareto front")
@@ -127,7 +128,7 @@ def stage_one(result: DesignData) -> Figure:
     growth = np.where(units["candidate"], units["growth"], np.nan)
     cells = _unit_map(heat, result, growth, "candidates", style.upper(growth), "cividis")
     figure.colorbar(cells, ax=heat, label="Stage I growth of the unit")
-    ordered = np.sort(_thinned(result)["growth"])[::-1]
+    ordered = np.sort(thinned(result)["growth"])[::-1]
     ranks.plot(
         np.linspace(1, len(result.designs["growth"]), len(ordered)), ordered, color=style.BLUE
     )
@@ -160,61 +161,4 @@ def ensemble(result: DesignData) -> Figure:
     pieces.plot(table["alpha"], table["mean_pieces"], "o-", color=style.BLUE)
     pieces.set(xlabel="α", ylabel="mean number of separate reserves")
     style.legend(share)
-    return figure
-
-
-def outcomes(result: DesignData) -> Figure:
-    figure, (axes,) = style.panels(1, 2, 5.0, 3.6)
-    designs, summary = _thinned(result), result.summary
-    for panel, name in zip(axes, ("shape", "position"), strict=True):
-        panel.plot(designs[name], designs["prey_outside"], ",", color="0.5", rasterized=True)
-        if len(designs[name]) < 5000:
-            panel.lines[0].set(marker=".", markersize=3)
-        panel.plot(
-            result.optima[name],
-            result.optima["prey_outside"],
-            "s",
-            color=style.ORANGE,
-            label="optima of the score",
-        )
-        row = (result.designs["cells"] == summary["best"]["cells"]).all(axis=1)
-        panel.plot(
-            result.designs[name][row],
-            result.designs["prey_outside"][row],
-            "*",
-            color=style.BLUE,
-            markersize=13,
-            label="best by simulation",
-        )
-        panel.set(
-            xlabel=f"{name} score", ylabel=f"prey outside at t = {result.scenario.design.horizon:g}"
-        )
-        panel.locator_params(axis="x", nbins=4)
-    style.legend(axes[0], loc="lower left")
-    return figure
-
-
-def gamma(result: DesignData) -> Figure:
-    figure, ((prey, correlation),) = style.panels(1, 2, 5.0, 3.4)
-    table = result.tables["gamma"]
-    for kind, colour, marker in (("connected", style.BLUE, "o"), ("dispersed", style.ORANGE, "s")):
-        for measure, line in (("best", "-"), ("mean", "--")):
-            prey.plot(
-                table["gamma"],
-                table[f"{measure}_{kind}"],
-                marker + line,
-                color=colour,
-                label=f"{measure} {kind}",
-            )
-    if crossover := result.summary["crossover"]["best"]:
-        prey.axvline(crossover, color="grey", linewidth=1, label=f"γ = {crossover:.3g}")
-    correlation.plot(table["gamma"], table["shape_correlation"], "o-", color=style.BLUE)
-    correlation.axhline(0, color="grey", linewidth=1)
-    prey.set(xlabel="γ", ylabel="prey outside", xscale="log")
-    correlation.set(
-        xlabel="γ", ylabel="rank correlation of shape with prey outside", xscale="log", ylim=(-1, 1)
-    )
-    for axes in (prey, correlation):
-        style.ticks_at(axes, table["gamma"])
-    style.legend(prey)
     return figure

@@ -5,18 +5,21 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, total
 from fem_reserves.solvers.longrun.newton import System
-from fem_reserves.solvers.sparse.fronts import factorise, substitute
+from fem_reserves.solvers.sparse.fronts import substitute
 
 _ACCURACY = 1e-8
-_MOST_CORRECTIONS = 4
 
 
 @kernel
-def arnoldi(system: System, weights: Array, basis: Array, hessenberg: Array) -> int:
-    """Factorise the matrix A as assembled, and extend basis[0] to an orthonormal basis of the
-    Krylov space of √M A⁻¹ √M. `weights` is √M. Returns the number of steps."""
-    factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
-    right, corrections = np.empty(len(weights)), _MOST_CORRECTIONS
+def arnoldi(system: System, weights: Array, hessenberg: Array, corrections: int) -> int:
+    """Fill the Hessenberg matrix of √M A⁻¹ √M, where A was last factorised and `weights` is √M.
+    Each solve is corrected at most so many times. Returns the number of steps."""
+    basis, right = np.empty((len(hessenberg), len(weights))), np.empty(len(weights))
+    for i in range(len(weights)):  # Positive on the whole, and with no symmetry.
+        right[i] = weights[i] * (2 * (i * i * 0.6180339887 % 1) - 0.5)
+    size = np.sqrt(_inner(right, right))
+    for i in range(len(weights)):
+        basis[0, i] = right[i] / size
     for k in range(len(basis) - 1):
         x = basis[k + 1]
         for i in range(len(x)):

@@ -10,12 +10,8 @@ from fem_reserves.arrays import Array
 from fem_reserves.model.growth import slope
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.kernels import linearise
-from fem_reserves.solvers.longrun import equations, newton
+from fem_reserves.solvers.longrun import newton
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of, terrain_of
-from fem_reserves.solvers.sparse.lu import workspace
-from fem_reserves.solvers.sparse.symbolic import analyse
-
-ITERATIONS = 60
 
 
 class Discrete:
@@ -23,23 +19,9 @@ class Discrete:
 
     def __init__(self, terrain: Terrain, laws: Laws, region: Array, level: float) -> None:
         self.terrain, self.level = terrain, level
-        self.nodes = nodes = equations.number(terrain, laws, region)
-        transport = equations.connect(terrain, nodes)
-        entries = equations.list_entries(terrain, laws, region, nodes, transport)
-        plan, *sizes = analyse(entries.rows, entries.columns, nodes.first, terrain.children)
-        factors, stack, scratch = workspace(plan, *sizes)
-        self.system = newton.System(
-            nodes=nodes,
-            transport=transport,
-            entries=entries,
-            plan=plan,
-            values=np.empty(len(entries.rows)),
-            tangent=np.empty((len(transport.edge), 5)),
-            factors=factors,
-            stack=stack,
-            scratch=scratch,
-        )
-        self.count, self.size = len(nodes.dofs), len(nodes.shares)
+        self.system = newton.system_of(terrain, laws, region)
+        self.nodes = self.system.nodes
+        self.count, self.size = len(self.nodes.dofs), len(self.nodes.shares)
 
     @classmethod
     def of(cls, problem: Problem) -> "Discrete":
@@ -114,8 +96,8 @@ class Discrete:
 
     def relaxed(self, start: Array, span: float, tolerance: float = 1e-7) -> Array | None:
         """A steady state that the direct solve finds from `start`, stable or not."""
-        w = start * self.reachable
-        found = newton.relax(self.system, w, self.no_directions(), span, tolerance, ITERATIONS)
+        w = start.copy() if self.terrain.initial.all() else start * self.reachable
+        found = newton.relax(self.system, w, self.no_directions(), span, tolerance)
         return w if found else None
 
     def linearise(self, w: Array, shift: float) -> None:

@@ -3,13 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from fem_reserves.arrays import Array
 from fem_reserves.solvers.compiled import kernel
 from fem_reserves.solvers.fem import kernels
-from fem_reserves.solvers.longrun.equations import Entries, Nodes
+from fem_reserves.solvers.longrun.equations import Entries, Nodes, connect, list_entries, number
+from fem_reserves.solvers.longrun.terrain import Laws, Terrain
 from fem_reserves.solvers.sparse.fronts import Plan, factorise, substitute
+from fem_reserves.solvers.sparse.lu import workspace
+from fem_reserves.solvers.sparse.symbolic import analyse
 
+ITERATIONS = 60
 LEAST_PART = 0.1
 """An iteration leaves at least this part of a density, which keeps it positive."""
 _LONGEST_STRETCH = 1e5
@@ -28,6 +33,27 @@ class System(NamedTuple):
     factors: Array
     stack: Array
     scratch: Array
+
+
+@register_jitable
+def system_of(terrain: Terrain, laws: Laws, region: Array) -> System:
+    """`region` is 0 on triangles outside, and k in the k-th reserve."""
+    nodes = number(terrain, laws, region)
+    transport = connect(terrain, nodes)
+    entries = list_entries(terrain, laws, region, nodes, transport)
+    plan, stack, widest = analyse(entries.rows, entries.columns, nodes.first, terrain.children)
+    factors, stack, scratch = workspace(plan, stack, widest)
+    return System(
+        nodes=nodes,
+        transport=transport,
+        entries=entries,
+        plan=plan,
+        values=np.empty(len(entries.rows)),
+        tangent=np.empty((len(transport.edge), 5)),
+        factors=factors,
+        stack=stack,
+        scratch=scratch,
+    )
 
 
 @kernel
@@ -90,7 +116,7 @@ def measure(nodes: Nodes, areas: Array, w: Array, level: float, out: Array) -> N
 
 
 @kernel
-def relax(system: System, w: Array, z: Array, span: float, tolerance: float, most: int) -> int:
+def relax(system: System, w: Array, z: Array, span: float, tolerance: float) -> int:
     """Pseudo-transient continuation: one iteration of each backward Euler step, with steps that
     lengthen from `span` until it is Newton's method. The number of iterations, or 0 for failure.
 
@@ -100,7 +126,7 @@ def relax(system: System, w: Array, z: Array, span: float, tolerance: float, mos
     species, count = system.nodes.species, len(system.nodes.dofs)
     sizes, first, shifts = np.zeros((count, 2)), np.zeros(count), np.zeros(count)
     change, stretch = np.empty(len(w)), 1.0
-    for iteration in range(most):
+    for iteration in range(ITERATIONS):
         for i in range(len(w)):
             change[i] = 0.0
         for s in range(count):

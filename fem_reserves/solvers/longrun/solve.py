@@ -16,7 +16,15 @@ from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.rare import Invasion
-from fem_reserves.solvers.longrun.settling import ARRIVED, Final, Ripples, Settled, distance, settle
+from fem_reserves.solvers.longrun.settling import (
+    ARRIVED,
+    STEPS,
+    Final,
+    Ripples,
+    Settled,
+    distance,
+    settle,
+)
 from fem_reserves.solvers.longrun.spectrum import RUNG, looks_stable, stability
 from fem_reserves.solvers.solution import NO_POPULATION
 
@@ -101,19 +109,21 @@ class LongRun:
         return list(map(bool, means[0:4:2] + means[1:4:2] > 0))
 
 
-def long_run(problem: Problem, store: Checkpoints | None = None, marched: bool = False) -> LongRun:
+def long_run(
+    problem: Problem, store: Checkpoints | None = None, marched: bool = False, steps: int = STEPS
+) -> LongRun:
     """Where the initial data lead. `marched` forbids the short cut."""
     posed = Posed(problem)
     store = store or Checkpoints()
-    found = (not marched and _short_cut(posed)) or _marched(posed, store, "reported")
+    found = (not marched and _short_cut(posed)) or _marched(posed, store, steps, "reported")
     if found.settled.ripple and _survives_refinement(found):
-        return _marched(posed, store.within("ripple"), "followed")
+        return _marched(posed, store.within("ripple"), steps, "followed")
     return found
 
 
-def _marched(posed: Posed, store: Checkpoints, ripples: Ripples) -> LongRun:
+def _marched(posed: Posed, store: Checkpoints, steps: int, ripples: Ripples) -> LongRun:
     march = posed.march()
-    return LongRun(posed, settle(march, store, ripples=ripples), march)
+    return LongRun(posed, settle(march, store, steps, ripples), march)
 
 
 def _survives_refinement(found: LongRun) -> bool:

@@ -14,12 +14,14 @@ from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError
 from fem_reserves.solvers.longrun.arnoldi import arnoldi
 from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.sparse.fronts import factorise
 
 STEPS = 30
 RUNG = 8.0
 """The ratio of one shift to the last."""
 _CONVERGED, _PLAUSIBLE = 1e-4, 0.03
 """Relative residuals of a Ritz value that is an eigenvalue, and of one that may be near one."""
+_CORRECTIONS = 4
 _MOST_SEARCHES = 6
 _OFFSET = np.pi / 3
 """Keeps a shift that is made from the scenario's round numbers off the eigenvalues."""
@@ -44,11 +46,9 @@ def ritz_values(
     their relative residuals."""
     shift *= _OFFSET
     model.linearise(np.maximum(w, TRACE), shift)
-    basis, hessenberg = np.empty((steps + 1, model.size)), np.zeros((steps + 1, steps))
-    weights = np.sqrt(model.nodes.shares) * among
-    start = weights * (0.5 + np.cos(np.arange(model.size) ** 2.0))
-    basis[0] = start / np.linalg.norm(start)
-    steps = arnoldi(model.system, weights, basis, hessenberg)
+    system, hessenberg = model.system, np.zeros((steps + 1, steps))
+    factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
+    steps = arnoldi(system, np.sqrt(model.nodes.shares) * among, hessenberg, _CORRECTIONS)
     if not np.isfinite(hessenberg).all():
         raise ComputationError("A steady state's stability is unknown. Raise taxis_epsilon.")
     inverses, vectors = np.linalg.eig(hessenberg[:steps, :steps])

@@ -1,6 +1,7 @@
 """One ordering and symbolic factorisation, reused for every matrix of a run."""
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
@@ -35,13 +36,15 @@ class Pattern:
         return csr_array((values, self.columns, self.starts), shape=(self.size, self.size))
 
 
+@register_jitable
 def aligned(count: int) -> Array:
     """Zeros that start on a cache line."""
     spare = np.zeros(count + WIDTH)
-    start = -spare.ctypes.data % 64 // 8
+    start = (64 - np.int64(spare.ctypes.data % 64)) % 64 // 8
     return spare[start : start + count]
 
 
+@register_jitable
 def workspace(plan: Plan, stack: int, widest: int) -> tuple[Array, Array, Array]:
     """The factors, the stack and the scratch space that `fronts.factorise` needs."""
     return aligned(plan.panel[-1]), aligned(stack), aligned(WIDTH * (WIDTH + 2 * widest))

@@ -1,0 +1,145 @@
+"""The recommendation, in sentences: the best design, what it gains, and how sure that is."""
+
+import math
+
+import numpy as np
+
+from fem_reserves.commands.wording import design_name, percent, with_error
+from fem_reserves.design import scores
+from fem_reserves.design.verdict import Finalist, Measured, Verdict
+
+_PLAIN_RATIO = 10
+"""Past this ratio of two values, a percentage tells less than the values do."""
+
+
+def against(own: Measured, other: Measured, name: str) -> str:
+    if not math.isfinite(own.value + other.value):
+        return f"not comparable with {name}, which has no value"
+    theirs = "next to nothing" if other.value <= other.error else with_error(*other)
+    if own.ties(other):
+        return f"the same as with {name} ({theirs}), to within the numerical error"
+    gap = own.value - other.value
+    amount = with_error(abs(gap), own.error + other.error)
+    if _PLAIN_RATIO * other.error < other.value > own.value / _PLAIN_RATIO:
+        amount += f", or {percent(abs(gap) / other.value)},"
+    return f"{amount} {'more' if gap > 0 else 'less'} than with {name} ({theirs})"
+
+
+def _named(verdict: Verdict, finalist: Finalist) -> str:
+    existing = verdict.ranking.board.existing
+    return design_name([cell for cell in finalist.cells if cell not in existing])
+
+
+def answer(verdict: Verdict, fence: str) -> list[str]:
+    ranking, best, goal = verdict.ranking, verdict.best, verdict.goal
+    rules, count = ranking.board.rules, len(ranking.designs["cells"])
+    value = verdict.value(best)
+    baseline = against(
+        value,
+        verdict.value(verdict.baseline),
+        "what exists" if rules.has_baseline else "no reserve",
+    )
+    sentences, assumed = _fate(verdict), f"It assumes the prey fence {fence}."
+    if verdict.all_tie and count > 1:
+        if sentences and goal.time is None:
+            return [*sentences, "So the designs tie, and none is recommended.", assumed]
+        return [
+            *sentences,
+            f"All {count:,} designs tie: they differ by less than the numerical error, so none is "
+            f"recommended over another. With {_named(verdict, best)}, say, {goal} is "
+            f"{with_error(*value)}.",
+            f"That is {baseline}.",
+            assumed,
+        ]
+    among = (
+        f"of {count:,}"
+        if ranking.complete and verdict.champions[0].proven
+        else "found (not proven best)"
+    )
+    chosen = f"The best design {among} is {_named(verdict, best)}"
+    if rules.add:
+        cost = scores.cost(ranking.board, np.array([best.cells]))[0]
+        chosen = f"The best choice {among} is to add {_named(verdict, best)}, at a cost of {cost:g}"
+    pick = against(
+        value, verdict.value(verdict.pick), f"the thesis's pick, {_named(verdict, verdict.pick)}"
+    )
+    return [
+        *sentences,
+        f"{chosen}. With it, {goal} is {with_error(*value)}{_state(verdict)}.",
+        f"That is {baseline}, and "
+        + ("it is also the thesis's pick." if verdict.pick.cells == best.cells else f"{pick}."),
+        assumed,
+        *_margin(verdict),
+        *(_other_goals(verdict) if goal.whole_model else _with_predators(verdict)),
+    ]
+
+
+def _fate(verdict: Verdict) -> list[str]:
+    if verdict.best.persists is not False:
+        return []
+    everywhere = verdict.goal.whole_model and verdict.goal.time is None
+    scope = "under every design that was tried" if everywhere else "even under the best design"
+    return [
+        f"The prey dies out in the long run, {scope}. Larger reserves or tighter fences may hold "
+        "it; `steady` shows how far each reserve is from that."
+    ]
+
+
+def _state(verdict: Verdict) -> str:
+    notes = {"cycle": ", on average over a cycle", "unsettled": ", on average: it does not settle"}
+    return notes.get(verdict.best.state or "", "") if verdict.goal.time is None else ""
+
+
+def _margin(verdict: Verdict) -> list[str]:
+    leaders, tied = verdict.leaders, verdict.tied
+    if tied:
+        everyone = len(tied) == len(leaders) - 1 < len(verdict.comparable) - 1
+        names = "; ".join(_named(verdict, one) for one in tied[:4]) + "; …" * (len(tied) > 4)
+        return [
+            f"It ties with {names}. They differ by less than the numerical error, so their order "
+            f"is not established{'; more designs may tie (raise sweep.leaders)' * everyone}."
+        ]
+    if len(leaders) == 1:
+        return []
+    first, second = (verdict.value(one) for one in leaders[:2])
+    if first.ties(second):
+        return ["The next has the same recovered area, so the larger prey total decides."]
+    return [
+        f"It leads the next, {_named(verdict, leaders[1])}, by {first.value - second.value:.2g}, "
+        "which is more than the numerical error."
+    ]
+
+
+def _other_goals(verdict: Verdict) -> list[str]:
+    sentences = []
+    for goal, one, proven, ties in verdict.champions[1:]:
+        theirs, ours = one.outcomes[goal.name], verdict.best.outcomes[goal.name]
+        if not theirs.value > ours.value or theirs.ties(ours):
+            sentences.append(f"No design was found that clearly beats it by {goal}.")
+            continue
+        price = verdict.ranking.designs["value"][one.row]
+        sentences.append(
+            f"By {goal}, {_named(verdict, one)} would be best"
+            f"{f' (tied with at least {ties} more)' if ties else ''}"
+            f"{'' if proven or ties else ' of those refined'}, with {with_error(*theirs)} against "
+            f"{ours.value:.4g}; but {verdict.goal} would be {price:.4g}."
+        )
+    return sentences
+
+
+def _with_predators(verdict: Verdict) -> list[str]:
+    def hunted(finalist: Finalist) -> float:
+        return float(finalist.spillover.both[0]) if finalist.spillover else math.nan
+
+    known = [one for one in verdict.leaders if math.isfinite(hunted(one))]
+    if not known:
+        return []
+    top = max(known, key=hunted)
+    first = "it stays first among the leaders"
+    if top is not verdict.best:
+        first = f"{_named(verdict, top)} would lead them, with {hunted(top):.4g}"
+    return [
+        f"With predators it has {hunted(verdict.best):.4g} of prey outside at that time, against "
+        f"{hunted(verdict.baseline):.4g} for the baseline; {first}. More spillover can feed only "
+        'more predators: design.goal = "prey_total" ranks by the long run.'
+    ]

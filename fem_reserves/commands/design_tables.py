@@ -1,0 +1,175 @@
+"""A verdict as the tables and the summary of `design --simulate`."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table, select, table_from_rows
+from fem_reserves.design import scores
+from fem_reserves.design.goals import WHOLE_MODEL
+from fem_reserves.design.outcomes import rank_correlation, spread_of
+from fem_reserves.design.screening.funnel import merit_order
+from fem_reserves.design.selection import top
+from fem_reserves.design.sweep.engines import OUTCOMES
+from fem_reserves.design.verdict import Crossover, Finalist, Verdict
+from fem_reserves.feedback import note
+from fem_reserves.output.tables import label
+
+AGREEMENT = (0.01, 0.01)
+"""How near to `simulate` a sweep must be: relative in the prey, and as a part of the habitat."""
+
+
+def _finalists(verdict: Verdict) -> list[tuple[str, Finalist]]:
+    exists = verdict.ranking.board.rules.has_baseline
+    return [
+        *(("leader", leader) for leader in verdict.leaders),
+        ("score's pick", verdict.pick),
+        ("what exists" if exists else "no reserve", verdict.baseline),
+    ]
+
+
+def _numbers(verdict: Verdict, finalist: Finalist) -> dict[str, float]:
+    runs, designs, row = finalist.spillover, verdict.ranking.designs, {}
+    assert runs is not None
+    for k, name in enumerate(OUTCOMES):
+        row[name], row[f"{name}_error"] = runs.fine[k], runs.errors[k]
+        row[f"{name}_simulate"] = runs.plain[k]
+        row[f"{name}_sweep"] = np.nan if finalist.row is None else designs[name][finalist.row]
+        row[f"{name}_with_predators"] = runs.both[k]
+    row["value"], row["value_error"] = verdict.value(finalist)
+    return row | _finals(verdict, finalist)
+
+
+def _finals(verdict: Verdict, finalist: Finalist) -> dict[str, float]:
+    """The whole model's outcomes: the finalist's own, or else as screened."""
+    designs, names = verdict.ranking.designs, WHOLE_MODEL if verdict.goal.whole_model else ()
+    return {
+        f"final_{name}": finalist.outcomes[name].value
+        if name in finalist.outcomes
+        else float(designs[f"final_{name}"][finalist.row])
+        for name in names
+    }
+
+
+def _spillover_noise(verdict: Verdict) -> tuple[float, float]:
+    """How much each of its two outcomes may vary by error alone."""
+    areas = [one.spillover.errors[1] for one in verdict.leaders if one.spillover is not None]
+    return 2 * verdict.best.outcomes["spillover"].error, 2 * float(np.nan_to_num(areas).max())
+
+
+def standings(verdict: Verdict, rows: Array) -> Table:
+    """These designs' outcomes, their rank among all, and the part of the best that they forgo:
+    by the spillover, and by the goal unless all tie."""
+    designs = verdict.ranking.designs
+    prey, values = designs["prey_outside"], verdict.comparable
+    distinct, best = spread_of(prey) > _spillover_noise(verdict)[0], np.fmax.reduce(prey)
+    table = {name: designs[name][rows] for name in OUTCOMES} | {
+        "outcome_rank": 1 + distinct * np.searchsorted(np.sort(-prey), -prey[rows]),
+        "regret": distinct * (best - prey[rows]) / (best or 1.0),
+        "value": designs["value"][rows],
+    }
+    if verdict.all_tie:
+        return table
+    regret = (
+        1 - values[rows] / (np.nanmax(values) or 1.0) if np.nanmax(values) else 0 * values[rows]
+    )
+    return table | {"value_rank": verdict.ranks(rows), "value_regret": regret}
+
+
+def correlations(verdict: Verdict) -> Table:
+    """Each score, and the objective at each α, against each outcome."""
+    ranking, designs = verdict.ranking, verdict.ranking.designs
+    predictors = {name: designs[name] for name in ("growth", "shape", "position")}
+    for alpha in ranking.board.rules.alphas:
+        predictors[f"objective at α = {alpha:g}"] = ranking.objective.merit(designs, alpha)
+    if verdict.goal.whole_model:
+        predictors["spillover"] = designs["prey_outside"]
+    noises = dict(zip(OUTCOMES, _spillover_noise(verdict), strict=True))
+    noises["value"] = np.inf if verdict.all_tie else 2 * verdict.value(verdict.best).error
+    outcomes = designs | {"value": verdict.comparable}
+    return table_from_rows(
+        [
+            {"score": name} | {k: rank_correlation(score, outcomes[k], noises[k]) for k in noises}
+            for name, score in predictors.items()
+        ]
+    )
+
+
+def _gamma(verdict: Verdict) -> Table:
+    """The columns without a prefix are the spillover's."""
+    table = dict(verdict.spillover_crossover.table if verdict.spillover_crossover else {})
+    for name, column in verdict.crossover.table.items() if verdict.crossover else ():
+        table[name if name == "gamma" else f"value_{name}"] = column
+    return table
+
+
+def tables_of(verdict: Verdict) -> dict[str, Table]:
+    designs, board = verdict.ranking.designs, verdict.ranking.board
+    count = min(board.rules.portfolio, int(np.isfinite(designs["value"]).sum()))
+    rows = top(verdict.comparable, count)
+    if verdict.goal.name == "recovered_area":
+        finals: Table = {name: designs[f"final_{name}"] for name in WHOLE_MODEL}
+        everything = np.arange(len(designs["value"]))
+        rows = merit_order(finals, "recovered_area", everything, board.units.areas.sum())[:count]
+    leaders = [
+        {"role": role, "cells": label(one.cells)} | _numbers(verdict, one)
+        for role, one in _finalists(verdict)
+    ]
+    goals = [
+        {"goal": goal.name, "cells": label(one.cells)}
+        | dict(zip(("value", "value_error"), one.outcomes[goal.name], strict=True))
+        | {"proven": proven and verdict.ranking.complete, "ties": ties}
+        | _finals(verdict, one)
+        for goal, one, proven, ties in verdict.champions
+    ]
+    front = {name: designs[name] for name in designs if name == "cells" or "final_" in name}
+    return {
+        "leaders": table_from_rows(leaders),
+        "correlations": correlations(verdict),
+        "best": select(designs, rows) | standings(verdict, rows),
+        "gamma": _gamma(verdict),
+        "goals": table_from_rows(goals),
+        "front": {} if verdict.front is None else select(front, verdict.front),
+    }
+
+
+def sweep_error(leaders: Table, area: float) -> dict[str, float]:
+    """The spillover sweep's largest differences from `simulate` among the rerun designs."""
+    prey, recovered = (abs(leaders[f"{k}_sweep"] - leaders[f"{k}_simulate"]) for k in OUTCOMES)
+    scale = np.fmax(leaders["prey_outside_simulate"], 100 * leaders["prey_outside_error"])
+    relative = np.nan_to_num(prey / (scale + 1e-300)).max()
+    absolute = np.nan_to_num(recovered).max()
+    if relative > AGREEMENT[0] or absolute > AGREEMENT[1] * area:
+        note(
+            f"The sweep differs from `simulate` by up to {relative:.1%} in prey_outside and "
+            f"{absolute:.3g} in recovered_area. Lower sweep.mesh_size or mesh.size."
+        )
+    return {"prey_outside": float(relative), "recovered_area": float(absolute)}
+
+
+def summary_of(verdict: Verdict) -> dict[str, Any]:
+    board = verdict.ranking.board
+
+    def entry(finalist: Finalist) -> dict[str, Any]:
+        found: dict[str, Any] = {"cells": list(finalist.cells)} | _numbers(verdict, finalist)
+        found |= {"state": finalist.state, "prey_persists": finalist.persists}
+        if board.rules.add:
+            found["added"] = np.setdiff1d(finalist.cells, board.existing).astype(int)
+            found["cost"] = scores.cost(board, np.array([finalist.cells], dtype=int))[0]
+        return found
+
+    def crossing(found: Crossover | None) -> dict[str, Any]:
+        return {"best": found.best, "mean": found.mean, "designs": found.designs} if found else {}
+
+    return {
+        "goal": verdict.goal.name,
+        "judged_at": verdict.goal.time,
+        "best": entry(verdict.best),
+        "pick": entry(verdict.pick),
+        "baseline": entry(verdict.baseline),
+        "all_tie": verdict.all_tie,
+        "tied": [list(one.cells) for one in verdict.tied],
+        "screening": verdict.screening and verdict.screening._asdict(),
+        "crossover": crossing(verdict.spillover_crossover),
+        "value_crossover": crossing(verdict.crossover),
+    }

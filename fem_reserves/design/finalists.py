@@ -1,0 +1,121 @@
+"""Solving a few designs by themselves, each on its own mesh and with its errors."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.goals import WHOLE_MODEL, Goal
+from fem_reserves.design.sweep.engines import outcome_of, stage_two
+from fem_reserves.design.verdict import Finalist, Measured, Spillover
+from fem_reserves.errors import ComputationError
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.longrun.solve import LOOSE, long_run, numerical_errors
+
+_OUTLOOK_STEPS = 600
+
+
+class Examiner:
+    """Saves what it finds. `floor` is an amount of prey too small to mean anything, and no error
+    is less."""
+
+    def __init__(self, setting: Setting, store: Checkpoints, floor: float) -> None:
+        self._setting, self._store, self.floor = setting, store, floor
+
+    def _kept(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        if (found := self._store.load(name)) is None:
+            self._store.save(name, found := compute())
+        return found
+
+    def _problem(self, cells: Sequence[int]) -> Problem:
+        return self._setting.problem(self._setting.design_layout(cells))
+
+    def with_spillover(self, finalist: Finalist, name: str | None = None) -> Finalist:
+        cells = finalist.cells
+        runs = self._kept(name or _name("spillover", cells), lambda: self._spillover(cells))
+        found = Spillover(**runs)
+        value = Measured(float(found.fine[0]), max(float(found.errors[0]), self.floor))
+        return replace(finalist, spillover=found, outcomes=finalist.outcomes | {"spillover": value})
+
+    def _spillover(self, cells: Sequence[int]) -> dict[str, Array]:
+        plain, both = stage_two(self._setting, cells), np.full(2, np.nan)
+        if len(self._setting.species) == 2:
+            both = outcome_of(stage_two(self._setting, cells, predators=True))
+        tight = _tighter(plain)
+        runs = {"plain": plain, "tight": tight, "fine": _finer(tight)}
+        return {name: outcome_of(problem) for name, problem in runs.items()} | {"both": both}
+
+    def with_whole_model(self, finalist: Finalist, goal: Goal) -> Finalist:
+        """By marching, to the goal's time or until the state is established."""
+        problem = self._problem(finalist.cells)
+        found = self._kept(
+            _name("whole", finalist.cells),
+            lambda: _long_run(problem) if goal.time is None else _at_time(problem, goal.time),
+        )
+        floors = {"recovered_area": 1e-9 * problem.layout.habitat.area}
+        outcomes = {
+            name: Measured(float(value), max(float(error), floors.get(name, self.floor)))
+            for name, value, error in zip(
+                WHOLE_MODEL, found["values"], found["errors"], strict=True
+            )
+        }
+        finalist = replace(finalist, outcomes=finalist.outcomes | outcomes)
+        if "state" not in found:
+            return finalist
+        return replace(finalist, state=str(found["state"]), persists=bool(found["persists"]))
+
+    def with_outlook(self, finalist: Finalist) -> Finalist:
+        """With a cheap look at its long run, for a goal that does not see that far."""
+        problem = self._problem(finalist.cells)
+        problem = problem.retimed(tolerance=max(problem.time.tolerance, LOOSE / 4))
+        try:
+            found = long_run(problem, steps=_OUTLOOK_STEPS)
+        except ComputationError:
+            return finalist
+        if found.settled.kind == "unsettled":
+            return finalist
+        return replace(finalist, state=found.settled.kind, persists=found.persists[0])
+
+
+def _name(kind: str, cells: Sequence[int]) -> str:
+    return f"{kind}-{hashlib.sha256(str(list(cells)).encode()).hexdigest()[:16]}"
+
+
+def _tighter(problem: Problem) -> Problem:
+    return problem.retimed(tolerance=problem.time.tolerance / 10, stepper="adaptive", step=None)
+
+
+def _finer(problem: Problem) -> Problem:
+    return replace(problem, resolution=replace(problem.resolution, refinements=1))
+
+
+def _long_run(problem: Problem) -> dict[str, Any]:
+    found = long_run(problem, marched=True)
+    final = found.settled.final
+    errors = final if found.settled.failure else numerical_errors(found)
+    return {
+        "values": [getattr(final, name) for name in WHOLE_MODEL],
+        "errors": [getattr(errors, name) for name in WHOLE_MODEL],
+        "state": found.settled.kind,
+        "persists": found.persists[0],
+    }
+
+
+def _at_time(problem: Problem, time: float) -> dict[str, Any]:
+    """What `simulate` gives. Twice each change bounds its error at any order from 1 up."""
+
+    def outcomes(posed: Problem) -> Array:
+        solution = solve_fem(posed)
+        final = {name: column[-1] for name, column in solution.timeseries.items()}
+        final["prey_total"] = final["prey_reserve"] + final["prey_outside"]
+        return np.array([np.nan if solution.failure else final[name] for name in WHOLE_MODEL])
+
+    problem = problem.retimed(end=time, save_every=time)
+    plain, tight, fine = map(outcomes, (problem, _tighter(problem), _finer(problem)))
+    return {"values": plain, "errors": 2 * (abs(tight - plain) + abs(fine - plain))}

@@ -1,0 +1,53 @@
+"""The direct solve for many designs in one call, so that threads do not wait for the GIL."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.solvers.compiled import kernel
+from fem_reserves.solvers.longrun.arnoldi import arnoldi
+from fem_reserves.solvers.longrun.newton import measure, relax, system_of
+from fem_reserves.solvers.longrun.terrain import Laws, Terrain
+
+ARNOLDI_STEPS = 10
+
+
+class Request(NamedTuple):
+    """`guess` is `Start.densities`, and `roles` picks from it for each design and triangle. The
+    areas above both `levels` are measured."""
+
+    guess: Array
+    roles: Array
+    span: float
+    tolerance: float
+    levels: tuple[float, float]
+    corrections: int
+
+
+@kernel
+def solve_all(
+    terrain: Terrain, laws: Laws, regions: Array, request: Request, out: Array, hessenbergs: Array
+) -> None:
+    """For each row of regions: `measure` at each level, and Arnoldi's matrix for minus the inverse
+    of the Jacobian. A design is skipped if the solve fails, or if it empties a reserve, which
+    so few of Arnoldi's steps might take for stable."""
+    richest = request.guess[1, 0].max()
+    for design in range(len(regions)):
+        system = system_of(terrain, laws, regions[design])
+        nodes = system.nodes
+        w, z = np.empty(len(nodes.shares)), np.zeros((len(system.tangent), 2))
+        for s in range(len(nodes.dofs)):
+            for t in range(len(nodes.cells)):
+                for k in range(3):
+                    role = request.roles[design, t]
+                    w[nodes.dofs[s, nodes.cells[t, k]]] = request.guess[role, s, t, k]
+        guess = w.copy()
+        sound = relax(system, w, z, request.span, request.tolerance) > 0
+        for n in range(len(nodes.mass)):
+            i = nodes.dofs[0, n]
+            sound &= not (nodes.inside[n] and guess[i] > 0.05 * richest and w[i] < 1e-3 * guess[i])
+        if sound:
+            arnoldi(system, np.sqrt(nodes.shares), hessenbergs[design], request.corrections)
+            for k in range(2):
+                measure(nodes, terrain.areas, w, request.levels[k], out[design, k])

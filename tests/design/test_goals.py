@@ -1,0 +1,273 @@
+"""Ranking by the whole model, against solving each design by itself."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import ROOT, TINY, scenario, setting
+
+import fem_reserves
+from fem_reserves import InputError
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.design_answer import against
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.screening import ladder as ladders
+from fem_reserves.design.screening.funnel import Funnel
+from fem_reserves.design.screening.ladder import Ladder
+from fem_reserves.design.verdict import Measured
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+SMALL = TINY | {"sweep": {"gammas": [], "leaders": 2}, "design__horizon": 1}
+THREE = {"landscape": {"blocks": 3, "block_size": 1 / 3}, "mesh__size": 0.12, "design__size": 1}
+THREE |= {
+    "sweep": {"gammas": [], "leaders": 2},
+    "design__horizon": 1,
+    "design__candidate_density": 0,
+}
+
+
+def ranked(base=SMALL, **keys):
+    return fem_reserves.find_designs(scenario(**base | keys), simulate=True)
+
+
+def alone(cells, base=SMALL, **keys):
+    posed = scenario(**base | keys, design__cells=list(map(int, cells)))
+    return fem_reserves.steady_state(posed).summary["final"]
+
+
+@pytest.fixture(scope="module")
+def default():
+    return ranked(mesh__size=0.06)
+
+
+@pytest.fixture(scope="module")
+def finals(default):
+    found = [alone(cells, mesh__size=0.06) for cells in default.designs["cells"]]
+    return {name: np.array([final[name] for final in found]) for name in found[0]}
+
+
+def test_every_value_is_within_its_error_of_the_designs_own_long_run(default, finals):
+    designs, best = default.designs, default.summary["best"]
+    assert default.summary["goal"] == "prey_total"
+    assert (abs(designs["value"] - finals["prey_total"]) <= 1.5 * designs["value_error"]).all()
+    assert best["cells"] == designs["cells"][finals["prey_total"].argmax()].tolist()
+    assert best["value"] == pytest.approx(finals["prey_total"].max(), rel=1e-6)
+    assert default.summary["baseline"]["value"] == 0
+    assert len(default.summary["screening"]["mesh_sizes"]) > 1
+
+
+def test_the_best_for_each_goal_and_the_front(default, finals):
+    goals, front = default.tables["goals"], default.tables["front"]
+    values = dict(zip(goals["goal"], goals["value"], strict=True))
+    for name in ("prey_total", "prey_outside", "recovered_area"):
+        assert values[name] == pytest.approx(finals[name].max(), rel=1e-3)
+    assert values["spillover"] == pytest.approx(default.designs["prey_outside"].max(), rel=0.01)
+    total, area = finals["prey_total"], finals["recovered_area"]
+    beaten = ((total > total[:, None]) & (area >= area[:, None])).any(axis=1)
+    assert sorted(front["cells"].tolist()) == default.designs["cells"][~beaten].tolist()
+
+
+def test_released_columns_are_still_the_spillover(default):
+    old = ranked(mesh__size=0.06, format_version=1)
+    assert old.summary["goal"] == "spillover"
+    assert any("format_version = 1" in text for text in old.notes)
+    assert_array_equal(old.designs["value"], old.designs["prey_outside"])
+    for name in ("prey_outside", "recovered_area"):
+        assert_array_equal(default.designs[name], old.designs[name])
+    for name in ("outcome_rank", "regret"):
+        assert_array_equal(default.optima[name], old.optima[name])
+
+
+def test_an_error_bar_covers_a_much_finer_mesh(default):
+    best = default.summary["best"]
+    finer = alone(best["cells"], mesh__size=0.015)["prey_total"]
+    assert abs(finer - best["value"]) <= best["value_error"] < 0.02 * finer
+
+
+def test_judged_at_a_time_it_is_what_simulate_gives():
+    result = ranked(THREE, design__judged_at=4, design__goal="prey_outside")
+    exact = [
+        fem_reserves.simulate(scenario(**THREE, design__cells=cells, time__end=4)).summary["final"]
+        for cells in result.designs["cells"].tolist()
+    ]
+    prey = np.array([final["prey_outside"] for final in exact])
+    assert_allclose(result.designs["value"], prey, rtol=0.01)
+    assert result.summary["best"]["cells"] == result.designs["cells"][prey.argmax()].tolist()
+    assert "at t = 4" in str(result)
+
+
+def test_equal_recovered_areas_go_to_the_larger_prey_total():
+    result = ranked(THREE, design__goal="recovered_area", prey__fence__gamma_out=0.5)
+    designs = result.designs
+    assert not designs["value"].any()
+    assert result.summary["best"]["final_prey_total"] == pytest.approx(
+        designs["final_prey_total"].max(), rel=1e-4
+    )
+    assert np.isnan(result.tables["correlations"]["value"]).all()
+
+
+@pytest.mark.slow
+def test_cycling_designs_are_judged_by_their_means():
+    keys = {"predator__mortality": 0.17, "prey__rate": 0.3, "prey__fence__gamma_out": 1}
+    keys |= {"design__locked_out": [2, 3, 5, 6, 7, 8], "landscape__block_size": 0.16}
+    result = ranked(THREE, **keys)
+    means = [alone(cells, THREE, **keys)["prey_total"] for cells in result.designs["cells"]]
+    assert result.summary["best"]["state"] == "cycle"
+    assert_allclose(result.designs["value"], means, rtol=0.01)
+
+
+def test_designs_with_two_stable_states_get_the_one_that_they_reach():
+    """No reserve is viable alone, and only the richest block's lifts the prey over A."""
+    prey = np.full((3, 3), 0.02)
+    prey[0, 0] = 0.34
+    keys = {"predator__present": False, "prey__initial": prey, "prey__rate": 0.3}
+    keys |= {"prey__reserve__growth": "none", "prey__fence": {"gamma_out": 0}}
+    result = ranked(THREE, **keys)
+    exact = np.array([alone(c, THREE, **keys)["prey_total"] for c in result.designs["cells"]])
+    assert exact.min() < 0.05 and exact.max() > 0.25
+    assert_allclose(result.designs["value"], exact, rtol=0.01)
+
+
+def test_a_contender_that_the_coarse_mesh_underrates_still_wins(monkeypatch):
+    posed = setting(mesh__size=0.04, **{k: v for k, v in TINY.items() if k != "mesh__size"})
+    ladder = Ladder.of(posed, np.arange(16), Goal.of(posed.scenario))
+    random, top = np.random.default_rng(0), len(ladder.rungs) - 1
+    true = random.normal(1, 0.01, 3000)
+    errors = random.uniform(-0.01, 0.0, (top + 1, 3000)) * (np.arange(top + 1) < top)[:, None]
+    errors[:top, true.argmax()] = -0.01
+
+    def solve(_, rung, cells, *more):
+        return dict.fromkeys(ladders.Outcome._fields, (true + errors[rung])[cells[:, 0]])
+
+    monkeypatch.setattr(Ladder, "solve", solve)
+    funnel = Funnel(ladder, np.arange(3000)[:, None], Checkpoints(), None, 1e-9)
+    funnel.screen(None)
+    assert funnel.find_best("prey_total")
+    assert funnel.best("prey_total")[0] == true.argmax()
+    assert len(funnel.refined) < 100
+
+
+@pytest.mark.parametrize("goal", [None, "spillover"])
+def test_extinction_is_said_first_and_nothing_is_ranked(goal):
+    keys = {"prey__reserve__rate": 0.01, "prey__rate": 2, "design__horizon": 20}
+    result = ranked(THREE, **keys, prey__initial=0.02, design__goal=goal, prey__fence__gamma_out=50)
+    assert str(result).startswith("The prey dies out")
+    assert not re.search(r"\d{5}%", str(result))
+    if goal is None:
+        assert result.summary["all_tie"] and "value_rank" not in result.optima
+        assert np.isnan(result.tables["correlations"]["value"]).all()
+        assert "correlation" not in str(result)
+
+
+def test_mirror_images_tie():
+    keys = {"prey__initial": 0.06, "predator__initial": 0.06, "design__locked_out": [1, 3, 4, 5, 7]}
+    result = ranked(THREE, **keys)
+    assert result.summary["all_tie"]
+    assert "All 4 designs tie" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "text"),
+    [
+        ((0.06, 1e-4), (3e-19, 1e-8), "0.0600 ± 0.0002 more than with it (next to nothing)"),
+        ((0.06, 1e-4), (1e-4, 1e-8), "0.0599 ± 0.0002 more than with it (0.00010000 ± 0.00000001)"),
+        (
+            (0.06, 1e-4),
+            (0.05, 1e-4),
+            "0.0100 ± 0.0002, or 20%, more than with it (0.0500 ± 0.0001)",
+        ),
+        ((0.06, 1e-3), (0.0595, 1e-4), "the same as with it (0.0595 ± 0.0001), to within the"),
+    ],
+)
+def test_a_comparison_gives_a_percentage_only_where_it_means_something(own, other, text):
+    assert against(Measured(*own), Measured(*other), "it").startswith(text)
+
+
+def test_after_a_blow_up_it_falls_back_to_the_spillover_unless_a_goal_is_set():
+    keys = {"prey__growth": "allee", "predator__present": False}
+    result = ranked(THREE, **keys)
+    assert result.summary["goal"] == "spillover"
+    assert any("no value" in text and "spillover instead" in text for text in result.notes)
+    with pytest.raises(fem_reserves.ComputationError, match="blow-up"):
+        ranked(THREE, **keys, design__goal="prey_total")
+
+
+def test_units_are_added_to_named_and_locked_ones_and_only_they_are_paid_for():
+    keys = {"design__add": 1, "design__locked_in": [8], "design__budget": 2}
+    keys |= {"design__cost": [[1, 1, 1], [2, 3, 2], [1, 1, 50]], "design__size": 4}
+    keys |= {"design__discs": [[0.6, 0.7, 0.12]]}
+    result = ranked(THREE, **keys, design__cells=[0])
+    best, baseline, designs = result.summary["best"], result.summary["baseline"], result.designs
+    assert designs["cells"].tolist() == [[k, 8] for k in (1, 2, 3, 5, 6, 7)]
+    assert designs["cost"].tolist() == [1, 1, 2, 2, 1, 1]
+    plain = THREE | {"design__discs": keys["design__discs"]}
+    exact = np.array([alone([0, *cells], plain)["prey_total"] for cells in designs["cells"]])
+    assert_allclose(designs["value"], exact, rtol=0.01)
+    assert best["value"] == pytest.approx(exact.max(), rel=1e-4)
+    assert (best["cells"], best["cost"]) == ([*best["added"], 8], designs["cost"][exact.argmax()])
+    assert baseline["value"] == pytest.approx(alone([0, 8], plain)["prey_total"], rel=1e-4)
+    short = scenario(**plain, design__cells=[0, 1, 8], time__end=1, predator__present=False)
+    spillover = fem_reserves.simulate(short).summary["final"]["prey_outside"]
+    assert designs["prey_outside"][0] == pytest.approx(spillover, rel=0.005)
+    assert "than with what exists" in str(result)
+
+
+def test_contiguous_additions_join_what_exists():
+    keys = {"design__add": 2, "design__cells": [0], "design__contiguous": True}
+    found = fem_reserves.find_designs(scenario(**THREE | keys)).designs["cells"]
+    assert found.tolist() == [[1, 2], [1, 3], [1, 4], [3, 4], [3, 6]]
+    with pytest.raises(InputError, match=r"design\.add is 9.*1 of them are reserved already"):
+        fem_reserves.find_designs(scenario(**THREE | keys | {"design__add": 9}))
+
+
+def test_keys_that_are_not_used_are_named():
+    notes = fem_reserves.find_designs(
+        scenario(**THREE, design__cells=[4], design__judged_at=3)
+    ).notes
+    assert any("left out of the search" in text and "design.add" in text for text in notes)
+    assert "`design` without --simulate does not use design.judged_at." in notes
+
+
+@pytest.mark.slow
+def test_the_sweep_over_gamma_follows_the_goal():
+    result = ranked(sweep={"gammas": [1, 20], "leaders": 2}, mesh__size=0.06)
+    there = ranked(prey__fence__gamma_out=20, mesh__size=0.06).designs
+    table = result.tables["gamma"]
+    for kind, shape in (("connected", 2), ("dispersed", 0)):
+        rows = there["shape"] == shape
+        assert table[f"value_best_{kind}"][1] == pytest.approx(there["value"][rows].max(), rel=0.03)
+        assert table[f"best_{kind}"][1] == pytest.approx(there["prey_outside"][rows].max(), 0.005)
+
+
+def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default):
+    posed, calls, solve = default.scenario, [], ladders.WholeModel.__call__
+
+    def counted(self, cells):
+        calls.append(len(cells))
+        if len(calls) == 12:
+            raise KeyboardInterrupt
+        return solve(self, cells)
+
+    monkeypatch.setattr(ladders.WholeModel, "__call__", counted)
+    with pytest.raises(KeyboardInterrupt):
+        fem_reserves.find_designs(posed, simulate=True, workers=1, out="out")
+    calls[:] = [0] * 12
+    resumed = fem_reserves.find_designs(posed, simulate=True, out="out")
+    assert sum(calls) <= sum(default.summary["screening"]["designs"]) - 28
+    assert_array_equal(resumed.designs["value"], default.designs["value"])
+    with pytest.raises(InputError, match="different scenario"):
+        old = fem_reserves.load_scenario(posed, {"format_version": 1})
+        fem_reserves.find_designs(old, simulate=True, out="out")
+
+
+def test_a_sweep_that_release_one_left_unfinished_goes_on_under_the_new_goal(caplog):
+    shutil.copytree(ROOT / "tests/stored/design-checkpoint-1", "out/.unfinished")
+    posed = scenario(ROOT / "tests/stored/study-1/scenario.toml", format_version=None)
+    with caplog.at_level("INFO", "fem_reserves"):
+        result = fem_reserves.find_designs(posed, simulate=True, out="out")
+    assert "Resuming" in caplog.text
+    best = result.summary["best"]
+    assert result.summary["goal"] == "prey_total"
+    assert best["prey_outside"] == pytest.approx(best["prey_outside_sweep"], rel=0.02)
