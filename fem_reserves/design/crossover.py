@@ -45,6 +45,11 @@ def gamma_sweep(
     if own == 0 or scenario.prey.fence.open:
         note("There is no sweep over γ: the fence is open, or prey.fence.gamma_out is 0.")
         return None
+    if not min(scenario.sweep.gammas) <= own <= max(scenario.sweep.gammas):
+        note(
+            f"sweep.gammas does not span the scenario's own γ of {own:g}, so the sweep over γ may "
+            "say little about it. γ is per unit of length; list values on both sides of yours."
+        )
     typical = {kind: rows[spread_rows(len(rows), trial.pool)] for kind, rows in kinds.items()}
     leading = [rows[top(merit[rows], trial.pool)] for rows in kinds.values()]
     overall = spread_rows(len(cells), trial.pool)

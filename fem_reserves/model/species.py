@@ -92,6 +92,12 @@ class Species:
     reserve: Prey | Predator
     fences: tuple[Fence, ...] = ()
 
+    @property
+    def has_maps(self) -> bool:
+        """Whether any coefficient varies from place to place on one side of the fence."""
+        values = (vars(side).items() for side in (self.outside, self.reserve))
+        return any(callable(value) for own in values for key, value in own if key != "initial")
+
     def local(self, points: Array, inside: Array) -> Local:
         """The coefficients at points, each of which is in a reserve or not."""
         values = np.empty((len(Local._fields), len(points)))

@@ -66,6 +66,6 @@ print(f"All designs: spillover {short:.1f} s, long run {long:.1f} s, ratio {long
 rows = np.random.default_rng(0).choice(len(designs), 200, replace=False)
 own = funnel.ladder.solve(funnel.top, designs[rows], None, None)
 for name in ("prey_total", "prey_outside", "recovered_area"):
-    gaps, scale = abs(funnel.values(0)[name][rows] - own[name]), own[name].mean()
+    gaps, scale = abs(funnel.estimates()[name][rows] - own[name]), own[name].mean()
     print(f"{name}: errs by {np.median(gaps):.2g}, at most {gaps.max():.2g}, of {scale:.2g}.")
 print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB.")

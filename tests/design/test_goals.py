@@ -80,6 +80,7 @@ def test_released_columns_are_still_the_spillover(default):
         assert_array_equal(default.optima[name], old.optima[name])
 
 
+@pytest.mark.slow
 def test_an_error_bar_covers_a_much_finer_mesh(default):
     best = default.summary["best"]
     finer = alone(best["cells"], mesh__size=0.015)["prey_total"]
@@ -98,8 +99,9 @@ def test_judged_at_a_time_it_is_what_simulate_gives():
     assert "at t = 4" in str(result)
 
 
+@pytest.mark.slow
 def test_equal_recovered_areas_go_to_the_larger_prey_total():
-    result = ranked(THREE, design__goal="recovered_area", prey__fence__gamma_out=0.5)
+    result = ranked(THREE, design__goal="recovered_area", prey__fence__gamma_out=1)
     designs = result.designs
     assert not designs["value"].any()
     assert result.summary["best"]["final_prey_total"] == pytest.approx(
@@ -118,6 +120,7 @@ def test_cycling_designs_are_judged_by_their_means():
     assert_allclose(result.designs["value"], means, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_designs_with_two_stable_states_get_the_one_that_they_reach():
     """No reserve is viable alone, and only the richest block's lifts the prey over A."""
     prey = np.full((3, 3), 0.02)

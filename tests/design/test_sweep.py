@@ -191,6 +191,20 @@ def test_a_stopped_sweep_finishes_with_the_same_table(signal, unbroken, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("keys", [{}, {"design__judged_at": 2}], ids=["long run", "at a time"])
+def test_dask_gives_the_same_values_under_the_whole_model(keys):
+    distributed = pytest.importorskip("distributed")
+    posed = scenario(**TINY | keys, sweep={"gammas": [], "leaders": 2}, design__horizon=1)
+    options = {"n_workers": 1, "host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with distributed.LocalCluster(processes=False, **options) as cluster:
+        spread = fem_reserves.find_designs(
+            posed, simulate=True, scheduler=cluster.scheduler_address
+        )
+    local = fem_reserves.find_designs(posed, simulate=True, workers=1)
+    assert_array_equal(spread.designs["value"], local.designs["value"])
+
+
+@pytest.mark.slow
 def test_a_dask_sweep_survives_the_loss_of_a_worker(unbroken, tmp_path):
     distributed = pytest.importorskip("distributed")
     from concurrent.futures import ThreadPoolExecutor

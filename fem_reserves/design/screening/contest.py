@@ -158,7 +158,7 @@ class Contest:
 
 
 def _columns(funnel: Funnel, best: Finalist, name: GoalName) -> Table:
-    values = funnel.values()
+    values = funnel.estimates()
     errors = funnel.screening_errors(name)[funnel.rung] + best.outcomes[name].error
     own = {"value": values[name], "value_error": errors}
     return own | {f"final_{other}": values[other] for other in WHOLE_MODEL}

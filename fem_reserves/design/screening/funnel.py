@@ -145,11 +145,14 @@ class Funnel:
         return not len(self._contenders(name))
 
     def estimates(self) -> Table:
-        """The values, less the median error of the rung that each comes from."""
+        """The values, with each coarse mesh's amounts of prey scaled by the median ratio that the
+        sample showed between the scenario's mesh and that one."""
         values = self.values()
         for name in ("prey_total", "prey_outside"):
-            bias = [np.median(change) if len(change) else 0.0 for change in self.changes(name)]
-            values[name] = values[name] + np.array(bias)[self.rung]
+            sample = self.solved[:, spread_rows(len(self.cells), SAMPLE), _COLUMNS[name]]
+            sample = sample[:, (sample > self.floor).all(axis=0)]
+            if sample.size:
+                values[name] = values[name] * np.median(sample[-1] / sample, axis=1)[self.rung]
         return values
 
     def find_leaders(self, name: str, count: int, effort: float) -> Array:

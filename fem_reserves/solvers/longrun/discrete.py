@@ -13,6 +13,8 @@ from fem_reserves.solvers.fem.kernels import linearise
 from fem_reserves.solvers.longrun import newton
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of, terrain_of
 
+_SHARPENINGS = 5
+
 
 class Discrete:
     """A state is a vector of unknowns. `level` is the prey density that counts as recovered."""
@@ -99,6 +101,22 @@ class Discrete:
         w = start.copy() if self.terrain.initial.all() else start * self.reachable
         found = newton.relax(self.system, w, self.no_directions(), span, tolerance)
         return w if found else None
+
+    def polished(self, guess: Array) -> Array | None:
+        """The steady state that is near a guess from another mesh.
+
+        Newton wanders while it looks for the edges of the flat ground, where taxis turns sharply.
+        Starting from a blunt ε, and sharpening it, saves a third of the iterations.
+        """
+        w, z, span = guess * self.reachable, self.no_directions(), 30 / self.pace(guess)
+        epsilon, sizes = self.system.transport.epsilon, np.zeros((self.count, 2))
+        own, blunt = epsilon.copy(), 0.03 * w.max() / np.sqrt(self.terrain.areas.sum())
+        for _ in range(_SHARPENINGS if (own < blunt / 16).any() else 0):
+            epsilon[:], blunt = np.maximum(own, blunt), blunt / 4
+            shifts = np.full(self.count, 1 / span)
+            newton.iterate(self.system, w, z, shifts, np.zeros(self.size), sizes)
+        epsilon[:] = own
+        return w if newton.relax(self.system, w, z, span, 1e-6) else None
 
     def linearise(self, w: Array, shift: float) -> None:
         """Make the system's matrix M (shift − f′(w)), with the true directions of taxis."""

@@ -6,6 +6,7 @@ animals cannot found a population.
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import eigs
 
 from fem_reserves.arrays import Array
@@ -41,5 +42,13 @@ class Invasion:
         return self._principal(unknowns, nodes.coefficients[0, 0, own].max())
 
     def of_landscape(self) -> float:
-        nodes = self._model.nodes
-        return self._principal(np.unique(nodes.dofs[0]), nodes.coefficients[0, 0].max())
+        """The fastest of the parts between which animals do not move both ways."""
+        nodes, best = self._model.nodes, -np.inf
+        prey, place = np.unique(nodes.dofs[0], return_inverse=True)
+        count, part = connected_components(self._rates[prey][:, prey] != 0, connection="strong")
+        bounds = np.full(count, -np.inf)
+        np.maximum.at(bounds, part[place], nodes.coefficients[0, 0])
+        for k in np.argsort(-bounds):
+            if bounds[k] > best:
+                best = max(best, self._principal(prey[part == k], bounds[k]))
+        return best

@@ -74,8 +74,7 @@ class Posed:
 
     def continued(self, other: "Posed", found: Settled) -> Array | None:
         """The steady state on this mesh that is nearest to one on another."""
-        guess = self.read_from(other, found.state)
-        return self.model.relaxed(guess, 30 / self.model.pace(guess))
+        return self.model.polished(self.read_from(other, found.state))
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,8 @@ def laws_of(fences: Sequence[Sequence[Fence]]) -> Laws:
 
 def terrain_of(mesh: Mesh, species: Sequence[Species], rough: bool) -> Terrain:
     sides = [np.full(len(mesh.areas), inside) for inside in (False, True)]
-    means = np.array([[cell_means(mesh, s.local, rough, side) for s in species] for side in sides])
+    varied = rough and any(kind.has_maps for kind in species)
+    means = np.array([[cell_means(mesh, s.local, varied, side) for s in species] for side in sides])
     local = Local(*np.moveaxis(means, 2, 0))
     initial = [[cell_means(mesh, s.initial, rough, side) for s in species] for side in sides]
     facing, twin = np.full((2, mesh.triangles.size), -1)
