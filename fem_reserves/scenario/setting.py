@@ -134,7 +134,8 @@ class Setting:
     def given_layout(self) -> Layout:
         """The design that the scenario names."""
         layout, design = self._with_named(()), self.scenario.design
-        units = self.units.features if design.cells or design.add else ()
+        ruled = self.scenario.prey.fences or self.scenario.predator.fences
+        units = self.units.features if ruled and (design.cells or design.add) else ()
         self.check_rules([*units, *layout.reserves])
         return layout
 
@@ -184,6 +185,8 @@ class Setting:
         other = Setting(load_scenario(self.scenario, overrides), self.ground)
         if "units" in self.__dict__:
             other.units = self.units
+        if "_drawn" in self.__dict__ and not any(f"design.{key}" in overrides for key in _DRAWN):
+            other._drawn = self._drawn
         return other
 
     def reserving(self, cells: Sequence[int]) -> "Setting":
@@ -196,10 +199,7 @@ class Setting:
             rules = getattr(self.scenario, kind.name).fences
             kept = [rule for rule in rules if any(_picks(rule, reserve) for reserve in present)]
             overrides[f"{kind.name}.fences"] = as_data(tuple(kept))
-        other = self.varied(overrides | {"design.cells": sorted({*named, *cells})})
-        if design.add:
-            other._drawn = self._drawn
-        return other
+        return self.varied(overrides | {"design.cells": sorted({*named, *cells})})
 
 
 def _picks(rule: Any, reserve: Feature) -> bool:
