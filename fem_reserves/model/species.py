@@ -45,6 +45,10 @@ class Local(NamedTuple):
     c3: Array
     interaction: Array
 
+    @property
+    def cubic(self) -> tuple[Array, Array, Array]:
+        return self.c1, self.c2, self.c3
+
 
 @dataclass(frozen=True)
 class Prey:

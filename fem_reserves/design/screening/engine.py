@@ -125,7 +125,8 @@ class WholeModel:
     def _all_at_once(self, regions: Array) -> Array:
         """The measures at both levels, with NaN for a design whose state is in any doubt."""
         measures, steps = np.full((len(regions), 2, 5), np.nan), kernels.ARNOLDI_STEPS
-        if self.start is None or not self.terrain.initial.all():
+        screening = self.hope > 0
+        if self.start is None or not screening or not self.terrain.initial.all():
             return measures
         request = kernels.Request(
             guess=self.start.densities,

@@ -30,9 +30,9 @@ def solve_all(
     terrain: Terrain, laws: Laws, regions: Array, request: Request, out: Array, hessenbergs: Array
 ) -> None:
     """For each row of regions: `measure` at each level, and Arnoldi's matrix for minus the inverse
-    of the Jacobian. A design is skipped if the solve fails, or if it empties a reserve, which
-    so few of Arnoldi's steps might take for stable."""
-    richest = request.guess[1, 0].max()
+    of the Jacobian. A design is skipped if the solve fails, or if it empties a place of either species,
+    which so few of Arnoldi's steps might take for stable."""
+    area = terrain.areas.sum()
     for design in range(len(regions)):
         system = system_of(terrain, laws, regions[design])
         nodes = system.nodes
@@ -44,9 +44,11 @@ def solve_all(
                     w[nodes.dofs[s, nodes.cells[t, k]]] = request.guess[role, s, t, k]
         guess = w.copy()
         sound = relax(system, w, z, request.span, request.tolerance) > 0
-        for n in range(len(nodes.mass)):
-            i = nodes.dofs[0, n]
-            sound &= not (nodes.inside[n] and guess[i] > 0.05 * richest and w[i] < 1e-3 * guess[i])
+        means = np.zeros(len(nodes.dofs))
+        for i in range(len(w)):
+            means[nodes.species[i]] += nodes.shares[i] * guess[i] / area
+        for i in range(len(w)):
+            sound &= not (guess[i] > 0.2 * means[nodes.species[i]] and w[i] < 1e-3 * guess[i])
         if sound:
             arnoldi(system, np.sqrt(nodes.shares), hessenbergs[design], request.corrections)
             for k in range(2):

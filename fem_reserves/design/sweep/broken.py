@@ -46,9 +46,7 @@ class SharedMesh:
         self._local = [Local(*cell_means(mesh, prey.local, rough, inside)) for inside in sides]
         self._mass = np.bincount(self._nodes.ravel(), np.repeat(mesh.areas / 3, 3))
         self._initial = self._nodal([cell_means(mesh, prey.initial, rough, k) for k in sides])
-        self._cubic = np.array(
-            [self._nodal([local.c1, local.c2, local.c3]).T for local in self._local]
-        )
+        self._cubic = np.array([self._nodal(list(local.cubic)).T for local in self._local])
         unit = by_cell(forms.diffusion, basis_on(mesh), D=1.0)
         D = [local.diffusivity for local in self._local]
         self._stiffness = [self._assembled(unit * d[:, None, None]) for d in (*D, np.maximum(*D))]

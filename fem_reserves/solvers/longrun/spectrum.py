@@ -4,6 +4,7 @@ One shift σ sees the eigenvalues that lie within a few σ of the origin, so a f
 hide from it. A ladder of shifts reaches up to the fastest that the reactions or the chase can make.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -90,9 +91,11 @@ def _ripples(model: Discrete, w: Array, values: Array) -> Array:
 
 
 def looks_stable(model: Discrete, w: Array, shift: float) -> bool:
-    """A quick test with one shift, for screening. It overlooks ripples."""
-    for part in _blocks(model, w):
-        values, residuals = ritz_values(model, w, shift, STEPS // 2, part)
+    """A quick test for screening, with one shift and one for any faster reactions. It overlooks
+    ripples."""
+    fastest = _reaction_rate(model, w)
+    for part, rate in product(_blocks(model, w), (shift, fastest)[: 1 + (fastest > 4 * shift)]):
+        values, residuals = ritz_values(model, w, rate, STEPS // 2, part)
         growing = values[(residuals < _PLAUSIBLE) & (values.real >= 0)]
         if len(growing) and not _ripples(model, w, growing).all():
             return False
