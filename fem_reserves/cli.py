@@ -42,6 +42,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
         {
             "levels": {"type": int, "default": 4, "metavar": "N", "help": "of each (default: 4)"},
             "manufactured": _FLAG | {"help": "measure the solvers' orders on an exact solution"},
+            "steady": _FLAG | {"help": "refine the long run, which has no time error"},
         },
     ),
     "ode": (

@@ -32,6 +32,18 @@ NO_REACTIONS = {
     "predator__conversion": 0,
     "predator__mortality": 0,
 }
+WELL_MIXED = {
+    "landscape": {"blocks": 1, "block_size": 1.0},
+    "mesh__size": 0.5,
+    "design__cells": [],
+    "prey__taxis": 0,
+    "prey__diffusivity": 1.0,
+    "predator__taxis": 0,
+    "predator__diffusivity": 1.0,
+}
+HOPF = {"prey__rate": 1.023, "prey__predation": 0.7385, "prey__initial": 0.2075}
+HOPF |= {"predator__conversion": 3, "predator__mortality": 0.6226, "predator__initial": 1.108}
+"""Just off an unstable focus."""
 COMMAND = [sys.executable, "-m", "fem_reserves"]
 
 

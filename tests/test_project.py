@@ -48,9 +48,10 @@ def test_the_tutorial(capsys):
     shutil.copytree(ROOT / "meshes", "meshes")
     for block in blocks("sh", [ROOT / "docs/tutorial.md"]):
         assert main(shlex.split(block.values[0])[1:]) == 0
-    assert (
-        "10 22 37" in fem_reserves.load_result("results/island-design").tables["leaders"]["cells"]
-    )
+    design = fem_reserves.load_result("results/island-design")
+    assert "21 22 33" in design.tables["leaders"]["cells"]
+    # Some designs cut off a headland, where a direct solve can lose the predators.
+    assert design.summary["screening"]["direct"]
     assert "too coarse" not in capsys.readouterr().err
 
 

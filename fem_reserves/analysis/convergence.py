@@ -1,54 +1,26 @@
 """Refining the mesh and the time step apart, and what the differences say."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
-from fem_reserves.geometry.meshing import estimate_nodes
+from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
 from fem_reserves.parallel import each
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.fem.steppers import DEFAULT_STEP
+from fem_reserves.solvers.longrun import refinement
+from fem_reserves.solvers.longrun.solve import LongRun
+from fem_reserves.solvers.richardson import corner_order, extrapolate
 from fem_reserves.solvers.solution import TOTALS
 
 QUANTITIES = (*TOTALS, "recovered_area", "prey_outside_max")
-ASYMPTOTIC, UNCHANGED, NOT_ASYMPTOTIC = "asymptotic", "unchanged", "not in the asymptotic range"
-
-
-class Estimate(NamedTuple):
-    """`error_bar` is that of the finest value. There is an order only in the asymptotic range."""
-
-    order: float
-    richardson: float
-    error_bar: float
-    verdict: str
-
-
-def extrapolate(values: Array, formal: float, noise: float = 0.0) -> Estimate:
-    """From values at three or more sizes, each half the last.
-
-    The range is asymptotic if the changes keep their sign and shrink at an order within 0.5 of
-    both the formal one and that of the level before. A lower order, down to 0.5, as at re-entrant
-    corners, counts only if the level before gives it to within 0.25. The bar is Roache's: the
-    extrapolated change times 1.25 in the range, and the last changes times 3 outside it.
-    """
-    changes = np.diff(values)[-3:]
-    if abs(changes[-2:]).max() <= noise + 1e-12 * abs(values[-1]):
-        return Estimate(np.nan, values[-1], float(abs(changes[-2:]).max()), UNCHANGED)
-    with np.errstate(all="ignore"):
-        orders = np.log2(changes[:-1] / changes[1:])
-    order = float(orders[-1])
-    drift = abs(orders[0] - order)
-    reduced = len(orders) > 1 and 0.5 <= order <= formal and drift <= 0.25
-    if not (reduced or (abs(order - formal) <= 0.5 and drift <= 0.5)):
-        bar = 3 * max(abs(changes[-1]), abs(changes[-2]) / 2**formal)
-        return Estimate(np.nan, np.nan, float(bar), NOT_ASYMPTOTIC)
-    bar = 1.25 * abs(changes[-1]) / (2 ** min(order, formal) - 1)
-    return Estimate(order, values[-1] + changes[-1] / (2**order - 1), float(bar), ASYMPTOTIC)
+ROUNDING = 1e-9
+"""A total below this part of the largest is left out: only its rounding would be analysed."""
 
 
 def with_steps(problem: Problem, steps: Array, parts: int) -> Problem:
@@ -60,14 +32,18 @@ def with_steps(problem: Problem, steps: Array, parts: int) -> Problem:
     return replace(problem.retimed(tolerance=problem.time.tolerance / 100), schedule=schedule)
 
 
-def refine(problem: Problem, levels: int, store: Checkpoints) -> tuple[Table, Table]:
+def refine(
+    problem: Problem, levels: int, store: Checkpoints, thrifty: bool = False
+) -> tuple[Table, Table]:
     """The estimates for each quantity at the last time, and the runs behind them.
 
     The meshes are nested, and the finest has half the scenario's size, or comes from refining
     mesh.file. All take the scenario's own steps, so that the time error cancels between them.
+    If `thrifty`, the finest has the scenario's size, and none is graded.
     """
-    coarsening = 1 if problem.resolution.given else 2 ** (levels - 2)
-    meshes = [replace(problem.resolution.scaled(coarsening), refinements=k) for k in range(levels)]
+    coarsening = 1 if problem.resolution.given else 2 ** (levels - 2 + thrifty)
+    coarsest = replace(problem.resolution.scaled(coarsening), graded=not thrifty)
+    meshes = [replace(coarsest, refinements=k) for k in range(levels)]
     estimate_nodes(problem.layout, meshes[-1])
     own = _run(problem, store, "own")
     jobs = [
@@ -78,7 +54,7 @@ def refine(problem: Problem, levels: int, store: Checkpoints) -> tuple[Table, Ta
 
     def run(job: tuple[str, int, Problem]) -> dict[str, Any]:
         kind, level, posed = job
-        found = _run(posed, store, f"{kind}-{level}")
+        found = _run(posed, store, f"{kind}-{level}{'-thrifty' * thrifty}")
         steps = int(found["count"])
         size = posed.resolution.size / 2**level if kind == "mesh" else posed.time.end / steps
         row = {"refinement": kind, "level": level, "size": size, "unknowns": int(found["unknowns"])}
@@ -107,19 +83,49 @@ def _run(problem: Problem, store: Checkpoints, name: str) -> dict[str, Any]:
 
 def _estimates(problem: Problem, own: Array, runs: Table) -> Table:
     formal = {"mesh": 2 * problem.degree, "time": 2 if problem.time.stepper == "adaptive" else 1}
-    rows = []
+    rows, angle = [], widest_corner(problem.layout)
     for kind in formal:
         for quantity, value in zip(QUANTITIES, own, strict=True):
             if quantity.startswith("predator") and len(problem.species) == 1:
                 continue
             values = runs[quantity][runs["refinement"] == kind]
-            estimate = extrapolate(values, formal[kind], 1e-12 * own[:4].max())
-            best = values[-1] if np.isnan(estimate.richardson) else estimate.richardson
+            least = corner_order(quantity, angle) if kind == "mesh" else None
+            estimate = extrapolate(values, formal[kind], 1e-12 * own[:4].max(), least)
             # The mesh's error is taken with the steps and the tolerance that its levels had.
             start = runs[quantity][runs["refinement"] == "time"][0] if kind == "mesh" else value
             rows.append(
                 {"refinement": kind, "quantity": quantity, "value": value}
-                | {"value_error": abs(start - best) + estimate.error_bar, "finest": values[-1]}
+                | {
+                    "value_error": abs(start - estimate.best(values)) + estimate.error_bar,
+                    "finest": values[-1],
+                }
                 | estimate._asdict()
             )
     return table_from_rows(rows)
+
+
+def refine_steady(found: LongRun, count: int, store: Checkpoints) -> tuple[Table, Table]:
+    """The same two tables for the long run, which has only the mesh to refine."""
+    levels = refinement.nested_levels(found, count, store)
+    runs = table_from_rows(
+        [
+            {"refinement": "mesh", "level": k, "size": level.size, "unknowns": level.unknowns}
+            | dict(zip(refinement.QUANTITIES, level.values, strict=True))
+            for k, level in enumerate(levels)
+        ]
+    )
+    rows = [
+        {"refinement": "mesh", "quantity": name, "value": value, "value_error": error}
+        | {"finest": runs[name][-1]}
+        | estimate._asdict()
+        for name, (value, error, estimate) in refinement.estimates_from(found, levels).items()
+        if np.isfinite(value) and not (name.startswith("predator") and found.posed.model.count == 1)
+    ]
+    return table_from_rows(rows), runs
+
+
+def above_rounding(estimates: Table) -> Array:
+    """Which rows are worth analysing."""
+    totals = np.isin(estimates["quantity"], (*TOTALS, "prey_total"))
+    sizes = np.maximum(abs(estimates["value"]), abs(estimates["finest"]))
+    return ~totals | (sizes > ROUNDING * sizes[totals].max())

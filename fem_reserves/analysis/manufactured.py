@@ -13,7 +13,6 @@ import shapely
 import skfem
 import sympy
 
-from fem_reserves.analysis.convergence import ASYMPTOTIC, NOT_ASYMPTOTIC
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.feedback import progress
 from fem_reserves.geometry.layout import Feature, Layout, disc_polygon
@@ -25,6 +24,7 @@ from fem_reserves.scenario.schema import GridSection, TimeSection
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.grid.solve import solve_grid
+from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC
 
 END = 0.5
 SIZE = 0.1

@@ -5,15 +5,21 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.analysis.comparison import CONVERGED, Comparison
-from fem_reserves.arrays import Table, select
+from fem_reserves.analysis.convergence import ROUNDING
+from fem_reserves.analysis.steady_comparison import steady_differences
+from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import percent, setup_of
 from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.feedback import note
 from fem_reserves.output.results import ComparisonResult
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, long_run
 from fem_reserves.solvers.solution import TOTALS
 
 _MEASURES = ("prey_outside", "prey_outside_max", "recovered_area")
@@ -21,14 +27,16 @@ _MEASURES = ("prey_outside", "prey_outside_max", "recovered_area")
 
 def compare(scenario: Source = None, *, out: Out = None, force: bool = False) -> ComparisonResult:
     """Solve one design by finite elements, by the grid at the scenario's step and at one that
-    does not chatter, and by the well-mixed ODE."""
-    return execute("compare", scenario, {}, out, force, lambda s, work: comparing(s, work.store))
+    does not chatter, and by the well-mixed ODE. Solve its steady state by the first two."""
+    return execute(
+        "compare", scenario, {}, out, force, lambda s, work: compare_methods(s, work.store)
+    )
 
 
-def comparing(setting: Setting, store: Checkpoints) -> ComparisonResult:
+def compare_methods(setting: Setting, store: Checkpoints) -> ComparisonResult:
     layout, cells = chosen_layout(setting)
     problem = setting.problem(layout)
-    warn_if_coarse(problem)
+    warn_of_scales(problem)
     found = Comparison(problem, store)
     table, steps = found.differences(), {"grid": problem.grid.step, CONVERGED: found.step}
     methods = {name: _overview(table, name) for name in found.runs if name != "fem"}
@@ -43,6 +51,8 @@ def comparing(setting: Setting, store: Checkpoints) -> ComparisonResult:
     ]
     sources = _sources(found)
     findings += _chatter(sources) if problem.chases else ["There is no taxis, so nothing chatters."]
+    steady = _steady(problem)
+    findings += _steady_findings(steady)
     summary: dict[str, Any] = {
         "findings": findings,
         "cells": cells,
@@ -55,10 +65,39 @@ def comparing(setting: Setting, store: Checkpoints) -> ComparisonResult:
         "chatter": sources,
         "fence": found.along_fence(),
         "profile": found.profile(),
+        "steady": steady,
     }
     arrays = {name: values[-1] for name, values in found.values.items()}
     arrays |= {"centres": found.centres, "fence": found.runs["fem"].fields.fence}
     return ComparisonResult(setting.scenario, summary, tables, arrays)
+
+
+def _steady(problem: Problem) -> Table:
+    """On the scenario's grid, and on one with half as many cells along a side."""
+    cells, loose = problem.grid.cells, max(problem.time.tolerance, LOOSE / 4)
+    try:
+        found = long_run(problem.retimed(tolerance=loose), steps=BRIEF)
+        if found.settled.kind != "steady" or found.settled.neutral:
+            raise ComputationError("The long run is not known to be a stable steady state.")
+        if not found.persists[0]:
+            raise ComputationError("The prey dies out.")
+        return steady_differences(found, [cells // 2, cells][cells < 8 :])
+    except (ComputationError, InputError) as error:
+        note(f"The steady states are not compared. {error}")
+        return {}
+
+
+def _steady_findings(table: Table) -> list[str]:
+    if not table:
+        return []
+    fem, *grids = rows_of(table)
+    totals = [name for name in TOTALS if fem[name] > ROUNDING * max(fem[k] for k in TOTALS)]
+    gaps = [
+        f"{percent(max(abs(row[name] / fem[name] - 1) for name in totals))} in the totals and "
+        f"{percent(row['prey_l2'])} in the prey field with cells of {row['size']:.3g}"
+        for row in grids
+    ]
+    return [f"The grid's steady state differs from the finite elements' by {', and '.join(gaps)}."]
 
 
 def _overview(table: Table, method: str) -> dict[str, Any]:

@@ -1,16 +1,25 @@
 """The `converge` command."""
 
-from fem_reserves.analysis.convergence import ASYMPTOTIC, NOT_ASYMPTOTIC, refine
-from fem_reserves.arrays import rows_of
+import numpy as np
+
+from fem_reserves.analysis.convergence import above_rounding, refine, refine_steady
+from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, Work, execute
-from fem_reserves.commands.wording import setup_of, with_error
+from fem_reserves.commands.wording import percent, setup_of, with_error
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import InputError
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.geometry.meshing import widest_corner
 from fem_reserves.output.results import ConvergenceResult
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.longrun.solve import long_run
+from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order
+
+_TINY = 1e-3
+"""A total whose bar is under this part of it is so accurate only because errors cancel."""
 
 
 def converge(
@@ -18,48 +27,116 @@ def converge(
     *,
     levels: int = 4,
     manufactured: bool = False,
+    steady: bool = False,
     out: Out = None,
     force: bool = False,
 ) -> ConvergenceResult:
     """Refine the mesh and the time step separately, each over `levels` halvings, and estimate the
-    error of each last quantity. With `manufactured`, measure the solvers' own orders against an
-    exact solution instead; the scenario then plays no part."""
+    error of each last quantity. With `steady`, do so for the long run, which has no time error.
+    With `manufactured`, measure the solvers' own orders against an exact solution instead; the
+    scenario then plays no part."""
     if not 3 <= levels <= 8:
         raise InputError(f"--levels must be from 3 to 8, not {levels}.")
+    if steady and manufactured:
+        raise InputError("--steady and --manufactured are two different studies. Choose one.")
 
     def compute(setting: Setting, work: Work) -> ConvergenceResult:
-        return _orders(setting, levels) if manufactured else converging(setting, levels, work.store)
+        if manufactured:
+            return _orders(setting, levels)
+        return (steady_errors if steady else transient_errors)(setting, levels, work.store)
 
-    return execute(
-        "converge", scenario, {"levels": levels, "manufactured": manufactured}, out, force, compute
-    )
+    options = {"levels": levels, "manufactured": manufactured, "steady": steady}
+    return execute("converge", scenario, options, out, force, compute)
 
 
-def converging(setting: Setting, levels: int, store: Checkpoints) -> ConvergenceResult:
+def transient_errors(
+    setting: Setting, levels: int, store: Checkpoints, thrifty: bool = False
+) -> ConvergenceResult:
+    problem, cells = _posed(setting)
+    when = f"at t = {problem.time.end:g}"
+    return _result(setting, problem, cells, when, *refine(problem, levels, store, thrifty))
+
+
+def steady_errors(setting: Setting, levels: int, store: Checkpoints) -> ConvergenceResult:
+    problem, cells = _posed(setting)
+    found = long_run(problem, store)
+    if found.settled.kind == "unsettled":
+        reason = found.settled.failure or "Nothing settles; `steady` says more."
+        raise ComputationError(f"There is no long run to refine. {reason}")
+    when = "of the steady state" if found.settled.kind == "steady" else "of the cycle's means"
+    return _result(setting, problem, cells, when, *refine_steady(found, levels, store))
+
+
+def _posed(setting: Setting) -> tuple[Problem, list[int] | None]:
     layout, cells = chosen_layout(setting)
     problem = setting.problem(layout)
-    warn_if_coarse(problem)
-    estimates, runs = refine(problem, levels, store)
+    warn_of_scales(problem)
+    return problem, cells
+
+
+def _result(
+    setting: Setting,
+    problem: Problem,
+    cells: list[int] | None,
+    when: str,
+    estimates: Table,
+    runs: Table,
+) -> ConvergenceResult:
+    levels, names = runs["level"].max() + 1, estimates["quantity"]
     findings = [
-        f"Errors at t = {problem.time.end:g} from {levels} levels, {setup_of(problem, cells)}"
+        f"Errors {when} from {levels} levels, {setup_of(problem, cells)}"
         f"{'' if len(problem.species) == 2 else ', without predators'}."
     ]
-    rows, errors = rows_of(estimates), {}
-    for mesh, time in zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True):
-        errors[mesh["quantity"]] = error = mesh["value_error"] + time["value_error"]
+    errors = {str(k): estimates["value_error"][names == k].sum() for k in dict.fromkeys(names)}
+    estimates = select(estimates, np.isin(names, names[above_rounding(estimates)]))
+    for name in dict.fromkeys(estimates["quantity"].tolist()):
+        rows = rows_of(select(estimates, estimates["quantity"] == name))
         verdicts = "; ".join(
             f"{row['refinement']}: "
             + (f"order {row['order']:.2f}" if row["verdict"] == ASYMPTOTIC else row["verdict"])
-            for row in (mesh, time)
+            for row in rows
         )
-        findings.append(f"{mesh['quantity']} = {with_error(mesh['value'], error)} ({verdicts}).")
-    if NOT_ASYMPTOTIC in estimates["verdict"]:
-        findings.append(
-            "Outside the asymptotic range there is no order, and the bar is only three times the "
-            "last changes. A smaller mesh.size or time.tolerance may reach the range."
-        )
-    summary = {"findings": findings, "cells": cells, "errors": errors}
+        findings.append(f"{name} = {with_error(rows[0]['value'], errors[name])} ({verdicts}).")
+    summary = {"findings": findings + _causes(problem, estimates), "cells": cells, "errors": errors}
     return ConvergenceResult(setting.scenario, summary, {"convergence": estimates, "runs": runs})
+
+
+def _causes(problem: Problem, estimates: Table) -> list[str]:
+    """Why an order is low or missing, and what to set."""
+    sentences, angle = [], widest_corner(problem.layout)
+    in_mesh, irregular = estimates["refinement"] == "mesh", estimates["verdict"] == NOT_ASYMPTOTIC
+    pointwise = np.isin(estimates["quantity"], ("prey_outside_max", "recovered_area"))
+    bars = estimates["error_bar"] / (abs(estimates["finest"]) + 1e-300)
+    order = corner_order("prey_total", angle)
+    if order and (in_mesh & (irregular | (estimates["order"] < 1.75))).any():
+        sentences.append(
+            f"Re-entrant corners of {angle:.0f}° add an error of order {order:.2f} to the totals, "
+            f"and of {order / 2:.2f} to single densities, beside the usual one. "
+            f"mesh.corner_size = {problem.resolution.size / 10:.1g} makes it much smaller."
+        )
+    if (cancelling := in_mesh & irregular & ~pointwise & (bars < _TINY)).any():
+        sentences.append(
+            f"In {' and '.join(estimates['quantity'][cancelling])} errors of opposite signs nearly "
+            f"cancel. What is left, at most {percent(bars[cancelling].max())}, has no order."
+        )
+    if problem.chases and (in_mesh & irregular & ~cancelling).any():
+        sentences.append(
+            "Taxis turns sharply at the edges of flat ground, which cut through the triangles and "
+            "make the changes irregular. A taxis_epsilon a thousand times the usual gives a clean "
+            "order, but moves the totals by a percent or so."
+        )
+    if (~in_mesh & irregular).any():
+        cause = "the fast, small waves of the chase" if problem.chases else "the solution"
+        sentences.append(
+            f"The steps do not yet resolve {cause}. For an order in time, set time.tolerance = "
+            f"{problem.time.tolerance / 100:g}."
+        )
+    if irregular.any():
+        sentences.append(
+            "Outside the asymptotic range the bar is three times the last changes. A smaller "
+            "mesh.size, or more levels, may reach the range."
+        )
+    return sentences
 
 
 def _orders(setting: Setting, levels: int) -> ConvergenceResult:

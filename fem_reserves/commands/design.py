@@ -11,6 +11,7 @@ from fem_reserves.commands import design_answer, design_findings, design_tables
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import fence_of
 from fem_reserves.design.ensemble import connectedness, ensemble_optima
+from fem_reserves.design.goals import Goal
 from fem_reserves.design.judging import Judge
 from fem_reserves.design.ranking import Ranking, rank_designs
 from fem_reserves.design.selection import frequency, pareto_front, portfolio
@@ -21,7 +22,7 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.output.results import DesignResult
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.scenario.schema import DesignSection
 from fem_reserves.scenario.setting import Setting
 
@@ -74,7 +75,8 @@ def design_reserves(
     summary: dict[str, Any] = {"candidates": len(ranking.board.usable)}
     verdict = None
     if simulate:
-        warn_if_coarse(stage_two(setting, ranking.pick().tolist()))
+        hunted = Goal.of(scenario).whole_model
+        warn_of_scales(stage_two(setting, ranking.pick().tolist(), predators=hunted))
         judge = Judge(setting, ranking, store, workers, scheduler)
         found = judge.verdict()
         verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)

@@ -7,7 +7,7 @@ from fem_reserves.commands.wording import reserves_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.output.results import MeshResult
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import length_scales, warn_if_coarse
+from fem_reserves.scenario.scales import length_scales, warn_of_scales
 from fem_reserves.scenario.setting import Setting
 
 
@@ -19,7 +19,7 @@ def build_mesh(scenario: Source = None, *, out: Out = None, force: bool = False)
 def meshing(setting: Setting) -> MeshResult:
     layout, cells = chosen_layout(setting)
     problem, scenario = setting.problem(layout), setting.scenario
-    warn_if_coarse(problem)
+    warn_of_scales(problem)
     mesh = problem.mesh
     measures, angles = mesh.measures(), mesh.angles()
     lengths = mesh.lengths(np.arange(mesh.triangles.size))

@@ -8,8 +8,9 @@ import numpy as np
 from fem_reserves.analysis.reduction import family_of, spatial_means
 from fem_reserves.arrays import Table, stack
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.cautions import warn_about
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import setup_of
+from fem_reserves.commands.wording import reserves_of, setup_of
 from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
@@ -17,7 +18,7 @@ from fem_reserves.feedback import note
 from fem_reserves.output.results import SimulationResult
 from fem_reserves.parallel import each
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.scales import warn_of_epsilon, warn_of_scales
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.methods import SOLVERS
 from fem_reserves.solvers.solution import SPECIES, Solution
@@ -50,8 +51,11 @@ def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationR
     layout, cells = chosen_layout(setting)
     problem = setting.problem(layout)
     if method == "fem":
-        warn_if_coarse(problem)
+        warn_of_scales(problem)
+    elif method == "grid":
+        warn_of_epsilon(problem)
     solution = SOLVERS[method](problem, store)
+    warn_about(problem, solution, reserves_of(problem, cells))
     tables = {"timeseries": solution.timeseries, "budget": solution.budget}
     final = {name: column[-1] for name, column in solution.timeseries.items()}
     findings = [
@@ -118,7 +122,13 @@ def _ensemble(setting: Setting, method: str, first: Solution, store: Checkpoints
             if solution.failure:
                 note(f"Landscape {seed} stopped early. {solution.failure}")
             store.save(f"seed-{seed}", series := solution.timeseries)
-        return {"seed": np.full(len(series["time"]), seed)} | series
+        # A checkpoint of release 0.1.0 has no error column.
+        unknown = {"recovered_area_error": np.full(len(series["time"]), np.nan)}
+        return (
+            {"seed": np.full(len(series["time"]), seed)}
+            | series
+            | ({} if unknown.keys() <= series.keys() else unknown)
+        )
 
     seeds = ensemble_seeds(setting.scenario)
     return stack(each(run, seeds, "Landscapes"))

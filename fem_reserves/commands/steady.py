@@ -12,7 +12,7 @@ from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SteadyResult
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_if_coarse
+from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.budget import number_compartments, reserve_names
 from fem_reserves.solvers.longrun.rare import Invasion
@@ -34,7 +34,7 @@ def steady_state(scenario: Source = None, *, out: Out = None, force: bool = Fals
 def find_state(setting: Setting, store: Checkpoints) -> SteadyResult:
     layout, cells = chosen_layout(setting)
     problem = setting.problem(layout)
-    warn_if_coarse(problem)
+    warn_of_scales(problem)
     if problem.degree == 2:
         note("The long run takes linear elements on the nodes of mesh.degree = 2.")
     found = long_run(problem, store)

@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 
 from fem_reserves.arrays import Table
+from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.wording import percent, setup_of
 from fem_reserves.feedback import note
 from fem_reserves.geometry.vector_file import listing
 from fem_reserves.solvers.longrun.solve import LongRun
-from fem_reserves.solvers.solution import NO_POPULATION, SPECIES
+from fem_reserves.solvers.solution import SPECIES
 
 
 def findings(
@@ -95,9 +96,5 @@ def warn(found: LongRun) -> None:
             "is the mesh's and is not counted as an instability. Lower mesh.size to be rid of it."
         )
     for name, persists, trough in zip(SPECIES, found.persists, found.troughs, strict=True):
-        if persists and trough < NO_POPULATION:
-            depth = f"{trough:.0e}" if trough > 1e-90 else "less than 1e-90"
-            note(
-                f"The {name} persists only by recovering from {depth} of its earlier total. A real "
-                "population would have died out there."
-            )
+        if persists:
+            warn_of_trough(name, trough)

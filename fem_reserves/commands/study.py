@@ -8,8 +8,8 @@ from typing import Any
 from fem_reserves.analysis.comparison import beside
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands.compare import comparing
-from fem_reserves.commands.converge import converging
+from fem_reserves.commands.compare import compare_methods
+from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import meshing
 from fem_reserves.commands.ode import analysis
@@ -28,7 +28,7 @@ from fem_reserves.scenario.setting import Setting
 
 CHECKED_UNTIL = 30.0
 """`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
-_LEVELS = 3
+_LEVELS = 4
 _QUICK_DESIGNS = 100_000
 
 
@@ -127,10 +127,12 @@ class _Study:
         refined = brief.varied({"predator.present": False}) if self._quick else brief
         self._part("mesh", lambda _: meshing(featured))
         self._check("steady", partial(_established, featured))
-        self._check("compare", partial(comparing, brief))
-        self._check(
-            "converge", partial(converging, refined, _LEVELS), levels=_LEVELS, manufactured=False
-        )
+        self._check("compare", partial(compare_methods, brief))
+        options = {"levels": _LEVELS - self._quick, "manufactured": False}
+        transient = partial(transient_errors, refined, options["levels"], thrifty=True)
+        self._check("converge", transient, **options)
+        long_run = partial(steady_errors, featured, options["levels"])
+        self._check("converge-steady", long_run, **options, steady=True)
         tables = {"methods": self._methods(settings, runs, until)}
         sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
         known = {cells: runs[k].timeseries for cells, k in chosen.items() if k in sound}

@@ -32,7 +32,7 @@ def _changed(data: Any, default: Any, key: str = "") -> Iterator[str]:
 def note_unused_keys(command: str, options: dict[str, Any], scenario: Scenario) -> None:
     if command == "study" or options.get("simulate"):
         return
-    unused = [*_RANKING, *(_STEADY if command == "steady" else ())]
+    unused = [*_RANKING, *(_STEADY if command == "steady" or options.get("steady") else ())]
     if command != "design" and scenario.design.is_given and not options.get("fit"):
         unused.append("design.add")
     keys = [

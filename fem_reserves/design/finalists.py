@@ -12,13 +12,14 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.goals import WHOLE_MODEL, Goal
 from fem_reserves.design.sweep.engines import outcome_of, stage_two
 from fem_reserves.design.verdict import Finalist, Measured, Spillover
-from fem_reserves.errors import ComputationError
+from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fem.solve import solve_fem
-from fem_reserves.solvers.longrun.solve import LOOSE, long_run, numerical_errors
+from fem_reserves.solvers.longrun.refinement import estimates_from, nested_levels
+from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, long_run, numerical_errors
 
-_OUTLOOK_STEPS = 600
+_LEVELS = 4
 
 
 class Examiner:
@@ -58,9 +59,8 @@ class Examiner:
             _name("whole", finalist.cells),
             lambda: _long_run(problem) if goal.time is None else _at_time(problem, goal.time),
         )
-        floors = {"recovered_area": 1e-9 * problem.layout.habitat.area}
         outcomes = {
-            name: Measured(float(value), max(float(error), floors.get(name, self.floor)))
+            name: Measured(float(value), max(float(error), self._least(name)))
             for name, value, error in zip(
                 WHOLE_MODEL, found["values"], found["errors"], strict=True
             )
@@ -70,12 +70,38 @@ class Examiner:
             return finalist
         return replace(finalist, state=str(found["state"]), persists=bool(found["persists"]))
 
+    def with_measured_errors(self, finalist: Finalist) -> Finalist:
+        """With the bars of `converge --steady`, if its state is steady and the meshes fit."""
+        problem = self._problem(finalist.cells)
+
+        def measure() -> dict[str, Any]:
+            found = long_run(problem)
+            estimates = estimates_from(found, nested_levels(found, _LEVELS, Checkpoints()))
+            return {name: estimates[name][1] for name in WHOLE_MODEL}
+
+        if finalist.state != "steady" or not finalist.persists or problem.resolution.given:
+            return finalist
+        try:
+            errors = self._kept(_name("errors", finalist.cells), measure)
+        except (ComputationError, InputError):
+            return finalist
+        measured = {
+            name: finalist.outcomes[name]._replace(
+                error=max(float(errors[name]), self._least(name))
+            )
+            for name in WHOLE_MODEL
+        }
+        return replace(finalist, outcomes=finalist.outcomes | measured)
+
+    def _least(self, name: str) -> float:
+        return 1e-9 * self._setting.ground.habitat.area if name == "recovered_area" else self.floor
+
     def with_outlook(self, finalist: Finalist) -> Finalist:
         """With a cheap look at its long run, for a goal that does not see that far."""
         problem = self._problem(finalist.cells)
         problem = problem.retimed(tolerance=max(problem.time.tolerance, LOOSE / 4))
         try:
-            found = long_run(problem, steps=_OUTLOOK_STEPS)
+            found = long_run(problem, steps=BRIEF)
         except ComputationError:
             return finalist
         if found.settled.kind == "unsettled":

@@ -7,6 +7,7 @@ import shapely
 from shapely.affinity import translate
 
 from fem_reserves import limits
+from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
 from fem_reserves.geometry.mesh import Mesh
@@ -82,7 +83,8 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
     if resolution.fence_size and resolution.fence_size < resolution.size and fence.length:
         finer.append(Refinement(resolution.fence_size, fence))
     if resolution.corner_size and resolution.corner_size < resolution.size:
-        corners = _reentrant_corners([shapely.union_all(faces[k]) for k in (inside, ~inside)])
+        regions = [shapely.union_all(faces[k]) for k in (inside, ~inside)]
+        corners = shapely.MultiPoint(_reentrant_corners(regions)[0])
         if not corners.is_empty:
             smallest = 1e-6 * extent_of(layout.habitat)
             if resolution.corner_size < smallest:
@@ -136,15 +138,23 @@ def _short_sides(faces: Shape, size: float) -> list[Refinement]:
     ]
 
 
-def _reentrant_corners(regions: list[Shape]) -> Shape:
-    """Where a region's interior angle exceeds 200°."""
-    found = [np.empty((0, 2))]
+def _reentrant_corners(regions: list[Shape]) -> tuple[Array, Array]:
+    """Where a region's interior angle exceeds 200°, and those angles."""
+    places, angles = [np.empty((0, 2))], [np.empty(0)]
     for polygon in (part for region in regions for part in polygons_of(region)):
         for ring in shapely.get_rings(shapely.orient_polygons(polygon)):
-            corners = shapely.get_coordinates(ring)
+            corners = shapely.get_coordinates(shapely.remove_repeated_points(ring))
             sides = np.diff(corners, axis=0) @ (1, 1j)
-            found.append(corners[:-1][np.angle(sides / np.roll(sides, 1), deg=True) < -20])
-    return shapely.MultiPoint(np.vstack(found))
+            angle = 180 - np.angle(sides / np.roll(sides, 1), deg=True)
+            places.append(corners[:-1][angle > 200])
+            angles.append(angle[angle > 200])
+    return np.vstack(places), np.concatenate(angles)
+
+
+def widest_corner(layout: Layout) -> float:
+    """The largest re-entrant angle in or outside the reserves, in degrees; 180 if there is none."""
+    regions = [layout.protected, layout.habitat.difference(layout.protected)]
+    return float(_reentrant_corners(regions)[1].max(initial=180.0))
 
 
 def _mismatch(mesh: Mesh, layout: Layout, fence_length: float | None) -> str | None:

@@ -1,10 +1,14 @@
-"""A problem's own scales, and a warning when the mesh does not resolve them."""
+"""A problem's own scales, and warnings when the mesh or ε does not suit them."""
 
 import numpy as np
 
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.scenario.problem import Problem
+
+_SHARPEST, _USUAL, _BLUNTEST = 1e-6, 1e-4, 0.07
+"""Ratios of ε to a usual gradient. The default scenario has about the middle one; at the
+last, its totals move by about 1%."""
 
 
 def length_scales(problem: Problem) -> dict[str, float]:
@@ -22,6 +26,31 @@ def length_scales(problem: Problem) -> dict[str, float]:
                 scales[f"D/k {whose}"] = (local.diffusivity / abs(local.chi)).min()
     taxis = len(problem.species) > 1
     return {k: float(v) for k, v in scales.items() if v < np.inf and (taxis or "D/k" not in k)}
+
+
+def warn_of_scales(problem: Problem) -> None:
+    """For the finite elements."""
+    warn_if_coarse(problem)
+    warn_of_epsilon(problem)
+
+
+def warn_of_epsilon(problem: Problem) -> None:
+    """ε is a gradient, so it has units. It is meant to be far below the other species' usual one,
+    its mean density over the habitat's width."""
+    points, width = lattice_in(problem.layout.habitat, 2500), np.sqrt(problem.layout.habitat.area)
+    for kind, other in zip(problem.species, problem.species[::-1], strict=True):
+        usual = other.initial(points, np.zeros(len(points), dtype=bool)).mean() / width
+        sides = [kind.outside, kind.reserve] if problem.layout.reserves else [kind.outside]
+        for epsilon in {side.taxis_epsilon for side in sides if side.taxis and problem.chases}:
+            if usual > 0 and not _SHARPEST * usual <= epsilon <= _BLUNTEST * usual:
+                effect = "taxis is slower than its stated speed, and results depend on ε"
+                if epsilon < _SHARPEST * usual:
+                    effect = "the solvers lose digits and time, and the results gain nothing"
+                note(
+                    f"{kind.name}.taxis_epsilon = {epsilon:g} does not suit this landscape, where "
+                    f"the {other.name}'s gradients are about {usual:.2g}: {effect}. ε is a density "
+                    f"per unit of length. Set it to {_USUAL * usual:.0e}, unless that is meant."
+                )
 
 
 def warn_if_coarse(problem: Problem) -> None:

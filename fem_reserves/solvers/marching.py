@@ -97,7 +97,9 @@ def _resume(stepper: Stepper, store: Checkpoints) -> list[Frame]:
         columns = store.load(f"frames-{len(frames)}")
         if columns is None:
             return []
-        frames += map(Frame._make, zip(*(columns[name] for name in Frame._fields), strict=True))
-    stepper.state = {key: value if value.ndim else value.item() for key, value in state.items()}
+        rows = zip(*columns.values(), strict=True)
+        frames += [Frame(**dict(zip(columns, row, strict=True))) for row in rows]
+    # A checkpoint of an earlier release lacks some keys, which then keep their first values.
+    stepper.state |= {key: value if value.ndim else value.item() for key, value in state.items()}
     log.info("Resuming from t = %g.", stepper.state["time"])
     return frames[:count]

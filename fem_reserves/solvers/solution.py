@@ -23,14 +23,15 @@ class Frame(NamedTuple):
     flows: Array  # (species, compartments, budget.FLOWS), summed from time 0
     recovered_area: float
     prey_outside_max: float
+    recovered_area_error: float = np.nan  # from the time steps, where the method can tell
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A run up to its end, or up to the `failure` that stopped it.
 
-    `steps` are the times that the adaptive stepper reached. `traces` are the grid method's
-    densities on the two sides of each fence face at the last time.
+    `steps` are the times that the adaptive stepper reached at the scenario's tolerance.
+    `traces` are the grid method's densities on the two sides of each fence face at the last time.
     """
 
     timeseries: Table
@@ -74,4 +75,5 @@ def timeseries_of(frames: list[Frame]) -> Table:
         "recovered_area": np.array([float(frame.recovered_area) for frame in frames]),
         "prey_outside_max": np.array([float(frame.prey_outside_max) for frame in frames]),
         "min_density": np.array([frame.values.min() for frame in frames]),
+        "recovered_area_error": np.array([float(frame.recovered_area_error) for frame in frames]),
     }

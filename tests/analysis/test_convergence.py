@@ -1,10 +1,21 @@
 import numpy as np
 import pytest
-from support import COARSE, SQUARE, scenario
+from scipy.integrate import solve_bvp
+from support import COARSE, SQUARE, problem, scenario
 
 import fem_reserves
-from fem_reserves.analysis.convergence import ASYMPTOTIC, NOT_ASYMPTOTIC, UNCHANGED, extrapolate
+from fem_reserves.analysis.steady_comparison import steady_differences
 from fem_reserves.arrays import rows_of
+from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.grid.solve import solve_grid
+from fem_reserves.solvers.longrun.solve import long_run
+from fem_reserves.solvers.richardson import (
+    ASYMPTOTIC,
+    NOT_ASYMPTOTIC,
+    UNCHANGED,
+    corner_order,
+    extrapolate,
+)
 
 SIZES = 0.5 ** np.arange(4)
 
@@ -70,3 +81,80 @@ def test_compare_blames_chatter_where_it_is_to_blame():
     assert chatter["prey_outside_max"]["mostly_chatter"]
     assert result.summary["steps"]["grid-converged"] * 0.009 / 0.04**2 <= 0.005
     assert "through chatter" in str(result)
+
+
+def test_a_corner_explains_a_low_order_on_three_levels():
+    values = 3 - 0.1 * SIZES[:3] ** (4 / 3) - 0.02 * SIZES[:3] ** 2
+    assert extrapolate(values, 2).verdict == NOT_ASYMPTOTIC
+    estimate = extrapolate(values, 2, least=corner_order("prey_total", 270))
+    assert estimate.verdict == ASYMPTOTIC
+    assert estimate.error_bar >= 3 - values[-1]
+
+
+def test_the_steady_bar_holds_the_exact_answer(tmp_path):
+    """A logistic slab that leaks through one face, against a boundary-value solver."""
+    keys = {"design__polygons": [[[0, 0], [0.24, 0], [0.24, 1], [0, 1]]], "mesh__size": 0.04}
+    result = fem_reserves.converge(scenario(**keys), steady=True, out=tmp_path)
+    x = np.linspace(0, 0.24, 200)
+    slab = solve_bvp(
+        lambda _, y: [y[1], -y[0] * (1 - y[0] / 0.35) / 0.0025, y[0]],
+        lambda wall, fence: [wall[1], wall[2], fence[1] + 5 * fence[0]],
+        x,
+        [0.3 + 0 * x, 0 * x, 0.3 * x],
+        tol=1e-8,
+    )
+    rows = {row["quantity"]: row for row in rows_of(result.convergence)}
+    own, exact = rows["prey_reserve"], slab.y[2, -1]
+    assert abs(own["value"] - exact) <= own["value_error"] < 0.002 * exact
+    assert own["richardson"] == pytest.approx(exact, rel=2e-5)
+    assert own["order"] == pytest.approx(2, abs=0.2)
+    assert "predator_reserve" not in rows and "predator_reserve" not in str(result)
+    assert len(result.tables["runs"]["level"]) == 4
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"prey__fence__gamma_in": 5, "predator__fence__open": True},
+        {"landscape__boundary": "periodic", "predator__present": False},
+    ],
+)
+def test_the_grids_steady_state_approaches_the_finite_elements(keys):
+    found = long_run(problem(design__cells=[0, 1, 8, 16], **keys))
+    table = steady_differences(found, [25, 50])
+    assert table["prey_l2"][2] < min(0.7 * table["prey_l2"][1], 0.02)
+    for name in ("prey_reserve", "prey_outside", "predator_outside"):
+        assert table[name][2] == pytest.approx(table[name][0], rel=0.015)
+
+
+def test_the_grids_direct_solve_is_where_its_steps_end():
+    keys = {"design__cells": SQUARE, "grid": {"cells": 25, "step": 0.01}, "mesh__size": 0.04}
+    keys |= {"prey__taxis_epsilon": 0.1, "predator__taxis_epsilon": 0.1, "prey__fence__gamma_in": 2}
+    posed = problem(**keys, time={"end": 600, "save_every": 600})
+    table, marched = steady_differences(long_run(posed), [25]), solve_grid(posed)
+    for name in ("prey_reserve", "prey_outside", "predator_outside"):
+        assert table[name][1] == pytest.approx(marched.final(name), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_bars_cover_much_finer_runs_with_predators():
+    """docs/verification.md has the count."""
+    covered = []
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        keys = {"landscape": {"blocks": 4, "block_size": 0.25, "seed": seed}}
+        keys["design__cells"] = random.choice(16, random.integers(1, 4), replace=False).tolist()
+        keys["prey__fence"] = {"gamma_out": 10 ** random.uniform(0, 1.3), "gamma_in": seed % 2}
+        keys |= {"prey__rate": 10 ** random.uniform(-2, -0.5), "mesh__size": 0.0625}
+        keys["time"] = dict.fromkeys(("end", "save_every"), int(random.integers(2, 12)))
+        result = fem_reserves.converge(scenario(**keys), levels=3)
+        finer = solve_fem(problem(**keys | {"mesh__size": 0.0156}).retimed(tolerance=2e-4))
+        for row in rows_of(result.convergence):
+            if row["refinement"] == "mesh":
+                name = row["quantity"]
+                covered.append(
+                    abs(row["value"] - finer.final(name)) <= result.summary["errors"][name]
+                )
+    print(f"{sum(covered)} of {len(covered)} bars cover the finer run.")
+    assert sum(covered) >= 0.95 * len(covered)

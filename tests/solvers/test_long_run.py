@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
-from support import NO_REACTIONS, TINY, problem
+from support import HOPF, NO_REACTIONS, TINY, WELL_MIXED, problem
 
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.solvers.fem.linear import LinearElements
@@ -17,17 +17,6 @@ from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.solve import Posed, long_run
 from fem_reserves.solvers.solution import TOTALS
 
-WELL_MIXED = {
-    "landscape": {"blocks": 1, "block_size": 1.0},
-    "mesh__size": 0.5,
-    "design__cells": [],
-    "prey__taxis": 0,
-    "prey__diffusivity": 1.0,
-    "predator__taxis": 0,
-    "predator__diffusivity": 1.0,
-}
-HOPF = {"prey__rate": 1.023, "prey__predation": 0.7385, "prey__initial": 0.2075}
-HOPF |= {"predator__conversion": 3, "predator__mortality": 0.6226, "predator__initial": 1.108}
 FENCES = {
     "default": {},
     "lossy": {"prey__fence": {"gamma_in": 5, "survival": 0.3}, "prey__reserve__diffusivity": 0.006},

@@ -112,7 +112,10 @@ class Contest:
         self._require_values(np.append(table[name], done[-1].outcomes[name].value))
         order = merit_order(table, name, np.arange(len(rows)), funnel.habitat)
         best, *rest = (found[rows[k]] for k in order)
-        best = best if self.goal.time is None else self.examiner.with_outlook(best)
+        examine = (
+            self.examiner.with_outlook if self.goal.time else self.examiner.with_measured_errors
+        )
+        best = examine(best)
         champions = [
             Champion(
                 Goal.named(k, scenario), one, proven[k], funnel.ties(k, 2 * one.outcomes[k].error)

@@ -30,8 +30,8 @@ def solve_all(
     terrain: Terrain, laws: Laws, regions: Array, request: Request, out: Array, hessenbergs: Array
 ) -> None:
     """For each row of regions: `measure` at each level, and Arnoldi's matrix for minus the inverse
-    of the Jacobian. A design is skipped if the solve fails, or if it empties a place of either species,
-    which so few of Arnoldi's steps might take for stable."""
+    of the Jacobian. A design is skipped if the solve fails, or if it empties a place of either
+    species, which so few of Arnoldi's steps might take for stable."""
     area = terrain.areas.sum()
     for design in range(len(regions)):
         system = system_of(terrain, laws, regions[design])

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from fem_reserves.analysis.convergence import ROUNDING
 from fem_reserves.arrays import Table, select
 from fem_reserves.output.data import ResultData
 from fem_reserves.output.figures import style
-from fem_reserves.solvers.solution import SPECIES
+from fem_reserves.solvers.solution import SPECIES, TOTALS
 
 
 def _by_method(table: Table) -> Iterator[tuple[Table, dict[str, Any]]]:
@@ -18,16 +19,23 @@ def _by_method(table: Table) -> Iterator[tuple[Table, dict[str, Any]]]:
 
 
 def _species(result: ResultData) -> tuple[str, ...]:
-    return SPECIES[: 1 + result.scenario.predator.present]
+    """Without a predator that is absent, or at the level of rounding."""
+    prey, *predator = abs(result._arrays["fem"]).max(axis=1)
+    return SPECIES[: 1 + bool(predator and predator[0] > ROUNDING * prey)]
 
 
 def methods(result: ResultData) -> Figure:
     names = ["prey_reserve", "prey_outside", "prey_outside_max", "recovered_area", "prey_l2"]
     names.insert(2, "predator_outside" if result.scenario.predator.present else "prey_max")
+    table = result.tables["comparison"]
+    faint = ROUNDING * (table["prey_reserve"] + table["prey_outside"]).max()
+    names = [name for name in names if name not in TOTALS or table[name].max() > faint]
     labels = {"prey_l2": "prey: relative L2 difference", "prey_max": "prey: largest difference"}
     figure, axes = style.panels(2, 3, 3.7, 2.8)
-    for panel, name in zip(axes.flat, names, strict=True):
-        for rows, options in _by_method(result.tables["comparison"]):
+    for panel in axes.flat[len(names) :]:
+        panel.set_visible(False)
+    for panel, name in zip(axes.flat, names, strict=False):
+        for rows, options in _by_method(table):
             panel.plot(rows["time"], rows[name], **options)
         panel.set(xlabel="time", ylabel=labels.get(name, style.words(name)))
         if name == "prey_outside_max":
@@ -47,7 +55,12 @@ def fence(result: ResultData) -> Figure:
         row[0].set(xlabel=f"x, along y = {rows['y'][0]:.3g}", ylabel=f"{name} density")
         for panel, key in zip(row[1:], ("jump", "flux"), strict=False):
             assert along is not None
-            for rows, options in _by_method(select(along, along["species"] == name)):
+            own = select(along, along["species"] == name)
+            # A flux is a density of the reserve's side times a speed, and may vanish with it.
+            sides = own["reserve"].max(), own["outside"].max()
+            entering = getattr(result.scenario, name).fence.gamma_in > 0
+            panel.set_visible(key == "jump" or entering or sides[0] > ROUNDING * sides[1])
+            for rows, options in _by_method(own):
                 panel.plot(rows["distance"], rows[key], **options)
             panel.set(xlabel="distance along the fence", ylabel=f"{name} {key}")
     style.mark_threshold(axes[0, 0], result.scenario.prey.threshold)

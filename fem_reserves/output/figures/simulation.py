@@ -137,6 +137,9 @@ def totals(result: SimulationData) -> Figure:
     peak.plot(series["time"], series["prey_outside_max"], color=style.BLUE)
     style.mark_threshold(peak, result.scenario.prey.threshold)
     area.plot(series["time"], series["recovered_area"], color=style.BLUE)
+    if np.nan_to_num(error := series.get("recovered_area_error", 0.0)).any():
+        band = np.maximum(series["recovered_area"] - error, 0), series["recovered_area"] + error
+        area.fill_between(series["time"], *band, color=style.BLUE, alpha=0.2, label="time error")
     for axes, name in (
         (sums, "total"),
         (peak, "largest prey density outside"),

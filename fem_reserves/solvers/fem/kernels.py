@@ -12,6 +12,9 @@ from fem_reserves.arrays import Array
 from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.solvers.compiled import kernel
 
+_EVEN = 0.3
+"""That of two densities which differ by a factor of 6.5."""
+
 
 class Transport(NamedTuple):
     """One species' fixed data. Triangle arrays cover only those on which it has taxis."""
@@ -81,8 +84,9 @@ def _fitted(c: float, s: float) -> tuple[float, float, float]:
 
 @kernel
 def _limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[float, float, float]:
-    """For an edge whose conductance is not positive: the central flux where the density is
-    smooth, fading by θ = 2ab/(a² + b²) to the upwind one where either end is empty.
+    """For an edge whose conductance is not positive: Galerkin's central flux, which could drain an
+    empty end. So where the evenness 2ab/(a² + b²) is below `_EVEN`, it fades by a smooth θ to the
+    upwind flux.
 
     Returns the two weights, and the derivative by s. `lagged` weights are never negative.
     """
@@ -90,15 +94,18 @@ def _limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[floa
     if a > 0 and b > 0:
         x, y = a / (a + b), b / (a + b)
         spread, excess = x * x + y * y, c - abs(s) / 2
-        theta, bend = 2 * x * y / spread, 2 * (x - y) ** 2 / spread**2
+        uneven = max(1 - 2 * x * y / spread / _EVEN, 0.0)
+        theta, bend = 1 - uneven**2, 4 * uneven / _EVEN * (x - y) ** 2 / spread**2
+        # θ (x − y)/(x y), which stays finite as an end empties.
+        pull = 2 * (1 + uneven) / _EVEN / spread * (x - y) if uneven else (x - y) / (x * y)
         by_drift -= (0.5 if s >= 0 else -0.5) * theta * (a - b)
         if not lagged:
             forward += excess * (theta - y * bend)
             backward += excess * (theta - x * bend)
         elif x > y:
-            backward -= excess * 2 * x * (x - y) / spread
+            backward -= excess * x * pull
         else:
-            forward -= excess * 2 * y * (y - x) / spread
+            forward += excess * y * pull
     elif s == 0:
         by_drift = (a + b) / 2
     return forward, backward, by_drift

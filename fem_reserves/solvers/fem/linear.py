@@ -1,5 +1,7 @@
 """Linear elements: both species, implicit taxis, and densities that stay non-negative."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_reserves.arrays import Array
@@ -88,10 +90,16 @@ class LinearElements:
         return supply
 
     def assemble(
-        self, w: Array, z: Array, span: float, lagged: bool = False, coupled: bool = True
+        self,
+        w: Array,
+        z: Array,
+        span: float,
+        lagged: bool = False,
+        coupled: bool = True,
+        trend: Array | float = 0.0,
     ) -> tuple[Array, Array]:
-        """M w/span − M f(w), and its matrix as the values of `pattern`."""
-        inertia = self.operators.shares / span
+        """M w (1/span + trend) − M f(w), and its matrix as the values of `pattern`."""
+        inertia = self.operators.shares * (1 / span + trend)
         residual, values = inertia * w + self._fence @ w, self._fence_values.copy()
         values[self._diagonal] += inertia
         for data, own, tangent in self._each(z):
@@ -107,11 +115,17 @@ class LinearElements:
         self.lu.factorise(values)
         return self.lu.solve(right)
 
+    def shifted_solver(self, w: Array, z: Array, shift: Array) -> Callable[[Array], Array]:
+        """Solves with M (shift − f′(w)), until the next factorisation."""
+        self.factorisations += 1
+        self.lu.factorise(self.assemble(w, z, np.inf, trend=shift)[1])
+        return self.lu.solve
+
     def solve(self, stage: Stage, guess: Array, directions: Array, allowed: Array) -> Solved | None:
         ops, supply = self.operators, self._supply(stage)
         w, z = guess, directions.copy()
         for _ in range(ITERATIONS):
-            residual, values = self.assemble(w, z, stage.span)
+            residual, values = self.assemble(w, z, stage.span, trend=stage.trend)
             change = self._solve(values, supply - residual)
             for data, own, tangent in self._each(z):
                 kernels.update_direction(data, change, tangent, own)
@@ -123,14 +137,18 @@ class LinearElements:
                 break
         else:
             return None
+        companion = self.lu.solve_again(ops.shares * stage.companion / stage.span)
         if w.min() >= 0 or ops.problem.forcing is not None:
-            return Solved(w, z, ops.lumped_flows(w, w - change, lagged=False))
+            return Solved(w, z, ops.lumped_flows(w, w - change, lagged=False), companion)
         # Newton's error has made a small density negative. Solve once more with the velocities
         # and per-capita rates frozen: an M-matrix, whose solution keeps both sign and mass.
         lagged = abs(w)
-        _, values = self.assemble(lagged, z, stage.span, lagged=True, coupled=False)
+        _, values = self.assemble(
+            lagged, z, stage.span, lagged=True, coupled=False, trend=stage.trend
+        )
         w = self._solve(values, supply, keep_signs=True)
-        return Solved(w, z, ops.lumped_flows(w, lagged, lagged=True)) if w.min() >= 0 else None
+        flows = ops.lumped_flows(w, lagged, lagged=True)
+        return Solved(w, z, flows, companion) if w.min() >= 0 else None
 
     def solve_lagged(self, stage: Stage) -> Solved:
         old, z = stage.history, np.zeros((self._ranges[-1], 2))

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.model.fence import exchange
@@ -68,8 +68,7 @@ class Operators:
         self.places[self.dofs] = space.points
         self.shares = self.scattered(np.broadcast_to(space.shares, self.dofs.shape))
         self.crossings = self._crossings(reserve)
-        nodes = np.arange(len(space.points))
-        self._sum = csr_array((space.weights, (space.compartment, nodes)), (self.count, len(nodes)))
+        self._stock = (space.compartment + self.count * np.arange(len(dofs))[:, None]).ravel()
         self._sides = np.array([~space.inside, space.inside]).T * space.weights[:, None]
 
     def _nodal(self, values: Array) -> Array:
@@ -156,6 +155,14 @@ class Operators:
         rates = slope(c.c1, c.c2, c.c3, values) + c.interaction * _other(values)
         return float((rates @ self._sides / np.maximum(self._sides.sum(axis=0), 1e-300)).max())
 
+    def reaction_rate(self, w: Array, trend: Array) -> float:
+        """The fastest growth, beyond a trend, or oscillation of the reactions at any one place."""
+        c, values = self.nodal, w[self.dofs]
+        own = slope(*c.cubic, values) + c.interaction * _other(values) - trend[self.dofs]
+        coupling = c.interaction * values
+        turning = abs(coupling * _other(coupling)).max()
+        return float(max(own[values > 0].max(initial=0.0), np.sqrt(turning)))
+
     def per_capita(self, w: Array) -> tuple[Array, Array]:
         """Each species' own rate, and its rate from meeting the other, as (species, nodes)."""
         c, values = self.nodal, w[self.dofs]
@@ -170,13 +177,18 @@ class Operators:
         if not lagged:
             own += (slope(c.c1, c.c2, c.c3, old) - rate) * (new - old)
             met += c.interaction * old * _other(new - old)
-        return self.with_crossings(reaction_flows(self._stocks(own), self._stocks(met)), w)
+        return self.with_crossings(reaction_flows(self.stocks(own), self.stocks(met)), w)
 
-    def _stocks(self, values: Array) -> Array:
-        return np.array([self._sum @ row for row in values])
+    def stocks(self, values: Array) -> Array:
+        """The integrals by compartment of values given as (species, nodes)."""
+        return np.bincount(self._stock, (values * self.space.weights).ravel()).reshape(
+            len(values), -1
+        )
 
     def with_crossings(self, flows: Array, w: Array) -> Array:
         c = self.crossings
+        if not len(c.species):
+            return flows
         leaving, entering = c.leaving * w[c.reserve], c.entering * w[c.outside]
         add_crossings(flows, c.species, c.compartment, leaving, entering, c.survival)
         return flows
@@ -187,7 +199,7 @@ class Operators:
         outside, level = ~space.mesh.inside, self.problem.recovery_level
         recovered = area_above(values[0][space.cells[outside]], space.mesh.areas[outside], level)
         peak = values[0, ~space.inside].max(initial=0.0)
-        return Frame(time, values, self._stocks(values), flows, recovered, peak)
+        return Frame(time, values, self.stocks(values), flows, recovered, peak)
 
     def canvas(self) -> Canvas:
         space, mesh = self.space, self.space.mesh

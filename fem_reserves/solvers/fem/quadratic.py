@@ -50,7 +50,7 @@ class QuadraticElements:
         return w[self._dofs] @ self._shapes
 
     def _rate(self, w: Array) -> Array:
-        return per_capita(*self._local[3:6], self._sampled(w))
+        return per_capita(*self._local.cubic, self._sampled(w))
 
     def start(self) -> tuple[Array, Array]:
         initial = self.operators.problem.species[0].initial(self._points, self._inside)
@@ -76,7 +76,7 @@ class QuadraticElements:
         return Solved(w, _NO_DIRECTIONS, ops.with_crossings(reaction_flows(own, 0 * own), w))
 
     def solve(self, stage: Stage, guess: Array, directions: Array, allowed: Array) -> Solved | None:
-        supply = self._prepare(stage, slope(*self._local[3:6], self._sampled(guess)))
+        supply = self._prepare(stage, slope(*self._local.cubic, self._sampled(guess)))
         linear, w = self._pattern.matrix(self._mass / stage.span + self._linear), guess
         for _ in range(10):
             change = self._lu.solve(
@@ -84,7 +84,8 @@ class QuadraticElements:
             )
             w = w + change
             if self.operators.norms(change)[0] <= allowed[0]:
-                return self._solved(w, w)
+                pushed = self._pattern.matrix(self._mass) @ (stage.companion + 0 * w) / stage.span
+                return self._solved(w, w)._replace(companion=self._lu.solve(pushed))
         return None
 
     def solve_lagged(self, stage: Stage) -> Solved:

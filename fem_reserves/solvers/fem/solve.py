@@ -5,22 +5,47 @@ from dataclasses import replace
 import numpy as np
 
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.feedback import log
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fem.adaptive import Adaptive
 from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.operators import Operators
 from fem_reserves.solvers.fem.quadratic import QuadraticElements
-from fem_reserves.solvers.fem.steppers import Adaptive, SemiImplicit
+from fem_reserves.solvers.fem.steppers import SemiImplicit
 from fem_reserves.solvers.marching import march
 from fem_reserves.solvers.solution import Solution
 
 _BLOW_UP_TOLERANCE = 1e-5
 """Enough for three digits of the time of a blow-up."""
+GLOBAL_SHARE = 10.0
+"""The global error allowed in a species' total, as a multiple of `time.tolerance`."""
+_MOST_TIGHTENING = 1000.0
+"""Which takes ten times the steps."""
+
+
+def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
+    """A run whose errors have added up to too much, as over many cycles, is repeated with a
+    tighter tolerance. The error falls as its 2/3 power."""
+    store, tolerance = store or Checkpoints(), problem.time.tolerance
+    solution = _run(problem, store)
+    if problem.time.stepper != "adaptive":
+        return solution
+    if solution.blow_up_time and tolerance > _BLOW_UP_TOLERANCE:
+        tighter = replace(problem.retimed(tolerance=_BLOW_UP_TOLERANCE), schedule=None)
+        return _run(tighter, store.within("blow-up"))
+    excess = solution.statistics["time_error"] / (GLOBAL_SHARE * tolerance)
+    fixed = problem.schedule is not None or problem.forcing is not None
+    if not excess > 1 or solution.failure or fixed or tolerance < 1e-9:
+        return solution
+    tolerance /= min((2 * excess) ** 1.5, _MOST_TIGHTENING)
+    log.info("The errors of the steps add up, so the run is repeated with shorter ones.")
+    again = _run(problem.retimed(tolerance=float(f"{tolerance:.1g}")), store.within("tighter"))
+    return replace(again, steps=solution.steps)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # A step that overflows is rejected.
-def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
-    store = store or Checkpoints()
+def _run(problem: Problem, store: Checkpoints) -> Solution:
     times = problem.save_times(
         estimate_nodes(problem.layout, problem.resolution) * problem.degree**2
     )
@@ -29,7 +54,7 @@ def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     adaptive = problem.time.stepper == "adaptive"
     stepper = Adaptive(system) if adaptive else SemiImplicit(system)
     solution = march(stepper, operators.canvas(), problem.layout, times, store, "Finite elements")
-    if adaptive and solution.blow_up_time and problem.time.tolerance > _BLOW_UP_TOLERANCE:
-        tighter = replace(problem.retimed(tolerance=_BLOW_UP_TOLERANCE), schedule=None)
-        return solve_fem(tighter, store.within("blow-up"))
-    return replace(solution, steps=stepper.state["times"] if adaptive else None)
+    if not adaptive:
+        return solution
+    statistics = solution.statistics | {"tolerance": problem.time.tolerance}
+    return replace(solution, steps=stepper.state["times"], statistics=statistics)

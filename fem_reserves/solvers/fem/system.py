@@ -7,11 +7,17 @@ from fem_reserves.solvers.fem.operators import Operators
 
 
 class Stage(NamedTuple):
-    """The equation (w − history)/span = f(time, w), to which each implicit step comes down."""
+    """The equation (w − history)/span = f(time, w), to which each implicit step comes down.
+
+    A `trend` adds trend × w on the left. A `companion` is a small change of the history, whose
+    effect on w is wanted too.
+    """
 
     time: float
     span: float
     history: Array
+    trend: Array | float = 0.0
+    companion: Array | float = 0.0
 
 
 class Solved(NamedTuple):
@@ -20,6 +26,7 @@ class Solved(NamedTuple):
     w: Array
     directions: Array
     flows: Array
+    companion: Array | float = 0.0
 
 
 class System(Protocol):

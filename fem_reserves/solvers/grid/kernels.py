@@ -89,6 +89,40 @@ def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
 
 
 @kernel
+def _crossing(
+    law: tuple[float, float, float, float], b_r: float, b_o: float, push_r: float, push_o: float
+) -> tuple[float, float, float, float]:
+    """The two traces and the two gains, if a half cell's flux to the edge is push − b × trace."""
+    out, into, survival, is_open = law
+    if is_open:
+        trace = (push_r + push_o) / (b_r + b_o)
+        return trace, trace, b_r * trace - push_r, push_r - b_r * trace
+    determinant = (b_r + out) * (b_o + into) - survival**2 * out * into
+    inner = (push_r * (b_o + into) + survival * into * push_o) / determinant
+    outer = (push_o * (b_r + out) + survival * out * push_r) / determinant
+    gain_r, gain_o = exchange(out * inner, into * outer, survival)
+    return inner, outer, gain_r, gain_o
+
+
+def edge_derivatives(
+    laws: Array, sign: Array, a: Array, w: Array, speed: Array
+) -> tuple[Array, Array]:
+    """Of each side's gain by each side's density, and by its taxis speed, as (2, 2, faces). `a` is
+    2D/h, and it and the others are given as (2, faces)."""
+    by_density, by_speed = np.zeros((2, 2, 2, len(sign)))
+    for f, law in enumerate(map(tuple, laws)):
+        turn = np.array([-sign[f], sign[f]])
+        b = a[:, f] + turn * speed[:, f]
+        traces = _crossing(law, *b, *(a[:, f] * w[:, f]))[:2]
+        for side, unit in enumerate(np.eye(2)):
+            # Gains are linear in the pushes, and a change of b is a push of minus the trace.
+            gains = np.array(_crossing(law, *b, *unit)[2:])
+            by_density[:, side, f] = gains * a[side, f]
+            by_speed[:, side, f] = -gains * traces[side] * turn[side]
+    return by_density, by_speed
+
+
+@kernel
 def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
     """The traces on the edge, and the gains through it. The flux over each half cell must equal
     the fence law's, which gives two equations for the two traces, to second order."""
@@ -100,21 +134,13 @@ def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
             work.gains[s, cell] = work.source[s, cell]
         for f in range(len(edge.axis)):
             r, o = edge.cells[f, 0], edge.cells[f, 1]
-            out, into, survival = edge.law[s, f, 0], edge.law[s, f, 1], edge.law[s, f, 2]
             a_r, a_o = 2 * grid.local[s, 0, r] / grid.size, 2 * grid.local[s, 0, o] / grid.size
             b_r = a_r - edge.sign[f] * _speed(grid, work, s, r, edge.axis[f])
             b_o = a_o + edge.sign[f] * _speed(grid, work, s, o, edge.axis[f])
             extra_r, extra_o = work.edge_source[s, f, 0], work.edge_source[s, f, 1]
             push_r, push_o = a_r * w[s, r] + extra_r, a_o * w[s, o] + extra_o
-            if edge.law[s, f, 3]:
-                inner = outer = (push_r + push_o) / (b_r + b_o)
-                gain_r = b_r * inner - push_r
-                gain_o = -gain_r
-            else:
-                determinant = (b_r + out) * (b_o + into) - survival**2 * out * into
-                inner = (push_r * (b_o + into) + survival * into * push_o) / determinant
-                outer = (push_o * (b_r + out) + survival * out * push_r) / determinant
-                gain_r, gain_o = exchange(out * inner, into * outer, survival)
+            law = edge.law[s, f, 0], edge.law[s, f, 1], edge.law[s, f, 2], edge.law[s, f, 3]
+            inner, outer, gain_r, gain_o = _crossing(law, b_r, b_o, push_r, push_o)
             work.traces[s, f, 0], work.traces[s, f, 1] = inner, outer
             work.gains[s, r] += (gain_r + extra_r) / grid.size
             work.gains[s, o] += (gain_o + extra_o) / grid.size

@@ -13,7 +13,7 @@ from fem_reserves.geometry.mesh import components
 from fem_reserves.model.species import Smooth
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.budget import number_compartments
-from fem_reserves.solvers.grid.kernels import Edge, Stencil
+from fem_reserves.solvers.grid.kernels import Edge, Stencil, Work
 from fem_reserves.solvers.marching import Canvas
 
 
@@ -67,6 +67,19 @@ class Lattice:
         offsets = self.size * ((np.indices((6, 6)).reshape(2, -1).T + 0.5) / 6 - 0.5)
         excess = sum(np.asarray(function(self.points + d, self.inside)) - centre for d in offsets)
         return centre + excess / len(offsets)
+
+    def work(self) -> Work:
+        """Room for the kernels."""
+        species, cells, faces = len(self.local), self._row**2, len(self.edge.axis)
+        return Work(
+            slopes=np.zeros((species, 2, cells)),
+            centred=np.zeros((species, 2, cells)),
+            fluxes=np.zeros((2, cells)),
+            gains=np.zeros((species, cells)),
+            traces=np.zeros((species, faces, 2)),
+            source=np.zeros((species, cells)),
+            edge_source=np.zeros((species, faces, 2)),
+        )
 
     def initial(self) -> Array:
         rows = [

@@ -78,10 +78,8 @@ class _Euler:
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice, self._problem = lattice, lattice.problem
-        w, faces = lattice.initial(), len(lattice.edge.axis)
+        w, self._work = lattice.initial(), lattice.work()
         count, cells = w.shape
-        shapes = [(count, 2, cells)] * 2 + [(2, cells)] + [w.shape, (count, faces, 2)] * 2
-        self._work = kernels.Work(*map(np.zeros, shapes))
         self._ceiling = self._problem.ceiling(w.max())
         self._flow_shape = (count, lattice.compartment.max() + 1, len(FLOWS))
         self._reserve = lattice.padded(lattice.compartment)[lattice.edge.cells[:, 0]]

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.parallel import stop_if_abandoned
-from fem_reserves.solvers.fem.steppers import CHASE_SHARE, FIELD_SHARE, TOTALS_SHARE
+from fem_reserves.solvers.fem.control import CHASE_SHARE, FIELD_SHARE, TOTALS_SHARE
 from fem_reserves.solvers.longrun import stepping
 from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.solution import Stopped, blow_up

@@ -30,6 +30,8 @@ from fem_reserves.solvers.solution import NO_POPULATION
 
 LOOSE = 0.02
 """The tolerance of a march that has only to find the basin."""
+BRIEF = 600
+"""The steps of a march that may give up, since its answer is not what was asked for."""
 COARSENING = 4.0
 _COARSE_STEPS = 400
 _AGREEMENT = 0.03

@@ -1,8 +1,7 @@
 """BDF2 in compiled code, for marches that must be cheap and keep no mass budget.
 
-A rare species is stepped as e^(ρt) y, where ρ is the present growth rate of its total. A decline or
-a recovery that is exponential is then exact at any step, so that extinction is cheap and the depth
-of a trough is right.
+A rare species is stepped along its trend, as in `fem.rarity`, so that extinction is cheap and the
+depth of a trough is right.
 """
 
 from typing import NamedTuple
@@ -11,12 +10,9 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.solvers.compiled import kernel
+from fem_reserves.solvers.fem.rarity import FAINTEST, RARE
 from fem_reserves.solvers.longrun.newton import System, iterate, measure
 
-RARE = 1e-2
-"""A species is rare below this part of its peak."""
-FAINTEST = 1e-100
-"""Below this part of its peak a species is scaled up, so that it cannot underflow."""
 _SIDE_FLOOR = 1e-3
 """The error of a side's total is relative until it falls below this part of the species'."""
 _ITERATIONS = 15

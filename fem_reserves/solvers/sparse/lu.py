@@ -1,5 +1,7 @@
 """One ordering and symbolic factorisation, reused for every matrix of a run."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numba.extending import register_jitable
 from scipy.sparse import csr_array
@@ -52,7 +54,8 @@ def workspace(plan: Plan, stack: int, widest: int) -> tuple[Array, Array, Array]
 
 class SparseLU:
     """Solves with matrices of one pattern. `factorise` does not pivot, which suits M-matrices and
-    positive definite ones. Any other goes through `solve_checked`."""
+    positive definite ones. Any other goes through `solve_checked`, after which `solve_again` uses
+    whichever factors that settled on."""
 
     def __init__(self, pattern: Pattern, points: Array) -> None:
         self._order, first, children = dissect(points, pattern.starts, pattern.columns)
@@ -60,6 +63,8 @@ class SparseLU:
         places = (self._position[k].astype(np.uint32) for k in (pattern.rows, pattern.columns))
         self._plan, stack, widest = analyse(*places, first, children)
         self._factors, self._stack, self._scratch = workspace(self._plan, stack, widest)
+        self._matrix = pattern.matrix(np.zeros(len(pattern)))
+        self.solve_again: Callable[[Array], Array] = self.solve
 
     def factorise(self, values: Array) -> None:
         factorise(self._plan, values, self._factors, self._stack, self._scratch)
@@ -72,8 +77,10 @@ class SparseLU:
     def solve_checked(self, values: Array, right: Array) -> Array:
         """Factorise and solve, refine until the residual is negligible or at rounding level, and
         failing that let SuperLU pivot. A singular matrix gives NaN."""
-        matrix = self._pattern.matrix(values)
+        matrix = self._matrix
+        matrix.data = values
         self.factorise(values)
+        self.solve_again = self.solve
         x = self.solve(right)
         for _ in range(3):
             residual = right - matrix @ x
@@ -82,6 +89,7 @@ class SparseLU:
                 return x
             x = x + self.solve(residual)
         try:
-            return splu(matrix.tocsc()).solve(right)
+            self.solve_again = splu(matrix.tocsc()).solve
+            return self.solve_again(right)
         except RuntimeError:
             return np.full(len(right), np.nan)

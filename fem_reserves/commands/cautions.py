@@ -1,0 +1,43 @@
+"""Warnings about what a run's numbers can be trusted for."""
+
+from fem_reserves.commands.wording import percent
+from fem_reserves.feedback import note
+from fem_reserves.geometry.vector_file import listing
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fem.solve import GLOBAL_SHARE
+from fem_reserves.solvers.solution import NO_POPULATION, Solution
+
+AREA_ACCURACY = 0.01
+"""The part of the habitat by which `recovered_area` may be off without a warning."""
+
+
+def warn_of_trough(species: str, depth: float) -> None:
+    if depth < NO_POPULATION:
+        amount = f"{depth:.0e}" if depth > 1e-90 else "less than 1e-90"
+        note(
+            f"The {species} recovers from a trough of {amount} of its earlier total. That is no "
+            "population at all: real animals would have died out there."
+        )
+
+
+def warn_about(problem: Problem, solution: Solution, design: str) -> None:
+    statistics, series = solution.statistics, solution.timeseries
+    for species, depth in statistics.get("recovered_from", {}).items():
+        warn_of_trough(species, depth)
+    if solution.failure:
+        return
+    tolerance = problem.time.tolerance
+    if (error := statistics.get("time_error", 0.0)) > 2 * GLOBAL_SHARE * tolerance:
+        note(
+            f"Even with shorter steps, the totals may be off by {percent(min(error, 1.0))} at "
+            "times: this run magnifies its errors, as over very many cycles. Lower time.tolerance "
+            "or time.end, or ask `steady` for the long run."
+        )
+    errors = series["recovered_area_error"]
+    if (doubtful := errors > AREA_ACCURACY * problem.layout.habitat.area).any():
+        times = listing([f"{time:g}" for time in series["time"][doubtful]], 4)
+        note(
+            f"With {design}, recovered_area may be off by up to {errors.max():.2g} at t = {times}, "
+            "when much ground has prey very near A; see recovered_area_error. "
+            f"time.tolerance = {tolerance / 100:g} narrows that, and takes five to ten times as long."
+        )

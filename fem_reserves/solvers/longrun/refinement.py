@@ -1,0 +1,76 @@
+"""The long run on nested meshes. There is no time error, so only the mesh's is left."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.errors import ComputationError
+from fem_reserves.feedback import progress
+from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
+from fem_reserves.solvers.longrun.settling import Final, Settled, settle
+from fem_reserves.solvers.longrun.solve import LongRun, Posed
+from fem_reserves.solvers.richardson import Estimate, corner_order, extrapolate
+
+QUANTITIES = (*Final._fields, "prey_outside_max")
+_MOST_COARSENING = 4
+
+
+class Level(NamedTuple):
+    size: float
+    unknowns: int
+    values: Array  # of QUANTITIES
+
+
+def values_of(posed: Posed, settled: Settled) -> Array:
+    """On a cycle the largest density has no one value."""
+    nodes = posed.model.nodes
+    peak = settled.state[nodes.dofs[0, ~nodes.inside]].max(initial=0.0)
+    return np.append(settled.final, peak if settled.kind == "steady" else np.nan)
+
+
+def nested_levels(found: LongRun, count: int, store: Checkpoints) -> list[Level]:
+    """From the coarsest. With up to four, the finest has half the scenario's size; more are finer
+    still. Each steady state is continued from the last, and anything else is marched."""
+    problem, last, settled = found.posed.problem, found.posed, found.settled
+    own, levels = problem.resolution, []
+    if own.given is None:
+        own = replace(own.scaled(min(2 ** (count - 2), _MOST_COARSENING)), graded=False)
+    meshes = [replace(own, refinements=own.refinements + k) for k in range(count)]
+    estimate_nodes(problem.layout, meshes[-1])
+    with progress("Refining the long run", 4**count // 3) as bar:
+        for k, resolution in enumerate(meshes):
+            posed = Posed(replace(problem, resolution=resolution))
+            direct = found.settled.kind == "steady" and not found.settled.neutral
+            # The coarsest meshes may lack a feature of the state, so they hand on nothing.
+            source = (
+                (last, settled)
+                if last.model.size > found.posed.model.size
+                else (found.posed, found.settled)
+            )
+            state = posed.continued(*source) if direct else None
+            if state is None:
+                settled = settle(posed.march(), store.within(f"level-{k}"), ripples="ignored")
+            else:
+                settled = replace(found.settled, state=state, means=posed.model.measure(state))
+            if settled.failure:
+                raise ComputationError(f"On level {k}: {settled.failure}")
+            size, last = resolution.size / 2**resolution.refinements, posed
+            levels.append(Level(size, posed.model.size, values_of(posed, settled)))
+            bar.update(4**k)
+    return levels
+
+
+def estimates_from(found: LongRun, levels: list[Level]) -> dict[str, tuple[float, float, Estimate]]:
+    """For each quantity: the scenario's own value, its error, and what the levels say. The error
+    is the distance from their best estimate, plus that one's bar."""
+    own, angle = values_of(found.posed, found.settled), widest_corner(found.posed.problem.layout)
+    drifts, results = np.append(Final.of(found.settled.errors), 0), {}
+    for k, name in enumerate(QUANTITIES):
+        values = np.array([level.values[k] for level in levels])
+        estimate = extrapolate(values, 2, 1e-9 * abs(own[k]), corner_order(name, angle))
+        error = abs(own[k] - estimate.best(values)) + estimate.error_bar + drifts[k]
+        results[name] = float(own[k]), float(error), estimate
+    return results
