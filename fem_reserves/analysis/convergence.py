@@ -89,8 +89,9 @@ def _estimates(problem: Problem, own: Array, runs: Table) -> Table:
             if quantity.startswith("predator") and len(problem.species) == 1:
                 continue
             values = runs[quantity][runs["refinement"] == kind]
+            noise = ROUNDING * abs(value) + 1e-12 * own[:4].max()
             least = corner_order(quantity, angle) if kind == "mesh" else None
-            estimate = extrapolate(values, formal[kind], 1e-12 * own[:4].max(), least)
+            estimate = extrapolate(values, formal[kind], noise, least)
             # The mesh's error is taken with the steps and the tolerance that its levels had.
             start = runs[quantity][runs["refinement"] == "time"][0] if kind == "mesh" else value
             rows.append(

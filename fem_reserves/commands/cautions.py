@@ -38,6 +38,6 @@ def warn_about(problem: Problem, solution: Solution, design: str) -> None:
         times = listing([f"{time:g}" for time in series["time"][doubtful]], 4)
         note(
             f"With {design}, recovered_area may be off by up to {errors.max():.2g} at t = {times}, "
-            "when much ground has prey very near A; see recovered_area_error. "
-            f"time.tolerance = {tolerance / 100:g} narrows that, and takes five to ten times as long."
+            "when much ground has prey very near A; see recovered_area_error. To narrow that, set "
+            f"time.tolerance = {tolerance / 100:g}, which takes five to ten times as long."
         )

@@ -18,7 +18,7 @@ from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.longrun.solve import long_run
 from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order
 
-_TINY = 1e-3
+_TINY = 1e-4
 """A total whose bar is under this part of it is so accurate only because errors cancel."""
 
 

@@ -17,6 +17,9 @@ from fem_reserves.design.verdict import Crossover
 from fem_reserves.feedback import note, progress
 from fem_reserves.scenario.schema import Scenario
 
+_CORRELATED = 128
+"""The fewest designs over which shape is correlated with the value."""
+
 
 class Trial(NamedTuple):
     """How to try designs at another γ. `solve` takes that γ, its ratio to the scenario's, and the
@@ -52,7 +55,7 @@ def gamma_sweep(
         )
     typical = {kind: rows[spread_rows(len(rows), trial.pool)] for kind, rows in kinds.items()}
     leading = [rows[top(merit[rows], trial.pool)] for rows in kinds.values()]
-    overall = spread_rows(len(cells), trial.pool)
+    overall = spread_rows(len(cells), max(trial.pool, _CORRELATED))
     pool = np.unique(np.concatenate([*typical.values(), *leading, overall]))
 
     @cache

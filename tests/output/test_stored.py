@@ -61,3 +61,16 @@ def test_a_stored_sweep_resumes_and_reproduces(caplog):
                 assert_allclose(resumed.tables[name][key], column, 2e-3, 1e-4, err_msg=key)
             else:
                 assert resumed.tables[name][key].tolist() == column.tolist()
+
+
+@pytest.mark.slow
+def test_a_study_takes_up_the_parts_that_release_one_finished():
+    for name in ("design", "simulate/best"):
+        shutil.copytree(STUDY / name, f"out/.unfinished/parts/{name}")
+    identity = json.loads((STUDY / "manifest.json").read_text())["fingerprint"]
+    Path("out/.unfinished/run.json").write_text(json.dumps({"fingerprint": identity}))
+    study = fem_reserves.run_study(STUDY / "scenario.toml", out="out")
+    assert study.parts["design"].summary["versions"]["fem-reserves"] == "0.1.0"
+    assert (study.summary["goal"], study.summary["best"]["cells"]) == ("spillover", [2, 8])
+    stored = fem_reserves.load_result(STUDY).tables["simulations"]
+    assert_allclose(study.tables["simulations"]["prey_outside"], stored["prey_outside"], rtol=2e-3)

@@ -49,6 +49,9 @@ class Contest:
             self._require_values(
                 ladder.solve(0, np.array(sample), None, self.workers)["prey_total"]
             )
+            unasked = self.setting.scenario.design.goal is None and self.goal.time is None
+            if unasked and not ladder.settles(sample[::6], self.workers):
+                raise ComputationError("Most designs reach neither a steady state nor a cycle.")
         ranking = outcomes.to_simulate(
             scored,
             lambda cells: self._merit(ladder, cells),

@@ -13,7 +13,7 @@ from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.march import March
-from fem_reserves.solvers.longrun.settling import settle
+from fem_reserves.solvers.longrun.settling import Settled, settle
 from fem_reserves.solvers.longrun.spectrum import looks_stable
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of, terrain_of
 from fem_reserves.solvers.solution import Stopped
@@ -170,12 +170,15 @@ class WholeModel:
             guess, span = np.maximum(guess if state is None else state, means[species]), span / 16
         return None
 
+    def settled(self, model: Discrete) -> Settled:
+        return settle(March(model, self.tolerance, self.ceiling), steps=_STEPS, ripples="ignored")
+
     def marched(self, model: Discrete) -> tuple[Array, Array]:
         """The last state, and the measures or their means."""
-        march = March(model, self.tolerance, self.ceiling)
         if self.time is None:
-            settled = settle(march, steps=_STEPS, ripples="ignored")
+            settled = self.settled(model)
             return settled.state, settled.means
+        march = March(model, self.tolerance, self.ceiling)
         march.longest = self.time / 12
         try:
             state = march.reach(self.time)

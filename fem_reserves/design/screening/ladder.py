@@ -84,6 +84,12 @@ class Ladder:
         rungs = (replace(rung, engine=rung.engine.leakier(ratio)) for rung in self.rungs)
         return replace(self, rungs=tuple(rungs))
 
+    def settles(self, sample: list[Array], workers: int | None) -> bool:
+        """Whether the marches of at least half of these designs end in a state or a cycle."""
+        engine = self.rungs[0].engine
+        ends = each(lambda cells: engine.settled(engine.model(cells)), sample, "Marching", workers)
+        return 2 * sum(end.kind != "unsettled" for end in ends) >= len(sample)
+
     def calibrated(self, sample: list[Array], workers: int | None) -> Self:
         """With the direct solve, if it ends where a march does on every design of a sample.
 

@@ -12,6 +12,8 @@ from fem_reserves.solvers.solution import Stopped, blow_up
 WINDOW = 8
 """The steps between two looks at a march."""
 _LOOSEST_FIELD = 0.1
+_TOLERANCES = (1e-5, 0.02)
+"""A tighter march would only run out of steps, and a looser one could miss the basin."""
 
 
 class March:
@@ -19,11 +21,13 @@ class March:
     `tolerance` means what `time.tolerance` does, and `ceiling` is the density of a blow-up."""
 
     def __init__(self, model: Discrete, tolerance: float, ceiling: float = np.inf) -> None:
-        self.model, self.tolerance, self._ceiling = model, tolerance, ceiling
+        self.model, self._ceiling = model, ceiling
+        self.tolerance = tolerance = float(np.clip(tolerance, *_TOLERANCES))
         self.longest = np.inf
         w = model.initial
         self.pace = model.pace(w)
         self.record = np.append(0.0, model.measure(w))[None]
+        self._room = self.record
         totals = self.totals[0, : model.count]
         self.progress = stepping.Progress(
             levels=np.array([w, w, w]),
@@ -69,7 +73,11 @@ class March:
                 f"The march stalled at t = {self.time:.4g}. Check that the rates are in the "
                 "scenario's units, and that no population grows without bound."
             )
-        self.record = np.concatenate([self.record, rows[:done]])
+        count = len(self.record)
+        if len(self._room) < count + done:
+            self._room = np.concatenate([self.record, np.empty((count + WINDOW, 6))])
+        self._room[count : count + done] = rows[:done]
+        self.record = self._room[: count + done]
 
     def reach(self, end: float) -> Array:
         """The state at a time."""

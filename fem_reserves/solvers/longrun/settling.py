@@ -23,7 +23,7 @@ Ripples = Literal["ignored", "reported", "followed"]
 ARRIVED = 0.01
 """A march has arrived when no density is further from a state than this part of its largest."""
 STEPS = 12_000
-"""After this many, nothing has settled."""
+"""After this many at the default tolerance, nothing has settled. A tiny mesh may take more."""
 REPEAT_SHARE = 5.0
 """Periods agree to this multiple of the march's tolerance."""
 
@@ -127,7 +127,7 @@ class _Watch:
         return replace(settled, eigenvalue=complex(self.eigenvalue), ripple=ripple)
 
     def cycle(self) -> Settled | None:
-        march, repeat = self.march, REPEAT_SHARE * self.march.tolerance
+        march, repeat = self.march, REPEAT_SHARE * max(self.march.tolerance, 2e-4)
         looks = len(march.record) // WINDOW
         due = looks > 2 and looks % (1 + looks // 40) == 0
         if not due or (cycle := find_cycle(march.record, repeat)) is None:
@@ -164,12 +164,14 @@ _SAVED = ("target", "eigenvalue", "tried", "gap", "peaks", "ripple")
 def settle(
     march: March,
     store: Checkpoints | None = None,
-    steps: int = STEPS,
+    steps: int | None = None,
     ripples: Ripples = "reported",
 ) -> Settled:
     """March until the state is established, or for `steps`."""
     watch, store = _Watch(march, ripples), store or Checkpoints()
     watch.resume(store)
+    more = max(1e-3 / march.tolerance, 1) ** (1 / 3) * np.clip(1000 / march.model.size, 1, 8)
+    steps = steps or int(more * STEPS)
     try:
         with progress("Marching, at most", steps, len(march.record)) as bar:
             while not (found := watch.steady() or watch.cycle()):

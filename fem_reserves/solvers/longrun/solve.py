@@ -18,7 +18,6 @@ from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.settling import (
     ARRIVED,
-    STEPS,
     Final,
     Ripples,
     Settled,
@@ -111,7 +110,10 @@ class LongRun:
 
 
 def long_run(
-    problem: Problem, store: Checkpoints | None = None, marched: bool = False, steps: int = STEPS
+    problem: Problem,
+    store: Checkpoints | None = None,
+    marched: bool = False,
+    steps: int | None = None,
 ) -> LongRun:
     """Where the initial data lead. `marched` forbids the short cut."""
     posed = Posed(problem)
@@ -122,7 +124,7 @@ def long_run(
     return found
 
 
-def _marched(posed: Posed, store: Checkpoints, steps: int, ripples: Ripples) -> LongRun:
+def _marched(posed: Posed, store: Checkpoints, steps: int | None, ripples: Ripples) -> LongRun:
     march = posed.march()
     return LongRun(posed, settle(march, store, steps, ripples), march)
 
@@ -170,7 +172,7 @@ def _short_cut(posed: Posed) -> LongRun | None:
     """March on a coarse mesh, and solve directly on this one from where that ends. It is believed
     only if the coarse mesh shows no other stable state, and the two meshes agree."""
     problem, model = posed.problem, posed.model
-    if problem.resolution.given is not None:
+    if problem.resolution.given is not None or posed.ceiling < np.inf:
         return None
     size = COARSENING * problem.resolution.size
     try:
