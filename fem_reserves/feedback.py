@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -22,6 +22,12 @@ def note(text: str) -> None:
     for notes in collectors:
         if text not in notes:
             notes.append(text)
+
+
+def listing(names: Sequence[str], most: int = 60) -> str:
+    """Names for a message."""
+    shown = ", ".join(names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 @contextmanager

@@ -15,7 +15,17 @@ from fem_reserves.cli import main
 from fem_reserves.scenario.messages import _keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["model", "geometry", "scenario", "solvers", "design", "analysis", "output", "commands"]
+LAYERS = [
+    "model",
+    "geometry",
+    "readers",
+    "scenario",
+    "solvers",
+    "design",
+    "analysis",
+    "output",
+    "commands",
+]
 
 
 def page(name):

@@ -1,8 +1,7 @@
 """Warnings about what a run's numbers can be trusted for."""
 
 from fem_reserves.commands.wording import percent
-from fem_reserves.feedback import note
-from fem_reserves.geometry.vector_file import listing
+from fem_reserves.feedback import listing, note
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import GLOBAL_SHARE
 from fem_reserves.solvers.solution import NO_POPULATION, Solution

@@ -51,6 +51,11 @@ def compare_methods(setting: Setting, store: Checkpoints) -> ComparisonResult:
     ]
     sources = _sources(found)
     findings += _chatter(sources) if problem.chases else ["There is no taxis, so nothing chatters."]
+    if problem.chases:
+        findings.append(
+            "Even the shorter step leaves some chatter in the grid's fields, which finer cells do "
+            "not remove. Its steady state has none."
+        )
     steady = _steady(problem)
     findings += _steady_findings(steady)
     summary: dict[str, Any] = {
@@ -137,4 +142,4 @@ def _chatter(sources: Table) -> list[str]:
         f"The grid's last {name}, {grid:.4g} against {fem:.4g} by finite elements, differs mostly "
         f"through chatter: at the converged step it is {converged:.4g}."
         for name, grid, converged, fem in zip(*columns, strict=True)
-    ] or ["Chatter explains little of the grid's last differences; its cells and the mesh do."]
+    ] or ["Chatter explains little of the grid's last differences in the prey."]

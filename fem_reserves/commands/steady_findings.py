@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.wording import percent, setup_of
-from fem_reserves.feedback import note
-from fem_reserves.geometry.vector_file import listing
+from fem_reserves.feedback import listing, note
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.solution import SPECIES
 

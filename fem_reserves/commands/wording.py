@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from fem_reserves.geometry.vector_file import listing
+from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
 from fem_reserves.scenario.problem import Problem
 

@@ -12,8 +12,8 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.units import Units
-from fem_reserves.geometry.vector_file import attribute
 from fem_reserves.model.growth import logistic_solution
+from fem_reserves.readers.vector_file import attribute
 from fem_reserves.scenario.schema import DesignSection
 from fem_reserves.scenario.setting import Setting
 

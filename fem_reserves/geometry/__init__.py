@@ -1,1 +1,1 @@
-"""Landscapes, reserves, meshes, and the files that describe them."""
+"""Landscapes, reserves, planning units and meshes, in the plane."""

@@ -6,7 +6,6 @@ import numpy as np
 import shapely
 
 from fem_reserves.arrays import table_from_rows
-from fem_reserves.geometry.projection import Projection
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.style import rendered
@@ -22,6 +21,7 @@ from fem_reserves.output.results import (
 )
 from fem_reserves.output.tables import label, latex
 from fem_reserves.output.views import standing, unit_shapes
+from fem_reserves.readers.projection import Projection
 
 
 def write_exports(result: Result, folder: Path) -> None:

@@ -11,8 +11,8 @@ import shapely
 from fem_reserves.arrays import Table, rows_of
 from fem_reserves.errors import optional_module
 from fem_reserves.geometry.layout import Shape, polygons_of
-from fem_reserves.geometry.projection import Projection, convert, convert_shape, parse_crs
 from fem_reserves.output.data import plain
+from fem_reserves.readers.projection import Projection, convert, convert_shape, parse_crs
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.solution import SPECIES
 

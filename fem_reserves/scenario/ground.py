@@ -10,14 +10,14 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.blocks import Blocks, Tiles
 from fem_reserves.geometry.layout import Layout
-from fem_reserves.geometry.maps import RASTER_SUFFIXES, read_raster, scattered
-from fem_reserves.geometry.mesh_file import read_mesh
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
-from fem_reserves.geometry.outlines import read_habitat
 from fem_reserves.geometry.simplify import simplify_habitat
-from fem_reserves.geometry.table_file import PointTable, read_table
-from fem_reserves.geometry.vector_file import VectorSource
 from fem_reserves.model.species import Field
+from fem_reserves.readers.maps import RASTER_SUFFIXES, read_raster, scattered
+from fem_reserves.readers.mesh_file import read_mesh
+from fem_reserves.readers.outlines import read_habitat
+from fem_reserves.readers.table_file import PointTable, read_table
+from fem_reserves.readers.vector_file import VectorSource
 from fem_reserves.scenario.schema import Scenario
 
 

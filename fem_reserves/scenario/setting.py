@@ -12,12 +12,12 @@ from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.geometry.blocks import random_levels
 from fem_reserves.geometry.layout import Feature, Layout, lattice_in, repaired
-from fem_reserves.geometry.outlines import read_features
 from fem_reserves.geometry.simplify import fit_shapes
 from fem_reserves.geometry.units import Units, block_units, tiled_units
-from fem_reserves.geometry.vector_file import VectorSource, attribute, matches
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Predator, Prey, Species, evaluate
+from fem_reserves.readers.outlines import read_features
+from fem_reserves.readers.vector_file import VectorSource, attribute, matches
 from fem_reserves.scenario.ground import Ground
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
 from fem_reserves.scenario.problem import Problem

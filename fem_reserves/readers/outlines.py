@@ -6,16 +6,16 @@ import numpy as np
 import shapely
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import listing, note
 from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
-from fem_reserves.geometry.projection import (
+from fem_reserves.readers.projection import (
     HEMISPHERE,
     LON_LAT,
     Projection,
     convert_shape,
     parse_crs,
 )
-from fem_reserves.geometry.vector_file import Layer, VectorSource, listing, read_layer
+from fem_reserves.readers.vector_file import Layer, VectorSource, read_layer
 
 _DECLARE = 'Set landscape.crs to its code, such as "EPSG:32610", or to "planar" for plain x, y.'
 

@@ -17,8 +17,8 @@ from fem_reserves.errors import InputError, optional_module
 from fem_reserves.feedback import note
 from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Shape, lattice_in
-from fem_reserves.geometry.projection import LON_LAT, Projection, convert
-from fem_reserves.geometry.table_file import PointTable
+from fem_reserves.readers.projection import LON_LAT, Projection, convert
+from fem_reserves.readers.table_file import PointTable
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".asc")
 Map = Callable[[Array], Array]

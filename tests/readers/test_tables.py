@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fem_reserves import InputError
-from fem_reserves.geometry.table_file import read_table
+from fem_reserves.readers.table_file import read_table
 
 CLEAN = "0.03,0.05,0.07\n0.04,0.5,1\n0,0.06,0.02\n"
 VALUES = [[0.03, 0.05, 0.07], [0.04, 0.5, 1], [0, 0.06, 0.02]]

@@ -14,7 +14,7 @@ import shapely
 
 from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean, optional_module
-from fem_reserves.feedback import note
+from fem_reserves.feedback import listing, note
 from fem_reserves.files import read_text
 from fem_reserves.geometry.layout import Feature, polygons_of, repaired
 
@@ -68,12 +68,6 @@ def matches(feature: Feature, where: Where, key: str) -> bool:
         if not any(value == x or text == str(x).strip().casefold() for x in wanted):
             return False
     return True
-
-
-def listing(names: Sequence[str], most: int = 60) -> str:
-    """Names for a message."""
-    shown = ", ".join(names[:most])
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def read_layer(source: VectorSource) -> Layer:
