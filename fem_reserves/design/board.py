@@ -127,13 +127,14 @@ def _costs(setting: Setting) -> Array:
     if rules.cost_field is None:
         return units.average(setting.ground.field(rules.cost, "design.cost"))
     costs = []
-    for feature in units.features:
+    for unit, feature in enumerate(units.features):
         value = attribute(feature, rules.cost_field, "design.cost_field")
         try:
             costs.append(float(value))
         except (TypeError, ValueError):
             costs.append(math.nan)
-        if not 0 <= costs[-1] < math.inf:
+        unused = unit in rules.locked_out or feature.shape.is_empty
+        if not (0 <= costs[-1] < math.inf or unused):
             raise InputError(
                 f"design.cost_field: {feature.name} has {rules.cost_field} = {value!r}. Give every "
                 "unit a number that is at least 0."

@@ -11,13 +11,15 @@ def cubic(law: GrowthLaw, rate: Any, threshold: Any, capacity: Any) -> tuple[Any
     """(c₁, c₂, c₃) for rate a, threshold A and capacity K, which may be arrays.
 
     `allee-logistic` is a u (u/A − 1)(1 − u/K), `logistic` is a u (1 − u/K), `allee` is
-    a u (u/A − 1), and `none` is 0.
+    a u (u/A − 1), and `none` is 0. A map may mark unsuitable ground: the first takes K = A where
+    K is less, and the second is −a u where K = 0.
     """
     a, A, K = rate, threshold, capacity
     if law == "allee-logistic":
+        K = np.maximum(K, A)
         return -a, a / A + a / K, -a / (A * K)
     if law == "logistic":
-        return a, -a / K, 0 * a
+        return np.where(K > 0, a, -a), -a / np.where(K > 0, K, np.inf), 0 * a
     if law == "allee":
         return -a, a / A, 0 * a
     return 0 * a, 0 * a, 0 * a

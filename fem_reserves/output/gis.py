@@ -12,6 +12,7 @@ from fem_reserves.arrays import Table, rows_of
 from fem_reserves.errors import optional_module
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.output.data import plain
+from fem_reserves.readers.antimeridian import cut
 from fem_reserves.readers.projection import Projection, convert, convert_shape, parse_crs
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.solution import SPECIES
@@ -25,6 +26,8 @@ def write_shapes(
     """Polygons with attributes as GeoJSON and, with `package`, as a GeoPackage beside it."""
     if projection is not None:
         shapes = [convert_shape(shape, projection.local, projection.user) for shape in shapes]
+        if parse_crs(projection.user, "landscape.habitat").is_geographic:
+            shapes = list(map(cut, shapes))
     shapes = [shapely.orient_polygons(shapely.MultiPolygon(polygons_of(shape))) for shape in shapes]
     collection: dict[str, Any] = {"type": "FeatureCollection"}
     if projection is not None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,7 @@ class MeshFile:
 def read_mesh(path: Path) -> MeshFile:
     """Read Gmsh 2.2 or 4.1, or another format of meshio's, and check that it is a plane mesh."""
     raw = _load(path)
+    _refuse_ansys_from_pygmsh(raw, path)
     limits.require(len(raw.points), limits.NODES, f"nodes in {path}", "Use a coarser mesh.")
     triangles, members = _triangles(raw, path)
     points = np.asarray(raw.points, dtype=float)
@@ -80,7 +82,7 @@ def _load(path: Path) -> meshio.Mesh:
             with plain.open("rb") as file:
                 head = file.read(4096)
             if b"$MeshFormat" in head:
-                return meshio.gmsh.read(plain)
+                return _with_every_group(meshio.gmsh.read(plain), plain.read_bytes())
             return meshio.read(plain, "ansys" if path.suffix.lower() == ".msh" else None)
     except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit.
         reason = "" if isinstance(error, SystemExit) or not str(error) else f" ({error})"
@@ -88,6 +90,49 @@ def _load(path: Path) -> meshio.Mesh:
             f"mesh.file: cannot read {path} as a mesh{reason}. Export it as Gmsh 2.2 or 4.1, with "
             "every surface in a physical group, or as VTU."
         ) from error
+
+
+def _with_every_group(raw: meshio.Mesh, data: bytes) -> meshio.Mesh:
+    """In Gmsh 4.1 a surface may be in several physical groups, and meshio keeps only the first."""
+    header = re.search(rb"\$MeshFormat\s+4\.1 ([01]) ([48])", data)
+    section = re.search(rb"(?s)\$Entities\r?\n(.*?)\$EndEntities", data)
+    if not (header and section and "gmsh:geometrical" in raw.cell_data):
+        return raw
+    words, binary = iter(section[1].split()), io.BytesIO(section[1])
+
+    def take(kind: str, count: int) -> list[int]:
+        if header[1] == b"0":
+            return [int(float(next(words))) for _ in range(count)]
+        dtype = np.dtype(f"u{int(header[2])}" if kind == "size" else kind)
+        return list(map(int, np.frombuffer(binary.read(count * dtype.itemsize), dtype)))
+
+    surfaces: dict[int, list[int]] = {}
+    for dimension, count in enumerate(take("size", 4)[:3]):
+        for _ in range(count):
+            (entity,), _box = take("i4", 1), take("f8", 6 if dimension else 3)
+            tags = take("i4", *take("size", 1))
+            take("i4", *(take("size", 1) if dimension else [0]))
+            for tag in tags if dimension == 2 else ():
+                surfaces.setdefault(abs(tag), []).append(entity)
+    for tag, entities in surfaces.items():
+        blocks = raw.cell_data["gmsh:geometrical"]
+        raw.cell_sets[str(tag)] = [np.flatnonzero(np.isin(block, entities)) for block in blocks]
+    return raw
+
+
+def _refuse_ansys_from_pygmsh(raw: meshio.Mesh, path: Path) -> None:
+    with path.open("rb") as file:
+        written_by_meshio = file.read(10).startswith(b'(1 "meshio')
+    if (
+        written_by_meshio
+        and path.suffix.lower() == ".msh"
+        and not any(c.dim == 2 for c in raw.cells)
+    ):
+        raise InputError(
+            f"mesh.file: {path} is an ANSYS file, not a Gmsh one, and has lost its groups. That is "
+            'what mesh.write("x.msh") makes in pygmsh. Use mesh.write("x.msh", "gmsh22") or '
+            'pygmsh.write("x.msh") instead.'
+        )
 
 
 def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, dict[str, Array]]:
@@ -128,7 +173,7 @@ def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
 
     groups: dict[str, Array] = {}
     labels = {name: joined(data) for name, data in raw.cell_data.items()}
-    labels = {name: x for name, x in labels.items() if x.ndim == 1 and x.dtype.kind in "iub"}
+    labels = {name: x for name, x in labels.items() if x.ndim == 1 and _whole(x)}
     labels.pop("gmsh:geometrical", None)
     tags = labels.get("gmsh:physical")
     for name, values in labels.items():
@@ -148,6 +193,13 @@ def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
     return groups
 
 
+def _whole(values: Array) -> bool:
+    """Gmsh's $ElementData holds even a 0 or a 1 as a float."""
+    if values.dtype.kind == "f":
+        return bool(np.isfinite(values).all() and (values == values.round()).all())
+    return values.dtype.kind in "iub"
+
+
 def _outline(mesh: Mesh, path: Path) -> Shape:
     flat = np.argmin(mesh.areas)
     if mesh.areas[flat] <= 1e-14 * mesh.areas.mean():
@@ -158,9 +210,13 @@ def _outline(mesh: Mesh, path: Path) -> Shape:
     rim = shapely.multilinestrings(shapely.linestrings(np.stack(mesh.ends(mesh.rim), axis=1)))
     grid = 10.0 ** np.floor(np.log10(np.sqrt(mesh.areas.min())) - 6)
     noded = shapely.union_all(rim, grid_size=grid)
-    if folded or shapely.get_num_geometries(noded) != len(mesh.rim):
+    outline = shapely.Polygon()
+    with contextlib.suppress(shapely.errors.GEOSException):
+        outline = shapely.coverage_union_all(shapely.polygons(mesh.points[mesh.triangles]))
+    covered = outline.is_valid and np.isclose(outline.area, mesh.areas.sum(), 1e-9, 0)
+    if folded or shapely.get_num_geometries(noded) != len(mesh.rim) or not covered:
         raise InputError(
             f"The triangles of {path} overlap, or meet without sharing nodes. Make the surfaces "
             "share their boundaries (in Gmsh: Coherence, or BooleanFragments)."
         )
-    return shapely.coverage_union_all(shapely.polygons(mesh.points[mesh.triangles]))
+    return outline

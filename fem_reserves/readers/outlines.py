@@ -8,25 +8,24 @@ import shapely
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
 from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
+from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.projection import (
     HEMISPHERE,
     LON_LAT,
     Projection,
     convert_shape,
+    could_be_degrees,
+    is_planar,
     parse_crs,
 )
-from fem_reserves.readers.vector_file import Layer, VectorSource, read_layer
+from fem_reserves.readers.vector_file import Layer, read_layer
 
 _DECLARE = 'Set landscape.crs to its code, such as "EPSG:32610", or to "planar" for plain x, y.'
 
 
-def is_planar(declared: str | None) -> bool:
-    return declared is not None and declared.strip().lower() == "planar"
-
-
 def read_habitat(source: VectorSource, declared: str | None) -> tuple[Shape, Projection | None]:
     """The union of a layer's polygons, and the projection that took it to km, if any did."""
-    layer = read_layer(source)
+    layer = read_layer(source, declared)
     shapes = [feature.shape for feature in layer.features]
     if len(shapes) > 1:
         note(f"{source}: its {len(shapes)} features were merged into one habitat.")
@@ -35,15 +34,6 @@ def read_habitat(source: VectorSource, declared: str | None) -> tuple[Shape, Pro
         return shapely.union_all(shapes), None
     crs = _system(layer, source, declared, ask=True)
     merged = shapely.union_all(shapes)
-    if parse_crs(crs, str(source)).is_geographic and merged.bounds[2] - merged.bounds[0] > 359:
-        # Rejoin what was cut at the 180th meridian.
-        parts = [
-            shapely.transform(part, lambda xy: xy + np.array([360, 0]))
-            if part.bounds[2] < 0
-            else part
-            for part in polygons_of(merged)
-        ]
-        merged = shapely.union_all(parts)
     projection = Projection.around(merged, crs)
     habitat = convert_shape(merged, crs, projection.local)
     if not (np.linalg.norm(shapely.get_coordinates(habitat), axis=1) < HEMISPHERE).all():
@@ -63,7 +53,7 @@ def read_features(
     source: VectorSource, declared: str | None, habitat: Shape, projection: Projection | None
 ) -> list[Feature]:
     """A layer's polygons in the habitat's plane. Those that miss the habitat come back empty."""
-    layer = read_layer(source)
+    layer = read_layer(source, declared if projection else "planar")
     features = layer.features
     if projection is None:
         _require_planar(layer, source)
@@ -120,11 +110,11 @@ def _require_planar(layer: Layer, source: VectorSource) -> None:
 def _system(layer: Layer, source: VectorSource, declared: str | None, ask: bool) -> str:
     """The system that the coordinates are in. With `ask`, doubt about lon/lat is an error."""
     left, bottom, right, top = shapely.total_bounds([feature.shape for feature in layer.features])
-    could_be_degrees = left >= -180.001 and right <= 360.001 and max(-bottom, top) <= 90.001
+    degrees = could_be_degrees([feature.shape for feature in layer.features])
     box = f"x from {left:.6g} to {right:.6g}, y from {bottom:.6g} to {top:.6g}"
     if declared is not None:
         parse_crs(declared, "landscape.crs")
-    crs = layer.crs or (LON_LAT if layer.json and could_be_degrees else declared)
+    crs = layer.crs or (LON_LAT if layer.json and degrees else declared)
     if crs is None:
         cause = f"is not in longitude and latitude ({box})" if layer.json else "has no .prj file"
         raise InputError(f"{source} {cause}, and states no coordinate system. {_DECLARE}")
@@ -134,7 +124,7 @@ def _system(layer: Layer, source: VectorSource, declared: str | None, ask: bool)
             f"{source} lies at the origin ({box}), so it could be plain x, y or degrees. "
             f'Set landscape.crs to "planar" or to "{LON_LAT}".'
         )
-    if parse_crs(crs, str(source)).is_geographic and not could_be_degrees:
+    if parse_crs(crs, str(source)).is_geographic and not degrees:
         raise InputError(
             f"{source} claims longitude and latitude but has {box}. Correct its coordinate "
             "system, or swap its axes."

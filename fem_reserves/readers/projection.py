@@ -16,6 +16,15 @@ HEMISPHERE = 9_000.0
 """How far a quarter of the globe lies from the centre of the plane, in km."""
 
 
+def is_planar(declared: str | None) -> bool:
+    return declared is not None and declared.strip().lower() == "planar"
+
+
+def could_be_degrees(shapes: list[Shape]) -> bool:
+    left, bottom, right, top = shapely.total_bounds(shapes)
+    return bool(left >= -180.001 and right <= 360.001 and max(-bottom, top) <= 90.001)
+
+
 def parse_crs(text: str, origin: str) -> Any:
     """pyproj's object for a coordinate system."""
     pyproj = optional_module("pyproj", "geo", "A georeferenced file")

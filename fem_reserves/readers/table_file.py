@@ -9,15 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.feedback import listing, note
 from fem_reserves.files import read_text
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
-_COORDINATES = {
-    "x": "x", "easting": "x", "y": "y", "northing": "y",
-    "lon": "lon", "long": "lon", "lng": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat",
-}  # fmt: skip
+_AXES = {
+    "lon": r"(decimal)?(lon|long|lng|longitude)(dd|deg|degrees|wgs84)?|(dd|x)(lon|long)",
+    "lat": r"(decimal)?(lat|latitude)(dd|deg|degrees|wgs84)?|(dd|y)lat",
+    "x": r"(point|coords?|utm|centroid)?(x|easting|east)(coord(inate)?|utm|m|km)?|utme|coordsx1",
+    "y": r"(point|coords?|utm|centroid)?(y|northing|north)(coord(inate)?|utm|m|km)?|utmn|coordsx2",
+}
+"""Headings of coordinates, as ArcGIS, QGIS, GBIF, R and people write them: in lower case, and
+without what is not a letter or a digit."""
+_IDENTIFIER = r"(object|gbif|point|site|orig|[fo])?f?id\d?|"
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
@@ -31,17 +36,48 @@ class PointTable:
     lon_lat: bool
 
 
-def read_table(path: Path, side: int | None) -> Array | PointTable:
-    """A matrix, row 0 at the top, or columns headed x, y (or lon, lat) and a value.
+def read_table(path: Path, side: int | None, column: str | None = None) -> Array | PointTable:
+    """A matrix, row 0 at the top, or columns of coordinates and of values.
 
     `side` is how many rows and columns a matrix should have, if that is known.
     """
     rows = _rows(read_text(path), path)
     for index, (_, cells) in enumerate(rows[:20]):
-        names = [_COORDINATES.get(cell.lower(), cell) for cell in cells]
-        if {"x", "y"} <= set(names) or {"lon", "lat"} <= set(names):
-            return _point_table(names, rows[index + 1 :], path)
+        axes = list(map(_axis, cells))
+        if {"x", "y"} <= set(axes) or {"lon", "lat"} <= set(axes):
+            return _point_table(cells, rows[index + 1 :], column, path)
+    if column is not None or (side is None and _lists_points(rows)):
+        raise InputError(
+            f"{path} looks like a list of points, but no heading names their coordinates. Head "
+            "those columns x and y, or lon and lat."
+        )
     return _matrix(rows, side, path)
+
+
+def _bare(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.casefold())
+
+
+def _axis(heading: str) -> str | None:
+    return next((axis for axis, form in _AXES.items() if re.fullmatch(form, _bare(heading))), None)
+
+
+def _lists_points(rows: list[Row]) -> bool:
+    """Whether its columns are different things, as a matrix's are not: they have headings that
+    are no mere labels such as A, B or V1, V2; or two of them dwarf the last."""
+    width = len(rows[-1][1])
+    body = [cells for _, cells in rows if len(cells) == width]
+    if width < 3:
+        return False
+    if not any(map(_is_number, body[0])):
+        stems = {re.sub(r"^\w$|\d", "", _bare(cell)) for cell in body[0][1:]}
+        if len(stems) > 1:
+            return True
+    numbers = [row for row in body if all(map(_is_number, row))]
+    if width > 4 or len(numbers) <= width:
+        return False
+    sizes = np.abs([[float(cell.replace(",", ".")) for cell in row] for row in numbers])
+    return bool(sizes[:, -3:-1].min() > 10 * sizes[:, -1].max())
 
 
 def _is_number(cell: str) -> bool:
@@ -138,20 +174,41 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     return _numbers([(number, cells[start : ends[0]]) for number, cells in rows], path, start)
 
 
-def _point_table(names: list[str], rows: list[Row], path: Path) -> PointTable:
-    axes = ["lon", "lat"] if "lon" in names and "lat" in names else ["x", "y"]
-    others = [name for name in names if name and name not in _COORDINATES]
-    if len(others) != 1 or not rows:
-        raise InputError(
-            f"{path} must have rows under the columns {', '.join(axes)} and one column of values; "
-            f"its other columns are: {', '.join(others) or 'none'}."
-        )
+def _point_table(names: list[str], rows: list[Row], column: str | None, path: Path) -> PointTable:
+    found = list(map(_axis, names))
+    axes = ["lon", "lat"] if "lon" in found and "lat" in found else ["x", "y"]
+    if not rows:
+        raise InputError(f"{path} has headings, but no row under them.")
     for number, cells in rows:
         if any(cells[len(names) :]):
             raise InputError(
                 f"{path}, line {number}: more cells than headings. Write decimals with a point."
             )
-    columns = [names.index(name) for name in (*axes, *others)]
     padded = [(number, cells + [""] * len(names)) for number, cells in rows]
+    columns = [*map(found.index, axes), _value_column(names, padded, column, path)]
     table = _numbers([(number, [cells[k] for k in columns]) for number, cells in padded], path)
     return PointTable(table[:, :2], table[:, 2], axes[0] == "lon")
+
+
+def _value_column(names: list[str], rows: list[Row], wanted: str | None, path: Path) -> int:
+    """The one that is named, or else the only one of numbers that are no coordinates or ids."""
+    if wanted is not None:
+        if _bare(wanted) not in (bare := list(map(_bare, names))):
+            raise InputError(f"{path} has no column {wanted!r}. {did_you_mean(wanted, names)}")
+        return bare.index(_bare(wanted))
+    others = [k for k, name in enumerate(names) if name and not _axis(name)]
+    if len(others) == 1:
+        return others[0]
+    numeric = [
+        k
+        for k in others
+        if not re.fullmatch(_IDENTIFIER, _bare(names[k])) and any(_is_number(r[k]) for _, r in rows)
+    ]
+    if len(numeric) != 1:
+        choices = listing([names[k] for k in numeric or others]) or "none"
+        raise InputError(
+            f"{path} needs one column of values; beside the coordinates it has: {choices}. Choose "
+            f'one, as in {{ file = "{path.name}", column = "density" }}.'
+        )
+    note(f"{path.name}: the values are those of {names[numeric[0]]}, its only column of them.")
+    return numeric[0]

@@ -1,45 +1,21 @@
-"""Reading polygons from GeoJSON, Shapefile, GeoPackage and KML, zipped or not."""
+"""A layer's polygons and their attributes: chosen, repaired and named."""
 
-import json
 import re
 import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
 
-from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean, optional_module
 from fem_reserves.feedback import listing, note
-from fem_reserves.files import read_text
-from fem_reserves.geometry.layout import Feature, polygons_of, repaired
-
-_JSON = (".geojson", ".json")
-_SUFFIXES = (*_JSON, ".shp", ".gpkg", ".kml")
-Where = Mapping[str, Sequence[Any]]
-
-
-@dataclass(frozen=True)
-class VectorSource:
-    """A file and the part of it to read. `key` is the scenario key, for messages."""
-
-    key: str
-    path: Path
-    layer: str | None = None
-    where: Where | None = None
-    name_field: str | None = None
-
-    @property
-    def option(self) -> str:
-        """The start of the keys that choose a layer or features."""
-        return self.key.removesuffix("_file")
-
-    def __str__(self) -> str:
-        return f"{self.key} ({self.path.name})"
+from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
+from fem_reserves.readers.antimeridian import rejoined, unwrapped
+from fem_reserves.readers.datasets import VectorSource, Where, read_records
+from fem_reserves.readers.projection import LON_LAT, could_be_degrees, is_planar, parse_crs
+from fem_reserves.readers.raster_file import pixels_with_data, raster_driver
 
 
 @dataclass(frozen=True)
@@ -70,106 +46,47 @@ def matches(feature: Feature, where: Where, key: str) -> bool:
     return True
 
 
-def read_layer(source: VectorSource) -> Layer:
-    """The polygons of one layer that pass the filter, repaired. Every change is noted."""
-    pyogrio = optional_module("pyogrio", "geo", f"Reading {source}")
+def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
+    """The polygons of one layer that pass the filter, repaired. Every change is noted. `declared`
+    is the coordinate system if the file states none."""
+    optional_module("pyogrio", "geo", f"Reading {source}")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dataset, is_json, stated = _dataset(source)
-            layer = None if is_json else _choose_layer(pyogrio.list_layers(dataset), source)
-            meta, _, wkb, columns = pyogrio.raw.read(dataset, layer=layer, force_2d=True)
+        with warnings.catch_warnings(action="ignore"):
+            records = (
+                pixels_with_data(source) if raster_driver(source.path) else read_records(source)
+            )
     except InputError:
         raise
     except (RuntimeError, ValueError, LookupError, OSError, zipfile.BadZipFile) as error:
         raise InputError(f"{source} cannot be read: {error}. Export it again.") from error
-    if wkb is None or not len(wkb):
-        raise InputError(f"{source} is empty: the layer has no features with a geometry.")
-    rows = zip(*(column.tolist() for column in columns), strict=True)
-    fields = [str(field) for field in meta["fields"]]
-    features = []
-    for index, shape in enumerate(shapely.from_wkb(wkb, on_invalid="fix")):
-        values = dict(zip(fields, next(rows, ()), strict=True))
-        features.append(Feature(_name(values, index, source), shape, values))
-    crs = meta["crs"] if stated and "Undefined" not in str(meta["crs"])[:40] else None
-    return Layer(_polygons(_filtered(features, source), source), crs, is_json)
-
-
-def _dataset(source: VectorSource) -> tuple[str | bytes, bool, bool]:
-    """What GDAL should open, whether it is GeoJSON, and whether it may state its system."""
-    path, suffix = source.path, source.path.suffix.lower()
-    if suffix in _JSON:
-        return _geojson(read_text(path), source)
-    if suffix in (".zip", ".kmz"):
-        with zipfile.ZipFile(path) as archive:
-            size = sum(item.file_size for item in archive.infolist())
-            limits.require(size, limits.DATA_FILE_BYTES, f"bytes in {path}", "Zip less.")
-            names = [name for name in archive.namelist() if "__MACOSX" not in name]
-            member = _choose_member(names, source)
-            if member.lower().endswith(_JSON):
-                return _geojson(archive.read(member), source)
-        _require_index(member, names, source)
-        return f"/vsizip/{{{path}}}/{member}", False, True
-    if suffix == ".kml":  # GDAL knows few of the encodings that XML may declare.
-        data = path.read_bytes()
-        if declared := re.match(rb"<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)[^>]*>", data):
-            return data[declared.end() :].decode(declared[1].decode()).encode(), False, True
-    if suffix not in _SUFFIXES:
-        raise InputError(f"{source} must be one of {', '.join(_SUFFIXES)}, .kmz or .zip.")
-    _require_index(path.name, [sibling.name for sibling in path.parent.iterdir()], source)
-    return str(path), False, True
-
-
-def _geojson(text: str | bytes, source: VectorSource) -> tuple[bytes, bool, bool]:
-    try:
-        data = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{source} is not valid JSON: {error}.") from error
-    if not isinstance(data, dict) or "type" not in data:
-        raise InputError(f'{source} is not GeoJSON: it has no "type", such as "FeatureCollection".')
-    if data.get("features") == []:
-        raise InputError(f"{source} is empty: the layer has no features.")
-    stated = bool(data.get("crs"))
-    if stated and not (isinstance(data["crs"], dict) and "name" in str(data["crs"]).lower()):
-        raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
-    return json.dumps(data).encode(), True, stated
-
-
-def _choose_member(names: list[str], source: VectorSource) -> str:
-    members = [name for name in names if name.lower().endswith(_SUFFIXES)]
-    named = [name for name in members if PurePosixPath(name).stem == source.layer]
-    if len(named or members) == 1:
-        return (named or members)[0]
-    if not members:
-        raise InputError(f"{source} holds none of {', '.join(_SUFFIXES)}. Unzip any inner zip.")
-    stems = listing([PurePosixPath(name).stem for name in members])
-    raise InputError(f"{source} holds several files: {stems}. Name one in {source.option}_layer.")
-
-
-def _require_index(name: str, siblings: list[str], source: VectorSource) -> None:
-    index = name.lower().removesuffix(".shp") + ".shx"
-    if name.lower().endswith(".shp") and index not in map(str.lower, siblings):
-        raise InputError(
-            f"{source} lacks its .shx file. A Shapefile is several files: keep the .shp, .shx, "
-            ".dbf and .prj together."
+    features = [
+        Feature(_name(values, index, source), shape, values)
+        for index, (shape, values) in enumerate(
+            zip(records.shapes, records.attributes, strict=True)
         )
+    ]
+    features = _filtered(features, source)
+    for feature in features:
+        if not np.isfinite(shapely.get_coordinates(feature.shape)).all():
+            raise InputError(f"{source}: {feature.name} has a coordinate that is not a number.")
+    system = records.crs or (LON_LAT if records.json and not is_planar(declared) else declared)
+    if system and not is_planar(system) and could_be_degrees([f.shape for f in features]):
+        in_degrees = parse_crs(system, "landscape.crs").is_geographic
+        features = _across_the_meridian(features, source) if in_degrees else features
+    return Layer(_polygons(features, source), records.crs, records.json)
 
 
-def _choose_layer(layers: Any, source: VectorSource) -> int:
-    places = {str(name): k for k, (name, kind) in enumerate(layers) if kind is not None}
-    names = list(places)
-    if not names:
-        raise InputError(f"{source} is empty: it has no layer with geometries.")
-    if len(names) == 1 and (source.layer is None or source.path.suffix.lower() == ".zip"):
-        return places[names[0]]
-    if source.layer is None:
-        raise InputError(
-            f"{source} has several layers: {listing(names)}. Name one in {source.option}_layer."
-        )
-    if source.layer not in names:
-        hint = did_you_mean(source.layer, names)
-        raise InputError(f"{source} has no layer {source.layer!r}. {hint}")
-    return places[source.layer]
+def _across_the_meridian(features: list[Feature], source: VectorSource) -> list[Feature]:
+    given = [polygons_of(feature.shape) for feature in features]
+    whole = [list(map(unwrapped, parts)) for parts in given]
+    if names := [f.name for f, old, new in zip(features, given, whole, strict=True) if old != new]:
+        note(f"{source}: edges that span over 180° were taken the short way: {listing(names)}.")
+
+    def joined(feature: Feature, parts: list[Shape]) -> Feature:
+        return replace(feature, shape=shapely.union_all(list(map(repaired, parts))))
+
+    changes = zip(features, given, rejoined(whole), strict=True)
+    return [feature if old == new else joined(feature, new) for feature, old, new in changes]
 
 
 def _name(values: dict[str, Any], index: int, source: VectorSource) -> str:
@@ -188,8 +105,14 @@ def _filtered(features: list[Feature], source: VectorSource) -> list[Feature]:
     kept = [feature for feature in features if matches(feature, source.where, key)]
     if not kept:
         name = next(iter(source.where))
-        values = sorted({str(attribute(feature, name, key)) for feature in features})
-        raise InputError(f"{key} matches no feature of {source}. {name} is: {listing(values, 20)}.")
+        found = sorted({str(attribute(feature, name, key)) for feature in features})
+        raise InputError(f"{key} matches no feature of {source}. {name} is: {listing(found, 20)}.")
+    for name, values in source.where.items():
+        for value in values:
+            if not any(matches(feature, {name: [value]}, key) for feature in features):
+                known = {str(attribute(feature, name, key)) for feature in features}
+                hint = did_you_mean(str(value), sorted(known))
+                note(f"{key}: no feature of {source} has {name} = {value!r}. {hint}")
     note(f"{source}: {key} keeps {len(kept)} of {len(features)} features.")
     return kept
 
@@ -197,8 +120,6 @@ def _filtered(features: list[Feature], source: VectorSource) -> list[Feature]:
 def _polygons(features: list[Feature], source: VectorSource) -> list[Feature]:
     kept, dropped, mended = [], [], []
     for feature in features:
-        if not np.isfinite(shapely.get_coordinates(feature.shape)).all():
-            raise InputError(f"{source}: {feature.name} has a coordinate that is not a number.")
         parts = polygons_of(feature.shape)
         shape = repaired(shapely.MultiPolygon(parts))
         if shape.is_empty:

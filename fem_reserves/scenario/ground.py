@@ -13,12 +13,14 @@ from fem_reserves.geometry.layout import Layout
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.simplify import simplify_habitat
 from fem_reserves.model.species import Field
-from fem_reserves.readers.maps import RASTER_SUFFIXES, read_raster, scattered
+from fem_reserves.readers.datasets import VectorSource
+from fem_reserves.readers.maps import Reading, read_raster, scattered
 from fem_reserves.readers.mesh_file import read_mesh
 from fem_reserves.readers.outlines import read_habitat
+from fem_reserves.readers.raster_file import raster_driver
 from fem_reserves.readers.table_file import PointTable, read_table
-from fem_reserves.readers.vector_file import VectorSource
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.values import MapFile
 
 
 class Ground:
@@ -73,28 +75,38 @@ class Ground:
             field, values = self._read(value, key)
         except InputError as error:
             raise InputError(f"{key}: {error}") from error
-        positive = key.endswith(("capacity", "diffusivity"))
+        positive = key.endswith("diffusivity")
         if values.min() < 0 or (positive and values.min() == 0):
             raise InputError(
-                f"{key}: {value} holds {values.min():g}, but its values must be "
-                f"{'above' if positive else 'at least'} 0. If that marks missing data, declare it "
-                "as the raster's nodata."
+                f"{key}: {getattr(value, 'file', value)} gives {values.min():g}, but its values "
+                f"must be {'above' if positive else 'at least'} 0. If that marks missing data, "
+                "declare it as the map's nodata."
             )
         self.rough |= not (isinstance(field, Tiles) and self.blocks and not self.mesh_file)
         return field
 
     def _read(self, value: Any, key: str) -> tuple[Field, Array]:
-        if not isinstance(value, Path):
+        if not isinstance(value, Path | MapFile):
             return self._tiles(np.array(value), "the table")
-        if value.suffix.lower() in RASTER_SUFFIXES:
+        source = value if isinstance(value, MapFile) else MapFile(file=value)
+        reading = Reading(**{name: getattr(source, name) for name in Reading._fields})
+        path, driver = source.file, raster_driver(source.file)
+        used = {None: ["column"], "netCDF": ["band", "variable"]}.get(driver, ["band"])
+        for name in ("band", "variable", "column"):
+            if getattr(source, name) is not None and name not in used:
+                raise InputError(f"{path.name} has no {name} to choose. Use {' or '.join(used)}.")
+        if driver:
             fill = self._nodata if key.endswith("initial") else None
-            return read_raster(value, self.raw, self.projection, self.declared, fill)
-        table = read_table(value, self.blocks.count if self.blocks else None)
+            return read_raster(path, reading, self.raw, self.projection, self.declared, fill)
+        table = read_table(path, self.blocks.count if self.blocks else None, source.column)
         if isinstance(table, PointTable):
-            return scattered(table, value, self.raw, self.projection)
+            return scattered(table, path, reading, self.raw, self.projection)
+        if reading.missing(table).any():
+            raise InputError(f"{path} has cells without data. A matrix needs a value in each.")
+        reading.refuse_markers(table, path)
         if not self.blocks:
-            note(f"{value.name}: its {len(table)} rows were laid over the habitat's bounding box.")
-        return self._tiles(table, str(value))
+            note(f"{path.name}: its {len(table)} rows were laid over the habitat's bounding box.")
+        return self._tiles(reading.scaled(table), str(path))
 
     def _tiles(self, values: Array, name: str) -> tuple[Field, Array]:
         if self.blocks is None:

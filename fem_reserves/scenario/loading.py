@@ -15,7 +15,7 @@ from fem_reserves.feedback import note
 from fem_reserves.files import read_text, require_file
 from fem_reserves.scenario.messages import explain, explain_syntax
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.values import key_name
+from fem_reserves.scenario.values import MapFile, key_name
 
 Source = Scenario | str | os.PathLike[str] | None
 _WINDOWS_PATH = re.compile(
@@ -116,6 +116,11 @@ def _literal_paths(text: str) -> str:
 def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
     *tables, last = dotted.split(".")
     for name in tables:
+        if (
+            isinstance(file := data.get(_spelling(data, name)), str)
+            and last in MapFile.model_fields
+        ):
+            data[_spelling(data, name)] = {"file": file}
         data = data.setdefault(_spelling(data, name), {})
         if not isinstance(data, dict):
             raise InputError(f"Cannot set {dotted}: {name} is a value, not a table of keys.")

@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from fem_reserves.errors import did_you_mean
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.values import Section
+from fem_reserves.scenario.values import MapFile, Section
 
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 _SYNTAX_HINTS = (
@@ -29,7 +29,8 @@ _SYNTAX_HINTS = (
 def subsection(field: FieldInfo) -> type[Section] | None:
     """The table, or the kind of repeated table, that a key holds."""
     kinds = (field.annotation, *get_args(field.annotation))
-    return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)
+    tables = (k for k in kinds if isinstance(k, type) and issubclass(k, Section))
+    return next((k for k in tables if k is not MapFile), None)
 
 
 def explain(error: ValidationError, origin: str) -> str:

@@ -7,6 +7,7 @@ from pydantic import model_validator
 
 from fem_reserves.model.growth import GrowthLaw
 from fem_reserves.scenario.values import (
+    Capacity,
     Filter,
     Fraction,
     Map,
@@ -56,19 +57,19 @@ class PreyReserve(Section):
     predation: NonNegative = 0.0
     taxis: NonNegative = 0.0
     threshold: Positive | None = Key(None, examples=[0.07])
-    capacity: PositiveMap | None = Key(None, examples=[0.35])
+    capacity: Capacity | None = Key(None, examples=[0.35])
     diffusivity: PositiveMap | None = Key(None, examples=[0.0025])
     taxis_epsilon: Positive | None = Key(None, examples=[1e-5])
     initial: ReserveInitial | None = Key(None, examples=[0.08])
 
 
 class PreySection(Section):
-    """The prey, u. A map is a number, a table of rows, or a CSV, GeoTIFF or ASCII-grid file."""
+    """The prey, u. A map is a number, a table of rows, or a CSV or raster file."""
 
     growth: Law = Key("allee-logistic", description="or logistic, allee, none")
     rate: Map = Key(0.01, description="a; a map")
     threshold: Positive = Key(0.07, description="A, the Allee threshold")
-    capacity: PositiveMap = Key(0.35, description="K; a map")
+    capacity: Capacity = Key(0.35, description="K; a map")
     predation: NonNegative = Key(1.0, description="b")
     diffusivity: PositiveMap = Key(0.0025, description="Du; a map")
     taxis: NonNegative = Key(0.06, description="k1, the speed of flight")

@@ -8,8 +8,8 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
 from fem_reserves.geometry.layout import Feature, Layout, Shape, disc_polygon, extent_of, repaired
 from fem_reserves.geometry.simplify import fit_shapes
+from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
-from fem_reserves.readers.vector_file import VectorSource
 from fem_reserves.scenario.ground import Ground
 from fem_reserves.scenario.schema import DesignSection
 

@@ -10,14 +10,16 @@ import shapely
 
 from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.feedback import note
 from fem_reserves.geometry.blocks import random_levels
 from fem_reserves.geometry.layout import Feature, Layout, lattice_in, repaired
 from fem_reserves.geometry.simplify import fit_shapes
 from fem_reserves.geometry.units import Units, block_units, tiled_units
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Predator, Prey, Species, evaluate
+from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
-from fem_reserves.readers.vector_file import VectorSource, attribute, matches
+from fem_reserves.readers.vector_file import attribute, matches
 from fem_reserves.scenario.ground import Ground
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
 from fem_reserves.scenario.problem import Problem
@@ -39,7 +41,7 @@ class Setting:
         self.species = [self._species("prey", Prey, prey)]
         if scenario.predator.present:
             self.species.append(self._species("predator", Predator, predator))
-        self._check_capacity()
+        self._note_unsuitable_ground()
 
     def _species(self, name: str, kind: type[Prey | Predator], random: Any) -> Species:
         section = getattr(self.scenario, name)
@@ -59,14 +61,15 @@ class Setting:
         """The prey's parameters outside and in the reserves."""
         return cast(Prey, self.species[0].outside), cast(Prey, self.species[0].reserve)
 
-    def _check_capacity(self) -> None:
+    def _note_unsuitable_ground(self) -> None:
         for side in self.prey:
-            if side.growth == "allee-logistic":
-                least = evaluate(side.capacity, lattice_in(self.ground.habitat)).min()
-                if least <= side.threshold:
-                    raise InputError(
-                        f"prey.capacity falls to {least:g}, but the allee-logistic law needs it "
-                        f"above prey.threshold ({side.threshold:g}). Rescale the map."
+            least = {"allee-logistic": side.threshold, "logistic": 0.0}.get(side.growth)
+            if least is not None and callable(side.capacity):
+                poor = (evaluate(side.capacity, lattice_in(self.ground.habitat)) <= least).mean()
+                if poor:
+                    note(
+                        f"prey.capacity is at most {least:g} on {poor:.1%} of the habitat. Under "
+                        f"the {side.growth} law that ground is unsuitable: the prey only declines."
                     )
 
     @cached_property
@@ -87,6 +90,12 @@ class Setting:
         ground = self.ground
         features = read_features(source, ground.declared, ground.raw, ground.projection)
         limits.require(len(features), limits.UNITS, f"units in {source}", "Filter or merge them.")
+        ids = [v for f in features for k, v in f.attributes.items() if k.lower() == "id"]
+        if ids and ids != list(range(len(features))):
+            note(
+                f"{source}: units are numbered from 0 in the file's order, and not by its id: unit "
+                f"0 has the id {ids[0]!r}. Every key and output uses our numbers; see units.csv."
+            )
         shapes = [feature.shape for feature in features]
         total = sum(shape.area for shape in shapes)
         overlap = 1 - shapely.union_all(shapes).area / total

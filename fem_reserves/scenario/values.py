@@ -6,10 +6,20 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    StrictBool,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 from pydantic import Field as Key
 from pydantic_core.core_schema import ValidationInfo
 
+from fem_reserves.errors import did_you_mean
 from fem_reserves.files import locate
 
 Rows = tuple[tuple[float, ...], ...]
@@ -76,7 +86,24 @@ def _number(value: Any, positive: bool, place: str = "") -> float:
     return float(value)
 
 
-def _spatial(value: Any, info: ValidationInfo, positive: bool) -> float | Rows | Path:
+def _map_file(keys: dict[str, Any], info: ValidationInfo) -> "MapFile":
+    try:
+        return MapFile.model_validate(keys, context=info.context)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = str(fault["loc"][0])
+        if fault["type"] == "extra_forbidden":
+            hint = did_you_mean(key, MapFile.model_fields).rstrip(".")
+            raise ValueError(f"has no key {key!r}. {hint}") from None
+        given = "" if fault["type"] == "missing" else f", not {fault['input']!r}"
+        raise ValueError(
+            f"needs as its {key} {MapFile.model_fields[key].description}{given}"
+        ) from None
+
+
+def _spatial(value: Any, info: ValidationInfo, positive: bool) -> "float | Rows | Path | MapFile":
+    if isinstance(value, dict | MapFile):
+        return _map_file(dict(value), info)
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, str):
@@ -122,8 +149,36 @@ Index = Annotated[Integer, Key(ge=0)]
 Indices = Annotated[tuple[Index, ...], Listed]
 File = Annotated[Path, PlainValidator(_path)]
 Filter = dict[str, Annotated[tuple[str | bool | int | float, ...], Listed]]
-Map = Annotated[float | Rows | Path, PlainValidator(lambda v, info: _spatial(v, info, False))]
-PositiveMap = Annotated[
-    float | Rows | Path, PlainValidator(lambda v, info: _spatial(v, info, True))
+
+
+class MapFile(Section):
+    """A map's file, and how to take its values."""
+
+    file: File = Key(description="the name of a file")
+    band: Count | str | None = Key(None, description="a number from 1, or a name")
+    variable: str | None = Key(None, description="a name")
+    column: str | None = Key(None, description="a heading")
+    scale: Number = Key(1.0, description="a number")
+    offset: Number = Key(0.0, description="a number")
+    nodata: Number | StrictBool | None = Key(None, description="a number, or false")
+
+    @field_validator("nodata")
+    @classmethod
+    def _not_true(cls, value: Any) -> Any:
+        if value is True:
+            raise ValueError("true names no value")
+        return value
+
+
+Map = Annotated[
+    float | Rows | Path | MapFile, PlainValidator(lambda v, info: _spatial(v, info, False))
 ]
-ReserveInitial = Annotated[float | Rows | Path | str, PlainValidator(_initial)]
+PositiveMap = Annotated[
+    float | Rows | Path | MapFile, PlainValidator(lambda v, info: _spatial(v, info, True))
+]
+Capacity = Annotated[
+    float | Rows | Path | MapFile,
+    # A map may mark unsuitable ground with 0, but one number for everywhere may not.
+    PlainValidator(lambda v, info: _spatial(v, info, not isinstance(v, list | tuple | np.ndarray))),
+]
+ReserveInitial = Annotated[float | Rows | Path | MapFile | str, PlainValidator(_initial)]

@@ -10,10 +10,10 @@ from fem_reserves.parallel import each
 
 
 def run(seed: int) -> np.ndarray:
-    random = np.random.default_rng(100 + seed)
+    random = np.random.default_rng(200 + seed)
     block = int(random.integers(55))
     near = block + random.choice([0, 1, 8, 9], random.integers(1, 5), replace=False)
-    keys = {"landscape.seed": 10 + seed, "design.cells": near.tolist(), "mesh.size": 0.04}
+    keys = {"landscape.seed": 40 + seed, "design.cells": near.tolist(), "mesh.size": 0.04}
     keys |= {"prey.fence.gamma_out": random.uniform(3, 12), "time.end": 12, "time.save_every": 0.5}
     own, tight = (
         fem_reserves.simulate(fem_reserves.load_scenario(None, keys | more)).timeseries

@@ -14,7 +14,7 @@ from fem_reserves.solvers.fem.control import Control, Scales
 from fem_reserves.solvers.fem.operators import Operators
 from fem_reserves.solvers.fields import area_above
 
-_MEMORY, _BLUR_SHARE, _DRIFT_SHARE = 0.96, 0.5, 3.0
+_MEMORY, _BLUR_SHARE, _DRIFT_SHARE = 0.96, 1.0, 3.0
 """From runs beside ones fifty times tighter; studies/verification/recovered_area.py checks them on
 others."""
 _LARGEST_WAVES = 0.05

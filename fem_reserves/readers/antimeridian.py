@@ -1,0 +1,64 @@
+"""Shapes in longitude and latitude that cross the 180th meridian, or were cut along it."""
+
+import numpy as np
+import shapely
+from shapely.affinity import translate
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.layout import Shape, polygons_of, repaired
+
+_SEAM = 2e-3
+"""Halves that end this near to the meridian, in degrees, were cut along it."""
+
+
+def _unwrapped_ring(ring: Shape) -> Array:
+    points = shapely.get_coordinates(ring)
+    steps = np.diff(points[:, 0])
+    turns = np.where(abs(steps) > 180, -np.sign(steps), 0)
+    longitudes = points[:, 0] + 360 * np.append(0, np.cumsum(turns))
+    # A ring about a pole would not close, and a band round the globe would have no width.
+    if not turns.sum() and np.ptp(longitudes) > 1e-9:
+        points[:, 0] = longitudes
+    return points
+
+
+def unwrapped(polygon: Shape) -> Shape:
+    """A polygon whose edges go the short way round, with longitudes past 180 where they must."""
+    left, _, right, _ = polygon.bounds
+    if right - left <= 180:
+        return polygon
+    shell, *holes = map(_unwrapped_ring, shapely.get_rings(polygon))
+    shell[:, 0] += 360 * (shell[:, 0].min() < -180 - _SEAM)
+    middle = (shell[:, 0].min() + shell[:, 0].max()) / 2
+    for hole in holes:
+        hole[:, 0] += 360 * np.round((middle - hole[:, 0].mean()) / 360)
+    return shapely.Polygon(shell, holes)
+
+
+def rejoined(features: list[list[Shape]]) -> list[list[Shape]]:
+    """Each feature's polygons. If some reach the meridian from each side, those in the west move
+    to longitudes past 180, where they meet the others exactly."""
+    bounds = shapely.bounds([part for parts in features for part in parts]).reshape(-1, 4)
+    if not ((bounds[:, 0] < _SEAM - 180).any() and (bounds[:, 2] > 180 - _SEAM).any()):
+        return features
+
+    def moved(part: Shape) -> Shape:
+        shift = 360 if part.bounds[2] < 0 else 0
+
+        def place(points: Array) -> Array:
+            x = points[:, 0] + shift
+            return np.column_stack([np.where(abs(x - 180) < _SEAM, 180, x), points[:, 1]])
+
+        return shapely.transform(part, place)
+
+    return [list(map(moved, parts)) for parts in features]
+
+
+def cut(shape: Shape) -> Shape:
+    """With longitudes from −180 to 180, as RFC 7946 asks."""
+    parts = [unwrapped(part) for part in polygons_of(shape)]
+    if all(part.bounds[2] <= 180 for part in parts):
+        return shapely.MultiPolygon(parts)
+    whole, world = repaired(shapely.MultiPolygon(parts)), shapely.box(-180, -90, 180, 90)
+    halves = (translate(whole, shift).intersection(world) for shift in (0, -360))
+    return shapely.MultiPolygon([part for half in halves for part in polygons_of(half)])

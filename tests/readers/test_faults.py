@@ -1,0 +1,260 @@
+"""Files as planners have them, and their neighbours. Areas are in km², and totals are at t = 0."""
+
+import json
+import zipfile
+
+import numpy as np
+import pytest
+import shapely
+from support import ROOT, problem, scenario, setting, with_notes, write_geojson
+
+import fem_reserves
+from fem_reserves import InputError
+from fem_reserves.readers.datasets import VectorSource
+from fem_reserves.readers.vector_file import read_layer
+from fem_reserves.solvers.fem.operators import Operators
+
+pyogrio, rasterio = map(pytest.importorskip, ("pyogrio", "rasterio"))
+SQUARES = [shapely.box(10 + k, 50, 11 + k, 51) for k in range(3)]
+
+
+def fault(name):
+    return ROOT / "tests/faults" / name / "scenario.toml"
+
+
+def total(name, **keys):
+    ops = Operators(problem(fault(name), **keys))
+    return ops.totals(ops.lumped_initial())[0].sum()
+
+
+def write_raster(path, bands, west=499e3, crs="EPSG:32755", size=2e3, north=5321e3, **more):
+    bands = np.reshape(bands, (-1, *np.shape(bands)[-2:]))
+    profile = {"count": len(bands), "dtype": bands.dtype, "crs": crs} | more
+    transform = rasterio.Affine(size, 0, west, 0, -size, north)
+    with rasterio.open(
+        path, "w", "GTiff", *bands.shape[:0:-1], transform=transform, **profile
+    ) as out:
+        out.write(bands)
+        out.descriptions = ["forest", "grass"][: len(bands)]
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "right"),
+    [
+        ("csv-headings", {}, 40.03),
+        ("asc-as-txt", {}, 40.03),
+        ("netcdf-message", {}, 40.03),
+        ("netcdf-message", {"prey__initial__variable": "Band1"}, 40.03),
+        ("raster-0-360", {}, 1154.8),
+        ("multi-band", {"prey__initial__band": 2}, 80.06),
+        (
+            "multi-band",
+            {"prey__initial": {"file": "features.tif", "band": 2, "scale": 0.5, "offset": 0.1}},
+            80.06,
+        ),
+    ],
+)
+def test_totals(name, keys, right):
+    assert total(name, **keys) == pytest.approx(right, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "measures"),
+    [
+        ("dateline-reserve", {"area_reserve": 472.6, "fence_length": 86.97}),
+        ("kml-holes-lost", {"area_outside": 312.4}),
+        ("wdpa-gdb", {"area_reserve": 25.02}),
+        ("raster-habitat", {"area_outside": 400.3}),
+        ("msh41-two-groups", {"area_reserve": 0.13}),
+        ("msh-element-data", {"area_reserve": 0.25, "fence_length": 1}),
+    ],
+)
+def test_areas(name, measures):
+    found = problem(fault(name)).mesh.measures()
+    assert {key: found[key] for key in measures} == pytest.approx(measures, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "message"),
+    [
+        ("mesh-overlap-crash", {}, "overlap"),
+        ("mesh-pygmsh-write", {}, "ANSYS.*pygmsh"),
+        ("multi-band", {}, "3 bands.*band = 1"),
+        ("multi-band", {"prey__initial__band": 4}, "from 1 to 3"),
+        ("multi-band", {"prey__initial__band": 0}, "a number from 1"),
+        ("multi-band", {"prey__initial__column": "x"}, "no column to choose"),
+        ("multi-band", {"prey__initial": {"file": "features.tif", "bnad": 1}}, "mean 'band'"),
+        ("multi-band", {"prey__initial": {"band": 1}}, "needs as its file"),
+        ("netcdf-message", {"prey__initial__variable": "prey"}, "no variable 'prey'"),
+    ],
+)
+def test_refusals_say_what_to_do(name, keys, message):
+    with pytest.raises(InputError, match=message):
+        problem(fault(name), **keys)
+
+
+def test_a_surface_in_two_groups_of_a_binary_mesh(tmp_path):
+    gmsh = pytest.importorskip("gmsh")
+    gmsh.initialize([], readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.open(str(fault("msh41-two-groups").with_name("mesh.msh")))
+        gmsh.option.setNumber("Mesh.Binary", 1)
+        gmsh.write("binary.msh")
+    finally:
+        gmsh.finalize()
+    mesh = problem(mesh__file="binary.msh", design__groups=[3]).mesh
+    assert mesh.measures()["area_reserve"] == pytest.approx(0.13)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_map_with_keys_is_saved_and_fingerprinted(tmp_path):
+    path = write_raster(tmp_path / "a.tif", np.full((2, 11, 11), 0.1) * [[[1]], [[3]]])
+    posed = scenario(fault("multi-band"), prey__initial={"file": path, "band": "Grass"})
+    result = fem_reserves.simulate(posed, out="out")
+    assert result.timeseries["prey_outside"][0] == pytest.approx(3 * 40.032, rel=1e-4)
+    assert fem_reserves.load_result("out").scenario == posed
+    write_raster(path, np.full((2, 11, 11), 0.2))
+    with pytest.raises(InputError, match="different scenario"):
+        fem_reserves.simulate(posed, out="out")
+
+
+@pytest.mark.parametrize("marker", [9999, -9999, 255, 3.4e38])
+def test_an_undeclared_marker_is_refused_by_name(marker, tmp_path):
+    values = np.full((11, 11), 0.1, np.float32)
+    values[5, 5] = marker
+    path = write_raster(tmp_path / "a.tif", values)
+    with pytest.raises(InputError, match=f"nodata = {marker:g}".replace("+", r"\+")):
+        total("multi-band", prey__initial=path)
+    declared = {"file": path, "nodata": marker}
+    assert total("multi-band", prey__initial=declared) == pytest.approx(40.03, rel=1e-4)
+    if marker == 255:
+        assert total("multi-band", prey__initial={"file": path, "nodata": False}) > 900
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "gbifID\tspecies\tdecimalLatitude\tdecimalLongitude\tdensity\n"
+        "11\tA b\t-42.4\t147.0\t0.1\n12\tA b\t-42.3\t147.2\t0.1\n",
+        "FID;Easting (m);Northing (m);Dichte\r\n1;500000;5300000;0,1\r\n2;520000;5320000;0,1\r\n",
+        '"","coords.x1","coords.x2","prey"\n"1",500000,5300000,0.1\n"2",520000,5320000,0.1\n',
+    ],
+)
+def test_points_under_other_headings(text, tmp_path):
+    (tmp_path / "p.csv").write_text(text, encoding="utf-8-sig")
+    assert total("csv-headings", prey__initial=tmp_path / "p.csv") == pytest.approx(40.03, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("rechts,hoch,dichte\n500000,5300000,0.1\n520000,5320000,0.1\n", "list of points"),
+        ("".join(f"5{k}0000,5300000,0.1\n" for k in range(5)), "list of points"),
+        (
+            "x,y,prey,year\n500000,5300000,0.1,2020\n520000,5320000,0.1,2021\n",
+            "prey, year.*column =",
+        ),
+        (
+            "x,y,prey\n"
+            + "".join(f"50{k}000,5300000,0.1\n" for k in range(4))
+            + "560000,5e6,0.1\n",
+            r"does not cover.*\(560000, 5e\+06\)",
+        ),
+    ],
+)
+def test_doubtful_points_are_refused(text, message, tmp_path):
+    (tmp_path / "p.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        total("csv-headings", prey__initial=tmp_path / "p.csv")
+
+
+@pytest.mark.parametrize(("growth", "capacity"), [("logistic", 0), ("allee-logistic", 0.02)])
+def test_the_prey_declines_on_unsuitable_ground(growth, capacity):
+    keys = {"landscape": {"blocks": 1, "block_size": 1}, "mesh__size": 0.5, "design__cells": []}
+    keys |= {"prey": {"growth": growth, "capacity": [[capacity]], "initial": 0.14, "rate": 1.0}}
+    result = fem_reserves.simulate(scenario(**keys, predator__present=False, time__end=0.002))
+    # Both laws have the per-capita rate −a at this density: −a, and a (2 − 1)(1 − 2).
+    assert result.timeseries["prey_outside"][-1] / 0.14 - 1 == pytest.approx(-0.002, rel=0.01)
+    assert any("unsuitable" in text for text in result.notes)
+
+
+def test_a_map_of_capacity_may_hold_zero():
+    assert any("unsuitable" in text for text in fem_reserves.simulate(fault("capacity-zero")).notes)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-7, 1e-3])
+def test_halves_that_meet_on_the_meridian_to_within_rounding(gap, tmp_path):
+    halves = [shapely.box(179.5, -17, 180 - gap, -16), shapely.box(gap - 180, -17, -179.5, -16)]
+    habitat = setting(landscape__habitat=write_geojson(tmp_path / "h.json", halves)).ground.raw
+    assert habitat.geom_type == "Polygon" and not habitat.interiors
+    assert habitat.area == pytest.approx(11814.6, rel=1e-4)
+
+
+def test_a_habitat_and_a_raster_across_the_meridian_and_their_exports(tmp_path):
+    ring = shapely.Polygon([(179.5, -17), (-179.5, -17), (-179.5, -16), (179.5, -16)])
+    values = np.tile([0.1, 0.3], (2, 1))
+    keys = {"landscape__habitat": write_geojson(tmp_path / "h.json", [ring])}
+    keys["prey__initial"] = write_raster(tmp_path / "p.tif", values, 179, "EPSG:4326", 1, -15.5)
+    assert total("dateline-reserve", **keys) == pytest.approx(0.2 * 11814.6, rel=2e-3)
+    posed = scenario(fault("dateline-reserve"), **keys, design={"size": 1, "unit_size": 40})
+    fem_reserves.find_designs(posed, out="out")
+    features = json.loads((tmp_path / "out/units.geojson").read_text())["features"]
+    shapes = [shapely.geometry.shape(feature["geometry"]) for feature in features]
+    widths = np.diff(shapely.bounds(shapely.get_parts(shapes))[:, [0, 2]])
+    assert all(shapely.is_valid(shapes)) and widths.max() < 0.5
+    assert shapely.area(shapes).sum() == pytest.approx(1, rel=0.01)
+    assert abs(shapely.total_bounds(shapes)).max() == 180
+
+
+def test_every_ring_of_a_zipped_kml(tmp_path):
+    with zipfile.ZipFile("h.kmz", "w") as archive:
+        archive.write(fault("kml-holes-lost").with_name("habitat.kml"), "doc.kml")
+    assert len(setting(landscape__habitat="h.kmz").ground.raw.interiors) == 3
+
+
+def test_geojson_keeps_its_order_and_its_attributes(tmp_path):
+    rows = [
+        {"id": 2**53 + 1, "code": "10-11-12", "tags": ["a", "b"]},
+        {"id": None, "code": "1-2-3", "tags": []},
+        {"id": 12, "code": None},
+    ]
+    path = write_geojson(tmp_path / "u.json", SQUARES, rows)
+    features = read_layer(VectorSource("design.units_file", path)).features
+    assert [feature.shape.bounds[0] for feature in features] == [10, 11, 12]
+    assert features[0].attributes == {"id": 2**53 + 1, "code": "10-11-12", "tags": '["a", "b"]'}
+    assert [repr(feature.attributes["id"]) for feature in features[1:]] == ["None", "12"]
+
+
+def test_a_null_leaves_a_geopackages_integers_whole(tmp_path):
+    ids, nulls = np.array([2**53 + 1, 0, 2**53]), np.array([False, True, False])
+    options = {"geometry_type": "Polygon", "crs": "EPSG:4326", "field_mask": [nulls]}
+    pyogrio.raw.write("u.gpkg", shapely.to_wkb(SQUARES), [ids], ["wdpa"], **options)
+    features = read_layer(VectorSource("design.reserves", tmp_path / "u.gpkg")).features
+    assert [feature.attributes["wdpa"] for feature in features] == [2**53 + 1, None, 2**53]
+
+
+@pytest.mark.parametrize("encoding", ["UTF-8", "ISO-8859-1"])
+def test_a_shapefile_that_names_no_encoding(encoding, tmp_path):
+    names = np.array(["Doñana", "Ordesa", "Teide"], dtype=object)
+    options = {"geometry_type": "Polygon", "crs": "EPSG:4326", "encoding": encoding}
+    pyogrio.raw.write("p.shp", shapely.to_wkb(SQUARES), [names], ["NAME"], **options)
+    (tmp_path / "p.cpg").unlink()
+    source = VectorSource(
+        "design.reserves", tmp_path / "p.shp", where={"NAME": ["Doñana", "Tiede"]}
+    )
+    layer, notes = with_notes(lambda: read_layer(source))
+    assert [feature.name for feature in layer.features] == ["Doñana"]
+    assert "NAME = 'Tiede'. Did you mean 'Teide'?" in notes
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("existing-reserves-ignored", "design.add"), ("unit-ids", "not by its id")]
+)
+def test_a_design_warns_of_what_it_does_not_use(name, text):
+    assert any(text in note for note in fem_reserves.find_designs(fault(name)).notes)
+
+
+def test_a_locked_out_unit_needs_no_cost():
+    assert len(fem_reserves.find_designs(fault("na-cost-locked-out")).designs["cells"]) == 6
