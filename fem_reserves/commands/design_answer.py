@@ -40,6 +40,11 @@ def answer(verdict: Verdict, fence: str) -> list[str]:
         "what exists" if rules.has_baseline else "no reserve",
     )
     sentences, assumed = _fate(verdict), f"It assumes the prey fence {fence}."
+    assumed = assumed.replace("the prey fence no fence", "that the prey meet no fence")
+    if goal.name == "recovered_area" and not np.nanmax(verdict.comparable) and not sentences:
+        sentences.append(
+            f"No design recovers any ground {goal.when}, so the larger prey total decides."
+        )
     if verdict.all_tie and count > 1:
         if sentences and goal.time is None:
             return [*sentences, "So the designs tie, and none is recommended.", assumed]
@@ -122,7 +127,7 @@ def _other_goals(verdict: Verdict) -> list[str]:
             f"By {goal}, {_named(verdict, one)} would be best"
             f"{f' (tied with at least {ties} more)' if ties else ''}"
             f"{'' if proven or ties else ' of those refined'}, with {with_error(*theirs)} against "
-            f"{ours.value:.4g}; but {verdict.goal} would be {price:.4g}."
+            f"{with_error(*ours)}; but {verdict.goal} would be {price:.4g}."
         )
     return sentences
 

@@ -11,6 +11,10 @@ from fem_reserves.design.verdict import Crossover, Screening, Verdict
 from fem_reserves.scenario.schema import Scenario
 
 
+def _counted(count: int, thing: str) -> str:
+    return f"{count} {thing}{'s' * (count != 1)}"
+
+
 def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) -> list[str]:
     rules, front, board = scenario.design, tables["pareto"], ranking.board
     scope = "Scored"
@@ -18,10 +22,11 @@ def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) ->
         scope = "Not proven best: a local search scored"
     elif ranking.whole is not None:
         scope = "Scored a stratified sample of"
-    size = f"that add {rules.add}" if rules.add else f"of {rules.size}"
+    size = f"{'that add' if rules.add else 'of'} {_counted(rules.add or rules.size, 'unit')}"
     sentences = [
-        f"{scope} {len(ranking.designs['cells']):,} designs {size} units from "
-        f"{len(board.usable)} candidates. The Pareto front has {len(front['ties'])} points, "
+        f"{scope} {len(ranking.designs['cells']):,} designs {size} from "
+        f"{len(board.usable) - len(board.existing)} candidates. The Pareto front has "
+        f"{_counted(len(front['ties']), 'point')}, "
         f"of which a weighted sum misses {(~front['supported']).sum()}."
     ]
     for cells, group in groupby(rows_of(tables["optima"]), lambda row: row["cells"]):

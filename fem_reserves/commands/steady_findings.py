@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.wording import percent, setup_of
@@ -30,9 +32,10 @@ def findings(
             f"{final.prey_outside:.4g} outside, where its density exceeds A = "
             f"{problem.threshold:g} on an area of {final.recovered_area:.3g}."
         )
+    growth = round(growth, 10) + 0.0
     verdict = "could" if growth > 0 else "could not"
     sentences.append(
-        f"When rare and free of predators the prey grows at the rate {round(growth, 12):.4g}, so a "
+        f"When rare and free of predators the prey grows at the rate {growth:.4g}, so a "
         f"few animals {verdict} found a population."
     )
     small = [name.partition(": ")[2] for name in reserves["name"][reserves["growth_when_rare"] < 0]]
@@ -43,6 +46,12 @@ def findings(
         sentences.append(
             f"{share} too small, leaky or poor to hold rare prey without immigrants: "
             f"{listing([f'[{name}]' for name in small], 4)}."
+        )
+    model = found.posed.model
+    if empty := [SPECIES[s] for s in np.unique(model.nodes.species[~model.reachable])]:
+        sentences.append(
+            f"Some ground starts without {' or '.join(empty)}, and none can reach it. What is said "
+            "of stability holds only for as long as none is brought there."
         )
     return [*sentences, how_established(found)]
 
@@ -88,6 +97,14 @@ def how_established(found: LongRun) -> str:
 
 
 def warn(found: LongRun) -> None:
+    march = found.march
+    early = march.totals[march.record[:, 0] <= 5 / march.pace]
+    still = np.allclose(early, early[0], rtol=1e-10, atol=0) and len(early) > 1
+    if still and not np.allclose(march.totals[-1], early[0], rtol=0.01, atol=0):
+        note(
+            "The initial data are an unstable equilibrium, so rounding decided which way the "
+            "populations left it. Move them a little to each side, and run both."
+        )
     if ripple := found.settled.ripple:
         note(
             f"On this mesh the chase has a fast ripple that grows, with the eigenvalue "

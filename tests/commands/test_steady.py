@@ -132,3 +132,11 @@ def test_the_island_with_its_reserves():
     marched = fem_reserves.simulate(longer).summary["final"]
     for name in ("prey_reserve", "prey_outside", "predator_outside"):
         assert final[name] == pytest.approx(marched[name], rel=1e-3)
+
+
+def test_it_says_when_a_reserve_starts_empty_or_rounding_decides():
+    empty = scenario(**TINY, design__cells=[5], prey__reserve__initial=0)
+    assert "starts without prey" in str(fem_reserves.steady_state(empty))
+    keys = {"design__cells": [], "predator__present": False, "prey__initial": 0.07}
+    poised = fem_reserves.steady_state(scenario(**TINY | keys))
+    assert poised.summary["state"] == "unsettled" or "rounding decided" in poised.notes[-1]

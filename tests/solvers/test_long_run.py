@@ -57,9 +57,11 @@ def test_coexistence_and_its_eigenvalue_are_the_closed_forms():
     assert found.eigenvalue == pytest.approx(exact, rel=1e-6)
 
 
-@pytest.mark.parametrize(("start", "end"), [(0.0699, 0.0), (0.0701, 0.35), (0.9, 0.35)])
-def test_the_allee_threshold_parts_two_stable_states(start, end):
-    found = long_run(problem(**WELL_MIXED, predator__present=False, prey__initial=start)).settled
+@pytest.mark.parametrize("diffusivity", [1, 0.0025])
+@pytest.mark.parametrize(("start", "end"), [(0.0699999999, 0.0), (0.0700000001, 0.35), (0.9, 0.35)])
+def test_the_allee_threshold_parts_two_stable_states(start, end, diffusivity):
+    keys = {"predator__present": False, "prey__initial": start, "prey__diffusivity": diffusivity}
+    found = long_run(problem(**WELL_MIXED | keys)).settled
     assert (found.kind, found.means[1]) == ("steady", pytest.approx(end, abs=1e-9))
 
 
@@ -120,6 +122,18 @@ def test_without_reactions_the_totals_are_kept():
     assert found.settled.kind == "steady" and found.settled.neutral
     totals = start.measure(start.initial)[:4].reshape(2, 2).sum(axis=1)
     assert_allclose(found.settled.means[[1, 3]], totals, rtol=1e-3)
+
+
+def test_a_total_that_grows_for_ever_is_not_steady():
+    keys = {"predator__fence": {"gamma_in": 5, "gamma_out": 0}, "predator__reserve__mortality": 0}
+    keys |= {"design__cells": [5], "prey__fence__gamma_in": 5, "mesh__size": 0.24}
+    assert long_run(problem(**TINY | keys), steps=400).settled.kind == "unsettled"
+
+
+def test_a_predator_at_its_threshold_of_invasion_dies_out():
+    keys = {"prey__growth": "logistic", "prey__rate": 1, "prey__initial": 0.3}
+    found = long_run(problem(**WELL_MIXED | keys, predator__initial=0.1, predator__mortality=0.35))
+    assert found.persists == [True, False]
 
 
 def test_a_reserve_that_no_animal_can_reach_stays_empty():

@@ -17,7 +17,7 @@ from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.march import WINDOW, March
 from fem_reserves.solvers.longrun.spectrum import stability
 from fem_reserves.solvers.longrun.stepping import Progress
-from fem_reserves.solvers.solution import Stopped
+from fem_reserves.solvers.solution import NO_POPULATION, Stopped
 
 Ripples = Literal["ignored", "reported", "followed"]
 ARRIVED = 0.01
@@ -102,6 +102,10 @@ class _Watch:
         found = self.model.relaxed(march.state, min(march.time / 10, 30 / march.pace))
         if found is None:
             return False
+        # At a threshold of invasion Newton only creeps towards 0. A wrong 0 will be unstable.
+        found[
+            (self.model.largest(found) < NO_POPULATION * self.peaks)[self.model.nodes.species]
+        ] = 0
         moved, self.target = self.distance(found), found
         if not moved < 1e-4:
             slow = min(march.pace / 10, 2 / march.time)
@@ -109,6 +113,21 @@ class _Watch:
             self.eigenvalue = ripple if ripple and self._ripples == "followed" else leading
             self.ripple = ripple or 0j
         return moved < ARRIVED / 10
+
+    def _unmoved(self) -> bool:
+        """Whether the march is still where it began, before many of its fastest times."""
+        march, model = self.march, self.model
+        moved = distance(model, march.state, model.initial, self.peaks)
+        return moved < ARRIVED / 10 and march.time * march.pace < 100
+
+    def _at_rest(self) -> bool:
+        """Nothing draws a march to a neutral state, so its totals must also have stopped."""
+        if self.eigenvalue.real < 0:
+            return True
+        record = self.march.record
+        late = between(record, self.march.time / 2, self.march.time)[:, 1:5]
+        scales = late[-1] + ARRIVED * np.repeat(self.march.totals.max(axis=0), 2)
+        return bool((np.ptp(late, axis=0) <= ARRIVED * scales).all())
 
     def steady(self) -> Settled | None:
         march = self.march
@@ -119,7 +138,12 @@ class _Watch:
             self.tried, self.gap = march.time, self.distance(march.state)
         gap = self.distance(march.state)
         march.longest = self._resolving() if gap < 0.5 and not self.stable else np.inf
-        if not (self.stable and gap < ARRIVED and self.propose() and self.stable):
+        if not self.tried or (self._unmoved() and not (self.stable and gap < ARRIVED)):
+            # It may have started beside an unstable state that no proposal has found yet.
+            march.longest = min(march.longest, 0.5 / march.pace)
+        if not (
+            self.stable and gap < ARRIVED and self._at_rest() and self.propose() and self.stable
+        ):
             return None
         means = self.model.measure(self.target)
         settled = Settled("steady", self.target, means, 0 * means, march.time)
