@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -127,7 +128,8 @@ def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
     if value is None:
         data.pop(_spelling(data, last), None)
     else:
-        data[_spelling(data, last)] = value
+        # A copy, since a later key may be set within it.
+        data[_spelling(data, last)] = deepcopy(value) if isinstance(value, dict) else value
 
 
 def _spelling(data: dict[str, Any], name: str) -> str:

@@ -16,7 +16,8 @@ def optima(keys: dict[str, Any], simulated: bool) -> Any:
     scenario = fem_reserves.load_scenario(None, keys)
     if not simulated:
         return rank_designs(Setting(scenario)).optima()["objective"]
-    return np.nanmax(fem_reserves.find_designs(scenario, simulate=True).designs["value"])
+    designs = fem_reserves.find_designs(scenario, simulate=True).designs
+    return designs["cells"][designs["value"].argmax()] @ 64 ** np.arange(4)
 
 
 def hit_rate(keys: dict[str, Any], landscapes: int, simulated: bool = False) -> float:
@@ -36,7 +37,6 @@ if __name__ == "__main__":
         ("the score, 6 units", {"design.size": 6}, 10),
         ("the score, 5 contiguous units", {"design.size": 5, "design.contiguous": True}, 20),
         ("the spillover, 4 units", BRIEF | {"design.goal": "spillover"}, 10, True),
-        ("the long-run prey total, 4 units", BRIEF, 10, True),
     ):
         seconds, rate = timed(lambda case=case: hit_rate(*case))
         print(f"| {name} | {case[1]} | {rate:.1%} | {seconds:.0f} s", flush=True)

@@ -113,9 +113,10 @@ def test_equal_recovered_areas_go_to_the_larger_prey_total():
 @pytest.mark.slow
 def test_cycling_designs_are_judged_by_their_means():
     keys = {"predator__mortality": 0.17, "prey__rate": 0.3, "prey__fence__gamma_out": 1}
-    keys |= {"design__locked_out": [2, 3, 5, 6, 7, 8], "landscape__block_size": 0.16}
-    result = ranked(THREE, **keys)
-    means = [alone(cells, THREE, **keys)["prey_total"] for cells in result.designs["cells"]]
+    base = {"mesh__size": 0.12, "sweep": SMALL["sweep"], "design__horizon": 1}
+    others = [cell for cell in range(64) if cell not in (14, 15, 21, 22, 23)]
+    result = ranked(base, **keys, design__locked_in=[14, 15, 22], design__locked_out=others)
+    means = [alone(cells, base, **keys)["prey_total"] for cells in result.designs["cells"]]
     assert result.summary["best"]["state"] == "cycle"
     assert_allclose(result.designs["value"], means, rtol=0.01)
 

@@ -107,3 +107,9 @@ def test_a_coarse_mesh_gets_a_suggested_size():
     )
     assert "√(D/r)" in notes
     assert "mesh.size = 0.025" in notes
+
+
+def test_the_callers_overrides_are_left_as_they_were():
+    table = {"blocks": 3}
+    assert scenario(landscape=table, landscape__seed=2).landscape.seed == 2
+    assert table == {"blocks": 3}
