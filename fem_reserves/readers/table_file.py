@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -116,7 +117,8 @@ def _rows(text: str, path: Path) -> list[Row]:
     return rows
 
 
-def _numbers(rows: list[Row], path: Path, offset: int = 0) -> Array:
+def _numbers(rows: list[Row], path: Path, columns: Sequence[int]) -> Array:
+    """`columns` says where in the file each of a row's cells was."""
     cells = [cell for _, row in rows for cell in row]
     commas = [cell for cell in cells if "," in cell and _is_number(cell)]
     if commas and any("." in cell for cell in cells):
@@ -127,10 +129,12 @@ def _numbers(rows: list[Row], path: Path, offset: int = 0) -> Array:
             "with a decimal point and without separators."
         )
     for number, row in rows:
-        for column, cell in enumerate(row, offset + 1):
+        for column, cell in zip(columns, row, strict=True):
             if not _is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
                 found = f"{cell!r} is not a finite number" if cell else "the cell is empty"
-                raise InputError(f"{path}, line {number}, column {column}: {found}. Give a number.")
+                raise InputError(
+                    f"{path}, line {number}, column {column + 1}: {found}. Give a number."
+                )
     return np.array([[float(cell.replace(",", ".")) for cell in row] for _, row in rows])
 
 
@@ -171,7 +175,9 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
             )
     if skipped:
         note(f"{path.name}: read as titles or notes, line {', '.join(map(str, sorted(skipped)))}.")
-    return _numbers([(number, cells[start : ends[0]]) for number, cells in rows], path, start)
+    return _numbers(
+        [(number, cells[start : ends[0]]) for number, cells in rows], path, range(start, ends[0])
+    )
 
 
 def _point_table(names: list[str], rows: list[Row], column: str | None, path: Path) -> PointTable:
@@ -186,7 +192,9 @@ def _point_table(names: list[str], rows: list[Row], column: str | None, path: Pa
             )
     padded = [(number, cells + [""] * len(names)) for number, cells in rows]
     columns = [*map(found.index, axes), _value_column(names, padded, column, path)]
-    table = _numbers([(number, [cells[k] for k in columns]) for number, cells in padded], path)
+    table = _numbers(
+        [(number, [cells[k] for k in columns]) for number, cells in padded], path, columns
+    )
     return PointTable(table[:, :2], table[:, 2], axes[0] == "lon")
 
 

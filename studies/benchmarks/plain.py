@@ -13,8 +13,8 @@ from scipy.sparse.linalg import splu
 from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem import forms
-from fem_reserves.solvers.fem.operators import Operators
 from fem_reserves.solvers.fem.adaptive import Adaptive
+from fem_reserves.solvers.fem.operators import Operators
 from fem_reserves.solvers.fem.system import Solved, Stage
 
 SUPERLU = {

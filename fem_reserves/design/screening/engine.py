@@ -167,7 +167,10 @@ class WholeModel:
             # The usual fault is a patch that long steps emptied: stock it, and go more gently.
             shares, species = model.nodes.shares, model.nodes.species
             means = np.bincount(species, shares * guess) / np.bincount(species, shares)
-            guess, span = np.maximum(guess if state is None else state, means[species]), span / 16
+            guess, span = (
+                np.maximum(guess if state is None else state, means[species]),
+                span / kernels.GENTLER,
+            )
         return None
 
     def settled(self, model: Discrete) -> Settled:

@@ -11,6 +11,8 @@ from fem_reserves.solvers.longrun.newton import measure, relax, system_of
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain
 
 ARNOLDI_STEPS = 10
+GENTLER = 16
+"""How much shorter the first pseudo-step of a second try is."""
 
 
 class Request(NamedTuple):
@@ -42,13 +44,17 @@ def solve_all(
                 for k in range(3):
                     role = request.roles[design, t]
                     w[nodes.dofs[s, nodes.cells[t, k]]] = request.guess[role, s, t, k]
-        guess = w.copy()
-        sound = relax(system, w, z, request.span, request.tolerance) > 0
-        means = np.zeros(len(nodes.dofs))
+        guess, means, species = w.copy(), np.zeros(len(nodes.dofs)), nodes.species
         for i in range(len(w)):
-            means[nodes.species[i]] += nodes.shares[i] * guess[i] / area
-        for i in range(len(w)):
-            sound &= not (guess[i] > 0.2 * means[nodes.species[i]] and w[i] < 1e-3 * guess[i])
+            means[species[i]] += nodes.shares[i] * guess[i] / area
+        for span in (request.span, request.span / GENTLER):
+            sound, restocked = relax(system, w, z, span, request.tolerance) > 0, False
+            for i in range(len(w) if sound else 0):
+                if guess[i] > 0.2 * means[species[i]] and w[i] < 1e-3 * guess[i]:
+                    # Long steps lose the predators of a pocket that is rich in prey.
+                    sound, restocked, w[i] = False, restocked or species[i] == 1, guess[i]
+            if not restocked:
+                break
         if sound:
             arnoldi(system, np.sqrt(nodes.shares), hessenbergs[design], request.corrections)
             for k in range(2):
