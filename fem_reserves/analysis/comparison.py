@@ -20,7 +20,7 @@ from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid.lattice import Lattice
 from fem_reserves.solvers.grid.solve import check_step, quiet_step
 from fem_reserves.solvers.methods import SOLVERS
-from fem_reserves.solvers.solution import SPECIES, TOTALS, Solution
+from fem_reserves.solvers.solution import SPECIES, TOTALS, Solution, shared_columns
 
 CONVERGED = "grid-converged"
 
@@ -69,7 +69,8 @@ class Comparison:
         differences are relative; the largest differences are densities."""
         reference, tables = self.runs["fem"].timeseries, []
         for name, solution in self.runs.items():
-            table = {"method": np.full(len(reference["time"]), name)} | solution.timeseries
+            table = {"method": np.full(len(reference["time"]), name)}
+            table |= shared_columns(solution.timeseries)
             for total in TOTALS:
                 table[f"{total}_difference"] = _ratio(
                     table[total] - reference[total], reference[total]
@@ -140,7 +141,7 @@ def beside(problems: dict[str, Problem], elements: dict[str, Table], store: Chec
         if method != "fem":
             series = SOLVERS[method](problems[name], store.within(f"{name}-{method}")).timeseries
         shared = np.intersect1d(elements[name]["time"], problems[name].save_times())
-        series = select(series, np.isin(series["time"], shared))
+        series = select(shared_columns(series), np.isin(series["time"], shared))
         labels = {"design": name, "method": method}
         return {key: np.full(len(series["time"]), text) for key, text in labels.items()} | series
 

@@ -1,5 +1,7 @@
 """Warnings about what a run's numbers can be trusted for."""
 
+import numpy as np
+
 from fem_reserves.commands.wording import percent
 from fem_reserves.feedback import listing, note
 from fem_reserves.scenario.problem import Problem
@@ -32,7 +34,7 @@ def warn_about(problem: Problem, solution: Solution, design: str) -> None:
             "times: this run magnifies its errors, as over very many cycles. Lower time.tolerance "
             "or time.end, or ask `steady` for the long run."
         )
-    errors = series["recovered_area_error"]
+    errors = series.get("recovered_area_error", np.zeros(0))
     if (doubtful := errors > AREA_ACCURACY * problem.layout.habitat.area).any():
         times = listing([f"{time:g}" for time in series["time"][doubtful]], 4)
         note(

@@ -21,7 +21,7 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_epsilon, warn_of_scales
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.methods import SOLVERS
-from fem_reserves.solvers.solution import SPECIES, Solution
+from fem_reserves.solvers.solution import SPECIES, Solution, shared_columns
 
 _NAMES = {"fem": "Finite elements", "grid": "The grid method", "ode": "The well-mixed ODE"}
 
@@ -122,13 +122,7 @@ def _ensemble(setting: Setting, method: str, first: Solution, store: Checkpoints
             if solution.failure:
                 note(f"Landscape {seed} stopped early. {solution.failure}")
             store.save(f"seed-{seed}", series := solution.timeseries)
-        # A checkpoint of release 0.1.0 has no error column.
-        unknown = {"recovered_area_error": np.full(len(series["time"]), np.nan)}
-        return (
-            {"seed": np.full(len(series["time"]), seed)}
-            | series
-            | ({} if unknown.keys() <= series.keys() else unknown)
-        )
+        return {"seed": np.full(len(series["time"]), seed)} | shared_columns(series)
 
     seeds = ensemble_seeds(setting.scenario)
     return stack(each(run, seeds, "Landscapes"))

@@ -69,11 +69,16 @@ def timeseries_of(frames: list[Frame]) -> Table:
     stocks = np.zeros((len(frames), 2, frames[0].stocks.shape[1]))
     stocks[:, : len(frames[0].stocks)] = [frame.stocks for frame in frames]
     totals = np.stack([stocks[:, :, 1:].sum(axis=2), stocks[:, :, 0]], axis=2).reshape(-1, 4)
+    errors = np.array([float(frame.recovered_area_error) for frame in frames])
     return {
         "time": np.array([float(frame.time) for frame in frames]),
         **dict(zip(TOTALS, totals.T, strict=True)),
         "recovered_area": np.array([float(frame.recovered_area) for frame in frames]),
         "prey_outside_max": np.array([float(frame.prey_outside_max) for frame in frames]),
         "min_density": np.array([frame.values.min() for frame in frames]),
-        "recovered_area_error": np.array([float(frame.recovered_area_error) for frame in frames]),
-    }
+    } | ({} if np.isnan(errors).all() else {"recovered_area_error": errors})
+
+
+def shared_columns(series: Table) -> Table:
+    """Those that every method has."""
+    return {name: column for name, column in series.items() if name != "recovered_area_error"}

@@ -153,7 +153,7 @@ def test_a_contender_that_the_coarse_mesh_underrates_still_wins(monkeypatch):
     assert len(funnel.refined) < 100
 
 
-@pytest.mark.parametrize("goal", [None, "spillover"])
+@pytest.mark.parametrize("goal", [None, pytest.param("spillover", marks=pytest.mark.slow)])
 def test_extinction_is_said_first_and_nothing_is_ranked(goal):
     keys = {"prey__reserve__rate": 0.01, "prey__rate": 2, "design__horizon": 20}
     result = ranked(THREE, **keys, prey__initial=0.02, design__goal=goal, prey__fence__gamma_out=50)
@@ -198,6 +198,7 @@ def test_after_a_blow_up_it_falls_back_to_the_spillover_unless_a_goal_is_set():
         ranked(THREE, **keys, design__goal="prey_total")
 
 
+@pytest.mark.slow
 def test_units_are_added_to_named_and_locked_ones_and_only_they_are_paid_for():
     keys = {"design__add": 1, "design__locked_in": [8], "design__budget": 2}
     keys |= {"design__cost": [[1, 1, 1], [2, 3, 2], [1, 1, 50]], "design__size": 4}
@@ -245,6 +246,7 @@ def test_the_sweep_over_gamma_follows_the_goal():
         assert table[f"best_{kind}"][1] == pytest.approx(there["prey_outside"][rows].max(), 0.005)
 
 
+@pytest.mark.slow
 def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default):
     posed, calls, solve = default.scenario, [], ladders.WholeModel.__call__
 

@@ -86,7 +86,8 @@ def test_the_limiter_fires_only_where_an_end_is_nearly_empty():
 
     for lagged in (False, True):
         assert flux(1.0, 1.001, lagged) == pytest.approx(0.001 + 0.3 * 1.0005, abs=1e-8)
-        assert abs(flux(1e-12, 1.0, lagged)) < 1e-11
+        assert flux(1.0, 6.0, lagged) == pytest.approx(5 + 0.3 * 3.5)
+        assert flux(1e-12, 1.0, lagged) == pytest.approx(1e-3 * flux(1e-9, 1.0, lagged), 1e-6, 0)
     assert flux(0.3, 0.8, True) == pytest.approx(flux(0.3, 0.8, False))
 
 

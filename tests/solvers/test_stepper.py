@@ -66,7 +66,7 @@ def uniform_case(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(k, marks=pytest.mark.slow) for k in range(12, 40))]
+    "seed", [*range(6), *(pytest.param(k, marks=pytest.mark.slow) for k in range(6, 40))]
 )
 def test_uniform_scenarios_follow_the_ode_in_logarithms(seed):
     """To 3%, or 3% of the depth of a decline. Under the Allee law a species below a thousandth of
@@ -150,6 +150,7 @@ def test_a_late_recovered_area_is_sure():
     assert result.summary["tolerance"] == 1e-3
 
 
+@pytest.mark.slow
 def test_extinction_takes_few_steps():
     keys = {"mesh__size": 0.06, "prey__fence__gamma_out": 20, "time": {"end": 1500}}
     dying, living = (
