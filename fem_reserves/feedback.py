@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -55,6 +56,29 @@ def progress(label: str, total: float, done: float = 0) -> Iterator[Any]:
     )
     with bar, quiet():
         yield bar
+
+
+@contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """For one long call that reports nothing: after two seconds, a line with the time gone."""
+    if _inside_bar.get() or not log.isEnabledFor(logging.INFO):
+        yield
+        return
+    done = threading.Event()
+
+    def tick() -> None:
+        with tqdm(desc=label, bar_format="{desc}: {elapsed} gone", delay=2, miniters=0) as bar:
+            while not done.wait(0.5 if sys.stderr.isatty() else 2.5):
+                bar.update(0)
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        with quiet():
+            yield
+    finally:
+        done.set()
+        ticker.join()
 
 
 @contextmanager

@@ -6,6 +6,8 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+import pytest
 import shapely
 
 import fem_reserves
@@ -100,4 +102,21 @@ def write_geojson(path, shapes, properties=None, crs=None):
     ]
     stated = {"crs": {"type": "name", "properties": {"name": crs}}} if crs else {}
     path.write_text(json.dumps({"type": "FeatureCollection", **stated, "features": features}))
+    return path
+
+
+def fault(name):
+    return ROOT / "tests/faults" / name / "scenario.toml"
+
+
+def write_raster(path, bands, west=499e3, crs="EPSG:32755", size=2e3, north=5321e3, **more):
+    rasterio = pytest.importorskip("rasterio")
+    bands = np.reshape(bands, (-1, *np.shape(bands)[-2:]))
+    profile = {"count": len(bands), "dtype": bands.dtype, "crs": crs} | more
+    transform = rasterio.Affine(size, 0, west, 0, -size, north)
+    with rasterio.open(
+        path, "w", "GTiff", *bands.shape[:0:-1], transform=transform, **profile
+    ) as out:
+        out.write(bands)
+        out.descriptions = ["forest", "grass"][: len(bands)]
     return path

@@ -24,7 +24,7 @@ _ACCURACY = 1e-3
 def _mean(setting: Setting, field: Any) -> float:
     if not callable(field):
         return float(field)
-    return float(evaluate(field, lattice_in(setting.ground.habitat)).mean())
+    return float(evaluate(field, lattice_in(setting.ground.raw)).mean())
 
 
 def section_two(setting: Setting) -> Reduced:
@@ -44,7 +44,7 @@ def family_of(setting: Setting) -> Family:
 def groups(setting: Setting) -> dict[str, float | None]:
     """The thesis's groups, with L the square root of the area. Warns unless δ is small."""
     model, scenario = section_two(setting), setting.scenario
-    L, Du = np.sqrt(setting.ground.habitat.area), _mean(setting, setting.prey[0].diffusivity)
+    L, Du = np.sqrt(setting.ground.raw.area), _mean(setting, setting.prey[0].diffusivity)
     Dv = (
         _mean(setting, setting.species[1].outside.diffusivity) if len(setting.species) > 1 else None
     )

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import shapely
 
 from fem_reserves.arrays import Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import design_answer, design_findings, design_tables
+from fem_reserves.commands.design_units import by_id, stored_shapes, unit_table
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import fence_of
 from fem_reserves.design.ensemble import connectedness, ensemble_optima
@@ -21,9 +21,9 @@ from fem_reserves.design.verdict import Verdict
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.output.results import DesignResult
+from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.scenario.schema import DesignSection
 from fem_reserves.scenario.setting import Setting
 
 
@@ -94,29 +94,24 @@ def design_reserves(
     answer, outcomes = list[str](), list[str]()
     if verdict:
         tables |= design_tables.tables_of(verdict)
-        errors = design_tables.sweep_error(tables["leaders"], setting.ground.habitat.area)
+        errors = design_tables.sweep_error(tables["leaders"], setting.habitat.area)
         summary |= design_tables.summary_of(verdict) | {"sweep_error": errors}
         answer = design_answer.answer(verdict, summary["fence"])
         outcomes = design_findings.of_outcomes(verdict, tables, errors)
-    tables["units"] = _units(ranking, tables)
+    tables["units"] = unit_table(ranking.board, _frequencies(len(setting.units), tables))
+    tables = {name: by_id(table, setting.units) for name, table in tables.items()}
     scores = design_findings.of_scores(scenario, ranking, tables)
     summary |= {"designs": len(designs["cells"]), "exhaustive": ranking.exhaustive}
     summary |= placement(setting)
     summary |= {"score_findings": scores, "answer": answer, "outcome_findings": outcomes}
-    shapes = {
-        "habitat": setting.ground.habitat,
-        "units": shapely.GeometryCollection(list(setting.units.shapes)),
-        "existing": setting.design_layout([]).protected,
-    }
-    arrays = {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}
     findings = {"findings": [*answer, *scores, *outcomes]}
-    return DesignResult(scenario, findings | summary, tables, arrays)
+    return DesignResult(scenario, findings | summary, tables, stored_shapes(setting))
 
 
 def _check_named_design(setting: Setting) -> None:
     rules = setting.scenario.design
     if not rules.is_given:
-        setting.check_rules(setting.units.features)
+        setting.check_rules(setting.planning.units.features)
     if rules.add and rules.size != DesignSection().size:
         note("design.size is not used, since design.add says how many units to choose.")
     if rules.names_reserves and not rules.add:
@@ -137,22 +132,15 @@ def _add_failures(ranking: Ranking, summary: dict[str, Any], tables: dict[str, T
             summary["failure"] = f"The simulation failed for every design. {cause}"
 
 
-def _units(ranking: Ranking, tables: dict[str, Table]) -> Table:
-    """Each planning unit, and how often the portfolios and the ensemble's optima hold it."""
-    board = ranking.board
-    units, numbers = board.units, np.arange(len(board.units))
-    centres = [s.centroid.coords[0] if s.area else (np.nan, np.nan) for s in units.shapes]
-    table = {"unit": numbers, "name": np.array([feature.name for feature in units.features])}
-    table |= dict(zip("xy", np.transpose(centres), strict=True))
-    table |= {"area": units.areas, "density": board.density, "growth": board.growth}
-    table |= {"cost": board.cost, "candidate": np.isin(numbers, board.usable)}
+def _frequencies(count: int, tables: dict[str, Table]) -> Table:
+    """How often the portfolios and the ensemble's optima hold each unit."""
     sources = {
         "frequency": "portfolio",
         "simulated_frequency": "best",
         "ensemble_frequency": "ensemble",
     }
-    return table | {
-        name: frequency(tables[source]["cells"], len(units))
+    return {
+        name: frequency(tables[source]["cells"], count)
         for name, source in sources.items()
         if source in tables
     }

@@ -4,7 +4,13 @@ import math
 
 import numpy as np
 
-from fem_reserves.commands.wording import design_name, percent, with_error
+from fem_reserves.commands.wording import (
+    assumption,
+    baseline_name,
+    design_name,
+    percent,
+    with_error,
+)
 from fem_reserves.design import scores
 from fem_reserves.design.verdict import Finalist, Measured, Verdict
 
@@ -26,27 +32,22 @@ def against(own: Measured, other: Measured, name: str) -> str:
 
 
 def _named(verdict: Verdict, finalist: Finalist) -> str:
-    existing = verdict.ranking.board.existing
-    return design_name([cell for cell in finalist.cells if cell not in existing])
+    board = verdict.ranking.board
+    return design_name(board.units.numbers(np.setdiff1d(finalist.cells, board.existing)))
 
 
 def answer(verdict: Verdict, fence: str) -> list[str]:
     ranking, best, goal = verdict.ranking, verdict.best, verdict.goal
     rules, count = ranking.board.rules, len(ranking.designs["cells"])
     value = verdict.value(best)
-    baseline = against(
-        value,
-        verdict.value(verdict.baseline),
-        "what exists" if rules.has_baseline else "no reserve",
-    )
-    sentences, assumed = _fate(verdict), f"It assumes the prey fence {fence}."
-    assumed = assumed.replace("the prey fence no fence", "that the prey meet no fence")
+    baseline = against(value, verdict.value(verdict.baseline), baseline_name(ranking.board))
+    sentences, assumed = _fate(verdict), assumption(fence)
     if goal.name == "recovered_area" and not np.nanmax(verdict.comparable) and not sentences:
         sentences.append(
             f"No design recovers any ground {goal.when}, so the larger prey total decides."
         )
     if verdict.all_tie and count > 1:
-        if sentences and goal.time is None:
+        if best.persists is False and goal.time is None:
             return [*sentences, "So the designs tie, and none is recommended.", assumed]
         return [
             *sentences,

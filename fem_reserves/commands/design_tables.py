@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, select, table_from_rows
+from fem_reserves.commands.wording import baseline_name
 from fem_reserves.design import scores
 from fem_reserves.design.goals import WHOLE_MODEL
 from fem_reserves.design.outcomes import rank_correlation, spread_of
@@ -20,11 +21,10 @@ AGREEMENT = (0.01, 0.01)
 
 
 def _finalists(verdict: Verdict) -> list[tuple[str, Finalist]]:
-    exists = verdict.ranking.board.rules.has_baseline
     return [
         *(("leader", leader) for leader in verdict.leaders),
         ("score's pick", verdict.pick),
-        ("what exists" if exists else "no reserve", verdict.baseline),
+        (baseline_name(verdict.ranking.board), verdict.baseline),
     ]
 
 
@@ -70,9 +70,7 @@ def standings(verdict: Verdict, rows: Array) -> Table:
     }
     if verdict.all_tie:
         return table
-    regret = (
-        1 - values[rows] / (np.nanmax(values) or 1.0) if np.nanmax(values) else 0 * values[rows]
-    )
+    regret = 1 - values[rows] / np.nanmax(values) if np.nanmax(values) else 0 * values[rows]
     return table | {"value_rank": verdict.ranks(rows), "value_regret": regret}
 
 
@@ -112,11 +110,11 @@ def tables_of(verdict: Verdict) -> dict[str, Table]:
         everything = np.arange(len(designs["value"]))
         rows = merit_order(finals, "recovered_area", everything, board.units.areas.sum())[:count]
     leaders = [
-        {"role": role, "cells": label(one.cells)} | _numbers(verdict, one)
+        {"role": role, "cells": label(board.units.numbers(one.cells))} | _numbers(verdict, one)
         for role, one in _finalists(verdict)
     ]
     goals = [
-        {"goal": goal.name, "cells": label(one.cells)}
+        {"goal": goal.name, "cells": label(board.units.numbers(one.cells))}
         | dict(zip(("value", "value_error"), one.outcomes[goal.name], strict=True))
         | {"proven": proven and verdict.ranking.complete, "ties": ties}
         | _finals(verdict, one)
@@ -151,10 +149,11 @@ def summary_of(verdict: Verdict) -> dict[str, Any]:
     board = verdict.ranking.board
 
     def entry(finalist: Finalist) -> dict[str, Any]:
-        found: dict[str, Any] = {"cells": list(finalist.cells)} | _numbers(verdict, finalist)
+        found: dict[str, Any] = {"cells": board.units.numbers(finalist.cells)}
+        found |= _numbers(verdict, finalist)
         found |= {"state": finalist.state, "prey_persists": finalist.persists}
         if board.rules.add:
-            found["added"] = np.setdiff1d(finalist.cells, board.existing).astype(int)
+            found["added"] = board.units.numbers(np.setdiff1d(finalist.cells, board.existing))
             found["cost"] = scores.cost(board, np.array([finalist.cells], dtype=int))[0]
         return found
 
@@ -168,7 +167,7 @@ def summary_of(verdict: Verdict) -> dict[str, Any]:
         "pick": entry(verdict.pick),
         "baseline": entry(verdict.baseline),
         "all_tie": verdict.all_tie,
-        "tied": [list(one.cells) for one in verdict.tied],
+        "tied": [board.units.numbers(one.cells) for one in verdict.tied],
         "screening": verdict.screening and verdict.screening._asdict(),
         "crossover": crossing(verdict.spillover_crossover),
         "value_crossover": crossing(verdict.crossover),

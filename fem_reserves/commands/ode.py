@@ -117,7 +117,7 @@ def _regimes(family: Family, alphas: tuple[float, ...]) -> str:
 
 
 def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> tuple[Table, Table]:
-    optima, area = rows_of(rank_designs(setting).optima()), setting.ground.habitat.area
+    optima, area = rows_of(rank_designs(setting).optima()), setting.habitat.area
     rows, curves, known = [], [], {}
     with progress("Fitting", len(optima)) as bar:
         for optimum in optima:
@@ -144,7 +144,9 @@ def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> t
                 f"{k}_error": np.linalg.norm(reduction.misfit(models[k], means))
                 for k in ("assumed", "compartments")
             }
-            rows.append({"alpha": optimum["alpha"], "cells": cells} | row | errors)
+            rows.append(
+                {"alpha": optimum["alpha"], "cells": setting.units.numbers(cells)} | row | errors
+            )
             curves += [
                 {
                     "alpha": np.full(len(times), optimum["alpha"]),

@@ -68,7 +68,7 @@ def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationR
         "largest term.",
     ]
     if method == "ode":
-        tables["reduced"] = _reduced(setting, solution)
+        tables["reduced"] = _reduced(setting, solution, layout.habitat.area)
     if setting.scenario.landscape.count > 1 and not solution.failure:
         tables["ensemble"] = runs = _ensemble(setting, method, solution, store)
         last = (runs["prey_outside"] + runs["prey_reserve"])[runs["time"] == final["time"]]
@@ -94,14 +94,14 @@ def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationR
     return SimulationResult(setting.scenario, summary, tables, vars(solution.fields))
 
 
-def _reduced(setting: Setting, solution: Solution) -> Table:
+def _reduced(setting: Setting, solution: Solution, area: float) -> Table:
     """The thesis's ODE for each α, from the run's mean initial densities."""
     try:
         family = family_of(setting)
     except InputError as error:
         note(f"The reduced ODE is left out. {error}")
         return {}
-    start = spatial_means(solution.timeseries, setting.ground.habitat.area)[:, 0]
+    start = spatial_means(solution.timeseries, area)[:, 0]
     saves = solution.timeseries["time"]
     times = np.union1d(saves, np.linspace(0, saves[-1], 601).round(12))
     return stack(

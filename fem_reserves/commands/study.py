@@ -20,6 +20,7 @@ from fem_reserves.design.board import Board
 from fem_reserves.design.goals import Goal
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import log, note
+from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.results import DesignResult, Result, StudyResult
 from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
@@ -106,14 +107,14 @@ class _Study:
         whole = self._setting
         rules = whole.scenario.design
         given = rules.is_given and not rules.add and bool(whole.given_layout().reserves)
-        whole.problem(whole.ground.layout).save_times()
+        whole.problem(Layout(whole.ground.raw)).save_times()
         design = self._part(
             "design",
             lambda store: design_reserves(whole, True, store, workers, scheduler),
             simulate=True,
         )
         single = whole.varied({"landscape.count": 1})
-        chosen = _chosen(design)
+        chosen = _chosen(design, single)
         settings = {name: single.reserving(cells) for cells, name in chosen.items()}
         settings = ({"given": single} if given else {}) | settings
         runs = {
@@ -169,13 +170,17 @@ class _Study:
         )
 
 
-def _chosen(design: DesignResult) -> dict[tuple[int, ...], str]:
+def _chosen(design: DesignResult, setting: Setting) -> dict[tuple[int, ...], str]:
     """The distinct designs to run in full, each with the name of its folder."""
-    best, rules = standing(design, "best"), design.scenario.design
+    best = standing(design, "best")
     chosen = {tuple(best.cells): "best"} if best else {}
     for row in rows_of(design.optima):
         chosen.setdefault(tuple(row["cells"]), f"alpha-{row['alpha']}")
-    return chosen | ({rules.locked_in: "existing"} if rules.has_baseline else {(): "no-reserve"})
+    chosen = {tuple(setting.planning.places(ids, "").tolist()): k for ids, k in chosen.items()}
+    board = Board.of(setting)
+    return chosen | {
+        tuple(board.existing.tolist()): "existing" if board.has_baseline else "no-reserve"
+    }
 
 
 def _established(setting: Setting, store: Checkpoints) -> Result:

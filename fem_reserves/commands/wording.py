@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from fem_reserves.design.board import Board
 from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
 from fem_reserves.scenario.problem import Problem
@@ -27,6 +28,16 @@ def fence_of(fences: Sequence[Fence]) -> str:
         if len(laws) == 1
         else "by reserve: " + " or ".join(laws[:4]) + "…" * (len(laws) > 4)
     )
+
+
+def assumption(fence: str) -> str:
+    if fence == str(Fence(open=True)):
+        return "It assumes that the prey meet no fence."
+    return f"It assumes the prey fence {fence}."
+
+
+def baseline_name(board: Board) -> str:
+    return "what exists" if board.has_baseline else "no reserve"
 
 
 def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:

@@ -5,24 +5,22 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
-from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
 from fem_reserves.model.growth import logistic_solution
-from fem_reserves.readers.vector_file import attribute
-from fem_reserves.scenario.schema import DesignSection
+from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.setting import Setting
 
 
 @dataclass(frozen=True, eq=False)
 class Board:
-    """A design is the `locked` units and `picks` of the `free` ones. `near` marks the units whose
-    prey is near the threshold, and `growth` is each unit's Stage I score. With `design.add`,
-    `joined` marks the units that are part of what exists or would join it."""
+    """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
+    `near` marks the units whose prey is near the threshold, and `growth` is each unit's Stage I
+    score. With `design.add`, `joined` marks those that are part of what exists or would join it."""
 
     rules: DesignSection
     units: Units
@@ -31,26 +29,25 @@ class Board:
     growth: Array
     cost: Array
     locked: Array
+    barred: Array
     free: Array
     joined: Array
 
     @classmethod
     def of(cls, setting: Setting) -> Self:
-        rules, units, (outside, reserve) = setting.scenario.design, setting.units, setting.prey
-        setting.check_units(rules.locked_in, "design.locked_in")
-        setting.check_units(rules.locked_out, "design.locked_out")
+        rules, (outside, reserve) = setting.scenario.design, setting.prey
+        (locked, barred, cost), units = setting.terms, setting.units
         density = units.average(outside.initial)
         near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
         rate, capacity = units.average(reserve.rate), units.average(reserve.capacity)
         with np.errstate(invalid="ignore"):
             growth = np.nan_to_num(units.areas * logistic_solution(density, rate, capacity, 1.0))
-        locked = np.array(rules.locked_in, dtype=np.int64)
-        free = np.setdiff1d(np.flatnonzero(near), [*rules.locked_in, *rules.locked_out])
+        free = np.setdiff1d(np.flatnonzero(near), [*locked, *barred])
         joined = np.zeros(len(units), dtype=bool)
         if rules.add:
             covered, joined = _meeting(units, setting.given_layout().protected)
             free, joined[locked] = free[~covered[free]], True
-        board = cls(rules, units, density, near, growth, _costs(setting), locked, free, joined)
+        board = cls(rules, units, density, near, growth, cost, locked, barred, free, joined)
         board._check()
         return board
 
@@ -77,23 +74,31 @@ class Board:
     def usable(self) -> Array:
         return np.union1d(self.locked, self.free)
 
+    @property
+    def has_baseline(self) -> bool:
+        """Whether there are reserves that exist, and that every design adds to."""
+        return bool(self.rules.add and (self.rules.names_reserves or len(self.locked)))
+
+    @property
+    def place_type(self) -> type:
+        """Twenty million designs must fit in memory."""
+        return np.int16 if len(self.units) < 2**15 else np.int32
+
     def completed(self, picked: Array) -> Array:
         """Designs, as rows of ascending units, from rows of free units."""
         locked = np.broadcast_to(self.locked, (len(picked), len(self.locked)))
-        return np.sort(np.hstack([locked, picked]), axis=1).astype(np.int16)
+        return np.sort(np.hstack([locked, picked]), axis=1).astype(self.place_type)
 
     def _check(self) -> None:
         rules = self.rules
         key, count = ("design.add", rules.add) if rules.add else ("design.size", rules.size)
-        if both := sorted(set(rules.locked_in) & set(rules.locked_out)):
-            raise InputError(f"Units {both} are in design.locked_in and in design.locked_out.")
         if self.picks < 0:
             raise InputError(
                 f"design.locked_in has {len(self.locked)} units, more than design.size "
                 f"({rules.size}). Raise the size, or unlock some."
             )
         if len(self.free) < self.picks:
-            barred = self.near[list(rules.locked_out)].sum()
+            barred = self.near[self.barred].sum()
             cause = f", and design.locked_out bars {barred} of them" if barred else ""
             if rules.add and (taken := self.near.sum() - barred - len(self.free)):
                 cause += f", and {taken} of them are reserved already"
@@ -111,32 +116,12 @@ class Board:
                 f"{locked if len(paid) else ''}. Raise the budget, or lower {key}."
             )
         if len(thin := self.locked[~self.near[self.locked]]):
-            note(f"design.locked_in keeps units {thin.tolist()}, which are not candidates.")
+            names = self.units.listed(thin)
+            note(f"design.locked_in keeps units [{names}], which are not candidates.")
 
 
 def _meeting(units: Units, protected: Shape) -> tuple[Array, Array]:
     """Which units lie all but wholly in the protected ground, and which share ground or an edge
     with it."""
-    near = shapely.buffer(units.shapes, 1e-6 * units.side, join_style="mitre")
-    shared = shapely.area(shapely.intersection(near, protected))
+    shared = areas_within(units.shapes, protected.buffer(1e-6 * units.side, join_style="mitre"))
     return shared > 0.999 * units.areas, shared > 1e-10 * units.side**2
-
-
-def _costs(setting: Setting) -> Array:
-    rules, units = setting.scenario.design, setting.units
-    if rules.cost_field is None:
-        return units.average(setting.ground.field(rules.cost, "design.cost"))
-    costs = []
-    for unit, feature in enumerate(units.features):
-        value = attribute(feature, rules.cost_field, "design.cost_field")
-        try:
-            costs.append(float(value))
-        except (TypeError, ValueError):
-            costs.append(math.nan)
-        unused = unit in rules.locked_out or feature.shape.is_empty
-        if not (0 <= costs[-1] < math.inf or unused):
-            raise InputError(
-                f"design.cost_field: {feature.name} has {rules.cost_field} = {value!r}. Give every "
-                "unit a number that is at least 0."
-            )
-    return np.array(costs)

@@ -48,10 +48,8 @@ def enumerate_designs(board: Board) -> Table:
 
 def infeasible(board: Board, opening: str) -> InputError:
     """The budget alone was checked with the board, so contiguity has a part in it."""
-    rules = board.rules
-    others = [
-        f"design.{key}" for key in ("budget", "locked_in", "locked_out") if getattr(rules, key)
-    ]
+    used = {"budget": board.rules.budget, "locked_in": len(board.locked)}
+    others = [f"design.{k}" for k, on in (used | {"locked_out": len(board.barred)}).items() if on]
     return InputError(
         f"{opening} no connected design of {board.size} candidate units"
         + (f" that also keeps {' and '.join(others)}" if others else "")

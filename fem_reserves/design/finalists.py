@@ -94,7 +94,7 @@ class Examiner:
         return replace(finalist, outcomes=finalist.outcomes | measured)
 
     def _least(self, name: str) -> float:
-        return 1e-9 * self._setting.ground.habitat.area if name == "recovered_area" else self.floor
+        return 1e-9 * self._setting.ground.raw.area if name == "recovered_area" else self.floor
 
     def with_outlook(self, finalist: Finalist) -> Finalist:
         """With a cheap look at its long run, for a goal that does not see that far."""

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Self
 
-from fem_reserves.scenario.schema import GoalName, Scenario
+from fem_reserves.scenario.design_keys import GoalName
+from fem_reserves.scenario.schema import Scenario
 
 WHOLE_MODEL: tuple[GoalName, ...] = ("prey_total", "recovered_area", "prey_outside")
 _QUANTITIES = {

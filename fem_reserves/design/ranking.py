@@ -83,16 +83,16 @@ def rank_designs(setting: Setting) -> Ranking:
 
 
 def chosen_layout(setting: Setting) -> tuple[Layout, list[int] | None]:
-    """The design that the scenario names, or else the optimum for α = 0.5; and its units."""
+    """The design that the scenario names, or else the optimum for α = 0.5; and its units' ids."""
     design = setting.scenario.design
     if design.is_given:
         return setting.given_layout(), None if design.cells is None else list(design.cells)
-    setting.check_rules(setting.units.features)
+    setting.check_rules(setting.planning.units.features)
     try:
         cells = rank_designs(setting).pick().tolist()
     except InputError as error:
         raise InputError(f"{error} Or name the design in design.cells ([] for none).") from error
-    return setting.layout(cells), cells
+    return setting.layout(cells), setting.units.numbers(cells)
 
 
 def _searched(board: Board, options: SearchSection) -> Table:

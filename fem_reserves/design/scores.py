@@ -91,4 +91,4 @@ def scored(board: Board, cells: Array) -> Table:
 
 
 def _contacts(board: Board, cells: Array) -> Array:
-    return board.units.contact[cells[:, :, None], cells[:, None, :]]
+    return board.units.contact_between(cells[:, :, None], cells[:, None, :])

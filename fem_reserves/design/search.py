@@ -21,7 +21,7 @@ def search(board: Board, merit: Callable[[Array], Array], restarts: int, seed: i
     that breaks the constraints is first moved towards them.
     """
     random = np.random.Generator(np.random.PCG64(seed))
-    met = [np.zeros((0, board.size), dtype=np.int16)]
+    met: list[Array] = [np.zeros((0, board.size), dtype=board.place_type)]
     with progress("Searching", restarts) as bar:
         for restart in range(restarts):
             picked, standing = _start(board, random, clumped=restart % 2 == 0), (np.inf, np.inf)
@@ -46,7 +46,7 @@ def _start(board: Board, random: np.random.Generator, clumped: bool) -> Array:
     """Random free units; if `clumped`, each touches an earlier one where any can."""
     picked, left = list[int](), board.free
     for _ in range(board.picks):
-        touching = board.units.contact[[*board.locked, *picked]][:, left].any(axis=0)
+        touching = board.units.touching([*board.locked, *picked])[left]
         among = left[touching] if clumped and touching.any() else left
         picked.append(among[int(random.random() * len(among))])
         left = left[left != picked[-1]]
@@ -58,7 +58,7 @@ def _moves(board: Board, picked: Array, random: np.random.Generator) -> Array:
     spare = np.setdiff1d(board.free, picked)
     most = max(1, NEIGHBOURS // max(len(picked), 1))
     if len(spare) > most:
-        touching = board.units.contact[[*board.locked, *picked]][:, spare].any(axis=0)
+        touching = board.units.touching([*board.locked, *picked])[spare]
         spare = spare[np.argsort(random.random(len(spare)) - 0.7 * touching)[:most]]
     moves = np.tile(picked, (1 + len(picked) * len(spare), 1))
     column, unit = np.indices((len(picked), len(spare))).reshape(2, -1)

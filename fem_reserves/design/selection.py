@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, select
-from fem_reserves.scenario.schema import DesignSection
+from fem_reserves.scenario.design_keys import DesignSection
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from fem_reserves.arrays import Array, Table
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import Ranking
-from fem_reserves.scenario.schema import GoalName
+from fem_reserves.scenario.design_keys import GoalName
 
 
 class Measured(NamedTuple):

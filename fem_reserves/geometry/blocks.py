@@ -8,33 +8,23 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.raster import Raster
 
 PREY_LEVELS = (0.03, 0.04, 0.05, 0.07)
 PREDATOR_LEVELS = (0.02, 0.06, 0.12, 0.18)
 
 
-@dataclass(frozen=True, eq=False)
-class Tiles:
-    """A table as a field. Row 0 is at the top; points past its edge take the nearest value."""
+def tiles(values: Array, left: float, top: float, width: float, height: float) -> Raster:
+    """A table as a field, with row 0 at the top. `width` and `height` are those of one value."""
+    corner, step = np.array([left, top]), np.array([width, -height])
+    return Raster(values, lambda points: (points - corner) / step, min(width, height))
 
-    values: Array
-    left: float
-    top: float
-    width: float
-    height: float
 
-    @classmethod
-    def stretched(cls, values: Array, shape: Shape) -> "Tiles":
-        """The table laid over a shape's bounding box."""
-        left, bottom, right, top = shape.bounds
-        rows, columns = values.shape
-        return cls(values, left, top, (right - left) / columns, (top - bottom) / rows)
-
-    def __call__(self, points: Array) -> Array:
-        rows, columns = self.values.shape
-        row = np.clip((self.top - points[:, 1]) / self.height, 0, rows - 1).astype(int)
-        column = np.clip((points[:, 0] - self.left) / self.width, 0, columns - 1).astype(int)
-        return self.values[row, column]
+def stretched(values: Array, shape: Shape) -> Raster:
+    """A table laid over a shape's bounding box."""
+    left, bottom, right, top = shape.bounds
+    rows, columns = values.shape
+    return tiles(values, left, top, (right - left) / columns, (top - bottom) / rows)
 
 
 @dataclass(frozen=True)
@@ -63,9 +53,14 @@ class Blocks:
             for left, right in spans
         )
 
-    def tiles(self, values: Array) -> Tiles:
+    def tiles(self, values: Array) -> Raster:
         """One value per block, as a field."""
-        return Tiles(values, 0.0, self.width, self.size, self.size)
+        return tiles(values, 0.0, self.width, self.size, self.size)
+
+    def aligned_with(self, field: Raster) -> bool:
+        """Whether a map has one value for each block."""
+        own = self.tiles(np.empty((self.count, self.count)))
+        return own.aligned_with(field, self.width * np.array([[0, 0], [1, 0], [0, 1]]))
 
 
 def random_levels(seed: int, count: int) -> tuple[Array, Array]:

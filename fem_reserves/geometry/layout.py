@@ -91,6 +91,31 @@ def extent_of(shape: Shape) -> float:
     return float(max(right - left, top - bottom))
 
 
+def areas_within(shapes: Array, region: Shape) -> Array:
+    """Each shape's area in a region, which is cut up so that none meets the whole of its coast."""
+    shapely.prepare(region)
+    areas = shapely.area(shapes) * shapely.intersects(region, shapes)
+    (coastal,) = np.nonzero((areas > 0) & ~shapely.covers(region, shapes))
+    if len(coastal):
+        pieces = np.array(_cut_up(region))
+        shape, piece = shapely.STRtree(pieces).query(shapes[coastal])
+        shared = shapely.area(shapely.intersection(shapes[coastal[shape]], pieces[piece]))
+        areas[coastal] = np.bincount(shape, shared, len(coastal))
+    return areas
+
+
+def _cut_up(region: Shape, depth: int = 14) -> list[Shape]:
+    if shapely.get_num_coordinates(region) < 500 or not depth:
+        return [region]
+    left, bottom, right, top = region.bounds
+    x, y = (left + right) / 2, (bottom + top) / 2
+    halves = [(left, bottom, x, top), (x, bottom, right, top)]
+    if top - bottom > right - left:
+        halves = [(left, bottom, right, y), (left, y, right, top)]
+    parts = (shapely.MultiPolygon(polygons_of(region & shapely.box(*half))) for half in halves)
+    return [piece for part in parts for piece in _cut_up(part, depth - 1)]
+
+
 def lattice_in(shape: Shape, count: int = 40_000) -> Array:
     """About `count` evenly spread points of a shape's bounding box, less those outside it."""
     left, bottom, right, top = shape.bounds

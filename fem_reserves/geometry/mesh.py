@@ -65,13 +65,17 @@ class Mesh:
         triangles[clockwise] = triangles[clockwise, ::-1]
         return cls(points, triangles, np.zeros(len(triangles), dtype=np.int64))
 
+    @property
+    def corners(self) -> Array:
+        return self.points[self.triangles]
+
     @cached_property
     def areas(self) -> Array:
-        return signed_areas(self.points[self.triangles])
+        return signed_areas(self.corners)
 
     @cached_property
     def centroids(self) -> Array:
-        return self.points[self.triangles].mean(axis=1)
+        return self.corners.mean(axis=1)
 
     @property
     def inside(self) -> Array:
@@ -163,7 +167,7 @@ class Mesh:
 
     def angles(self) -> Array:
         """The angle at each corner in degrees, as (m, 3)."""
-        corners = self.points[self.triangles]
+        corners = self.corners
         ahead, behind = (np.roll(corners, k, axis=1) - corners for k in (-1, 1))
         return np.degrees(np.arctan2(2 * self.areas[:, None], (ahead * behind).sum(axis=2)))
 

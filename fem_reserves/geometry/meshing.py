@@ -4,14 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 from shapely.affinity import translate
 
 from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.feedback import waiting
 from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.triangulation import GRADING, Refinement, triangulate
+
+LEAST_ANGLE = 20.0
+"""In degrees. A mesh is refined until it has no smaller one, as long as that helps."""
+_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -90,12 +96,31 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
             if resolution.corner_size < smallest:
                 raise InputError(f"mesh.corner_size must be at least {smallest:.2g} here.")
             finer.append(Refinement(resolution.corner_size, corners))
-    mesh = triangulate(
-        tuple(faces), resolution.size, layout.period, tuple(finer), resolution.graded
-    )
-    mesh = _labelled(mesh, layout)
+    with waiting("Meshing"):
+        mesh = _labelled(_triangulated(faces, finer, resolution, layout), layout)
     if fault := _mismatch(mesh, layout, fence.length):
         raise ComputationError(f"The mesh is not the geometry: {fault}. Try another mesh.size.")
+    return mesh
+
+
+def _triangulated(
+    faces: Array, finer: list[Refinement], resolution: Resolution, layout: Layout
+) -> Mesh:
+    """A narrow place gives thin triangles until the mesh about it is as fine as it is narrow."""
+    size, graded, period = resolution.size, resolution.graded, layout.period
+    mesh = triangulate(tuple(faces), size, period, tuple(finer), graded)
+    for _ in range(_PASSES if graded and not layout.discs else 0):
+        (thin,) = np.nonzero(mesh.angles().min(axis=1) < LEAST_ANGLE)
+        if not len(thin):
+            break
+        corners = shapely.get_coordinates(faces)
+        nearest = corners[KDTree(corners).query(mesh.corners[thin])[1]]
+        widths = mesh.lengths((3 * thin[:, None] + np.arange(3)).ravel()).reshape(-1, 3).min(axis=1)
+        finer = finer + _in_classes(nearest, np.maximum(widths, size / 128), size)
+        other = triangulate(tuple(faces), size, period, tuple(finer), graded)
+        if not other.angles().min() > mesh.angles().min() + 0.1:
+            break
+        mesh = other
     return mesh
 
 
@@ -127,13 +152,17 @@ def _fence(faces: Shape, inside: Shape, period: float | None) -> Shape:
 
 
 def _short_sides(faces: Shape, size: float) -> list[Refinement]:
-    """Grade the mesh towards sides much shorter than `size`, in classes a factor √2 apart."""
+    """Grade the mesh towards sides much shorter than `size`."""
     rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(faces)]
     sides = np.vstack([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
-    lengths = np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1)
+    return _in_classes(sides, np.linalg.norm(sides[:, 1] - sides[:, 0], axis=1), size)
+
+
+def _in_classes(points: Array, lengths: Array, size: float) -> list[Refinement]:
+    """Refinement about each row of points to its length, in classes a factor √2 apart."""
     rank = np.minimum(np.floor(2 * np.log2(size / lengths) - 1e-3), 14)
     return [
-        Refinement(size / 2 ** (k / 2), shapely.MultiPoint(sides[rank == k].reshape(-1, 2)))
+        Refinement(size / 2 ** (k / 2), shapely.multipoints(points[rank == k].reshape(-1, 2)))
         for k in np.unique(rank[rank >= 1])
     ]
 

@@ -1,5 +1,6 @@
 """The one module that talks to pygmsh and Gmsh."""
 
+import copy
 import importlib
 import inspect
 import sys
@@ -46,7 +47,7 @@ def triangulate(
 
         def line(start: Point, end: Point) -> Any:
             if end < start:
-                return -line(end, start)
+                return _reversed(line(end, start))
             for corner in (start, end):
                 if corner not in points:
                     # The margin keeps a side of exactly six sizes from being cut into seven.
@@ -73,6 +74,13 @@ def triangulate(
         except Exception as error:  # Gmsh raises nothing more specific.
             raise ComputationError(f"Gmsh failed: {error}. Try another mesh.size.") from error
     return Mesh.tidy(made.points, made.get_cells_type("triangle"))
+
+
+def _reversed(line: Any) -> Any:
+    """pygmsh's own minus makes a deep copy, which takes longer than the meshing."""
+    other = copy.copy(line)
+    other._id, other.points = -line._id, line.points[::-1]
+    return other
 
 
 def _match_opposite_sides(gmsh: Any, lines: dict[tuple[Point, Point], Any], period: float) -> None:
@@ -103,8 +111,8 @@ def _refine(
         distance, threshold = field.add("Distance"), field.add("Threshold")
         by_lines = near.length > 0
         probes = shapely.points(sides.mean(axis=1) if by_lines else corners)
-        shapely.prepare(near)
-        chosen = shapely.dwithin(near, probes, 1e-6 * small)
+        index = shapely.STRtree(shapely.get_parts(near))
+        chosen = np.unique(index.query(probes, "dwithin", 1e-6 * small)[0])
         entities = np.array([item._id for item in (lines if by_lines else points).values()])
         field.setNumbers(distance, "CurvesList" if by_lines else "PointsList", entities[chosen])
         if by_lines:

@@ -1,34 +1,55 @@
 """Planning units: the pieces of ground from which a design is chosen."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import shapely
+from scipy.sparse import csr_array
 
-from fem_reserves import limits
 from fem_reserves.arrays import Array
-from fem_reserves.feedback import note
+from fem_reserves.feedback import listing
 from fem_reserves.geometry.blocks import Blocks
-from fem_reserves.geometry.layout import Feature, Shape, lattice_in
-from fem_reserves.geometry.simplify import clip_shapes
-from fem_reserves.model.species import Field
+from fem_reserves.geometry.coverage import shared_edges
+from fem_reserves.geometry.layout import Feature, Shape
+from fem_reserves.geometry.raster import shape_means
+from fem_reserves.model.species import Field, evaluate
+
+_DENSE = 2_000
+"""Up to this many units, contacts are looked up in a full table."""
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Units by number. `spacing` is the unit of distance, and `side` that of shared edge.
+    """The code knows a unit by its place here, and the user by its number in `ids`, which ascend.
 
-    On the block landscape `lattice` holds each unit's row and column, for exact arithmetic.
+    `spacing` is the unit of distance, and `side` that of shared edge. On the block landscape
+    `lattice` holds each unit's row and column, for exact arithmetic. `spare` is the tiling's.
     """
 
     features: tuple[Feature, ...]
+    ids: Array
     spacing: float
     side: float
     lattice: Array | None = None
+    spare: Array = field(default_factory=lambda: np.empty(0, dtype=object))
 
     def __len__(self) -> int:
         return len(self.features)
+
+    def reshaped(self, shapes: Array) -> Self:
+        pairs = zip(self.features, shapes, strict=True)
+        return replace(self, features=tuple(Feature(f.name, s, f.attributes) for f, s in pairs))
+
+    def numbers(self, cells: Sequence[int] | Array) -> list[int]:
+        """What the user calls these units."""
+        return self.ids[np.asarray(cells, dtype=np.int64)].tolist()
+
+    def listed(self, cells: Sequence[int] | Array) -> str:
+        """For a message."""
+        return listing(list(map(str, self.numbers(cells))), 30)
 
     @cached_property
     def shapes(self) -> Array:
@@ -41,80 +62,56 @@ class Units:
         return shapely.area(self.shapes)
 
     @cached_property
+    def centroids(self) -> Array:
+        """NaN for a unit with no ground."""
+        points, present = np.full((len(self), 2), np.nan), self.areas > 0
+        points[present] = shapely.get_coordinates(shapely.centroid(self.shapes[present]))
+        return points
+
+    @cached_property
     def centres(self) -> Array:
         """Centroids, in units of the spacing."""
         if self.lattice is not None:
             return self.lattice.astype(float)
-        points = shapely.centroid(np.where(self.areas > 0, self.shapes, shapely.Point(0, 0)))
-        return shapely.get_coordinates(points) / self.spacing
+        return np.nan_to_num(self.centroids) / self.spacing
 
     @cached_property
-    def contact(self) -> Array:
+    def contact(self) -> csr_array:
         """The length of edge that each pair shares, in sides."""
-        first, second = shapely.STRtree(self.shapes).query(self.shapes, "dwithin", 1e-7 * self.side)
-        first, second = first[first < second], second[first < second]
-        rims = shapely.boundary(self.shapes)
-        near = shapely.buffer(self.shapes, 1e-9 * self.side, join_style="mitre")
-        length = shapely.length(shapely.intersection(rims[first], near[second]))
-        contact = np.zeros((len(self), len(self)))
-        contact[first, second] = contact[second, first] = np.round(length / self.side, 6)
+        contact = shared_edges(self.shapes)
+        contact.data = np.round(contact.data / self.side, 6)
+        contact.eliminate_zeros()
         return contact
 
+    @cached_property
+    def _table(self) -> Array:
+        return self.contact.toarray()
+
+    def contact_between(self, first: Array, second: Array) -> Array:
+        """Of pairs, given as arrays that broadcast."""
+        if len(self) <= _DENSE:
+            return self._table[first, second]
+        first, second = np.broadcast_arrays(first, second)
+        found = self.contact[first.ravel(), second.ravel()] if first.size else np.zeros(0)
+        return np.reshape(found, first.shape)
+
+    def touching(self, cells: Sequence[int] | Array) -> Array:
+        """Whether each unit shares an edge with any of these."""
+        return self.contact @ np.bincount(np.asarray(cells, dtype=np.int64), None, len(self)) > 0
+
     def average(self, field: Field) -> Array:
-        """A field's mean over each unit; 0 on units that have no ground."""
-        if not callable(field):
-            return np.full(len(self), float(field))
-        means = np.zeros(len(self))
-        for index in np.flatnonzero(self.areas > 0):
-            values = field(lattice_in(self.shapes[index], 1 if self.lattice is not None else 1024))
-            means[index] = values[0] if np.ptp(values) == 0 else values.mean()
-        return means
+        """A field's mean over each unit; that of a map is 0 on units that have no ground."""
+        if self.lattice is not None and getattr(field, "pixel", self.spacing) == self.spacing:
+            return evaluate(field, self.centroids)
+        return shape_means(field, self.shapes)
 
 
-def numbered(shapes: list[Shape]) -> tuple[Feature, ...]:
+def numbered(shapes: Sequence[Shape] | Array) -> tuple[Feature, ...]:
     return tuple(Feature(str(k), shape, {"unit": k}) for k, shape in enumerate(shapes))
 
 
 def block_units(blocks: Blocks) -> Units:
     """The blocks of the block landscape."""
-    lattice = np.column_stack(np.divmod(np.arange(blocks.count**2), blocks.count))
-    return Units(numbered(list(blocks.patches(strips=False))), blocks.size, blocks.size, lattice)
-
-
-def tiled_units(habitat: Shape, kind: str, spacing: float | None) -> Units:
-    """Squares or hexagons clipped to the habitat, numbered by rows from the top left.
-
-    Cells with under a quarter of their area on the habitat are left out: a design has a fixed
-    number of units, and they would be a way of spending one on nothing.
-    """
-    hexagons = kind == "hexagon"
-    rise = np.sqrt(3) / 2 if hexagons else 1.0
-    spacing = spacing or float(f"{np.sqrt(habitat.area / 64 / rise):.2g}")
-    left, bottom, right, top = habitat.bounds
-    estimate = (right - left) / spacing * (top - bottom) / spacing / rise
-    remedy = "Raise design.unit_size."
-    limits.require(estimate, 100 * limits.UNITS, "cells in the habitat's bounding box", remedy)
-    limits.require(habitat.area / spacing**2 / rise, limits.UNITS, "planning units", remedy)
-    columns, rows = int((right - left) / spacing) + 2, int((top - bottom) / (rise * spacing)) + 2
-    row, column = np.divmod(np.arange(rows * columns), columns)
-    # Whole-number coordinates, so that neighbours share their corners to the last bit.
-    if hexagons:
-        centres = np.column_stack([2 * column + 1 - row % 2, -3 * row - 1])
-        ring, scale = [(0, 2), (-1, 1), (-1, -1), (0, -2), (1, -1), (1, 1)], (0.5, rise / 3)
-    else:
-        centres, ring, scale = (
-            np.column_stack([column, -row]),
-            [(0, 0), (0, -1), (1, -1), (1, 0)],
-            (1, 1),
-        )
-    cells = shapely.polygons((left, top) + (centres[:, None] + ring) * np.multiply(scale, spacing))
-    cells = cells[shapely.intersects(habitat, cells)]
-    clipped = clip_shapes(list(cells), habitat, spacing / 25)
-    kept = [shape for shape in clipped if shape.area >= rise * spacing**2 / 4]
-    spare = 1 - sum(shape.area for shape in kept) / habitat.area
-    if spare > 1e-6:
-        note(
-            f"The {len(kept)} planning units are {spacing:g} across. Cells with under a quarter of "
-            f"their area on the habitat were left out; they hold {spare:.1%} of it."
-        )
-    return Units(numbered(kept), spacing, spacing / np.sqrt(3) if hexagons else spacing)
+    ids = np.arange(blocks.count**2)
+    lattice = np.column_stack(np.divmod(ids, blocks.count))
+    return Units(numbered(blocks.patches(strips=False)), ids, blocks.size, blocks.size, lattice)

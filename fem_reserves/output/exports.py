@@ -20,7 +20,7 @@ from fem_reserves.output.results import (
     StudyResult,
 )
 from fem_reserves.output.tables import label, latex
-from fem_reserves.output.views import standing, unit_shapes
+from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
 
 
@@ -61,7 +61,7 @@ def _write_designs(
     if best := standing(result, "best"):
         chosen.insert(0, ("best", np.nan, best.cells))
     table = table_from_rows([{"name": n, "alpha": a, "cells": label(c)} for n, a, c in chosen])
-    reserves = [shapely.union_all(shapes[cells]) for _, _, cells in chosen]
+    reserves = [shapely.union_all(shapes[places_of(result, cells)]) for _, _, cells in chosen]
     gis.write_shapes(reserves, table, projection, folder / "designs.geojson", package)
     units = {key: column for key, column in result.tables["units"].items() if key not in ("x", "y")}
     gis.write_shapes(list(shapes), units, projection, folder / "units.geojson", package)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Table, rows_of
+from fem_reserves.arrays import Array, Table, rows_of
 from fem_reserves.errors import optional_module
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.output.data import plain
 from fem_reserves.readers.antimeridian import cut
-from fem_reserves.readers.projection import Projection, convert, convert_shape, parse_crs
+from fem_reserves.readers.projection import Projection, convert, convert_shapes, parse_crs
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.solution import SPECIES
 
@@ -25,7 +25,7 @@ def write_shapes(
 ) -> None:
     """Polygons with attributes as GeoJSON and, with `package`, as a GeoPackage beside it."""
     if projection is not None:
-        shapes = [convert_shape(shape, projection.local, projection.user) for shape in shapes]
+        shapes = list(convert_shapes(np.array(shapes), projection.local, projection.user))
         if parse_crs(projection.user, "landscape.habitat").is_geographic:
             shapes = list(map(cut, shapes))
     shapes = [shapely.orient_polygons(shapely.MultiPolygon(polygons_of(shape))) for shape in shapes]
@@ -43,19 +43,32 @@ def write_shapes(
     path.write_text(json.dumps(collection) + "\n", encoding="utf-8")
     if package:
         pyogrio = optional_module("pyogrio", "geo", "Writing a GeoPackage")
-        columns = [c.astype(object) if c.dtype.kind == "U" else c for c in table.values()]
+        columns, gaps = zip(*map(_field, table.values()), strict=True)
+        taken = set(map(str.casefold, table))
+        own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
+        own = {key: f"{name}_of_layer" if name in taken else name for key, name in own.items()}
         try:
             with warnings.catch_warnings(action="ignore"):
                 pyogrio.raw.write(
                     str(path.with_suffix(".gpkg")),
                     shapely.to_wkb(shapes),
-                    columns,
+                    list(columns),
                     list(table),
+                    field_mask=list(gaps),
+                    layer_options=own,
                     geometry_type="MultiPolygon",
                     crs=projection and projection.user,
                 )
         except RuntimeError as error:
             raise OSError(str(error)) from error
+
+
+def _field(column: Array) -> tuple[Array, Array | None]:
+    """A column as GDAL takes it, and where it has no value."""
+    if column.dtype != object:
+        return column.astype(object) if column.dtype.kind == "U" else column, None
+    gaps = np.array([value is None for value in column])
+    return np.array(np.where(gaps, column[~gaps][0], column).tolist()), gaps
 
 
 def write_rasters(fields: Fields, projection: Projection | None, folder: Path) -> None:

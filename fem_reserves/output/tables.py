@@ -23,8 +23,14 @@ def label(cells: Any) -> str:
 
 def kind_of(column: Array) -> str:
     """What `read_csv` needs to know of a column."""
+    if column.dtype == object:
+        return "bool or none" if bool in map(type, column) else "int or none"
     kinds = {"f": "float", "i": "int", "u": "int", "b": "bool"}
     return "units" if column.ndim == 2 else kinds.get(column.dtype.kind, "text")
+
+
+def _as_text(text: str) -> str:
+    return "'" + text if text.startswith(_FORMULA) else text
 
 
 def _cells(column: Array) -> list[Any]:
@@ -33,9 +39,9 @@ def _cells(column: Array) -> list[Any]:
         pattern = label(["%d"] * column.shape[1])
         return [pattern % tuple(row) for row in values]
     if kind == "text":
-        return ["'" + text if text.startswith(_FORMULA) else text for text in values]
-    if kind == "bool":
-        return ["true" if value else "false" for value in values]
+        return list(map(_as_text, values))
+    if kind in ("bool", "bool or none", "int or none"):
+        return ["" if value is None else str(value).lower() for value in values]
     # Scores repeat, and formatting a number is the slow part.
     distinct, places = np.unique(column, return_inverse=True)
     texts = [repr(value) if value == value else "" for value in distinct.tolist()]
@@ -51,7 +57,7 @@ def write_csv(table: Table, path: Path) -> None:
         path.open("w", encoding="utf-8", newline="") as file,
     ):
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(table)
+        writer.writerow(map(_as_text, table))
         for start in range(0, count, _CHUNK):
             columns = [_cells(column[start : start + _CHUNK]) for column in table.values()]
             writer.writerows(zip(*columns, strict=True))
@@ -65,16 +71,21 @@ def read_csv(path: Path, kinds: dict[str, str]) -> Table:
         "int": (int, np.int64),
         "bool": ("true".__eq__, bool),
         "text": (lambda cell: cell.removeprefix("'"), str),
-        "units": (lambda cell: list(map(int, cell.split())), np.int16),
+        "units": (lambda cell: list(map(int, cell.split())), np.int64),
+        "int or none": (lambda cell: int(cell) if cell else None, object),
+        "bool or none": ({"true": True, "false": False}.get, object),
     }
+    csv.field_size_limit(max(csv.field_size_limit(), 2**30))  # A design may have 50,000 units.
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file)
-    if header != list(kinds):
+    if header != list(map(_as_text, kinds)):
         raise ValueError(f"{path.name} has other columns than were written")
-    return {
+    table = {
         name: np.array([readers[kind][0](row[k]) for row in rows], dtype=readers[kind][1])
         for k, (name, kind) in enumerate(kinds.items())
     }
+    small = (k for k in table if kinds[k] == "units" and table[k].max(initial=0) < 2**15)
+    return table | {name: table[name].astype(np.int16) for name in small}
 
 
 def shown(value: Any, digits: int = 5) -> str:

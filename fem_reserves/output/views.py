@@ -1,8 +1,9 @@
 """Typed readings of a result's summary, whichever release wrote it."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import shapely
 
 from fem_reserves.arrays import Array
@@ -40,3 +41,8 @@ def shape_of(result: DesignData, name: Literal["habitat", "units", "existing"]) 
 
 def unit_shapes(result: DesignData) -> Array:
     return shapely.get_parts(shape_of(result, "units"))
+
+
+def places_of(result: DesignData, cells: Any) -> Array:
+    """The rows of the table of units that have these ids."""
+    return np.searchsorted(result.tables["units"]["unit"], np.asarray(cells, dtype=np.int64))

@@ -106,6 +106,9 @@ def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> R
             )
             values = list(map(dict(zip(known, exact.tolist(), strict=True)).get, rows))
         table[str(name)] = list(map(_plain, values))
+    key = pyogrio.read_info(dataset, layer=layer)["fid_column"] if layered else ""
+    if key and key.lower() not in ("fid", *map(str.lower, table)):
+        table = {key: rows.tolist()} | table  # GDAL hides the column that is a table's key.
     attributes = [{name: values[k] for name, values in table.items()} for k in range(len(wkb))]
     crs = None if "Undefined" in str(meta["crs"])[:40] else meta["crs"]
     return Records(list(shapely.from_wkb(wkb, on_invalid="fix")), attributes, crs, False)

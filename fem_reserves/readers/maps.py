@@ -1,23 +1,21 @@
-"""Fields from rasters and from scattered points, checked to cover the habitat."""
+"""Fields from rasters, checked to cover the habitat."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from scipy.ndimage import distance_transform_edt
-from scipy.spatial import KDTree
 
 from fem_reserves import limits
 from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
-from fem_reserves.geometry.layout import Shape, lattice_in
-from fem_reserves.readers.projection import LON_LAT, Projection, convert, parse_crs
+from fem_reserves.errors import InputError, optional_module
+from fem_reserves.feedback import note
+from fem_reserves.geometry.layout import Shape, extent_of, lattice_in
+from fem_reserves.geometry.raster import Raster
+from fem_reserves.readers.projection import Projection, convert, parse_crs
 from fem_reserves.readers.raster_file import band_of, opened, system_of
-from fem_reserves.readers.table_file import PointTable
 
 Map = Callable[[Array], Array]
 _UNCOVERED = 0.02
@@ -39,8 +37,6 @@ _MARKERS = (
     2**32 - 1,
 )
 """Common stand-ins for missing data, of either sign. So is anything from 10²⁰ up."""
-_STRAY = 5.0
-"""A point is a stray if it lies this many times further from the rest than any of them does."""
 
 
 class Reading(NamedTuple):
@@ -82,8 +78,8 @@ def read_raster(
     projection: Projection | None,
     crs: str | None,
     fill: float | None,
-) -> tuple[Map, Array]:
-    """The raster as a field, and its values on the habitat. `crs` serves if the file has none.
+) -> Raster:
+    """The part of a raster that is about the habitat. `crs` serves if the file has none.
 
     Pixels without data take `fill`, or else the nearest value.
     """
@@ -92,7 +88,7 @@ def read_raster(
         pixel = _to_pixels(raster, path, projection, crs)
         probes = pixel(lattice_in(habitat))
         size = np.array([raster.width, raster.height])
-        _require_cover(np.asarray(((probes < 0) | (probes > size)).any(axis=1)), path)
+        require_cover(np.asarray(((probes < 0) | (probes > size)).any(axis=1)), path)
         reach = np.vstack([probes, pixel(shapely.get_coordinates(habitat))])
         low = np.clip(np.floor(reach.min(axis=0)) - 2, 0, size - 1).astype(int)
         high = np.clip(np.ceil(reach.max(axis=0)) + 2, 1, size).astype(int)
@@ -108,65 +104,46 @@ def read_raster(
     missing = np.ma.getmaskarray(data) | ~np.isfinite(values) | reading.missing(data.data)
     values = reading.scaled(values)
 
-    def cell(places: Array) -> tuple[Array, Array]:
-        column, row = np.clip(places - low, 0, high - low - 1).astype(int).T
-        return row, column
+    def place(points: Array) -> Array:
+        return pixel(points) - low
 
-    absent = missing[cell(probes)].mean()
-    if absent == 1 or (absent > 0.5 and fill is None):
+    centre, step = np.array(habitat.representative_point().coords), 1e-4 * extent_of(habitat)
+    strides = np.linalg.norm(place(centre + step * np.eye(2)) - place(centre), axis=1)
+    field = Raster(values, place, float(step / np.sqrt(strides.prod())))
+    absent = field.holding(missing)(lattice_in(habitat)).mean()
+    if fill is None and absent > 0.5:
         raise InputError(
             f"{path} does not cover the habitat: {absent:.0%} of it is nodata. Use another raster; "
             "for an initial density, landscape.nodata can give the value there."
         )
-    reading.refuse_markers(data.data[cell(reach)][~missing[cell(reach)]].astype(float), path)
+    if not (used := _touched(habitat, place, values.shape, path) & ~missing).any():
+        raise InputError(f"{path} does not cover the habitat: 100% of it is nodata. Use another.")
+    reading.refuse_markers(data.data[used].astype(float), path)
     if absent > 0:
-        used = "the nearest value" if fill is None else f"landscape.nodata = {fill:g}"
-        note(f"{path.name}: {absent:.1%} of the habitat has no data and takes {used}.")
+        instead = "the nearest value" if fill is None else f"the value {fill:g}"
+        note(f"{path.name}: {absent:.1%} of the habitat has no data and takes {instead}.")
+    # A simplified coast may reach pixels that were not checked.
+    unfit = missing | (values < values[used].min()) | (values > values[used].max())
     if fill is not None:
-        values[missing] = fill
-    elif missing.any():
-        values = values[tuple(distance_transform_edt(missing, None, False, True))]
-    return (lambda points: values[cell(pixel(points))]), values[cell(reach)]
+        values[missing], unfit = fill, unfit & ~missing
+    if unfit.any():
+        values = values[tuple(distance_transform_edt(unfit, None, False, True))]
+    return field.holding(values)
 
 
-def scattered(
-    table: PointTable, path: Path, reading: Reading, habitat: Shape, projection: Projection | None
-) -> tuple[Map, Array]:
-    """The value of the nearest point as a field, and the values."""
-    if (missing := reading.missing(table.values)).any():
-        if missing.all():
-            raise InputError(f"Every value in {path} is {reading.nodata:g}, its nodata.")
-        note(f"{path.name}: {missing.sum()} points have no data, and were left out.")
-        table = replace(table, points=table.points[~missing], values=table.values[~missing])
-    reading.refuse_markers(table.values, path)
-    points, values = table.points, reading.scaled(table.values)
-    if projection is not None:
-        points = convert(points, LON_LAT if table.lon_lat else projection.user, projection.local)
-    elif table.lon_lat:
-        raise InputError(f"{path} is in lon/lat, but the landscape is not. Head its columns x, y.")
-    if not np.isfinite(points).all():
-        raise InputError(f"{path} has coordinates that its system cannot hold. Are they swapped?")
-    tree = KDTree(points)
-    spacing = tree.query(points, k=2)[0][:, 1]
-    if spacing.min() == 0:
-        x, y = table.points[spacing.argmin()]
-        raise InputError(f"{path} lists the point ({x:g}, {y:g}) twice. Keep one value for it.")
-    strays, distance = _strays(spacing), tree.query(lattice_in(habitat))[0]
-    reach = 2 * np.delete(spacing, strays).max() if len(points) > 1 else 0
-    places = listing([f"({x:g}, {y:g})" for x, y in table.points[strays]], 3)
-    hint = f" A lone point covers only the ground near it: {places}." if len(strays) else ""
-    _require_cover(distance > reach, path, hint)
-    return (lambda places: values[tree.query(places)[1]]), values
+def _touched(habitat: Shape, place: Map, shape: tuple[int, ...], path: Path) -> Array:
+    """The pixels that the habitat has any part of."""
+    features = optional_module("rasterio.features", "geo", f"Reading {path.name}")
+    outline = shapely.transform(shapely.segmentize(habitat, extent_of(habitat) / 100), place)
+    touched = features.rasterize([outline], shape, all_touched=True, dtype="uint8") > 0
+    probes = np.clip(place(lattice_in(habitat)), 0, np.array(shape[::-1]) - 1).astype(int)
+    # An outline over the seam of a map of the world is drawn the long way round.
+    touched &= touched[probes[:, 1], probes[:, 0]].mean() > 0.99
+    touched[probes[:, 1], probes[:, 0]] = True
+    return np.asarray(touched)
 
 
-def _strays(spacing: Array) -> Array:
-    """Those of the few loneliest points that are far lonelier than the rest."""
-    order = np.argsort(-spacing)[: 2 + len(spacing) // 20]
-    (gaps,) = np.nonzero(spacing[order[:-1]] > _STRAY * spacing[order[1:]])
-    return order[: gaps.max(initial=-1) + 1]
-
-
-def _require_cover(beyond: Array, path: Path, hint: str = "") -> None:
+def require_cover(beyond: Array, path: Path, hint: str = "") -> None:
     if beyond.mean() > _UNCOVERED:
         raise InputError(
             f"{path} does not cover the habitat: {beyond.mean():.0%} of the habitat lies past its "

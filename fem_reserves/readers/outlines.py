@@ -1,31 +1,39 @@
 """Placing a file's polygons in the plane of the computation."""
 
-from dataclasses import replace
-
 import numpy as np
 import shapely
 
+from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
-from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
+from fem_reserves.feedback import listing, note, waiting
+from fem_reserves.geometry.layout import Feature, Shape, areas_within, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.projection import (
     HEMISPHERE,
     LON_LAT,
     Projection,
     convert_shape,
+    convert_shapes,
     could_be_degrees,
     is_planar,
     parse_crs,
 )
 from fem_reserves.readers.vector_file import Layer, read_layer
 
+_HAIR = 1e-3
+"""The part of a feature that may be cut off without a word, as by the bending of its edges."""
 _DECLARE = 'Set landscape.crs to its code, such as "EPSG:32610", or to "planar" for plain x, y.'
 
 
 def read_habitat(source: VectorSource, declared: str | None) -> tuple[Shape, Projection | None]:
     """The union of a layer's polygons, and the projection that took it to km, if any did."""
-    layer = read_layer(source, declared)
+    with waiting(f"Reading {source.path.name}"):
+        return _habitat(read_layer(source, declared), source, declared)
+
+
+def _habitat(
+    layer: Layer, source: VectorSource, declared: str | None
+) -> tuple[Shape, Projection | None]:
     shapes = [feature.shape for feature in layer.features]
     if len(shapes) > 1:
         note(f"{source}: its {len(shapes)} features were merged into one habitat.")
@@ -53,24 +61,23 @@ def read_features(
     source: VectorSource, declared: str | None, habitat: Shape, projection: Projection | None
 ) -> list[Feature]:
     """A layer's polygons in the habitat's plane. Those that miss the habitat come back empty."""
-    layer = read_layer(source, declared if projection else "planar")
-    features = layer.features
+    with waiting(f"Reading {source.path.name}"):
+        layer = read_layer(source, declared if projection else "planar")
+    shapes = np.array([feature.shape for feature in layer.features])
     if projection is None:
         _require_planar(layer, source)
     else:
-        crs = _system(layer, source, declared, ask=False)
-        features = [replace(f, shape=_projected(f.shape, crs, projection)) for f in features]
-    shapely.prepare(habitat)
-    missing, crossing = [], []
-    for index, feature in enumerate(features):
-        if habitat.covers(feature.shape):
-            continue
-        area = habitat.intersection(feature.shape).area if habitat.intersects(feature.shape) else 0
-        if area <= 1e-9 * feature.shape.area:
-            missing.append(feature.name)
-            features[index] = replace(feature, shape=shapely.Polygon())
-        elif area < (1 - 1e-4) * feature.shape.area:
-            crossing.append(f"{feature.name} ({1 - area / feature.shape.area:.2%} cut off)")
+        shapes = _projected(shapes, _system(layer, source, declared, ask=False), projection)
+    share = areas_within(shapes, habitat) / (shapely.area(shapes) + 1e-300)
+    shapes[share <= 1e-9] = shapely.Polygon()
+    features = [
+        Feature(f.name, s, f.attributes) for f, s in zip(layer.features, shapes, strict=True)
+    ]
+    missing = [features[k].name for k in np.flatnonzero(share <= 1e-9)]
+    crossing = [
+        f"{features[k].name} ({1 - share[k]:.2%} cut off)"
+        for k in np.flatnonzero((share > 1e-9) & (share < 1 - _HAIR))
+    ]
     if len(missing) == len(features):
         raise InputError(
             f"{source} lies wholly outside the habitat. Check that both files cover the same "
@@ -86,16 +93,20 @@ def read_features(
     return features
 
 
-def _projected(shape: Shape, crs: str, projection: Projection) -> Shape:
+def _projected(shapes: Array, crs: str, projection: Projection) -> Array:
     """Parts on the far side of the globe are left out: one about the antipode turns inside out."""
-    parts = [convert_shape(part, crs, projection.local) for part in polygons_of(shape)]
-    reach = [np.linalg.norm(shapely.get_coordinates(part), axis=1) for part in parts]
-    near = [
-        part
-        for part, distance in zip(parts, reach, strict=True)
-        if np.isfinite(distance).all() and distance.min() < HEMISPHERE
-    ]
-    return repaired(shapely.MultiPolygon(near))
+    parts, owner = shapely.get_parts(shapes, return_index=True)
+    parts = convert_shapes(parts, crs, projection.local)
+    points, part = shapely.get_coordinates(parts, return_index=True)
+    distance, starts = np.linalg.norm(points, axis=1), np.searchsorted(part, np.arange(len(parts)))
+    near = np.minimum.reduceat(distance, starts) < HEMISPHERE
+    near &= np.isfinite(np.maximum.reduceat(distance, starts))
+    found = np.full(len(shapes), shapely.MultiPolygon())
+    if near.any():
+        shapely.multipolygons(parts[near], indices=owner[near], out=found)
+    for k in np.flatnonzero(~shapely.is_valid(found)):
+        found[k] = repaired(found[k])
+    return found
 
 
 def _require_planar(layer: Layer, source: VectorSource) -> None:

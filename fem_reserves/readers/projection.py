@@ -14,6 +14,7 @@ from fem_reserves.geometry.layout import Shape, extent_of
 LON_LAT = "EPSG:4326"
 HEMISPHERE = 9_000.0
 """How far a quarter of the globe lies from the centre of the plane, in km."""
+_MOST_POINTS = 2_000_000
 
 
 def is_planar(declared: str | None) -> bool:
@@ -60,6 +61,17 @@ def convert_shape(shape: Shape, source: str, target: str) -> Shape:
         return shape
     dense = shapely.segmentize(shape, max(extent_of(shape), 1e-12) / 100)
     return shapely.transform(dense, lambda points: convert(points, source, target))
+
+
+def convert_shapes(shapes: Array, source: str, target: str) -> Array:
+    """Edges are cut every 2 km or so, whichever shape they are of, so that shared ones bend alike.
+    What is left of their bending is under a metre."""
+    crs = parse_crs(source, source)
+    metres = crs.axis_info[0].unit_conversion_factor * (6.4e6 if crs.is_geographic else 1)
+    step = max(2000 / metres, shapely.length(shapes).sum() / _MOST_POINTS)
+    return shapely.transform(
+        shapely.segmentize(shapes, step), lambda points: convert(points, source, target)
+    )
 
 
 @dataclass(frozen=True)

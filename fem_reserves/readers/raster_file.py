@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from fem_reserves import limits
+from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean, optional_module
 from fem_reserves.feedback import listing, note
 from fem_reserves.files import without_mark
@@ -101,9 +102,13 @@ def band_of(raster: Any, wanted: int | str | None, path: Path) -> int:
 
 
 def pixels_with_data(source: VectorSource) -> Records:
-    """A raster as an outline: one feature, of the pixels that have data in its first band."""
-    if source.key != "landscape.habitat":
-        raise InputError(f"{source} is a raster, where polygons are needed. Convert it to them.")
+    """The pixels that have data in the first band: as one feature or, for planning units, as one
+    each, by rows from the top."""
+    if source.key == "design.reserves":
+        raise InputError(
+            f"{source} is a raster, where polygons are needed. Convert it to them, or give it as "
+            "design.locked_in."
+        )
     features = optional_module("rasterio.features", "geo", f"Reading {source}")
     with opened(source.path, source.layer) as raster:
         pixels = raster.width * raster.height
@@ -112,6 +117,8 @@ def pixels_with_data(source: VectorSource) -> Records:
         present = ~np.ma.getmaskarray(data) & np.isfinite(data.data)
         if not present.any():
             raise InputError(f"{source} has no pixel with data. Check its nodata value.")
+        if source.key == "design.units_file":
+            return _each_pixel(raster, data.data, present, source)
         if 0 < (zeros := (data.data[present] == 0).mean()) < 1:
             note(
                 f"{source}: {zeros:.0%} of its pixels are 0, and count as habitat. If they are "
@@ -120,6 +127,22 @@ def pixels_with_data(source: VectorSource) -> Records:
         found = features.shapes(present.astype(np.uint8), present, transform=raster.transform)
         parts = [shapely.geometry.shape(outline) for outline, _ in found]
         return Records([shapely.MultiPolygon(parts)], [{}], system_of(raster), False)
+
+
+def _each_pixel(raster: Any, values: Array, present: Array, source: VectorSource) -> Records:
+    limits.require(present.sum(), limits.UNITS, f"units in {source}", "Resample it.")
+    rows, columns = np.nonzero(present)
+    corners = np.column_stack([columns, rows])[:, None] + [(0, 0), (0, 1), (1, 1), (1, 0)]
+    squares = shapely.polygons(
+        np.stack(raster.transform * tuple(corners.T), axis=-1).swapaxes(0, 1)
+    )
+    attributes = [
+        {"row": row, "column": column, "value": value}
+        for row, column, value in zip(
+            rows.tolist(), columns.tolist(), values[present].tolist(), strict=True
+        )
+    ]
+    return Records(list(squares), attributes, system_of(raster), False)
 
 
 def _check_cells(plain: Path, count: int, path: Path) -> None:

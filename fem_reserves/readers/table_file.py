@@ -42,7 +42,7 @@ def read_table(path: Path, side: int | None, column: str | None = None) -> Array
 
     `side` is how many rows and columns a matrix should have, if that is known.
     """
-    rows = _rows(read_text(path), path)
+    rows = rows_in(path)
     for index, (_, cells) in enumerate(rows[:20]):
         axes = list(map(_axis, cells))
         if {"x", "y"} <= set(axes) or {"lon", "lat"} <= set(axes):
@@ -85,8 +85,9 @@ def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def _rows(text: str, path: Path) -> list[Row]:
-    text = text.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
+def rows_in(path: Path) -> list[Row]:
+    """The lines that are not empty, split by whichever delimiter the file uses."""
+    text = read_text(path).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -117,7 +118,7 @@ def _rows(text: str, path: Path) -> list[Row]:
     return rows
 
 
-def _numbers(rows: list[Row], path: Path, columns: Sequence[int]) -> Array:
+def numbers_in(rows: list[Row], path: Path, columns: Sequence[int]) -> Array:
     """`columns` says where in the file each of a row's cells was."""
     cells = [cell for _, row in rows for cell in row]
     commas = [cell for cell in cells if "," in cell and _is_number(cell)]
@@ -175,7 +176,7 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
             )
     if skipped:
         note(f"{path.name}: read as titles or notes, line {', '.join(map(str, sorted(skipped)))}.")
-    return _numbers(
+    return numbers_in(
         [(number, cells[start : ends[0]]) for number, cells in rows], path, range(start, ends[0])
     )
 
@@ -192,7 +193,7 @@ def _point_table(names: list[str], rows: list[Row], column: str | None, path: Pa
             )
     padded = [(number, cells + [""] * len(names)) for number, cells in rows]
     columns = [*map(found.index, axes), _value_column(names, padded, column, path)]
-    table = _numbers(
+    table = numbers_in(
         [(number, [cells[k] for k in columns]) for number, cells in padded], path, columns
     )
     return PointTable(table[:, :2], table[:, 2], axes[0] == "lon")

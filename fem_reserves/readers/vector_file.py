@@ -3,7 +3,9 @@
 import re
 import warnings
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,17 @@ def matches(feature: Feature, where: Where, key: str) -> bool:
     return True
 
 
+def matching(features: Sequence[Feature], where: Where, key: str) -> list[bool]:
+    """Whether each feature passes a filter. A value that none has is probably misspelt."""
+    for name, values in where.items():
+        for value in values:
+            if not any(matches(feature, {name: [value]}, key) for feature in features):
+                known = {str(attribute(feature, name, key)) for feature in features}
+                hint = did_you_mean(str(value), sorted(known))
+                note(f"{key}: no feature has {name} = {value!r}. {hint}")
+    return [matches(feature, where, key) for feature in features]
+
+
 def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
     """The polygons of one layer that pass the filter, repaired. Every change is noted. `declared`
     is the coordinate system if the file states none."""
@@ -66,9 +79,9 @@ def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
         )
     ]
     features = _filtered(features, source)
-    for feature in features:
-        if not np.isfinite(shapely.get_coordinates(feature.shape)).all():
-            raise InputError(f"{source}: {feature.name} has a coordinate that is not a number.")
+    points, owner = shapely.get_coordinates([f.shape for f in features], return_index=True)
+    for k in owner[~np.isfinite(points).all(axis=1)][:1]:
+        raise InputError(f"{source}: {features[k].name} has a coordinate that is not a number.")
     system = records.crs or (LON_LAT if records.json and not is_planar(declared) else declared)
     if system and not is_planar(system) and could_be_degrees([f.shape for f in features]):
         in_degrees = parse_crs(system, "landscape.crs").is_geographic
@@ -77,6 +90,9 @@ def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
 
 
 def _across_the_meridian(features: list[Feature], source: VectorSource) -> list[Feature]:
+    left, _, right, _ = shapely.total_bounds([feature.shape for feature in features])
+    if right - left <= 180:
+        return features
     given = [polygons_of(feature.shape) for feature in features]
     whole = [list(map(unwrapped, parts)) for parts in given]
     if names := [f.name for f, old, new in zip(features, given, whole, strict=True) if old != new]:
@@ -102,24 +118,23 @@ def _filtered(features: list[Feature], source: VectorSource) -> list[Feature]:
     if not source.where:
         return features
     key = f"{source.option}_filter"
-    kept = [feature for feature in features if matches(feature, source.where, key)]
+    kept = list(compress(features, matching(features, source.where, key)))
     if not kept:
         name = next(iter(source.where))
         found = sorted({str(attribute(feature, name, key)) for feature in features})
         raise InputError(f"{key} matches no feature of {source}. {name} is: {listing(found, 20)}.")
-    for name, values in source.where.items():
-        for value in values:
-            if not any(matches(feature, {name: [value]}, key) for feature in features):
-                known = {str(attribute(feature, name, key)) for feature in features}
-                hint = did_you_mean(str(value), sorted(known))
-                note(f"{key}: no feature of {source} has {name} = {value!r}. {hint}")
     note(f"{source}: {key} keeps {len(kept)} of {len(features)} features.")
     return kept
 
 
 def _polygons(features: list[Feature], source: VectorSource) -> list[Feature]:
     kept, dropped, mended = [], [], []
-    for feature in features:
+    shapes = [feature.shape for feature in features]
+    plain = (shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON) & shapely.is_valid(shapes)
+    for feature, sound in zip(features, plain & (shapely.area(shapes) > 0), strict=True):
+        if sound:
+            kept.append(feature)
+            continue
         parts = polygons_of(feature.shape)
         shape = repaired(shapely.MultiPolygon(parts))
         if shape.is_empty:

@@ -1,22 +1,27 @@
 """The habitat that a scenario describes, and the maps laid over it."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
-from fem_reserves.geometry.blocks import Blocks, Tiles
-from fem_reserves.geometry.layout import Layout
+from fem_reserves.feedback import note, waiting
+from fem_reserves.geometry.blocks import Blocks, stretched
+from fem_reserves.geometry.coast import fitted_outline
+from fem_reserves.geometry.layout import Layout, Shape, polygons_of
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
-from fem_reserves.geometry.simplify import simplify_habitat
+from fem_reserves.geometry.raster import Raster
+from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model.species import Field
 from fem_reserves.readers.datasets import VectorSource
-from fem_reserves.readers.maps import Reading, read_raster, scattered
+from fem_reserves.readers.maps import Reading, read_raster
 from fem_reserves.readers.mesh_file import read_mesh
 from fem_reserves.readers.outlines import read_habitat
+from fem_reserves.readers.points import scattered
 from fem_reserves.readers.raster_file import raster_driver
 from fem_reserves.readers.table_file import PointTable, read_table
 from fem_reserves.scenario.schema import Scenario
@@ -51,18 +56,40 @@ class Ground:
             if self.blocks and land.blocks * land.block_size > land.width * (1 + 1e-9):
                 raise InputError("landscape.blocks × landscape.block_size exceeds landscape.width.")
             size = mesh.size or float(np.sqrt(self.mesh_file.mesh.areas.mean() * 4 / np.sqrt(3)))
-            self.habitat = self.mesh_file.outline
         else:
             estimate_nodes(Layout(self.raw.simplify(size)), Resolution(size))
-            self.habitat = self.raw if self.blocks else simplify_habitat(self.raw, size)
         self.resolution = Resolution(size, mesh.fence_size, mesh.corner_size, given)
-        self.layout = Layout(
-            self.habitat,
-            patches=self.blocks.patches() if self.blocks else (),
-            period=land.width if land.boundary == "periodic" else None,
-        )
+        self.reach = min(size, float(np.sqrt(self.raw.area)) / 10) / 8 * (1e-5 if given else 1)
+        """Lines that are nearer than this become one. Those of a given mesh must not move."""
         self.rough = False
         """Whether a field that was made so far varies within triangles."""
+        self._period = land.width if land.boundary == "periodic" else None
+        self._outlines: dict[float, Shape] = {}
+        self._maps: dict[tuple[Any, ...], Raster] = {}
+
+    def outline(self, reach: float) -> Shape:
+        """The habitat, with no detail under this length."""
+        if self.mesh_file or self.blocks:
+            return self.mesh_file.outline if self.mesh_file else self.raw
+        if reach not in self._outlines:
+            with waiting("Fitting the coast to the mesh"):
+                fitted = fitted_outline(self.raw, reach)
+            if not self._outlines:
+                note_simplified("The habitat", self.raw, fitted)
+            self._outlines[reach] = fitted
+        return self._outlines[reach]
+
+    @property
+    def habitat(self) -> Shape:
+        return self.outline(self.reach)
+
+    def layout_on(self, habitat: Shape) -> Layout:
+        patches = self.blocks.patches() if self.blocks else ()
+        return Layout(habitat, patches=patches, period=self._period)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.layout_on(self.habitat)
 
     def _covers(self, outline: Any, tolerance: float) -> bool:
         return bool(outline.symmetric_difference(self.raw).area <= tolerance * self.raw.area)
@@ -71,21 +98,45 @@ class Ground:
         """The field that a number, a table of rows or a file stands for."""
         if isinstance(value, float):
             return value
-        try:
-            field, values = self._read(value, key)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from error
-        positive = key.endswith("diffusivity")
-        if values.min() < 0 or (positive and values.min() == 0):
+        field = self._map(value, key, self._nodata if key.endswith("initial") else None)
+        positive, least = key.endswith("diffusivity"), field.values.min()
+        if least < 0 or (positive and least == 0):
             raise InputError(
-                f"{key}: {getattr(value, 'file', value)} gives {values.min():g}, but its values "
+                f"{key}: {getattr(value, 'file', value)} gives {least:g}, but its values "
                 f"must be {'above' if positive else 'at least'} 0. If that marks missing data, "
                 "declare it as the map's nodata."
             )
-        self.rough |= not (isinstance(field, Tiles) and self.blocks and not self.mesh_file)
-        return field
+        by_block = self.blocks and not self.mesh_file and self.blocks.aligned_with(field)
+        self.rough |= not (by_block or key.startswith("design"))
+        return self._diffusivity(field, key) if positive and not by_block else field
 
-    def _read(self, value: Any, key: str) -> tuple[Field, Array]:
+    def mask(self, value: Path | MapFile, key: str) -> Raster:
+        """1 where a map is above 0, and 0 elsewhere and where it has no data."""
+        field = self._map(value, key, 0.0)
+        return field.holding((field.values > 0).astype(float))
+
+    def _diffusivity(self, field: Raster, key: str) -> Diffusivity:
+        found = Diffusivity(field.values, field.place, field.pixel, self.resolution.size)
+        if size := found.resolving_size():
+            note(
+                f"{key} has corridors, or gaps in barriers, that are narrower than the triangles. "
+                "This mesh narrows or closes them, so too few animals will pass. To keep them "
+                f"open, set mesh.size = {size:.2g}."
+            )
+        return found
+
+    def _map(self, value: Any, key: str, fill: float | None) -> Raster:
+        if not isinstance(value, Path | MapFile):
+            value = tuple(map(tuple, value))
+        if (value, fill) not in self._maps:
+            try:
+                with waiting(f"Reading {key}"):
+                    self._maps[value, fill] = self._read(value, fill)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from error
+        return self._maps[value, fill]
+
+    def _read(self, value: Any, fill: float | None) -> Raster:
         if not isinstance(value, Path | MapFile):
             return self._tiles(np.array(value), "the table")
         source = value if isinstance(value, MapFile) else MapFile(file=value)
@@ -96,7 +147,6 @@ class Ground:
             if getattr(source, name) is not None and name not in used:
                 raise InputError(f"{path.name} has no {name} to choose. Use {' or '.join(used)}.")
         if driver:
-            fill = self._nodata if key.endswith("initial") else None
             return read_raster(path, reading, self.raw, self.projection, self.declared, fill)
         table = read_table(path, self.blocks.count if self.blocks else None, source.column)
         if isinstance(table, PointTable):
@@ -108,9 +158,9 @@ class Ground:
             note(f"{path.name}: its {len(table)} rows were laid over the habitat's bounding box.")
         return self._tiles(reading.scaled(table), str(path))
 
-    def _tiles(self, values: Array, name: str) -> tuple[Field, Array]:
+    def _tiles(self, values: Array, name: str) -> Raster:
         if self.blocks is None:
-            return Tiles.stretched(values, self.raw), values
+            return stretched(values, self.raw)
         count = self.blocks.count
         if values.shape != (count, count):
             raise InputError(
@@ -118,4 +168,18 @@ class Ground:
                 f"landscape has {count} × {count} blocks. Give one value per block, or set "
                 "landscape.blocks and landscape.block_size."
             )
-        return self.blocks.tiles(values), values
+        return self.blocks.tiles(values)
+
+
+def note_simplified(what: str, before: Shape, after: Shape) -> None:
+    if np.allclose([before.area, before.length], [after.area, after.length], rtol=1e-9, atol=0):
+        return
+    old, new = (polygons_of(shape) for shape in (before, after))
+    holes = [sum(len(part.interiors) for part in parts) for parts in (old, new)]
+    note(
+        f"{what}: simplified to suit the mesh, from {shapely.get_num_coordinates(before):,} "
+        f"vertices, {len(old)} parts and {holes[0]} holes to "
+        f"{shapely.get_num_coordinates(after):,}, {len(new)} and {holes[1]}. The area changed by "
+        f"{after.area / before.area - 1:+.2%} and the perimeter by "
+        f"{after.length / before.length - 1:+.1%}. A smaller mesh.size keeps more."
+    )

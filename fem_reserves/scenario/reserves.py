@@ -1,23 +1,44 @@
 """Reserves that a scenario draws, reads from a file, or names in a mesh."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field
 
 import shapely
 
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
-from fem_reserves.geometry.layout import Feature, Layout, Shape, disc_polygon, extent_of, repaired
-from fem_reserves.geometry.simplify import fit_shapes
+from fem_reserves.geometry.layout import Disc, Feature, Shape, disc_polygon, extent_of, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
+from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.ground import Ground
-from fem_reserves.scenario.schema import DesignSection
 
 
-def drawn_reserves(design: DesignSection, ground: Ground) -> Layout:
-    """The habitat with the design's discs, polygons, file and mesh groups reserved."""
-    drawn, layout = [], ground.layout
-    extent = extent_of(ground.habitat)
+@dataclass(frozen=True, eq=False)
+class Reserves:
+    """`features` are the `drawn` ones, and then those of `source`, whose union is `mapped`."""
+
+    features: tuple[Feature, ...] = ()
+    drawn: tuple[Feature, ...] = ()
+    discs: tuple[Disc, ...] = ()
+    source: VectorSource | None = None
+    mapped: Shape = field(default_factory=shapely.Polygon)
+
+
+def read_reserves(design: DesignSection, ground: Ground) -> Reserves:
+    """The design's discs, polygons, mesh groups and file."""
+    drawn, discs = _drawn(design, ground), design.discs or ()
+    if design.reserves is None:
+        return Reserves(drawn, drawn, discs)
+    chosen = (design.reserves, design.reserves_layer, design.reserves_filter, design.name_field)
+    source = VectorSource("design.reserves", *chosen)
+    features = _from_file(source, ground)
+    mapped = shapely.union_all([feature.shape for feature in features])
+    return Reserves((*drawn, *features), drawn, discs, source, mapped)
+
+
+def _drawn(design: DesignSection, ground: Ground) -> tuple[Feature, ...]:
+    drawn = []
+    extent = extent_of(ground.raw)
     side = min(ground.resolution.size, ground.resolution.fence_size or extent)
     for index, disc in enumerate(design.discs or ()):
         if not 1e-5 <= disc[2] / extent <= 100:
@@ -25,7 +46,7 @@ def drawn_reserves(design: DesignSection, ground: Ground) -> Layout:
                 f"design.discs[{index}] has radius {disc[2]:g}; on this habitat it must lie "
                 f"between {1e-5 * extent:g} and {100 * extent:g}."
             )
-        shape = disc_polygon(disc, side, [ground.habitat, *layout.patches])
+        shape = disc_polygon(disc, side, [ground.habitat, *ground.layout.patches])
         drawn.append(_on_habitat(f"disc {index}", shape, f"design.discs[{index}]", ground))
     for index, corners in enumerate(design.polygons or ()):
         key, shape = f"design.polygons[{index}]", shapely.Polygon(corners)
@@ -35,24 +56,7 @@ def drawn_reserves(design: DesignSection, ground: Ground) -> Layout:
         drawn.append(_on_habitat(f"polygon {index}", shape, key, ground))
     if ground.mesh_file:
         drawn += map(ground.mesh_file.group, design.groups or ())
-    shapes = [layout.protected, *(feature.shape for feature in drawn)]
-    if design.reserves is not None:
-        source = VectorSource(
-            "design.reserves",
-            design.reserves,
-            design.reserves_layer,
-            design.reserves_filter,
-            design.name_field,
-        )
-        features, shape = _from_file(source, ground)
-        drawn += features
-        shapes.append(shape)
-    return replace(
-        layout,
-        protected=repaired(shapely.union_all(shapes)),
-        reserves=tuple(drawn),
-        discs=design.discs or (),
-    )
+    return tuple(drawn)
 
 
 def _on_habitat(name: str, shape: Shape, key: str, ground: Ground) -> Feature:
@@ -65,10 +69,10 @@ def _on_habitat(name: str, shape: Shape, key: str, ground: Ground) -> Feature:
         )
     if clipped.area < (1 - 1e-9) * shape.area:
         note(f"{key}: clipped to the habitat, which cut off {1 - clipped.area / shape.area:.1%}.")
-    return Feature(name, clipped)
+    return Feature(name, shape)
 
 
-def _from_file(source: VectorSource, ground: Ground) -> tuple[list[Feature], Shape]:
+def _from_file(source: VectorSource, ground: Ground) -> list[Feature]:
     features = read_features(source, ground.declared, ground.raw, ground.projection)
     features = [feature for feature in features if not feature.shape.is_empty]
     shapes = [feature.shape for feature in features]
@@ -79,16 +83,4 @@ def _from_file(source: VectorSource, ground: Ground) -> tuple[list[Feature], Sha
     ]
     if overlaps:
         note(f"{source}: merged {len(overlaps)} overlapping pairs: {listing(overlaps)}.")
-    merged, size = shapely.union_all(shapes), ground.resolution.size
-    (fitted,) = fit_shapes([merged], ground.raw, ground.habitat, size, "The reserves")
-    if fitted.is_empty:
-        raise InputError(f"{source}: every reserve is too small to mesh. Lower mesh.size.")
-    lost = []
-    for feature in features:
-        on_land = feature.shape.intersection(ground.raw)
-        kept = on_land.intersection(fitted).area / on_land.area
-        if kept < 0.9:
-            lost.append(f"{feature.name} ({kept:.0%} kept of {on_land.area:.3g})")
-    if lost:
-        note(f"{source}: too small or thin for this mesh, in part or whole: {listing(lost)}.")
-    return features, fitted
+    return features

@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import lattice_in
+from fem_reserves.geometry.meshing import LEAST_ANGLE
 from fem_reserves.scenario.problem import Problem
 
 _SHARPEST, _USUAL, _BLUNTEST = 1e-6, 1e-4, 0.07
@@ -32,6 +33,20 @@ def warn_of_scales(problem: Problem) -> None:
     """For the finite elements."""
     warn_if_coarse(problem)
     warn_of_epsilon(problem)
+    warn_of_angles(problem)
+
+
+def warn_of_angles(problem: Problem) -> None:
+    """A circle is kept exactly, and may well graze a block's edge."""
+    mesh = problem.mesh
+    angles = mesh.angles().min(axis=1)
+    if (thin := angles < LEAST_ANGLE / (2 if problem.layout.discs else 1)).any():
+        x, y = mesh.centroids[angles.argmin()]
+        note(
+            f"{thin.sum():,} of {len(angles):,} triangles are thin, with angles "
+            f"down to {angles.min():.2g}° at ({x:.4g}, {y:.4g}), where two lines meet sharply or "
+            "nearly touch. Densities are less accurate there; check the totals with `converge`."
+        )
 
 
 def warn_of_epsilon(problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""A scenario, and its tables for the landscape, the design and the numerical methods."""
+"""A scenario, and its tables for the landscape and the numerical methods."""
 
 from typing import Annotated, Literal, Self
 
@@ -6,18 +6,15 @@ from pydantic import Field as Key
 from pydantic import field_validator, model_validator
 
 from fem_reserves import limits
+from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
 from fem_reserves.scenario.values import (
     Count,
     File,
     Filter,
-    Fraction,
     Index,
-    Indices,
     Integer,
-    KeyLike,
     Listed,
-    Map,
     NonNegative,
     Number,
     Positive,
@@ -26,7 +23,6 @@ from fem_reserves.scenario.values import (
 )
 
 FORMAT_VERSION = 2
-GoalName = Literal["prey_total", "recovered_area", "prey_outside", "spillover"]
 
 
 class LandscapeSection(Section):
@@ -53,86 +49,6 @@ class LandscapeSection(Section):
     nodata: NonNegative | None = Key(
         None, description="initial density where a map has none; else the nearest", examples=[0.0]
     )
-
-
-class DesignSection(Section):
-    """The designs to choose from, and the one to simulate (else the optimum for α = 0.5)."""
-
-    size: Count = Key(4, description="planning units in a design")
-    add: Count | None = Key(
-        None, description="or this many more, beside the named design and locked_in", examples=[3]
-    )
-    goal: Annotated[GoalName, KeyLike] | None = Key(
-        None, description="or recovered_area, prey_outside, spillover", examples=["prey_total"]
-    )
-    judged_at: Positive | None = Key(
-        None, description="a time at which to judge, in place of the long run", examples=[50.0]
-    )
-    alphas: Annotated[tuple[Fraction, ...], Listed, Key(min_length=1, max_length=1001)] = Key(
-        (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), description="weights of shape against position"
-    )
-    sense: Annotated[Literal["maximise", "minimise"], Word] = Key(
-        "maximise", description="or minimise"
-    )
-    normalise: bool = Key(False, description="scale both scores to [0, 1] before weighting")
-    candidate_density: NonNegative = Key(0.05, description="least prey density of a candidate")
-    keep: Annotated[Number, Key(gt=0, le=1)] = Key(1.0, description="fraction that passes Stage I")
-    horizon: Positive = Key(10.0, description="when the spillover is measured")
-    sample: Count | None = Key(None, description="score a stratified sample only", examples=[300])
-    portfolio: Count = Key(10, description="how many of the best designs to list")
-    locked_in: Indices = Key((), description="units in every design")
-    locked_out: Indices = Key((), description="units in none")
-    cost: Map = Key(1.0, description="of each unit; a map")
-    cost_field: str | None = Key(None, description="or an attribute of units", examples=["COST"])
-    budget: NonNegative | None = Key(None, description="the largest total cost", examples=[4.0])
-    contiguous: bool = Key(False, description="true: a design is one connected reserve")
-    units: Annotated[Literal["square", "hexagon"], Word] = Key(
-        "square", description="or hexagon: the planning units on an outline"
-    )
-    unit_size: Positive | None = Key(
-        None, description="between their centres; else about 64 fit", examples=[10.0]
-    )
-    units_file: File | None = Key(None, description="or your polygons", examples=["parcels.gpkg"])
-    units_layer: str | None = Key(None, examples=["parcels"])
-    units_filter: Filter | None = Key(None, examples=[{"OWNER": "state"}])
-    cells: Indices | None = Key(
-        None, description="the units to simulate; [] for no reserve", examples=[[27, 28, 35, 36]]
-    )
-    discs: tuple[tuple[Number, Number, Positive], ...] | None = Key(
-        None, description="x, y, radius", examples=[[[0.5, 0.5, 0.25]]]
-    )
-    polygons: tuple[Annotated[tuple[tuple[Number, Number], ...], Key(min_length=3)], ...] | None = (
-        Key(None, description="corners", examples=[[[[0.2, 0.2], [0.6, 0.3], [0.3, 0.7]]]])
-    )
-    reserves: File | None = Key(None, description="polygons in a GIS file", examples=["parks.shp"])
-    reserves_layer: str | None = Key(None, examples=["parks"])
-    reserves_filter: Filter | None = Key(None, examples=[{"STATUS": "Designated"}])
-    name_field: str | None = Key(None, description="the attribute naming them", examples=["NAME"])
-    groups: Annotated[tuple[str | int, ...], Listed] | None = Key(
-        None, description="physical groups of mesh.file", examples=[["wire"]]
-    )
-
-    @field_validator("cells", "locked_in", "locked_out")
-    @classmethod
-    def _distinct(cls, cells: tuple[int, ...] | None) -> tuple[int, ...] | None:
-        if cells and len(set(cells)) < len(cells):
-            raise ValueError(f"lists {max(cells, key=cells.count)} twice; name each unit once")
-        return cells and tuple(sorted(cells))
-
-    @property
-    def is_given(self) -> bool:
-        """Whether the scenario names the design to simulate."""
-        given = (self.cells, self.discs, self.polygons, self.reserves, self.groups)
-        return any(value is not None for value in given)
-
-    @property
-    def names_reserves(self) -> bool:
-        return bool(self.cells or self.discs or self.polygons or self.reserves or self.groups)
-
-    @property
-    def has_baseline(self) -> bool:
-        """Whether there are reserves that exist, and that every design adds to."""
-        return bool(self.add and (self.names_reserves or self.locked_in))
 
 
 class SearchSection(Section):
@@ -242,6 +158,9 @@ class Scenario(Section):
             ),
             "design.cost_field is an attribute of design.units_file, which is not set": (
                 design.cost_field and not design.units_file
+            ),
+            "design.id_field is an attribute of design.units_file, which is not set": (
+                design.id_field and not design.units_file
             ),
         }
         for message, found in conflicts.items():

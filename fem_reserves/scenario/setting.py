@@ -5,25 +5,22 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
-import numpy as np
 import shapely
 
-from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import note
 from fem_reserves.geometry.blocks import random_levels
-from fem_reserves.geometry.layout import Feature, Layout, lattice_in, repaired
-from fem_reserves.geometry.simplify import fit_shapes
-from fem_reserves.geometry.units import Units, block_units, tiled_units
+from fem_reserves.geometry.layout import Feature, Layout, Shape, lattice_in, repaired
+from fem_reserves.geometry.units import Units
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Predator, Prey, Species, evaluate
-from fem_reserves.readers.datasets import VectorSource
-from fem_reserves.readers.outlines import read_features
 from fem_reserves.readers.vector_file import attribute, matches
+from fem_reserves.scenario.fitting import fitted_reserves, fitted_units
 from fem_reserves.scenario.ground import Ground
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
+from fem_reserves.scenario.planning import Planning, Terms
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.reserves import drawn_reserves
+from fem_reserves.scenario.reserves import Reserves, read_reserves
 from fem_reserves.scenario.schema import Scenario
 
 _MAPS = ("initial", "diffusivity", "rate", "capacity")
@@ -65,7 +62,7 @@ class Setting:
         for side in self.prey:
             least = {"allee-logistic": side.threshold, "logistic": 0.0}.get(side.growth)
             if least is not None and callable(side.capacity):
-                poor = (evaluate(side.capacity, lattice_in(self.ground.habitat)) <= least).mean()
+                poor = (evaluate(side.capacity, lattice_in(self.ground.raw)) <= least).mean()
                 if poor:
                     note(
                         f"prey.capacity is at most {least:g} on {poor:.1%} of the habitat. Under "
@@ -73,80 +70,73 @@ class Setting:
                     )
 
     @cached_property
-    def units(self) -> Units:
-        """The planning units."""
-        design, ground = self.scenario.design, self.ground
-        if design.units_file is not None:
-            return self._own_units(
-                VectorSource(
-                    "design.units_file", design.units_file, design.units_layer, design.units_filter
-                )
-            )
-        if ground.blocks and design.units == "square" and design.unit_size is None:
-            return block_units(ground.blocks)
-        return tiled_units(ground.habitat, design.units, design.unit_size)
+    def planning(self) -> Planning:
+        return Planning(self.scenario.design, self.ground)
 
-    def _own_units(self, source: VectorSource) -> Units:
-        ground = self.ground
-        features = read_features(source, ground.declared, ground.raw, ground.projection)
-        limits.require(len(features), limits.UNITS, f"units in {source}", "Filter or merge them.")
-        ids = [v for f in features for k, v in f.attributes.items() if k.lower() == "id"]
-        if ids and ids != list(range(len(features))):
-            note(
-                f"{source}: units are numbered from 0 in the file's order, and not by its id: unit "
-                f"0 has the id {ids[0]!r}. Every key and output uses our numbers; see units.csv."
-            )
-        shapes = [feature.shape for feature in features]
-        total = sum(shape.area for shape in shapes)
-        overlap = 1 - shapely.union_all(shapes).area / total
-        if overlap > 0.01:
-            raise InputError(f"{source}: {overlap:.0%} of the units' area overlaps. Separate them.")
-        spacing = float(np.sqrt(np.median([shape.area for shape in shapes if shape.area > 0])))
-        size = min(ground.resolution.size, spacing)
-        fitted = fit_shapes(shapes, ground.raw, ground.habitat, size, "The planning units")
-        return Units(
-            tuple(
-                Feature(feature.name, shape, {"unit": index, **feature.attributes})
-                for index, (feature, shape) in enumerate(zip(features, fitted, strict=True))
-            ),
-            spacing,
-            spacing,
-        )
+    @cached_property
+    def _reserves(self) -> Reserves:
+        return read_reserves(self.scenario.design, self.ground)
 
-    def check_units(self, cells: Sequence[int], key: str) -> None:
-        """Refuse unit numbers that name no ground."""
-        for cell in cells:
-            if cell >= len(self.units):
-                raise InputError(
-                    f"{key} has {cell}, but units run from 0 to {len(self.units) - 1}."
-                )
-            if self.units.areas[cell] == 0:
-                raise InputError(f"{key} has {cell}, a unit with no ground in the habitat.")
+    @property
+    def _joint(self) -> bool:
+        """Whether units are reserved beside the other reserves, and must share edges with them."""
+        return bool(self.scenario.design.add or self.scenario.design.cells)
 
-    def layout(self, cells: Sequence[int]) -> Layout:
-        """The habitat with these units reserved."""
-        reserves = tuple(self.units.features[cell] for cell in cells)
-        protected = shapely.union_all([shapely.Polygon(), *(r.shape for r in reserves)])
-        return replace(self.ground.layout, protected=protected, reserves=reserves)
+    @cached_property
+    def _fitted(self) -> tuple[Units, Layout]:
+        reserves = self._reserves if self._joint else Reserves()
+        return fitted_units(self.planning.units, reserves, self.ground)
 
     @cached_property
     def _drawn(self) -> Layout:
-        return drawn_reserves(self.scenario.design, self.ground)
+        return fitted_reserves(self._reserves, self.ground)
+
+    @property
+    def units(self) -> Units:
+        """The planning units, fitted to the mesh. `cells` are places among them, and not ids."""
+        return self._fitted[0]
+
+    @property
+    def habitat(self) -> Shape:
+        """As it is meshed wherever there are units."""
+        return self._fitted[1].habitat
+
+    @cached_property
+    def named_cells(self) -> list[int]:
+        cells = self.scenario.design.cells
+        places = self.planning.places(cells, "design.cells").tolist() if cells else []
+        for cell in places:
+            if self.planning.units.areas[cell] == 0:
+                number = self.planning.units.ids[cell]
+                raise InputError(
+                    f"design.cells has {number}, a unit with no ground in the habitat."
+                )
+        return places
+
+    @cached_property
+    def terms(self) -> Terms:
+        """They are checked first on the units as given, since fitting them takes a while."""
+        self.planning.terms(None)
+        return self.planning.terms(self.units)
+
+    def _with_units(self, layout: Layout, cells: Sequence[int]) -> Layout:
+        units = [self.units.features[cell] for cell in cells if self.units.areas[cell] > 0]
+        protected = shapely.union_all([layout.protected, *(unit.shape for unit in units)])
+        return replace(layout, protected=repaired(protected), reserves=(*units, *layout.reserves))
+
+    def layout(self, cells: Sequence[int]) -> Layout:
+        """The habitat with these units reserved, and nothing else."""
+        return self._with_units(self.ground.layout_on(self.habitat), cells)
 
     def _with_named(self, cells: Sequence[int]) -> Layout:
-        named = self.scenario.design.cells or ()
-        self.check_units(named, "design.cells")
-        units, drawn = self.layout(sorted({*named, *cells})), self._drawn
-        protected = repaired(shapely.union_all([units.protected, drawn.protected]))
-        return replace(drawn, protected=protected, reserves=(*units.reserves, *drawn.reserves))
+        cells = sorted({*self.named_cells, *cells})
+        return self._with_units(self._fitted[1], cells)
 
     def given_layout(self) -> Layout:
         """The design that the scenario names."""
-        layout, design = self._with_named(()), self.scenario.design
-        ruled = self.scenario.prey.fences or self.scenario.predator.fences
-        units = self.units.features if ruled and (design.cells or design.add) else ()
-        self.check_rules([*units, *layout.reserves])
-        return layout
+        units = self.planning.units.features if self._joint else ()
+        self.check_rules([*units, *self._reserves.features])
+        return self._with_named(()) if self._joint else self._drawn
 
     def design_layout(self, cells: Sequence[int]) -> Layout:
         """A design from the search: these units and, with `design.add`, the named design."""
@@ -192,23 +182,25 @@ class Setting:
     def varied(self, overrides: dict[str, Any]) -> "Setting":
         """The setting with some keys changed, none of which may alter the ground or the units."""
         other = Setting(load_scenario(self.scenario, overrides), self.ground)
-        if "units" in self.__dict__:
-            other.units = self.units
-        if "_drawn" in self.__dict__ and not any(f"design.{key}" in overrides for key in _DRAWN):
-            other._drawn = self._drawn
+        kept = ["planning", "_fitted", "_reserves", "_drawn"]
+        if any(f"design.{key}" in overrides for key in _DRAWN):
+            kept = kept[: 1 if self._joint and self._reserves.features else 2]
+        vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return other
 
     def reserving(self, cells: Sequence[int]) -> "Setting":
         """The setting whose scenario names the design that `design_layout` gives."""
         design = self.scenario.design
         overrides: dict[str, Any] = {f"design.{key}": None for key in _DRAWN if not design.add}
-        named = design.cells if design.add and design.cells else ()
-        present = [*self.units.features, *(self._drawn.reserves if design.add else ())]
+        named = self.named_cells if design.add else []
+        present = [*self.units.features, *(self._reserves.features if design.add else ())]
         for kind in self.species:
             rules = getattr(self.scenario, kind.name).fences
             kept = [rule for rule in rules if any(_picks(rule, reserve) for reserve in present)]
             overrides[f"{kind.name}.fences"] = as_data(tuple(kept))
-        return self.varied(overrides | {"design.cells": sorted({*named, *cells})})
+        return self.varied(
+            overrides | {"design.cells": self.units.numbers(sorted({*named, *cells}))}
+        )
 
 
 def _picks(rule: Any, reserve: Feature) -> bool:

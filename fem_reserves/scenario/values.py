@@ -12,6 +12,7 @@ from pydantic import (
     ConfigDict,
     PlainValidator,
     StrictBool,
+    TypeAdapter,
     ValidationError,
     field_validator,
     model_validator,
@@ -170,6 +171,21 @@ class MapFile(Section):
         return value
 
 
+def _locks(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, MapFile) or (isinstance(value, dict) and "file" in value):
+        return _map_file(dict(value), info)
+    if isinstance(value, Path) or (isinstance(value, str) and not value.strip().isdigit()):
+        return _path(value, info)
+    try:
+        found = TypeAdapter(Filter if isinstance(value, dict) else Indices).validate_python(value)
+    except ValidationError:
+        raise ValueError(
+            "must be units such as [3, 4], a filter such as { status = 2 }, or a raster's file, "
+            f"not {repr(value)[:80]}"
+        ) from None
+    return found or ()
+
+
 Map = Annotated[
     float | Rows | Path | MapFile, PlainValidator(lambda v, info: _spatial(v, info, False))
 ]
@@ -181,4 +197,5 @@ Capacity = Annotated[
     # A map may mark unsuitable ground with 0, but one number for everywhere may not.
     PlainValidator(lambda v, info: _spatial(v, info, not isinstance(v, list | tuple | np.ndarray))),
 ]
+Locks = Annotated[tuple[int, ...] | Filter | Path | MapFile, PlainValidator(_locks)]
 ReserveInitial = Annotated[float | Rows | Path | MapFile | str, PlainValidator(_initial)]

@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 import shapely
-from support import ROOT, problem, scenario, setting, with_notes, write_geojson
+from support import fault, problem, scenario, setting, with_notes, write_geojson, write_raster
 
 import fem_reserves
 from fem_reserves import InputError
@@ -18,25 +18,9 @@ pyogrio, rasterio = map(pytest.importorskip, ("pyogrio", "rasterio"))
 SQUARES = [shapely.box(10 + k, 50, 11 + k, 51) for k in range(3)]
 
 
-def fault(name):
-    return ROOT / "tests/faults" / name / "scenario.toml"
-
-
 def total(name, **keys):
     ops = Operators(problem(fault(name), **keys))
     return ops.totals(ops.lumped_initial())[0].sum()
-
-
-def write_raster(path, bands, west=499e3, crs="EPSG:32755", size=2e3, north=5321e3, **more):
-    bands = np.reshape(bands, (-1, *np.shape(bands)[-2:]))
-    profile = {"count": len(bands), "dtype": bands.dtype, "crs": crs} | more
-    transform = rasterio.Affine(size, 0, west, 0, -size, north)
-    with rasterio.open(
-        path, "w", "GTiff", *bands.shape[:0:-1], transform=transform, **profile
-    ) as out:
-        out.write(bands)
-        out.descriptions = ["forest", "grass"][: len(bands)]
-    return path
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from fem_reserves.design.verdict import Champion, Crossover, Finalist, Screening
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import note
 from fem_reserves.parallel import each
-from fem_reserves.scenario.schema import GoalName
+from fem_reserves.scenario.design_keys import GoalName
 from fem_reserves.scenario.setting import Setting
 
 SIDE_EFFORT = 100

@@ -64,9 +64,9 @@ class Funnel:
                 self._rounds += 1
                 self._solve(rung + 1, moving, self._store.within(f"round-{self._rounds}"), None)
 
-    def values(self, rung: int | None = None) -> Table:
-        """Each design's outcome on one rung, or on its finest."""
-        found = self.solved[self.rung if rung is None else rung, np.arange(len(self.cells))]
+    def values(self) -> Table:
+        """Each design's outcome on its finest rung."""
+        found = self.solved[self.rung, np.arange(len(self.cells))]
         return dict(zip(_COLUMNS, found.T, strict=True))
 
     @property

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.compiled import kernel
+from fem_reserves.compiled import kernel
 from fem_reserves.solvers.longrun.arnoldi import arnoldi
 from fem_reserves.solvers.longrun.newton import measure, relax, system_of
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain

@@ -5,15 +5,15 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import eigsh
 
 from fem_reserves.arrays import Array
+from fem_reserves.compiled import WIDTH
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.sweep.kernels import ROW, Broken
 from fem_reserves.geometry.mesh import components, following
 from fem_reserves.model.fence import Fence
-from fem_reserves.model.species import Local
 from fem_reserves.scenario.setting import Setting
-from fem_reserves.solvers.compiled import WIDTH
+from fem_reserves.solvers.averaging import initial_means, local_means
 from fem_reserves.solvers.fem import forms
-from fem_reserves.solvers.fem.space import basis_on, by_cell, cell_means
+from fem_reserves.solvers.fem.space import basis_on, by_cell
 
 
 class SharedMesh:
@@ -43,9 +43,9 @@ class SharedMesh:
 
         prey, rough = setting.species[0], setting.ground.rough
         sides = [np.full(len(label), inside) for inside in (False, True)]
-        self._local = [Local(*cell_means(mesh, prey.local, rough, inside)) for inside in sides]
+        self._local = [local_means(prey, mesh.corners, inside, rough) for inside in sides]
         self._mass = np.bincount(self._nodes.ravel(), np.repeat(mesh.areas / 3, 3))
-        self._initial = self._nodal([cell_means(mesh, prey.initial, rough, k) for k in sides])
+        self._initial = self._nodal([initial_means(prey, mesh.corners, k, rough) for k in sides])
         self._cubic = np.array([self._nodal(list(local.cubic)).T for local in self._local])
         unit = by_cell(forms.diffusion, basis_on(mesh), D=1.0)
         D = [local.diffusivity for local in self._local]

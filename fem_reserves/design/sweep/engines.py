@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.compiled import WIDTH
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.screening.engine import Outcome, WholeModel
 from fem_reserves.design.sweep import kernels
@@ -19,7 +20,6 @@ from fem_reserves.feedback import quiet
 from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.setting import Setting
-from fem_reserves.solvers.compiled import WIDTH
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.sparse.lu import aligned
 
@@ -120,11 +120,11 @@ class Lanes:
 
 
 class Sweeper:
-    """Makes the engine for a setting's usable units, on a given mesh or the scenario's."""
+    """Makes the engine for a setting's usable units."""
 
-    def __init__(self, setting: Setting, usable: Array, common: CommonMesh | None = None) -> None:
+    def __init__(self, setting: Setting, usable: Array) -> None:
         own, size = setting.ground.resolution, setting.scenario.sweep.mesh_size
-        common = common or CommonMesh.of(setting, usable, replace(own, size=size or own.size))
+        common = CommonMesh.of(setting, usable, replace(own, size=size or own.size))
         self.setting, self._usable = setting, usable
         self.shared = SharedMesh(setting, usable, common)
         self.fences = self.shared.fences

@@ -13,9 +13,9 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.arrays import Array
+from fem_reserves.compiled import WIDTH, kernel, load, spread, store, total
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita
-from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, store, total
 from fem_reserves.solvers.fem.kernels import part_above
 
 ROW = 6

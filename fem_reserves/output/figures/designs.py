@@ -12,7 +12,7 @@ from fem_reserves.arrays import Array, select
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
-from fem_reserves.output.views import shape_of, standing, unit_shapes
+from fem_reserves.output.views import places_of, shape_of, standing, unit_shapes
 
 _MOST_POINTS = 40_000
 
@@ -53,14 +53,14 @@ def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
         if not (existing := shape_of(result, "existing")).is_empty:
             options = {"facecolors": "white", "alpha": 0.75, "edgecolors": "black"}
             panel.add_collection(_paths([existing], linewidths=0.6, **options))
-        reserve = [shapely.union_all(shapes[cells])]
+        reserve = [shapely.union_all(shapes[places_of(result, cells)])]
         panel.add_collection(_paths(reserve, facecolors="none", edgecolors="white", linewidths=4))
         panel.add_collection(
             _paths(reserve, facecolors="none", edgecolors=style.RED, linewidths=2, hatch="//")
         )
         for cell in cells if len(cells) <= 12 else ():
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
-            x, y = shapes[cell].representative_point().coords[0]
+            x, y = shapes[int(places_of(result, cell))].representative_point().coords[0]
             panel.text(x, y, str(cell), ha="center", va="center", fontsize=7, bbox=box)
     for panel in axes.flat[len(designs) :]:
         panel.set_visible(False)

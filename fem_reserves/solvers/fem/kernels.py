@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.compiled import kernel
 from fem_reserves.model.growth import per_capita, slope
-from fem_reserves.solvers.compiled import kernel
 
 _EVEN = 0.3
 """That of two densities which differ by a factor of 6.5."""

@@ -11,8 +11,9 @@ from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.model.species import Local, Smooth
 from fem_reserves.scenario.problem import Forcing, Problem
+from fem_reserves.solvers.averaging import initial_means, local_means
 from fem_reserves.solvers.budget import add_crossings, reaction_flows
-from fem_reserves.solvers.fem.space import Space, cell_means
+from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.fields import area_above
 from fem_reserves.solvers.marching import Canvas
 from fem_reserves.solvers.solution import Frame
@@ -48,7 +49,8 @@ class Operators:
         self.problem, mesh = problem, problem.mesh
         self.space = space = Space(mesh, degree or problem.degree)
         self.count = int(space.compartment.max()) + 1
-        means = np.array([cell_means(mesh, s.local, problem.rough) for s in problem.species])
+        self._triangles = mesh.corners, mesh.inside, problem.rough
+        means = np.array([local_means(s, *self._triangles) for s in problem.species])
         self.local = Local(*means.swapaxes(0, 1))
         self.nodal = Local(*(np.array([self._nodal(row) for row in rows]) for rows in self.local))
 
@@ -109,7 +111,7 @@ class Operators:
         """Triangle means shared among their nodes, which keeps the total of every block."""
         space, rows = self.space, []
         for species in self.problem.species:
-            row = self._nodal(cell_means(space.mesh, species.initial, self.problem.rough))
+            row = self._nodal(initial_means(species, *self._triangles))
             for side, mask in ((species.outside, ~space.inside), (species.reserve, space.inside)):
                 if isinstance(side.initial, Smooth):
                     row[mask] = side.initial(space.points[mask])

@@ -11,8 +11,6 @@ from fem_reserves.geometry.mesh import Mesh, components
 from fem_reserves.solvers.budget import number_compartments
 from fem_reserves.solvers.fem import forms
 
-_SUBDIVISIONS = 6
-
 
 def by_cell(form: Any, basis: Any, **fields: Any) -> Array:
     """A form's local vectors (cells, n) or matrices (cells, n, n), before assembly."""
@@ -90,22 +88,3 @@ class Space:
         """Each node's unknown, given the pairs of sides across which the density is continuous."""
         first, second = self.side_nodes(joined[0]), self.side_nodes(joined[1], backwards=True)
         return components(len(self.points), first.ravel(), second.ravel())
-
-
-def cell_means(mesh: Mesh, function: Any, rough: bool, inside: Array | None = None) -> Array:
-    """The mean over each triangle of `function(points, inside)`, on the last axis.
-
-    A rough function is read at the centres of 36 equal parts, and any other at the centroid.
-    """
-    inside = mesh.inside if inside is None else inside
-    centre = np.asarray(function(mesh.centroids, inside))
-    if not rough:
-        return centre
-    n, corners, excess = _SUBDIVISIONS, mesh.points[mesh.triangles], np.zeros_like(centre)
-    for shift, rows in ((1 / 3, n), (2 / 3, n - 1)):
-        for i in range(rows):
-            for j in range(rows - i):
-                a, b = (i + shift) / n, (j + shift) / n
-                points = np.array([1 - a - b, a, b]) @ corners
-                excess += np.asarray(function(points, inside)) - centre
-    return centre + excess / n**2

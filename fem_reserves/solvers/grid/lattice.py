@@ -1,5 +1,6 @@
 """A problem laid out on square cells."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import extent_of
 from fem_reserves.geometry.mesh import components
-from fem_reserves.model.species import Smooth
+from fem_reserves.model.species import Smooth, Species
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.averaging import initial_means, local_means
 from fem_reserves.solvers.budget import number_compartments
 from fem_reserves.solvers.grid.kernels import Edge, Stencil, Work
 from fem_reserves.solvers.marching import Canvas
+
+_SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
 
 
 class Lattice:
@@ -43,7 +47,7 @@ class Lattice:
         outlines = shapely.get_coordinates([layout.habitat, layout.protected, *layout.patches])
         lines = (outlines - layout.habitat.bounds[:2]) / h
         self._aligned = not problem.rough and abs(lines - lines.round()).max() < 1e-6
-        self.local = self.padded(np.array([self._means(s.local) for s in problem.species]))
+        self.local = self.padded(np.array([self._means(local_means, s) for s in problem.species]))
         self.local[:, 2, self._side == 0] = 1.0
         self.stencil = self._stencil()
         self.edge = self._edge()
@@ -60,13 +64,18 @@ class Lattice:
         full[..., self.cells] = values
         return np.ascontiguousarray(full[..., self._twin])
 
-    def _means(self, function: Any) -> Array:
-        centre = np.asarray(function(self.points, self.inside))
-        if self._aligned:
-            return centre
-        offsets = self.size * ((np.indices((6, 6)).reshape(2, -1).T + 0.5) / 6 - 0.5)
-        excess = sum(np.asarray(function(self.points + d, self.inside)) - centre for d in offsets)
-        return centre + excess / len(offsets)
+    def _means(self, means: Callable[..., Any], species: Species) -> Array:
+        """Over each cell, from those over its two triangles."""
+        square = self.points[:, None] + self.size / 2 * _SQUARE
+        first, second = (
+            np.array(means(species, square[:, half], self.inside, not self._aligned))
+            for half in ([0, 1, 2], [0, 2, 3])
+        )
+        both = (first + second) / 2
+        if means is local_means:  # A barrier across a cell must not be averaged away.
+            differ = first[0] != second[0]
+            both[0, differ] = (first[0] * second[0] / both[0])[differ]
+        return both
 
     def work(self) -> Work:
         """Room for the kernels."""
@@ -85,7 +94,7 @@ class Lattice:
         rows = [
             s.initial(self.points, self.inside)
             if isinstance(s.outside.initial, Smooth)
-            else self._means(s.initial)
+            else self._means(initial_means, s)
             for s in self.problem.species
         ]
         return self.padded(np.array(rows))
@@ -183,8 +192,7 @@ class Lattice:
                 "lines and become staircases, which are only first-order accurate."
                 + (f" The reserved area is {areas}." if layout.reserves else "")
             )
-        square = self.size / 2 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
-        points = (self.points[:, None] + square).reshape(-1, 2)
+        points = (self.points[:, None] + self.size / 2 * _SQUARE).reshape(-1, 2)
         unfenced = np.zeros((len(self.local), self.compartment.max() + 1), dtype=bool)
         species, face = np.nonzero(self.edge.law[:, :, 3])
         unfenced[species, self.padded(self.compartment)[self.edge.cells[face, 0]]] = True

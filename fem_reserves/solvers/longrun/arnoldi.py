@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, total
+from fem_reserves.compiled import WIDTH, kernel, load, spread, total
 from fem_reserves.solvers.longrun.newton import System
 from fem_reserves.solvers.sparse.fronts import substitute
 

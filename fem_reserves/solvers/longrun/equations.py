@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.compiled import kernel
 from fem_reserves.model.fence import exchange
-from fem_reserves.solvers.compiled import kernel
 from fem_reserves.solvers.fem.kernels import Transport
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain
 

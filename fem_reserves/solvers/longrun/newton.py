@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.compiled import kernel
+from fem_reserves.compiled import kernel
 from fem_reserves.solvers.fem import kernels
 from fem_reserves.solvers.longrun.equations import Entries, Nodes, connect, list_entries, number
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain

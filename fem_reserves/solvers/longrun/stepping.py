@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.compiled import kernel
+from fem_reserves.compiled import kernel
 from fem_reserves.solvers.fem.rarity import FAINTEST, RARE
 from fem_reserves.solvers.longrun.newton import System, iterate, measure
 

@@ -10,7 +10,8 @@ from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh, following
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Local, Species
-from fem_reserves.solvers.fem.space import basis_on, cell_means, side_geometry
+from fem_reserves.solvers.averaging import initial_means, local_means
+from fem_reserves.solvers.fem.space import basis_on, side_geometry
 from fem_reserves.solvers.sparse.dissection import LEAF, dissect
 
 REACTION = ("c1", "c2", "c3", "interaction")
@@ -53,10 +54,10 @@ def laws_of(fences: Sequence[Sequence[Fence]]) -> Laws:
 
 def terrain_of(mesh: Mesh, species: Sequence[Species], rough: bool) -> Terrain:
     sides = [np.full(len(mesh.areas), inside) for inside in (False, True)]
-    varied = rough and any(kind.has_maps for kind in species)
-    means = np.array([[cell_means(mesh, s.local, varied, side) for s in species] for side in sides])
+    places, varied = mesh.corners, rough and any(kind.has_maps for kind in species)
+    means = np.array([[local_means(s, places, side, varied) for s in species] for side in sides])
     local = Local(*np.moveaxis(means, 2, 0))
-    initial = [[cell_means(mesh, s.initial, rough, side) for s in species] for side in sides]
+    initial = [[initial_means(s, places, side, rough) for s in species] for side in sides]
     facing, twin = np.full((2, mesh.triangles.size), -1)
     facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
     corners, front_start, children = _elimination_order(mesh, LEAF // len(species))

@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.compiled import WIDTH, kernel, load, spread, store, total
+from fem_reserves.compiled import WIDTH, kernel, load, spread, store, total
 
 
 class Plan(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.compiled import WIDTH
+from fem_reserves.compiled import WIDTH
 from fem_reserves.solvers.sparse.dissection import dissect
 from fem_reserves.solvers.sparse.fronts import Plan, factorise, substitute
 from fem_reserves.solvers.sparse.symbolic import analyse

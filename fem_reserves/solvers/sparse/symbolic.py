@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.compiled import kernel
+from fem_reserves.compiled import kernel
 from fem_reserves.solvers.sparse.fronts import Plan, padded
 
 

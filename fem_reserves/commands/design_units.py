@@ -1,0 +1,55 @@
+"""The planning units in the results of `design`, under the user's own ids and columns."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+from fem_reserves.arrays import Array, Table
+from fem_reserves.design.board import Board
+from fem_reserves.geometry.units import Units
+from fem_reserves.scenario.setting import Setting
+
+
+def by_id(table: Table, units: Units) -> Table:
+    """A column with a row of units for each design holds places until it comes here."""
+    if units.ids[-1] == len(units) - 1:
+        return table
+    ids = units.ids.astype(np.int16) if units.ids[-1] < 2**15 else units.ids
+    return {name: ids[column] if column.ndim == 2 else column for name, column in table.items()}
+
+
+def unit_table(board: Board, more: Table) -> Table:
+    """Our columns, and then the user's. One of theirs that has a name of ours gains `_input`."""
+    units, places = board.units, np.arange(len(board.units))
+    table = {"unit": units.ids, "name": np.array([feature.name for feature in units.features])}
+    table |= dict(zip("xy", units.centroids.T, strict=True))
+    table |= {"area": units.areas, "density": board.density, "growth": board.growth}
+    table |= {"cost": board.cost, "candidate": np.isin(places, board.usable)} | more
+    for name in units.features[0].attributes:
+        column = _column([feature.attributes[name] for feature in units.features])
+        if name in table and table[name].tolist() == column.tolist():
+            continue
+        while name.casefold() in map(str.casefold, table) or not name.strip():
+            name += "_input"
+        table[name] = column
+    return table
+
+
+def _column(values: list[Any]) -> Array:
+    """Whole numbers and truth values with gaps stay exact, as objects with None."""
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds == {bool} or (kinds == {int} and all(abs(value or 0) < 2**63 for value in values)):
+        return np.array(values, dtype=object if None in values else None)
+    if float in kinds and kinds <= {int, float}:
+        return np.array(values, dtype=float)
+    return np.array(["" if value is None else str(value) for value in values])
+
+
+def stored_shapes(setting: Setting) -> dict[str, Array]:
+    shapes = {
+        "habitat": setting.habitat,
+        "units": shapely.GeometryCollection(list(setting.units.shapes)),
+        "existing": setting.design_layout([]).protected,
+    }
+    return {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}

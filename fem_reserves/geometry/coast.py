@@ -1,0 +1,122 @@
+"""The habitat's outline, fitted to a mesh. Straits, rivers and isthmuses are real, however thin:
+they decide where animals can go. Only hairlines, crumbs and thin dead ends of land are not."""
+
+import cmath
+import math
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.layout import Shape, polygons_of, repaired
+from fem_reserves.geometry.linework import FIXED, SHARPEST, Linework, plane
+
+AREA_ERROR = 0.003
+HAIRLINE = 0.05
+"""The part of the reach under which a gap or a neck is taken for a flaw of the file."""
+LOOSEST = 0.75
+"""The part of the reach by which a line is simplified. Two copies of it then still meet."""
+HALVINGS = 7
+_SAMPLES = np.sqrt((np.arange(9) + 0.5) / 9) * np.exp(2.4j * np.arange(9))
+"""Points spread evenly over the unit disc."""
+
+
+def inner_samples(faces: Array) -> tuple[Array, Array]:
+    """Points in each face's largest disc, as (faces, 9), and that disc's diameter. Several, since
+    any one may fall into a crack or a pond that the face has closed over."""
+    tolerance = shapely.area(faces) / shapely.length(faces) / 4
+    radii = shapely.maximum_inscribed_circle(faces, tolerance)
+    centre, rim = (shapely.get_coordinates(radii) @ (1, 1j)).reshape(-1, 2).T
+    radius = abs(rim - centre)
+    return centre[:, None] + 0.9 * radius[:, None] * _SAMPLES, 2 * radius
+
+
+def mostly_in(shape: Shape, samples: Array) -> Array:
+    return np.asarray(shapely.contains_xy(shape, samples.real, samples.imag).mean(axis=1) > 0.5)
+
+
+def fitted_outline(habitat: Shape, reach: float) -> Shape:
+    """With no side shorter than the reach and no sharp cape, except in narrow places. The reach
+    is halved until the area is right to 0.3%."""
+    whole = _without_hairlines(habitat, HAIRLINE * reach)
+    for halvings in range(HALVINGS):
+        fitted = _simplified(whole, reach / 2**halvings)
+        if abs(fitted.area - whole.area) <= AREA_ERROR * whole.area:
+            break
+    return fitted
+
+
+def _without_hairlines(habitat: Shape, width: float) -> Shape:
+    thinned = habitat.simplify(width / 2)
+    lines = Linework.of({FIXED + 1: np.array([thinned])})
+    if (settled := lines.settled(width, blunt=False)) is lines or not len(settled.ends):
+        return thinned
+    faces = settled.faces()
+    return shapely.union_all(faces[mostly_in(habitat, inner_samples(faces)[0])])
+
+
+def _simplified(habitat: Shape, reach: float) -> Shape:
+    """A long lake is a barrier, so holes are crumbs by their length and islands by their area."""
+    parts = [
+        shapely.Polygon(part.exterior, [ring for ring in part.interiors if ring.length > 8 * reach])
+        for part in polygons_of(habitat)
+        if part.area >= (2 * reach) ** 2
+    ]
+    shape = shapely.orient_polygons(repaired(shapely.MultiPolygon(parts)).simplify(LOOSEST * reach))
+    if shape.is_empty:
+        return shape
+    trimmer, parts = _Trimmer(shape, reach), []
+    for part in polygons_of(shape):
+        if len(shell := trimmer.trimmed(part.exterior, 2)) > 2:
+            parts.append(shapely.Polygon(shell, [trimmer.trimmed(r, 3) for r in part.interiors]))
+    return repaired(shapely.MultiPolygon(parts))
+
+
+class _Trimmer:
+    """Takes short sides and sharp capes off rings that have the land on their left."""
+
+    def __init__(self, shape: Shape, reach: float) -> None:
+        self._corners = shapely.get_coordinates(shape) @ (1, 1j)
+        self._tree, self._reach, self._gone = KDTree(plane(self._corners)), reach, set[complex]()
+
+    def trimmed(self, ring: Shape, fewest: int) -> Array:
+        corners = (shapely.get_coordinates(ring)[:-1] @ (1, 1j)).tolist()
+        place = unchanged = 0
+        while unchanged < len(corners) > fewest:
+            place %= len(corners)
+            near = [corners[(place + k) % len(corners)] for k in range(-2, 3)]
+            if (instead := self._replacement(near)) is None:
+                place, unchanged = place + 1, unchanged + 1
+            else:
+                self._gone.add(corners[place])
+                corners[place : place + 1], place, unchanged = instead, place - 2, 0
+        return plane(np.array(corners))
+
+    def _replacement(self, near: list[complex]) -> list[complex] | None:
+        """The corners that take the place of the middle one of five, if it is to go."""
+        before, corner, after = near[1:4]
+        back, ahead = before - corner, after - corner
+        for side, beyond in ((back, near[0] - before), (ahead, near[4] - after)):
+            # Of the two ends of a short side, that which spans the less area goes.
+            lighter = abs((back.conjugate() * ahead).imag) <= abs((side.conjugate() * beyond).imag)
+            if abs(side) < self._reach and lighter and self._is_clear(before, corner, after, near):
+                return []
+        angle = cmath.phase(back / ahead) if back and ahead else 0.0
+        if not 0 < angle < SHARPEST:
+            return None
+        cut = min(1.1 * self._reach / (2 * math.sin(angle / 2)), abs(back), abs(ahead))
+        ends = [corner + side * cut / abs(side) for side in (back, ahead)]
+        if not self._is_clear(ends[0], corner, ends[1], near):
+            return None
+        return [end for end, side in zip(ends, (back, ahead), strict=True) if cut < 0.9 * abs(side)]
+
+    def _is_clear(self, start: complex, tip: complex, end: complex, own: list[complex]) -> bool:
+        """Whether no other corner is in this triangle, nor near the side that replaces its tip."""
+        radius = max(abs(start - tip), abs(end - tip)) + self._reach
+        found = self._corners[self._tree.query_ball_point((tip.real, tip.imag), radius)].tolist()
+        others = [point for point in found if point not in self._gone and point not in own[1:4]]
+        triangle = shapely.Polygon(plane(np.array([start, tip, end])))
+        margins = [0 if point in own else self._reach / 4 for point in others]
+        points = shapely.points(plane(np.array(others, dtype=complex)))
+        return found.count(tip) <= 2 and not shapely.dwithin(triangle, points, margins).any()

@@ -1,0 +1,136 @@
+"""One planar coverage of the habitat, the reserves and the planning units, which share every edge.
+
+The coast is fitted first and then stays. The other lines are drawn onto it and onto each other, and
+each face that they leave takes the reserve and the unit that most of it had.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.coast import AREA_ERROR, HALVINGS, LOOSEST, inner_samples, mostly_in
+from fem_reserves.geometry.layout import Shape, extent_of
+from fem_reserves.geometry.linework import FIXED, Linework, plane
+
+_POCKET = 3.0
+"""Ground that is shut in by reserves or units, and under this many reaches wide, joins them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """`units` has a shape for each one that was given, which is empty if it has no ground."""
+
+    habitat: Shape
+    protected: Shape
+    units: Array
+
+
+def cover(habitat: Shape, protected: Shape, units: Array, spare: Array, reach: float) -> Coverage:
+    """Fit reserves and units to an outline. `spare` cells are no units, but cut up the ground that
+    is in none. Ground that two units claim goes to the first."""
+    cells = np.concatenate([units, spare])
+    if protected.is_empty and not len(cells):
+        return Coverage(habitat, protected, units)
+    layers = {
+        FIXED: np.array([habitat]),
+        FIXED + 1: _simplified(np.array([protected]), reach),
+        FIXED + 2: _simplified(cells, reach),
+    }
+    faces = Linework.of(layers).settled(reach).faces()
+    samples, widths = inner_samples(faces)
+    land = mostly_in(habitat, samples)
+    faces, samples, thin = faces[land], samples[land], widths[land] < _POCKET * reach
+    contact = shared_edges(faces)
+    reserved = _with_pockets(mostly_in(protected, samples), faces, contact, thin, reach)
+    unit = _commonest(units, samples)
+    if len(units):
+        short = shapely.length(faces) < np.median(shapely.length(units[~shapely.is_empty(units)]))
+        unit = _with_leftovers(unit, contact, thin & short)
+    labels, label = np.unique(2 * unit + reserved, return_inverse=True)
+    # Lines that were dropped have left corners that are straight.
+    pieces = shapely.coverage_simplify(
+        _unions(faces, label, len(labels)), 1e-7 * extent_of(habitat)
+    )
+    return Coverage(
+        habitat=shapely.union_all(pieces),
+        protected=_unions(pieces, labels % 2, 2)[1],
+        units=_unions(pieces, labels // 2, len(units)),
+    )
+
+
+def shared_edges(shapes: Array) -> csr_array:
+    """The length of edge that each pair has in common, among shapes that share their corners."""
+    parts, shape = shapely.get_parts(shapes, return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    points, place = np.unique(corners @ (1, 1j), return_inverse=True)
+    (starts,) = np.nonzero(np.diff(ring) == 0)
+    low, high = np.sort([place[starts], place[starts + 1]], axis=0)
+    order = np.lexsort((high, low))
+    low, high, owner = low[order], high[order], shape[part[ring[starts]]][order]
+    (twice,) = np.nonzero((np.diff(low) == 0) & (np.diff(high) == 0))
+    lengths = abs(points[high[twice]] - points[low[twice]])
+    one_way = coo_array((lengths, (owner[twice], owner[twice + 1])), (len(shapes),) * 2)
+    return csr_array(one_way + one_way.T)
+
+
+def _simplified(shapes: Array, reach: float) -> Array:
+    area = shapely.area(shapes).sum()
+    for halvings in range(HALVINGS):
+        found = shapely.simplify(shapes, LOOSEST * reach / 2**halvings)
+        if abs(shapely.area(found).sum() - area) <= AREA_ERROR * area:
+            break
+    return found
+
+
+def _commonest(units: Array, samples: Array) -> Array:
+    """The unit that holds most of each row of samples, or -1 if most are in none."""
+    unit, point = shapely.STRtree(shapely.points(plane(samples.ravel()))).query(units, "intersects")
+    first = np.full(samples.shape, len(units))
+    np.minimum.at(first.reshape(-1), point, unit)
+    inside = first < len(units)
+    votes = (first[:, :, None] == first[:, None, :]).sum(axis=2) * inside
+    return np.where(inside.mean(axis=1) > 0.5, first[np.arange(len(first)), votes.argmax(1)], -1)
+
+
+def _with_pockets(
+    reserved: Array, faces: Array, contact: csr_array, thin: Array, reach: float
+) -> Array:
+    """A fence beside a sliver would pump animals into a strip that is only a mismatch of maps."""
+    (outside,) = np.nonzero(~reserved)
+    count, part = connected_components(contact[outside][:, outside])
+    fenced = np.bincount(part, (contact @ reserved)[outside], count) > 0
+    reserved = reserved.copy()
+    for pocket in np.flatnonzero(fenced & (np.bincount(part, ~thin[outside], count) == 0)):
+        members = outside[part == pocket]
+        whole = np.array([shapely.union_all(faces[members])])
+        reserved[members] = inner_samples(whole)[1][0] < _POCKET * reach
+    return reserved
+
+
+def _with_leftovers(unit: Array, contact: csr_array, slight: Array) -> Array:
+    """A slight face in no unit goes to the unit with which it has the longest edge."""
+    unit = unit.copy()
+    for _ in range(2):  # A corner may touch a unit only by way of another leftover.
+        before = unit.copy()
+        for face in np.flatnonzero(slight & (unit < 0)):
+            row = slice(contact.indptr[face], contact.indptr[face + 1])
+            owners = before[contact.indices[row]]
+            if (owners >= 0).any():
+                unit[face] = owners[np.argmax(contact.data[row] * (owners >= 0))]
+    return unit
+
+
+def _unions(shapes: Array, group: Array, count: int) -> Array:
+    """For each group from 0 up."""
+    order = np.argsort(group, kind="stable")
+    starts = np.searchsorted(group[order], np.arange(count + 1))
+    found = np.full(count, shapely.Polygon())
+    for k in np.flatnonzero(np.diff(starts)):
+        members = shapes[order[starts[k] : starts[k + 1]]]
+        found[k] = members[0] if len(members) == 1 else shapely.union_all(members)
+    return found

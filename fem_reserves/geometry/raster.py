@@ -1,0 +1,124 @@
+"""A map of pixels as a field, and its exact means over triangles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from fem_reserves.arrays import Array
+from fem_reserves.compiled import kernel
+from fem_reserves.model.species import Field
+
+_PARTS = 12
+"""A triangle that cannot be integrated over is read at the centres of this many parts, squared."""
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """`place` takes points to their column and row, in which pixels are unit squares. Points past
+    the edge take the nearest value. `pixel` is about the length of a pixel's side."""
+
+    values: Array
+    place: Callable[[Array], Array]
+    pixel: float
+
+    def __call__(self, points: Array) -> Array:
+        last = np.array(self.values.shape[::-1]) - 1
+        column, row = np.clip(self.place(points), 0, last).astype(int).T
+        return self.values[row, column]
+
+    def holding(self, values: Array) -> "Raster":
+        """Other values on the same pixels."""
+        return Raster(values, self.place, self.pixel)
+
+    def aligned_with(self, other: "Raster", points: Array) -> bool:
+        same = self.values.shape == other.values.shape
+        return same and np.allclose(self.place(points), other.place(points), rtol=0, atol=1e-6)
+
+    def means(self, corners: Array) -> Array:
+        """Over triangles given as (n, 3, 2). A constant is kept to the last bit."""
+        size = np.array(self.values.shape[::-1])
+        places = np.clip(self.place(corners.reshape(-1, 2)), -size, 2 * size).reshape(-1, 3, 2)
+        # A triangle over the seam of a map of the world has its corners at both ends.
+        bend = abs(self.place(corners.mean(axis=1)) - places.mean(axis=1)).max(axis=1)
+        whole = bend <= 0.1 * np.ptp(places, axis=1).max(axis=1)
+        means = np.full(len(corners), np.nan)
+        means[whole] = _integrate(np.ascontiguousarray(self.values, dtype=float), places[whole])
+        if (left := np.isnan(means)).any():
+            means[left] = sampled_means(self, corners[left])
+        return means
+
+
+def sampled_means(function: Callable[[Array], Array], corners: Array, n: int = _PARTS) -> Array:
+    """From the centres of n² equal parts of each triangle, which are on the last axis."""
+    centre = np.asarray(function(corners.mean(axis=1)))
+    excess = np.zeros_like(centre)
+    for shift, rows in ((1 / 3, n), (2 / 3, n - 1)):
+        for i in range(rows):
+            for j in range(rows - i):
+                a, b = (i + shift) / n, (j + shift) / n
+                excess += np.asarray(function(np.array([1 - a - b, a, b]) @ corners)) - centre
+    return centre + excess / n**2
+
+
+def triangle_means(field: Field, corners: Array) -> Array:
+    if not callable(field):
+        return np.full(len(corners), float(field))
+    return field.means(corners) if isinstance(field, Raster) else sampled_means(field, corners)
+
+
+def shape_means(field: Field, shapes: Array) -> Array:
+    """Over polygons; 0 on those that are empty."""
+    if not callable(field):
+        return np.full(len(shapes), float(field))
+    pieces = shapely.constrained_delaunay_triangles(shapes)
+    triangles, shape = shapely.get_parts(pieces, return_index=True)
+    values = triangle_means(field, shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3])
+    areas, near = shapely.area(triangles), np.zeros(len(shapes))
+    near[shape] = values
+    excess = np.bincount(shape, areas * (values - near[shape]), len(shapes))
+    return np.maximum(near + excess / (shapely.area(shapes) + 1e-300), 0)
+
+
+@kernel
+def _ramp(x: float) -> float:
+    """The integral of x clamped to [0, 1]."""
+    return 0.0 if x <= 0 else x * x / 2 if x < 1 else x - 0.5
+
+
+@kernel
+def _integrate(values: Array, places: Array) -> Array:
+    """By Green's theorem, a triangle's overlap with a pixel is the integral of the clamped x by y
+    along its sides, within the pixel's row. Overlaps at the level of rounding are left out."""
+    means, sides = np.empty(len(places)), np.empty((3, 3))
+    for t in range(len(places)):
+        p, total, area, least, most = places[t], 0.0, 0.0, np.inf, -np.inf
+        top, bottom = min(p[0, 1], p[1, 1], p[2, 1]), max(p[0, 1], p[1, 1], p[2, 1])
+        for row in range(int(np.floor(top)), int(np.ceil(bottom))):
+            left, right = np.inf, -np.inf
+            for k in range(3):
+                x0, y0, x1, y1 = p[k, 0], p[k, 1], p[(k + 1) % 3, 0], p[(k + 1) % 3, 1]
+                a, b = min(max(y0, row), row + 1), min(max(y1, row), row + 1)
+                slope = (x1 - x0) / (y1 - y0) if a != b else 0.0
+                a, b, sides[k, 2] = x0 + slope * (a - y0), x0 + slope * (b - y0), b - a
+                sides[k, 0], sides[k, 1] = min(a, b), max(a, b)
+                if sides[k, 2] != 0:
+                    left, right = min(left, a, b), max(right, a, b)
+            for column in (
+                range(int(np.floor(left)), int(np.ceil(right))) if left < right else range(0)
+            ):
+                overlap = 0.0
+                for k in range(3):
+                    a, b = sides[k, 0] - column, sides[k, 1] - column
+                    if a >= 1 or b <= 0 or b - a < 1e-7:
+                        overlap += sides[k, 2] * min(max((a + b) / 2, 0.0), 1.0)
+                    else:
+                        overlap += sides[k, 2] * (_ramp(b) - _ramp(a)) / (b - a)
+                if abs(overlap) > 1e-7 * min(1.0, (bottom - top) ** 2):
+                    i = min(max(row, 0), values.shape[0] - 1)
+                    value = values[i, min(max(column, 0), values.shape[1] - 1)]
+                    total, area = total + abs(overlap) * value, area + abs(overlap)
+                    least, most = min(least, value), max(most, value)
+        means[t] = least if least == most else total / area
+    return means

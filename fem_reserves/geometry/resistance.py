@@ -1,0 +1,50 @@
+"""The diffusivity of triangles that are larger than the pixels of its map.
+
+Animals go round a small obstacle, so it counts by its area. They must cross a long one, so that
+counts by its resistance, 1/D.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.raster import Raster
+
+_CONTRAST = 4.0
+"""Ground this many times faster than what is beside it is a corridor, or a gap in a barrier."""
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusivity(Raster):
+    """`size` is that of the mesh: an obstacle is small if it is shorter."""
+
+    size: float
+
+    @cached_property
+    def _without_obstacles(self) -> Raster:
+        """Small obstacles raised to the level around them, in steps of a factor of 2."""
+        values, longest = self.values.copy(), self.size / self.pixel
+        level, least = values.max(), max(values.min(), 1e-12 * values.max())
+        while longest > 1 and level > 2 * least:
+            labels, _ = ndimage.label(self.values < level / 2, np.ones((3, 3)))
+            spans = [max(s.stop - s.start for s in box) for box in ndimage.find_objects(labels)]
+            small = np.append(False, np.less(spans, longest))[labels]
+            values[small], level = np.maximum(values[small], level * 0.75), level / 2
+        return self.holding(values)
+
+    def effective(self, corners: Array) -> Array:
+        """On a triangle within one pixel it is that pixel's value."""
+        barriers = self._without_obstacles
+        harmonic = 1 / barriers.holding(1 / barriers.values).means(corners)
+        return harmonic * self.means(corners) / barriers.means(corners)
+
+    def resolving_size(self) -> float | None:
+        """A mesh size that keeps the corridors and the gaps open, if this mesh closes some."""
+        values, width = self._without_obstacles.values, int(self.size / self.pixel)
+        fits = width
+        while fits > 1 and (values > _CONTRAST * ndimage.grey_opening(values, fits)).any():
+            fits //= 2
+        return None if fits == width else fits * self.pixel / 2

@@ -1,0 +1,88 @@
+"""A map from values at scattered points, in which each place takes its nearest point's."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import listing, note
+from fem_reserves.geometry.layout import Shape, lattice_in
+from fem_reserves.geometry.raster import Raster
+from fem_reserves.readers.maps import Reading, require_cover
+from fem_reserves.readers.projection import LON_LAT, Projection, convert
+from fem_reserves.readers.table_file import PointTable
+
+_STRAY = 5.0
+"""A point is a stray if it lies this many times further from the rest than any of them does."""
+_PIXELS_PER_POINT, _FEWEST_PIXELS, _MOST_PIXELS = 256, 250_000, 4_000_000
+
+
+def scattered(
+    table: PointTable, path: Path, reading: Reading, habitat: Shape, projection: Projection | None
+) -> Raster:
+    """Points on a grid become its pixels. Others are drawn on pixels much finer than they are."""
+    if (missing := reading.missing(table.values)).any():
+        if missing.all():
+            raise InputError(f"Every value in {path} is {reading.nodata:g}, its nodata.")
+        note(f"{path.name}: {missing.sum()} points have no data, and were left out.")
+        table = replace(table, points=table.points[~missing], values=table.values[~missing])
+    reading.refuse_markers(table.values, path)
+    points, values = table.points, reading.scaled(table.values)
+    system = projection and (LON_LAT if table.lon_lat else projection.user)
+    if projection and system:
+        points = convert(points, system, projection.local)
+    elif table.lon_lat:
+        raise InputError(f"{path} is in lon/lat, but the landscape is not. Head its columns x, y.")
+    if not np.isfinite(points).all():
+        raise InputError(f"{path} has coordinates that its system cannot hold. Are they swapped?")
+    tree = KDTree(points)
+    spacing = tree.query(points, k=2)[0][:, 1]
+    if spacing.min() == 0:
+        x, y = table.points[spacing.argmin()]
+        raise InputError(f"{path} lists the point ({x:g}, {y:g}) twice. Keep one value for it.")
+    strays, distance = _strays(spacing), tree.query(lattice_in(habitat))[0]
+    reach = 2 * np.delete(spacing, strays).max() if len(points) > 1 else 0
+    places = listing([f"({x:g}, {y:g})" for x, y in table.points[strays]], 3)
+    hint = f" A lone point covers only the ground near it: {places}." if len(strays) else ""
+    require_cover(distance > reach, path, hint)
+
+    def as_given(places: Array) -> Array:
+        return convert(places, projection.local, system) if projection and system else places
+
+    grid = _grid(table.points)
+    if grid and np.allclose(as_given(points), table.points, rtol=0, atol=1e-3 * grid[1].min()):
+        corner, step, counts = grid
+        nearest = KDTree(table.points).query(corner + step * _centres(counts))[1]
+        pixel = float(np.median(spacing))
+        return Raster(values[nearest], lambda at: (as_given(at) - corner) / step, pixel)
+    low, high = np.reshape(habitat.bounds, (2, 2))
+    pixels = np.clip(_PIXELS_PER_POINT * len(points), _FEWEST_PIXELS, _MOST_PIXELS)
+    side = float(np.sqrt(np.prod(high - low) / pixels))
+    nearest = tree.query(low + side * _centres(np.ceil((high - low) / side).astype(int)))[1]
+    return Raster(values[nearest], lambda at: (at - low) / side, side)
+
+
+def _centres(counts: Array) -> Array:
+    """Of unit pixels, as (rows, columns, 2)."""
+    return np.stack(np.meshgrid(*(np.arange(count) + 0.5 for count in counts)), axis=-1)
+
+
+def _grid(points: Array) -> tuple[Array, Array, Array] | None:
+    """The corner, the steps and the counts of a regular grid that the points mostly fill."""
+    counts = np.array([len(np.unique(axis)) for axis in points.T])
+    if counts.min() < 2 or counts.prod() > 4 * len(points):
+        return None
+    step = np.ptp(points, axis=0) / (counts - 1)
+    places = (points - points.min(axis=0)) / step
+    regular = abs(places - places.round()).max() < 0.01
+    return (points.min(axis=0) - step / 2, step, counts) if regular else None
+
+
+def _strays(spacing: Array) -> Array:
+    """Those of the few loneliest points that are far lonelier than the rest."""
+    order = np.argsort(-spacing)[: 2 + len(spacing) // 20]
+    (gaps,) = np.nonzero(spacing[order[:-1]] > _STRAY * spacing[order[1:]])
+    return order[: gaps.max(initial=-1) + 1]

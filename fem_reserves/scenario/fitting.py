@@ -1,0 +1,105 @@
+"""The habitat, the reserves and the units as one map that suits the mesh, and what that changed."""
+
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import listing, note, waiting
+from fem_reserves.geometry.coverage import Coverage, cover
+from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
+from fem_reserves.geometry.units import Units
+from fem_reserves.scenario.ground import Ground, note_simplified
+from fem_reserves.scenario.reserves import Reserves
+
+_NO_UNITS = np.empty(0, dtype=object)
+_LOSS, _UNIT_CHANGE = 0.005, 0.05
+"""The map is drawn more finely if it loses this part of the reserves, or changes the area of over
+one inland unit in a hundred by that part."""
+
+
+def fitted_reserves(reserves: Reserves, ground: Ground) -> Layout:
+    """Those of a file are fitted to the coast. Discs, polygons and groups stay as they are."""
+    layout, mapped = ground.layout, reserves.mapped
+    if not mapped.is_empty:
+        found = _cover(ground, mapped, _NO_UNITS, _NO_UNITS, ground.reach)
+        _note_losses(reserves, found.protected, ground)
+        layout, mapped = replace(layout, habitat=found.habitat), found.protected
+    drawn = [feature.shape.intersection(layout.habitat) for feature in reserves.drawn]
+    protected = repaired(shapely.union_all([mapped, *drawn]))
+    return replace(layout, protected=protected, reserves=reserves.features, discs=reserves.discs)
+
+
+def fitted_units(units: Units, reserves: Reserves, ground: Ground) -> tuple[Units, Layout]:
+    """The units, and the layout of the reserves, with which they share every edge."""
+    if units.lattice is not None:
+        return units, fitted_reserves(reserves, ground)
+    protected = shapely.union_all([reserves.mapped, *(one.shape for one in reserves.drawn)])
+    reach = min(ground.reach, units.spacing / 8)
+    found = _cover(ground, protected, units.shapes, units.spare, reach)
+    _note_losses(reserves, found.protected, ground)
+    fitted = units.reshaped(found.units)
+    _note_units(units, fitted, found.habitat, ground)
+    layout = replace(ground.layout_on(found.habitat), protected=found.protected)
+    return fitted, replace(layout, reserves=reserves.features)
+
+
+def _cover(ground: Ground, protected: Shape, units: Shape, spare: Shape, reach: float) -> Coverage:
+    """Reserves that are narrow on the whole are drawn more finely, but none sets the time step."""
+    with waiting("Fitting the map to the mesh"):
+        if not protected.is_empty:
+            near = ground.raw.envelope.buffer(8 * reach, join_style="mitre")
+            protected = repaired(protected.intersection(near))
+            reach = float(np.clip(protected.area / protected.length / 4, reach / 64, reach))
+        area = areas_within(np.array([protected]), ground.raw)[0]
+        inland = shapely.contains_properly(ground.raw, units)
+        for halvings in range(3):
+            finer = reach / 2**halvings
+            found = cover(ground.outline(finer), protected, units, spare, finer)
+            change = abs(shapely.area(found.units[inland]) / shapely.area(units[inland]) - 1)
+            true = np.count_nonzero(change > _UNIT_CHANGE) <= len(change) / 100
+            if true and found.protected.area >= (1 - _LOSS) * area:
+                break
+        return found
+
+
+def _note_losses(reserves: Reserves, fitted: Shape, ground: Ground) -> None:
+    if reserves.mapped.is_empty:
+        return
+    if fitted.is_empty:
+        raise InputError(f"{reserves.source}: every reserve is too small to mesh. Lower mesh.size.")
+    shapes = np.array([feature.shape for feature in reserves.features])
+    on_land = shapely.intersection(shapes, ground.raw)
+    note_simplified("The reserves", repaired(shapely.union_all(on_land)), fitted)
+    areas, kept = shapely.area(on_land), shapely.area(shapely.intersection(on_land, fitted))
+    lost = [
+        f"{reserves.features[k].name} ({kept[k] / areas[k]:.0%} kept of {areas[k]:.3g})"
+        for k in np.flatnonzero(kept < 0.9 * areas)
+    ]
+    if lost:
+        note(
+            f"{reserves.source}: too small or thin for this mesh, in part or whole: "
+            f"{listing(lost)}."
+        )
+
+
+def _note_units(given: Units, fitted: Units, habitat: Shape, ground: Ground) -> None:
+    if len(given.spare) and (spare := 1 - fitted.areas.sum() / habitat.area) > 1e-6:
+        note(
+            f"The {len(given):,} planning units are {given.spacing:g} across. Cells with under a "
+            f"quarter of their area on the habitat were left out; they hold {spare:.1%} of it."
+        )
+    if len(gone := np.flatnonzero((fitted.areas == 0) & (given.areas > 0))):
+        note(
+            f"{len(gone):,} planning units are too small or thin for this mesh, and are left with "
+            f"no ground: {given.listed(gone)}. Lower mesh.size to keep them."
+        )
+    on_land = areas_within(given.shapes, ground.raw)
+    (changed,) = np.nonzero((abs(fitted.areas - on_land) > 0.1 * on_land) & (fitted.areas > 0))
+    if len(changed):
+        note(
+            f"Fitting the {len(given):,} planning units to the mesh changed the area of "
+            f"{len(changed):,} by over a tenth: {given.listed(changed)}. "
+            "Their costs are as given. A smaller mesh.size keeps more."
+        )

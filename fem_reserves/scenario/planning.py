@@ -1,0 +1,220 @@
+"""The planning units as a scenario gives them: their ids, their locks and their costs."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+import shapely
+
+from fem_reserves import limits
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import listing, note
+from fem_reserves.geometry.layout import Feature
+from fem_reserves.geometry.tiling import rough_outline, tile
+from fem_reserves.geometry.units import Units, block_units, numbered
+from fem_reserves.readers.datasets import VectorSource
+from fem_reserves.readers.outlines import read_features
+from fem_reserves.readers.raster_file import raster_driver
+from fem_reserves.readers.unit_table import (
+    LOCKED_IN,
+    LOCKED_OUT,
+    UnitRow,
+    read_unit_table,
+    whole_number,
+)
+from fem_reserves.readers.vector_file import attribute, matching
+from fem_reserves.scenario.design_keys import DesignSection
+from fem_reserves.scenario.ground import Ground
+
+
+class Terms(NamedTuple):
+    """The places of the locked units that have ground, and every unit's cost."""
+
+    locked_in: Array
+    locked_out: Array
+    cost: Array
+
+
+class Planning:
+    """`units` are not yet fitted to the mesh, so that bad input is refused before that work."""
+
+    def __init__(self, design: DesignSection, ground: Ground) -> None:
+        self._design, self._ground = design, ground
+        self.of_pixels = bool(design.units_file and raster_driver(design.units_file))
+        if design.units_file is not None:
+            chosen = (design.units_file, design.units_layer, design.units_filter)
+            self.units = self._from_file(VectorSource("design.units_file", *chosen))
+        elif ground.blocks and design.units == "square" and design.unit_size is None:
+            self.units = block_units(ground.blocks)
+        else:
+            exact = ground.blocks or ground.mesh_file
+            outline = ground.habitat if exact else rough_outline(ground.raw, ground.resolution.size)
+            cells, spare, spacing, side = tile(outline, design.units, design.unit_size)
+            self.units = Units(numbered(cells), np.arange(len(cells)), spacing, side, spare=spare)
+
+    def _from_file(self, source: VectorSource) -> Units:
+        ground = self._ground
+        features = read_features(source, ground.declared, ground.raw, ground.projection)
+        limits.require(len(features), limits.UNITS, f"units in {source}", "Filter or merge them.")
+        ids = self._ids(features, source)
+        shapes = np.array([feature.shape for feature in features])
+        _refuse_overlaps(shapes, source)
+        areas = shapely.area(shapes)
+        spacing = float(np.sqrt(np.median(areas[areas > 0])))
+
+        def unit(k: int) -> Feature:
+            own = features[k]
+            renamed = self._design.id_field and own.name.removeprefix("feature ").isdigit()
+            name = f"unit {ids[k]}" if renamed else own.name
+            return Feature(name, own.shape, {"unit": ids[k], **own.attributes})
+
+        return Units(tuple(map(unit, np.argsort(ids))), np.sort(ids), spacing, spacing)
+
+    def _ids(self, features: list[Feature], source: VectorSource) -> list[int]:
+        field, ours = self._design.id_field, list(range(len(features)))
+        if field is None:
+            ids = [v for f in features for k, v in f.attributes.items() if k.lower() == "id"]
+            if ids and ids != ours:
+                note(
+                    f"{source}: units are numbered from 0 in the file's order, and not by its id: "
+                    f"unit 0 has the id {ids[0]!r}. To use that in every key and output, set "
+                    'design.id_field = "id".'
+                )
+            return ours
+        owners: dict[int, str] = {}
+        for feature in features:
+            value = attribute(feature, field, "design.id_field")
+            if (number := whole_number(value)) is None:
+                raise InputError(
+                    f"design.id_field: {feature.name} has {field} = {value!r}. Choose an attribute "
+                    "that is a whole number from 0 up for every unit."
+                )
+            if number in owners:
+                raise InputError(
+                    f"design.id_field: {owners[number]} and {feature.name} both have {field} = "
+                    f"{number}. Merge them, or choose an attribute that no two units share."
+                )
+            owners[number] = feature.name
+        return list(owners)
+
+    def places(self, numbers: Sequence[int], key: str) -> Array:
+        """Where the units with these ids are among all, in ascending order."""
+        ids = self.units.ids
+        for number in sorted(set(numbers) - set(ids.tolist()))[:1]:
+            gaps = ", with gaps" * bool(ids[-1] - ids[0] >= len(ids))
+            raise InputError(f"{key} has {number}, but units run from {ids[0]} to {ids[-1]}{gaps}.")
+        return np.searchsorted(ids, np.sort(np.array(numbers, dtype=np.int64)))
+
+    @cached_property
+    def _rows(self) -> list[UnitRow]:
+        """Each unit's row of design.units_table."""
+        path, ids = self._design.units_table, self.units.ids.tolist()
+        if path is None:
+            return []
+        rows = read_unit_table(path)
+        if missing := [str(unit) for unit in ids if unit not in rows]:
+            remedy = "Add them" if self._design.id_field else "Set design.id_field to their ids"
+            raise InputError(
+                f"design.units_table ({path.name}) has no row for {len(missing):,} units: "
+                f"{listing(missing, 5)}. Its ids run from {min(rows)} to {max(rows)}. {remedy}."
+            )
+        own = [v for f in self.units.features for k, v in f.attributes.items() if k.lower() == "id"]
+        if own and own != ids and not self._design.id_field:
+            raise InputError(
+                "design.units_table is joined by id, but the units have an id that is not their "
+                'number. Set design.id_field = "id".'
+            )
+        if spare := len(rows) - len(ids):
+            note(f"design.units_table ({path.name}): {spare:,} rows are of no unit, and not used.")
+        return [rows[unit] for unit in ids]
+
+    def terms(self, fitted: Units | None) -> Terms:
+        """Until the units are `fitted`, maps are only checked."""
+        inside, outside = self._locks("locked_in", fitted), self._locks("locked_out", fitted)
+        if len(both := np.intersect1d(inside, outside)):
+            raise InputError(
+                f"Units [{self.units.listed(both)}] are in design.locked_in and in "
+                "design.locked_out. Take them out of one."
+            )
+        present = (fitted or self.units).areas[inside] > 0
+        if fitted and len(gone := inside[~present]):
+            note(
+                f"design.locked_in: units [{fitted.listed(gone)}] have no ground on "
+                "this mesh, so no design has them."
+            )
+        by_map = not (fitted or isinstance(self._design.locked_out, tuple | dict))
+        needless = np.arange(len(self.units)) if by_map else outside
+        needless = np.union1d(needless, inside) if self._design.add else needless
+        return Terms(inside[present], outside, self._costs(fitted, needless))
+
+    def _locks(self, name: Literal["locked_in", "locked_out"], fitted: Units | None) -> Array:
+        """Those of a key, and of the table. A map locks the units that are mostly above 0."""
+        key, lock = f"design.{name}", getattr(self._design, name)
+        status = LOCKED_IN if name == "locked_in" else LOCKED_OUT
+        listed = np.flatnonzero([row.status == status for row in self._rows])
+        if isinstance(lock, tuple):
+            return np.union1d(listed, self.places(lock, key))
+        if isinstance(lock, dict):
+            return np.union1d(listed, np.flatnonzero(matching(self.units.features, lock, key)))
+        marked = self._ground.mask(lock, key)
+        if fitted is None:
+            return listed
+        if not (chosen := self._as_mapped(fitted).average(marked) > 0.5).any():
+            note(f"{key}: no unit lies mostly on values above 0, so the map locks none.")
+        return np.union1d(listed, np.flatnonzero(chosen))
+
+    def _as_mapped(self, fitted: Units) -> Units:
+        """A pixel takes its own value of a map on the same grid, whatever fitting did to it."""
+        return self._pixels if self.of_pixels else fitted
+
+    @cached_property
+    def _pixels(self) -> Units:
+        return self.units.reshaped(shapely.simplify(self.units.shapes, self.units.spacing / 100))
+
+    def _costs(self, fitted: Units | None, needless: Array) -> Array:
+        """`needless` are the places of the units that may go without."""
+        design, features = self._design, self.units.features
+        given = {
+            "design.cost_field": design.cost_field is not None,
+            "design.cost": design.cost != DesignSection().cost,
+            "design.units_table": bool(self._rows) and self._rows[0].cost is not None,
+        }
+        key, *others = [key for key in given if given[key]] or ["design.cost"]
+        if others:
+            note(f"The costs are those of {key}, and not of {' or '.join(others)}.")
+        if key == "design.cost":
+            field = self._ground.field(design.cost, key)
+            return self._as_mapped(fitted).average(field) if fitted else np.zeros(len(features))
+        values = [row.cost for row in self._rows]
+        if design.cost_field is not None:
+            values = [attribute(feature, design.cost_field, key) for feature in features]
+        costs = np.array(list(map(_as_number, values)))
+        faulty = ~((costs >= 0) & (costs < math.inf)) & (self.units.areas > 0)
+        for k in np.setdiff1d(np.flatnonzero(faulty), needless)[:1]:
+            raise InputError(
+                f"{key}: {features[k].name} has {design.cost_field or 'cost'} = {values[k]!r}. "
+                "Give every unit a number that is at least 0, or lock it out."
+            )
+        return costs
+
+
+def _as_number(value: object) -> float:
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _refuse_overlaps(shapes: Array, source: VectorSource) -> None:
+    """Only pairs whose bounding boxes overlap by more than a hair need to be intersected."""
+    first, second = shapely.STRtree(shapes).query(shapes)
+    first, second = first[first < second], second[first < second]
+    a, b = shapely.bounds(shapes[first]), shapely.bounds(shapes[second])
+    boxes = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
+    wide = boxes > 1e-3 * shapely.area(shapes[first])
+    shared = shapely.area(shapely.intersection(shapes[first[wide]], shapes[second[wide]]))
+    if (overlap := min(shared.sum() / shapely.area(shapes).sum(), 1)) > 0.01:
+        raise InputError(f"{source}: {overlap:.0%} of the units' area overlaps. Separate them.")

@@ -1,0 +1,125 @@
+"""One clean map under every mesh. Areas are in km²."""
+
+import numpy as np
+import pytest
+import shapely
+from shapely import affinity
+from support import fault, problem, scenario, setting, with_notes, write_geojson
+
+import fem_reserves
+from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.geometry.meshing import LEAST_ANGLE
+from fem_reserves.readers.projection import convert
+
+pytest.importorskip("pyogrio")
+PREY = {
+    "prey": {"initial": 0.1, "diffusivity": 3.0, "fence": {"gamma_out": 0.15}},
+    "predator__present": False,
+    "mesh__size": 2.0,
+}
+LOCAL = "+proj=laea +lat_0=-42 +lon_0=147 +datum=WGS84 +units=km"
+
+
+def parcels(seed):
+    """Thirty cells of an island with a ragged coast."""
+    random = np.random.default_rng(seed)
+    angle, waves = np.linspace(0, 2 * np.pi, 900, endpoint=False), np.arange(2, 80)[:, None]
+    swell = np.sin(waves * angle + random.uniform(0, 7, waves.shape)) / waves
+    coast = (20 + 2 * swell.sum(axis=0)) * np.exp(1j * angle)
+    island = shapely.Polygon(np.column_stack([coast.real, coast.imag]))
+    k = np.arange(30)
+    sites = 19 * np.sqrt((k + 0.5) / 30) * np.exp(2.4j * k)
+    sites = np.column_stack([sites.real, sites.imag]) + random.normal(0, 1, (30, 2))
+    cells = shapely.voronoi_polygons(shapely.multipoints(sites), extend_to=island, ordered=True)
+    return shapely.intersection(shapely.get_parts(cells), island)
+
+
+def planned(shapes, path, crs=None):
+    write_geojson(path, list(shapes), crs=crs)
+    land = {"habitat": path} | ({} if crs else {"crs": "planar"})
+    return scenario(**PREY, landscape=land, design={"units_file": path, "cells": [3, 11, 24, 29]})
+
+
+def measured(posed):
+    units, found = setting(posed).units, fem_reserves.steady_state(posed).summary
+    return units, found["area_reserve"], found["fence_length"], found["final"]["prey_total"]
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 8))]
+)
+def test_turning_shifting_and_reprojecting_change_nothing_that_matters(seed, tmp_path):
+    shapes = parcels(seed)
+    turned = [
+        affinity.translate(affinity.rotate(s, 37 + 50 * seed, (0, 0)), 4e3, -9e2) for s in shapes
+    ]
+    variants = [planned(turned, tmp_path / "turned.json")]
+    for crs, digits in (("EPSG:4326", 6), ("EPSG:3857", 1)):
+        placed = shapely.transform(shapes, lambda p, c=crs, d=digits: convert(p, LOCAL, c).round(d))
+        variants.append(planned(placed, tmp_path / f"{digits}.json", crs))
+    units, *figures = measured(planned(shapes, tmp_path / "plain.json"))
+    assert units.areas.sum() == pytest.approx(shapely.area(shapes).sum(), rel=0.003)
+    true = shapely.length(shapely.intersection(shapes[:, None], shapes)) * (1 - np.eye(30))
+    assert (units.contact.toarray() > 0)[true > 1].all() and not units.contact[true == 0].any()
+    for variant in variants:
+        other, *others = measured(variant)
+        assert others == pytest.approx(figures, rel=0.005)
+        assert other.areas == pytest.approx(units.areas, rel=0.03)
+        assert abs(other.contact - units.contact).max() * units.side < 0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cracks_and_overlaps_close_and_leave_no_thin_triangle(seed, tmp_path):
+    random, shapes = np.random.default_rng(seed), parcels(seed)
+    apart = [affinity.translate(shape, *random.normal(0, 1e-3, 2)) for shape in shapes]
+    posed = setting(planned(apart, tmp_path / "u.json"))
+    assert shapely.coverage_is_valid(posed.units.shapes)
+    whole = shapely.union_all(posed.units.shapes)
+    assert whole.geom_type == "Polygon" and not whole.interiors
+    assert whole.symmetric_difference(posed.habitat).area < 1e-9
+    assert posed.problem(posed.layout(range(30))).mesh.measures()["fence_length"] == 0
+    mesh = CommonMesh.of(posed, np.arange(30), posed.ground.resolution).mesh
+    assert mesh.angles().min() >= LEAST_ANGLE
+    assert mesh.lengths(np.arange(mesh.triangles.size)).min() > 2.0 / 32
+
+
+def test_neighbours_are_one_reserve():
+    result = fem_reserves.steady_state(scenario(fault("unit-cracks"), design__cells=[14, 17]))
+    assert result.reserves["fence_length"] == pytest.approx([17.36], rel=1e-3)
+
+
+def test_a_coastal_sliver_wins_nothing():
+    posed = setting(fault("edge-sliver-wins"))
+    fences = [posed.problem(posed.layout([k])).mesh.measures()["fence_length"] for k in range(4)]
+    assert fences == pytest.approx([20] * 4, rel=0.02)
+    assert fem_reserves.find_designs(fault("edge-sliver-wins"), simulate=True).summary["all_tie"]
+
+
+def test_an_islet_that_is_locked_in_is_kept_or_named():
+    result = fem_reserves.find_designs(fault("small-locked-unit"))
+    assert any("[5] have no ground" in note for note in result.notes)
+    finer = fem_reserves.find_designs(scenario(fault("small-locked-unit"), mesh__size=0.5))
+    assert (finer.designs["cells"] == 5).any(axis=1).all()
+
+
+def test_no_tiny_edge_sets_the_time_step():
+    posed = setting(fault("sweep-stall"))
+    mesh = CommonMesh.of(posed, np.arange(len(posed.units)), posed.ground.resolution).mesh
+    assert mesh.lengths(np.arange(mesh.triangles.size)).min() > 0.6 / 32
+    assert mesh.angles().min() >= LEAST_ANGLE
+
+
+@pytest.mark.parametrize("gap", [0.05, 0.5])
+def test_a_strait_stays_open_and_an_isthmus_joined(gap, tmp_path):
+    west, east = shapely.box(0, 0, 20, 20), shapely.box(20 + gap, 0, 40, 20)
+    neck = shapely.union_all([west, shapely.box(19, 9, 26, 9 + gap), shapely.box(25, 0, 40, 20)])
+    for shapes, parts in (([west, east], 2), ([neck], 1)):
+        land = {"habitat": write_geojson(tmp_path / "h.json", shapes), "crs": "planar"}
+        mesh = problem(**PREY, landscape=land, design={"unit_size": 7, "cells": [0]}).mesh
+        assert len(np.unique(mesh.parts[~mesh.inside])) == parts
+
+
+def test_thin_triangles_are_named():
+    wedge = [[[0.1, 0.5], [0.9, 0.5], [0.9, 0.55]]]
+    _, notes = with_notes(lambda: fem_reserves.build_mesh(scenario(design__polygons=wedge)))
+    assert "thin, with angles down to 3.6°" in notes
