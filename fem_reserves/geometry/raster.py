@@ -90,7 +90,7 @@ def _ramp(x: float) -> float:
 @kernel
 def _integrate(values: Array, places: Array) -> Array:
     """By Green's theorem, a triangle's overlap with a pixel is the integral of the clamped x by y
-    along its sides, within the pixel's row. Overlaps at the level of rounding are left out."""
+    along its sides, within the pixel's row. Overlaps as slight as a projection's error do not count."""
     means, sides = np.empty(len(places)), np.empty((3, 3))
     for t in range(len(places)):
         p, total, area, least, most = places[t], 0.0, 0.0, np.inf, -np.inf
@@ -115,7 +115,7 @@ def _integrate(values: Array, places: Array) -> Array:
                         overlap += sides[k, 2] * min(max((a + b) / 2, 0.0), 1.0)
                     else:
                         overlap += sides[k, 2] * (_ramp(b) - _ramp(a)) / (b - a)
-                if abs(overlap) > 1e-7 * min(1.0, (bottom - top) ** 2):
+                if abs(overlap) > 1e-5 * min(1.0, (bottom - top) ** 2):
                     i = min(max(row, 0), values.shape[0] - 1)
                     value = values[i, min(max(column, 0), values.shape[1] - 1)]
                     total, area = total + abs(overlap) * value, area + abs(overlap)

@@ -21,6 +21,8 @@ from fem_reserves.geometry.mesh import Mesh
 Point = tuple[float, float]
 GRADING = 0.3
 """How much the edge length may grow per unit of distance from a refined place."""
+_MANY_LINES = 1_000
+"""With more, spacing their nodes to Gmsh's nine digits takes longer than all the rest."""
 _SYSTEM_PACKAGES = "/usr/lib/python3/dist-packages"
 _lock = threading.Lock()
 
@@ -67,6 +69,8 @@ def triangulate(
             _match_opposite_sides(gmsh, lines, period)
         if finer:
             _refine(gmsh, finer, size, points, lines)
+        if len(lines) > _MANY_LINES:
+            gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
         if not graded:
             gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         try:
