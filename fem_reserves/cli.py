@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import fem_reserves
-from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.errors import ComputationError, InputError, Interrupted
 
 _FLAG = {"action": "store_true"}
 _SWEEP: dict[str, dict[str, Any]] = {
@@ -32,7 +32,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "steady": ("steady_state", "where one design leads in the long run", {}),
     "design": (
         "find_designs",
-        "enumerate and score the designs",
+        "score the designs, or find what to add for a budget",
         {"simulate": _FLAG | {"help": "also rank every design by design.goal"}, **_SWEEP},
     ),
     "compare": ("compare", "one design by finite elements, grid and ODE", {}),
@@ -133,6 +133,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             _run(arguments)
         except BaseException as error:
             if interrupts or isinstance(error, KeyboardInterrupt):
+                if isinstance(error, Interrupted):
+                    print(
+                        error.result,
+                        *[f"Saved: {arguments.out}"] * bool(error.result.folder),
+                        sep="\n",
+                    )
                 status, message = (
                     130,
                     "Interrupted. The same command resumes from the last checkpoint.",

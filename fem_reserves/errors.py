@@ -1,4 +1,4 @@
-"""The two ways in which a command fails."""
+"""The ways in which a command fails or stops."""
 
 import difflib
 import importlib
@@ -15,6 +15,14 @@ class ComputationError(RuntimeError):
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
+        self.result = result
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, at a time when there was a `result` to show."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
         self.result = result
 
 

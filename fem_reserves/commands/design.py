@@ -7,24 +7,42 @@ import numpy as np
 from fem_reserves.arrays import Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import design_answer, design_findings, design_tables
-from fem_reserves.commands.design_units import by_id, stored_shapes, unit_table
+from fem_reserves.commands.design_advice import Advice, advise
+from fem_reserves.commands.design_plan import planned
+from fem_reserves.commands.design_units import (
+    by_id,
+    solution_columns,
+    stored_shapes,
+    unit_grid,
+    unit_table,
+)
 from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.unused import note_unused
 from fem_reserves.commands.wording import fence_of
+from fem_reserves.crew import connect, hired
+from fem_reserves.design.board import Board
+from fem_reserves.design.budget.planner import Planner, needs_planner
 from fem_reserves.design.ensemble import connectedness, ensemble_optima
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.judging import Judge
 from fem_reserves.design.ranking import Ranking, rank_designs
 from fem_reserves.design.selection import frequency, pareto_front, portfolio
 from fem_reserves.design.sweep.engines import stage_two
-from fem_reserves.design.sweep.running import connect
 from fem_reserves.design.verdict import Verdict
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.output.results import DesignResult
 from fem_reserves.scenario.design_keys import DesignSection
-from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.loading import Source, load_scenario
+from fem_reserves.scenario.rivals import Rival, read_rivals
 from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.scenario.setting import Setting
+
+_OF_SCORES = [
+    *(f"design.{key}" for key in ("alphas", "sense", "normalise", "keep", "sample", "portfolio")),
+    "landscape.count",
+    "sweep.gammas",
+]
 
 
 def find_designs(
@@ -39,8 +57,11 @@ def find_designs(
     """Score every design, and with `simulate` also rank them all by `design.goal`.
 
     The sweep uses `workers` threads (all cores by default), or the Dask `scheduler` at an
-    address. Neither changes a number. With `out` it is saved as it goes, and resumes.
+    address. Neither changes a number. With `out` it is saved as it goes, and resumes. A budget is
+    spent by simulation alone, so `design.add = "budget"` implies `simulate`.
     """
+    scenario = load_scenario(scenario)
+    simulate = simulate or scenario.design.spends
     if not simulate and scheduler is not None:
         raise InputError("--scheduler spreads the simulations over a cluster. Add --simulate.")
     check_workers(workers, scheduler)
@@ -64,8 +85,24 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
 def design_reserves(
     setting: Setting, simulate: bool, store: Checkpoints, workers: int | None, scheduler: str | None
 ) -> DesignResult:
-    scenario, rules = setting.scenario, setting.scenario.design
     _check_named_design(setting)
+    if not simulate:
+        return _ranked(setting, None, [], None)
+    setting.planning.terms(None)
+    rivals, board = read_rivals(setting), Board.of(setting)
+    with hired(workers, scheduler) as crew:
+        planner = Planner(setting, board, crew, store)
+        if not needs_planner(board, setting.scenario.search.method):
+            return _ranked(setting, planner, rivals, scheduler)
+        note_unused("The search for what to add", _OF_SCORES, setting.scenario)
+        return planned(planner, rivals, scheduler)
+
+
+def _ranked(
+    setting: Setting, planner: Planner | None, rivals: list[Rival], scheduler: str | None
+) -> DesignResult:
+    """Every design of one size, by its scores and, with a planner, by simulation."""
+    scenario, rules = setting.scenario, setting.scenario.design
     ranking, tables = rank_designs(setting), dict[str, Table]()
     if ranking.whole is not None:
         tables["shortfall"] = ranking.shortfall()
@@ -74,10 +111,10 @@ def design_reserves(
         tables["connectedness"] = connectedness(tables["ensemble"])
     summary: dict[str, Any] = {"candidates": len(ranking.board.usable)}
     verdict = None
-    if simulate:
+    if planner:
         hunted = Goal.of(scenario).whole_model
         warn_of_scales(stage_two(setting, ranking.pick().tolist(), predators=hunted))
-        judge = Judge(setting, ranking, store, workers, scheduler)
+        judge = Judge(setting, ranking, planner.store, planner.crew.workers, scheduler)
         found = judge.verdict()
         verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
         summary["fence"] = fence_of(judge.sweeper.fences)
@@ -91,20 +128,32 @@ def design_reserves(
             table |= design_tables.standings(verdict, rows)
     tables |= {"designs": designs, "optima": optima, "portfolio": best}
     tables["pareto"] = pareto_front(designs, ranking.objective.sign)
-    answer, outcomes = list[str](), list[str]()
-    if verdict:
+    answer, outcomes, advice = list[str](), list[str](), Advice()
+    if verdict and planner:
+        planner.goal = verdict.goal
+        advice = advise(planner, verdict.best, verdict.baseline, rivals)
+        advice.columns = solution_columns(ranking.board, verdict.best.cells) | advice.columns
+        summary |= advice.summary | {"unit_grid": unit_grid(setting)}
+        tables |= advice.tables
         tables |= design_tables.tables_of(verdict)
         errors = design_tables.sweep_error(tables["leaders"], setting.habitat.area)
         summary |= design_tables.summary_of(verdict) | {"sweep_error": errors}
         answer = design_answer.answer(verdict, summary["fence"])
         outcomes = design_findings.of_outcomes(verdict, tables, errors)
-    tables["units"] = unit_table(ranking.board, _frequencies(len(setting.units), tables))
+    tables["units"] = unit_table(
+        ranking.board, _frequencies(len(setting.units), tables) | advice.columns
+    )
     tables = {name: by_id(table, setting.units) for name, table in tables.items()}
     scores = design_findings.of_scores(scenario, ranking, tables)
     summary |= {"designs": len(designs["cells"]), "exhaustive": ranking.exhaustive}
     summary |= placement(setting)
-    summary |= {"score_findings": scores, "answer": answer, "outcome_findings": outcomes}
-    findings = {"findings": [*answer, *scores, *outcomes]}
+    summary |= {
+        "score_findings": scores,
+        "answer": answer,
+        "advice": advice.sentences,
+        "outcome_findings": outcomes,
+    }
+    findings = {"findings": [*answer, *advice.sentences, *scores, *outcomes]}
     return DesignResult(scenario, findings | summary, tables, stored_shapes(setting))
 
 

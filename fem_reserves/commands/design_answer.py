@@ -5,30 +5,14 @@ import math
 import numpy as np
 
 from fem_reserves.commands.wording import (
+    against,
     assumption,
     baseline_name,
     design_name,
-    percent,
+    state_of,
     with_error,
 )
-from fem_reserves.design import scores
-from fem_reserves.design.verdict import Finalist, Measured, Verdict
-
-_PLAIN_RATIO = 10
-"""Past this ratio of two values, a percentage tells less than the values do."""
-
-
-def against(own: Measured, other: Measured, name: str) -> str:
-    if not math.isfinite(own.value + other.value):
-        return f"not comparable with {name}, which has no value"
-    theirs = "next to nothing" if other.value <= other.error else with_error(*other)
-    if own.ties(other):
-        return f"the same as with {name} ({theirs}), to within the numerical error"
-    gap = own.value - other.value
-    amount = with_error(abs(gap), own.error + other.error)
-    if _PLAIN_RATIO * other.error < other.value > own.value / _PLAIN_RATIO:
-        amount += f", or {percent(abs(gap) / other.value)},"
-    return f"{amount} {'more' if gap > 0 else 'less'} than with {name} ({theirs})"
+from fem_reserves.design.verdict import Finalist, Verdict
 
 
 def _named(verdict: Verdict, finalist: Finalist) -> str:
@@ -64,14 +48,14 @@ def answer(verdict: Verdict, fence: str) -> list[str]:
     )
     chosen = f"The best design {among} is {_named(verdict, best)}"
     if rules.add:
-        cost = scores.cost(ranking.board, np.array([best.cells]))[0]
+        cost = ranking.board.price(best.cells)
         chosen = f"The best choice {among} is to add {_named(verdict, best)}, at a cost of {cost:g}"
     pick = against(
         value, verdict.value(verdict.pick), f"the thesis's pick, {_named(verdict, verdict.pick)}"
     )
     return [
         *sentences,
-        f"{chosen}. With it, {goal} is {with_error(*value)}{_state(verdict)}.",
+        f"{chosen}. With it, {goal} is {with_error(*value)}{state_of(best, goal)}.",
         f"That is {baseline}, and "
         + ("it is also the thesis's pick." if verdict.pick.cells == best.cells else f"{pick}."),
         assumed,
@@ -89,11 +73,6 @@ def _fate(verdict: Verdict) -> list[str]:
         f"The prey dies out in the long run, {scope}. Larger reserves or tighter fences may hold "
         "it; `steady` shows how far each reserve is from that."
     ]
-
-
-def _state(verdict: Verdict) -> str:
-    notes = {"cycle": ", on average over a cycle", "unsettled": ", on average: it does not settle"}
-    return notes.get(verdict.best.state or "", "") if verdict.goal.time is None else ""
 
 
 def _margin(verdict: Verdict) -> list[str]:

@@ -22,7 +22,9 @@ def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) ->
         scope = "Not proven best: a local search scored"
     elif ranking.whole is not None:
         scope = "Scored a stratified sample of"
-    size = f"{'that add' if rules.add else 'of'} {_counted(rules.add or rules.size, 'unit')}"
+    size = f"of {_counted(rules.size, 'unit')}"
+    if rules.add:
+        size = f"that add {_counted(board.picks, 'unit')}"
     sentences = [
         f"{scope} {len(ranking.designs['cells']):,} designs {size} from "
         f"{len(board.usable) - len(board.existing)} candidates. The Pareto front has "

@@ -6,7 +6,6 @@ import numpy as np
 
 from fem_reserves.arrays import Array, Table, select, table_from_rows
 from fem_reserves.commands.wording import baseline_name
-from fem_reserves.design import scores
 from fem_reserves.design.goals import WHOLE_MODEL
 from fem_reserves.design.outcomes import rank_correlation, spread_of
 from fem_reserves.design.screening.funnel import merit_order
@@ -154,7 +153,7 @@ def summary_of(verdict: Verdict) -> dict[str, Any]:
         found |= {"state": finalist.state, "prey_persists": finalist.persists}
         if board.rules.add:
             found["added"] = board.units.numbers(np.setdiff1d(finalist.cells, board.existing))
-            found["cost"] = scores.cost(board, np.array([finalist.cells], dtype=int))[0]
+            found["cost"] = board.price(finalist.cells)
         return found
 
     def crossing(found: Crossover | None) -> dict[str, Any]:

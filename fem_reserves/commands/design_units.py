@@ -1,5 +1,7 @@
 """The planning units in the results of `design`, under the user's own ids and columns."""
 
+from collections.abc import Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import shapely
 from fem_reserves.arrays import Array, Table
 from fem_reserves.design.board import Board
 from fem_reserves.geometry.units import Units
+from fem_reserves.readers.raster_file import opened, system_of
 from fem_reserves.scenario.setting import Setting
 
 
@@ -34,6 +37,25 @@ def unit_table(board: Board, more: Table) -> Table:
             name += "_input"
         table[name] = column
     return table
+
+
+def solution_columns(board: Board, cells: Sequence[int]) -> Table:
+    """The design as prioritizr's next column, and each unit's role in it."""
+    taken = set(map(str.casefold, board.units.features[0].attributes))
+    name = next(f"solution_{k}" for k in count(1) if f"solution_{k}" not in taken)
+    role = np.full(len(board.units), "", dtype="U10")
+    role[board.barred], role[list(cells)], role[board.existing] = "locked out", "added", "existing"
+    return {name: np.isin(np.arange(len(role)), cells).astype(np.int64), "role_in_plan": role}
+
+
+def unit_grid(setting: Setting) -> dict[str, Any] | None:
+    """Where the pixels lie, if they are the units."""
+    design = setting.scenario.design
+    if design.units_file is None or not setting.planning.of_pixels:
+        return None
+    with opened(design.units_file, design.units_layer) as raster:
+        crs = system_of(raster) or (setting.ground.projection and setting.ground.declared)
+        return {"shape": raster.shape, "transform": raster.transform[:6], "crs": crs}
 
 
 def _column(values: list[Any]) -> Array:

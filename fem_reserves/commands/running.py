@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.unused import note_unused_keys
-from fem_reserves.errors import ComputationError
+from fem_reserves.errors import ComputationError, Interrupted
 from fem_reserves.feedback import collected_notes, note
 from fem_reserves.output import storage
 from fem_reserves.output.data import plain
@@ -86,7 +86,14 @@ def execute(
     else:
         path, identity = Path(out).absolute(), fingerprint(command, options, scenario)
         with output_folder(path, identity, force, _MAIN_FILES[command]) as folder:
-            result = _recorded(lambda: run(Work(folder)), options)
+            try:
+                result = _recorded(lambda: run(Work(folder)), options)
+            except Interrupted as stop:
+                if stop.result.command == command:
+                    _save(stop.result, folder.stage, identity.own)
+                    folder.publish(finished=False)
+                    stop.result.folder = path
+                raise
             _save(result, folder.stage, identity.own)
             folder.publish()
         result.folder = path
@@ -105,7 +112,15 @@ def placement(setting: Setting) -> dict[str, Any]:
 
 def _recorded(compute: Callable[[], R], options: dict[str, Any]) -> R:
     with collected_notes() as notes:
-        result = compute()
+        try:
+            return _stamped(compute(), options, notes)
+        except Interrupted as stop:
+            if "versions" not in stop.result.summary:
+                _stamped(stop.result, options, notes)
+            raise
+
+
+def _stamped(result: R, options: dict[str, Any], notes: list[str]) -> R:
     versions = {"fem-reserves": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
+from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import steady_findings
 from fem_reserves.commands.running import Out, execute, placement
@@ -14,9 +14,9 @@ from fem_reserves.output.results import SteadyResult
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.scenario.setting import Setting
-from fem_reserves.solvers.budget import number_compartments, reserve_names
 from fem_reserves.solvers.longrun.rare import Invasion
-from fem_reserves.solvers.longrun.solve import LongRun, Posed, long_run
+from fem_reserves.solvers.longrun.reserves import reserve_table
+from fem_reserves.solvers.longrun.solve import LongRun, long_run
 from fem_reserves.solvers.solution import SPECIES, TOTALS
 
 FRAMES = 32
@@ -42,7 +42,7 @@ def find_state(setting: Setting, store: Checkpoints) -> SteadyResult:
     times, states = _frames(found)
     posed, settled = found.posed, found.settled
     invasion = Invasion(posed.model)
-    reserves = _reserves(posed, invasion, states.mean(axis=0))
+    reserves = reserve_table(posed, invasion, states.mean(axis=0))
     growth = invasion.of_landscape()
     eigenvalue = settled.eigenvalue
     summary = {
@@ -78,23 +78,3 @@ def _frames(found: LongRun) -> tuple[Array, Array]:
         return np.array([settled.time]), settled.state[None]
     times = settled.time + settled.period * np.arange(FRAMES) / FRAMES
     return times, np.array([found.march.reach(time) for time in times])
-
-
-def _reserves(posed: Posed, invasion: Invasion, state: Array) -> Table:
-    mesh = posed.problem.mesh
-    compartment = number_compartments(mesh.parts, mesh.inside)
-    count = compartment.max() + 1
-
-    def sums(triangles: Array | slice, values: Array) -> Array:
-        return np.bincount(compartment[triangles], values, count)[1:].astype(float)
-
-    prey = posed.model.at_corners(state)[0].mean(axis=1) * mesh.areas
-    return {
-        "name": np.array(reserve_names(compartment, mesh.region, posed.problem.layout), dtype=str),
-        "area": sums(slice(None), mesh.areas),
-        "fence_length": sums(mesh.fence[0] // 3, mesh.lengths(mesh.fence[0])),
-        "prey": sums(slice(None), prey),
-        "growth_when_rare": np.array(
-            [invasion.of_reserve(compartment == k) for k in range(1, count)], dtype=float
-        ),
-    }

@@ -8,14 +8,13 @@ from typing import Any
 from fem_reserves.analysis.comparison import beside
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands.compare import compare_methods
+from fem_reserves.commands import study_checks as checks
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import meshing
 from fem_reserves.commands.ode import analysis
 from fem_reserves.commands.running import Out, Work, execute
 from fem_reserves.commands.simulate import simulation
-from fem_reserves.commands.steady import find_state
 from fem_reserves.design.board import Board
 from fem_reserves.design.goals import Goal
 from fem_reserves.errors import ComputationError, InputError
@@ -31,6 +30,10 @@ CHECKED_UNTIL = 30.0
 """`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
 _LEVELS = 4
 _QUICK_DESIGNS = 100_000
+_NO_SCORES = (
+    "The thesis's scores, the sweep over γ and the fit of the ODE are left out: they need every "
+    "design of one size to be enumerated."
+)
 
 
 def run_study(
@@ -70,7 +73,9 @@ def _coarsened(setting: Setting) -> Setting:
             f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
         }
         overrides["sweep.mesh_size"] = max(1.5 * coarse.size, scenario.sweep.mesh_size or 0)
-    if scenario.search.method == "auto" and Board.of(setting).count > _QUICK_DESIGNS:
+    if scenario.design.spends:
+        overrides["search.restarts"] = min(8, scenario.search.restarts)
+    elif scenario.search.method == "auto" and Board.of(setting).count > _QUICK_DESIGNS:
         overrides |= {"search.method": "local", "search.restarts": min(8, scenario.search.restarts)}
     return Setting(load_scenario(scenario, overrides))
 
@@ -127,18 +132,27 @@ class _Study:
         brief = featured.varied({"time.end": until})
         refined = brief.varied({"predator.present": False}) if self._quick else brief
         self._part("mesh", lambda _: meshing(featured))
-        self._check("steady", partial(_established, featured))
-        self._check("compare", partial(compare_methods, brief))
-        options = {"levels": _LEVELS - self._quick, "manufactured": False}
+        self._check("steady", partial(checks.established, featured))
+        planned = "optima" not in design.tables
+        self._check("compare", partial(checks.compared, brief, planned))
+        options = {"levels": _LEVELS - (self._quick or planned), "manufactured": False}
         transient = partial(transient_errors, refined, options["levels"], thrifty=True)
-        self._check("converge", transient, **options)
+        self._check(
+            "converge",
+            checks.if_few(featured, planned, checks.MARCHED_CORNERS, transient),
+            **options,
+        )
         long_run = partial(steady_errors, featured, options["levels"])
+        long_run = checks.if_few(featured, planned, checks.STEADY_CORNERS, long_run)
         self._check("converge-steady", long_run, **options, steady=True)
         tables = {"methods": self._methods(settings, runs, until)}
         sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
         known = {cells: runs[k].timeseries for cells, k in chosen.items() if k in sound}
         fit = single.scenario.predator.present and len(sound) == len(runs) - given
         fit = fit and all(_can_fit(series) for series in known.values())
+        if planned:
+            fit, self._left_out["scores"] = False, _NO_SCORES
+            note(_NO_SCORES)
         self._check("ode", lambda store: analysis(single, fit, store, known), fit=fit)
 
         table = table_from_rows(
@@ -154,7 +168,11 @@ class _Study:
             if p.summary.get("failure")
         ]
         summary = {
-            "findings": [*design.summary["answer"], _at_the_end(table)],
+            "findings": [
+                *design.summary["answer"],
+                *design.summary.get("advice", []),
+                _at_the_end(table),
+            ],
             "failure": failures[0] if failures else None,
             **{key: design.summary.get(key) for key in ("best", "pick", "baseline", "fence")},
             "goal": goal_of(design).name,
@@ -174,21 +192,13 @@ def _chosen(design: DesignResult, setting: Setting) -> dict[tuple[int, ...], str
     """The distinct designs to run in full, each with the name of its folder."""
     best = standing(design, "best")
     chosen = {tuple(best.cells): "best"} if best else {}
-    for row in rows_of(design.optima):
+    for row in rows_of(design.tables.get("optima", {})):
         chosen.setdefault(tuple(row["cells"]), f"alpha-{row['alpha']}")
     chosen = {tuple(setting.planning.places(ids, "").tolist()): k for ids, k in chosen.items()}
     board = Board.of(setting)
     return chosen | {
         tuple(board.existing.tolist()): "existing" if board.has_baseline else "no-reserve"
     }
-
-
-def _established(setting: Setting, store: Checkpoints) -> Result:
-    """A long run without a value fails no study."""
-    result = find_state(setting, store)
-    if failure := result.summary["failure"]:
-        raise ComputationError(failure)
-    return result
 
 
 def _can_fit(series: Table) -> bool:

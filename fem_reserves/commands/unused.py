@@ -1,13 +1,13 @@
 """A note for the keys that a scenario sets and a command does not use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fem_reserves.feedback import note
 from fem_reserves.scenario.loading import as_data
 from fem_reserves.scenario.schema import Scenario
 
-_RANKING = ("design.goal", "design.judged_at")
+_RANKING = ("design.goal", "design.judged_at", "design.rivals")
 _STEADY = (
     "time.end",
     "time.save_every",
@@ -29,17 +29,22 @@ def _changed(data: Any, default: Any, key: str = "") -> Iterator[str]:
         yield key
 
 
-def note_unused_keys(command: str, options: dict[str, Any], scenario: Scenario) -> None:
-    if command == "study" or options.get("simulate"):
-        return
-    unused = [*_RANKING, *(_STEADY if command == "steady" or options.get("steady") else ())]
-    if command != "design" and scenario.design.is_given and not options.get("fit"):
-        unused.append("design.add")
+def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
+    """Of those keys, or tables of keys, that are not at their defaults."""
     keys = [
         key
         for key in _changed(as_data(scenario), as_data(Scenario()))
         if key in unused or key.partition(".")[0] in unused
     ]
     if keys:
-        name = "`design` without --simulate" if command == "design" else f"`{command}`"
-        note(f"{name} does not use {', '.join(keys)}.")
+        note(f"{user} does not use {', '.join(keys)}.")
+
+
+def note_unused_keys(command: str, options: dict[str, Any], scenario: Scenario) -> None:
+    if command == "study" or options.get("simulate"):
+        return
+    unused = [*_RANKING, *(_STEADY if command == "steady" or options.get("steady") else ())]
+    if command != "design" and scenario.design.cells is not None and not options.get("fit"):
+        unused.append("design.add")
+    name = "`design` without --simulate" if command == "design" else f"`{command}`"
+    note_unused(name, unused, scenario)

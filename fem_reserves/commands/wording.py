@@ -4,12 +4,20 @@ import math
 from collections.abc import Sequence
 
 from fem_reserves.design.board import Board
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
 from fem_reserves.scenario.problem import Problem
 
+_PLAIN_RATIO = 10
+"""Past this ratio of two values, a percentage tells less than the values do."""
+_NAMED = 12
+
 
 def design_name(cells: Sequence[int]) -> str:
+    if len(cells) > _NAMED:
+        return f"{len(cells):,} units"
     return (
         f"unit{'s' * (len(cells) > 1)} {' '.join(map(str, cells))}" if len(cells) else "no reserve"
     )
@@ -61,3 +69,21 @@ def with_error(value: float, error: float) -> str:
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.2g}%" if abs(fraction) < 0.995 else f"{fraction:.0%}"
+
+
+def against(own: Measured, other: Measured, name: str) -> str:
+    if not math.isfinite(own.value + other.value):
+        return f"not comparable with {name}, which has no value"
+    theirs = "next to nothing" if other.value <= other.error else with_error(*other)
+    if own.ties(other):
+        return f"the same as with {name} ({theirs}), to within the numerical error"
+    gap = own.value - other.value
+    amount = with_error(abs(gap), own.error + other.error)
+    if _PLAIN_RATIO * other.error < other.value > own.value / _PLAIN_RATIO:
+        amount += f", or {percent(abs(gap) / other.value)},"
+    return f"{amount} {'more' if gap > 0 else 'less'} than with {name} ({theirs})"
+
+
+def state_of(finalist: Finalist, goal: Goal) -> str:
+    notes = {"cycle": ", on average over a cycle", "unsettled": ", on average: it does not settle"}
+    return notes.get(finalist.state or "", "") if goal.time is None else ""

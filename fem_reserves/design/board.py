@@ -1,6 +1,7 @@
 """Stage 0: the planning problem, unit by unit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -53,6 +54,9 @@ class Board:
 
     @property
     def picks(self) -> int:
+        """0 if the budget decides."""
+        if isinstance(self.rules.add, str):
+            return 0
         return self.rules.add or self.rules.size - len(self.locked)
 
     @property
@@ -84,6 +88,10 @@ class Board:
         """Twenty million designs must fit in memory."""
         return np.int16 if len(self.units) < 2**15 else np.int32
 
+    def price(self, cells: Sequence[int] | Array) -> float:
+        """Of the units of a design that have to be bought."""
+        return float(self.cost[np.setdiff1d(cells, self.existing).astype(int)].sum())
+
     def completed(self, picked: Array) -> Array:
         """Designs, as rows of ascending units, from rows of free units."""
         locked = np.broadcast_to(self.locked, (len(picked), len(self.locked)))
@@ -97,23 +105,25 @@ class Board:
                 f"design.locked_in has {len(self.locked)} units, more than design.size "
                 f"({rules.size}). Raise the size, or unlock some."
             )
-        if len(self.free) < self.picks:
+        fewest = 1 if rules.spends else self.picks
+        if len(self.free) < fewest:
             barred = self.near[self.barred].sum()
             cause = f", and design.locked_out bars {barred} of them" if barred else ""
             if rules.add and (taken := self.near.sum() - barred - len(self.free)):
                 cause += f", and {taken} of them are reserved already"
             raise InputError(
-                f"{key} is {count}, but only {self.near.sum()} units have a prey "
+                f"{key} is {count!r}, but only {self.near.sum()} units have a prey "
                 f"density of at least design.candidate_density ({rules.candidate_density:g})"
                 f"{cause}. The densest has {self.density.max():.3g}. Relax one of these."
             )
         paid = np.setdiff1d(self.locked, self.existing)
-        cheapest = self.cost[paid].sum() + np.sort(self.cost[self.free])[: self.picks].sum()
+        cheapest = self.cost[paid].sum() + np.sort(self.cost[self.free])[:fewest].sum()
         if rules.budget is not None and cheapest > rules.budget * (1 + 1e-12):
             locked = f", {self.cost[paid].sum():g} of it for design.locked_in"
             raise InputError(
                 f"design.budget is {rules.budget:g}, but the cheapest design costs {cheapest:g}"
-                f"{locked if len(paid) else ''}. Raise the budget, or lower {key}."
+                f"{locked if len(paid) else ''}. Raise the budget"
+                + ("." if rules.spends else f", or lower {key}.")
             )
         if len(thin := self.locked[~self.near[self.locked]]):
             names = self.units.listed(thin)

@@ -10,7 +10,7 @@ from fem_reserves.design.board import Board
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note, progress
 
-_CHUNK = 100_000
+_CHUNK_WORK = 50_000_000
 
 
 def combinations(count: int, size: int, ranks: Array) -> Array:
@@ -27,10 +27,10 @@ def combinations(count: int, size: int, ranks: Array) -> Array:
 def enumerate_designs(board: Board) -> Table:
     """Score all designs that keep the constraints."""
     table: Table = {}
-    filled = 0
+    filled, chunk_size = 0, max(1, _CHUNK_WORK // max(len(board.units) + board.size**2, 500))
     with progress("Scoring designs", board.count) as bar:
-        for start in range(0, board.count, _CHUNK):
-            ranks = np.arange(start, min(start + _CHUNK, board.count))
+        for start in range(0, board.count, chunk_size):
+            ranks = np.arange(start, min(start + chunk_size, board.count))
             cells = board.completed(board.free[combinations(len(board.free), board.picks, ranks)])
             chunk = scores.scored(
                 board, cells[scores.in_batches(scores.violation, board, cells) == 0]
@@ -50,8 +50,9 @@ def infeasible(board: Board, opening: str) -> InputError:
     """The budget alone was checked with the board, so contiguity has a part in it."""
     used = {"budget": board.rules.budget, "locked_in": len(board.locked)}
     others = [f"design.{k}" for k, on in (used | {"locked_out": len(board.barred)}).items() if on]
+    size = "" if board.rules.spends else f"{board.size} "
     return InputError(
-        f"{opening} no connected design of {board.size} candidate units"
+        f"{opening} no connected design of {size}candidate units"
         + (f" that also keeps {' and '.join(others)}" if others else "")
         + ". Turn off design.contiguous, or relax "
         + " or ".join([*others, "design.candidate_density"])

@@ -7,6 +7,8 @@ from fem_reserves.scenario.design_keys import GoalName
 from fem_reserves.scenario.schema import Scenario
 
 WHOLE_MODEL: tuple[GoalName, ...] = ("prey_total", "recovered_area", "prey_outside")
+NEGLIGIBLE = 1e-6
+"""The part of the initial prey by which two amounts of prey must differ, to differ at all."""
 _QUANTITIES = {
     "prey_total": "the prey total",
     "recovered_area": "the recovered area",

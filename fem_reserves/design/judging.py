@@ -10,7 +10,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design import outcomes
 from fem_reserves.design.crossover import Trial, gamma_sweep
 from fem_reserves.design.finalists import Examiner
-from fem_reserves.design.goals import Goal
+from fem_reserves.design.goals import NEGLIGIBLE, Goal
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.screening.contest import Contest
 from fem_reserves.design.selection import spread_rows, top
@@ -22,8 +22,6 @@ from fem_reserves.feedback import note
 from fem_reserves.parallel import each
 from fem_reserves.scenario.setting import Setting
 
-NEGLIGIBLE = 1e-6
-"""The part of the initial prey by which two amounts of prey must differ, to differ at all."""
 _AFFORDABLE = 500
 """The most designs whose spillover is worth implicit steps, when it is not the goal."""
 

@@ -22,6 +22,8 @@ from fem_reserves.geometry.layout import Layout
 from fem_reserves.scenario.schema import SearchSection
 from fem_reserves.scenario.setting import Setting
 
+MANY_UNITS = 400
+"""With more, and design.add, the thesis's scores are not what anyone plans by."""
 USUAL_ALPHA = 0.5
 """The weight whose optimum stands for the thesis's pick."""
 
@@ -69,6 +71,8 @@ def rank_designs(setting: Setting) -> Ranking:
     """Score every design, or search among them if they are too many."""
     board, options = Board.of(setting), setting.scenario.search
     rules = board.rules
+    if rules.spends:
+        raise InputError('The scores need designs of one size, which design.add = "budget" lacks.')
     if options.method == "exhaustive":
         remedy = 'Lower design.size, or set search.method = "local".'
         limits.require(board.count, limits.SCORED_DESIGNS, "designs to score", remedy)
@@ -85,6 +89,14 @@ def rank_designs(setting: Setting) -> Ranking:
 def chosen_layout(setting: Setting) -> tuple[Layout, list[int] | None]:
     """The design that the scenario names, or else the optimum for α = 0.5; and its units' ids."""
     design = setting.scenario.design
+    large = design.add and (design.spends or len(setting.planning.units) > MANY_UNITS)
+    if design.add and design.cells is None and (large or design.is_given):
+        if not design.is_given:
+            note("No design is named in design.cells, so this is what exists. `design` adds to it.")
+        setting.given_layout()
+        if cells := setting.terms.locked_in.tolist():
+            return setting.design_layout(cells), setting.units.numbers(cells)
+        return setting.design_layout([]), None if design.is_given else []
     if design.is_given:
         return setting.given_layout(), None if design.cells is None else list(design.cells)
     setting.check_rules(setting.planning.units.features)

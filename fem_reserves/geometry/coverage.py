@@ -29,9 +29,12 @@ class Coverage:
     units: Array
 
 
-def cover(habitat: Shape, protected: Shape, units: Array, spare: Array, reach: float) -> Coverage:
+def cover(
+    habitat: Shape, protected: Shape, units: Array, spare: Array, reach: float, sliver: float
+) -> Coverage:
     """Fit reserves and units to an outline. `spare` cells are no units, but cut up the ground that
-    is in none. Ground that two units claim goes to the first."""
+    is in none. Ground that two units claim goes to the smaller. A strip between a reserve and the
+    edge of a unit joins the reserve if it is narrower than `sliver`."""
     cells = np.concatenate([units, spare])
     if protected.is_empty and not len(cells):
         return Coverage(habitat, protected, units)
@@ -43,10 +46,14 @@ def cover(habitat: Shape, protected: Shape, units: Array, spare: Array, reach: f
     faces = Linework.of(layers).settled(reach).faces()
     samples, widths = inner_samples(faces)
     land = mostly_in(habitat, samples)
-    faces, samples, thin = faces[land], samples[land], widths[land] < _POCKET * reach
+    faces, samples, widths = faces[land], samples[land], widths[land]
+    thin = widths < _POCKET * reach
     contact = shared_edges(faces)
     reserved = _with_pockets(mostly_in(protected, samples), faces, contact, thin, reach)
-    unit = _commonest(units, samples)
+    # Reserving the unit beyond such a strip would shut it in.
+    reserved |= (widths < sliver) & (3 * (contact @ reserved) > shapely.length(faces))
+    by_size = np.argsort(shapely.area(units), kind="stable")
+    unit = np.append(by_size, -1)[_commonest(units[by_size], samples)]
     if len(units):
         short = shapely.length(faces) < np.median(shapely.length(units[~shapely.is_empty(units)]))
         unit = _with_leftovers(unit, contact, thin & short)

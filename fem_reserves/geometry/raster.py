@@ -24,9 +24,13 @@ class Raster:
     pixel: float
 
     def __call__(self, points: Array) -> Array:
+        return self.values[self.cells(points)]
+
+    def cells(self, points: Array) -> tuple[Array, Array]:
+        """Their rows and columns."""
         last = np.array(self.values.shape[::-1]) - 1
         column, row = np.clip(self.place(points), 0, last).astype(int).T
-        return self.values[row, column]
+        return row, column
 
     def holding(self, values: Array) -> "Raster":
         """Other values on the same pixels."""
@@ -90,7 +94,7 @@ def _ramp(x: float) -> float:
 @kernel
 def _integrate(values: Array, places: Array) -> Array:
     """By Green's theorem, a triangle's overlap with a pixel is the integral of the clamped x by y
-    along its sides, within the pixel's row. Overlaps as slight as a projection's error do not count."""
+    along its sides, within the pixel's row. Overlaps within a projection's error do not count."""
     means, sides = np.empty(len(places)), np.empty((3, 3))
     for t in range(len(places)):
         p, total, area, least, most = places[t], 0.0, 0.0, np.inf, -np.inf

@@ -19,9 +19,11 @@ _CONTRAST = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Diffusivity(Raster):
-    """`size` is that of the mesh: an obstacle is small if it is shorter."""
+    """`size` is that of the mesh: an obstacle is small if it is shorter, and is clear of the
+    points of the `coast`, where there may be no way round."""
 
     size: float
+    coast: Array
 
     @cached_property
     def _without_obstacles(self) -> Raster:
@@ -31,7 +33,9 @@ class Diffusivity(Raster):
         while longest > 1 and level > 2 * least:
             labels, _ = ndimage.label(self.values < level / 2, np.ones((3, 3)))
             spans = [max(s.stop - s.start for s in box) for box in ndimage.find_objects(labels)]
-            small = np.append(False, np.less(spans, longest))[labels]
+            short = np.append(False, np.less(spans, longest))
+            short[labels[self.cells(self.coast)]] = False
+            small = short[labels]
             values[small], level = np.maximum(values[small], level * 0.75), level / 2
         return self.holding(values)
 
@@ -45,6 +49,20 @@ class Diffusivity(Raster):
         """A mesh size that keeps the corridors and the gaps open, if this mesh closes some."""
         values, width = self._without_obstacles.values, int(self.size / self.pixel)
         fits = width
-        while fits > 1 and (values > _CONTRAST * ndimage.grey_opening(values, fits)).any():
+        while fits > 1 and _has_passage(values, fits):
             fits //= 2
         return None if fits == width else fits * self.pixel / 2
+
+
+def _has_passage(values: Array, width: int) -> bool:
+    """Whether there is fast ground, narrower than this many pixels, that is long or has two ends.
+    A short dead end, as where a barrier meets a coast aslant, leads nowhere."""
+    narrow = values > _CONTRAST * ndimage.grey_opening(values, width)
+    beside = ndimage.grey_dilation(
+        values * narrow, footprint=ndimage.generate_binary_structure(2, 1)
+    )
+    mouths = ~narrow & (beside > 0) & (_CONTRAST * values > beside)
+    places, ends = ndimage.label(narrow | mouths)[0], ndimage.label(mouths, np.ones((3, 3)))[0]
+    owners = np.unique(np.column_stack([places[mouths], ends[mouths]]), axis=0)[:, 0]
+    spans = (side.stop - side.start for box in ndimage.find_objects(places) for side in box)
+    return len(set(owners)) < len(owners) or any(span > 3 * width for span in spans)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import table_from_rows
+from fem_reserves.arrays import rows_of, table_from_rows
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.style import rendered
@@ -19,6 +19,7 @@ from fem_reserves.output.results import (
     SteadyResult,
     StudyResult,
 )
+from fem_reserves.output.solutions import write_solution
 from fem_reserves.output.tables import label, latex
 from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
@@ -53,13 +54,13 @@ def write_exports(result: Result, folder: Path) -> None:
 def _write_designs(
     result: DesignResult, projection: Projection | None, folder: Path, package: bool
 ) -> None:
-    shapes, optima = unit_shapes(result), result.optima
-    chosen = [
-        (f"alpha {a:g}", a, cells)
-        for a, cells in zip(optima["alpha"], optima["cells"], strict=True)
-    ]
+    shapes, optima = unit_shapes(result), rows_of(result.tables.get("optima", {}))
+    chosen = [(f"alpha {row['alpha']:g}", row["alpha"], row["cells"]) for row in optima]
     if best := standing(result, "best"):
         chosen.insert(0, ("best", np.nan, best.cells))
+        if result.scenario.design.add:
+            chosen.insert(1, ("added", np.nan, result.summary["best"]["added"]))
+        write_solution(result, best.cells, folder)
     table = table_from_rows([{"name": n, "alpha": a, "cells": label(c)} for n, a, c in chosen])
     reserves = [shapely.union_all(shapes[places_of(result, cells)]) for _, _, cells in chosen]
     gis.write_shapes(reserves, table, projection, folder / "designs.geojson", package)

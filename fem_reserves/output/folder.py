@@ -44,7 +44,7 @@ def fingerprint(command: str, options: dict[str, Any], scenario: Scenario) -> Fi
 
     data = as_data(scenario)
     for key, path in input_files(scenario):
-        *tables, last = key.split(".")
+        *tables, last = (int(name) if name.isdigit() else name for name in key.split("."))
         table = data
         for name in tables:
             table = table[name]
@@ -130,7 +130,7 @@ class Folder:
                     "Move it, choose another --out, or add --force."
                 )
 
-    def publish(self) -> None:
+    def publish(self, finished: bool = True) -> None:
         """Move the staged files into place, the manifest last. A kill on the way loses nothing:
         the record says which files are ours, and the checkpoints are still there."""
         names = [name for name in files_in(self.stage) if name != MANIFEST]
@@ -148,8 +148,9 @@ class Folder:
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             (self.stage / name).replace(self.path / name)
         (self._work / MANIFEST).replace(self.path / MANIFEST)
-        self._discard()
-        self._record.unlink()
+        if finished:
+            self._discard()
+            self._record.unlink()
 
     def tidy(self) -> None:
         """Leave nothing behind unless there is work to resume."""

@@ -13,7 +13,7 @@ from fem_reserves.errors import optional_module
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.output.data import plain
 from fem_reserves.readers.antimeridian import cut
-from fem_reserves.readers.projection import Projection, convert, convert_shapes, parse_crs
+from fem_reserves.readers.projection import LON_LAT, Projection, convert, convert_shapes, parse_crs
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.solution import SPECIES
 
@@ -25,9 +25,7 @@ def write_shapes(
 ) -> None:
     """Polygons with attributes as GeoJSON and, with `package`, as a GeoPackage beside it."""
     if projection is not None:
-        shapes = list(convert_shapes(np.array(shapes), projection.local, projection.user))
-        if parse_crs(projection.user, "landscape.habitat").is_geographic:
-            shapes = list(map(cut, shapes))
+        shapes = list(_placed(np.array(shapes), projection))
     shapes = [shapely.orient_polygons(shapely.MultiPolygon(polygons_of(shape))) for shape in shapes]
     collection: dict[str, Any] = {"type": "FeatureCollection"}
     if projection is not None:
@@ -63,6 +61,24 @@ def write_shapes(
             raise OSError(str(error)) from error
 
 
+def _placed(shapes: Array, projection: Projection) -> Array:
+    """In the user's system, and cut along the 180th meridian if that ends there."""
+    placed = convert_shapes(shapes, projection.local, projection.user)
+    half, spans = _half_world(projection), np.diff(shapely.bounds(placed)[:, ::2])[:, 0]
+    if len(torn := np.flatnonzero(spans > half)):
+        halves = np.array(list(map(cut, convert_shapes(shapes[torn], projection.local, LON_LAT))))
+        placed[torn] = convert_shapes(halves, LON_LAT, projection.user)
+    return placed
+
+
+def _half_world(projection: Projection) -> float:
+    """Half the leap that x takes at the 180th meridian, as in Mercator's system; else infinity."""
+    ((_, latitude),) = convert(np.zeros((1, 2)), projection.local, LON_LAT)
+    places = np.array([[longitude, latitude] for longitude in (179, 180 - 1e-9, 1e-9 - 180)])
+    before, east, west = convert(places, LON_LAT, projection.user)[:, 0].tolist()
+    return (east - west) / 2 if east - west > 10 * abs(east - before) else np.inf
+
+
 def _field(column: Array) -> tuple[Array, Array | None]:
     """A column as GDAL takes it, and where it has no value."""
     if column.dtype != object:
@@ -73,12 +89,11 @@ def _field(column: Array) -> tuple[Array, Array | None]:
 
 def write_rasters(fields: Fields, projection: Projection | None, folder: Path) -> None:
     """Each species at the last time, with about four pixels to a cell, and NaN off the habitat."""
-    rasterio = optional_module("rasterio", "geo", "Writing a GeoTIFF")
     corners = (
         convert(fields.points, projection.local, projection.user) if projection else fields.points
     )
-    if projection and parse_crs(projection.user, "").is_geographic and np.ptp(corners[:, 0]) > 180:
-        corners[:, 0] %= 360
+    if projection and np.ptp(corners[:, 0]) > (half := _half_world(projection)):
+        corners[:, 0] %= round(2 * half, 6)
     (left, bottom), (right, top) = corners.min(axis=0), corners.max(axis=0)
     pixel = np.sqrt((right - left) * (top - bottom) / (8 * len(fields.cells)))
     pixel = max(pixel, max(right - left, top - bottom) / _LONGEST_SIDE)
@@ -88,13 +103,25 @@ def write_rasters(fields: Fields, projection: Projection | None, folder: Path) -
     if projection is not None:
         points = np.nan_to_num(convert(points, projection.user, projection.local), posinf=1e9)
     matrix, _ = probe(fields, points)
-    profile = {"driver": "GTiff", "width": width, "height": height, "count": 1, "dtype": "float32"}
-    profile |= {"crs": projection and projection.user, "nodata": np.nan, "compress": "deflate"}
-    profile["transform"] = rasterio.Affine(pixel, 0, left, 0, -pixel, top)
     for name, values in zip(SPECIES, fields.values[-1], strict=False):
-        # Through memory, since GDAL does not always report a full disk.
-        with rasterio.MemoryFile() as memory:
-            with memory.open(**profile) as raster:
-                raster.write((matrix @ values).reshape(height, width).astype(np.float32), 1)
-                raster.set_band_description(1, f"{name} density at t = {fields.times[-1]:g}")
-            (folder / f"{name}.tif").write_bytes(memory.read())
+        pixels, title = (
+            (matrix @ values).reshape(height, width),
+            f"{name} density at t = {fields.times[-1]:g}",
+        )
+        transform = (pixel, 0, left, 0, -pixel, top)
+        write_raster(
+            pixels, transform, projection and projection.user, title, folder / f"{name}.tif"
+        )
+
+
+def write_raster(pixels: Array, transform: Any, crs: Any, title: str, path: Path) -> None:
+    """A GeoTIFF, by way of memory, since GDAL does not always report a full disk."""
+    rasterio = optional_module("rasterio", "geo", "Writing a GeoTIFF")
+    profile = dict(zip(("height", "width"), pixels.shape, strict=True))
+    options = {"driver": "GTiff", "count": 1, "dtype": "float32", "compress": "deflate"}
+    options |= {"crs": crs, "nodata": np.nan, "transform": rasterio.Affine(*transform)}
+    with rasterio.MemoryFile() as memory:
+        with memory.open(**profile, **options) as raster:
+            raster.write(pixels.astype(np.float32), 1)
+            raster.set_band_description(1, title)
+        path.write_bytes(memory.read())

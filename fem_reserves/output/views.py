@@ -26,7 +26,7 @@ def standing(result: ResultData, role: Literal["best", "pick", "baseline"]) -> S
     """None if the designs were not simulated."""
     if not (entry := result.summary.get(role)):
         return None
-    value = entry.get("value", entry["prey_outside"])
+    value = entry["value" if "value" in entry else "prey_outside"]
     return Standing(entry["cells"], math.nan if value is None else value)
 
 

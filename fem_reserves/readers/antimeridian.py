@@ -26,7 +26,7 @@ def unwrapped(polygon: Shape) -> Shape:
     """A polygon whose edges go the short way round, with longitudes past 180 where they must."""
     left, _, right, _ = polygon.bounds
     if right - left <= 180:
-        return polygon
+        return translate(polygon, 360) if left < -180 - _SEAM else polygon
     shell, *holes = map(_unwrapped_ring, shapely.get_rings(polygon))
     shell[:, 0] += 360 * (shell[:, 0].min() < -180 - _SEAM)
     middle = (shell[:, 0].min() + shell[:, 0].max()) / 2

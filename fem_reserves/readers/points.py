@@ -77,7 +77,10 @@ def _grid(points: Array) -> tuple[Array, Array, Array] | None:
         return None
     step = np.ptp(points, axis=0) / (counts - 1)
     places = (points - points.min(axis=0)) / step
-    regular = abs(places - places.round()).max() < 0.01
+    regular = all(
+        np.allclose(np.unique(axis), range(n), 0, 0.01)
+        for axis, n in zip(places.T, counts, strict=True)
+    )
     return (points.min(axis=0) - step / 2, step, counts) if regular else None
 
 

@@ -23,7 +23,7 @@ def is_planar(declared: str | None) -> bool:
 
 def could_be_degrees(shapes: list[Shape]) -> bool:
     left, bottom, right, top = shapely.total_bounds(shapes)
-    return bool(left >= -180.001 and right <= 360.001 and max(-bottom, top) <= 90.001)
+    return bool(left >= -360.001 and right <= 360.001 and max(-bottom, top) <= 90.001)
 
 
 def parse_crs(text: str, origin: str) -> Any:

@@ -136,6 +136,8 @@ def _each_pixel(raster: Any, values: Array, present: Array, source: VectorSource
     squares = shapely.polygons(
         np.stack(raster.transform * tuple(corners.T), axis=-1).swapaxes(0, 1)
     )
+    if (raster.scales[0], raster.offsets[0]) != (1, 0):
+        values = values * raster.scales[0] + raster.offsets[0]
     attributes = [
         {"row": row, "column": column, "value": value}
         for row, column, value in zip(

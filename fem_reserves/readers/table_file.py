@@ -85,7 +85,7 @@ def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def rows_in(path: Path) -> list[Row]:
+def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
     """The lines that are not empty, split by whichever delimiter the file uses."""
     text = read_text(path).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
     lines = [
@@ -110,7 +110,7 @@ def rows_in(path: Path) -> list[Row]:
         return -bad, good
 
     try:
-        rows = split(max((";", "\t", ",", " ", "|"), key=merit), lines)
+        rows = split(max(delimiters, key=merit), lines)
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Save it as CSV.") from error
     if not any(_is_number(cell) for _, cells in rows for cell in cells):

@@ -91,7 +91,7 @@ def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
 
 def _across_the_meridian(features: list[Feature], source: VectorSource) -> list[Feature]:
     left, _, right, _ = shapely.total_bounds([feature.shape for feature in features])
-    if right - left <= 180:
+    if right - left <= 180 and left >= -180:
         return features
     given = [polygons_of(feature.shape) for feature in features]
     whole = [list(map(unwrapped, parts)) for parts in given]

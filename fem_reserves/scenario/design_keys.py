@@ -6,6 +6,7 @@ from pydantic import Field as Key
 from pydantic import field_validator
 
 from fem_reserves.scenario.values import (
+    Addition,
     Count,
     File,
     Filter,
@@ -18,6 +19,7 @@ from fem_reserves.scenario.values import (
     NonNegative,
     Number,
     Positive,
+    Rival,
     Section,
     Word,
 )
@@ -29,8 +31,8 @@ class DesignSection(Section):
     """The designs to choose from, and the one to simulate (else the optimum for α = 0.5)."""
 
     size: Count = Key(4, description="planning units in a design")
-    add: Count | None = Key(
-        None, description="or this many more, beside the named design and locked_in", examples=[3]
+    add: Addition | None = Key(
+        None, description='or this many more, beside what exists; or "budget"', examples=[3]
     )
     goal: Annotated[GoalName, KeyLike] | None = Key(
         None, description="or recovered_area, prey_outside, spillover", examples=["prey_total"]
@@ -71,6 +73,9 @@ class DesignSection(Section):
     units_table: File | None = Key(
         None, description="Marxan's costs and locks", examples=["pu.dat"]
     )
+    rivals: Annotated[tuple[Rival, ...], Listed] = Key(
+        (), description="other tools' designs: files, or attributes of the units"
+    )
     cells: Indices | None = Key(
         None, description="the units to simulate; [] for no reserve", examples=[[27, 28, 35, 36]]
     )
@@ -96,6 +101,11 @@ class DesignSection(Section):
         if len(set(cells)) < len(cells):
             raise ValueError(f"lists {max(cells, key=cells.count)} twice; name each unit once")
         return tuple(sorted(cells))
+
+    @property
+    def spends(self) -> bool:
+        """Whether the budget, and no number, says how many units a design has."""
+        return self.add == "budget"
 
     @property
     def is_given(self) -> bool:

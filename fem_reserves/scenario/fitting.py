@@ -5,15 +5,18 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
+from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note, waiting
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
+from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.units import Units
 from fem_reserves.scenario.ground import Ground, note_simplified
 from fem_reserves.scenario.reserves import Reserves
 
 _NO_UNITS = np.empty(0, dtype=object)
+_SLIVER = 1.5
 _LOSS, _UNIT_CHANGE = 0.005, 0.05
 """The map is drawn more finely if it loses this part of the reserves, or changes the area of over
 one inland unit in a hundred by that part."""
@@ -47,6 +50,12 @@ def fitted_units(units: Units, reserves: Reserves, ground: Ground) -> tuple[Unit
 
 def _cover(ground: Ground, protected: Shape, units: Shape, spare: Shape, reach: float) -> Coverage:
     """Reserves that are narrow on the whole are drawn more finely, but none sets the time step."""
+    if ground.mesh_file:
+        protected, *units = _of_triangles(
+            np.array([protected, *units]), ground.mesh_file.mesh, ground
+        )
+        return Coverage(ground.habitat, protected, np.array(units, dtype=object))
+    sliver = _SLIVER * reach
     with waiting("Fitting the map to the mesh"):
         if not protected.is_empty:
             near = ground.raw.envelope.buffer(8 * reach, join_style="mitre")
@@ -56,12 +65,27 @@ def _cover(ground: Ground, protected: Shape, units: Shape, spare: Shape, reach: 
         inland = shapely.contains_properly(ground.raw, units)
         for halvings in range(3):
             finer = reach / 2**halvings
-            found = cover(ground.outline(finer), protected, units, spare, finer)
+            found = cover(ground.outline(finer), protected, units, spare, finer, sliver)
             change = abs(shapely.area(found.units[inland]) / shapely.area(units[inland]) - 1)
             true = np.count_nonzero(change > _UNIT_CHANGE) <= len(change) / 100
             if true and found.protected.area >= (1 - _LOSS) * area:
                 break
         return found
+
+
+def _of_triangles(shapes: Array, mesh: Mesh, ground: Ground) -> Array:
+    """A shape that a given mesh all but follows becomes its triangles. Any other is only clipped.
+    Triangles that merely lie in a shape make a saw's edge, which is longer."""
+    found, centres = shapely.intersection(shapes, ground.habitat), shapely.points(mesh.centroids)
+    (at_sea,) = np.nonzero(~shapely.contains_xy(ground.raw, *mesh.centroids.T))
+    centres[at_sea] = shapely.get_point(shapely.shortest_line(centres[at_sea], ground.raw), 1)
+    shape, triangle = shapely.STRtree(centres).query(shapes, "dwithin", ground.reach / 50)
+    triangles = shapely.polygons(mesh.corners)
+    for k in np.unique(shape):
+        union = shapely.coverage_union_all(triangles[triangle[shape == k]])
+        if (union ^ found[k]).area < 0.05 * union.area and union.length < 1.02 * found[k].length:
+            found[k] = union
+    return np.array(list(map(repaired, found)))
 
 
 def _note_losses(reserves: Reserves, fitted: Shape, ground: Ground) -> None:
@@ -92,8 +116,8 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, ground: Ground) -> 
         )
     if len(gone := np.flatnonzero((fitted.areas == 0) & (given.areas > 0))):
         note(
-            f"{len(gone):,} planning units are too small or thin for this mesh, and are left with "
-            f"no ground: {given.listed(gone)}. Lower mesh.size to keep them."
+            f"{len(gone):,} planning units are overlapped, or too small or thin for this mesh, and "
+            f"have no ground: {given.listed(gone)}. Lower mesh.size to keep them."
         )
     on_land = areas_within(given.shapes, ground.raw)
     (changed,) = np.nonzero((abs(fitted.areas - on_land) > 0.1 * on_land) & (fitted.areas > 0))

@@ -59,8 +59,8 @@ class Ground:
         else:
             estimate_nodes(Layout(self.raw.simplify(size)), Resolution(size))
         self.resolution = Resolution(size, mesh.fence_size, mesh.corner_size, given)
-        self.reach = min(size, float(np.sqrt(self.raw.area)) / 10) / 8 * (1e-5 if given else 1)
-        """Lines that are nearer than this become one. Those of a given mesh must not move."""
+        self.reach = min(size, float(np.sqrt(self.raw.area)) / 10) / 8
+        """Lines that are nearer than this become one."""
         self.rough = False
         """Whether a field that was made so far varies within triangles."""
         self._period = land.width if land.boundary == "periodic" else None
@@ -94,11 +94,12 @@ class Ground:
     def _covers(self, outline: Any, tolerance: float) -> bool:
         return bool(outline.symmetric_difference(self.raw).area <= tolerance * self.raw.area)
 
-    def field(self, value: Any, key: str) -> Field:
-        """The field that a number, a table of rows or a file stands for."""
+    def field(self, value: Any, key: str, region: Shape = None) -> Field:
+        """The field that a number, a table of rows or a file stands for. A file must cover the
+        habitat, or else the `region`."""
         if isinstance(value, float):
             return value
-        field = self._map(value, key, self._nodata if key.endswith("initial") else None)
+        field = self._map(value, key, self._nodata if key.endswith("initial") else None, region)
         positive, least = key.endswith("diffusivity"), field.values.min()
         if least < 0 or (positive and least == 0):
             raise InputError(
@@ -110,13 +111,14 @@ class Ground:
         self.rough |= not (by_block or key.startswith("design"))
         return self._diffusivity(field, key) if positive and not by_block else field
 
-    def mask(self, value: Path | MapFile, key: str) -> Raster:
+    def mask(self, value: Path | MapFile, key: str, region: Shape = None) -> Raster:
         """1 where a map is above 0, and 0 elsewhere and where it has no data."""
-        field = self._map(value, key, 0.0)
+        field = self._map(value, key, 0.0, region)
         return field.holding((field.values > 0).astype(float))
 
     def _diffusivity(self, field: Raster, key: str) -> Diffusivity:
-        found = Diffusivity(field.values, field.place, field.pixel, self.resolution.size)
+        coast = shapely.get_coordinates(shapely.segmentize(self.raw, field.pixel / 2))
+        found = Diffusivity(field.values, field.place, field.pixel, self.resolution.size, coast)
         if size := found.resolving_size():
             note(
                 f"{key} has corridors, or gaps in barriers, that are narrower than the triangles. "
@@ -125,32 +127,38 @@ class Ground:
             )
         return found
 
-    def _map(self, value: Any, key: str, fill: float | None) -> Raster:
+    def _map(self, value: Any, key: str, fill: float | None, region: Shape) -> Raster:
+        region = region or self.raw
         if not isinstance(value, Path | MapFile):
             value = tuple(map(tuple, value))
-        if (value, fill) not in self._maps:
+        if (name := (value, fill, region.area)) not in self._maps:
             try:
                 with waiting(f"Reading {key}"):
-                    self._maps[value, fill] = self._read(value, fill)
+                    self._maps[name] = self._read(value, fill, region)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from error
-        return self._maps[value, fill]
+        return self._maps[name]
 
-    def _read(self, value: Any, fill: float | None) -> Raster:
+    def _read(self, value: Any, fill: float | None, region: Shape) -> Raster:
         if not isinstance(value, Path | MapFile):
             return self._tiles(np.array(value), "the table")
         source = value if isinstance(value, MapFile) else MapFile(file=value)
         reading = Reading(**{name: getattr(source, name) for name in Reading._fields})
         path, driver = source.file, raster_driver(source.file)
+        if path.suffix.lower() in (".gpkg", ".shp", ".geojson", ".kml", ".kmz", ".zip"):
+            raise InputError(
+                f"{path.name} holds shapes, where a raster or a table is needed. Rasterise it; or, "
+                "for costs and locks, give the units an attribute."
+            )
         used = {None: ["column"], "netCDF": ["band", "variable"]}.get(driver, ["band"])
         for name in ("band", "variable", "column"):
             if getattr(source, name) is not None and name not in used:
                 raise InputError(f"{path.name} has no {name} to choose. Use {' or '.join(used)}.")
         if driver:
-            return read_raster(path, reading, self.raw, self.projection, self.declared, fill)
+            return read_raster(path, reading, region, self.projection, self.declared, fill)
         table = read_table(path, self.blocks.count if self.blocks else None, source.column)
         if isinstance(table, PointTable):
-            return scattered(table, path, reading, self.raw, self.projection)
+            return scattered(table, path, reading, region, self.projection)
         if reading.missing(table).any():
             raise InputError(f"{path} has cells without data. A matrix needs a value in each.")
         reading.refuse_markers(table, path)

@@ -83,6 +83,10 @@ def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:
             except InputError as error:
                 raise InputError(f"{prefix}{key}: {error}") from None
             yield prefix + key, value
+        elif key == "rivals":
+            yield from input_files(
+                [(str(k), one) for k, one in enumerate(value)], f"{prefix}{key}."
+            )
         elif hasattr(type(value), "model_fields"):
             yield from input_files(value, f"{prefix}{key}.")
 

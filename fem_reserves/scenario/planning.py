@@ -1,22 +1,22 @@
 """The planning units as a scenario gives them: their ids, their locks and their costs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
 
-from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
-from fem_reserves.geometry.layout import Feature
+from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.units import Units, block_units, numbered
+from fem_reserves.model.species import Field
 from fem_reserves.readers.datasets import VectorSource
-from fem_reserves.readers.outlines import read_features
 from fem_reserves.readers.raster_file import raster_driver
 from fem_reserves.readers.unit_table import (
     LOCKED_IN,
@@ -28,6 +28,8 @@ from fem_reserves.readers.unit_table import (
 from fem_reserves.readers.vector_file import attribute, matching
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.ground import Ground
+from fem_reserves.scenario.own_units import read_units
+from fem_reserves.scenario.values import MapFile
 
 
 class Terms(NamedTuple):
@@ -46,7 +48,9 @@ class Planning:
         self.of_pixels = bool(design.units_file and raster_driver(design.units_file))
         if design.units_file is not None:
             chosen = (design.units_file, design.units_layer, design.units_filter)
-            self.units = self._from_file(VectorSource("design.units_file", *chosen))
+            self.units = read_units(
+                VectorSource("design.units_file", *chosen), design.id_field, ground
+            )
         elif ground.blocks and design.units == "square" and design.unit_size is None:
             self.units = block_units(ground.blocks)
         else:
@@ -54,51 +58,6 @@ class Planning:
             outline = ground.habitat if exact else rough_outline(ground.raw, ground.resolution.size)
             cells, spare, spacing, side = tile(outline, design.units, design.unit_size)
             self.units = Units(numbered(cells), np.arange(len(cells)), spacing, side, spare=spare)
-
-    def _from_file(self, source: VectorSource) -> Units:
-        ground = self._ground
-        features = read_features(source, ground.declared, ground.raw, ground.projection)
-        limits.require(len(features), limits.UNITS, f"units in {source}", "Filter or merge them.")
-        ids = self._ids(features, source)
-        shapes = np.array([feature.shape for feature in features])
-        _refuse_overlaps(shapes, source)
-        areas = shapely.area(shapes)
-        spacing = float(np.sqrt(np.median(areas[areas > 0])))
-
-        def unit(k: int) -> Feature:
-            own = features[k]
-            renamed = self._design.id_field and own.name.removeprefix("feature ").isdigit()
-            name = f"unit {ids[k]}" if renamed else own.name
-            return Feature(name, own.shape, {"unit": ids[k], **own.attributes})
-
-        return Units(tuple(map(unit, np.argsort(ids))), np.sort(ids), spacing, spacing)
-
-    def _ids(self, features: list[Feature], source: VectorSource) -> list[int]:
-        field, ours = self._design.id_field, list(range(len(features)))
-        if field is None:
-            ids = [v for f in features for k, v in f.attributes.items() if k.lower() == "id"]
-            if ids and ids != ours:
-                note(
-                    f"{source}: units are numbered from 0 in the file's order, and not by its id: "
-                    f"unit 0 has the id {ids[0]!r}. To use that in every key and output, set "
-                    'design.id_field = "id".'
-                )
-            return ours
-        owners: dict[int, str] = {}
-        for feature in features:
-            value = attribute(feature, field, "design.id_field")
-            if (number := whole_number(value)) is None:
-                raise InputError(
-                    f"design.id_field: {feature.name} has {field} = {value!r}. Choose an attribute "
-                    "that is a whole number from 0 up for every unit."
-                )
-            if number in owners:
-                raise InputError(
-                    f"design.id_field: {owners[number]} and {feature.name} both have {field} = "
-                    f"{number}. Merge them, or choose an attribute that no two units share."
-                )
-            owners[number] = feature.name
-        return list(owners)
 
     def places(self, numbers: Sequence[int], key: str) -> Array:
         """Where the units with these ids are among all, in ascending order."""
@@ -121,15 +80,24 @@ class Planning:
                 f"design.units_table ({path.name}) has no row for {len(missing):,} units: "
                 f"{listing(missing, 5)}. Its ids run from {min(rows)} to {max(rows)}. {remedy}."
             )
-        own = [v for f in self.units.features for k, v in f.attributes.items() if k.lower() == "id"]
-        if own and own != ids and not self._design.id_field:
-            raise InputError(
-                "design.units_table is joined by id, but the units have an id that is not their "
-                'number. Set design.id_field = "id".'
-            )
+        self.check_join(set(rows), "design.units_table")
         if spare := len(rows) - len(ids):
             note(f"design.units_table ({path.name}): {spare:,} rows are of no unit, and not used.")
         return [rows[unit] for unit in ids]
+
+    def check_join(self, known: set[int], key: str) -> None:
+        """Without design.id_field a table goes by our numbers, which may be a mere accident."""
+        if self._design.id_field or not self._design.units_file:
+            return
+        features = self.units.features
+        for name in features[0].attributes:
+            own = [whole_number(feature.attributes[name]) for feature in features]
+            if own != self.units.ids.tolist() and len(known.intersection(own)) == len(own):
+                raise InputError(
+                    f"{key} is joined by id, and its ids could be the units' {name}, "
+                    f'which is not their place in the file. Set design.id_field = "{name}".'
+                )
+        note(f"design.id_field is not set, so {key} is joined by the units' order.")
 
     def terms(self, fitted: Units | None) -> Terms:
         """Until the units are `fitted`, maps are only checked."""
@@ -151,7 +119,7 @@ class Planning:
         return Terms(inside[present], outside, self._costs(fitted, needless))
 
     def _locks(self, name: Literal["locked_in", "locked_out"], fitted: Units | None) -> Array:
-        """Those of a key, and of the table. A map locks the units that are mostly above 0."""
+        """Those of a key, and of the table."""
         key, lock = f"design.{name}", getattr(self._design, name)
         status = LOCKED_IN if name == "locked_in" else LOCKED_OUT
         listed = np.flatnonzero([row.status == status for row in self._rows])
@@ -159,12 +127,31 @@ class Planning:
             return np.union1d(listed, self.places(lock, key))
         if isinstance(lock, dict):
             return np.union1d(listed, np.flatnonzero(matching(self.units.features, lock, key)))
-        marked = self._ground.mask(lock, key)
+        return np.union1d(listed, self.marked(lock, key, fitted))
+
+    def marked(self, source: Any, key: str, fitted: Units | None) -> Array:
+        """The units that lie mostly on a map's values above 0."""
+        mask = self._over_units(self._ground.mask, source, key)
         if fitted is None:
-            return listed
-        if not (chosen := self._as_mapped(fitted).average(marked) > 0.5).any():
-            note(f"{key}: no unit lies mostly on values above 0, so the map locks none.")
-        return np.union1d(listed, np.flatnonzero(chosen))
+            return np.empty(0, dtype=np.int64)
+        if not (chosen := self._as_mapped(fitted).average(mask) > 0.5).any():
+            note(f"{key}: no unit lies mostly on values above 0, so the map marks none.")
+        return np.flatnonzero(chosen)
+
+    def _over_units(self, read: Callable[..., Field], value: Any, key: str) -> Field:
+        """A map that only the units use need not cover the rest of the habitat."""
+        return (
+            read(value, key, self._extent)
+            if isinstance(value, Path | MapFile)
+            else read(value, key)
+        )
+
+    @cached_property
+    def _extent(self) -> Shape:
+        partial = self.units.areas.sum() < 0.98 * self._ground.raw.area
+        return (
+            shapely.union_all(self.units.shapes) & self._ground.raw if partial else self._ground.raw
+        )
 
     def _as_mapped(self, fitted: Units) -> Units:
         """A pixel takes its own value of a map on the same grid, whatever fitting did to it."""
@@ -186,7 +173,7 @@ class Planning:
         if others:
             note(f"The costs are those of {key}, and not of {' or '.join(others)}.")
         if key == "design.cost":
-            field = self._ground.field(design.cost, key)
+            field = self._over_units(self._ground.field, design.cost, key)
             return self._as_mapped(fitted).average(field) if fitted else np.zeros(len(features))
         values = [row.cost for row in self._rows]
         if design.cost_field is not None:
@@ -206,15 +193,3 @@ def _as_number(value: object) -> float:
         return float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return math.nan
-
-
-def _refuse_overlaps(shapes: Array, source: VectorSource) -> None:
-    """Only pairs whose bounding boxes overlap by more than a hair need to be intersected."""
-    first, second = shapely.STRtree(shapes).query(shapes)
-    first, second = first[first < second], second[first < second]
-    a, b = shapely.bounds(shapes[first]), shapely.bounds(shapes[second])
-    boxes = (np.minimum(a[:, 2:], b[:, 2:]) - np.maximum(a[:, :2], b[:, :2])).prod(axis=1)
-    wide = boxes > 1e-3 * shapely.area(shapes[first])
-    shared = shapely.area(shapely.intersection(shapes[first[wide]], shapes[second[wide]]))
-    if (overlap := min(shared.sum() / shapely.area(shapes).sum(), 1)) > 0.01:
-        raise InputError(f"{source}: {overlap:.0%} of the units' area overlaps. Separate them.")

@@ -29,11 +29,12 @@ def length_scales(problem: Problem) -> dict[str, float]:
     return {k: float(v) for k, v in scales.items() if v < np.inf and (taxis or "D/k" not in k)}
 
 
-def warn_of_scales(problem: Problem) -> None:
+def warn_of_scales(problem: Problem, angles: bool = True) -> None:
     """For the finite elements."""
     warn_if_coarse(problem)
     warn_of_epsilon(problem)
-    warn_of_angles(problem)
+    if angles:
+        warn_of_angles(problem)
 
 
 def warn_of_angles(problem: Problem) -> None:

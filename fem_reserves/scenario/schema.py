@@ -159,6 +159,9 @@ class Scenario(Section):
             "design.cost_field is an attribute of design.units_file, which is not set": (
                 design.cost_field and not design.units_file
             ),
+            'design.add = "budget" needs design.budget, the most that may be spent': (
+                design.spends and design.budget is None
+            ),
             "design.id_field is an attribute of design.units_file, which is not set": (
                 design.id_field and not design.units_file
             ),

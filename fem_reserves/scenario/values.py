@@ -2,8 +2,9 @@
 
 import math
 import numbers
+import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import (
@@ -186,6 +187,29 @@ def _locks(value: Any, info: ValidationInfo) -> Any:
     return found or ()
 
 
+def _addition(value: Any) -> Any:
+    if _word(value) == "budget":
+        return "budget"
+    try:
+        return TypeAdapter(Count).validate_python(value)
+    except ValidationError:
+        raise ValueError(f'must be a whole number from 1 up, or "budget", not {value!r}') from None
+
+
+def _rival(value: Any, info: ValidationInfo) -> Any:
+    """A name with an ending such as .txt is a file's, and any other an attribute's."""
+    if isinstance(value, dict | MapFile):
+        return _map_file(dict(value), info)
+    named = (
+        isinstance(value, str)
+        and value.strip()
+        and not re.search(r"[/\\]|\.[a-zA-Z]\w?\w?\w?$", value)
+    )
+    return value if named else _path(value, info)
+
+
+Addition = Annotated[int | Literal["budget"], PlainValidator(_addition)]
+Rival = Annotated[str | Path | MapFile, PlainValidator(_rival)]
 Map = Annotated[
     float | Rows | Path | MapFile, PlainValidator(lambda v, info: _spatial(v, info, False))
 ]

@@ -123,3 +123,30 @@ def test_thin_triangles_are_named():
     wedge = [[[0.1, 0.5], [0.9, 0.5], [0.9, 0.55]]]
     _, notes = with_notes(lambda: fem_reserves.build_mesh(scenario(design__polygons=wedge)))
     assert "thin, with angles down to 3.6°" in notes
+
+
+def squares(tmp_path, *more, **design):
+    boxes = [shapely.box(x, y, x + 6, y + 6) for y in range(0, 72, 6) for x in range(0, 72, 6)]
+    land = {"habitat": write_geojson(tmp_path / "u.json", [*boxes, *more]), "crs": "planar"}
+    keys = PREY | {"landscape": land, "design": {"units_file": land["habitat"]} | design}
+    return scenario(**keys | {"mesh__size": 4})
+
+
+@pytest.mark.parametrize("inset", [0.1, 0.3, 0.4])
+def test_no_moat_is_left_between_a_park_and_the_units_about_it(inset, tmp_path):
+    park = write_geojson(tmp_path / "p.json", [shapely.box(12, 12, 18, 18).buffer(-inset)])
+    mesh = problem(squares(tmp_path, reserves=park, cells=[13, 14, 15, 25, 27, 37, 38, 39])).mesh
+    assert mesh.measures()["fence_length"] == pytest.approx(72, rel=0.01)
+
+
+def test_a_unit_within_another_keeps_its_ground(tmp_path):
+    units, notes = with_notes(lambda: setting(squares(tmp_path, shapely.box(8, 8, 10, 10))).units)
+    assert units.areas[[13, 144]] == pytest.approx([32, 4]) and "13 and 144" in notes
+
+
+def test_our_own_mesh_serves_again_as_the_mesh_file(tmp_path):
+    shapes = shapely.transform(parcels(0), lambda p: convert(p, LOCAL, "EPSG:4326"))
+    posed = planned(shapes, tmp_path / "u.json", "EPSG:4326")
+    first = fem_reserves.build_mesh(posed, out="out").summary
+    again = fem_reserves.build_mesh(scenario(posed, mesh={"file": "out/mesh.msh"})).summary
+    assert again["fence_length"] == pytest.approx(first["fence_length"])

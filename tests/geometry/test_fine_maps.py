@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import shapely
-from support import fault, problem, scenario, setting, with_notes
+from support import fault, problem, scenario, setting, with_notes, write_geojson
 
 import fem_reserves
 from fem_reserves.geometry.blocks import stretched
@@ -51,9 +51,30 @@ def test_a_barrier_thinner_than_a_triangle_is_a_barrier(method, size):
 def test_a_gap_that_the_mesh_closes_is_named(tmp_path):
     values = np.ones((100, 100))
     values[:, 50], values[40:42, 50] = 1e-6, 1
-    x, y = (np.indices((100, 100)).reshape(2, -1) + 0.5) / 100
-    table = np.column_stack([x, y, values.T.ravel()])
-    np.savetxt("d.csv", table, "%g", ",", header="x,y,D", comments="")
-    keys = STILL | {"prey__diffusivity": "d.csv"}
+    keys = STILL | {"prey__diffusivity": table_of(values, "d.csv")}
     assert "set mesh.size = 0.01" in with_notes(lambda: setting(**keys, mesh__size=0.08))[1]
     assert "corridors" not in with_notes(lambda: setting(**keys, mesh__size=0.01))[1]
+
+
+def table_of(values, name):
+    x, y = (np.indices(values.shape).reshape(2, -1) + 0.5) / len(values)
+    np.savetxt(
+        name, np.column_stack([x, y, values.T.ravel()]), "%g", ",", header="x,y,D", comments=""
+    )
+    return name
+
+
+def test_an_unbroken_barrier_aslant_has_no_gap():
+    keys = STILL | {"prey__diffusivity": table_of(np.where(np.eye(100, k=20), 1e-6, 1), "d.csv")}
+    assert "corridors" not in with_notes(lambda: setting(**keys, mesh__size=0.08))[1]
+
+
+def test_a_short_barrier_across_an_isthmus_holds(tmp_path):
+    land = shapely.box(0, 0, 0.4, 1) | shapely.box(0, 0.48, 1, 0.52) | shapely.box(0.6, 0, 1, 1)
+    values, start = np.ones((100, 100)), np.zeros((100, 100))
+    values[47:53, 50], start[:, :30] = 1e-7, 1
+    keys = STILL | {"prey__diffusivity": table_of(values, "d.csv"), "design__cells": []}
+    keys |= {"landscape": {"habitat": write_geojson(tmp_path / "h.json", [land]), "crs": "planar"}}
+    keys |= {"prey__initial": table_of(start, "u.csv"), "mesh__size": 0.08, "time__end": 10}
+    fields = fem_reserves.simulate(scenario(**keys)).fields
+    assert fields.prey[-1, fields.points[:, 0] > 0.7].max() < 1e-3

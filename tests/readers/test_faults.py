@@ -243,3 +243,29 @@ def test_a_design_warns_of_what_it_does_not_use(name, text):
 
 def test_a_locked_out_unit_needs_no_cost():
     assert len(fem_reserves.find_designs(fault("na-cost-locked-out")).designs["cells"]) == 6
+
+
+def test_a_grid_of_points_across_the_meridian(tmp_path):
+    lon, lat = np.meshgrid(179.55 + 0.1 * np.arange(10), -16.95 + 0.1 * np.arange(10))
+    table = np.column_stack([(lon.ravel() + 180) % 360 - 180, lat.ravel(), abs(lon.ravel() - 180)])
+    np.savetxt("p.csv", table, "%g", ",", header="lon,lat,prey", comments="")
+    habitat = write_geojson(tmp_path / "h.json", [shapely.box(179.5, -17, 180.5, -16)])
+    found = total("dateline-reserve", landscape__habitat=habitat, prey__initial=tmp_path / "p.csv")
+    assert found == pytest.approx(0.25 * 11814.6, rel=5e-3)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_exports_in_web_mercator_across_the_meridian(tmp_path):
+    edge = 20037508.342789244
+    halves = [shapely.box(x, -2e6, x + 5e4, -1.9e6) for x in (edge - 5e4, -edge)]
+    habitat = write_geojson(tmp_path / "h.json", halves, crs="EPSG:3857")
+    posed = scenario(
+        fault("dateline-reserve"), landscape__habitat=habitat, design={"size": 1, "unit_size": 32}
+    )
+    fem_reserves.find_designs(posed, out="out")
+    shapes = shapely.from_wkb(pyogrio.raw.read("out/units.gpkg")[2])
+    assert shapely.is_valid(shapes).all()
+    assert shapely.area(shapes).sum() == pytest.approx(1e10, rel=0.01)
+    fem_reserves.simulate(posed, out="run")
+    with rasterio.open("run/prey.tif") as raster:
+        assert np.isfinite(raster.read(1)).mean() > 0.9

@@ -139,3 +139,21 @@ def test_pixels_as_units_with_their_costs_and_locks(tmp_path):
     assert posed.terms.cost[posed.terms.locked_in].tolist() == [7, 20]
     assert posed.units.areas == pytest.approx([4] * 18, rel=2e-3)
     assert posed.units.contact.nnz == 2 * (31 - 2 - 4)
+
+
+def test_a_table_is_not_joined_by_order_when_the_units_have_its_ids(tmp_path):
+    (tmp_path / "pu.dat").write_text("id,cost\n" + "".join(f"{k},{k}\n" for k in range(6)))
+    posed = plan(tmp_path, [{"PUID": 5 - k} for k in range(6)], units_table="pu.dat", id_field=None)
+    with pytest.raises(InputError, match='id_field = "PUID"'):
+        fem_reserves.find_designs(posed)
+
+
+def test_costs_need_cover_only_the_units(tmp_path):
+    cost = np.full((6, 6), np.nan)
+    cost[:2, :2] = [[1, 2], [3, 4]]
+    land, units = (
+        write_raster(tmp_path / "h.tif", np.ones((6, 6))),
+        write_raster(tmp_path / "u.tif", cost),
+    )
+    posed = setting(landscape__habitat=land, design={"units_file": units, "cost": units})
+    assert posed.terms.cost.tolist() == [1, 2, 3, 4]

@@ -24,7 +24,7 @@ from fem_reserves.scenario.setting import Setting
 
 SIDE_EFFORT = 100
 """Solves on the scenario's mesh that another goal than the scenario's, or the front, may cost."""
-_CONFIRMED = 0.02
+CONFIRMED = 0.02
 """How near a leader's march must end to its direct solve, beyond its own error."""
 _SLOW = 2_000
 
@@ -183,4 +183,4 @@ def _all_tie(funnel: Funnel, best: Finalist, name: GoalName) -> bool:
 def _confirmed(verdict: Verdict) -> bool:
     screened = verdict.ranking.designs["final_prey_total"]
     totals = [(screened[one.row], one.outcomes["prey_total"]) for one in verdict.leaders]
-    return all(abs(a - b.value) <= _CONFIRMED * b.value + b.error for a, b in totals)
+    return all(abs(a - b.value) <= CONFIRMED * b.value + b.error for a, b in totals)

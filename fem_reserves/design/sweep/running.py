@@ -9,8 +9,9 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.crew import connect
 from fem_reserves.design.sweep.engines import Engine, Implicit, OneByOne
-from fem_reserves.errors import ComputationError, InputError, optional_module
+from fem_reserves.errors import ComputationError, optional_module
 from fem_reserves.feedback import log, progress
 from fem_reserves.parallel import in_threads
 
@@ -69,18 +70,6 @@ def sweep(
         if done.any():
             store.save("outcomes", state)
     return outcomes
-
-
-def connect(scheduler: str) -> Any:
-    """A client of the user's Dask scheduler."""
-    distributed = optional_module("distributed", "dask", "--scheduler")
-    try:
-        return distributed.Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler {scheduler}: cannot reach a Dask scheduler there ({error}). Start one "
-            "with `dask scheduler`, and give the address that it prints."
-        ) from error
 
 
 def _same(value: Any) -> Any:

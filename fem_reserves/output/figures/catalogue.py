@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fem_reserves.output.data import ResultData
-from fem_reserves.output.figures import checks, designs, outcomes, reduced, simulation
+from fem_reserves.output.figures import checks, designs, outcomes, plans, reduced, simulation
 
 _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
     "simulate": [
@@ -21,13 +21,16 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
         ("totals", simulation.approach, "march"),
     ],
     "design": [
-        ("best", designs.best, "leaders"),
-        ("optima", designs.optima, None),
-        ("pareto", designs.pareto, None),
-        ("growth", designs.stage_one, None),
-        ("frequency", designs.frequency, None),
+        ("plan", plans.plan, "units.role_in_plan"),
+        ("best", designs.best, "correlations"),
+        ("priority", plans.priority, "units.marginal_value"),
+        ("spending", plans.spending, "spending"),
+        ("optima", designs.optima, "optima"),
+        ("pareto", designs.pareto, "optima"),
+        ("growth", designs.stage_one, "optima"),
+        ("frequency", designs.frequency, "optima"),
         ("ensemble", designs.ensemble, "ensemble"),
-        ("outcomes", outcomes.outcomes, "leaders"),
+        ("outcomes", outcomes.outcomes, "correlations"),
         ("front", outcomes.front, "front"),
         ("gamma", outcomes.gamma, "gamma"),
     ],
@@ -47,7 +50,12 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
     "mesh": [("mesh", simulation.mesh, None)],
     "study": [],
 }
-"""Each figure's name, how to draw it, and the table without which there is none."""
+"""Each figure's name, how to draw it, and the table or column without which there is none."""
+
+
+def _has(result: ResultData, name: str) -> bool:
+    table, _, column = name.partition(".")
+    return table in result.tables and (not column or column in result.tables[table])
 
 
 def figures_of(result: ResultData) -> dict[str, Callable[[], Figure]]:
@@ -55,7 +63,7 @@ def figures_of(result: ResultData) -> dict[str, Callable[[], Figure]]:
     own = {
         name: partial(draw, result)
         for name, draw, table in _FIGURES[result.command]
-        if table is None or table in result.tables
+        if table is None or _has(result, table)
     }
     parts = result.parts.items()
     return own | {

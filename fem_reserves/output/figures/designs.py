@@ -17,7 +17,7 @@ from fem_reserves.output.views import places_of, shape_of, standing, unit_shapes
 _MOST_POINTS = 40_000
 
 
-def _paths(shapes: Any, **options: Any) -> PathCollection:
+def paths(shapes: Any, **options: Any) -> PathCollection:
     def path(shape: Shape) -> Path:
         rings = shapely.get_rings(
             shapely.orient_polygons(np.array(polygons_of(shape), dtype=object))
@@ -31,8 +31,8 @@ def _unit_map(
     axes: Any, result: DesignData, values: Array, title: str, top: float, scale: str
 ) -> Any:
     habitat = shape_of(result, "habitat")
-    axes.add_collection(_paths([habitat], facecolors="0.9", edgecolors="0.4", linewidths=0.6))
-    cells = _paths(unit_shapes(result), cmap=scale, edgecolors="white", linewidths=0.3)
+    axes.add_collection(paths([habitat], facecolors="0.9", edgecolors="0.4", linewidths=0.6))
+    cells = paths(unit_shapes(result), cmap=scale, edgecolors="white", linewidths=0.3)
     cells.set(array=values, clim=(0, top))
     axes.add_collection(cells)
     left, bottom, right, high = habitat.bounds
@@ -52,11 +52,11 @@ def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
         image = _unit_map(panel, result, density, title, top, "viridis")
         if not (existing := shape_of(result, "existing")).is_empty:
             options = {"facecolors": "white", "alpha": 0.75, "edgecolors": "black"}
-            panel.add_collection(_paths([existing], linewidths=0.6, **options))
+            panel.add_collection(paths([existing], linewidths=0.6, **options))
         reserve = [shapely.union_all(shapes[places_of(result, cells)])]
-        panel.add_collection(_paths(reserve, facecolors="none", edgecolors="white", linewidths=4))
+        panel.add_collection(paths(reserve, facecolors="none", edgecolors="white", linewidths=4))
         panel.add_collection(
-            _paths(reserve, facecolors="none", edgecolors=style.RED, linewidths=2, hatch="//")
+            paths(reserve, facecolors="none", edgecolors=style.RED, linewidths=2, hatch="//")
         )
         for cell in cells if len(cells) <= 12 else ():
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}

@@ -120,10 +120,20 @@ class Discrete:
 
     def linearise(self, w: Array, shift: float) -> None:
         """Make the system's matrix M (shift − f′(w)), with the true directions of taxis."""
-        z, system = self.no_directions(), self.system
-        linearise(system.transport, w, z, system.tangent)
-        z[:] = system.tangent[:, :2]
-        newton.assemble(system, w, z, np.full(self.count, shift), np.zeros(self.size))
+        shifts = np.full(self.count, shift)
+        newton.assemble(self.system, w, self._directions(w), shifts, np.zeros(self.size))
+
+    def residual(self, w: Array) -> Array:
+        """−M f(w), which is 0 at a steady state."""
+        residual = np.zeros(self.size)
+        newton.assemble(self.system, w, self._directions(w), np.zeros(self.count), residual)
+        return residual
+
+    def _directions(self, w: Array) -> Array:
+        z = self.no_directions()
+        linearise(self.system.transport, w, z, self.system.tangent)
+        z[:] = self.system.tangent[:, :2]
+        return z
 
     def matrix(self) -> csr_array:
         entries = self.system.entries

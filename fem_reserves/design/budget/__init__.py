@@ -1,0 +1,1 @@
+"""Spending a budget: designs of any size, among very many units."""

@@ -1,0 +1,92 @@
+"""What each unit would add to a design, or what the design would lose without it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.crew import Crew
+from fem_reserves.design.budget.appraiser import Appraiser, State
+from fem_reserves.design.budget.guidance import estimates
+from fem_reserves.design.outcomes import rank_correlation
+from fem_reserves.feedback import note, progress, waiting
+from fem_reserves.geometry.units import Units
+
+EXACT_WORK = 1_000_000
+"""Units times triangles, up to which every unit gets a real solve."""
+_LAYERS = 3
+_SAMPLE = (30, 90)
+
+
+class Accuracy(NamedTuple):
+    """Of the estimates, against real solves on a `sample` of units. Errors are parts of the
+    sample's median marginal value."""
+
+    sample: int
+    median_error: float
+    ninth_decile_error: float
+    largest_error: float
+    rank_correlation: float
+
+
+class Marginals(NamedTuple):
+    """`solved` marks the values that come from real solves. The others are estimates, or NaN."""
+
+    values: Array
+    solved: Array
+    mesh_size: float
+    accuracy: Accuracy | None
+
+
+def _changed(shared: tuple[Appraiser, State], unit: int) -> float:
+    appraiser, state = shared
+    return appraiser.solve(state.chosen ^ (np.arange(len(state.chosen)) == unit), state).value
+
+
+def marginal_values(
+    appraiser: Appraiser, units: Units, chosen: Array, crew: Crew, store: Checkpoints
+) -> Marginals:
+    if (found := store.load("marginal")) is None:
+        store.save("marginal", found := _changes(appraiser, units, chosen, crew))
+    real, estimated = (np.where(chosen, -found[k], found[k]) + 0.0 for k in ("real", "estimated"))
+    solved, accuracy = np.isfinite(real), None
+    if (both := solved & np.isfinite(estimated)).any():
+        errors = abs(real - estimated)[both] / (np.median(abs(real[both])) + appraiser.floor)
+        median, high = np.quantile(errors, [0.5, 0.9])
+        agreement = rank_correlation(estimated[both], real[both])
+        accuracy = Accuracy(int(both.sum()), median, high, errors.max(), agreement)
+    values = np.where(solved, real, estimated)
+    if unknown := np.count_nonzero(np.isnan(values) & (units.areas > 0)):
+        note(
+            f"{unknown:,} units have no marginal_value. It needs a steady state to estimate it "
+            "from, or else a run that does not fail for each of few enough units."
+        )
+    return Marginals(values, solved, appraiser.size, accuracy)
+
+
+def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> dict[str, Array]:
+    (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
+    with waiting("Solving the best design on the mesh of all units"):
+        state = appraiser.solve(chosen)
+        if not appraiser.confirms(state):
+            appraiser = replace(appraiser, direct=False)
+            state = appraiser.solve(chosen)
+    sample = present
+    if len(present) * appraiser.triangles > EXACT_WORK:
+        count = int(np.clip(EXACT_WORK // appraiser.work, *_SAMPLE)) // 3
+        random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))
+        kinds = (chosen, beside & ~chosen, ~beside & ~chosen)
+        sample = np.concatenate([random.permutation(present[k[present]])[:count] for k in kinds])
+        if state.densities.size:
+            wider = replace(appraiser, cutter=replace(appraiser.cutter, layers=_LAYERS))
+            with waiting("Estimating every unit's marginal value"):
+                (found,) = estimates(wider, wider.guide(state), [present[:, None]], crew)
+            estimated[present] = found.gain
+    with progress("Solving for marginal values", len(sample)) as bar:
+        values = crew.each(_changed, (appraiser, state), sample.tolist())
+        for unit, value in zip(sample, values, strict=True):
+            real[unit] = value - state.value
+            bar.update()
+    return {"real": real, "estimated": estimated}

@@ -1,0 +1,184 @@
+"""What a change of design would gain, from a patch of mesh about it.
+
+Reserving a unit moves a fence, which is no small change, so the patch is solved anew. Its rim keeps
+the densities that it had. That leaves a residual on the rim, and the adjoint says what the rest of
+the landscape would make of it. Many patches are solved at once, as one mesh in many pieces.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.mesh import Mesh, components
+from fem_reserves.solvers.fem.kernels import update_direction
+from fem_reserves.solvers.longrun import newton
+from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.longrun.terrain import Laws, Terrain
+from fem_reserves.solvers.sparse.fronts import factorise, substitute
+
+_SPANS = (1, 2, 4, 8, 30, 100, 1e3, 1e4, 1e4)
+"""The pseudo-steps of a patch, in units of the fastest reaction's time."""
+_FRONT = 8
+_ISLET = 400
+"""An island of up to this many triangles is a patch as a whole."""
+_PINNED = 1e30
+
+
+class Patches(NamedTuple):
+    """The patches' triangles, one patch after another: which of the mesh each is, its patch,
+    whether it changes sides, and which of its corners are on the rim."""
+
+    triangle: Array
+    patch: Array
+    changed: Array
+    rim: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cutter:
+    """`vertex` numbers the corners' vertices from west to east. `members` has the triangles of each
+    unit, and `island` is each triangle's."""
+
+    vertex: Array
+    members: csr_array
+    touches: csr_array
+    island: Array
+    layers: int
+
+    @classmethod
+    def of(cls, mesh: Mesh, unit: Array, count: int, layers: int) -> Self:
+        """`unit` is each triangle's, or −1."""
+        vertex, triangles = mesh.fans(mesh.pairs), np.arange(len(unit))
+        x = np.empty(vertex.max() + 1)
+        x[vertex] = mesh.corners[..., 0]
+        vertex = np.argsort(np.argsort(x, kind="stable"))[vertex]
+        corners = _pattern(np.repeat(triangles, 3), vertex.ravel(), (len(unit), len(x)))
+        members = _pattern(unit[unit >= 0], triangles[unit >= 0], (count, len(unit)))
+        island = components(len(unit), *mesh.pairs // 3)
+        return cls(vertex, members, csr_array(corners @ corners.T), island, layers)
+
+    def cut(self, moves: Array) -> Patches:
+        """Each row of `moves` has the units that change together."""
+        rows, total = np.repeat(np.arange(len(moves)), moves.shape[1]), len(self.vertex)
+        core = _pattern(rows, moves.ravel(), (len(moves), self.members.shape[0])) @ self.members
+        grown = core
+        for _ in range(self.layers):
+            grown = grown @ self.touches
+        sizes = np.bincount(self.island)
+        (small,) = np.nonzero(sizes[self.island] <= _ISLET)
+        islets = _pattern(small, self.island[small], (total, len(sizes)))
+        keys, inner = (_keys(part) for part in (grown + core @ islets @ islets.T, core))
+        patch, triangle = np.divmod(keys, total)
+        own = patch[:, None] * self.vertex.size + self.vertex[triangle]
+        _, place, met = np.unique(own, return_inverse=True, return_counts=True)
+        rim = met[place].reshape(-1, 3) < np.bincount(self.vertex.ravel())[self.vertex[triangle]]
+        return Patches(triangle, patch, np.isin(keys, inner), rim)
+
+    def terrain(self, whole: Terrain, patches: Patches) -> Terrain:
+        """Each patch is eliminated from west to east, a few vertices at a time."""
+        triangle, patch, total = patches.triangle, patches.patch, len(self.vertex)
+        keys, sides = patch * total + triangle, (3 * triangle[:, None] + np.arange(3)).ravel()
+
+        def within(other: Array) -> Array:
+            wanted = np.repeat(patch, 3) * total + other // 3
+            place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+            return np.where((other >= 0) & (keys[place] == wanted), 3 * place + other % 3, -1)
+
+        own = (patch[:, None] * self.vertex.size + self.vertex[triangle]).ravel()
+        corners = np.argsort(own, kind="stable")
+        starts = np.flatnonzero(np.diff(own[corners], prepend=-1))[::_FRONT]
+        by_side = {
+            name: np.take(getattr(whole, name), triangle, axis=2)
+            for name in ("diffusivity", "chi", "epsilon", "initial", "reaction")
+        }
+        return Terrain(
+            facing=within(whole.facing[sides]),
+            twin=within(whole.twin[sides]),
+            corners=corners,
+            front_start=np.append(starts, len(own)),
+            children=np.column_stack([np.arange(len(starts)) - 1, np.full(len(starts), -1)]),
+            areas=whole.areas[triangle],
+            lengths=whole.lengths[sides],
+            weight=whole.weight[triangle],
+            lever=whole.lever[triangle],
+            gradient=whole.gradient[triangle],
+            **by_side,
+        )
+
+
+def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
+    return csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape)
+
+
+def _keys(pattern: csr_array) -> Array:
+    entries = pattern.tocoo()
+    return np.sort(entries.row.astype(np.int64) * pattern.shape[1] + entries.col)
+
+
+class Side(NamedTuple):
+    """The patches before or after the change: regions, and densities as (species, triangles, 3)."""
+
+    region: Array
+    densities: Array
+
+
+def resolved(
+    terrain: Terrain,
+    laws: Laws,
+    patches: Patches,
+    sides: tuple[Side, Side],
+    adjoint: Array,
+    worth: Callable[[Array, Array], Array],
+) -> tuple[Array, Array]:
+    """Each patch's gain, and the densities after the change. Those of the second side are a guess.
+    `adjoint` is at the corners too, and `worth` gives the goal per area from the prey and the
+    reserved triangles."""
+    totals: list[Array] = []
+    for side in sides:
+        model = Discrete(terrain, laws, side.region, 0.0)
+        places = model.nodes.dofs[:, model.nodes.cells]
+        w, pinned = model.from_corners(side.densities), places[:, patches.rim]
+        w[pinned] = sides[0].densities[:, patches.rim]
+        if totals:
+            start = w.copy()
+            _relax(model, w, pinned)
+            if restock(model, start, w):
+                w[pinned] = start[pinned]
+                _relax(model, w, pinned)
+        weight, owner = np.zeros(model.size), np.empty(model.size, dtype=np.int64)
+        weight[pinned], owner[places] = adjoint[:, patches.rim], patches.patch[:, None]
+        densities = model.at_corners(w)
+        own = worth(densities[0], side.region > 0).mean(axis=1) * terrain.areas
+        beyond = np.bincount(owner, weight * model.residual(w))
+        totals.append(np.bincount(patches.patch, own) - beyond)
+    return totals[1] - totals[0], densities
+
+
+def restock(model: Discrete, start: Array, w: Array) -> bool:
+    """Long steps lose the predators of a pocket into which prey leak, unless they start from too
+    many. Puts so many wherever they were lost, and says if there is such a place."""
+    prey, predator = model.nodes.dofs[[0, -1]]
+    lost = (w[predator] < 0.01 * start[predator]) & (model.local_jacobian(w)[0][-1] > 0)
+    if model.count == 1 or not lost.any():
+        return False
+    w[predator[lost]], w[prey[lost]] = 4 * w[prey[lost]], model.initial[prey[lost]]
+    return True
+
+
+def _relax(model: Discrete, w: Array, pinned: Array) -> None:
+    """`newton.relax`, with some densities held, and with steps that every patch shares."""
+    system, z, pace = model.system, model.no_directions(), model.pace(w)
+    diagonal = np.empty(model.size, dtype=np.int64)
+    diagonal[model.nodes.dofs] = model.nodes.slots[0]
+    for span in _SPANS:
+        change = np.zeros(model.size)
+        newton.assemble(system, w, z, np.full(model.count, pace / span), change)
+        system.values[diagonal[pinned]] = _PINNED
+        factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
+        substitute(system.plan, system.factors, change, system.scratch)
+        np.maximum(w - change, newton.LEAST_PART * w, out=w)
+        update_direction(system.transport, -change, system.tangent, z)

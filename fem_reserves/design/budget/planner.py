@@ -1,0 +1,214 @@
+"""What to add to what exists: by enumeration when that is possible, and else by a search."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fem_reserves import limits
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.crew import Crew
+from fem_reserves.design.board import Board
+from fem_reserves.design.budget.affordable import affordable, judged, marks
+from fem_reserves.design.budget.appraiser import Appraiser
+from fem_reserves.design.budget.effort import Effort
+from fem_reserves.design.budget.guidance import rims
+from fem_reserves.design.budget.proposals import Proposer
+from fem_reserves.design.budget.search import Search, Tools
+from fem_reserves.design.budget.spending import Level, spending_levels
+from fem_reserves.design.enumeration import infeasible
+from fem_reserves.design.finalists import Examiner
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.ranking import MANY_UNITS
+from fem_reserves.design.verdict import Finalist, Measured
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.feedback import note, progress, waiting
+from fem_reserves.parallel import each
+from fem_reserves.scenario.setting import Setting
+
+_ENUMERATED_WORK = 60_000_000
+"""Designs times triangles, up to which every design is solved."""
+_RANKED_DESIGNS = 200_000
+_LISTED = 200
+
+
+def needs_planner(board: Board, method: str) -> bool:
+    """Whether the thesis's scores, which rank every design of a fixed size, are out of reach."""
+    many = board.count > _RANKED_DESIGNS or len(board.units) > MANY_UNITS
+    return board.rules.spends or bool(board.rules.add and (many or method == "local"))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`designs` are the best that were solved, or all of them, with their values on a coarse mesh.
+    `solved` counts them all. If the search was cut short, `leaders` have no errors."""
+
+    board: Board
+    leaders: list[Finalist]
+    baseline: Finalist
+    designs: list[tuple[Array, float]]
+    solved: int
+    proven: bool = False
+    exhaustive: bool = False
+
+
+@dataclass(eq=False)
+class Planner:
+    setting: Setting
+    board: Board
+    crew: Crew
+    store: Checkpoints
+    search: Search | None = field(default=None, init=False)
+
+    @cached_property
+    def goal(self) -> Goal:
+        return Goal.of(self.setting.scenario)
+
+    @cached_property
+    def appraiser(self) -> Appraiser:
+        with waiting("Meshing every unit"):
+            return Appraiser.of(self.setting, self.goal)
+
+    @cached_property
+    def _shapes(self) -> tuple[Array, Array]:
+        units = self.board.units
+        return rims(self.appraiser, marks(self.board.existing, len(units)), units.side)
+
+    @cached_property
+    def proposer(self) -> Proposer:
+        return Proposer.of(self.board, self._shapes[0])
+
+    @cached_property
+    def examiner(self) -> Examiner:
+        return Examiner(self.setting, self.store.within("whole"), self.appraiser.floor)
+
+    def examined(self, designs: list[Array], label: str) -> list[Finalist]:
+        """Each on its own mesh, from the initial data, and with its error."""
+
+        def examine(cells: tuple[int, ...]) -> Finalist:
+            if self.goal.whole_model:
+                return self.examiner.with_whole_model(Finalist(cells, None, {}), self.goal)
+            return self.examiner.with_spillover(Finalist(cells, None, {}))
+
+        distinct = list(dict.fromkeys(tuple(cells.tolist()) for cells in designs))
+        found = dict(zip(distinct, each(examine, distinct, label, self.crew.workers), strict=True))
+        return [found[tuple(cells.tolist())] for cells in designs]
+
+    def cells_of(self, picked: Array) -> Array:
+        return np.flatnonzero(self.proposer.whole(picked))
+
+    def plan(self, starts: list[Array], scheduler: str | None) -> Plan:
+        """`starts` are designs from elsewhere, which the search may build on."""
+        self._require_a_way_to_join()
+        method, rows = self.setting.scenario.search.method, None
+        if method != "local":
+            most = _ENUMERATED_WORK // self.appraiser.work // (1 if self.goal.whole_model else 10)
+            rows = affordable(self.proposer, most if method == "auto" else limits.SIMULATED_DESIGNS)
+        if rows is None and method == "exhaustive":
+            raise InputError(
+                f"There are over {limits.SIMULATED_DESIGNS:,} designs to simulate. Lower "
+                'design.budget or design.add, or set search.method = "auto".'
+            )
+        if rows is not None and not len(rows):
+            raise infeasible(self.board, "There is")
+        plan = self._searched(starts, rows) if rows is None or not self.goal.whole_model else None
+        plan = plan or self._enumerated(np.asarray(rows), scheduler)
+        entrants = [*plan.leaders, *[plan.baseline] * self.board.rules.spends]
+        leaders = sorted({one.cells: one for one in entrants}.values(), key=self._merit)
+        if np.isnan(leaders[0].outcomes[self.goal.name].value):
+            raise ComputationError("The best design's run fails on the way; `steady` says more.")
+        return replace(plan, leaders=leaders)
+
+    def _merit(self, one: Finalist) -> tuple[float, ...]:
+        """Smaller is better. Of equals, the fewest units."""
+        own, tie = one.outcomes[self.goal.name], self.goal.name == "recovered_area"
+        values = np.array([own.value, (one.outcomes["prey_total"] if tie else own).value])
+        values /= self.appraiser.floor or 1.0
+        return (*np.nan_to_num(-values.round(), nan=np.inf), len(one.cells))
+
+    def _require_a_way_to_join(self) -> None:
+        market = self.proposer.market
+        within = market.anchored & (market.cost <= market.budget * (1 + 1e-12))
+        if market.contiguous and self.board.has_baseline and not within.any():
+            cause = "is within design.budget" if market.anchored.any() else "is free to be chosen"
+            raise InputError(
+                f"design.contiguous cannot be met: no unit that touches what exists {cause}. Turn "
+                "it off, or relax the budget and the locks."
+            )
+
+    def _enumerated(self, rows: Array, scheduler: str | None) -> Plan:
+        board, running = self.board, (self.store.within("all"), self.crew.workers, scheduler)
+        cells = board.completed(board.free[rows])
+        values, leaders, proven = judged(self.setting, self.goal, cells, self.examiner, running)
+        (baseline,) = self.examined([board.existing], "Solving the baseline")
+        designs = [(np.unique(cells[k]), values[k]) for k in np.argsort(-values, kind="stable")]
+        return Plan(board, leaders, baseline, designs, len(rows), proven, exhaustive=True)
+
+    def _searched(self, starts: list[Array], rows: Array | None) -> Plan:
+        """Or, with `rows`, all of those."""
+        proposer, options, count = self.proposer, self.setting.scenario.search, len(self.board.free)
+        given = [np.isin(proposer.free, cells) for cells in starts] + [np.zeros(count, dtype=bool)]
+        given += [marks(row, count) for row in (() if rows is None else rows)]
+        given = list(filter(proposer.allows, given))
+        while True:
+            tools, effort = (
+                Tools(self.appraiser, proposer),
+                Effort.of(self.appraiser.work, options.restarts),
+            )
+            store = self.store.within(f"search-{self.appraiser.direct}")
+            self.search = search = Search(tools, self.crew, options.seed, store)
+            with progress("Searching", effort.steps) as bar:
+                search.begin(self._shapes[1][proposer.free], given, effort, bar)
+                search.improve(effort, bar)
+            if not search.met:
+                raise infeasible(self.board, "The search found")
+            if not search.lanes:
+                raise ComputationError("Every design's run fails on the way; `steady` says more.")
+            with waiting("Marching the best design"):
+                if self.appraiser.confirms(search.best.state):
+                    break
+            note("There is more than one stable state, so the search marches every design.")
+            self.appraiser = replace(self.appraiser, direct=False)
+        if self.board.rules.spends:  # A short search with less money may have been luckier.
+            search.tried([level.picked for level in self.levels if level.share < 1], None)
+        count = self.setting.scenario.sweep.leaders if self.appraiser.triangles < 6_000 else 1
+        entrants = [self.cells_of(picked) for picked, _ in search.leaders(count)]
+        *leaders, baseline = self.examined([*entrants, self.board.existing], "Confirming the best")
+        return replace(self._plan_of(search, leaders, baseline), exhaustive=rows is not None)
+
+    def _plan_of(self, search: Search, leaders: list[Finalist], baseline: Finalist) -> Plan:
+        designs = [(self.cells_of(picked), value) for picked, value in search.leaders(_LISTED)]
+        return Plan(self.board, leaders, baseline, designs, len(search.met))
+
+    def so_far(self) -> Plan | None:
+        """The best that the search has met, without any further solve."""
+        if self.search is None or not self.search.met:
+            return None
+
+        def unexamined(cells: Array, value: float) -> Finalist:
+            return Finalist(tuple(cells.tolist()), None, {self.goal.name: Measured(value, np.nan)})
+
+        ((picked, value),) = self.search.leaders(1)
+        best, baseline = (
+            unexamined(self.cells_of(picked), value),
+            unexamined(self.board.existing, np.nan),
+        )
+        return self._plan_of(self.search, [best], baseline)
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        """Of spending, about the design of `search`."""
+        assert self.search is not None
+        tools, seed = Tools(self.appraiser, self.proposer), self.setting.scenario.search.seed
+        return spending_levels(tools, self.search.best, self.crew, seed, self.store.within("curve"))
+
+    def curve(self, best: Finalist) -> list[Level]:
+        """With the baseline and the best design, all on the search's mesh."""
+        picked, seed = np.isin(self.proposer.free, best.cells), self.setting.scenario.search.seed
+        ends = Search(Tools(self.appraiser, self.proposer), self.crew, seed, Checkpoints())
+        ends.start_at(picked, self._shapes[1][self.proposer.free])
+        self.search = self.search or ends
+        values = ends.best.state.value, self.appraiser.solve(self.proposer.locked).value
+        levels = [Level(0.0, picked & False, values[1]), Level(1.0, picked, values[0])]
+        return sorted([*levels, *self.levels], key=lambda level: level.share)

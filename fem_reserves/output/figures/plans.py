@@ -1,0 +1,84 @@
+"""Figures for a planner: what to add, what each unit is worth, and what money buys."""
+
+import numpy as np
+import shapely
+from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from fem_reserves.output import views
+from fem_reserves.output.data import DesignData
+from fem_reserves.output.figures import style
+from fem_reserves.output.figures.designs import paths
+
+_LAND, _BARRED = "#f0ede4", "#bdbdbd"
+
+
+def _map(result: DesignData) -> Figure:
+    habitat = views.shape_of(result, "habitat")
+    left, bottom, right, top = habitat.bounds
+    height = 1.1 + 5.6 * np.clip((top - bottom) / (right - left), 0.4, 1.1)
+    figure, ((axes,),) = style.panels(1, 1, 7.0, height)
+    axes.add_collection(paths([habitat], facecolors=_LAND, edgecolors="none"))
+    axes.add_collection(
+        paths([habitat], facecolors="none", edgecolors="0.3", linewidths=0.5, zorder=3)
+    )
+    axes.set(xlim=(left, right), ylim=(bottom, top))
+    style.map_axes(axes, result)
+    return figure
+
+
+def plan(result: DesignData) -> Figure:
+    figure = _map(result)
+    shapes, status = views.unit_shapes(result), result.tables["units"]["role_in_plan"]
+    existing = shapely.union_all(
+        [views.shape_of(result, "existing"), *shapes[status == "existing"]]
+    )
+    layers = {
+        "locked out": (shapely.union_all(shapes[status == "locked out"]), _BARRED),
+        "to add": (shapely.union_all(shapes[status == "added"]), style.RED),
+        "reserved already": (existing, style.GREEN),
+    }
+    handles = []
+    for name, (shape, colour) in layers.items():
+        if not shape.is_empty:
+            figure.axes[0].add_collection(paths([shape], facecolors=colour, edgecolors="none"))
+            handles.append(Patch(color=colour, label=name))
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def priority(result: DesignData) -> Figure:
+    """The colours span all but the most extreme fiftieth of the values."""
+    figure = _map(result)
+    axes, shapes = figure.axes[0], views.unit_shapes(result)
+    values, best = result.tables["units"]["marginal_value"], views.standing(result, "best")
+    known = values[np.isfinite(values)]
+    low, high = np.quantile(known, [0.01, 0.99]) if len(known) else (0.0, 1.0)
+    scale, norm = "viridis", Normalize(low, high)
+    if low < -0.05 * high < 0:
+        scale, norm = "PuOr_r", TwoSlopeNorm(0.0, low, high)
+    cells = paths(shapes, cmap=scale, norm=norm, edgecolors="face", linewidths=0.2, rasterized=True)
+    cells.set_array(values)
+    axes.add_collection(cells)
+    if best and best.cells:
+        design = [shapely.union_all(shapes[views.places_of(result, best.cells)])]
+        axes.add_collection(paths(design, facecolors="none", edgecolors="black", linewidths=0.9))
+    text = f"marginal value, in {views.goal_of(result).quantity}"
+    figure.colorbar(cells, ax=axes, label=text, extend="both", shrink=0.8)
+    return figure
+
+
+def spending(result: DesignData) -> Figure:
+    figure, ((axes,),) = style.panels(1, 1, 6.5, 4.0)
+    table, rivals = result.tables["spending"], result.tables.get("rivals")
+    cost, value, error = table["cost"], table["value"], table["value_error"]
+    axes.fill_between(cost, value - error, value + error, color=style.SKY, alpha=0.3, linewidth=0)
+    axes.plot(cost, value, "o-", color=style.BLUE, label="the best found")
+    own = table["share"] == 1
+    axes.plot(cost[own], value[own], "*", color=style.RED, markersize=15, label="recommended")
+    if rivals:
+        axes.plot(rivals["cost"], rivals["value"], "s", color=style.ORANGE, label="rivals")
+    axes.set(xlabel="cost of what is added", ylabel=str(views.goal_of(result)).removeprefix("the "))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,22 @@
+"""The best design in the forms that Marxan and prioritizr write, and rasters of pixel units."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fem_reserves.output import gis
+from fem_reserves.output.data import DesignData
+from fem_reserves.output.tables import write_csv
+
+
+def write_solution(result: DesignData, cells: list[int], folder: Path) -> None:
+    units = result.tables["units"]
+    chosen = np.isin(units["unit"], cells).astype(np.int64)
+    write_csv({"PUID": units["unit"], "SOLUTION": chosen}, folder / "solution.csv")
+    if not (grid := result.summary.get("unit_grid")):
+        return
+    for name, values in {"solution": chosen, "marginal_value": units.get("marginal_value")}.items():
+        if values is not None:
+            pixels = np.full(grid["shape"], np.nan)
+            pixels[units["row"], units["column"]] = values
+            gis.write_raster(pixels, grid["transform"], grid["crs"], name, folder / f"{name}.tif")

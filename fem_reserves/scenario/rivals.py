@@ -1,0 +1,68 @@
+"""Other tools' designs, as planning units."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import listing, note
+from fem_reserves.readers.raster_file import raster_driver
+from fem_reserves.readers.solution_file import read_solution
+from fem_reserves.readers.vector_file import attribute
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.values import MapFile
+
+_KEY = "design.rivals"
+_MARKS: dict[Any, bool] = {"1": True, "true": True, "1.0": True}
+_MARKS |= dict.fromkeys(("0", "false", "0.0", "none", "na", ""), False)
+
+
+class Rival(NamedTuple):
+    name: str
+    cells: Array
+
+
+def read_rivals(setting: Setting) -> list[Rival]:
+    """Lists come first, so that a bad one is refused before the units are fitted for a map."""
+    sources = setting.scenario.design.rivals
+    files: list[Any] = [getattr(source, "file", source) for source in sources]
+    mapped = [isinstance(file, Path) and bool(raster_driver(file)) for file in files]
+    names = [_name(source, files) for source in sources]
+    found = {k: _listed(setting, files[k]) for k in range(len(files)) if not mapped[k]}
+    for k in np.flatnonzero(mapped).tolist():
+        found[k] = setting.planning.marked(sources[k], _KEY, setting.units)
+    return [Rival(name, found[k]) for k, name in enumerate(names)]
+
+
+def _name(source: str | Path | MapFile, files: list[Any]) -> str:
+    if isinstance(source, str):
+        return source
+    path = source.file if isinstance(source, MapFile) else source
+    twins = any(
+        isinstance(other, Path) and other.name == path.name and other != path for other in files
+    )
+    band = f", band {source.band}" if isinstance(source, MapFile) and source.band else ""
+    return f"{path.parent.name}/" * twins + path.name + band
+
+
+def _listed(setting: Setting, source: str | Path) -> Array:
+    planning = setting.planning
+    if isinstance(source, Path):
+        try:
+            marks = read_solution(source)
+        except InputError as error:
+            raise InputError(f"{_KEY}: {error}") from error
+        key = f"{_KEY} ({source.name})"
+        planning.check_join(set(marks), key)
+        cells = planning.places([unit for unit, chosen in marks.items() if chosen], key)
+        missing = [str(unit) for unit in planning.units.ids.tolist() if unit not in marks]
+        if missing and not all(marks.values()):
+            note(f"{key} has no row for units {listing(missing, 5)}, which count as not chosen.")
+        return cells
+    values = [attribute(feature, source, _KEY) for feature in planning.units.features]
+    for feature, value in zip(planning.units.features, values, strict=True):
+        if str(value).strip().lower() not in _MARKS:
+            raise InputError(f"{_KEY}: {feature.name} has {source} = {value!r}. Give 0 or 1.")
+    return np.flatnonzero([_MARKS[str(value).strip().lower()] for value in values])

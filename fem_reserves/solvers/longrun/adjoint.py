@@ -1,0 +1,37 @@
+"""The adjoint of a steady state.
+
+With the residual R(w) = −M f(w) and an outcome J(w), let R′ᵀ λ = J′. Any small change δR of the
+equations then changes J by −λ · δR.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from fem_reserves.arrays import Array
+from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.longrun.spectrum import TRACE
+from fem_reserves.solvers.sparse.fronts import factorise, substitute
+from fem_reserves.solvers.sparse.lu import workspace
+from fem_reserves.solvers.sparse.symbolic import analyse
+
+_ACCURACY, _CORRECTIONS = 1e-7, 4
+
+
+def adjoints(model: Discrete, w: Array, slopes: Array) -> Array:
+    """λ for each row of `slopes`, which is the J′ of an outcome."""
+    # The shift keeps the matrix regular where a total is conserved.
+    model.linearise(np.maximum(w, TRACE), 1e-10 * model.pace(w))
+    system, entries, transposed = model.system, model.system.entries, model.matrix().T
+    plan, *sizes = analyse(entries.columns, entries.rows, model.nodes.first, model.terrain.children)
+    factors, stack, scratch = workspace(plan, *sizes)
+    factorise(plan, system.values, factors, stack, scratch)
+    found = np.zeros_like(slopes)
+    for x, slope in zip(found, slopes, strict=True):
+        for _ in range(_CORRECTIONS):
+            substitute(plan, factors, change := slope - transposed @ x, scratch)
+            x += change
+            if abs(change).max() <= _ACCURACY * abs(x).max():
+                break
+        else:  # Strong taxis has cost the factors too many digits.
+            return np.asarray(splu(transposed.tocsc()).solve(slopes.T).T)
+    return found
