@@ -51,4 +51,8 @@ def parcels(folder: Path, count: int, vertices: int, seed: int = 0) -> Scenario:
 
 def public(folder: Path | None) -> dict[str, Path]:
     """Each sub-folder's plan.toml."""
-    return {plan.parent.name: plan for plan in sorted(folder.glob("*/plan.toml"))} if folder else {}
+    return (
+        {plan.parent.name: plan for plan in sorted(folder.resolve().glob("*/plan.toml"))}
+        if folder
+        else {}
+    )
