@@ -91,7 +91,8 @@ def report(name: str, plan: Path, scratch: Path, study: Usage, seconds: float | 
     print(
         f"{name}: {len(result.tables['units']['unit']):,} units, {len(best['added'])} added. "
         f"{used.seconds:.0f} s, {used.seconds / study.seconds:.2f} studies, "
-        f"{used.megabytes:.0f} MB.\n  {best['value']:.1f} ± {best['value_error']:.1f} against {base:.1f}."
+        f"{used.megabytes:.0f} MB."
+        f"\n  {best['value']:.1f} ± {best['value_error']:.1f} against {base:.1f}."
         f"\n  {result.summary['marginal_value']}",
         flush=True,
     )
