@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from fem_reserves.commands.design import find_designs
     from fem_reserves.commands.mesh import build_mesh
     from fem_reserves.commands.ode import analyse_ode
+    from fem_reserves.commands.risk import assess_risk
+    from fem_reserves.commands.sensitivity import sensitivity
     from fem_reserves.commands.simulate import simulate
     from fem_reserves.commands.steady import steady_state
     from fem_reserves.commands.study import run_study
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
         MeshResult,
         OdeResult,
         Result,
+        RiskResult,
+        SensitivityResult,
         SimulationResult,
         SteadyResult,
         StudyResult,
@@ -44,6 +48,8 @@ else:
 
 _HOMES = {
     "analyse_ode": "commands.ode",
+    "assess_risk": "commands.risk",
+    "sensitivity": "commands.sensitivity",
     "build_mesh": "commands.mesh",
     "compare": "commands.compare",
     "converge": "commands.converge",
@@ -67,12 +73,15 @@ __all__ = [
     "MeshResult",
     "OdeResult",
     "Result",
+    "RiskResult",
     "Scenario",
+    "SensitivityResult",
     "SimulationResult",
     "SteadyResult",
     "StudyResult",
     "__version__",
     "analyse_ode",
+    "assess_risk",
     "build_mesh",
     "compare",
     "converge",
@@ -81,6 +90,7 @@ __all__ = [
     "load_scenario",
     "run_study",
     "scenario_template",
+    "sensitivity",
     "simulate",
     "steady_state",
 ]

@@ -15,8 +15,8 @@ from fem_reserves.errors import ComputationError, InputError, Interrupted
 
 _FLAG = {"action": "store_true"}
 _SWEEP: dict[str, dict[str, Any]] = {
-    "workers": {"type": int, "metavar": "N", "help": "threads for the sweep (default: all cores)"},
-    "scheduler": {"metavar": "ADDRESS", "help": "run the sweep on this Dask scheduler"},
+    "workers": {"type": int, "metavar": "N", "help": "threads (default: all cores)"},
+    "scheduler": {"metavar": "ADDRESS", "help": "spread the work over this Dask scheduler"},
 }
 _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "study": (
@@ -30,6 +30,8 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
         {"method": {"type": str.lower, "choices": ["fem", "grid", "ode"], "default": "fem"}},
     ),
     "steady": ("steady_state", "where one design leads in the long run", {}),
+    "sensitivity": ("sensitivity", "how one design's long run depends on each coefficient", {}),
+    "risk": ("assess_risk", "one design's chance of extinction under disturbances", _SWEEP),
     "design": (
         "find_designs",
         "score the designs, or find what to add for a budget",

@@ -4,8 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError, InputError, optional_module
-from fem_reserves.feedback import log, quiet
+from fem_reserves.feedback import log, progress, quiet
 from fem_reserves.parallel import in_threads
 from fem_reserves.version import __version__
 
@@ -31,7 +35,7 @@ def _same(value: Any) -> Any:
 
 def _on_worker(release: str, task: Task, shared: Any, item: Any) -> Any:
     if release != __version__:
-        raise ComputationError(f"a worker has fem-reserves {__version__}, and not {release}")
+        raise ComputationError(f"A worker has fem-reserves {__version__}. Give it {release}.")
     with quiet():
         return task(shared, item)
 
@@ -60,6 +64,8 @@ class Crew:
         while futures:
             try:
                 yield futures.pop(0).result()
+            except ComputationError:
+                raise
             except Exception as error:  # Whatever a worker or the connection raised
                 raise ComputationError(
                     f"The cluster failed: {error!r}. Check that every worker has this release of "
@@ -68,6 +74,25 @@ class Crew:
 
     def all(self, task: Task, shared: Any, items: Sequence[Any]) -> list[Any]:
         return list(self.each(task, shared, items))
+
+    def resumed(
+        self, task: Task, shared: Any, items: Sequence[Any], store: Checkpoints, label: str
+    ) -> Array:
+        """For a task whose results are arrays of one shape. They are saved as they come."""
+        rows = list((store.load("done") or {}).get("rows", ()))
+        if 0 < len(rows) < len(items):
+            log.info("Resuming: %s of %s are done.", len(rows), len(items))
+        try:
+            with progress(label, len(items), len(rows)) as bar:
+                for row in self.each(task, shared, items[len(rows) :]):
+                    rows.append(row)
+                    bar.update()
+                    if store.due():
+                        store.save("done", {"rows": rows})
+        finally:
+            if rows:
+                store.save("done", {"rows": rows})
+        return np.array(rows)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import design_answer, design_findings, design_tables
 from fem_reserves.commands.design_advice import Advice, advise
 from fem_reserves.commands.design_plan import planned
+from fem_reserves.commands.design_robust import under_uncertainty
 from fem_reserves.commands.design_units import (
     by_id,
     solution_columns,
@@ -131,14 +132,16 @@ def _ranked(
     answer, outcomes, advice = list[str](), list[str](), Advice()
     if verdict and planner:
         planner.goal = verdict.goal
-        advice = advise(planner, verdict.best, verdict.baseline, rivals)
-        advice.columns = solution_columns(ranking.board, verdict.best.cells) | advice.columns
+        chosen, opening, advice = under_uncertainty(planner, verdict.leaders)
+        chosen = chosen if chosen.spillover else planner.examiner.with_spillover(chosen)
+        advice = advise(planner, chosen, verdict.baseline, rivals, advice)
+        advice.columns = solution_columns(ranking.board, chosen.cells) | advice.columns
         summary |= advice.summary | {"unit_grid": unit_grid(setting)}
         tables |= advice.tables
         tables |= design_tables.tables_of(verdict)
         errors = design_tables.sweep_error(tables["leaders"], setting.habitat.area)
-        summary |= design_tables.summary_of(verdict) | {"sweep_error": errors}
-        answer = design_answer.answer(verdict, summary["fence"])
+        summary |= design_tables.summary_of(verdict, chosen) | {"sweep_error": errors}
+        answer = [*opening, *design_answer.answer(verdict, summary["fence"])]
         outcomes = design_findings.of_outcomes(verdict, tables, errors)
     tables["units"] = unit_table(
         ranking.board, _frequencies(len(setting.units), tables) | advice.columns

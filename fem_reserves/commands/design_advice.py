@@ -33,8 +33,10 @@ class Advice:
     sentences: list[str] = field(default_factory=list)
 
 
-def advise(planner: Planner, best: Finalist, baseline: Finalist, rivals: list[Rival]) -> Advice:
-    advice = Advice()
+def advise(
+    planner: Planner, best: Finalist, baseline: Finalist, rivals: list[Rival], advice: Advice
+) -> Advice:
+    """Adds to the `advice` so far."""
     if rivals:
         _add_rivals(advice, planner, best, rivals)
     if planner.board.rules.add:
@@ -132,7 +134,7 @@ def _add_marginals(advice: Advice, planner: Planner, best: Finalist) -> None:
     setting, units, appraiser = planner.setting, planner.board.units, None
     triangles = 2 * estimate_nodes(setting.layout([]), setting.ground.resolution)
     if planner.goal.time is None and len(units) * (triangles + 20 * len(units)) < 0.7 * EXACT_WORK:
-        appraiser = Appraiser.of(setting, planner.goal, fine=True)
+        appraiser = Appraiser.of(setting, planner.goal, planner.fine_mesh)
     chosen, store = marks(np.array(best.cells), len(units)), planner.store.within(planner.goal.name)
     found = marginal_values(appraiser or planner.appraiser, units, chosen, planner.crew, store)
     with np.errstate(all="ignore"):

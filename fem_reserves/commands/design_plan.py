@@ -1,12 +1,14 @@
 """`design` when the budget, or the number of designs, calls for the planner."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fem_reserves.arrays import table_from_rows
 from fem_reserves.commands.design_advice import Advice, advise
+from fem_reserves.commands.design_robust import under_uncertainty
 from fem_reserves.commands.design_units import (
     solution_columns,
     stored_shapes,
@@ -41,8 +43,11 @@ def planned(planner: Planner, rivals: list[Rival], scheduler: str | None) -> Des
     warn_of_scales(stage_two(planner.setting, sample, planner.goal.whole_model), angles=False)
     try:
         plan = planner.plan([rival.cells for rival in rivals], scheduler)
-        advice = advise(planner, plan.leaders[0], plan.baseline, rivals)
-        return _result(planner, plan, advice, _answer(planner, plan))
+        answer, choice = _answer(planner, plan), under_uncertainty(planner, plan.leaders)
+        others = [one for one in plan.leaders if one is not choice.recommended]
+        plan = replace(plan, leaders=[choice.recommended, *others])
+        advice = advise(planner, choice.recommended, plan.baseline, rivals, choice.advice)
+        return _result(planner, plan, advice, [*choice.opening, *answer])
     except KeyboardInterrupt:
         if (plan := plan or planner.so_far()) is None:
             raise

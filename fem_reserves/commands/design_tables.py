@@ -144,7 +144,7 @@ def sweep_error(leaders: Table, area: float) -> dict[str, float]:
     return {"prey_outside": float(relative), "recovered_area": float(absolute)}
 
 
-def summary_of(verdict: Verdict) -> dict[str, Any]:
+def summary_of(verdict: Verdict, recommended: Finalist) -> dict[str, Any]:
     board = verdict.ranking.board
 
     def entry(finalist: Finalist) -> dict[str, Any]:
@@ -162,7 +162,7 @@ def summary_of(verdict: Verdict) -> dict[str, Any]:
     return {
         "goal": verdict.goal.name,
         "judged_at": verdict.goal.time,
-        "best": entry(verdict.best),
+        "best": entry(recommended),
         "pick": entry(verdict.pick),
         "baseline": entry(verdict.baseline),
         "all_tie": verdict.all_tie,

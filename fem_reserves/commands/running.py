@@ -19,6 +19,7 @@ from fem_reserves.output.data import plain
 from fem_reserves.output.folder import Folder, fingerprint, output_folder
 from fem_reserves.output.results import Result
 from fem_reserves.scenario.loading import Source, load_scenario
+from fem_reserves.scenario.sampling import check_ranges
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.version import __version__
 
@@ -29,6 +30,8 @@ _MAIN_FILES = {
     "simulate": ("timeseries.csv", "budget.csv", "fields.pvd"),
     "steady": ("reserves.csv", "fields.pvd"),
     "design": ("designs.csv", "optima.csv", "designs.geojson"),
+    "sensitivity": ("sensitivity.csv",),
+    "risk": ("risk.csv", "runs.csv"),
     "compare": ("comparison.csv",),
     "converge": ("convergence.csv",),
     "ode": ("equilibria.csv",),
@@ -76,6 +79,8 @@ def execute(
 ) -> R:
     """Run a command. A failed computation is saved as far as it got, and then raised."""
     scenario = load_scenario(source)
+    if scenario.uncertain:
+        check_ranges(scenario)
 
     def run(work: Work) -> R:
         note_unused_keys(command, options, scenario)

@@ -13,8 +13,11 @@ from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import meshing
 from fem_reserves.commands.ode import analysis
+from fem_reserves.commands.risk import risk_of, weather_of
 from fem_reserves.commands.running import Out, Work, execute
+from fem_reserves.commands.sensitivity import sensitivities
 from fem_reserves.commands.simulate import simulation
+from fem_reserves.crew import hired
 from fem_reserves.design.board import Board
 from fem_reserves.design.goals import Goal
 from fem_reserves.errors import ComputationError, InputError
@@ -23,6 +26,7 @@ from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.results import DesignResult, Result, StudyResult
 from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
+from fem_reserves.scenario.chance import DisturbanceSection
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.setting import Setting
 
@@ -113,6 +117,7 @@ class _Study:
         rules = whole.scenario.design
         given = rules.is_given and not rules.add and bool(whole.given_layout().reserves)
         whole.problem(Layout(whole.ground.raw)).save_times()
+        weather_of(whole)
         design = self._part(
             "design",
             lambda store: design_reserves(whole, True, store, workers, scheduler),
@@ -133,6 +138,11 @@ class _Study:
         refined = brief.varied({"predator.present": False}) if self._quick else brief
         self._part("mesh", lambda _: meshing(featured))
         self._check("steady", partial(checks.established, featured))
+        self._check("sensitivity", partial(sensitivities, featured))
+        if whole.scenario.disturbance != DisturbanceSection():
+            baseline = list(settings.values())[-1].given_layout()
+            with hired(workers, scheduler) as crew:
+                self._check("risk", partial(risk_of, featured, baseline, crew))
         planned = "optima" not in design.tables
         self._check("compare", partial(checks.compared, brief, planned))
         options = {"levels": _LEVELS - (self._quick or planned), "manufactured": False}

@@ -7,7 +7,14 @@ from fem_reserves.feedback import note
 from fem_reserves.scenario.loading import as_data
 from fem_reserves.scenario.schema import Scenario
 
-_RANKING = ("design.goal", "design.judged_at", "design.rivals")
+_RANKING = (
+    "design.goal",
+    "design.judged_at",
+    "design.rivals",
+    "design.robust",
+    "design.samples",
+    "uncertain",
+)
 _STEADY = (
     "time.end",
     "time.save_every",
@@ -19,6 +26,7 @@ _STEADY = (
     "sweep",
     "reduced",
 )
+_RISK = ("time.stepper", "time.tolerance", *_STEADY[4:])
 
 
 def _changed(data: Any, default: Any, key: str = "") -> Iterator[str]:
@@ -41,9 +49,19 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
 
 
 def note_unused_keys(command: str, options: dict[str, Any], scenario: Scenario) -> None:
-    if command == "study" or options.get("simulate"):
+    if command == "study":
         return
-    unused = [*_RANKING, *(_STEADY if command == "steady" or options.get("steady") else ())]
+    if options.get("simulate"):
+        note_unused("`design`", ["disturbance"], scenario)
+        return
+    long_run = command in ("steady", "sensitivity") or options.get("steady")
+    unused = [
+        *_RANKING,
+        *(_STEADY if long_run else ()),
+        *(_RISK if command == "risk" else ["disturbance"]),
+    ]
+    if command == "sensitivity":
+        unused.remove("design.goal")
     if command != "design" and scenario.design.cells is not None and not options.get("fit"):
         unused.append("design.add")
     name = "`design` without --simulate" if command == "design" else f"`{command}`"

@@ -17,7 +17,7 @@ from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun.refinement import estimates_from, nested_levels
-from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, long_run, numerical_errors
+from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, long_run, numerical_errors, refined
 
 _LEVELS = 4
 
@@ -49,7 +49,7 @@ class Examiner:
         if len(self._setting.species) == 2:
             both = outcome_of(stage_two(self._setting, cells, predators=True))
         tight = _tighter(plain)
-        runs = {"plain": plain, "tight": tight, "fine": _finer(tight)}
+        runs = {"plain": plain, "tight": tight, "fine": refined(tight)}
         return {name: outcome_of(problem) for name, problem in runs.items()} | {"both": both}
 
     def with_whole_model(self, finalist: Finalist, goal: Goal) -> Finalist:
@@ -117,10 +117,6 @@ def _tighter(problem: Problem) -> Problem:
     return problem.retimed(tolerance=problem.time.tolerance / 10, stepper="adaptive", step=None)
 
 
-def _finer(problem: Problem) -> Problem:
-    return replace(problem, resolution=replace(problem.resolution, refinements=1))
-
-
 def _long_run(problem: Problem) -> dict[str, Any]:
     found = long_run(problem, marched=True)
     final = found.settled.final
@@ -143,5 +139,5 @@ def _at_time(problem: Problem, time: float) -> dict[str, Any]:
         return np.array([np.nan if solution.failure else final[name] for name in WHOLE_MODEL])
 
     problem = problem.retimed(end=time, save_every=time)
-    plain, tight, fine = map(outcomes, (problem, _tighter(problem), _finer(problem)))
+    plain, tight, fine = map(outcomes, (problem, _tighter(problem), refined(problem)))
     return {"values": plain, "errors": 2 * (abs(tight - plain) + abs(fine - plain))}

@@ -25,6 +25,14 @@ def cubic(law: GrowthLaw, rate: Any, threshold: Any, capacity: Any) -> tuple[Any
     return 0 * a, 0 * a, 0 * a
 
 
+def degraded(law: GrowthLaw, terms: Any, threshold: float, part: float) -> tuple[Any, Any, Any]:
+    """The `cubic`'s terms when only a part of the capacity is left."""
+    c1, c2, c3 = terms
+    if law == "allee-logistic":
+        return cubic(law, -c1, threshold, part * largest_root(c1, c2, c3))
+    return c1, c2 / part if law == "logistic" else c2, c3
+
+
 def per_capita(c1: Any, c2: Any, c3: Any, u: Any) -> Any:
     """g(u)/u."""
     return c1 + u * (c2 + u * c3)

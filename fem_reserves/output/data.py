@@ -66,6 +66,26 @@ class SteadyData(FieldData):
         return self.tables["reserves"]
 
 
+class SensitivityData(FieldData):
+    command = "sensitivity"
+
+    @property
+    def sensitivity(self) -> Table:
+        return self.tables["sensitivity"]
+
+
+class RiskData(ResultData):
+    command = "risk"
+
+    @property
+    def risk(self) -> Table:
+        return self.tables["risk"]
+
+    @property
+    def runs(self) -> Table:
+        return self.tables["runs"]
+
+
 class SimulationData(FieldData):
     command = "simulate"
 

@@ -15,6 +15,7 @@ from fem_reserves.output.results import (
     DesignResult,
     MeshResult,
     Result,
+    SensitivityResult,
     SimulationResult,
     SteadyResult,
     StudyResult,
@@ -39,6 +40,16 @@ def write_exports(result: Result, folder: Path) -> None:
         paraview.write_series(result.fields, folder)
         if from_gis:
             gis.write_rasters(result.fields, projection, folder)
+    elif isinstance(result, SensitivityResult):
+        maps = {
+            f"{outcome}_{name}": values
+            for name in result._arrays
+            if name.startswith("by_")
+            for outcome, values in zip(
+                result.summary["outcomes"], result._arrays[name], strict=True
+            )
+        }
+        paraview.write_maps(result.fields, maps, folder)
     elif isinstance(result, DesignResult):
         _write_designs(result, projection, folder, from_gis)
     elif isinstance(result, ConvergenceResult):

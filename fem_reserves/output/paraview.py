@@ -40,10 +40,22 @@ def write_series(fields: Fields, folder: Path) -> None:
     write_fence(fields.fence, folder)
 
 
-def write_fence(fence: Array, folder: Path) -> None:
+def write_maps(fields: Fields, maps: dict[str, Array], folder: Path) -> None:
+    """sensitivity.vtu with the maps by triangle, and fence.vtu with those along the fence."""
+    data = {name: [x] for name, x in maps.items() if not name.endswith("fence")}
+    data["reserve"] = [fields.reserve.astype(np.int32)]
+    cells = [("triangle", fields.cells.astype(np.int32))]
+    mesh = meshio.Mesh(_spatial(fields.points), cells, {"prey": fields.prey[0]}, data)
+    meshio.vtu.write(folder / "sensitivity.vtu", mesh)
+    write_fence(fields.fence, folder, {name: x for name, x in maps.items() if name not in data})
+
+
+def write_fence(fence: Array, folder: Path, maps: dict[str, Array] | None = None) -> None:
     if len(fence):
         lines = [("line", np.arange(2 * len(fence)).reshape(-1, 2))]
-        meshio.vtu.write(folder / "fence.vtu", meshio.Mesh(_spatial(fence.reshape(-1, 2)), lines))
+        data = {name: [values] for name, values in (maps or {}).items()}
+        mesh = meshio.Mesh(_spatial(fence.reshape(-1, 2)), lines, cell_data=data)
+        meshio.vtu.write(folder / "fence.vtu", mesh)
 
 
 def write_mesh(

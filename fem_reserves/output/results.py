@@ -34,6 +34,14 @@ class SteadyResult(Result, data.SteadyData):
     """From `steady_state`."""
 
 
+class SensitivityResult(Result, data.SensitivityData):
+    """From `sensitivity`."""
+
+
+class RiskResult(Result, data.RiskData):
+    """From `assess_risk`."""
+
+
 class DesignResult(Result, data.DesignData):
     """From `find_designs`. A `cells` column has one row of units for each design."""
 

@@ -40,6 +40,10 @@ class DesignSection(Section):
     judged_at: Positive | None = Key(
         None, description="a time at which to judge, in place of the long run", examples=[50.0]
     )
+    robust: Annotated[Literal["mean", "regret"], Word] | None = Key(
+        None, description="or mean: how to choose over [uncertain]", examples=["regret"]
+    )
+    samples: Annotated[Count, Key(ge=16, le=4096)] = Key(64, description="of [uncertain]")
     alphas: Annotated[tuple[Fraction, ...], Listed, Key(min_length=1, max_length=1001)] = Key(
         (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), description="weights of shape against position"
     )

@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from pydantic import ValidationError
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.files import read_text, require_file
+from fem_reserves.scenario.chance import flattened
 from fem_reserves.scenario.messages import explain, explain_syntax
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile, key_name
@@ -120,7 +122,16 @@ def _literal_paths(text: str) -> str:
 
 def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
     *tables, last = dotted.split(".")
-    for name in tables:
+    if tables and key_name(tables[0]) == "uncertain":
+        tables, last = _in_uncertain(data, dotted, value)
+    for place, name in enumerate(tables):
+        rules = data.get(_spelling(data, name))
+        if isinstance(rules, list) and (number := "".join(tables[place + 1 :])).isdigit():
+            if int(number) >= len(rules):
+                raise InputError(f"Cannot set {dotted}: {name} has {len(rules)} entries, from 0.")
+            rules = data[_spelling(data, name)] = deepcopy(rules)
+            data = rules[int(number)]
+            break
         if (
             isinstance(file := data.get(_spelling(data, name)), str)
             and last in MapFile.model_fields
@@ -134,6 +145,18 @@ def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
     else:
         # A copy, since a later key may be set within it.
         data[_spelling(data, last)] = deepcopy(value) if isinstance(value, dict) else value
+
+
+def _in_uncertain(data: dict[str, Any], dotted: str, value: Any) -> tuple[list[str], str]:
+    """There a whole dotted key is one name."""
+    with suppress(ValueError):
+        name = _spelling(data, "uncertain")
+        data[name] = flattened(data.get(name, {}))
+    key = re.sub("[\"']", "", dotted.partition(".")[2])
+    if value is None or isinstance(value, dict):
+        return ["uncertain"], key
+    key, _, last = key.rpartition(".")
+    return ["uncertain", key], last
 
 
 def _spelling(data: dict[str, Any], name: str) -> str:

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from fem_reserves.errors import did_you_mean
+from fem_reserves.scenario.chance import Range
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile, Section
 
@@ -30,7 +31,7 @@ def subsection(field: FieldInfo) -> type[Section] | None:
     """The table, or the kind of repeated table, that a key holds."""
     kinds = (field.annotation, *get_args(field.annotation))
     tables = (k for k in kinds if isinstance(k, type) and issubclass(k, Section))
-    return next((k for k in tables if k is not MapFile), None)
+    return next((k for k in tables if k not in (MapFile, Range)), None)
 
 
 def explain(error: ValidationError, origin: str) -> str:
@@ -64,6 +65,9 @@ def _sentence(fault: Any) -> str:
     plain = ".".join(part for part in fault["loc"] if isinstance(part, str))
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
     kind, value = fault["type"], fault["input"]
+    if fault["loc"][:1] == ("uncertain",) and kind in ("extra_forbidden", "missing"):
+        fate = "missing" if kind == "missing" else "not known"
+        return f"{key} is {fate}. A range has low, high and scale."
     if kind == "extra_forbidden":
         return f"{key} is not a known key. {_suggestion(plain, list(known))}"
     if kind == "value_error":

@@ -2,10 +2,11 @@
 
 from typing import Annotated, Literal, Self
 
+from pydantic import BeforeValidator, field_validator, model_validator
 from pydantic import Field as Key
-from pydantic import field_validator, model_validator
 
 from fem_reserves import limits
+from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
 from fem_reserves.scenario.values import (
@@ -128,6 +129,8 @@ class Scenario(Section):
     grid: GridSection = GridSection()
     time: TimeSection = TimeSection()
     reduced: ReducedSection = ReducedSection()
+    disturbance: DisturbanceSection = DisturbanceSection()
+    uncertain: Annotated[dict[str, Range], BeforeValidator(flattened)] = Key(default_factory=dict)
 
     @field_validator("format_version")
     @classmethod
@@ -161,6 +164,9 @@ class Scenario(Section):
             ),
             'design.add = "budget" needs design.budget, the most that may be spent': (
                 design.spends and design.budget is None
+            ),
+            "design.robust chooses over the ranges of [uncertain], which has none": (
+                design.robust and not self.uncertain
             ),
             "design.id_field is an attribute of design.units_file, which is not set": (
                 design.id_field and not design.units_file

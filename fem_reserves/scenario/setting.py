@@ -168,6 +168,17 @@ class Setting:
                 law |= {key: value for key, value in rule if key in law and value is not None}
         return Fence(**law)
 
+    def fence_key(self, species: str, reserve: Feature, name: str) -> str:
+        """The key from which a reserve's fence takes one of its coefficients."""
+        rules = list(enumerate(getattr(self.scenario, species).fences))
+        setting = (
+            k
+            for k, rule in rules[::-1]
+            if getattr(rule, name) is not None and _picks(rule, reserve)
+        )
+        place = next(setting, None)
+        return f"{species}.fence.{name}" if place is None else f"{species}.fences.{place}.{name}"
+
     def check_rules(self, reserves: Sequence[Feature]) -> None:
         """Refuse a fence rule that picks none of these reserves: it is probably misspelt."""
         for kind in self.species if reserves else ():

@@ -9,11 +9,18 @@ from fem_reserves.scenario.messages import subsection
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import Section
 
+_UNCERTAIN = (
+    "",
+    "# Ranges for keys of the populations that are not well known.",
+    "[uncertain]",
+    '# "prey.fence.gamma_out" = { low = 1, high = 30, scale = "log" }',
+)
+
 
 def scenario_template() -> str:
     """A scenario with every default. Keys without a default are commented out, with an example."""
     header = "# A fem-reserves scenario. Keys left out keep these values. Paths are relative to it."
-    return "\n".join([header, *_lines(Scenario, "", False)]) + "\n"
+    return "\n".join([header, *_lines(Scenario, "", False), *_UNCERTAIN]) + "\n"
 
 
 def _lines(section: type[Section], path: str, repeated: bool) -> Iterator[str]:
@@ -22,7 +29,7 @@ def _lines(section: type[Section], path: str, repeated: bool) -> Iterator[str]:
         yield f"# {section.__doc__}"
         yield f"# [[{path}]]" if repeated else f"[{path}]"
     for name, field in section.model_fields.items():
-        if not subsection(field):
+        if not subsection(field) and name != "uncertain":
             if field.default is None:
                 line = f"# {name} = {_toml((field.examples or [])[0])}"
             else:

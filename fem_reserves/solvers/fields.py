@@ -43,12 +43,18 @@ def area_above(values: Array, areas: Array, level: float) -> float:
     """Where a piecewise linear or quadratic function exceeds a level. `values` is by cell."""
     if values.shape[1] == 6:
         values, areas = values[:, QUARTERS].reshape(-1, 3), np.repeat(areas / 4, 4)
+    return float(parts_above(values, level) @ areas)
+
+
+def parts_above(values: Array, level: float) -> Array:
+    """The part of each triangle on which a linear function exceeds a level."""
     above = (values > level) @ np.ones(3)
-    cut = (above == 1) | (above == 2)
+    parts, cut = above / 3, (above == 1) | (above == 2)
     low, middle, high = np.sort(values[cut] - level, axis=1).T
     tip = np.asarray(np.where(middle > 0, low, high))
     corner = tip**2 / ((tip - middle) * (2 * tip - low - high))
-    return float(areas[above == 3].sum() + areas[cut] @ np.where(middle > 0, 1 - corner, corner))
+    parts[cut] = np.where(middle > 0, 1 - corner, corner)
+    return parts
 
 
 def probe(fields: Fields, points: Array, inside: Array | None = None) -> tuple[csr_array, Array]:

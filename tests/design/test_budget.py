@@ -148,7 +148,8 @@ def test_reserves_that_are_too_small_are_flagged():
 
 
 def test_extinction_whatever_is_bought_is_a_finding():
-    result = fem_reserves.find_designs(scenario(**NINE, prey__reserve__rate=0.0, prey__rate=1.0))
+    keys = {"prey__reserve__rate": 0.0, "prey__rate": 1.0, "design__locked_out": [0, 4]}
+    result = fem_reserves.find_designs(scenario(**NINE | keys))
     assert str(result).startswith("The prey dies out") and "no budget helps" in str(result)
     assert result.summary["best"]["added"] == []
 

@@ -152,7 +152,9 @@ def test_a_fast_oscillation_does_not_hide_behind_slow_modes():
     keys |= {f"{kind}__fence__gamma_out": 0 for kind in ("prey", "predator")}
     keys |= {"prey__growth": "logistic", "prey__taxis": 0, "predator__taxis": 0}
     model = Discrete.of(problem(**TINY | keys | {"mesh__size": 0.12}))
-    state = model.relaxed(model.flat(np.array([[0.2, 0.05], [0.8, 0.0086]])), 1e3)
+    flat = np.empty(model.size)
+    flat[model.nodes.dofs] = np.array([[0.2, 0.05], [0.8, 0.0086]])[:, 1 - model.nodes.inside]
+    state = model.relaxed(flat, 1e3)
     exact = dense_spectrum(model, state).real.max()
     assert exact > 0
     assert spectrum.stability(model, state, 0.003).leading.real == pytest.approx(exact, rel=1e-3)

@@ -9,13 +9,12 @@ from scipy.special import expit
 
 from fem_reserves.arrays import Array
 from fem_reserves.design.budget.patches import Cutter, Side, resolved, restock
-from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.design.budget.unit_mesh import UnitMesh
 from fem_reserves.design.goals import NEGLIGIBLE, Goal
 from fem_reserves.design.screening.engine import WholeModel
 from fem_reserves.design.sweep.engines import stage_two
 from fem_reserves.errors import ComputationError
 from fem_reserves.geometry.mesh import components
-from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.model.growth import largest_root
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.longrun.adjoint import adjoints
@@ -24,7 +23,6 @@ from fem_reserves.solvers.longrun.settling import Final
 from fem_reserves.solvers.longrun.solve import LOOSE
 from fem_reserves.solvers.longrun.spectrum import looks_stable
 
-_TRIANGLES_PER_UNIT, _FEWEST_TRIANGLES = 4, 1_500
 _EMPTIED = 1e-3
 _PRECISION = 1e-4
 """The last relative change of a direct solve. What is left is far smaller."""
@@ -74,22 +72,11 @@ class Appraiser:
     direct: bool
 
     @classmethod
-    def of(cls, setting: Setting, goal: Goal, fine: bool = False) -> Self:
-        """The mesh follows every unit. Unless `fine`, it is coarser than the scenario's if the
-        units are few."""
-        own, usable = setting.ground.resolution, np.flatnonzero(setting.units.areas > 0)
-        triangles = max(_TRIANGLES_PER_UNIT * len(usable), _FEWEST_TRIANGLES)
-        size = max(own.size, float(np.sqrt(2.3 * setting.habitat.area / triangles)))
-        size = own.size if own.given else setting.scenario.sweep.mesh_size or size
-        resolution = own if fine else Resolution(size, given=own.given, graded=False)
-        common = CommonMesh.of(setting, usable, resolution)
-        bare = stage_two(setting, usable[:1].tolist(), predators=goal.whole_model)
-        engine = replace(WholeModel.of(setting, usable, common, bare, LOOSE / 4), time=goal.time)
-        unit = np.append(-1, usable)[common.unit]
-        cutter = Cutter.of(common.mesh, unit, len(setting.units), layers=2)
-        return cls(
-            goal, engine, cutter, resolution.size, goal.time is None and engine.ceiling == np.inf
-        )
+    def of(cls, setting: Setting, goal: Goal, mesh: UnitMesh) -> Self:
+        bare = stage_two(setting, mesh.usable[:1].tolist(), predators=goal.whole_model)
+        engine = WholeModel.of(setting, mesh.usable, mesh.common, bare, LOOSE / 4)
+        direct = goal.time is None and engine.ceiling == np.inf
+        return cls(goal, replace(engine, time=goal.time), mesh.cutter, mesh.size, direct)
 
     @property
     def triangles(self) -> int:
@@ -119,6 +106,11 @@ class Appraiser:
         founded = (cubic[0] > 0) & stocks[:, 0].any()
         stocks[1, 0] = np.where(founded, largest_root(*cubic), stocks[1, 0])
         return stocks
+
+    @property
+    def room(self) -> Array:
+        """The prey that each triangle could hold as a reserve, unless it is one already."""
+        return self.stocks[1, 0] * self.engine.terrain.areas * (self.engine.existing == 0)
 
     def _guess(self, before: Array, inside: Array, renewed: Array, among: Array) -> Array:
         """On the triangles `among`, with stocks for each species and triangle that is `renewed`."""

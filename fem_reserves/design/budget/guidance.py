@@ -38,8 +38,7 @@ def rims(appraiser: Appraiser, locked: Array, side: float) -> tuple[Array, Array
     other, unit = terrain.facing // 3, np.repeat(engine.unit, 3)
     sign = np.where(inside[other], -1, engine.unit[other] != unit) * (terrain.facing >= 0)
     fence = (sign * terrain.lengths).reshape(-1, 3).sum(axis=1) * ~inside
-    room = appraiser.stocks[1, 0] * terrain.areas * ~inside
-    return members @ fence / side, members @ room
+    return members @ fence / side, members @ appraiser.room
 
 
 class StandIn(NamedTuple):

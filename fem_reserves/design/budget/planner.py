@@ -17,6 +17,7 @@ from fem_reserves.design.budget.guidance import rims
 from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.budget.search import Search, Tools
 from fem_reserves.design.budget.spending import Level, spending_levels
+from fem_reserves.design.budget.unit_mesh import UnitMesh, search_resolution
 from fem_reserves.design.enumeration import infeasible
 from fem_reserves.design.finalists import Examiner
 from fem_reserves.design.goals import Goal
@@ -66,14 +67,21 @@ class Planner:
         return Goal.of(self.setting.scenario)
 
     @cached_property
+    def mesh(self) -> UnitMesh:
+        return UnitMesh.of(self.setting, search_resolution(self.setting))
+
+    @cached_property
+    def fine_mesh(self) -> UnitMesh:
+        return UnitMesh.of(self.setting, self.setting.ground.resolution)
+
+    @cached_property
     def appraiser(self) -> Appraiser:
-        with waiting("Meshing every unit"):
-            return Appraiser.of(self.setting, self.goal)
+        return Appraiser.of(self.setting, self.goal, self.mesh)
 
     @cached_property
     def _shapes(self) -> tuple[Array, Array]:
         units = self.board.units
-        return rims(self.appraiser, marks(self.board.existing, len(units)), units.side)
+        return rims(self.appraiser, marks(self.board.locked, len(units)), units.side)
 
     @cached_property
     def proposer(self) -> Proposer:

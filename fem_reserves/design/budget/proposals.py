@@ -55,7 +55,9 @@ class Proposer:
             shared=contact.data.astype(float),
             cost=board.cost[free],
             anchored=anchored[free],
-            budget=float(board.cost[free].sum() if rules.budget is None else rules.budget),
+            budget=float(board.cost[free].sum())
+            if rules.budget is None
+            else rules.budget - board.price(board.locked),
             picks=board.picks,
             contiguous=rules.contiguous,
         )

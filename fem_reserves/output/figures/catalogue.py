@@ -7,7 +7,15 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fem_reserves.output.data import ResultData
-from fem_reserves.output.figures import checks, designs, outcomes, plans, reduced, simulation
+from fem_reserves.output.figures import (
+    checks,
+    designs,
+    outcomes,
+    plans,
+    reduced,
+    simulation,
+    sureness,
+)
 
 _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
     "simulate": [
@@ -25,6 +33,7 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
         ("best", designs.best, "correlations"),
         ("priority", plans.priority, "units.marginal_value"),
         ("spending", plans.spending, "spending"),
+        ("samples", sureness.samples, "samples"),
         ("optima", designs.optima, "optima"),
         ("pareto", designs.pareto, "optima"),
         ("growth", designs.stage_one, "optima"),
@@ -34,6 +43,11 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
         ("front", outcomes.front, "front"),
         ("gamma", outcomes.gamma, "gamma"),
     ],
+    "sensitivity": [
+        ("elasticities", sureness.elasticities, None),
+        ("leverage", sureness.leverage, "by_growth"),
+    ],
+    "risk": [("risk", sureness.risk, None)],
     "compare": [
         ("methods", checks.methods, None),
         ("fence", checks.fence, None),
@@ -50,12 +64,14 @@ _FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
     "mesh": [("mesh", simulation.mesh, None)],
     "study": [],
 }
-"""Each figure's name, how to draw it, and the table or column without which there is none."""
+"""Each figure's name, how to draw it, and the table, column or array that it needs."""
 
 
 def _has(result: ResultData, name: str) -> bool:
     table, _, column = name.partition(".")
-    return table in result.tables and (not column or column in result.tables[table])
+    if table not in result.tables:
+        return name in result._arrays
+    return not column or column in result.tables[table]
 
 
 def figures_of(result: ResultData) -> dict[str, Callable[[], Figure]]:

@@ -1,5 +1,6 @@
 """One design on one mesh, as the long-run methods see it."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from fem_reserves.model.growth import slope
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.kernels import linearise
 from fem_reserves.solvers.longrun import newton
+from fem_reserves.solvers.longrun.equations import connect, list_entries
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of, terrain_of
 
 _SHARPENINGS = 5
@@ -41,12 +43,6 @@ class Discrete:
         near[places] = values
         excess = (values - near[places]) * (self.terrain.areas[:, None] / 3)
         return near + np.bincount(places.ravel(), excess.ravel()) / self.nodes.shares
-
-    def flat(self, densities: Array) -> Array:
-        """The state with one density for each species and side, given as (species, 2)."""
-        w = np.empty(self.size)
-        w[self.nodes.dofs] = densities[:, 1 - self.nodes.inside]
-        return w
 
     @cached_property
     def initial(self) -> Array:
@@ -128,6 +124,14 @@ class Discrete:
         residual = np.zeros(self.size)
         newton.assemble(self.system, w, self._directions(w), np.zeros(self.count), residual)
         return residual
+
+    def residual_on(self, terrain: Terrain, laws: Laws, region: Array, w: Array) -> Array:
+        """With other coefficients of transport, and the same reactions and unknowns."""
+        transport = connect(terrain, self.nodes)
+        entries = list_entries(terrain, laws, region, self.nodes, transport)
+        other, tangent = copy(self), np.empty((len(transport.edge), 5))
+        other.system = self.system._replace(transport=transport, entries=entries, tangent=tangent)
+        return other.residual(w)
 
     def _directions(self, w: Array) -> Array:
         z = self.no_directions()

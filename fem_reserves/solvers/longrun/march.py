@@ -21,9 +21,18 @@ class March:
     `tolerance` means what `time.tolerance` does, and `ceiling` is the density of a blow-up."""
 
     def __init__(self, model: Discrete, tolerance: float, ceiling: float = np.inf) -> None:
-        self.model, self._ceiling = model, ceiling
+        self.model = model
         self.tolerance = tolerance = float(np.clip(tolerance, *_TOLERANCES))
         self.longest = np.inf
+        share = CHASE_SHARE if len(model.system.tangent) else FIELD_SHARE
+        self.control = stepping.Control(
+            totals=TOTALS_SHARE * tolerance,
+            field=min(share * tolerance, _LOOSEST_FIELD),
+            longest=np.inf,
+            end=np.inf,
+            ceiling=float(ceiling),
+            level=model.level,
+        )
         w = model.initial
         self.pace = model.pace(w)
         self.record = np.append(0.0, model.measure(w))[None]
@@ -56,15 +65,7 @@ class March:
         """Take a window of steps, or reach `end`. May raise `Stopped`."""
         stop_if_abandoned()
         model, rows = self.model, np.empty((WINDOW, 6))
-        share = CHASE_SHARE if len(model.system.tangent) else FIELD_SHARE
-        control = stepping.Control(
-            totals=TOTALS_SHARE * self.tolerance,
-            field=min(share * self.tolerance, _LOOSEST_FIELD),
-            longest=float(self.longest),
-            end=float(end),
-            ceiling=float(self._ceiling),
-            level=model.level,
-        )
+        control = self.control._replace(longest=float(self.longest), end=float(end))
         done = stepping.advance(model.system, model.terrain.areas, self.progress, control, rows)
         if done == stepping.BLOWN:
             raise blow_up(self.time)

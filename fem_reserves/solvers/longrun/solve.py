@@ -45,7 +45,7 @@ class Posed:
 
     def __init__(self, problem: Problem) -> None:
         if problem.degree == 2:
-            problem = replace(_refined(problem), degree=1)
+            problem = replace(refined(problem), degree=1)
         self.problem, self.model = problem, Discrete.of(problem)
 
     @cached_property
@@ -131,7 +131,7 @@ def _marched(posed: Posed, store: Checkpoints, steps: int | None, ripples: Rippl
 
 def _survives_refinement(found: LongRun) -> bool:
     """Whether a finer mesh has much the same ripple. If not, it is no part of the model."""
-    finer, settled = Posed(_refined(found.posed.problem)), found.settled
+    finer, settled = Posed(refined(found.posed.problem)), found.settled
     assert settled.ripple is not None
     state = finer.continued(found.posed, settled)
     if state is None:
@@ -145,24 +145,24 @@ def numerical_errors(found: LongRun) -> Final:
     A march there is dear, so where one is needed it is the change from twice the size."""
     problem, settled = found.posed.problem, found.settled
     if settled.kind == "steady" and not settled.neutral:
-        finer = Posed(_refined(problem))
+        finer = Posed(refined(problem))
         if (state := finer.continued(found.posed, settled)) is not None:
             change = np.subtract(Final.of(finer.model.measure(state)), settled.final)
             return Final(*2 * abs(change))
     other, factor = replace(problem, resolution=problem.resolution.scaled(2)), 1
     if problem.resolution.given is not None or Posed(other).model.size > found.posed.model.size / 2:
-        other, factor = _refined(problem), 2
+        other, factor = refined(problem), 2
     tighter = Posed(other).march(problem.time.tolerance / 2)
     change = np.subtract(settle(tighter, ripples="ignored").final, settled.final)
     return Final(*factor * abs(change) + Final.of(settled.errors))
 
 
-def _refined(problem: Problem) -> Problem:
+def refined(problem: Problem) -> Problem:
     resolution = problem.resolution
     return replace(problem, resolution=replace(resolution, refinements=resolution.refinements + 1))
 
 
-def _coarsened(problem: Problem, size: float) -> Problem:
+def coarsened(problem: Problem, size: float) -> Problem:
     """The mesh need not follow the blocks, if their values are averaged over its triangles."""
     layout, resolution = replace(problem.layout, patches=()), Resolution(size, graded=False)
     return replace(problem, layout=layout, resolution=resolution, rough=True, degree=1)
@@ -176,7 +176,7 @@ def _short_cut(posed: Posed) -> LongRun | None:
         return None
     size = COARSENING * problem.resolution.size
     try:
-        coarse = Posed(_coarsened(problem, size))
+        coarse = Posed(coarsened(problem, size))
         if coarse.model.size > model.size / 2 or not _same_start(coarse.model, model):
             return None
         march = coarse.march(LOOSE)

@@ -1,0 +1,135 @@
+"""The `risk` command."""
+
+import numpy as np
+
+from fem_reserves.analysis.extinction import Runs, Z, first_resolution, runs_of
+from fem_reserves.arrays import Table
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.design import check_workers
+from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.wording import percent, setup_of
+from fem_reserves.crew import Crew, hired
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import note
+from fem_reserves.geometry.layout import Layout
+from fem_reserves.output.results import RiskResult
+from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.scales import warn_of_scales
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.risk.noise import Weather
+
+QUANTILES = (5, 25, 50, 75, 95)
+
+
+def assess_risk(
+    scenario: Source = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: Out = None,
+    force: bool = False,
+) -> RiskResult:
+    """The chance that one design's prey falls below a floor by each time, under `[disturbance]`,
+    and that of its baseline on the same random numbers.
+
+    The design is the one that `simulate` would solve. Runs use `workers` threads or the Dask
+    `scheduler`, neither of which changes a number. With `out` they resume.
+    """
+    check_workers(workers, scheduler)
+    with hired(workers, scheduler) as crew:
+        return execute(
+            "risk", scenario, {}, out, force, lambda s, work: risk_of(s, None, crew, work.store)
+        )
+
+
+def weather_of(setting: Setting) -> Weather:
+    scenario, ground = setting.scenario, setting.ground
+    period = scenario.landscape.width if scenario.landscape.boundary == "periodic" else None
+    return Weather.of(scenario.disturbance, ground.raw, period, scenario.time.end)
+
+
+def _what_exists(setting: Setting, layout: Layout) -> Layout:
+    """With design.add: the locked-in units, and the reserves that are no units."""
+    if not setting.scenario.design.add:
+        return setting.ground.layout_on(layout.habitat)
+    bare = setting.varied({"design.cells": []})
+    return bare.design_layout(bare.terms.locked_in.tolist())
+
+
+def risk_of(
+    setting: Setting, baseline: Layout | None, crew: Crew, store: Checkpoints
+) -> RiskResult:
+    rules, weather = setting.scenario.disturbance, weather_of(setting)
+    layout, cells = chosen_layout(setting)
+    baseline = baseline or _what_exists(setting, layout)
+    problems = [setting.problem(layout), setting.problem(baseline)]
+    problems[0].save_times()
+    warn_of_scales(problems[0])
+    if not rules.is_random:
+        note(
+            "[disturbance] has neither noise nor catastrophes, so every run is the same. Set "
+            "disturbance.noise or disturbance.catastrophe_rate."
+        )
+    first = first_resolution(problems, weather)
+    own = other = runs_of(problems[0], weather, first, crew, store.within("design"))
+    if not own.total[0, 0] > 0:
+        raise InputError("There is no prey at the start, and so no floor. Set prey.initial.")
+    if not layout.protected.equals(baseline.protected):
+        other = runs_of(problems[1], weather, first, crew, store.within("baseline"))
+    name = "what exists" if baseline.reserves else "no reserve"
+    for runs, subject in ((own, "the design"), (other, name)):
+        if not runs.resolved:
+            note(
+                f"With {subject}, the mesh and the step may move the probability by "
+                f"{runs.numerical_errors.max():.2g}, which is more than the sampling does. Lower "
+                "mesh.size and time.step."
+            )
+    table = {"time": own.times} | _columns(own, "") | _columns(other, "baseline_")
+    counts = [len(weather.catastrophes(run, own.times[-1]).times) for run in range(rules.runs)]
+    each = {"run": np.arange(rules.runs), "catastrophes": np.array(counts)}
+    for runs, prefix in ((own, ""), (other, "baseline_")):
+        each |= {
+            f"{prefix}prey_total": runs.total[:, -1],
+            f"{prefix}least_prey_total": runs.least[:, -1],
+        }
+        each[f"{prefix}fell"] = runs.fallen()[:, -1]
+    saved = each["baseline_fell"] * 1.0 - each["fell"]
+    # One run of each kind is added, so that no interval has a width of 0.
+    margin = Z * np.append(saved, [1, -1]).std() / np.sqrt(rules.runs) * rules.is_random
+    summary = {
+        "findings": [
+            f"By t = {own.times[-1]:g} the prey falls below {percent(rules.floor)} of its initial "
+            f"total with a probability of {_stated(own)}: {setup_of(problems[0], cells)}.",
+            *[
+                f"With {name}, on the same random numbers, it is {_stated(other)}. The design "
+                f"{'lowers' if saved.mean() >= 0 else 'raises'} it by "
+                f"{abs(saved.mean()):.2f} ± {margin:.2f}."
+            ]
+            * (other is not own),
+            f"Those are 95% intervals, from {rules.runs:,} runs. The mesh, of size "
+            f"{own.mesh_size:.3g}, and the step of {own.step:.3g} may add "
+            f"{max(own.numerical_errors.max(), other.numerical_errors.max()):.2g} at any time.",
+        ],
+        "cells": cells,
+        "floor": rules.floor * own.total[0, 0],
+        "final": {key: column[-1] for key, column in table.items() if "probability" in key},
+        "reduction": {"value": saved.mean(), "error": margin},
+        "baseline": name,
+        "mesh_size": own.mesh_size,
+        "step": own.step,
+        **placement(setting),
+    }
+    return RiskResult(setting.scenario, summary, {"risk": table, "runs": each})
+
+
+def _stated(runs: Runs) -> str:
+    value, low, high = (column[-1] for column in runs.chance)
+    return f"{value:.2f}" + (f" ({low:.2f} to {high:.2f})" if runs.random else "")
+
+
+def _columns(runs: Runs, prefix: str) -> Table:
+    names = ("probability", "probability_low", "probability_high", "probability_numerical_error")
+    table = dict(zip(names, (*runs.chance, runs.numerical_errors), strict=True))
+    table |= {f"prey_total_{q}": np.percentile(runs.total, q, axis=0) for q in QUANTILES}
+    return {prefix + name: column for name, column in table.items()}

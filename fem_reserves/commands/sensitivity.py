@@ -1,0 +1,213 @@
+"""The `sensitivity` command."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.analysis.coefficients import Coefficient, changed, coefficients_of
+from fem_reserves.analysis.derivatives import OUTCOMES, Derivatives
+from fem_reserves.arrays import Array, Table
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands import steady_findings
+from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.wording import setup_of
+from fem_reserves.crew import Crew
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.errors import ComputationError
+from fem_reserves.feedback import note
+from fem_reserves.output.results import SensitivityResult
+from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.scales import warn_of_scales
+from fem_reserves.scenario.setting import Setting
+from fem_reserves.solvers.longrun.settling import Final, settle
+from fem_reserves.solvers.longrun.solve import LongRun, Posed, long_run
+
+DIFFERENCE = 0.02
+"""The relative step of the differences that stand in for the adjoint."""
+_NAMED = 3
+
+
+class Slopes(NamedTuple):
+    """Each is (coefficients, outcomes). `outside` is the part that arises there."""
+
+    method: str
+    derivative: Array
+    error: Array
+    outside: Array
+
+
+def sensitivity(
+    scenario: Source = None, *, out: Out = None, force: bool = False
+) -> SensitivityResult:
+    """The derivative and the elasticity of each long-run outcome of one design by each coefficient,
+    and maps of where better habitat or a tighter fence would help.
+
+    The design is the one that `simulate` would solve. A blow-up raises `ComputationError`.
+    """
+    return execute(
+        "sensitivity", scenario, {}, out, force, lambda s, work: sensitivities(s, work.store)
+    )
+
+
+def sensitivities(setting: Setting, store: Checkpoints) -> SensitivityResult:
+    layout, cells = chosen_layout(setting)
+    problem = setting.problem(layout)
+    warn_of_scales(problem)
+    found = long_run(problem, store)
+    posed, settled = found.posed, found.settled
+    if settled.failure:
+        raise ComputationError(f"{settled.failure} So there is no long run to take derivatives of.")
+    steady_findings.warn(found)
+    coefficients = list(coefficients_of(setting, posed.problem))
+    arrays = vars(posed.fields(settled.state[None], np.array([settled.time])))
+    if settled.kind == "steady" and not settled.neutral:
+        derivatives = Derivatives(posed, settled.state)
+        slopes = _by_adjoint(derivatives, coefficients)
+        arrays = arrays | _maps(derivatives, posed, coefficients)
+    else:
+        slopes = _by_differences(found, coefficients, store)
+    finals = np.array([getattr(settled.final, name) for name in OUTCOMES])
+    table = _table(coefficients, finals, slopes)
+    goal = Goal.of(setting.scenario)
+    outcome = goal.name if goal.whole_model else "prey_outside"
+    summary = {
+        "findings": [
+            *_findings(found, table, outcome),
+            f"The design is {setup_of(problem, cells)}.",
+        ],
+        "state": settled.kind,
+        "final": settled.final._asdict(),
+        "method": slopes.method,
+        "outcome": outcome,
+        "outcomes": OUTCOMES,
+        "cells": cells,
+        **placement(setting),
+    }
+    return SensitivityResult(setting.scenario, summary, {"sensitivity": table}, arrays)
+
+
+def _by_adjoint(derivatives: Derivatives, coefficients: list[Coefficient]) -> Slopes:
+    parts = {
+        (one.species, one.name, side): derivatives.by(one._replace(sides=(side,)))
+        for one in coefficients
+        for side in one.sides[:1]
+    }
+    nothing = np.full(len(OUTCOMES), np.nan)
+    whole = [
+        sum(parts[one.species, one.name, side] for side in one.sides)
+        if one.sides
+        else derivatives.by(one)
+        for one in coefficients
+    ]
+    outside = [
+        parts[one.species, one.name, 0] if 0 in one.sides else nothing for one in coefficients
+    ]
+    slopes = Slopes("adjoint", np.array(whole), np.array(whole) * np.nan, np.array(outside))
+    if not derivatives.area_is_smooth:
+        slopes.derivative[:, -1] = slopes.outside[:, -1] = np.nan
+        note(
+            "recovered_area has no derivative here: much ground has prey within a thousandth of A, "
+            "so the area leaps with the least change."
+        )
+    return slopes
+
+
+def _settled_at(found: LongRun, job: tuple[Coefficient, float]) -> Array:
+    """The outcomes and their errors; NaN if the change has brought another kind of long run."""
+    settled = settle(Posed(changed(found.posed.problem, *job)).march(), ripples="ignored")
+    finals = (settled.final, Final.of(settled.errors))
+    values = np.array([[getattr(final, name) for name in OUTCOMES] for final in finals])
+    return values if settled.kind == found.settled.kind else values * np.nan
+
+
+def _by_differences(found: LongRun, coefficients: list[Coefficient], store: Checkpoints) -> Slopes:
+    derivative, error, outside = np.full((3, len(coefficients), len(OUTCOMES)), np.nan)
+    if found.settled.kind == "unsettled":
+        note("The populations neither settle nor repeat, so their means have no derivatives.")
+        return Slopes("none", derivative, error, outside)
+    why = "cycle" if found.settled.kind == "cycle" else "settle where the whole march leads them"
+    note(
+        f"The populations {why}, so there is no adjoint and there are no maps. The derivatives are "
+        f"central differences of {DIFFERENCE:.0%}, each from two long runs. A coefficient that "
+        "is 0 has none, nor has one whose change brings another kind of long run."
+    )
+    rows = [k for k, one in enumerate(coefficients) if one.value]
+    jobs = [
+        (
+            one,
+            sign
+            * DIFFERENCE
+            * one.value
+            * (one.name != "survival" or sign < 0 or one.value < 0.98),
+        )
+        for one in (coefficients[k] for k in rows)
+        for sign in (1, -1)
+    ]
+    runs = Crew().resumed(_settled_at, found, jobs, store.within("differences"), "Differences")
+    spans = -np.diff(np.reshape([step for _, step in jobs], (-1, 2)))
+    derivative[rows], error[rows] = (
+        (runs[::2, 0] - runs[1::2, 0]) / spans,
+        (runs[::2, 1] + runs[1::2, 1]) / spans,
+    )
+    return Slopes("differences", derivative, error, outside)
+
+
+def _maps(
+    derivatives: Derivatives, posed: Posed, coefficients: list[Coefficient]
+) -> dict[str, Array]:
+    """Per unit of area or of length, and for a relative change where the coefficient has a size."""
+    mesh, prey = posed.problem.mesh, [one for one in coefficients if one.species == 0]
+    capacity = sum(
+        derivatives.by_triangle(one._replace(sides=one.sides[:1])) * one.value
+        for one in prey
+        if one.name == "capacity"
+    )
+    gammas = np.array([0.0, *(law.gamma_out for law in posed.problem.species[0].fences)])
+    tighter = -derivatives.by_fence(0, "gamma_out") * gammas[mesh.region[mesh.fence[0] // 3]]
+    return {
+        "by_capacity": capacity / mesh.areas,
+        "by_growth": derivatives.by_reaction[:, 0, 0] / mesh.areas,
+        "by_tighter_fence": tighter / mesh.lengths(mesh.fence[0]),
+    }
+
+
+def _table(coefficients: list[Coefficient], finals: Array, slopes: Slopes) -> Table:
+    values = np.array([one.value for one in coefficients])[:, None]
+    with np.errstate(all="ignore"):
+        relative = np.where(finals > 0, values / finals, np.nan)
+    columns = {
+        "parameter": np.array([one.key for one in coefficients])[:, None],
+        "outcome": np.array(OUTCOMES),
+        "derivative": slopes.derivative + 0.0,
+        "elasticity": slopes.derivative * relative + 0.0,
+        "value": values,
+        "is_map": np.array([one.is_map for one in coefficients])[:, None],
+        "derivative_outside": slopes.outside + 0.0,
+        "derivative_error": slopes.error,
+    }
+    return {name: np.broadcast_to(x, relative.shape).T.ravel() for name, x in columns.items()}
+
+
+def _findings(found: LongRun, table: Table, outcome: str) -> list[str]:
+    words, rows = outcome.replace("_", " "), np.flatnonzero(table["outcome"] == outcome)
+    rows = rows[np.isfinite(table["elasticity"][rows])]
+    if not found.persists[0]:
+        return [
+            "The prey dies out, and no small change saves it, so every derivative is 0. `steady` "
+            "shows how far each reserve is from holding it."
+        ]
+    if not len(rows):
+        zero = getattr(found.settled.final, outcome) == 0
+        return [f"The {words} {'is 0, and has no elasticities' if zero else 'has no derivatives'}."]
+    rows = rows[np.argsort(-abs(table["elasticity"][rows]), kind="stable")]
+    leak = rows[table["parameter"][rows] == "prey.fence.gamma_out"]
+    named = [
+        f"{table['elasticity'][k]:+.2g}% for {table['parameter'][k]}"
+        for k in (*rows[:_NAMED], *leak)
+    ]
+    return [
+        f"A rise of 1% in a coefficient changes the {words} in the long run by "
+        f"{', '.join(dict.fromkeys(named))}.",
+        "That holds for small changes. For ranges, give [uncertain] and run `design --simulate`.",
+    ]

@@ -1,0 +1,120 @@
+"""Figures of how sure an answer is: sensitivities, uncertain keys, and the risk of extinction."""
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+
+from fem_reserves.arrays import Array, select
+from fem_reserves.output import views
+from fem_reserves.output.data import DesignData, RiskData, SensitivityData
+from fem_reserves.output.figures import style
+
+_BARS = 12
+_SCALE = "PuOr"
+
+
+def elasticities(result: SensitivityData) -> Figure:
+    figure, ((axes,),) = style.panels(1, 1, 6.5, 4.2)
+    table, outcome = result.sensitivity, result.summary["outcome"]
+    table = select(table, (table["outcome"] == outcome) & (abs(table["elasticity"]) > 1e-9))
+    table = select(table, np.argsort(abs(table["elasticity"]), kind="stable")[-_BARS:])
+    colours = np.where(table["elasticity"] > 0, style.BLUE, style.ORANGE)
+    axes.bar_label(
+        axes.barh(table["parameter"], table["elasticity"], color=colours),
+        fmt="%+.2g",
+        padding=3,
+        fontsize=8,
+    )
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.margins(x=0.15)
+    axes.set(xlabel=f"% change in the {style.words(outcome)} for a rise of 1%")
+    return figure
+
+
+def _norm(values: Array) -> CenteredNorm:
+    """A few extreme places must not take all the colours."""
+    sizes = abs(values[values != 0])
+    return CenteredNorm(0.0, float(np.quantile(sizes, 0.98)) if len(sizes) else 1.0)
+
+
+def leverage(result: SensitivityData) -> Figure:
+    fields, row = result.fields, result.summary["outcomes"].index(result.summary["outcome"])
+    figure, (axes,) = style.panels(1, 2 + bool(len(fields.fence)), 3.7, 4.2)
+    titles = {
+        "by_growth": ("faster growth", "gain per area, for a unit of growth rate"),
+        "by_capacity": ("more capacity", "gain per area, for 100% more"),
+        "by_tighter_fence": ("a tighter fence", "gain per length, for 100% less γ"),
+    }
+    for panel, (name, (title, unit)) in zip(axes, titles.items(), strict=False):
+        values, options = result._arrays[name][row], {"cmap": _SCALE, "rasterized": True}
+        if name == "by_tighter_fence":
+            panel.tripcolor(
+                *fields.points.T,
+                fields.cells,
+                facecolors=fields.reserve * 1.0,
+                cmap="Greys",
+                vmin=-1.5,
+                vmax=4,
+                rasterized=True,
+            )
+            image = LineCollection(
+                list(fields.fence), array=values, cmap=_SCALE, norm=_norm(values), linewidths=3
+            )
+            panel.add_collection(image)
+        else:
+            image = panel.tripcolor(
+                *fields.points.T, fields.cells, facecolors=values, norm=_norm(values), **options
+            )
+            panel.add_collection(LineCollection(list(fields.fence), colors="black", linewidths=0.5))
+        panel.margins(0)
+        style.map_axes(panel, result, title)
+        figure.colorbar(
+            image, ax=panel, label=unit, location="bottom", extend="both"
+        ).ax.locator_params(nbins=4)
+    return figure
+
+
+def samples(result: DesignData) -> Figure:
+    """The recommended design and each sample's best, against each uncertain key."""
+    table, ranges = result.tables["samples"], list(result.scenario.uncertain.items())[:6]
+    columns = min(len(ranges), 3)
+    figure, axes = style.panels(-(-len(ranges) // columns), columns, 3.2 + 3.3 / columns, 3.6)
+    for panel, (key, span) in zip(axes.flat, ranges, strict=False):
+        panel.vlines(table[key], table["value"], table["best_value"], color="0.7", linewidth=1)
+        panel.plot(table[key], table["best_value"], "_", color=style.ORANGE, label="the best there")
+        panel.plot(
+            table[key], table["value"], ".", color=style.BLUE, label="the recommended design"
+        )
+        panel.set(
+            xlabel=key, xscale=span.scale, ylabel=str(views.goal_of(result)).removeprefix("the ")
+        )
+    for panel in axes.flat[len(ranges) :]:
+        panel.set_visible(False)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
+    return figure
+
+
+def risk(result: RiskData) -> Figure:
+    """The chance over time, and a fan of the middle half and nine tenths of the runs."""
+    figure, ((chance, fan),) = style.panels(1, 2, 4.8, 3.6)
+    table, time = result.risk, result.risk["time"]
+    kinds = (
+        ("baseline_", result.summary["baseline"], style.ORANGE),
+        ("", "the design", style.BLUE),
+    )
+    for prefix, name, colour in kinds:
+        own = {key.removeprefix(prefix): x for key, x in table.items() if key.startswith(prefix)}
+        band = {"color": colour, "alpha": 0.22, "linewidth": 0}
+        chance.fill_between(time, own["probability_low"], own["probability_high"], **band)
+        chance.plot(time, own["probability"], color=colour, label=name)
+        for low, high in ((5, 95), (25, 75)):
+            fan.fill_between(time, own[f"prey_total_{low}"], own[f"prey_total_{high}"], **band)
+        fan.plot(time, own["prey_total_50"], color=colour)
+    fan.axhline(result.summary["floor"], color="black", linestyle=":", label="the floor")
+    chance.set(xlabel="time", ylabel="chance of having fallen below the floor", ylim=(-0.02, 1.02))
+    fan.set(xlabel="time", ylabel="prey total", ylim=(0, None))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
