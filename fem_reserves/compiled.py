@@ -5,13 +5,16 @@ vector. LLVM splits it into whatever the processor has: AVX-512, AVX2 or NEON.
 """
 
 import operator
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
 from numba.extending import models, overload, register_jitable, register_model
 
 from fem_reserves.model import fence, growth, species
@@ -21,13 +24,31 @@ intrinsic: Any = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
+class _Cache(FunctionCache):
+    """A file that a crash or a full disk has cut short only means compiling again."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (EOFError, pickle.UnpicklingError):
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(EOFError, pickle.UnpicklingError, OSError):
+            super().save_overload(signature, data)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Machine code that releases the GIL and keeps IEEE semantics apart from fused a·b + c."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(function, **options)
+    compiled: Any = numba.njit(function, **options)
+    with suppress(
+        RuntimeError
+    ):  # Neither the package's folder nor the user's cache can be written.
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 for _formula in (growth.per_capita, growth.slope, species.reaction, fence.exchange):

@@ -1,14 +1,15 @@
 """Threads or a Dask cluster, for many tasks that share one large object."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import logging
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError, InputError, optional_module
+from fem_reserves.errors import ComputationError, InputError, InstallationError, optional_module
 from fem_reserves.feedback import log, progress, quiet
 from fem_reserves.parallel import in_threads
 from fem_reserves.version import __version__
@@ -17,16 +18,57 @@ Task = Callable[[Any, Any], Any]
 """Takes what is shared, and an item. On a cluster it must be a module's own function."""
 
 
-def connect(scheduler: str) -> Any:
-    """A client of the user's Dask scheduler."""
+@contextmanager
+def connect(scheduler: str) -> Iterator[Any]:
+    """A client of the user's Dask scheduler, whose workers have this release."""
     distributed = optional_module("distributed", "dask", "--scheduler")
+    with _without_tracebacks():
+        try:
+            client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--scheduler {scheduler}: cannot reach a Dask scheduler there ({error}). Start "
+                "one with `dask scheduler`, and give the address that it prints."
+            ) from error
+        try:
+            _check_releases(client)
+            yield client
+        finally:
+            with suppress(Exception):  # It may have lost its scheduler, which was reported.
+                client.close(timeout=5)
+
+
+def _check_releases(client: Any) -> None:
+    def release() -> str:  # It travels by value, since a worker may lack this module.
+        try:
+            return str(__import__("fem_reserves").__version__)
+        except ImportError:
+            return "none"
+
+    for address, found in client.run(release, on_error="ignore").items():
+        if found != __version__:
+            raise InputError(
+                f"The Dask worker at {address} has release {found} of fem-reserves. Install "
+                f"{__version__} there, or stop that worker."
+            )
+
+
+@contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """When a scheduler goes, Dask's event loop logs pages that say no more than our one line."""
+
+    def plain(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR and not record.exc_info
+
+    names = ("asyncio", "tornado.application", "distributed.client", "distributed.batched")
+    loggers = list(map(logging.getLogger, names))
+    for logger in loggers:
+        logger.addFilter(plain)
     try:
-        return distributed.Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler {scheduler}: cannot reach a Dask scheduler there ({error}). Start one "
-            "with `dask scheduler`, and give the address that it prints."
-        ) from error
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(plain)
 
 
 def _same(value: Any) -> Any:
@@ -47,7 +89,7 @@ class Crew:
         self.workers, self._client = workers, client
         self._sent: tuple[Any, Any] = (None, None)
 
-    def each(self, task: Task, shared: Any, items: Sequence[Any]) -> Iterator[Any]:
+    def each(self, task: Task, shared: Any, items: Sequence[Any]) -> Generator[Any, None, None]:
         if self._client is None:
             with in_threads(lambda item: task(shared, item), items, self.workers) as results:
                 yield from results
@@ -64,12 +106,15 @@ class Crew:
         while futures:
             try:
                 yield futures.pop(0).result()
+            except InstallationError as error:
+                raise InstallationError(f"On a worker of the cluster: {error}") from None
             except ComputationError:
                 raise
             except Exception as error:  # Whatever a worker or the connection raised
+                first = str(error).partition("\n")[0]
                 raise ComputationError(
-                    f"The cluster failed: {error!r}. Check that every worker has this release of "
-                    "fem-reserves. The same command resumes."
+                    f"The cluster failed: {type(error).__name__}: {first} "
+                    "Check the scheduler and the workers. The same command resumes."
                 ) from error
 
     def all(self, task: Task, shared: Any, items: Sequence[Any]) -> list[Any]:

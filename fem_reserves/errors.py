@@ -18,6 +18,10 @@ class ComputationError(RuntimeError):
         self.result = result
 
 
+class InstallationError(ComputationError):
+    """A library does not load. That says nothing of a design, so nothing may pass over it."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C, at a time when there was a `result` to show."""
 

@@ -1,16 +1,19 @@
 """What the user hears during a run: notes and progress, both on standard error."""
 
 import logging
+import math
 import sys
 import threading
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
 
 log = logging.getLogger("fem_reserves")
+_FIRST_LINE = 5.0
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 
@@ -42,33 +45,60 @@ def collected_notes() -> Iterator[list[str]]:
         _collectors.reset(token)
 
 
+def _shown() -> bool:
+    """Progress shows when the logger is at INFO, and only the outermost."""
+    return sys.stderr is not None and not _inside_bar.get() and log.isEnabledFor(logging.INFO)
+
+
+class _Lines:
+    """Stands for a bar off a terminal: a line after five seconds, and then ever more rarely."""
+
+    def __init__(self, label: str, total: float, done: float, shown: bool) -> None:
+        self.total, self.n, self._label, self._first = total, done, label, done
+        self._start, self._wait = time.monotonic(), _FIRST_LINE if shown else math.inf
+
+    def update(self, amount: float = 1) -> None:
+        self.n += amount
+        if (
+            gone := time.monotonic() - self._start
+        ) > self._wait and self._first < self.n < self.total:
+            self._wait, left = 3 * gone, gone * (self.total - self.n) / (self.n - self._first)
+            part, clock = self.n / self.total, tqdm.format_interval
+            log.info(
+                "%s: %.0f%%, %s gone, %s left", self._label, 100 * part, clock(gone), clock(left)
+            )
+
+
 @contextmanager
 def progress(label: str, total: float, done: float = 0) -> Iterator[Any]:
-    """A bar with the time left. It shows when the logger is at INFO, and only the outermost."""
-    terminal = sys.stderr.isatty()
-    bar = tqdm(
-        desc=label,
-        total=total,
-        initial=done,
-        disable=_inside_bar.get() or not log.isEnabledFor(logging.INFO),
-        mininterval=0.2 if terminal else 5.0,
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left",
-    )
-    with bar, quiet():
-        yield bar
+    """A bar with the time left, or off a terminal a few plain lines."""
+    shown = _shown()
+    with ExitStack() as stack:
+        bar: Any = _Lines(label, total, done, shown)
+        if shown and sys.stderr.isatty():
+            form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+            bar = stack.enter_context(
+                tqdm(desc=label, total=total, initial=done, mininterval=0.2, bar_format=form)
+            )
+        with quiet():
+            yield bar
 
 
 @contextmanager
 def waiting(label: str) -> Iterator[None]:
     """For one long call that reports nothing: after two seconds, a line with the time gone."""
-    if _inside_bar.get() or not log.isEnabledFor(logging.INFO):
+    if not _shown():
         yield
         return
     done = threading.Event()
 
     def tick() -> None:
+        if not sys.stderr.isatty():
+            if not done.wait(2):
+                log.info("%s", label)
+            return
         with tqdm(desc=label, bar_format="{desc}: {elapsed} gone", delay=2, miniters=0) as bar:
-            while not done.wait(0.5 if sys.stderr.isatty() else 2.5):
+            while not done.wait(0.5):
                 bar.update(0)
 
     ticker = threading.Thread(target=tick, daemon=True)

@@ -2,6 +2,8 @@
 
 import codecs
 import os
+import re
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -107,3 +109,22 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def plainly_named(path: Path) -> Iterator[Path]:
+    """The file by a name that GDAL's wrappers do not take for an address or a place in an archive.
+    Files beside it that share its stem go with it."""
+    if not re.search(r"[!?#;{}]", str(path)):
+        yield path
+        return
+    stem = path.name.partition(".")[0]
+    with tempfile.TemporaryDirectory() as folder:
+        for source in path.parent.iterdir():
+            if source.name.lower().startswith(f"{stem.lower()}.") and source.is_file():
+                link = Path(folder, "data" + source.name[len(stem) :])
+                try:
+                    link.symlink_to(source)
+                except OSError:
+                    shutil.copyfile(source, link)
+        yield Path(folder, "data" + path.name[len(stem) :])

@@ -80,7 +80,8 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
     if workers is not None and not 1 <= workers <= 4096:
         raise InputError(f"--workers must be from 1 to 4096, not {workers}.")
     if scheduler is not None:
-        connect(scheduler).close()
+        with connect(scheduler):
+            pass
 
 
 def design_reserves(

@@ -5,6 +5,7 @@ import numpy as np
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import reserves_of
 from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.feedback import note
 from fem_reserves.output.results import MeshResult
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import length_scales, warn_of_scales
@@ -47,11 +48,20 @@ def meshing(setting: Setting) -> MeshResult:
     }
     # Fence rules pick reserves by name, so then each keeps its own group in mesh.msh.
     named = scenario.prey.fences or scenario.predator.fences
+    names = [reserve.name if named else "reserve" for reserve in layout.reserves]
+    if any(taken := [name.casefold() == "outside" for name in names]):
+        names = [
+            f"{name} (reserve)" if own else name for name, own in zip(names, taken, strict=True)
+        ]
+        note(
+            'In mesh.msh the group "outside" is the unreserved ground, so the reserve of that name '
+            'is "outside (reserve)".'
+        )
     arrays = {
         "points": mesh.points,
         "triangles": mesh.triangles,
         "region": mesh.region,
-        "groups": np.array(["outside", *(r.name if named else "reserve" for r in layout.reserves)]),
+        "groups": np.array(["outside", *names]),
         "fence": np.stack(mesh.ends(mesh.fence[0]), axis=1),
     }
     return MeshResult(scenario, summary, {}, arrays)

@@ -16,7 +16,8 @@ from fem_reserves.errors import ComputationError, Interrupted
 from fem_reserves.feedback import collected_notes, note
 from fem_reserves.output import storage
 from fem_reserves.output.data import plain
-from fem_reserves.output.folder import Folder, fingerprint, output_folder
+from fem_reserves.output.fingerprint import fingerprint
+from fem_reserves.output.folder import Folder, output_folder
 from fem_reserves.output.results import Result
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.sampling import check_ranges
@@ -56,8 +57,9 @@ class Work:
     def part(self, name: str, options: dict[str, Any], compute: Callable[[Checkpoints], R]) -> R:
         """One part of a study, which is not computed again once it is saved."""
         path = self.folder and self.folder.parts / self.shelf / name
+        home = self.folder.path / name if self.folder else Path()
         if path and storage.read_manifest(path):
-            result = cast(R, storage.load_result(path))
+            result = cast(R, storage.load_staged(path, home))
             for text in result.notes:
                 note(text)
             return result
@@ -65,7 +67,7 @@ class Work:
         store = self.store.within(name if name == "design" else f"{self.shelf}/{name}".lstrip("/"))
         result = _recorded(lambda: compute(store), options)
         if path:
-            _save(result, path, fingerprint(result.command, options, result.scenario).own)
+            _save(result, path, home, fingerprint(result.command, options, result.scenario).own)
         return result
 
 
@@ -89,17 +91,17 @@ def execute(
     if out is None:
         result = _recorded(lambda: run(Work()), options)
     else:
-        path, identity = Path(out).absolute(), fingerprint(command, options, scenario)
+        path, identity = Path(os.path.abspath(out)), fingerprint(command, options, scenario)
         with output_folder(path, identity, force, _MAIN_FILES[command]) as folder:
             try:
                 result = _recorded(lambda: run(Work(folder)), options)
             except Interrupted as stop:
                 if stop.result.command == command:
-                    _save(stop.result, folder.stage, identity.own)
+                    _save(stop.result, folder.stage, path, identity.own)
                     folder.publish(finished=False)
                     stop.result.folder = path
                 raise
-            _save(result, folder.stage, identity.own)
+            _save(result, folder.stage, path, identity.own)
             folder.publish()
         result.folder = path
         for name, part in result.parts.items():
@@ -139,12 +141,12 @@ def _stamped(result: R, options: dict[str, Any], notes: list[str]) -> R:
     return result
 
 
-def _save(result: Result, path: Path, identity: str) -> None:
+def _save(result: Result, path: Path, home: Path, identity: str) -> None:
     from fem_reserves.output.exports import write_exports  # Matplotlib is slow to load.
 
     shutil.rmtree(path, ignore_errors=True)
-    storage.write_data(result, path)
-    write_exports(result, path)
+    storage.write_data(result, path, home)
+    write_exports(result, path, home)
     for name, part in result.parts.items():
         assert part.folder is not None
         shutil.copytree(part.folder, path / name, copy_function=_link_or_copy)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fem_reserves.feedback import note
-from fem_reserves.scenario.loading import as_data
+from fem_reserves.scenario.loading import as_data, changed_keys
 from fem_reserves.scenario.schema import Scenario
 
 _RANKING = (
@@ -29,11 +29,11 @@ _STEADY = (
 _RISK = ("time.stepper", "time.tolerance", *_STEADY[4:])
 
 
-def _changed(data: Any, default: Any, key: str = "") -> Iterator[str]:
-    if isinstance(data, dict) and isinstance(default, dict):
+def _dotted(data: Any, key: str = "") -> Iterator[str]:
+    if isinstance(data, dict) and key not in _RANKING:
         for name, value in data.items():
-            yield from _changed(value, default.get(name), f"{key}.{name}".lstrip("."))
-    elif data != default:
+            yield from _dotted(value, f"{key}.{name}".lstrip("."))
+    else:
         yield key
 
 
@@ -41,7 +41,7 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
     """Of those keys, or tables of keys, that are not at their defaults."""
     keys = [
         key
-        for key in _changed(as_data(scenario), as_data(Scenario()))
+        for key in _dotted(changed_keys(as_data(scenario)))
         if key in unused or key.partition(".")[0] in unused
     ]
     if keys:

@@ -125,7 +125,9 @@ def _triangulated(
 
 
 def _labelled(mesh: Mesh, layout: Layout) -> Mesh:
-    return replace(mesh, region=layout.region(mesh.centroids), period=layout.period)
+    """A copy, since the mesh is kept for later runs, and a result's arrays are its user's."""
+    region = layout.region(mesh.centroids)
+    return Mesh(mesh.points.copy(), mesh.triangles.copy(), region, layout.period)
 
 
 def _mirrored_square(shapes: list[Shape], period: float) -> Shape:

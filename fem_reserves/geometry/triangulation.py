@@ -1,12 +1,6 @@
 """The one module that talks to pygmsh and Gmsh."""
 
 import copy
-import importlib
-import inspect
-import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,6 +9,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.errors import ComputationError
+from fem_reserves.geometry.gmsh_session import in_session
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.mesh import Mesh
 
@@ -23,8 +18,6 @@ GRADING = 0.3
 """How much the edge length may grow per unit of distance from a refined place."""
 _MANY_LINES = 1_000
 """With more, spacing their nodes to Gmsh's nine digits takes longer than all the rest."""
-_SYSTEM_PACKAGES = "/usr/lib/python3/dist-packages"
-_lock = threading.Lock()
 
 
 class Refinement(NamedTuple):
@@ -43,40 +36,51 @@ def triangulate(
     graded: bool = True,
 ) -> Mesh:
     """Unstructured triangles on faces that share their edges exactly."""
-    with _session() as (gmsh, geometry):
-        points: dict[Point, Any] = {}
-        lines: dict[tuple[Point, Point], Any] = {}
+    return in_session(_meshed, faces, size, period, finer, graded)
 
-        def line(start: Point, end: Point) -> Any:
-            if end < start:
-                return _reversed(line(end, start))
-            for corner in (start, end):
-                if corner not in points:
-                    # The margin keeps a side of exactly six sizes from being cut into seven.
-                    points[corner] = geometry.add_point([*corner, 0.0], size * (1 + 1e-6))
-            if (start, end) not in lines:
-                lines[start, end] = geometry.add_line(points[start], points[end])
-            return lines[start, end]
 
-        for face in faces:
-            outer, *holes = (
-                geometry.add_curve_loop([line(*side) for side in pairwise(ring.coords)])
-                for ring in shapely.get_rings(face)
-            )
-            geometry.add_plane_surface(outer, holes)
-        geometry.synchronize()
-        if period is not None:
-            _match_opposite_sides(gmsh, lines, period)
-        if finer:
-            _refine(gmsh, finer, size, points, lines)
-        if len(lines) > _MANY_LINES:
-            gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
-        if not graded:
-            gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-        try:
-            made = geometry.generate_mesh(dim=2, algorithm=6)
-        except Exception as error:  # Gmsh raises nothing more specific.
-            raise ComputationError(f"Gmsh failed: {error}. Try another mesh.size.") from error
+def _meshed(
+    gmsh: Any,
+    geometry: Any,
+    faces: tuple[Shape, ...],
+    size: float,
+    period: float | None,
+    finer: tuple[Refinement, ...],
+    graded: bool,
+) -> Mesh:
+    points: dict[Point, Any] = {}
+    lines: dict[tuple[Point, Point], Any] = {}
+
+    def line(start: Point, end: Point) -> Any:
+        if end < start:
+            return _reversed(line(end, start))
+        for corner in (start, end):
+            if corner not in points:
+                # The margin keeps a side of exactly six sizes from being cut into seven.
+                points[corner] = geometry.add_point([*corner, 0.0], size * (1 + 1e-6))
+        if (start, end) not in lines:
+            lines[start, end] = geometry.add_line(points[start], points[end])
+        return lines[start, end]
+
+    for face in faces:
+        outer, *holes = (
+            geometry.add_curve_loop([line(*side) for side in pairwise(ring.coords)])
+            for ring in shapely.get_rings(face)
+        )
+        geometry.add_plane_surface(outer, holes)
+    geometry.synchronize()
+    if period is not None:
+        _match_opposite_sides(gmsh, lines, period)
+    if finer:
+        _refine(gmsh, finer, size, points, lines)
+    if len(lines) > _MANY_LINES:
+        gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
+    if not graded:
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    try:
+        made = geometry.generate_mesh(dim=2, algorithm=6)
+    except Exception as error:  # Gmsh raises nothing more specific.
+        raise ComputationError(f"Gmsh failed: {error}. Try another mesh.size.") from error
     return Mesh.tidy(made.points, made.get_cells_type("triangle"))
 
 
@@ -131,36 +135,3 @@ def _refine(
     field.setNumbers(least, "FieldsList", thresholds)
     field.setAsBackgroundMesh(least)
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-
-
-@contextmanager
-def _session() -> Iterator[tuple[Any, Any]]:
-    """pygmsh's own context lets Gmsh keep SIGINT, and reads the user's Gmsh settings."""
-    gmsh, pygmsh = _load()
-    polite = "interruptible" in inspect.signature(gmsh.initialize).parameters
-    with _lock:
-        gmsh.initialize([], readConfigFiles=False, **({"interruptible": False} if polite else {}))
-        try:
-            gmsh.option.setNumber("General.Terminal", 0)
-            gmsh.option.setNumber("Geometry.AutoCoherence", 0)
-            gmsh.model.add("landscape")
-            yield gmsh, pygmsh.geo.Geometry()
-        finally:
-            gmsh.finalize()
-
-
-def _load() -> tuple[Any, Any]:
-    sys.path.append(_SYSTEM_PACKAGES)
-    try:
-        try:
-            gmsh = importlib.import_module("gmsh")
-        finally:
-            sys.path.pop()
-        return gmsh, importlib.import_module("pygmsh")
-    except (ImportError, OSError) as error:
-        raise ComputationError(
-            f"Gmsh did not load ({error}). On Debian or Ubuntu, run:\n"
-            "  apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1\n"
-            "On Linux for ARM, where PyPI has no Gmsh, run instead:\n"
-            "  apt-get install python3-gmsh && pip install --no-deps pygmsh"
-        ) from error

@@ -1,6 +1,8 @@
 """The numbers in each kind of result. Figures and pages are drawn from these alone."""
 
 import math
+import sys
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -12,6 +14,8 @@ from fem_reserves.arrays import Array, Table
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fields import Fields
 
+_SIGNS = {"±": "+/-", "−": "-", "√": "sqrt", "×": "x", "²": "^2", "°": " deg", "…": "..."}
+
 
 def plain(value: Any) -> Any:
     """The value as JSON holds it, with None for what is not finite."""
@@ -22,6 +26,19 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def printable(text: str) -> str:
+    """With each sign that standard output cannot encode spelt out, as gamma is on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelt(sign: str) -> str:
+        if sign.encode(encoding, "ignore"):
+            return sign
+        name = unicodedata.name(sign, "")
+        return name.split()[-1].lower() if name.startswith("GREEK") else _SIGNS.get(sign, "?")
+
+    return "".join(map(spelt, text))
 
 
 @dataclass(eq=False, repr=False)
@@ -46,10 +63,10 @@ class ResultData:
         return list(self.summary.get("notes", []))
 
     def __str__(self) -> str:
-        return "\n".join(self.summary["findings"])
+        return printable("\n".join(self.summary["findings"]))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.summary['findings'][0]}>"
+        return printable(f"<{type(self).__name__}: {self.summary['findings'][0]}>")
 
 
 class FieldData(ResultData):

@@ -26,9 +26,9 @@ from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
 
 
-def write_exports(result: Result, folder: Path) -> None:
+def write_exports(result: Result, folder: Path, home: Path) -> None:
     if isinstance(result, StudyResult):
-        (folder / "report.html").write_text(study_report(result), encoding="utf-8")
+        (folder / "report.html").write_text(study_report(result, home), encoding="utf-8")
         return
     for name, draw in figures_of(result).items():
         figure = draw()

@@ -1,61 +1,23 @@
 """The output folder. Results are built apart in it, and take their place only when complete."""
 
-import hashlib
 import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.goals import Goal
 from fem_reserves.errors import InputError
 from fem_reserves.files import atomic
+from fem_reserves.output.fingerprint import Fingerprint
 from fem_reserves.output.storage import MANIFEST, digest, files_in, read_manifest
-from fem_reserves.scenario.loading import as_data, input_files
-from fem_reserves.scenario.schema import Scenario
 
 UNFINISHED = ".unfinished"
 _WORK = ("checkpoints", "parts", "result")
-_SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
-
-
-class Fingerprint(NamedTuple):
-    """`goalless` is what release 0.1.0 gave the same run, when there was but one goal."""
-
-    own: str
-    goalless: str
-
-
-def fingerprint(command: str, options: dict[str, Any], scenario: Scenario) -> Fingerprint:
-    """Equal for runs that give the same numbers. Input files count by content, not by name.
-
-    Keys at their default are left out, so that a release which adds one can still resume.
-    """
-
-    def changed(data: Any, default: Any) -> Any:
-        if not isinstance(data, dict) or not isinstance(default, dict):
-            return data
-        return {k: changed(v, default.get(k)) for k, v in data.items() if v != default.get(k)}
-
-    data = as_data(scenario)
-    for key, path in input_files(scenario):
-        *tables, last = (int(name) if name.isdigit() else name for name in key.split("."))
-        table = data
-        for name in tables:
-            table = table[name]
-        beside = [p for p in sorted(path.parent.iterdir()) if p.stem.lower() == path.stem.lower()]
-        table[last] = [digest(p) for p in beside if p == path or p.suffix.lower() in _SIDECARS]
-    options = {key: value for key, value in options.items() if value}
-    del data["format_version"]
-    run = [command, options, changed(data, as_data(Scenario()))]
-    goal = [Goal.of(scenario).name] if command == "study" or options.get("simulate") else []
-    texts = (json.dumps(parts, sort_keys=True) for parts in (run + goal, run))
-    return Fingerprint(*(hashlib.sha256(text.encode()).hexdigest() for text in texts))
 
 
 class Folder:
@@ -75,13 +37,11 @@ class Folder:
         record = json.loads(self._record.read_bytes()) if self._record.exists() else {}
         manifest = read_manifest(self.path) or {}
         others = {
-            "an unfinished run (a checkpoint)": record
-            and self._has_work()
-            and record["fingerprint"],
-            "the results": manifest.get("fingerprint"),
+            "an unfinished run (a checkpoint)": record if self._has_work() else {},
+            "the results": manifest,
         }
-        for what, identity in others.items():
-            if identity and identity not in self.identity and not self._force:
+        for what, other in others.items():
+            if other and not self.identity.is_that_of(other) and not self._force:
                 raise InputError(
                     f"{self.path} holds {what} of a different scenario or command. Choose another "
                     "--out, or add --force to replace it."
@@ -89,7 +49,7 @@ class Folder:
         self._owned = record.get("owned", {})
         self._own(manifest)
         self._check([*expected, "summary.json", "scenario.toml", MANIFEST, *self._owned])
-        if record.get("fingerprint") not in self.identity:
+        if not self.identity.is_that_of(record):
             self._discard()
         self._remember()
 
@@ -105,7 +65,7 @@ class Folder:
             shutil.rmtree(self._work / name, ignore_errors=True)
 
     def _remember(self) -> None:
-        record = {"fingerprint": self.identity.own, "owned": self._owned}
+        record = {"fingerprint": self.identity.own, "sidecars": True, "owned": self._owned}
         with atomic(self._record) as file:
             file.write(json.dumps(record).encode())
 

@@ -1,5 +1,6 @@
 """Designs and fields for a GIS, in the coordinate system of the user's habitat."""
 
+import io
 import json
 import warnings
 from pathlib import Path
@@ -45,20 +46,21 @@ def write_shapes(
         taken = set(map(str.casefold, table))
         own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
         own = {key: f"{name}_of_layer" if name in taken else name for key, name in own.items()}
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                pyogrio.raw.write(
-                    str(path.with_suffix(".gpkg")),
-                    shapely.to_wkb(shapes),
-                    list(columns),
-                    list(table),
-                    field_mask=list(gaps),
-                    layer_options=own,
-                    geometry_type="MultiPolygon",
-                    crs=projection and projection.user,
-                )
-        except RuntimeError as error:
-            raise OSError(str(error)) from error
+        # Through memory, since a folder's name may mean something else to GDAL.
+        with warnings.catch_warnings(action="ignore"), io.BytesIO() as memory:
+            pyogrio.raw.write(
+                memory,
+                shapely.to_wkb(shapes),
+                list(columns),
+                list(table),
+                field_mask=list(gaps),
+                layer=path.stem,
+                driver="GPKG",
+                layer_options=own,
+                geometry_type="MultiPolygon",
+                crs=projection and projection.user,
+            )
+            path.with_suffix(".gpkg").write_bytes(memory.getvalue())
 
 
 def _placed(shapes: Array, projection: Projection) -> Array:

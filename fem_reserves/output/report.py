@@ -2,6 +2,7 @@
 
 import base64
 import json
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -10,7 +11,7 @@ from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.output.data import ResultData, SimulationData
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
-from fem_reserves.output.figures.style import rendered, words
+from fem_reserves.output.figures.style import our_own, rendered, words
 from fem_reserves.output.tables import shown
 from fem_reserves.output.views import goal_of
 from fem_reserves.scenario.loading import to_toml
@@ -58,7 +59,8 @@ def _render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(values)
 
 
-def study_report(study: ResultData) -> str:
+@our_own()
+def study_report(study: ResultData, folder: Path) -> str:
     """One page that needs no other file and no network."""
     run = study.parts.get(study.summary["featured"])
     frames = (
@@ -75,7 +77,7 @@ def study_report(study: ResultData) -> str:
         run=run,
         methods=methods and select(methods, methods["time"] == methods["time"].max()),
         frames=[{"time": f"{time:g}", "address": _address(png)} for time, png in frames],
-        scenario=to_toml(study.scenario),
+        scenario=to_toml(study.scenario, folder),
         versions=json.dumps(study.summary["versions"], indent=1),
     )
 

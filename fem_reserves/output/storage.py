@@ -16,7 +16,7 @@ from fem_reserves.errors import InputError
 from fem_reserves.files import atomic
 from fem_reserves.output.results import Result
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
-from fem_reserves.scenario.loading import load_scenario, to_toml
+from fem_reserves.scenario.loading import load_as_if_in, to_toml
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
@@ -36,12 +36,12 @@ def files_in(folder: Path) -> list[str]:
     )
 
 
-def write_data(result: Result, folder: Path) -> None:
-    """All that `load_result` reads, but for the manifest and the parts."""
+def write_data(result: Result, folder: Path, home: Path) -> None:
+    """All that `load_result` reads, but for the manifest and the parts. It will move to `home`."""
     folder.mkdir(parents=True, exist_ok=True)
     summary = json.dumps(result.summary, indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")
-    (folder / "scenario.toml").write_text(to_toml(result.scenario), encoding="utf-8")
+    (folder / "scenario.toml").write_text(to_toml(result.scenario, home), encoding="utf-8")
     for name, table in result.tables.items():
         write_csv(table, folder / f"{name}.csv")
     if result._arrays:
@@ -58,6 +58,7 @@ def seal(result: Result, folder: Path, fingerprint: str) -> None:
         "format_version": FORMAT_VERSION,
         "command": result.command,
         "fingerprint": fingerprint,
+        "sidecars": True,
         "tables": {
             name: {key: kind_of(column) for key, column in table.items()}
             for name, table in result.tables.items()
@@ -81,7 +82,12 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """The result that a command saved in a folder. The scenario's own files are not needed."""
-    folder = Path(folder).absolute()
+    folder = Path(os.path.abspath(folder))
+    return load_staged(folder, folder)
+
+
+def load_staged(folder: Path, home: Path) -> Result:
+    """A result that is still to move to its `home`."""
     manifest = read_manifest(folder)
     if manifest is None:
         raise InputError(
@@ -92,7 +98,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{folder} was written by a later release. Upgrade fem-reserves.")
     try:
         kind = {kind.command: kind for kind in Result.__subclasses__()}[manifest["command"]]
-        stored = ["summary.json", "arrays.npz", *(f"{name}.csv" for name in manifest["tables"])]
+        stored = ["summary.json", "scenario.toml", "arrays.npz"]
+        stored += [f"{name}.csv" for name in manifest["tables"]]
         for name in filter(manifest["files"].__contains__, stored):
             if digest(folder / name) != manifest["files"][name]:
                 raise ValueError(f"{name} has changed since it was written")
@@ -107,4 +114,6 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
         raise InputError(f"The result in {folder} is damaged: {error}. Run it again.") from error
     parts = {name: load_result(folder / name) for name in manifest["parts"]}
-    return kind(load_scenario(folder / "scenario.toml"), summary, tables, arrays, parts, folder)
+    return kind(
+        load_as_if_in(folder / "scenario.toml", home), summary, tables, arrays, parts, folder
+    )

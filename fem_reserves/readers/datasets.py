@@ -17,7 +17,7 @@ import shapely
 from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean, optional_module
 from fem_reserves.feedback import listing, note
-from fem_reserves.files import read_text
+from fem_reserves.files import plainly_named, read_text
 from fem_reserves.geometry.layout import Shape
 
 _JSON = (".geojson", ".json")
@@ -56,9 +56,14 @@ class Records(NamedTuple):
 
 def read_records(source: VectorSource) -> Records:
     """Every feature of the chosen layer, in the file's order."""
-    path, suffix = source.path, source.path.suffix.lower()
+    with plainly_named(source.path) as path:
+        return _records(path, source)
+
+
+def _records(path: Path, source: VectorSource) -> Records:
+    suffix = path.suffix.lower()
     if suffix in _JSON:
-        return _geojson(read_text(path), source)
+        return _geojson(read_text(source.path), source)
     if suffix == ".kml":
         return _read(_kml(path.read_bytes()), source)
     if suffix in (".zip", ".kmz"):

@@ -72,18 +72,20 @@ def read_mesh(path: Path) -> MeshFile:
 
 
 def _load(path: Path) -> meshio.Mesh:
-    chatter = io.StringIO()
+    """By each format's own reader, since `meshio.read` prints its errors, and then exits."""
     try:
-        with (
-            contextlib.redirect_stdout(chatter),
-            contextlib.redirect_stderr(chatter),
-            without_mark(path) as plain,
-        ):
+        with without_mark(path) as plain:
             with plain.open("rb") as file:
                 head = file.read(4096)
             if b"$MeshFormat" in head:
                 return _with_every_group(meshio.gmsh.read(plain), plain.read_bytes())
-            return meshio.read(plain, "ansys" if path.suffix.lower() == ".msh" else None)
+            endings = (
+                end for end in meshio.extension_to_filetypes if path.name.lower().endswith(end)
+            )
+            if not (ending := max(endings, key=len, default="")):
+                raise ValueError("its ending is that of no format")
+            kind = "ansys" if ending == ".msh" else meshio.extension_to_filetypes[ending][0]
+            return meshio._helpers.reader_map[kind](str(plain))
     except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit.
         reason = "" if isinstance(error, SystemExit) or not str(error) else f" ({error})"
         raise InputError(

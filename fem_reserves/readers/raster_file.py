@@ -14,7 +14,7 @@ from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean, optional_module
 from fem_reserves.feedback import listing, note
-from fem_reserves.files import without_mark
+from fem_reserves.files import plainly_named, without_mark
 from fem_reserves.readers.datasets import Records, VectorSource
 from fem_reserves.readers.projection import LON_LAT
 
@@ -46,7 +46,8 @@ def opened(path: Path, variable: str | None = None) -> Iterator[Any]:
         with (
             warnings.catch_warnings(action="ignore"),
             rasterio.Env(AAIGRID_DATATYPE="Float64"),
-            without_mark(path) as plain,
+            plainly_named(path) as named,
+            without_mark(named) as plain,
             ExitStack() as stack,
         ):
             raster = stack.enter_context(rasterio.open(plain, driver=driver))

@@ -41,6 +41,10 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
         data, folder, origin = _parse(path), path.absolute().parent, str(path)
     for key, value in (overrides or {}).items():
         _assign(data, key, value)
+    return _validated(data, folder, origin)
+
+
+def _validated(data: dict[str, Any], folder: Path, origin: str) -> Scenario:
     try:
         return Scenario.model_validate(data, context={"folder": folder})
     except ValidationError as error:
@@ -60,20 +64,41 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def as_data(value: Any) -> Any:
+def as_data(value: Any, folder: Path | None = None) -> Any:
     """A scenario, or part of one, as the plain values that TOML holds."""
     if hasattr(type(value), "model_fields"):
         value = dict(value)
     if isinstance(value, dict):
-        return {key: as_data(item) for key, item in value.items() if item is not None}
+        return {key: as_data(item, folder) for key, item in value.items() if item is not None}
     if isinstance(value, tuple):
-        return [as_data(item) for item in value]
-    return value.as_posix() if isinstance(value, Path) else value
+        return [as_data(item, folder) for item in value]
+    return _seen_from(folder, value) if isinstance(value, Path) else value
 
 
-def to_toml(scenario: Scenario) -> str:
-    """The text of a file that loads as this scenario from any folder."""
-    return tomli_w.dumps(as_data(scenario))
+def _seen_from(folder: Path | None, path: Path) -> str:
+    """Relative, so that a project can be moved or copied whole; unless only a root joins them."""
+    if folder is None or path.parts[:2] != folder.parts[:2]:
+        return path.as_posix()
+    relative = Path(os.path.relpath(path, folder)).as_posix()
+    return relative if "/" in relative else f"./{relative}"
+
+
+def changed_keys(data: Any, default: Any = None) -> Any:
+    """A scenario's data, without what is at its default."""
+    default = as_data(Scenario()) if default is None else default
+    if not isinstance(data, dict) or not isinstance(default, dict):
+        return data
+    return {k: changed_keys(v, default.get(k, ())) for k, v in data.items() if v != default.get(k)}
+
+
+def to_toml(scenario: Scenario, folder: Path | None = None) -> str:
+    """The text of a file that loads as this scenario from that folder, or else from any."""
+    return tomli_w.dumps(as_data(scenario, folder))
+
+
+def load_as_if_in(path: Path, folder: Path) -> Scenario:
+    """A file whose relative paths are meant from another folder than its own."""
+    return _validated(_parse(path), folder, str(path))
 
 
 def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:

@@ -1,7 +1,7 @@
 """Spending a budget at real scale: against simpler ways to choose, and its time and memory.
 
 It takes generated maps of 1,000 to 20,000 units. `--data FOLDER` adds the public plans in its
-sub-folders. Times are those of the whole `design` command, beside that of
+sub-folders. Times are those of the whole `design` command, there beside that of
 release 0.1.0's default `study`, both with their code already compiled.
 """
 
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from landscapes import parcels, public
-from released import Usage, command, released
+from released import command, released_study
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array, eye_array, hstack
 from timing import timed
@@ -84,13 +84,14 @@ def others(scenario: fem_reserves.Scenario, seconds: float) -> dict[str, tuple[f
     return {kind: one.outcomes[planner.goal.name] for kind, one in zip(kinds, found, strict=True)}
 
 
-def report(name: str, plan: Path, scratch: Path, study: Usage, seconds: float | None) -> None:
+def report(name: str, plan: Path, scratch: Path, study: float, seconds: float | None) -> None:
     used = command(["design", plan, "--out", scratch / name])
     result = fem_reserves.load_result(scratch / name)
     best, base = result.summary["best"], result.summary["baseline"]["value"]
     print(
         f"{name}: {len(result.tables['units']['unit']):,} units, {len(best['added'])} added. "
-        f"{used.seconds:.0f} s, {used.seconds / study.seconds:.2f} studies, "
+        f"{used.seconds:.0f} s, {used.seconds / study:.2f} studies, "
+        f"{used.processor_seconds:.0f} s of processor, "
         f"{used.megabytes:.0f} MB."
         f"\n  {best['value']:.1f} ± {best['value_error']:.1f} against {base:.1f}."
         f"\n  {result.summary['marginal_value']}",
@@ -123,10 +124,7 @@ if __name__ == "__main__":
             scenario = fem_reserves.load_scenario(parcels(folder, count, 10_000), spend)
             plans[str(count)] = folder / f"{count}.toml"
             plans[str(count)].write_text(to_toml(scenario))
-        old = released(folder)
-        command(["study", "--quick", "--out", folder / "warm"], old)
-        study = command(["study", "--out", folder / "study"], old)
-        print(f"Release 0.1.0's study: {study.seconds:.0f} s", flush=True)
+        study = released_study(folder) if options.data else np.nan
         tiny = ["--set=design.add=budget", "--set=design.budget=6", "--set=mesh.size=0.06"]
         command(["design", *tiny, "--out", folder / "compiled"])
         for key, plan in plans.items():

@@ -15,6 +15,7 @@ RELEASE = "4d04cb7"
 
 class Usage(NamedTuple):
     seconds: float
+    processor_seconds: float
     megabytes: float
 
 
@@ -35,4 +36,15 @@ def command(arguments: list[Any], package: Path = ROOT, **environment: str) -> U
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{' '.join(words)} failed")
-    return Usage(time.perf_counter() - start, usage.ru_maxrss / 1024)
+    return Usage(
+        time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    )
+
+
+def released_study(folder: Path) -> float:
+    """The seconds that the release's default study takes, once its code is compiled."""
+    old = released(folder)
+    command(["study", "--quick", "--out", folder / "warm"], old)
+    seconds = command(["study", "--out", folder / "study"], old).seconds
+    print(f"Release 0.1.0's study: {seconds:.0f} s", flush=True)
+    return seconds

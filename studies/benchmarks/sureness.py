@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from released import command, released
+from released import released_study
 from timing import timed
 
 import fem_reserves
@@ -28,9 +28,7 @@ steady, slopes = (
 )
 print(f"sensitivity: {slopes:.2f} s, {slopes / steady:.2f} times steady", flush=True)
 with tempfile.TemporaryDirectory() as name:
-    old = released(Path(name))
-    command(["study", "--quick", "--out", f"{name}/warm"], old)
-    study = command(["study", "--out", f"{name}/study"], old).seconds
+    study = released_study(Path(name))
 keys = DESIGN | {"disturbance": STORMS | {"floor": 0.4}, "time.end": 100}
 spent, result = seconds(fem_reserves.assess_risk, keys)
 print(f"risk: {spent:.0f} s, {spent / study:.2f} of release 0.1.0's study\n{result}", flush=True)

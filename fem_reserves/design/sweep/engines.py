@@ -15,7 +15,7 @@ from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.screening.engine import Outcome, WholeModel
 from fem_reserves.design.sweep import kernels
 from fem_reserves.design.sweep.broken import SharedMesh
-from fem_reserves.errors import ComputationError
+from fem_reserves.errors import ComputationError, InstallationError
 from fem_reserves.feedback import quiet
 from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.scenario.problem import Problem
@@ -47,6 +47,8 @@ def outcome_of(problem: Problem) -> Array:
     try:
         with quiet():
             solution = solve_fem(problem)
+    except InstallationError:
+        raise
     except ComputationError:
         return np.full(2, np.nan)
     return np.array([np.nan if solution.failure else solution.final(name) for name in OUTCOMES])

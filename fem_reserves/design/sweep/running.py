@@ -1,35 +1,34 @@
 """Spreading a sweep over threads or a Dask cluster, and saving it as it goes."""
 
-from collections.abc import Generator
-from contextlib import AbstractContextManager, closing
-from itertools import islice
-from typing import Any
+from contextlib import closing
 
 import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import connect
+from fem_reserves.crew import hired
 from fem_reserves.design.sweep.engines import Engine, Implicit, OneByOne
-from fem_reserves.errors import ComputationError, optional_module
-from fem_reserves.feedback import log, progress
-from fem_reserves.parallel import in_threads
+from fem_reserves.errors import InstallationError
+from fem_reserves.feedback import log, note, progress
 
 CHUNK = 256
 CHUNKS: dict[type, int] = {OneByOne: 1, Implicit: 8}
 """Fewer designs at a time for the slower engines."""
-_IN_FLIGHT = 256
 
 
-def evaluate(engine: Engine, cells: Array, width: int) -> Array:
-    """The outcomes of a chunk. A design that raises an error is NaN, and spares the others."""
+def evaluate(shared: tuple[Engine, int], cells: Array) -> tuple[Array, list[str]]:
+    """The outcomes of a chunk. A design that raises an error is NaN, and spares the others; the
+    errors come back too, since a worker's own log is never seen."""
+    engine, width = shared
     try:
-        return engine(cells)
+        return engine(cells), []
+    except InstallationError:
+        raise
     except (ArithmeticError, ValueError, RuntimeError) as error:
-        if len(cells) > 1:
-            return np.vstack([evaluate(engine, row[None], width) for row in cells])
-        log.warning("The design %s failed: %s", cells[0].tolist(), error)
-        return np.full((1, width), np.nan)
+        if len(cells) == 1:
+            return np.full((1, width), np.nan), [f"{type(error).__name__}: {error}"]
+    rows, errors = zip(*(evaluate(shared, row[None]) for row in cells), strict=True)
+    return np.vstack(rows), [error for own in errors for error in own]
 
 
 def sweep(
@@ -51,16 +50,15 @@ def sweep(
     chunks = [
         slice(k, k + size) for k in range(0, len(cells), size) if not done[k : k + size].all()
     ]
-    running: AbstractContextManager[Any]
-    if scheduler is None:
-        running = in_threads(
-            lambda rows: (rows, evaluate(engine, cells[rows], width)), chunks, workers
-        )
-    else:
-        running = closing(_on_dask(engine, cells, chunks, scheduler, width))
     try:
-        with running as results, progress("Simulating designs", len(cells), done.sum()) as bar:
-            for rows, values in results:
+        with (
+            hired(workers, scheduler) as crew,
+            progress("Simulating designs", len(cells), done.sum()) as bar,
+            closing(crew.each(evaluate, (engine, width), [cells[k] for k in chunks])) as results,
+        ):
+            for rows, (values, errors) in zip(chunks, results, strict=True):
+                for error in errors[:1]:
+                    note(f"A design failed, and not by blow-up. {error}")
                 outcomes[rows] = values
                 done[rows] = True
                 bar.update(len(values))
@@ -70,38 +68,3 @@ def sweep(
         if done.any():
             store.save("outcomes", state)
     return outcomes
-
-
-def _same(value: Any) -> Any:
-    return value
-
-
-def _on_dask(
-    engine: Engine, cells: Array, chunks: list[slice], scheduler: str, width: int
-) -> Generator[Any]:
-    with connect(scheduler) as client:
-        if not client.scheduler_info()["workers"]:
-            log.warning("The scheduler has no workers yet. Waiting for one.")
-        # As a task's result, not scattered data, the engine outlives any worker.
-        shared, waiting, pending = client.submit(_same, engine, pure=False), iter(chunks), {}
-        finished = optional_module("distributed", "dask", "--scheduler").as_completed(
-            loop=client.loop
-        )
-
-        def submit(count: int) -> None:
-            for rows in islice(waiting, count):
-                future = client.submit(evaluate, shared, cells[rows], width, pure=False, retries=2)
-                pending[future.key] = rows
-                finished.add(future)
-
-        submit(_IN_FLIGHT)
-        for future in finished:
-            try:
-                values = future.result()
-            except Exception as error:  # Whatever a worker or the connection raised
-                raise ComputationError(
-                    f"The cluster failed: {error!r}. Check that every worker has this release of "
-                    "fem-reserves. The same command resumes the sweep."
-                ) from error
-            yield pending.pop(future.key), values
-            submit(1)

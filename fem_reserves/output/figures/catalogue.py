@@ -14,6 +14,7 @@ from fem_reserves.output.figures import (
     plans,
     reduced,
     simulation,
+    style,
     sureness,
 )
 
@@ -77,7 +78,7 @@ def _has(result: ResultData, name: str) -> bool:
 def figures_of(result: ResultData) -> dict[str, Callable[[], Figure]]:
     """The leading figure comes first. A study's figures are those of its parts."""
     own = {
-        name: partial(draw, result)
+        name: partial(style.our_own()(draw), result)
         for name, draw, table in _FIGURES[result.command]
         if table is None or _has(result, table)
     }

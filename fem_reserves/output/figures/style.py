@@ -1,8 +1,12 @@
 """Colours that people with colour blindness can tell apart, and the parts that figures share."""
 
 import io
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -20,6 +24,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 )
 """Okabe and Ito's palette."""
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "black")
+_drawing = threading.RLock()
 MARKERS = "osD^v<>"
 SCALES = {"prey": "viridis", "predator": "cividis"}
 METHODS: dict[str, dict[str, Any]] = {
@@ -28,6 +33,14 @@ METHODS: dict[str, dict[str, Any]] = {
     "grid-converged": {"label": "grid, converged step", "color": "black", "linestyle": ":"},
     "ode": {"label": "well-mixed ODE", "color": GREEN, "linestyle": "-."},
 }
+
+
+@contextmanager
+def our_own() -> Iterator[None]:
+    """Matplotlib's defaults, whatever the user has set: TeX, for one, cannot take our labels. They
+    are global, so one thread draws at a time."""
+    with _drawing, matplotlib.style.context("default"):
+        yield
 
 
 def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.1) -> tuple[Figure, Any]:
@@ -83,6 +96,7 @@ def upper(values: Array, least: float = 0.0) -> float:
     return max(float(np.nanmax(values, initial=0.0)), least, 1e-300)
 
 
+@our_own()
 def rendered(figure: Figure, kind: str = "png") -> bytes:
     """The figure's file. It is laid out once, which is half the cost of saving it."""
     if engine := figure.get_layout_engine():

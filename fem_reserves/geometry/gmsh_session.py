@@ -1,0 +1,99 @@
+"""Starting and ending Gmsh, without a trace in the caller's process."""
+
+import ctypes
+import importlib
+import inspect
+import itertools
+import locale
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fem_reserves.errors import ComputationError, InstallationError
+
+_SYSTEM_PACKAGES = "/usr/lib/python3/dist-packages"
+_APART = """import pickle, sys
+sys.path[:] = pickle.load(sys.stdin.buffer)
+from fem_reserves.geometry.gmsh_session import in_session
+pickle.dump(in_session(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)"""
+_lock = threading.Lock()
+
+
+def in_session(work: Callable[..., Any], *arguments: Any) -> Any:
+    """`work` takes Gmsh, a geometry of pygmsh's, and the arguments. pygmsh's own context would let
+    Gmsh keep SIGINT, and read the user's Gmsh settings."""
+    with _lock, _process_kept():
+        gmsh, pygmsh = _load()
+        if getattr(gmsh, "isInitialized", bool)():
+            return _apart(work, arguments)
+        polite = "interruptible" in inspect.signature(gmsh.initialize).parameters
+        gmsh.initialize([], readConfigFiles=False, **({"interruptible": False} if polite else {}))
+        try:
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.option.setNumber("Geometry.AutoCoherence", 0)
+            gmsh.model.add("landscape")
+            return work(gmsh, pygmsh.geo.Geometry(), *arguments)
+        finally:
+            gmsh.finalize()
+
+
+def _apart(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Gmsh has one set of options in a process, and the caller has it open."""
+    message = pickle.dumps(sys.path) + pickle.dumps((work, *arguments))
+    run = subprocess.run([sys.executable, "-c", _APART], input=message, capture_output=True)
+    if run.returncode:
+        last = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ComputationError(f"Meshing beside your own Gmsh session failed: {last}")
+    return pickle.loads(run.stdout)
+
+
+@contextmanager
+def _process_kept() -> Iterator[None]:
+    """Gmsh changes the locale, the environment and what SIGPIPE does, all behind Python's back."""
+    setting = locale.setlocale(locale.LC_ALL)
+    libc = ctypes.CDLL(None) if os.name == "posix" else None
+    action, before = ctypes.create_string_buffer(512), _environment(libc)
+    if libc:
+        libc.sigaction(signal.SIGPIPE, None, action)
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, setting)
+        if libc:
+            libc.sigaction(signal.SIGPIPE, action, None)
+        for name, value in _environment(libc).items():
+            if name not in before:
+                os.unsetenv(name)
+            elif value != before[name]:
+                os.putenv(name, before[name])
+
+
+def _environment(libc: Any) -> dict[bytes, bytes]:
+    if not libc:
+        return {}
+    entries = ctypes.POINTER(ctypes.c_char_p).in_dll(libc, "environ")
+    lines = itertools.takewhile(bool, (entries[k] for k in itertools.count()))
+    return dict(line.partition(b"=")[::2] for line in lines)
+
+
+def _load() -> tuple[Any, Any]:
+    sys.path.append(_SYSTEM_PACKAGES)
+    try:
+        try:
+            gmsh = importlib.import_module("gmsh")
+        finally:
+            sys.path.pop()
+        return gmsh, importlib.import_module("pygmsh")
+    except (ImportError, OSError) as error:
+        raise InstallationError(
+            f"Gmsh did not load ({error}). On Debian or Ubuntu, run:\n"
+            "  apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1\n"
+            "On Linux for ARM, where PyPI has no Gmsh, run instead:\n"
+            "  apt-get install python3-gmsh && pip install --no-deps pygmsh"
+        ) from error
