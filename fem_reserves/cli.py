@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import fem_reserves
+from fem_reserves.errands import Errand, call, second_process
 from fem_reserves.errors import ComputationError, InputError, Interrupted
 
 _FLAG = {"action": "store_true"}
@@ -83,6 +84,13 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "init":
         sys.stdout.write(fem_reserves.scenario_template())
         return
+    with second_process(getattr(arguments, "workers", None) != 1):
+        if arguments.command != "study":  # A study has more urgent errands.
+            Errand(call, "fem_reserves.output.figures.catalogue", "load")
+        _compute(arguments)
+
+
+def _compute(arguments: argparse.Namespace) -> None:
     from fem_reserves.scenario.loading import parse_override
 
     function, _, options = _COMMANDS[arguments.command]

@@ -5,6 +5,7 @@ vector. LLVM splits it into whatever the processor has: AVX-512, AVX2 or NEON.
 """
 
 import operator
+import os
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,11 +16,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_jitable, register_model
 
 from fem_reserves.model import fence, growth, species
 
 WIDTH = 8
+MANY_REGISTERS = "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features())
+"""Whether the processor holds 32 such vectors. With AVX2 or NEON it holds 8."""
 intrinsic: Any = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
@@ -40,19 +44,32 @@ class _Cache(FunctionCache):
             super().save_overload(signature, data)
 
 
+_ALLOCATORS = {"empty", "zeros", "ones", "arange", "copy"}
+
+
+def _options(function: Callable[..., Any]) -> dict[str, Any]:
+    """IEEE semantics apart from fused a·b + c. Counting the references to the dozens of arrays in
+    our records takes longer to compile than the arithmetic, so only allocators do it."""
+    allocates = bool(_ALLOCATORS.intersection(function.__code__.co_names))
+    options = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+    return options | {"_nrt": allocates}
+
+
 def kernel(function: Callable[..., Any]) -> Any:
-    """Machine code that releases the GIL and keeps IEEE semantics apart from fused a·b + c."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    compiled: Any = numba.njit(function, **options)
-    with suppress(
-        RuntimeError
-    ):  # Neither the package's folder nor the user's cache can be written.
+    """Machine code for Python to call, which releases the GIL and is kept on disk."""
+    compiled: Any = numba.njit(function, nogil=True, **_options(function))
+    with suppress(RuntimeError):  # No folder for the cache can be written.
         compiled._cache = _Cache(function)
     return compiled
 
 
+def inner(function: Callable[..., Any]) -> Any:
+    """Compiled into the kernels that call it. From Python it is the plain function."""
+    return register_jitable(**_options(function))(function)
+
+
 for _formula in (growth.per_capita, growth.slope, species.reaction, fence.exchange):
-    register_jitable(fastmath={"contract"})(_formula)
+    inner(_formula)
 
 
 class _LanesType(types.Type):

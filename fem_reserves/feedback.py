@@ -50,6 +50,12 @@ def _shown() -> bool:
     return sys.stderr is not None and not _inside_bar.get() and log.isEnabledFor(logging.INFO)
 
 
+def announce(text: str) -> None:
+    """News of the work, unless it would break into another part's bar."""
+    if _shown():
+        log.info("%s", text)
+
+
 class _Lines:
     """Stands for a bar off a terminal: a line after five seconds, and then ever more rarely."""
 

@@ -1,21 +1,17 @@
 """Running independent solves side by side. The compiled kernels release the GIL."""
 
-import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any
 
-from fem_reserves.feedback import progress, quiet
+from fem_reserves.errands import cores
+from fem_reserves.feedback import progress, quiet, waiting
 
 _abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
-
-
-def cores() -> int:
-    usable = getattr(os, "sched_getaffinity", None)
-    return len(usable(0)) if usable else os.cpu_count() or 1
 
 
 @contextmanager
@@ -44,6 +40,25 @@ def each(
             results.append(result)
             bar.update()
     return results
+
+
+def from_both_ends(jobs: Sequence[Callable[[], Any]], label: str, workers: int | None) -> None:
+    """This thread does jobs from the first, with their own bars, and another from the last."""
+    left = deque(jobs)
+
+    def work(take: Callable[[], Callable[[], Any]]) -> None:
+        while True:
+            stop_if_abandoned()
+            try:
+                job = take()
+            except IndexError:
+                return
+            job()
+
+    with in_threads(work, [left.pop] * ((workers or cores()) > 1), 1) as other:
+        work(left.popleft)
+        with waiting(label):
+            list(other)
 
 
 def stop_if_abandoned() -> None:

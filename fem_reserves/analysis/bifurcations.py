@@ -165,9 +165,10 @@ def attractor(model: Reduced) -> str:
     return "cycle" if _may_cycle(model) and gap(model) > 0 else "none"
 
 
-def basin_area(model: Reduced) -> float:
-    """The area of the states with u ≤ K that lead to coexistence: those under the separatrix."""
-    coexisting = attractor(model) in ("equilibrium", "cycle")
+def basin_area(model: Reduced, known: str | None = None) -> float:
+    """The area of the states with u ≤ K that lead to coexistence: those under the separatrix.
+    `known` is the model's `attractor`, which takes a shooting to find."""
+    coexisting = (known or attractor(model)) in ("equilibrium", "cycle")
     return _manifold(model, model.A, model.K)[1] if coexisting else 0.0
 
 

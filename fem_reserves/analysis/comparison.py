@@ -131,14 +131,20 @@ class Comparison:
         )
 
 
-def beside(problems: dict[str, Problem], elements: dict[str, Table], store: Checkpoints) -> Table:
+def beside(
+    problems: dict[str, Problem], elements: dict[str, Table], store: Checkpoints, first: Table
+) -> Table:
     """Each design's time series by finite elements, which are given, by the grid at the scenario's
-    step, and by the ODE, at the times that they share."""
+    step, and by the ODE, at the times that they share. `first` is the comparison of the first."""
 
     def run(job: tuple[str, str]) -> Table:
         name, method = job
         series = elements[name]
-        if method != "fem":
+        if method != "fem" and name == next(iter(problems)):
+            series = select(
+                {k: first[k] for k in shared_columns(series)}, first["method"] == method
+            )
+        elif method != "fem":
             series = SOLVERS[method](problems[name], store.within(f"{name}-{method}")).timeseries
         shared = np.intersect1d(elements[name]["time"], problems[name].save_times())
         series = select(shared_columns(series), np.isin(series["time"], shared))

@@ -74,6 +74,11 @@ def spatial_means(timeseries: Table, area: float) -> Array:
     return np.array(totals) / area
 
 
+def can_fit(timeseries: Table) -> bool:
+    """Three coefficients need three saves after the start, and both species at it."""
+    return len(timeseries["time"]) > 3 and bool(spatial_means(timeseries, 1.0)[:, 0].all())
+
+
 def misfit(curves: Array, means: Array) -> Array:
     """Differences, each relative to its species' root mean square; their norm is the RMS error."""
     scale = np.sqrt((means**2).mean(axis=1, keepdims=True))

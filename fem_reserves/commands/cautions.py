@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_reserves.commands.wording import percent
 from fem_reserves.feedback import listing, note
+from fem_reserves.output.phrases import percent
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import GLOBAL_SHARE
 from fem_reserves.solvers.solution import NO_POPULATION, Solution

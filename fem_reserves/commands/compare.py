@@ -10,10 +10,11 @@ from fem_reserves.analysis.steady_comparison import steady_differences
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import percent, setup_of
+from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import note
+from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import ComparisonResult
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem

@@ -6,10 +6,11 @@ from fem_reserves.analysis.convergence import above_rounding, refine, refine_ste
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, Work, execute
-from fem_reserves.commands.wording import percent, setup_of, with_error
+from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.geometry.meshing import widest_corner
+from fem_reserves.output.phrases import percent, with_error
 from fem_reserves.output.results import ConvergenceResult
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem

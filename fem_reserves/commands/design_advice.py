@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.commands.wording import against, percent
+from fem_reserves.commands.wording import against
 from fem_reserves.design.budget.affordable import marks
 from fem_reserves.design.budget.appraiser import Appraiser
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
@@ -15,6 +15,7 @@ from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.feedback import note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
+from fem_reserves.output.phrases import percent
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.solvers.budget import number_compartments
@@ -93,12 +94,10 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
     gains = table["value"] - low
     if gains[own] > low_error + high_error and len(shares) > 2:
         others = [k for k in (own // 2, len(shares) - 1) if shares[k] not in (0, 1)]
-        parts = [
-            f"{percent(gains[k] / gains[own])} for a cost of {table['cost'][k]:.4g}" for k in others
-        ]
         advice.sentences += [
-            f"As parts of its gain, other designs reach {', and '.join(parts)}."
-        ] * bool(parts)
+            f"Spending {table['cost'][k]:.4g} buys {percent(gains[k] / gains[own])} of that gain."
+            for k in others
+        ]
 
 
 def _add_reserves(advice: Advice, planner: Planner, best: Finalist) -> None:

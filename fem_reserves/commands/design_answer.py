@@ -4,15 +4,9 @@ import math
 
 import numpy as np
 
-from fem_reserves.commands.wording import (
-    against,
-    assumption,
-    baseline_name,
-    design_name,
-    state_of,
-    with_error,
-)
+from fem_reserves.commands.wording import against, assumption, baseline_name, state_of
 from fem_reserves.design.verdict import Finalist, Verdict
+from fem_reserves.output.phrases import design_name, with_error
 
 
 def _named(verdict: Verdict, finalist: Finalist) -> str:

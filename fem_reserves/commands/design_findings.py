@@ -5,9 +5,9 @@ from itertools import groupby
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, rows_of
-from fem_reserves.commands.wording import design_name, percent
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.verdict import Crossover, Screening, Verdict
+from fem_reserves.output.phrases import design_name, percent
 from fem_reserves.scenario.schema import Scenario
 
 

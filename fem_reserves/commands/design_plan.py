@@ -16,20 +16,13 @@ from fem_reserves.commands.design_units import (
     unit_table,
 )
 from fem_reserves.commands.running import placement
-from fem_reserves.commands.wording import (
-    against,
-    assumption,
-    baseline_name,
-    design_name,
-    fence_of,
-    state_of,
-    with_error,
-)
+from fem_reserves.commands.wording import against, assumption, baseline_name, fence_of, state_of
 from fem_reserves.design.budget.planner import Plan, Planner
 from fem_reserves.design.goals import WHOLE_MODEL
 from fem_reserves.design.sweep.engines import stage_two
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.errors import Interrupted
+from fem_reserves.output.phrases import design_name, with_error
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
@@ -124,7 +117,8 @@ def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> 
         found: dict[str, Any] = {"cells": units.numbers(one.cells), "added": added}
         return found | numbers(one) | {"state": one.state, "prey_persists": one.persists}
 
-    roles = [*(("leader", one) for one in plan.leaders), (baseline_name(board), plan.baseline)]
+    others = [one for one in plan.leaders[1:] if one.cells != plan.baseline.cells]
+    roles = [*(("leader", one) for one in (best, *others)), (baseline_name(board), plan.baseline)]
     leaders = [
         {"role": role, "cells": label(units.numbers(one.cells))} | numbers(one)
         for role, one in roles
@@ -149,6 +143,7 @@ def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> 
         "best": entry(best),
         "pick": None,
         "baseline": entry(plan.baseline),
+        "proven": plan.proven,
         "all_tie": best.persists is False,
         "tied": [units.numbers(one.cells) for one in tied],
         "candidates": len(board.usable),

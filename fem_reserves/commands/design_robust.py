@@ -6,11 +6,11 @@ import numpy as np
 
 from fem_reserves.arrays import Array, table_from_rows
 from fem_reserves.commands.design_advice import Advice
-from fem_reserves.commands.wording import design_name, percent, with_error
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.decision import is_best, losses, regrets, sampled, worth_of_knowing
 from fem_reserves.design.robust import Sampler
 from fem_reserves.design.verdict import Finalist, Measured
+from fem_reserves.output.phrases import design_name, percent, with_error
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.sampling import samples_of
 

@@ -165,6 +165,7 @@ def summary_of(verdict: Verdict, recommended: Finalist) -> dict[str, Any]:
         "best": entry(recommended),
         "pick": entry(verdict.pick),
         "baseline": entry(verdict.baseline),
+        "proven": verdict.ranking.complete and verdict.champions[0].proven,
         "all_tie": verdict.all_tie,
         "tied": [board.units.numbers(one.cells) for one in verdict.tied],
         "screening": verdict.screening and verdict.screening._asdict(),

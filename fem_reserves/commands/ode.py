@@ -1,7 +1,7 @@
 """The `ode` command."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from fem_reserves.analysis.bifurcations import Family
 from fem_reserves.arrays import Table, rows_of, stack, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, execute
-from fem_reserves.commands.wording import percent
 from fem_reserves.design.ranking import rank_designs
+from fem_reserves.errands import Errand
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import progress
+from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import OdeResult
 from fem_reserves.scenario.loading import Source
+from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fem.solve import solve_fem
-from fem_reserves.solvers.solution import SPECIES
+from fem_reserves.solvers.solution import SPECIES, Solution
 from fem_reserves.solvers.well_mixed import solve_well_mixed
 
 Runs = Mapping[tuple[int, ...], Table]
@@ -36,25 +38,46 @@ def analyse_ode(
     )
 
 
-def analysis(setting: Setting, fit: bool, store: Checkpoints, runs: Runs) -> OdeResult:
+class Portrait(NamedTuple):
+    """What the reduced ODE does over α."""
+
+    hopf: float | None
+    heteroclinics: list[float]
+    tables: dict[str, Table]
+
+
+def start_portrait(setting: Setting) -> Errand[Portrait]:
+    return Errand(_portrait, reduction.family_of(setting), setting.scenario.design.alphas)
+
+
+def _portrait(family: Family, chosen: tuple[float, ...]) -> Portrait:
+    hopf, heteroclinics = family.hopf(), family.heteroclinics()
+    alphas = np.union1d(np.arange(101) / 100, chosen).tolist()
+    equilibria = [
+        {"alpha": x} | row for x in alphas for row in bifurcations.equilibrium_rows(family.at(x))
+    ]
+    tables = {
+        "equilibria": table_from_rows(equilibria),
+        "coefficients": table_from_rows([_coefficients(family, alpha) for alpha in alphas]),
+        "cycles": _cycles(family, [0.0, 1.0, *heteroclinics, *([] if hopf is None else [hopf])]),
+    }
+    return Portrait(hopf, heteroclinics, tables)
+
+
+def analysis(
+    setting: Setting,
+    fit: bool,
+    store: Checkpoints,
+    runs: Runs,
+    started: Errand[Portrait] | None = None,
+) -> OdeResult:
     if fit and not setting.scenario.predator.present:
         raise InputError("--fit needs both species. Set predator.present = true.")
     family, groups = reduction.family_of(setting), reduction.groups(setting)
-    hopf, heteroclinics = family.hopf(), family.heteroclinics()
-    alphas = np.union1d(np.arange(101) / 100, setting.scenario.design.alphas).tolist()
-    plain = reduction.section_two(setting)
-    tables = {
-        "equilibria": table_from_rows(
-            [
-                {"alpha": x} | row
-                for x in alphas
-                for row in bifurcations.equilibrium_rows(family.at(x))
-            ]
-        ),
-        "coefficients": table_from_rows([_coefficients(family, alpha) for alpha in alphas]),
-        "cycles": _cycles(family, [0.0, 1.0, *heteroclinics, *([] if hopf is None else [hopf])]),
-        "section-2": table_from_rows(bifurcations.equilibrium_rows(plain)),
-    }
+    started, plain = started or start_portrait(setting), reduction.section_two(setting)
+    fits = _fits(setting, family, store, runs) if fit else None
+    hopf, heteroclinics, tables = started.result()
+    tables["section-2"] = table_from_rows(bifurcations.equilibrium_rows(plain))
     points = {
         "Hopf point": [] if hopf is None else [hopf],
         "heteroclinic connection": heteroclinics,
@@ -71,8 +94,8 @@ def analysis(setting: Setting, fit: bool, store: Checkpoints, runs: Runs) -> Ode
         _regimes(family, setting.scenario.design.alphas),
         f"δ = a L²/Du is {delta:.3g}, which is {small}.",
     ]
-    if fit:
-        tables["fit"], tables["fit_curves"] = _fits(setting, family, store, runs)
+    if fits:
+        tables["fit"], tables["fit_curves"] = fits
         findings += _fit_findings(tables["fit"])
     summary = {
         "findings": findings,
@@ -90,10 +113,8 @@ def analysis(setting: Setting, fit: bool, store: Checkpoints, runs: Runs) -> Ode
 def _coefficients(family: Family, alpha: float) -> dict[str, Any]:
     model = family.at(alpha)
     row = {"alpha": alpha, "a": model.a, "b": model.b, "c": model.c}
-    return row | {
-        "attractor": bifurcations.attractor(model),
-        "basin_area": bifurcations.basin_area(model),
-    }
+    attractor = bifurcations.attractor(model)
+    return row | {"attractor": attractor, "basin_area": bifurcations.basin_area(model, attractor)}
 
 
 def _cycles(family: Family, bounds: list[float]) -> Table:
@@ -125,7 +146,7 @@ def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> t
             if cells not in known:
                 pde, mixed = _spatial_runs(setting, cells, store, runs)
                 times, means = pde["time"], reduction.spatial_means(pde, area)
-                if len(times) < 4 or not means[:, 0].all():
+                if not reduction.can_fit(pde):
                     raise InputError(
                         "--fit needs both species at the start and at least three saves. Lower "
                         "time.save_every, and check the initial densities."
@@ -163,16 +184,16 @@ def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> t
 def _spatial_runs(
     setting: Setting, cells: tuple[int, ...], store: Checkpoints, runs: Runs
 ) -> list[Table]:
-    problem, found = setting.problem(setting.design_layout(cells)), []
-    for solver in (solve_fem, solve_well_mixed):
-        if solver is solve_fem and cells in runs:
-            found.append(runs[cells])
-            continue
+    """By finite elements, and by the compartment model."""
+    problem = setting.problem(setting.design_layout(cells))
+
+    def series(solver: Callable[[Problem, Checkpoints], Solution]) -> Table:
         solution = solver(problem, store.within(f"{solver.__name__}-{hash(cells)}"))
         if solution.failure:
             raise ComputationError(f"{solution.failure} To fit the ODE, end before that.")
-        found.append(solution.timeseries)
-    return found
+        return solution.timeseries
+
+    return [runs.get(cells) or series(solve_fem), series(solve_well_mixed)]
 
 
 def _fit_findings(table: Table) -> list[str]:

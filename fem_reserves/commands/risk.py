@@ -7,12 +7,13 @@ from fem_reserves.arrays import Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.design import check_workers
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import percent, setup_of
+from fem_reserves.commands.wording import setup_of
 from fem_reserves.crew import Crew, hired
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
+from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import RiskResult
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales

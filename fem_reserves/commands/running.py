@@ -5,7 +5,7 @@ import platform
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,12 +13,13 @@ from typing import Any, TypeVar, cast
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.unused import note_unused_keys
 from fem_reserves.errors import ComputationError, Interrupted
-from fem_reserves.feedback import collected_notes, note
-from fem_reserves.output import storage
+from fem_reserves.feedback import collected_notes, note, progress
+from fem_reserves.output import exports, storage
 from fem_reserves.output.data import plain
 from fem_reserves.output.fingerprint import fingerprint
 from fem_reserves.output.folder import Folder, output_folder
 from fem_reserves.output.results import Result
+from fem_reserves.output.views import unit_names
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.sampling import check_ranges
 from fem_reserves.scenario.setting import Setting
@@ -49,6 +50,7 @@ class Work:
 
     folder: Folder | None = None
     shelf: str = ""
+    _drawings: dict[Result, list[exports.Drawing]] = field(default_factory=dict)
 
     @property
     def store(self) -> Checkpoints:
@@ -62,13 +64,26 @@ class Work:
             result = cast(R, storage.load_staged(path, home))
             for text in result.notes:
                 note(text)
+            self._drawings[result] = exports.start_figures(result)
             return result
         # The design's checkpoints have names of their own for each goal.
         store = self.store.within(name if name == "design" else f"{self.shelf}/{name}".lstrip("/"))
         result = _recorded(lambda: compute(store), options)
         if path:
-            _save(result, path, home, fingerprint(result.command, options, result.scenario).own)
+            self._drawings[result] = exports.start_figures(result)
+            identity = fingerprint(result.command, options, result.scenario).own
+            _save(result, path, home, identity, drawings=[])
         return result
+
+    def add_figures(self) -> None:
+        """A part is saved without its figures, which are drawn while the study goes on."""
+        with progress("Drawing", len(self._drawings)) as bar:
+            for result, drawings in reversed(self._drawings.items()):
+                assert result.folder is not None
+                exports.write_figures(drawings, result.folder)
+                record = storage.read_manifest(result.folder) or {}
+                storage.seal(result, result.folder, record["fingerprint"])
+                bar.update()
 
 
 def execute(
@@ -86,7 +101,9 @@ def execute(
 
     def run(work: Work) -> R:
         note_unused_keys(command, options, scenario)
-        return compute(Setting(scenario), work)
+        result = compute(Setting(scenario), work)
+        result.summary["findings"] += unit_names(result).sentences()
+        return result
 
     if out is None:
         result = _recorded(lambda: run(Work()), options)
@@ -137,16 +154,25 @@ def _stamped(result: R, options: dict[str, Any], notes: list[str]) -> R:
         "command": result.command,
         "options": options,
     }
+    # Parts run side by side, and the order of their notes must not depend on which was first.
+    of_parts = [text for part in result.parts.values() for text in part.notes]
+    notes = list(dict.fromkeys([*(text for text in notes if text not in of_parts), *of_parts]))
     result.summary = plain(header | result.summary | {"notes": notes, "versions": versions})
     return result
 
 
-def _save(result: Result, path: Path, home: Path, identity: str) -> None:
-    from fem_reserves.output.exports import write_exports  # Matplotlib is slow to load.
-
+def _save(
+    result: Result,
+    path: Path,
+    home: Path,
+    identity: str,
+    drawings: list[exports.Drawing] | None = None,
+) -> None:
+    drawings = exports.start_figures(result) if drawings is None else drawings
     shutil.rmtree(path, ignore_errors=True)
     storage.write_data(result, path, home)
-    write_exports(result, path, home)
+    exports.write_exports(result, path, home)
+    exports.write_figures(drawings, path)
     for name, part in result.parts.items():
         assert part.folder is not None
         shutil.copytree(part.folder, path / name, copy_function=_link_or_copy)

@@ -1,6 +1,5 @@
 """The `simulate` command."""
 
-from dataclasses import asdict
 from typing import Literal
 
 import numpy as np
@@ -10,7 +9,7 @@ from fem_reserves.arrays import Table, stack
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.cautions import warn_about
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import reserves_of, setup_of
+from fem_reserves.commands.wording import fences_by_species, reserves_of, setup_of
 from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
@@ -82,10 +81,7 @@ def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationR
         "blow_up_time": solution.blow_up_time,
         "method": method,
         "cells": cells,
-        "fences": {
-            kind.name: [asdict(law) for law in dict.fromkeys(kind.fences)]
-            for kind in problem.species
-        },
+        "fences": fences_by_species(problem),
         **solution.measures,
         "final": final,
         **solution.statistics,

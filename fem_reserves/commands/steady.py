@@ -1,13 +1,12 @@
 """The `steady` command."""
 
-from dataclasses import asdict
-
 import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import steady_findings
 from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SteadyResult
@@ -58,10 +57,7 @@ def find_state(setting: Setting, store: Checkpoints) -> SteadyResult:
         "marched_until": settled.time,
         "coarse_mesh_size": found.coarse_size,
         "cells": cells,
-        "fences": {
-            kind.name: [asdict(law) for law in dict.fromkeys(kind.fences)]
-            for kind in problem.species
-        },
+        "fences": fences_by_species(problem),
         **posed.problem.mesh.measures(),
         **placement(setting),
     }

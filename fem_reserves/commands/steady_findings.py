@@ -7,8 +7,9 @@ import numpy as np
 
 from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
-from fem_reserves.commands.wording import percent, setup_of
+from fem_reserves.commands.wording import setup_of
 from fem_reserves.feedback import listing, note
+from fem_reserves.output.phrases import percent
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.solution import SPECIES
 

@@ -1,18 +1,21 @@
-"""The `study` command: every other command in turn, and a report."""
+"""The `study` command: every other command, and a report."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from fem_reserves.analysis.comparison import beside
+from fem_reserves.analysis.reduction import can_fit
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import study_checks as checks
+from fem_reserves.commands import warming
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import meshing
-from fem_reserves.commands.ode import analysis
+from fem_reserves.commands.ode import analysis, start_portrait
 from fem_reserves.commands.risk import risk_of, weather_of
 from fem_reserves.commands.running import Out, Work, execute
 from fem_reserves.commands.sensitivity import sensitivities
@@ -20,12 +23,14 @@ from fem_reserves.commands.simulate import simulation
 from fem_reserves.crew import hired
 from fem_reserves.design.board import Board
 from fem_reserves.design.goals import Goal
+from fem_reserves.errands import Errand, second_process
 from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import log, note
+from fem_reserves.feedback import announce, note
 from fem_reserves.geometry.layout import Layout
-from fem_reserves.output.results import DesignResult, Result, StudyResult
+from fem_reserves.output.results import DesignResult, StudyResult
 from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
+from fem_reserves.parallel import from_both_ends
 from fem_reserves.scenario.chance import DisturbanceSection
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.setting import Setting
@@ -34,6 +39,8 @@ CHECKED_UNTIL = 30.0
 """`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
 _LEVELS = 4
 _QUICK_DESIGNS = 100_000
+_CHECKS = ("mesh", "steady", "sensitivity", "risk", "compare", "converge", "converge-steady", "ode")
+_QUICK = "This is a quick look, on a mesh twice as coarse as the scenario's."
 _NO_SCORES = (
     "The thesis's scores, the sweep over γ and the fit of the ODE are left out: they need every "
     "design of one size to be enumerated."
@@ -60,9 +67,10 @@ def run_study(
     def compute(setting: Setting, work: Work) -> StudyResult:
         goal = Goal.of(setting.scenario)
         work = replace(work, shelf=goal.name) if goal.whole_model else work
-        return _Study(setting, work, quick).run(workers, scheduler)
+        return _Study(setting, work, quick, workers, scheduler).run()
 
-    return execute("study", scenario, {"quick": quick}, out, force, compute)
+    with second_process(workers != 1):
+        return execute("study", scenario, {"quick": quick}, out, force, compute)
 
 
 def _coarsened(setting: Setting) -> Setting:
@@ -85,16 +93,20 @@ def _coarsened(setting: Setting) -> Setting:
 
 
 class _Study:
-    def __init__(self, setting: Setting, work: Work, quick: bool) -> None:
+    """Its parts are the design, a run of each chosen design, and the checks on the first run."""
+
+    def __init__(
+        self, setting: Setting, work: Work, quick: bool, workers: int | None, scheduler: str | None
+    ) -> None:
         self._scenario, self._work, self._quick = setting.scenario, work, quick
         self._setting = _coarsened(setting) if quick else setting
-        self._parts: dict[str, Result] = {}
+        self._workers, self._scheduler = workers, scheduler
+        self._parts: dict[str, Any] = {}
         self._left_out: dict[str, str] = {}
 
-    def _part(self, name: str, compute: Callable[[Checkpoints], Any], **options: Any) -> Any:
-        log.info("Study: %s", name)
+    def _part(self, name: str, compute: Callable[[Checkpoints], Any], **options: Any) -> None:
+        announce(f"Study: {name}")
         self._parts[name] = self._work.part(name, options, compute)
-        return self._parts[name]
 
     def _check(self, name: str, compute: Callable[[Checkpoints], Any], **options: Any) -> None:
         """A check that does not apply to this scenario is left out, and the study goes on."""
@@ -102,100 +114,99 @@ class _Study:
             self._part(name, compute, **options)
         except (InputError, ComputationError) as error:
             self._left_out[name] = f"The {name} part is left out. {error}"
-            note(self._left_out[name])
 
-    def _methods(self, settings: dict[str, Setting], runs: dict[str, Any], until: float) -> Table:
-        """The grid and the ODE beside every run, unless `compare` found that they do not apply."""
+    def run(self) -> StudyResult:
+        whole, portrait = self._setting, None
+        whole.problem(Layout(whole.ground.raw)).save_times()
+        weather_of(whole)
+        for errand in (warming.elements, warming.spillover, warming.screening, warming.grid):
+            Errand(errand)
+        with suppress(InputError):  # The ode part says why it is left out.
+            portrait = start_portrait(whole)
+        search = partial(design_reserves, whole, True, workers=self._workers)
+        self._part("design", partial(search, scheduler=self._scheduler), simulate=True)
+        design, single = self._parts["design"], whole.varied({"landscape.count": 1})
+        announce("\n".join([*design.summary["answer"], "The rest of the study checks that."]))
+
+        chosen, rules = _chosen(design, single), whole.scenario.design
+        settings = {name: single.reserving(cells) for cells, name in chosen.items()}
+        if rules.is_given and not rules.add and whole.given_layout().reserves:
+            settings = {"given": single} | settings
+        planned = "optima" not in design.tables
+        methods = self._run_and_check(settings, planned)
+        known = {cells: self._parts[f"simulate/{name}"] for cells, name in chosen.items()}
+        fit = not planned and all(
+            can_fit(run.timeseries) and not run.summary["failure"] for run in known.values()
+        )
+        series = {cells: run.timeseries for cells, run in known.items()}
+        self._check("ode", partial(analysis, single, fit, runs=series, started=portrait), fit=fit)
+        self._work.add_figures()
+        return self._result(list(settings), methods, planned)
+
+    def _run_and_check(self, settings: dict[str, Setting], planned: bool) -> Table:
+        """Returns the grid and the ODE beside every run, if `compare` found that they apply."""
+        featured, *_, baseline = settings.values()
+        scenario = featured.scenario
+        until = min(scenario.time.end, scenario.design.horizon if self._quick else CHECKED_UNTIL)
+        brief = featured.varied({"time.end": until})
+        refined = brief.varied({"predator.present": False}) if self._quick else brief
+        levels = _LEVELS - (self._quick or planned)
+        transient = partial(transient_errors, refined, levels, thrifty=True)
+        transient = checks.if_few(featured, planned, checks.MARCHED_CORNERS, transient)
+        settled = partial(steady_errors, featured, levels)
+        settled = checks.if_few(featured, planned, checks.STEADY_CORNERS, settled)
+        converge = partial(self._check, levels=levels, manufactured=False)
+        jobs = [
+            partial(self._check, "compare", partial(checks.compared, brief, planned)),
+            partial(converge, "converge-steady", settled, steady=True),
+            partial(self._check, "sensitivity", partial(sensitivities, featured)),
+            partial(self._check, "steady", partial(checks.established, featured)),
+            partial(self._part, "mesh", lambda _: meshing(featured)),
+            partial(converge, "converge", transient),
+            *(
+                partial(self._part, f"simulate/{k}", partial(simulation, own, "fem"), method="fem")
+                for k, own in settings.items()
+            ),
+        ]
+        from_both_ends(jobs, "Study: the last of the checks", self._workers)
+        if scenario.disturbance != DisturbanceSection():
+            with hired(self._workers, self._scheduler) as crew:
+                self._check("risk", partial(risk_of, featured, baseline.given_layout(), crew))
         if "compare" not in self._parts:
             return {}
         problems = {k: s.problem(s.given_layout()).retimed(end=until) for k, s in settings.items()}
-        series = {name: run.timeseries for name, run in runs.items()}
-        return beside(problems, series, self._work.store.within(f"methods{self._work.shelf}"))
+        series = {name: self._parts[f"simulate/{name}"].timeseries for name in settings}
+        store = self._work.store.within(f"methods{self._work.shelf}")
+        return beside(problems, series, store, self._parts["compare"].comparison)
 
-    def run(self, workers: int | None, scheduler: str | None) -> StudyResult:
-        whole = self._setting
-        rules = whole.scenario.design
-        given = rules.is_given and not rules.add and bool(whole.given_layout().reserves)
-        whole.problem(Layout(whole.ground.raw)).save_times()
-        weather_of(whole)
-        design = self._part(
-            "design",
-            lambda store: design_reserves(whole, True, store, workers, scheduler),
-            simulate=True,
-        )
-        single = whole.varied({"landscape.count": 1})
-        chosen = _chosen(design, single)
-        settings = {name: single.reserving(cells) for cells, name in chosen.items()}
-        settings = ({"given": single} if given else {}) | settings
-        runs = {
-            name: self._part(f"simulate/{name}", partial(simulation, setting, "fem"), method="fem")
-            for name, setting in settings.items()
-        }
-        name, featured = next(iter(settings.items()))
-        horizon = featured.scenario.design.horizon
-        until = min(featured.scenario.time.end, horizon if self._quick else CHECKED_UNTIL)
-        brief = featured.varied({"time.end": until})
-        refined = brief.varied({"predator.present": False}) if self._quick else brief
-        self._part("mesh", lambda _: meshing(featured))
-        self._check("steady", partial(checks.established, featured))
-        self._check("sensitivity", partial(sensitivities, featured))
-        if whole.scenario.disturbance != DisturbanceSection():
-            baseline = list(settings.values())[-1].given_layout()
-            with hired(workers, scheduler) as crew:
-                self._check("risk", partial(risk_of, featured, baseline, crew))
-        planned = "optima" not in design.tables
-        self._check("compare", partial(checks.compared, brief, planned))
-        options = {"levels": _LEVELS - (self._quick or planned), "manufactured": False}
-        transient = partial(transient_errors, refined, options["levels"], thrifty=True)
-        self._check(
-            "converge",
-            checks.if_few(featured, planned, checks.MARCHED_CORNERS, transient),
-            **options,
-        )
-        long_run = partial(steady_errors, featured, options["levels"])
-        long_run = checks.if_few(featured, planned, checks.STEADY_CORNERS, long_run)
-        self._check("converge-steady", long_run, **options, steady=True)
-        tables = {"methods": self._methods(settings, runs, until)}
-        sound = {k: run for k, run in runs.items() if k != "given" and not run.summary["failure"]}
-        known = {cells: runs[k].timeseries for cells, k in chosen.items() if k in sound}
-        fit = single.scenario.predator.present and len(sound) == len(runs) - given
-        fit = fit and all(_can_fit(series) for series in known.values())
-        if planned:
-            fit, self._left_out["scores"] = False, _NO_SCORES
-            note(_NO_SCORES)
-        self._check("ode", lambda store: analysis(single, fit, store, known), fit=fit)
-
+    def _result(self, names: list[str], methods: Table, planned: bool) -> StudyResult:
+        order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS]
+        parts = {name: self._parts[name] for name in order if name in self._parts}
+        left_out = {name: self._left_out[name] for name in order if name in self._left_out}
+        left_out |= {"scores": _NO_SCORES} if planned else {}
+        for text in left_out.values():
+            note(text)
+        design, runs = parts["design"], {k: parts[f"simulate/{k}"].summary for k in names}
         table = table_from_rows(
-            [
-                {"design": k, "cells": label(run.summary["cells"] or [])} | run.summary["final"]
-                for k, run in runs.items()
-            ]
+            [{"design": k, "cells": label(r["cells"] or [])} | r["final"] for k, r in runs.items()]
         )
         del table["min_density"], table["predator_reserve"]
-        failures = [
-            f"{k}: {p.summary['failure']}"
-            for k, p in self._parts.items()
-            if p.summary.get("failure")
-        ]
+        failures = {name: part.summary.get("failure") for name, part in parts.items()}
         summary = {
             "findings": [
                 *design.summary["answer"],
                 *design.summary.get("advice", []),
                 _at_the_end(table),
+                *[_QUICK] * self._quick,
             ],
-            "failure": failures[0] if failures else None,
+            "failure": next((f"{name}: {why}" for name, why in failures.items() if why), None),
             **{key: design.summary.get(key) for key in ("best", "pick", "baseline", "fence")},
             "goal": goal_of(design).name,
-            "featured": f"simulate/{name}",
-            "left_out": self._left_out,
+            "featured": f"simulate/{names[0]}",
+            "left_out": left_out,
         }
-        if self._quick:
-            summary["findings"].append(
-                "This is a quick look, on a mesh twice as coarse as the scenario's."
-            )
-        return StudyResult(
-            self._scenario, summary, tables | {"simulations": table}, parts=self._parts
-        )
+        tables = {"methods": methods, "simulations": table}
+        return StudyResult(self._scenario, summary, tables, parts=parts)
 
 
 def _chosen(design: DesignResult, setting: Setting) -> dict[tuple[int, ...], str]:
@@ -209,12 +220,6 @@ def _chosen(design: DesignResult, setting: Setting) -> dict[tuple[int, ...], str
     return chosen | {
         tuple(board.existing.tolist()): "existing" if board.has_baseline else "no-reserve"
     }
-
-
-def _can_fit(series: Table) -> bool:
-    return (
-        len(series["time"]) >= 4 and series["prey_outside"][0] * series["predator_outside"][0] > 0
-    )
 
 
 def _at_the_end(table: Table) -> str:

@@ -2,30 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
 
 from fem_reserves.design.board import Board
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
+from fem_reserves.output.phrases import design_name, percent, with_error
 from fem_reserves.scenario.problem import Problem
 
 _PLAIN_RATIO = 10
 """Past this ratio of two values, a percentage tells less than the values do."""
-_NAMED = 12
-
-
-def design_name(cells: Sequence[int]) -> str:
-    if len(cells) > _NAMED:
-        return f"{len(cells):,} units"
-    return (
-        f"unit{'s' * (len(cells) > 1)} {' '.join(map(str, cells))}" if len(cells) else "no reserve"
-    )
 
 
 def reserves_of(problem: Problem, cells: Sequence[int] | None) -> str:
     names = [reserve.name for reserve in problem.layout.reserves]
     return design_name(cells or []) if len(names) == len(cells or []) else listing(names, 4)
+
+
+def fences_by_species(problem: Problem) -> dict[str, list[dict[str, Any]]]:
+    """The distinct laws, for a summary."""
+    return {s.name: [asdict(law) for law in dict.fromkeys(s.fences)] for s in problem.species}
 
 
 def fence_of(fences: Sequence[Fence]) -> str:
@@ -51,24 +50,6 @@ def baseline_name(board: Board) -> str:
 def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:
     fences = problem.species[0].fences
     return reserves_of(problem, cells) + (f" (prey fence: {fence_of(fences)})" if fences else "")
-
-
-def with_error(value: float, error: float) -> str:
-    """The error rounded up to one digit, and the value to the same place."""
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.5g}"
-    error = max(error, 1e-6 * abs(value))
-    place = math.floor(math.log10(error))
-    error, decimals = math.ceil(error / 10**place) * 10**place, max(0, -place)
-    return (
-        f"{value:.{decimals}f} ± {error:.{decimals}f}"
-        if place > -9
-        else f"{value:.4g} ± {error:.0e}"
-    )
-
-
-def percent(fraction: float) -> str:
-    return f"{100 * fraction:.2g}%" if abs(fraction) < 0.995 else f"{fraction:.0%}"
 
 
 def against(own: Measured, other: Measured, name: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.species import Field
 
 _PARTS = 12
@@ -85,7 +85,7 @@ def shape_means(field: Field, shapes: Array) -> Array:
     return np.maximum(near + excess / (shapely.area(shapes) + 1e-300), 0)
 
 
-@kernel
+@inner
 def _ramp(x: float) -> float:
     """The integral of x clamped to [0, 1]."""
     return 0.0 if x <= 0 else x * x / 2 if x < 1 else x - 0.5

@@ -6,10 +6,9 @@ import numpy as np
 import shapely
 
 from fem_reserves.arrays import rows_of, table_from_rows
+from fem_reserves.errands import Errand, gathered
 from fem_reserves.output import gis, paraview
-from fem_reserves.output.figures.catalogue import figures_of
-from fem_reserves.output.figures.style import rendered
-from fem_reserves.output.report import study_report
+from fem_reserves.output.figures.catalogue import figure_files, figures_of
 from fem_reserves.output.results import (
     ConvergenceResult,
     DesignResult,
@@ -25,15 +24,28 @@ from fem_reserves.output.tables import label, latex
 from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
 
+Drawing = Errand[dict[str, bytes]]
+
+
+def start_figures(result: Result) -> list[Drawing]:
+    """Each gives the files of one figure, by name. A study's are drawn with its parts."""
+    own = {} if result.parts else figures_of(result)
+    return [Errand(figure_files, draw, name) for name, draw in own.items()]
+
+
+def write_figures(drawings: list[Drawing], folder: Path) -> None:
+    for files in gathered(drawings):
+        for name, content in files.items():
+            (folder / name).write_bytes(content)
+
 
 def write_exports(result: Result, folder: Path, home: Path) -> None:
+    """All but the figures."""
     if isinstance(result, StudyResult):
+        from fem_reserves.output.report import study_report  # Matplotlib is slow to load.
+
         (folder / "report.html").write_text(study_report(result, home), encoding="utf-8")
         return
-    for name, draw in figures_of(result).items():
-        figure = draw()
-        for kind in ("png", "pdf"):
-            (folder / f"{name}.{kind}").write_bytes(rendered(figure, kind))
     projection = Projection(**found) if (found := result.summary.get("projection")) else None
     from_gis = result.scenario.landscape.habitat is not None
     if isinstance(result, SimulationResult | SteadyResult):

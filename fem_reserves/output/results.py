@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from fem_reserves.output import data
+from fem_reserves.output.figures.catalogue import figures_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,8 +17,6 @@ class Result(data.ResultData):
 
     def figures(self) -> dict[str, "Figure"]:
         """Matplotlib figures, by the name of their files."""
-        from fem_reserves.output.figures.catalogue import figures_of  # Matplotlib is slow to load.
-
         return {name: draw() for name, draw in figures_of(self).items()}
 
     def _repr_html_(self) -> str:

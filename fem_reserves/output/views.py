@@ -8,13 +8,39 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.verdict import Measured
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.output.data import DesignData, ResultData
+from fem_reserves.output.phrases import UnitNames
 
 
 class Standing(NamedTuple):
+    """`added` are the units that were chosen, and `cost` is theirs, or NaN if it does not count."""
+
     cells: list[int]
-    value: float
+    added: list[int]
+    cost: float
+    measured: Measured
+
+
+class Spread(NamedTuple):
+    """The recommended design over the uncertain keys."""
+
+    low: float
+    high: float
+    chance_best: float
+    samples: int
+    most_worth_measuring: str | None
+
+
+def unit_names(result: ResultData) -> UnitNames:
+    placed = any(one.summary.get("projection") for one in (result, *result.parts.values()))
+    return UnitNames.of(result.scenario, placed)
+
+
+def spread_of(result: ResultData) -> Spread | None:
+    found = result.summary.get("uncertainty")
+    return Spread(**{name: found[name] for name in Spread._fields}) if found else None
 
 
 def goal_of(result: ResultData) -> Goal:
@@ -26,8 +52,11 @@ def standing(result: ResultData, role: Literal["best", "pick", "baseline"]) -> S
     """None if the designs were not simulated."""
     if not (entry := result.summary.get(role)):
         return None
-    value = entry["value" if "value" in entry else "prey_outside"]
-    return Standing(entry["cells"], math.nan if value is None else value)
+    name = "value" if "value" in entry else "prey_outside"
+    numbers = (entry.get(key) for key in (name, f"{name}_error", "cost"))
+    value, error, cost = (math.nan if number is None else number for number in numbers)
+    cells = entry["cells"]
+    return Standing(cells, entry.get("added", cells), cost, Measured(value, error))
 
 
 def value_column(result: DesignData) -> str:

@@ -1,5 +1,6 @@
 """The habitat, the reserves and the units as one map that suits the mesh, and what that changed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,13 +35,16 @@ def fitted_reserves(reserves: Reserves, ground: Ground) -> Layout:
     return replace(layout, protected=protected, reserves=reserves.features, discs=reserves.discs)
 
 
-def fitted_units(units: Units, reserves: Reserves, ground: Ground) -> tuple[Units, Layout]:
-    """The units, and the layout of the reserves, with which they share every edge."""
+def fitted_units(
+    units: Units, reserves: Reserves, ground: Ground, named: Sequence[int]
+) -> tuple[Units, Layout]:
+    """The units, and the layout of the reserves, with which they share every edge. A given mesh
+    need follow only the outer edge of the `named` units."""
     if units.lattice is not None:
         return units, fitted_reserves(reserves, ground)
     protected = shapely.union_all([reserves.mapped, *(one.shape for one in reserves.drawn)])
     reach = min(ground.reach, units.spacing / 8)
-    found = _cover(ground, protected, units.shapes, units.spare, reach)
+    found = _cover(ground, protected, units.shapes, units.spare, reach, named)
     _note_losses(reserves, found.protected, ground)
     fitted = units.reshaped(found.units)
     _note_units(units, fitted, found.habitat, ground)
@@ -48,13 +52,19 @@ def fitted_units(units: Units, reserves: Reserves, ground: Ground) -> tuple[Unit
     return fitted, replace(layout, reserves=reserves.features)
 
 
-def _cover(ground: Ground, protected: Shape, units: Shape, spare: Shape, reach: float) -> Coverage:
+def _cover(
+    ground: Ground,
+    protected: Shape,
+    units: Shape,
+    spare: Shape,
+    reach: float,
+    named: Sequence[int] = (),
+) -> Coverage:
     """Reserves that are narrow on the whole are drawn more finely, but none sets the time step."""
     if ground.mesh_file:
-        protected, *units = _of_triangles(
-            np.array([protected, *units]), ground.mesh_file.mesh, ground
-        )
-        return Coverage(ground.habitat, protected, np.array(units, dtype=object))
+        shapes = np.array([*units, protected])
+        shapes = _of_triangles(shapes, ground.mesh_file.mesh, ground, named)
+        return Coverage(ground.habitat, shapes[-1], shapes[:-1])
     sliver = _SLIVER * reach
     with waiting("Fitting the map to the mesh"):
         if not protected.is_empty:
@@ -73,18 +83,23 @@ def _cover(ground: Ground, protected: Shape, units: Shape, spare: Shape, reach: 
         return found
 
 
-def _of_triangles(shapes: Array, mesh: Mesh, ground: Ground) -> Array:
+def _of_triangles(shapes: Array, mesh: Mesh, ground: Ground, together: Sequence[int]) -> Array:
     """A shape that a given mesh all but follows becomes its triangles. Any other is only clipped.
     Triangles that merely lie in a shape make a saw's edge, which is longer."""
-    found, centres = shapely.intersection(shapes, ground.habitat), shapely.points(mesh.centroids)
+    clipped, centres = shapely.intersection(shapes, ground.habitat), shapely.points(mesh.centroids)
     (at_sea,) = np.nonzero(~shapely.contains_xy(ground.raw, *mesh.centroids.T))
     centres[at_sea] = shapely.get_point(shapely.shortest_line(centres[at_sea], ground.raw), 1)
     shape, triangle = shapely.STRtree(centres).query(shapes, "dwithin", ground.reach / 50)
-    triangles = shapely.polygons(mesh.corners)
-    for k in np.unique(shape):
-        union = shapely.coverage_union_all(triangles[triangle[shape == k]])
-        if (union ^ found[k]).area < 0.05 * union.area and union.length < 1.02 * found[k].length:
-            found[k] = union
+    triangles, found = shapely.polygons(mesh.corners), clipped.copy()
+
+    def covered(group: Sequence[int]) -> Shape:
+        return shapely.coverage_union_all(triangles[np.unique(triangle[np.isin(shape, group)])])
+
+    for group in [*([k] for k in np.unique(shape)), *[together] * (len(together) > 1)]:
+        union, own = covered(group), shapely.union_all(clipped[list(group)])
+        if (union ^ own).area < 0.05 * union.area and union.length < 1.02 * own.length:
+            for k in group:
+                found[k] = covered([k])
     return np.array(list(map(repaired, found)))
 
 

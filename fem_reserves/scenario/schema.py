@@ -50,6 +50,9 @@ class LandscapeSection(Section):
     nodata: NonNegative | None = Key(
         None, description="initial density where a map has none; else the nearest", examples=[0.0]
     )
+    density_unit: str | None = Key(
+        None, description="a name to show; it converts nothing", examples=["animals per km²"]
+    )
 
 
 class SearchSection(Section):
@@ -112,6 +115,9 @@ class TimeSection(Section):
     )
     step: Positive | None = Key(
         None, description="the semi-implicit step (else 0.05), or the largest", examples=[0.05]
+    )
+    unit: str | None = Key(
+        None, description="a name to show; it converts nothing", examples=["years"]
     )
 
 

@@ -85,7 +85,7 @@ class Setting:
     @cached_property
     def _fitted(self) -> tuple[Units, Layout]:
         reserves = self._reserves if self._joint else Reserves()
-        return fitted_units(self.planning.units, reserves, self.ground)
+        return fitted_units(self.planning.units, reserves, self.ground, self.named_cells)
 
     @cached_property
     def _drawn(self) -> Layout:

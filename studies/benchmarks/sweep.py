@@ -15,7 +15,7 @@ from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.sweep.engines import Sweeper, stage_two
 from fem_reserves.design.sweep.running import sweep
-from fem_reserves.parallel import cores
+from fem_reserves.errands import cores
 from fem_reserves.scenario.setting import Setting
 
 setting = Setting(fem_reserves.load_scenario())

@@ -35,7 +35,7 @@ def test_simulate_writes_the_contracted_files(capsys):
     assert main(["simulate", "--out", "out", "--method", "ode", *RUN]) == 0
     out, errors = capsys.readouterr()
     assert "γ_out = 5" in out
-    assert "100%" in errors
+    assert "\r" not in errors
     assert header("out/timeseries.csv") == (
         "time,prey_reserve,prey_outside,predator_reserve,predator_outside,"
         "recovered_area,prey_outside_max,min_density"

@@ -10,7 +10,7 @@ import shapely
 from support import COARSE, TINY, scenario, write_geojson
 
 import fem_reserves
-from fem_reserves.commands.wording import with_error
+from fem_reserves.output.phrases import with_error
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = "<script>document.title='run'</script> & =SUM(A1)"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import COARSE, SQUARE, problem, scenario, solve
 
 import fem_reserves
-from fem_reserves.geometry import triangulation
+from fem_reserves.geometry import gmsh_session
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_gmsh_gives_back_ctrl_c():
 def test_a_missing_gmsh_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "gmsh", None)
     with pytest.raises(fem_reserves.ComputationError, match=r"(?s)libglu1-mesa.*python3-gmsh"):
-        triangulation._load()
+        gmsh_session._load()
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -74,7 +74,7 @@ def test_our_mesh_reads_back_to_the_same_result(form, tmp_path):
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
 def test_meshes_that_gmsh_writes(version, binary, tmp_path):
-    with triangulation._session() as (gmsh, _):
+    def write(gmsh, _):
         occ = gmsh.model.occ
         occ.fragment(
             [(2, occ.addRectangle(0, 0, 0, 4, 2))], [(2, occ.addRectangle(1, 0.5, 0, 1, 1))]
@@ -87,6 +87,8 @@ def test_meshes_that_gmsh_writes(version, binary, tmp_path):
         gmsh.option.setNumber("Mesh.MshFileVersion", version)
         gmsh.option.setNumber("Mesh.Binary", binary)
         gmsh.write(str(tmp_path / "m.msh"))
+
+    gmsh_session.in_session(write)
     measures = problem(mesh__file="m.msh", design__groups=["core"]).mesh.measures()
     assert_allclose(
         [measures[k] for k in ("area_reserve", "area_outside", "fence_length")], [1, 7, 4]

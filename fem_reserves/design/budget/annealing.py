@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 
 _CLUMP_SHARE = 0.1
 _COOLING = 0.02
@@ -44,7 +44,7 @@ class Schedule(NamedTuple):
     seed: int
 
 
-@kernel
+@inner
 def _uniform(state: Array) -> float:
     """Marsaglia's xorshift, which gives the same numbers on every machine and thread."""
     x = state[0]
@@ -54,7 +54,7 @@ def _uniform(state: Array) -> float:
     return (x >> np.uint64(11)) * 2.0**-53
 
 
-@kernel
+@inner
 def _flip(market: Market, gains: Array, chosen: Array, unit: int, fence_cost: float) -> float:
     """`gains` holds what each unit would add to the others. Returns +1 if it came, or −1."""
     sign = -1.0 if chosen[unit] else 1.0
@@ -82,7 +82,7 @@ def connected(market: Market, chosen: Array, queue: Array) -> bool:
     return size == count
 
 
-@kernel
+@inner
 def _may_flip(market: Market, chosen: Array, unit: int, count: float, queue: Array) -> bool:
     """Whether a connected design would stay so."""
     touching = 0
@@ -96,7 +96,7 @@ def _may_flip(market: Market, chosen: Array, unit: int, count: float, queue: Arr
     return whole
 
 
-@kernel
+@inner
 def _penalty(over: float, extra: float, prices: Array, stiffness: Array) -> float:
     """For being `over` the budget, and for `extra` units. Money left over is no fault."""
     money = max(over + prices[0] / (2 * stiffness[0]), 0.0)

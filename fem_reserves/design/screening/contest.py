@@ -17,7 +17,7 @@ from fem_reserves.design.screening.ladder import Ladder
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.verdict import Champion, Crossover, Finalist, Screening, Verdict
 from fem_reserves.errors import ComputationError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import announce, listing, note
 from fem_reserves.parallel import each
 from fem_reserves.scenario.design_keys import GoalName
 from fem_reserves.scenario.setting import Setting
@@ -66,6 +66,13 @@ class Contest:
             )
             again = replace(self, store=self.store.within("marched"))
             verdict = again._decide(marching, ranking, others(ranking), scheduler)
+        best, units = verdict.best, scored.board.units
+        if best.persists is not False and not verdict.all_tie:
+            announce(
+                f"At the scenario's own values the best design found has the units "
+                f"{listing(list(map(str, units.numbers(best.cells))), 12)}: {self.goal} is "
+                f"{verdict.value(best).value:.4g}."
+            )
         return replace(verdict, crossover=self._crossover(marching, verdict))
 
     def _merit(self, ladder: Ladder, cells: Array) -> Array:

@@ -122,6 +122,12 @@ class WholeModel:
         )
         return np.column_stack(outcome)
 
+    def compile(self, cells: Array) -> None:
+        """Have the direct solve compiled, without first marching for its `start`."""
+        guess = np.ones((3, self.terrain.initial.shape[1], len(self.unit), 3))
+        engine = replace(self, start=Start(guess, rate=1.0, precision=0.1), hope=0.1)
+        engine._all_at_once(self.regions(cells))
+
     def _all_at_once(self, regions: Array) -> Array:
         """The measures at both levels, with NaN for a design whose state is in any doubt."""
         measures, steps = np.full((len(regions), 2, 5), np.nan), kernels.ARNOLDI_STEPS

@@ -56,6 +56,9 @@ def solve_all(
             if not restocked:
                 break
         if sound:
-            arnoldi(system, np.sqrt(nodes.shares), hessenbergs[design], request.corrections)
+            weights, basis = np.empty(len(w)), np.empty((hessenbergs.shape[1], len(w)))
+            for i in range(len(w)):
+                weights[i] = np.sqrt(nodes.shares[i])
+            arnoldi(system, weights, hessenbergs[design], basis, request.corrections)
             for k in range(2):
                 measure(nodes, terrain.areas, w, request.levels[k], out[design, k])

@@ -109,8 +109,8 @@ class Lanes:
         measured = np.empty((-(-len(cells) // WIDTH), 4, WIDTH))
         for k, out in enumerate(measured):
             kernels.prepare(model, pieces[k * WIDTH : (k + 1) * WIDTH], masks, blocks, *work[:2])
-            y = kernels.integrate(model, masks, blocks, work, self.steps, self.stages)
-            kernels.measure(model, masks, y, self.level, out)
+            kernels.integrate(model, masks, blocks, work, self.steps, self.stages)
+            kernels.measure(model, masks, work[0], self.level, out)
         prey, area, least, largest = measured.transpose(1, 0, 2).reshape(4, -1)[:, : len(cells)]
         # Near a blow-up no fixed step is short enough.
         unbounded = (model.cubic[..., 2] == 0) & (model.cubic[..., 1] > 0)

@@ -13,7 +13,7 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import WIDTH, kernel, load, spread, store, total
+from fem_reserves.compiled import WIDTH, inner, kernel, load, spread, store, total
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita
 from fem_reserves.solvers.fem.kernels import part_above
@@ -45,7 +45,7 @@ class Broken(NamedTuple):
     areas: Array
 
 
-@kernel
+@inner
 def _fill_blocks(model: Broken, masks: Array, blocks: Array) -> None:
     """For each group, lane and pair of members (a, b): b's share in the mean over the copies
     joined to a, and what b's density adds to a's rate through fences."""
@@ -176,7 +176,7 @@ def prepare(
             store(y, model.member[i] * WIDTH, value)
 
 
-@kernel
+@inner
 def _legendre(j: int) -> float:
     return 1 / 3 if j <= 2 else (j * j + j - 2) / (2 * j * (j + 1))
 
@@ -184,8 +184,8 @@ def _legendre(j: int) -> float:
 @kernel
 def integrate(
     model: Broken, masks: Array, blocks: Array, work: Array, steps: Array, stages: Array
-) -> Array:
-    """Advance work[0] through the steps. Returns whichever row of `work` holds the result."""
+) -> None:
+    """Advance work[0] through the steps. Its other four rows are room to work in."""
     work[1:] = 0.0
     y0, f0, last, before, rates = work[0], work[1], work[2], work[3], work[4]
     for k in range(len(steps)):
@@ -202,7 +202,8 @@ def integrate(
             stage(model, masks, blocks, rates, last, before, y0, f0, weights)
             last, before = before, last
         y0, last = last, y0
-    return y0
+    for at in range(0, len(y0), WIDTH):
+        store(work[0], at, load(y0, at))
 
 
 @kernel

@@ -1,71 +1,64 @@
-"""Which figures each result has."""
+"""Which figures each result has. Matplotlib is slow to load, and does so only to draw one."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
-
-from matplotlib.figure import Figure
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from fem_reserves.output.data import ResultData
-from fem_reserves.output.figures import (
-    checks,
-    designs,
-    outcomes,
-    plans,
-    reduced,
-    simulation,
-    style,
-    sureness,
-)
+from fem_reserves.output.views import unit_names
 
-_FIGURES: dict[str, list[tuple[str, Callable[[Any], Figure], str | None]]] = {
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
     "simulate": [
-        ("fields", simulation.fields, None),
-        ("totals", simulation.totals, None),
-        ("reduced", simulation.reduced, "reduced"),
-        ("ensemble", simulation.ensemble, "ensemble"),
+        ("fields", "simulation.fields", None),
+        ("totals", "simulation.totals", None),
+        ("reduced", "simulation.reduced", "reduced"),
+        ("ensemble", "simulation.ensemble", "ensemble"),
     ],
     "steady": [
-        ("fields", simulation.settled, None),
-        ("totals", simulation.approach, "march"),
+        ("fields", "simulation.settled", None),
+        ("totals", "simulation.approach", "march"),
     ],
     "design": [
-        ("plan", plans.plan, "units.role_in_plan"),
-        ("best", designs.best, "correlations"),
-        ("priority", plans.priority, "units.marginal_value"),
-        ("spending", plans.spending, "spending"),
-        ("samples", sureness.samples, "samples"),
-        ("optima", designs.optima, "optima"),
-        ("pareto", designs.pareto, "optima"),
-        ("growth", designs.stage_one, "optima"),
-        ("frequency", designs.frequency, "optima"),
-        ("ensemble", designs.ensemble, "ensemble"),
-        ("outcomes", outcomes.outcomes, "correlations"),
-        ("front", outcomes.front, "front"),
-        ("gamma", outcomes.gamma, "gamma"),
+        ("plan", "plans.plan", "units.role_in_plan"),
+        ("best", "designs.best", "correlations"),
+        ("priority", "plans.priority", "units.marginal_value"),
+        ("spending", "plans.spending", "spending"),
+        ("samples", "sureness.samples", "samples"),
+        ("optima", "designs.optima", "optima"),
+        ("pareto", "designs.pareto", "optima"),
+        ("growth", "designs.stage_one", "optima"),
+        ("frequency", "designs.frequency", "optima"),
+        ("ensemble", "designs.ensemble", "ensemble"),
+        ("outcomes", "outcomes.outcomes", "correlations"),
+        ("front", "outcomes.front", "front"),
+        ("gamma", "outcomes.gamma", "gamma"),
     ],
     "sensitivity": [
-        ("elasticities", sureness.elasticities, None),
-        ("leverage", sureness.leverage, "by_growth"),
+        ("elasticities", "sureness.elasticities", None),
+        ("leverage", "sureness.leverage", "by_growth"),
     ],
-    "risk": [("risk", sureness.risk, None)],
+    "risk": [("risk", "sureness.risk", None)],
     "compare": [
-        ("methods", checks.methods, None),
-        ("fence", checks.fence, None),
-        ("differences", checks.differences, None),
+        ("methods", "checks.methods", None),
+        ("fence", "checks.fence", None),
+        ("differences", "checks.differences", None),
     ],
-    "converge": [("convergence", checks.convergence, None)],
+    "converge": [("convergence", "checks.convergence", None)],
     "ode": [
-        ("bifurcation", reduced.bifurcation, None),
-        ("coefficients", reduced.coefficients, None),
-        ("portraits", reduced.portraits, None),
-        ("section-2", reduced.section_two, None),
-        ("fit", reduced.fits, "fit"),
+        ("bifurcation", "reduced.bifurcation", None),
+        ("coefficients", "reduced.coefficients", None),
+        ("portraits", "reduced.portraits", None),
+        ("section-2", "reduced.section_two", None),
+        ("fit", "reduced.fits", "fit"),
     ],
-    "mesh": [("mesh", simulation.mesh, None)],
+    "mesh": [("mesh", "simulation.mesh", None)],
     "study": [],
 }
-"""Each figure's name, how to draw it, and the table, column or array that it needs."""
+"""Each figure's name, the function that draws it, and the table, column or array that it needs."""
 
 
 def _has(result: ResultData, name: str) -> bool:
@@ -75,10 +68,31 @@ def _has(result: ResultData, name: str) -> bool:
     return not column or column in result.tables[table]
 
 
-def figures_of(result: ResultData) -> dict[str, Callable[[], Figure]]:
+def _module(name: str) -> Any:
+    return import_module(f"{__package__}.{name}")
+
+
+def _drawn(function: str, result: ResultData) -> "Figure":
+    module, _, name = function.partition(".")
+    with (style := _module("style")).our_own():
+        return style.name_units(getattr(_module(module), name)(result), unit_names(result))
+
+
+def figure_files(draw: Callable[[], "Figure"], name: str) -> dict[str, bytes]:
+    figure, style = draw(), _module("style")
+    return {f"{name}.{kind}": style.rendered(figure, kind) for kind in ("png", "pdf")}
+
+
+def load() -> None:
+    """All that the first figure would wait for: the library, its fonts and its file formats."""
+    _module("simulation")
+    figure_files(lambda: _module("style").panels(1, 1, 1, 1)[0], "")
+
+
+def figures_of(result: ResultData) -> dict[str, Callable[[], "Figure"]]:
     """The leading figure comes first. A study's figures are those of its parts."""
     own = {
-        name: partial(style.our_own()(draw), result)
+        name: partial(_drawn, draw, result)
         for name, draw, table in _FIGURES[result.command]
         if table is None or _has(result, table)
     }

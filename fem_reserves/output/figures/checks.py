@@ -10,6 +10,7 @@ from fem_reserves.analysis.convergence import ROUNDING
 from fem_reserves.arrays import Table, select
 from fem_reserves.output.data import ResultData
 from fem_reserves.output.figures import style
+from fem_reserves.output.phrases import column_name
 from fem_reserves.solvers.solution import SPECIES, TOTALS
 
 
@@ -37,10 +38,10 @@ def methods(result: ResultData) -> Figure:
     for panel, name in zip(axes.flat, names, strict=False):
         for rows, options in _by_method(table):
             panel.plot(rows["time"], rows[name], **options)
-        panel.set(xlabel="time", ylabel=labels.get(name, style.words(name)))
+        panel.set(xlabel="time", ylabel=labels.get(name, column_name(name)))
         if name == "prey_outside_max":
             style.mark_threshold(panel, result.scenario.prey.threshold)
-            style.legend(panel)
+            style.shared_legend(panel)
     return figure
 
 
@@ -64,7 +65,7 @@ def fence(result: ResultData) -> Figure:
                 panel.plot(rows["distance"], rows[key], **options)
             panel.set(xlabel="distance along the fence", ylabel=f"{name} {key}")
     style.mark_threshold(axes[0, 0], result.scenario.prey.threshold)
-    style.legend(axes[0, 0])
+    style.shared_legend(axes[0, 0])
     return figure
 
 
@@ -97,7 +98,7 @@ def convergence(result: ResultData) -> Figure:
     runs, estimates = result.tables["runs"], result.tables["convergence"]
     kinds = list(dict.fromkeys(estimates["refinement"].tolist()))
     figure, axes = style.panels(
-        -(-len(kinds) // 3), min(len(kinds), 3), 5.2 if len(kinds) < 3 else 3.7, 3.6
+        -(-len(kinds) // 3), min(len(kinds), 3), 5.2 if len(kinds) < 3 else 3.7, 4.2
     )
     for panel, kind in zip(axes.flat, kinds, strict=False):
         rows, own = (
@@ -109,7 +110,7 @@ def convergence(result: ResultData) -> Figure:
                 x, y = (rows[key][rows["quantity"] == name] for key in ("size", "error"))
             else:
                 x, y = rows["size"][1:], abs(np.diff(rows[name])) / (abs(rows[name]).max() or 1.0)
-            text = style.words(name) + (f", order {order:.2f}" if order == order else "")
+            text = column_name(name) + (f", order {order:.2f}" if order == order else "")
             if (y > 1e-14).any():
                 line = style.MARKERS[k] + ("-" if order == order else ":")
                 panel.loglog(

@@ -12,6 +12,7 @@ from fem_reserves.arrays import Array, select
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
+from fem_reserves.output.phrases import column_name
 from fem_reserves.output.views import places_of, shape_of, standing, unit_shapes
 
 _MOST_POINTS = 40_000
@@ -142,7 +143,7 @@ def frequency(result: DesignData) -> Figure:
     figure, (axes,) = style.panels(1, len(columns), 4.6, 3.7)
     for panel, name in zip(axes, columns, strict=True):
         cells = _unit_map(panel, result, units[name], "", style.upper(units[name]), "cividis")
-        figure.colorbar(cells, ax=panel, label=style.words(name))
+        figure.colorbar(cells, ax=panel, label=column_name(name))
     return figure
 
 

@@ -44,7 +44,7 @@ def front(result: DesignData) -> Figure:
     ):
         axes.plot(table["final_recovered_area"], table["final_prey_total"], **options)
     axes.set(xlabel=f"recovered area {when}", ylabel=f"prey total {when}")
-    style.legend(axes, loc="upper right")
+    style.legend(axes)
     return figure
 
 

@@ -11,7 +11,9 @@ from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
 from fem_reserves.output.figures.designs import paths
 
-_LAND, _BARRED = "#f0ede4", "#bdbdbd"
+_LAND, _BARRED = "#e9e4d4", "#9e9e9e"
+_OUTLINED = 400
+"""More units than this are too small to show one by one."""
 
 
 def _map(result: DesignData) -> Figure:
@@ -36,7 +38,10 @@ def plan(result: DesignData) -> Figure:
     )
     layers = {
         "locked out": (shapely.union_all(shapes[status == "locked out"]), _BARRED),
-        "to add": (shapely.union_all(shapes[status == "added"]), style.RED),
+        "to add" if result.scenario.design.add else "to reserve": (
+            shapely.union_all(shapes[status == "added"]),
+            style.RED,
+        ),
         "reserved already": (existing, style.GREEN),
     }
     handles = []
@@ -44,6 +49,17 @@ def plan(result: DesignData) -> Figure:
         if not shape.is_empty:
             figure.axes[0].add_collection(paths([shape], facecolors=colour, edgecolors="none"))
             handles.append(Patch(color=colour, label=name))
+    if len(shapes) <= _OUTLINED:
+        figure.axes[0].add_collection(
+            paths(shapes, facecolors="none", edgecolors="white", linewidths=0.6)
+        )
+    added = np.flatnonzero(status == "added")
+    for row in added if len(added) <= 12 and len(shapes) <= _OUTLINED else ():
+        x, y = shapes[row].representative_point().coords[0]
+        name = str(result.tables["units"]["unit"][row])
+        figure.axes[0].text(
+            x, y, name, color="white", size=9, weight="bold", ha="center", va="center"
+        )
     figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
 

@@ -25,7 +25,6 @@ def _over_alpha(axes: Any, result: OdeData, ylabel: str) -> None:
         if (alpha := result.summary[key]) is not None:
             axes.axvline(alpha, color="0.3", linestyle=line, linewidth=1, label=name)
     axes.set(xlabel="α", ylabel=ylabel, xlim=(0, 1))
-    style.legend(axes)
 
 
 def coefficients(result: OdeData) -> Figure:
@@ -44,6 +43,8 @@ def coefficients(result: OdeData) -> Figure:
     _over_alpha(curves, result, "coefficient")
     _over_alpha(rates, result, "largest real part of an eigenvalue")
     _over_alpha(basin, result, "area of the coexistence basin")
+    for axes in (curves, rates, basin):
+        style.legend(axes)
     return figure
 
 
@@ -67,6 +68,7 @@ def bifurcation(result: OdeData) -> Figure:
         if species == "prey":
             style.mark_threshold(panel, result.summary["threshold"])
         _over_alpha(panel, result, f"{species} density")
+    style.shared_legend(axes[0])
     return figure
 
 
@@ -143,5 +145,5 @@ def fits(result: OdeData) -> Figure:
             panel.set(xlabel="time", ylabel=f"mean {species} density")
         column[0].set_title(f"optimum for α = {row['alpha']:g}", fontsize=10)
         style.mark_threshold(column[0], result.summary["threshold"])
-    style.legend(axes[1, 0])
+    style.shared_legend(axes[0, 0])
     return figure

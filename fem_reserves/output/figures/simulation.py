@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from fem_reserves.arrays import Array, select
 from fem_reserves.output.data import FieldData, MeshData, SimulationData, SteadyData
 from fem_reserves.output.figures import style
+from fem_reserves.output.phrases import column_name
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.solution import SPECIES
 
@@ -29,15 +30,24 @@ class _Painter:
         self._extent = (low[0], high[0], low[1], high[1])
         points = np.stack(np.meshgrid(self._x, self._y), axis=2).reshape(-1, 2)
         self._matrix, _ = probe(self.fields, points)
+        self._outside = np.flatnonzero(~self.fields.reserve)
+        if self.fields.values.shape[2] != len(self.fields.cells):  # They are at the nodes.
+            self._outside = np.unique(self.fields.cells[self._outside])
 
     def picture(self, frame: int, s: int) -> Array:
         return (self._matrix @ self.fields.values[frame, s]).reshape(len(self._y), -1)
 
     def paint(self, axes: Any, frame: int, s: int) -> Any:
-        top = style.upper(self.fields.values[:, s], 0 if s else 1.2 * self.threshold)
+        fields = self.fields
+        top = style.upper(fields.values[:, s], 0 if s else 1.2 * self.threshold)
+        outside = fields.values[:, s, self._outside]
+        usual = float(np.quantile(outside, 0.98, axis=1).max()) if outside.size else top
         options = {"origin": "lower", "extent": self._extent, "interpolation": "nearest"}
         image = axes.imshow(
-            self.picture(frame, s), style.SCALES[SPECIES[s]], vmin=0, vmax=top, **options
+            self.picture(frame, s),
+            style.SCALES[SPECIES[s]],
+            style.density_scale(top, usual),
+            **options,
         )
         style.draw_fence(axes, self.fields.fence)
         style.map_axes(axes, self.result, self.title(frame, s))
@@ -122,7 +132,7 @@ def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
 
 def totals(result: SimulationData) -> Figure:
     series = result.timeseries
-    figure, ((sums, peak, area),) = style.panels(1, 3, 3.7)
+    figure, ((sums, peak, area),) = style.panels(1, 3, 3.7, 3.4)
     for species, colour in zip(
         SPECIES[: result.fields.values.shape[1]], style.COLOURS, strict=False
     ):
@@ -132,7 +142,7 @@ def totals(result: SimulationData) -> Figure:
                 series[f"{species}_{side}"],
                 line,
                 color=colour,
-                label=f"{species} {side}",
+                label=column_name(f"{species}_{side}"),
             )
     peak.plot(series["time"], series["prey_outside_max"], color=style.BLUE)
     style.mark_threshold(peak, result.scenario.prey.threshold)
@@ -174,7 +184,7 @@ def reduced(result: SimulationData) -> Figure:
             panel.plot(curve["time"], curve[species], **options)
         panel.set(xlabel="time", ylabel=f"mean {species} density")
     style.mark_threshold(axes[0], result.scenario.prey.threshold)
-    style.legend(axes[0])
+    style.shared_legend(axes[0])
     return figure
 
 

@@ -1,6 +1,7 @@
 """Colours that people with colour blindness can tell apart, and the parts that figures share."""
 
 import io
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,10 +10,12 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from fem_reserves.arrays import Array
 from fem_reserves.output.data import ResultData
+from fem_reserves.output.phrases import UnitNames
 
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
     "#0072B2",
@@ -49,10 +52,6 @@ def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.1) -> 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def words(name: str) -> str:
-    return name.replace("_", " ")
-
-
 def map_axes(axes: Any, result: ResultData, title: str = "") -> None:
     unit = " (km)" if result.summary.get("projection") else ""
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
@@ -76,9 +75,18 @@ def mark_threshold(axes: Any, threshold: float, vertical: bool = False) -> None:
     line(threshold, color="grey", linestyle=(0, (5, 3)), linewidth=1, label="Allee threshold A")
 
 
+def density_scale(top: float, outside: float) -> Normalize:
+    """Reserves are often ten times as dense as the ground `outside`, which would then be all of
+    one colour. So that ground gets the lower half of the scale."""
+    return TwoSlopeNorm(outside, 0, top) if 1e-4 * top < outside < 0.4 * top else Normalize(0, top)
+
+
 def density_bar(image: Any, axes: Any, species: str, threshold: float) -> None:
     """A colour bar; the prey's has the Allee threshold on it."""
     bar = image.figure.colorbar(image, ax=axes, label=f"{species} density", shrink=0.9)
+    if isinstance(image.norm, TwoSlopeNorm):
+        ticks = image.norm.inverse(np.linspace(0, 1, 5))
+        bar.set_ticks(ticks, labels=[f"{tick:.2g}" for tick in ticks])
     if species == "prey":
         bar.ax.axhline(threshold, color="white", linewidth=2)
         bar.ax.text(
@@ -86,9 +94,39 @@ def density_bar(image: Any, axes: Any, species: str, threshold: float) -> None:
         )
 
 
-def legend(axes: Any, **options: Any) -> None:
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=8, **options)
+def legend(axes: Any) -> None:
+    """Above the data, under the panel's title."""
+    if labels := axes.get_legend_handles_labels()[1]:
+        letters = 11 * axes.figure.get_figwidth() * axes.get_position().width
+        columns = int(np.clip(letters // (0.75 * max(map(len, labels)) + 4), 1, 4))
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.1}
+        title = axes.get_title() or None
+        axes.set_title("")
+        axes.legend(title=title, ncols=columns, fontsize=8, frameon=False, columnspacing=1, **place)
+
+
+def shared_legend(axes: Any) -> None:
+    """One panel's, for the whole figure."""
+    handles, labels = axes.get_legend_handles_labels()
+    place = {"loc": "outside upper center", "ncols": min(len(labels), 5)}
+    axes.figure.legend(handles, labels, fontsize=9, frameon=False, **place)
+
+
+def name_units(figure: Figure, names: UnitNames) -> Figure:
+    """Each axis of a time, a density or a total gains the scenario's name for its unit."""
+    kinds = {
+        r"time": names.time,
+        r".*density( outside)?": names.density,
+        r"total|(prey|predators?) (total|outside|in reserves)( (in the|at t) .*)?": names.total,
+        r"recovered area.*": names.area,
+    }
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        text = axis.get_label_text()
+        for pattern, unit in kinds.items():
+            if unit and re.fullmatch(pattern, text):
+                gap = "\n" if len(text + unit) > 28 else " "
+                axis.set_label_text(f"{text}{gap}({unit})", parse_math=False)
+    return figure
 
 
 def upper(values: Array, least: float = 0.0) -> float:

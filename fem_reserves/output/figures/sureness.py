@@ -9,26 +9,36 @@ from fem_reserves.arrays import Array, select
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData, RiskData, SensitivityData
 from fem_reserves.output.figures import style
+from fem_reserves.output.phrases import coefficient_name, column_name
 
 _BARS = 12
 _SCALE = "PuOr"
 
 
+def _label(key: str) -> str:
+    return "\n".join(dict.fromkeys((coefficient_name(key), key)))
+
+
 def elasticities(result: SensitivityData) -> Figure:
-    figure, ((axes,),) = style.panels(1, 1, 6.5, 4.2)
+    figure, ((axes,),) = style.panels(1, 1, 7.0, 5.0)
     table, outcome = result.sensitivity, result.summary["outcome"]
     table = select(table, (table["outcome"] == outcome) & (abs(table["elasticity"]) > 1e-9))
     table = select(table, np.argsort(abs(table["elasticity"]), kind="stable")[-_BARS:])
     colours = np.where(table["elasticity"] > 0, style.BLUE, style.ORANGE)
     axes.bar_label(
-        axes.barh(table["parameter"], table["elasticity"], color=colours),
+        axes.barh(
+            [_label(key) for key in table["parameter"].tolist()], table["elasticity"], color=colours
+        ),
         fmt="%+.2g",
         padding=3,
         fontsize=8,
     )
     axes.axvline(0, color="black", linewidth=0.8)
     axes.margins(x=0.15)
-    axes.set(xlabel=f"% change in the {style.words(outcome)} for a rise of 1%")
+    axes.tick_params(axis="y", labelsize=8)
+    axes.set(
+        ylabel="coefficient", xlabel=f"% change in the {column_name(outcome)} for a rise of 1%"
+    )
     return figure
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.growth import per_capita, slope
 
 _EVEN = 0.3
@@ -31,7 +31,7 @@ class Transport(NamedTuple):
     cross_slots: Array  # (triangles, 3, 3): own row, other's column
 
 
-@kernel
+@inner
 def _gradient(data: Transport, t: int, w: Array) -> tuple[float, float]:
     """From differences, so that it is exactly zero on a flat triangle."""
     base = w[data.other[t, 0]]
@@ -64,7 +64,7 @@ def update_direction(data: Transport, change: Array, tangent: Array, z: Array) -
         z[t, 0], z[t, 1] = x * scale, y * scale
 
 
-@kernel
+@inner
 def _fitted(c: float, s: float) -> tuple[float, float, float]:
     """The weights of a and of −b in the flux, and the share of a in its derivative by s."""
     x = abs(s) / c
@@ -82,7 +82,7 @@ def _fitted(c: float, s: float) -> tuple[float, float, float]:
     return c * bernoulli, c * bernoulli - s, downwind
 
 
-@kernel
+@inner
 def _limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[float, float, float]:
     """For an edge whose conductance is not positive: Galerkin's central flux, which could drain an
     empty end. So where the evenness 2ab/(a² + b²) is below `_EVEN`, it fades by a smooth θ to the
@@ -175,7 +175,7 @@ def add_reactions(
                 values[slots[1, s, n]] -= mass[n] * own * coefficients[3, s, n]
 
 
-@kernel
+@inner
 def part_above(a: float, b: float, c: float) -> float:
     """The part of a triangle on which the linear function with these corner values is positive."""
     low, high = min(a, b, c), max(a, b, c)

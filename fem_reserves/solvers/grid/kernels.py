@@ -10,7 +10,7 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita
 
@@ -45,7 +45,7 @@ class Work(NamedTuple):
     edge_source: Array  # (species, faces, 2) forcing per unit of length
 
 
-@kernel
+@inner
 def _gradients(grid: Stencil, w: Array, slopes: Array, centred: Array) -> None:
     for axis in range(2):
         step, linked, share = uint64(grid.row if axis else 1), grid.linked[axis], grid.share[axis]
@@ -56,7 +56,7 @@ def _gradients(grid: Stencil, w: Array, slopes: Array, centred: Array) -> None:
             centre[i] = (slope[i - step] + slope[i]) * share[i]
 
 
-@kernel
+@inner
 def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
     chi, epsilon = grid.local[s, 1], grid.local[s, 2]
     for axis in range(2):
@@ -78,7 +78,7 @@ def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
                 flux[i] = conductance[i] * (w[i] - w[i + step])
 
 
-@kernel
+@inner
 def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
     """The taxis velocity along an axis, from the one-sided gradient in a cell at the edge."""
     if not grid.chases:
@@ -88,7 +88,7 @@ def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
     return grid.local[s, 1, cell] * (gy if axis else gx) / size
 
 
-@kernel
+@inner
 def _crossing(
     law: tuple[float, float, float, float], b_r: float, b_o: float, push_r: float, push_o: float
 ) -> tuple[float, float, float, float]:
@@ -98,10 +98,10 @@ def _crossing(
         trace = (push_r + push_o) / (b_r + b_o)
         return trace, trace, b_r * trace - push_r, push_r - b_r * trace
     determinant = (b_r + out) * (b_o + into) - survival**2 * out * into
-    inner = (push_r * (b_o + into) + survival * into * push_o) / determinant
-    outer = (push_o * (b_r + out) + survival * out * push_r) / determinant
-    gain_r, gain_o = exchange(out * inner, into * outer, survival)
-    return inner, outer, gain_r, gain_o
+    inside = (push_r * (b_o + into) + survival * into * push_o) / determinant
+    outside = (push_o * (b_r + out) + survival * out * push_r) / determinant
+    gain_r, gain_o = exchange(out * inside, into * outside, survival)
+    return inside, outside, gain_r, gain_o
 
 
 def edge_derivatives(
@@ -130,8 +130,9 @@ def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
         for s in range(2):
             _gradients(grid, w[s], work.slopes[s], work.centred[s])
     for s in range(len(w)):
-        for cell in edge.cells.ravel():
-            work.gains[s, cell] = work.source[s, cell]
+        for f in range(len(edge.axis)):
+            for side in range(2):
+                work.gains[s, edge.cells[f, side]] = work.source[s, edge.cells[f, side]]
         for f in range(len(edge.axis)):
             r, o = edge.cells[f, 0], edge.cells[f, 1]
             a_r, a_o = 2 * grid.local[s, 0, r] / grid.size, 2 * grid.local[s, 0, o] / grid.size
@@ -140,13 +141,13 @@ def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
             extra_r, extra_o = work.edge_source[s, f, 0], work.edge_source[s, f, 1]
             push_r, push_o = a_r * w[s, r] + extra_r, a_o * w[s, o] + extra_o
             law = edge.law[s, f, 0], edge.law[s, f, 1], edge.law[s, f, 2], edge.law[s, f, 3]
-            inner, outer, gain_r, gain_o = _crossing(law, b_r, b_o, push_r, push_o)
-            work.traces[s, f, 0], work.traces[s, f, 1] = inner, outer
+            inside, outside, gain_r, gain_o = _crossing(law, b_r, b_o, push_r, push_o)
+            work.traces[s, f, 0], work.traces[s, f, 1] = inside, outside
             work.gains[s, r] += (gain_r + extra_r) / grid.size
             work.gains[s, o] += (gain_o + extra_o) / grid.size
 
 
-@kernel
+@inner
 def _react(grid: Stencil, s: int, w: Array, new: Array, dt: float, own: Array, met: Array) -> None:
     c1, c2, c3, e = grid.local[s, 3], grid.local[s, 4], grid.local[s, 5], grid.local[s, 6]
     mine, other = w[s], w[len(w) - 1 - s]
@@ -168,12 +169,14 @@ def advance(
 ) -> Array:  # fmt: skip
     """The densities after some steps. The time integrals of each cell's two reaction terms and
     of the traces are added to `own`, `met` and `traces`."""
-    w, new, row, rate = w.copy(), np.zeros_like(w), uint64(grid.row), dt / grid.size
+    w, new, row, rate = w.copy(), np.zeros(w.shape), uint64(grid.row), dt / grid.size
     across, down = work.fluxes[0], work.fluxes[1]
     for _ in range(steps):
         cross_edge(grid, edge, w, work)
-        traces += dt * work.traces
         for s in range(len(w)):
+            for f in range(len(edge.axis)):
+                for side in range(2):
+                    traces[s, f, side] += dt * work.traces[s, f, side]
             _fluxes(grid, s, w[s], work)
             _react(grid, s, w, new[s], dt, own[s], met[s])
             target, gains = new[s], work.gains[s]

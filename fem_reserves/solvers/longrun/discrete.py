@@ -105,12 +105,12 @@ class Discrete:
         Starting from a blunt ε, and sharpening it, saves a third of the iterations.
         """
         w, z, span = guess * self.reachable, self.no_directions(), 30 / self.pace(guess)
-        epsilon, sizes = self.system.transport.epsilon, np.zeros((self.count, 2))
+        epsilon = self.system.transport.epsilon
         own, blunt = epsilon.copy(), 0.03 * w.max() / np.sqrt(self.terrain.areas.sum())
         for _ in range(_SHARPENINGS if (own < blunt / 16).any() else 0):
             epsilon[:], blunt = np.maximum(own, blunt), blunt / 4
             shifts = np.full(self.count, 1 / span)
-            newton.iterate(self.system, w, z, shifts, np.zeros(self.size), sizes)
+            newton.iterate(self.system, w, z, shifts, np.zeros(self.size))
         epsilon[:] = own
         return w if newton.relax(self.system, w, z, span, 1e-6) else None
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.fence import exchange
 from fem_reserves.solvers.fem.kernels import Transport
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain
@@ -36,19 +36,19 @@ class Entries(NamedTuple):
     fence: Array  # the values of the last entries, which are constant
 
 
-@kernel
+@inner
 def _next(corner: int) -> int:
     return corner - 2 if corner % 3 == 2 else corner + 1
 
 
-@kernel
+@inner
 def _root(parent: Array, item: int) -> int:
     while parent[item] != item:
         item = parent[item]
     return item
 
 
-@kernel
+@inner
 def _join(parent: Array, a: int, b: int) -> None:
     a, b = _root(parent, a), _root(parent, b)
     parent[max(a, b)] = min(a, b)
@@ -205,8 +205,8 @@ def list_entries(
             entering = half * terrain.diffusivity[0, s, other // 3] * laws.gamma_in[s, law]
             survival = laws.survival[s, law]
             gains = exchange(leaving, 0.0, survival) + exchange(0.0, entering, survival)
-            for inner, outer in ((side, _next(other)), (_next(side), other)):
-                pair = dofs[s, node[inner]], dofs[s, node[outer]]
+            for within, beyond in ((side, _next(other)), (_next(side), other)):
+                pair = dofs[s, node[within]], dofs[s, node[beyond]]
                 for j in range(4):
                     rows[at + k], columns[at + k], fence[k] = pair[j % 2], pair[j // 2], -gains[j]
                     k += 1

@@ -46,6 +46,9 @@ class March:
             totals=np.array([totals, totals]),
             peak=totals.copy(),
             owed=np.zeros(model.count),
+            trial=model.no_directions(),
+            growth=np.zeros((model.count, 3)),
+            lagrange=np.zeros(3),
         )
 
     @property

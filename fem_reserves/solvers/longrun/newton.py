@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 from fem_reserves.solvers.fem import kernels
 from fem_reserves.solvers.longrun.equations import Entries, Nodes, connect, list_entries, number
 from fem_reserves.solvers.longrun.terrain import Laws, Terrain
@@ -33,9 +32,12 @@ class System(NamedTuple):
     factors: Array
     stack: Array
     scratch: Array
+    spare: Array  # (4, unknowns) for whichever kernel Python has called
+    few: Array  # (3, species) likewise
+    sizes: Array  # (species, 2) what `iterate` measured
 
 
-@register_jitable
+@inner
 def system_of(terrain: Terrain, laws: Laws, region: Array) -> System:
     """`region` is 0 on triangles outside, and k in the k-th reserve."""
     nodes = number(terrain, laws, region)
@@ -53,6 +55,9 @@ def system_of(terrain: Terrain, laws: Laws, region: Array) -> System:
         factors=factors,
         stack=stack,
         scratch=scratch,
+        spare=np.empty((4, len(nodes.shares))),
+        few=np.empty((3, len(nodes.dofs))),
+        sizes=np.empty((len(nodes.dofs), 2)),
     )
 
 
@@ -81,10 +86,10 @@ def assemble(system: System, w: Array, z: Array, shifts: Array, residual: Array)
 
 
 @kernel
-def iterate(system: System, w: Array, z: Array, shifts: Array, change: Array, sizes: Array) -> None:
+def iterate(system: System, w: Array, z: Array, shifts: Array, change: Array) -> None:
     """One primal-dual iteration. `change` holds the rest of the residual, and then the change.
-    `sizes` gets each species' L2 norm of that, and of the new densities before any is held up."""
-    shares, species = system.nodes.shares, system.nodes.species
+    `system.sizes` gets the L2 norms of that, and of the new densities before any is held up."""
+    shares, species, sizes = system.nodes.shares, system.nodes.species, system.sizes
     assemble(system, w, z, shifts, change)
     factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
     substitute(system.plan, system.factors, change, system.scratch)
@@ -124,14 +129,14 @@ def relax(system: System, w: Array, z: Array, span: float, tolerance: float) -> 
     state that is found may be unstable, or far from where time would lead.
     """
     species, count = system.nodes.species, len(system.nodes.dofs)
-    sizes, first, shifts = np.zeros((count, 2)), np.zeros(count), np.zeros(count)
-    change, stretch = np.empty(len(w)), 1.0
+    sizes, first, shifts = system.sizes, system.few[0], system.few[1]
+    change, stretch = system.spare[0], 1.0
     for iteration in range(ITERATIONS):
         for i in range(len(w)):
             change[i] = 0.0
         for s in range(count):
             shifts[s] = 1 / (span * stretch)
-        iterate(system, w, z, shifts, change, sizes)
+        iterate(system, w, z, shifts, change)
         relative = pace = 0.0
         for s in range(count):
             moved, left = sizes[s, 0], sizes[s, 1]

@@ -49,7 +49,8 @@ def ritz_values(
     model.linearise(np.maximum(w, TRACE), shift)
     system, hessenberg = model.system, np.zeros((steps + 1, steps))
     factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
-    steps = arnoldi(system, np.sqrt(model.nodes.shares) * among, hessenberg, _CORRECTIONS)
+    weights, basis = np.sqrt(model.nodes.shares) * among, np.empty((len(hessenberg), model.size))
+    steps = arnoldi(system, weights, hessenberg, basis, _CORRECTIONS)
     if not np.isfinite(hessenberg).all():
         raise ComputationError("A steady state's stability is unknown. Raise taxis_epsilon.")
     inverses, vectors = np.linalg.eig(hessenberg[:steps, :steps])

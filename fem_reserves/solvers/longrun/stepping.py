@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 from fem_reserves.solvers.fem.rarity import FAINTEST, RARE
 from fem_reserves.solvers.longrun.newton import System, iterate, measure
 
@@ -29,6 +29,9 @@ class Progress(NamedTuple):
     totals: Array  # (2, species)
     peak: Array  # of each species' total
     owed: Array  # the logarithm of the factor by which each species is scaled up
+    trial: Array  # room for the directions of a step that may yet be refused
+    growth: Array  # (species, 3) room for each level's growth along the trend
+    lagrange: Array  # (3,) room for the predictor's weights
 
 
 class Control(NamedTuple):
@@ -42,7 +45,7 @@ class Control(NamedTuple):
     level: float
 
 
-@kernel
+@inner
 def _attempt(
     system: System, now: Progress, control: Control, time: float, rates: Array, w: Array, z: Array
 ) -> float:
@@ -52,13 +55,15 @@ def _attempt(
     step = time - times[0]
     ratio = step / (times[0] - times[1]) if known > 1 else 0.0
     carried, span = ratio**2 / (1 + 2 * ratio), step * (1 + ratio) / (1 + 2 * ratio)
-    growth, lagrange, shifts = np.zeros((count, 3)), np.ones(3), np.empty(count)
-    for k in range(known):
-        for j in range(known):
+    growth, lagrange, shifts = now.growth, now.lagrange, system.few[2]
+    for k in range(3):
+        lagrange[k] = 1.0
+        for j in range(known if k < known else 0):
             lagrange[k] *= 1.0 if j == k else (time - times[j]) / (times[k] - times[j])
         for s in range(count):
-            growth[s, k], shifts[s] = np.exp(rates[s] * (time - times[k])), 1 / span + rates[s]
-    history, predicted, change = np.empty(len(w)), np.empty(len(w)), np.empty(len(w))
+            growth[s, k] = np.exp(rates[s] * (time - times[k])) if k < known else 0.0
+            shifts[s] = 1 / span + rates[s]
+    history, predicted, change = system.spare[1], system.spare[2], system.spare[3]
     for i in range(len(w)):
         s = nodes.species[i]
         a, b, c = (
@@ -70,11 +75,11 @@ def _attempt(
         history[i] = max(a + carried * (a - b), a / 4)
         predicted[i] = lagrange[0] * a + lagrange[1] * b + lagrange[2] * c
         w[i] = max(a + ratio * (a - b), a / 4)
-    sizes, worst = np.zeros((count, 2)), np.inf
+    sizes, worst = system.sizes, np.inf
     for _ in range(_ITERATIONS):
         for i in range(len(w)):
             change[i] = nodes.shares[i] * (w[i] * shifts[nodes.species[i]] - history[i] / span)
-        iterate(system, w, z, shifts, change, sizes)
+        iterate(system, w, z, shifts, change)
         worst = 0.0
         for s in range(count):
             worst += sizes[s, 0] / (control.field * sizes[s, 1] + 1e-300)
@@ -84,16 +89,18 @@ def _attempt(
         return np.inf
     error = 0.0
     for s in range(count):
-        gaps, sides, squares = np.zeros(2), np.zeros(2), 0.0
+        gap_in = gap_out = total_in = total_out = squares = 0.0
         for n in range(len(nodes.mass)):
-            i, side = nodes.dofs[s, n], int(nodes.inside[n])
-            gaps[side] += nodes.mass[n] * (w[i] - predicted[i])
-            sides[side] += nodes.mass[n] * w[i]
-            squares += nodes.mass[n] * (w[i] - predicted[i]) ** 2
+            i, mass = nodes.dofs[s, n], nodes.mass[n]
+            if nodes.inside[n]:
+                gap_in, total_in = gap_in + mass * (w[i] - predicted[i]), total_in + mass * w[i]
+            else:
+                gap_out, total_out = gap_out + mass * (w[i] - predicted[i]), total_out + mass * w[i]
+            squares += mass * (w[i] - predicted[i]) ** 2
         error = max(error, np.sqrt(squares) / (control.field * sizes[s, 1] + 1e-300))
-        for side in range(2):
-            scale = sides[side] + _SIDE_FLOOR * (sides[0] + sides[1]) + 1e-300
-            error = max(error, abs(gaps[side]) / (control.totals * scale))
+        floor = _SIDE_FLOOR * (total_out + total_in) + 1e-300
+        relative = max(abs(gap_in) / (total_in + floor), abs(gap_out) / (total_out + floor))
+        error = max(error, relative / control.totals)
     return error * span / (span + time - times[known - 1])
 
 
@@ -102,8 +109,8 @@ def advance(system: System, areas: Array, now: Progress, control: Control, rows:
     """Take a step for each row, or reach the end. A row gets the time and then `measure`.
     Returns the number of steps, or BLOWN or STALLED."""
     species, levels, times, count = system.nodes.species, now.levels, now.times, len(now.peak)
-    w, z, done = np.empty(len(species)), np.empty(now.directions.shape), 0
-    rates, factors = np.zeros(count), np.ones(count)
+    w, z, done = system.spare[0], now.trial, 0
+    rates, factors = system.few[0], system.few[1]
     while done < len(rows) and times[0] < control.end:
         step = min(now.proposal[0], control.longest)
         for s in range(count):

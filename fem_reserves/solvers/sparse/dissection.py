@@ -7,27 +7,29 @@ from fem_reserves.compiled import kernel
 
 LEAF = 16
 _DIRECTIONS = 6
+_ANGLES = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS + 1e-3
+_LOW, _HIGH, _SEPARATOR = range(3)
 
 
 @kernel
 def _best_cut(
-    members: Array, points: Array, starts: Array, links: Array, rank: Array
-) -> tuple[Array, Array, Array]:
-    """Two halves and their separator: the shortest for its balance among straight cuts.
+    members: Array, alongs: Array, orders: Array, starts: Array, links: Array, rank: Array,
+    side: Array,
+) -> None:  # fmt: skip
+    """Mark two halves and their separator in `side`: the shortest for its balance among straight
+    cuts. For each direction, `alongs` has the members' places and `orders` sorts them.
 
     `rank` is -1 for all vertices on entry and on exit.
     """
-    count = len(members)
-    best, side = np.inf, np.zeros(count, np.int8)
-    for direction in range(_DIRECTIONS):
-        angle = np.pi * direction / _DIRECTIONS + 1e-3
-        along = points[members, 0] * np.cos(angle) + points[members, 1] * np.sin(angle)
-        order = np.argsort(along)
-        rank[members[order]] = np.arange(count)
-        # A vertex separates every cut between itself and its farthest neighbour ahead.
-        reach, change = np.arange(count), np.zeros(count + 1, np.int64)
+    count, best = len(members), np.inf
+    for direction in range(len(alongs)):
+        along, order = alongs[direction], orders[direction]
         for k in range(count):
-            vertex = members[order[k]]
+            rank[members[order[k]]] = k
+        # A vertex separates every cut between itself and its farthest neighbour ahead.
+        reach, change = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
+        for k in range(count):
+            vertex, reach[k] = members[order[k]], k
             for link in range(starts[vertex], starts[vertex + 1]):
                 reach[k] = max(reach[k], rank[links[link]])
             change[k + 1] += 1
@@ -40,13 +42,10 @@ def _best_cut(
             apart = along[order[cut - 1]] < along[order[cut]]
             if apart and 5 * smaller >= count - width and cost < best:
                 best, chosen = cost, cut
-        if chosen >= 0:
-            for k in range(count):
-                side[order[k]] = 1 if k >= chosen else (2 if reach[k] >= chosen else 0)
-    rank[members] = -1
-    if best == np.inf:
-        side[:] = 2
-    return members[side == 0], members[side == 1], members[side == 2]
+        for k in range(count if chosen >= 0 else 0):
+            side[order[k]] = _HIGH if k >= chosen else (_SEPARATOR if reach[k] >= chosen else _LOW)
+    for k in range(count):
+        rank[members[k]] = -1
 
 
 def dissect(
@@ -59,13 +58,16 @@ def dissect(
     strongly than diffusion, and eliminating one without the other loses every digit.
     """
     rank = np.full(len(points), -1)
+    places = np.outer(np.cos(_ANGLES), points[:, 0]) + np.outer(np.sin(_ANGLES), points[:, 1])
     fronts: list[Array] = []
     children: list[list[int]] = []
 
     def visit(members: Array) -> int:
         below = []
         if len(members) > leaf:
-            *halves, members = _best_cut(members, points, starts, links, rank)
+            alongs, side = places.take(members, axis=1), np.full(len(members), _SEPARATOR)
+            _best_cut(members, alongs, np.argsort(alongs), starts, links, rank, side)
+            *halves, members = (members[side == k] for k in (_LOW, _HIGH, _SEPARATOR))
             below = [visit(half) for half in halves if len(half)]
         fronts.append(members[np.lexsort(points[members].T)])
         children.append([*below, -1, -1][:2])

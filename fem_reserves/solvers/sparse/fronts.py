@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import WIDTH, kernel, load, spread, store, total
+from fem_reserves.compiled import MANY_REGISTERS, WIDTH, inner, kernel, load, spread, store, total
 
 
 class Plan(NamedTuple):
@@ -30,21 +30,22 @@ class Plan(NamedTuple):
     target: Array  # and where in the factors they go
 
 
-@kernel
+@inner
 def padded(count: int) -> int:
     return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
-@kernel
+@inner
 def _subtract_product(
     out: Array, o: int, o_row: int, left: Array, a: int, a_row: int,
     right: Array, b: int, b_row: int, rows: int, columns: int, depth: int,
 ) -> None:  # fmt: skip
     """out −= left · right, for matrices given by their start and row length.
 
-    Rows go four at a time, and columns two vectors at a time.
+    Rows go four at a time, and columns two vectors at a time if the registers can hold that.
     """
-    for j in range(0, columns - WIDTH, 2 * WIDTH):
+    paired = columns // (2 * WIDTH) * 2 * WIDTH if MANY_REGISTERS else 0
+    for j in range(0, paired, 2 * WIDTH):
         for i in range(0, rows, 4):
             c0, a0 = o + i * o_row + j, a + i * a_row
             c1, c2, c3 = c0 + o_row, c0 + 2 * o_row, c0 + 3 * o_row
@@ -60,8 +61,7 @@ def _subtract_product(
             for at, x, y in ((c0, x0, y0), (c1, x1, y1), (c2, x2, y2), (c3, x3, y3)):
                 store(out, at, x)
                 store(out, at + WIDTH, y)
-    if columns % (2 * WIDTH):
-        j = columns - WIDTH
+    for j in range(paired, columns, WIDTH):
         for i in range(0, rows, 4):
             c0, a0 = o + i * o_row + j, a + i * a_row
             c1, c2, c3 = c0 + o_row, c0 + 2 * o_row, c0 + 3 * o_row
@@ -75,7 +75,7 @@ def _subtract_product(
                 store(out, at, x)
 
 
-@kernel
+@inner
 def _gauss_jordan(factors: Array, panel: int, pivots: int, row: int, scratch: Array) -> None:
     """[A B] becomes [A⁻¹, A⁻¹B], eight pivots at a time."""
     rows = (pivots + 3) // 4 * 4
@@ -156,7 +156,7 @@ def factorise(plan: Plan, values: Array, factors: Array, stack: Array, scratch: 
         )
 
 
-@kernel
+@inner
 def _add_row(
     out: Array, to: int, stack: Array, source: int, columns: Array, start: int, low: int, high: int
 ) -> None:
@@ -192,7 +192,7 @@ def substitute(plan: Plan, factors: Array, x: Array, scratch: Array) -> None:
             x[uint64(first + i)] -= _dot(factors, panel + i * (p + b) + p, scratch, 0, b)
 
 
-@kernel
+@inner
 def _dot(left: Array, a: int, right: Array, b: int, count: int) -> float:
     products = spread(0.0)
     for j in range(0, count, WIDTH):

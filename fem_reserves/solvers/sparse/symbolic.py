@@ -3,11 +3,11 @@
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.compiled import inner, kernel
 from fem_reserves.solvers.sparse.fronts import Plan, padded
 
 
-@kernel
+@inner
 def _by_front(rows: Array, columns: Array, first: Array) -> tuple[Array, Array]:
     """The entries, sorted by the front that first needs each, and where each front's start."""
     count = len(first) - 1
@@ -27,7 +27,7 @@ def _by_front(rows: Array, columns: Array, first: Array) -> tuple[Array, Array]:
     return entry, starts[: count + 1]
 
 
-@kernel
+@inner
 def _stack_places(children: Array, border_start: Array) -> tuple[Array, int]:
     """Each depth of the tree has room for two updates, so that a child's outlasts its sibling's."""
     count = len(children)
@@ -45,7 +45,7 @@ def _stack_places(children: Array, border_start: Array) -> tuple[Array, int]:
     return slot, room[len(room) - 1]
 
 
-@kernel
+@inner
 def _borders(
     rows: Array, columns: Array, first: Array, children: Array, entry: Array, entry_start: Array
 ) -> tuple[Array, Array]:

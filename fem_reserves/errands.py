@@ -1,0 +1,133 @@
+"""A second Python process, for work that holds the GIL: compiling, drawing and small ODEs.
+
+An errand is a module's own function, with no effect but its value. If the second process is busy,
+absent or fails, whoever wants the value computes it, so the process changes only the time taken.
+`multiprocessing` would not do: it runs the caller's script again, or forks the caller's threads.
+"""
+
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+_START = (
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
+    "from fem_reserves.errands import serve; serve()"
+)
+
+
+def cores() -> int:
+    usable = getattr(os, "sched_getaffinity", None)
+    return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+class _Runner:
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        )
+        self._queue = ThreadPoolExecutor(1)
+        self._queue.submit(self._send, sys.path)
+
+    def _send(self, value: Any) -> None:
+        assert self._process.stdin is not None
+        pickle.dump(value, self._process.stdin)
+        self._process.stdin.flush()
+
+    def _run(self, job: Any) -> Any:
+        assert self._process.stdout is not None
+        if self._process.poll() is not None:
+            raise ChildProcessError
+        self._send(pickle.dumps(job))
+        return pickle.loads(pickle.load(self._process.stdout))
+
+    def submit(self, *job: Any) -> Future[Any]:
+        return self._queue.submit(self._run, job)
+
+    def close(self) -> None:
+        self._queue.shutdown(wait=False, cancel_futures=True)
+        self._process.kill()
+        self._queue.shutdown()
+        with suppress(OSError), self._process:
+            pass
+
+
+_runner: ContextVar[_Runner | None] = ContextVar("runner", default=None)
+
+
+class Errand(Generic[T]):
+    """A call that starts in the second process, if there is one, when its turn comes."""
+
+    def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
+        self._function, self._arguments, runner = function, arguments, _runner.get()
+        self._future = runner.submit(function, arguments) if runner else None
+
+    def result(self) -> T:
+        if self._future is not None and not self._future.cancel():
+            with suppress(Exception):  # A real error is raised again below, with its traceback.
+                return self._future.result()
+        return self._function(*self._arguments)
+
+
+def gathered(errands: Sequence[Errand[T]]) -> list[T]:
+    """This process works from the last, while the second works from the first."""
+    return [errand.result() for errand in reversed(errands)][::-1]
+
+
+def call(module: str, function: str) -> None:
+    """For an errand whose module the first process has no need to load."""
+    getattr(import_module(module), function)()
+
+
+@contextmanager
+def second_process(wanted: bool = True) -> Iterator[None]:
+    """There is none on one core, or in a program such as QGIS that only embeds Python."""
+    runner, python = None, Path(sys.executable or "").name.lower().startswith("python")
+    if wanted and python and cores() > 1 and _runner.get() is None:
+        with suppress(OSError):
+            runner = _Runner()
+    token = _runner.set(runner or _runner.get())
+    try:
+        yield
+    finally:
+        _runner.reset(token)
+        if runner:
+            runner.close()
+
+
+def serve() -> None:
+    """The second process. It ends at once when the first does, however that ends."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    answers, jobs = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[bytes]()
+    os.dup2(2, 1)
+
+    def listen() -> None:
+        try:
+            while True:
+                jobs.put(pickle.load(sys.stdin.buffer))
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        answer = b""  # It does not unpickle, which tells of the failure.
+        with suppress(Exception):
+            function, arguments = pickle.loads(jobs.get())
+            answer = pickle.dumps(function(*arguments))
+        pickle.dump(answer, answers)
+        answers.flush()

@@ -1,0 +1,184 @@
+"""The first screen of a study's report: what a planner needs to know, in plain words."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fem_reserves.arrays import rows_of, select
+from fem_reserves.design.goals import Goal
+from fem_reserves.output import views
+from fem_reserves.output.data import ResultData
+from fem_reserves.output.phrases import (
+    coefficient_name,
+    column_name,
+    design_name,
+    percent,
+    with_error,
+)
+from fem_reserves.output.views import Standing
+
+_AIMS = {
+    "prey_total": "the most prey",
+    "recovered_area": "the most ground outside them on which the prey can recover",
+    "prey_outside": "the most prey outside them",
+    "spillover": "the most prey outside them",
+}
+_THINGS = {"prey_total": "prey", "recovered_area": "recovered ground"}
+
+
+@dataclass
+class Briefing:
+    """`gain` is the headline of `comparison`. There is no map unless a design is `recommended`."""
+
+    question: str
+    answer: str
+    recommended: bool = False
+    gain: str = ""
+    comparison: str = ""
+    sureness: list[str] = field(default_factory=list)
+    changes: list[str] = field(default_factory=list)
+
+
+def briefing_of(study: ResultData) -> Briefing:
+    design, goal = study.parts["design"], views.goal_of(study)
+    best, baseline = views.standing(design, "best"), views.standing(design, "baseline")
+    question, summary = _question(design, goal), design.summary
+    if best is None or baseline is None:
+        return Briefing(question, "No design could be simulated.", changes=summary["findings"][:1])
+    if summary["best"].get("prey_persists") is False and goal.time is None:
+        return Briefing(question, "The prey dies out.", comparison=" ".join(summary["answer"]))
+    if summary.get("all_tie") and summary["designs"] > 1:
+        answer = "No design is clearly better than another."
+        return Briefing(question, answer, comparison=" ".join(summary["answer"]))
+    rules = design.scenario.design
+    answer = f"{'Add' if rules.add else 'Reserve'} {design_name(best.added)}"
+    answer = answer if best.added else "Add nothing"
+    if best.added and rules.budget is not None and math.isfinite(best.cost):
+        answer += f", at a cost of {best.cost:,.6g}"
+    gain, comparison = _gain(study, goal, best, baseline)
+    if summary["best"].get("prey_persists") is False:
+        comparison += " But in the long run the prey dies out, even with this design."
+    return Briefing(
+        question=question,
+        answer=f"{answer}.",
+        recommended=True,
+        gain=gain,
+        comparison=comparison,
+        sureness=_sureness(study, best, baseline),
+        changes=_changes(study, best, baseline),
+    )
+
+
+def _question(design: ResultData, goal: Goal) -> str:
+    rules = design.scenario.design
+    count = "" if rules.spends else f"{rules.add or rules.size} "
+    verb = "be added to the reserves" if rules.add else "become reserves"
+    money = "" if rules.budget is None else f", for a cost of at most {rules.budget:,.6g}"
+    return (
+        f"Which {count}of the {design.summary['candidates']:,} candidate units of land should "
+        f"{verb}{money}, to have {_AIMS[goal.name]} {goal.when}?"
+    )
+
+
+def _gain(study: ResultData, goal: Goal, best: Standing, baseline: Standing) -> tuple[str, str]:
+    names, own, other = views.unit_names(study), best.measured, baseline.measured
+    unit = f" {names.area if goal.name == 'recovered_area' else names.total}".rstrip()
+    now = "what exists" if "simulate/existing" in study.parts else "no reserve"
+    some = other.value > other.error
+    theirs = f"{_rounded(other.value)}{unit}" if some else "next to nothing"
+    text = f"With it, {goal} is {_rounded(own.value)}{unit}"
+    if not math.isfinite(own.value + other.value):
+        return "The gain is not known", f"{text}. With {now} the model gives no value."
+    text += f", against {theirs} with {now}."
+    if own.ties(other):
+        return f"No clear gain over {now}", text
+    if not some:
+        return f"With {now}, next to nothing is left", text
+    ratio, what = own.value / other.value, _THINGS.get(goal.name, "prey outside")
+    if ratio >= 2:
+        return f"{_rounded(ratio, 2)} times as much {what} as with {now}", text
+    return (
+        f"{percent(abs(ratio - 1))} {'more' if ratio > 1 else 'less'} {what} than with {now}",
+        text,
+    )
+
+
+def _rounded(value: float, digits: int = 4) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
+def _sureness(study: ResultData, best: Standing, baseline: Standing) -> list[str]:
+    design, own, other = study.parts["design"], best.measured, baseline.measured
+    summary, ties = design.summary, len(design.summary.get("tied", []))
+    found = f"It is the best of {summary['designs']:,} designs tried. Another may be better."
+    if summary.get("proven", summary["exhaustive"]):
+        found = f"It is the best of all {summary['designs']:,} designs."
+    if design.scenario.design.robust:
+        found = "It was chosen to do well over the whole of the uncertain ranges."
+    elif ties:
+        found += f" At least {ties} more {'is' if ties == 1 else 'are'} too close to tell from it."
+    gain = with_error(own.value - other.value, own.error + other.error)
+    sentences = [found, f"The gain is {gain}, counting only the error of the calculation."]
+    if spread := views.spread_of(design):
+        sentences.append(
+            f"Over the ranges given for the uncertain biology, the outcome is between "
+            f"{_rounded(spread.low, 3)} and {_rounded(spread.high, 3)} nine times in ten, and this "
+            f"design stays the best in {spread.chance_best:.0%} of {spread.samples} samples."
+        )
+    else:
+        sentences.append(
+            "The biology is taken as exactly known, which is usually the far larger doubt. Give "
+            "ranges under [uncertain] to measure it."
+        )
+    if (risk := study.parts.get("risk")) and study.summary["featured"] == "simulate/best":
+        table, floor = risk.tables["risk"], percent(risk.scenario.disturbance.floor)
+        end = f"{table['time'][-1]:g} {views.unit_names(study).time or 'units of time'}"
+        sentences.append(
+            f"Under the disturbances given, the chance that the prey falls below {floor} of its "
+            f"start within {end} is {table['probability'][-1]:.0%}, against "
+            f"{table['baseline_probability'][-1]:.0%} with {risk.summary['baseline']}."
+        )
+    if study.summary["options"]["quick"]:
+        sentences.append("This is a quick look on a coarse mesh. Run the full study to decide.")
+    return sentences
+
+
+def _changes(study: ResultData, best: Standing, baseline: Standing) -> list[str]:
+    design, sentences = study.parts["design"], []
+    if (spread := views.spread_of(design)) and (key := spread.most_worth_measuring):
+        sentences.append(f"Measuring the {coefficient_name(key)} would help the choice most.")
+    if (part := study.parts.get("sensitivity")) and study.summary["featured"] == "simulate/best":
+        table, outcome = part.tables["sensitivity"], part.summary["outcome"]
+        table = select(table, (table["outcome"] == outcome) & (abs(table["elasticity"]) > 1e-3))
+        strongest: dict[str, str] = {}  # A key and its twin for the reserves are one coefficient.
+        for row in rows_of(select(table, np.argsort(-abs(table["elasticity"])))):
+            key, change = row["parameter"], row["elasticity"]
+            strongest.setdefault(
+                key.replace(".reserve.", "."),
+                f"A rise of 1% in the {coefficient_name(key)} "
+                f"{'raises' if change > 0 else 'lowers'} the {column_name(outcome)} by "
+                f"{abs(change):.2g}%.",
+            )
+        sentences += list(strongest.values())[:2]
+    if gamma := (design.summary.get("value_crossover") or {}).get("best"):
+        sentences.append(
+            f"The fence's leak γ was taken as {design.scenario.prey.fence.gamma_out:g}. Above "
+            f"{gamma:.3g} joined reserves do better, and below it scattered ones."
+        )
+    own, *others = rows_of(design.tables.get("goals", {})) or [{}]
+    if aims := [
+        f"the {column_name(row['goal'])}"
+        for row in others
+        if row["cells"] != own["cells"]
+        and row["value"] - row["value_error"] > own.get(f"final_{row['goal']}", np.inf)
+    ]:
+        sentences.append(f"Another design would be best for {' or '.join(aims)}.")
+    gain = best.measured.value - baseline.measured.value
+    if (curve := design.tables.get("spending")) and not best.measured.ties(baseline.measured):
+        richest = rows_of(curve)[-1]
+        more = richest["value"] - best.measured.value
+        if richest["share"] > 1 and more > richest["value_error"] and gain > 0:
+            cost, rise = _rounded(richest["cost"]), percent(more / gain)
+            sentences.append(f"Spending {cost} would raise the gain by {rise}.")
+    return sentences

@@ -1,0 +1,107 @@
+"""Numbers, designs, columns and coefficients in plain words."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from fem_reserves.scenario.schema import Scenario
+
+_NAMED = 12
+_COLUMNS = {
+    "prey_outside_max": "highest prey density outside",
+    "prey_reserve": "prey in reserves",
+    "predator_reserve": "predators in reserves",
+    "predator_outside": "predators outside",
+    "prey_l2": "prey field's difference (L2)",
+    "predator_l2": "predator field's difference (L2)",
+    "cells": "units",
+    "alpha": "α",
+    "value_error": "±",
+    "value_rank": "rank",
+    "value_regret": "part forgone",
+    "richardson": "extrapolated",
+    "keeps_constraints": "keeps to the constraints",
+    "growth_when_rare": "growth rate when rare",
+}
+_QUANTITY = re.compile(
+    r"\b(?:(?:prey|predator)_(?:outside_max|outside|reserve|total)|recovered_area)\b"
+)
+_COEFFICIENTS = {
+    "rate": "{}'s growth rate",
+    "threshold": "Allee threshold",
+    "capacity": "land's capacity for {}",
+    "predation": "predation rate",
+    "diffusivity": "{}'s wandering",
+    "taxis": "{}'s speed in the chase",
+    "taxis_epsilon": "least gradient that the {} senses",
+    "conversion": "predator's gain from prey",
+    "mortality": "predator's death rate",
+    "gamma_out": "fence's leak of {} outward",
+    "gamma_in": "fence's leak of {} inward",
+    "survival": "{}'s survival at the fence",
+}
+
+
+class UnitNames(NamedTuple):
+    """What the scenario calls its units of measure; empty where it does not say."""
+
+    time: str
+    density: str
+    total: str
+    area: str
+
+    @classmethod
+    def of(cls, scenario: Scenario, in_km: bool) -> Self:
+        """A total is a density times an area, which cancel only if both are in km."""
+        density, area = scenario.landscape.density_unit or "", "km²" * in_km
+        counted = re.fullmatch(r"(.+?)\s*(?:/|\bper\b)\s*km(?:²|\^?2)", density)
+        total = counted[1] if counted and in_km else density and f"{density} × {area or 'area'}"
+        return cls(scenario.time.unit or "", density, total, area)
+
+    def sentences(self) -> list[str]:
+        named = {"times": self.time, "densities": self.density, "totals": self.total}
+        parts = [f"{kind} are in {unit}" for kind, unit in named.items() if unit]
+        return [f"Here {', '.join(parts)}."] * bool(parts)
+
+
+def column_name(name: str) -> str:
+    return _COLUMNS.get(name) or name.removeprefix("final_").replace("_", " ")
+
+
+def in_words(sentence: str) -> str:
+    """With the names of quantities spelt out."""
+    return _QUANTITY.sub(lambda found: column_name(found[0]), sentence)
+
+
+def coefficient_name(key: str) -> str:
+    species, *between, last = key.split(".")
+    if last not in _COEFFICIENTS or between not in ([], ["reserve"], ["fence"]):
+        return key
+    return _COEFFICIENTS[last].format(species) + " in reserves" * (between == ["reserve"])
+
+
+def design_name(cells: Sequence[int | str]) -> str:
+    if len(cells) > _NAMED:
+        return f"{len(cells):,} units"
+    return (
+        f"unit{'s' * (len(cells) > 1)} {' '.join(map(str, cells))}" if len(cells) else "no reserve"
+    )
+
+
+def with_error(value: float, error: float) -> str:
+    """The error rounded up to one digit, and the value to the same place."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.5g}"
+    error = max(error, 1e-6 * abs(value))
+    place = math.floor(math.log10(error))
+    error, decimals = math.ceil(error / 10**place) * 10**place, max(0, -place)
+    return (
+        f"{value:.{decimals}f} ± {error:.{decimals}f}"
+        if place > -9
+        else f"{value:.4g} ± {error:.0e}"
+    )
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.2g}%" if abs(fraction) < 0.995 else f"{fraction:.0%}"
