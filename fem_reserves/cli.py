@@ -1,6 +1,8 @@
 """The command line. Each command is one call to a public function, which loads on demand."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -11,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import fem_reserves
-from fem_reserves.errands import Errand, call, second_process
+from fem_reserves.errands import Errand, call, rare_collections, second_process
 from fem_reserves.errors import ComputationError, InputError, Interrupted
 
 _FLAG = {"action": "store_true"}
@@ -84,7 +86,7 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.command == "init":
         sys.stdout.write(fem_reserves.scenario_template())
         return
-    with second_process(getattr(arguments, "workers", None) != 1):
+    with second_process(getattr(arguments, "workers", None) != 1), rare_collections():
         if arguments.command != "study":  # A study has more urgent errands.
             Errand(call, "fem_reserves.output.figures.catalogue", "load")
         _compute(arguments)
@@ -138,6 +140,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     # The solvers use their own threads, and a BLAS that spins beside them only slows them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # Or Python ends by searching all that it has loaded for cycles.
     with _terminal(getattr(arguments, "quiet", False)) as interrupts:
         try:
             _run(arguments)

@@ -5,6 +5,7 @@ absent or fails, whoever wants the value computes it, so the process changes onl
 `multiprocessing` would not do: it runs the caller's script again, or forks the caller's threads.
 """
 
+import gc
 import os
 import pickle
 import queue
@@ -110,6 +111,19 @@ def second_process(wanted: bool = True) -> Iterator[None]:
             runner.close()
 
 
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Importing, compiling and drawing make millions of objects that last, and searching them for
+    cycles every few hundred takes an eighth of the time. Only for a process that is ours."""
+    before = gc.get_threshold()
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+@rare_collections()
 def serve() -> None:
     """The second process. It ends at once when the first does, however that ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)

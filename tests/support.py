@@ -13,7 +13,8 @@ import shapely
 import fem_reserves
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import collected_notes
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.solvers.fem.operators import Operators
 from fem_reserves.solvers.methods import SOLVERS
 
 ROOT = Path(__file__).parents[1]
@@ -46,6 +47,13 @@ WELL_MIXED = {
 HOPF = {"prey__rate": 1.023, "prey__predation": 0.7385, "prey__initial": 0.2075}
 HOPF |= {"predator__conversion": 3, "predator__mortality": 0.6226, "predator__initial": 1.108}
 """Just off an unstable focus."""
+SMALL = TINY | {"sweep": {"gammas": [], "leaders": 2}, "design__horizon": 1}
+THREE = {"landscape": {"blocks": 3, "block_size": 1 / 3}, "mesh__size": 0.12, "design__size": 1}
+THREE |= {
+    "sweep": {"gammas": [], "leaders": 2},
+    "design__horizon": 1,
+    "design__candidate_density": 0,
+}
 COMMAND = [sys.executable, "-m", "fem_reserves"]
 
 
@@ -57,12 +65,12 @@ def scenario(source=None, **keys):
     return fem_reserves.load_scenario(source, dotted(keys))
 
 
-def setting(source=None, **keys):
-    return Setting(scenario(source, **keys))
+def landscape(source=None, **keys):
+    return Landscape(scenario(source, **keys))
 
 
 def problem(source=None, **keys):
-    posed = setting(source, **keys)
+    posed = landscape(source, **keys)
     return posed.problem(chosen_layout(posed)[0])
 
 
@@ -120,3 +128,17 @@ def write_raster(path, bands, west=499e3, crs="EPSG:32755", size=2e3, north=5321
         out.write(bands)
         out.descriptions = ["forest", "grass"][: len(bands)]
     return path
+
+
+def ranked(base=SMALL, **keys):
+    return fem_reserves.find_designs(scenario(**base | keys), simulate=True)
+
+
+def alone(cells, base=SMALL, **keys):
+    posed = scenario(**base | keys, design__cells=list(map(int, cells)))
+    return fem_reserves.steady_state(posed).summary["final"]
+
+
+def total(name, **keys):
+    ops = Operators(problem(fault(name), **keys))
+    return ops.totals(ops.lumped_initial())[0].sum()

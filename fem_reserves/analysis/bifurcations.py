@@ -5,8 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
-from scipy.optimize import brentq
+import scipy
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError, InputError
@@ -70,7 +69,7 @@ class Family:
         alphas = span[0] + np.ptp(span) * np.clip(np.linspace(0, 1, 25), 1e-9, 1 - 1e-9)
         gaps = [(x, gap(self.at(x))) for x in alphas if _may_cycle(self.at(x))]
         return [
-            float(brentq(lambda alpha: gap(self.at(alpha)), low, high, xtol=1e-10))
+            float(scipy.optimize.brentq(lambda alpha: gap(self.at(alpha)), low, high, xtol=1e-10))
             for (low, before), (high, after) in pairwise(gaps)
             if (before > 0) != (after > 0)
         ]
@@ -133,7 +132,7 @@ def _manifold(model: Reduced, saddle: float, end: float) -> tuple[float, float]:
     start = [span[0] + np.log(d * abs(reach) / saddle), 0.0]
     # LSODA is much the faster, but does not notice that it starts on a very stiff slow manifold.
     method = "Radau" if scale * (K - A) * saddle > 100 * d * abs(reach) else "LSODA"
-    run = solve_ivp(
+    run = scipy.integrate.solve_ivp(
         slope, span, start, method, jac=jacobian, rtol=1e-10, atol=[1e-10, 1e-12 * model.a]
     )
     if not run.success or not np.isfinite(run.y).all():
@@ -175,7 +174,7 @@ def basin_area(model: Reduced, known: str | None = None) -> float:
 def _flow(model: Reduced, start: Any, duration: float, event: Any, error: float = 1e-11) -> Any:
     """An orbit in the logarithms of u and v, up to an event."""
     event.terminal = True
-    return solve_ivp(
+    return scipy.integrate.solve_ivp(
         lambda _, y: model.rates(*np.exp(np.minimum(y, 50))),
         (0, duration),
         start,
@@ -220,7 +219,7 @@ def limit_cycle(model: Reduced) -> dict[str, float]:
         if gain(high) > -1e-9
         else low
         if gain(low) <= 0
-        else brentq(gain, low, high, xtol=1e-9)
+        else scipy.optimize.brentq(gain, low, high, xtol=1e-9)
     )
     runs = turn(height)
     u, v = np.hstack([_sampled(run, 32) for run in runs])

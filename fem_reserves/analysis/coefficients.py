@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.raster import Raster
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.setting import Setting
 
 _NAMES = {
     "prey": ("rate", "threshold", "capacity", "predation", "diffusivity", "taxis", "taxis_epsilon"),
@@ -33,10 +33,10 @@ class Coefficient(NamedTuple):
     reserves: Array | None = None
 
 
-def coefficients_of(setting: Setting, problem: Problem) -> Iterator[Coefficient]:
+def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coefficient]:
     reserves = problem.layout.reserves
     for s, kind in enumerate(problem.species):
-        inside = getattr(setting.scenario, kind.name).reserve
+        inside = getattr(landscape.scenario, kind.name).reserve
         for name in _NAMES[kind.name]:
             if len(problem.species) == 1 and name in _OF_MEETINGS:
                 continue
@@ -48,7 +48,7 @@ def coefficients_of(setting: Setting, problem: Problem) -> Iterator[Coefficient]
                 yield Coefficient(key, s, name, 1.0 if is_map else value, is_map, sides)
         closed = np.array([not law.open for law in kind.fences], dtype=bool)
         for name in FENCE:
-            sources = np.array([setting.fence_key(kind.name, one, name) for one in reserves])
+            sources = np.array([landscape.fence_key(kind.name, one, name) for one in reserves])
             for key in dict.fromkeys(sources[closed].tolist()):
                 held = closed & (sources == key)
                 yield Coefficient(

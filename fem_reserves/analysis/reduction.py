@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from fem_reserves.analysis.bifurcations import Family
 from fem_reserves.arrays import Array, Table
@@ -13,7 +13,7 @@ from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model.reduced import Reduced
 from fem_reserves.model.species import evaluate
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 SMALL_DELTA = 0.1
 _BOUNDS = np.log([1e-8, 1e3])
@@ -21,32 +21,34 @@ _ACCURACY = 1e-3
 """Of the PDE's means. No fit counts as closer than this."""
 
 
-def _mean(setting: Setting, field: Any) -> float:
+def _mean(landscape: Landscape, field: Any) -> float:
     if not callable(field):
         return float(field)
-    return float(evaluate(field, lattice_in(setting.ground.raw)).mean())
+    return float(evaluate(field, lattice_in(landscape.basemap.raw)).mean())
 
 
-def section_two(setting: Setting) -> Reduced:
+def section_two(landscape: Landscape) -> Reduced:
     """The ODE with the PDE's own outside coefficients and no carrying capacity."""
-    prey, predator = setting.scenario.prey, setting.scenario.predator
-    rate = _mean(setting, setting.prey[0].rate)
+    prey, predator = landscape.scenario.prey, landscape.scenario.predator
+    rate = _mean(landscape, landscape.prey[0].rate)
     return Reduced(
         rate, prey.predation, predator.mortality, predator.conversion, prey.threshold, np.inf
     )
 
 
-def family_of(setting: Setting) -> Family:
-    capacity = _mean(setting, setting.prey[0].capacity)
-    return Family(setting.scenario.reduced, setting.scenario.prey.threshold, capacity)
+def family_of(landscape: Landscape) -> Family:
+    capacity = _mean(landscape, landscape.prey[0].capacity)
+    return Family(landscape.scenario.reduced, landscape.scenario.prey.threshold, capacity)
 
 
-def groups(setting: Setting) -> dict[str, float | None]:
+def groups(landscape: Landscape) -> dict[str, float | None]:
     """The thesis's groups, with L the square root of the area. Warns unless δ is small."""
-    model, scenario = section_two(setting), setting.scenario
-    L, Du = np.sqrt(setting.ground.raw.area), _mean(setting, setting.prey[0].diffusivity)
+    model, scenario = section_two(landscape), landscape.scenario
+    L, Du = np.sqrt(landscape.basemap.raw.area), _mean(landscape, landscape.prey[0].diffusivity)
     Dv = (
-        _mean(setting, setting.species[1].outside.diffusivity) if len(setting.species) > 1 else None
+        _mean(landscape, landscape.species[1].outside.diffusivity)
+        if len(landscape.species) > 1
+        else None
     )
     delta = model.a * L**2 / Du
     if delta > SMALL_DELTA:
@@ -62,7 +64,7 @@ def groups(setting: Setting) -> dict[str, float | None]:
     }
     return {
         "delta": delta,
-        "delta_reserve": _mean(setting, setting.prey[1].rate) * L**2 / Du,
+        "delta_reserve": _mean(landscape, landscape.prey[1].rate) * L**2 / Du,
         "mu": Dv and Dv / Du,
         **{name: value / model.a if model.a else None for name, value in over_rate.items()},
     }
@@ -102,7 +104,7 @@ def fit(assumed: Reduced, times: Array, means: Array) -> tuple[Reduced, dict[str
     starts = [(assumed.a, assumed.b, assumed.c), (0.01, 0.01, balanced), (0.001, 0.1, balanced)]
     with warnings.catch_warnings(action="ignore"):
         fits = [
-            least_squares(
+            scipy.optimize.least_squares(
                 residuals,
                 np.log(np.clip(start, 1e-7, 1e2)),
                 "3-point",

@@ -16,11 +16,11 @@ from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import note
 from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import ComparisonResult
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.scenario.setting import Setting
-from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, long_run
+from fem_reserves.solvers.longrun.solve import brief_long_run
 from fem_reserves.solvers.solution import TOTALS
 
 _MEASURES = ("prey_outside", "prey_outside_max", "recovered_area")
@@ -34,9 +34,9 @@ def compare(scenario: Source = None, *, out: Out = None, force: bool = False) ->
     )
 
 
-def compare_methods(setting: Setting, store: Checkpoints) -> ComparisonResult:
-    layout, cells = chosen_layout(setting)
-    problem = setting.problem(layout)
+def compare_methods(landscape: Landscape, store: Checkpoints) -> ComparisonResult:
+    layout, cells = chosen_layout(landscape)
+    problem = landscape.problem(layout)
     warn_of_scales(problem)
     found = Comparison(problem, store)
     table, steps = found.differences(), {"grid": problem.grid.step, CONVERGED: found.step}
@@ -65,7 +65,7 @@ def compare_methods(setting: Setting, store: Checkpoints) -> ComparisonResult:
         "methods": methods,
         "steps": steps,
     }
-    summary |= {"cell_size": found.size, **placement(setting)}
+    summary |= {"cell_size": found.size, **placement(landscape)}
     tables = {
         "comparison": table,
         "chatter": sources,
@@ -75,14 +75,14 @@ def compare_methods(setting: Setting, store: Checkpoints) -> ComparisonResult:
     }
     arrays = {name: values[-1] for name, values in found.values.items()}
     arrays |= {"centres": found.centres, "fence": found.runs["fem"].fields.fence}
-    return ComparisonResult(setting.scenario, summary, tables, arrays)
+    return ComparisonResult(landscape.scenario, summary, tables, arrays)
 
 
 def _steady(problem: Problem) -> Table:
     """On the scenario's grid, and on one with half as many cells along a side."""
-    cells, loose = problem.grid.cells, max(problem.time.tolerance, LOOSE / 4)
+    cells = problem.grid.cells
     try:
-        found = long_run(problem.retimed(tolerance=loose), steps=BRIEF)
+        found = brief_long_run(problem)
         if found.settled.kind != "steady" or found.settled.neutral:
             raise ComputationError("The long run is not known to be a stable steady state.")
         if not found.persists[0]:

@@ -5,17 +5,17 @@ import numpy as np
 from fem_reserves.analysis.convergence import above_rounding, refine, refine_steady
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands.running import Out, Work, execute
+from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.geometry.meshing import widest_corner
 from fem_reserves.output.phrases import percent, with_error
 from fem_reserves.output.results import ConvergenceResult
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.longrun.solve import long_run
 from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order
 
@@ -41,42 +41,42 @@ def converge(
     if steady and manufactured:
         raise InputError("--steady and --manufactured are two different studies. Choose one.")
 
-    def compute(setting: Setting, work: Work) -> ConvergenceResult:
+    def compute(landscape: Landscape, work: SavedWork) -> ConvergenceResult:
         if manufactured:
-            return _orders(setting, levels)
-        return (steady_errors if steady else transient_errors)(setting, levels, work.store)
+            return _orders(landscape, levels)
+        return (steady_errors if steady else transient_errors)(landscape, levels, work.store)
 
     options = {"levels": levels, "manufactured": manufactured, "steady": steady}
     return execute("converge", scenario, options, out, force, compute)
 
 
 def transient_errors(
-    setting: Setting, levels: int, store: Checkpoints, thrifty: bool = False
+    landscape: Landscape, levels: int, store: Checkpoints, thrifty: bool = False
 ) -> ConvergenceResult:
-    problem, cells = _posed(setting)
+    problem, cells = _posed(landscape)
     when = f"at t = {problem.time.end:g}"
-    return _result(setting, problem, cells, when, *refine(problem, levels, store, thrifty))
+    return _result(landscape, problem, cells, when, *refine(problem, levels, store, thrifty))
 
 
-def steady_errors(setting: Setting, levels: int, store: Checkpoints) -> ConvergenceResult:
-    problem, cells = _posed(setting)
+def steady_errors(landscape: Landscape, levels: int, store: Checkpoints) -> ConvergenceResult:
+    problem, cells = _posed(landscape)
     found = long_run(problem, store)
     if found.settled.kind == "unsettled":
         reason = found.settled.failure or "Nothing settles; `steady` says more."
         raise ComputationError(f"There is no long run to refine. {reason}")
     when = "of the steady state" if found.settled.kind == "steady" else "of the cycle's means"
-    return _result(setting, problem, cells, when, *refine_steady(found, levels, store))
+    return _result(landscape, problem, cells, when, *refine_steady(found, levels, store))
 
 
-def _posed(setting: Setting) -> tuple[Problem, list[int] | None]:
-    layout, cells = chosen_layout(setting)
-    problem = setting.problem(layout)
+def _posed(landscape: Landscape) -> tuple[Problem, list[int] | None]:
+    layout, cells = chosen_layout(landscape)
+    problem = landscape.problem(layout)
     warn_of_scales(problem)
     return problem, cells
 
 
 def _result(
-    setting: Setting,
+    landscape: Landscape,
     problem: Problem,
     cells: list[int] | None,
     when: str,
@@ -99,7 +99,7 @@ def _result(
         )
         findings.append(f"{name} = {with_error(rows[0]['value'], errors[name])} ({verdicts}).")
     summary = {"findings": findings + _causes(problem, estimates), "cells": cells, "errors": errors}
-    return ConvergenceResult(setting.scenario, summary, {"convergence": estimates, "runs": runs})
+    return ConvergenceResult(landscape.scenario, summary, {"convergence": estimates, "runs": runs})
 
 
 def _causes(problem: Problem, estimates: Table) -> list[str]:
@@ -140,7 +140,7 @@ def _causes(problem: Problem, estimates: Table) -> list[str]:
     return sentences
 
 
-def _orders(setting: Setting, levels: int) -> ConvergenceResult:
+def _orders(landscape: Landscape, levels: int) -> ConvergenceResult:
     from fem_reserves.analysis.manufactured import measure_orders  # SymPy is slow to load.
 
     orders, runs = measure_orders(levels)
@@ -151,5 +151,5 @@ def _orders(setting: Setting, levels: int) -> ConvergenceResult:
         for row in rows_of(orders)
     ]
     return ConvergenceResult(
-        setting.scenario, {"findings": findings}, {"convergence": orders, "runs": runs}
+        landscape.scenario, {"findings": findings}, {"convergence": orders, "runs": runs}
     )

@@ -21,23 +21,23 @@ from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.unused import note_unused
 from fem_reserves.commands.wording import fence_of
 from fem_reserves.crew import connect, hired
-from fem_reserves.design.board import Board
 from fem_reserves.design.budget.planner import Planner, needs_planner
 from fem_reserves.design.ensemble import connectedness, ensemble_optima
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.judging import Judge
 from fem_reserves.design.ranking import Ranking, rank_designs
 from fem_reserves.design.selection import frequency, pareto_front, portfolio
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.engines import stage_two
 from fem_reserves.design.verdict import Verdict
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.output.results import DesignResult
 from fem_reserves.scenario.design_keys import DesignSection
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.rivals import Rival, read_rivals
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.scenario.setting import Setting
 
 _OF_SCORES = [
     *(f"design.{key}" for key in ("alphas", "sense", "normalise", "keep", "sample", "portfolio")),
@@ -72,7 +72,9 @@ def find_designs(
         {"simulate": simulate},
         out,
         force,
-        lambda setting, work: design_reserves(setting, simulate, work.store, workers, scheduler),
+        lambda landscape, work: design_reserves(
+            landscape, simulate, work.store, workers, scheduler
+        ),
     )
 
 
@@ -85,38 +87,42 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
 
 
 def design_reserves(
-    setting: Setting, simulate: bool, store: Checkpoints, workers: int | None, scheduler: str | None
+    landscape: Landscape,
+    simulate: bool,
+    store: Checkpoints,
+    workers: int | None,
+    scheduler: str | None,
 ) -> DesignResult:
-    _check_named_design(setting)
+    _check_named_design(landscape)
     if not simulate:
-        return _ranked(setting, None, [], None)
-    setting.planning.terms(None)
-    rivals, board = read_rivals(setting), Board.of(setting)
+        return _ranked(landscape, None, [], None)
+    landscape.planning.terms(None)
+    rivals, space = read_rivals(landscape), DesignSpace.of(landscape)
     with hired(workers, scheduler) as crew:
-        planner = Planner(setting, board, crew, store)
-        if not needs_planner(board, setting.scenario.search.method):
-            return _ranked(setting, planner, rivals, scheduler)
-        note_unused("The search for what to add", _OF_SCORES, setting.scenario)
+        planner = Planner(landscape, space, crew, store)
+        if not needs_planner(space, landscape.scenario.search.method):
+            return _ranked(landscape, planner, rivals, scheduler)
+        note_unused("The search for what to add", _OF_SCORES, landscape.scenario)
         return planned(planner, rivals, scheduler)
 
 
 def _ranked(
-    setting: Setting, planner: Planner | None, rivals: list[Rival], scheduler: str | None
+    landscape: Landscape, planner: Planner | None, rivals: list[Rival], scheduler: str | None
 ) -> DesignResult:
     """Every design of one size, by its scores and, with a planner, by simulation."""
-    scenario, rules = setting.scenario, setting.scenario.design
-    ranking, tables = rank_designs(setting), dict[str, Table]()
+    scenario, rules = landscape.scenario, landscape.scenario.design
+    ranking, tables = rank_designs(landscape), dict[str, Table]()
     if ranking.whole is not None:
         tables["shortfall"] = ranking.shortfall()
     if scenario.landscape.count > 1:
-        tables["ensemble"] = ensemble_optima(setting)
+        tables["ensemble"] = ensemble_optima(landscape)
         tables["connectedness"] = connectedness(tables["ensemble"])
-    summary: dict[str, Any] = {"candidates": len(ranking.board.usable)}
+    summary: dict[str, Any] = {"candidates": len(ranking.space.usable)}
     verdict = None
     if planner:
         hunted = Goal.of(scenario).whole_model
-        warn_of_scales(stage_two(setting, ranking.pick().tolist(), predators=hunted))
-        judge = Judge(setting, ranking, planner.store, planner.crew.workers, scheduler)
+        warn_of_scales(stage_two(landscape, ranking.pick().tolist(), predators=hunted))
+        judge = Judge(landscape, ranking, planner.store, planner.crew.workers, scheduler)
         found = judge.verdict()
         verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
         summary["fence"] = fence_of(judge.sweeper.fences)
@@ -136,21 +142,21 @@ def _ranked(
         chosen, opening, advice = under_uncertainty(planner, verdict.leaders)
         chosen = chosen if chosen.spillover else planner.examiner.with_spillover(chosen)
         advice = advise(planner, chosen, verdict.baseline, rivals, advice)
-        advice.columns = solution_columns(ranking.board, chosen.cells) | advice.columns
-        summary |= advice.summary | {"unit_grid": unit_grid(setting)}
+        advice.columns = solution_columns(ranking.space, chosen.cells) | advice.columns
+        summary |= advice.summary | {"unit_grid": unit_grid(landscape)}
         tables |= advice.tables
         tables |= design_tables.tables_of(verdict)
-        errors = design_tables.sweep_error(tables["leaders"], setting.habitat.area)
+        errors = design_tables.sweep_error(tables["leaders"], landscape.habitat.area)
         summary |= design_tables.summary_of(verdict, chosen) | {"sweep_error": errors}
         answer = [*opening, *design_answer.answer(verdict, summary["fence"])]
         outcomes = design_findings.of_outcomes(verdict, tables, errors)
     tables["units"] = unit_table(
-        ranking.board, _frequencies(len(setting.units), tables) | advice.columns
+        ranking.space, _frequencies(len(landscape.units), tables) | advice.columns
     )
-    tables = {name: by_id(table, setting.units) for name, table in tables.items()}
+    tables = {name: by_id(table, landscape.units) for name, table in tables.items()}
     scores = design_findings.of_scores(scenario, ranking, tables)
     summary |= {"designs": len(designs["cells"]), "exhaustive": ranking.exhaustive}
-    summary |= placement(setting)
+    summary |= placement(landscape)
     summary |= {
         "score_findings": scores,
         "answer": answer,
@@ -158,13 +164,13 @@ def _ranked(
         "outcome_findings": outcomes,
     }
     findings = {"findings": [*answer, *advice.sentences, *scores, *outcomes]}
-    return DesignResult(scenario, findings | summary, tables, stored_shapes(setting))
+    return DesignResult(scenario, findings | summary, tables, stored_shapes(landscape))
 
 
-def _check_named_design(setting: Setting) -> None:
-    rules = setting.scenario.design
+def _check_named_design(landscape: Landscape) -> None:
+    rules = landscape.scenario.design
     if not rules.is_given:
-        setting.check_rules(setting.planning.units.features)
+        landscape.check_rules(landscape.planning.units.features)
     if rules.add and rules.size != DesignSection().size:
         note("design.size is not used, since design.add says how many units to choose.")
     if rules.names_reserves and not rules.add:

@@ -40,7 +40,7 @@ def advise(
     """Adds to the `advice` so far."""
     if rivals:
         _add_rivals(advice, planner, best, rivals)
-    if planner.board.rules.add:
+    if planner.space.rules.add:
         _add_curve(advice, planner, best, baseline)
     _add_reserves(advice, planner, best)
     _add_marginals(advice, planner, best)
@@ -48,24 +48,24 @@ def advise(
 
 
 def _add_rivals(advice: Advice, planner: Planner, best: Finalist, rivals: list[Rival]) -> None:
-    board, name, rows = planner.board, planner.goal.name, []
-    designs = [np.union1d(rival.cells, board.existing) for rival in rivals]
-    designs = [cells[board.units.areas[cells] > 0] for cells in designs]
+    space, name, rows = planner.space, planner.goal.name, []
+    designs = [np.union1d(rival.cells, space.existing) for rival in rivals]
+    designs = [cells[space.units.areas[cells] > 0] for cells in designs]
     for rival, cells, one in zip(
         rivals, designs, planner.examined(designs, "Solving the rivals"), strict=True
     ):
-        cost, budget = board.price(cells), board.rules.budget
+        cost, budget = space.price(cells), space.rules.budget
         faults = {
             "exceeds design.budget": budget is not None and cost > budget * (1 + 1e-9),
-            "has units that are locked out": np.isin(cells, board.barred).any(),
-            "lacks units that are locked in": not np.isin(board.locked, cells).all(),
+            "has units that are locked out": np.isin(cells, space.barred).any(),
+            "lacks units that are locked in": not np.isin(space.locked, cells).all(),
         }
         broken = " and ".join(fault for fault, found in faults.items() if found)
         if len(cells) > len(rival.cells):
             note(f"design.rivals: {rival.name} leaves out some of what exists, which was put back.")
         value, error = one.outcomes[name]
         rows.append({"name": rival.name, "cost": cost, "value": value, "value_error": error})
-        rows[-1] |= {"keeps_constraints": not broken, "cells": label(board.units.numbers(cells))}
+        rows[-1] |= {"keeps_constraints": not broken, "cells": label(space.units.numbers(cells))}
         verdict = against(best.outcomes[name], one.outcomes[name], rival.name)
         advice.sentences.append(
             f"The value is {verdict}. That design's cost is {cost:g}"
@@ -79,7 +79,7 @@ def _add_rivals(advice: Advice, planner: Planner, best: Finalist, rivals: list[R
 
 def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Finalist) -> None:
     """The search's mesh is corrected, in proportion to the gain, to agree at both known ends."""
-    levels, name, board = planner.curve(best), planner.goal.name, planner.board
+    levels, name, space = planner.curve(best), planner.goal.name, planner.space
     shares, coarse = (np.array([getattr(x, key) for x in levels]) for key in ("share", "value"))
     (low, low_error), (high, high_error) = baseline.outcomes[name], best.outcomes[name]
     own, rise = int(np.argmax(shares == 1)), coarse - coarse[0]
@@ -87,9 +87,9 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
     shift = (1 - part) * (low - coarse[0]) + part * (high - coarse[own])
     errors = max(low_error, high_error) + abs(shift) * ~np.isin(shares, (0, 1))
     designs = [planner.cells_of(level.picked) for level in levels]
-    table = {"share": shares, "cost": np.array([board.price(cells) for cells in designs])}
+    table = {"share": shares, "cost": np.array([space.price(cells) for cells in designs])}
     table |= {"value": coarse + shift, "value_error": errors}
-    table["added"] = np.array([label(board.units.numbers(board.free[x.picked])) for x in levels])
+    table["added"] = np.array([label(space.units.numbers(space.free[x.picked])) for x in levels])
     advice.tables["spending"] = table
     gains = table["value"] - low
     if gains[own] > low_error + high_error and len(shares) > 2:
@@ -101,20 +101,20 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
 
 
 def _add_reserves(advice: Advice, planner: Planner, best: Finalist) -> None:
-    setting, board = planner.setting, planner.board
-    problem = setting.problem(setting.design_layout(best.cells))
+    landscape, space = planner.landscape, planner.space
+    problem = landscape.problem(landscape.design_layout(best.cells))
     with waiting("Looking for reserves that are too small"):
         posed = Posed(replace(problem, species=problem.species[:1]))
         table = reserve_table(posed, Invasion(posed.model), posed.model.initial)
     del table["prey"]
     mesh, layout = posed.problem.mesh, problem.layout
     reserve = number_compartments(mesh.parts, mesh.inside)
-    old = setting.design_layout(board.existing.tolist()).region(mesh.centroids) > 0
+    old = landscape.design_layout(space.existing.tolist()).region(mesh.centroids) > 0
     new, had = (np.bincount(reserve, own)[1:] > 0 for own in (mesh.inside & ~old, old))
     table["kind"] = np.where(had, np.where(new, "enlarged", "existing"), "new")
     table["too_small"] = small = table["growth_when_rare"] < 0
     advice.tables["reserves"] = table
-    unit = {id(feature): k for k, feature in enumerate(board.units.features)}
+    unit = {id(feature): k for k, feature in enumerate(space.units.features)}
     regions = np.unique(mesh.region[np.append(False, small)[reserve]])
     places = [unit.get(id(layout.reserves[region - 1]), -1) for region in regions]
     advice.columns["in_too_small_reserve"] = np.isin(np.arange(len(unit)), places)
@@ -130,15 +130,15 @@ def _add_reserves(advice: Advice, planner: Planner, best: Finalist) -> None:
 
 
 def _add_marginals(advice: Advice, planner: Planner, best: Finalist) -> None:
-    setting, units, appraiser = planner.setting, planner.board.units, None
-    triangles = 2 * estimate_nodes(setting.layout([]), setting.ground.resolution)
+    landscape, units, appraiser = planner.landscape, planner.space.units, None
+    triangles = 2 * estimate_nodes(landscape.layout([]), landscape.basemap.resolution)
     if planner.goal.time is None and len(units) * (triangles + 20 * len(units)) < 0.7 * EXACT_WORK:
-        appraiser = Appraiser.of(setting, planner.goal, planner.fine_mesh)
+        appraiser = Appraiser.of(landscape, planner.goal, planner.fine_mesh)
     chosen, store = marks(np.array(best.cells), len(units)), planner.store.within(planner.goal.name)
     found = marginal_values(appraiser or planner.appraiser, units, chosen, planner.crew, store)
     with np.errstate(all="ignore"):
         per_cost: Array = np.where(
-            planner.board.cost > 0, found.values / planner.board.cost, np.nan
+            planner.space.cost > 0, found.values / planner.space.cost, np.nan
         )
     advice.columns |= {"marginal_value": found.values, "marginal_value_per_cost": per_cost}
     advice.columns["marginal_value_solved"] = found.solved

@@ -10,15 +10,15 @@ from fem_reserves.output.phrases import design_name, with_error
 
 
 def _named(verdict: Verdict, finalist: Finalist) -> str:
-    board = verdict.ranking.board
-    return design_name(board.units.numbers(np.setdiff1d(finalist.cells, board.existing)))
+    space = verdict.ranking.space
+    return design_name(space.units.numbers(np.setdiff1d(finalist.cells, space.existing)))
 
 
 def answer(verdict: Verdict, fence: str) -> list[str]:
     ranking, best, goal = verdict.ranking, verdict.best, verdict.goal
-    rules, count = ranking.board.rules, len(ranking.designs["cells"])
+    rules, count = ranking.space.rules, len(ranking.designs["cells"])
     value = verdict.value(best)
-    baseline = against(value, verdict.value(verdict.baseline), baseline_name(ranking.board))
+    baseline = against(value, verdict.value(verdict.baseline), baseline_name(ranking.space))
     sentences, assumed = _fate(verdict), assumption(fence)
     if goal.name == "recovered_area" and not np.nanmax(verdict.comparable) and not sentences:
         sentences.append(
@@ -42,7 +42,7 @@ def answer(verdict: Verdict, fence: str) -> list[str]:
     )
     chosen = f"The best design {among} is {_named(verdict, best)}"
     if rules.add:
-        cost = ranking.board.price(best.cells)
+        cost = ranking.space.price(best.cells)
         chosen = f"The best choice {among} is to add {_named(verdict, best)}, at a cost of {cost:g}"
     pick = against(
         value, verdict.value(verdict.pick), f"the thesis's pick, {_named(verdict, verdict.pick)}"

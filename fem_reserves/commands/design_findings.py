@@ -16,7 +16,7 @@ def _counted(count: int, thing: str) -> str:
 
 
 def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) -> list[str]:
-    rules, front, board = scenario.design, tables["pareto"], ranking.board
+    rules, front, space = scenario.design, tables["pareto"], ranking.space
     scope = "Scored"
     if not ranking.exhaustive:
         scope = "Not proven best: a local search scored"
@@ -24,10 +24,10 @@ def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) ->
         scope = "Scored a stratified sample of"
     size = f"of {_counted(rules.size, 'unit')}"
     if rules.add:
-        size = f"that add {_counted(board.picks, 'unit')}"
+        size = f"that add {_counted(space.picks, 'unit')}"
     sentences = [
         f"{scope} {len(ranking.designs['cells']):,} designs {size} from "
-        f"{len(board.usable) - len(board.existing)} candidates. The Pareto front has "
+        f"{len(space.usable) - len(space.existing)} candidates. The Pareto front has "
         f"{_counted(len(front['ties']), 'point')}, "
         f"of which a weighted sum misses {(~front['supported']).sum()}."
     ]
@@ -35,7 +35,7 @@ def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) ->
         first, *rest = group
         alphas = ", ".join(f"{row['alpha']:g}" for row in (first, *rest))
         parts = "one reserve" if first["pieces"] == 1 else f"{first['pieces']} reserves"
-        parts += " (counting all that exists as one)" * bool(board.joined.any())
+        parts += " (counting all that exists as one)" * bool(space.joined.any())
         sentences.append(
             f"For α = {alphas} the score is {rules.sense}d by {design_name(cells)}: {parts}, with "
             f"shape {first['shape']:g} and position {first['position']:.4g}."
@@ -107,7 +107,7 @@ def _crossover(verdict: Verdict, crossover: Crossover) -> str:
     gammas, leads = crossover.table["gamma"], crossover.leads
     span = f"from {gammas[0]:g} to {gammas[-1]:g}"
     one, several = "one large reserve", "several small ones"
-    if verdict.ranking.board.joined.any():
+    if verdict.ranking.space.joined.any():
         one, several = "enlarging what exists", "founding new reserves"
     if crossover.best:
         found = f"starts to beat {several} at γ = {crossover.best:.3g}"

@@ -31,9 +31,9 @@ from fem_reserves.scenario.scales import warn_of_scales
 
 def planned(planner: Planner, rivals: list[Rival], scheduler: str | None) -> DesignResult:
     """After Ctrl-C, `Interrupted` holds the best so far."""
-    board, plan = planner.board, None
-    sample = [*board.existing.tolist(), int(board.free[0])]
-    warn_of_scales(stage_two(planner.setting, sample, planner.goal.whole_model), angles=False)
+    space, plan = planner.space, None
+    sample = [*space.existing.tolist(), int(space.free[0])]
+    warn_of_scales(stage_two(planner.landscape, sample, planner.goal.whole_model), angles=False)
     try:
         plan = planner.plan([rival.cells for rival in rivals], scheduler)
         answer, choice = _answer(planner, plan), under_uncertainty(planner, plan.leaders)
@@ -54,18 +54,18 @@ def planned(planner: Planner, rivals: list[Rival], scheduler: str | None) -> Des
 
 
 def _choice(plan: Plan) -> str:
-    board, cells = plan.board, plan.leaders[0].cells
-    if not len(added := np.setdiff1d(cells, board.existing)):
+    space, cells = plan.space, plan.leaders[0].cells
+    if not len(added := np.setdiff1d(cells, space.existing)):
         return "to add nothing"
-    budget = f" out of {board.rules.budget:g}" if board.rules.budget is not None else ""
-    name = design_name(board.units.numbers(added))
-    return f"to add {name}, at a cost of {board.price(cells):g}{budget}"
+    budget = f" out of {space.rules.budget:g}" if space.rules.budget is not None else ""
+    name = design_name(space.units.numbers(added))
+    return f"to add {name}, at a cost of {space.price(cells):g}{budget}"
 
 
 def _fence(planner: Planner, plan: Plan) -> str:
-    setting = planner.setting
-    reserves = setting.design_layout([*plan.leaders[0].cells, int(plan.board.free[0])]).reserves
-    return fence_of([setting.fence("prey", reserve) for reserve in reserves])
+    landscape = planner.landscape
+    reserves = landscape.design_layout([*plan.leaders[0].cells, int(plan.space.free[0])]).reserves
+    return fence_of([landscape.fence("prey", reserve) for reserve in reserves])
 
 
 def _answer(planner: Planner, plan: Plan) -> list[str]:
@@ -73,7 +73,7 @@ def _answer(planner: Planner, plan: Plan) -> list[str]:
     value, assumed = best.outcomes[goal.name], assumption(_fence(planner, plan))
     if best.persists is False:
         everything = planner.appraiser.solve(
-            planner.proposer.whole(np.ones(len(plan.board.free), bool))
+            planner.proposer.whole(np.ones(len(plan.space.free), bool))
         )
         remedy = "It would do so even if every candidate were bought, so no budget helps."
         if everything.densities[:1].any():
@@ -87,7 +87,7 @@ def _answer(planner: Planner, plan: Plan) -> list[str]:
     sentences = [
         f"The best choice {among} is {_choice(plan)}. With it, {goal} is "
         f"{with_error(*value)}{state_of(best, goal)}.",
-        f"That is {against(value, plan.baseline.outcomes[goal.name], baseline_name(plan.board))}.",
+        f"That is {against(value, plan.baseline.outcomes[goal.name], baseline_name(plan.space))}.",
         assumed,
     ]
     if not plan.exhaustive:
@@ -104,31 +104,31 @@ def _answer(planner: Planner, plan: Plan) -> list[str]:
 
 
 def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> DesignResult:
-    board, goal, setting = plan.board, planner.goal, planner.setting
-    units, best = board.units, plan.leaders[0]
+    space, goal, landscape = plan.space, planner.goal, planner.landscape
+    units, best = space.units, plan.leaders[0]
 
     def numbers(one: Finalist) -> dict[str, float]:
         value, error = one.outcomes[goal.name]
         finals = {f"final_{k}": one.outcomes[k].value for k in WHOLE_MODEL if k in one.outcomes}
-        return {"cost": board.price(one.cells), "value": value, "value_error": error} | finals
+        return {"cost": space.price(one.cells), "value": value, "value_error": error} | finals
 
     def entry(one: Finalist) -> dict[str, Any]:
-        added = units.numbers(np.setdiff1d(one.cells, board.existing))
+        added = units.numbers(np.setdiff1d(one.cells, space.existing))
         found: dict[str, Any] = {"cells": units.numbers(one.cells), "added": added}
         return found | numbers(one) | {"state": one.state, "prey_persists": one.persists}
 
     others = [one for one in plan.leaders[1:] if one.cells != plan.baseline.cells]
-    roles = [*(("leader", one) for one in (best, *others)), (baseline_name(board), plan.baseline)]
+    roles = [*(("leader", one) for one in (best, *others)), (baseline_name(space), plan.baseline)]
     leaders = [
         {"role": role, "cells": label(units.numbers(one.cells))} | numbers(one)
         for role, one in roles
     ]
     designs = [
-        {"cells": label(units.numbers(cells)), "cost": board.price(cells), "value": value}
+        {"cells": label(units.numbers(cells)), "cost": space.price(cells), "value": value}
         for cells, value in plan.designs
     ]
     tables = {"designs": table_from_rows(designs), "leaders": table_from_rows(leaders)}
-    tables["units"] = unit_table(board, solution_columns(board, best.cells) | advice.columns)
+    tables["units"] = unit_table(space, solution_columns(space, best.cells) | advice.columns)
     tied = [
         one
         for one in plan.leaders[1:]
@@ -146,12 +146,14 @@ def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> 
         "proven": plan.proven,
         "all_tie": best.persists is False,
         "tied": [units.numbers(one.cells) for one in tied],
-        "candidates": len(board.usable),
+        "candidates": len(space.usable),
         "designs": plan.solved,
         "exhaustive": plan.exhaustive,
         "fence": _fence(planner, plan),
-        "unit_grid": unit_grid(setting),
+        "unit_grid": unit_grid(landscape),
         **advice.summary,
-        **placement(setting),
+        **placement(landscape),
     }
-    return DesignResult(setting.scenario, summary, tables | advice.tables, stored_shapes(setting))
+    return DesignResult(
+        landscape.scenario, summary, tables | advice.tables, stored_shapes(landscape)
+    )

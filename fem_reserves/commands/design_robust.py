@@ -47,20 +47,20 @@ def _flat(record: dict[str, Measured]) -> dict[str, float]:
 
 
 def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
-    scenario, board, goal = planner.setting.scenario, planner.board, planner.goal
+    scenario, space, goal = planner.landscape.scenario, planner.space, planner.goal
     if not scenario.uncertain:
         return Choice(leaders[0], [], Advice())
     samples, criterion = samples_of(scenario), scenario.design.robust
-    payoffs = Sampler(planner, samples).payoffs([np.isin(board.free, one.cells) for one in leaders])
+    payoffs = Sampler(planner, samples).payoffs([np.isin(space.free, one.cells) for one in leaders])
     values, designs = payoffs.values, list(map(planner.cells_of, payoffs.candidates))
     loss = losses(values, criterion or "mean")
     order = np.argsort(loss, kind="stable")
     row = int(order[payoffs.refined[order]][0]) if criterion else 0
     records = [_record(values, k) for k in range(len(values))]
     rows = [
-        {"cells": label(board.units.numbers(designs[k]))}
+        {"cells": label(space.units.numbers(designs[k]))}
         | _flat(records[k])
-        | {"cost": board.price(designs[k]), "refined": payoffs.refined[k]}
+        | {"cost": space.price(designs[k]), "refined": payoffs.refined[k]}
         for k in (row, *order[order != row])
     ]
     knowing = {
@@ -71,7 +71,7 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
     advice.tables["samples"] = table_from_rows(samples.overrides) | {
         "value": values[row],
         "best_value": values.max(axis=0),
-        "best_cells": np.array([label(board.units.numbers(designs[k])) for k in values.argmax(0)]),
+        "best_cells": np.array([label(space.units.numbers(designs[k])) for k in values.argmax(0)]),
     }
     advice.tables["information"] = table_from_rows(
         [{"parameter": key, "worth": x.value, "worth_error": x.error} for key, x in knowing.items()]
@@ -88,10 +88,10 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
     if not criterion:
         return Choice(leaders[0], [], advice)
     (chosen,) = planner.examined([designs[row]], "Confirming the choice")
-    name = design_name(board.units.numbers(np.setdiff1d(designs[row], board.existing)))
+    name = design_name(space.units.numbers(np.setdiff1d(designs[row], space.existing)))
     opening = [
         f"Over the uncertain keys, the design with {_CRITERIA[criterion]} among {len(values)} "
-        f"candidates is {'to add ' * bool(board.rules.add)}{name}, so that is recommended. "
+        f"candidates is {'to add ' * bool(space.rules.add)}{name}, so that is recommended. "
         f"At the scenario's own values, {goal} is "
         f"{with_error(*chosen.outcomes[goal.name])} with it."
     ]

@@ -23,7 +23,7 @@ def _finalists(verdict: Verdict) -> list[tuple[str, Finalist]]:
     return [
         *(("leader", leader) for leader in verdict.leaders),
         ("score's pick", verdict.pick),
-        (baseline_name(verdict.ranking.board), verdict.baseline),
+        (baseline_name(verdict.ranking.space), verdict.baseline),
     ]
 
 
@@ -77,7 +77,7 @@ def correlations(verdict: Verdict) -> Table:
     """Each score, and the objective at each α, against each outcome."""
     ranking, designs = verdict.ranking, verdict.ranking.designs
     predictors = {name: designs[name] for name in ("growth", "shape", "position")}
-    for alpha in ranking.board.rules.alphas:
+    for alpha in ranking.space.rules.alphas:
         predictors[f"objective at α = {alpha:g}"] = ranking.objective.merit(designs, alpha)
     if verdict.goal.whole_model:
         predictors["spillover"] = designs["prey_outside"]
@@ -101,19 +101,19 @@ def _gamma(verdict: Verdict) -> Table:
 
 
 def tables_of(verdict: Verdict) -> dict[str, Table]:
-    designs, board = verdict.ranking.designs, verdict.ranking.board
-    count = min(board.rules.portfolio, int(np.isfinite(designs["value"]).sum()))
+    designs, space = verdict.ranking.designs, verdict.ranking.space
+    count = min(space.rules.portfolio, int(np.isfinite(designs["value"]).sum()))
     rows = top(verdict.comparable, count)
     if verdict.goal.name == "recovered_area":
         finals: Table = {name: designs[f"final_{name}"] for name in WHOLE_MODEL}
         everything = np.arange(len(designs["value"]))
-        rows = merit_order(finals, "recovered_area", everything, board.units.areas.sum())[:count]
+        rows = merit_order(finals, "recovered_area", everything, space.units.areas.sum())[:count]
     leaders = [
-        {"role": role, "cells": label(board.units.numbers(one.cells))} | _numbers(verdict, one)
+        {"role": role, "cells": label(space.units.numbers(one.cells))} | _numbers(verdict, one)
         for role, one in _finalists(verdict)
     ]
     goals = [
-        {"goal": goal.name, "cells": label(board.units.numbers(one.cells))}
+        {"goal": goal.name, "cells": label(space.units.numbers(one.cells))}
         | dict(zip(("value", "value_error"), one.outcomes[goal.name], strict=True))
         | {"proven": proven and verdict.ranking.complete, "ties": ties}
         | _finals(verdict, one)
@@ -145,15 +145,15 @@ def sweep_error(leaders: Table, area: float) -> dict[str, float]:
 
 
 def summary_of(verdict: Verdict, recommended: Finalist) -> dict[str, Any]:
-    board = verdict.ranking.board
+    space = verdict.ranking.space
 
     def entry(finalist: Finalist) -> dict[str, Any]:
-        found: dict[str, Any] = {"cells": board.units.numbers(finalist.cells)}
+        found: dict[str, Any] = {"cells": space.units.numbers(finalist.cells)}
         found |= _numbers(verdict, finalist)
         found |= {"state": finalist.state, "prey_persists": finalist.persists}
-        if board.rules.add:
-            found["added"] = board.units.numbers(np.setdiff1d(finalist.cells, board.existing))
-            found["cost"] = board.price(finalist.cells)
+        if space.rules.add:
+            found["added"] = space.units.numbers(np.setdiff1d(finalist.cells, space.existing))
+            found["cost"] = space.price(finalist.cells)
         return found
 
     def crossing(found: Crossover | None) -> dict[str, Any]:
@@ -167,7 +167,7 @@ def summary_of(verdict: Verdict, recommended: Finalist) -> dict[str, Any]:
         "baseline": entry(verdict.baseline),
         "proven": verdict.ranking.complete and verdict.champions[0].proven,
         "all_tie": verdict.all_tie,
-        "tied": [board.units.numbers(one.cells) for one in verdict.tied],
+        "tied": [space.units.numbers(one.cells) for one in verdict.tied],
         "screening": verdict.screening and verdict.screening._asdict(),
         "crossover": crossing(verdict.spillover_crossover),
         "value_crossover": crossing(verdict.crossover),

@@ -8,10 +8,10 @@ import numpy as np
 import shapely
 
 from fem_reserves.arrays import Array, Table
-from fem_reserves.design.board import Board
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.geometry.units import Units
 from fem_reserves.readers.raster_file import opened, system_of
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 
 def by_id(table: Table, units: Units) -> Table:
@@ -22,13 +22,13 @@ def by_id(table: Table, units: Units) -> Table:
     return {name: ids[column] if column.ndim == 2 else column for name, column in table.items()}
 
 
-def unit_table(board: Board, more: Table) -> Table:
+def unit_table(space: DesignSpace, more: Table) -> Table:
     """Our columns, and then the user's. One of theirs that has a name of ours gains `_input`."""
-    units, places = board.units, np.arange(len(board.units))
+    units, places = space.units, np.arange(len(space.units))
     table = {"unit": units.ids, "name": np.array([feature.name for feature in units.features])}
     table |= dict(zip("xy", units.centroids.T, strict=True))
-    table |= {"area": units.areas, "density": board.density, "growth": board.growth}
-    table |= {"cost": board.cost, "candidate": np.isin(places, board.usable)} | more
+    table |= {"area": units.areas, "density": space.density, "growth": space.growth}
+    table |= {"cost": space.cost, "candidate": np.isin(places, space.usable)} | more
     for name in units.features[0].attributes:
         column = _column([feature.attributes[name] for feature in units.features])
         if name in table and table[name].tolist() == column.tolist():
@@ -39,22 +39,22 @@ def unit_table(board: Board, more: Table) -> Table:
     return table
 
 
-def solution_columns(board: Board, cells: Sequence[int]) -> Table:
+def solution_columns(space: DesignSpace, cells: Sequence[int]) -> Table:
     """The design as prioritizr's next column, and each unit's role in it."""
-    taken = set(map(str.casefold, board.units.features[0].attributes))
+    taken = set(map(str.casefold, space.units.features[0].attributes))
     name = next(f"solution_{k}" for k in count(1) if f"solution_{k}" not in taken)
-    role = np.full(len(board.units), "", dtype="U10")
-    role[board.barred], role[list(cells)], role[board.existing] = "locked out", "added", "existing"
+    role = np.full(len(space.units), "", dtype="U10")
+    role[space.barred], role[list(cells)], role[space.existing] = "locked out", "added", "existing"
     return {name: np.isin(np.arange(len(role)), cells).astype(np.int64), "role_in_plan": role}
 
 
-def unit_grid(setting: Setting) -> dict[str, Any] | None:
+def unit_grid(landscape: Landscape) -> dict[str, Any] | None:
     """Where the pixels lie, if they are the units."""
-    design = setting.scenario.design
-    if design.units_file is None or not setting.planning.of_pixels:
+    design = landscape.scenario.design
+    if design.units_file is None or not landscape.planning.of_pixels:
         return None
     with opened(design.units_file, design.units_layer) as raster:
-        crs = system_of(raster) or (setting.ground.projection and setting.ground.declared)
+        crs = system_of(raster) or (landscape.basemap.projection and landscape.basemap.declared)
         return {"shape": raster.shape, "transform": raster.transform[:6], "crs": crs}
 
 
@@ -68,10 +68,10 @@ def _column(values: list[Any]) -> Array:
     return np.array(["" if value is None else str(value) for value in values])
 
 
-def stored_shapes(setting: Setting) -> dict[str, Array]:
+def stored_shapes(landscape: Landscape) -> dict[str, Array]:
     shapes = {
-        "habitat": setting.habitat,
-        "units": shapely.GeometryCollection(list(setting.units.shapes)),
-        "existing": setting.design_layout([]).protected,
+        "habitat": landscape.habitat,
+        "units": shapely.GeometryCollection(list(landscape.units.shapes)),
+        "existing": landscape.design_layout([]).protected,
     }
     return {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}

@@ -7,19 +7,19 @@ from fem_reserves.commands.wording import reserves_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import MeshResult
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import length_scales, warn_of_scales
-from fem_reserves.scenario.setting import Setting
 
 
 def build_mesh(scenario: Source = None, *, out: Out = None, force: bool = False) -> MeshResult:
     """Mesh the design that `simulate` would solve, and measure the mesh's quality."""
-    return execute("mesh", scenario, {}, out, force, lambda setting, _: meshing(setting))
+    return execute("mesh", scenario, {}, out, force, lambda landscape, _: mesh_design(landscape))
 
 
-def meshing(setting: Setting) -> MeshResult:
-    layout, cells = chosen_layout(setting)
-    problem, scenario = setting.problem(layout), setting.scenario
+def mesh_design(landscape: Landscape) -> MeshResult:
+    layout, cells = chosen_layout(landscape)
+    problem, scenario = landscape.problem(layout), landscape.scenario
     warn_of_scales(problem)
     mesh = problem.mesh
     measures, angles = mesh.measures(), mesh.angles()
@@ -44,7 +44,7 @@ def meshing(setting: Setting) -> MeshResult:
         "shortest_edge": lengths.min(),
         "longest_edge": lengths.max(),
         "length_scales": length_scales(problem),
-        **placement(setting),
+        **placement(landscape),
     }
     # Fence rules pick reserves by name, so then each keeps its own group in mesh.msh.
     named = scenario.prey.fences or scenario.predator.fences

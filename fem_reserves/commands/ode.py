@@ -16,9 +16,9 @@ from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import progress
 from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import OdeResult
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.solution import SPECIES, Solution
 from fem_reserves.solvers.well_mixed import solve_well_mixed
@@ -34,7 +34,12 @@ def analyse_ode(
     """Analyse the reduced ODE for α from 0 to 1. With `fit`, also run the PDE on each α's optimal
     design, and fit a, b and c to its spatial means."""
     return execute(
-        "ode", scenario, {"fit": fit}, out, force, lambda s, work: analysis(s, fit, work.store, {})
+        "ode",
+        scenario,
+        {"fit": fit},
+        out,
+        force,
+        lambda s, work: ode_analysis(s, fit, work.store, {}),
     )
 
 
@@ -46,8 +51,8 @@ class Portrait(NamedTuple):
     tables: dict[str, Table]
 
 
-def start_portrait(setting: Setting) -> Errand[Portrait]:
-    return Errand(_portrait, reduction.family_of(setting), setting.scenario.design.alphas)
+def start_portrait(landscape: Landscape) -> Errand[Portrait]:
+    return Errand(_portrait, reduction.family_of(landscape), landscape.scenario.design.alphas)
 
 
 def _portrait(family: Family, chosen: tuple[float, ...]) -> Portrait:
@@ -64,18 +69,18 @@ def _portrait(family: Family, chosen: tuple[float, ...]) -> Portrait:
     return Portrait(hopf, heteroclinics, tables)
 
 
-def analysis(
-    setting: Setting,
+def ode_analysis(
+    landscape: Landscape,
     fit: bool,
     store: Checkpoints,
     runs: Runs,
     started: Errand[Portrait] | None = None,
 ) -> OdeResult:
-    if fit and not setting.scenario.predator.present:
+    if fit and not landscape.scenario.predator.present:
         raise InputError("--fit needs both species. Set predator.present = true.")
-    family, groups = reduction.family_of(setting), reduction.groups(setting)
-    started, plain = started or start_portrait(setting), reduction.section_two(setting)
-    fits = _fits(setting, family, store, runs) if fit else None
+    family, groups = reduction.family_of(landscape), reduction.groups(landscape)
+    started, plain = started or start_portrait(landscape), reduction.section_two(landscape)
+    fits = _fits(landscape, family, store, runs) if fit else None
     hopf, heteroclinics, tables = started.result()
     tables["section-2"] = table_from_rows(bifurcations.equilibrium_rows(plain))
     points = {
@@ -91,7 +96,7 @@ def analysis(
     delta = groups["delta"] or 0.0
     small = "small" if delta <= reduction.SMALL_DELTA else "not small"
     findings += [
-        _regimes(family, setting.scenario.design.alphas),
+        _regimes(family, landscape.scenario.design.alphas),
         f"δ = a L²/Du is {delta:.3g}, which is {small}.",
     ]
     if fits:
@@ -107,7 +112,7 @@ def analysis(
         "groups": groups,
         "section_2": {name: getattr(plain, name) for name in "abcd"},
     }
-    return OdeResult(setting.scenario, summary, tables)
+    return OdeResult(landscape.scenario, summary, tables)
 
 
 def _coefficients(family: Family, alpha: float) -> dict[str, Any]:
@@ -137,14 +142,16 @@ def _regimes(family: Family, alphas: tuple[float, ...]) -> str:
     return "At " + "; at ".join(f"α = {', '.join(at)} {name}" for name, at in found.items()) + "."
 
 
-def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> tuple[Table, Table]:
-    optima, area = rows_of(rank_designs(setting).optima()), setting.habitat.area
+def _fits(
+    landscape: Landscape, family: Family, store: Checkpoints, runs: Runs
+) -> tuple[Table, Table]:
+    optima, area = rows_of(rank_designs(landscape).optima()), landscape.habitat.area
     rows, curves, known = [], [], {}
     with progress("Fitting", len(optima)) as bar:
         for optimum in optima:
             cells, assumed = tuple(optimum["cells"]), family.at(optimum["alpha"])
             if cells not in known:
-                pde, mixed = _spatial_runs(setting, cells, store, runs)
+                pde, mixed = _spatial_runs(landscape, cells, store, runs)
                 times, means = pde["time"], reduction.spatial_means(pde, area)
                 if not reduction.can_fit(pde):
                     raise InputError(
@@ -166,7 +173,7 @@ def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> t
                 for k in ("assumed", "compartments")
             }
             rows.append(
-                {"alpha": optimum["alpha"], "cells": setting.units.numbers(cells)} | row | errors
+                {"alpha": optimum["alpha"], "cells": landscape.units.numbers(cells)} | row | errors
             )
             curves += [
                 {
@@ -182,10 +189,10 @@ def _fits(setting: Setting, family: Family, store: Checkpoints, runs: Runs) -> t
 
 
 def _spatial_runs(
-    setting: Setting, cells: tuple[int, ...], store: Checkpoints, runs: Runs
+    landscape: Landscape, cells: tuple[int, ...], store: Checkpoints, runs: Runs
 ) -> list[Table]:
     """By finite elements, and by the compartment model."""
-    problem = setting.problem(setting.design_layout(cells))
+    problem = landscape.problem(landscape.design_layout(cells))
 
     def series(solver: Callable[[Problem, Checkpoints], Solution]) -> Table:
         solution = solver(problem, store.within(f"{solver.__name__}-{hash(cells)}"))

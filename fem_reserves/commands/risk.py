@@ -15,9 +15,9 @@ from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import RiskResult
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.risk.noise import Weather
 
 QUANTILES = (5, 25, 50, 75, 95)
@@ -44,27 +44,27 @@ def assess_risk(
         )
 
 
-def weather_of(setting: Setting) -> Weather:
-    scenario, ground = setting.scenario, setting.ground
+def weather_of(landscape: Landscape) -> Weather:
+    scenario, basemap = landscape.scenario, landscape.basemap
     period = scenario.landscape.width if scenario.landscape.boundary == "periodic" else None
-    return Weather.of(scenario.disturbance, ground.raw, period, scenario.time.end)
+    return Weather.of(scenario.disturbance, basemap.raw, period, scenario.time.end)
 
 
-def _what_exists(setting: Setting, layout: Layout) -> Layout:
+def _what_exists(landscape: Landscape, layout: Layout) -> Layout:
     """With design.add: the locked-in units, and the reserves that are no units."""
-    if not setting.scenario.design.add:
-        return setting.ground.layout_on(layout.habitat)
-    bare = setting.varied({"design.cells": []})
+    if not landscape.scenario.design.add:
+        return landscape.basemap.layout_on(layout.habitat)
+    bare = landscape.varied({"design.cells": []})
     return bare.design_layout(bare.terms.locked_in.tolist())
 
 
 def risk_of(
-    setting: Setting, baseline: Layout | None, crew: Crew, store: Checkpoints
+    landscape: Landscape, baseline: Layout | None, crew: Crew, store: Checkpoints
 ) -> RiskResult:
-    rules, weather = setting.scenario.disturbance, weather_of(setting)
-    layout, cells = chosen_layout(setting)
-    baseline = baseline or _what_exists(setting, layout)
-    problems = [setting.problem(layout), setting.problem(baseline)]
+    rules, weather = landscape.scenario.disturbance, weather_of(landscape)
+    layout, cells = chosen_layout(landscape)
+    baseline = baseline or _what_exists(landscape, layout)
+    problems = [landscape.problem(layout), landscape.problem(baseline)]
     problems[0].save_times()
     warn_of_scales(problems[0])
     if not rules.is_random:
@@ -119,9 +119,9 @@ def risk_of(
         "baseline": name,
         "mesh_size": own.mesh_size,
         "step": own.step,
-        **placement(setting),
+        **placement(landscape),
     }
-    return RiskResult(setting.scenario, summary, {"risk": table, "runs": each})
+    return RiskResult(landscape.scenario, summary, {"risk": table, "runs": each})
 
 
 def _stated(runs: Runs) -> str:

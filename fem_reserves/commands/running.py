@@ -20,9 +20,9 @@ from fem_reserves.output.fingerprint import fingerprint
 from fem_reserves.output.folder import Folder, output_folder
 from fem_reserves.output.results import Result
 from fem_reserves.output.views import unit_names
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.sampling import check_ranges
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.version import __version__
 
 Out = str | os.PathLike[str] | None
@@ -44,7 +44,7 @@ _MAIN_FILES = {
 
 
 @dataclass(frozen=True)
-class Work:
+class SavedWork:
     """Where a command keeps what it has done so far, if anywhere. A study keeps its parts under
     `shelf`, so that it never takes up those of another goal."""
 
@@ -92,26 +92,26 @@ def execute(
     options: dict[str, Any],
     out: Out,
     force: bool,
-    compute: Callable[[Setting, Work], R],
+    compute: Callable[[Landscape, SavedWork], R],
 ) -> R:
     """Run a command. A failed computation is saved as far as it got, and then raised."""
     scenario = load_scenario(source)
     if scenario.uncertain:
         check_ranges(scenario)
 
-    def run(work: Work) -> R:
+    def run(work: SavedWork) -> R:
         note_unused_keys(command, options, scenario)
-        result = compute(Setting(scenario), work)
+        result = compute(Landscape(scenario), work)
         result.summary["findings"] += unit_names(result).sentences()
         return result
 
     if out is None:
-        result = _recorded(lambda: run(Work()), options)
+        result = _recorded(lambda: run(SavedWork()), options)
     else:
         path, identity = Path(os.path.abspath(out)), fingerprint(command, options, scenario)
         with output_folder(path, identity, force, _MAIN_FILES[command]) as folder:
             try:
-                result = _recorded(lambda: run(Work(folder)), options)
+                result = _recorded(lambda: run(SavedWork(folder)), options)
             except Interrupted as stop:
                 if stop.result.command == command:
                     _save(stop.result, folder.stage, path, identity.own)
@@ -128,9 +128,9 @@ def execute(
     return result
 
 
-def placement(setting: Setting) -> dict[str, Any]:
+def placement(landscape: Landscape) -> dict[str, Any]:
     """What a summary says of the landscape's place on the Earth."""
-    projection = setting.ground.projection
+    projection = landscape.basemap.projection
     return {"projection": projection and asdict(projection)}
 
 

@@ -17,9 +17,9 @@ from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SensitivityResult
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.longrun.settling import Final, settle
 from fem_reserves.solvers.longrun.solve import LongRun, Posed, long_run
 
@@ -50,16 +50,16 @@ def sensitivity(
     )
 
 
-def sensitivities(setting: Setting, store: Checkpoints) -> SensitivityResult:
-    layout, cells = chosen_layout(setting)
-    problem = setting.problem(layout)
+def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult:
+    layout, cells = chosen_layout(landscape)
+    problem = landscape.problem(layout)
     warn_of_scales(problem)
     found = long_run(problem, store)
     posed, settled = found.posed, found.settled
     if settled.failure:
         raise ComputationError(f"{settled.failure} So there is no long run to take derivatives of.")
     steady_findings.warn(found)
-    coefficients = list(coefficients_of(setting, posed.problem))
+    coefficients = list(coefficients_of(landscape, posed.problem))
     arrays = vars(posed.fields(settled.state[None], np.array([settled.time])))
     if settled.kind == "steady" and not settled.neutral:
         derivatives = Derivatives(posed, settled.state)
@@ -69,7 +69,7 @@ def sensitivities(setting: Setting, store: Checkpoints) -> SensitivityResult:
         slopes = _by_differences(found, coefficients, store)
     finals = np.array([getattr(settled.final, name) for name in OUTCOMES])
     table = _table(coefficients, finals, slopes)
-    goal = Goal.of(setting.scenario)
+    goal = Goal.of(landscape.scenario)
     outcome = goal.name if goal.whole_model else "prey_outside"
     summary = {
         "findings": [
@@ -82,9 +82,9 @@ def sensitivities(setting: Setting, store: Checkpoints) -> SensitivityResult:
         "outcome": outcome,
         "outcomes": OUTCOMES,
         "cells": cells,
-        **placement(setting),
+        **placement(landscape),
     }
-    return SensitivityResult(setting.scenario, summary, {"sensitivity": table}, arrays)
+    return SensitivityResult(landscape.scenario, summary, {"sensitivity": table}, arrays)
 
 
 def _by_adjoint(derivatives: Derivatives, coefficients: list[Coefficient]) -> Slopes:

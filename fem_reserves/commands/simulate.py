@@ -16,9 +16,9 @@ from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SimulationResult
 from fem_reserves.parallel import each
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_epsilon, warn_of_scales
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.methods import SOLVERS
 from fem_reserves.solvers.solution import SPECIES, Solution, shared_columns
 
@@ -41,14 +41,19 @@ def simulate(
         raise InputError(f"There is no method {method!r}. {did_you_mean(str(method), SOLVERS)}")
     options = {"method": method}
     return execute(
-        "simulate", scenario, options, out, force, lambda s, work: simulation(s, method, work.store)
+        "simulate",
+        scenario,
+        options,
+        out,
+        force,
+        lambda s, work: simulate_design(s, method, work.store),
     )
 
 
-def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationResult:
-    ensemble_seeds(setting.scenario)
-    layout, cells = chosen_layout(setting)
-    problem = setting.problem(layout)
+def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> SimulationResult:
+    ensemble_seeds(landscape.scenario)
+    layout, cells = chosen_layout(landscape)
+    problem = landscape.problem(layout)
     if method == "fem":
         warn_of_scales(problem)
     elif method == "grid":
@@ -67,9 +72,9 @@ def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationR
         "largest term.",
     ]
     if method == "ode":
-        tables["reduced"] = _reduced(setting, solution, layout.habitat.area)
-    if setting.scenario.landscape.count > 1 and not solution.failure:
-        tables["ensemble"] = runs = _ensemble(setting, method, solution, store)
+        tables["reduced"] = _reduced(landscape, solution, layout.habitat.area)
+    if landscape.scenario.landscape.count > 1 and not solution.failure:
+        tables["ensemble"] = runs = _ensemble(landscape, method, solution, store)
         last = (runs["prey_outside"] + runs["prey_reserve"])[runs["time"] == final["time"]]
         findings.append(
             f"Over {len(last)} landscapes the last prey total runs from {last.min():.3g} to "
@@ -85,15 +90,15 @@ def simulation(setting: Setting, method: str, store: Checkpoints) -> SimulationR
         **solution.measures,
         "final": final,
         **solution.statistics,
-        **placement(setting),
+        **placement(landscape),
     }
-    return SimulationResult(setting.scenario, summary, tables, vars(solution.fields))
+    return SimulationResult(landscape.scenario, summary, tables, vars(solution.fields))
 
 
-def _reduced(setting: Setting, solution: Solution, area: float) -> Table:
+def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
     """The thesis's ODE for each α, from the run's mean initial densities."""
     try:
-        family = family_of(setting)
+        family = family_of(landscape)
     except InputError as error:
         note(f"The reduced ODE is left out. {error}")
         return {}
@@ -104,21 +109,21 @@ def _reduced(setting: Setting, solution: Solution, area: float) -> Table:
         [
             {"alpha": np.full(len(times), alpha), "time": times}
             | dict(zip(SPECIES, family.at(alpha).trajectory(tuple(start), times), strict=True))
-            for alpha in setting.scenario.design.alphas
+            for alpha in landscape.scenario.design.alphas
         ]
     )
 
 
-def _ensemble(setting: Setting, method: str, first: Solution, store: Checkpoints) -> Table:
+def _ensemble(landscape: Landscape, method: str, first: Solution, store: Checkpoints) -> Table:
     def run(seed: int) -> Table:
         series = first.timeseries if seed == seeds[0] else store.load(f"seed-{seed}")
         if series is None:
-            other = setting.varied({"landscape.seed": seed})
+            other = landscape.varied({"landscape.seed": seed})
             solution = SOLVERS[method](other.problem(chosen_layout(other)[0]))
             if solution.failure:
                 note(f"Landscape {seed} stopped early. {solution.failure}")
             store.save(f"seed-{seed}", series := solution.timeseries)
         return {"seed": np.full(len(series["time"]), seed)} | shared_columns(series)
 
-    seeds = ensemble_seeds(setting.scenario)
+    seeds = ensemble_seeds(landscape.scenario)
     return stack(each(run, seeds, "Landscapes"))

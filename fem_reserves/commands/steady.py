@@ -10,9 +10,9 @@ from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SteadyResult
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.reserves import reserve_table
 from fem_reserves.solvers.longrun.solve import LongRun, long_run
@@ -30,9 +30,9 @@ def steady_state(scenario: Source = None, *, out: Out = None, force: bool = Fals
     return execute("steady", scenario, {}, out, force, lambda s, work: find_state(s, work.store))
 
 
-def find_state(setting: Setting, store: Checkpoints) -> SteadyResult:
-    layout, cells = chosen_layout(setting)
-    problem = setting.problem(layout)
+def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
+    layout, cells = chosen_layout(landscape)
+    problem = landscape.problem(layout)
     warn_of_scales(problem)
     if problem.degree == 2:
         note("The long run takes linear elements on the nodes of mesh.degree = 2.")
@@ -59,12 +59,12 @@ def find_state(setting: Setting, store: Checkpoints) -> SteadyResult:
         "cells": cells,
         "fences": fences_by_species(problem),
         **posed.problem.mesh.measures(),
-        **placement(setting),
+        **placement(landscape),
     }
     steady_findings.warn(found)
     march = dict(zip(("time", *TOTALS, "recovered_area"), record.T, strict=True))
     tables = {"reserves": reserves, "march": march}
-    return SteadyResult(setting.scenario, summary, tables, vars(posed.fields(states, times)))
+    return SteadyResult(landscape.scenario, summary, tables, vars(posed.fields(states, times)))
 
 
 def _frames(found: LongRun) -> tuple[Array, Array]:

@@ -14,15 +14,15 @@ from fem_reserves.commands import study_checks as checks
 from fem_reserves.commands import warming
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
-from fem_reserves.commands.mesh import meshing
-from fem_reserves.commands.ode import analysis, start_portrait
+from fem_reserves.commands.mesh import mesh_design
+from fem_reserves.commands.ode import ode_analysis, start_portrait
 from fem_reserves.commands.risk import risk_of, weather_of
-from fem_reserves.commands.running import Out, Work, execute
+from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.sensitivity import sensitivities
-from fem_reserves.commands.simulate import simulation
+from fem_reserves.commands.simulate import simulate_design
 from fem_reserves.crew import hired
-from fem_reserves.design.board import Board
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.errands import Errand, second_process
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import announce, note
@@ -32,8 +32,8 @@ from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
 from fem_reserves.parallel import from_both_ends
 from fem_reserves.scenario.chance import DisturbanceSection
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
-from fem_reserves.scenario.setting import Setting
 
 CHECKED_UNTIL = 30.0
 """`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
@@ -64,42 +64,47 @@ def run_study(
     """
     check_workers(workers, scheduler)
 
-    def compute(setting: Setting, work: Work) -> StudyResult:
-        goal = Goal.of(setting.scenario)
+    def compute(landscape: Landscape, work: SavedWork) -> StudyResult:
+        goal = Goal.of(landscape.scenario)
         work = replace(work, shelf=goal.name) if goal.whole_model else work
-        return _Study(setting, work, quick, workers, scheduler).run()
+        return _Study(landscape, work, quick, workers, scheduler).run()
 
     with second_process(workers != 1):
         return execute("study", scenario, {"quick": quick}, out, force, compute)
 
 
-def _coarsened(setting: Setting) -> Setting:
-    scenario = setting.scenario
+def _coarsened(landscape: Landscape) -> Landscape:
+    scenario = landscape.scenario
     overrides: dict[str, Any] = {
         "grid.cells": max(2, scenario.grid.cells // 2),
         "sweep.leaders": min(3, scenario.sweep.leaders),
     }
     if scenario.mesh.file is None:
-        coarse = setting.ground.resolution.scaled(2)
+        coarse = landscape.basemap.resolution.scaled(2)
         overrides |= {
             f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
         }
         overrides["sweep.mesh_size"] = max(1.5 * coarse.size, scenario.sweep.mesh_size or 0)
     if scenario.design.spends:
         overrides["search.restarts"] = min(8, scenario.search.restarts)
-    elif scenario.search.method == "auto" and Board.of(setting).count > _QUICK_DESIGNS:
+    elif scenario.search.method == "auto" and DesignSpace.of(landscape).count > _QUICK_DESIGNS:
         overrides |= {"search.method": "local", "search.restarts": min(8, scenario.search.restarts)}
-    return Setting(load_scenario(scenario, overrides))
+    return Landscape(load_scenario(scenario, overrides))
 
 
 class _Study:
     """Its parts are the design, a run of each chosen design, and the checks on the first run."""
 
     def __init__(
-        self, setting: Setting, work: Work, quick: bool, workers: int | None, scheduler: str | None
+        self,
+        landscape: Landscape,
+        work: SavedWork,
+        quick: bool,
+        workers: int | None,
+        scheduler: str | None,
     ) -> None:
-        self._scenario, self._work, self._quick = setting.scenario, work, quick
-        self._setting = _coarsened(setting) if quick else setting
+        self._scenario, self._work, self._quick = landscape.scenario, work, quick
+        self._landscape = _coarsened(landscape) if quick else landscape
         self._workers, self._scheduler = workers, scheduler
         self._parts: dict[str, Any] = {}
         self._left_out: dict[str, str] = {}
@@ -116,10 +121,10 @@ class _Study:
             self._left_out[name] = f"The {name} part is left out. {error}"
 
     def run(self) -> StudyResult:
-        whole, portrait = self._setting, None
-        whole.problem(Layout(whole.ground.raw)).save_times()
+        whole, portrait = self._landscape, None
+        whole.problem(Layout(whole.basemap.raw)).save_times()
         weather_of(whole)
-        for errand in (warming.elements, warming.spillover, warming.screening, warming.grid):
+        for errand in (warming.elements, warming.screening, warming.spillover, warming.grid):
             Errand(errand)
         with suppress(InputError):  # The ode part says why it is left out.
             portrait = start_portrait(whole)
@@ -129,23 +134,25 @@ class _Study:
         announce("\n".join([*design.summary["answer"], "The rest of the study checks that."]))
 
         chosen, rules = _chosen(design, single), whole.scenario.design
-        settings = {name: single.reserving(cells) for cells, name in chosen.items()}
+        landscapes = {name: single.reserving(cells) for cells, name in chosen.items()}
         if rules.is_given and not rules.add and whole.given_layout().reserves:
-            settings = {"given": single} | settings
+            landscapes = {"given": single} | landscapes
         planned = "optima" not in design.tables
-        methods = self._run_and_check(settings, planned)
+        methods = self._run_and_check(landscapes, planned)
         known = {cells: self._parts[f"simulate/{name}"] for cells, name in chosen.items()}
         fit = not planned and all(
             can_fit(run.timeseries) and not run.summary["failure"] for run in known.values()
         )
         series = {cells: run.timeseries for cells, run in known.items()}
-        self._check("ode", partial(analysis, single, fit, runs=series, started=portrait), fit=fit)
+        self._check(
+            "ode", partial(ode_analysis, single, fit, runs=series, started=portrait), fit=fit
+        )
         self._work.add_figures()
-        return self._result(list(settings), methods, planned)
+        return self._result(list(landscapes), methods, planned)
 
-    def _run_and_check(self, settings: dict[str, Setting], planned: bool) -> Table:
+    def _run_and_check(self, landscapes: dict[str, Landscape], planned: bool) -> Table:
         """Returns the grid and the ODE beside every run, if `compare` found that they apply."""
-        featured, *_, baseline = settings.values()
+        featured, *_, baseline = landscapes.values()
         scenario = featured.scenario
         until = min(scenario.time.end, scenario.design.horizon if self._quick else CHECKED_UNTIL)
         brief = featured.varied({"time.end": until})
@@ -161,11 +168,13 @@ class _Study:
             partial(converge, "converge-steady", settled, steady=True),
             partial(self._check, "sensitivity", partial(sensitivities, featured)),
             partial(self._check, "steady", partial(checks.established, featured)),
-            partial(self._part, "mesh", lambda _: meshing(featured)),
+            partial(self._part, "mesh", lambda _: mesh_design(featured)),
             partial(converge, "converge", transient),
             *(
-                partial(self._part, f"simulate/{k}", partial(simulation, own, "fem"), method="fem")
-                for k, own in settings.items()
+                partial(
+                    self._part, f"simulate/{k}", partial(simulate_design, own, "fem"), method="fem"
+                )
+                for k, own in landscapes.items()
             ),
         ]
         from_both_ends(jobs, "Study: the last of the checks", self._workers)
@@ -174,8 +183,10 @@ class _Study:
                 self._check("risk", partial(risk_of, featured, baseline.given_layout(), crew))
         if "compare" not in self._parts:
             return {}
-        problems = {k: s.problem(s.given_layout()).retimed(end=until) for k, s in settings.items()}
-        series = {name: self._parts[f"simulate/{name}"].timeseries for name in settings}
+        problems = {
+            k: s.problem(s.given_layout()).retimed(end=until) for k, s in landscapes.items()
+        }
+        series = {name: self._parts[f"simulate/{name}"].timeseries for name in landscapes}
         store = self._work.store.within(f"methods{self._work.shelf}")
         return beside(problems, series, store, self._parts["compare"].comparison)
 
@@ -209,16 +220,16 @@ class _Study:
         return StudyResult(self._scenario, summary, tables, parts=parts)
 
 
-def _chosen(design: DesignResult, setting: Setting) -> dict[tuple[int, ...], str]:
+def _chosen(design: DesignResult, landscape: Landscape) -> dict[tuple[int, ...], str]:
     """The distinct designs to run in full, each with the name of its folder."""
     best = standing(design, "best")
     chosen = {tuple(best.cells): "best"} if best else {}
     for row in rows_of(design.tables.get("optima", {})):
         chosen.setdefault(tuple(row["cells"]), f"alpha-{row['alpha']}")
-    chosen = {tuple(setting.planning.places(ids, "").tolist()): k for ids, k in chosen.items()}
-    board = Board.of(setting)
+    chosen = {tuple(landscape.planning.places(ids, "").tolist()): k for ids, k in chosen.items()}
+    space = DesignSpace.of(landscape)
     return chosen | {
-        tuple(board.existing.tolist()): "existing" if board.has_baseline else "no-reserve"
+        tuple(space.existing.tolist()): "existing" if space.has_baseline else "no-reserve"
     }
 
 

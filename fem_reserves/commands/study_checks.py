@@ -12,29 +12,31 @@ from fem_reserves.commands.steady import find_state
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.geometry.layout import extent_of
 from fem_reserves.output.results import Result
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 _CELLS_PER_UNIT = 4
 MARCHED_CORNERS, STEADY_CORNERS = 500, 4_000
 
 
-def compared(setting: Setting, planned: bool, store: Checkpoints) -> Result:
+def compared(landscape: Landscape, planned: bool, store: Checkpoints) -> Result:
     needed = planned and math.ceil(
-        _CELLS_PER_UNIT * extent_of(setting.habitat) / setting.units.spacing
+        _CELLS_PER_UNIT * extent_of(landscape.habitat) / landscape.units.spacing
     )
-    if setting.scenario.grid.cells < needed:
+    if landscape.scenario.grid.cells < needed:
         raise InputError(
             f"The grid's cells are too wide to follow the planning units. To check the design "
             f"against the grid, run `compare` on it with grid.cells = {needed} or more."
         )
-    return compare_methods(setting, store)
+    return compare_methods(landscape, store)
 
 
-def if_few(setting: Setting, planned: bool, most: int, check: Callable[[Checkpoints], Any]) -> Any:
+def if_few(
+    landscape: Landscape, planned: bool, most: int, check: Callable[[Checkpoints], Any]
+) -> Any:
     """Nested meshes start from one that already has every corner of the map."""
 
     def checked(store: Checkpoints) -> Any:
-        layout = setting.given_layout()
+        layout = landscape.given_layout()
         corners = int(shapely.get_num_coordinates([layout.habitat, layout.protected]).sum())
         if planned and corners > most:
             raise InputError(
@@ -46,9 +48,9 @@ def if_few(setting: Setting, planned: bool, most: int, check: Callable[[Checkpoi
     return checked
 
 
-def established(setting: Setting, store: Checkpoints) -> Result:
+def established(landscape: Landscape, store: Checkpoints) -> Result:
     """A long run without a value fails no study."""
-    result = find_state(setting, store)
+    result = find_state(landscape, store)
     if failure := result.summary["failure"]:
         raise ComputationError(failure)
     return result

@@ -8,22 +8,22 @@ import numpy as np
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.screening.ladder import Ladder
 from fem_reserves.design.sweep.engines import Sweeper
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.methods import SOLVERS
 
 _DESIGN = np.array([[0]])
 
 
-def _tiny() -> Setting:
+def _tiny() -> Landscape:
     keys = {"landscape.blocks": 2, "landscape.block_size": 0.5, "design.size": 1, "mesh.size": 0.25}
     keys |= {"grid.cells": 16, "time.end": 0.01, "time.save_every": 0.01, "design.horizon": 0.01}
-    return Setting(load_scenario(None, keys))
+    return Landscape(load_scenario(None, keys))
 
 
 def _solve(method: str) -> None:
-    setting = _tiny()
-    SOLVERS[method](setting.problem(setting.design_layout([0])))
+    landscape = _tiny()
+    SOLVERS[method](landscape.problem(landscape.design_layout([0])))
 
 
 def elements() -> None:
@@ -39,5 +39,5 @@ def spillover() -> None:
 
 
 def screening() -> None:
-    setting = _tiny()
-    Ladder.of(setting, _DESIGN[0], Goal.of(setting.scenario)).rungs[0].engine.compile(_DESIGN)
+    landscape = _tiny()
+    Ladder.of(landscape, _DESIGN[0], Goal.of(landscape.scenario)).rungs[0].engine.compile(_DESIGN)

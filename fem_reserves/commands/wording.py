@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from fem_reserves.design.board import Board
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
@@ -43,8 +43,8 @@ def assumption(fence: str) -> str:
     return f"It assumes the prey fence {fence}."
 
 
-def baseline_name(board: Board) -> str:
-    return "what exists" if board.has_baseline else "no reserve"
+def baseline_name(space: DesignSpace) -> str:
+    return "what exists" if space.has_baseline else "no reserve"
 
 
 def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:

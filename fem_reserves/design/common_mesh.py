@@ -11,7 +11,7 @@ from fem_reserves.errors import InputError
 from fem_reserves.geometry.layout import Feature
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.meshing import Resolution, make_mesh
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +25,9 @@ class CommonMesh:
     existing: Array
 
     @classmethod
-    def of(cls, setting: Setting, usable: Array, resolution: Resolution) -> Self:
-        layout, shapes = setting.design_layout([]), setting.units.shapes[usable]
-        if setting.units.lattice is None:
+    def of(cls, landscape: Landscape, usable: Array, resolution: Resolution) -> Self:
+        layout, shapes = landscape.design_layout([]), landscape.units.shapes[usable]
+        if landscape.units.lattice is None:
             layout = replace(layout, patches=(*layout.patches, *shapes))
         mesh = make_mesh(layout, resolution)
         centres = shapely.points(mesh.centroids)
@@ -40,5 +40,5 @@ class CommonMesh:
                 "The mesh does not follow the edges of the planning units. Remove mesh.file, or "
                 "give units that are made of its triangles."
             )
-        reserves = (*(setting.units.features[cell] for cell in usable), *layout.reserves)
+        reserves = (*(landscape.units.features[cell] for cell in usable), *layout.reserves)
         return cls(mesh, reserves, unit, (mesh.region + len(usable)) * mesh.inside)

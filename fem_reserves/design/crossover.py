@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.design import scores
@@ -38,7 +38,7 @@ def gamma_sweep(
     """Every gamma of every fence of the prey is scaled alike."""
     designs = ranking.designs
     cells, own = designs["cells"], scenario.prey.fence.gamma_out
-    pieces = scores.in_batches(scores.pieces, ranking.board, cells)
+    pieces = scores.in_batches(scores.pieces, ranking.space, cells)
     kinds = {
         "connected": np.flatnonzero(pieces == 1),
         "dispersed": np.flatnonzero(pieces == pieces.max()),
@@ -81,7 +81,11 @@ def gamma_sweep(
         for low, high in pairwise(np.flatnonzero(sign)):
             if sign[low] < 0 < sign[high]:
                 ends = table["gamma"][[low, high]].tolist()
-                return float(brentq(lambda g: lead(at(g), measure), *ends, rtol=trial.precision))
+                return float(
+                    scipy.optimize.brentq(
+                        lambda g: lead(at(g), measure), *ends, rtol=trial.precision
+                    )
+                )
         return None
 
     gammas, rows = sorted(set(scenario.sweep.gammas)), []

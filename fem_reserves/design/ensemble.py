@@ -6,8 +6,8 @@ from fem_reserves.arrays import Table, stack
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.errors import InputError
 from fem_reserves.parallel import each
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.setting import Setting
 
 
 def ensemble_seeds(scenario: Scenario) -> range:
@@ -22,18 +22,18 @@ def ensemble_seeds(scenario: Scenario) -> range:
     return range(land.seed, land.seed + land.count)
 
 
-def ensemble_optima(setting: Setting) -> Table:
+def ensemble_optima(landscape: Landscape) -> Table:
     """Each landscape's optimum for each α."""
 
     def optima(seed: int) -> Table:
-        ranking = rank_designs(setting.varied({"landscape.seed": seed}))
+        ranking = rank_designs(landscape.varied({"landscape.seed": seed}))
         table = ranking.optima()
         del table["row"]
         if ranking.whole is not None:
             table["relative_shortfall"] = ranking.shortfall()["relative_shortfall"]
         return {"seed": np.full(len(table["alpha"]), seed)} | table
 
-    return stack(each(optima, ensemble_seeds(setting.scenario), "Landscapes"))
+    return stack(each(optima, ensemble_seeds(landscape.scenario), "Landscapes"))
 
 
 def connectedness(optima: Table) -> Table:

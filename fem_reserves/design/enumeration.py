@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array, Table, select
 from fem_reserves.design import scores
-from fem_reserves.design.board import Board
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note, progress
 
@@ -24,33 +24,33 @@ def combinations(count: int, size: int, ranks: Array) -> Array:
     return rows
 
 
-def enumerate_designs(board: Board) -> Table:
+def enumerate_designs(space: DesignSpace) -> Table:
     """Score all designs that keep the constraints."""
     table: Table = {}
-    filled, chunk_size = 0, max(1, _CHUNK_WORK // max(len(board.units) + board.size**2, 500))
-    with progress("Scoring designs", board.count) as bar:
-        for start in range(0, board.count, chunk_size):
-            ranks = np.arange(start, min(start + chunk_size, board.count))
-            cells = board.completed(board.free[combinations(len(board.free), board.picks, ranks)])
+    filled, chunk_size = 0, max(1, _CHUNK_WORK // max(len(space.units) + space.size**2, 500))
+    with progress("Scoring designs", space.count) as bar:
+        for start in range(0, space.count, chunk_size):
+            ranks = np.arange(start, min(start + chunk_size, space.count))
+            cells = space.completed(space.free[combinations(len(space.free), space.picks, ranks)])
             chunk = scores.scored(
-                board, cells[scores.in_batches(scores.violation, board, cells) == 0]
+                space, cells[scores.in_batches(scores.violation, space, cells) == 0]
             )
             for key, column in chunk.items():
                 if key not in table:  # Pages that are never filled take no memory.
-                    table[key] = np.empty((board.count, *column.shape[1:]), column.dtype)
+                    table[key] = np.empty((space.count, *column.shape[1:]), column.dtype)
                 table[key][filled : filled + len(column)] = column
             filled += len(chunk["cells"])
             bar.update(len(ranks))
     if not filled:
-        raise infeasible(board, "There is")
+        raise infeasible(space, "There is")
     return select(table, slice(filled))
 
 
-def infeasible(board: Board, opening: str) -> InputError:
-    """The budget alone was checked with the board, so contiguity has a part in it."""
-    used = {"budget": board.rules.budget, "locked_in": len(board.locked)}
-    others = [f"design.{k}" for k, on in (used | {"locked_out": len(board.barred)}).items() if on]
-    size = "" if board.rules.spends else f"{board.size} "
+def infeasible(space: DesignSpace, opening: str) -> InputError:
+    """The budget alone was checked with the `DesignSpace`, so contiguity has a part in it."""
+    used = {"budget": space.rules.budget, "locked_in": len(space.locked)}
+    others = [f"design.{k}" for k, on in (used | {"locked_out": len(space.barred)}).items() if on]
+    size = "" if space.rules.spends else f"{space.size} "
     return InputError(
         f"{opening} no connected design of {size}candidate units"
         + (f" that also keeps {' and '.join(others)}" if others else "")
@@ -75,14 +75,14 @@ def best_growing(designs: Table, keep: float) -> Table:
     return select(designs, np.sort(order[:count]))
 
 
-def stratified_sample(board: Board, designs: Table, size: int, seed: int) -> Array:
+def stratified_sample(space: DesignSpace, designs: Table, size: int, seed: int) -> Array:
     """The rows of a sample in proportion to strata of prey density, connectivity and position:
     the number of denser units, of connected pieces, and the tercile of the position score."""
     cells, position = designs["cells"], designs["position"]
-    dense = (board.density > board.density[board.usable].mean())[cells].sum(axis=1)
+    dense = (space.density > space.density[space.usable].mean())[cells].sum(axis=1)
     tercile = np.searchsorted(np.quantile(position, [1 / 3, 2 / 3]), position)
     draws = np.random.PCG64(seed).random_raw(len(cells) + 1)
-    order = np.lexsort((draws[1:], tercile, dense, scores.in_batches(scores.pieces, board, cells)))
+    order = np.lexsort((draws[1:], tercile, dense, scores.in_batches(scores.pieces, space, cells)))
     size = min(size, len(cells))
     steps = (np.arange(size) * len(cells) + int(draws[0]) % len(cells)) // size
     return np.sort(order[steps])

@@ -13,11 +13,11 @@ from fem_reserves.design.goals import WHOLE_MODEL, Goal
 from fem_reserves.design.sweep.engines import outcome_of, stage_two
 from fem_reserves.design.verdict import Finalist, Measured, Spillover
 from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun.refinement import estimates_from, nested_levels
-from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, long_run, numerical_errors, refined
+from fem_reserves.solvers.longrun.solve import brief_long_run, long_run, numerical_errors, refined
 
 _LEVELS = 4
 
@@ -26,8 +26,8 @@ class Examiner:
     """Saves what it finds. `floor` is an amount of prey too small to mean anything, and no error
     is less."""
 
-    def __init__(self, setting: Setting, store: Checkpoints, floor: float) -> None:
-        self._setting, self._store, self.floor = setting, store, floor
+    def __init__(self, landscape: Landscape, store: Checkpoints, floor: float) -> None:
+        self._landscape, self._store, self.floor = landscape, store, floor
 
     def _kept(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         if (found := self._store.load(name)) is None:
@@ -35,7 +35,7 @@ class Examiner:
         return found
 
     def _problem(self, cells: Sequence[int]) -> Problem:
-        return self._setting.problem(self._setting.design_layout(cells))
+        return self._landscape.problem(self._landscape.design_layout(cells))
 
     def with_spillover(self, finalist: Finalist, name: str | None = None) -> Finalist:
         cells = finalist.cells
@@ -45,9 +45,9 @@ class Examiner:
         return replace(finalist, spillover=found, outcomes=finalist.outcomes | {"spillover": value})
 
     def _spillover(self, cells: Sequence[int]) -> dict[str, Array]:
-        plain, both = stage_two(self._setting, cells), np.full(2, np.nan)
-        if len(self._setting.species) == 2:
-            both = outcome_of(stage_two(self._setting, cells, predators=True))
+        plain, both = stage_two(self._landscape, cells), np.full(2, np.nan)
+        if len(self._landscape.species) == 2:
+            both = outcome_of(stage_two(self._landscape, cells, predators=True))
         tight = _tighter(plain)
         runs = {"plain": plain, "tight": tight, "fine": refined(tight)}
         return {name: outcome_of(problem) for name, problem in runs.items()} | {"both": both}
@@ -94,14 +94,12 @@ class Examiner:
         return replace(finalist, outcomes=finalist.outcomes | measured)
 
     def _least(self, name: str) -> float:
-        return 1e-9 * self._setting.ground.raw.area if name == "recovered_area" else self.floor
+        return 1e-9 * self._landscape.basemap.raw.area if name == "recovered_area" else self.floor
 
     def with_outlook(self, finalist: Finalist) -> Finalist:
         """With a cheap look at its long run, for a goal that does not see that far."""
-        problem = self._problem(finalist.cells)
-        problem = problem.retimed(tolerance=max(problem.time.tolerance, LOOSE / 4))
         try:
-            found = long_run(problem, steps=BRIEF)
+            found = brief_long_run(self._problem(finalist.cells))
         except ComputationError:
             return finalist
         if found.settled.kind == "unsettled":

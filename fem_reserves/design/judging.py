@@ -20,7 +20,7 @@ from fem_reserves.design.verdict import Champion, Crossover, Finalist, Verdict
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import note
 from fem_reserves.parallel import each
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 _AFFORDABLE = 500
 """The most designs whose spillover is worth implicit steps, when it is not the goal."""
@@ -28,7 +28,7 @@ _AFFORDABLE = 500
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    setting: Setting
+    landscape: Landscape
     scored: Ranking
     store: Checkpoints
     workers: int | None = None
@@ -36,7 +36,7 @@ class Judge:
 
     @cached_property
     def sweeper(self) -> Sweeper:
-        return Sweeper(self.setting, self.scored.board.usable)
+        return Sweeper(self.landscape, self.scored.space.usable)
 
     @cached_property
     def _engine(self) -> Engine:
@@ -48,11 +48,11 @@ class Judge:
 
     @cached_property
     def _examiner(self) -> Examiner:
-        return Examiner(self.setting, self.store, self._floor)
+        return Examiner(self.landscape, self.store, self._floor)
 
     def verdict(self) -> Verdict | Ranking:
         """Only the ranking, if no design has a value."""
-        scenario = self.setting.scenario
+        scenario = self.landscape.scenario
         goal, rules = Goal.of(scenario), scenario.design
         if scenario.format_version == 1 and rules.goal is None:
             note(
@@ -77,7 +77,7 @@ class Judge:
     def _others(self, ranking: Ranking) -> list[Finalist]:
         """The score's pick, and the baseline."""
         pick = int((ranking.designs["cells"] == ranking.pick()).all(axis=1).argmax())
-        existing = tuple(ranking.board.existing.tolist())
+        existing = tuple(ranking.space.existing.tolist())
         return [Finalist.of(ranking, pick), Finalist(existing, None, {})]
 
     def _with_spillover(self, ranking: Ranking) -> Ranking:
@@ -86,7 +86,7 @@ class Judge:
         )
 
     def _by_spillover(self) -> Verdict | Ranking:
-        scenario, examiner = self.setting.scenario, self._examiner
+        scenario, examiner = self.landscape.scenario, self._examiner
 
         def merit(cells: Array) -> Array:
             return sweep(self._engine, cells, workers=self.workers)[:, 0]
@@ -128,11 +128,11 @@ class Judge:
             return sweep(engine, cells, self.store.within(f"gamma-{gamma!r}"), self.workers)[:, 0]
 
         trial = Trial(solve, pool=256, noise=self._floor, precision=5e-3)
-        return gamma_sweep(self.setting.scenario, ranking, ranking.designs["prey_outside"], trial)
+        return gamma_sweep(self.landscape.scenario, ranking, ranking.designs["prey_outside"], trial)
 
     def _by_whole_model(self, goal: Goal) -> Verdict:
-        store, scenario = self.store.within("whole"), self.setting.scenario
-        contest = Contest(self.setting, goal, self._examiner, store, self.workers)
+        store, scenario = self.store.within("whole"), self.landscape.scenario
+        contest = Contest(self.landscape, goal, self._examiner, store, self.workers)
         verdict = contest.run(self.scored, self._others, self.scheduler)
         ranking, count = verdict.ranking, len(verdict.comparable)
         entrants = [*verdict.leaders, verdict.pick, verdict.baseline]
@@ -159,4 +159,4 @@ class Judge:
     def _champion(self, ranking: Ranking, best: Finalist) -> Champion:
         prey, margin = ranking.designs["prey_outside"], 2 * best.outcomes["spillover"].error
         ties = max(int((prey >= prey[best.row] - margin).sum()) - 1, 0)
-        return Champion(Goal.named("spillover", self.setting.scenario), best, True, ties)
+        return Champion(Goal.named("spillover", self.landscape.scenario), best, True, ties)

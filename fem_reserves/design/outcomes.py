@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import spearmanr
+import scipy
 
 from fem_reserves import limits
 from fem_reserves.arrays import Array
@@ -31,7 +31,7 @@ def to_simulate(
     ranking: Ranking, merit: Callable[[Array], Array], options: SearchSection, store: Checkpoints
 ) -> Ranking:
     """The ranking itself or, if its designs are too many, those that a search by `merit` meets."""
-    board, count = ranking.board, len(ranking.designs["cells"])
+    space, count = ranking.space, len(ranking.designs["cells"])
     if options.method == "exhaustive":
         remedy = 'Lower design.size or design.keep, or set search.method = "local".'
         limits.require(count, limits.SIMULATED_DESIGNS, "designs to simulate", remedy)
@@ -52,10 +52,10 @@ def to_simulate(
             store.save("search", {"cells": list(known), "prey": list(known.values())})
         return np.array([known[key] for key in keys])
 
-    found = search(board, remembered, options.restarts, options.seed)
+    found = search(space, remembered, options.restarts, options.seed)
     scored = ranking.designs["cells"][spread_rows(count, 500)]
     cells = np.vstack([found, scored, ranking.optima()["cells"], ranking.pick()])
-    designs = scores.scored(board, np.unique(cells, axis=0))
+    designs = scores.scored(space, np.unique(cells, axis=0))
     return replace(ranking, designs=designs, exhaustive=False)
 
 
@@ -87,4 +87,4 @@ def rank_correlation(score: Array, outcome: Array, noise: float = 0.0) -> float:
     known = np.isfinite(score) & np.isfinite(outcome)
     if known.sum() < 3 or np.ptp(score[known]) == 0 or np.ptp(outcome[known]) <= noise:
         return np.nan
-    return float(spearmanr(score[known], outcome[known]).statistic)
+    return float(scipy.stats.spearmanr(score[known], outcome[known]).statistic)

@@ -68,9 +68,9 @@ class Sampler:
 
     def _appraiser(self, sample: int, fine: bool) -> Appraiser:
         planner = self._planner
-        setting = planner.setting.varied(self._samples.overrides[sample])
+        landscape = planner.landscape.varied(self._samples.overrides[sample])
         mesh = planner.fine_mesh if fine else planner.mesh
-        found = Appraiser.of(setting, Goal.named(planner.goal.name, setting.scenario), mesh)
+        found = Appraiser.of(landscape, Goal.named(planner.goal.name, landscape.scenario), mesh)
         return replace(found, direct=found.direct and bool(self._direct[sample]))
 
     def _each(self, name: str, task: Any, shared: Any, job: Any) -> Array:
@@ -96,7 +96,7 @@ class Sampler:
             appraiser = self._appraiser(k, fine=False)
             return appraiser, (appraiser.cutter.members @ appraiser.room)[proposer.free]
 
-        shared = proposer, known, planner.setting.scenario.search.seed
+        shared = proposer, known, planner.landscape.scenario.search.seed
         rows = self._each("Seeking each sample's leaders", _leaders, shared, searching)
         self._direct, leaders = rows[:, -1], rows[:, :-1].reshape(-1, len(proposer.free))
         pool = np.vstack([known, leaders])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
-from fem_reserves.design.board import Board
+from fem_reserves.design.space import DesignSpace
 
 RINGS = 6
 RING_WIDTH = 2
@@ -13,30 +13,32 @@ RING_DECAY = 0.35
 _BATCH_VALUES = 2_000_000
 
 
-def in_batches(function: Callable[[Board, Array], Array], board: Board, cells: Array) -> Array:
+def in_batches(
+    function: Callable[[DesignSpace, Array], Array], space: DesignSpace, cells: Array
+) -> Array:
     """Apply a function to a few rows at a time, which bounds the memory that it uses."""
-    rows = max(1, _BATCH_VALUES // (len(board.units) + cells.shape[1] ** 2))
+    rows = max(1, _BATCH_VALUES // (len(space.units) + cells.shape[1] ** 2))
     starts = range(0, max(len(cells), 1), rows)
-    return np.concatenate([function(board, cells[k : k + rows]) for k in starts])
+    return np.concatenate([function(space, cells[k : k + rows]) for k in starts])
 
 
-def growth(board: Board, cells: Array) -> Array:
+def growth(space: DesignSpace, cells: Array) -> Array:
     """Summed in order of size, so that equal designs score equally to the last bit."""
-    return np.sort(board.growth[cells], axis=1).sum(axis=1)
+    return np.sort(space.growth[cells], axis=1).sum(axis=1)
 
 
-def shape(board: Board, cells: Array) -> Array:
+def shape(space: DesignSpace, cells: Array) -> Array:
     """Twice the length of edge that the units share, in sides."""
-    return _contacts(board, cells).sum(axis=(1, 2)).round(6)
+    return _contacts(space, cells).sum(axis=(1, 2)).round(6)
 
 
-def position(board: Board, cells: Array) -> Array:
+def position(space: DesignSpace, cells: Array) -> Array:
     """Unreserved near-threshold units, weighted by their ring about the design's centroid.
 
     Distances are compared as squares times size², which are whole numbers on the blocks.
     """
-    units, (count, size) = board.units, cells.shape
-    near = np.flatnonzero(board.near)
+    units, (count, size) = space.units, cells.shape
+    near = np.flatnonzero(space.near)
     weights = np.ones(cells.shape) if units.lattice is not None else units.areas[cells]
     weights = weights * (size / weights.sum(axis=1, keepdims=True))
     sums = np.einsum("nk,nkd->dn", weights, units.centres[cells])
@@ -50,18 +52,18 @@ def position(board: Board, cells: Array) -> Array:
     return sum((np.exp(-RING_DECAY * k) * counts[:, k] for k in range(RINGS)), np.zeros(count))
 
 
-def cost(board: Board, cells: Array) -> Array:
+def cost(space: DesignSpace, cells: Array) -> Array:
     """Of what is bought."""
-    price = board.cost.copy()
-    price[board.existing] = 0
+    price = space.cost.copy()
+    price[space.existing] = 0
     return price[cells].sum(axis=1)
 
 
-def pieces(board: Board, cells: Array) -> Array:
+def pieces(space: DesignSpace, cells: Array) -> Array:
     """How many connected reserves each design is. All that exists already counts as one."""
-    own, joined = np.arange(cells.shape[1], dtype=np.int16), board.joined[cells]
-    linked = (_contacts(board, cells) > 0) | (joined[:, :, None] & joined[:, None, :])
-    label, apart = np.broadcast_to(own, cells.shape), board.joined.any() & ~joined.any(axis=1)
+    own, joined = np.arange(cells.shape[1], dtype=np.int16), space.joined[cells]
+    linked = (_contacts(space, cells) > 0) | (joined[:, :, None] & joined[:, None, :])
+    label, apart = np.broadcast_to(own, cells.shape), space.joined.any() & ~joined.any(axis=1)
     while True:
         lowest = np.where(linked, label[:, None, :], label[:, :, None]).min(axis=2)
         lowest = np.take_along_axis(lowest, lowest, axis=1)
@@ -70,25 +72,25 @@ def pieces(board: Board, cells: Array) -> Array:
         label = lowest
 
 
-def violation(board: Board, cells: Array) -> Array:
+def violation(space: DesignSpace, cells: Array) -> Array:
     """0 where a design keeps the budget and any contiguity; larger the further it is from that."""
-    rules, excess = board.rules, np.zeros(len(cells))
+    rules, excess = space.rules, np.zeros(len(cells))
     if rules.budget is not None:
-        over = cost(board, cells) - rules.budget * (1 + 1e-12)
-        excess += np.maximum(over, 0) / max(board.cost[board.usable].mean(), 1e-300)
+        over = cost(space, cells) - rules.budget * (1 + 1e-12)
+        excess += np.maximum(over, 0) / max(space.cost[space.usable].mean(), 1e-300)
     if rules.contiguous:
-        excess += pieces(board, cells) - 1
+        excess += pieces(space, cells) - 1
     return excess
 
 
-def scored(board: Board, cells: Array) -> Table:
+def scored(space: DesignSpace, cells: Array) -> Table:
     """The rows of `designs.csv`."""
-    scores = [growth, shape, position, *([cost] if board.rules.budget is not None else [])]
-    table = {"cells": cells} | {f.__name__: in_batches(f, board, cells) for f in scores}
-    if board.units.lattice is not None:
+    scores = [growth, shape, position, *([cost] if space.rules.budget is not None else [])]
+    table = {"cells": cells} | {f.__name__: in_batches(f, space, cells) for f in scores}
+    if space.units.lattice is not None:
         table["shape"] = table["shape"].astype(np.int32)
     return table
 
 
-def _contacts(board: Board, cells: Array) -> Array:
-    return board.units.contact_between(cells[:, :, None], cells[:, None, :])
+def _contacts(space: DesignSpace, cells: Array) -> Array:
+    return space.units.contact_between(cells[:, :, None], cells[:, None, :])

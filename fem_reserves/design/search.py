@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.design import scores
-from fem_reserves.design.board import Board
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.feedback import progress
 
 NEIGHBOURS = 4_000
@@ -14,25 +14,25 @@ NEIGHBOURS = 4_000
 _KEPT_PER_STEP = 30
 
 
-def search(board: Board, merit: Callable[[Array], Array], restarts: int, seed: int) -> Array:
+def search(space: DesignSpace, merit: Callable[[Array], Array], restarts: int, seed: int) -> Array:
     """The better feasible designs that were met, in lexicographic order.
 
     From each start it takes the best swap of one unit for another until none helps. A design
     that breaks the constraints is first moved towards them.
     """
     random = np.random.Generator(np.random.PCG64(seed))
-    met: list[Array] = [np.zeros((0, board.size), dtype=board.place_type)]
+    met: list[Array] = [np.zeros((0, space.size), dtype=space.place_type)]
     with progress("Searching", restarts) as bar:
         for restart in range(restarts):
-            picked, standing = _start(board, random, clumped=restart % 2 == 0), (np.inf, np.inf)
+            picked, standing = _start(space, random, clumped=restart % 2 == 0), (np.inf, np.inf)
             while True:
-                moves = _moves(board, picked, random)
-                cells = board.completed(moves)
-                excess = scores.in_batches(scores.violation, board, cells)
+                moves = _moves(space, picked, random)
+                cells = space.completed(moves)
+                excess = scores.in_batches(scores.violation, space, cells)
                 loss = np.full(len(cells), np.inf)
                 if (feasible := excess == 0).any():
                     loss[feasible] = np.nan_to_num(-merit(cells[feasible]), nan=np.inf)
-                order = np.lexsort((loss, excess))[: max(_KEPT_PER_STEP, board.rules.portfolio)]
+                order = np.lexsort((loss, excess))[: max(_KEPT_PER_STEP, space.rules.portfolio)]
                 met.append(cells[order[feasible[order]]])
                 best = order[0]
                 if not (excess[best], loss[best]) < standing:
@@ -42,23 +42,23 @@ def search(board: Board, merit: Callable[[Array], Array], restarts: int, seed: i
     return np.unique(np.vstack(met), axis=0)
 
 
-def _start(board: Board, random: np.random.Generator, clumped: bool) -> Array:
+def _start(space: DesignSpace, random: np.random.Generator, clumped: bool) -> Array:
     """Random free units; if `clumped`, each touches an earlier one where any can."""
-    picked, left = list[int](), board.free
-    for _ in range(board.picks):
-        touching = board.units.touching([*board.locked, *picked])[left]
+    picked, left = list[int](), space.free
+    for _ in range(space.picks):
+        touching = space.units.touching([*space.locked, *picked])[left]
         among = left[touching] if clumped and touching.any() else left
         picked.append(among[int(random.random() * len(among))])
         left = left[left != picked[-1]]
     return np.array(picked, dtype=np.int64)
 
 
-def _moves(board: Board, picked: Array, random: np.random.Generator) -> Array:
+def _moves(space: DesignSpace, picked: Array, random: np.random.Generator) -> Array:
     """The design itself, then its swaps. If they are too many, touching units come first."""
-    spare = np.setdiff1d(board.free, picked)
+    spare = np.setdiff1d(space.free, picked)
     most = max(1, NEIGHBOURS // max(len(picked), 1))
     if len(spare) > most:
-        touching = board.units.touching([*board.locked, *picked])[spare]
+        touching = space.units.touching([*space.locked, *picked])[spare]
         spare = spare[np.argsort(random.random(len(spare)) - 0.7 * touching)[:most]]
     moves = np.tile(picked, (1 + len(picked) * len(spare), 1))
     column, unit = np.indices((len(picked), len(spare))).reshape(2, -1)

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import odeint
+import scipy
 
 from fem_reserves.arrays import Array
 from fem_reserves.model import growth
@@ -58,5 +58,7 @@ class Reduced:
         def slope(logs: Array, _: float) -> tuple[float, float]:
             return self.rates(*(scale * np.exp(np.minimum(logs, 100))))
 
-        logs = odeint(slope, [0.0, 0.0], times, rtol=1e-10, atol=1e-10, mxstep=10**6)
+        logs = scipy.integrate.odeint(
+            slope, [0.0, 0.0], times, rtol=1e-10, atol=1e-10, mxstep=10**6
+        )
         return (scale * np.exp(np.minimum(logs, 100))).T

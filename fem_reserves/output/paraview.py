@@ -1,5 +1,7 @@
 """Fields and meshes in the formats of ParaView and Gmsh."""
 
+import zlib
+from base64 import b64encode
 from pathlib import Path
 
 import meshio
@@ -15,6 +17,14 @@ def _spatial(points: Array) -> Array:
     return np.column_stack([points, np.zeros(len(points))])
 
 
+def _data_array(name: str, values: Array) -> bytes:
+    """As one compressed block, after a header of the count of blocks and their sizes."""
+    packed = zlib.compress(raw := values.astype(float).tobytes(), 1)
+    header = np.array([1, len(raw), len(raw), len(packed)], np.uint32).tobytes()
+    opening = f'<DataArray type="Float64" Name="{name}" format="binary">'.encode()
+    return opening + b64encode(header) + b64encode(packed) + b"</DataArray>"
+
+
 def write_series(fields: Fields, folder: Path) -> None:
     """fields.pvd, which names its frames by relative paths, and the fence if there is one."""
     (folder / "fields").mkdir(exist_ok=True)
@@ -23,15 +33,18 @@ def write_series(fields: Fields, folder: Path) -> None:
         _spatial(fields.points), [(_CELL_TYPES[corners], fields.cells.astype(np.int32))]
     )
     grid.cell_data = {"reserve": [fields.reserve.astype(np.int32)]}
+    # meshio would compress the same cells again for each frame, which takes most of the time.
+    meshio.vtu.write(first := folder / "fields/frame-00000.vtu", grid)
+    head, mark, tail = first.read_bytes().partition(b"<CellData>")
     entries = []
     for k, time in enumerate(fields.times.tolist()):
         # A square of the grid method has its one value at all four of its own points.
-        grid.point_data = {
-            name: np.repeat(values[k], 4 if corners == 4 else 1)
+        data = b"".join(
+            _data_array(name, np.repeat(values[k], 4 if corners == 4 else 1))
             for name, values in (("prey", fields.prey), ("predator", fields.predator))
-        }
+        )
         name = f"fields/frame-{k:05}.vtu"
-        meshio.vtu.write(folder / name, grid)
+        (folder / name).write_bytes(b"%b<PointData>%b</PointData>%b%b" % (head, data, mark, tail))
         entries.append(f'    <DataSet timestep="{time!r}" part="0" file="{name}"/>\n')
     (folder / "fields.pvd").write_text(
         '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'

@@ -13,7 +13,7 @@ from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.units import Units
-from fem_reserves.scenario.ground import Ground, note_simplified
+from fem_reserves.scenario.basemap import Basemap, note_simplified
 from fem_reserves.scenario.reserves import Reserves
 
 _NO_UNITS = np.empty(0, dtype=object)
@@ -23,12 +23,12 @@ _LOSS, _UNIT_CHANGE = 0.005, 0.05
 one inland unit in a hundred by that part."""
 
 
-def fitted_reserves(reserves: Reserves, ground: Ground) -> Layout:
+def fitted_reserves(reserves: Reserves, basemap: Basemap) -> Layout:
     """Those of a file are fitted to the coast. Discs, polygons and groups stay as they are."""
-    layout, mapped = ground.layout, reserves.mapped
+    layout, mapped = basemap.layout, reserves.mapped
     if not mapped.is_empty:
-        found = _cover(ground, mapped, _NO_UNITS, _NO_UNITS, ground.reach)
-        _note_losses(reserves, found.protected, ground)
+        found = _cover(basemap, mapped, _NO_UNITS, _NO_UNITS, basemap.reach)
+        _note_losses(reserves, found.protected, basemap)
         layout, mapped = replace(layout, habitat=found.habitat), found.protected
     drawn = [feature.shape.intersection(layout.habitat) for feature in reserves.drawn]
     protected = repaired(shapely.union_all([mapped, *drawn]))
@@ -36,24 +36,24 @@ def fitted_reserves(reserves: Reserves, ground: Ground) -> Layout:
 
 
 def fitted_units(
-    units: Units, reserves: Reserves, ground: Ground, named: Sequence[int]
+    units: Units, reserves: Reserves, basemap: Basemap, named: Sequence[int]
 ) -> tuple[Units, Layout]:
     """The units, and the layout of the reserves, with which they share every edge. A given mesh
     need follow only the outer edge of the `named` units."""
     if units.lattice is not None:
-        return units, fitted_reserves(reserves, ground)
+        return units, fitted_reserves(reserves, basemap)
     protected = shapely.union_all([reserves.mapped, *(one.shape for one in reserves.drawn)])
-    reach = min(ground.reach, units.spacing / 8)
-    found = _cover(ground, protected, units.shapes, units.spare, reach, named)
-    _note_losses(reserves, found.protected, ground)
+    reach = min(basemap.reach, units.spacing / 8)
+    found = _cover(basemap, protected, units.shapes, units.spare, reach, named)
+    _note_losses(reserves, found.protected, basemap)
     fitted = units.reshaped(found.units)
-    _note_units(units, fitted, found.habitat, ground)
-    layout = replace(ground.layout_on(found.habitat), protected=found.protected)
+    _note_units(units, fitted, found.habitat, basemap)
+    layout = replace(basemap.layout_on(found.habitat), protected=found.protected)
     return fitted, replace(layout, reserves=reserves.features)
 
 
 def _cover(
-    ground: Ground,
+    basemap: Basemap,
     protected: Shape,
     units: Shape,
     spare: Shape,
@@ -61,21 +61,21 @@ def _cover(
     named: Sequence[int] = (),
 ) -> Coverage:
     """Reserves that are narrow on the whole are drawn more finely, but none sets the time step."""
-    if ground.mesh_file:
+    if basemap.mesh_file:
         shapes = np.array([*units, protected])
-        shapes = _of_triangles(shapes, ground.mesh_file.mesh, ground, named)
-        return Coverage(ground.habitat, shapes[-1], shapes[:-1])
+        shapes = _of_triangles(shapes, basemap.mesh_file.mesh, basemap, named)
+        return Coverage(basemap.habitat, shapes[-1], shapes[:-1])
     sliver = _SLIVER * reach
     with waiting("Fitting the map to the mesh"):
         if not protected.is_empty:
-            near = ground.raw.envelope.buffer(8 * reach, join_style="mitre")
+            near = basemap.raw.envelope.buffer(8 * reach, join_style="mitre")
             protected = repaired(protected.intersection(near))
             reach = float(np.clip(protected.area / protected.length / 4, reach / 64, reach))
-        area = areas_within(np.array([protected]), ground.raw)[0]
-        inland = shapely.contains_properly(ground.raw, units)
+        area = areas_within(np.array([protected]), basemap.raw)[0]
+        inland = shapely.contains_properly(basemap.raw, units)
         for halvings in range(3):
             finer = reach / 2**halvings
-            found = cover(ground.outline(finer), protected, units, spare, finer, sliver)
+            found = cover(basemap.outline(finer), protected, units, spare, finer, sliver)
             change = abs(shapely.area(found.units[inland]) / shapely.area(units[inland]) - 1)
             true = np.count_nonzero(change > _UNIT_CHANGE) <= len(change) / 100
             if true and found.protected.area >= (1 - _LOSS) * area:
@@ -83,13 +83,13 @@ def _cover(
         return found
 
 
-def _of_triangles(shapes: Array, mesh: Mesh, ground: Ground, together: Sequence[int]) -> Array:
+def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequence[int]) -> Array:
     """A shape that a given mesh all but follows becomes its triangles. Any other is only clipped.
     Triangles that merely lie in a shape make a saw's edge, which is longer."""
-    clipped, centres = shapely.intersection(shapes, ground.habitat), shapely.points(mesh.centroids)
-    (at_sea,) = np.nonzero(~shapely.contains_xy(ground.raw, *mesh.centroids.T))
-    centres[at_sea] = shapely.get_point(shapely.shortest_line(centres[at_sea], ground.raw), 1)
-    shape, triangle = shapely.STRtree(centres).query(shapes, "dwithin", ground.reach / 50)
+    clipped, centres = shapely.intersection(shapes, basemap.habitat), shapely.points(mesh.centroids)
+    (at_sea,) = np.nonzero(~shapely.contains_xy(basemap.raw, *mesh.centroids.T))
+    centres[at_sea] = shapely.get_point(shapely.shortest_line(centres[at_sea], basemap.raw), 1)
+    shape, triangle = shapely.STRtree(centres).query(shapes, "dwithin", basemap.reach / 50)
     triangles, found = shapely.polygons(mesh.corners), clipped.copy()
 
     def covered(group: Sequence[int]) -> Shape:
@@ -103,13 +103,13 @@ def _of_triangles(shapes: Array, mesh: Mesh, ground: Ground, together: Sequence[
     return np.array(list(map(repaired, found)))
 
 
-def _note_losses(reserves: Reserves, fitted: Shape, ground: Ground) -> None:
+def _note_losses(reserves: Reserves, fitted: Shape, basemap: Basemap) -> None:
     if reserves.mapped.is_empty:
         return
     if fitted.is_empty:
         raise InputError(f"{reserves.source}: every reserve is too small to mesh. Lower mesh.size.")
     shapes = np.array([feature.shape for feature in reserves.features])
-    on_land = shapely.intersection(shapes, ground.raw)
+    on_land = shapely.intersection(shapes, basemap.raw)
     note_simplified("The reserves", repaired(shapely.union_all(on_land)), fitted)
     areas, kept = shapely.area(on_land), shapely.area(shapely.intersection(on_land, fitted))
     lost = [
@@ -123,7 +123,7 @@ def _note_losses(reserves: Reserves, fitted: Shape, ground: Ground) -> None:
         )
 
 
-def _note_units(given: Units, fitted: Units, habitat: Shape, ground: Ground) -> None:
+def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -> None:
     if len(given.spare) and (spare := 1 - fitted.areas.sum() / habitat.area) > 1e-6:
         note(
             f"The {len(given):,} planning units are {given.spacing:g} across. Cells with under a "
@@ -134,7 +134,7 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, ground: Ground) -> 
             f"{len(gone):,} planning units are overlapped, or too small or thin for this mesh, and "
             f"have no ground: {given.listed(gone)}. Lower mesh.size to keep them."
         )
-    on_land = areas_within(given.shapes, ground.raw)
+    on_land = areas_within(given.shapes, basemap.raw)
     (changed,) = np.nonzero((abs(fitted.areas - on_land) > 0.1 * on_land) & (fitted.areas > 0))
     if len(changed):
         note(

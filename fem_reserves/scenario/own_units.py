@@ -15,11 +15,11 @@ from fem_reserves.readers.unit_table import (
     whole_number,
 )
 from fem_reserves.readers.vector_file import attribute
-from fem_reserves.scenario.ground import Ground
+from fem_reserves.scenario.basemap import Basemap
 
 
-def read_units(source: VectorSource, id_field: str | None, ground: Ground) -> Units:
-    features = read_features(source, ground.declared, ground.raw, ground.projection)
+def read_units(source: VectorSource, id_field: str | None, basemap: Basemap) -> Units:
+    features = read_features(source, basemap.declared, basemap.raw, basemap.projection)
     limits.require(len(features), limits.UNITS, f"units in {source}", "Filter or merge them.")
     ids = _ids(features, id_field, source)
     shapes = np.array([feature.shape for feature in features])

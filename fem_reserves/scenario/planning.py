@@ -26,8 +26,8 @@ from fem_reserves.readers.unit_table import (
     whole_number,
 )
 from fem_reserves.readers.vector_file import attribute, matching
+from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.design_keys import DesignSection
-from fem_reserves.scenario.ground import Ground
 from fem_reserves.scenario.own_units import read_units
 from fem_reserves.scenario.values import MapFile
 
@@ -43,19 +43,21 @@ class Terms(NamedTuple):
 class Planning:
     """`units` are not yet fitted to the mesh, so that bad input is refused before that work."""
 
-    def __init__(self, design: DesignSection, ground: Ground) -> None:
-        self._design, self._ground = design, ground
+    def __init__(self, design: DesignSection, basemap: Basemap) -> None:
+        self._design, self._basemap = design, basemap
         self.of_pixels = bool(design.units_file and raster_driver(design.units_file))
         if design.units_file is not None:
             chosen = (design.units_file, design.units_layer, design.units_filter)
             self.units = read_units(
-                VectorSource("design.units_file", *chosen), design.id_field, ground
+                VectorSource("design.units_file", *chosen), design.id_field, basemap
             )
-        elif ground.blocks and design.units == "square" and design.unit_size is None:
-            self.units = block_units(ground.blocks)
+        elif basemap.blocks and design.units == "square" and design.unit_size is None:
+            self.units = block_units(basemap.blocks)
         else:
-            exact = ground.blocks or ground.mesh_file
-            outline = ground.habitat if exact else rough_outline(ground.raw, ground.resolution.size)
+            exact = basemap.blocks or basemap.mesh_file
+            outline = (
+                basemap.habitat if exact else rough_outline(basemap.raw, basemap.resolution.size)
+            )
             cells, spare, spacing, side = tile(outline, design.units, design.unit_size)
             self.units = Units(numbered(cells), np.arange(len(cells)), spacing, side, spare=spare)
 
@@ -131,7 +133,7 @@ class Planning:
 
     def marked(self, source: Any, key: str, fitted: Units | None) -> Array:
         """The units that lie mostly on a map's values above 0."""
-        mask = self._over_units(self._ground.mask, source, key)
+        mask = self._over_units(self._basemap.mask, source, key)
         if fitted is None:
             return np.empty(0, dtype=np.int64)
         if not (chosen := self._as_mapped(fitted).average(mask) > 0.5).any():
@@ -148,9 +150,11 @@ class Planning:
 
     @cached_property
     def _extent(self) -> Shape:
-        partial = self.units.areas.sum() < 0.98 * self._ground.raw.area
+        partial = self.units.areas.sum() < 0.98 * self._basemap.raw.area
         return (
-            shapely.union_all(self.units.shapes) & self._ground.raw if partial else self._ground.raw
+            shapely.union_all(self.units.shapes) & self._basemap.raw
+            if partial
+            else self._basemap.raw
         )
 
     def _as_mapped(self, fitted: Units) -> Units:
@@ -173,7 +177,7 @@ class Planning:
         if others:
             note(f"The costs are those of {key}, and not of {' or '.join(others)}.")
         if key == "design.cost":
-            field = self._over_units(self._ground.field, design.cost, key)
+            field = self._over_units(self._basemap.field, design.cost, key)
             return self._as_mapped(fitted).average(field) if fitted else np.zeros(len(features))
         values = [row.cost for row in self._rows]
         if design.cost_field is not None:

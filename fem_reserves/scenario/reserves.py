@@ -9,8 +9,8 @@ from fem_reserves.feedback import listing, note
 from fem_reserves.geometry.layout import Disc, Feature, Shape, disc_polygon, extent_of, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
+from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.design_keys import DesignSection
-from fem_reserves.scenario.ground import Ground
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,45 +24,45 @@ class Reserves:
     mapped: Shape = field(default_factory=shapely.Polygon)
 
 
-def read_reserves(design: DesignSection, ground: Ground) -> Reserves:
+def read_reserves(design: DesignSection, basemap: Basemap) -> Reserves:
     """The design's discs, polygons, mesh groups and file."""
-    drawn, discs = _drawn(design, ground), design.discs or ()
+    drawn, discs = _drawn(design, basemap), design.discs or ()
     if design.reserves is None:
         return Reserves(drawn, drawn, discs)
     chosen = (design.reserves, design.reserves_layer, design.reserves_filter, design.name_field)
     source = VectorSource("design.reserves", *chosen)
-    features = _from_file(source, ground)
+    features = _from_file(source, basemap)
     mapped = shapely.union_all([feature.shape for feature in features])
     return Reserves((*drawn, *features), drawn, discs, source, mapped)
 
 
-def _drawn(design: DesignSection, ground: Ground) -> tuple[Feature, ...]:
+def _drawn(design: DesignSection, basemap: Basemap) -> tuple[Feature, ...]:
     drawn = []
-    extent = extent_of(ground.raw)
-    side = min(ground.resolution.size, ground.resolution.fence_size or extent)
+    extent = extent_of(basemap.raw)
+    side = min(basemap.resolution.size, basemap.resolution.fence_size or extent)
     for index, disc in enumerate(design.discs or ()):
         if not 1e-5 <= disc[2] / extent <= 100:
             raise InputError(
                 f"design.discs[{index}] has radius {disc[2]:g}; on this habitat it must lie "
                 f"between {1e-5 * extent:g} and {100 * extent:g}."
             )
-        shape = disc_polygon(disc, side, [ground.habitat, *ground.layout.patches])
-        drawn.append(_on_habitat(f"disc {index}", shape, f"design.discs[{index}]", ground))
+        shape = disc_polygon(disc, side, [basemap.habitat, *basemap.layout.patches])
+        drawn.append(_on_habitat(f"disc {index}", shape, f"design.discs[{index}]", basemap))
     for index, corners in enumerate(design.polygons or ()):
         key, shape = f"design.polygons[{index}]", shapely.Polygon(corners)
         if not shape.is_valid:
             reason = shapely.is_valid_reason(shape)
             raise InputError(f"{key} is no simple polygon ({reason}). List its corners in order.")
-        drawn.append(_on_habitat(f"polygon {index}", shape, key, ground))
-    if ground.mesh_file:
-        drawn += map(ground.mesh_file.group, design.groups or ())
+        drawn.append(_on_habitat(f"polygon {index}", shape, key, basemap))
+    if basemap.mesh_file:
+        drawn += map(basemap.mesh_file.group, design.groups or ())
     return tuple(drawn)
 
 
-def _on_habitat(name: str, shape: Shape, key: str, ground: Ground) -> Feature:
-    clipped = repaired(shape.intersection(ground.habitat))
+def _on_habitat(name: str, shape: Shape, key: str, basemap: Basemap) -> Feature:
+    clipped = repaired(shape.intersection(basemap.habitat))
     if clipped.is_empty:
-        left, bottom, right, top = ground.habitat.bounds
+        left, bottom, right, top = basemap.habitat.bounds
         raise InputError(
             f"{key} lies wholly outside the habitat, which has x from {left:.4g} to {right:.4g} "
             f"and y from {bottom:.4g} to {top:.4g}."
@@ -72,8 +72,8 @@ def _on_habitat(name: str, shape: Shape, key: str, ground: Ground) -> Feature:
     return Feature(name, shape)
 
 
-def _from_file(source: VectorSource, ground: Ground) -> list[Feature]:
-    features = read_features(source, ground.declared, ground.raw, ground.projection)
+def _from_file(source: VectorSource, basemap: Basemap) -> list[Feature]:
+    features = read_features(source, basemap.declared, basemap.raw, basemap.projection)
     features = [feature for feature in features if not feature.shape.is_empty]
     shapes = [feature.shape for feature in features]
     overlaps = [

@@ -11,7 +11,7 @@ from fem_reserves.feedback import listing, note
 from fem_reserves.readers.raster_file import raster_driver
 from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.vector_file import attribute
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.values import MapFile
 
 _KEY = "design.rivals"
@@ -24,15 +24,15 @@ class Rival(NamedTuple):
     cells: Array
 
 
-def read_rivals(setting: Setting) -> list[Rival]:
+def read_rivals(landscape: Landscape) -> list[Rival]:
     """Lists come first, so that a bad one is refused before the units are fitted for a map."""
-    sources = setting.scenario.design.rivals
+    sources = landscape.scenario.design.rivals
     files: list[Any] = [getattr(source, "file", source) for source in sources]
     mapped = [isinstance(file, Path) and bool(raster_driver(file)) for file in files]
     names = [_name(source, files) for source in sources]
-    found = {k: _listed(setting, files[k]) for k in range(len(files)) if not mapped[k]}
+    found = {k: _listed(landscape, files[k]) for k in range(len(files)) if not mapped[k]}
     for k in np.flatnonzero(mapped).tolist():
-        found[k] = setting.planning.marked(sources[k], _KEY, setting.units)
+        found[k] = landscape.planning.marked(sources[k], _KEY, landscape.units)
     return [Rival(name, found[k]) for k, name in enumerate(names)]
 
 
@@ -47,8 +47,8 @@ def _name(source: str | Path | MapFile, files: list[Any]) -> str:
     return f"{path.parent.name}/" * twins + path.name + band
 
 
-def _listed(setting: Setting, source: str | Path) -> Array:
-    planning = setting.planning
+def _listed(landscape: Landscape, source: str | Path) -> Array:
+    planning = landscape.planning
     if isinstance(source, Path):
         try:
             marks = read_solution(source)

@@ -30,7 +30,7 @@ class Stepper(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Canvas:
+class OutputCells:
     """The cells that a method's values belong to, each with its region and compartment."""
 
     points: Array
@@ -43,7 +43,12 @@ class Canvas:
 
 
 def march(
-    stepper: Stepper, canvas: Canvas, layout: Layout, times: Array, store: Checkpoints, label: str
+    stepper: Stepper,
+    output_cells: OutputCells,
+    layout: Layout,
+    times: Array,
+    store: Checkpoints,
+    label: str,
 ) -> Solution:
     """Run to the last time, or until the stepper stops, from the latest checkpoint if any."""
     frames = _resume(stepper, store) or [stepper.frame()]
@@ -65,14 +70,23 @@ def march(
                 frames.append(stepper.frame())
     timeseries = timeseries_of(frames)
     budget = budget_table(
-        frames, reserve_names(canvas.compartment, canvas.region, layout), canvas.unfenced
+        frames,
+        reserve_names(output_cells.compartment, output_cells.region, layout),
+        output_cells.unfenced,
     )
     reached, values = timeseries["time"], np.array([frame.values for frame in frames])
     return Solution(
         timeseries,
         budget,
-        Fields(canvas.points, canvas.cells, canvas.region > 0, canvas.fence, reached, values),
-        canvas.measures,
+        Fields(
+            output_cells.points,
+            output_cells.cells,
+            output_cells.region > 0,
+            output_cells.fence,
+            reached,
+            values,
+        ),
+        output_cells.measures,
         stepper.statistics() | {"budget_imbalance": relative_imbalance(budget)},
         str(stop) if stop else None,
         stop.blow_up_time if stop else None,

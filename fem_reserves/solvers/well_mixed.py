@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
+import scipy
 from scipy.sparse import csr_array
 
 from fem_reserves.arrays import Array
@@ -23,7 +23,7 @@ def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solu
     times = problem.save_times(estimate_nodes(problem.layout, problem.resolution))
     operators = Operators(problem, degree=1)
     model, store = _Compartments(operators), store or Checkpoints()
-    return march(model, operators.canvas(), problem.layout, times, store, "Well-mixed ODE")
+    return march(model, operators.output_cells(), problem.layout, times, store, "Well-mixed ODE")
 
 
 class _Compartments:
@@ -76,7 +76,7 @@ class _Compartments:
 
         bounded.terminal = True  # type: ignore[attr-defined]
         state = self.state
-        run = solve_ivp(
+        run = scipy.integrate.solve_ivp(
             lambda _, y: self._slope(y),
             (state["time"], limit),
             state["y"],
@@ -101,7 +101,8 @@ class _Compartments:
 
     def frame(self) -> Frame:
         state = self.state
-        return self._operators.frame(state["time"], state["y"][self._pool], state["flows"])
+        values = state["y"][self._pool][self._operators.dofs]
+        return self._operators.frame(state["time"], values, state["flows"])
 
     def statistics(self) -> dict[str, Any]:
         return {"unknowns": len(self._areas)}

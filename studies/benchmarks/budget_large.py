@@ -19,11 +19,11 @@ from timing import timed
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.crew import Crew
-from fem_reserves.design.board import Board
 from fem_reserves.design.budget.guidance import rims
 from fem_reserves.design.budget.planner import Planner
+from fem_reserves.design.space import DesignSpace
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import to_toml
-from fem_reserves.scenario.setting import Setting
 
 PENALTIES = (0.0, 0.03, 0.1, 0.3, 0.6, 1.2)
 """For a side of boundary, as parts of a median unit's capacity."""
@@ -41,7 +41,7 @@ def in_order(planner: Planner, order: np.ndarray) -> np.ndarray:
 def programmed(planner: Planner, penalty: float, seconds: float) -> np.ndarray:
     """The most capacity within the budget, less a penalty on the boundary. As in prioritizr, each
     shared edge has a variable that is at most that of either unit."""
-    proposer, side = planner.proposer, planner.board.units.side
+    proposer, side = planner.proposer, planner.space.units.side
     capacity = rims(planner.appraiser, proposer.locked, side)[1][proposer.free]
     edges, count = proposer.contact.tocoo(), len(proposer.free)
     once, price = edges.row < edges.col, penalty * np.median(capacity)
@@ -64,8 +64,8 @@ def programmed(planner: Planner, penalty: float, seconds: float) -> np.ndarray:
 
 def others(scenario: fem_reserves.Scenario, seconds: float) -> dict[str, tuple[float, float]]:
     """The best of each kind on the search's mesh, valued like ours on a mesh of its own."""
-    setting, crew, random = Setting(scenario), Crew(), np.random.default_rng(0)
-    planner = Planner(setting, Board.of(setting), crew, Checkpoints())
+    landscape, crew, random = Landscape(scenario), Crew(), np.random.default_rng(0)
+    planner = Planner(landscape, DesignSpace.of(landscape), crew, Checkpoints())
     cost = planner.proposer.market.cost
     kinds = {
         "cheapest first": [in_order(planner, np.argsort(cost, kind="stable"))],

@@ -12,9 +12,9 @@ from timing import timed
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.crew import Crew
-from fem_reserves.design.board import Board
 from fem_reserves.design.budget.planner import Plan, Planner
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.design.space import DesignSpace
+from fem_reserves.scenario.landscape import Landscape
 
 
 def problem(seed: int) -> dict[str, Any]:
@@ -37,8 +37,8 @@ def problem(seed: int) -> dict[str, Any]:
 
 
 def solved(keys: dict[str, Any], method: str) -> Plan:
-    setting = Setting(fem_reserves.load_scenario(None, keys | {"search.method": method}))
-    return Planner(setting, Board.of(setting), Crew(), Checkpoints()).plan([], None)
+    landscape = Landscape(fem_reserves.load_scenario(None, keys | {"search.method": method}))
+    return Planner(landscape, DesignSpace.of(landscape), Crew(), Checkpoints()).plan([], None)
 
 
 def share_found(seed: int) -> tuple[float, Plan, Plan]:

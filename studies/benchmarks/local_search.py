@@ -7,7 +7,7 @@ from timing import timed
 
 import fem_reserves
 from fem_reserves.design.ranking import rank_designs
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 BRIEF = {"mesh.size": 0.06, "sweep.gammas": [], "sweep.leaders": 2}
 
@@ -15,7 +15,7 @@ BRIEF = {"mesh.size": 0.06, "sweep.gammas": [], "sweep.leaders": 2}
 def optima(keys: dict[str, Any], simulated: bool) -> Any:
     scenario = fem_reserves.load_scenario(None, keys)
     if not simulated:
-        return rank_designs(Setting(scenario)).optima()["objective"]
+        return rank_designs(Landscape(scenario)).optima()["objective"]
     designs = fem_reserves.find_designs(scenario, simulate=True).designs
     return designs["cells"][designs["value"].argmax()] @ 64 ** np.arange(4)
 

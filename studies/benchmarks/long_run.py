@@ -19,8 +19,8 @@ from fem_reserves.design.screening.ladder import Ladder
 from fem_reserves.design.sweep.engines import Sweeper
 from fem_reserves.design.sweep.running import sweep
 from fem_reserves.geometry.triangulation import triangulate
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.solve import long_run
@@ -42,17 +42,17 @@ for cells, size in (([0, 1, 39, 47], 0.02), ([14, 15, 22, 23], 0.02), ([0, 1, 39
     times = f"{marching:.2f} | {direct:.2f} | {marching / direct:.1f}"
     print(f"| {cells} | {size} | {times} | {gap:.0e} |")
 
-setting = Setting(fem_reserves.load_scenario())
-ranking = rank_designs(setting)
-designs, usable, sample = ranking.designs["cells"], ranking.board.usable, sample_of(ranking)
+landscape = Landscape(fem_reserves.load_scenario())
+ranking = rank_designs(landscape)
+designs, usable, sample = ranking.designs["cells"], ranking.space.usable, sample_of(ranking)
 
 
 def spillovers(cells: np.ndarray) -> np.ndarray:
-    return sweep(Sweeper(setting, usable).engine(sample), cells)
+    return sweep(Sweeper(landscape, usable).engine(sample), cells)
 
 
 def long_runs(cells: np.ndarray) -> Funnel:
-    ladder = Ladder.of(setting, usable, Goal.of(setting.scenario)).calibrated([*sample], None)
+    ladder = Ladder.of(landscape, usable, Goal.of(landscape.scenario)).calibrated([*sample], None)
     funnel = Funnel(ladder, cells, Checkpoints(), None, 1e-7)
     funnel.screen(None)
     funnel.find_best("prey_total")

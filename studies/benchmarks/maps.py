@@ -16,19 +16,20 @@ from timing import timed
 
 import fem_reserves
 from fem_reserves.design.common_mesh import CommonMesh
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 
 def measure(job: tuple[str, fem_reserves.Scenario]) -> str:
     name, scenario = job
-    opening, setting = timed(lambda: Setting(scenario))
-    reading, _ = timed(lambda: setting.planning.terms(None))
-    fitting, _ = timed(lambda: setting.terms)
-    usable, resolution = np.flatnonzero(setting.units.areas), setting.ground.resolution
-    meshing, common = timed(lambda: CommonMesh.of(setting, usable, resolution))
+    opening, landscape = timed(lambda: Landscape(scenario))
+    reading, _ = timed(lambda: landscape.planning.terms(None))
+    fitting, _ = timed(lambda: landscape.terms)
+    usable, resolution = np.flatnonzero(landscape.units.areas), landscape.basemap.resolution
+    meshing, common = timed(lambda: CommonMesh.of(landscape, usable, resolution))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    vertices = shapely.get_num_coordinates(landscape.basemap.raw)
     return (
-        f"| {name} | {len(setting.units):,} | {shapely.get_num_coordinates(setting.ground.raw):,} "
+        f"| {name} | {len(landscape.units):,} | {vertices:,} "
         f"| {opening + reading:.1f} | {fitting:.1f} | {meshing:.1f} | {memory:.0f} "
         f"| {common.mesh.angles().min():.1f}° |"
     )

@@ -50,9 +50,9 @@ def with_fences(problem: Problem) -> Entries:
 
 
 def without_fences(problem: Problem) -> Entries:
-    settings = ((100, 0.001), (50, 0.0002)) if find_spec("pde") else ()
+    landscapes = ((100, 0.001), (50, 0.0002)) if find_spec("pde") else ()
     return {
-        f"py-pde, {n}², Δt = {step}": (peers.py_pde(problem, n, step), 1) for n, step in settings
+        f"py-pde, {n}², Δt = {step}": (peers.py_pde(problem, n, step), 1) for n, step in landscapes
     }
 
 

@@ -16,19 +16,19 @@ from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.sweep.engines import Sweeper, stage_two
 from fem_reserves.design.sweep.running import sweep
 from fem_reserves.errands import cores
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
-setting = Setting(fem_reserves.load_scenario())
-seconds, ranking = timed(lambda: rank_designs(setting), 3)
+landscape = Landscape(fem_reserves.load_scenario())
+seconds, ranking = timed(lambda: rank_designs(landscape), 3)
 print(f"Scoring all designs takes {seconds:.2f} s.")
-cells, usable = ranking.designs["cells"], ranking.board.usable
+cells, usable = ranking.designs["cells"], ranking.space.usable
 rows = spread_rows(len(cells), 24)
-exact = Sweeper(setting, usable).one_by_one()(cells[rows])
-Sweeper(setting, usable).engine(cells[:1])
+exact = Sweeper(landscape, usable).one_by_one()(cells[rows])
+Sweeper(landscape, usable).engine(cells[:1])
 
 
 def swept(size: float) -> np.ndarray:
-    sweeper = Sweeper(setting.varied({"sweep.mesh_size": size}), usable)
+    sweeper = Sweeper(landscape.varied({"sweep.mesh_size": size}), usable)
     return sweep(sweeper.engine(cells[rows]), cells)[rows]
 
 
@@ -43,7 +43,7 @@ for size in (0.02, 0.04):
         f"{errors[0]:.2%} | {errors[1]:.4f} |"
     )
 for name, meshed in (("plain loop", False), ("plain loop, meshing left out", True)):
-    problems = [stage_two(setting, design) for design in cells[rows].tolist()]
+    problems = [stage_two(landscape, design) for design in cells[rows].tolist()]
     if meshed:
         [problem.mesh for problem in problems]
     seconds, prey = timed(lambda problems=problems: list(map(plain.prey_outside, problems)))

@@ -7,16 +7,16 @@ from typing import Any
 
 import fem_reserves
 from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.setting import Setting
 
 logging.getLogger("fem_reserves").addHandler(logging.NullHandler())
 
 
 def posed(keys: dict[str, Any]) -> Problem:
     """The default problem with these keys changed."""
-    setting = Setting(fem_reserves.load_scenario(None, keys))
-    return setting.problem(chosen_layout(setting)[0])
+    landscape = Landscape(fem_reserves.load_scenario(None, keys))
+    return landscape.problem(chosen_layout(landscape)[0])
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -13,7 +13,7 @@ from fem_reserves.analysis.extinction import Z
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.risk import risk_of
 from fem_reserves.crew import Crew
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 LARGE, SMALL = [27, 28, 35, 36], [9, 13, 41, 45]
 KEYS = {"landscape.boundary": "periodic", "prey.initial": 0.05, "predator.initial": 0.06}
@@ -27,9 +27,9 @@ print("| γ | Radius | Rate | One large | Four small | Difference |")
 for gamma, radius, rate in CASES:
     rules = CALM | {"catastrophe_rate": rate} | ({"catastrophe_radius": radius} if radius else {})
     keys = KEYS | {"prey.fence.gamma_out": gamma, "disturbance": rules}
-    setting = Setting(fem_reserves.load_scenario(None, keys))
+    landscape = Landscape(fem_reserves.load_scenario(None, keys))
     store = Checkpoints(OUT / f"{gamma}-{radius}-{rate}")
-    runs = risk_of(setting, setting.layout(SMALL), Crew(), store).runs
+    runs = risk_of(landscape, landscape.layout(SMALL), Crew(), store).runs
     large, small = runs["fell"] * 1.0, runs["baseline_fell"] * 1.0
     margin = Z * np.append(large - small, [1, -1]).std() / np.sqrt(len(large))
     print(

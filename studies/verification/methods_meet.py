@@ -11,7 +11,7 @@ import fem_reserves
 from fem_reserves.analysis.steady_comparison import steady_differences
 from fem_reserves.arrays import rows_of
 from fem_reserves.parallel import each
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.longrun.solve import long_run
 
@@ -46,9 +46,9 @@ for name, values in zip(list(RUNS)[1:], others, strict=True):
 
 print("| Steady, h | Prey | Predator | Prey outside: grid, elements |")
 for cells in (50, 100, 200):
-    setting = Setting(fem_reserves.load_scenario(None, KEYS | {"mesh.size": 1 / cells}))
+    landscape = Landscape(fem_reserves.load_scenario(None, KEYS | {"mesh.size": 1 / cells}))
     fem, grid = rows_of(
-        steady_differences(long_run(setting.problem(setting.given_layout())), [cells])
+        steady_differences(long_run(landscape.problem(landscape.given_layout())), [cells])
     )
     totals = f"{grid['prey_outside']:.6f}, {fem['prey_outside']:.6f}"
     print(f"| {1 / cells:g} | {grid['prey_l2']:.3%} | {grid['predator_l2']:.3%} | {totals} |")

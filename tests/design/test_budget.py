@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 from budget_small import share_found
 from numpy.testing import assert_allclose
-from support import scenario, setting
+from support import landscape, scenario
 
 import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
 from fem_reserves.crew import Crew
-from fem_reserves.design.board import Board
 from fem_reserves.design.budget import marginal, search
 from fem_reserves.design.budget.affordable import affordable, marks
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Recipe
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.scenario.loading import to_toml
 
 COST = [[1.0, 1.5, 0.8], [2.0, 1.2, 1.1], [0.9, 2.5, 50.0]]
@@ -35,8 +35,8 @@ MANY["design"]["cost"] = np.random.default_rng(1).uniform(0.6, 1.6, (6, 6)).toli
 
 
 def planner(keys, **more):
-    posed = setting(**keys | more)
-    return Planner(posed, Board.of(posed), Crew(), Checkpoints())
+    posed = landscape(**keys | more)
+    return Planner(posed, DesignSpace.of(posed), Crew(), Checkpoints())
 
 
 def alone(cells, keys=NINE, name="prey_total"):
@@ -96,7 +96,7 @@ def test_patches_and_the_adjoint_foretell_real_solves(keys):
 
 def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.appraiser, posed.board.units, chosen, Crew(), Checkpoints())
+    arguments = (posed.appraiser, posed.space.units, chosen, Crew(), Checkpoints())
     exact = marginal.marginal_values(*arguments)
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (15, 15))

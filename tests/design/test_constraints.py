@@ -4,7 +4,7 @@ import local_search
 import numpy as np
 import pytest
 from scipy.ndimage import label
-from support import scenario, setting
+from support import landscape, scenario
 
 import fem_reserves
 from fem_reserves.design.ranking import rank_designs
@@ -53,7 +53,7 @@ def test_constraints_keep_exactly_the_feasible_designs():
 )
 def test_an_infeasible_problem_names_its_constraint(keys, culprit):
     with pytest.raises(fem_reserves.InputError, match=culprit):
-        rank_designs(setting(**FIVE, **keys))
+        rank_designs(landscape(**FIVE, **keys))
 
 
 def test_too_many_designs_are_counted_and_searched():
@@ -70,7 +70,7 @@ def test_too_many_designs_are_counted_and_searched():
 
 def test_the_search_keeps_the_constraints():
     found, true = (
-        rank_designs(setting(**FIVE, **RULES, search__method=method, search__restarts=8)).optima()
+        rank_designs(landscape(**FIVE, **RULES, search__method=method, search__restarts=8)).optima()
         for method in ("local", "exhaustive")
     )
     assert found["objective"] == pytest.approx(true["objective"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import shapely
-from support import scenario, setting, write_geojson, write_raster
+from support import landscape, scenario, write_geojson, write_raster
 
 import fem_reserves
 from fem_reserves import InputError
@@ -40,7 +40,7 @@ def polygons(folder, **design):
 )
 def test_marxans_solutions_and_prioritizrs_columns(text, tmp_path):
     (tmp_path / "run.dat").write_text(text, encoding="utf-8-sig", newline="")
-    found = read_rivals(setting(polygons(tmp_path, rivals=["run.dat", "solution_1"])))
+    found = read_rivals(landscape(polygons(tmp_path, rivals=["run.dat", "solution_1"])))
     assert [(one.name, one.cells.tolist()) for one in found] == [
         ("run.dat", [1, 3]),
         ("solution_1", [1, 3]),
@@ -97,7 +97,7 @@ def test_our_own_files_come_back_as_rivals(tmp_path):
         assert (ours.crs, ours.transform) == (theirs.crs, theirs.transform)
         values = ours.read(1).ravel()
     np.testing.assert_allclose(values, [np.nan, *result.tables["units"]["marginal_value"]], 1e-6)
-    again = setting(posed, design__rivals=["out/solution.tif", "out/solution.csv"])
+    again = landscape(posed, design__rivals=["out/solution.tif", "out/solution.csv"])
     assert [one.cells.tolist() for one in read_rivals(again)] == [
         result.summary["best"]["cells"]
     ] * 2

@@ -95,7 +95,7 @@ def test_sampling_errors_cover_the_truth():
     ],
 )
 def test_a_bad_range_is_refused_before_any_solve(ranges, message, monkeypatch):
-    monkeypatch.delattr("fem_reserves.commands.running.Setting")
+    monkeypatch.delattr("fem_reserves.commands.running.Landscape")
     with pytest.raises(InputError, match=message):
         fem_reserves.find_designs(scenario(uncertain=ranges), simulate=True)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from numpy.testing import assert_allclose
-from support import scenario, setting, write_geojson
+from support import landscape, scenario, write_geojson
 
 import fem_reserves
 from fem_reserves.design import enumeration
@@ -28,7 +28,7 @@ def counted(prey, cells):
     return growth, shape, position
 
 
-def landscape(seed, blocks, size, share=0.4):
+def random_prey(seed, blocks, size, share=0.4):
     random = np.random.default_rng(seed)
     prey = np.where(
         random.random((blocks, blocks)) < share, random.choice([0.05, 0.07], (blocks, blocks)), 0.03
@@ -43,7 +43,7 @@ def landscape(seed, blocks, size, share=0.4):
 )
 @pytest.mark.parametrize("sense", ["maximise", "minimise"])
 def test_scores_and_optima_equal_a_brute_force_count(seed, blocks, size, share, sense):
-    prey, keys = landscape(seed, blocks, size, share)
+    prey, keys = random_prey(seed, blocks, size, share)
     result = fem_reserves.find_designs(scenario(**keys, design__sense=sense))
     designs = list(combinations(np.flatnonzero(prey >= 0.05).tolist(), size))
     growth, shape, position = np.transpose([counted(prey, cells) for cells in designs])
@@ -64,9 +64,9 @@ def test_scores_and_optima_equal_a_brute_force_count(seed, blocks, size, share, 
 
 
 def test_the_default_landscape_has_the_thesis_count():
-    ranking = rank_designs(setting())
+    ranking = rank_designs(landscape())
     assert len(ranking.designs["cells"]) == 35_960
-    assert np.unique(ranking.board.density, return_counts=True)[1].tolist() == [16] * 4
+    assert np.unique(ranking.space.density, return_counts=True)[1].tolist() == [16] * 4
 
 
 def test_ranks_far_into_a_large_enumeration():
@@ -82,7 +82,7 @@ def test_the_front_keeps_the_points_that_weighted_sums_miss():
 
 
 def test_stage_one_passes_on_the_best_fraction():
-    everything, kept = (rank_designs(setting(design__keep=k)).designs["growth"] for k in (1, 0.1))
+    everything, kept = (rank_designs(landscape(design__keep=k)).designs["growth"] for k in (1, 0.1))
     assert_allclose(np.sort(kept), np.sort(everything)[-3596:])
 
 
@@ -103,7 +103,7 @@ def test_a_sample_is_seeded_and_falls_short():
 
 def test_an_ensemble_is_each_seed_in_turn():
     result = fem_reserves.find_designs(scenario(landscape__count=3, landscape__seed=5))
-    ensemble, alone = result.tables["ensemble"], rank_designs(setting(landscape__seed=7)).optima()
+    ensemble, alone = result.tables["ensemble"], rank_designs(landscape(landscape__seed=7)).optima()
     assert (ensemble["cells"][ensemble["seed"] == 7] == alone["cells"]).all()
     assert result.tables["units"]["ensemble_frequency"].sum() == pytest.approx(4)
     connected = (ensemble["shape"] >= 6).reshape(3, -1).mean(axis=0)
@@ -118,7 +118,7 @@ def test_the_users_own_squares_score_as_the_blocks_do(tmp_path):
     ]
     path = write_geojson(tmp_path / "units.geojson", squares)
     own, blocks = (
-        rank_designs(setting(design__size=3, **keys)).designs
+        rank_designs(landscape(design__size=3, **keys)).designs
         for keys in ({"design__units_file": path}, {})
     )
     for name in blocks:
@@ -126,6 +126,6 @@ def test_the_users_own_squares_score_as_the_blocks_do(tmp_path):
 
 
 def test_hexagons_touch_six_others():
-    units = setting(design__units="hexagon", design__unit_size=0.1).units
+    units = landscape(design__units="hexagon", design__unit_size=0.1).units
     assert units.contact.sum(axis=1).max() == pytest.approx(6)
     assert np.median(units.areas) == pytest.approx(0.01 * np.sqrt(3) / 2)

@@ -7,7 +7,7 @@ import numpy as np
 import plain
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import ROOT, TINY, flags, scenario, setting, stop_when
+from support import ROOT, TINY, flags, landscape, scenario, stop_when
 
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
@@ -37,14 +37,14 @@ DESIGNS = np.array(
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_the_sweep_matches_simulate(name):
-    sweeper = Sweeper(setting(mesh__size=0.06, **VARIANTS[name]), np.unique(DESIGNS))
+    sweeper = Sweeper(landscape(mesh__size=0.06, **VARIANTS[name]), np.unique(DESIGNS))
     found, exact = sweeper.engine(DESIGNS)(DESIGNS), sweeper.one_by_one()(DESIGNS)
     assert_allclose(found[:, 0], exact[:, 0], rtol=0.003)
     assert_allclose(found[:, 1], exact[:, 1], atol=0.005)
 
 
 def test_the_lanes_apply_the_operator_of_scikit_fem():
-    posed = setting(mesh__size=0.06, **VARIANTS["lossy"])
+    posed = landscape(mesh__size=0.06, **VARIANTS["lossy"])
     sweeper = Sweeper(posed, np.unique(DESIGNS))
     model, _ = sweeper.shared.with_fences(sweeper.fences)
     masks, blocks = np.zeros(8 * len(model.span)), np.zeros(16 * model.group[-1, 2])
@@ -60,10 +60,10 @@ def test_the_lanes_apply_the_operator_of_scikit_fem():
 
 
 def test_results_do_not_depend_on_workers_or_neighbours():
-    posed = setting(mesh__size=0.12)
+    posed = landscape(mesh__size=0.12)
     ranking = rank_designs(posed)
     cells = ranking.designs["cells"][:700]
-    engine = Sweeper(posed, ranking.board.usable).engine(cells[:8])
+    engine = Sweeper(posed, ranking.space.usable).engine(cells[:8])
     assert_array_equal(sweep(engine, cells, workers=1), sweep(engine, cells[::-1], workers=3)[::-1])
 
 
@@ -110,7 +110,7 @@ def test_designs_that_blow_up_are_recorded():
 
 
 def test_a_stiff_scenario_falls_back_to_the_implicit_solver():
-    sweeper = Sweeper(setting(mesh__size=0.12, prey__fence__gamma_out=1e12), np.unique(DESIGNS))
+    sweeper = Sweeper(landscape(mesh__size=0.12, prey__fence__gamma_out=1e12), np.unique(DESIGNS))
     engine = sweeper.engine(DESIGNS)
     assert isinstance(engine, engines.Implicit)
     assert_allclose(engine(DESIGNS)[:, 0], sweeper.one_by_one()(DESIGNS)[:, 0], rtol=0.003)
@@ -156,17 +156,17 @@ def test_a_search_on_the_outcome_finds_the_best():
 @pytest.mark.parametrize("source", [None, ROOT / "meshes" / "island.toml"])
 @pytest.mark.parametrize("gamma", [1, 6])
 def test_the_sweep_matches_simulate_at_full_size(source, gamma):
-    posed = setting(source)
+    posed = landscape(source)
     posed = posed.varied({"prey.fence.gamma_out": gamma * posed.scenario.prey.fence.gamma_out})
     ranking = rank_designs(posed)
-    cells, sweeper = ranking.designs["cells"], Sweeper(posed, ranking.board.usable)
+    cells, sweeper = ranking.designs["cells"], Sweeper(posed, ranking.space.usable)
     others = cells[np.random.default_rng(0).choice(len(cells), 12)]
     found, exact = (
         sweeper.engine(cells[spread_rows(len(cells), 24)])(others),
         sweeper.one_by_one()(others),
     )
     assert_allclose(found[:, 0], exact[:, 0], rtol=0.01)
-    assert_allclose(found[:, 1], exact[:, 1], atol=0.01 * posed.ground.habitat.area)
+    assert_allclose(found[:, 1], exact[:, 1], atol=0.01 * posed.basemap.habitat.area)
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from shapely import affinity
-from support import fault, problem, scenario, setting, with_notes, write_geojson
+from support import fault, landscape, problem, scenario, with_notes, write_geojson
 
 import fem_reserves
 from fem_reserves.design.common_mesh import CommonMesh
@@ -41,7 +41,7 @@ def planned(shapes, path, crs=None):
 
 
 def measured(posed):
-    units, found = setting(posed).units, fem_reserves.steady_state(posed).summary
+    units, found = landscape(posed).units, fem_reserves.steady_state(posed).summary
     return units, found["area_reserve"], found["fence_length"], found["final"]["prey_total"]
 
 
@@ -72,13 +72,13 @@ def test_turning_shifting_and_reprojecting_change_nothing_that_matters(seed, tmp
 def test_cracks_and_overlaps_close_and_leave_no_thin_triangle(seed, tmp_path):
     random, shapes = np.random.default_rng(seed), parcels(seed)
     apart = [affinity.translate(shape, *random.normal(0, 1e-3, 2)) for shape in shapes]
-    posed = setting(planned(apart, tmp_path / "u.json"))
+    posed = landscape(planned(apart, tmp_path / "u.json"))
     assert shapely.coverage_is_valid(posed.units.shapes)
     whole = shapely.union_all(posed.units.shapes)
     assert whole.geom_type == "Polygon" and not whole.interiors
     assert whole.symmetric_difference(posed.habitat).area < 1e-9
     assert posed.problem(posed.layout(range(30))).mesh.measures()["fence_length"] == 0
-    mesh = CommonMesh.of(posed, np.arange(30), posed.ground.resolution).mesh
+    mesh = CommonMesh.of(posed, np.arange(30), posed.basemap.resolution).mesh
     assert mesh.angles().min() >= LEAST_ANGLE
     assert mesh.lengths(np.arange(mesh.triangles.size)).min() > 2.0 / 32
 
@@ -89,7 +89,7 @@ def test_neighbours_are_one_reserve():
 
 
 def test_a_coastal_sliver_wins_nothing():
-    posed = setting(fault("edge-sliver-wins"))
+    posed = landscape(fault("edge-sliver-wins"))
     fences = [posed.problem(posed.layout([k])).mesh.measures()["fence_length"] for k in range(4)]
     assert fences == pytest.approx([20] * 4, rel=0.02)
     assert fem_reserves.find_designs(fault("edge-sliver-wins"), simulate=True).summary["all_tie"]
@@ -103,8 +103,8 @@ def test_an_islet_that_is_locked_in_is_kept_or_named():
 
 
 def test_no_tiny_edge_sets_the_time_step():
-    posed = setting(fault("sweep-stall"))
-    mesh = CommonMesh.of(posed, np.arange(len(posed.units)), posed.ground.resolution).mesh
+    posed = landscape(fault("sweep-stall"))
+    mesh = CommonMesh.of(posed, np.arange(len(posed.units)), posed.basemap.resolution).mesh
     assert mesh.lengths(np.arange(mesh.triangles.size)).min() > 0.6 / 32
     assert mesh.angles().min() >= LEAST_ANGLE
 
@@ -140,7 +140,7 @@ def test_no_moat_is_left_between_a_park_and_the_units_about_it(inset, tmp_path):
 
 
 def test_a_unit_within_another_keeps_its_ground(tmp_path):
-    units, notes = with_notes(lambda: setting(squares(tmp_path, shapely.box(8, 8, 10, 10))).units)
+    units, notes = with_notes(lambda: landscape(squares(tmp_path, shapely.box(8, 8, 10, 10))).units)
     assert units.areas[[13, 144]] == pytest.approx([32, 4]) and "13 and 144" in notes
 
 

@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 import shapely
-from support import ROOT, problem, scenario, setting, with_notes, write_geojson
+from support import ROOT, landscape, problem, scenario, with_notes, write_geojson
 
 import fem_reserves
 from fem_reserves import InputError
@@ -128,7 +128,7 @@ def test_a_detailed_coast_that_the_reserve_does_not_match(tmp_path):
 def test_an_incomplete_shapefile(lost, message, tmp_path):
     write(tmp_path / "land.shp", [LAND], "EPSG:32632").with_suffix(f".{lost}").unlink()
     with pytest.raises(InputError, match=message):
-        setting(landscape__habitat="land.shp")
+        landscape(landscape__habitat="land.shp")
 
 
 @pytest.mark.parametrize(
@@ -147,14 +147,14 @@ def test_useless_reserves(shapes, message, land, tmp_path):
 def test_plain_coordinates_must_be_declared(tmp_path):
     path = write_geojson(tmp_path / "plot.geojson", [shapely.box(0, 0, 2, 1)])
     with pytest.raises(InputError, match='"planar"'):
-        setting(landscape__habitat=path)
-    assert setting(landscape__habitat=path, landscape__crs="planar").ground.habitat.area == 2
+        landscape(landscape__habitat=path)
+    assert landscape(landscape__habitat=path, landscape__crs="planar").basemap.habitat.area == 2
 
 
 def test_without_the_extra_the_message_says_what_to_install(land, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyogrio", None)
     with pytest.raises(InputError, match=r'pip install "\.\[geo\]"'):
-        setting(**land)
+        landscape(**land)
 
 
 @pytest.mark.parametrize(("name", "driver"), [("prey.tif", "GTiff"), ("prey.asc", "AAIGrid")])
@@ -180,7 +180,7 @@ def test_rasters_give_densities_and_coefficients(name, driver, land, tmp_path):
 def test_a_raster_that_misses_the_habitat(land, tmp_path):
     path = write_raster(tmp_path / "prey.tif", np.ones((4, 4)), (10, 60, 11, 61))
     with pytest.raises(InputError, match=r"prey\.initial.*does not cover the habitat"):
-        setting(**land, prey__initial=path)
+        landscape(**land, prey__initial=path)
 
 
 def test_each_reserve_can_have_its_own_fence():
@@ -228,23 +228,6 @@ def test_exports_are_in_the_users_system(tmp_path):
         assert raster.crs == "EPSG:32632"
         total = np.nansum(raster.read(1)) * np.prod(raster.res) / 1e6
     assert total == pytest.approx(final["prey_outside"] + final["prey_reserve"], rel=0.02)
-
-
-GRID = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 0.5\n0.03 0.05\n0.07 0.04\n"
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_an_ascii_grid_as_editors_save_it(encoding, tmp_path):
-    (tmp_path / "prey.asc").write_text(GRID, encoding=encoding)
-    initial = setting(prey__initial="prey.asc").prey[0].initial
-    assert initial(np.array([[0.1, 0.9], [0.1, 0.1]])).tolist() == [0.03, 0.07]
-
-
-@pytest.mark.parametrize(("cell", "message"), [("n/a", "line 6"), ("0.05 0.06", "has 5 values")])
-def test_a_damaged_ascii_grid(cell, message, tmp_path):
-    (tmp_path / "prey.asc").write_text(GRID.replace("0.05", cell))
-    with pytest.raises(InputError, match=message):
-        setting(prey__initial="prey.asc")
 
 
 def test_kml_in_a_windows_code_page(land, tmp_path):

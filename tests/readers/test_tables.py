@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from support import landscape
 
 from fem_reserves import InputError
 from fem_reserves.readers.table_file import read_table
@@ -54,3 +55,22 @@ def test_points_are_found_by_their_headings(tmp_path):
     assert_array_equal(
         np.column_stack([table.points, table.values]), [[-30, 45.1, 0.05], [-31, 45.2, 0.07]]
     )
+
+
+GRID = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 0.5\n0.03 0.05\n0.07 0.04\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_ascii_grid_as_editors_save_it(encoding, tmp_path):
+    pytest.importorskip("rasterio")
+    (tmp_path / "prey.asc").write_text(GRID, encoding=encoding)
+    initial = landscape(prey__initial="prey.asc").prey[0].initial
+    assert initial(np.array([[0.1, 0.9], [0.1, 0.1]])).tolist() == [0.03, 0.07]
+
+
+@pytest.mark.parametrize(("cell", "message"), [("n/a", "line 6"), ("0.05 0.06", "has 5 values")])
+def test_a_damaged_ascii_grid(cell, message, tmp_path):
+    pytest.importorskip("rasterio")
+    (tmp_path / "prey.asc").write_text(GRID.replace("0.05", cell))
+    with pytest.raises(InputError, match=message):
+        landscape(prey__initial="prey.asc")

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 import shapely
-from support import fault, scenario, setting, write_geojson, write_raster
+from support import fault, landscape, scenario, write_geojson, write_raster
 
 import fem_reserves
 from fem_reserves import InputError
@@ -95,7 +95,7 @@ def test_marxans_table(delimiter, point, encoding, tmp_path):
     ]
     text = "\r\n".join(delimiter.join(row) for row in rows)
     (tmp_path / "pu.dat").write_text(text, encoding=encoding, newline="")
-    posed = setting(plan(tmp_path, units_table="pu.dat"))
+    posed = landscape(plan(tmp_path, units_table="pu.dat"))
     locked_in, locked_out, cost = posed.terms
     assert (posed.units.numbers(locked_in), posed.units.numbers(locked_out)) == ([IDS[1]], [5])
     np.testing.assert_array_equal(cost, [np.nan, 6, 4.25, 1.5, 0, 2])
@@ -114,7 +114,7 @@ def test_marxans_table(delimiter, point, encoding, tmp_path):
 )
 def test_a_bad_table_is_refused_before_the_map_is_fitted(text, message, tmp_path):
     (tmp_path / "pu.dat").write_text(text)
-    posed = setting(plan(tmp_path, units_table="pu.dat"))
+    posed = landscape(plan(tmp_path, units_table="pu.dat"))
     with pytest.raises(InputError, match=message):
         assert posed.terms
     assert "_fitted" not in vars(posed)
@@ -134,7 +134,7 @@ def test_pixels_as_units_with_their_costs_and_locks(tmp_path):
     lock[1, 1] = lock[3, 4] = 1
     units, locks = write_raster(tmp_path / "u.tif", cost), write_raster(tmp_path / "l.tif", lock)
     design = {"units_file": units, "cost": units, "locked_in": locks}
-    posed = setting(landscape__habitat=units, design=design, prey__initial=0.1)
+    posed = landscape(landscape__habitat=units, design=design, prey__initial=0.1)
     assert posed.terms.cost.tolist() == cost[np.isfinite(cost)].tolist()
     assert posed.terms.cost[posed.terms.locked_in].tolist() == [7, 20]
     assert posed.units.areas == pytest.approx([4] * 18, rel=2e-3)
@@ -155,5 +155,5 @@ def test_costs_need_cover_only_the_units(tmp_path):
         write_raster(tmp_path / "h.tif", np.ones((6, 6))),
         write_raster(tmp_path / "u.tif", cost),
     )
-    posed = setting(landscape__habitat=land, design={"units_file": units, "cost": units})
+    posed = landscape(landscape__habitat=land, design={"units_file": units, "cost": units})
     assert posed.terms.cost.tolist() == [1, 2, 3, 4]

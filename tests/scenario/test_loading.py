@@ -1,5 +1,5 @@
 import pytest
-from support import scenario, setting, with_notes
+from support import landscape, scenario, with_notes
 
 import fem_reserves
 from fem_reserves import InputError, load_scenario
@@ -77,7 +77,7 @@ def test_overrides_are_toml_or_bare_strings(text, value):
 )
 def test_bad_values_name_their_key(keys, message):
     with pytest.raises(InputError, match=message):
-        setting(**keys)
+        landscape(**keys)
 
 
 def test_a_syntax_error_shows_its_line_and_cause(tmp_path):

@@ -17,7 +17,7 @@ from fem_reserves.design.verdict import Finalist
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import note
 from fem_reserves.parallel import each
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 _PARTIAL = 20
 """How many more sets than designs may be looked at, since most sets may be no design."""
@@ -52,7 +52,7 @@ def marks(places: Array, count: int) -> Array:
 
 
 def judged(
-    setting: Setting,
+    landscape: Landscape,
     goal: Goal,
     cells: Array,
     examiner: Examiner,
@@ -60,7 +60,7 @@ def judged(
 ) -> tuple[Array, list[Finalist], bool]:
     """Every design's value, the leaders, and whether each design that could win was refined."""
     store, workers, scheduler = running
-    marching = Ladder.of(setting, np.unique(cells), goal)
+    marching = Ladder.of(landscape, np.unique(cells), goal)
     ladder = marching.calibrated([*cells[spread_rows(len(cells), 24)]], workers)
     while True:
         funnel = Funnel(
@@ -72,7 +72,7 @@ def judged(
                 "Every design's run fails on the way; `steady` on one says more."
             )
         proven = funnel.find_best(goal.name)
-        rows = funnel.find_leaders(goal.name, setting.scenario.sweep.leaders, SIDE_EFFORT)
+        rows = funnel.find_leaders(goal.name, landscape.scenario.sweep.leaders, SIDE_EFFORT)
         entrants = [Finalist(tuple(np.unique(cells[row]).tolist()), int(row), {}) for row in rows]
         leaders = each(
             lambda one: examiner.with_whole_model(one, goal),

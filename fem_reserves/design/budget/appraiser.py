@@ -16,7 +16,7 @@ from fem_reserves.design.sweep.engines import stage_two
 from fem_reserves.errors import ComputationError
 from fem_reserves.geometry.mesh import components
 from fem_reserves.model.growth import largest_root
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.longrun.adjoint import adjoints
 from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.settling import Final
@@ -72,9 +72,9 @@ class Appraiser:
     direct: bool
 
     @classmethod
-    def of(cls, setting: Setting, goal: Goal, mesh: UnitMesh) -> Self:
-        bare = stage_two(setting, mesh.usable[:1].tolist(), predators=goal.whole_model)
-        engine = WholeModel.of(setting, mesh.usable, mesh.common, bare, LOOSE / 4)
+    def of(cls, landscape: Landscape, goal: Goal, mesh: UnitMesh) -> Self:
+        bare = stage_two(landscape, mesh.usable[:1].tolist(), predators=goal.whole_model)
+        engine = WholeModel.of(landscape, mesh.usable, mesh.common, bare, LOOSE / 4)
         direct = goal.time is None and engine.ceiling == np.inf
         return cls(goal, replace(engine, time=goal.time), mesh.cutter, mesh.size, direct)
 

@@ -9,7 +9,6 @@ from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.crew import Crew
-from fem_reserves.design.board import Board
 from fem_reserves.design.budget.affordable import affordable, judged, marks
 from fem_reserves.design.budget.appraiser import Appraiser
 from fem_reserves.design.budget.effort import Effort
@@ -22,11 +21,12 @@ from fem_reserves.design.enumeration import infeasible
 from fem_reserves.design.finalists import Examiner
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import MANY_UNITS
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import note, progress, waiting
 from fem_reserves.parallel import each
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 _ENUMERATED_WORK = 60_000_000
 """Designs times triangles, up to which every design is solved."""
@@ -34,10 +34,10 @@ _RANKED_DESIGNS = 200_000
 _LISTED = 200
 
 
-def needs_planner(board: Board, method: str) -> bool:
+def needs_planner(space: DesignSpace, method: str) -> bool:
     """Whether the thesis's scores, which rank every design of a fixed size, are out of reach."""
-    many = board.count > _RANKED_DESIGNS or len(board.units) > MANY_UNITS
-    return board.rules.spends or bool(board.rules.add and (many or method == "local"))
+    many = space.count > _RANKED_DESIGNS or len(space.units) > MANY_UNITS
+    return space.rules.spends or bool(space.rules.add and (many or method == "local"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Plan:
     """`designs` are the best that were solved, or all of them, with their values on a coarse mesh.
     `solved` counts them all. If the search was cut short, `leaders` have no errors."""
 
-    board: Board
+    space: DesignSpace
     leaders: list[Finalist]
     baseline: Finalist
     designs: list[tuple[Array, float]]
@@ -56,40 +56,40 @@ class Plan:
 
 @dataclass(eq=False)
 class Planner:
-    setting: Setting
-    board: Board
+    landscape: Landscape
+    space: DesignSpace
     crew: Crew
     store: Checkpoints
     search: Search | None = field(default=None, init=False)
 
     @cached_property
     def goal(self) -> Goal:
-        return Goal.of(self.setting.scenario)
+        return Goal.of(self.landscape.scenario)
 
     @cached_property
     def mesh(self) -> UnitMesh:
-        return UnitMesh.of(self.setting, search_resolution(self.setting))
+        return UnitMesh.of(self.landscape, search_resolution(self.landscape))
 
     @cached_property
     def fine_mesh(self) -> UnitMesh:
-        return UnitMesh.of(self.setting, self.setting.ground.resolution)
+        return UnitMesh.of(self.landscape, self.landscape.basemap.resolution)
 
     @cached_property
     def appraiser(self) -> Appraiser:
-        return Appraiser.of(self.setting, self.goal, self.mesh)
+        return Appraiser.of(self.landscape, self.goal, self.mesh)
 
     @cached_property
     def _shapes(self) -> tuple[Array, Array]:
-        units = self.board.units
-        return rims(self.appraiser, marks(self.board.locked, len(units)), units.side)
+        units = self.space.units
+        return rims(self.appraiser, marks(self.space.locked, len(units)), units.side)
 
     @cached_property
     def proposer(self) -> Proposer:
-        return Proposer.of(self.board, self._shapes[0])
+        return Proposer.of(self.space, self._shapes[0])
 
     @cached_property
     def examiner(self) -> Examiner:
-        return Examiner(self.setting, self.store.within("whole"), self.appraiser.floor)
+        return Examiner(self.landscape, self.store.within("whole"), self.appraiser.floor)
 
     def examined(self, designs: list[Array], label: str) -> list[Finalist]:
         """Each on its own mesh, from the initial data, and with its error."""
@@ -109,7 +109,7 @@ class Planner:
     def plan(self, starts: list[Array], scheduler: str | None) -> Plan:
         """`starts` are designs from elsewhere, which the search may build on."""
         self._require_a_way_to_join()
-        method, rows = self.setting.scenario.search.method, None
+        method, rows = self.landscape.scenario.search.method, None
         if method != "local":
             most = _ENUMERATED_WORK // self.appraiser.work // (1 if self.goal.whole_model else 10)
             rows = affordable(self.proposer, most if method == "auto" else limits.SIMULATED_DESIGNS)
@@ -119,10 +119,10 @@ class Planner:
                 'design.budget or design.add, or set search.method = "auto".'
             )
         if rows is not None and not len(rows):
-            raise infeasible(self.board, "There is")
+            raise infeasible(self.space, "There is")
         plan = self._searched(starts, rows) if rows is None or not self.goal.whole_model else None
         plan = plan or self._enumerated(np.asarray(rows), scheduler)
-        entrants = [*plan.leaders, *[plan.baseline] * self.board.rules.spends]
+        entrants = [*plan.leaders, *[plan.baseline] * self.space.rules.spends]
         leaders = sorted({one.cells: one for one in entrants}.values(), key=self._merit)
         if np.isnan(leaders[0].outcomes[self.goal.name].value):
             raise ComputationError("The best design's run fails on the way; `steady` says more.")
@@ -138,7 +138,7 @@ class Planner:
     def _require_a_way_to_join(self) -> None:
         market = self.proposer.market
         within = market.anchored & (market.cost <= market.budget * (1 + 1e-12))
-        if market.contiguous and self.board.has_baseline and not within.any():
+        if market.contiguous and self.space.has_baseline and not within.any():
             cause = "is within design.budget" if market.anchored.any() else "is free to be chosen"
             raise InputError(
                 f"design.contiguous cannot be met: no unit that touches what exists {cause}. Turn "
@@ -146,16 +146,20 @@ class Planner:
             )
 
     def _enumerated(self, rows: Array, scheduler: str | None) -> Plan:
-        board, running = self.board, (self.store.within("all"), self.crew.workers, scheduler)
-        cells = board.completed(board.free[rows])
-        values, leaders, proven = judged(self.setting, self.goal, cells, self.examiner, running)
-        (baseline,) = self.examined([board.existing], "Solving the baseline")
+        space, running = self.space, (self.store.within("all"), self.crew.workers, scheduler)
+        cells = space.completed(space.free[rows])
+        values, leaders, proven = judged(self.landscape, self.goal, cells, self.examiner, running)
+        (baseline,) = self.examined([space.existing], "Solving the baseline")
         designs = [(np.unique(cells[k]), values[k]) for k in np.argsort(-values, kind="stable")]
-        return Plan(board, leaders, baseline, designs, len(rows), proven, exhaustive=True)
+        return Plan(space, leaders, baseline, designs, len(rows), proven, exhaustive=True)
 
     def _searched(self, starts: list[Array], rows: Array | None) -> Plan:
         """Or, with `rows`, all of those."""
-        proposer, options, count = self.proposer, self.setting.scenario.search, len(self.board.free)
+        proposer, options, count = (
+            self.proposer,
+            self.landscape.scenario.search,
+            len(self.space.free),
+        )
         given = [np.isin(proposer.free, cells) for cells in starts] + [np.zeros(count, dtype=bool)]
         given += [marks(row, count) for row in (() if rows is None else rows)]
         given = list(filter(proposer.allows, given))
@@ -170,7 +174,7 @@ class Planner:
                 search.begin(self._shapes[1][proposer.free], given, effort, bar)
                 search.improve(effort, bar)
             if not search.met:
-                raise infeasible(self.board, "The search found")
+                raise infeasible(self.space, "The search found")
             if not search.lanes:
                 raise ComputationError("Every design's run fails on the way; `steady` says more.")
             with waiting("Marching the best design"):
@@ -178,16 +182,16 @@ class Planner:
                     break
             note("There is more than one stable state, so the search marches every design.")
             self.appraiser = replace(self.appraiser, direct=False)
-        if self.board.rules.spends:  # A short search with less money may have been luckier.
+        if self.space.rules.spends:  # A short search with less money may have been luckier.
             search.tried([level.picked for level in self.levels if level.share < 1], None)
-        count = self.setting.scenario.sweep.leaders if self.appraiser.triangles < 6_000 else 1
+        count = self.landscape.scenario.sweep.leaders if self.appraiser.triangles < 6_000 else 1
         entrants = [self.cells_of(picked) for picked, _ in search.leaders(count)]
-        *leaders, baseline = self.examined([*entrants, self.board.existing], "Confirming the best")
+        *leaders, baseline = self.examined([*entrants, self.space.existing], "Confirming the best")
         return replace(self._plan_of(search, leaders, baseline), exhaustive=rows is not None)
 
     def _plan_of(self, search: Search, leaders: list[Finalist], baseline: Finalist) -> Plan:
         designs = [(self.cells_of(picked), value) for picked, value in search.leaders(_LISTED)]
-        return Plan(self.board, leaders, baseline, designs, len(search.met))
+        return Plan(self.space, leaders, baseline, designs, len(search.met))
 
     def so_far(self) -> Plan | None:
         """The best that the search has met, without any further solve."""
@@ -200,7 +204,7 @@ class Planner:
         ((picked, value),) = self.search.leaders(1)
         best, baseline = (
             unexamined(self.cells_of(picked), value),
-            unexamined(self.board.existing, np.nan),
+            unexamined(self.space.existing, np.nan),
         )
         return self._plan_of(self.search, [best], baseline)
 
@@ -208,12 +212,12 @@ class Planner:
     def levels(self) -> list[Level]:
         """Of spending, about the design of `search`."""
         assert self.search is not None
-        tools, seed = Tools(self.appraiser, self.proposer), self.setting.scenario.search.seed
+        tools, seed = Tools(self.appraiser, self.proposer), self.landscape.scenario.search.seed
         return spending_levels(tools, self.search.best, self.crew, seed, self.store.within("curve"))
 
     def curve(self, best: Finalist) -> list[Level]:
         """With the baseline and the best design, all on the search's mesh."""
-        picked, seed = np.isin(self.proposer.free, best.cells), self.setting.scenario.search.seed
+        picked, seed = np.isin(self.proposer.free, best.cells), self.landscape.scenario.search.seed
         ends = Search(Tools(self.appraiser, self.proposer), self.crew, seed, Checkpoints())
         ends.start_at(picked, self._shapes[1][self.proposer.free])
         self.search = self.search or ends

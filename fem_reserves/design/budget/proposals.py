@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_reserves.arrays import Array
-from fem_reserves.design.board import Board
 from fem_reserves.design.budget.annealing import Market, Schedule, anneal, connected
+from fem_reserves.design.space import DesignSpace
 
 _HELD = 1e3
 _SWEEPS, _FEWEST_STEPS = 400, 40_000
@@ -45,23 +45,23 @@ class Proposer:
     rim: Array
 
     @classmethod
-    def of(cls, board: Board, rim: Array) -> Self:
-        rules, free = board.rules, board.free
-        contact = csr_array(board.units.contact[free][:, free])
-        anchored = board.joined | board.units.touching(board.locked)
+    def of(cls, space: DesignSpace, rim: Array) -> Self:
+        rules, free = space.rules, space.free
+        contact = csr_array(space.units.contact[free][:, free])
+        anchored = space.joined | space.units.touching(space.locked)
         market = Market(
             starts=contact.indptr.astype(np.int64),
             neighbours=contact.indices.astype(np.int64),
             shared=contact.data.astype(float),
-            cost=board.cost[free],
+            cost=space.cost[free],
             anchored=anchored[free],
-            budget=float(board.cost[free].sum())
+            budget=float(space.cost[free].sum())
             if rules.budget is None
-            else rules.budget - board.price(board.locked),
-            picks=board.picks,
+            else rules.budget - space.price(space.locked),
+            picks=space.picks,
             contiguous=rules.contiguous,
         )
-        return cls(market, free, np.isin(np.arange(len(board.units)), board.locked), rim[free])
+        return cls(market, free, np.isin(np.arange(len(space.units)), space.locked), rim[free])
 
     @cached_property
     def contact(self) -> csr_array:

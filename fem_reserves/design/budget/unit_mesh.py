@@ -9,7 +9,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.geometry.meshing import Resolution
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 _TRIANGLES_PER_UNIT, _FEWEST_TRIANGLES = 4, 1_500
 
@@ -24,17 +24,19 @@ class UnitMesh:
     size: float
 
     @classmethod
-    def of(cls, setting: Setting, resolution: Resolution) -> Self:
-        usable = np.flatnonzero(setting.units.areas > 0)
-        common = CommonMesh.of(setting, usable, resolution)
+    def of(cls, landscape: Landscape, resolution: Resolution) -> Self:
+        usable = np.flatnonzero(landscape.units.areas > 0)
+        common = CommonMesh.of(landscape, usable, resolution)
         unit = np.append(-1, usable)[common.unit]
-        cutter = Cutter.of(common.mesh, unit, len(setting.units), layers=2)
+        cutter = Cutter.of(common.mesh, unit, len(landscape.units), layers=2)
         return cls(usable, common, cutter, resolution.size)
 
 
-def search_resolution(setting: Setting) -> Resolution:
+def search_resolution(landscape: Landscape) -> Resolution:
     """Coarser than the scenario's, if the units are few."""
-    own = setting.ground.resolution
-    triangles = max(_TRIANGLES_PER_UNIT * len(setting.units), _FEWEST_TRIANGLES)
-    size = max(own.size, float(np.sqrt(2.3 * setting.habitat.area / triangles)))
-    return own if own.given else Resolution(setting.scenario.sweep.mesh_size or size, graded=False)
+    own = landscape.basemap.resolution
+    triangles = max(_TRIANGLES_PER_UNIT * len(landscape.units), _FEWEST_TRIANGLES)
+    size = max(own.size, float(np.sqrt(2.3 * landscape.habitat.area / triangles)))
+    return (
+        own if own.given else Resolution(landscape.scenario.sweep.mesh_size or size, graded=False)
+    )

@@ -20,7 +20,7 @@ from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import announce, listing, note
 from fem_reserves.parallel import each
 from fem_reserves.scenario.design_keys import GoalName
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 SIDE_EFFORT = 100
 """Solves on the scenario's mesh that another goal than the scenario's, or the front, may cost."""
@@ -31,7 +31,7 @@ _SLOW = 2_000
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    setting: Setting
+    landscape: Landscape
     goal: Goal
     examiner: Examiner
     store: Checkpoints
@@ -42,20 +42,20 @@ class Contest:
     ) -> Verdict:
         """`others` gives the score's pick and the baseline. Raises `ComputationError` if the goal
         has no value."""
-        marching = Ladder.of(self.setting, scored.board.usable, self.goal)
+        marching = Ladder.of(self.landscape, scored.space.usable, self.goal)
         sample = [*outcomes.sample_of(scored)]
         ladder = marching.calibrated(sample, self.workers)
         if not ladder.direct:
             self._require_values(
                 ladder.solve(0, np.array(sample), None, self.workers)["prey_total"]
             )
-            unasked = self.setting.scenario.design.goal is None and self.goal.time is None
+            unasked = self.landscape.scenario.design.goal is None and self.goal.time is None
             if unasked and not ladder.settles(sample[::6], self.workers):
                 raise ComputationError("Most designs reach neither a steady state nor a cycle.")
         ranking = outcomes.to_simulate(
             scored,
             lambda cells: self._merit(ladder, cells),
-            self.setting.scenario.search,
+            self.landscape.scenario.search,
             self.store,
         )
         verdict = self._decide(ladder, ranking, others(ranking), scheduler)
@@ -66,7 +66,7 @@ class Contest:
             )
             again = replace(self, store=self.store.within("marched"))
             verdict = again._decide(marching, ranking, others(ranking), scheduler)
-        best, units = verdict.best, scored.board.units
+        best, units = verdict.best, scored.space.units
         if best.persists is not False and not verdict.all_tie:
             announce(
                 f"At the scenario's own values the best design found has the units "
@@ -81,7 +81,7 @@ class Contest:
 
     def _require_values(self, values: Array) -> None:
         """A goal that the user chose stands as long as any design has a value."""
-        failed, chosen = np.isnan(values), self.setting.scenario.design.goal is not None
+        failed, chosen = np.isnan(values), self.landscape.scenario.design.goal is not None
         if failed.all() or (failed.any() and not chosen):
             raise ComputationError(
                 f"{'Every' if failed.all() else 'Some'} design's run fails on the way. The usual "
@@ -91,7 +91,7 @@ class Contest:
     def _decide(
         self, ladder: Ladder, ranking: Ranking, others: list[Finalist], scheduler: str | None
     ) -> Verdict:
-        scenario, name, cells = self.setting.scenario, self.goal.name, ranking.designs["cells"]
+        scenario, name, cells = self.landscape.scenario, self.goal.name, ranking.designs["cells"]
         if not ladder.direct and len(cells) > _SLOW:
             note(
                 "Every design is marched, which takes twenty times as long as the direct solve or "
@@ -167,7 +167,7 @@ class Contest:
         noise = verdict.screening.errors[rung] if name != "recovered_area" else 0.0
         noise = max(noise, 2 * verdict.value(verdict.best).error)
         trial = Trial(solve, pool=48, noise=noise, precision=0.03)
-        return gamma_sweep(self.setting.scenario, verdict.ranking, verdict.comparable, trial)
+        return gamma_sweep(self.landscape.scenario, verdict.ranking, verdict.comparable, trial)
 
 
 def _columns(funnel: Funnel, best: Finalist, name: GoalName) -> Table:

@@ -8,8 +8,8 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.screening import kernels
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.march import March
@@ -68,11 +68,16 @@ class WholeModel:
 
     @classmethod
     def of(
-        cls, setting: Setting, usable: Array, common: CommonMesh, bare: Problem, tolerance: float
+        cls,
+        landscape: Landscape,
+        usable: Array,
+        common: CommonMesh,
+        bare: Problem,
+        tolerance: float,
     ) -> Self:
         """For the species of a problem, up to its end."""
         terrain = terrain_of(common.mesh, bare.species, bare.rough)
-        fences = [[setting.fence(s.name, one) for one in common.reserves] for s in bare.species]
+        fences = [[landscape.fence(s.name, one) for one in common.reserves] for s in bare.species]
         return cls(
             terrain=terrain,
             laws=laws_of(fences),

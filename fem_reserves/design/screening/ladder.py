@@ -14,7 +14,7 @@ from fem_reserves.design.sweep.running import sweep
 from fem_reserves.errors import ComputationError
 from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.parallel import each
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import Settled, settle
 from fem_reserves.solvers.longrun.solve import LOOSE
@@ -39,11 +39,11 @@ class Ladder:
     rungs: tuple[Rung, ...]
 
     @classmethod
-    def of(cls, setting: Setting, usable: Array, goal: Goal) -> Self:
+    def of(cls, landscape: Landscape, usable: Array, goal: Goal) -> Self:
         """A mesh is left out unless it has under half the triangles of the next."""
-        own = setting.ground.resolution
-        bare = setting.problem(setting.design_layout(usable[:1].tolist()))
-        middle = setting.scenario.sweep.mesh_size or _COARSENING * own.size
+        own = landscape.basemap.resolution
+        bare = landscape.problem(landscape.design_layout(usable[:1].tolist()))
+        middle = landscape.scenario.sweep.mesh_size or _COARSENING * own.size
         coarse = [Resolution(size, graded=False) for size in (2 * middle, middle)]
         resolutions = [*coarse, replace(own, refinements=bare.degree - 1)]
         tolerances = np.maximum((LOOSE, LOOSE / 4, 0), bare.time.tolerance)
@@ -51,13 +51,13 @@ class Ladder:
         rungs: list[Rung] = []
         for k in reversed(range(first, 3)):
             try:
-                common = CommonMesh.of(setting, usable, resolutions[k])
+                common = CommonMesh.of(landscape, usable, resolutions[k])
             except ComputationError:
                 if not rungs:
                     raise
                 continue
             if not rungs or 2 * len(common.unit) < len(rungs[0].common.unit):
-                engine = WholeModel.of(setting, usable, common, bare, tolerances[k])
+                engine = WholeModel.of(landscape, usable, common, bare, tolerances[k])
                 engine = replace(engine, time=goal.time, hope=_HOPES[k])
                 rungs.insert(0, Rung(resolutions[k].size, common, engine))
         return cls(tuple(rungs))

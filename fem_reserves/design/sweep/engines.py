@@ -14,12 +14,12 @@ from fem_reserves.compiled import WIDTH
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.screening.engine import Outcome, WholeModel
 from fem_reserves.design.sweep import kernels
-from fem_reserves.design.sweep.broken import SharedMesh
+from fem_reserves.design.sweep.shared_mesh import SharedMesh
 from fem_reserves.errors import ComputationError, InstallationError
 from fem_reserves.feedback import quiet
 from fem_reserves.model.growth import per_capita, slope
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.setting import Setting
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.sparse.lu import aligned
 
@@ -33,11 +33,11 @@ _TOLERANCE = 3e-3
 """Of those steps, to keep within `STEP_ERROR`."""
 
 
-def stage_two(setting: Setting, cells: Sequence[int], predators: bool = False) -> Problem:
+def stage_two(landscape: Landscape, cells: Sequence[int], predators: bool = False) -> Problem:
     """The problem whose last totals are a design's outcome."""
     problem, horizon = (
-        setting.problem(setting.design_layout(cells)),
-        setting.scenario.design.horizon,
+        landscape.problem(landscape.design_layout(cells)),
+        landscape.scenario.design.horizon,
     )
     problem = problem.retimed(end=horizon, save_every=horizon)
     return problem if predators else replace(problem, species=problem.species[:1])
@@ -58,10 +58,10 @@ def outcome_of(problem: Problem) -> Array:
 class OneByOne:
     """As `simulate` does it, with a mesh for each design."""
 
-    setting: Setting
+    landscape: Landscape
 
     def __call__(self, cells: Array) -> Array:
-        return np.array([outcome_of(stage_two(self.setting, row)) for row in cells.tolist()])
+        return np.array([outcome_of(stage_two(self.landscape, row)) for row in cells.tolist()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Implicit:
 class Lanes:
     """Steps lengthen as t^⅓, since the densities are rough and grow fastest at first."""
 
-    model: kernels.Broken
+    model: kernels.SweepModel
     usable: Array
     existing: Array
     radius: float
@@ -122,22 +122,22 @@ class Lanes:
 
 
 class Sweeper:
-    """Makes the engine for a setting's usable units."""
+    """Makes the engine for a landscape's usable units."""
 
-    def __init__(self, setting: Setting, usable: Array) -> None:
-        own, size = setting.ground.resolution, setting.scenario.sweep.mesh_size
-        common = CommonMesh.of(setting, usable, replace(own, size=size or own.size))
-        self.setting, self._usable = setting, usable
-        self.shared = SharedMesh(setting, usable, common)
+    def __init__(self, landscape: Landscape, usable: Array) -> None:
+        own, size = landscape.basemap.resolution, landscape.scenario.sweep.mesh_size
+        common = CommonMesh.of(landscape, usable, replace(own, size=size or own.size))
+        self.landscape, self._usable = landscape, usable
+        self.shared = SharedMesh(landscape, usable, common)
         self.fences = self.shared.fences
 
     def one_by_one(self) -> OneByOne:
-        return OneByOne(self.setting)
+        return OneByOne(self.landscape)
 
     def engine(self, sample: Array, leak: float = 1.0) -> Engine:
         """Lanes, with as few steps as keep a sample of designs within `STEP_ERROR`. Every gamma is
         multiplied by `leak`."""
-        shared, problem = self.shared, stage_two(self.setting, self._usable[:1].tolist())
+        shared, problem = self.shared, stage_two(self.landscape, self._usable[:1].tolist())
         model, radius = shared.with_fences([law.leakier(leak) for law in self.fences])
         lanes = Lanes(
             model, self._usable, shared.existing, radius, problem.recovery_level, problem.time.end
@@ -153,5 +153,5 @@ class Sweeper:
                 return lanes
             factor = 2.0 if failed.any() else np.clip(1.05 * np.sqrt(worst), 1.15, 4.0)
             lanes = replace(lanes, count=int(np.ceil(lanes.count * factor)))
-        whole = WholeModel.of(self.setting, self._usable, shared.common, problem, _TOLERANCE)
+        whole = WholeModel.of(self.landscape, self._usable, shared.common, problem, _TOLERANCE)
         return Implicit(whole.leakier(leak))

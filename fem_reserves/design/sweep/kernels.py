@@ -22,7 +22,7 @@ ROW = 6
 """Most nodes have six neighbours, and a fixed count lets the compiler unroll their sum."""
 
 
-class Broken(NamedTuple):
+class SweepModel(NamedTuple):
     """The shared discretisation. A leading axis of 2 is for a unit left outside, or reserved."""
 
     span: Array  # (pieces, 3) where a piece's lone nodes start, its copies start, and they end
@@ -46,9 +46,13 @@ class Broken(NamedTuple):
 
 
 @inner
-def _fill_blocks(model: Broken, masks: Array, blocks: Array) -> None:
+def _fill_blocks(model: SweepModel, masks: Array, blocks: Array) -> None:
     """For each group, lane and pair of members (a, b): b's share in the mean over the copies
-    joined to a, and what b's density adds to a's rate through fences."""
+    joined to a, and what b's density adds to a's rate through fences.
+
+    Copies that no fence parts are one node of the design's own mesh. Giving each the mean of their
+    rates, weighted by mass, keeps them equal, and so gives that node's equation exactly.
+    """
     blocks[:] = 0.0
     root = np.empty(len(model.member), np.int64)
     pooled = np.empty(len(model.member))
@@ -63,6 +67,7 @@ def _fill_blocks(model: Broken, masks: Array, blocks: Array) -> None:
         first, size = group[g, 0], group[g + 1, 0] - group[g, 0]
         for lane in range(WIDTH):
             base = 2 * WIDTH * group[g, 2] + lane
+            # Join the copies, sum the mass of each set, and then add the fences between sets.
             for a in range(size):
                 root[a], pooled[a] = a, 0.0
             for k in range(group[g, 1], group[g + 1, 1]):
@@ -97,7 +102,7 @@ def _fill_blocks(model: Broken, masks: Array, blocks: Array) -> None:
 
 @kernel
 def stage(
-    model: Broken, masks: Array, blocks: Array, rates: Array,
+    model: SweepModel, masks: Array, blocks: Array, rates: Array,
     y: Array, out: Array, y0: Array, f0: Array, weights: tuple[float, float, float, float, float],
 ) -> None:  # fmt: skip
     """out = weights · (y, out, y0, f(y), f0)."""
@@ -150,7 +155,7 @@ def stage(
 
 @kernel
 def prepare(
-    model: Broken, designs: Array, masks: Array, blocks: Array, y: Array, spare: Array
+    model: SweepModel, designs: Array, masks: Array, blocks: Array, y: Array, spare: Array
 ) -> None:
     """Set the lanes to these designs, given as rows of pieces, and y to their initial densities."""
     masks[:] = 0.0
@@ -183,7 +188,7 @@ def _legendre(j: int) -> float:
 
 @kernel
 def integrate(
-    model: Broken, masks: Array, blocks: Array, work: Array, steps: Array, stages: Array
+    model: SweepModel, masks: Array, blocks: Array, work: Array, steps: Array, stages: Array
 ) -> None:
     """Advance work[0] through the steps. Its other four rows are room to work in."""
     work[1:] = 0.0
@@ -207,7 +212,7 @@ def integrate(
 
 
 @kernel
-def measure(model: Broken, masks: Array, y: Array, level: float, out: Array) -> None:
+def measure(model: SweepModel, masks: Array, y: Array, level: float, out: Array) -> None:
     """Each lane's prey outside, recovered area, and least and largest density."""
     out[:2], out[2], out[3] = 0.0, np.inf, -np.inf
     for n in range(len(model.mass)):

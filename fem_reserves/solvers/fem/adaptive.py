@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.solvers.budget import FLOWS
 from fem_reserves.solvers.fem import growth
@@ -17,6 +16,11 @@ from fem_reserves.solvers.solution import SPECIES, Frame, Stopped
 
 _MOST_DECLINE, _MOST_GROWTH = 25.0, 1.0
 """The logarithm of a rare population may change by this much in a step."""
+_ROUNDING = 1e-15
+_LEAST_ROOM = 0.05
+"""With less room than this for the last change, backward Euler is better than a shorter step."""
+_LONGEST_RATIO = 5
+"""Of one step to the last, as after a short one up to a save. Past it BDF2 would be unstable."""
 
 
 class Adaptive(Stepper):
@@ -24,16 +28,15 @@ class Adaptive(Stepper):
     within tolerance and the history is not negative; then neither is the P1 solution."""
 
     def __init__(self, system: System) -> None:
-        super().__init__(system)
-        w, time = self.state["w"][0], self.problem.time
-        if time.step:
-            limits.require(time.end / time.step, limits.STEPS, "steps", "Raise time.step.")
+        time = system.operators.problem.time
+        super().__init__(system, time.step)
+        w, first = self.state["w"][0], min(time.save_every, time.end) * time.tolerance / 10
         self._control = Control(self.operators)
         self._accuracy = Accuracy(self.operators, self._control, w)
         self._monotone = system.positive and self.problem.forcing is None
         self.state |= self._accuracy.start | growth.unexamined(w)
         self.state |= {
-            "proposal": min(time.save_every, time.end) * time.tolerance / 10,
+            "proposal": first if self.problem.schedule is None else np.inf,
             "peak": self._control.sizes(w),
             "owed": np.zeros(len(self.operators.dofs)),
         }
@@ -61,7 +64,7 @@ class Adaptive(Stepper):
         steep = np.flatnonzero(3 * change < -levels[0])
         largest = np.maximum.reduceat(levels[1], self.operators.starts)
         species = np.searchsorted(self.operators.starts, steep, side="right") - 1
-        faint = levels[1, steep] < 1e-15 * largest[species]
+        faint = levels[1, steep] < _ROUNDING * largest[species]
         change[steep[faint]] = 0
         steep = steep[~faint]
         return change, float((-0.5 * levels[0, steep] / change[steep]).min(initial=np.inf))
@@ -76,10 +79,10 @@ class Adaptive(Stepper):
             step = min(step, self.problem.time.step or np.inf)
             step = min(step, growth.longest_step(self.system, state, min(step, limit - now), trend))
             step /= max(1, -step * trend.min() / _MOST_DECLINE, step * trend.max() / _MOST_GROWTH)
-            # The ratio of steps at which BDF2 carries on just `room` of the last change. With less
-            # room than this, backward Euler is the better remedy.
-            if 0.05 < room < 1:
+            # The ratio of steps at which BDF2 carries on just `room` of the last change.
+            if _LEAST_ROOM < room < 1:
                 step = min(step, (now - state["times"][-2]) * (room + np.sqrt(room**2 + room)))
+        # Equal steps up to the limit, so that none is a sliver; rounding must not add one.
         count = np.ceil((limit - now) / step * (1 - 1e-9))
         return float(limit if count <= 1 else now + (limit - now) / count)
 
@@ -102,8 +105,6 @@ class Adaptive(Stepper):
         factors = np.exp(trend * (now - past[:, None]))  # These carry each level to the present.
         levels = state["w"] * factors
         change, room = self._momentum(levels)
-        if scheduled and not state["steps"] and not state["rejected"]:
-            state["proposal"] = np.inf
         time = self._choose(limit, room, trend)
         step = time - now
         if step <= 1e-13 * now or step < 1e-100 or self._crawling():
@@ -112,7 +113,8 @@ class Adaptive(Stepper):
                 "the scenario's units; or raise taxis_epsilon or time.tolerance."
             )
         ratio = step / (now - past[1]) if len(past) > 1 else 0.0
-        if ratio**2 / (1 + 2 * ratio) > 1.9 * room or ratio > 5:
+        # Twice the room would use up the whole of a density.
+        if ratio**2 / (1 + 2 * ratio) > 1.9 * room or ratio > _LONGEST_RATIO:
             ratio = 0.0  # Backward Euler
         carried, span = ratio**2 / (1 + 2 * ratio), step * (1 + ratio) / (1 + 2 * ratio)
         known, onward = 3 if ratio else 2, np.exp(trend * step)

@@ -15,7 +15,7 @@ from fem_reserves.solvers.averaging import initial_means, local_means
 from fem_reserves.solvers.budget import add_crossings, reaction_flows
 from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.fields import area_above
-from fem_reserves.solvers.marching import Canvas
+from fem_reserves.solvers.marching import OutputCells
 from fem_reserves.solvers.solution import Frame
 
 
@@ -195,17 +195,17 @@ class Operators:
         add_crossings(flows, c.species, c.compartment, leaving, entering, c.survival)
         return flows
 
-    def frame(self, time: float, w: Array, flows: Array, exact_start: bool = False) -> Frame:
-        """With `exact_start`, time 0 shows the data as given, which may jump at an open edge."""
-        space, values = self.space, w[self.dofs] if time or not exact_start else self.nodal_initial
+    def frame(self, time: float, values: Array, flows: Array) -> Frame:
+        """`values` are by species and node."""
+        space = self.space
         outside, level = ~space.mesh.inside, self.problem.recovery_level
         recovered = area_above(values[0][space.cells[outside]], space.mesh.areas[outside], level)
         peak = values[0, ~space.inside].max(initial=0.0)
         return Frame(time, values, self.stocks(values), flows, recovered, peak)
 
-    def canvas(self) -> Canvas:
+    def output_cells(self) -> OutputCells:
         space, mesh = self.space, self.space.mesh
-        return Canvas(
+        return OutputCells(
             space.points,
             space.cells,
             mesh.region,

@@ -53,7 +53,9 @@ def _run(problem: Problem, store: Checkpoints) -> Solution:
     system = (LinearElements if problem.degree == 1 else QuadraticElements)(operators)
     adaptive = problem.time.stepper == "adaptive"
     stepper = Adaptive(system) if adaptive else SemiImplicit(system)
-    solution = march(stepper, operators.canvas(), problem.layout, times, store, "Finite elements")
+    solution = march(
+        stepper, operators.output_cells(), problem.layout, times, store, "Finite elements"
+    )
     if not adaptive:
         return solution
     statistics = solution.statistics | {"tolerance": problem.time.tolerance}

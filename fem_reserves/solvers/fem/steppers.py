@@ -16,9 +16,12 @@ DEFAULT_STEP = 0.05
 class Stepper:
     """`w` and `flows` in the state hold the latest levels first."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, longest: float | None) -> None:
         self.system, self.operators = system, system.operators
         self.problem = self.operators.problem
+        if longest:
+            count = self.problem.time.end / longest
+            limits.require(count, limits.STEPS, "steps", "Raise time.step.")
         w, directions = system.start()
         self._ceiling = self.problem.ceiling(w.max())
         self.state: dict[str, Any] = {
@@ -57,7 +60,10 @@ class Stepper:
 
     def frame(self) -> Frame:
         time, w, flows = self.state["time"], self.state["w"][0], self.state["flows"][0]
-        return self.operators.frame(time, w, flows, exact_start=self.problem.degree == 1)
+        operators = self.operators
+        # At the start linear elements show the data as given, which may jump at an open edge.
+        given = time == 0 and self.problem.degree == 1
+        return operators.frame(time, operators.nodal_initial if given else w[operators.dofs], flows)
 
     def statistics(self) -> dict[str, Any]:
         counts = {key: self.state[key] for key in ("steps", "rejected", "factorisations")}
@@ -73,11 +79,8 @@ class SemiImplicit(Stepper):
     """
 
     def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self._step = self.problem.time.step or DEFAULT_STEP
-        limits.require(
-            self.problem.time.end / self._step, limits.STEPS, "steps", "Raise time.step."
-        )
+        self._step = system.operators.problem.time.step or DEFAULT_STEP
+        super().__init__(system, self._step)
 
     def advance(self, limit: float) -> None:
         now, old = self.state["time"], self.state["w"][0]

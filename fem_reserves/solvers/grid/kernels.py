@@ -14,6 +14,9 @@ from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.growth import per_capita
 
+_D, _CHI, _EPSILON, _C1, _C2, _C3, _MEETING = range(7)
+"""The rows of `Stencil.local`."""
+
 
 class Stencil(NamedTuple):
     row: int
@@ -58,7 +61,7 @@ def _gradients(grid: Stencil, w: Array, slopes: Array, centred: Array) -> None:
 
 @inner
 def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
-    chi, epsilon = grid.local[s, 1], grid.local[s, 2]
+    chi, epsilon = grid.local[s, _CHI], grid.local[s, _EPSILON]
     for axis in range(2):
         step = uint64(grid.row if axis else 1)
         flux, conductance, count = (
@@ -84,8 +87,8 @@ def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
     if not grid.chases:
         return 0.0
     gx, gy = work.centred[1 - s, 0, cell], work.centred[1 - s, 1, cell]
-    size = np.sqrt(gx * gx + gy * gy) + grid.local[s, 2, cell]
-    return grid.local[s, 1, cell] * (gy if axis else gx) / size
+    size = np.sqrt(gx * gx + gy * gy) + grid.local[s, _EPSILON, cell]
+    return grid.local[s, _CHI, cell] * (gy if axis else gx) / size
 
 
 @inner
@@ -135,7 +138,7 @@ def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
                 work.gains[s, edge.cells[f, side]] = work.source[s, edge.cells[f, side]]
         for f in range(len(edge.axis)):
             r, o = edge.cells[f, 0], edge.cells[f, 1]
-            a_r, a_o = 2 * grid.local[s, 0, r] / grid.size, 2 * grid.local[s, 0, o] / grid.size
+            a_r, a_o = 2 * grid.local[s, _D, r] / grid.size, 2 * grid.local[s, _D, o] / grid.size
             b_r = a_r - edge.sign[f] * _speed(grid, work, s, r, edge.axis[f])
             b_o = a_o + edge.sign[f] * _speed(grid, work, s, o, edge.axis[f])
             extra_r, extra_o = work.edge_source[s, f, 0], work.edge_source[s, f, 1]
@@ -149,7 +152,8 @@ def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
 
 @inner
 def _react(grid: Stencil, s: int, w: Array, new: Array, dt: float, own: Array, met: Array) -> None:
-    c1, c2, c3, e = grid.local[s, 3], grid.local[s, 4], grid.local[s, 5], grid.local[s, 6]
+    local = grid.local[s]
+    c1, c2, c3, e = local[_C1], local[_C2], local[_C3], local[_MEETING]
     mine, other = w[s], w[len(w) - 1 - s]
     meets = dt if len(w) == 2 else 0.0
     for i in range(uint64(len(new))):

@@ -16,7 +16,7 @@ from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import initial_means, local_means
 from fem_reserves.solvers.budget import number_compartments
 from fem_reserves.solvers.grid.kernels import Edge, Stencil, Work
-from fem_reserves.solvers.marching import Canvas
+from fem_reserves.solvers.marching import OutputCells
 
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
 
@@ -174,7 +174,7 @@ class Lattice:
         shares[face[crossing]] = np.hypot(*along[crossing].T) / along[crossing].sum(axis=1)
         return shares
 
-    def canvas(self) -> Canvas:
+    def output_cells(self) -> OutputCells:
         """Notes any difference between the cells and the true geometry."""
         layout, area = self.problem.layout, self.size**2
         measures = {
@@ -199,4 +199,4 @@ class Lattice:
         cells = np.arange(len(points)).reshape(-1, 4)
         along = self.normals[:, ::-1] * self.size / 2
         fence = np.stack([self.middles - along, self.middles + along], axis=1)
-        return Canvas(points, cells, self.region, self.compartment, fence, unfenced, measures)
+        return OutputCells(points, cells, self.region, self.compartment, fence, unfenced, measures)

@@ -11,6 +11,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.model.growth import per_capita, slope
+from fem_reserves.model.species import Local
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.budget import FLOWS, add_crossings, reaction_flows
 from fem_reserves.solvers.grid import kernels
@@ -67,7 +68,7 @@ def solve_grid(problem: Problem, store: Checkpoints | None = None) -> Solution:
             f"recovered_area can be far too high. A step of {0.99 * quiet:.2g} or less avoids it."
         )
     stepper, store = _Euler(lattice), store or Checkpoints()
-    solution = march(stepper, lattice.canvas(), problem.layout, times, store, "Grid")
+    solution = march(stepper, lattice.output_cells(), problem.layout, times, store, "Grid")
     if solution.timeseries["min_density"].min() < 0:
         note("The grid method made a density negative. Lower grid.step.")
     return replace(solution, traces=stepper.traces())
@@ -112,7 +113,7 @@ class _Euler:
     def _failure(self) -> Stopped:
         time, w = self.state["time"], self.state["w"]
         if self._ceiling < np.inf and w[0].min() >= 0:
-            c1, c2, c3 = self._lattice.local[0, 3:6]
+            c1, c2, c3 = Local(*self._lattice.local[0]).cubic
             return blow_up(time + 1 / per_capita(c1, c2, c3, w[0]).max())
         return Stopped(f"The grid method became unstable at t = {time:.4g}. Lower grid.step.")
 

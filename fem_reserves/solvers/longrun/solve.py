@@ -140,6 +140,11 @@ def _survives_refinement(found: LongRun) -> bool:
     return ripple is not None and abs(ripple - settled.ripple) < abs(settled.ripple) / 2
 
 
+def brief_long_run(problem: Problem) -> LongRun:
+    """A cheap look, which may end unsettled."""
+    return long_run(problem.retimed(tolerance=max(problem.time.tolerance, LOOSE / 4)), steps=BRIEF)
+
+
 def numerical_errors(found: LongRun) -> Final:
     """Twice the change on a mesh of half the size, which bounds the error at any order from 1 up.
     A march there is dear, so where one is needed it is the change from twice the size."""

@@ -7,10 +7,10 @@ from scipy.sparse.linalg import eigsh
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import WIDTH
 from fem_reserves.design.common_mesh import CommonMesh
-from fem_reserves.design.sweep.kernels import ROW, Broken
+from fem_reserves.design.sweep.kernels import ROW, SweepModel
 from fem_reserves.geometry.mesh import components, following
 from fem_reserves.model.fence import Fence
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.averaging import initial_means, local_means
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.space import basis_on, by_cell
@@ -20,9 +20,9 @@ class SharedMesh:
     """Piece k is unit `usable[k]`. Then come the reserves that exist, one piece for each kind of
     fence, and last the rest. `fences` has the prey's for each piece but that."""
 
-    def __init__(self, setting: Setting, usable: Array, common: CommonMesh) -> None:
+    def __init__(self, landscape: Landscape, usable: Array, common: CommonMesh) -> None:
         self.common = common
-        laws = [setting.fence("prey", reserve) for reserve in common.reserves]
+        laws = [landscape.fence("prey", reserve) for reserve in common.reserves]
         kinds = list(dict.fromkeys(laws[len(usable) :]))
         self.fences = laws[: len(usable)] + kinds
         self.existing = len(usable) + np.arange(len(kinds))
@@ -41,7 +41,7 @@ class SharedMesh:
         self._facing = mesh.pairs[:, apart]
         self._number_nodes(mesh.fans(mesh.pairs[:, ~apart]))
 
-        prey, rough = setting.species[0], setting.ground.rough
+        prey, rough = landscape.species[0], landscape.basemap.rough
         sides = [np.full(len(label), inside) for inside in (False, True)]
         self._local = [local_means(prey, mesh.corners, inside, rough) for inside in sides]
         self._mass = np.bincount(self._nodes.ravel(), np.repeat(mesh.areas / 3, 3))
@@ -84,7 +84,7 @@ class SharedMesh:
         return coo_array((local.ravel(), places)).tocsr()
 
     def _padded_rows(self) -> dict[str, Array]:
-        """The fields of `Broken` from `neighbours` to `entries`."""
+        """The fields of `SweepModel` from `neighbours` to `entries`."""
         pattern, count = self._stiffness[0].tocoo(), len(self._mass)
         values = (
             -np.array([matrix.data for matrix in self._stiffness[:2]]) / self._mass[pattern.row]
@@ -102,7 +102,7 @@ class SharedMesh:
         further = {"starts": starts, "columns": column[~near], "entries": values[:, off][:, ~near]}
         return {"neighbours": neighbours, "rows": rows} | further
 
-    def with_fences(self, fences: list[Fence]) -> tuple[Broken, float]:
+    def with_fences(self, fences: list[Fence]) -> tuple[SweepModel, float]:
         """The model with each piece's fence, and a bound on its fastest rate of decay by
         diffusion and leakage, whatever the design."""
         fences, mass = [*fences, Fence(0.0)], self._mass
@@ -125,7 +125,7 @@ class SharedMesh:
         within[member] = np.arange(len(member)) - first[index[member]]
         order = np.argsort(index[self._links[:, 0]], kind="stable")
         link_starts = np.searchsorted(index[self._links[order, 0]], np.arange(len(first)))
-        model = Broken(
+        model = SweepModel(
             span=self._span,
             piece=self._piece,
             **self._rows,
@@ -148,4 +148,4 @@ class SharedMesh:
         stiffest = scale @ (self._stiffness[2] + diags_array(leak.astype(float))) @ scale
         start = np.cos(np.arange(len(mass)) ** 2.0)
         radius = eigsh(stiffest, 1, which="LA", v0=start, tol=1e-4, return_eigenvectors=False)[0]
-        return Broken._make(map(np.ascontiguousarray, model)), float(f"{1.02 * radius:.3g}")
+        return SweepModel._make(map(np.ascontiguousarray, model)), float(f"{1.02 * radius:.3g}")

@@ -14,11 +14,11 @@ from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
 from fem_reserves.model.growth import logistic_solution
 from fem_reserves.scenario.design_keys import DesignSection
-from fem_reserves.scenario.setting import Setting
+from fem_reserves.scenario.landscape import Landscape
 
 
 @dataclass(frozen=True, eq=False)
-class Board:
+class DesignSpace:
     """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
     `near` marks the units whose prey is near the threshold, and `growth` is each unit's Stage I
     score. With `design.add`, `joined` marks those that are part of what exists or would join it."""
@@ -35,9 +35,9 @@ class Board:
     joined: Array
 
     @classmethod
-    def of(cls, setting: Setting) -> Self:
-        rules, (outside, reserve) = setting.scenario.design, setting.prey
-        (locked, barred, cost), units = setting.terms, setting.units
+    def of(cls, landscape: Landscape) -> Self:
+        rules, (outside, reserve) = landscape.scenario.design, landscape.prey
+        (locked, barred, cost), units = landscape.terms, landscape.units
         density = units.average(outside.initial)
         near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
         rate, capacity = units.average(reserve.rate), units.average(reserve.capacity)
@@ -46,11 +46,11 @@ class Board:
         free = np.setdiff1d(np.flatnonzero(near), [*locked, *barred])
         joined = np.zeros(len(units), dtype=bool)
         if rules.add:
-            covered, joined = _meeting(units, setting.given_layout().protected)
+            covered, joined = _meeting(units, landscape.given_layout().protected)
             free, joined[locked] = free[~covered[free]], True
-        board = cls(rules, units, density, near, growth, cost, locked, barred, free, joined)
-        board._check()
-        return board
+        space = cls(rules, units, density, near, growth, cost, locked, barred, free, joined)
+        space._check()
+        return space
 
     @property
     def picks(self) -> int:

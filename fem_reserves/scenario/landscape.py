@@ -15,8 +15,8 @@ from fem_reserves.geometry.units import Units
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.species import Predator, Prey, Species, evaluate
 from fem_reserves.readers.vector_file import attribute, matches
+from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.fitting import fitted_reserves, fitted_units
-from fem_reserves.scenario.ground import Ground
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
 from fem_reserves.scenario.planning import Planning, Terms
 from fem_reserves.scenario.problem import Problem
@@ -27,13 +27,13 @@ _MAPS = ("initial", "diffusivity", "rate", "capacity")
 _DRAWN = ("discs", "polygons", "reserves", "groups")
 
 
-class Setting:
+class Landscape:
     """Poses the problem for any design on one landscape."""
 
-    def __init__(self, scenario: Scenario, ground: Ground | None = None) -> None:
+    def __init__(self, scenario: Scenario, basemap: Basemap | None = None) -> None:
         require_input_files(scenario)
         self.scenario = scenario
-        self.ground = ground or Ground(scenario)
+        self.basemap = basemap or Basemap(scenario)
         prey, predator = random_levels(scenario.landscape.seed, scenario.landscape.blocks)
         self.species = [self._species("prey", Prey, prey)]
         if scenario.predator.present:
@@ -50,7 +50,7 @@ class Setting:
             del own["initial"]
         for values, prefix in ((outside, name), (own, f"{name}.reserve")):
             for key in filter(values.__contains__, _MAPS):
-                values[key] = self.ground.field(values[key], f"{prefix}.{key}")
+                values[key] = self.basemap.field(values[key], f"{prefix}.{key}")
         return Species(name, kind(**outside), kind(**outside | own))
 
     @property
@@ -62,7 +62,7 @@ class Setting:
         for side in self.prey:
             least = {"allee-logistic": side.threshold, "logistic": 0.0}.get(side.growth)
             if least is not None and callable(side.capacity):
-                poor = (evaluate(side.capacity, lattice_in(self.ground.raw)) <= least).mean()
+                poor = (evaluate(side.capacity, lattice_in(self.basemap.raw)) <= least).mean()
                 if poor:
                     note(
                         f"prey.capacity is at most {least:g} on {poor:.1%} of the habitat. Under "
@@ -71,11 +71,11 @@ class Setting:
 
     @cached_property
     def planning(self) -> Planning:
-        return Planning(self.scenario.design, self.ground)
+        return Planning(self.scenario.design, self.basemap)
 
     @cached_property
     def _reserves(self) -> Reserves:
-        return read_reserves(self.scenario.design, self.ground)
+        return read_reserves(self.scenario.design, self.basemap)
 
     @property
     def _joint(self) -> bool:
@@ -85,11 +85,11 @@ class Setting:
     @cached_property
     def _fitted(self) -> tuple[Units, Layout]:
         reserves = self._reserves if self._joint else Reserves()
-        return fitted_units(self.planning.units, reserves, self.ground, self.named_cells)
+        return fitted_units(self.planning.units, reserves, self.basemap, self.named_cells)
 
     @cached_property
     def _drawn(self) -> Layout:
-        return fitted_reserves(self._reserves, self.ground)
+        return fitted_reserves(self._reserves, self.basemap)
 
     @property
     def units(self) -> Units:
@@ -126,7 +126,7 @@ class Setting:
 
     def layout(self, cells: Sequence[int]) -> Layout:
         """The habitat with these units reserved, and nothing else."""
-        return self._with_units(self.ground.layout_on(self.habitat), cells)
+        return self._with_units(self.basemap.layout_on(self.habitat), cells)
 
     def _with_named(self, cells: Sequence[int]) -> Layout:
         cells = sorted({*self.named_cells, *cells})
@@ -152,11 +152,11 @@ class Setting:
         return Problem(
             layout,
             species,
-            self.ground.resolution,
+            self.basemap.resolution,
             scenario.time,
             scenario.grid,
             scenario.mesh.degree,
-            self.ground.rough,
+            self.basemap.rough,
         )
 
     def fence(self, species: str, reserve: Feature) -> Fence:
@@ -171,12 +171,12 @@ class Setting:
     def fence_key(self, species: str, reserve: Feature, name: str) -> str:
         """The key from which a reserve's fence takes one of its coefficients."""
         rules = list(enumerate(getattr(self.scenario, species).fences))
-        setting = (
+        landscape = (
             k
             for k, rule in rules[::-1]
             if getattr(rule, name) is not None and _picks(rule, reserve)
         )
-        place = next(setting, None)
+        place = next(landscape, None)
         return f"{species}.fence.{name}" if place is None else f"{species}.fences.{place}.{name}"
 
     def check_rules(self, reserves: Sequence[Feature]) -> None:
@@ -190,17 +190,17 @@ class Setting:
                     wanted = rule.name or rule.where
                     raise InputError(f"{kind.name}.fences: no reserve matches {wanted!r}. {hint}")
 
-    def varied(self, overrides: dict[str, Any]) -> "Setting":
-        """The setting with some keys changed, none of which may alter the ground or the units."""
-        other = Setting(load_scenario(self.scenario, overrides), self.ground)
+    def varied(self, overrides: dict[str, Any]) -> "Landscape":
+        """The landscape with some keys changed, none of which may alter the ground or the units."""
+        other = Landscape(load_scenario(self.scenario, overrides), self.basemap)
         kept = ["planning", "_fitted", "_reserves", "_drawn"]
         if any(f"design.{key}" in overrides for key in _DRAWN):
             kept = kept[: 1 if self._joint and self._reserves.features else 2]
         vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return other
 
-    def reserving(self, cells: Sequence[int]) -> "Setting":
-        """The setting whose scenario names the design that `design_layout` gives."""
+    def reserving(self, cells: Sequence[int]) -> "Landscape":
+        """The landscape whose scenario names the design that `design_layout` gives."""
         design = self.scenario.design
         overrides: dict[str, Any] = {f"design.{key}": None for key in _DRAWN if not design.add}
         named = self.named_cells if design.add else []

@@ -28,7 +28,7 @@ from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile
 
 
-class Ground:
+class Basemap:
     """`raw` is the habitat as given, and `habitat` as meshed. `blocks` is None on an outline."""
 
     def __init__(self, scenario: Scenario) -> None:

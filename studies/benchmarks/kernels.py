@@ -1,0 +1,40 @@
+"""The factorisation, the assembly and the sweeps, for this processor and as if it had only AVX2."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+from timing import posed, timed
+
+import fem_reserves
+from fem_reserves.compiled import MANY_REGISTERS
+from fem_reserves.design.ranking import rank_designs
+from fem_reserves.design.sweep.engines import Sweeper
+from fem_reserves.design.sweep.running import sweep
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.solvers.fem.linear import LinearElements
+from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem.solve import solve_fem
+
+problem = posed({})
+system = LinearElements(Operators(problem))
+start = system.start()
+_, values = system.assemble(*start, span=0.1)
+landscape = Landscape(fem_reserves.load_scenario())
+ranking = rank_designs(landscape)
+cells = ranking.designs["cells"]
+engine = Sweeper(landscape, ranking.space.usable).engine(cells[np.arange(8) * 4000])
+figures = {
+    "factorisation (ms)": 1e3 * timed(lambda: system.lu.factorise(values), 200)[0],
+    "assembly (ms)": 1e3 * timed(lambda: system.assemble(*start, span=0.1), 200)[0],
+    "default run (s)": timed(lambda: solve_fem(problem), 3)[0],
+    "spillover of all designs (s)": timed(lambda: sweep(engine, cells))[0],
+}
+print("AVX-512" if MANY_REGISTERS else "AVX2", {k: round(x, 2) for k, x in figures.items()})
+if MANY_REGISTERS:
+    with tempfile.TemporaryDirectory() as cache:
+        target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+        environment = os.environ | target | {"NUMBA_CACHE_DIR": cache}
+        subprocess.run([sys.executable, __file__], env=environment, check=True)
