@@ -76,12 +76,12 @@ def test_it_loads_back_and_each_part_reproduces(study):
 
 def test_the_report_opens_with_the_answer_and_keeps_text_as_text(study):
     page = (study.folder / "report.html").read_text(encoding="utf-8")
-    best, answer = study.summary["best"], page.partition('<section id="trade-off">')[0]
+    best, answer = study.summary["best"], page.partition('<section id="scores">')[0]
     assert with_error(best["value"], best["value_error"]) in answer
     assert "γ_out = 5" in answer
     assert MARKUP not in page
     assert "&lt;script&gt;document.title" in page
-    assert not re.search(r'(src|href)="(?!data:)', page)
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
 
 
 def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):

@@ -21,6 +21,8 @@ from fem_reserves.solvers.fem.operators import Operators
 
 BRIEF = {"predator__present": False, "sweep__gammas": [], "sweep__leaders": 2}
 BRIEF |= {"design__goal": "spillover"}
+LONG = BRIEF | {"mesh__size": 0.045}
+"""A sweep that lasts long enough to be stopped."""
 VARIANTS = {
     "default": {},
     "membrane": {"prey__fence": {"gamma_out": 30, "gamma_in": 30}},
@@ -171,13 +173,14 @@ def test_the_sweep_matches_simulate_at_full_size(source, gamma):
 
 @pytest.fixture(scope="module")
 def unbroken():
-    return fem_reserves.find_designs(scenario(**BRIEF), simulate=True).designs
+    return fem_reserves.find_designs(scenario(**LONG), simulate=True).designs
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("signal", [SIGINT, SIGKILL])
 def test_a_stopped_sweep_finishes_with_the_same_table(signal, unbroken, tmp_path, capsys):
-    command = ["design", "--simulate", "--out", str(tmp_path), *flags(**BRIEF)]
+    command = ["design", "--simulate", "--out", str(tmp_path), *flags(**LONG)]
     status, errors = stop_when(command, lambda: any(tmp_path.rglob("outcomes.npz")), signal)
     assert status == (130 if signal == SIGINT else -SIGKILL)
     assert "Traceback" not in errors
@@ -229,7 +232,7 @@ def test_a_dask_sweep_survives_the_loss_of_a_worker(unbroken, tmp_path):
                 "scheduler": client.scheduler.address,
                 "out": tmp_path / "out",
             }
-            running = pool.submit(fem_reserves.find_designs, scenario(**BRIEF), **options)
+            running = pool.submit(fem_reserves.find_designs, scenario(**LONG), **options)
             while not any(tmp_path.rglob("outcomes.npz")) and not running.done():
                 time.sleep(0.02)
             assert (

@@ -144,7 +144,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(method, calls, monkeypatch, caplo
 @pytest.mark.slow
 @pytest.mark.parametrize("signal", [SIGINT, SIGKILL])
 def test_a_stopped_process_resumes(signal, tmp_path):
-    keys = {"design__cells": SQUARE, "mesh__size": 0.012, "time__end": 20}
+    keys = {"design__cells": SQUARE, "mesh__size": 0.015, "time__end": 10}
     command = ["simulate", "--out", "out", *flags(**keys)]
     status, errors = stop_when(command, lambda: any(tmp_path.rglob("state.npz")), signal)
     assert status == (130 if signal == SIGINT else -SIGKILL)
