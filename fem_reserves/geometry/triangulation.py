@@ -76,7 +76,9 @@ def _meshed(
     if len(lines) > _MANY_LINES:
         gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)
     if not graded:
+        # Then nothing but this limit would give the inside of a face a size.
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size * (1 + 1e-6))
     try:
         made = geometry.generate_mesh(dim=2, algorithm=6)
     except Exception as error:  # Gmsh raises nothing more specific.

@@ -1,5 +1,6 @@
 import signal
 import sys
+from dataclasses import replace
 
 import meshio
 import numpy as np
@@ -9,6 +10,7 @@ from support import COARSE, SQUARE, problem, scenario, solve
 
 import fem_reserves
 from fem_reserves.geometry import gmsh_session
+from fem_reserves.geometry.meshing import Resolution, make_mesh
 
 
 @pytest.mark.parametrize(
@@ -28,6 +30,14 @@ def test_areas_and_fences_are_those_of_the_geometry(keys, area, fence):
     assert measures["area_reserve"] == pytest.approx(area, rel=1e-3)
     assert measures["fence_length"] == pytest.approx(fence, rel=1e-3)
     assert measures["area_reserve"] + measures["area_outside"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("graded", [True, False])
+@pytest.mark.parametrize("size", [0.05, 0.11])
+def test_the_size_holds_far_from_any_line(size, graded):
+    layout = replace(problem(design__cells=[9]).layout, patches=())
+    mesh = make_mesh(layout, Resolution(size, graded=graded))
+    assert mesh.lengths(np.arange(mesh.triangles.size)).max() < 1.5 * size
 
 
 def test_block_totals_are_exact_and_row_zero_is_at_the_top():
