@@ -20,6 +20,7 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.scales import warn_of_scales
+from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.longrun.solve import brief_long_run
 from fem_reserves.solvers.solution import TOTALS
 
@@ -37,6 +38,7 @@ def compare(scenario: Source = None, *, out: Out = None, force: bool = False) ->
 def compare_methods(landscape: Landscape, store: Checkpoints) -> ComparisonResult:
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
+    frame_times(problem)
     warn_of_scales(problem)
     found = Comparison(problem, store)
     table, steps = found.differences(), {"grid": problem.grid.step, CONVERGED: found.step}

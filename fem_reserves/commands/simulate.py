@@ -19,6 +19,7 @@ from fem_reserves.parallel import each
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_epsilon, warn_of_scales
+from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.methods import SOLVERS
 from fem_reserves.solvers.solution import SPECIES, Solution, shared_columns
 
@@ -55,6 +56,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
     if method == "fem":
+        frame_times(problem)
         warn_of_scales(problem)
     elif method == "grid":
         warn_of_epsilon(problem)

@@ -34,6 +34,7 @@ from fem_reserves.parallel import from_both_ends
 from fem_reserves.scenario.chance import DisturbanceSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
+from fem_reserves.solvers.fem.solve import frame_times
 
 CHECKED_UNTIL = 30.0
 """`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
@@ -122,7 +123,7 @@ class _Study:
 
     def run(self) -> StudyResult:
         whole, portrait = self._landscape, None
-        whole.problem(Layout(whole.basemap.raw)).save_times()
+        frame_times(whole.problem(Layout(whole.basemap.raw)))
         weather_of(whole)
         for errand in (warming.elements, warming.screening, warming.spillover, warming.grid):
             Errand(errand)

@@ -91,7 +91,6 @@ def test_a_syntax_error_shows_its_line_and_cause(tmp_path):
     [
         ({"mesh__size": 1e-5}, "fem", "mesh nodes; the limit is"),
         ({"time__save_every": 1e-6}, "fem", "saved frames; the limit is"),
-        ({"mesh__size": 0.0012, "time__save_every": 0.1}, "fem", "bytes of saved fields"),
         ({"grid__step": 1e-12}, "grid", "grid steps"),
         ({"time__stepper": "semi-implicit", "time__step": 1e-12}, "fem", "steps; the limit"),
     ],
@@ -113,3 +112,10 @@ def test_the_callers_overrides_are_left_as_they_were():
     table = {"blocks": 3}
     assert scenario(landscape=table, landscape__seed=2).landscape.seed == 2
     assert table == {"blocks": 3}
+
+
+@pytest.mark.parametrize("command", ["simulate", "compare", "run_study"])
+def test_too_many_fields_are_refused_before_any_meshing(command, monkeypatch):
+    monkeypatch.delattr("fem_reserves.geometry.meshing._generate")
+    with pytest.raises(InputError, match="bytes of saved fields"):
+        getattr(fem_reserves, command)(scenario(mesh__size=0.0012, time__save_every=0.1))

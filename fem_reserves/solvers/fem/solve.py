@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.feedback import log
 from fem_reserves.geometry.meshing import estimate_nodes
@@ -44,11 +45,15 @@ def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     return replace(again, steps=solution.steps)
 
 
+def frame_times(problem: Problem) -> Array:
+    """Refuses a run whose fields could not be held, and needs no mesh to do so."""
+    nodes = estimate_nodes(problem.layout, problem.resolution)
+    return problem.save_times(nodes * problem.degree**2)
+
+
 @np.errstate(over="ignore", invalid="ignore")  # A step that overflows is rejected.
 def _run(problem: Problem, store: Checkpoints) -> Solution:
-    times = problem.save_times(
-        estimate_nodes(problem.layout, problem.resolution) * problem.degree**2
-    )
+    times = frame_times(problem)
     operators = Operators(problem)
     system = (LinearElements if problem.degree == 1 else QuadraticElements)(operators)
     adaptive = problem.time.stepper == "adaptive"
