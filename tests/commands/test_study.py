@@ -10,7 +10,7 @@ import shapely
 from support import COARSE, TINY, scenario, write_geojson
 
 import fem_reserves
-from fem_reserves.output.phrases import with_error
+from fem_reserves.output.phrases import UnitNames, with_error
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = "<script>document.title='run'</script> & =SUM(A1)"
@@ -42,6 +42,7 @@ def study(tmp_path_factory):
     keys = {"prey__initial": folder / "prey.csv", "design__reserves": folder / "park.json"}
     keys |= {"time__end": 3, "design__horizon": 2, "sweep": {"leaders": 2, "gammas": [2, 50]}}
     keys |= {"design__alphas": [0.5], "mesh__size": 0.12}
+    keys |= {"time__unit": "<b>moons</b> $\\q$", "landscape__density_unit": "$^$ <i>voles</i>"}
     return fem_reserves.run_study(scenario(**COARSE | TINY | keys), out=folder / "out")
 
 
@@ -79,9 +80,28 @@ def test_the_report_opens_with_the_answer_and_keeps_text_as_text(study):
     best, answer = study.summary["best"], page.partition('<section id="scores">')[0]
     assert with_error(best["value"], best["value_error"]) in answer
     assert "γ_out = 5" in answer
-    assert MARKUP not in page
+    assert MARKUP not in page and "<b>moons" not in page and "<i>voles" not in page
+    assert "times are in &lt;b&gt;moons" in page
     assert "&lt;script&gt;document.title" in page
     assert not re.search(r'(src|href)="(?!data:|#)', page)
+
+
+def test_the_first_screen_says_what_was_asked_and_what_is_gained(study):
+    page = (study.folder / "report.html").read_text(encoding="utf-8")
+    first = re.sub(r"<[^>]*>", "", page[page.index("<header") : page.index("</header>")])
+    cells = " ".join(map(str, study.summary["best"]["cells"]))
+    for words in ("Which 2 of the", f"Reserve units {cells}.", "How sure", "What would change it"):
+        assert words in first
+    assert not re.search(r"[a-z]_[a-z]", first)
+    assert set(re.findall(r'href="#([^"]+)', page)) <= set(re.findall(r' id="([^"]+)', page))
+
+
+@pytest.mark.parametrize(
+    ("density", "in_km", "total"),
+    [("deer per km²", True, "deer"), ("deer/ha", True, "deer/ha × km²"), (None, True, "")],
+)
+def test_a_total_is_a_count_only_if_the_areas_cancel(density, in_km, total):
+    assert UnitNames.of(scenario(landscape__density_unit=density), in_km).total == total
 
 
 def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):
@@ -128,9 +148,11 @@ def test_an_error_is_rounded_up(value, error, text):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
-def test_a_check_that_does_not_apply_is_left_out_and_said():
+def test_the_answer_comes_early_and_a_check_that_does_not_apply_is_left_out(caplog):
+    caplog.set_level("INFO", "fem_reserves")
     keys = COARSE | TINY | {"grid__step": 1.0, "predator__present": False}
     study = fem_reserves.run_study(scenario(**keys), out="out")
+    assert study.summary["findings"][0] in caplog.text.partition("Study: compare")[0]
     assert "compare" not in study.parts
     assert "The compare part is left out. grid.step" in Path("out/report.html").read_text(
         encoding="utf-8"
