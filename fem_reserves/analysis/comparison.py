@@ -23,6 +23,8 @@ from fem_reserves.solvers.methods import SOLVERS
 from fem_reserves.solvers.solution import SPECIES, TOTALS, Solution, shared_columns
 
 CONVERGED = "grid-converged"
+Runs = dict[tuple[str, str], Table]
+"""Time series by a design's name and the method."""
 
 
 def converged_step(problem: Problem) -> float:
@@ -131,27 +133,35 @@ class Comparison:
         )
 
 
-def beside(
-    problems: dict[str, Problem], elements: dict[str, Table], store: Checkpoints, first: Table
-) -> Table:
-    """Each design's time series by finite elements, which are given, by the grid at the scenario's
-    step, and by the ODE, at the times that they share. `first` is the comparison of the first."""
+def by_other_methods(problems: dict[str, Problem], store: Checkpoints) -> Runs:
+    """The grid, at the scenario's step, and the ODE of each design but the first. It takes one
+    core, since the first's converged grid has another."""
+    jobs = list(product(list(problems)[1:], ("grid", "ode")))
 
     def run(job: tuple[str, str]) -> Table:
         name, method = job
-        series = elements[name]
+        return SOLVERS[method](problems[name], store.within(f"{name}-{method}")).timeseries
+
+    return dict(zip(jobs, each(run, jobs, "Grid and ODE", workers=1), strict=True))
+
+
+def beside(
+    problems: dict[str, Problem], elements: dict[str, Table], others: Runs, first: Table
+) -> Table:
+    """Each design's time series by finite elements and by the `others`, at the times that they
+    share. `first` is the comparison of the first design."""
+    tables = []
+    for name, method in product(problems, SOLVERS):
+        series = others.get((name, method), elements[name])
         if method != "fem" and name == next(iter(problems)):
             series = select(
                 {k: first[k] for k in shared_columns(series)}, first["method"] == method
             )
-        elif method != "fem":
-            series = SOLVERS[method](problems[name], store.within(f"{name}-{method}")).timeseries
         shared = np.intersect1d(elements[name]["time"], problems[name].save_times())
         series = select(shared_columns(series), np.isin(series["time"], shared))
         labels = {"design": name, "method": method}
-        return {key: np.full(len(series["time"]), text) for key, text in labels.items()} | series
-
-    return stack(each(run, list(product(problems, SOLVERS)), "Grid and ODE"))
+        tables.append({k: np.full(len(series["time"]), v) for k, v in labels.items()} | series)
+    return stack(tables)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

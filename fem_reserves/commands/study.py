@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
-from fem_reserves.analysis.comparison import beside
+from fem_reserves.analysis.comparison import beside, by_other_methods
 from fem_reserves.analysis.reduction import can_fit
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import study_checks as checks
-from fem_reserves.commands import warming
+from fem_reserves.commands import study_quick, warming
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import mesh_design
@@ -33,15 +33,13 @@ from fem_reserves.output.views import goal_of, standing
 from fem_reserves.parallel import from_both_ends
 from fem_reserves.scenario.chance import DisturbanceSection
 from fem_reserves.scenario.landscape import Landscape
-from fem_reserves.scenario.loading import Source, load_scenario
+from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.fem.solve import frame_times
 
 CHECKED_UNTIL = 30.0
 """`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
 _LEVELS = 4
-_QUICK_DESIGNS = 100_000
 _CHECKS = ("mesh", "steady", "sensitivity", "risk", "compare", "converge", "converge-steady", "ode")
-_QUICK = "This is a quick look, on a mesh twice as coarse as the scenario's."
 _NO_SCORES = (
     "The thesis's scores, the sweep over γ and the fit of the ODE are left out: they need every "
     "design of one size to be enumerated."
@@ -74,25 +72,6 @@ def run_study(
         return execute("study", scenario, {"quick": quick}, out, force, compute)
 
 
-def _coarsened(landscape: Landscape) -> Landscape:
-    scenario = landscape.scenario
-    overrides: dict[str, Any] = {
-        "grid.cells": max(2, scenario.grid.cells // 2),
-        "sweep.leaders": min(3, scenario.sweep.leaders),
-    }
-    if scenario.mesh.file is None:
-        coarse = landscape.basemap.resolution.scaled(2)
-        overrides |= {
-            f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
-        }
-        overrides["sweep.mesh_size"] = max(1.5 * coarse.size, scenario.sweep.mesh_size or 0)
-    if scenario.design.spends:
-        overrides["search.restarts"] = min(8, scenario.search.restarts)
-    elif scenario.search.method == "auto" and DesignSpace.of(landscape).count > _QUICK_DESIGNS:
-        overrides |= {"search.method": "local", "search.restarts": min(8, scenario.search.restarts)}
-    return Landscape(load_scenario(scenario, overrides))
-
-
 class _Study:
     """Its parts are the design, a run of each chosen design, and the checks on the first run."""
 
@@ -105,7 +84,7 @@ class _Study:
         scheduler: str | None,
     ) -> None:
         self._scenario, self._work, self._quick = landscape.scenario, work, quick
-        self._landscape = _coarsened(landscape) if quick else landscape
+        self._landscape = study_quick.coarsened(landscape) if quick else landscape
         self._workers, self._scheduler = workers, scheduler
         self._parts: dict[str, Any] = {}
         self._left_out: dict[str, str] = {}
@@ -164,8 +143,20 @@ class _Study:
         settled = partial(steady_errors, featured, levels)
         settled = checks.if_few(featured, planned, checks.STEADY_CORNERS, settled)
         converge = partial(self._check, levels=levels, manufactured=False)
+        problems = {
+            k: s.problem(s.given_layout()).retimed(end=until) for k, s in landscapes.items()
+        }
+        store = self._work.store.within(f"methods{self._work.shelf}")
+        others = cache(partial(by_other_methods, problems, store))
+
+        def while_comparing() -> None:
+            if "compare" not in self._left_out:
+                with suppress(InputError, ComputationError):  # `compare` is about to say why.
+                    others()
+
         jobs = [
             partial(self._check, "compare", partial(checks.compared, brief, planned)),
+            while_comparing,
             partial(converge, "converge-steady", settled, steady=True),
             partial(self._check, "sensitivity", partial(sensitivities, featured)),
             partial(self._check, "steady", partial(checks.established, featured)),
@@ -184,12 +175,8 @@ class _Study:
                 self._check("risk", partial(risk_of, featured, baseline.given_layout(), crew))
         if "compare" not in self._parts:
             return {}
-        problems = {
-            k: s.problem(s.given_layout()).retimed(end=until) for k, s in landscapes.items()
-        }
         series = {name: self._parts[f"simulate/{name}"].timeseries for name in landscapes}
-        store = self._work.store.within(f"methods{self._work.shelf}")
-        return beside(problems, series, store, self._parts["compare"].comparison)
+        return beside(problems, series, others(), self._parts["compare"].comparison)
 
     def _result(self, names: list[str], methods: Table, planned: bool) -> StudyResult:
         order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS]
@@ -209,7 +196,7 @@ class _Study:
                 *design.summary["answer"],
                 *design.summary.get("advice", []),
                 _at_the_end(table),
-                *[_QUICK] * self._quick,
+                *[study_quick.CAVEAT] * self._quick,
             ],
             "failure": next((f"{name}: {why}" for name, why in failures.items() if why), None),
             **{key: design.summary.get(key) for key in ("best", "pick", "baseline", "fence")},

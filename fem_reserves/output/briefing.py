@@ -87,14 +87,14 @@ def _gain(study: ResultData, goal: Goal, best: Standing, baseline: Standing) -> 
     now = "what exists" if "simulate/existing" in study.parts else "no reserve"
     some = other.value > other.error
     theirs = f"{_rounded(other.value)}{unit}" if some else "next to nothing"
-    text = f"With it, {goal} is {_rounded(own.value)}{unit}"
+    own_text = f"With this design, {goal} is {_rounded(own.value)}{unit}"
     if not math.isfinite(own.value + other.value):
-        return "The gain is not known", f"{text}. With {now} the model gives no value."
-    text += f", against {theirs} with {now}."
+        return "The gain is not known", f"{own_text}. With {now} the model gives no value."
+    text = f"{own_text}, against {theirs} with {now}."
     if own.ties(other):
         return f"No clear gain over {now}", text
     if not some:
-        return f"With {now}, next to nothing is left", text
+        return f"With {now}, next to nothing is left", f"{own_text}."
     ratio, what = own.value / other.value, _THINGS.get(goal.name, "prey outside")
     if ratio >= 2:
         return f"{_rounded(ratio, 2)} times as much {what} as with {now}", text

@@ -33,7 +33,7 @@ _COEFFICIENTS = {
     "capacity": "land's capacity for {}",
     "predation": "predation rate",
     "diffusivity": "{}'s wandering",
-    "taxis": "{}'s speed in the chase",
+    "taxis": "{}'s speed of flight or chase",
     "taxis_epsilon": "least gradient that the {} senses",
     "conversion": "predator's gain from prey",
     "mortality": "predator's death rate",

@@ -10,6 +10,7 @@ import shapely
 from support import COARSE, TINY, scenario, write_geojson
 
 import fem_reserves
+from fem_reserves.output.figures.style import rendered
 from fem_reserves.output.phrases import UnitNames, with_error
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -102,6 +103,14 @@ def test_the_first_screen_says_what_was_asked_and_what_is_gained(study):
 )
 def test_a_total_is_a_count_only_if_the_areas_cancel(density, in_km, total):
     assert UnitNames.of(scenario(landscape__density_unit=density), in_km).total == total
+
+
+def test_no_figure_has_its_text_cut_off(study):
+    for name, figure in study.figures().items():
+        rendered(figure)
+        assert all(
+            map(figure.bbox_inches.padded(0.02).contains, *figure.get_tightbbox().corners().T)
+        ), name
 
 
 def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):

@@ -134,6 +134,7 @@ def stage_one(result: DesignData) -> Figure:
         np.linspace(1, len(result.designs["growth"]), len(ordered)), ordered, color=style.BLUE
     )
     ranks.set(xlabel="rank", ylabel="Stage I growth of the design")
+    ranks.locator_params(axis="x", nbins=4)
     return figure
 
 

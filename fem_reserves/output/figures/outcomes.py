@@ -53,9 +53,9 @@ def gamma(result: DesignData) -> Figure:
     table, goal = result.tables["gamma"], views.goal_of(result)
     prefix = "value_" if "value_best_connected" in table else ""
     for kind, colour, marker in (("connected", style.BLUE, "o"), ("dispersed", style.ORANGE, "s")):
-        for measure, line in (("best", "-"), ("mean", "--")):
+        for measure, line in (("best", f"{marker}-"), ("mean", "--")):
             column, text = table[f"{prefix}{measure}_{kind}"], f"{measure} {kind}"
-            values.plot(table["gamma"], column, marker + line, color=colour, label=text)
+            values.plot(table["gamma"], column, line, color=colour, label=text)
     if crossover := result.summary[f"{prefix}crossover"]["best"]:
         values.axvline(crossover, color="grey", linewidth=1, label=f"γ = {crossover:.3g}")
     correlation.plot(table["gamma"], table[f"{prefix}shape_correlation"], "o-", color=style.BLUE)

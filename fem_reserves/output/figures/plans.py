@@ -16,11 +16,11 @@ _OUTLINED = 400
 """More units than this are too small to show one by one."""
 
 
-def _map(result: DesignData) -> Figure:
+def _map(result: DesignData, width: float = 7.0) -> Figure:
     habitat = views.shape_of(result, "habitat")
     left, bottom, right, top = habitat.bounds
     height = 1.1 + 5.6 * np.clip((top - bottom) / (right - left), 0.4, 1.1)
-    figure, ((axes,),) = style.panels(1, 1, 7.0, height)
+    figure, ((axes,),) = style.panels(1, 1, width, height)
     axes.add_collection(paths([habitat], facecolors=_LAND, edgecolors="none"))
     axes.add_collection(
         paths([habitat], facecolors="none", edgecolors="0.3", linewidths=0.5, zorder=3)
@@ -66,7 +66,7 @@ def plan(result: DesignData) -> Figure:
 
 def priority(result: DesignData) -> Figure:
     """The colours span all but the most extreme fiftieth of the values."""
-    figure = _map(result)
+    figure = _map(result, width=7.7)
     axes, shapes = figure.axes[0], views.unit_shapes(result)
     values, best = result.tables["units"]["marginal_value"], views.standing(result, "best")
     known = values[np.isfinite(values)]

@@ -50,7 +50,7 @@ def _norm(values: Array) -> CenteredNorm:
 
 def leverage(result: SensitivityData) -> Figure:
     fields, row = result.fields, result.summary["outcomes"].index(result.summary["outcome"])
-    figure, (axes,) = style.panels(1, 2 + bool(len(fields.fence)), 3.7, 4.2)
+    figure, (axes,) = style.panels(1, 2 + bool(len(fields.fence)), 3.7, 4.7)
     titles = {
         "by_growth": ("faster growth", "gain per area, for a unit of growth rate"),
         "by_capacity": ("more capacity", "gain per area, for 100% more"),
@@ -96,9 +96,8 @@ def samples(result: DesignData) -> Figure:
         panel.plot(
             table[key], table["value"], ".", color=style.BLUE, label="the recommended design"
         )
-        panel.set(
-            xlabel=key, xscale=span.scale, ylabel=str(views.goal_of(result)).removeprefix("the ")
-        )
+        goal = str(views.goal_of(result)).removeprefix("the ")
+        panel.set(xlabel=_label(key), xscale=span.scale, ylabel=goal)
     for panel in axes.flat[len(ranges) :]:
         panel.set_visible(False)
     figure.legend(

@@ -1,0 +1,29 @@
+"""What `study --quick` changes in a scenario."""
+
+from typing import Any
+
+from fem_reserves.design.space import DesignSpace
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.loading import load_scenario
+
+CAVEAT = "This is a quick look, on a mesh twice as coarse as the scenario's."
+_MOST_DESIGNS = 100_000
+
+
+def coarsened(landscape: Landscape) -> Landscape:
+    scenario = landscape.scenario
+    overrides: dict[str, Any] = {
+        "grid.cells": max(2, scenario.grid.cells // 2),
+        "sweep.leaders": min(3, scenario.sweep.leaders),
+    }
+    if scenario.mesh.file is None:
+        coarse = landscape.basemap.resolution.scaled(2)
+        overrides |= {
+            f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
+        }
+        overrides["sweep.mesh_size"] = max(1.5 * coarse.size, scenario.sweep.mesh_size or 0)
+    if scenario.design.spends:
+        overrides["search.restarts"] = min(8, scenario.search.restarts)
+    elif scenario.search.method == "auto" and DesignSpace.of(landscape).count > _MOST_DESIGNS:
+        overrides |= {"search.method": "local", "search.restarts": min(8, scenario.search.restarts)}
+    return Landscape(load_scenario(scenario, overrides))
