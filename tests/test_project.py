@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import os
 import re
 import shlex
 import shutil
@@ -58,11 +59,12 @@ def test_the_tutorial(capsys):
     shutil.copytree(ROOT / "meshes", "meshes")
     for block in blocks("sh", [ROOT / "docs/tutorial.md"]):
         assert main(shlex.split(block.values[0])[1:]) == 0
-    design = fem_reserves.load_result("results/island-design")
-    assert "21 22 33" in design.tables["leaders"]["cells"]
-    # Some designs cut off a headland, where a direct solve can lose the predators.
-    assert design.summary["screening"]["direct"]
+    parks, study = map(fem_reserves.load_result, ("results/parks", "results/island"))
+    assert parks.summary["final"]["prey_total"] == pytest.approx(84.4, abs=0.1)
+    assert study.summary["best"]["value"] == pytest.approx(141.5, abs=0.5)
     assert "too coarse" not in capsys.readouterr().err
+    named = re.findall(r"`(results/[^`]+)`", page("tutorial.md"))
+    assert named and all(map(os.path.exists, named))
 
 
 def test_the_references_are_complete():
@@ -83,6 +85,11 @@ def test_links_and_scripts_exist(path):
     targets = [path.parent / link for link in re.findall(r"\]\(([^)#:]+)[)#]", text)]
     targets += [ROOT / script for script in re.findall(r"studies/\w+/\w+\.py", text)]
     assert [target for target in targets if not target.exists()] == []
+    for link, anchor in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", text):
+        titles = re.findall(
+            r"^#+ (.+)", (path.parent / (link or path.name)).read_text("utf-8"), re.M
+        )
+        assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -95,7 +95,8 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
     if gains[own] > low_error + high_error and len(shares) > 2:
         others = [k for k in (own // 2, len(shares) - 1) if shares[k] not in (0, 1)]
         advice.sentences += [
-            f"Spending {table['cost'][k]:.4g} buys {percent(gains[k] / gains[own])} of that gain."
+            f"Spending {table['cost'][k]:.4g} buys {percent(gains[k] / gains[own])} of the "
+            "recommended design's gain."
             for k in others
         ]
 

@@ -196,6 +196,7 @@ class _Study:
                 *design.summary["answer"],
                 *design.summary.get("advice", []),
                 _at_the_end(table),
+                *(parts["risk"].summary["findings"] if "risk" in parts else []),
                 *[study_quick.CAVEAT] * self._quick,
             ],
             "failure": next((f"{name}: {why}" for name, why in failures.items() if why), None),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_reserves.arrays import rows_of, select
+from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.design.goals import Goal
 from fem_reserves.output import views
 from fem_reserves.output.data import ResultData
@@ -123,8 +123,9 @@ def _sureness(study: ResultData, best: Standing, baseline: Standing) -> list[str
     if spread := views.spread_of(design):
         sentences.append(
             f"Over the ranges given for the uncertain biology, the outcome is between "
-            f"{_rounded(spread.low, 3)} and {_rounded(spread.high, 3)} nine times in ten, and this "
-            f"design stays the best in {spread.chance_best:.0%} of {spread.samples} samples."
+            f"{_rounded(spread.low, 3)} and {_rounded(spread.high, 3)} nine times in ten. This "
+            f"design stays the best in {spread.chance_best:.0%} of {spread.samples} samples, and "
+            f"falls short of the best by at most {_rounded(spread.worst_regret, 2)}."
         )
     else:
         sentences.append(
@@ -136,12 +137,22 @@ def _sureness(study: ResultData, best: Standing, baseline: Standing) -> list[str
         end = f"{table['time'][-1]:g} {views.unit_names(study).time or 'units of time'}"
         sentences.append(
             f"Under the disturbances given, the chance that the prey falls below {floor} of its "
-            f"start within {end} is {table['probability'][-1]:.0%}, against "
-            f"{table['baseline_probability'][-1]:.0%} with {risk.summary['baseline']}."
+            f"start within {end} is {_chance(table, '')}, against "
+            f"{_chance(table, 'baseline_')} with {risk.summary['baseline']}."
         )
     if study.summary["options"]["quick"]:
         sentences.append("This is a quick look on a coarse mesh. Run the full study to decide.")
     return sentences
+
+
+def _chance(table: Table, prefix: str) -> str:
+    """With its 95% interval, since a few hundred runs never show that a chance is 0."""
+    low, high = (table[f"{prefix}probability_{end}"][-1] for end in ("low", "high"))
+    return (
+        f"{low:.0%}"
+        if low == high
+        else f"{math.floor(100 * low + 1e-9)}% to {math.ceil(100 * high - 1e-9)}%"
+    )
 
 
 def _changes(study: ResultData, best: Standing, baseline: Standing) -> list[str]:

@@ -56,6 +56,7 @@ def write_shapes(
                 field_mask=list(gaps),
                 layer=path.stem,
                 driver="GPKG",
+                dataset_options={"VERSION": "1.2"},  # An older QGIS warns of any later one.
                 layer_options=own,
                 geometry_type="MultiPolygon",
                 crs=projection and projection.user,

@@ -29,6 +29,7 @@ class Spread(NamedTuple):
     low: float
     high: float
     chance_best: float
+    worst_regret: float
     samples: int
     most_worth_measuring: str | None
 

@@ -224,3 +224,13 @@ def test_a_sweep_that_release_one_left_unfinished_goes_on_under_the_new_goal(cap
     best = result.summary["best"]
     assert result.summary["goal"] == "prey_total"
     assert best["prey_outside"] == pytest.approx(best["prey_outside_sweep"], rel=0.02)
+
+
+@pytest.mark.slow
+def test_designs_that_cut_off_a_headland_are_still_solved_directly():
+    """A direct solve can lose the predators there."""
+    pytest.importorskip("pyogrio")
+    posed = scenario(ROOT / "meshes/island.toml", sweep__gammas=[], design__horizon=1)
+    result = fem_reserves.find_designs(posed, simulate=True)
+    assert "21 22 33" in result.tables["leaders"]["cells"]
+    assert result.summary["screening"]["direct"]

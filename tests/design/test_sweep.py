@@ -235,11 +235,8 @@ def test_a_dask_sweep_survives_the_loss_of_a_worker(unbroken, tmp_path):
             running = pool.submit(fem_reserves.find_designs, scenario(**LONG), **options)
             while not any(tmp_path.rglob("outcomes.npz")) and not running.done():
                 time.sleep(0.02)
-            assert (
-                not Checkpoints(tmp_path / "out/.unfinished/checkpoints")
-                .load("outcomes")["done"]
-                .all()
-            )
+            store = Checkpoints(tmp_path / "out/.unfinished/checkpoints")
+            assert not store.load("outcomes")["done"].all()
             processes[1].kill()
             assert_array_equal(
                 running.result(600).designs["prey_outside"], unbroken["prey_outside"]

@@ -50,7 +50,9 @@ def _norm(values: Array) -> CenteredNorm:
 
 def leverage(result: SensitivityData) -> Figure:
     fields, row = result.fields, result.summary["outcomes"].index(result.summary["outcome"])
-    figure, (axes,) = style.panels(1, 2 + bool(len(fields.fence)), 3.7, 4.7)
+    width, height = np.ptp(fields.points, axis=0)
+    tall = 1.7 + 3.0 * min(height / width, 1.2)
+    figure, (axes,) = style.panels(1, 2 + bool(len(fields.fence)), 3.7, tall)
     titles = {
         "by_growth": ("faster growth", "gain per area, for a unit of growth rate"),
         "by_capacity": ("more capacity", "gain per area, for 100% more"),
@@ -98,6 +100,8 @@ def samples(result: DesignData) -> Figure:
         )
         goal = str(views.goal_of(result)).removeprefix("the ")
         panel.set(xlabel=_label(key), xscale=span.scale, ylabel=goal)
+        places = np.geomspace if span.scale == "log" else np.linspace
+        style.ticks_at(panel, places(span.low, span.high, 5))
     for panel in axes.flat[len(ranges) :]:
         panel.set_visible(False)
     figure.legend(
