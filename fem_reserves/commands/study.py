@@ -154,7 +154,7 @@ class _Study:
                 with suppress(InputError, ComputationError):  # `compare` is about to say why.
                     others()
 
-        jobs = [
+        jobs: list[Callable[[], None]] = [
             partial(self._check, "compare", partial(checks.compared, brief, planned)),
             while_comparing,
             partial(converge, "converge-steady", settled, steady=True),
