@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_reserves.feedback import listing, note
-from fem_reserves.output.phrases import percent
+from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import GLOBAL_SHARE
 from fem_reserves.solvers.solution import NO_POPULATION, Solution
@@ -38,7 +38,8 @@ def warn_about(problem: Problem, solution: Solution, design: str) -> None:
     if (doubtful := errors > AREA_ACCURACY * problem.layout.habitat.area).any():
         times = listing([f"{time:g}" for time in series["time"][doubtful]], 4)
         note(
-            f"With {design}, recovered_area may be off by up to {errors.max():.2g} at t = {times}, "
-            "when much ground has prey very near A; see recovered_area_error. To narrow that, set "
-            f"time.tolerance = {tolerance / 100:g}, which takes five to ten times as long."
+            f"With {design}, recovered_area may be off by up to {rounded(errors.max(), 2)} at "
+            f"t = {times}, when much ground has prey very near A; see recovered_area_error. To "
+            f"narrow that, set time.tolerance = {tolerance / 100:g}, which takes five to ten times "
+            "as long."
         )

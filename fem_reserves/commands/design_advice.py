@@ -15,7 +15,7 @@ from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.feedback import note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.output.phrases import percent
+from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.solvers.budget import number_compartments
@@ -95,7 +95,7 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
     if gains[own] > low_error + high_error and len(shares) > 2:
         others = [k for k in (own // 2, len(shares) - 1) if shares[k] not in (0, 1)]
         advice.sentences += [
-            f"Spending {table['cost'][k]:.4g} buys {percent(gains[k] / gains[own])} of the "
+            f"Spending {rounded(table['cost'][k])} buys {percent(gains[k] / gains[own])} of the "
             "recommended design's gain."
             for k in others
         ]

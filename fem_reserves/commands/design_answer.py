@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_reserves.commands.wording import against, assumption, baseline_name, state_of
 from fem_reserves.design.verdict import Finalist, Verdict
-from fem_reserves.output.phrases import design_name, with_error
+from fem_reserves.output.phrases import design_name, rounded, with_error
 
 
 def _named(verdict: Verdict, finalist: Finalist) -> str:
@@ -84,8 +84,8 @@ def _margin(verdict: Verdict) -> list[str]:
     if first.ties(second):
         return ["The next has the same recovered area, so the larger prey total decides."]
     return [
-        f"It leads the next, {_named(verdict, leaders[1])}, by {first.value - second.value:.2g}, "
-        "which is more than the numerical error."
+        f"It leads the next, {_named(verdict, leaders[1])}, by "
+        f"{rounded(first.value - second.value, 2)}, which is more than the numerical error."
     ]
 
 
@@ -96,12 +96,12 @@ def _other_goals(verdict: Verdict) -> list[str]:
         if not theirs.value > ours.value or theirs.ties(ours):
             sentences.append(f"No design was found that clearly beats it by {goal}.")
             continue
-        price = verdict.ranking.designs["value"][one.row]
+        price = float(verdict.ranking.designs["value"][one.row])
         sentences.append(
             f"By {goal}, {_named(verdict, one)} would be best"
             f"{f' (tied with at least {ties} more)' if ties else ''}"
             f"{'' if proven or ties else ' of those refined'}, with {with_error(*theirs)} against "
-            f"{with_error(*ours)}; but {verdict.goal} would be {price:.4g}."
+            f"{with_error(*ours)}; but {verdict.goal} would be {rounded(price)}."
         )
     return sentences
 
@@ -116,9 +116,9 @@ def _with_predators(verdict: Verdict) -> list[str]:
     top = max(known, key=hunted)
     first = "it stays first among the leaders"
     if top is not verdict.best:
-        first = f"{_named(verdict, top)} would lead them, with {hunted(top):.4g}"
+        first = f"{_named(verdict, top)} would lead them, with {rounded(hunted(top))}"
     return [
-        f"With predators it has {hunted(verdict.best):.4g} of prey outside at that time, against "
-        f"{hunted(verdict.baseline):.4g} for the baseline; {first}. More spillover can feed only "
-        'more predators: design.goal = "prey_total" ranks by the long run.'
+        f"With predators it has {rounded(hunted(verdict.best))} of prey outside at that time, "
+        f"against {rounded(hunted(verdict.baseline))} for the baseline; {first}. More spillover "
+        'can feed only more predators: design.goal = "prey_total" ranks by the long run.'
     ]

@@ -22,7 +22,7 @@ from fem_reserves.design.goals import WHOLE_MODEL
 from fem_reserves.design.sweep.engines import stage_two
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.errors import Interrupted
-from fem_reserves.output.phrases import design_name, with_error
+from fem_reserves.output.phrases import design_name, rounded, with_error
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
@@ -47,7 +47,7 @@ def planned(planner: Planner, rivals: list[Rival], scheduler: str | None) -> Des
         value = plan.leaders[0].outcomes[planner.goal.name].value
         sentence = (
             f"Interrupted, so this is not final. The best so far is {_choice(plan)}. With it, "
-            f"{planner.goal} is about {value:.4g}."
+            f"{planner.goal} is about {rounded(value)}."
         )
         advice = Advice(summary={"interrupted": True})
         raise Interrupted(_result(planner, plan, advice, [sentence])) from None

@@ -14,6 +14,7 @@ from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import note
+from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import SimulationResult
 from fem_reserves.parallel import each
 from fem_reserves.scenario.landscape import Landscape
@@ -66,10 +67,10 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     final = {name: column[-1] for name, column in solution.timeseries.items()}
     findings = [
         f"{_NAMES[method]}, {setup_of(problem, cells)}.",
-        f"At t = {final['time']:.6g} the prey total is {final['prey_reserve']:.4g} in the reserves "
-        f"and {final['prey_outside']:.4g} outside, where its density is at most "
+        f"At t = {final['time']:.6g} the prey total is {rounded(final['prey_reserve'])} in the "
+        f"reserves and {rounded(final['prey_outside'])} outside, where its density is at most "
         f"{final['prey_outside_max']:.3g} and exceeds A = {problem.threshold:g} on an area of "
-        f"{final['recovered_area']:.3g}.",
+        f"{rounded(final['recovered_area'], 3)}.",
         f"The mass budget closes to {solution.statistics['budget_imbalance']:.0e} of its "
         "largest term.",
     ]
@@ -79,8 +80,8 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         tables["ensemble"] = runs = _ensemble(landscape, method, solution, store)
         last = (runs["prey_outside"] + runs["prey_reserve"])[runs["time"] == final["time"]]
         findings.append(
-            f"Over {len(last)} landscapes the last prey total runs from {last.min():.3g} to "
-            f"{last.max():.3g}."
+            f"Over {len(last)} landscapes the last prey total runs from {rounded(last.min(), 3)} "
+            f"to {rounded(last.max(), 3)}."
         )
     summary = {
         "findings": findings,

@@ -9,7 +9,7 @@ from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.wording import setup_of
 from fem_reserves.feedback import listing, note
-from fem_reserves.output.phrases import percent
+from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.solution import SPECIES
 
@@ -29,9 +29,9 @@ def findings(
     if prey:
         sentences.append(
             f"The prey total {'is' if settled.kind == 'steady' else 'averages'} "
-            f"{final.prey_total:.4g}: {final.prey_reserve:.4g} in the reserves and "
-            f"{final.prey_outside:.4g} outside, where its density exceeds A = "
-            f"{problem.threshold:g} on an area of {final.recovered_area:.3g}."
+            f"{rounded(final.prey_total)}: {rounded(final.prey_reserve)} in the reserves and "
+            f"{rounded(final.prey_outside)} outside, where its density exceeds A = "
+            f"{problem.threshold:g} on an area of {rounded(final.recovered_area, 3)}."
         )
     growth = round(growth, 10) + 0.0
     verdict = "could" if growth > 0 else "could not"
@@ -62,14 +62,14 @@ def _state(found: LongRun) -> str:
     if settled.period is not None:
         prey = found.late_totals[:, 0]
         return (
-            f"The populations cycle with a period of {settled.period:.4g}, and the prey total "
-            f"swings from {prey.min():.3g} to {prey.max():.3g}."
+            f"The populations cycle with a period of {rounded(settled.period)}, and the prey total "
+            f"swings from {rounded(prey.min(), 3)} to {rounded(prey.max(), 3)}."
         )
     if settled.eigenvalue is None:
         drift = settled.errors[:2].sum() / (settled.final.prey_total + 1e-300)
         return (
-            f"Nothing had settled by t = {settled.time:.4g}. The figures are means over the later "
-            f"half of that time, in which the prey's mean varied by {percent(drift)}."
+            f"Nothing had settled by t = {rounded(settled.time)}. The figures are means over the "
+            f"later half of that time, in which the prey's mean varied by {percent(drift)}."
         )
     rate, turn = settled.eigenvalue.real, settled.eigenvalue.imag
     if settled.neutral:
@@ -86,15 +86,15 @@ def how_established(found: LongRun) -> str:
     if found.coarse_size is not None:
         return (
             f"A march on a coarse mesh of size {found.coarse_size:.3g} arrived at this state by "
-            f"t = {settled.time:.3g} and found no other that is stable; a direct solve on the "
-            "scenario's mesh then refined it."
+            f"t = {rounded(settled.time, 3)} and found no other that is stable; a direct solve "
+            "on the scenario's mesh then refined it."
         )
     ending = {
         "steady": "arrived at this state, and a direct solve then refined it",
         "cycle": "repeated itself over its later half",
         "unsettled": "neither arrived at a stable state nor repeated itself",
     }
-    return f"A march to t = {settled.time:.4g} on the scenario's mesh {ending[settled.kind]}."
+    return f"A march to t = {rounded(settled.time)} on the scenario's mesh {ending[settled.kind]}."
 
 
 def warn(found: LongRun) -> None:

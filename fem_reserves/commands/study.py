@@ -27,6 +27,7 @@ from fem_reserves.errands import Errand, second_process
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import announce, note
 from fem_reserves.geometry.layout import Layout
+from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import DesignResult, StudyResult
 from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
@@ -227,8 +228,8 @@ def _at_the_end(table: Table) -> str:
     subjects = {"given": "the scenario's own design", "best": "the best design"}
     subjects |= {"no-reserve": "no reserve", "existing": "what exists"}
     own, baseline = (row["prey_reserve"] + row["prey_outside"] for row in (first, last))
-    amount = f"{baseline:.4g}" if baseline > 1e-6 * own else "next to nothing"
+    amount = rounded(baseline) if baseline > 1e-6 * own else "next to nothing"
     return (
-        f"Simulated to t = {first['time']:.4g}, {subjects.get(first['design'], first['design'])} "
-        f"has a prey total of {own:.4g}, and {subjects[last['design']]} has {amount}."
+        f"Simulated to t = {first['time']:g}, {subjects.get(first['design'], first['design'])} "
+        f"has a prey total of {rounded(own)}, and {subjects[last['design']]} has {amount}."
     )

@@ -14,6 +14,7 @@ from fem_reserves.output.phrases import (
     column_name,
     design_name,
     percent,
+    rounded,
     with_error,
 )
 from fem_reserves.output.views import Standing
@@ -86,8 +87,8 @@ def _gain(study: ResultData, goal: Goal, best: Standing, baseline: Standing) -> 
     unit = f" {names.area if goal.name == 'recovered_area' else names.total}".rstrip()
     now = "what exists" if "simulate/existing" in study.parts else "no reserve"
     some = other.value > other.error
-    theirs = f"{_rounded(other.value)}{unit}" if some else "next to nothing"
-    own_text = f"With this design, {goal} is {_rounded(own.value)}{unit}"
+    theirs = f"{rounded(other.value)}{unit}" if some else "next to nothing"
+    own_text = f"With this design, {goal} is {rounded(own.value)}{unit}"
     if not math.isfinite(own.value + other.value):
         return "The gain is not known", f"{own_text}. With {now} the model gives no value."
     text = f"{own_text}, against {theirs} with {now}."
@@ -97,15 +98,11 @@ def _gain(study: ResultData, goal: Goal, best: Standing, baseline: Standing) -> 
         return f"With {now}, next to nothing is left", f"{own_text}."
     ratio, what = own.value / other.value, _THINGS.get(goal.name, "prey outside")
     if ratio >= 2:
-        return f"{_rounded(ratio, 2)} times as much {what} as with {now}", text
+        return f"{rounded(ratio, 2)} times as much {what} as with {now}", text
     return (
         f"{percent(abs(ratio - 1))} {'more' if ratio > 1 else 'less'} {what} than with {now}",
         text,
     )
-
-
-def _rounded(value: float, digits: int = 4) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.12g}"
 
 
 def _sureness(study: ResultData, best: Standing, baseline: Standing) -> list[str]:
@@ -123,9 +120,9 @@ def _sureness(study: ResultData, best: Standing, baseline: Standing) -> list[str
     if spread := views.spread_of(design):
         sentences.append(
             f"Over the ranges given for the uncertain biology, the outcome is between "
-            f"{_rounded(spread.low, 3)} and {_rounded(spread.high, 3)} nine times in ten. This "
+            f"{rounded(spread.low, 3)} and {rounded(spread.high, 3)} nine times in ten. This "
             f"design stays the best in {spread.chance_best:.0%} of {spread.samples} samples, and "
-            f"falls short of the best by at most {_rounded(spread.worst_regret, 2)}."
+            f"falls short of the best by at most {rounded(spread.worst_regret, 2)}."
         )
     else:
         sentences.append(
@@ -190,6 +187,6 @@ def _changes(study: ResultData, best: Standing, baseline: Standing) -> list[str]
         richest = rows_of(curve)[-1]
         more = richest["value"] - best.measured.value
         if richest["share"] > 1 and more > richest["value_error"] and gain > 0:
-            cost, rise = _rounded(richest["cost"]), percent(more / gain)
+            cost, rise = rounded(richest["cost"]), percent(more / gain)
             sentences.append(f"Spending {cost} would raise the gain by {rise}.")
     return sentences

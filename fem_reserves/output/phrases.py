@@ -89,6 +89,11 @@ def design_name(cells: Sequence[int | str]) -> str:
     )
 
 
+def rounded(value: float, digits: int = 4) -> str:
+    """To significant digits, with 10,240 in place of 1.024e+04."""
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
 def with_error(value: float, error: float) -> str:
     """The error rounded up to one digit, and the value to the same place."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):

@@ -14,12 +14,13 @@ from fem_reserves.output.data import ResultData, SimulationData
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
 from fem_reserves.output.figures.style import our_own, rendered
-from fem_reserves.output.phrases import column_name, design_name, in_words, percent
+from fem_reserves.output.phrases import column_name, design_name, in_words, percent, rounded
 from fem_reserves.output.tables import shown
 from fem_reserves.output.views import goal_of, unit_names
 from fem_reserves.scenario.loading import to_toml
 
 _FRAMES = 21
+_LONGEST_NAME = 60
 _LEADING_TABLES = ("leaders", "reserves", "optima", "timeseries", "convergence")
 
 
@@ -55,15 +56,19 @@ def _cell(name: str, value: Any) -> str:
     if name == "cells":
         units = shown(value).split()
         return " ".join(units) or "none" if len(units) <= 12 else design_name(units)
+    if name == "name" and len(value) > _LONGEST_NAME:  # A reserve is named by all its units.
+        return value[:_LONGEST_NAME].rsplit(", ", 1)[0] + " …"
     if name in ("quantity", "goal"):
         return column_name(value)
     if "regret" in name and value == value:
         return percent(value)
-    return shown(value, 2 if "error" in name else 3 if name == "order" else 5)
+    digits = 2 if "error" in name else 3 if name == "order" else 5
+    large = isinstance(value, float) and abs(value) >= 10
+    return rounded(value, digits) if large else shown(value, digits)
 
 
-def _first(table: Table, count: int) -> Table:
-    return select(table, slice(count))
+def _largest(reserves: Table, count: int) -> Table:
+    return select(reserves, (-reserves["area"]).argsort(kind="stable")[:count])
 
 
 def _render(template: str, **values: Any) -> str:
@@ -74,7 +79,7 @@ def _render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"picture": _picture, "rows": _rows, "first_rows": _first}
+    environment.globals |= {"picture": _picture, "rows": _rows, "largest": _largest}
     environment.filters["in_words"] = in_words
     return environment.get_template(template).render(values)
 
