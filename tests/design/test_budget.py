@@ -5,38 +5,18 @@ import itertools
 import numpy as np
 import pytest
 from budget_small import share_found
+from budgets import COST, MANY, NINE, planner
 from numpy.testing import assert_allclose
-from support import landscape, scenario
+from support import scenario
 
 import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
-from fem_reserves.crew import Crew
-from fem_reserves.design.budget import marginal, search
+from fem_reserves.design.budget import search
 from fem_reserves.design.budget.affordable import affordable, marks
-from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Recipe
-from fem_reserves.design.space import DesignSpace
 from fem_reserves.scenario.loading import to_toml
-
-COST = [[1.0, 1.5, 0.8], [2.0, 1.2, 1.1], [0.9, 2.5, 50.0]]
-NINE = {
-    "landscape": {"blocks": 3, "block_size": 0.14, "width": 0.42},
-    "mesh__size": 0.07,
-    "prey__initial": 0.06,
-    "predator__initial": 0.06,
-    "design": {"add": "budget", "budget": 2.35, "cost": COST, "locked_in": [8]},
-    "sweep": {"leaders": 2, "mesh_size": 0.07},
-}
-MANY = NINE | {"landscape": {"blocks": 6, "block_size": 0.1, "width": 0.6}, "mesh__size": 0.05}
-MANY |= {"design": {"add": "budget", "budget": 6}, "search": {"method": "local", "restarts": 4}}
-MANY["design"]["cost"] = np.random.default_rng(1).uniform(0.6, 1.6, (6, 6)).tolist()
-
-
-def planner(keys, **more):
-    posed = landscape(**keys | more)
-    return Planner(posed, DesignSpace.of(posed), Crew(), Checkpoints())
 
 
 def alone(cells, keys=NINE, name="prey_total"):
@@ -74,36 +54,6 @@ def test_marginal_values_are_differences_of_steady(nine):
     others = [alone(set(best["cells"]) ^ {unit}) - best["value"] for unit in range(9)]
     signs = np.where(np.isin(range(9), best["cells"]), -1, 1)
     assert_allclose(nine.tables["units"]["marginal_value"], signs * others, rtol=0.01)
-
-
-@pytest.mark.parametrize(
-    "keys",
-    [
-        {},
-        {"prey__fence__gamma_in": 2.0, "predator__fence__open": True},
-        {"landscape__boundary": "periodic"},
-        {"design__goal": "prey_outside", "prey__fence__survival": 0.5},
-    ],
-    ids=["plain", "two-way", "periodic", "outside"],
-)
-def test_patches_and_the_adjoint_foretell_real_solves(keys):
-    appraiser, chosen = planner(MANY, **keys).appraiser, marks([7, 8, 13, 14, 28], 36)
-    state, units = appraiser.solve(chosen), np.arange(0, 36, 2)
-    real = np.array([appraiser.solve(chosen ^ marks([k], 36), state).value for k in units])
-    errors = appraiser.estimate(appraiser.guide(state), units[:, None]).gain - (real - state.value)
-    assert np.median(abs(errors)) < 0.15 * np.median(abs(real - state.value))
-
-
-def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
-    posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.appraiser, posed.space.units, chosen, Crew(), Checkpoints())
-    exact = marginal.marginal_values(*arguments)
-    monkeypatch.setattr(marginal, "EXACT_WORK", 0)
-    monkeypatch.setattr(marginal, "_SAMPLE", (15, 15))
-    found = marginal.marginal_values(*arguments)
-    errors = abs(found.values - exact.values)[~found.solved] / np.median(abs(exact.values))
-    assert exact.solved.all() and found.accuracy.sample == 15
-    assert 0 < np.median(errors) < found.accuracy.ninth_decile_error
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ EXACT_WORK = 1_000_000
 """Units times triangles, up to which every unit gets a real solve."""
 _LAYERS = 3
 _SAMPLE = (30, 90)
+_OUTLYING = 3.0
+"""Estimates over this many times the ninth decile get a real solve."""
 
 
 class Accuracy(NamedTuple):
@@ -66,6 +68,14 @@ def marginal_values(
     return Marginals(values, solved, appraiser.size, accuracy)
 
 
+def _outliers(gains: Array) -> Array:
+    """The largest first. Such a unit decides the fate of a region, as by closing a ring of
+    reserves, and the adjoint can then be out by a large factor."""
+    sizes = np.nan_to_num(abs(gains))
+    order = np.argsort(-sizes, kind="stable")
+    return order[sizes[order] > _OUTLYING * np.quantile(sizes, 0.9)]
+
+
 def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> dict[str, Array]:
     (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
     with waiting("Solving the best design on the mesh of all units"):
@@ -73,7 +83,7 @@ def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> d
         if not appraiser.confirms(state):
             appraiser = replace(appraiser, direct=False)
             state = appraiser.solve(chosen)
-    sample = present
+    sample, outliers = present, present[:0]
     if len(present) * appraiser.triangles > EXACT_WORK:
         count = int(np.clip(EXACT_WORK // appraiser.work, *_SAMPLE)) // 3
         random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))
@@ -84,6 +94,9 @@ def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> d
             with waiting("Estimating every unit's marginal value"):
                 (found,) = estimates(wider, wider.guide(state), [present[:, None]], crew)
             estimated[present] = found.gain
+            outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
+    # These are no random draw, so they have no part in the accuracy.
+    estimated[outliers], sample = np.nan, np.append(sample, outliers)
     with progress("Solving for marginal values", len(sample)) as bar:
         values = crew.each(_changed, (appraiser, state), sample.tolist())
         for unit, value in zip(sample, values, strict=True):

@@ -139,6 +139,8 @@ def rendered(figure: Figure, kind: str = "png") -> bytes:
     """The figure's file. It is laid out once, which is half the cost of saving it."""
     if engine := figure.get_layout_engine():
         engine.execute(figure)
+        if len(figure.axes) == 2 and figure.axes[0].get_aspect() == 1:
+            engine.execute(figure)  # A lone map's colour bar pushes its labels out at first.
         figure.set_layout_engine(None)
     buffer = io.BytesIO()
     metadata = {"CreationDate": None} if kind == "pdf" else None
