@@ -40,7 +40,7 @@ def test_the_grid_matches_the_references(case):
 def test_chatter_goes_with_a_small_step():
     loud, quiet = (
         solve_grid(problem(CASES / "square-both.toml", grid__cells=50, grid__step=step))
-        for step in (0.008, 4e-5)
+        for step in (0.008, 1e-4)
     )
     assert loud.final("prey_outside_max") > 0.07
     assert quiet.final("prey_outside_max") == pytest.approx(0.046, abs=0.002)
