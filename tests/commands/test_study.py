@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from support import COARSE, TINY, scenario, write_geojson
+from support import COARSE, SMALL, TINY, scenario, write_geojson
 
 import fem_reserves
 from fem_reserves.output.figures.style import rendered
@@ -166,3 +166,17 @@ def test_the_answer_comes_early_and_a_check_that_does_not_apply_is_left_out(capl
     assert "The compare part is left out. grid.step" in Path("out/report.html").read_text(
         encoding="utf-8"
     )
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_figures")
+def test_the_first_screen_has_the_doubts_that_the_scenario_asks_about():
+    keys = COARSE | SMALL | {"predator__present": False, "design__samples": 16}
+    keys |= {"uncertain": {"prey.fence.gamma_out": {"low": 2, "high": 8}}}
+    keys |= {"disturbance": {"noise": 0.01, "runs": 20}}
+    study = fem_reserves.run_study(scenario(**keys), out="out")
+    first = Path("out/report.html").read_text(encoding="utf-8").partition("</header>")[0]
+    assert "falls short of the best by at most" in first
+    # None of 20 runs falls, and Wilson's interval ends at 1.96² / (20 + 1.96²) = 16.1%.
+    assert "is 0% to 17%, against 0% to 17% with no reserve" in first
+    assert study.parts["risk"].summary["findings"][0] in str(study)

@@ -12,6 +12,7 @@ from fem_reserves.feedback import quiet
 from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.model.growth import largest_root
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fem.growth import RUNG
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.march import March
@@ -24,7 +25,7 @@ from fem_reserves.solvers.longrun.settling import (
     distance,
     settle,
 )
-from fem_reserves.solvers.longrun.spectrum import RUNG, looks_stable, stability
+from fem_reserves.solvers.longrun.spectrum import looks_stable, stability
 from fem_reserves.solvers.solution import NO_POPULATION
 
 LOOSE = 0.02

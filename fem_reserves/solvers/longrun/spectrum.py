@@ -13,13 +13,12 @@ from scipy.sparse.linalg import ArpackError, eigs
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError
+from fem_reserves.solvers.fem.growth import RUNG
 from fem_reserves.solvers.longrun.arnoldi import arnoldi
 from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.sparse.fronts import factorise
 
 STEPS = 30
-RUNG = 8.0
-"""The ratio of one shift to the last."""
 _CONVERGED, _PLAUSIBLE = 1e-4, 0.03
 """Relative residuals of a Ritz value that is an eigenvalue, and of one that may be near one."""
 _CORRECTIONS = 4
