@@ -16,6 +16,8 @@ from fem_reserves.geometry.mesh import Mesh
 Point = tuple[float, float]
 GRADING = 0.3
 """How much the edge length may grow per unit of distance from a refined place."""
+_MARGIN = 1 + 1e-6
+"""It keeps a side of exactly six sizes from being cut into seven."""
 _MANY_LINES = 1_000
 """With more, spacing their nodes to Gmsh's nine digits takes longer than all the rest."""
 
@@ -56,8 +58,7 @@ def _meshed(
             return _reversed(line(end, start))
         for corner in (start, end):
             if corner not in points:
-                # The margin keeps a side of exactly six sizes from being cut into seven.
-                points[corner] = geometry.add_point([*corner, 0.0], size * (1 + 1e-6))
+                points[corner] = geometry.add_point([*corner, 0.0], size * _MARGIN)
         if (start, end) not in lines:
             lines[start, end] = geometry.add_line(points[start], points[end])
         return lines[start, end]
@@ -78,7 +79,7 @@ def _meshed(
     if not graded:
         # Then nothing but this limit would give the inside of a face a size.
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size * (1 + 1e-6))
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size * _MARGIN)
     try:
         made = geometry.generate_mesh(dim=2, algorithm=6)
     except Exception as error:  # Gmsh raises nothing more specific.
@@ -128,7 +129,7 @@ def _refine(
         if by_lines:
             longest = np.linalg.norm(sides[chosen, 1] - sides[chosen, 0], axis=1).max()
             field.setNumber(distance, "NumPointsPerCurve", int(3 + 2 * longest / small))
-        ramp = {"SizeMin": small, "SizeMax": size * (1 + 1e-6), "DistMin": small / 2}
+        ramp = {"SizeMin": small, "SizeMax": size * _MARGIN, "DistMin": small / 2}
         ramp |= {"DistMax": small / 2 + (size - small) / GRADING, "InField": distance}
         for name, value in ramp.items():
             field.setNumber(threshold, name, value)

@@ -9,7 +9,6 @@ import numpy as np
 from experiment import OUT
 
 import fem_reserves
-from fem_reserves.analysis.extinction import Z
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.risk import risk_of
 from fem_reserves.crew import Crew
@@ -34,12 +33,12 @@ for gamma, radius, rate in CASES:
         for design in (LARGE, SMALL)
     )
     store = Checkpoints(OUT / f"{gamma}-{radius}-{rate}")
-    result = risk_of(one, four.given_layout(), Crew(), store)
-    large, small = result.runs["fell"] * 1.0, result.runs["baseline_fell"] * 1.0
-    margin = Z * np.append(large - small, [1, -1]).std() / np.sqrt(len(large))
-    errors = [result.risk[f"{name}probability_numerical_error"][-1] for name in ("", "baseline_")]
+    summary = risk_of(one, four.given_layout(), Crew(), store).summary
+    final, margin = summary["final"], summary["reduction"]["error"]
+    large, small = final["probability"], final["baseline_probability"]
+    errors = [final[f"{name}probability_numerical_error"] for name in ("", "baseline_")]
     print(
-        f"| {gamma} | {radius} | {rate} | {large.mean():.2f} | {small.mean():.2f} "
-        f"| {(large - small).mean():+.2f} ± {margin:.2f} | {max(errors):.2f} |",
+        f"| {gamma} | {radius} | {rate} | {large:.2f} | {small:.2f} "
+        f"| {large - small:+.2f} ± {margin:.2f} | {max(errors):.2f} |",
         flush=True,
     )

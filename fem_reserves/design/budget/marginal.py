@@ -83,7 +83,7 @@ def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> d
         if not appraiser.confirms(state):
             appraiser = replace(appraiser, direct=False)
             state = appraiser.solve(chosen)
-    sample, outliers = present, present[:0]
+    sample = present
     if len(present) * appraiser.triangles > EXACT_WORK:
         count = int(np.clip(EXACT_WORK // appraiser.work, *_SAMPLE)) // 3
         random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))
@@ -95,8 +95,8 @@ def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> d
                 (found,) = estimates(wider, wider.guide(state), [present[:, None]], crew)
             estimated[present] = found.gain
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
-    # These are no random draw, so they have no part in the accuracy.
-    estimated[outliers], sample = np.nan, np.append(sample, outliers)
+            # These are no random draw, so they have no part in the accuracy.
+            estimated[outliers], sample = np.nan, np.append(sample, outliers)
     with progress("Solving for marginal values", len(sample)) as bar:
         values = crew.each(_changed, (appraiser, state), sample.tolist())
         for unit, value in zip(sample, values, strict=True):
