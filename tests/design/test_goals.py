@@ -234,3 +234,4 @@ def test_designs_that_cut_off_a_headland_are_still_solved_directly():
     result = fem_reserves.find_designs(posed, simulate=True)
     assert "21 22 33" in result.tables["leaders"]["cells"]
     assert result.summary["screening"]["direct"]
+    assert not any("too coarse" in text for text in result.notes)

@@ -91,6 +91,7 @@ def test_a_syntax_error_shows_its_line_and_cause(tmp_path):
     [
         ({"mesh__size": 1e-5}, "fem", "mesh nodes; the limit is"),
         ({"time__save_every": 1e-6}, "fem", "saved frames; the limit is"),
+        ({"mesh__size": 0.0012, "time__save_every": 0.1}, "fem", "bytes of saved fields"),
         ({"grid__step": 1e-12}, "grid", "grid steps"),
         ({"time__stepper": "semi-implicit", "time__step": 1e-12}, "fem", "steps; the limit"),
     ],
