@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import fem_reserves
-from fem_reserves.errands import Errand, call, rare_collections, second_process
+from fem_reserves.background import BackgroundTask, call, rare_collections, second_process
 from fem_reserves.errors import ComputationError, InputError, Interrupted
 
 _FLAG = {"action": "store_true"}
@@ -87,8 +87,8 @@ def _run(arguments: argparse.Namespace) -> None:
         sys.stdout.write(fem_reserves.scenario_template())
         return
     with second_process(getattr(arguments, "workers", None) != 1), rare_collections():
-        if arguments.command != "study":  # A study has more urgent errands.
-            Errand(call, "fem_reserves.output.figures.catalogue", "load")
+        if arguments.command != "study":  # A study has more urgent tasks.
+            BackgroundTask(call, "fem_reserves.output.figures.catalogue", "load")
         _compute(arguments)
 
 

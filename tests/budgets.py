@@ -4,9 +4,9 @@ import numpy as np
 from support import landscape
 
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.space import DesignSpace
+from fem_reserves.executor import Executor
 
 COST = [[1.0, 1.5, 0.8], [2.0, 1.2, 1.1], [0.9, 2.5, 50.0]]
 NINE = {
@@ -24,4 +24,4 @@ MANY["design"]["cost"] = np.random.default_rng(1).uniform(0.6, 1.6, (6, 6)).toli
 
 def planner(keys, **more):
     posed = landscape(**keys | more)
-    return Planner(posed, DesignSpace.of(posed), Crew(), Checkpoints())
+    return Planner(posed, DesignSpace.of(posed), Executor(), Checkpoints())

@@ -12,9 +12,9 @@ import shapely
 from fem_reserves.arrays import Array, Table, select, stack
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.geometry.layout import polygons_of
 from fem_reserves.model.fence import exchange
-from fem_reserves.parallel import each, in_threads
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid.lattice import Lattice
@@ -47,7 +47,7 @@ class Comparison:
             return SOLVERS[name.partition("-")[0]](posed, store.within(name))
 
         # The converged grid takes longer than the rest together, so it has the bar.
-        with in_threads(run, ["fem", "grid", "ode"], 1) as others:
+        with Executor(1).started(run, ["fem", "grid", "ode"]) as others:
             converged = run(CONVERGED)
             fem, grid, ode = others
         self.runs = {"fem": fem, "grid": grid, CONVERGED: converged, "ode": ode}
@@ -142,7 +142,7 @@ def by_other_methods(problems: dict[str, Problem], store: Checkpoints) -> Runs:
         name, method = job
         return SOLVERS[method](problems[name], store.within(f"{name}-{method}")).timeseries
 
-    return dict(zip(jobs, each(run, jobs, "Grid and ODE", workers=1), strict=True))
+    return dict(zip(jobs, Executor(1).map(run, jobs, "Grid and ODE"), strict=True))
 
 
 def beside(

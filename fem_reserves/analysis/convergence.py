@@ -8,8 +8,8 @@ import numpy as np
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
-from fem_reserves.parallel import each
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.fem.steppers import DEFAULT_STEP
@@ -60,7 +60,7 @@ def refine(
         row = {"refinement": kind, "level": level, "size": size, "unknowns": int(found["unknowns"])}
         return row | {"steps": steps} | dict(zip(QUANTITIES, found["values"], strict=True))
 
-    rows = each(run, jobs, "Refining", 2)
+    rows = Executor(2).map(run, jobs, "Refining")
     runs = table_from_rows(sorted(rows, key=lambda row: (row["refinement"], row["level"])))
     return _estimates(problem, own["values"], runs), runs
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import log
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.scales import length_scales
@@ -110,7 +110,11 @@ def _on_mesh(problem: Problem, size: float) -> Problem:
 
 
 def runs_of(
-    problem: Problem, weather: Weather, first: tuple[float, float], crew: Crew, store: Checkpoints
+    problem: Problem,
+    weather: Weather,
+    first: tuple[float, float],
+    executor: Executor,
+    store: Checkpoints,
 ) -> Runs:
     """With the mesh and the step halved until their error is within the sampling error, twice at
     most. The mesh is never finer than the scenario's."""
@@ -119,7 +123,7 @@ def runs_of(
     for attempt in range(_ATTEMPTS):
         posed, own = _on_mesh(problem, size), store.within(f"attempt-{attempt}")
         runner = Runner.of(posed, weather, step)
-        paths = crew.resumed(_path, runner, range(count), own.within("runs"), "Runs")
+        paths = executor.resumed(_path, runner, range(count), own.within("runs"), "Runs")
         total, least = paths.swapaxes(0, 1)
         found = Runs(runner.saves, total, least, rules.floor, rules.is_random, size, step, 0.0)
         # Those that come nearest to the floor decide the chance.
@@ -129,7 +133,7 @@ def runs_of(
         checked = np.argsort(margins, kind="stable")[: _CHECKED // 2]
         checked = np.union1d(checked, np.arange(min(count, _CHECKED // 2)))
         finer = Runner.of(refined(posed), weather, step / 2)
-        again = crew.resumed(
+        again = executor.resumed(
             _path, finer, checked.tolist(), own.within("finer"), "Measuring their error"
         )
         found = replace(found, drift=_drift(found, checked, again[:, 1]))

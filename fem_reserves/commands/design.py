@@ -20,7 +20,6 @@ from fem_reserves.commands.design_units import (
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.unused import note_unused
 from fem_reserves.commands.wording import fence_of
-from fem_reserves.crew import connect, hired
 from fem_reserves.design.budget.planner import Planner, needs_planner
 from fem_reserves.design.ensemble import connectedness, ensemble_optima
 from fem_reserves.design.goals import Goal
@@ -31,6 +30,7 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.engines import stage_two
 from fem_reserves.design.verdict import Verdict
 from fem_reserves.errors import InputError
+from fem_reserves.executor import Executor, connect
 from fem_reserves.feedback import note
 from fem_reserves.output.results import DesignResult
 from fem_reserves.scenario.design_keys import DesignSection
@@ -98,8 +98,8 @@ def design_reserves(
         return _ranked(landscape, None, [], None)
     landscape.planning.terms(None)
     rivals, space = read_rivals(landscape), DesignSpace.of(landscape)
-    with hired(workers, scheduler) as crew:
-        planner = Planner(landscape, space, crew, store)
+    with Executor.of(workers, scheduler) as executor:
+        planner = Planner(landscape, space, executor, store)
         if not needs_planner(space, landscape.scenario.search.method):
             return _ranked(landscape, planner, rivals, scheduler)
         note_unused("The search for what to add", _OF_SCORES, landscape.scenario)
@@ -122,7 +122,7 @@ def _ranked(
     if planner:
         hunted = Goal.of(scenario).whole_model
         warn_of_scales(stage_two(landscape, ranking.pick().tolist(), predators=hunted))
-        judge = Judge(landscape, ranking, planner.store, planner.crew.workers, scheduler)
+        judge = Judge(landscape, ranking, planner.store, planner.executor.workers, scheduler)
         found = judge.verdict()
         verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
         summary["fence"] = fence_of(judge.sweeper.fences)

@@ -136,7 +136,7 @@ def _add_marginals(advice: Advice, planner: Planner, best: Finalist) -> None:
     if planner.goal.time is None and len(units) * (triangles + 20 * len(units)) < 0.7 * EXACT_WORK:
         appraiser = Appraiser.of(landscape, planner.goal, planner.fine_mesh)
     chosen, store = marks(np.array(best.cells), len(units)), planner.store.within(planner.goal.name)
-    found = marginal_values(appraiser or planner.appraiser, units, chosen, planner.crew, store)
+    found = marginal_values(appraiser or planner.appraiser, units, chosen, planner.executor, store)
     with np.errstate(all="ignore"):
         per_cost: Array = np.where(
             planner.space.cost > 0, found.values / planner.space.cost, np.nan

@@ -8,10 +8,10 @@ import numpy as np
 from fem_reserves.analysis import bifurcations, reduction
 from fem_reserves.analysis.bifurcations import Family
 from fem_reserves.arrays import Table, rows_of, stack, table_from_rows
+from fem_reserves.background import BackgroundTask
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, execute
 from fem_reserves.design.ranking import rank_designs
-from fem_reserves.errands import Errand
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import progress
 from fem_reserves.output.phrases import percent
@@ -51,8 +51,10 @@ class Portrait(NamedTuple):
     tables: dict[str, Table]
 
 
-def start_portrait(landscape: Landscape) -> Errand[Portrait]:
-    return Errand(_portrait, reduction.family_of(landscape), landscape.scenario.design.alphas)
+def start_portrait(landscape: Landscape) -> BackgroundTask[Portrait]:
+    return BackgroundTask(
+        _portrait, reduction.family_of(landscape), landscape.scenario.design.alphas
+    )
 
 
 def _portrait(family: Family, chosen: tuple[float, ...]) -> Portrait:
@@ -74,7 +76,7 @@ def ode_analysis(
     fit: bool,
     store: Checkpoints,
     runs: Runs,
-    started: Errand[Portrait] | None = None,
+    started: BackgroundTask[Portrait] | None = None,
 ) -> OdeResult:
     if fit and not landscape.scenario.predator.present:
         raise InputError("--fit needs both species. Set predator.present = true.")

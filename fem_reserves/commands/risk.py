@@ -8,9 +8,9 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.design import check_workers
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import setup_of
-from fem_reserves.crew import Crew, hired
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.phrases import percent
@@ -38,9 +38,9 @@ def assess_risk(
     `scheduler`, neither of which changes a number. With `out` they resume.
     """
     check_workers(workers, scheduler)
-    with hired(workers, scheduler) as crew:
+    with Executor.of(workers, scheduler) as executor:
         return execute(
-            "risk", scenario, {}, out, force, lambda s, work: risk_of(s, None, crew, work.store)
+            "risk", scenario, {}, out, force, lambda s, work: risk_of(s, None, executor, work.store)
         )
 
 
@@ -59,7 +59,7 @@ def _what_exists(landscape: Landscape, layout: Layout) -> Layout:
 
 
 def risk_of(
-    landscape: Landscape, baseline: Layout | None, crew: Crew, store: Checkpoints
+    landscape: Landscape, baseline: Layout | None, executor: Executor, store: Checkpoints
 ) -> RiskResult:
     rules, weather = landscape.scenario.disturbance, weather_of(landscape)
     layout, cells = chosen_layout(landscape)
@@ -73,11 +73,11 @@ def risk_of(
             "disturbance.noise or disturbance.catastrophe_rate."
         )
     first = first_resolution(problems, weather)
-    own = other = runs_of(problems[0], weather, first, crew, store.within("design"))
+    own = other = runs_of(problems[0], weather, first, executor, store.within("design"))
     if not own.total[0, 0] > 0:
         raise InputError("There is no prey at the start, and so no floor. Set prey.initial.")
     if not layout.protected.equals(baseline.protected):
-        other = runs_of(problems[1], weather, first, crew, store.within("baseline"))
+        other = runs_of(problems[1], weather, first, executor, store.within("baseline"))
     name = "what exists" if baseline.reserves else "no reserve"
     for runs, subject in ((own, "the design"), (other, name)):
         if not runs.resolved:

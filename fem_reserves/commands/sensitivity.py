@@ -11,10 +11,10 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import steady_findings
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import setup_of
-from fem_reserves.crew import Crew
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SensitivityResult
 from fem_reserves.scenario.landscape import Landscape
@@ -144,7 +144,7 @@ def _by_differences(found: LongRun, coefficients: list[Coefficient], store: Chec
         for one in (coefficients[k] for k in rows)
         for sign in (1, -1)
     ]
-    runs = Crew().resumed(_settled_at, found, jobs, store.within("differences"), "Differences")
+    runs = Executor().resumed(_settled_at, found, jobs, store.within("differences"), "Differences")
     spans = -np.diff(np.reshape([step for _, step in jobs], (-1, 2)))
     derivative[rows], error[rows] = (
         (runs[::2, 0] - runs[1::2, 0]) / spans,

@@ -13,10 +13,10 @@ from fem_reserves.commands.wording import fences_by_species, reserves_of, setup_
 from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import SimulationResult
-from fem_reserves.parallel import each
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_epsilon, warn_of_scales
@@ -129,4 +129,4 @@ def _ensemble(landscape: Landscape, method: str, first: Solution, store: Checkpo
         return {"seed": np.full(len(series["time"]), seed)} | shared_columns(series)
 
     seeds = ensemble_seeds(landscape.scenario)
-    return stack(each(run, seeds, "Landscapes"))
+    return stack(Executor().map(run, seeds, "Landscapes"))

@@ -9,6 +9,7 @@ from typing import Any
 from fem_reserves.analysis.comparison import beside, by_other_methods
 from fem_reserves.analysis.reduction import can_fit
 from fem_reserves.arrays import Table, rows_of, table_from_rows
+from fem_reserves.background import BackgroundTask, second_process
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import study_checks as checks
 from fem_reserves.commands import study_quick, warming
@@ -20,18 +21,16 @@ from fem_reserves.commands.risk import risk_of, weather_of
 from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.sensitivity import sensitivities
 from fem_reserves.commands.simulate import simulate_design
-from fem_reserves.crew import hired
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.errands import Errand, second_process
 from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import announce, note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import DesignResult, StudyResult
 from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
-from fem_reserves.parallel import from_both_ends
 from fem_reserves.scenario.chance import DisturbanceSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
@@ -105,8 +104,8 @@ class _Study:
         whole, portrait = self._landscape, None
         frame_times(whole.problem(Layout(whole.basemap.raw)))
         weather_of(whole)
-        for errand in (warming.elements, warming.screening, warming.spillover, warming.grid):
-            Errand(errand)
+        for task in (warming.elements, warming.screening, warming.spillover, warming.grid):
+            BackgroundTask(task)
         with suppress(InputError):  # The ode part says why it is left out.
             portrait = start_portrait(whole)
         search = partial(design_reserves, whole, True, workers=self._workers)
@@ -170,10 +169,10 @@ class _Study:
                 for k, own in landscapes.items()
             ),
         ]
-        from_both_ends(jobs, "Study: the last of the checks", self._workers)
+        Executor(self._workers).from_both_ends(jobs, "Study: the last of the checks")
         if scenario.disturbance != DisturbanceSection():
-            with hired(self._workers, self._scheduler) as crew:
-                self._check("risk", partial(risk_of, featured, baseline.given_layout(), crew))
+            with Executor.of(self._workers, self._scheduler) as executor:
+                self._check("risk", partial(risk_of, featured, baseline.given_layout(), executor))
         if "compare" not in self._parts:
             return {}
         series = {name: self._parts[f"simulate/{name}"].timeseries for name in landscapes}

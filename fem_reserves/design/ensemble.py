@@ -5,7 +5,7 @@ import numpy as np
 from fem_reserves.arrays import Table, stack
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.errors import InputError
-from fem_reserves.parallel import each
+from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
 
@@ -33,7 +33,7 @@ def ensemble_optima(landscape: Landscape) -> Table:
             table["relative_shortfall"] = ranking.shortfall()["relative_shortfall"]
         return {"seed": np.full(len(table["alpha"]), seed)} | table
 
-    return stack(each(optima, ensemble_seeds(landscape.scenario), "Landscapes"))
+    return stack(Executor().map(optima, ensemble_seeds(landscape.scenario), "Landscapes"))
 
 
 def connectedness(optima: Table) -> Table:

@@ -18,8 +18,8 @@ from fem_reserves.design.sweep.engines import OUTCOMES, Engine, Implicit, Sweepe
 from fem_reserves.design.sweep.running import sweep
 from fem_reserves.design.verdict import Champion, Crossover, Finalist, Verdict
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
-from fem_reserves.parallel import each
 from fem_reserves.scenario.landscape import Landscape
 
 _AFFORDABLE = 500
@@ -99,11 +99,10 @@ class Judge:
         if np.isnan(prey[rows[0]]):
             return ranking
         entrants = [*(Finalist.of(ranking, row) for row in rows), *self._others(ranking)]
-        *leaders, pick, baseline = each(
+        *leaders, pick, baseline = Executor(self.workers).map(
             lambda k: examiner.with_spillover(entrants[k], f"leader-{k}"),
             range(len(entrants)),
             "Rerunning the leaders",
-            self.workers,
         )
         values = np.array([leader.outcomes["spillover"].value for leader in leaders])
         best, *rest = (leaders[k] for k in top(values, len(values)))
@@ -150,7 +149,9 @@ class Judge:
             crossover = judge._spillover_crossover(ranking)
             verdict = replace(verdict, ranking=ranking, spillover_crossover=crossover)
             entrants.append(Finalist.of(ranking, top(ranking.designs["prey_outside"], 1)[0]))
-        done = each(self._examiner.with_spillover, entrants, "The leaders' spillover", self.workers)
+        done = Executor(self.workers).map(
+            self._examiner.with_spillover, entrants, "The leaders' spillover"
+        )
         *leaders, pick, baseline = done[: len(verdict.leaders) + 2]
         champions = [self._champion(ranking, one) for one in done[len(leaders) + 2 :]]
         champions = [*verdict.champions, *champions]

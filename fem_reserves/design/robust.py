@@ -7,7 +7,6 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.appraiser import Appraiser
 from fem_reserves.design.budget.effort import Effort
 from fem_reserves.design.budget.planner import Planner
@@ -15,6 +14,7 @@ from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.budget.search import Search, Tools
 from fem_reserves.design.goals import Goal
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import progress
 from fem_reserves.scenario.sampling import Samples
 
@@ -43,7 +43,7 @@ def _leaders(shared: tuple[Proposer, list[Array], int], job: tuple[Appraiser, Ar
     while True:
         whole = Effort.of(appraiser.work, 10)
         effort = whole._replace(rounds=max(2, whole.rounds // 10), patience=2)
-        search = Search(Tools(appraiser, proposer), Crew(1), seed, Checkpoints())
+        search = Search(Tools(appraiser, proposer), Executor(1), seed, Checkpoints())
         with progress("", effort.steps) as bar:
             search.begin(room, given, effort, bar)
             search.improve(effort, bar)
@@ -75,14 +75,15 @@ class Sampler:
 
     def _each(self, name: str, task: Any, shared: Any, job: Any) -> Array:
         """A few samples at a time, since each holds a mesh's coefficients."""
-        count, crew, found = len(self._direct), self._planner.crew, []
+        count, executor, found = len(self._direct), self._planner.executor, []
         store = self._planner.store.within(f"samples-{self._planner.goal.name}-{name.split()[0]}")
         with progress(name, count) as bar:
             for first in range(0, count, _BATCH):
                 if (saved := store.load(f"from-{first}")) is None:
                     jobs = [job(k) for k in range(first, min(first + _BATCH, count))]
                     store.save(
-                        f"from-{first}", saved := {"rows": np.array(crew.all(task, shared, jobs))}
+                        f"from-{first}",
+                        saved := {"rows": np.array(executor.all(task, shared, jobs))},
                     )
                 found.append(saved["rows"])
                 bar.update(len(saved["rows"]))

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.arrays import rows_of, table_from_rows
-from fem_reserves.errands import Errand, gathered
+from fem_reserves.background import BackgroundTask, gathered
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figure_files, figures_of
 from fem_reserves.output.results import (
@@ -24,13 +24,13 @@ from fem_reserves.output.tables import label, latex
 from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
 
-Drawing = Errand[dict[str, bytes]]
+Drawing = BackgroundTask[dict[str, bytes]]
 
 
 def start_figures(result: Result) -> list[Drawing]:
     """Each gives the files of one figure, by name. A study's are drawn with its parts."""
     own = {} if result.parts else figures_of(result)
-    return [Errand(figure_files, draw, name) for name, draw in own.items()]
+    return [BackgroundTask(figure_files, draw, name) for name, draw in own.items()]
 
 
 def write_figures(drawings: list[Drawing], folder: Path) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.executor import stop_if_abandoned
 from fem_reserves.feedback import log, progress
 from fem_reserves.geometry.layout import Layout
-from fem_reserves.parallel import stop_if_abandoned
 from fem_reserves.solvers.budget import budget_table, relative_imbalance, reserve_names
 from fem_reserves.solvers.fields import Fields
 from fem_reserves.solvers.solution import Frame, Solution, Stopped, timeseries_of

@@ -18,10 +18,10 @@ from timing import timed
 
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.guidance import rims
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.space import DesignSpace
+from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import to_toml
 
@@ -64,19 +64,19 @@ def programmed(planner: Planner, penalty: float, seconds: float) -> np.ndarray:
 
 def others(scenario: fem_reserves.Scenario, seconds: float) -> dict[str, tuple[float, float]]:
     """The best of each kind on the search's mesh, valued like ours on a mesh of its own."""
-    landscape, crew, random = Landscape(scenario), Crew(), np.random.default_rng(0)
-    planner = Planner(landscape, DesignSpace.of(landscape), crew, Checkpoints())
+    landscape, executor, random = Landscape(scenario), Executor(), np.random.default_rng(0)
+    planner = Planner(landscape, DesignSpace.of(landscape), executor, Checkpoints())
     cost = planner.proposer.market.cost
     kinds = {
         "cheapest first": [in_order(planner, np.argsort(cost, kind="stable"))],
         "best of 100 random": [
             in_order(planner, random.permutation(len(cost))) for _ in range(100)
         ],
-        "integer program": crew.all(lambda p, k: programmed(p, k, seconds), planner, PENALTIES),
+        "integer program": executor.all(lambda p, k: programmed(p, k, seconds), planner, PENALTIES),
     }
     best = []
     for designs in kinds.values():
-        merits = crew.all(
+        merits = executor.all(
             lambda p, x: p.appraiser.solve(p.proposer.whole(x)).merit, planner, designs
         )
         best.append(planner.cells_of(designs[int(np.argmax(merits))]))

@@ -11,9 +11,9 @@ from timing import timed
 
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.planner import Plan, Planner
 from fem_reserves.design.space import DesignSpace
+from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 
 
@@ -38,7 +38,7 @@ def problem(seed: int) -> dict[str, Any]:
 
 def solved(keys: dict[str, Any], method: str) -> Plan:
     landscape = Landscape(fem_reserves.load_scenario(None, keys | {"search.method": method}))
-    return Planner(landscape, DesignSpace.of(landscape), Crew(), Checkpoints()).plan([], None)
+    return Planner(landscape, DesignSpace.of(landscape), Executor(), Checkpoints()).plan([], None)
 
 
 def share_found(seed: int) -> tuple[float, Plan, Plan]:

@@ -11,11 +11,11 @@ import plain
 from timing import timed
 
 import fem_reserves
+from fem_reserves.background import cores
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.sweep.engines import Sweeper, stage_two
 from fem_reserves.design.sweep.running import sweep
-from fem_reserves.errands import cores
 from fem_reserves.scenario.landscape import Landscape
 
 landscape = Landscape(fem_reserves.load_scenario())

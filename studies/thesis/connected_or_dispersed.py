@@ -11,8 +11,8 @@ from experiment import BOUNDARIES, OUT
 
 import fem_reserves
 from fem_reserves.arrays import table_from_rows
+from fem_reserves.executor import Executor
 from fem_reserves.output.tables import write_csv
-from fem_reserves.parallel import each
 
 GAMMAS = (1.0, 5.0, 10.0, 20.0, 50.0)
 designs = fem_reserves.find_designs().designs
@@ -35,7 +35,9 @@ def run(job: tuple[str, float, str, int]) -> dict[str, object]:
     )
 
 
-table = table_from_rows(each(run, list(product(BOUNDARIES, GAMMAS, kinds, range(5))), "Solving"))
+table = table_from_rows(
+    Executor().map(run, list(product(BOUNDARIES, GAMMAS, kinds, range(5))), "Solving")
+)
 OUT.mkdir(parents=True, exist_ok=True)
 write_csv(table, OUT / "runs.csv")
 names = list(table)[5:]

@@ -9,8 +9,8 @@ from scipy.stats import spearmanr
 
 import fem_reserves
 from fem_reserves.arrays import Array, Table
+from fem_reserves.executor import Executor
 from fem_reserves.geometry.blocks import random_levels
-from fem_reserves.parallel import each
 
 SEEDS = range(100)
 
@@ -32,7 +32,7 @@ def run(seed: int, boundary: str) -> Table:
 
 
 for boundary in BOUNDARIES:
-    runs = each(lambda seed, boundary=boundary: run(seed, boundary), SEEDS, boundary)
+    runs = Executor().map(lambda seed, boundary=boundary: run(seed, boundary), SEEDS, boundary)
     time, prey, predator = (
         np.array([series[k] for series in runs])
         for k in ("time", "prey_outside", "predator_outside")

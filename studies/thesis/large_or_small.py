@@ -11,7 +11,7 @@ from experiment import OUT
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.risk import risk_of
-from fem_reserves.crew import Crew
+from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 
 SQUARE = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
@@ -33,7 +33,7 @@ for gamma, radius, rate in CASES:
         for design in (LARGE, SMALL)
     )
     store = Checkpoints(OUT / f"{gamma}-{radius}-{rate}")
-    summary = risk_of(one, four.given_layout(), Crew(), store).summary
+    summary = risk_of(one, four.given_layout(), Executor(), store).summary
     final, margin = summary["final"], summary["reduction"]["error"]
     large, small = final["probability"], final["baseline_probability"]
     errors = [final[f"{name}probability_numerical_error"] for name in ("", "baseline_")]

@@ -10,7 +10,7 @@ import numpy as np
 import fem_reserves
 from fem_reserves.analysis.steady_comparison import steady_differences
 from fem_reserves.arrays import rows_of
-from fem_reserves.parallel import each
+from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.longrun.solve import long_run
@@ -38,7 +38,7 @@ def last_fields(keys: dict[str, float]) -> np.ndarray:
     return values.reshape(50, 2, 50, 2, 2).mean(axis=(1, 3))
 
 
-reference, *others = each(last_fields, list(RUNS.values()), "Running")
+reference, *others = Executor().map(last_fields, list(RUNS.values()), "Running")
 print(f"| Against {next(iter(RUNS))} | Prey | Predator |")
 for name, values in zip(list(RUNS)[1:], others, strict=True):
     gaps = np.linalg.norm(values - reference, axis=(0, 1)) / np.linalg.norm(reference, axis=(0, 1))

@@ -6,7 +6,7 @@ None of these scenarios was used to choose the bar's constants.
 import numpy as np
 
 import fem_reserves
-from fem_reserves.parallel import each
+from fem_reserves.executor import Executor
 
 
 def run(seed: int) -> np.ndarray:
@@ -23,7 +23,7 @@ def run(seed: int) -> np.ndarray:
     return np.array([gaps, own["recovered_area_error"]])[:, 1:]
 
 
-gaps, bars = np.hstack(each(run, range(24), "Running"))
+gaps, bars = np.hstack(Executor().map(run, range(24), "Running"))
 print(
     f"Of {len(gaps)} saves, {(gaps > 0.01).sum()} are off by over 0.01, at most {gaps.max():.2g}."
 )

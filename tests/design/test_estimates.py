@@ -5,9 +5,9 @@ import pytest
 from budgets import MANY, planner
 
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget import marginal
 from fem_reserves.design.budget.affordable import marks
+from fem_reserves.executor import Executor
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_patches_and_the_adjoint_foretell_real_solves(keys):
 
 def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.appraiser, posed.space.units, chosen, Crew(), Checkpoints())
+    arguments = (posed.appraiser, posed.space.units, chosen, Executor(), Checkpoints())
     exact = marginal.marginal_values(*arguments)
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (15, 15))
@@ -42,7 +42,7 @@ def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
 
 def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.appraiser, posed.space.units, chosen, Crew(), Checkpoints())
+    arguments = (posed.appraiser, posed.space.units, chosen, Executor(), Checkpoints())
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (6, 6))
     sound, estimates = marginal.marginal_values(*arguments), marginal.estimates

@@ -15,8 +15,8 @@ from fem_reserves.design.screening.ladder import Ladder
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
-from fem_reserves.parallel import each
 from fem_reserves.scenario.landscape import Landscape
 
 _PARTIAL = 20
@@ -74,11 +74,8 @@ def judged(
         proven = funnel.find_best(goal.name)
         rows = funnel.find_leaders(goal.name, landscape.scenario.sweep.leaders, SIDE_EFFORT)
         entrants = [Finalist(tuple(np.unique(cells[row]).tolist()), int(row), {}) for row in rows]
-        leaders = each(
-            lambda one: examiner.with_whole_model(one, goal),
-            entrants,
-            "Confirming the leaders",
-            workers,
+        leaders = Executor(workers).map(
+            lambda one: examiner.with_whole_model(one, goal), entrants, "Confirming the leaders"
         )
         screened, totals = funnel.estimates(), [one.outcomes["prey_total"] for one in leaders]
         gaps = abs(screened["prey_total"][rows] - [total.value for total in totals])

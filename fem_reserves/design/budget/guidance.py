@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.appraiser import Appraiser, Estimates, Guide, State
 from fem_reserves.design.budget.proposals import Proposer
+from fem_reserves.executor import Executor
 
 _CHUNK_TRIANGLES = 4_000
 _PAIRS = 48
@@ -20,12 +20,12 @@ def _estimate(shared: tuple[Appraiser, Guide], moves: Array) -> Estimates:
 
 
 def estimates(
-    appraiser: Appraiser, guide: Guide, moves: list[Array], crew: Crew
+    appraiser: Appraiser, guide: Guide, moves: list[Array], executor: Executor
 ) -> list[Estimates]:
     """For each array of moves."""
     size = max(1, _CHUNK_TRIANGLES // (30 + 3 * appraiser.triangles // len(guide.state.chosen)))
     chunks = [[rows[k : k + size] for k in range(0, len(rows), size)] for rows in moves]
-    done = iter(crew.all(_estimate, (appraiser, guide), [one for own in chunks for one in own]))
+    done = iter(executor.all(_estimate, (appraiser, guide), [one for own in chunks for one in own]))
     found = (np.hstack([np.empty((2, 0)), *(next(done) for _ in own)]) for own in chunks)
     return [Estimates(*columns) for columns in found]
 
@@ -61,12 +61,12 @@ def calibrated(
     old: StandIn,
     stale: Array,
     state: State,
-    tools: tuple[Appraiser, Proposer, Crew],
+    tools: tuple[Appraiser, Proposer, Executor],
     random: np.random.Generator,
 ) -> StandIn:
     """So that changing any one of the `stale` units of this design gains what its patch says, and
     changing two neighbours does so on the whole."""
-    appraiser, proposer, crew = tools
+    appraiser, proposer, executor = tools
     free, contact = proposer.free, proposer.contact
     picked, edges = state.chosen[free], contact.tocoo()
     touching = contact @ picked
@@ -76,7 +76,7 @@ def calibrated(
     pairs = random.permutation(pairs)[:_PAIRS]
     ends = np.column_stack([edges.row[pairs], edges.col[pairs]])
     moves = [free[stale, None], free[ends]]
-    singles, both = estimates(appraiser, appraiser.guide(state), moves, crew)
+    singles, both = estimates(appraiser, appraiser.guide(state), moves, executor)
     gain, dead = np.zeros(len(free)), np.zeros(len(free), dtype=bool)
     gain[stale], dead[stale] = singles.gain, singles.stocked < _DEAD
     extra = (both.gain - gain[ends].sum(axis=1)) / (2 * edges.data[pairs])

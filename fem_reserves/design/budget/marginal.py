@@ -7,10 +7,10 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.appraiser import Appraiser, State
 from fem_reserves.design.budget.guidance import estimates
 from fem_reserves.design.outcomes import rank_correlation
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import note, progress, waiting
 from fem_reserves.geometry.units import Units
 
@@ -48,10 +48,10 @@ def _changed(shared: tuple[Appraiser, State], unit: int) -> float:
 
 
 def marginal_values(
-    appraiser: Appraiser, units: Units, chosen: Array, crew: Crew, store: Checkpoints
+    appraiser: Appraiser, units: Units, chosen: Array, executor: Executor, store: Checkpoints
 ) -> Marginals:
     if (found := store.load("marginal")) is None:
-        store.save("marginal", found := _changes(appraiser, units, chosen, crew))
+        store.save("marginal", found := _changes(appraiser, units, chosen, executor))
     real, estimated = (np.where(chosen, -found[k], found[k]) + 0.0 for k in ("real", "estimated"))
     solved, accuracy = np.isfinite(real), None
     if (both := solved & np.isfinite(estimated)).any():
@@ -76,7 +76,9 @@ def _outliers(gains: Array) -> Array:
     return order[sizes[order] > _OUTLYING * np.quantile(sizes, 0.9)]
 
 
-def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> dict[str, Array]:
+def _changes(
+    appraiser: Appraiser, units: Units, chosen: Array, executor: Executor
+) -> dict[str, Array]:
     (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
     with waiting("Solving the best design on the mesh of all units"):
         state = appraiser.solve(chosen)
@@ -92,13 +94,13 @@ def _changes(appraiser: Appraiser, units: Units, chosen: Array, crew: Crew) -> d
         if state.densities.size:
             wider = replace(appraiser, cutter=replace(appraiser.cutter, layers=_LAYERS))
             with waiting("Estimating every unit's marginal value"):
-                (found,) = estimates(wider, wider.guide(state), [present[:, None]], crew)
+                (found,) = estimates(wider, wider.guide(state), [present[:, None]], executor)
             estimated[present] = found.gain
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
             # These are no random draw, so they have no part in the accuracy.
             estimated[outliers], sample = np.nan, np.append(sample, outliers)
     with progress("Solving for marginal values", len(sample)) as bar:
-        values = crew.each(_changed, (appraiser, state), sample.tolist())
+        values = executor.each(_changed, (appraiser, state), sample.tolist())
         for unit, value in zip(sample, values, strict=True):
             real[unit] = value - state.value
             bar.update()

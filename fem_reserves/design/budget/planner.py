@@ -8,7 +8,6 @@ import numpy as np
 from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.affordable import affordable, judged, marks
 from fem_reserves.design.budget.appraiser import Appraiser
 from fem_reserves.design.budget.effort import Effort
@@ -24,8 +23,8 @@ from fem_reserves.design.ranking import MANY_UNITS
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import note, progress, waiting
-from fem_reserves.parallel import each
 from fem_reserves.scenario.landscape import Landscape
 
 _ENUMERATED_WORK = 60_000_000
@@ -58,7 +57,7 @@ class Plan:
 class Planner:
     landscape: Landscape
     space: DesignSpace
-    crew: Crew
+    executor: Executor
     store: Checkpoints
     search: Search | None = field(default=None, init=False)
 
@@ -100,7 +99,7 @@ class Planner:
             return self.examiner.with_spillover(Finalist(cells, None, {}))
 
         distinct = list(dict.fromkeys(tuple(cells.tolist()) for cells in designs))
-        found = dict(zip(distinct, each(examine, distinct, label, self.crew.workers), strict=True))
+        found = dict(zip(distinct, self.executor.map(examine, distinct, label), strict=True))
         return [found[tuple(cells.tolist())] for cells in designs]
 
     def cells_of(self, picked: Array) -> Array:
@@ -146,7 +145,7 @@ class Planner:
             )
 
     def _enumerated(self, rows: Array, scheduler: str | None) -> Plan:
-        space, running = self.space, (self.store.within("all"), self.crew.workers, scheduler)
+        space, running = self.space, (self.store.within("all"), self.executor.workers, scheduler)
         cells = space.completed(space.free[rows])
         values, leaders, proven = judged(self.landscape, self.goal, cells, self.examiner, running)
         (baseline,) = self.examined([space.existing], "Solving the baseline")
@@ -169,7 +168,7 @@ class Planner:
                 Effort.of(self.appraiser.work, options.restarts),
             )
             store = self.store.within(f"search-{self.appraiser.direct}")
-            self.search = search = Search(tools, self.crew, options.seed, store)
+            self.search = search = Search(tools, self.executor, options.seed, store)
             with progress("Searching", effort.steps) as bar:
                 search.begin(self._shapes[1][proposer.free], given, effort, bar)
                 search.improve(effort, bar)
@@ -213,12 +212,14 @@ class Planner:
         """Of spending, about the design of `search`."""
         assert self.search is not None
         tools, seed = Tools(self.appraiser, self.proposer), self.landscape.scenario.search.seed
-        return spending_levels(tools, self.search.best, self.crew, seed, self.store.within("curve"))
+        return spending_levels(
+            tools, self.search.best, self.executor, seed, self.store.within("curve")
+        )
 
     def curve(self, best: Finalist) -> list[Level]:
         """With the baseline and the best design, all on the search's mesh."""
         picked, seed = np.isin(self.proposer.free, best.cells), self.landscape.scenario.search.seed
-        ends = Search(Tools(self.appraiser, self.proposer), self.crew, seed, Checkpoints())
+        ends = Search(Tools(self.appraiser, self.proposer), self.executor, seed, Checkpoints())
         ends.start_at(picked, self._shapes[1][self.proposer.free])
         self.search = self.search or ends
         values = ends.best.state.value, self.appraiser.solve(self.proposer.locked).value

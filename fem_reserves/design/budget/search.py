@@ -13,12 +13,12 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.appraiser import Appraiser, State
 from fem_reserves.design.budget.effort import FENCE_PRICES, VARIANTS, Effort
 from fem_reserves.design.budget.guidance import StandIn, calibrated
 from fem_reserves.design.budget.lane import Lane
 from fem_reserves.design.budget.proposals import Proposer, Recipe
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import log
 
 _SLIGHT = 1e-5
@@ -46,8 +46,8 @@ def _key(picked: Array) -> bytes:
 class Search:
     """`met` has the merit of every design that was solved, whose marks are on the free units."""
 
-    def __init__(self, tools: Tools, crew: Crew, seed: int, store: Checkpoints) -> None:
-        self._tools, self._crew, self._seed, self._store = tools, crew, seed, store
+    def __init__(self, tools: Tools, executor: Executor, seed: int, store: Checkpoints) -> None:
+        self._tools, self._executor, self._seed, self._store = tools, executor, seed, store
         self.met: dict[bytes, tuple[Array, float, float]] = {}
         self.lanes: list[Lane] = []
 
@@ -75,7 +75,7 @@ class Search:
         """Those that are new, from the best down."""
         new = {_key(one): one for one in designs if one is not None and _key(one) not in self.met}
         jobs = [(one, near, near.merit if near else -np.inf) for one in new.values()]
-        states = self._crew.all(_solve, self._tools, jobs)
+        states = self._executor.all(_solve, self._tools, jobs)
         for (key, one), state in zip(new.items(), states, strict=True):
             self.met[key] = one, state.value, state.merit
         return sorted(states, key=lambda state: -state.merit)
@@ -99,7 +99,7 @@ class Search:
                 )
                 for k, one in enumerate(own)
             ]
-            designs = self._crew.all(_propose, self._tools, recipes)
+            designs = self._executor.all(_propose, self._tools, recipes)
             source = {_key(d): one for d, one in zip(designs, own, strict=True) if d is not None}
             best += [(s, source[_key(s.chosen[proposer.free])]) for s in self.tried(designs, None)]
             best = sorted(best, key=lambda pair: -pair[0].merit)[: effort.lanes]
@@ -115,7 +115,7 @@ class Search:
         start, b = lane.state.chosen[self._tools.proposer.free], lane.stand_in.fence_cost
         worth = lane.stand_in.corrected(start)
         recipes = [Recipe(worth, b, start, (self._seed, k), heat=4.0**-k) for k in range(2)]
-        states = self.tried([*given, *self._crew.all(_propose, self._tools, recipes)], None)
+        states = self.tried([*given, *self._executor.all(_propose, self._tools, recipes)], None)
         self.lanes = [Lane(state, lane.stand_in, lane.seen) for state in states[:1]]
 
     def improve(self, effort: Effort, bar: Any) -> None:
@@ -144,7 +144,7 @@ class Search:
             Recipe(worth, b, picked, (*seed, k), **VARIANTS[k % len(VARIANTS)])
             for k in range((lane.rounds - 1) * width, lane.rounds * width)
         ]
-        found = self.tried(self._crew.all(_propose, self._tools, recipes), state)
+        found = self.tried(self._executor.all(_propose, self._tools, recipes), state)
         gain = found[0].merit - state.merit if found else 0.0
         lane.misses = 0 if gain > _SLIGHT * abs(state.merit) else lane.misses + 1
         return replace(lane, state=found[0]) if gain > 0 else lane
@@ -161,7 +161,7 @@ class Search:
         if len(lane.seen):
             old = old._replace(bias=np.where(near(picked != lane.seen), np.nan, old.bias))
             stale = near(picked | lane.seen) if len(picked) > _MANY and lane.rounds % 8 else stale
-        return calibrated(old, stale, lane.state, (appraiser, proposer, self._crew), random)
+        return calibrated(old, stale, lane.state, (appraiser, proposer, self._executor), random)
 
     def _checked(self, lane: Lane, seed: tuple[int, ...], count: int) -> StandIn:
         """Annealing seeks out the units that are misjudged. So the most tempting of the changes
@@ -176,7 +176,7 @@ class Search:
         doubtful = doubtful[np.argsort(np.where(picked[doubtful], ranks, -ranks))[:count]]
         jobs = [(picked ^ (np.arange(len(picked)) == k), state, -np.inf) for k in doubtful]
         bias = bias.copy()
-        for k, other in zip(doubtful, self._crew.all(_solve, self._tools, jobs), strict=True):
+        for k, other in zip(doubtful, self._executor.all(_solve, self._tools, jobs), strict=True):
             real = (other.merit - state.merit) * (-1 if picked[k] else 1)
             bias[k] = real - gains[k] if np.isfinite(real) else 0.0
         return StandIn(worth, bias, b)

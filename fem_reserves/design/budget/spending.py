@@ -6,10 +6,10 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import Crew
 from fem_reserves.design.budget.effort import Effort
 from fem_reserves.design.budget.lane import Lane
 from fem_reserves.design.budget.search import Search, Tools
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import progress
 
 _LEVELS = (0.75, 0.5, 0.25, 0.1, 1.25, 1.5)
@@ -25,7 +25,7 @@ class Level(NamedTuple):
 
 
 def spending_levels(
-    tools: Tools, best: Lane, crew: Crew, seed: int, store: Checkpoints
+    tools: Tools, best: Lane, executor: Executor, seed: int, store: Checkpoints
 ) -> list[Level]:
     """Each has a short search of its own, so it may fall a little short of its best."""
     appraiser, proposer = tools
@@ -41,7 +41,7 @@ def spending_levels(
     with progress("Spending less and more", len(limits) * effort.steps) as bar:
         for share, limit in limits.items():
             own = Tools(appraiser, proposer.limited(*limit))
-            search = Search(own, crew, seed, store.within(f"level-{share:g}"))
+            search = Search(own, executor, seed, store.within(f"level-{share:g}"))
             lane = best if share > 1 and not any(level.share > 1 for level in levels) else lane
             search.follow(lane, [] if market.picks else [np.zeros(len(market.cost), dtype=bool)])
             search.improve(effort, bar)

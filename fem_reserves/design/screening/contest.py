@@ -17,8 +17,8 @@ from fem_reserves.design.screening.ladder import Ladder
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.verdict import Champion, Crossover, Finalist, Screening, Verdict
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import announce, listing, note
-from fem_reserves.parallel import each
 from fem_reserves.scenario.design_keys import GoalName
 from fem_reserves.scenario.landscape import Landscape
 
@@ -109,11 +109,10 @@ class Contest:
         side = {other: int(funnel.best(other)[0]) for other in proven if other != name}
         entrants = {row: Finalist.of(ranking, row) for row in (*rows, *side.values())}
         entrants |= {other.row: other for other in others}
-        done = each(
+        done = Executor(self.workers).map(
             lambda entrant: self.examiner.with_whole_model(entrant, self.goal),
             list(entrants.values()),
             "Confirming the leaders",
-            self.workers,
         )
         found = dict(zip(entrants, done, strict=True))
         table: Table = {

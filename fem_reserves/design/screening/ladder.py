@@ -12,8 +12,8 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.screening.engine import Outcome, WholeModel, moved, typical_start
 from fem_reserves.design.sweep.running import sweep
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
 from fem_reserves.geometry.meshing import Resolution
-from fem_reserves.parallel import each
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import Settled, settle
@@ -87,7 +87,9 @@ class Ladder:
     def settles(self, sample: list[Array], workers: int | None) -> bool:
         """Whether the marches of at least half of these designs end in a state or a cycle."""
         engine = self.rungs[0].engine
-        ends = each(lambda cells: engine.settled(engine.model(cells)), sample, "Marching", workers)
+        ends = Executor(workers).map(
+            lambda cells: engine.settled(engine.model(cells)), sample, "Marching"
+        )
         return 2 * sum(end.kind != "unsettled" for end in ends) >= len(sample)
 
     def calibrated(self, sample: list[Array], workers: int | None) -> Self:
@@ -104,7 +106,7 @@ class Ladder:
         def march(k: int) -> Settled:
             return settle(March(models[k], engine.tolerance), steps=400, ripples="ignored")
 
-        ends = each(march, range(len(sample)), "Marching a sample", workers)
+        ends = Executor(workers).map(march, range(len(sample)), "Marching a sample")
         steady = [k for k, end in enumerate(ends) if end.kind == "steady" and not end.neutral]
         if 2 * len(steady) < len(sample):
             return self

@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.crew import hired
 from fem_reserves.design.sweep.engines import Engine, Implicit, OneByOne
 from fem_reserves.errors import InstallationError
+from fem_reserves.executor import Executor
 from fem_reserves.feedback import log, note, progress
 
 CHUNK = 256
@@ -52,9 +52,11 @@ def sweep(
     ]
     try:
         with (
-            hired(workers, scheduler) as crew,
+            Executor.of(workers, scheduler) as executor,
             progress("Simulating designs", len(cells), done.sum()) as bar,
-            closing(crew.each(evaluate, (engine, width), [cells[k] for k in chunks])) as results,
+            closing(
+                executor.each(evaluate, (engine, width), [cells[k] for k in chunks])
+            ) as results,
         ):
             for rows, (values, errors) in zip(chunks, results, strict=True):
                 for error in errors[:1]:

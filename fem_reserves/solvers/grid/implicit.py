@@ -11,8 +11,8 @@ from scipy.sparse import block_array, csr_array, diags_array, eye_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError
+from fem_reserves.executor import stop_if_abandoned
 from fem_reserves.model.growth import slope
-from fem_reserves.parallel import stop_if_abandoned
 from fem_reserves.solvers.grid import kernels
 from fem_reserves.solvers.grid.lattice import Lattice
 from fem_reserves.solvers.sparse.lu import Pattern, SparseLU

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.parallel import stop_if_abandoned
+from fem_reserves.executor import stop_if_abandoned
 from fem_reserves.solvers.fem.control import CHASE_SHARE, FIELD_SHARE, TOTALS_SHARE
 from fem_reserves.solvers.longrun import stepping
 from fem_reserves.solvers.longrun.discrete import Discrete

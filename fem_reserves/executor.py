@@ -1,21 +1,27 @@
-"""Threads or a Dask cluster, for many tasks that share one large object."""
+"""Running independent solves side by side, on threads or a Dask cluster, and resuming them."""
 
 import logging
+import threading
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.background import cores
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError, InputError, InstallationError, optional_module
-from fem_reserves.feedback import log, progress, quiet
-from fem_reserves.parallel import in_threads
+from fem_reserves.feedback import log, progress, quiet, waiting
 from fem_reserves.version import __version__
 
 Task = Callable[[Any, Any], Any]
 """Takes what is shared, and an item. On a cluster it must be a module's own function."""
+
+_abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 
 
 @contextmanager
@@ -82,16 +88,75 @@ def _on_worker(release: str, task: Task, shared: Any, item: Any) -> Any:
         return task(shared, item)
 
 
-class Crew:
-    """Results come in the order of the items, so the workers change nothing."""
+class Executor:
+    """Runs independent pieces of work side by side, on `workers` threads or on a Dask cluster.
+
+    The compiled kernels release the GIL, so threads do run at once. `each`, `all` and `resumed` go
+    to the cluster if there is one; the other methods take any function, and always use threads.
+    Results come in the order of the items, so the number of workers changes no number.
+    """
 
     def __init__(self, workers: int | None = None, client: Any = None) -> None:
         self.workers, self._client = workers, client
         self._sent: tuple[Any, Any] = (None, None)
 
+    @classmethod
+    @contextmanager
+    def of(cls, workers: int | None, scheduler: str | None) -> Iterator["Executor"]:
+        """Connected to the Dask scheduler at an address, if one is given."""
+        if scheduler is None:
+            yield cls(workers)
+            return
+        with connect(scheduler) as client:
+            if not client.scheduler_info()["workers"]:
+                log.warning("The scheduler has no workers yet. Waiting for one.")
+            yield cls(workers, client)
+
+    @contextmanager
+    def started(
+        self, function: Callable[[Any], Any], items: Sequence[Any]
+    ) -> Iterator[Iterator[Any]]:
+        """`function` of each item, without bars. Leaving the block stops what is left."""
+        left, pool = threading.Event(), ThreadPoolExecutor(self.workers or cores())
+        with quiet():
+            context = copy_context()
+        context.run(_abandoned.set, (*_abandoned.get(), left))
+        try:
+            yield pool.map(lambda item: context.copy().run(function, item), items)
+        finally:
+            left.set()
+            pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], label: str) -> list[Any]:
+        """`function` of each item, with one bar for them all."""
+        results = []
+        with progress(label, len(items)) as bar, self.started(function, items) as done:
+            for result in done:
+                results.append(result)
+                bar.update()
+        return results
+
+    def from_both_ends(self, jobs: Sequence[Callable[[], Any]], label: str) -> None:
+        """This thread does jobs from the first, with their own bars, and another from the last."""
+        left = deque(jobs)
+
+        def work(take: Callable[[], Callable[[], Any]]) -> None:
+            while True:
+                stop_if_abandoned()
+                try:
+                    job = take()
+                except IndexError:
+                    return
+                job()
+
+        with self.started(work, [left.pop] * ((self.workers or cores()) > 1)) as other:
+            work(left.popleft)
+            with waiting(label):
+                list(other)
+
     def each(self, task: Task, shared: Any, items: Sequence[Any]) -> Generator[Any, None, None]:
         if self._client is None:
-            with in_threads(lambda item: task(shared, item), items, self.workers) as results:
+            with self.started(lambda item: task(shared, item), items) as results:
                 yield from results
             return
         if self._sent[0] is not shared:
@@ -140,12 +205,7 @@ class Crew:
         return np.array(rows)
 
 
-@contextmanager
-def hired(workers: int | None, scheduler: str | None) -> Iterator[Crew]:
-    if scheduler is None:
-        yield Crew(workers)
-        return
-    with connect(scheduler) as client:
-        if not client.scheduler_info()["workers"]:
-            log.warning("The scheduler has no workers yet. Waiting for one.")
-        yield Crew(workers, client)
+def stop_if_abandoned() -> None:
+    """End a long solve in a thread whose result is no longer wanted, as after Ctrl-C."""
+    if any(event.is_set() for event in _abandoned.get()):
+        raise KeyboardInterrupt

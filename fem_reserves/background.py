@@ -1,6 +1,6 @@
 """A second Python process, for work that holds the GIL: compiling, drawing and small ODEs.
 
-An errand is a module's own function, with no effect but its value. If the second process is busy,
+A task is a module's own function, with no effect but its value. If the second process is busy,
 absent or fails, whoever wants the value computes it, so the process changes only the time taken.
 `multiprocessing` would not do: it runs the caller's script again, or forks the caller's threads.
 """
@@ -24,7 +24,7 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from fem_reserves.errands import serve; serve()"
+    "from fem_reserves.background import serve; serve()"
 )
 
 
@@ -71,7 +71,7 @@ class _Runner:
 _runner: ContextVar[_Runner | None] = ContextVar("runner", default=None)
 
 
-class Errand(Generic[T]):
+class BackgroundTask(Generic[T]):
     """A call that starts in the second process, if there is one, when its turn comes."""
 
     def __init__(self, function: Callable[..., T], *arguments: Any) -> None:
@@ -85,13 +85,13 @@ class Errand(Generic[T]):
         return self._function(*self._arguments)
 
 
-def gathered(errands: Sequence[Errand[T]]) -> list[T]:
+def gathered(tasks: Sequence[BackgroundTask[T]]) -> list[T]:
     """This process works from the last, while the second works from the first."""
-    return [errand.result() for errand in reversed(errands)][::-1]
+    return [task.result() for task in reversed(tasks)][::-1]
 
 
 def call(module: str, function: str) -> None:
-    """For an errand whose module the first process has no need to load."""
+    """For a task whose module the first process has no need to load."""
     getattr(import_module(module), function)()
 
 
