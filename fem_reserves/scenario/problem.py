@@ -12,6 +12,7 @@ from fem_reserves.geometry.layout import Layout
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.meshing import Resolution, make_mesh
 from fem_reserves.model.growth import recovery_level
+from fem_reserves.model.outcomes import Names
 from fem_reserves.model.species import Prey, Species
 from fem_reserves.scenario.schema import GridSection, TimeSection
 
@@ -51,6 +52,11 @@ class Problem:
     def retimed(self, **keys: Any) -> Self:
         """The same problem with some keys of [time] changed."""
         return replace(self, time=self.time.model_copy(update=keys))
+
+    @property
+    def names(self) -> Names:
+        both = ("prey", "predator")
+        return Names(both[: len(self.species)], both[len(self.species) :])
 
     @property
     def prey_sides(self) -> list[Prey]:

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, field_validator, model_validator
 from pydantic import Field as Key
 
 from fem_reserves import limits
+from fem_reserves.model.outcomes import Names
 from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
@@ -137,6 +138,21 @@ class Scenario(Section):
     reduced: ReducedSection = ReducedSection()
     disturbance: DisturbanceSection = DisturbanceSection()
     uncertain: Annotated[dict[str, Range], BeforeValidator(flattened)] = Key(default_factory=dict)
+
+    @property
+    def is_thesis(self) -> bool:
+        """Whether the model is the thesis's, which [prey] and [predator] describe."""
+        return True
+
+    @property
+    def names(self) -> Names:
+        both = ("prey", "predator")
+        return Names(both) if self.predator.present else Names(both[:1], both[1:])
+
+    @property
+    def threshold(self) -> float | None:
+        """The focal species' density from which `recovered_area` counts, if it has one."""
+        return self.prey.threshold
 
     @field_validator("format_version")
     @classmethod
