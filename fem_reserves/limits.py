@@ -14,6 +14,12 @@ TEXT_FILE_BYTES = 200 * 10**6
 DATA_FILE_BYTES = 4 * 10**9
 NOISE_DRAWS = 50_000_000
 RASTER_PIXELS = 200_000_000
+SPECIES = 12
+TERMS = 50
+FORMULA_LENGTH = 2_000
+FORMULA_NESTING = 20
+FORMULA_DEPTH = 64
+EXPONENT = 100
 
 
 def require(estimate: float, limit: int, what: str, remedy: str) -> None:
