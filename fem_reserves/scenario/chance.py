@@ -14,7 +14,7 @@ from fem_reserves.scenario.values import (
     Positive,
     Section,
     Word,
-    key_name,
+    dotted_name,
 )
 
 
@@ -46,7 +46,7 @@ def flattened(ranges: Any, prefix: str = "") -> Any:
         return ranges
     flat: dict[str, Any] = {}
     for name, value in ranges.items():
-        key = prefix + key_name(name).replace('"', "").replace("'", "")
+        key = dotted_name(prefix + name.replace('"', "").replace("'", ""))
         if isinstance(value, dict) and value and all(isinstance(v, dict) for v in value.values()):
             flat |= flattened(value, f"{key}.")
         elif isinstance(value, dict | Range):

@@ -12,7 +12,6 @@ from fem_reserves.scenario.values import (
     Filter,
     Fraction,
     Indices,
-    KeyLike,
     Listed,
     Locks,
     Map,
@@ -24,7 +23,8 @@ from fem_reserves.scenario.values import (
     Word,
 )
 
-GoalName = Literal["prey_total", "recovered_area", "prey_outside", "spillover"]
+GoalName = str
+"""One of `Scenario.goals`, which depend on the model."""
 
 
 class DesignSection(Section):
@@ -34,7 +34,7 @@ class DesignSection(Section):
     add: Addition | None = Key(
         None, description='or this many more, beside what exists; or "budget"', examples=[3]
     )
-    goal: Annotated[GoalName, KeyLike] | None = Key(
+    goal: GoalName | None = Key(
         None, description="or recovered_area, prey_outside, spillover", examples=["prey_total"]
     )
     judged_at: Positive | None = Key(

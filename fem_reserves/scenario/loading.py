@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.files import read_text, require_file
 from fem_reserves.scenario.chance import flattened
 from fem_reserves.scenario.messages import explain, explain_syntax
-from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.values import MapFile, key_name
+from fem_reserves.scenario.schema import THESIS_TABLES, Scenario
+from fem_reserves.scenario.species_keys import ParametersSection, SpeciesReserve, SpeciesSection
+from fem_reserves.scenario.values import MapFile, dotted_name, is_users_name, key_name, key_parts
 
 Source = Scenario | str | os.PathLike[str] | None
 _WINDOWS_PATH = re.compile(
@@ -36,6 +37,8 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
     data: dict[str, Any] = {}
     if isinstance(source, Scenario):
         data = as_data(source)
+        if source.is_thesis and any(key_name(key).startswith("species") for key in overrides or ()):
+            data = changed_keys(data)  # Tables that were never set are no obstacle.
     elif source is not None:
         path = Path(source)
         data, folder, origin = _parse(path), path.absolute().parent, str(path)
@@ -66,8 +69,15 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 def as_data(value: Any, folder: Path | None = None) -> Any:
     """A scenario, or part of one, as the plain values that TOML holds."""
-    if hasattr(type(value), "model_fields"):
-        value = dict(value)
+    if isinstance(value, BaseModel):
+        data = as_data(dict(iter(value)), folder)
+        if isinstance(value, Scenario):
+            left_out = ["species"] if value.is_thesis else [*THESIS_TABLES]
+            left_out += [] if data["parameters"] else ["parameters"]
+            return {key: item for key, item in data.items() if key not in left_out}
+        if isinstance(value, SpeciesSection | SpeciesReserve | ParametersSection):
+            return {key: item for key, item in data.items() if item not in ({}, [])}
+        return data
     if isinstance(value, dict):
         return {key: as_data(item, folder) for key, item in value.items() if item is not None}
     if isinstance(value, tuple):
@@ -85,7 +95,10 @@ def _seen_from(folder: Path | None, path: Path) -> str:
 
 def changed_keys(data: Any, default: Any = None) -> Any:
     """A scenario's data, without what is at its default."""
-    default = as_data(Scenario()) if default is None else default
+    if default is None:
+        default = as_data(Scenario())
+        if "species" in data:
+            default["design"]["candidate_density"] = 0.0
     if not isinstance(data, dict) or not isinstance(default, dict):
         return data
     return {k: changed_keys(v, default.get(k, ())) for k, v in data.items() if v != default.get(k)}
@@ -110,11 +123,13 @@ def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:
             except InputError as error:
                 raise InputError(f"{prefix}{key}: {error}") from None
             yield prefix + key, value
-        elif key == "rivals":
+        elif prefix + key == "design.rivals":
             yield from input_files(
                 [(str(k), one) for k, one in enumerate(value)], f"{prefix}{key}."
             )
-        elif hasattr(type(value), "model_fields"):
+        elif isinstance(value, dict):
+            yield from input_files(value.items(), f"{prefix}{key}.")
+        elif isinstance(value, BaseModel):
             yield from input_files(value, f"{prefix}{key}.")
 
 
@@ -146,43 +161,48 @@ def _literal_paths(text: str) -> str:
 
 
 def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
-    *tables, last = dotted.split(".")
+    *tables, last = key_parts(dotted)
     if tables and key_name(tables[0]) == "uncertain":
         tables, last = _in_uncertain(data, dotted, value)
     for place, name in enumerate(tables):
-        rules = data.get(_spelling(data, name))
-        if isinstance(rules, list) and (number := "".join(tables[place + 1 :])).isdigit():
-            if int(number) >= len(rules):
-                raise InputError(f"Cannot set {dotted}: {name} has {len(rules)} entries, from 0.")
-            rules = data[_spelling(data, name)] = deepcopy(rules)
-            data = rules[int(number)]
+        key = _spelling(data, name, tables[:place])
+        held = data.get(key)
+        if isinstance(held, list) and (number := "".join(tables[place + 1 :])).isdigit():
+            if int(number) >= len(held):
+                raise InputError(f"Cannot set {dotted}: {name} has {len(held)} entries, from 0.")
+            data[key] = deepcopy(held)
+            data = data[key][int(number)]
             break
-        if (
-            isinstance(file := data.get(_spelling(data, name)), str)
-            and last in MapFile.model_fields
-        ):
-            data[_spelling(data, name)] = {"file": file}
-        data = data.setdefault(_spelling(data, name), {})
+        if value is None and held is None and key_name(tables[0]) in ("species", *THESIS_TABLES):
+            return  # Already at its default. An empty table would choose the model.
+        if isinstance(held, str) and last in MapFile.model_fields:
+            data[key] = {"file": held}
+        elif last == "formula" and not isinstance(held, dict):
+            data[key] = {}
+        data = data.setdefault(key, {})
         if not isinstance(data, dict):
             raise InputError(f"Cannot set {dotted}: {name} is a value, not a table of keys.")
     if value is None:
-        data.pop(_spelling(data, last), None)
+        data.pop(_spelling(data, last, tables), None)
     else:
         # A copy, since a later key may be set within it.
-        data[_spelling(data, last)] = deepcopy(value) if isinstance(value, dict) else value
+        data[_spelling(data, last, tables)] = deepcopy(value) if isinstance(value, dict) else value
 
 
 def _in_uncertain(data: dict[str, Any], dotted: str, value: Any) -> tuple[list[str], str]:
     """There a whole dotted key is one name."""
     with suppress(ValueError):
-        name = _spelling(data, "uncertain")
+        name = _spelling(data, "uncertain", [])
         data[name] = flattened(data.get(name, {}))
-    key = re.sub("[\"']", "", dotted.partition(".")[2])
+    key = dotted_name(re.sub("[\"']", "", dotted.partition(".")[2]))
     if value is None or isinstance(value, dict):
         return ["uncertain"], key
     key, _, last = key.rpartition(".")
     return ["uncertain", key], last
 
 
-def _spelling(data: dict[str, Any], name: str) -> str:
+def _spelling(data: dict[str, Any], name: str, tables: list[str]) -> str:
+    """How the data in these tables already spell a key."""
+    if is_users_name(tables, name) or tables == ["uncertain"]:
+        return name
     return next((key for key in data if key_name(key) == key_name(name)), name)

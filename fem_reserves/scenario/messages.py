@@ -12,9 +12,14 @@ from pydantic.fields import FieldInfo
 from fem_reserves.errors import did_you_mean
 from fem_reserves.scenario.chance import Range
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.values import MapFile, Section
+from fem_reserves.scenario.values import MapFile, MapFormula, Section, is_users_name
 
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
+_NOT_YET = re.compile(
+    r"(species|prey|predator)(\.reserve)?\.(harvest(_displaced)?|current|preference|boundary_loss)"
+    r"|landscape\.open_boundary|design\.(at_least|fence_cost|since(_field)?)"
+    r"|time\.(start|from_steady)"
+)
 _SYNTAX_HINTS = (
     (r"[“”‘’]", "Use straight quotes in place of curly ones."),
     (r"=\s*-?\d+,\d", "Write decimals with a point, as in 0.05."),
@@ -31,7 +36,7 @@ def subsection(field: FieldInfo) -> type[Section] | None:
     """The table, or the kind of repeated table, that a key holds."""
     kinds = (field.annotation, *get_args(field.annotation))
     tables = (k for k in kinds if isinstance(k, type) and issubclass(k, Section))
-    return next((k for k in tables if k not in (MapFile, Range)), None)
+    return next((k for k in tables if k not in (MapFile, MapFormula, Range)), None)
 
 
 def explain(error: ValidationError, origin: str) -> str:
@@ -62,16 +67,31 @@ def _keys(section: type[Section], prefix: str = "") -> Iterator[tuple[str, Field
 
 def _sentence(fault: Any) -> str:
     known = dict(_keys(Scenario))
-    plain = ".".join(part for part in fault["loc"] if isinstance(part, str))
+    parts = [part for part in fault["loc"] if isinstance(part, str)]
+    plain = ".".join(part for k, part in enumerate(parts) if not is_users_name(parts[:k], part))
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"]).lstrip(".")
     kind, value = fault["type"], fault["input"]
     if fault["loc"][:1] == ("uncertain",) and kind in ("extra_forbidden", "missing"):
         fate = "missing" if kind == "missing" else "not known"
         return f"{key} is {fate}. A range has low, high and scale."
+    if kind == "extra_forbidden" and _NOT_YET.fullmatch(plain):
+        return f"{key} is not supported yet. Remove it."
     if kind == "extra_forbidden":
-        return f"{key} is not a known key. {_suggestion(plain, list(known))}"
+        own = parts[0] == "species"
+        hint = _suggestion(
+            plain, [k for k in known if k.startswith("species.") == own or k == "species"]
+        )
+        hint = hint.replace("'species.", f"'species.{parts[1]}.") if own else hint
+        return f"{key} is not a known key. {hint}"
     if kind == "value_error":
-        return f"{key} {fault['ctx']['error']}.".lstrip()
+        sentence = f"{key} {fault['ctx']['error']}".strip()
+        return sentence if sentence.endswith((".", "?")) else f"{sentence}."
+    if kind == "missing" and plain in ("species.initial", "species.diffusivity"):
+        return f"{key} is missing. Every species needs an initial density and a diffusivity."
+    if kind in ("dict_type", "model_type") and plain == "species":
+        return f"{key} is misplaced. Each species has a table of its own, as in [species.hare]."
+    if kind == "dict_type" and parts[0] in ("species", "parameters"):
+        return f"{key} needs a name for each value, as in {parts[-1]}.NAME = {repr(value)[:80]}."
     if kind == "missing":
         return f"{key} is missing: the entry has too few numbers."
     if kind == "literal_error":

@@ -1,15 +1,23 @@
 """A scenario, and its tables for the landscape and the numerical methods."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, field_validator, model_validator
+from pydantic import BeforeValidator, ValidationInfo, field_validator, model_validator
 from pydantic import Field as Key
 
 from fem_reserves import limits
-from fem_reserves.model.outcomes import Names
+from fem_reserves.errors import did_you_mean
+from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
+from fem_reserves.scenario.species_keys import (
+    ParametersSection,
+    SpeciesSection,
+    check_model,
+    check_names,
+    formula_maps,
+)
 from fem_reserves.scenario.values import (
     Count,
     File,
@@ -22,9 +30,12 @@ from fem_reserves.scenario.values import (
     Positive,
     Section,
     Word,
+    key_like,
+    key_name,
 )
 
 FORMAT_VERSION = 2
+THESIS_TABLES = ("prey", "predator", "reduced")
 
 
 class LandscapeSection(Section):
@@ -91,7 +102,7 @@ class MeshSection(Section):
         None, description="and at re-entrant corners", examples=[0.005]
     )
     degree: Annotated[Integer, Key(ge=1, le=2)] = Key(
-        1, description="2: quadratic elements; prey only, and positivity is not guaranteed"
+        1, description="2: quadratic elements; one species only, and positivity is not guaranteed"
     )
     file: File | None = Key(None, description="your own mesh", examples=["landscape.msh"])
 
@@ -126,10 +137,12 @@ class Scenario(Section):
     """Everything that determines a run. Build one with `load_scenario`."""
 
     format_version: Count = Key(FORMAT_VERSION, description="of this file")
+    parameters: ParametersSection = ParametersSection()
+    species: dict[str, SpeciesSection] = Key(default_factory=dict)
     prey: PreySection = PreySection()
     predator: PredatorSection = PredatorSection()
     landscape: LandscapeSection = LandscapeSection()
-    design: DesignSection = DesignSection()
+    design: DesignSection = Key(DesignSection(), validate_default=True)
     search: SearchSection = SearchSection()
     sweep: SweepSection = SweepSection()
     mesh: MeshSection = MeshSection()
@@ -142,17 +155,93 @@ class Scenario(Section):
     @property
     def is_thesis(self) -> bool:
         """Whether the model is the thesis's, which [prey] and [predator] describe."""
-        return True
+        return not self.species
 
     @property
     def names(self) -> Names:
+        if self.species:
+            return Names(tuple(self.species))
         both = ("prey", "predator")
         return Names(both) if self.predator.present else Names(both[:1], both[1:])
 
     @property
     def threshold(self) -> float | None:
         """The focal species' density from which `recovered_area` counts, if it has one."""
-        return self.prey.threshold
+        return self.species[self.names.focal].threshold if self.species else self.prey.threshold
+
+    @property
+    def goals(self) -> tuple[str, ...]:
+        """What `design.goal` may be with this model."""
+        area = () if self.threshold is None else (AREA,)
+        spillover = ("spillover",) if self.is_thesis else ()
+        return (self.names.total, *area, self.names.outside, *spillover)
+
+    def section_of(self, name: str) -> SpeciesSection | PreySection | PredatorSection:
+        """The table that describes a species."""
+        if self.species:
+            return self.species[name]
+        return self.prey if name == "prey" else self.predator
+
+    def key_of(self, name: str) -> str:
+        """The dotted key of that table."""
+        return f"species.{name}" if self.species else name
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_model(cls, data: Any) -> Any:
+        tables = {key_name(key): data[key] for key in data} if isinstance(data, dict) else {}
+        if "species" in tables and (both := [f"[{t}]" for t in THESIS_TABLES if t in tables]):
+            raise ValueError(
+                f"[species] cannot be combined with the thesis's {' and '.join(both)}. Remove one "
+                "or the other. A key of your own species is written as species.NAME.diffusivity"
+            )
+        return data
+
+    @field_validator("species")
+    @classmethod
+    def _named(cls, species: dict[str, SpeciesSection]) -> dict[str, SpeciesSection]:
+        if not species:
+            raise ValueError("is empty. Give each species a table, such as [species.hare]")
+        check_names(species, limits.SPECIES, "species")
+        return species
+
+    @field_validator("design")
+    @classmethod
+    def _suited_to_the_model(cls, design: DesignSection, info: ValidationInfo) -> DesignSection:
+        """Respell the goal, of which only a species' name keeps its case, and set defaults."""
+        focal = next(iter(info.data.get("species", ())), "")
+        changes: dict[str, Any] = {}
+        if focal and "candidate_density" not in design.model_fields_set:
+            changes["candidate_density"] = 0.0
+        if design.goal is not None:
+            goal = design.goal.strip()
+            if not focal or key_like(goal) in (AREA, "spillover"):
+                goal = key_like(goal)
+            elif goal.startswith(focal):
+                ending = key_like(goal.removeprefix(focal))
+                goal = f"{focal}_{ending}" if ending in ("total", "outside") else goal
+            changes["goal"] = goal
+        return design.model_copy(update=changes)
+
+    @model_validator(mode="after")
+    def _model_is_complete(self) -> Self:
+        check_model(self.species, self.parameters, formula_maps(self))
+        goal, focal = self.design.goal, self.names.focal
+        if goal is None or goal in self.goals:
+            return self
+        hint = did_you_mean(goal, self.goals)
+        if goal == AREA:
+            hint = f"It needs species.{focal}.threshold, the density from which ground counts."
+        elif goal == "spillover":
+            hint = "That belongs to the thesis's model."
+        elif any(sign in goal for sign in "+*/("):
+            hint = "A formula as the goal is not supported yet."
+        elif goal.rpartition("_")[0] in self.names.reported[1:]:
+            hint = f"Goals are about the first species, {focal}."
+        elif not hint.startswith("Did"):
+            hint = ""
+        *first, last = map(repr, self.goals)
+        raise ValueError(f"design.goal must be {', '.join(first)} or {last}, not {goal!r}. {hint}")
 
     @field_validator("format_version")
     @classmethod
@@ -179,7 +268,13 @@ class Scenario(Section):
                 mesh.file and (mesh.fence_size or mesh.corner_size)
             ),
             "mesh.degree = 2 solves the prey-only model. Set predator.present = false": (
-                mesh.degree == 2 and self.predator.present
+                mesh.degree == 2 and self.is_thesis and self.predator.present
+            ),
+            f"mesh.degree = 2 solves one species, and there are {len(self.species)}. Remove it": (
+                mesh.degree == 2 and len(self.species) > 1
+            ),
+            "[species] is not part of format_version = 1. Change the 1 to 2": (
+                self.species and self.format_version == 1
             ),
             "design.cost_field is an attribute of design.units_file, which is not set": (
                 design.cost_field and not design.units_file

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -25,12 +26,42 @@ from fem_reserves.errors import did_you_mean
 from fem_reserves.files import locate
 
 Rows = tuple[tuple[float, ...], ...]
+ANY_SIGN, NOT_NEGATIVE, POSITIVE = "", "at least 0", "above 0"
 _SPELLINGS = {"maximize": "maximise", "minimize": "minimise", "max": "maximise", "min": "minimise"}
 
 
 def key_name(key: str) -> str:
     """A key as the schema spells it."""
     return key.strip().lower().replace("-", "_")
+
+
+def is_users_name(tables: Sequence[str], name: str) -> bool:
+    """Whether a key in these nested tables is a name of the user's own, whose case matters."""
+    path = [key_name(table) for table in tables]
+    if path == ["parameters"]:
+        return key_name(name) != "reserve"
+    if path[:1] == ["species"] and len(path) > 1:
+        return path[2:] in (["terms"], ["taxis"], ["reserve", "terms"], ["reserve", "taxis"])
+    return path in (["species"], ["parameters", "reserve"])
+
+
+def key_parts(dotted: str) -> list[str]:
+    """The tables and the last name of a dotted key. A term's name may itself hold dots."""
+    parts = dotted.split(".")
+    for place in range(len(parts)):
+        if is_users_name(parts[:place], parts[place]):
+            if key_name(parts[place - 1]) == "terms" and place > 2:
+                parts[place:] = [".".join(parts[place:])]
+            parts[place] = re.sub(r"""^(["'])(.*)\1$""", r"\2", parts[place].strip())
+        if place + 1 == len(parts):
+            break
+    return parts
+
+
+def dotted_name(dotted: str) -> str:
+    """A dotted key as the schema spells it."""
+    parts = key_parts(dotted)
+    return ".".join(p if is_users_name(parts[:k], p) else key_name(p) for k, p in enumerate(parts))
 
 
 class Section(BaseModel):
@@ -64,6 +95,11 @@ def _word(value: Any) -> Any:
     return _SPELLINGS.get(word, word)
 
 
+def key_like(choice: str) -> str:
+    """A choice that is spelt like a key, however it was typed."""
+    return key_name(_word(choice))
+
+
 def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
@@ -79,13 +115,32 @@ def _path(value: Any, info: ValidationInfo) -> Path:
     return locate(str(value), (info.context or {}).get("folder", Path.cwd()))
 
 
-def _number(value: Any, positive: bool, place: str = "") -> float:
-    bound = "above 0" if positive else "at least 0"
+def _number(value: Any, bound: str, place: str = "") -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"must be a number{place}, not {value!r}")
-    if not math.isfinite(value) or float(value) < 0 or (positive and value == 0):
-        raise ValueError(f"must be finite and {bound}{place}, not {value}")
-    return float(value)
+    number = float(value) if abs(value) < 1e308 else math.inf
+    if not allowed(number, bound):
+        raise ValueError(f"must be finite{bound and ' and '}{bound}{place}, not {value}")
+    return number
+
+
+def signed_number(value: Any) -> float:
+    return _number(value, ANY_SIGN)
+
+
+def allowed(values: Any, bound: str) -> Any:
+    """Whether each value is finite and within a bound."""
+    within = {ANY_SIGN: True, NOT_NEGATIVE: values >= 0, POSITIVE: values > 0}[bound]
+    return (abs(values) < math.inf) & within
+
+
+def _map_formula(keys: dict[str, Any]) -> "MapFormula":
+    formula, *others = sorted(keys, key=lambda key: key_name(key) != "formula")
+    if others:
+        raise ValueError(f"has a formula, so it cannot also have {others[0]!r}")
+    if not isinstance(keys[formula], str):
+        raise ValueError(f'needs its formula in quotes, as in "1 + x", not {keys[formula]!r}')
+    return MapFormula(formula=keys[formula])
 
 
 def _map_file(keys: dict[str, Any], info: ValidationInfo) -> "MapFile":
@@ -103,24 +158,35 @@ def _map_file(keys: dict[str, Any], info: ValidationInfo) -> "MapFile":
         ) from None
 
 
-def _spatial(value: Any, info: ValidationInfo, positive: bool) -> "float | Rows | Path | MapFile":
-    if isinstance(value, dict | MapFile):
-        return _map_file(dict(value), info)
+def _spatial(value: Any, info: ValidationInfo, bound: str) -> "AnyMap":
+    if isinstance(value, dict | MapFile | MapFormula):
+        keys = dict(value)
+        names = [key_name(key) for key in keys]
+        if "unit" in names:
+            raise ValueError("has a unit, and units are not supported yet. Convert the value")
+        if "formula" in names:
+            return _map_formula(keys)
+        if "file" not in names:
+            hint = did_you_mean(names[0] if names else "", ["file", "formula"])
+            raise ValueError(f"needs a file or a formula. {hint if 'Did' in hint else ''}")
+        return _map_file(keys, info)
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, str):
         try:
-            return _number(float(value), positive)
+            return _number(float(value), bound)
         except ValueError:
             if not value.strip("0123456789.,+-eE ") or value.lower() in ("nan", "inf"):
-                bound = "above 0" if positive else "at least 0"
                 raise ValueError(
-                    f"must be a finite number, {bound}, with a decimal point, not {value!r}"
+                    f"must be a finite number, {bound}{bound and ', '}with a decimal point, "
+                    f"not {value!r}"
                 ) from None
+        if re.search(r"[*^]|\s[-+/]\s|\)$", value) and not re.search(r"\.[a-zA-Z]\w*$", value):
+            raise ValueError(f'is read as a file. For a formula, write {{ formula = "{value}" }}')
     if isinstance(value, str | Path):
         return _path(value, info)
     if not isinstance(value, list | tuple):
-        return _number(value, positive)
+        return _number(value, bound)
     if not value or not all(isinstance(row, list | tuple) and row for row in value):
         raise ValueError("must be a number, a file, or rows such as [[0.03, 0.05], [0.07, 0.04]]")
     for index, row in enumerate(value, 1):
@@ -129,17 +195,16 @@ def _spatial(value: Any, info: ValidationInfo, positive: bool) -> "float | Rows 
                 f"is ragged: row {index} has {len(row)} values and row 1 has {len(value[0])}"
             )
     return tuple(
-        tuple(_number(x, positive, f" in row {i}, column {j}") for j, x in enumerate(row, 1))
+        tuple(_number(x, bound, f" in row {i}, column {j}") for j, x in enumerate(row, 1))
         for i, row in enumerate(value, 1)
     )
 
 
 def _initial(value: Any, info: ValidationInfo) -> Any:
-    return "outside" if _word(value) == "outside" else _spatial(value, info, positive=False)
+    return "outside" if _word(value) == "outside" else _spatial(value, info, NOT_NEGATIVE)
 
 
 Word = BeforeValidator(_word)
-KeyLike = BeforeValidator(lambda value: key_name(_word(value)) if isinstance(value, str) else value)
 Listed = BeforeValidator(_listed)
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
@@ -170,6 +235,21 @@ class MapFile(Section):
         if value is True:
             raise ValueError("true names no value")
         return value
+
+
+class MapFormula(Section):
+    """A map that is computed from the parameters and the coordinates."""
+
+    formula: str
+
+
+AnyMap = float | Rows | Path | MapFile | MapFormula
+
+
+def _capacity(value: Any, info: ValidationInfo) -> AnyMap:
+    """A map may mark unsuitable ground with 0, but one number for everywhere may not."""
+    rows = isinstance(value, list | tuple | np.ndarray)
+    return _spatial(value, info, NOT_NEGATIVE if rows else POSITIVE)
 
 
 def _locks(value: Any, info: ValidationInfo) -> Any:
@@ -210,16 +290,9 @@ def _rival(value: Any, info: ValidationInfo) -> Any:
 
 Addition = Annotated[int | Literal["budget"], PlainValidator(_addition)]
 Rival = Annotated[str | Path | MapFile, PlainValidator(_rival)]
-Map = Annotated[
-    float | Rows | Path | MapFile, PlainValidator(lambda v, info: _spatial(v, info, False))
-]
-PositiveMap = Annotated[
-    float | Rows | Path | MapFile, PlainValidator(lambda v, info: _spatial(v, info, True))
-]
-Capacity = Annotated[
-    float | Rows | Path | MapFile,
-    # A map may mark unsuitable ground with 0, but one number for everywhere may not.
-    PlainValidator(lambda v, info: _spatial(v, info, not isinstance(v, list | tuple | np.ndarray))),
-]
+Map = Annotated[AnyMap, PlainValidator(lambda v, info: _spatial(v, info, NOT_NEGATIVE))]
+PositiveMap = Annotated[AnyMap, PlainValidator(lambda v, info: _spatial(v, info, POSITIVE))]
+SignedMap = Annotated[AnyMap, PlainValidator(lambda v, info: _spatial(v, info, ANY_SIGN))]
+Capacity = Annotated[AnyMap, PlainValidator(_capacity)]
 Locks = Annotated[tuple[int, ...] | Filter | Path | MapFile, PlainValidator(_locks)]
-ReserveInitial = Annotated[float | Rows | Path | MapFile | str, PlainValidator(_initial)]
+ReserveInitial = Annotated[AnyMap | str, PlainValidator(_initial)]
