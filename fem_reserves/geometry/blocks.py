@@ -1,6 +1,7 @@
 """The block landscape, and tables of values laid over it."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -14,10 +15,15 @@ PREY_LEVELS = (0.03, 0.04, 0.05, 0.07)
 PREDATOR_LEVELS = (0.02, 0.06, 0.12, 0.18)
 
 
+def in_steps(corner: Array, step: Array | float, points: Array) -> Array:
+    """The column and row of points. Unlike a closure, a `partial` of this can be pickled."""
+    return (points - corner) / step
+
+
 def tiles(values: Array, left: float, top: float, width: float, height: float) -> Raster:
     """A table as a field, with row 0 at the top. `width` and `height` are those of one value."""
     corner, step = np.array([left, top]), np.array([width, -height])
-    return Raster(values, lambda points: (points - corner) / step, min(width, height))
+    return Raster(values, partial(in_steps, corner, step), min(width, height))
 
 
 def stretched(values: Array, shape: Shape) -> Raster:

@@ -40,9 +40,14 @@ class Diffusivity(Raster):
         return self.holding(values)
 
     def effective(self, corners: Array) -> Array:
-        """On a triangle within one pixel it is that pixel's value."""
+        """On a triangle within one pixel it is that pixel's value. A barrier of 0 closes every
+        triangle that it touches."""
         barriers = self._without_obstacles
+        closed = barriers.values == 0
+        barriers = barriers.holding(np.where(closed, 1.0, barriers.values))
         harmonic = 1 / barriers.holding(1 / barriers.values).means(corners)
+        if closed.any():
+            harmonic[barriers.holding(closed).means(corners) > 0] = 0
         return harmonic * self.means(corners) / barriers.means(corners)
 
     def resolving_size(self) -> float | None:

@@ -1,6 +1,7 @@
 """Fields from rasters, checked to cover the habitat."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -104,9 +105,7 @@ def read_raster(
     missing = np.ma.getmaskarray(data) | ~np.isfinite(values) | reading.missing(data.data)
     values = reading.scaled(values)
 
-    def place(points: Array) -> Array:
-        return pixel(points) - low
-
+    place = partial(_in_window, pixel, low)
     centre, step = np.array(habitat.representative_point().coords), 1e-4 * extent_of(habitat)
     strides = np.linalg.norm(place(centre + step * np.eye(2)) - place(centre), axis=1)
     field = Raster(values, place, float(step / np.sqrt(strides.prod())))
@@ -129,6 +128,10 @@ def read_raster(
     if unfit.any():
         values = values[tuple(distance_transform_edt(unfit, None, False, True))]
     return field.holding(values)
+
+
+def _in_window(pixel: Map, low: Array, points: Array) -> Array:
+    return pixel(points) - low
 
 
 def _touched(habitat: Shape, place: Map, shape: tuple[int, ...], path: Path) -> Array:
@@ -168,12 +171,16 @@ def _to_pixels(raster: Any, path: Path, projection: Projection | None, declared:
     inverse = np.reshape((~raster.transform)[:6], (2, 3))
     in_degrees = projection and system and parse_crs(system, str(path)).is_geographic
     middle = (raster.bounds.left + raster.bounds.right) / 2
+    systems = (projection.local, system) if projection and system else None
+    return partial(_pixels, systems, middle if in_degrees else None, inverse)
 
-    def pixel(points: Array) -> Array:
-        if projection is not None and system is not None:
-            points = np.nan_to_num(convert(points, projection.local, system), posinf=1e18)
-        if in_degrees:  # The raster may run from 0 to 360, or across the 180th meridian.
-            points[:, 0] -= 360 * np.round((points[:, 0] - middle) / 360)
-        return points @ inverse[:, :2].T + inverse[:, 2]
 
-    return pixel
+def _pixels(
+    systems: tuple[str, str] | None, middle: float | None, inverse: Array, points: Array
+) -> Array:
+    """`middle` is the central longitude of a raster that is in degrees."""
+    if systems:
+        points = np.nan_to_num(convert(points, *systems), posinf=1e18)
+    if middle is not None:  # The raster may run from 0 to 360, or across the 180th meridian.
+        points[:, 0] -= 360 * np.round((points[:, 0] - middle) / 360)
+    return points @ inverse[:, :2].T + inverse[:, 2]

@@ -1,6 +1,7 @@
 """A map from values at scattered points, in which each place takes its nearest point's."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.spatial import KDTree
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
+from fem_reserves.geometry.blocks import in_steps
 from fem_reserves.geometry.layout import Shape, lattice_in
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.readers.maps import Reading, require_cover
@@ -49,20 +51,23 @@ def scattered(
     hint = f" A lone point covers only the ground near it: {places}." if len(strays) else ""
     require_cover(distance > reach, path, hint)
 
-    def as_given(places: Array) -> Array:
-        return convert(places, projection.local, system) if projection and system else places
-
+    systems = (projection.local, system) if projection and system else None
     grid = _grid(table.points)
-    if grid and np.allclose(as_given(points), table.points, rtol=0, atol=1e-3 * grid[1].min()):
+    as_given = convert(points, *systems) if systems else points
+    if grid and np.allclose(as_given, table.points, rtol=0, atol=1e-3 * grid[1].min()):
         corner, step, counts = grid
         nearest = KDTree(table.points).query(corner + step * _centres(counts))[1]
         pixel = float(np.median(spacing))
-        return Raster(values[nearest], lambda at: (as_given(at) - corner) / step, pixel)
+        return Raster(values[nearest], partial(_on_grid, systems, corner, step), pixel)
     low, high = np.reshape(habitat.bounds, (2, 2))
     pixels = np.clip(_PIXELS_PER_POINT * len(points), _FEWEST_PIXELS, _MOST_PIXELS)
     side = float(np.sqrt(np.prod(high - low) / pixels))
     nearest = tree.query(low + side * _centres(np.ceil((high - low) / side).astype(int)))[1]
-    return Raster(values[nearest], lambda at: (at - low) / side, side)
+    return Raster(values[nearest], partial(in_steps, low, side), side)
+
+
+def _on_grid(systems: tuple[str, str] | None, corner: Array, step: Array, points: Array) -> Array:
+    return in_steps(corner, step, convert(points, *systems) if systems else points)
 
 
 def _centres(counts: Array) -> Array:

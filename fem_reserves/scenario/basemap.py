@@ -16,7 +16,7 @@ from fem_reserves.geometry.layout import Layout, Shape, polygons_of
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import Diffusivity
-from fem_reserves.model.species import Field
+from fem_reserves.model.species import Field, Smooth
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.maps import Reading, read_raster
 from fem_reserves.readers.mesh_file import read_mesh
@@ -24,8 +24,17 @@ from fem_reserves.readers.outlines import read_habitat
 from fem_reserves.readers.points import scattered
 from fem_reserves.readers.raster_file import raster_driver
 from fem_reserves.readers.table_file import PointTable, read_table
+from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.values import MapFile
+from fem_reserves.scenario.species_keys import COORDINATES, ParametersSection
+from fem_reserves.scenario.values import (
+    ANY_SIGN,
+    NOT_NEGATIVE,
+    POSITIVE,
+    MapFile,
+    MapFormula,
+    allowed,
+)
 
 
 class Basemap:
@@ -34,6 +43,7 @@ class Basemap:
     def __init__(self, scenario: Scenario) -> None:
         land, mesh = scenario.landscape, scenario.mesh
         self.declared, self._nodata = land.crs, land.nodata
+        self._parameters = scenario.parameters
         self.mesh_file = read_mesh(mesh.file) if mesh.file else None
         self.blocks: Blocks | None = Blocks(land.blocks, land.block_size, land.width)
         self.raw, self.projection = self.blocks.square, None
@@ -94,22 +104,81 @@ class Basemap:
     def _covers(self, outline: Any, tolerance: float) -> bool:
         return bool(outline.symmetric_difference(self.raw).area <= tolerance * self.raw.area)
 
-    def field(self, value: Any, key: str, region: Shape = None) -> Field:
-        """The field that a number, a table of rows or a file stands for. A file must cover the
-        habitat, or else the `region`."""
+    def field(
+        self,
+        value: Any,
+        key: str,
+        region: Shape = None,
+        parameters: ParametersSection | None = None,
+        inside: bool = False,
+    ) -> Field:
+        """The field that a number, a table of rows, a file or a formula stands for. A file must
+        cover the habitat, or else the `region`.
+
+        A formula reads the `parameters` of one side of the fence. Give them wherever they may
+        differ from those of the scenario that this basemap was made for.
+        """
         if isinstance(value, float):
             return value
-        field = self._map(value, key, self._nodata if key.endswith("initial") else None, region)
-        positive, least = key.endswith("diffusivity"), field.values.min()
-        if least < 0 or (positive and least == 0):
-            raise InputError(
-                f"{key}: {getattr(value, 'file', value)} gives {least:g}, but its values "
-                f"must be {'above' if positive else 'at least'} 0. If that marks missing data, "
-                "declare it as the map's nodata."
+        bound, own = _bound(key), not key.startswith("parameters.")
+        if isinstance(value, MapFormula):
+            formula = self._computed(value, key, region, parameters or self._parameters, inside)
+            if (
+                key.endswith(".capacity")
+                and own
+                and not any(map(callable, formula.inputs.values()))
+            ):
+                bound = POSITIVE  # Only a map may mark unsuitable ground with 0.
+            field = as_field(
+                formula, key + " (in the reserves)" * inside, bound, region or self.raw
             )
-        by_block = self.blocks and not self.mesh_file and self.blocks.aligned_with(field)
+        else:
+            fill = self._nodata if own and key.endswith("initial") else None
+            field = self._map(value, key, fill, region)
+            if not allowed(least := field.values.min(), bound):
+                raise InputError(
+                    f"{key}: {getattr(value, 'file', value)} gives {least:g}, but its values must "
+                    f"be {bound or 'finite'}. If that marks missing data, declare it as the map's "
+                    "nodata."
+                )
+        if isinstance(field, float | Smooth):
+            return field
+        raster = field if isinstance(field, Raster) else None
+        by_block = (
+            raster and self.blocks and not self.mesh_file and self.blocks.aligned_with(raster)
+        )
         self.rough |= not (by_block or key.startswith("design"))
-        return self._diffusivity(field, key) if positive and not by_block else field
+        if raster and own and key.endswith("diffusivity") and not by_block:
+            return self._diffusivity(raster, key)
+        return field
+
+    def coordinate(self, name: str, key: str) -> Smooth:
+        """x or y, for the formula of this key."""
+        if self.projection is not None:
+            raise InputError(
+                f"{key} uses {name}, but x and y exist only on a planar landscape, and this one is "
+                "georeferenced. Give the pattern as a raster in [parameters]."
+            )
+        return Smooth(Coordinate(COORDINATES.index(name)))
+
+    def _computed(
+        self,
+        value: MapFormula,
+        key: str,
+        region: Shape,
+        parameters: ParametersSection,
+        inside: bool,
+    ) -> Computed:
+        given = parameters.side(inside)
+
+        def read(name: str) -> Field:
+            if name not in given:
+                return self.coordinate(name, key)
+            if isinstance(number := given[name], float):
+                return number
+            return self._map(given[name], parameters.key(name, inside), None, region)
+
+        return Computed.of(parameters.parsed(value.formula), parameters.definitions(inside), read)
 
     def mask(self, value: Path | MapFile, key: str, region: Shape = None) -> Raster:
         """1 where a map is above 0, and 0 elsewhere and where it has no data."""
@@ -177,6 +246,13 @@ class Basemap:
                 "landscape.blocks and landscape.block_size."
             )
         return self.blocks.tiles(values)
+
+
+def _bound(key: str) -> str:
+    if key.startswith("parameters."):
+        return ANY_SIGN
+    moves = key.endswith("diffusivity") and not key.startswith("species.")
+    return POSITIVE if moves else NOT_NEGATIVE
 
 
 def note_simplified(what: str, before: Shape, after: Shape) -> None:

@@ -29,7 +29,7 @@ from fem_reserves.readers.vector_file import attribute, matching
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.own_units import read_units
-from fem_reserves.scenario.values import MapFile
+from fem_reserves.scenario.values import MapFile, MapFormula
 
 
 class Terms(NamedTuple):
@@ -144,7 +144,7 @@ class Planning:
         """A map that only the units use need not cover the rest of the habitat."""
         return (
             read(value, key, self._extent)
-            if isinstance(value, Path | MapFile)
+            if isinstance(value, Path | MapFile | MapFormula)
             else read(value, key)
         )
 

@@ -192,8 +192,8 @@ def check_model(
     for name, section in species.items():
         others = [other for other in species if other != name]
         for side, key in ((section, name), (section.reserve, f"{name}.reserve")):
-            for term, formula in side.terms.items():
-                parsed(f"species.{key}.terms.{term}", formula)
+            for term, rate in side.terms.items():
+                parsed(f"species.{key}.terms.{term}", rate)
             for other in side.taxis:
                 if other not in others:
                     raise ValueError(

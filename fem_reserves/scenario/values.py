@@ -118,7 +118,7 @@ def _path(value: Any, info: ValidationInfo) -> Path:
 def _number(value: Any, bound: str, place: str = "") -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"must be a number{place}, not {value!r}")
-    number = float(value) if abs(value) < 1e308 else math.inf
+    number = math.inf if isinstance(value, int) and value.bit_length() > 1023 else float(value)
     if not allowed(number, bound):
         raise ValueError(f"must be finite{bound and ' and '}{bound}{place}, not {value}")
     return number
@@ -166,7 +166,7 @@ def _spatial(value: Any, info: ValidationInfo, bound: str) -> "AnyMap":
             raise ValueError("has a unit, and units are not supported yet. Convert the value")
         if "formula" in names:
             return _map_formula(keys)
-        if "file" not in names:
+        if set(names).isdisjoint(MapFile.model_fields):
             hint = did_you_mean(names[0] if names else "", ["file", "formula"])
             raise ValueError(f"needs a file or a formula. {hint if 'Did' in hint else ''}")
         return _map_file(keys, info)

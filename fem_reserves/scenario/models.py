@@ -1,0 +1,150 @@
+"""The `Model` that a scenario's [species] and [parameters] describe."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from fem_reserves import limits
+from fem_reserves.feedback import note
+from fem_reserves.model.description import Model, Species, Traits, Tree
+from fem_reserves.model.fence import Fence
+from fem_reserves.model.formula import names_in, nearest_name
+from fem_reserves.model.species import Field, Smooth
+from fem_reserves.scenario.basemap import Basemap
+from fem_reserves.scenario.formula_maps import names_needed
+from fem_reserves.scenario.populations import FenceRule
+from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.species_keys import formula_maps
+
+_FENCE_NUMBERS = ("gamma_out", "gamma_in", "survival")
+_MOST_INLINED_NODES = 2_000
+"""Definitions that each read the last one twice would double a term's size at every step."""
+
+
+def model_of(scenario: Scenario, basemap: Basemap) -> Model:
+    """The model of a scenario with [species], with no fences yet: those depend on the design.
+
+    A parameter that is a formula in numbers and rasters is written out in the terms, so that a
+    factor such as r/K can be averaged from the maps beneath it. One that is `Smooth` is not.
+    """
+    sides = _Side(scenario, basemap, inside=False), _Side(scenario, basemap, inside=True)
+    species = tuple(
+        Species(name, sides[0].traits(name), sides[1].traits(name), section.threshold)
+        for name, section in scenario.species.items()
+    )
+    terms = [
+        t for one in species for side in (one.outside, one.reserve) for t in side.terms.values()
+    ]
+    names = sorted({name for term in terms for name in names_in(term)} - scenario.species.keys())
+    outside, reserve = ({name: side.parameter(name) for name in names} for side in sides)
+    note_unused_parameters(scenario)
+    for one in species:
+        _note_idle_fence(scenario, one)
+    return Model(species, (outside, reserve))
+
+
+def fence_of(scenario: Scenario, name: str, picks: Callable[[FenceRule], bool]) -> Fence:
+    """A species' fence around one reserve: the general one, changed by each rule that `picks`."""
+    section = scenario.section_of(name)
+    law: dict[str, Any] = {"open": True}
+    for layer in (section.fence, *filter(picks, section.fences)):
+        given = {k: v for k, v in layer if k in (*_FENCE_NUMBERS, "open") and v is not None}
+        if given and not scenario.is_thesis:
+            given.setdefault("open", False)
+        law |= given
+    law.setdefault("gamma_in", law.get("gamma_out", Fence.gamma_out))
+    return Fence(**law)
+
+
+def note_unused_parameters(scenario: Scenario) -> None:
+    """Such a parameter is probably misspelt, as when `--set` gives k for K."""
+    parameters, used = scenario.parameters, set[str]()
+    formulas: list[str | float] = [
+        text for key, text in formula_maps(scenario) if not key.startswith("parameters.")
+    ]
+    for section in scenario.species.values():
+        formulas += [*section.terms.values(), *section.reserve.terms.values()]
+    trees = [parameters.parsed(formula, scenario.species) for formula in formulas]
+    for definitions in map(parameters.definitions, (False, True)):
+        used.update(*(names_needed(tree, definitions) for tree in trees))
+    given = parameters.side(inside=False)
+    for name in given:
+        if name not in used:
+            hint = nearest_name(name, [other for other in given if other in used])
+            hint = f" {hint}" if "Did you" in hint else ""
+            note(f"parameters.{name} has no effect: no term or map uses it.{hint}")
+
+
+def _note_idle_fence(scenario: Scenario, species: Species) -> None:
+    rules = scenario.species[species.name].fences
+    choices = [[], *([rule] for rule in rules)]
+    fenced = any(not fence_of(scenario, species.name, own.__contains__).open for own in choices)
+    if fenced and species.outside.diffusivity == species.reserve.diffusivity == 0:
+        note(
+            f"species.{species.name} has a fence, but its diffusivity is 0. What crosses a fence "
+            "is in proportion to the diffusivity, so its gammas and survival have no effect."
+        )
+
+
+class _Side:
+    """Builds the fields and the terms of the reserves, or of the ground outside them."""
+
+    def __init__(self, scenario: Scenario, basemap: Basemap, inside: bool) -> None:
+        self._scenario, self._basemap, self._inside = scenario, basemap, inside
+        self._parameters = scenario.parameters
+        self._given = self._parameters.side(inside)
+        self._definitions = self._parameters.definitions(inside)
+        self._fields: dict[str, Field] = {}
+
+    def _field(self, value: Any, key: str) -> Field:
+        return self._basemap.field(value, key, parameters=self._parameters, inside=self._inside)
+
+    def parameter(self, name: str) -> Field:
+        """The field of a parameter or a coordinate."""
+        if name not in self._given:
+            return self._basemap.coordinate(name, "A term")
+        if name not in self._fields:
+            key = self._parameters.key(name, self._inside)
+            self._fields[name] = self._field(self._given[name], key)
+        return self._fields[name]
+
+    def traits(self, name: str) -> Traits:
+        section = self._scenario.species[name]
+        own = {k: v for k, v in section.reserve if self._inside and v not in (None, "outside")}
+        keys = (f"species.{name}", f"species.{name}.reserve")
+        initial, diffusivity = (
+            self._field(own.get(key, getattr(section, key)), f"{keys[key in own]}.{key}")
+            for key in ("initial", "diffusivity")
+        )
+        own_terms = own.get("terms", {})
+        terms = {
+            term: self._term(formula, f"{keys[term in own_terms]}.terms.{term}")
+            for term, formula in (section.terms | own_terms).items()
+        }
+        taxis = section.taxis | own.get("taxis", {})
+        epsilon = own.get("taxis_epsilon", section.taxis_epsilon)
+        return Traits(initial, diffusivity, terms, taxis, epsilon)
+
+    def _term(self, formula: str | float, key: str) -> Tree:
+        tree = self._parameters.parsed(formula, self._scenario.species)
+        for name in sorted(names_in(tree) - self._given.keys() - self._scenario.species.keys()):
+            self._basemap.coordinate(name, key)
+        for name in reversed(self._definitions):
+            if name in names_in(tree) and not isinstance(self.parameter(name), Smooth):
+                inlined = _substituted(tree, {name: self._definitions[name]})
+                depths = list(_depths(inlined))
+                if max(depths) <= limits.FORMULA_DEPTH and len(depths) <= _MOST_INLINED_NODES:
+                    tree = inlined
+        return tree
+
+
+def _substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
+    if tree[0] in ("name", "number"):
+        return trees.get(tree[1], tree)
+    return (tree[0], *(_substituted(part, trees) for part in tree[1:]))
+
+
+def _depths(tree: Tree, depth: int = 1) -> Iterator[int]:
+    """That of every node."""
+    yield depth
+    for part in () if tree[0] in ("name", "number") else tree[1:]:
+        yield from _depths(part, depth + 1)
