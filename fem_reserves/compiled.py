@@ -4,18 +4,25 @@ Numba does not keep small fixed-size loops in registers, so `Lanes` maps straigh
 vector. LLVM splits it into whatever the processor has: AVX-512, AVX2 or NEON.
 """
 
+import hashlib
 import operator
 import os
 import pickle
+import re
+import shutil
+import tempfile
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_jitable, register_model
 
@@ -27,21 +34,97 @@ MANY_REGISTERS = "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu
 intrinsic: Any = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
+_PACKAGE = Path(__file__).parent
+_ALWAYS_HASHED = ("model", "solvers", "arrays.py", "compiled.py", "limits.py")
+_IMPORTS_THIS = re.compile(rb"fem_reserves\.compiled\b|import (\([^)]*|[\w, ]*)\bcompiled\b")
+_UNUSED_SECONDS = 24 * 3600
+
+
+def _hash_sources() -> str:
+    """Of all that can reach machine code. The files are read, since importing them is slow."""
+    digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__}".encode())
+    for folder, folders, files in os.walk(_PACKAGE):
+        folders[:] = sorted(name for name in folders if name != "__pycache__")
+        for path in (Path(folder, name) for name in sorted(files) if name.endswith(".py")):
+            with suppress(OSError):  # An editor's lock file may be a link to nothing.
+                text, name = path.read_bytes(), path.relative_to(_PACKAGE)
+                imports = b"compiled" in text and _IMPORTS_THIS.search(text)
+                if name.parts[0] in _ALWAYS_HASHED or imports:
+                    digest.update(f"{name.as_posix()} {len(text)} ".encode() + text)
+    return digest.hexdigest()[:16]
+
+
+SOURCE_HASH = _hash_sources()
+"""Part of the name of every cached file. Numba by itself notices a change only in a kernel's own
+file, and not in a function or a constant that the kernel takes from another."""
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Numba writes the index before the data, and reuses the names of data files. After a failed
+    write, or a race, an index can thus point to the code for other types or another processor.
+    So each data file says what it is for."""
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, self._source_stamp, data))
+
+    def load(self, key: Any) -> Any:
+        found = super().load(key)
+        return found[2] if found and found[:2] == (key, self._source_stamp) else None
+
 
 class _Cache(FunctionCache):
-    """A file that a crash or a full disk has cut short only means compiling again."""
+    """A file that is missing, stale or cut short by a crash only means compiling again."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        name = f"{self._impl.filename_base}.{SOURCE_HASH}"
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
+        self._in_package = _PACKAGE in Path(function.__code__.co_filename).parents
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
-        except (EOFError, pickle.UnpicklingError):
+        except (EOFError, pickle.UnpicklingError, OSError):
             with suppress(OSError):
                 self.flush()
             return None
 
     def save_overload(self, signature: Any, data: Any) -> None:
+        if _hash_sources() != SOURCE_HASH:
+            return  # Upgraded while running: this code may be a mixture of two releases.
         with suppress(EOFError, pickle.UnpicklingError, OSError):
+            if self._in_package:
+                _remove_stale(Path(self.cache_path))
             super().save_overload(signature, data)
+
+
+def _remove_stale(folder: Path) -> None:
+    """A process that still wants one of these files finds it missing, and compiles."""
+    for path in folder.glob("*.nb[ic]"):
+        if SOURCE_HASH not in path.name:
+            with suppress(OSError):
+                path.unlink()
+
+
+def cache_folder() -> Path | None:
+    """A writable folder for modules that are generated from these sources, if there is one.
+
+    It is beside Numba's own cache. Those of other sources go once they were unused for a day,
+    since a process of an earlier release may still be importing from one.
+    """
+    try:
+        folder = Path(FunctionCache(cache_folder).cache_path, f"generated-{SOURCE_HASH}")
+        folder.mkdir(exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (RuntimeError, OSError):
+        return None
+    with suppress(OSError):
+        os.utime(folder)
+        for other in folder.parent.glob("generated-*"):
+            if other != folder and time.time() - other.stat().st_mtime > _UNUSED_SECONDS:
+                shutil.rmtree(other, ignore_errors=True)
+    return folder
 
 
 _ALLOCATORS = {"empty", "zeros", "ones", "arange", "copy"}
