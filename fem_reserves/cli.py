@@ -52,7 +52,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     ),
     "ode": (
         "analyse_ode",
-        "analyse the reduced ODE over alpha",
+        "analyse the thesis's reduced ODE over alpha",
         {"fit": _FLAG | {"help": "also fit its coefficients to PDE runs"}},
     ),
     "mesh": ("build_mesh", "mesh only, and report the quality", {}),

@@ -15,16 +15,34 @@ from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.geometry.layout import polygons_of
 from fem_reserves.model.fence import exchange
+from fem_reserves.model.outcomes import AREA
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid.lattice import Lattice
 from fem_reserves.solvers.grid.solve import check_step, quiet_step
 from fem_reserves.solvers.methods import SOLVERS
-from fem_reserves.solvers.solution import SPECIES, TOTALS, Solution, shared_columns
+from fem_reserves.solvers.solution import Solution, shared_columns
 
 CONVERGED = "grid-converged"
 Runs = dict[tuple[str, str], Table]
 """Time series by a design's name and the method."""
+
+
+def meaningful(table: Table, threshold: float | None) -> Table:
+    """Without the columns of the recovered area, if there is no threshold to count it from."""
+    unknown = (AREA, f"{AREA}_error") if threshold is None else ()
+    return {name: column for name, column in table.items() if name not in unknown}
+
+
+def stack_common(tables: list[Table]) -> Table:
+    """The columns that all have. A series that an earlier release saved has fewer."""
+    common = [name for name in tables[0] if all(name in table for table in tables)]
+    return stack([{name: table[name] for name in common} for table in tables])
+
+
+def profile_column(species: str) -> str:
+    """The column of a species' density in a profile, which must not replace another column."""
+    return f"{species} density" if species in ("method", "x", "y", "reserve") else species
 
 
 def converged_step(problem: Problem) -> float:
@@ -70,28 +88,29 @@ class Comparison:
         """Each method's time series, and how it differs from the finite elements'. Totals and L2
         differences are relative; the largest differences are densities."""
         reference, tables = self.runs["fem"].timeseries, []
+        names = self.problem.names
         for name, solution in self.runs.items():
             table = {"method": np.full(len(reference["time"]), name)}
-            table |= shared_columns(solution.timeseries)
-            for total in TOTALS:
+            table |= meaningful(shared_columns(solution.timeseries), self.problem.threshold)
+            for total in names.sides:
                 table[f"{total}_difference"] = _ratio(
                     table[total] - reference[total], reference[total]
                 )
-            for s, species in enumerate(SPECIES[: len(self.problem.species)]):
+            for s, species in enumerate(names.species):
                 exact = self.values["fem"][:, s]
                 gap = self.values[name][:, s] - exact
                 norms = (np.linalg.norm(field, axis=1) for field in (gap, exact))
-                table[f"{species}_l2"], table[f"{species}_max"] = (
-                    _ratio(*norms),
-                    abs(gap).max(axis=1),
-                )
+                table[f"{species}_l2"] = _ratio(*norms)
+                # A species called hare_outside must leave hare_outside_max to the hare.
+                largest = f"{species} max" if f"{species}_max" == names.peak else f"{species}_max"
+                table[largest] = abs(gap).max(axis=1)
             tables.append(table)
         return stack(tables)
 
     def along_fence(self) -> Table:
         """The traces, their jump, and the flux J_R·n at the last time. An open edge has no law to
         give a flux."""
-        faces = self.runs["grid"].traces
+        faces, names = _keyed(self.runs["grid"].traces), self.problem.names
         points, count = faces["points"], len(faces["points"])
         if not count:
             return {}
@@ -104,11 +123,13 @@ class Comparison:
         for name, solution in self.runs.items():
             if not solution.traces:
                 sides = [probe(solution.fields, at, np.full(count, side))[0] for at, side in places]
-            for species, values in zip(SPECIES, solution.fields.values[-1], strict=False):
+            for species, values in zip(names.species, solution.fields.values[-1], strict=True):
                 reserve, outside = (
-                    solution.traces[species].T if solution.traces else [m @ values for m in sides]
+                    _keyed(solution.traces)[f"density:{species}"].T
+                    if solution.traces
+                    else [m @ values for m in sides]
                 )
-                out, into, survival, opened = faces[f"{species}_law"].T
+                out, into, survival, opened = faces[f"law:{species}"].T
                 gain, _ = exchange(out * reserve, into * outside, survival)
                 table = {"method": np.full(count, name), "species": np.full(count, species)}
                 table |= {"distance": distance, "x": points[:, 0], "y": points[:, 1]}
@@ -124,10 +145,11 @@ class Comparison:
         gaps = abs(self.centres[:, 1] - widest.representative_point().y - 1e-6 * self.size)
         row = np.flatnonzero(gaps < gaps.min() + 1e-7 * self.size)
         x, y = self.centres[row].T
+        columns = list(map(profile_column, self.problem.names.species))
         return stack(
             [
                 {"method": np.full(len(row), name), "x": x, "y": y, "reserve": self.inside[row]}
-                | dict(zip(SPECIES, values[-1][:, row], strict=False))
+                | dict(zip(columns, values[-1][:, row], strict=True))
                 for name, values in self.values.items()
             ]
         )
@@ -155,13 +177,20 @@ def beside(
         series = others.get((name, method), elements[name])
         if method != "fem" and name == next(iter(problems)):
             series = select(
-                {k: first[k] for k in shared_columns(series)}, first["method"] == method
+                {k: first[k] for k in shared_columns(series) if k in first},
+                first["method"] == method,
             )
         shared = np.intersect1d(elements[name]["time"], problems[name].save_times())
         series = select(shared_columns(series), np.isin(series["time"], shared))
         labels = {"design": name, "method": method}
         tables.append({k: np.full(len(series["time"]), v) for k, v in labels.items()} | series)
-    return stack(tables)
+    return stack_common(tables)
+
+
+def _keyed(traces: Table) -> Table:  # TRANSITIONAL: until the grid writes density:NAME and law:NAME
+    return {
+        f"law:{k[:-4]}" if k.endswith("_law") else f"density:{k}": x for k, x in traces.items()
+    } | traces
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -1,26 +1,46 @@
 """Refining the mesh and the time step apart, and what the differences say."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
+from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.fem.steppers import DEFAULT_STEP
 from fem_reserves.solvers.longrun import refinement
 from fem_reserves.solvers.longrun.solve import LongRun
-from fem_reserves.solvers.richardson import corner_order, extrapolate
-from fem_reserves.solvers.solution import TOTALS
+from fem_reserves.solvers.richardson import corner_order, extrapolate, is_pointwise
 
-QUANTITIES = (*TOTALS, "recovered_area", "prey_outside_max")
 ROUNDING = 1e-9
 """A total below this part of the largest is left out: only its rounding would be analysed."""
+
+
+class _Run(NamedTuple):
+    """`values` are those of `_quantities`, and `steps` the times that were reached."""
+
+    values: Array
+    steps: Array
+    step_count: int
+    unknowns: int
+
+
+def _quantities(names: Names) -> tuple[str, ...]:
+    return (*names.measures, names.peak)
+
+
+def _is_known(quantity: str, problem: Problem) -> bool:
+    """False for an absent species, and for the recovered area without a threshold."""
+    if quantity == AREA:
+        return problem.threshold is not None
+    return quantity.rpartition("_")[0] not in problem.names.absent
 
 
 def with_steps(problem: Problem, steps: Array, parts: int) -> Problem:
@@ -47,49 +67,52 @@ def refine(
     estimate_nodes(problem.layout, meshes[-1])
     own = _run(problem, store, "own")
     jobs = [
-        ("mesh", k, replace(with_steps(problem, own["steps"], 1), resolution=resolution))
+        ("mesh", k, replace(with_steps(problem, own.steps, 1), resolution=resolution))
         for k, resolution in enumerate(meshes)
-    ] + [("time", k, with_steps(problem, own["steps"], 2**k)) for k in range(levels)]
+    ] + [("time", k, with_steps(problem, own.steps, 2**k)) for k in range(levels)]
     jobs.sort(key=lambda job: -job[1])
 
-    def run(job: tuple[str, int, Problem]) -> dict[str, Any]:
+    def run(job: tuple[str, int, Problem]) -> dict[str, str | float]:
         kind, level, posed = job
         found = _run(posed, store, f"{kind}-{level}{'-thrifty' * thrifty}")
-        steps = int(found["count"])
+        steps = found.step_count
         size = posed.resolution.size / 2**level if kind == "mesh" else posed.time.end / steps
-        row = {"refinement": kind, "level": level, "size": size, "unknowns": int(found["unknowns"])}
-        return row | {"steps": steps} | dict(zip(QUANTITIES, found["values"], strict=True))
+        row: dict[str, str | float] = {"refinement": kind, "level": level, "size": size}
+        return (
+            row
+            | {"unknowns": found.unknowns, "steps": steps}
+            | dict(zip(_quantities(problem.names), found.values, strict=True))
+        )
 
     rows = Executor(2).map(run, jobs, "Refining")
     runs = table_from_rows(sorted(rows, key=lambda row: (row["refinement"], row["level"])))
-    return _estimates(problem, own["values"], runs), runs
+    return _estimates(problem, own.values, runs), meaningful(runs, problem.threshold)
 
 
-def _run(problem: Problem, store: Checkpoints, name: str) -> dict[str, Any]:
-    if (saved := store.load(name)) is not None:
-        return saved
-    solution = solve_fem(problem, store.within(name))
-    if solution.failure:
-        raise ComputationError(f"{solution.failure} To measure convergence, end before that.")
-    found = {
-        "values": np.array([solution.final(quantity) for quantity in QUANTITIES]),
-        "steps": np.zeros(0) if solution.steps is None else solution.steps,
-        "count": solution.statistics["steps"],
-        "unknowns": solution.statistics["unknowns"],
-    }
-    store.save(name, found)
-    return found
+def _run(problem: Problem, store: Checkpoints, name: str) -> _Run:
+    if (saved := store.load(name)) is None:
+        solution = solve_fem(problem, store.within(name))
+        if solution.failure:
+            raise ComputationError(f"{solution.failure} To measure convergence, end before that.")
+        saved = {
+            "values": np.array([solution.final(key) for key in _quantities(problem.names)]),
+            "steps": np.zeros(0) if solution.steps is None else solution.steps,
+            "count": np.array(solution.statistics["steps"]),
+            "unknowns": np.array(solution.statistics["unknowns"]),
+        }
+        store.save(name, saved)
+    return _Run(saved["values"], saved["steps"], int(saved["count"]), int(saved["unknowns"]))
 
 
 def _estimates(problem: Problem, own: Array, runs: Table) -> Table:
     formal = {"mesh": 2 * problem.degree, "time": 2 if problem.time.stepper == "adaptive" else 1}
     rows, angle = [], widest_corner(problem.layout)
     for kind in formal:
-        for quantity, value in zip(QUANTITIES, own, strict=True):
-            if quantity.startswith("predator") and len(problem.species) == 1:
+        for quantity, value in zip(_quantities(problem.names), own, strict=True):
+            if not _is_known(quantity, problem):
                 continue
             values = runs[quantity][runs["refinement"] == kind]
-            noise = ROUNDING * abs(value) + 1e-12 * own[:4].max()
+            noise = ROUNDING * abs(value) + 1e-12 * own[: len(problem.names.sides)].max()
             least = corner_order(quantity, angle) if kind == "mesh" else None
             estimate = extrapolate(values, formal[kind], noise, least)
             # The mesh's error is taken with the steps and the tolerance that its levels had.
@@ -107,11 +130,13 @@ def _estimates(problem: Problem, own: Array, runs: Table) -> Table:
 
 def refine_steady(found: LongRun, count: int, store: Checkpoints) -> tuple[Table, Table]:
     """The same two tables for the long run, which has only the mesh to refine."""
-    levels = refinement.nested_levels(found, count, store)
+    levels, problem = refinement.nested_levels(found, count, store), found.posed.problem
+    quantities = (*problem.names.outcomes, problem.names.peak)
+    quantities = refinement.QUANTITIES  # TRANSITIONAL: until the levels hold the line above
     runs = table_from_rows(
         [
             {"refinement": "mesh", "level": k, "size": level.size, "unknowns": level.unknowns}
-            | dict(zip(refinement.QUANTITIES, level.values, strict=True))
+            | dict(zip(quantities, level.values, strict=True))
             for k, level in enumerate(levels)
         ]
     )
@@ -120,13 +145,13 @@ def refine_steady(found: LongRun, count: int, store: Checkpoints) -> tuple[Table
         | {"finest": runs[name][-1]}
         | estimate._asdict()
         for name, (value, error, estimate) in refinement.estimates_from(found, levels).items()
-        if np.isfinite(value) and not (name.startswith("predator") and found.posed.model.count == 1)
+        if np.isfinite(value) and _is_known(name, problem)
     ]
-    return table_from_rows(rows), runs
+    return table_from_rows(rows), meaningful(runs, problem.threshold)
 
 
 def above_rounding(estimates: Table) -> Array:
     """Which rows are worth analysing."""
-    totals = np.isin(estimates["quantity"], (*TOTALS, "prey_total"))
+    totals = ~np.array([is_pointwise(name) for name in estimates["quantity"]])
     sizes = np.maximum(abs(estimates["value"]), abs(estimates["finest"]))
     return ~totals | (sizes > ROUNDING * sizes[totals].max())

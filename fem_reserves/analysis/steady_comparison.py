@@ -4,23 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.arrays import Table, table_from_rows
+from fem_reserves.model.outcomes import AREA
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid.implicit import GridNewton
 from fem_reserves.solvers.grid.lattice import Lattice
 from fem_reserves.solvers.longrun.solve import LongRun
-from fem_reserves.solvers.solution import SPECIES, TOTALS
 
 
 def steady_differences(found: LongRun, cells: list[int]) -> Table:
     """A row for the finite elements, and one for each grid. The grid's solve starts from their
     state, so it checks the discretisation and not the basin. Differences in L2 are relative."""
     problem, settled = found.posed.problem, found.settled
-    own = dict(zip((*TOTALS, "recovered_area"), settled.means, strict=True))
-    same = {f"{name}_l2": 0.0 for name in SPECIES[: len(problem.species)]}
+    own = dict(zip(problem.names.measures, settled.means, strict=True))
+    same = {f"{name}_l2": 0.0 for name in problem.names.species}
     rows = [{"method": "fem", "size": problem.resolution.size} | own | same]
-    return table_from_rows(rows + [_on_grid(found, _with_cells(problem, n)) for n in cells])
+    rows += [_on_grid(found, _with_cells(problem, n)) for n in cells]
+    return meaningful(table_from_rows(rows), problem.threshold)
 
 
 def _with_cells(problem: Problem, cells: int) -> Problem:
@@ -28,17 +30,20 @@ def _with_cells(problem: Problem, cells: int) -> Problem:
 
 
 def _on_grid(found: LongRun, problem: Problem) -> dict[str, object]:
-    lattice, settled = Lattice(problem), found.settled
+    lattice, settled, names = Lattice(problem), found.settled, problem.names
     assert settled.eigenvalue is not None
     fields = found.posed.fields(settled.state[None], np.zeros(1))
     elements = (probe(fields, lattice.points, lattice.inside)[0] @ fields.values[0].T).T
     w = GridNewton(lattice).steady(elements, abs(settled.eigenvalue))
-    area, inside, totals = lattice.size**2, lattice.inside, np.zeros((2, 2))
+    area, inside, totals = lattice.size**2, lattice.inside, np.zeros((len(names.reported), 2))
     totals[: len(w)] = area * np.column_stack([w[:, inside].sum(axis=1), w[:, ~inside].sum(axis=1)])
     gaps = np.linalg.norm(w - elements, axis=1) / (np.linalg.norm(elements, axis=1) + 1e-300)
+    recovered = np.nan
+    if problem.threshold is not None:
+        recovered = area * (w[0, ~inside] > problem.recovery_level).sum()
     return (
         {"method": "grid", "size": lattice.size}
-        | dict(zip(TOTALS, totals.ravel(), strict=True))
-        | {"recovered_area": area * (w[0, ~inside] > problem.recovery_level).sum()}
-        | {f"{name}_l2": gap for name, gap in zip(SPECIES, gaps, strict=False)}
+        | dict(zip(names.sides, totals.ravel(), strict=True))
+        | {AREA: recovered}
+        | {f"{name}_l2": gap for name, gap in zip(names.species, gaps, strict=True)}
     )

@@ -1,10 +1,14 @@
 """Warnings about what a run's numbers can be trusted for."""
 
+from typing import cast
+
 import numpy as np
 
 from fem_reserves.feedback import listing, note
-from fem_reserves.output.phrases import percent, rounded
+from fem_reserves.output.phrases import percent, rounded, threshold_name
+from fem_reserves.output.summaries import Statistics
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fem.solve import GLOBAL_SHARE
 from fem_reserves.solvers.solution import NO_POPULATION, Solution
 
@@ -21,8 +25,8 @@ def warn_of_trough(species: str, depth: float) -> None:
         )
 
 
-def warn_about(problem: Problem, solution: Solution, design: str) -> None:
-    statistics, series = solution.statistics, solution.timeseries
+def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design: str) -> None:
+    statistics, series = cast(Statistics, solution.statistics), solution.timeseries
     for species, depth in statistics.get("recovered_from", {}).items():
         warn_of_trough(species, depth)
     if solution.failure:
@@ -35,11 +39,12 @@ def warn_about(problem: Problem, solution: Solution, design: str) -> None:
             "or time.end, or ask `steady` for the long run."
         )
     errors = series.get("recovered_area_error", np.zeros(0))
-    if (doubtful := errors > AREA_ACCURACY * problem.layout.habitat.area).any():
+    doubtful = errors > AREA_ACCURACY * problem.layout.habitat.area
+    if problem.threshold is not None and doubtful.any():
         times = listing([f"{time:g}" for time in series["time"][doubtful]], 4)
         note(
             f"With {design}, recovered_area may be off by up to {rounded(errors.max(), 2)} at "
-            f"t = {times}, when much ground has prey very near A; see recovered_area_error. To "
-            f"narrow that, set time.tolerance = {tolerance / 100:g}, which takes five to ten times "
-            "as long."
+            f"t = {times}, when much ground has {problem.names.focal} very near "
+            f"{threshold_name(scenario)}; see recovered_area_error. To narrow that, set "
+            f"time.tolerance = {tolerance / 100:g}, which takes five to ten times as long."
         )

@@ -1,7 +1,5 @@
 """The `compare` command."""
 
-from typing import Any
-
 import numpy as np
 
 from fem_reserves.analysis.comparison import CONVERGED, Comparison
@@ -14,17 +12,16 @@ from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import note
+from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import ComparisonResult
+from fem_reserves.output.summaries import ComparisonSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.longrun.solve import brief_long_run
-from fem_reserves.solvers.solution import TOTALS
-
-_MEASURES = ("prey_outside", "prey_outside_max", "recovered_area")
 
 
 def compare(scenario: Source = None, *, out: Out = None, force: bool = False) -> ComparisonResult:
@@ -42,32 +39,36 @@ def compare_methods(landscape: Landscape, store: Checkpoints) -> ComparisonResul
     warn_of_scales(problem)
     found = Comparison(problem, store)
     table, steps = found.differences(), {"grid": problem.grid.step, CONVERGED: found.step}
-    methods = {name: _overview(table, name) for name in found.runs if name != "fem"}
+    focal = problem.names.focal
+    methods = {name: _overview(table, name, problem.names) for name in found.runs if name != "fem"}
     names = {name: f"The grid at step {step:g}" for name, step in steps.items()} | {
         "ode": "The well-mixed ODE"
     }
     findings = [f"Three methods up to t = {problem.time.end:g}, {setup_of(problem, cells)}."]
     findings += [
         f"{names[name]} stays within {percent(row['totals'])} of the finite elements' totals, and "
-        f"its last prey field differs by {percent(row['prey_l2'])} in L2."
+        f"its last {focal} field differs by {percent(row[f'{focal}_l2'])} in L2."
         for name, row in methods.items()
     ]
     sources = _sources(found)
-    findings += _chatter(sources) if problem.chases else ["There is no taxis, so nothing chatters."]
+    findings += (
+        _chatter(sources, focal) if problem.chases else ["There is no taxis, so nothing chatters."]
+    )
     if problem.chases:
         findings.append(
             "Even the shorter step leaves some chatter in the grid's fields, which finer cells do "
             "not remove. Its steady state has none."
         )
     steady = _steady(problem)
-    findings += _steady_findings(steady)
-    summary: dict[str, Any] = {
+    findings += _steady_findings(steady, problem.names)
+    summary: ComparisonSummary = {
         "findings": findings,
         "cells": cells,
         "methods": methods,
         "steps": steps,
+        "cell_size": found.size,
+        **placement(landscape),
     }
-    summary |= {"cell_size": found.size, **placement(landscape)}
     tables = {
         "comparison": table,
         "chatter": sources,
@@ -88,47 +89,52 @@ def _steady(problem: Problem) -> Table:
         if found.settled.kind != "steady" or found.settled.neutral:
             raise ComputationError("The long run is not known to be a stable steady state.")
         if not found.persists[0]:
-            raise ComputationError("The prey dies out.")
+            raise ComputationError(f"The {problem.names.focal} dies out.")
         return steady_differences(found, [cells // 2, cells][cells < 8 :])
     except (ComputationError, InputError) as error:
         note(f"The steady states are not compared. {error}")
         return {}
 
 
-def _steady_findings(table: Table) -> list[str]:
+def _steady_findings(table: Table, names: Names) -> list[str]:
     if not table:
         return []
     fem, *grids = rows_of(table)
-    totals = [name for name in TOTALS if fem[name] > ROUNDING * max(fem[k] for k in TOTALS)]
+    faint = ROUNDING * max(fem[name] for name in names.sides)
+    totals = [name for name in names.sides if fem[name] > faint]
     gaps = [
         f"{percent(max(abs(row[name] / fem[name] - 1) for name in totals))} in the totals and "
-        f"{percent(row['prey_l2'])} in the prey field with cells of {row['size']:.3g}"
+        f"{percent(row[f'{names.focal}_l2'])} in the {names.focal} field with cells of "
+        f"{row['size']:.3g}"
         for row in grids
     ]
     return [f"The grid's steady state differs from the finite elements' by {', and '.join(gaps)}."]
 
 
-def _overview(table: Table, method: str) -> dict[str, Any]:
+def _overview(table: Table, method: str, names: Names) -> dict[str, float]:
     """Totals under a thousandth of their species' peak are left out of the largest difference."""
     rows, reference = (select(table, table["method"] == name) for name in (method, "fem"))
     worst = 0.0
-    for total in TOTALS:
-        species = total.partition("_")[0]
+    for total in names.sides:
+        species = total.rpartition("_")[0]
         peak = (reference[f"{species}_reserve"] + reference[f"{species}_outside"]).max()
         worst = abs(rows[f"{total}_difference"][reference[total] > 1e-3 * peak]).max(initial=worst)
-    return {"totals": worst, "prey_l2": rows["prey_l2"][-1], "prey_max": rows["prey_max"][-1]}
+    of_field = (f"{names.focal}_l2", f"{names.focal}_max")
+    return {"totals": worst} | {name: rows[name][-1] for name in of_field}
 
 
 def _sources(found: Comparison) -> Table:
     """The grid's last difference from the finite elements: what its step causes, and the rest."""
+    names = found.problem.names
+    measures = [names.outside, names.peak] + [AREA] * (found.problem.threshold is not None)
     fem, grid, converged = (
-        np.array([found.runs[name].final(measure) for measure in _MEASURES])
+        np.array([found.runs[name].final(measure) for measure in measures])
         for name in ("fem", "grid", CONVERGED)
     )
     from_step, remaining = grid - converged, converged - fem
     chatters = found.problem.chases & (abs(from_step) > np.maximum(abs(remaining), 1e-3 * abs(fem)))
     return {
-        "quantity": np.array(_MEASURES),
+        "quantity": np.array(measures),
         "fem": fem,
         "grid": grid,
         "grid_converged": converged,
@@ -138,11 +144,11 @@ def _sources(found: Comparison) -> Table:
     }
 
 
-def _chatter(sources: Table) -> list[str]:
+def _chatter(sources: Table, focal: str) -> list[str]:
     rows = select(sources, sources["mostly_chatter"])
     columns = (rows[key] for key in ("quantity", "grid", "grid_converged", "fem"))
     return [
         f"The grid's last {name}, {grid:.4g} against {fem:.4g} by finite elements, differs mostly "
         f"through chatter: at the converged step it is {converged:.4g}."
         for name, grid, converged, fem in zip(*columns, strict=True)
-    ] or ["Chatter explains little of the grid's last differences in the prey."]
+    ] or [f"Chatter explains little of the grid's last differences in the {focal}."]

@@ -12,12 +12,13 @@ from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.geometry.meshing import widest_corner
 from fem_reserves.output.phrases import percent, with_error
 from fem_reserves.output.results import ConvergenceResult
+from fem_reserves.output.summaries import ConvergenceSummary, Options
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.solvers.longrun.solve import long_run
-from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order
+from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order, is_pointwise
 
 _TINY = 1e-4
 """A total whose bar is under this part of it is so accurate only because errors cancel."""
@@ -46,7 +47,7 @@ def converge(
             return _orders(landscape, levels)
         return (steady_errors if steady else transient_errors)(landscape, levels, work.store)
 
-    options = {"levels": levels, "manufactured": manufactured, "steady": steady}
+    options: Options = {"levels": levels, "manufactured": manufactured, "steady": steady}
     return execute("converge", scenario, options, out, force, compute)
 
 
@@ -86,7 +87,7 @@ def _result(
     levels, names = runs["level"].max() + 1, estimates["quantity"]
     findings = [
         f"Errors {when} from {levels} levels, {setup_of(problem, cells)}"
-        f"{'' if len(problem.species) == 2 else ', without predators'}."
+        f"{', without predators' if problem.names.absent else ''}."
     ]
     errors = {str(k): estimates["value_error"][names == k].sum() for k in dict.fromkeys(names)}
     estimates = select(estimates, np.isin(names, names[above_rounding(estimates)]))
@@ -98,7 +99,11 @@ def _result(
             for row in rows
         )
         findings.append(f"{name} = {with_error(rows[0]['value'], errors[name])} ({verdicts}).")
-    summary = {"findings": findings + _causes(problem, estimates), "cells": cells, "errors": errors}
+    summary: ConvergenceSummary = {
+        "findings": findings + _causes(problem, estimates),
+        "cells": cells,
+        "errors": errors,
+    }
     return ConvergenceResult(landscape.scenario, summary, {"convergence": estimates, "runs": runs})
 
 
@@ -106,9 +111,9 @@ def _causes(problem: Problem, estimates: Table) -> list[str]:
     """Why an order is low or missing, and what to set."""
     sentences, angle = [], widest_corner(problem.layout)
     in_mesh, irregular = estimates["refinement"] == "mesh", estimates["verdict"] == NOT_ASYMPTOTIC
-    pointwise = np.isin(estimates["quantity"], ("prey_outside_max", "recovered_area"))
+    pointwise = np.array([is_pointwise(name) for name in estimates["quantity"]], dtype=bool)
     bars = estimates["error_bar"] / (abs(estimates["finest"]) + 1e-300)
-    order = corner_order("prey_total", angle)
+    order = corner_order(problem.names.total, angle)
     if order and (in_mesh & (irregular | (estimates["order"] < 1.75))).any():
         sentences.append(
             f"Re-entrant corners of {angle:.0f}° add an error of order {order:.2f} to the totals, "

@@ -1,5 +1,7 @@
 """The `mesh` command."""
 
+from typing import cast
+
 import numpy as np
 
 from fem_reserves.commands.running import Out, execute, placement
@@ -7,6 +9,7 @@ from fem_reserves.commands.wording import reserves_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import MeshResult
+from fem_reserves.output.summaries import Measures, MeshSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import length_scales, warn_of_scales
@@ -22,7 +25,7 @@ def mesh_design(landscape: Landscape) -> MeshResult:
     problem, scenario = landscape.problem(layout), landscape.scenario
     warn_of_scales(problem)
     mesh = problem.mesh
-    measures, angles = mesh.measures(), mesh.angles()
+    measures, angles = cast(Measures, mesh.measures()), mesh.angles()
     lengths = mesh.lengths(np.arange(mesh.triangles.size))
     findings = [
         f"{measures['nodes']:,} nodes and {len(angles):,} triangles, for "
@@ -33,7 +36,7 @@ def mesh_design(landscape: Landscape) -> MeshResult:
         f"Angles run from {angles.min():.1f}° to {angles.max():.1f}°, and edges from "
         f"{lengths.min():.3g} to {lengths.max():.3g}.",
     ]
-    summary = {
+    summary: MeshSummary = {
         "findings": findings,
         "cells": cells,
         **measures,
@@ -47,7 +50,7 @@ def mesh_design(landscape: Landscape) -> MeshResult:
         **placement(landscape),
     }
     # Fence rules pick reserves by name, so then each keeps its own group in mesh.msh.
-    named = scenario.prey.fences or scenario.predator.fences
+    named = any(scenario.section_of(name).fences for name in scenario.names.reported)
     names = [reserve.name if named else "reserve" for reserve in layout.reserves]
     if any(taken := [name.casefold() == "outside" for name in names]):
         names = [

@@ -1,7 +1,7 @@
 """The `ode` command."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,12 @@ from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import progress
 from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import OdeResult
+from fem_reserves.output.summaries import OdeSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
-from fem_reserves.solvers.solution import SPECIES, Solution
+from fem_reserves.solvers.solution import Solution
 from fem_reserves.solvers.well_mixed import solve_well_mixed
 
 Runs = Mapping[tuple[int, ...], Table]
@@ -51,7 +52,16 @@ class Portrait(NamedTuple):
     tables: dict[str, Table]
 
 
+def _require_thesis(landscape: Landscape) -> None:
+    if not landscape.scenario.is_thesis:
+        raise InputError(
+            "The reduced ODE belongs to the thesis's [prey] and [predator], and this scenario has "
+            "[species]. For the well-mixed ODE of your own model, run `simulate --method ode`."
+        )
+
+
 def start_portrait(landscape: Landscape) -> BackgroundTask[Portrait]:
+    _require_thesis(landscape)
     return BackgroundTask(
         _portrait, reduction.family_of(landscape), landscape.scenario.design.alphas
     )
@@ -78,6 +88,7 @@ def ode_analysis(
     runs: Runs,
     started: BackgroundTask[Portrait] | None = None,
 ) -> OdeResult:
+    _require_thesis(landscape)
     if fit and not landscape.scenario.predator.present:
         raise InputError("--fit needs both species. Set predator.present = true.")
     family, groups = reduction.family_of(landscape), reduction.groups(landscape)
@@ -104,7 +115,7 @@ def ode_analysis(
     if fits:
         tables["fit"], tables["fit_curves"] = fits
         findings += _fit_findings(tables["fit"])
-    summary = {
+    summary: OdeSummary = {
         "findings": findings,
         "hopf_alpha": hopf,
         "heteroclinic_alpha": heteroclinics[0] if heteroclinics else None,
@@ -117,9 +128,9 @@ def ode_analysis(
     return OdeResult(landscape.scenario, summary, tables)
 
 
-def _coefficients(family: Family, alpha: float) -> dict[str, Any]:
+def _coefficients(family: Family, alpha: float) -> dict[str, object]:
     model = family.at(alpha)
-    row = {"alpha": alpha, "a": model.a, "b": model.b, "c": model.c}
+    row: dict[str, object] = {"alpha": alpha, "a": model.a, "b": model.b, "c": model.c}
     attractor = bifurcations.attractor(model)
     return row | {"attractor": attractor, "basin_area": bifurcations.basin_area(model, attractor)}
 
@@ -183,7 +194,7 @@ def _fits(
                     "model": np.full(len(times), name),
                     "time": times,
                 }
-                | dict(zip(SPECIES, curve, strict=True))
+                | dict(zip(landscape.scenario.names.reported, curve, strict=True))
                 for name, curve in models.items()
             ]
             bar.update()

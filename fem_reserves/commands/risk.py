@@ -15,6 +15,7 @@ from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import RiskResult
+from fem_reserves.output.summaries import RiskSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
@@ -31,8 +32,8 @@ def assess_risk(
     out: Out = None,
     force: bool = False,
 ) -> RiskResult:
-    """The chance that one design's prey falls below a floor by each time, under `[disturbance]`,
-    and that of its baseline on the same random numbers.
+    """The chance that one design's focal species falls below a floor by each time, under
+    `[disturbance]`, and that of its baseline on the same random numbers.
 
     The design is the one that `simulate` would solve. Runs use `workers` threads or the Dask
     `scheduler`, neither of which changes a number. With `out` they resume.
@@ -62,6 +63,7 @@ def risk_of(
     landscape: Landscape, baseline: Layout | None, executor: Executor, store: Checkpoints
 ) -> RiskResult:
     rules, weather = landscape.scenario.disturbance, weather_of(landscape)
+    focal, total = landscape.scenario.names.focal, landscape.scenario.names.total
     layout, cells = chosen_layout(landscape)
     baseline = baseline or _what_exists(landscape, layout)
     problems = [landscape.problem(layout), landscape.problem(baseline)]
@@ -75,7 +77,8 @@ def risk_of(
     first = first_resolution(problems, weather)
     own = other = runs_of(problems[0], weather, first, executor, store.within("design"))
     if not own.total[0, 0] > 0:
-        raise InputError("There is no prey at the start, and so no floor. Set prey.initial.")
+        key = f"{landscape.scenario.key_of(focal)}.initial"
+        raise InputError(f"There is no {focal} at the start, and so no floor. Set {key}.")
     if not layout.protected.equals(baseline.protected):
         other = runs_of(problems[1], weather, first, executor, store.within("baseline"))
     name = "what exists" if baseline.reserves else "no reserve"
@@ -86,22 +89,23 @@ def risk_of(
                 f"{runs.numerical_errors.max():.2g}, which is more than the sampling does. Lower "
                 "mesh.size and time.step."
             )
-    table = {"time": own.times} | _columns(own, "") | _columns(other, "baseline_")
+    table = {"time": own.times} | _columns(own, "", total) | _columns(other, "baseline_", total)
     counts = [len(weather.catastrophes(run, own.times[-1]).times) for run in range(rules.runs)]
     each = {"run": np.arange(rules.runs), "catastrophes": np.array(counts)}
     for runs, prefix in ((own, ""), (other, "baseline_")):
         each |= {
-            f"{prefix}prey_total": runs.total[:, -1],
-            f"{prefix}least_prey_total": runs.least[:, -1],
+            f"{prefix}{total}": runs.total[:, -1],
+            f"{prefix}least_{total}": runs.least[:, -1],
         }
         each[f"{prefix}fell"] = runs.fallen()[:, -1]
     saved = each["baseline_fell"] * 1.0 - each["fell"]
     # One run of each kind is added, so that no interval has a width of 0.
     margin = Z * np.append(saved, [1, -1]).std() / np.sqrt(rules.runs) * rules.is_random
-    summary = {
+    summary: RiskSummary = {
         "findings": [
-            f"By t = {own.times[-1]:g} the prey falls below {percent(rules.floor)} of its initial "
-            f"total with a probability of {_stated(own)}: {setup_of(problems[0], cells)}.",
+            f"By t = {own.times[-1]:g} the {focal} falls below {percent(rules.floor)} of its "
+            f"initial total with a probability of {_stated(own)}: "
+            f"{setup_of(problems[0], cells)}.",
             *[
                 f"With {name}, on the same random numbers, it is {_stated(other)}. The design "
                 f"{'lowers' if saved.mean() >= 0 else 'raises'} it by "
@@ -129,8 +133,8 @@ def _stated(runs: Runs) -> str:
     return f"{value:.2f}" + (f" ({low:.2f} to {high:.2f})" if runs.random else "")
 
 
-def _columns(runs: Runs, prefix: str) -> Table:
+def _columns(runs: Runs, prefix: str, total: str) -> Table:
     names = ("probability", "probability_low", "probability_high", "probability_numerical_error")
     table = dict(zip(names, (*runs.chance, runs.numerical_errors), strict=True))
-    table |= {f"prey_total_{q}": np.percentile(runs.total, q, axis=0) for q in QUANTILES}
+    table |= {f"{total}_{q}": np.percentile(runs.total, q, axis=0) for q in QUANTILES}
     return {prefix + name: column for name, column in table.items()}

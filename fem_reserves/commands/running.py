@@ -5,10 +5,10 @@ import platform
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.unused import note_unused_keys
@@ -19,6 +19,7 @@ from fem_reserves.output.data import plain
 from fem_reserves.output.fingerprint import fingerprint
 from fem_reserves.output.folder import Folder, output_folder
 from fem_reserves.output.results import Result
+from fem_reserves.output.summaries import Options, Placement, Summary
 from fem_reserves.output.views import unit_names
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
@@ -56,7 +57,7 @@ class SavedWork:
     def store(self) -> Checkpoints:
         return self.folder.store if self.folder else Checkpoints()
 
-    def part(self, name: str, options: dict[str, Any], compute: Callable[[Checkpoints], R]) -> R:
+    def part(self, name: str, options: Options, compute: Callable[[Checkpoints], R]) -> R:
         """One part of a study, which is not computed again once it is saved."""
         path = self.folder and self.folder.parts / self.shelf / name
         home = self.folder.path / name if self.folder else Path()
@@ -81,7 +82,8 @@ class SavedWork:
             for result, drawings in reversed(self._drawings.items()):
                 assert result.folder is not None
                 exports.write_figures(drawings, result.folder)
-                record = storage.read_manifest(result.folder) or {}
+                record = storage.read_manifest(result.folder)
+                assert record is not None
                 storage.seal(result, result.folder, record["fingerprint"])
                 bar.update()
 
@@ -89,7 +91,7 @@ class SavedWork:
 def execute(
     command: str,
     source: Source,
-    options: dict[str, Any],
+    options: Options,
     out: Out,
     force: bool,
     compute: Callable[[Landscape, SavedWork], R],
@@ -128,13 +130,15 @@ def execute(
     return result
 
 
-def placement(landscape: Landscape) -> dict[str, Any]:
+def placement(landscape: Landscape) -> Placement:
     """What a summary says of the landscape's place on the Earth."""
     projection = landscape.basemap.projection
-    return {"projection": projection and asdict(projection)}
+    return {
+        "projection": {"local": projection.local, "user": projection.user} if projection else None
+    }
 
 
-def _recorded(compute: Callable[[], R], options: dict[str, Any]) -> R:
+def _recorded(compute: Callable[[], R], options: Options) -> R:
     with collected_notes() as notes:
         try:
             return _stamped(compute(), options, notes)
@@ -144,20 +148,21 @@ def _recorded(compute: Callable[[], R], options: dict[str, Any]) -> R:
             raise
 
 
-def _stamped(result: R, options: dict[str, Any], notes: list[str]) -> R:
+def _stamped(result: R, options: Options, notes: list[str]) -> R:
     versions = {"fem-reserves": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-    header = {
+    header: Summary = {
         "format_version": storage.FORMAT_VERSION,
         "command": result.command,
         "options": options,
+        "findings": result.summary["findings"],
     }
     # Parts run side by side, and the order of their notes must not depend on which was first.
     of_parts = [text for part in result.parts.values() for text in part.notes]
     notes = list(dict.fromkeys([*(text for text in notes if text not in of_parts), *of_parts]))
-    result.summary = plain(header | result.summary | {"notes": notes, "versions": versions})
+    result.summary = plain({**header, **result.summary, "notes": notes, "versions": versions})
     return result
 
 

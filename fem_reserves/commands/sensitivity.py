@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient, changed, coefficients_of
 from fem_reserves.analysis.derivatives import OUTCOMES, Derivatives
-from fem_reserves.arrays import Array, Table
+from fem_reserves.arrays import Array, Table, select
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import steady_findings
 from fem_reserves.commands.running import Out, execute, placement
@@ -16,11 +16,15 @@ from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
+from fem_reserves.model.outcomes import AREA
+from fem_reserves.output.phrases import column_name, threshold_name
 from fem_reserves.output.results import SensitivityResult
+from fem_reserves.output.summaries import SensitivitySummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
-from fem_reserves.solvers.longrun.settling import Final, settle
+from fem_reserves.scenario.schema import Scenario
+from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.solve import LongRun, Posed, long_run
 
 DIFFERENCE = 0.02
@@ -56,38 +60,43 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     warn_of_scales(problem)
     found = long_run(problem, store)
     posed, settled = found.posed, found.settled
+    scenario, names = landscape.scenario, problem.names
     if settled.failure:
         raise ComputationError(f"{settled.failure} So there is no long run to take derivatives of.")
     steady_findings.warn(found)
     coefficients = list(coefficients_of(landscape, posed.problem))
-    arrays = vars(posed.fields(settled.state[None], np.array([settled.time])))
+    arrays = posed.fields(settled.state[None], np.array([settled.time])).arrays()
     if settled.kind == "steady" and not settled.neutral:
         derivatives = Derivatives(posed, settled.state)
-        slopes = _by_adjoint(derivatives, coefficients)
+        slopes = _by_adjoint(scenario, derivatives, coefficients)
         arrays = arrays | _maps(derivatives, posed, coefficients)
     else:
         slopes = _by_differences(found, coefficients, store)
-    finals = np.array([getattr(settled.final, name) for name in OUTCOMES])
-    table = _table(coefficients, finals, slopes)
+    final = names.named(settled.means)
+    table = _table(coefficients, np.array([final[name] for name in OUTCOMES]), slopes)
+    if scenario.threshold is None:
+        table = select(table, table["outcome"] != AREA)
     goal = Goal.of(landscape.scenario)
-    outcome = goal.name if goal.whole_model else "prey_outside"
-    summary = {
+    outcome = goal.name if goal.whole_model else names.outside
+    summary: SensitivitySummary = {
         "findings": [
-            *_findings(found, table, outcome),
+            *_findings(scenario, found, table, outcome),
             f"The design is {setup_of(problem, cells)}.",
         ],
         "state": settled.kind,
-        "final": settled.final._asdict(),
+        "final": final,
         "method": slopes.method,
         "outcome": outcome,
-        "outcomes": OUTCOMES,
+        "outcomes": list(OUTCOMES),
         "cells": cells,
         **placement(landscape),
     }
     return SensitivityResult(landscape.scenario, summary, {"sensitivity": table}, arrays)
 
 
-def _by_adjoint(derivatives: Derivatives, coefficients: list[Coefficient]) -> Slopes:
+def _by_adjoint(
+    scenario: Scenario, derivatives: Derivatives, coefficients: list[Coefficient]
+) -> Slopes:
     parts = {
         (one.species, one.name, side): derivatives.by(one._replace(sides=(side,)))
         for one in coefficients
@@ -104,11 +113,11 @@ def _by_adjoint(derivatives: Derivatives, coefficients: list[Coefficient]) -> Sl
         parts[one.species, one.name, 0] if 0 in one.sides else nothing for one in coefficients
     ]
     slopes = Slopes("adjoint", np.array(whole), np.array(whole) * np.nan, np.array(outside))
-    if not derivatives.area_is_smooth:
+    if scenario.threshold is not None and not derivatives.area_is_smooth:
         slopes.derivative[:, -1] = slopes.outside[:, -1] = np.nan
         note(
-            "recovered_area has no derivative here: much ground has prey within a thousandth of A, "
-            "so the area leaps with the least change."
+            f"recovered_area has no derivative here: much ground has {scenario.names.focal} within "
+            f"a thousandth of {threshold_name(scenario)}, so the area leaps with the least change."
         )
     return slopes
 
@@ -116,8 +125,8 @@ def _by_adjoint(derivatives: Derivatives, coefficients: list[Coefficient]) -> Sl
 def _settled_at(found: LongRun, job: tuple[Coefficient, float]) -> Array:
     """The outcomes and their errors; NaN if the change has brought another kind of long run."""
     settled = settle(Posed(changed(found.posed.problem, *job)).march(), ripples="ignored")
-    finals = (settled.final, Final.of(settled.errors))
-    values = np.array([[getattr(final, name) for name in OUTCOMES] for final in finals])
+    finals = map(found.posed.problem.names.named, (settled.means, settled.errors))
+    values = np.array([[final[name] for name in OUTCOMES] for final in finals])
     return values if settled.kind == found.settled.kind else values * np.nan
 
 
@@ -157,10 +166,10 @@ def _maps(
     derivatives: Derivatives, posed: Posed, coefficients: list[Coefficient]
 ) -> dict[str, Array]:
     """Per unit of area or of length, and for a relative change where the coefficient has a size."""
-    mesh, prey = posed.problem.mesh, [one for one in coefficients if one.species == 0]
+    mesh, focal = posed.problem.mesh, [one for one in coefficients if one.species == 0]
     capacity = sum(
         derivatives.by_triangle(one._replace(sides=one.sides[:1])) * one.value
-        for one in prey
+        for one in focal
         if one.name == "capacity"
     )
     gammas = np.array([0.0, *(law.gamma_out for law in posed.problem.species[0].fences)])
@@ -189,19 +198,21 @@ def _table(coefficients: list[Coefficient], finals: Array, slopes: Slopes) -> Ta
     return {name: np.broadcast_to(x, relative.shape).T.ravel() for name, x in columns.items()}
 
 
-def _findings(found: LongRun, table: Table, outcome: str) -> list[str]:
-    words, rows = outcome.replace("_", " "), np.flatnonzero(table["outcome"] == outcome)
+def _findings(scenario: Scenario, found: LongRun, table: Table, outcome: str) -> list[str]:
+    names = found.posed.problem.names
+    words, rows = column_name(outcome, names), np.flatnonzero(table["outcome"] == outcome)
     rows = rows[np.isfinite(table["elasticity"][rows])]
     if not found.persists[0]:
         return [
-            "The prey dies out, and no small change saves it, so every derivative is 0. `steady` "
-            "shows how far each reserve is from holding it."
+            f"The {names.focal} dies out, and no small change saves it, so every derivative "
+            f"{'' if scenario.is_thesis else 'of its amount '}is 0. `steady` shows "
+            "how far each reserve is from holding it."
         ]
     if not len(rows):
-        zero = getattr(found.settled.final, outcome) == 0
+        zero = names.named(found.settled.means)[outcome] == 0
         return [f"The {words} {'is 0, and has no elasticities' if zero else 'has no derivatives'}."]
     rows = rows[np.argsort(-abs(table["elasticity"][rows]), kind="stable")]
-    leak = rows[table["parameter"][rows] == "prey.fence.gamma_out"]
+    leak = rows[table["parameter"][rows] == f"{scenario.key_of(names.focal)}.fence.gamma_out"]
     named = [
         f"{table['elasticity'][k]:+.2g}% for {table['parameter'][k]}"
         for k in (*rows[:_NAMED], *leak)

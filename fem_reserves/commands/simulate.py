@@ -1,28 +1,31 @@
 """The `simulate` command."""
 
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
+from fem_reserves.analysis.comparison import meaningful, stack_common
 from fem_reserves.analysis.reduction import family_of, spatial_means
 from fem_reserves.arrays import Table, stack
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.cautions import warn_about
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import fences_by_species, reserves_of, setup_of
+from fem_reserves.commands.wording import fences_by_species, recovery, reserves_of, setup_of
 from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
+from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import SimulationResult
+from fem_reserves.output.summaries import Measures, Options, SimulationSummary, Statistics
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_epsilon, warn_of_scales
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.methods import SOLVERS
-from fem_reserves.solvers.solution import SPECIES, Solution, shared_columns
+from fem_reserves.solvers.solution import Solution, shared_columns
 
 _NAMES = {"fem": "Finite elements", "grid": "The grid method", "ode": "The well-mixed ODE"}
 
@@ -41,7 +44,7 @@ def simulate(
     """
     if method not in SOLVERS:
         raise InputError(f"There is no method {method!r}. {did_you_mean(str(method), SOLVERS)}")
-    options = {"method": method}
+    options: Options = {"method": method}
     return execute(
         "simulate",
         scenario,
@@ -62,40 +65,46 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     elif method == "grid":
         warn_of_epsilon(problem)
     solution = SOLVERS[method](problem, store)
-    warn_about(problem, solution, reserves_of(problem, cells))
-    tables = {"timeseries": solution.timeseries, "budget": solution.budget}
+    scenario, names = landscape.scenario, problem.names
+    warn_about(scenario, problem, solution, reserves_of(problem, cells))
+    tables = {
+        "timeseries": meaningful(solution.timeseries, problem.threshold),
+        "budget": solution.budget,
+    }
+    statistics = cast(Statistics, solution.statistics)
     final = {name: column[-1] for name, column in solution.timeseries.items()}
+    outside = [f"is at most {final[names.peak]:.3g}", recovery(scenario, final[AREA])]
     findings = [
         f"{_NAMES[method]}, {setup_of(problem, cells)}.",
-        f"At t = {final['time']:.6g} the prey total is {rounded(final['prey_reserve'])} in the "
-        f"reserves and {rounded(final['prey_outside'])} outside, where its density is at most "
-        f"{final['prey_outside_max']:.3g} and exceeds A = {problem.threshold:g} on an area of "
-        f"{rounded(final['recovered_area'], 3)}.",
-        f"The mass budget closes to {solution.statistics['budget_imbalance']:.0e} of its "
-        "largest term.",
+        f"At t = {final['time']:.6g} the {names.focal} total is {rounded(final[names.reserve])} in "
+        f"the reserves and {rounded(final[names.outside])} outside, where its density "
+        f"{' and '.join(filter(None, outside))}.",
+        f"The mass budget closes to {statistics['budget_imbalance']:.0e} of its largest term.",
     ]
-    if method == "ode":
+    if method == "ode" and scenario.is_thesis:
         tables["reduced"] = _reduced(landscape, solution, layout.habitat.area)
+    elif method == "ode":
+        note("The reduced ODE belongs to the thesis's model, and is left out.")
     if landscape.scenario.landscape.count > 1 and not solution.failure:
         tables["ensemble"] = runs = _ensemble(landscape, method, solution, store)
-        last = (runs["prey_outside"] + runs["prey_reserve"])[runs["time"] == final["time"]]
+        last = (runs[names.outside] + runs[names.reserve])[runs["time"] == final["time"]]
         findings.append(
-            f"Over {len(last)} landscapes the last prey total runs from {rounded(last.min(), 3)} "
-            f"to {rounded(last.max(), 3)}."
+            f"Over {len(last)} landscapes the last {names.focal} total runs from "
+            f"{rounded(last.min(), 3)} to {rounded(last.max(), 3)}."
         )
-    summary = {
+    summary: SimulationSummary = {
         "findings": findings,
         "failure": solution.failure,
         "blow_up_time": solution.blow_up_time,
         "method": method,
         "cells": cells,
         "fences": fences_by_species(problem),
-        **solution.measures,
+        **cast(Measures, solution.measures),
         "final": final,
-        **solution.statistics,
+        **statistics,
         **placement(landscape),
     }
-    return SimulationResult(landscape.scenario, summary, tables, vars(solution.fields))
+    return SimulationResult(landscape.scenario, summary, tables, solution.fields.arrays())
 
 
 def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
@@ -111,7 +120,13 @@ def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
     return stack(
         [
             {"alpha": np.full(len(times), alpha), "time": times}
-            | dict(zip(SPECIES, family.at(alpha).trajectory(tuple(start), times), strict=True))
+            | dict(
+                zip(
+                    landscape.scenario.names.reported,
+                    family.at(alpha).trajectory(tuple(start), times),
+                    strict=True,
+                )
+            )
             for alpha in landscape.scenario.design.alphas
         ]
     )
@@ -129,4 +144,5 @@ def _ensemble(landscape: Landscape, method: str, first: Solution, store: Checkpo
         return {"seed": np.full(len(series["time"]), seed)} | shared_columns(series)
 
     seeds = ensemble_seeds(landscape.scenario)
-    return stack(Executor().map(run, seeds, "Landscapes"))
+    runs = stack_common(Executor().map(run, seeds, "Landscapes"))
+    return meaningful(runs, landscape.scenario.threshold)

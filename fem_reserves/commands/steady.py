@@ -1,7 +1,10 @@
 """The `steady` command."""
 
+from typing import cast
+
 import numpy as np
 
+from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import steady_findings
@@ -10,13 +13,13 @@ from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SteadyResult
+from fem_reserves.output.summaries import Measures, SteadySummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.reserves import reserve_table
 from fem_reserves.solvers.longrun.solve import LongRun, long_run
-from fem_reserves.solvers.solution import SPECIES, TOTALS
 
 FRAMES = 32
 """Saved over one period of a cycle."""
@@ -43,13 +46,13 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     invasion = Invasion(posed.model)
     reserves = reserve_table(posed, invasion, states.mean(axis=0))
     growth = invasion.of_landscape()
-    eigenvalue = settled.eigenvalue
-    summary = {
-        "findings": steady_findings.findings(found, cells, reserves, growth),
+    eigenvalue, names = settled.eigenvalue, problem.names
+    summary: SteadySummary = {
+        "findings": steady_findings.findings(landscape.scenario, found, cells, reserves, growth),
         "failure": settled.failure,
         "state": settled.kind,
-        "persists": dict(zip(SPECIES, found.persists, strict=True)),
-        "final": settled.final._asdict(),
+        "persists": dict(zip(names.reported, found.persists, strict=True)),
+        "final": names.named(settled.means),
         "period": settled.period,
         "leading_eigenvalue": None if eigenvalue is None else [eigenvalue.real, eigenvalue.imag],
         "growth_when_rare": growth,
@@ -58,13 +61,13 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
         "coarse_mesh_size": found.coarse_size,
         "cells": cells,
         "fences": fences_by_species(problem),
-        **posed.problem.mesh.measures(),
+        **cast(Measures, posed.problem.mesh.measures()),
         **placement(landscape),
     }
     steady_findings.warn(found)
-    march = dict(zip(("time", *TOTALS, "recovered_area"), record.T, strict=True))
-    tables = {"reserves": reserves, "march": march}
-    return SteadyResult(landscape.scenario, summary, tables, vars(posed.fields(states, times)))
+    march = dict(zip(("time", *names.measures), record.T, strict=True))
+    tables = {"reserves": reserves, "march": meaningful(march, problem.threshold)}
+    return SteadyResult(landscape.scenario, summary, tables, posed.fields(states, times).arrays())
 
 
 def _frames(found: LongRun) -> tuple[Array, Array]:

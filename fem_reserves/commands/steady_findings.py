@@ -7,37 +7,40 @@ import numpy as np
 
 from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
-from fem_reserves.commands.wording import setup_of
+from fem_reserves.commands.wording import recovery, setup_of
 from fem_reserves.feedback import listing, note
-from fem_reserves.output.phrases import percent, rounded
+from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.output.phrases import joined, percent, rounded
+from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.longrun.solve import LongRun
-from fem_reserves.solvers.solution import SPECIES
 
 
 def findings(
-    found: LongRun, cells: Sequence[int] | None, reserves: Table, growth: float
+    scenario: Scenario, found: LongRun, cells: Sequence[int] | None, reserves: Table, growth: float
 ) -> list[str]:
     problem, settled = found.posed.problem, found.settled
     if settled.failure:
         return [f"Nothing settled: {setup_of(problem, cells)}.", settled.failure]
-    final, (prey, predator) = settled.final, found.persists
-    fate = "The prey persists" if prey else "The prey dies out"
-    if len(problem.species) == 2:
-        other = "persists" if predator else "dies out"
-        fate += ", and so does the predator" if prey == predator else f", and the predator {other}"
-    sentences = [f"{fate}: {setup_of(problem, cells)}.", _state(found)]
-    if prey:
+    names, persists = problem.names, found.persists
+    final, focal = names.named(settled.means), names.focal
+    sentences = [f"{_fates(names, persists)}: {setup_of(problem, cells)}.", _state(found)]
+    if persists[0]:
+        recovered = recovery(scenario, final[AREA])
         sentences.append(
-            f"The prey total {'is' if settled.kind == 'steady' else 'averages'} "
-            f"{rounded(final.prey_total)}: {rounded(final.prey_reserve)} in the reserves and "
-            f"{rounded(final.prey_outside)} outside, where its density exceeds A = "
-            f"{problem.threshold:g} on an area of {rounded(final.recovered_area, 3)}."
+            f"The {focal} total {'is' if settled.kind == 'steady' else 'averages'} "
+            f"{rounded(final[names.total])}: {rounded(final[names.reserve])} in the reserves and "
+            f"{rounded(final[names.outside])} outside"
+            f"{f', where its density {recovered}' if recovered else ''}."
         )
     growth = round(growth, 10) + 0.0
     verdict = "could" if growth > 0 else "could not"
+    rare, founders = " and free of predators", "animals"
+    if not scenario.is_thesis:
+        rare = ", with the other species as they would be without it," * (len(names.species) > 1)
+        founders = "individuals"
     sentences.append(
-        f"When rare and free of predators the prey grows at the rate {growth:.4g}, so a "
-        f"few animals {verdict} found a population."
+        f"When rare{rare} the {focal} grows at the rate {growth:.4g}, so a few {founders} "
+        f"{verdict} found a population."
     )
     small = [name.partition(": ")[2] for name in reserves["name"][reserves["growth_when_rare"] < 0]]
     if small:
@@ -45,11 +48,11 @@ def findings(
         share = "The reserve is" if count == 1 else f"Of the {count} reserves, {len(small)} "
         share += "" if count == 1 else "is" if len(small) == 1 else "are"
         sentences.append(
-            f"{share} too small, leaky or poor to hold rare prey without immigrants: "
+            f"{share} too small, leaky or poor to hold rare {focal} without immigrants: "
             f"{listing([f'[{name}]' for name in small], 4)}."
         )
     model = found.posed.model
-    if empty := [SPECIES[s] for s in np.unique(model.nodes.species[~model.reachable])]:
+    if empty := [names.species[s] for s in np.unique(model.nodes.species[~model.reachable])]:
         sentences.append(
             f"Some ground starts without {' or '.join(empty)}, and none can reach it. What is said "
             "of stability holds only for as long as none is brought there."
@@ -57,19 +60,38 @@ def findings(
     return [*sentences, how_established(found)]
 
 
+def _fates(names: Names, persists: Sequence[bool]) -> str:
+    """The focal species' fate, then those that share it, then the rest."""
+    others = list(zip(names.species[1:], persists[1:], strict=False))
+    alike = [name for name, lasts in others if lasts == persists[0]]
+    rest = [name for name, lasts in others if lasts != persists[0]]
+
+    def verb(lasts: bool, count: int) -> str:
+        ending = "s" * (count == 1)
+        return f"persist{ending}" if lasts else f"die{ending} out"
+
+    text = f"The {names.focal} {verb(persists[0], 1)}"
+    if alike:
+        text += f", and so {'does' if len(alike) == 1 else 'do'} the {joined(alike)}"
+    if rest:
+        link = "but" if alike else "and"
+        text += f", {link} the {joined(rest)} {verb(not persists[0], len(rest))}"
+    return text
+
+
 def _state(found: LongRun) -> str:
-    settled = found.settled
+    settled, focal = found.settled, found.posed.problem.names.focal
     if settled.period is not None:
-        prey = found.late_totals[:, 0]
+        totals = found.late_totals[:, 0]
         return (
-            f"The populations cycle with a period of {rounded(settled.period)}, and the prey total "
-            f"swings from {rounded(prey.min(), 3)} to {rounded(prey.max(), 3)}."
+            f"The populations cycle with a period of {rounded(settled.period)}, and the {focal} "
+            f"total swings from {rounded(totals.min(), 3)} to {rounded(totals.max(), 3)}."
         )
     if settled.eigenvalue is None:
-        drift = settled.errors[:2].sum() / (settled.final.prey_total + 1e-300)
+        drift = settled.errors[:2].sum() / (settled.means[:2].sum() + 1e-300)
         return (
             f"Nothing had settled by t = {rounded(settled.time)}. The figures are means over the "
-            f"later half of that time, in which the prey's mean varied by {percent(drift)}."
+            f"later half of that time, in which the {focal}'s mean varied by {percent(drift)}."
         )
     rate, turn = settled.eigenvalue.real, settled.eigenvalue.imag
     if settled.neutral:
@@ -112,6 +134,7 @@ def warn(found: LongRun) -> None:
             f"{ripple.real:.3g} ± {ripple.imag:.3g}i. A mesh twice as fine does not have it, so it "
             "is the mesh's and is not counted as an instability. Lower mesh.size to be rid of it."
         )
-    for name, persists, trough in zip(SPECIES, found.persists, found.troughs, strict=True):
+    species = found.posed.problem.names.reported
+    for name, persists, trough in zip(species, found.persists, found.troughs, strict=True):
         if persists:
             warn_of_trough(name, trough)

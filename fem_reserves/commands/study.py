@@ -4,9 +4,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Unpack
 
-from fem_reserves.analysis.comparison import beside, by_other_methods
+from fem_reserves.analysis.comparison import beside, by_other_methods, meaningful, stack_common
 from fem_reserves.analysis.reduction import can_fit
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.background import BackgroundTask, second_process
@@ -27,8 +27,10 @@ from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import announce, note
 from fem_reserves.geometry.layout import Layout
+from fem_reserves.model.outcomes import Names
 from fem_reserves.output.phrases import rounded
-from fem_reserves.output.results import DesignResult, StudyResult
+from fem_reserves.output.results import DesignResult, Result, SimulationResult, StudyResult
+from fem_reserves.output.summaries import Options, StudySummary
 from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
 from fem_reserves.scenario.chance import DisturbanceSection
@@ -43,6 +45,9 @@ _CHECKS = ("mesh", "steady", "sensitivity", "risk", "compare", "converge", "conv
 _NO_SCORES = (
     "The thesis's scores, the sweep over γ and the fit of the ODE are left out: they need every "
     "design of one size to be enumerated."
+)
+_ONLY_THESIS = (
+    "The scores, the spillover and the reduced ODE belong to the thesis's model, and are left out."
 )
 
 
@@ -59,7 +64,7 @@ def run_study(
     compare the methods, measure convergence and analyse the ODE. With `out`, end with report.html.
 
     `quick` gives a first look on a mesh and a grid that are twice as coarse, and checks
-    convergence without predators.
+    the convergence of the thesis's model without predators.
     """
     check_workers(workers, scheduler)
 
@@ -86,19 +91,28 @@ class _Study:
         self._scenario, self._work, self._quick = landscape.scenario, work, quick
         self._landscape = study_quick.coarsened(landscape) if quick else landscape
         self._workers, self._scheduler = workers, scheduler
-        self._parts: dict[str, Any] = {}
+        self._parts: dict[str, Result] = {}
         self._left_out: dict[str, str] = {}
 
-    def _part(self, name: str, compute: Callable[[Checkpoints], Any], **options: Any) -> None:
+    def _part(
+        self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]
+    ) -> None:
         announce(f"Study: {name}")
         self._parts[name] = self._work.part(name, options, compute)
 
-    def _check(self, name: str, compute: Callable[[Checkpoints], Any], **options: Any) -> None:
+    def _check(
+        self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]
+    ) -> None:
         """A check that does not apply to this scenario is left out, and the study goes on."""
         try:
             self._part(name, compute, **options)
         except (InputError, ComputationError) as error:
             self._left_out[name] = f"The {name} part is left out. {error}"
+
+    def _run(self, name: str) -> SimulationResult:
+        part = self._parts[f"simulate/{name}"]
+        assert isinstance(part, SimulationResult)
+        return part
 
     def run(self) -> StudyResult:
         whole, portrait = self._landscape, None
@@ -111,6 +125,7 @@ class _Study:
         search = partial(design_reserves, whole, True, workers=self._workers)
         self._part("design", partial(search, scheduler=self._scheduler), simulate=True)
         design, single = self._parts["design"], whole.varied({"landscape.count": 1})
+        assert isinstance(design, DesignResult)
         announce("\n".join([*design.summary["answer"], "The rest of the study checks that."]))
 
         chosen, rules = _chosen(design, single), whole.scenario.design
@@ -119,16 +134,18 @@ class _Study:
             landscapes = {"given": single} | landscapes
         planned = "optima" not in design.tables
         methods = self._run_and_check(landscapes, planned)
-        known = {cells: self._parts[f"simulate/{name}"] for cells, name in chosen.items()}
+        known = {cells: self._run(name) for cells, name in chosen.items()}
         fit = not planned and all(
             can_fit(run.timeseries) and not run.summary["failure"] for run in known.values()
         )
         series = {cells: run.timeseries for cells, run in known.items()}
-        self._check(
-            "ode", partial(ode_analysis, single, fit, runs=series, started=portrait), fit=fit
-        )
+        if self._scenario.is_thesis:
+            analysis = partial(ode_analysis, single, fit, runs=series, started=portrait)
+            self._check("ode", analysis, fit=fit)
+        else:
+            self._left_out["ode"] = _ONLY_THESIS
         self._work.add_figures()
-        return self._result(list(landscapes), methods, planned)
+        return self._result(design, list(landscapes), methods, planned)
 
     def _run_and_check(self, landscapes: dict[str, Landscape], planned: bool) -> Table:
         """Returns the grid and the ODE beside every run, if `compare` found that they apply."""
@@ -136,12 +153,14 @@ class _Study:
         scenario = featured.scenario
         until = min(scenario.time.end, scenario.design.horizon if self._quick else CHECKED_UNTIL)
         brief = featured.varied({"time.end": until})
-        refined = brief.varied({"predator.present": False}) if self._quick else brief
+        alone = self._quick and scenario.is_thesis
+        refined = brief.varied({"predator.present": False}) if alone else brief
         levels = _LEVELS - (self._quick or planned)
-        transient = partial(transient_errors, refined, levels, thrifty=True)
-        transient = checks.if_few(featured, planned, checks.MARCHED_CORNERS, transient)
-        settled = partial(steady_errors, featured, levels)
-        settled = checks.if_few(featured, planned, checks.STEADY_CORNERS, settled)
+        if_few = partial(checks.if_few, featured, planned)
+        transient = if_few(
+            checks.MARCHED_CORNERS, partial(transient_errors, refined, levels, thrifty=True)
+        )
+        settled = if_few(checks.STEADY_CORNERS, partial(steady_errors, featured, levels))
         converge = partial(self._check, levels=levels, manufactured=False)
         problems = {
             k: s.problem(s.given_layout()).retimed(end=until) for k, s in landscapes.items()
@@ -175,32 +194,41 @@ class _Study:
                 self._check("risk", partial(risk_of, featured, baseline.given_layout(), executor))
         if "compare" not in self._parts:
             return {}
-        series = {name: self._parts[f"simulate/{name}"].timeseries for name in landscapes}
-        return beside(problems, series, others(), self._parts["compare"].comparison)
+        series = {name: self._run(name).timeseries for name in landscapes}
+        return beside(problems, series, others(), self._parts["compare"].tables["comparison"])
 
-    def _result(self, names: list[str], methods: Table, planned: bool) -> StudyResult:
+    def _result(
+        self, design: DesignResult, names: list[str], methods: Table, planned: bool
+    ) -> StudyResult:
         order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS]
         parts = {name: self._parts[name] for name in order if name in self._parts}
         left_out = {name: self._left_out[name] for name in order if name in self._left_out}
-        left_out |= {"scores": _NO_SCORES} if planned else {}
+        left_out |= {"scores": _NO_SCORES} if planned and self._scenario.is_thesis else {}
         for text in left_out.values():
             note(text)
-        design, runs = parts["design"], {k: parts[f"simulate/{k}"].summary for k in names}
-        table = table_from_rows(
-            [{"design": k, "cells": label(r["cells"] or [])} | r["final"] for k, r in runs.items()]
-        )
-        del table["min_density"], table["predator_reserve"]
+        runs = {name: self._run(name).summary for name in names}
+        rows = [
+            {"design": k, "cells": label(r["cells"] or []), **r["final"]} for k, r in runs.items()
+        ]
+        table = stack_common([table_from_rows([row]) for row in rows])
+        table = meaningful(table, self._scenario.threshold)
+        del table["min_density"]
+        if self._scenario.is_thesis:
+            del table["predator_reserve"]
         failures = {name: part.summary.get("failure") for name, part in parts.items()}
-        summary = {
+        summary: StudySummary = {
             "findings": [
                 *design.summary["answer"],
                 *design.summary.get("advice", []),
-                _at_the_end(table),
+                _at_the_end(table, self._scenario.names),
                 *(parts["risk"].summary["findings"] if "risk" in parts else []),
                 *[study_quick.CAVEAT] * self._quick,
             ],
             "failure": next((f"{name}: {why}" for name, why in failures.items() if why), None),
-            **{key: design.summary.get(key) for key in ("best", "pick", "baseline", "fence")},
+            "best": design.summary.get("best"),
+            "pick": design.summary.get("pick"),
+            "baseline": design.summary.get("baseline"),
+            "fence": design.summary.get("fence"),
             "goal": goal_of(design).name,
             "featured": f"simulate/{names[0]}",
             "left_out": left_out,
@@ -222,13 +250,14 @@ def _chosen(design: DesignResult, landscape: Landscape) -> dict[tuple[int, ...],
     }
 
 
-def _at_the_end(table: Table) -> str:
+def _at_the_end(table: Table, names: Names) -> str:
     first, *_, last = rows_of(table)
     subjects = {"given": "the scenario's own design", "best": "the best design"}
     subjects |= {"no-reserve": "no reserve", "existing": "what exists"}
-    own, baseline = (row["prey_reserve"] + row["prey_outside"] for row in (first, last))
+    own, baseline = (row[names.reserve] + row[names.outside] for row in (first, last))
     amount = rounded(baseline) if baseline > 1e-6 * own else "next to nothing"
     return (
         f"Simulated to t = {first['time']:g}, {subjects.get(first['design'], first['design'])} "
-        f"has a prey total of {rounded(own)}, and {subjects[last['design']]} has {amount}."
+        f"has a {names.focal} total of {rounded(own)}, and "
+        f"{subjects[last['design']]} has {amount}."
     )

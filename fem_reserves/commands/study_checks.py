@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import shapely
 
@@ -31,11 +30,11 @@ def compared(landscape: Landscape, planned: bool, store: Checkpoints) -> Result:
 
 
 def if_few(
-    landscape: Landscape, planned: bool, most: int, check: Callable[[Checkpoints], Any]
-) -> Any:
+    landscape: Landscape, planned: bool, most: int, check: Callable[[Checkpoints], Result]
+) -> Callable[[Checkpoints], Result]:
     """Nested meshes start from one that already has every corner of the map."""
 
-    def checked(store: Checkpoints) -> Any:
+    def checked(store: Checkpoints) -> Result:
         layout = landscape.given_layout()
         corners = int(shapely.get_num_coordinates([layout.habitat, layout.protected]).sum())
         if planned and corners > most:

@@ -1,7 +1,5 @@
 """What `study --quick` changes in a scenario."""
 
-from typing import Any
-
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
@@ -12,7 +10,7 @@ _MOST_DESIGNS = 100_000
 
 def coarsened(landscape: Landscape) -> Landscape:
     scenario = landscape.scenario
-    overrides: dict[str, Any] = {
+    overrides: dict[str, object] = {
         "grid.cells": max(2, scenario.grid.cells // 2),
         "sweep.leaders": min(3, scenario.sweep.leaders),
     }

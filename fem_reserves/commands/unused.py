@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fem_reserves.feedback import note
+from fem_reserves.output.summaries import Options
 from fem_reserves.scenario.loading import as_data, changed_keys
 from fem_reserves.scenario.schema import Scenario
 
@@ -48,7 +49,7 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
         note(f"{user} does not use {', '.join(keys)}.")
 
 
-def note_unused_keys(command: str, options: dict[str, Any], scenario: Scenario) -> None:
+def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None:
     if command == "study":
         return
     if options.get("simulate"):

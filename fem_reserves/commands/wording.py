@@ -3,15 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
-from fem_reserves.output.phrases import design_name, percent, with_error
+from fem_reserves.output.phrases import design_name, percent, rounded, with_error
+from fem_reserves.output.summaries import FenceRecord
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.schema import Scenario
 
 _PLAIN_RATIO = 10
 """Past this ratio of two values, a percentage tells less than the values do."""
@@ -22,7 +23,7 @@ def reserves_of(problem: Problem, cells: Sequence[int] | None) -> str:
     return design_name(cells or []) if len(names) == len(cells or []) else listing(names, 4)
 
 
-def fences_by_species(problem: Problem) -> dict[str, list[dict[str, Any]]]:
+def fences_by_species(problem: Problem) -> dict[str, list[FenceRecord]]:
     """The distinct laws, for a summary."""
     return {s.name: [asdict(law) for law in dict.fromkeys(s.fences)] for s in problem.species}
 
@@ -37,10 +38,18 @@ def fence_of(fences: Sequence[Fence]) -> str:
     )
 
 
-def assumption(fence: str) -> str:
+def assumption(fence: str, focal: str = "prey") -> str:
     if fence == str(Fence(open=True)):
-        return "It assumes that the prey meet no fence."
-    return f"It assumes the prey fence {fence}."
+        return f"It assumes that the {focal} {'meet' if focal == 'prey' else 'meets'} no fence."
+    return f"It assumes the {focal} fence {fence}."
+
+
+def recovery(scenario: Scenario, area: float) -> str:
+    """What the focal species' density does outside the reserves; empty without a threshold."""
+    if scenario.threshold is None:
+        return ""
+    level = f"{'A =' if scenario.is_thesis else 'its threshold of'} {scenario.threshold:g}"
+    return f"exceeds {level} on an area of {rounded(area, 3)}"
 
 
 def baseline_name(space: DesignSpace) -> str:
@@ -49,7 +58,9 @@ def baseline_name(space: DesignSpace) -> str:
 
 def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:
     fences = problem.species[0].fences
-    return reserves_of(problem, cells) + (f" (prey fence: {fence_of(fences)})" if fences else "")
+    return reserves_of(problem, cells) + (
+        f" ({problem.names.focal} fence: {fence_of(fences)})" if fences else ""
+    )
 
 
 def against(own: Measured, other: Measured, name: str) -> str:

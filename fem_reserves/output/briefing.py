@@ -7,8 +7,9 @@ import numpy as np
 
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.design.goals import Goal
+from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output import views
-from fem_reserves.output.data import ResultData
+from fem_reserves.output.data import DesignData, RiskData, SensitivityData, StudyData
 from fem_reserves.output.phrases import (
     coefficient_name,
     column_name,
@@ -18,14 +19,6 @@ from fem_reserves.output.phrases import (
     with_error,
 )
 from fem_reserves.output.views import Standing
-
-_AIMS = {
-    "prey_total": "the most prey",
-    "recovered_area": "the most ground outside them on which the prey can recover",
-    "prey_outside": "the most prey outside them",
-    "spillover": "the most prey outside them",
-}
-_THINGS = {"prey_total": "prey", "recovered_area": "recovered ground"}
 
 
 @dataclass
@@ -41,14 +34,15 @@ class Briefing:
     changes: list[str] = field(default_factory=list)
 
 
-def briefing_of(study: ResultData) -> Briefing:
-    design, goal = study.parts["design"], views.goal_of(study)
+def briefing_of(study: StudyData) -> Briefing:
+    design, goal = study.design, views.goal_of(study)
     best, baseline = views.standing(design, "best"), views.standing(design, "baseline")
     question, summary = _question(design, goal), design.summary
+    focal = study.scenario.names.focal
     if best is None or baseline is None:
         return Briefing(question, "No design could be simulated.", changes=summary["findings"][:1])
-    if summary["best"].get("prey_persists") is False and goal.time is None:
-        return Briefing(question, "The prey dies out.", comparison=" ".join(summary["answer"]))
+    if views.dies_out(design) and goal.time is None:
+        return Briefing(question, f"The {focal} dies out.", comparison=" ".join(summary["answer"]))
     if summary.get("all_tie") and summary["designs"] > 1:
         answer = "No design is clearly better than another."
         return Briefing(question, answer, comparison=" ".join(summary["answer"]))
@@ -58,8 +52,8 @@ def briefing_of(study: ResultData) -> Briefing:
     if best.added and rules.budget is not None and math.isfinite(best.cost):
         answer += f", at a cost of {best.cost:,.6g}"
     gain, comparison = _gain(study, goal, best, baseline)
-    if summary["best"].get("prey_persists") is False:
-        comparison += " But in the long run the prey dies out, even with this design."
+    if views.dies_out(design):
+        comparison += f" But in the long run the {focal} dies out, even with this design."
     return Briefing(
         question=question,
         answer=f"{answer}.",
@@ -71,18 +65,31 @@ def briefing_of(study: ResultData) -> Briefing:
     )
 
 
-def _question(design: ResultData, goal: Goal) -> str:
+def _aim(goal: Goal, names: Names) -> tuple[str, str]:
+    """What a design should have the most of: in the question, and in the gain."""
+    if goal.name == AREA:
+        aim = f"the most ground outside them on which the {names.focal} can recover"
+        return aim, "recovered ground"
+    species, _, part = (goal.name if goal.whole_model else names.outside).rpartition("_")
+    aim, thing = {
+        "outside": (" outside them", " outside"),
+        "reserve": (" in them", " in reserves"),
+    }.get(part, ("", ""))
+    return f"the most {species}{aim}", species + thing
+
+
+def _question(design: DesignData, goal: Goal) -> str:
     rules = design.scenario.design
     count = "" if rules.spends else f"{rules.add or rules.size} "
     verb = "be added to the reserves" if rules.add else "become reserves"
     money = "" if rules.budget is None else f", for a cost of at most {rules.budget:,.6g}"
     return (
         f"Which {count}of the {design.summary['candidates']:,} candidate units of land should "
-        f"{verb}{money}, to have {_AIMS[goal.name]} {goal.when}?"
+        f"{verb}{money}, to have {_aim(goal, design.scenario.names)[0]} {goal.when}?"
     )
 
 
-def _gain(study: ResultData, goal: Goal, best: Standing, baseline: Standing) -> tuple[str, str]:
+def _gain(study: StudyData, goal: Goal, best: Standing, baseline: Standing) -> tuple[str, str]:
     names, own, other = views.unit_names(study), best.measured, baseline.measured
     unit = f" {names.area if goal.name == 'recovered_area' else names.total}".rstrip()
     now = "what exists" if "simulate/existing" in study.parts else "no reserve"
@@ -96,7 +103,7 @@ def _gain(study: ResultData, goal: Goal, best: Standing, baseline: Standing) -> 
         return f"No clear gain over {now}", text
     if not some:
         return f"With {now}, next to nothing is left", f"{own_text}."
-    ratio, what = own.value / other.value, _THINGS.get(goal.name, "prey outside")
+    ratio, what = own.value / other.value, _aim(goal, study.scenario.names)[1]
     if ratio >= 2:
         return f"{rounded(ratio, 2)} times as much {what} as with {now}", text
     return (
@@ -105,8 +112,8 @@ def _gain(study: ResultData, goal: Goal, best: Standing, baseline: Standing) -> 
     )
 
 
-def _sureness(study: ResultData, best: Standing, baseline: Standing) -> list[str]:
-    design, own, other = study.parts["design"], best.measured, baseline.measured
+def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
+    design, own, other = study.design, best.measured, baseline.measured
     summary, ties = design.summary, len(design.summary.get("tied", []))
     found = f"It is the best of {summary['designs']:,} designs tried. Another may be better."
     if summary.get("proven", summary["exhaustive"]):
@@ -129,12 +136,13 @@ def _sureness(study: ResultData, best: Standing, baseline: Standing) -> list[str
             "The biology is taken as exactly known, which is usually the far larger doubt. Give "
             "ranges under [uncertain] to measure it."
         )
-    if (risk := study.parts.get("risk")) and study.summary["featured"] == "simulate/best":
+    risk, focal = study.parts.get("risk"), study.scenario.names.focal
+    if isinstance(risk, RiskData) and study.summary["featured"] == "simulate/best":
         table, floor = risk.tables["risk"], percent(risk.scenario.disturbance.floor)
         end = f"{table['time'][-1]:g} {views.unit_names(study).time or 'units of time'}"
         sentences.append(
-            f"Under the disturbances given, the chance that the prey falls below {floor} of its "
-            f"start within {end} is {_chance(table, '')}, against "
+            f"Under the disturbances given, the chance that the {focal} falls below {floor} of "
+            f"its start within {end} is {_chance(table, '')}, against "
             f"{_chance(table, 'baseline_')} with {risk.summary['baseline']}."
         )
     if study.summary["options"]["quick"]:
@@ -152,11 +160,12 @@ def _chance(table: Table, prefix: str) -> str:
     )
 
 
-def _changes(study: ResultData, best: Standing, baseline: Standing) -> list[str]:
-    design, sentences = study.parts["design"], []
+def _changes(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
+    design, sentences = study.design, []
     if (spread := views.spread_of(design)) and (key := spread.most_worth_measuring):
         sentences.append(f"Measuring the {coefficient_name(key)} would help the choice most.")
-    if (part := study.parts.get("sensitivity")) and study.summary["featured"] == "simulate/best":
+    part, names = study.parts.get("sensitivity"), study.scenario.names
+    if isinstance(part, SensitivityData) and study.summary["featured"] == "simulate/best":
         table, outcome = part.tables["sensitivity"], part.summary["outcome"]
         table = select(table, (table["outcome"] == outcome) & (abs(table["elasticity"]) > 1e-3))
         strongest: dict[str, str] = {}  # A key and its twin for the reserves are one coefficient.
@@ -165,18 +174,20 @@ def _changes(study: ResultData, best: Standing, baseline: Standing) -> list[str]
             strongest.setdefault(
                 key.replace(".reserve.", "."),
                 f"A rise of 1% in the {coefficient_name(key)} "
-                f"{'raises' if change > 0 else 'lowers'} the {column_name(outcome)} by "
+                f"{'raises' if change > 0 else 'lowers'} the {column_name(outcome, names)} by "
                 f"{abs(change):.2g}%.",
             )
         sentences += list(strongest.values())[:2]
-    if gamma := (design.summary.get("value_crossover") or {}).get("best"):
+    fence = design.scenario.section_of(names.focal).fence
+    gamma = design.summary.get("value_crossover", {}).get("best")
+    if gamma and fence.gamma_out is not None:
         sentences.append(
-            f"The fence's leak γ was taken as {design.scenario.prey.fence.gamma_out:g}. Above "
+            f"The fence's leak γ was taken as {fence.gamma_out:g}. Above "
             f"{gamma:.3g} joined reserves do better, and below it scattered ones."
         )
     own, *others = rows_of(design.tables.get("goals", {})) or [{}]
     if aims := [
-        f"the {column_name(row['goal'])}"
+        f"the {column_name(row['goal'], names)}"
         for row in others
         if row["cells"] != own["cells"]
         and row["value"] - row["value_error"] > own.get(f"final_{row['goal']}", np.inf)

@@ -4,15 +4,25 @@ import math
 import sys
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
+from fem_reserves.output import summaries
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.solvers.fields import Fields
+from fem_reserves.solvers.fields import STORED, Fields
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar  # Python 3.11's own takes no default.
+
+    S = TypeVar("S", bound=summaries.Summary, covariant=True, default=summaries.Summary)
+else:
+    from typing import TypeVar
+
+    S = TypeVar("S")
 
 _SIGNS = {"±": "+/-", "−": "-", "√": "sqrt", "×": "x", "²": "^2", "°": " deg", "…": "..."}
 
@@ -42,12 +52,12 @@ def printable(text: str) -> str:
 
 
 @dataclass(eq=False, repr=False)
-class ResultData:
+class ResultData(Generic[S]):
     """`_arrays` are saved in arrays.npz. The other fields are described by `results.Result`."""
 
     command: ClassVar[str]
     scenario: Scenario
-    summary: dict[str, Any]
+    summary: S
     tables: dict[str, Table] = field(default_factory=dict)
     _arrays: dict[str, Array] = field(default_factory=dict)
     parts: Mapping[str, "ResultData"] = field(default_factory=dict)
@@ -60,7 +70,8 @@ class ResultData:
     @property
     def notes(self) -> list[str]:
         """The warnings of the run, and all that was changed in its input."""
-        return list(self.summary.get("notes", []))
+        summary: summaries.Summary = self.summary
+        return list(summary.get("notes", []))
 
     def __str__(self) -> str:
         return printable("\n".join(self.summary["findings"]))
@@ -69,13 +80,14 @@ class ResultData:
         return printable(f"<{type(self).__name__}: {self.summary['findings'][0]}>")
 
 
-class FieldData(ResultData):
+class FieldData(ResultData[S]):
     @property
     def fields(self) -> Fields:
-        return Fields(**{item.name: self._arrays[item.name] for item in fields(Fields)})
+        points, cells, reserve, fence, times, values = (self._arrays[name] for name in STORED)
+        return Fields(points, cells, reserve, fence, times, values, self.scenario.names.species)
 
 
-class SteadyData(FieldData):
+class SteadyData(FieldData[summaries.SteadySummary]):
     command = "steady"
 
     @property
@@ -83,7 +95,7 @@ class SteadyData(FieldData):
         return self.tables["reserves"]
 
 
-class SensitivityData(FieldData):
+class SensitivityData(FieldData[summaries.SensitivitySummary]):
     command = "sensitivity"
 
     @property
@@ -91,7 +103,7 @@ class SensitivityData(FieldData):
         return self.tables["sensitivity"]
 
 
-class RiskData(ResultData):
+class RiskData(ResultData[summaries.RiskSummary]):
     command = "risk"
 
     @property
@@ -103,7 +115,7 @@ class RiskData(ResultData):
         return self.tables["runs"]
 
 
-class SimulationData(FieldData):
+class SimulationData(FieldData[summaries.SimulationSummary]):
     command = "simulate"
 
     @property
@@ -115,7 +127,7 @@ class SimulationData(FieldData):
         return self.tables["budget"]
 
 
-class DesignData(ResultData):
+class DesignData(ResultData[summaries.DesignSummary]):
     """A `cells` column has one row of units for each design."""
 
     command = "design"
@@ -129,7 +141,7 @@ class DesignData(ResultData):
         return self.tables["optima"]
 
 
-class ComparisonData(ResultData):
+class ComparisonData(ResultData[summaries.ComparisonSummary]):
     command = "compare"
 
     @property
@@ -137,7 +149,7 @@ class ComparisonData(ResultData):
         return self.tables["comparison"]
 
 
-class ConvergenceData(ResultData):
+class ConvergenceData(ResultData[summaries.ConvergenceSummary]):
     command = "converge"
 
     @property
@@ -145,7 +157,7 @@ class ConvergenceData(ResultData):
         return self.tables["convergence"]
 
 
-class OdeData(ResultData):
+class OdeData(ResultData[summaries.OdeSummary]):
     command = "ode"
 
     @property
@@ -153,7 +165,7 @@ class OdeData(ResultData):
         return self.tables["equilibria"]
 
 
-class MeshData(ResultData):
+class MeshData(ResultData[summaries.MeshSummary]):
     command = "mesh"
 
     @property
@@ -168,3 +180,13 @@ class MeshData(ResultData):
     def reserve(self) -> Array:
         """True on reserved triangles."""
         return self._arrays["region"] > 0
+
+
+class StudyData(ResultData[summaries.StudySummary]):
+    command = "study"
+
+    @property
+    def design(self) -> DesignData:
+        part = self.parts["design"]
+        assert isinstance(part, DesignData)
+        return part

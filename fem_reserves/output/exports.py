@@ -7,6 +7,7 @@ import shapely
 
 from fem_reserves.arrays import rows_of, table_from_rows
 from fem_reserves.background import BackgroundTask, gathered
+from fem_reserves.model.outcomes import AREA
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figure_files, figures_of
 from fem_reserves.output.results import (
@@ -49,7 +50,7 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
     projection = Projection(**found) if (found := result.summary.get("projection")) else None
     from_gis = result.scenario.landscape.habitat is not None
     if isinstance(result, SimulationResult | SteadyResult):
-        paraview.write_series(result.fields, folder)
+        paraview.write_series(result.fields, result.scenario.names.absent, folder)
         if from_gis:
             gis.write_rasters(result.fields, projection, folder)
     elif isinstance(result, SensitivityResult):
@@ -60,6 +61,7 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
             for outcome, values in zip(
                 result.summary["outcomes"], result._arrays[name], strict=True
             )
+            if outcome != AREA or result.scenario.threshold is not None
         }
         paraview.write_maps(result.fields, maps, folder)
     elif isinstance(result, DesignResult):
@@ -82,7 +84,7 @@ def _write_designs(
     if best := standing(result, "best"):
         chosen.insert(0, ("best", np.nan, best.cells))
         if result.scenario.design.add:
-            chosen.insert(1, ("added", np.nan, result.summary["best"]["added"]))
+            chosen.insert(1, ("added", np.nan, best.added))
         write_solution(result, best.cells, folder)
     table = table_from_rows([{"name": n, "alpha": a, "cells": label(c)} for n, a, c in chosen])
     reserves = [shapely.union_all(shapes[places_of(result, cells)]) for _, _, cells in chosen]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from fem_reserves.design.goals import Goal
 from fem_reserves.output.storage import digest
+from fem_reserves.output.summaries import Options, RunRecord
 from fem_reserves.scenario.loading import as_data, changed_keys, input_files
 from fem_reserves.scenario.schema import Scenario
 
@@ -23,17 +24,17 @@ class Fingerprint(NamedTuple):
     own: str
     released: str
 
-    def is_that_of(self, record: dict[str, Any]) -> bool:
+    def is_that_of(self, record: RunRecord) -> bool:
         found = record.get("fingerprint")
         return found == self.own or (found == self.released and not record.get("sidecars"))
 
 
-def fingerprint(command: str, options: dict[str, Any], scenario: Scenario) -> Fingerprint:
+def fingerprint(command: str, options: Options, scenario: Scenario) -> Fingerprint:
     """Equal for runs that give the same numbers. Input files count by content, not by name.
 
     Keys at their default are left out, so that a release which adds one can still resume.
     """
-    options = {key: value for key, value in options.items() if value}
+    given = {key: value for key, value in options.items() if value}
     goal = [Goal.of(scenario).name] if command == "study" or options.get("simulate") else []
     digests: dict[Path, str] = {}
 
@@ -47,7 +48,7 @@ def fingerprint(command: str, options: dict[str, Any], scenario: Scenario) -> Fi
             digests.update({file: digest(file) for file in files if file not in digests})
             table[last] = [digests[file] for file in files]
         del data["format_version"]
-        text = json.dumps([command, options, changed_keys(data), *more], sort_keys=True)
+        text = json.dumps([command, given, changed_keys(data), *more], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
     return Fingerprint(hashed(True, goal), hashed(False, []))

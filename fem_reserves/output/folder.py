@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -15,6 +14,7 @@ from fem_reserves.errors import InputError
 from fem_reserves.files import atomic
 from fem_reserves.output.fingerprint import Fingerprint
 from fem_reserves.output.storage import MANIFEST, digest, files_in, read_manifest
+from fem_reserves.output.summaries import Manifest, RunRecord, UnfinishedRecord
 
 UNFINISHED = ".unfinished"
 _WORK = ("checkpoints", "parts", "result")
@@ -34,10 +34,12 @@ class Folder:
 
     def claim(self, expected: tuple[str, ...]) -> None:
         """Refuse now what `publish` would refuse later, and drop another run's work if forced."""
-        record = json.loads(self._record.read_bytes()) if self._record.exists() else {}
-        manifest = read_manifest(self.path) or {}
-        others = {
-            "an unfinished run (a checkpoint)": record if self._has_work() else {},
+        record: UnfinishedRecord = {}
+        if self._record.exists():
+            record = json.loads(self._record.read_bytes())
+        manifest = read_manifest(self.path)
+        others: dict[str, RunRecord | None] = {
+            "an unfinished run (a checkpoint)": record if self._has_work() else None,
             "the results": manifest,
         }
         for what, other in others.items():
@@ -53,8 +55,8 @@ class Folder:
             self._discard()
         self._remember()
 
-    def _own(self, manifest: dict[str, Any]) -> None:
-        for name, content in manifest.get("files", {}).items():
+    def _own(self, manifest: Manifest | None) -> None:
+        for name, content in manifest.get("files", {}).items() if manifest else ():
             self._owned.setdefault(name, []).append(content)
 
     def _has_work(self) -> bool:
@@ -65,7 +67,11 @@ class Folder:
             shutil.rmtree(self._work / name, ignore_errors=True)
 
     def _remember(self) -> None:
-        record = {"fingerprint": self.identity.own, "sidecars": True, "owned": self._owned}
+        record: UnfinishedRecord = {
+            "fingerprint": self.identity.own,
+            "sidecars": True,
+            "owned": self._owned,
+        }
         with atomic(self._record) as file:
             file.write(json.dumps(record).encode())
 
@@ -96,7 +102,7 @@ class Folder:
         names = [name for name in files_in(self.stage) if name != MANIFEST]
         self._check(names)
         stale = [name for name in self._owned if self._is_ours(name)]
-        self._own(read_manifest(self.stage) or {})
+        self._own(read_manifest(self.stage))
         self._remember()
         (self.stage / MANIFEST).replace(self._work / MANIFEST)
         for name in (MANIFEST, *stale):

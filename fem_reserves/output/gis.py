@@ -2,7 +2,10 @@
 
 import io
 import json
+import re
+import unicodedata
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +19,9 @@ from fem_reserves.output.data import plain
 from fem_reserves.readers.antimeridian import cut
 from fem_reserves.readers.projection import LON_LAT, Projection, convert, convert_shapes, parse_crs
 from fem_reserves.solvers.fields import Fields, probe
-from fem_reserves.solvers.solution import SPECIES
 
 _LONGEST_SIDE = 1500
+_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 
 
 def write_shapes(
@@ -90,6 +93,16 @@ def _field(column: Array) -> tuple[Array, Array | None]:
     return np.array(np.where(gaps, column[~gaps][0], column).tolist()), gaps
 
 
+def file_stems(species: Sequence[str]) -> list[str]:
+    """A name for each species' file. Windows and macOS take N and n for one file, and Windows
+    keeps some names for devices. Such a name gains the species' number, as in N-1 and n-2."""
+    folded = [unicodedata.normalize("NFKC", name).casefold() for name in species]
+    return [
+        f"{name}-{k}" if folded.count(own) > 1 or _DEVICE.fullmatch(own) else name
+        for k, (name, own) in enumerate(zip(species, folded, strict=True), 1)
+    ]
+
+
 def write_rasters(fields: Fields, projection: Projection | None, folder: Path) -> None:
     """Each species at the last time, with about four pixels to a cell, and NaN off the habitat."""
     corners = (
@@ -106,14 +119,16 @@ def write_rasters(fields: Fields, projection: Projection | None, folder: Path) -
     if projection is not None:
         points = np.nan_to_num(convert(points, projection.user, projection.local), posinf=1e9)
     matrix, _ = probe(fields, points)
-    for name, values in zip(SPECIES, fields.values[-1], strict=False):
+    for name, stem, values in zip(
+        fields.species, file_stems(fields.species), fields.values[-1], strict=True
+    ):
         pixels, title = (
             (matrix @ values).reshape(height, width),
             f"{name} density at t = {fields.times[-1]:g}",
         )
         transform = (pixel, 0, left, 0, -pixel, top)
         write_raster(
-            pixels, transform, projection and projection.user, title, folder / f"{name}.tif"
+            pixels, transform, projection and projection.user, title, folder / f"{stem}.tif"
         )
 
 

@@ -2,7 +2,10 @@
 
 import zlib
 from base64 import b64encode
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeVar
+from xml.sax.saxutils import escape, quoteattr
 
 import meshio
 import numpy as np
@@ -10,6 +13,7 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.solvers.fields import Fields
 
+T = TypeVar("T")
 _CELL_TYPES = {3: "triangle", 4: "quad", 6: "triangle6"}
 
 
@@ -17,16 +21,25 @@ def _spatial(points: Array) -> Array:
     return np.column_stack([points, np.zeros(len(points))])
 
 
+def _in_xml(arrays: dict[str, T]) -> dict[str, T]:
+    """meshio writes names unescaped and in the system's encoding, so it is given only ASCII."""
+    return {
+        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode(): values
+        for name, values in arrays.items()
+    }
+
+
 def _data_array(name: str, values: Array) -> bytes:
     """As one compressed block, after a header of the count of blocks and their sizes."""
     packed = zlib.compress(raw := values.astype(float).tobytes(), 1)
     header = np.array([1, len(raw), len(raw), len(packed)], np.uint32).tobytes()
-    opening = f'<DataArray type="Float64" Name="{name}" format="binary">'.encode()
+    opening = f'<DataArray type="Float64" Name={quoteattr(name)} format="binary">'.encode()
     return opening + b64encode(header) + b64encode(packed) + b"</DataArray>"
 
 
-def write_series(fields: Fields, folder: Path) -> None:
-    """fields.pvd, which names its frames by relative paths, and the fence if there is one."""
+def write_series(fields: Fields, absent: Sequence[str], folder: Path) -> None:
+    """fields.pvd, which names its frames by relative paths, and the fence if there is one. Each
+    frame has an array for each species, of zeros for one that is `absent`."""
     (folder / "fields").mkdir(exist_ok=True)
     corners = fields.cells.shape[1]
     grid = meshio.Mesh(
@@ -36,12 +49,14 @@ def write_series(fields: Fields, folder: Path) -> None:
     # meshio would compress the same cells again for each frame, which takes most of the time.
     meshio.vtu.write(first := folder / "fields/frame-00000.vtu", grid)
     head, mark, tail = first.read_bytes().partition(b"<CellData>")
+    densities = {name: fields[name] for name in fields.species}
+    densities |= dict.fromkeys(absent, np.broadcast_to(0.0, fields.values[:, 0].shape))
     entries = []
     for k, time in enumerate(fields.times.tolist()):
         # A square of the grid method has its one value at all four of its own points.
         data = b"".join(
             _data_array(name, np.repeat(values[k], 4 if corners == 4 else 1))
-            for name, values in (("prey", fields.prey), ("predator", fields.predator))
+            for name, values in densities.items()
         )
         name = f"fields/frame-{k:05}.vtu"
         (folder / name).write_bytes(b"%b<PointData>%b</PointData>%b%b" % (head, data, mark, tail))
@@ -58,7 +73,8 @@ def write_maps(fields: Fields, maps: dict[str, Array], folder: Path) -> None:
     data = {name: [x] for name, x in maps.items() if not name.endswith("fence")}
     data["reserve"] = [fields.reserve.astype(np.int32)]
     cells = [("triangle", fields.cells.astype(np.int32))]
-    mesh = meshio.Mesh(_spatial(fields.points), cells, {"prey": fields.prey[0]}, data)
+    densities = {name: fields[name][0] for name in fields.species}
+    mesh = meshio.Mesh(_spatial(fields.points), cells, _in_xml(densities), _in_xml(data))
     meshio.vtu.write(folder / "sensitivity.vtu", mesh)
     write_fence(fields.fence, folder, {name: x for name, x in maps.items() if name not in data})
 
@@ -67,7 +83,7 @@ def write_fence(fence: Array, folder: Path, maps: dict[str, Array] | None = None
     if len(fence):
         lines = [("line", np.arange(2 * len(fence)).reshape(-1, 2))]
         data = {name: [values] for name, values in (maps or {}).items()}
-        mesh = meshio.Mesh(_spatial(fence.reshape(-1, 2)), lines, cell_data=data)
+        mesh = meshio.Mesh(_spatial(fence.reshape(-1, 2)), lines, cell_data=_in_xml(data))
         meshio.vtu.write(folder / "fence.vtu", mesh)
 
 

@@ -5,16 +5,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+from fem_reserves.model.outcomes import Names
 from fem_reserves.scenario.schema import Scenario
 
 _NAMED = 12
 _COLUMNS = {
-    "prey_outside_max": "highest prey density outside",
-    "prey_reserve": "prey in reserves",
     "predator_reserve": "predators in reserves",
     "predator_outside": "predators outside",
-    "prey_l2": "prey field's difference (L2)",
-    "predator_l2": "predator field's difference (L2)",
     "cells": "units",
     "alpha": "α",
     "value_error": "±",
@@ -24,9 +21,13 @@ _COLUMNS = {
     "keeps_constraints": "keeps to the constraints",
     "growth_when_rare": "growth rate when rare",
 }
-_QUANTITY = re.compile(
-    r"\b(?:(?:prey|predator)_(?:outside_max|outside|reserve|total)|recovered_area)\b"
-)
+_OF_A_SPECIES = {
+    "_total": "{} total",
+    "_reserve": "{} in reserves",
+    "_outside": "{} outside",
+    "_outside_max": "highest {} density outside",
+    "_l2": "{} field's difference (L2)",
+}
 _COEFFICIENTS = {
     "rate": "{}'s growth rate",
     "threshold": "Allee threshold",
@@ -41,6 +42,14 @@ _COEFFICIENTS = {
     "gamma_in": "fence's leak of {} inward",
     "survival": "{}'s survival at the fence",
 }
+"""The keys of the thesis's [prey] and [predator], and of any fence."""
+_TRAITS = {
+    "diffusivity": "{}'s diffusivity",
+    "initial": "{}'s initial density",
+    "threshold": "{}'s threshold of recovery",
+    "taxis_epsilon": _COEFFICIENTS["taxis_epsilon"],
+}
+"""The keys of [species.NAME]."""
 
 
 class UnitNames(NamedTuple):
@@ -65,20 +74,55 @@ class UnitNames(NamedTuple):
         return [f"Here {', '.join(parts)}."] * bool(parts)
 
 
-def column_name(name: str) -> str:
-    return _COLUMNS.get(name) or name.removeprefix("final_").replace("_", " ")
+def column_name(name: str, names: Names) -> str:
+    """A species' name is kept exactly as the user wrote it."""
+    if name in names.reported:
+        return name
+    if name in _COLUMNS:
+        return _COLUMNS[name]
+    for column in (name, name.removeprefix("final_")):
+        for ending, words in _OF_A_SPECIES.items():
+            if column.endswith(ending) and column.removesuffix(ending) in names.reported:
+                return words.format(column.removesuffix(ending))
+    return name.removeprefix("final_").replace("_", " ")
 
 
-def in_words(sentence: str) -> str:
+def in_words(sentence: str, names: Names) -> str:
     """With the names of quantities spelt out."""
-    return _QUANTITY.sub(lambda found: column_name(found[0]), sentence)
+    quantities = "|".join(map(re.escape, (names.peak, *names.outcomes)))
+    return re.sub(rf"\b(?:{quantities})\b", lambda found: column_name(found[0], names), sentence)
 
 
 def coefficient_name(key: str) -> str:
-    species, *between, last = key.split(".")
-    if last not in _COEFFICIENTS or between not in ([], ["reserve"], ["fence"]):
-        return key
-    return _COEFFICIENTS[last].format(species) + " in reserves" * (between == ["reserve"])
+    """A scenario's key in words that can follow "the", or the key itself if there are none."""
+    match key.split("."):
+        case ["parameters", name]:
+            return f"parameter {name}"
+        case ["parameters", "reserve", name]:
+            return f"parameter {name} in reserves"
+        case ["species", species, "reserve", *rest]:
+            outside = ".".join(["species", species, *rest])
+            words = coefficient_name(outside)
+            return key if words == outside else f"{words} in reserves"
+        case ["species", species, "taxis", other]:
+            return f"{species}'s speed toward the {other}"
+        case ["species", species, trait]:
+            return _TRAITS[trait].format(species) if trait in _TRAITS else key
+        case ["species", species, "fence", last] | [species, "fence", last] | [species, last]:
+            return _COEFFICIENTS[last].format(species) if last in _COEFFICIENTS else key
+        case [species, "reserve", last] if last in _COEFFICIENTS:
+            return f"{_COEFFICIENTS[last].format(species)} in reserves"
+    return key
+
+
+def threshold_name(scenario: Scenario) -> str:
+    """What a sentence calls the density from which ground counts as recovered."""
+    return "A" if scenario.is_thesis else "its threshold"
+
+
+def joined(words: Sequence[str]) -> str:
+    """As in "grass, hare and fox"."""
+    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 
 
 def design_name(cells: Sequence[int | str]) -> str:

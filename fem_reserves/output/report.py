@@ -2,6 +2,7 @@
 
 import base64
 import json
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,8 +10,10 @@ from typing import Any, NamedTuple
 import jinja2
 
 from fem_reserves.arrays import Table, rows_of, select
+from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
-from fem_reserves.output.data import ResultData, SimulationData
+from fem_reserves.output.data import ResultData, SimulationData, StudyData
+from fem_reserves.output.equations import equations_of, parameters_of
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
 from fem_reserves.output.figures.style import our_own, rendered
@@ -18,6 +21,7 @@ from fem_reserves.output.phrases import column_name, design_name, in_words, perc
 from fem_reserves.output.tables import shown
 from fem_reserves.output.views import goal_of, unit_names
 from fem_reserves.scenario.loading import to_toml
+from fem_reserves.scenario.schema import Scenario
 
 _FRAMES = 21
 _LONGEST_NAME = 60
@@ -43,26 +47,32 @@ def _picture(result: ResultData, name: str) -> Picture | None:
     return Picture(_address(png), int.from_bytes(png[16:20]))  # A PNG's header has its width there.
 
 
-def _rows(table: Table, columns: list[str] | None = None) -> dict[str, Any]:
-    names = [name for name in columns or table if name in table]
-    rows = [[_cell(name, row[name]) for name in names] for row in rows_of(table)]
-    if names[0] == "alpha":  # One design is often the optimum for many.
+class Rows(NamedTuple):
+    head: list[str]
+    rows: list[list[str]]
+
+
+def _rows(scenario: Scenario, table: Table, columns: list[str] | None = None) -> Rows:
+    unknown = (AREA, f"final_{AREA}") if scenario.threshold is None else ()
+    keys = [key for key in dict.fromkeys(columns or table) if key in table and key not in unknown]
+    rows = [[_cell(key, row[key], scenario.names) for key in keys] for row in rows_of(table)]
+    if keys[0] == "alpha":  # One design is often the optimum for many.
         groups = [list(same) for _, same in groupby(rows, lambda row: row[1:])]
         rows = [[", ".join(row[0] for row in same), *same[0][1:]] for same in groups]
-    return {"head": list(map(column_name, names)), "rows": rows}
+    return Rows([column_name(key, scenario.names) for key in keys], rows)
 
 
-def _cell(name: str, value: Any) -> str:
+def _cell(name: str, value: Any, names: Names) -> str:
     if name == "cells":
         units = shown(value).split()
         return " ".join(units) or "none" if len(units) <= 12 else design_name(units)
     if name == "name" and len(value) > _LONGEST_NAME:  # A reserve is named by all its units.
         return value[:_LONGEST_NAME].rsplit(", ", 1)[0] + " …"
-    if name in ("quantity", "goal"):
-        return column_name(value)
-    if "regret" in name and value == value:
+    if name in ("quantity", "goal") and isinstance(value, str):
+        return column_name(value, names)
+    if name == "value_regret" and value == value:
         return percent(value)
-    digits = 2 if "error" in name else 3 if name == "order" else 5
+    digits = 2 if name.endswith("_error") else 3 if name == "order" else 5
     large = isinstance(value, float) and abs(value) >= 10
     return rounded(value, digits) if large else shown(value, digits)
 
@@ -71,7 +81,7 @@ def _largest(reserves: Table, count: int) -> Table:
     return select(reserves, (-reserves["area"]).argsort(kind="stable")[:count])
 
 
-def _render(template: str, **values: Any) -> str:
+def _render(template: str, scenario: Scenario, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fem_reserves.output"),
         autoescape=True,
@@ -79,13 +89,19 @@ def _render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"picture": _picture, "rows": _rows, "largest": _largest}
-    environment.filters["in_words"] = in_words
+    environment.globals |= {
+        "picture": _picture,
+        "rows": partial(_rows, scenario),
+        "largest": _largest,
+    }
+    environment.globals |= {"names": scenario.names, "thesis": scenario.is_thesis}
+    environment.globals["recovers"] = scenario.threshold is not None
+    environment.filters["in_words"] = partial(in_words, names=scenario.names)
     return environment.get_template(template).render(values)
 
 
 @our_own()
-def study_report(study: ResultData, folder: Path) -> str:
+def study_report(study: StudyData, folder: Path) -> str:
     """One page that needs no other file and no network."""
     run = study.parts.get(study.summary["featured"])
     frames = (
@@ -96,6 +112,9 @@ def study_report(study: ResultData, folder: Path) -> str:
     methods = study.tables.get("methods")
     return _render(
         "report.html",
+        study.scenario,
+        equations=equations_of(study.scenario),
+        parameters=parameters_of(study.scenario),
         study=study,
         briefing=briefing_of(study),
         parts=study.parts,
@@ -104,7 +123,7 @@ def study_report(study: ResultData, folder: Path) -> str:
         units=unit_names(study),
         methods=methods and select(methods, methods["time"] == methods["time"].max()),
         frames=[{"time": f"{time:g}", "address": _address(png)} for time, png in frames],
-        scenario=to_toml(study.scenario, folder),
+        toml=to_toml(study.scenario, folder),
         versions=json.dumps(study.summary["versions"], indent=1),
     )
 
@@ -113,4 +132,6 @@ def notebook_view(result: ResultData) -> str:
     name = next((name for name in _LEADING_TABLES if name in result.tables), None)
     table = {key: column[-8:] for key, column in result.tables[name].items()} if name else None
     leading = next(iter(figures_of(result)))
-    return _render("notebook.html", result=result, leading=leading, leading_table=table)
+    return _render(
+        "notebook.html", result.scenario, result=result, leading=leading, leading_table=table
+    )

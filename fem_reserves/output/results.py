@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from fem_reserves.output import data
+from fem_reserves.output import data, summaries
 from fem_reserves.output.figures.catalogue import figures_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result(data.ResultData):
+class Result(data.ResultData[data.S]):
     """`summary` is summary.json, and `tables` holds each CSV file as columns by name. `parts` are
     the results in sub-folders. `folder` is where it is saved, if it is."""
 
@@ -25,43 +25,41 @@ class Result(data.ResultData):
         return notebook_view(self)
 
 
-class SimulationResult(Result, data.SimulationData):
+class SimulationResult(Result[summaries.SimulationSummary], data.SimulationData):
     """From `simulate`."""
 
 
-class SteadyResult(Result, data.SteadyData):
+class SteadyResult(Result[summaries.SteadySummary], data.SteadyData):
     """From `steady_state`."""
 
 
-class SensitivityResult(Result, data.SensitivityData):
+class SensitivityResult(Result[summaries.SensitivitySummary], data.SensitivityData):
     """From `sensitivity`."""
 
 
-class RiskResult(Result, data.RiskData):
+class RiskResult(Result[summaries.RiskSummary], data.RiskData):
     """From `assess_risk`."""
 
 
-class DesignResult(Result, data.DesignData):
+class DesignResult(Result[summaries.DesignSummary], data.DesignData):
     """From `find_designs`. A `cells` column has one row of units for each design."""
 
 
-class ComparisonResult(Result, data.ComparisonData):
+class ComparisonResult(Result[summaries.ComparisonSummary], data.ComparisonData):
     """From `compare`."""
 
 
-class ConvergenceResult(Result, data.ConvergenceData):
+class ConvergenceResult(Result[summaries.ConvergenceSummary], data.ConvergenceData):
     """From `converge`."""
 
 
-class OdeResult(Result, data.OdeData):
+class OdeResult(Result[summaries.OdeSummary], data.OdeData):
     """From `analyse_ode`."""
 
 
-class MeshResult(Result, data.MeshData):
+class MeshResult(Result[summaries.MeshSummary], data.MeshData):
     """From `build_mesh`."""
 
 
-class StudyResult(Result):
+class StudyResult(Result[summaries.StudySummary], data.StudyData):
     """From `run_study`. The other commands' results are its `parts`."""
-
-    command = "study"

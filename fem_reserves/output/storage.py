@@ -8,13 +8,13 @@ import json
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fem_reserves.errors import InputError
 from fem_reserves.files import atomic
 from fem_reserves.output.results import Result
+from fem_reserves.output.summaries import Manifest
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
 from fem_reserves.scenario.loading import load_as_if_in, to_toml
 
@@ -54,7 +54,7 @@ def seal(result: Result, folder: Path, fingerprint: str) -> None:
     for name in names:
         with (folder / name).open("rb+") as file:
             os.fsync(file.fileno())
-    manifest = {
+    manifest: Manifest = {
         "format_version": FORMAT_VERSION,
         "command": result.command,
         "fingerprint": fingerprint,
@@ -70,7 +70,7 @@ def seal(result: Result, folder: Path, fingerprint: str) -> None:
         file.write(json.dumps(manifest, indent=1).encode())
 
 
-def read_manifest(folder: Path) -> dict[str, Any] | None:
+def read_manifest(folder: Path) -> Manifest | None:
     """None if the folder has no manifest of ours."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())

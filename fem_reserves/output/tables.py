@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -97,6 +98,12 @@ def shown(value: Any, digits: int = 5) -> str:
     return label(value) if isinstance(value, list) else str(value)
 
 
+def _greek(letter: re.Match[str]) -> str:
+    """LaTeX has no Greek letters in text without a package."""
+    name = unicodedata.name(letter[0]).split()[-1].lower().replace("lamda", "lambda")
+    return f"$\\{name.title() if letter[0].isupper() else name}$"
+
+
 def latex(table: Table) -> str:
     """A tabular that needs no package."""
 
@@ -104,7 +111,8 @@ def latex(table: Table) -> str:
         if isinstance(value, float) and value == value:
             text = shown(value, 3 if "error" in name or name == "order" else 7)
             return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text) + "$"
-        return re.sub(r"([_%&#$])", r"\\\1", shown(value).replace("–", "--"))
+        text = re.sub(r"([_%&#$])", r"\\\1", shown(value).replace("–", "--"))
+        return re.sub("[α-ξπρσ-ωΓΔΘΛΞΠΣΦΨΩ]", _greek, text)
 
     columns = "".join("l" if kind_of(column) == "text" else "r" for column in table.values())
     head = " & ".join(name.replace("_", " ") for name in table)

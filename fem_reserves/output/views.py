@@ -1,6 +1,7 @@
 """Typed readings of a result's summary, whichever release wrote it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.verdict import Measured
 from fem_reserves.geometry.layout import Shape
-from fem_reserves.output.data import DesignData, ResultData
+from fem_reserves.output.data import DesignData, ResultData, StudyData
 from fem_reserves.output.phrases import UnitNames
 
 
@@ -39,25 +40,35 @@ def unit_names(result: ResultData) -> UnitNames:
     return UnitNames.of(result.scenario, placed)
 
 
-def spread_of(result: ResultData) -> Spread | None:
+def spread_of(result: DesignData) -> Spread | None:
     found = result.summary.get("uncertainty")
-    return Spread(**{name: found[name] for name in Spread._fields}) if found else None
+    if not found:
+        return None
+    numbers = found["low"], found["high"], found["chance_best"], found["worst_regret"]
+    return Spread(*numbers, found["samples"], found["most_worth_measuring"])
 
 
-def goal_of(result: ResultData) -> Goal:
+def goal_of(result: DesignData | StudyData) -> Goal:
     """Release 0.1.0 had one goal, and did not name it."""
     return Goal.named(result.summary.get("goal") or "spillover", result.scenario)
 
 
-def standing(result: ResultData, role: Literal["best", "pick", "baseline"]) -> Standing | None:
+def standing(result: DesignData, role: Literal["best", "pick", "baseline"]) -> Standing | None:
     """None if the designs were not simulated."""
     if not (entry := result.summary.get(role)):
         return None
-    name = "value" if "value" in entry else "prey_outside"
-    numbers = (entry.get(key) for key in (name, f"{name}_error", "cost"))
+    name = "value" if "value" in entry else "prey_outside"  # As release 0.1.0 called it.
+    stored: Mapping[str, Any] = entry
+    numbers = (stored.get(key) for key in (name, f"{name}_error", "cost"))
     value, error, cost = (math.nan if number is None else number for number in numbers)
     cells = entry["cells"]
     return Standing(cells, entry.get("added", cells), cost, Measured(value, error))
+
+
+def dies_out(result: DesignData) -> bool:
+    """Whether the focal species is known to die out in the long run with the best design."""
+    entry: Mapping[str, object] = result.summary.get("best") or {}
+    return entry.get(f"{result.scenario.names.focal}_persists") is False
 
 
 def value_column(result: DesignData) -> str:

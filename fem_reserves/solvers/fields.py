@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import QUARTERS, signed_areas
 
+STORED = ("points", "cells", "reserve", "fence", "times", "values")
+
 
 @dataclass(frozen=True, eq=False)
 class Fields:
@@ -18,7 +20,7 @@ class Fields:
     `cells` lists 3 or 6 points of each triangle, or 4 of each square of the grid method.
     `reserve` is true on reserved cells, and `fence` holds the ends of each piece of their edge, as
     (pieces, 2, 2). `values` has the shape (times, species, points), or (times, species, cells) on
-    the grid. Species 0 is the prey.
+    the grid. `species` are their names, and `fields["hare"]` is the values of one.
     """
 
     points: Array
@@ -27,16 +29,30 @@ class Fields:
     fence: Array
     times: Array
     values: Array
+    species: tuple[str, ...] = ("prey", "predator")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "species", self.species[: self.values.shape[1]])
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.species:
+            raise KeyError(f"There is no species {name!r}, only {', '.join(self.species)}.")
+        return self.values[:, self.species.index(name)]
+
+    def arrays(self) -> dict[str, Array]:
+        """What a result stores. The species' names are in its scenario."""
+        return {name: getattr(self, name) for name in STORED}
 
     @property
     def prey(self) -> Array:
-        return self.values[:, 0]
+        return self["prey"]
 
     @property
     def predator(self) -> Array:
-        """Zeros in the prey-only model."""
-        present = self.values.shape[1] > 1
-        return self.values[:, 1] if present else np.broadcast_to(0.0, self.prey.shape)
+        """Zeros in the thesis's prey-only model."""
+        if self.species == ("prey",):
+            return np.broadcast_to(0.0, self.prey.shape)
+        return self["predator"]
 
 
 def area_above(values: Array, areas: Array, level: float) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.model.outcomes import AREA
 
 ASYMPTOTIC, UNCHANGED, NOT_ASYMPTOTIC = "asymptotic", "unchanged", "not in the asymptotic range"
 
@@ -49,8 +50,12 @@ def extrapolate(
     return Estimate(order, values[-1] + changes[-1] / (2**order - 1), float(bar), ASYMPTOTIC)
 
 
+def is_pointwise(quantity: str) -> bool:
+    """Whether it depends on the density at single places, as a total does not."""
+    return quantity == AREA or quantity.endswith("_outside_max")
+
+
 def corner_order(quantity: str, angle: float) -> float | None:
     """The order that a re-entrant corner of so many degrees allows, if there is one. The density
     goes as r^(180/angle) there, and a total converges twice as fast as the density."""
-    pointwise = quantity in ("prey_outside_max", "recovered_area")
-    return (180 if pointwise else 360) / angle if angle > 180 else None
+    return (180 if is_pointwise(quantity) else 360) / angle if angle > 180 else None

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from fem_reserves.analysis.comparison import profile_column
 from fem_reserves.analysis.convergence import ROUNDING
 from fem_reserves.arrays import Table, select
-from fem_reserves.output.data import ResultData
+from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.output.data import ComparisonData, ConvergenceData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name
-from fem_reserves.solvers.solution import SPECIES, TOTALS
+
+_MOST_CURVES = 8
 
 
 def _by_method(table: Table) -> Iterator[tuple[Table, dict[str, Any]]]:
@@ -19,57 +22,70 @@ def _by_method(table: Table) -> Iterator[tuple[Table, dict[str, Any]]]:
         yield select(table, table["method"] == method), options
 
 
-def _species(result: ResultData) -> tuple[str, ...]:
-    """Without a predator that is absent, or at the level of rounding."""
-    prey, *predator = abs(result._arrays["fem"]).max(axis=1)
-    return SPECIES[: 1 + bool(predator and predator[0] > ROUNDING * prey)]
+def _species(result: ComparisonData) -> tuple[str, ...]:
+    """Those to draw. The thesis's predator is left out if it is at the level of rounding."""
+    species, peaks = result.scenario.names.species, abs(result._arrays["fem"]).max(axis=1)
+    faint = result.scenario.is_thesis and peaks[-1] <= ROUNDING * peaks[0]
+    return species[:1] if faint else species
 
 
-def methods(result: ResultData) -> Figure:
-    names = ["prey_reserve", "prey_outside", "prey_outside_max", "recovered_area", "prey_l2"]
-    names.insert(2, "predator_outside" if result.scenario.predator.present else "prey_max")
-    table = result.tables["comparison"]
-    faint = ROUNDING * (table["prey_reserve"] + table["prey_outside"]).max()
-    names = [name for name in names if name not in TOTALS or table[name].max() > faint]
-    labels = {"prey_l2": "prey: relative L2 difference", "prey_max": "prey: largest difference"}
-    figure, axes = style.panels(2, 3, 3.7, 2.8)
-    for panel in axes.flat[len(names) :]:
-        panel.set_visible(False)
-    for panel, name in zip(axes.flat, names, strict=False):
+def methods(result: ComparisonData) -> Figure:
+    names, table = result.scenario.names, result.comparison
+    l2, largest = f"{names.focal}_l2", f"{names.focal}_max"
+    others = [f"{name}_outside" for name in names.species[1:]] or [largest]
+    faint = ROUNDING * (table[names.reserve] + table[names.outside]).max()
+    columns = [
+        name
+        for name in (names.reserve, names.outside, *others, names.peak, AREA, l2)
+        if name in table and (name not in names.sides or table[name].max() > faint)
+    ]
+    labels = {
+        l2: f"{names.focal}: relative L2 difference",
+        largest: f"{names.focal}: largest difference",
+    }
+    figure, axes = style.wrapped(len(columns), 3.7, 2.8)
+    for panel, name in zip(axes, columns, strict=True):
         for rows, options in _by_method(table):
             panel.plot(rows["time"], rows[name], **options)
-        panel.set(xlabel="time", ylabel=labels.get(name, column_name(name)))
-        if name == "prey_outside_max":
-            style.mark_threshold(panel, result.scenario.prey.threshold)
+        panel.set(xlabel="time", ylabel=labels.get(name) or column_name(name, names))
+        if name == names.peak:
+            style.mark_recovery(panel, result.scenario)
             style.shared_legend(panel)
     return figure
 
 
-def fence(result: ResultData) -> Figure:
+def fence(result: ComparisonData) -> Figure:
     """The profile through the largest reserve, and the jump and flux along every fence."""
     along, species = result.tables.get("fence"), _species(result)
     figure, axes = style.panels(len(species), 3 if along else 1, 3.7 if along else 6, 2.8)
     for row, name in zip(axes, species, strict=True):
         for rows, options in _by_method(result.tables["profile"]):
             breaks = np.flatnonzero(np.diff(rows["reserve"])) + 1
-            row[0].plot(*(np.insert(rows[key], breaks, np.nan) for key in ("x", name)), **options)
+            row[0].plot(
+                *(np.insert(rows[key], breaks, np.nan) for key in ("x", profile_column(name))),
+                **options,
+            )
         row[0].set(xlabel=f"x, along y = {rows['y'][0]:.3g}", ylabel=f"{name} density")
         for panel, key in zip(row[1:], ("jump", "flux"), strict=False):
             assert along is not None
             own = select(along, along["species"] == name)
             # A flux is a density of the reserve's side times a speed, and may vanish with it.
             sides = own["reserve"].max(), own["outside"].max()
-            entering = getattr(result.scenario, name).fence.gamma_in > 0
-            panel.set_visible(key == "jump" or entering or sides[0] > ROUNDING * sides[1])
+            entering = (
+                not result.scenario.is_thesis or result.scenario.section_of(name).fence.gamma_in
+            )
+            panel.set_visible(bool(key == "jump" or entering or sides[0] > ROUNDING * sides[1]))
+            if key == "flux" and np.isnan(own[key]).all() and not result.scenario.is_thesis:
+                panel.set_visible(False)  # The species meets no fence.
             for rows, options in _by_method(own):
                 panel.plot(rows["distance"], rows[key], **options)
             panel.set(xlabel="distance along the fence", ylabel=f"{name} {key}")
-    style.mark_threshold(axes[0, 0], result.scenario.prey.threshold)
+    style.mark_recovery(axes[0, 0], result.scenario)
     style.shared_legend(axes[0, 0])
     return figure
 
 
-def differences(result: ResultData) -> Figure:
+def differences(result: ComparisonData) -> Figure:
     """Each other method less the finite elements, at the last time."""
     centres, size, species = (
         result._arrays["centres"],
@@ -93,29 +109,40 @@ def differences(result: ResultData) -> Figure:
     return figure
 
 
-def convergence(result: ResultData) -> Figure:
+def _curves(estimates: Table, names: Names) -> list[tuple[str, Table]]:
+    """Each panel's kind of refinement, and its rows. Too many for one are split by species."""
+    kinds, quantities = estimates["refinement"], estimates["quantity"].tolist()
+    owners = np.array([name.rpartition("_")[0] for name in quantities])
+    focal = ~np.isin(owners, names.species) | (estimates["quantity"] == names.peak)
+    owners = np.where(focal | (len(set(quantities)) <= _MOST_CURVES), names.focal, owners)
+    return [
+        (kind, select(estimates, rows))
+        for owner in names.species
+        for kind in dict.fromkeys(kinds.tolist())
+        if (rows := (owners == owner) & (kinds == kind)).any()
+    ]
+
+
+def convergence(result: ConvergenceData) -> Figure:
     """Errors, or without an exact solution the changes between levels, on log-log axes."""
     runs, estimates = result.tables["runs"], result.tables["convergence"]
-    kinds = list(dict.fromkeys(estimates["refinement"].tolist()))
-    figure, axes = style.panels(
-        -(-len(kinds) // 3), min(len(kinds), 3), 5.2 if len(kinds) < 3 else 3.7, 4.2
-    )
-    for panel, kind in zip(axes.flat, kinds, strict=False):
-        rows, own = (
-            select(runs, runs["refinement"] == kind),
-            select(estimates, estimates["refinement"] == kind),
-        )
+    names, curves = result.scenario.names, _curves(estimates, result.scenario.names)
+    most = 2 if len(curves) > 3 and len(set(estimates["refinement"])) == 2 else 3
+    figure, axes = style.wrapped(len(curves), 5.2 if min(len(curves), most) < 3 else 3.7, 4.2, most)
+    for panel, (kind, own) in zip(axes, curves, strict=True):
+        rows = select(runs, runs["refinement"] == kind)
         for k, (name, order) in enumerate(zip(own["quantity"], own["order"], strict=True)):
             if "error" in rows:
                 x, y = (rows[key][rows["quantity"] == name] for key in ("size", "error"))
             else:
                 x, y = rows["size"][1:], abs(np.diff(rows[name])) / (abs(rows[name]).max() or 1.0)
-            text = column_name(name) + (f", order {order:.2f}" if order == order else "")
+            text = style.legend_label(column_name(name, names)) + (
+                f", order {order:.2f}" if order == order else ""
+            )
             if (y > 1e-14).any():
-                line = style.MARKERS[k] + ("-" if order == order else ":")
-                panel.loglog(
-                    x, np.where(y > 1e-14, y, np.nan), line, color=style.COLOURS[k], label=text
-                )
+                colour = (*style.COLOURS, "grey")[k % _MOST_CURVES]
+                line = style.MARKERS[k % len(style.MARKERS)] + ("-" if order == order else ":")
+                panel.loglog(x, np.where(y > 1e-14, y, np.nan), line, color=colour, label=text)
                 style.ticks_at(panel, x)
         stepped = kind == "time" or kind.endswith("stepper")
         panel.set(xlabel="mean step" if stepped else "mesh size", title=kind)

@@ -47,7 +47,7 @@ def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
     spans = np.ptp(shapely.get_coordinates(unit_shapes(result)), axis=0)
     height = 0.8 + 2.8 * np.clip(spans[1] / spans[0], 0.5, 1.3)
     figure, axes = style.panels(-(-len(designs) // columns), columns, 3.4 + 1.2 / columns, height)
-    density, threshold = result.tables["units"]["density"], result.scenario.prey.threshold
+    density, threshold = result.tables["units"]["density"], result.scenario.threshold or 0.0
     top, shapes = style.upper(density, 1.2 * threshold), unit_shapes(result)
     for panel, (title, cells) in zip(axes.flat, designs, strict=False):
         image = _unit_map(panel, result, density, title, top, "viridis")
@@ -65,7 +65,7 @@ def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
             panel.text(x, y, str(cell), ha="center", va="center", fontsize=7, bbox=box)
     for panel in axes.flat[len(designs) :]:
         panel.set_visible(False)
-    style.density_bar(image, list(axes.flat), "prey", threshold)
+    style.density_bar(image, list(axes.flat), result.scenario.names.focal, result.scenario)
     return figure
 
 
@@ -144,7 +144,7 @@ def frequency(result: DesignData) -> Figure:
     figure, (axes,) = style.panels(1, len(columns), 4.6, 3.7)
     for panel, name in zip(axes, columns, strict=True):
         cells = _unit_map(panel, result, units[name], "", style.upper(units[name]), "cividis")
-        figure.colorbar(cells, ax=panel, label=column_name(name))
+        figure.colorbar(cells, ax=panel, label=column_name(name, result.scenario.names))
     return figure
 
 

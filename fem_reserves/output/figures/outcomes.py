@@ -37,13 +37,13 @@ def outcomes(result: DesignData) -> Figure:
 
 def front(result: DesignData) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 4.0)
-    designs, when = thinned(result), views.goal_of(result).when
+    designs, when, names = thinned(result), views.goal_of(result).when, result.scenario.names
     for table, options in (
         (designs, _cloud(len(designs["cells"]))),
         (result.tables["front"], {"marker": "o", "color": style.BLUE, "label": "the front"}),
     ):
-        axes.plot(table["final_recovered_area"], table["final_prey_total"], **options)
-    axes.set(xlabel=f"recovered area {when}", ylabel=f"prey total {when}")
+        axes.plot(table["final_recovered_area"], table[f"final_{names.total}"], **options)
+    axes.set(xlabel=f"recovered area {when}", ylabel=f"{names.focal} total {when}")
     style.legend(axes)
     return figure
 
@@ -56,7 +56,8 @@ def gamma(result: DesignData) -> Figure:
         for measure, line in (("best", f"{marker}-"), ("mean", "--")):
             column, text = table[f"{prefix}{measure}_{kind}"], f"{measure} {kind}"
             values.plot(table["gamma"], column, line, color=colour, label=text)
-    if crossover := result.summary[f"{prefix}crossover"]["best"]:
+    found = result.summary["value_crossover"] if prefix else result.summary["crossover"]
+    if crossover := found["best"]:
         values.axvline(crossover, color="grey", linewidth=1, label=f"γ = {crossover:.3g}")
     correlation.plot(table["gamma"], table[f"{prefix}shape_correlation"], "o-", color=style.BLUE)
     correlation.axhline(0, color="grey", linewidth=1)

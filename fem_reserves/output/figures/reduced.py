@@ -10,7 +10,6 @@ from fem_reserves.arrays import rows_of, select
 from fem_reserves.model.reduced import Reduced
 from fem_reserves.output.data import OdeData
 from fem_reserves.output.figures import style
-from fem_reserves.solvers.solution import SPECIES
 
 
 def _family(result: OdeData) -> Family:
@@ -18,11 +17,11 @@ def _family(result: OdeData) -> Family:
 
 
 def _over_alpha(axes: Any, result: OdeData, ylabel: str) -> None:
-    for key, name, line in (
-        ("hopf_alpha", "Hopf", "--"),
-        ("heteroclinic_alpha", "heteroclinic", ":"),
+    for alpha, name, line in (
+        (result.summary["hopf_alpha"], "Hopf", "--"),
+        (result.summary["heteroclinic_alpha"], "heteroclinic", ":"),
     ):
-        if (alpha := result.summary[key]) is not None:
+        if alpha is not None:
             axes.axvline(alpha, color="0.3", linestyle=line, linewidth=1, label=name)
     axes.set(xlabel="α", ylabel=ylabel, xlim=(0, 1))
 
@@ -52,7 +51,7 @@ def bifurcation(result: OdeData) -> Figure:
     figure, (axes,) = style.panels(1, 2, 5.2, 3.8)
     points, cycles = result.equilibria, result.tables.get("cycles")
     stable = np.char.startswith(points["stability"], "stable")
-    for panel, species in zip(axes, SPECIES, strict=True):
+    for panel, species in zip(axes, result.scenario.names.reported, strict=True):
         for k, name in enumerate(dict.fromkeys(points["equilibrium"].tolist())):
             rows = points["equilibrium"] == name
             for mask, line, text in ((stable, "-", "stable"), (~stable, "--", "unstable")):
@@ -130,7 +129,7 @@ def fits(result: OdeData) -> Figure:
     figure, axes = style.panels(2, len(distinct), max(3.7, 8 / len(distinct)), 2.7)
     lines = {"pde": "-", "assumed": "--", "fitted": ":", "compartments": "-."}
     for column, row in zip(axes.T, distinct, strict=True):
-        for panel, species in zip(column, SPECIES, strict=True):
+        for panel, species in zip(column, result.scenario.names.reported, strict=True):
             for (model, line), colour in zip(lines.items(), style.COLOURS, strict=False):
                 rows = select(
                     curves, (curves["alpha"] == row["alpha"]) & (curves["model"] == model)

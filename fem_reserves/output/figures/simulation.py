@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_reserves.arrays import Array, select
+from fem_reserves.arrays import Array, Table, select
+from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.data import FieldData, MeshData, SimulationData, SteadyData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name
 from fem_reserves.solvers.fields import probe
-from fem_reserves.solvers.solution import SPECIES
 
 _PIXELS = 200
 
@@ -21,7 +21,7 @@ class _Painter:
 
     def __init__(self, result: FieldData) -> None:
         self.result, self.fields = result, result.fields
-        self.threshold = result.scenario.prey.threshold
+        self.threshold, self.species = result.scenario.threshold, self.fields.species
         low, high = self.fields.points.min(axis=0), self.fields.points.max(axis=0)
         counts = np.maximum(_PIXELS * (high - low) / (high - low).max(), 2).round().astype(int)
         self._x, self._y = (
@@ -39,13 +39,13 @@ class _Painter:
 
     def paint(self, axes: Any, frame: int, s: int) -> Any:
         fields = self.fields
-        top = style.upper(fields.values[:, s], 0 if s else 1.2 * self.threshold)
+        top = style.upper(fields.values[:, s], 0 if s else 1.2 * (self.threshold or 0))
         outside = fields.values[:, s, self._outside]
         usual = float(np.quantile(outside, 0.98, axis=1).max()) if outside.size else top
         options = {"origin": "lower", "extent": self._extent, "interpolation": "nearest"}
         image = axes.imshow(
             self.picture(frame, s),
-            style.SCALES[SPECIES[s]],
+            "cividis" if s else "viridis",
             style.density_scale(top, usual),
             **options,
         )
@@ -54,10 +54,12 @@ class _Painter:
         return image
 
     def title(self, frame: int, s: int) -> str:
-        return f"{SPECIES[s]}, t = {self.fields.times[frame]:.4g}"
+        return f"{self.species[s]}, t = {self.fields.times[frame]:.4g}"
 
     def contour(self, axes: Any, frame: int) -> list[Any]:
-        """The line u = A, if the prey crosses it."""
+        """The line on which the focal species is at its threshold, if it crosses that."""
+        if self.threshold is None:
+            return []
         picture, level = self.picture(frame, 0), self.threshold * (1 + 1e-6)
         if not np.nanmin(picture, initial=np.inf) < level < np.nanmax(picture, initial=0):
             return []
@@ -75,39 +77,55 @@ def fields(result: SimulationData) -> Figure:
     figure, axes = style.panels(species, len(frames), 3.2 + 1.2 / len(frames), 3.0)
     for s, row in enumerate(axes):
         images = [painter.paint(panel, frame, s) for panel, frame in zip(row, frames, strict=True)]
-        style.density_bar(images[0], list(row), SPECIES[s], painter.threshold)
+        style.density_bar(images[0], list(row), painter.species[s], result.scenario)
     for panel, frame in zip(axes[0], frames, strict=True):
         painter.contour(panel, frame)
     return figure
 
 
 def settled(result: SteadyData) -> Figure:
-    """The steady state, or a cycle when the prey are fewest and most."""
+    """The steady state, or a cycle when the focal species is scarcest and commonest."""
     painter, state = _Painter(result), result.summary["state"]
-    prey = painter.fields.prey.mean(axis=1)
+    species, means = painter.species, painter.fields.values[:, 0].mean(axis=1)
     moments = {"steady": "steady", "unsettled": "not settled"}
     frames = {0: moments[state]} if state in moments else {}
-    frames = frames or {int(prey.argmin()): "fewest prey", int(prey.argmax()): "most prey"}
-    figure, axes = style.panels(len(frames), painter.fields.values.shape[1], 4.4, 3.6)
-    for row, (frame, moment) in zip(axes, frames.items(), strict=True):
-        for s, panel in enumerate(row):
-            style.density_bar(painter.paint(panel, frame, s), panel, SPECIES[s], painter.threshold)
-            panel.set_title(f"{SPECIES[s]}: {moment}", fontsize=10)
-        painter.contour(row[0], frame)
+    frames = frames or {
+        int(means.argmin()): f"fewest {species[0]}",
+        int(means.argmax()): f"most {species[0]}",
+    }
+    shown = [(frame, s) for frame in frames for s in range(len(species))]
+    most = 3 if len(frames) == 1 else len(species)
+    if most > 3:  # Each species then has a row, with its two moments side by side.
+        shown, most = sorted(shown, key=lambda pair: pair[1]), 2
+    figure, axes = style.wrapped(len(shown), 4.4, 3.6, most)
+    for panel, (frame, s) in zip(axes, shown, strict=True):
+        style.density_bar(painter.paint(panel, frame, s), panel, species[s], result.scenario)
+        panel.set_title(f"{species[s]}: {frames[frame]}", fontsize=10)
+        if s == 0:
+            painter.contour(panel, frame)
     return figure
 
 
+def _total(series: Table, species: str) -> Array:
+    """Not every table has a column for it."""
+    return np.asarray(series[f"{species}_reserve"] + series[f"{species}_outside"])
+
+
 def approach(result: SteadyData) -> Figure:
-    """The totals along the march that established the state."""
-    figure, ((axes,),) = style.panels(1, 1, 6.5, 3.4)
-    series = result.tables["march"]
-    for species, colour in zip(
-        SPECIES[: result.fields.values.shape[1]], style.COLOURS, strict=False
-    ):
-        total = series[f"{species}_reserve"] + series[f"{species}_outside"]
-        axes.plot(series["time"], total, color=colour, label=species)
-    axes.set(xlabel="time", ylabel="total")
-    style.legend(axes)
+    """The totals along the march that established the state. The thesis's two share a panel.
+    Other species may differ in amount by any factor, so each has its own."""
+    series, species = result.tables["march"], result.scenario.names.species
+    if result.scenario.is_thesis:
+        figure, ((axes,),) = style.panels(1, 1, 6.5, 3.4)
+        for name, colour in zip(species, style.COLOURS, strict=False):
+            axes.plot(series["time"], _total(series, name), color=colour, label=name)
+        axes.set(xlabel="time", ylabel="total")
+        style.legend(axes)
+        return figure
+    figure, panels = style.wrapped(len(species), 3.7 if species[1:] else 6.5, 3.0)
+    for axes, name in zip(panels, species, strict=True):
+        axes.plot(series["time"], _total(series, name), color=style.BLUE)
+        axes.set(xlabel="time", ylabel=f"{name} total")
     return figure
 
 
@@ -116,10 +134,10 @@ def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
     painter = _Painter(result)
     count, species = painter.fields.values.shape[:2]
     spaced = np.linspace(0, 1, most) ** 2 * max(count - most, 0) + np.arange(most)
-    figure, (axes,) = style.panels(1, species, 4.4, 3.6)
+    figure, axes = style.wrapped(species, 4.4, 3.6)
     images = [painter.paint(panel, 0, s) for s, panel in enumerate(axes)]
     for s, image in enumerate(images):
-        style.density_bar(image, axes[s], SPECIES[s], painter.threshold)
+        style.density_bar(image, axes[s], painter.species[s], result.scenario)
     for frame in np.unique(np.minimum(spaced.round().astype(int), count - 1)):
         for s, image in enumerate(images):
             image.set_data(painter.picture(frame, s))
@@ -131,32 +149,29 @@ def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
 
 
 def totals(result: SimulationData) -> Figure:
-    series = result.timeseries
-    figure, ((sums, peak, area),) = style.panels(1, 3, 3.7, 3.4)
-    for species, colour in zip(
-        SPECIES[: result.fields.values.shape[1]], style.COLOURS, strict=False
-    ):
-        for side, line in (("outside", "-"), ("reserve", "--")):
-            sums.plot(
-                series["time"],
-                series[f"{species}_{side}"],
-                line,
-                color=colour,
-                label=column_name(f"{species}_{side}"),
-            )
-    peak.plot(series["time"], series["prey_outside_max"], color=style.BLUE)
-    style.mark_threshold(peak, result.scenario.prey.threshold)
-    area.plot(series["time"], series["recovered_area"], color=style.BLUE)
-    if np.nan_to_num(error := series.get("recovered_area_error", 0.0)).any():
-        band = np.maximum(series["recovered_area"] - error, 0), series["recovered_area"] + error
+    """The species share panels as in `approach`. The focal one's peak and area follow."""
+    series, scenario, names = result.timeseries, result.scenario, result.scenario.names
+    groups = [names.species] if scenario.is_thesis else [(name,) for name in names.species]
+    figure, axes = style.wrapped(len(groups) + 1 + (AREA in series), 3.7, 3.4)
+    for panel, group in zip(axes, groups, strict=False):
+        for species, colour in zip(group, style.COLOURS, strict=False):
+            for column, line in ((f"{species}_outside", "-"), (f"{species}_reserve", "--")):
+                text = style.legend_label(column_name(column, names))
+                panel.plot(series["time"], series[column], line, color=colour, label=text)
+        panel.set_ylabel("total")
+    peak, area = axes[len(groups)], axes[-1]
+    peak.plot(series["time"], series[names.peak], color=style.BLUE)
+    peak.set_ylabel(f"largest {names.focal} density outside")
+    style.mark_recovery(peak, scenario)
+    if AREA in series:
+        area.plot(series["time"], series[AREA], color=style.BLUE)
+        area.set_ylabel("recovered area")
+    if np.nan_to_num(error := series.get(f"{AREA}_error", 0.0)).any():
+        band = np.maximum(series[AREA] - error, 0), series[AREA] + error
         area.fill_between(series["time"], *band, color=style.BLUE, alpha=0.2, label="time error")
-    for axes, name in (
-        (sums, "total"),
-        (peak, "largest prey density outside"),
-        (area, "recovered area"),
-    ):
-        axes.set(xlabel="time", ylabel=name)
-        style.legend(axes)
+    for panel in axes:
+        panel.set_xlabel("time")
+        style.legend(panel)
     return figure
 
 
@@ -172,8 +187,8 @@ def reduced(result: SimulationData) -> Figure:
         result.timeseries,
         result.summary["area_reserve"] + result.summary["area_outside"],
     )
-    for panel, species in zip(axes, SPECIES, strict=True):
-        mean = (series[f"{species}_reserve"] + series[f"{species}_outside"]) / area
+    for panel, species in zip(axes, result.scenario.names.reported, strict=True):
+        mean = _total(series, species) / area
         panel.plot(series["time"], mean, **style.METHODS[result.summary["method"]])
         for k, (alpha, curve) in enumerate(_mean_curves(result, "reduced", "alpha")[:12]):
             options = {
@@ -183,25 +198,28 @@ def reduced(result: SimulationData) -> Figure:
             }
             panel.plot(curve["time"], curve[species], **options)
         panel.set(xlabel="time", ylabel=f"mean {species} density")
-    style.mark_threshold(axes[0], result.scenario.prey.threshold)
+    style.mark_recovery(axes[0], result.scenario)
     style.shared_legend(axes[0])
     return figure
 
 
 def ensemble(result: SimulationData) -> Figure:
-    """Every landscape's mean densities over time, and in the phase plane."""
-    figure, ((prey, predator, plane),) = style.panels(1, 3, 3.7)
+    """Every landscape's mean densities over time, and the first two in the phase plane."""
+    species = result.scenario.names.reported
+    curves = [("time", f"mean {name} density") for name in species]
+    curves += [(curves[0][1], curves[1][1])] if species[1:] else []
+    figure, axes = style.wrapped(len(curves), 3.7, 3.1)
     area = result.summary["area_reserve"] + result.summary["area_outside"]
     for _, run in _mean_curves(result, "ensemble", "seed"):
-        u, v = ((run[f"{name}_reserve"] + run[f"{name}_outside"]) / area for name in SPECIES)
-        for axes, x, y in ((prey, run["time"], u), (predator, run["time"], v), (plane, u, v)):
-            axes.plot(x, y, color=style.BLUE, linewidth=0.6, alpha=0.5)
-    prey.set(xlabel="time", ylabel="mean prey density")
-    predator.set(xlabel="time", ylabel="mean predator density")
-    plane.set(xlabel="mean prey density", ylabel="mean predator density")
-    for axes in (prey, plane):
-        style.mark_threshold(axes, result.scenario.prey.threshold, vertical=axes is plane)
-    style.legend(prey)
+        means = {f"mean {name} density": _total(run, name) / area for name in species}
+        means["time"] = run["time"]
+        for panel, (x, y) in zip(axes, curves, strict=True):
+            panel.plot(means[x], means[y], color=style.BLUE, linewidth=0.6, alpha=0.5)
+            panel.set(xlabel=x, ylabel=y)
+    style.mark_recovery(axes[0], result.scenario)
+    if species[1:]:
+        style.mark_recovery(axes[-1], result.scenario, vertical=True)
+    style.legend(axes[0])
     return figure
 
 

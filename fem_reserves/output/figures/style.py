@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from fem_reserves.arrays import Array
 from fem_reserves.output.data import ResultData
 from fem_reserves.output.phrases import UnitNames
+from fem_reserves.scenario.schema import Scenario
 
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
     "#0072B2",
@@ -28,8 +29,8 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 """Okabe and Ito's palette."""
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "black")
 _drawing = threading.RLock()
+_ALLEE = "Allee threshold A"
 MARKERS = "osD^v<>"
-SCALES = {"prey": "viridis", "predator": "cividis"}
 METHODS: dict[str, dict[str, Any]] = {
     "fem": {"label": "finite elements", "color": BLUE, "linewidth": 2.5},
     "grid": {"label": "grid", "color": ORANGE, "linestyle": "--"},
@@ -52,6 +53,20 @@ def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.1) -> 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def wrapped(count: int, width: float, height: float, most: int = 3) -> tuple[Figure, list[Any]]:
+    """So many panels, in rows of nearly equal length with at `most` so many in each."""
+    rows = -(-count // most)
+    figure, axes = panels(rows, -(-count // rows), width, height)
+    for spare in axes.flat[count:]:
+        spare.set_visible(False)
+    return figure, list(axes.flat[:count])
+
+
+def legend_label(text: str) -> str:
+    """Matplotlib leaves a label that starts with an underscore out of the legend."""
+    return f" {text}" if text.startswith("_") else text
+
+
 def map_axes(axes: Any, result: ResultData, title: str = "") -> None:
     unit = " (km)" if result.summary.get("projection") else ""
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
@@ -70,9 +85,18 @@ def draw_fence(axes: Any, fence: Array, colour: str = RED) -> None:
     axes.add_collection(LineCollection(list(fence), colors=colour, linewidths=1.2), autolim=False)
 
 
-def mark_threshold(axes: Any, threshold: float, vertical: bool = False) -> None:
+def mark_recovery(axes: Any, scenario: Scenario, vertical: bool = False) -> None:
+    """The focal species' threshold, if it has one."""
+    if scenario.threshold is not None:
+        label = _ALLEE if scenario.is_thesis else "threshold"
+        mark_threshold(axes, scenario.threshold, vertical, label)
+
+
+def mark_threshold(
+    axes: Any, threshold: float, vertical: bool = False, label: str = _ALLEE
+) -> None:
     line = axes.axvline if vertical else axes.axhline
-    line(threshold, color="grey", linestyle=(0, (5, 3)), linewidth=1, label="Allee threshold A")
+    line(threshold, color="grey", linestyle=(0, (5, 3)), linewidth=1, label=label)
 
 
 def density_scale(top: float, outside: float) -> Normalize:
@@ -81,14 +105,16 @@ def density_scale(top: float, outside: float) -> Normalize:
     return TwoSlopeNorm(outside, 0, top) if 1e-4 * top < outside < 0.4 * top else Normalize(0, top)
 
 
-def density_bar(image: Any, axes: Any, species: str, threshold: float) -> None:
-    """A colour bar; the prey's has the Allee threshold on it."""
+def density_bar(image: Any, axes: Any, species: str, scenario: Scenario) -> None:
+    """A colour bar. The focal species' has its threshold on it."""
     bar = image.figure.colorbar(image, ax=axes, label=f"{species} density", shrink=0.9)
     if isinstance(image.norm, TwoSlopeNorm):
         ticks = image.norm.inverse(np.linspace(0, 1, 5))
         bar.set_ticks(ticks, labels=[f"{tick:.2g}" for tick in ticks])
-    if species == "prey":
-        bar.ax.axhline(threshold, color="white", linewidth=2)
+    if species != scenario.names.focal or (threshold := scenario.threshold) is None:
+        return
+    bar.ax.axhline(threshold, color="white", linewidth=2)
+    if scenario.is_thesis:
         bar.ax.text(
             -0.15, threshold, "A", ha="right", va="center", transform=bar.ax.get_yaxis_transform()
         )
@@ -117,7 +143,7 @@ def name_units(figure: Figure, names: UnitNames) -> Figure:
     kinds = {
         r"time": names.time,
         r".*density( outside)?": names.density,
-        r"total|(prey|predators?) (total|outside|in reserves)( (in the|at t) .*)?": names.total,
+        r"total|\S+ (total|outside|in reserves)( (in the|at t) .*)?": names.total,
         r"recovered area.*": names.area,
     }
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
@@ -126,6 +152,7 @@ def name_units(figure: Figure, names: UnitNames) -> Figure:
             if unit and re.fullmatch(pattern, text):
                 gap = "\n" if len(text + unit) > 28 else " "
                 axis.set_label_text(f"{text}{gap}({unit})", parse_math=False)
+                break
     return figure
 
 

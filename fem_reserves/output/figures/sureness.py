@@ -24,6 +24,7 @@ def elasticities(result: SensitivityData) -> Figure:
     table, outcome = result.sensitivity, result.summary["outcome"]
     table = select(table, (table["outcome"] == outcome) & (abs(table["elasticity"]) > 1e-9))
     table = select(table, np.argsort(abs(table["elasticity"]), kind="stable")[-_BARS:])
+    words = column_name(outcome, result.scenario.names)
     colours = np.where(table["elasticity"] > 0, style.BLUE, style.ORANGE)
     axes.bar_label(
         axes.barh(
@@ -36,9 +37,7 @@ def elasticities(result: SensitivityData) -> Figure:
     axes.axvline(0, color="black", linewidth=0.8)
     axes.margins(x=0.15)
     axes.tick_params(axis="y", labelsize=8)
-    axes.set(
-        ylabel="coefficient", xlabel=f"% change in the {column_name(outcome)} for a rise of 1%"
-    )
+    axes.set(ylabel="coefficient", xlabel=f"% change in the {words} for a rise of 1%")
     return figure
 
 
@@ -48,17 +47,23 @@ def _norm(values: Array) -> CenteredNorm:
     return CenteredNorm(0.0, float(np.quantile(sizes, 0.98)) if len(sizes) else 1.0)
 
 
+def _is_mapped(result: SensitivityData, name: str) -> bool:
+    """Not every model has a capacity, nor every design a fence."""
+    return name in result._arrays and result._arrays[name].size > 0
+
+
 def leverage(result: SensitivityData) -> Figure:
     fields, row = result.fields, result.summary["outcomes"].index(result.summary["outcome"])
     width, height = np.ptp(fields.points, axis=0)
     tall = 1.7 + 3.0 * min(height / width, 1.2)
-    figure, (axes,) = style.panels(1, 2 + bool(len(fields.fence)), 3.7, tall)
     titles = {
         "by_growth": ("faster growth", "gain per area, for a unit of growth rate"),
         "by_capacity": ("more capacity", "gain per area, for 100% more"),
         "by_tighter_fence": ("a tighter fence", "gain per length, for 100% less γ"),
     }
-    for panel, (name, (title, unit)) in zip(axes, titles.items(), strict=False):
+    titles = {name: text for name, text in titles.items() if _is_mapped(result, name)}
+    figure, axes = style.wrapped(len(titles), 3.7 if len(titles) > 1 else 4.6, tall)
+    for panel, (name, (title, unit)) in zip(axes, titles.items(), strict=True):
         values, options = result._arrays[name][row], {"cmap": _SCALE, "rasterized": True}
         if name == "by_tighter_fence":
             panel.tripcolor(
@@ -113,7 +118,7 @@ def samples(result: DesignData) -> Figure:
 def risk(result: RiskData) -> Figure:
     """The chance over time, and a fan of the middle half and nine tenths of the runs."""
     figure, ((chance, fan),) = style.panels(1, 2, 4.8, 3.6)
-    table, time = result.risk, result.risk["time"]
+    table, time, names = result.risk, result.risk["time"], result.scenario.names
     kinds = (
         ("baseline_", result.summary["baseline"], style.ORANGE),
         ("", "the design", style.BLUE),
@@ -124,10 +129,12 @@ def risk(result: RiskData) -> Figure:
         chance.fill_between(time, own["probability_low"], own["probability_high"], **band)
         chance.plot(time, own["probability"], color=colour, label=name)
         for low, high in ((5, 95), (25, 75)):
-            fan.fill_between(time, own[f"prey_total_{low}"], own[f"prey_total_{high}"], **band)
-        fan.plot(time, own["prey_total_50"], color=colour)
+            fan.fill_between(
+                time, own[f"{names.total}_{low}"], own[f"{names.total}_{high}"], **band
+            )
+        fan.plot(time, own[f"{names.total}_50"], color=colour)
     fan.axhline(result.summary["floor"], color="black", linestyle=":", label="the floor")
     chance.set(xlabel="time", ylabel="chance of having fallen below the floor", ylim=(-0.02, 1.02))
-    fan.set(xlabel="time", ylabel="prey total", ylim=(0, None))
+    fan.set(xlabel="time", ylabel=f"{names.focal} total", ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -1,0 +1,285 @@
+"""What each command's summary.json holds, as types that mypy checks in writers and readers.
+
+A number that is not finite is stored as null, so after `data.plain` any float here may be None.
+A key that an earlier release did not write is read through `views`.
+"""
+
+from typing import Literal, Required, TypedDict
+
+Cells = list[int] | None
+"""A design as the ids of its units, or None if it is not made of units."""
+Outcomes = dict[str, float]
+"""Values under the names of `model.outcomes.Names`, which follow the species' names."""
+State = Literal["steady", "cycle", "unsettled"]
+
+
+class Options(TypedDict, total=False):
+    """The options of a command that change its numbers."""
+
+    method: str
+    levels: int
+    manufactured: bool
+    steady: bool
+    fit: bool
+    simulate: bool
+    quick: bool
+
+
+class ProjectionRecord(TypedDict):
+    local: str
+    user: str
+
+
+class Placement(TypedDict):
+    """The landscape's place on the Earth, if it has one."""
+
+    projection: ProjectionRecord | None
+
+
+class Summary(TypedDict, total=False):
+    """What every summary may have. `commands.running` adds the last five keys."""
+
+    findings: Required[list[str]]
+    failure: str | None
+    projection: ProjectionRecord | None
+    format_version: int
+    command: str
+    options: Options
+    notes: list[str]
+    versions: dict[str, str]
+
+
+class Measures(TypedDict):
+    """The size of a mesh or a grid. `nodes` counts each side of a fence."""
+
+    nodes: int
+    area_reserve: float
+    area_outside: float
+    fence_length: float
+
+
+class Statistics(TypedDict, total=False):
+    """What a solver says of its run. `recovered_from` is each species' deepest trough."""
+
+    unknowns: int
+    budget_imbalance: float
+    steps: int
+    rejected: int
+    factorisations: int
+    min_density: float
+    tolerance: float
+    time_error: float
+    recovered_from: dict[str, float]
+
+
+FenceRecord = dict[str, float | bool]
+"""The fields of a `model.fence.Fence`."""
+
+
+class SimulationSummary(Summary, Measures, Statistics):
+    blow_up_time: float | None
+    method: str
+    cells: Cells
+    fences: dict[str, list[FenceRecord]]
+    final: Outcomes
+
+
+class SteadySummary(Summary, Measures):
+    state: State
+    persists: dict[str, bool]
+    final: Outcomes
+    period: float | None
+    leading_eigenvalue: list[float] | None
+    growth_when_rare: float
+    established: str
+    marched_until: float
+    coarse_mesh_size: float | None
+    cells: Cells
+    fences: dict[str, list[FenceRecord]]
+
+
+class SensitivitySummary(Summary):
+    """`outcome` is the one that the findings and figures are about."""
+
+    state: State
+    final: Outcomes
+    method: str
+    outcome: str
+    outcomes: list[str]
+    cells: Cells
+
+
+class ValueWithError(TypedDict):
+    value: float
+    error: float
+
+
+class RiskSummary(Summary):
+    cells: Cells
+    floor: float
+    final: dict[str, float]
+    reduction: ValueWithError
+    baseline: str
+    mesh_size: float
+    step: float
+
+
+class ComparisonSummary(Summary):
+    """Each of the `methods` has `totals`, and the focal species' `NAME_l2` and `NAME_max`."""
+
+    cells: Cells
+    methods: dict[str, dict[str, float]]
+    steps: dict[str, float]
+    cell_size: float
+
+
+class ConvergenceSummary(Summary, total=False):
+    """The manufactured solution has neither key."""
+
+    cells: Cells
+    errors: Outcomes
+
+
+class OdeSummary(Summary):
+    hopf_alpha: float | None
+    heteroclinic_alpha: float | None
+    heteroclinic_alphas: list[float]
+    threshold: float
+    capacity: float
+    groups: dict[str, float | None]
+    section_2: dict[str, float]
+
+
+class MeshSummary(Summary, Measures):
+    cells: Cells
+    triangles: int
+    mesh_size: float
+    min_angle: float
+    max_angle: float
+    shortest_edge: float
+    longest_edge: float
+    length_scales: dict[str, float]
+
+
+class DesignEntry(TypedDict, total=False):
+    """One design. It also has keys that follow the focal species' name: `NAME_persists`, and
+    `final_OUTCOME` for each goal. Under the thesis's model it has the spillover's outcomes too."""
+
+    cells: Required[list[int]]
+    added: list[int]
+    cost: float | None
+    value: float | None
+    value_error: float | None
+    state: State | None
+
+
+class UncertaintyRecord(TypedDict):
+    """The recommended design over the uncertain keys. Each error is that of sampling."""
+
+    mean: float
+    mean_error: float
+    low: float
+    low_error: float
+    high: float
+    high_error: float
+    chance_best: float
+    chance_best_error: float
+    mean_regret: float
+    mean_regret_error: float
+    worst_regret: float
+    worst_regret_error: float
+    regret_when_beaten: float
+    regret_when_beaten_error: float
+    criterion: str | None
+    samples: int
+    candidates: int
+    mesh_error: float
+    most_worth_measuring: str | None
+
+
+class CrossoverRecord(TypedDict, total=False):
+    """The γ at which connected designs overtake dispersed ones, by their best and their mean."""
+
+    best: float | None
+    mean: float | None
+    designs: int
+
+
+class ScreeningRecord(TypedDict):
+    direct: bool
+    mesh_sizes: list[float]
+    designs: list[int]
+    errors: list[float]
+
+
+class UnitGrid(TypedDict):
+    """Where the pixels lie, if they are the planning units."""
+
+    shape: tuple[int, int]
+    transform: tuple[float, ...]
+    crs: str | None
+
+
+class Recommendation(TypedDict, total=False):
+    """What a study repeats from its design part. `pick` is the optimum of the thesis's score."""
+
+    goal: str
+    best: DesignEntry | None
+    pick: DesignEntry | None
+    baseline: DesignEntry | None
+    fence: str | None
+
+
+class DesignSummary(Summary, Recommendation, total=False):
+    """Most keys need the designs to have been simulated."""
+
+    answer: Required[list[str]]
+    advice: list[str]
+    candidates: Required[int]
+    designs: Required[int]
+    exhaustive: Required[bool]
+    score_findings: list[str]
+    outcome_findings: list[str]
+    judged_at: float | None
+    proven: bool
+    all_tie: bool
+    tied: list[list[int]]
+    failed: int
+    interrupted: bool
+    screening: ScreeningRecord | None
+    sweep_error: Outcomes
+    crossover: CrossoverRecord
+    value_crossover: CrossoverRecord
+    uncertainty: UncertaintyRecord
+    marginal_value: dict[str, float]
+    unit_grid: UnitGrid | None
+
+
+class StudySummary(Summary, Recommendation):
+    """`featured` is the part whose design was checked. `left_out` says why a part is missing."""
+
+    featured: str
+    left_out: dict[str, str]
+
+
+class RunRecord(TypedDict, total=False):
+    """Which run a folder belongs to. See `fingerprint.Fingerprint`."""
+
+    fingerprint: str
+    sidecars: bool
+
+
+class UnfinishedRecord(RunRecord, total=False):
+    """`owned` has the digests that each file of ours may have."""
+
+    owned: dict[str, list[str]]
+
+
+class Manifest(RunRecord):
+    """`tables` has the kind of each column, and `files` the digest of each file."""
+
+    format_version: int
+    command: str
+    tables: dict[str, dict[str, str]]
+    parts: list[str]
+    files: dict[str, str]
