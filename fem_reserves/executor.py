@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any
 
@@ -20,6 +20,9 @@ from fem_reserves.version import __version__
 
 Task = Callable[[Any, Any], Any]
 """Takes what is shared, and an item. On a cluster it must be a module's own function."""
+
+_PREPARED = 8
+"""How many inputs `Executor.resumed` prepares at a time."""
 
 _abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 
@@ -112,6 +115,10 @@ class Executor:
                 log.warning("The scheduler has no workers yet. Waiting for one.")
             yield cls(workers, client)
 
+    def local(self) -> "Executor":
+        """The same threads without the cluster, for work too brief to be worth sending."""
+        return Executor(self.workers)
+
     @contextmanager
     def started(
         self, function: Callable[[Any], Any], items: Sequence[Any]
@@ -186,23 +193,69 @@ class Executor:
         return list(self.each(task, shared, items))
 
     def resumed(
-        self, task: Task, shared: Any, items: Sequence[Any], store: Checkpoints, label: str
+        self,
+        task: Task,
+        shared: Any,
+        items: Sequence[Any] | Array,
+        store: Checkpoints,
+        label: str,
+        *,
+        chunk: int | None = None,
+        prepare: Callable[[Any], Any] | None = None,
+        receive: Callable[[Any], Any] = _same,
+        announce: bool = False,
     ) -> Array:
-        """For a task whose results are arrays of one shape. They are saved as they come."""
-        rows = list((store.load("done") or {}).get("rows", ()))
-        if 0 < len(rows) < len(items):
-            log.info("Resuming: %s of %s are done.", len(rows), len(items))
+        """One row for each item. Rows are saved as they come, and saved ones are not redone.
+
+        With `chunk`, the task takes that many items at a time and returns a row for each. The
+        chunks are fixed, so the number of workers changes no number. `prepare` turns an item into
+        the task's input, only a few items ahead, for inputs too large to hold all at once.
+        `receive` turns the task's result into its rows. Both run in the calling thread. With
+        `announce`, the log mentions saved work even if none is left to do.
+        """
+        (rows, done), size = _saved_rows(store, len(items)), chunk or 1
+        if done.any() and (announce or not done.all()):
+            log.info("Resuming: %s of %s are done.", f"{done.sum():,}", f"{len(done):,}")
+        left = [k for k in range(0, len(items), size) if not done[k : k + size].all()]
+
+        def results() -> Generator[Any, None, None]:
+            ahead = _PREPARED if prepare else max(len(left), 1)
+            for first in range(0, len(left), ahead):
+                own = [items[k : k + size] if chunk else items[k] for k in left[first:][:ahead]]
+                yield from self.each(task, shared, list(map(prepare or _same, own)))
+
+        def save() -> None:
+            if chunk:
+                store.save("outcomes", {"outcomes": rows, "done": done})
+            else:
+                store.save("done", {"rows": rows[done]})
+
         try:
-            with progress(label, len(items), len(rows)) as bar:
-                for row in self.each(task, shared, items[len(rows) :]):
-                    rows.append(row)
-                    bar.update()
+            with progress(label, len(items), done.sum()) as bar, closing(results()) as found:
+                for k, result in zip(left, found, strict=True):
+                    new = np.asarray(receive(result) if chunk else [receive(result)])
+                    if not done.any():
+                        rows = np.zeros((len(items), *new.shape[1:]), new.dtype)
+                    rows = rows.astype(np.result_type(rows, new), copy=False)
+                    rows[k : k + size], done[k : k + size] = new, True
+                    bar.update(len(new))
                     if store.due():
-                        store.save("done", {"rows": rows})
+                        save()
         finally:
-            if rows:
-                store.save("done", {"rows": rows})
-        return np.array(rows)
+            if done.any():
+                save()
+        return rows
+
+
+def _saved_rows(store: Checkpoints, count: int) -> tuple[Array, Array]:
+    """A row for each item, and which of them are done. Work in chunks is stored as just that, and
+    other work as its first rows."""
+    if saved := store.load("outcomes"):
+        return saved["outcomes"], saved["done"]
+    first = (store.load("done") or {"rows": np.zeros(0)})["rows"][:count]
+    rows = np.zeros((count, *first.shape[1:]), first.dtype)
+    rows[: len(first)] = first
+    return rows, np.arange(count) < len(first)
 
 
 def stop_if_abandoned() -> None:

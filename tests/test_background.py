@@ -1,6 +1,7 @@
 """The second process changes nothing but the time taken."""
 
 import os
+import subprocess
 import sys
 from concurrent.futures import wait
 
@@ -8,7 +9,6 @@ import pytest
 
 from fem_reserves import background
 from fem_reserves.background import BackgroundTask, gathered, second_process
-from fem_reserves.commands import warming
 from fem_reserves.executor import Executor
 
 
@@ -51,11 +51,49 @@ def test_a_program_that_embeds_python_is_not_started_again(monkeypatch):
         assert BackgroundTask(os.getpid).result() == os.getpid()
 
 
+WARM_THEN_WORK = """
+import gc, sys
+import numba, numpy as np
+from fem_reserves import load_scenario
+from fem_reserves.commands import warming
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.valuation import Accuracy, Valuation
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.solvers.methods import SOLVERS
+
+def compiled():
+    kernels = [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
+    solving = ("fem_reserves.solvers", "fem_reserves.design")
+    ours = [x for x in kernels if x.py_func.__module__.startswith(solving)]
+    return {(x.py_func.__module__, x.__name__, str(s)) for x in ours for s in x.signatures}
+
+name, designs = sys.argv[1], np.array([[0, 1], [1, 4], [4, 8]])
+keys = {"landscape.blocks": 3, "mesh.size": 0.08, "grid.cells": 32, "time.end": 0.5}
+landscape = Landscape(load_scenario(None, keys))
+valuation = Valuation(landscape, np.arange(9), sample=designs)
+goal = Goal.named("spillover" if name == "spillover" else "prey_total", landscape.scenario)
+if name == "screening":
+    assert valuation.is_direct(goal)  # These marches are the first process's to compile.
+before = compiled()
+getattr(warming, name)()
+warmed = compiled()
+assert warmed > before, "It compiled nothing."
+if name in ("screening", "spillover"):
+    valuation.value(designs, goal, Accuracy.COARSE)
+else:
+    SOLVERS[name.replace("elements", "fem")](landscape.problem(landscape.design_layout([0, 1])))
+assert compiled() == warmed, sorted(one[:2] for one in compiled() - warmed)
+"""
+
+
 @pytest.mark.parametrize("name", ["elements", "screening", "spillover", "grid"])
-def test_warming_runs_clean(name, caplog):
-    """Nobody waits for these, so a broken one would only make the first run slow."""
-    getattr(warming, name)()
-    assert not [record for record in caplog.records if record.levelname == "ERROR"]
+def test_warming_compiles_all_that_the_real_work_needs(name):
+    """Nobody waits for these, so a broken one would only make the first run slow. Each runs in a
+    new process, where no other test has loaded a kernel."""
+    done = subprocess.run(
+        [sys.executable, "-c", WARM_THEN_WORK, name], capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("workers", [1, 2])

@@ -1,16 +1,16 @@
-"""The `design` command."""
+"""The `design` command, by the thesis's scores (`_ranked`) or by the planner (`_planned`)."""
 
-from typing import Any
+import math
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
-from fem_reserves.arrays import Table
+from fem_reserves.arrays import Table, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import design_answer, design_findings, design_tables
-from fem_reserves.commands.design_advice import Advice, advise
-from fem_reserves.commands.design_plan import planned
-from fem_reserves.commands.design_robust import under_uncertainty
-from fem_reserves.commands.design_units import (
+from fem_reserves.commands import design_findings, design_tables
+from fem_reserves.commands.design_advice import Advice, advise, under_uncertainty
+from fem_reserves.commands.design_tables import (
     by_id,
     solution_columns,
     stored_shapes,
@@ -19,20 +19,24 @@ from fem_reserves.commands.design_units import (
 )
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.unused import note_unused
-from fem_reserves.commands.wording import fence_of
-from fem_reserves.design.budget.planner import Planner, needs_planner
-from fem_reserves.design.ensemble import connectedness, ensemble_optima
-from fem_reserves.design.goals import Goal
-from fem_reserves.design.judging import Judge
+from fem_reserves.commands.wording import against, assumption, baseline_name, fence_of, state_of
+from fem_reserves.design.budget.planner import Plan, Planner, needs_planner
+from fem_reserves.design.ensemble import connectedness, ensemble_optima, ensemble_seeds
+from fem_reserves.design.finalists import confirm
+from fem_reserves.design.goals import Goal, whole_model_goals
+from fem_reserves.design.judging import rank, valuation_for
 from fem_reserves.design.ranking import Ranking, rank_designs
 from fem_reserves.design.selection import frequency, pareto_front, portfolio
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.design.sweep.engines import stage_two
-from fem_reserves.design.verdict import Verdict
-from fem_reserves.errors import InputError
+from fem_reserves.design.sweep.spillover import stage_two
+from fem_reserves.design.verdict import Finalist, Verdict
+from fem_reserves.errors import InputError, Interrupted
 from fem_reserves.executor import Executor, connect
 from fem_reserves.feedback import note
+from fem_reserves.output.phrases import design_name, rounded, with_error
 from fem_reserves.output.results import DesignResult
+from fem_reserves.output.summaries import DesignSummary
+from fem_reserves.output.tables import label
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
@@ -59,10 +63,11 @@ def find_designs(
 
     The sweep uses `workers` threads (all cores by default), or the Dask `scheduler` at an
     address. Neither changes a number. With `out` it is saved as it goes, and resumes. A budget is
-    spent by simulation alone, so `design.add = "budget"` implies `simulate`.
+    spent by simulation alone, so `design.add = "budget"` implies `simulate`. So does `[species]`,
+    since the scores belong to the thesis's model.
     """
     scenario = load_scenario(scenario)
-    simulate = simulate or scenario.design.spends
+    simulate = simulate or scenario.design.spends or not scenario.is_thesis
     if not simulate and scheduler is not None:
         raise InputError("--scheduler spreads the simulations over a cluster. Add --simulate.")
     check_workers(workers, scheduler)
@@ -94,21 +99,26 @@ def design_reserves(
     scheduler: str | None,
 ) -> DesignResult:
     _check_named_design(landscape)
-    if not simulate:
-        return _ranked(landscape, None, [], None)
+    scenario = landscape.scenario
+    if not scenario.is_thesis:
+        ensemble_seeds(scenario)
+    elif not simulate:
+        return _ranked(landscape, None, [])
     landscape.planning.terms(None)
     rivals, space = read_rivals(landscape), DesignSpace.of(landscape)
     with Executor.of(workers, scheduler) as executor:
         planner = Planner(landscape, space, executor, store)
-        if not needs_planner(space, landscape.scenario.search.method):
-            return _ranked(landscape, planner, rivals, scheduler)
-        note_unused("The search for what to add", _OF_SCORES, landscape.scenario)
-        return planned(planner, rivals, scheduler)
+        if not needs_planner(space, scenario):
+            return _ranked(landscape, planner, rivals)
+        note_unused(
+            "The search for what to add" if scenario.design.add else "`design`",
+            _OF_SCORES,
+            scenario,
+        )
+        return _planned(planner, rivals)
 
 
-def _ranked(
-    landscape: Landscape, planner: Planner | None, rivals: list[Rival], scheduler: str | None
-) -> DesignResult:
+def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) -> DesignResult:
     """Every design of one size, by its scores and, with a planner, by simulation."""
     scenario, rules = landscape.scenario, landscape.scenario.design
     ranking, tables = rank_designs(landscape), dict[str, Table]()
@@ -121,11 +131,11 @@ def _ranked(
     verdict = None
     if planner:
         hunted = Goal.of(scenario).whole_model
-        warn_of_scales(stage_two(landscape, ranking.pick().tolist(), predators=hunted))
-        judge = Judge(landscape, ranking, planner.store, planner.executor.workers, scheduler)
-        found = judge.verdict()
+        warn_of_scales(stage_two(landscape, ranking.pick().tolist(), all_species=hunted))
+        valuation = valuation_for(landscape, ranking, planner.executor, planner.store)
+        found = rank(valuation, ranking)
         verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
-        summary["fence"] = fence_of(judge.sweeper.fences)
+        summary["fence"] = fence_of(valuation.spillover_mesh.fences)
         _add_failures(ranking, summary, tables)
 
     designs, optima = ranking.designs, ranking.optima()
@@ -140,7 +150,8 @@ def _ranked(
     if verdict and planner:
         planner.goal = verdict.goal
         chosen, opening, advice = under_uncertainty(planner, verdict.leaders)
-        chosen = chosen if chosen.spillover else planner.examiner.with_spillover(chosen)
+        if not chosen.spillover:
+            chosen = confirm(planner.valuation, chosen, Goal.named("spillover", scenario))
         advice = advise(planner, chosen, verdict.baseline, rivals, advice)
         advice.columns = solution_columns(ranking.space, chosen.cells) | advice.columns
         summary |= advice.summary | {"unit_grid": unit_grid(landscape)}
@@ -148,7 +159,7 @@ def _ranked(
         tables |= design_tables.tables_of(verdict)
         errors = design_tables.sweep_error(tables["leaders"], landscape.habitat.area)
         summary |= design_tables.summary_of(verdict, chosen) | {"sweep_error": errors}
-        answer = [*opening, *design_answer.answer(verdict, summary["fence"])]
+        answer = [*opening, *design_findings.answer(verdict, summary["fence"])]
         outcomes = design_findings.of_outcomes(verdict, tables, errors)
     tables["units"] = unit_table(
         ranking.space, _frequencies(len(landscape.units), tables) | advice.columns
@@ -164,7 +175,9 @@ def _ranked(
         "outcome_findings": outcomes,
     }
     findings = {"findings": [*answer, *advice.sentences, *scores, *outcomes]}
-    return DesignResult(scenario, findings | summary, tables, stored_shapes(landscape))
+    return DesignResult(
+        scenario, cast(DesignSummary, findings | summary), tables, stored_shapes(landscape)
+    )
 
 
 def _check_named_design(landscape: Landscape) -> None:
@@ -203,3 +216,148 @@ def _frequencies(count: int, tables: dict[str, Table]) -> Table:
         for name, source in sources.items()
         if source in tables
     }
+
+
+_LEFT_OUT = (
+    "The thesis's scores, its spillover and its sweep over γ belong to its own model, and are left "
+    "out."
+)
+
+
+def _planned(planner: Planner, rivals: list[Rival]) -> DesignResult:
+    """After Ctrl-C, `Interrupted` holds the best so far."""
+    space, plan = planner.space, None
+    sample = [*space.existing.tolist(), _any_unit(space)]
+    warn_of_scales(stage_two(planner.landscape, sample, planner.goal.whole_model), angles=False)
+    try:
+        plan = planner.plan([rival.cells for rival in rivals])
+        answer, choice = _answer(planner, plan), under_uncertainty(planner, plan.leaders)
+        others = [one for one in plan.leaders if one is not choice.recommended]
+        plan = replace(plan, leaders=[choice.recommended, *others])
+        advice = advise(planner, choice.recommended, plan.baseline, rivals, choice.advice)
+        return _result(planner, plan, advice, [*choice.opening, *answer])
+    except KeyboardInterrupt:
+        if (plan := plan or planner.so_far()) is None:
+            raise
+        value = plan.leaders[0].outcomes[planner.goal.name].value
+        sentence = (
+            f"Interrupted, so this is not final. The best so far is {_choice(plan)}. With it, "
+            f"{planner.goal} is about {rounded(value)}."
+        )
+        advice = Advice(summary={"interrupted": True})
+        raise Interrupted(_result(planner, plan, advice, [sentence])) from None
+
+
+def _any_unit(space: DesignSpace) -> int:
+    """A unit that a design could hold."""
+    return int((space.free if len(space.free) else space.locked)[0])
+
+
+def _choice(plan: Plan) -> str:
+    space, cells = plan.space, plan.leaders[0].cells
+    if not len(added := np.setdiff1d(cells, space.existing)):
+        return "to add nothing"
+    budget = f" out of {space.rules.budget:g}" if space.rules.budget is not None else ""
+    name = design_name(space.units.numbers(added))
+    return f"{'to add ' * bool(space.rules.add)}{name}, at a cost of {space.price(cells):g}{budget}"
+
+
+def _fence(planner: Planner, plan: Plan) -> str:
+    landscape = planner.landscape
+    reserves = landscape.design_layout([*plan.leaders[0].cells, _any_unit(plan.space)]).reserves
+    return fence_of([landscape.fence(plan.space.focal, reserve) for reserve in reserves])
+
+
+def _answer(planner: Planner, plan: Plan) -> list[str]:
+    goal, (best, *others) = planner.goal, plan.leaders
+    value, assumed = best.outcomes[goal.name], assumption(_fence(planner, plan))
+    if best.persists is False:
+        everything = planner.evaluator.solve(
+            planner.proposer.whole(np.ones(len(plan.space.free), bool))
+        )
+        remedy = "It would do so even if every candidate were bought, so no budget helps."
+        if everything.densities[:1].any():
+            remedy = "It would persist if every candidate were bought, so a larger budget may do."
+        scope = (
+            "every design" if plan.exhaustive else f"all {plan.solved:,} designs that were tried"
+        )
+        fate = f"The {plan.space.focal} dies out in the long run, under {scope}"
+        return [f"{fate}, so none is recommended.", remedy, assumed]
+    among = f"of {plan.solved:,}" if plan.proven else "found (not proven best)"
+    sentences = [
+        f"The best choice {among} is {_choice(plan)}. With it, {goal} is "
+        f"{with_error(*value)}{state_of(best, goal)}.",
+        f"That is {against(value, plan.baseline.outcomes[goal.name], baseline_name(plan.space))}.",
+        assumed,
+    ]
+    if not plan.exhaustive:
+        sentences.append(
+            f"A search solved {plan.solved:,} designs. Others may be as good: marginal_value shows "
+            "which units matter, and which could be swapped."
+        )
+    elif tied := [one for one in others if best.ties(one, goal)]:
+        sentences.append(
+            f"At least {len(tied)} more, listed in leaders.csv, differ from it by less than the "
+            "numerical error."
+        )
+    return sentences
+
+
+def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> DesignResult:
+    space, goal, landscape = plan.space, planner.goal, planner.landscape
+    units, best, scenario = space.units, plan.leaders[0], landscape.scenario
+
+    def numbers(one: Finalist) -> dict[str, float]:
+        value, error = one.outcomes[goal.name]
+        goals = {k: one.outcomes[k].value for k in whole_model_goals(scenario) if k in one.outcomes}
+        finals = {f"final_{k}": x for k, x in (goals | one.finals).items()}
+        return {"cost": space.price(one.cells), "value": value, "value_error": error} | finals
+
+    def entry(one: Finalist) -> dict[str, Any]:
+        added = units.numbers(np.setdiff1d(one.cells, space.existing))
+        found: dict[str, Any] = {"cells": units.numbers(one.cells), "added": added}
+        return found | numbers(one) | {"state": one.state, f"{space.focal}_persists": one.persists}
+
+    others = [one for one in plan.leaders[1:] if one.cells != plan.baseline.cells]
+    roles = [*(("leader", one) for one in (best, *others)), (baseline_name(space), plan.baseline)]
+    leaders = [
+        {"role": role, "cells": label(units.numbers(one.cells))} | numbers(one)
+        for role, one in roles
+    ]
+    designs = [
+        {"cells": label(units.numbers(cells)), "cost": space.price(cells), "value": value}
+        for cells, value in plan.designs
+    ]
+    tables = {"designs": table_from_rows(designs), "leaders": table_from_rows(leaders)}
+    tables["units"] = unit_table(space, solution_columns(space, best.cells) | advice.columns)
+    tied = [
+        one
+        for one in plan.leaders[1:]
+        if math.isfinite(numbers(one)["value"]) and best.ties(one, goal)
+    ]
+    summary = {
+        "findings": [*answer, *advice.sentences, *[_LEFT_OUT] * (not scenario.is_thesis)],
+        "answer": answer,
+        "advice": advice.sentences,
+        "goal": goal.name,
+        "judged_at": goal.time,
+        "best": entry(best),
+        "pick": None,
+        "baseline": entry(plan.baseline),
+        "proven": plan.proven,
+        "all_tie": best.persists is False,
+        "tied": [units.numbers(one.cells) for one in tied],
+        "candidates": len(space.usable),
+        "designs": plan.solved,
+        "exhaustive": plan.exhaustive,
+        "fence": _fence(planner, plan),
+        "unit_grid": unit_grid(landscape),
+        **advice.summary,
+        **placement(landscape),
+    }
+    return DesignResult(
+        landscape.scenario,
+        cast(DesignSummary, summary),
+        tables | advice.tables,
+        stored_shapes(landscape),
+    )

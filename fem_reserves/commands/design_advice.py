@@ -1,23 +1,26 @@
 """What a planner asks of the best design: each unit's worth, the worth of more money, which
-reserves are too small, and how other tools' designs fare."""
+reserves are too small, how other tools' designs fare, and how it fares over the [uncertain]
+keys."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.commands.wording import against
-from fem_reserves.design.budget.affordable import marks
-from fem_reserves.design.budget.appraiser import Appraiser
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
 from fem_reserves.design.budget.planner import Planner
-from fem_reserves.design.verdict import Finalist
+from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.decision import is_best, losses, regrets, sampled, worth_of_knowing
+from fem_reserves.design.robust import Sampler
+from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.output.phrases import percent, rounded
+from fem_reserves.output.phrases import design_name, percent, rounded, with_error
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
+from fem_reserves.scenario.sampling import samples_of
 from fem_reserves.solvers.budget import number_compartments
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.reserves import reserve_table
@@ -52,7 +55,7 @@ def _add_rivals(advice: Advice, planner: Planner, best: Finalist, rivals: list[R
     designs = [np.union1d(rival.cells, space.existing) for rival in rivals]
     designs = [cells[space.units.areas[cells] > 0] for cells in designs]
     for rival, cells, one in zip(
-        rivals, designs, planner.examined(designs, "Solving the rivals"), strict=True
+        rivals, designs, planner.confirmed(designs, "Solving the rivals"), strict=True
     ):
         cost, budget = space.price(cells), space.rules.budget
         faults = {
@@ -83,7 +86,7 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
     shares, coarse = (np.array([getattr(x, key) for x in levels]) for key in ("share", "value"))
     (low, low_error), (high, high_error) = baseline.outcomes[name], best.outcomes[name]
     own, rise = int(np.argmax(shares == 1)), coarse - coarse[0]
-    part = rise / rise[own] if abs(rise[own]) > planner.appraiser.floor else 0 * rise
+    part = rise / rise[own] if abs(rise[own]) > planner.evaluator.floor else 0 * rise
     shift = (1 - part) * (low - coarse[0]) + part * (high - coarse[own])
     errors = max(low_error, high_error) + abs(shift) * ~np.isin(shares, (0, 1))
     designs = [planner.cells_of(level.picked) for level in levels]
@@ -105,9 +108,11 @@ def _add_reserves(advice: Advice, planner: Planner, best: Finalist) -> None:
     landscape, space = planner.landscape, planner.space
     problem = landscape.problem(landscape.design_layout(best.cells))
     with waiting("Looking for reserves that are too small"):
-        posed = Posed(replace(problem, species=problem.species[:1]))
+        # The thesis's prey grows when rare as it does alone. Another species may need the others.
+        alone = landscape.scenario.is_thesis
+        posed = Posed(replace(problem, species=problem.species[:1]) if alone else problem)
         table = reserve_table(posed, Invasion(posed.model), posed.model.initial)
-    del table["prey"]
+    table = {k: x for k, x in table.items() if k not in landscape.scenario.names.reported}
     mesh, layout = posed.problem.mesh, problem.layout
     reserve = number_compartments(mesh.parts, mesh.inside)
     old = landscape.design_layout(space.existing.tolist()).region(mesh.centroids) > 0
@@ -125,18 +130,19 @@ def _add_reserves(advice: Advice, planner: Planner, best: Finalist) -> None:
             for kind, n in zip(*np.unique(table["kind"][small], return_counts=True), strict=True)
         ]
         advice.sentences.append(
-            f"Too small, leaky or poor to hold rare prey without immigrants: {small.sum()} of its "
-            f"{len(small)} reserves ({', '.join(counts)}). reserves.csv names them."
+            f"Too small, leaky or poor to hold rare {space.focal} without immigrants: "
+            f"{small.sum()} of its {len(small)} reserves ({', '.join(counts)}). "
+            "reserves.csv names them."
         )
 
 
 def _add_marginals(advice: Advice, planner: Planner, best: Finalist) -> None:
-    landscape, units, appraiser = planner.landscape, planner.space.units, None
+    landscape, units, evaluator = planner.landscape, planner.space.units, None
     triangles = 2 * estimate_nodes(landscape.layout([]), landscape.basemap.resolution)
     if planner.goal.time is None and len(units) * (triangles + 20 * len(units)) < 0.7 * EXACT_WORK:
-        appraiser = Appraiser.of(landscape, planner.goal, planner.fine_mesh)
+        evaluator = planner.fine_mesh.evaluator(landscape, planner.goal)
     chosen, store = marks(np.array(best.cells), len(units)), planner.store.within(planner.goal.name)
-    found = marginal_values(appraiser or planner.appraiser, units, chosen, planner.executor, store)
+    found = marginal_values(evaluator or planner.evaluator, units, chosen, planner.executor, store)
     with np.errstate(all="ignore"):
         per_cost: Array = np.where(
             planner.space.cost > 0, found.values / planner.space.cost, np.nan
@@ -151,3 +157,124 @@ def _add_marginals(advice: Advice, planner: Planner, best: Finalist) -> None:
             f"were off by under {percent(accuracy.median_error)} of a typical value, and nine in "
             f"ten by under {percent(accuracy.ninth_decile_error)}."
         )
+
+
+_CRITERIA = {"mean": "the largest mean value", "regret": "the least worst regret"}
+
+
+class Choice(NamedTuple):
+    """`opening` is said first, if the recommendation is not the best at the scenario's values."""
+
+    recommended: Finalist
+    opening: list[str]
+    advice: Advice
+
+
+def _record(values: Array, row: int) -> dict[str, Measured]:
+    own, regret, best = values[row], regrets(values)[row], is_best(values)[row]
+    statistics = {
+        "mean": lambda kept: own[kept].mean(),
+        "worst_regret": lambda kept: regret[kept].max(),
+        "chance_best": lambda kept: best[kept].mean(),
+        "mean_regret": lambda kept: regret[kept].mean(),
+        "regret_when_beaten": lambda kept: (
+            regret[kept & ~best].sum() / max((kept & ~best).sum(), 1)
+        ),
+        "low": lambda kept: np.quantile(own[kept], 0.05),
+        "high": lambda kept: np.quantile(own[kept], 0.95),
+    }
+    return {name: sampled(statistic, len(own)) for name, statistic in statistics.items()}
+
+
+def _flat(record: dict[str, Measured]) -> dict[str, float]:
+    errors = {f"{name}_error": found.error for name, found in record.items()}
+    return {name: found.value for name, found in record.items()} | errors
+
+
+def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
+    scenario, space, goal = planner.landscape.scenario, planner.space, planner.goal
+    if not scenario.uncertain:
+        return Choice(leaders[0], [], Advice())
+    samples, criterion = samples_of(scenario), scenario.design.robust
+    payoffs = Sampler(planner, samples).payoffs([np.isin(space.free, one.cells) for one in leaders])
+    values, designs = payoffs.values, list(map(planner.cells_of, payoffs.candidates))
+    loss = losses(values, criterion or "mean")
+    order = np.argsort(loss, kind="stable")
+    row = int(order[payoffs.refined[order]][0]) if criterion else 0
+    records = [_record(values, k) for k in range(len(values))]
+    rows = [
+        {"cells": label(space.units.numbers(designs[k]))}
+        | _flat(records[k])
+        | {"cost": space.price(designs[k]), "refined": payoffs.refined[k]}
+        for k in (row, *order[order != row])
+    ]
+    knowing = {
+        key: worth_of_knowing(values, samples.parts, k) for k, key in enumerate(scenario.uncertain)
+    }
+    advice, own = Advice(), records[row]
+    advice.tables["robust"] = table_from_rows(rows)
+    advice.tables["samples"] = table_from_rows(samples.overrides) | {
+        "value": values[row],
+        "best_value": values.max(axis=0),
+        "best_cells": np.array([label(space.units.numbers(designs[k])) for k in values.argmax(0)]),
+    }
+    advice.tables["information"] = table_from_rows(
+        [{"parameter": key, "worth": x.value, "worth_error": x.error} for key, x in knowing.items()]
+    )
+    key = max(knowing, key=lambda key: knowing[key].value)
+    advice.summary["uncertainty"] = _flat(own) | {
+        "criterion": criterion,
+        "samples": values.shape[1],
+        "candidates": len(values),
+        "mesh_error": payoffs.mesh_error,
+        "most_worth_measuring": key if knowing[key].value > knowing[key].error else None,
+    }
+    advice.sentences = _sentences(str(goal), own, key, knowing[key], values.shape[1])
+    if not criterion:
+        return Choice(leaders[0], [], advice)
+    (chosen,) = planner.confirmed([designs[row]], "Confirming the choice")
+    name = design_name(space.units.numbers(np.setdiff1d(designs[row], space.existing)))
+    opening = [
+        f"Over the uncertain keys, the design with {_CRITERIA[criterion]} among {len(values)} "
+        f"candidates is {'to add ' * bool(space.rules.add)}{name}, so that is recommended. "
+        f"At the scenario's own values, {goal} is "
+        f"{with_error(*chosen.outcomes[goal.name])} with it."
+    ]
+    others = order[order != row]
+    if len(others):
+        lead = sampled(
+            lambda kept: np.diff(losses(values[:, kept], criterion)[[row, others[0]]])[0],
+            values.shape[1],
+        )
+        if lead.value <= lead.error:
+            opening.append(
+                "The next in robust.csv differs from it by less than the sampling error."
+            )
+    if row:
+        opening.append("What follows is the best at those values, which is another design.")
+    return Choice(chosen if row else leaders[0], opening, advice)
+
+
+def _sentences(
+    goal: str, own: dict[str, Measured], key: str, worth: Measured, count: int
+) -> list[str]:
+    chance, mean = own["chance_best"], own["mean"]
+    sentences = [
+        f"Over the uncertain keys, {goal} with the recommended design is between "
+        f"{with_error(*own['low'])} and {with_error(*own['high'])} nine times in ten, and "
+        f"{with_error(*mean)} on average. These errors are those of taking {count} samples."
+    ]
+    if chance.value == 1:
+        return [*sentences, "It is the best in every sample, so no measurement would change it."]
+    beaten = own["regret_when_beaten"]
+    share = f", or {percent(beaten.value / mean.value)} of its mean" if mean.value else ""
+    verdict = f"The key most worth measuring is {key}: choosing after it is known"
+    if worth.value <= worth.error:
+        verdict = f"No one key is clearly worth measuring. Choosing after {key} is known"
+    return [
+        *sentences,
+        f"It stays the best in {chance.value:.0%} ± {chance.error:.0%} of them. When it does not, "
+        f"it forgoes {with_error(*beaten)} on average{share}, and "
+        f"{with_error(*own['worst_regret'])} at worst.",
+        f"{verdict} would add {with_error(*worth)} on average.",
+    ]

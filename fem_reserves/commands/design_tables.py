@@ -1,19 +1,25 @@
-"""A verdict as the tables and the summary of `design --simulate`."""
+"""The tables and the summary of `design`, with planning units under the user's ids and columns."""
 
+from collections.abc import Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
+import shapely
 
 from fem_reserves.arrays import Array, Table, select, table_from_rows
 from fem_reserves.commands.wording import baseline_name
-from fem_reserves.design.goals import WHOLE_MODEL
 from fem_reserves.design.outcomes import rank_correlation, spread_of
-from fem_reserves.design.screening.funnel import merit_order
+from fem_reserves.design.screening.screen import merit_order
 from fem_reserves.design.selection import top
-from fem_reserves.design.sweep.engines import OUTCOMES
+from fem_reserves.design.space import DesignSpace
+from fem_reserves.design.sweep.spillover import OUTCOMES
 from fem_reserves.design.verdict import Crossover, Finalist, Verdict
 from fem_reserves.feedback import note
+from fem_reserves.geometry.units import Units
 from fem_reserves.output.tables import label
+from fem_reserves.readers.raster_file import opened, system_of
+from fem_reserves.scenario.landscape import Landscape
 
 AGREEMENT = (0.01, 0.01)
 """How near to `simulate` a sweep must be: relative in the prey, and as a part of the habitat."""
@@ -36,12 +42,13 @@ def _numbers(verdict: Verdict, finalist: Finalist) -> dict[str, float]:
         row[f"{name}_sweep"] = np.nan if finalist.row is None else designs[name][finalist.row]
         row[f"{name}_with_predators"] = runs.both[k]
     row["value"], row["value_error"] = verdict.value(finalist)
-    return row | _finals(verdict, finalist)
+    return row | _finals(verdict, finalist) | {f"final_{k}": x for k, x in finalist.finals.items()}
 
 
 def _finals(verdict: Verdict, finalist: Finalist) -> dict[str, float]:
     """The whole model's outcomes: the finalist's own, or else as screened."""
-    designs, names = verdict.ranking.designs, WHOLE_MODEL if verdict.goal.whole_model else ()
+    designs = verdict.ranking.designs
+    names = [name.removeprefix("final_") for name in designs if name.startswith("final_")]
     return {
         f"final_{name}": finalist.outcomes[name].value
         if name in finalist.outcomes
@@ -105,9 +112,12 @@ def tables_of(verdict: Verdict) -> dict[str, Table]:
     count = min(space.rules.portfolio, int(np.isfinite(designs["value"]).sum()))
     rows = top(verdict.comparable, count)
     if verdict.goal.name == "recovered_area":
-        finals: Table = {name: designs[f"final_{name}"] for name in WHOLE_MODEL}
+        total = verdict.goal.total
+        finals: Table = {name: designs[f"final_{name}"] for name in (verdict.goal.name, total)}
         everything = np.arange(len(designs["value"]))
-        rows = merit_order(finals, "recovered_area", everything, space.units.areas.sum())[:count]
+        rows = merit_order(finals, "recovered_area", total, everything, space.units.areas.sum())[
+            :count
+        ]
     leaders = [
         {"role": role, "cells": label(space.units.numbers(one.cells))} | _numbers(verdict, one)
         for role, one in _finalists(verdict)
@@ -172,3 +182,68 @@ def summary_of(verdict: Verdict, recommended: Finalist) -> dict[str, Any]:
         "crossover": crossing(verdict.spillover_crossover),
         "value_crossover": crossing(verdict.crossover),
     }
+
+
+def by_id(table: Table, units: Units) -> Table:
+    """A column with a row of units for each design holds places until it comes here."""
+    if units.ids[-1] == len(units) - 1:
+        return table
+    ids = units.ids.astype(np.int16) if units.ids[-1] < 2**15 else units.ids
+    return {name: ids[column] if column.ndim == 2 else column for name, column in table.items()}
+
+
+def unit_table(space: DesignSpace, more: Table) -> Table:
+    """Our columns, and then the user's. One of theirs that has a name of ours gains `_input`."""
+    units, places = space.units, np.arange(len(space.units))
+    table = {"unit": units.ids, "name": np.array([feature.name for feature in units.features])}
+    table |= dict(zip("xy", units.centroids.T, strict=True))
+    table |= {"area": units.areas, "density": space.density, "growth": space.growth}
+    if np.isnan(space.growth).all():  # Only the thesis's model has this score.
+        del table["growth"]
+    table |= {"cost": space.cost, "candidate": np.isin(places, space.usable)} | more
+    for name in units.features[0].attributes:
+        column = _column([feature.attributes[name] for feature in units.features])
+        if name in table and table[name].tolist() == column.tolist():
+            continue
+        while name.casefold() in map(str.casefold, table) or not name.strip():
+            name += "_input"
+        table[name] = column
+    return table
+
+
+def solution_columns(space: DesignSpace, cells: Sequence[int]) -> Table:
+    """The design as prioritizr's next column, and each unit's role in it."""
+    taken = set(map(str.casefold, space.units.features[0].attributes))
+    name = next(f"solution_{k}" for k in count(1) if f"solution_{k}" not in taken)
+    role = np.full(len(space.units), "", dtype="U10")
+    role[space.barred], role[list(cells)], role[space.existing] = "locked out", "added", "existing"
+    return {name: np.isin(np.arange(len(role)), cells).astype(np.int64), "role_in_plan": role}
+
+
+def unit_grid(landscape: Landscape) -> dict[str, Any] | None:
+    """Where the pixels lie, if they are the units."""
+    design = landscape.scenario.design
+    if design.units_file is None or not landscape.planning.of_pixels:
+        return None
+    with opened(design.units_file, design.units_layer) as raster:
+        crs = system_of(raster) or (landscape.basemap.projection and landscape.basemap.declared)
+        return {"shape": raster.shape, "transform": raster.transform[:6], "crs": crs}
+
+
+def _column(values: list[Any]) -> Array:
+    """Whole numbers and truth values with gaps stay exact, as objects with None."""
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds == {bool} or (kinds == {int} and all(abs(value or 0) < 2**63 for value in values)):
+        return np.array(values, dtype=object if None in values else None)
+    if float in kinds and kinds <= {int, float}:
+        return np.array(values, dtype=float)
+    return np.array(["" if value is None else str(value) for value in values])
+
+
+def stored_shapes(landscape: Landscape) -> dict[str, Array]:
+    shapes = {
+        "habitat": landscape.habitat,
+        "units": shapely.GeometryCollection(list(landscape.units.shapes)),
+        "existing": landscape.design_layout([]).protected,
+    }
+    return {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}

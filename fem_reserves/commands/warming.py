@@ -6,8 +6,7 @@ They come in the order in which a study needs them, but for the march, with whic
 import numpy as np
 
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.screening.ladder import Ladder
-from fem_reserves.design.sweep.engines import Sweeper
+from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 from fem_reserves.solvers.methods import SOLVERS
@@ -35,9 +34,10 @@ def grid() -> None:
 
 
 def spillover() -> None:
-    Sweeper(_tiny(), _DESIGN[0]).engine(_DESIGN)
+    assert Valuation(_tiny(), _DESIGN[0], sample=_DESIGN).lanes is not None
 
 
 def screening() -> None:
     landscape = _tiny()
-    Ladder.of(landscape, _DESIGN[0], Goal.of(landscape.scenario)).rungs[0].engine.compile(_DESIGN)
+    valuation = Valuation(landscape, _DESIGN[0])
+    valuation.evaluator(Goal.of(landscape.scenario), Accuracy.COARSE).compile(_DESIGN)

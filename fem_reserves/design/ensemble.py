@@ -13,6 +13,11 @@ from fem_reserves.scenario.schema import Scenario
 def ensemble_seeds(scenario: Scenario) -> range:
     """The seeds of the ensemble, which must have something random in it."""
     land, predator = scenario.landscape, scenario.predator
+    if land.count > 1 and not scenario.is_thesis:
+        raise InputError(
+            f"landscape.count = {land.count} needs the thesis's random landscapes, but under "
+            "[species] the initial densities are given. Remove landscape.count."
+        )
     random = scenario.prey.initial is None or (predator.present and predator.initial is None)
     if land.count > 1 and not random:
         raise InputError(

@@ -1,39 +1,43 @@
 """What a design is judged by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
-from fem_reserves.scenario.design_keys import GoalName
+from fem_reserves.model.outcomes import AREA
 from fem_reserves.scenario.schema import Scenario
 
-WHOLE_MODEL: tuple[GoalName, ...] = ("prey_total", "recovered_area", "prey_outside")
 NEGLIGIBLE = 1e-6
-"""The part of the initial prey by which two amounts of prey must differ, to differ at all."""
-_QUANTITIES = {
-    "prey_total": "the prey total",
-    "recovered_area": "the recovered area",
-    "prey_outside": "the prey outside",
-    "spillover": "the prey outside",
-}
+"""Two amounts of the focal species count as equal if they differ by less than this fraction of
+its initial amount."""
+
+
+def whole_model_goals(scenario: Scenario) -> tuple[str, ...]:
+    """The goals that the whole model offers. The recovered area needs a threshold."""
+    names = scenario.names
+    return names.total, *[AREA] * (scenario.threshold is not None), names.outside
 
 
 @dataclass(frozen=True)
 class Goal:
-    """`time` is when it is measured, and None for the long run."""
+    """`time` is when it is measured, and None for the long run. `total` names the focal species'
+    total, which decides between equal recovered areas."""
 
-    name: GoalName
+    name: str
     time: float | None
+    total: str = field(default="", compare=False)
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
         """Format 1 knew only the spillover."""
-        default: GoalName = "spillover" if scenario.format_version == 1 else "prey_total"
+        old = scenario.is_thesis and scenario.format_version == 1
+        default = "spillover" if old else scenario.names.total
         return cls.named(scenario.design.goal or default, scenario)
 
     @classmethod
-    def named(cls, name: GoalName, scenario: Scenario) -> Self:
+    def named(cls, name: str, scenario: Scenario) -> Self:
         rules = scenario.design
-        return cls(name, rules.horizon if name == "spillover" else rules.judged_at)
+        time = rules.horizon if name == "spillover" else rules.judged_at
+        return cls(name, time, scenario.names.total)
 
     @property
     def whole_model(self) -> bool:
@@ -41,7 +45,10 @@ class Goal:
 
     @property
     def quantity(self) -> str:
-        return _QUANTITIES[self.name]
+        if not self.whole_model:
+            return "the prey outside"
+        subject, _, measure = self.name.rpartition("_")
+        return f"the {subject} {measure}"
 
     @property
     def when(self) -> str:

@@ -1,4 +1,4 @@
-"""Every design's spillover, the search on a simulated outcome, and how well the scores foretell."""
+"""Which scored designs to simulate, and how well the scores predict their outcomes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,16 +13,12 @@ from fem_reserves.design import scores
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.search import search
 from fem_reserves.design.selection import spread_rows
-from fem_reserves.design.sweep.engines import OUTCOMES, Engine, Sweeper
-from fem_reserves.design.sweep.running import sweep
 from fem_reserves.feedback import note
 from fem_reserves.scenario.schema import SearchSection
 
-_RETRIES = 32
-
 
 def sample_of(ranking: Ranking) -> Array:
-    """The designs on which an engine is tried first."""
+    """The designs on which a fast method is checked first."""
     cells = ranking.designs["cells"]
     return cells[spread_rows(len(cells), 24)]
 
@@ -57,23 +53,6 @@ def to_simulate(
     cells = np.vstack([found, scored, ranking.optima()["cells"], ranking.pick()])
     designs = scores.scored(space, np.unique(cells, axis=0))
     return replace(ranking, designs=designs, exhaustive=False)
-
-
-def with_spillover(
-    sweeper: Sweeper,
-    engine: Engine,
-    ranking: Ranking,
-    store: Checkpoints,
-    workers: int | None,
-    scheduler: str | None,
-) -> Ranking:
-    """The ranking with each design's prey outside and recovered area at `design.horizon`."""
-    cells = ranking.designs["cells"]
-    outcomes = sweep(engine, cells, store, workers, scheduler)
-    doubtful = np.flatnonzero(np.isnan(outcomes).any(axis=1))
-    if 0 < len(doubtful) <= _RETRIES:
-        outcomes[doubtful] = sweep(sweeper.one_by_one(), cells[doubtful], workers=workers)
-    return replace(ranking, designs=ranking.designs | dict(zip(OUTCOMES, outcomes.T, strict=True)))
 
 
 def spread_of(values: Array) -> float:

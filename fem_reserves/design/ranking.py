@@ -69,6 +69,8 @@ class Ranking:
 
 def rank_designs(landscape: Landscape) -> Ranking:
     """Score every design, or search among them if they are too many."""
+    if not landscape.scenario.is_thesis:
+        raise InputError("The scores belong to the thesis's model, so [species] has none.")
     space, options = DesignSpace.of(landscape), landscape.scenario.search
     rules = space.rules
     if rules.spends:
@@ -87,9 +89,11 @@ def rank_designs(landscape: Landscape) -> Ranking:
 
 
 def chosen_layout(landscape: Landscape) -> tuple[Layout, list[int] | None]:
-    """The design that the scenario names, or else the optimum for α = 0.5; and its units' ids."""
+    """The design that the scenario names, and its units' ids. If it names none, that is the
+    thesis's optimum for α = 0.5, and for any other model what exists."""
     design = landscape.scenario.design
     large = design.add and (design.spends or len(landscape.planning.units) > MANY_UNITS)
+    large = large or not landscape.scenario.is_thesis
     if design.add and design.cells is None and (large or design.is_given):
         if not design.is_given:
             note("No design is named in design.cells, so this is what exists. `design` adds to it.")
@@ -100,6 +104,9 @@ def chosen_layout(landscape: Landscape) -> tuple[Layout, list[int] | None]:
     if design.is_given:
         return landscape.given_layout(), None if design.cells is None else list(design.cells)
     landscape.check_rules(landscape.planning.units.features)
+    if not landscape.scenario.is_thesis:
+        note("No design is named in design.cells, so there is no reserve. `design` finds the best.")
+        return landscape.design_layout([]), []
     try:
         cells = rank_designs(landscape).pick().tolist()
     except InputError as error:

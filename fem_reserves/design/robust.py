@@ -1,20 +1,19 @@
 """Each sample's own best design, and the value of every such design in every sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.budget.appraiser import Appraiser
-from fem_reserves.design.budget.effort import Effort
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Proposer
-from fem_reserves.design.budget.search import Search, Tools
+from fem_reserves.design.budget.search import Effort, Search, Tools
+from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
 from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
+from fem_reserves.executor import Executor, Task
 from fem_reserves.feedback import progress
 from fem_reserves.scenario.sampling import Samples
 
@@ -22,7 +21,6 @@ _LEADERS = 2
 """Of each sample, that become candidates."""
 _CONTENDERS = 4
 """By each criterion, that are solved in every sample on the scenario's mesh."""
-_BATCH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,28 +35,37 @@ class Payoffs:
     mesh_error: float
 
 
-def _leaders(shared: tuple[Proposer, list[Array], int], job: tuple[Appraiser, Array]) -> Array:
+def _leaders(shared: tuple[Proposer, list[Array], int], job: tuple[Evaluator, Array]) -> Array:
     """Marks on the free units, and then whether the direct solve may be trusted."""
-    (proposer, given, seed), (appraiser, room) = shared, job
+    (proposer, given, seed), (evaluator, room) = shared, job
     while True:
-        whole = Effort.of(appraiser.work, 10)
+        whole = Effort.of(evaluator.work, 10)
         effort = whole._replace(rounds=max(2, whole.rounds // 10), patience=2)
-        search = Search(Tools(appraiser, proposer), Executor(1), seed, Checkpoints())
+        search = Search(Tools(evaluator, proposer), Executor(1), seed, Checkpoints())
         with progress("", effort.steps) as bar:
             search.begin(room, given, effort, bar)
             search.improve(effort, bar)
-        if not search.lanes or appraiser.confirms(search.best.state):
+        if not search.chains or evaluator.confirms(search.best.state):
             found = [picked for picked, _ in search.leaders(_LEADERS)]
-            return np.append(np.resize(found, (_LEADERS, len(room))), appraiser.direct)
-        appraiser = replace(appraiser, direct=False)
+            return np.append(np.resize(found, (_LEADERS, len(room))), evaluator.direct)
+        evaluator = replace(evaluator, direct=False)
 
 
-def _values(shared: tuple[Proposer, Array], job: tuple[Appraiser, Array]) -> Array:
-    (proposer, candidates), (appraiser, wanted) = shared, job
+def _values(shared: tuple[Proposer, Array], job: tuple[Evaluator, Array]) -> Array:
+    (proposer, candidates), (evaluator, wanted) = shared, job
     values = np.full(len(candidates), np.nan)
     for k in np.flatnonzero(wanted):
-        values[k] = appraiser.solve(proposer.whole(candidates[k])).value
+        values[k] = evaluator.solve(proposer.whole(candidates[k])).value
     return values
+
+
+def _join_batches(store: Checkpoints) -> None:
+    """Release 0.2.0 saved the samples' rows in batches, each named after its first sample."""
+    rows: list[Array] = []
+    while batch := store.load(f"from-{len(rows)}"):
+        rows.extend(batch["rows"])
+    if rows and store.load("done") is None:
+        store.save("done", {"rows": rows})
 
 
 class Sampler:
@@ -66,36 +73,28 @@ class Sampler:
         self._planner, self._samples = planner, samples
         self._direct = np.ones(len(samples.overrides), dtype=bool)
 
-    def _appraiser(self, sample: int, fine: bool) -> Appraiser:
+    def _evaluator(self, sample: int, fine: bool) -> Evaluator:
         planner = self._planner
         landscape = planner.landscape.varied(self._samples.overrides[sample])
         mesh = planner.fine_mesh if fine else planner.mesh
-        found = Appraiser.of(landscape, Goal.named(planner.goal.name, landscape.scenario), mesh)
+        found = mesh.evaluator(landscape, Goal.named(planner.goal.name, landscape.scenario))
         return replace(found, direct=found.direct and bool(self._direct[sample]))
 
-    def _each(self, name: str, task: Any, shared: Any, job: Any) -> Array:
-        """A few samples at a time, since each holds a mesh's coefficients."""
-        count, executor, found = len(self._direct), self._planner.executor, []
-        store = self._planner.store.within(f"samples-{self._planner.goal.name}-{name.split()[0]}")
-        with progress(name, count) as bar:
-            for first in range(0, count, _BATCH):
-                if (saved := store.load(f"from-{first}")) is None:
-                    jobs = [job(k) for k in range(first, min(first + _BATCH, count))]
-                    store.save(
-                        f"from-{first}",
-                        saved := {"rows": np.array(executor.all(task, shared, jobs))},
-                    )
-                found.append(saved["rows"])
-                bar.update(len(saved["rows"]))
-        return np.concatenate(found)
+    def _each(self, label: str, task: Task, shared: object, job: Callable[[int], object]) -> Array:
+        """A row for each sample. Jobs are made as needed, since each holds a mesh's
+        coefficients."""
+        planner, samples = self._planner, range(len(self._direct))
+        store = planner.store.within(f"samples-{planner.goal.name}-{label.split()[0]}")
+        _join_batches(store)
+        return planner.executor.resumed(task, shared, samples, store, label, prepare=job)
 
     def payoffs(self, known: list[Array]) -> Payoffs:
         """The first candidate is the first of the `known` designs, which mark the free units."""
         planner, proposer = self._planner, self._planner.proposer
 
-        def searching(k: int) -> tuple[Appraiser, Array]:
-            appraiser = self._appraiser(k, fine=False)
-            return appraiser, (appraiser.cutter.members @ appraiser.room)[proposer.free]
+        def searching(k: int) -> tuple[Evaluator, Array]:
+            evaluator = self._evaluator(k, fine=False)
+            return evaluator, (evaluator.cutter.members @ evaluator.room)[proposer.free]
 
         shared = proposer, known, planner.landscape.scenario.search.seed
         rows = self._each("Seeking each sample's leaders", _leaders, shared, searching)
@@ -104,8 +103,8 @@ class Sampler:
         pool = pool[np.sort(np.unique(pool, axis=0, return_index=True)[1])]
 
         def solved(name: str, wanted: Array, fine: bool) -> Array:
-            def job(k: int) -> tuple[Appraiser, Array]:
-                return self._appraiser(k, fine), wanted[:, k]
+            def job(k: int) -> tuple[Evaluator, Array]:
+                return self._evaluator(k, fine), wanted[:, k]
 
             return self._each(name, _values, (proposer, pool), job).T
 

@@ -55,12 +55,12 @@ def _start(space: DesignSpace, random: np.random.Generator, clumped: bool) -> Ar
 
 def _moves(space: DesignSpace, picked: Array, random: np.random.Generator) -> Array:
     """The design itself, then its swaps. If they are too many, touching units come first."""
-    spare = np.setdiff1d(space.free, picked)
+    unpicked = np.setdiff1d(space.free, picked)
     most = max(1, NEIGHBOURS // max(len(picked), 1))
-    if len(spare) > most:
-        touching = space.units.touching([*space.locked, *picked])[spare]
-        spare = spare[np.argsort(random.random(len(spare)) - 0.7 * touching)[:most]]
-    moves = np.tile(picked, (1 + len(picked) * len(spare), 1))
-    column, unit = np.indices((len(picked), len(spare))).reshape(2, -1)
-    moves[1 + np.arange(len(column)), column] = spare[unit]
+    if len(unpicked) > most:
+        touching = space.units.touching([*space.locked, *picked])[unpicked]
+        unpicked = unpicked[np.argsort(random.random(len(unpicked)) - 0.7 * touching)[:most]]
+    moves = np.tile(picked, (1 + len(picked) * len(unpicked), 1))
+    column, unit = np.indices((len(picked), len(unpicked))).reshape(2, -1)
+    moves[1 + np.arange(len(column)), column] = unpicked[unit]
     return moves

@@ -20,8 +20,9 @@ from fem_reserves.scenario.landscape import Landscape
 @dataclass(frozen=True, eq=False)
 class DesignSpace:
     """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
-    `near` marks the units whose prey is near the threshold, and `growth` is each unit's Stage I
-    score. With `design.add`, `joined` marks those that are part of what exists or would join it."""
+    `near` marks the units where the `focal` species starts at design.candidate_density or more.
+    `growth` is each unit's Stage I score, or NaN for a model other than the thesis's.
+    With `design.add`, `joined` marks those that are part of what exists or would join it."""
 
     rules: DesignSection
     units: Units
@@ -33,22 +34,32 @@ class DesignSpace:
     barred: Array
     free: Array
     joined: Array
+    focal: str
 
     @classmethod
     def of(cls, landscape: Landscape) -> Self:
-        rules, (outside, reserve) = landscape.scenario.design, landscape.prey
-        (locked, barred, cost), units = landscape.terms, landscape.units
-        density = units.average(outside.initial)
+        scenario, (locked, barred, cost), units = (
+            landscape.scenario,
+            landscape.terms,
+            landscape.units,
+        )
+        rules, density = scenario.design, units.average(landscape.species[0].outside.initial)
         near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
-        rate, capacity = units.average(reserve.rate), units.average(reserve.capacity)
-        with np.errstate(invalid="ignore"):
-            growth = np.nan_to_num(units.areas * logistic_solution(density, rate, capacity, 1.0))
+        growth = np.full(len(units), np.nan)
+        if scenario.is_thesis:
+            _, reserve = landscape.prey
+            rate, capacity = units.average(reserve.rate), units.average(reserve.capacity)
+            with np.errstate(invalid="ignore"):
+                growth = np.nan_to_num(
+                    units.areas * logistic_solution(density, rate, capacity, 1.0)
+                )
         free = np.setdiff1d(np.flatnonzero(near), [*locked, *barred])
         joined = np.zeros(len(units), dtype=bool)
         if rules.add:
             covered, joined = _meeting(units, landscape.given_layout().protected)
             free, joined[locked] = free[~covered[free]], True
-        space = cls(rules, units, density, near, growth, cost, locked, barred, free, joined)
+        focal = scenario.names.focal
+        space = cls(rules, units, density, near, growth, cost, locked, barred, free, joined, focal)
         space._check()
         return space
 
@@ -58,6 +69,11 @@ class DesignSpace:
         if isinstance(self.rules.add, str):
             return 0
         return self.rules.add or self.rules.size - len(self.locked)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the locked-in units fill design.size, which leaves a single design."""
+        return not self.picks and not self.rules.spends
 
     @property
     def size(self) -> int:
@@ -112,7 +128,7 @@ class DesignSpace:
             if rules.add and (taken := self.near.sum() - barred - len(self.free)):
                 cause += f", and {taken} of them are reserved already"
             raise InputError(
-                f"{key} is {count!r}, but only {self.near.sum()} units have a prey "
+                f"{key} is {count!r}, but only {self.near.sum()} units have a {self.focal} "
                 f"density of at least design.candidate_density ({rules.candidate_density:g})"
                 f"{cause}. The densest has {self.density.max():.3g}. Relax one of these."
             )

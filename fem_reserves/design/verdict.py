@@ -8,7 +8,6 @@ import numpy as np
 from fem_reserves.arrays import Array, Table
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import Ranking
-from fem_reserves.scenario.design_keys import GoalName
 
 
 class Measured(NamedTuple):
@@ -37,24 +36,26 @@ class Spillover(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Finalist:
     """A design that was solved by itself. `row` is its place among the designs, if it has one.
-    `state` and `persists` are those of its long run, where that was sought."""
+    `state` and `persists` are those of its long run, where that was sought. `outcomes` has the
+    goals with their errors, and `finals` each species' amounts under the whole model."""
 
     cells: tuple[int, ...]
     row: int | None
-    outcomes: dict[GoalName, Measured]
+    outcomes: dict[str, Measured]
     spillover: Spillover | None = None
     state: str | None = None
     persists: bool | None = None
+    finals: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, ranking: Ranking, row: int) -> "Finalist":
         return cls(tuple(ranking.designs["cells"][row].tolist()), int(row), {})
 
     def ties(self, other: "Finalist", goal: Goal) -> bool:
-        """Recovered areas that are equal leave the choice to the prey total."""
+        """Recovered areas that are equal leave the choice to the focal species' total."""
         own, theirs = self.outcomes[goal.name], other.outcomes[goal.name]
         if goal.name == "recovered_area" and np.isclose(own.value, theirs.value, 1e-8, 0):
-            return self.outcomes["prey_total"].ties(other.outcomes["prey_total"])
+            return self.outcomes[goal.total].ties(other.outcomes[goal.total])
         return own.ties(theirs)
 
 

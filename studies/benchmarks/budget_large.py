@@ -18,8 +18,8 @@ from timing import timed
 
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.budget.guidance import rims
 from fem_reserves.design.budget.planner import Planner
+from fem_reserves.design.budget.surrogate import rims
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
@@ -42,7 +42,7 @@ def programmed(planner: Planner, penalty: float, seconds: float) -> np.ndarray:
     """The most capacity within the budget, less a penalty on the boundary. As in prioritizr, each
     shared edge has a variable that is at most that of either unit."""
     proposer, side = planner.proposer, planner.space.units.side
-    capacity = rims(planner.appraiser, proposer.locked, side)[1][proposer.free]
+    capacity = rims(planner.evaluator, proposer.locked, side)[1][proposer.free]
     edges, count = proposer.contact.tocoo(), len(proposer.free)
     once, price = edges.row < edges.col, penalty * np.median(capacity)
     lines, shape = np.arange(once.sum()), (once.sum(), count)
@@ -77,10 +77,10 @@ def others(scenario: fem_reserves.Scenario, seconds: float) -> dict[str, tuple[f
     best = []
     for designs in kinds.values():
         merits = executor.all(
-            lambda p, x: p.appraiser.solve(p.proposer.whole(x)).merit, planner, designs
+            lambda p, x: p.evaluator.solve(p.proposer.whole(x)).merit, planner, designs
         )
         best.append(planner.cells_of(designs[int(np.argmax(merits))]))
-    found = planner.examined(best, "")
+    found = planner.confirmed(best, "")
     return {kind: one.outcomes[planner.goal.name] for kind, one in zip(kinds, found, strict=True)}
 
 

@@ -38,7 +38,7 @@ def problem(seed: int) -> dict[str, Any]:
 
 def solved(keys: dict[str, Any], method: str) -> Plan:
     landscape = Landscape(fem_reserves.load_scenario(None, keys | {"search.method": method}))
-    return Planner(landscape, DesignSpace.of(landscape), Executor(), Checkpoints()).plan([], None)
+    return Planner(landscape, DesignSpace.of(landscape), Executor(), Checkpoints()).plan([])
 
 
 def share_found(seed: int) -> tuple[float, Plan, Plan]:

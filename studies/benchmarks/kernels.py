@@ -11,8 +11,8 @@ from timing import posed, timed
 import fem_reserves
 from fem_reserves.compiled import MANY_REGISTERS
 from fem_reserves.design.ranking import rank_designs
-from fem_reserves.design.sweep.engines import Sweeper
-from fem_reserves.design.sweep.running import sweep
+from fem_reserves.design.valuation import Valuation, sweep
+from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.operators import Operators
@@ -25,12 +25,13 @@ _, values = system.assemble(*start, span=0.1)
 landscape = Landscape(fem_reserves.load_scenario())
 ranking = rank_designs(landscape)
 cells = ranking.designs["cells"]
-engine = Sweeper(landscape, ranking.space.usable).engine(cells[np.arange(8) * 4000])
+lanes = Valuation(landscape, ranking.space.usable, sample=cells[np.arange(8) * 4000]).lanes
+assert lanes is not None
 figures = {
     "factorisation (ms)": 1e3 * timed(lambda: system.lu.factorise(values), 200)[0],
     "assembly (ms)": 1e3 * timed(lambda: system.assemble(*start, span=0.1), 200)[0],
     "default run (s)": timed(lambda: solve_fem(problem), 3)[0],
-    "spillover of all designs (s)": timed(lambda: sweep(engine, cells))[0],
+    "spillover of all designs (s)": timed(lambda: sweep(lanes, cells, Executor()))[0],
 }
 print("AVX-512" if MANY_REGISTERS else "AVX2", {k: round(x, 2) for k, x in figures.items()})
 if MANY_REGISTERS:

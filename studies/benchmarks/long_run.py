@@ -14,10 +14,8 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.outcomes import sample_of
 from fem_reserves.design.ranking import rank_designs
-from fem_reserves.design.screening.funnel import Funnel
-from fem_reserves.design.screening.ladder import Ladder
-from fem_reserves.design.sweep.engines import Sweeper
-from fem_reserves.design.sweep.running import sweep
+from fem_reserves.design.screening.screen import Screened, screen
+from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.geometry.triangulation import triangulate
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
@@ -30,7 +28,7 @@ def steady(problem: Problem) -> float:
     triangulate.cache_clear()
     found = long_run(problem)
     Invasion(found.posed.model).of_landscape()
-    return found.settled.final.prey_total
+    return float(found.settled.means[:2].sum())
 
 
 print("| Units | Mesh size | March (s) | Long run (s) | Ratio | Difference in the prey |")
@@ -45,27 +43,30 @@ for cells, size in (([0, 1, 39, 47], 0.02), ([14, 15, 22, 23], 0.02), ([0, 1, 39
 landscape = Landscape(fem_reserves.load_scenario())
 ranking = rank_designs(landscape)
 designs, usable, sample = ranking.designs["cells"], ranking.space.usable, sample_of(ranking)
+goal, spillover = Goal.of(landscape.scenario), Goal.named("spillover", landscape.scenario)
 
 
 def spillovers(cells: np.ndarray) -> np.ndarray:
-    return sweep(Sweeper(landscape, usable).engine(sample), cells)
+    return Valuation(landscape, usable, sample=sample).value(cells, spillover, Accuracy.SCENARIO)[
+        "prey_outside"
+    ]
 
 
-def long_runs(cells: np.ndarray) -> Funnel:
-    ladder = Ladder.of(landscape, usable, Goal.of(landscape.scenario)).calibrated([*sample], None)
-    funnel = Funnel(ladder, cells, Checkpoints(), None, 1e-7)
-    funnel.screen(None)
-    funnel.find_best("prey_total")
-    return funnel
+def long_runs(cells: np.ndarray) -> Screened:
+    screened = screen(
+        Valuation(landscape, usable, sample=sample, floor=1e-7), cells, goal, Checkpoints()
+    )
+    screened.find_best("prey_total")
+    return screened
 
 
 spillovers(sample), long_runs(sample)
 short, _ = timed(lambda: spillovers(designs))
-long, funnel = timed(lambda: long_runs(designs))
+long, screened = timed(lambda: long_runs(designs))
 print(f"All designs: spillover {short:.1f} s, long run {long:.1f} s, ratio {long / short:.2f}.")
 rows = np.random.default_rng(0).choice(len(designs), 200, replace=False)
-own = funnel.ladder.solve(funnel.top, designs[rows], None, None)
+own = Valuation(landscape, usable, sample=sample).value(designs[rows], goal, Accuracy.SCENARIO)
 for name in ("prey_total", "prey_outside", "recovered_area"):
-    gaps, scale = abs(funnel.estimates()[name][rows] - own[name]), own[name].mean()
+    gaps, scale = abs(screened.estimates()[name][rows] - own[name]), own[name].mean()
     print(f"{name}: errs by {np.median(gaps):.2g}, at most {gaps.max():.2g}, of {scale:.2g}.")
 print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB.")

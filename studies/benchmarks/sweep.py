@@ -12,10 +12,11 @@ from timing import timed
 
 import fem_reserves
 from fem_reserves.background import cores
+from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.selection import spread_rows
-from fem_reserves.design.sweep.engines import Sweeper, stage_two
-from fem_reserves.design.sweep.running import sweep
+from fem_reserves.design.sweep.spillover import stage_two
+from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.scenario.landscape import Landscape
 
 landscape = Landscape(fem_reserves.load_scenario())
@@ -23,13 +24,16 @@ seconds, ranking = timed(lambda: rank_designs(landscape), 3)
 print(f"Scoring all designs takes {seconds:.2f} s.")
 cells, usable = ranking.designs["cells"], ranking.space.usable
 rows = spread_rows(len(cells), 24)
-exact = Sweeper(landscape, usable).one_by_one()(cells[rows])
-Sweeper(landscape, usable).engine(cells[:1])
+goal = Goal.named("spillover", landscape.scenario)
+exact = np.column_stack(
+    [*Valuation(landscape, usable).value(cells[rows], goal, Accuracy.OWN).values()]
+)
+Valuation(landscape, usable, sample=cells[:1]).value(cells[:1], goal, Accuracy.SCENARIO)
 
 
 def swept(size: float) -> np.ndarray:
-    sweeper = Sweeper(landscape.varied({"sweep.mesh_size": size}), usable)
-    return sweep(sweeper.engine(cells[rows]), cells)[rows]
+    valuation = Valuation(landscape.varied({"sweep.mesh_size": size}), usable, sample=cells[rows])
+    return np.column_stack([*valuation.value(cells, goal, Accuracy.SCENARIO).values()])[rows]
 
 
 print("| Method | Seconds | Ratio | Error in prey_outside | Error in recovered_area |")

@@ -14,8 +14,7 @@ from fem_reserves import InputError
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
 from fem_reserves.design.budget import search
-from fem_reserves.design.budget.affordable import affordable, marks
-from fem_reserves.design.budget.proposals import Recipe
+from fem_reserves.design.budget.proposals import Recipe, affordable, marks
 from fem_reserves.scenario.loading import to_toml
 
 
@@ -179,9 +178,7 @@ def test_the_search_finds_what_enumeration_does(seed):
     [{"design__goal": "recovered_area"}, {"design__goal": "spillover"}, {"design__judged_at": 3}],
 )
 def test_other_goals_search_as_they_enumerate(keys):
-    plans = [
-        planner(NINE, **keys, search__method=m).plan([], None) for m in ("exhaustive", "local")
-    ]
+    plans = [planner(NINE, **keys, search__method=m).plan([]) for m in ("exhaustive", "local")]
     name = keys.get("design__goal", "prey_total")
     assert plans[1].leaders[0].outcomes[name].ties(plans[0].leaders[0].outcomes[name])
 

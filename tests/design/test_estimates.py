@@ -6,7 +6,8 @@ from budgets import MANY, planner
 
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget import marginal
-from fem_reserves.design.budget.affordable import marks
+from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.budget.surrogate import estimate, guide_at
 from fem_reserves.executor import Executor
 
 
@@ -21,16 +22,31 @@ from fem_reserves.executor import Executor
     ids=["plain", "two-way", "periodic", "outside"],
 )
 def test_patches_and_the_adjoint_foretell_real_solves(keys):
-    appraiser, chosen = planner(MANY, **keys).appraiser, marks([7, 8, 13, 14, 28], 36)
-    state, units = appraiser.solve(chosen), np.arange(0, 36, 2)
-    real = np.array([appraiser.solve(chosen ^ marks([k], 36), state).value for k in units])
-    errors = appraiser.estimate(appraiser.guide(state), units[:, None]).gain - (real - state.value)
-    assert np.median(abs(errors)) < 0.15 * np.median(abs(real - state.value))
+    evaluator, chosen = planner(MANY, **keys).evaluator, marks([7, 8, 13, 14, 28], 36)
+    state, units = evaluator.solve(chosen), np.arange(36)
+    real = np.array([evaluator.solve(chosen ^ marks([k], 36), state).value for k in units])
+    guide, real = guide_at(evaluator, state), real - state.value
+    gain = estimate(evaluator, guide, units[:, None]).gain
+    errors = abs(gain - real) / np.median(abs(real))
+    assert np.median(errors) < 0.03
+    assert np.quantile(errors, 0.75) < (0.7 if "landscape__boundary" in keys else 0.15)
+    assert (np.sign(gain) == np.sign(real)).mean() > 0.85
+    assert real[gain.argmax()] > 0.75 * real.max()
+
+    # The patches alone explain most gains, so the adjoint has its own check, against differences.
+    others, cells = [evaluator.leakier(ratio) for ratio in (0.99, 1.01)], np.flatnonzero(chosen)
+    model = evaluator.model(cells)
+    w, adjoint = model.from_corners(state.densities), model.from_corners(guide.adjoint)
+    tight, leaky = (other.model(cells).residual(w) for other in others)
+    before, after = (other.solve(chosen, state).value for other in others)
+    assert adjoint @ (tight - leaky) == pytest.approx(
+        after - before, rel=0.01, abs=1e-6 * state.value
+    )
 
 
 def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.appraiser, posed.space.units, chosen, Executor(), Checkpoints())
+    arguments = (posed.evaluator, posed.space.units, chosen, Executor(), Checkpoints())
     exact = marginal.marginal_values(*arguments)
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (15, 15))
@@ -42,7 +58,7 @@ def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
 
 def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.appraiser, posed.space.units, chosen, Executor(), Checkpoints())
+    arguments = (posed.evaluator, posed.space.units, chosen, Executor(), Checkpoints())
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (6, 6))
     sound, estimates = marginal.marginal_values(*arguments), marginal.estimates

@@ -11,11 +11,11 @@ from support import ROOT, SMALL, THREE, TINY, alone, landscape, ranked, scenario
 import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands.design_answer import against
+from fem_reserves.commands.wording import against
+from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.screening import ladder as ladders
-from fem_reserves.design.screening.funnel import Funnel
-from fem_reserves.design.screening.ladder import Ladder
+from fem_reserves.design.screening.screen import screen
+from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Measured
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -120,21 +120,21 @@ def test_designs_with_two_stable_states_get_the_one_that_they_reach():
 
 def test_a_contender_that_the_coarse_mesh_underrates_still_wins(monkeypatch):
     posed = landscape(mesh__size=0.04, **{k: v for k, v in TINY.items() if k != "mesh__size"})
-    ladder = Ladder.of(posed, np.arange(16), Goal.of(posed.scenario))
-    random, top = np.random.default_rng(0), len(ladder.rungs) - 1
+    valuation, goal = Valuation(posed, np.arange(16), floor=1e-9), Goal.of(posed.scenario)
+    meshes, columns = valuation.accuracies(goal), valuation.evaluator(goal, Accuracy.COARSE).columns
+    random, top = np.random.default_rng(0), len(meshes) - 1
     true = random.normal(1, 0.01, 3000)
     errors = random.uniform(-0.01, 0.0, (top + 1, 3000)) * (np.arange(top + 1) < top)[:, None]
     errors[:top, true.argmax()] = -0.01
 
-    def solve(_, rung, cells, *more):
-        return dict.fromkeys(ladders.Outcome._fields, (true + errors[rung])[cells[:, 0]])
+    def value(_, cells, goal, accuracy, *more):
+        return dict.fromkeys(columns, (true + errors[meshes.index(accuracy)])[cells[:, 0]])
 
-    monkeypatch.setattr(Ladder, "solve", solve)
-    funnel = Funnel(ladder, np.arange(3000)[:, None], Checkpoints(), None, 1e-9)
-    funnel.screen(None)
-    assert funnel.find_best("prey_total")
-    assert funnel.best("prey_total")[0] == true.argmax()
-    assert len(funnel.refined) < 100
+    monkeypatch.setattr(Valuation, "value", value)
+    screened = screen(valuation, np.arange(3000)[:, None], goal, Checkpoints())
+    assert screened.find_best("prey_total")
+    assert screened.best("prey_total")[0] == true.argmax()
+    assert len(screened.refined) < 100
 
 
 @pytest.mark.parametrize("goal", [None, pytest.param("spillover", marks=pytest.mark.slow)])
@@ -195,7 +195,7 @@ def test_the_sweep_over_gamma_follows_the_goal():
 
 @pytest.mark.slow
 def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default):
-    posed, calls, solve = default.scenario, [], ladders.WholeModel.__call__
+    posed, calls, solve = default.scenario, [], Evaluator.__call__
 
     def counted(self, cells):
         calls.append(len(cells))
@@ -203,7 +203,7 @@ def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default
             raise KeyboardInterrupt
         return solve(self, cells)
 
-    monkeypatch.setattr(ladders.WholeModel, "__call__", counted)
+    monkeypatch.setattr(Evaluator, "__call__", counted)
     with pytest.raises(KeyboardInterrupt):
         fem_reserves.find_designs(posed, simulate=True, workers=1, out="out")
     calls[:] = [0] * 12

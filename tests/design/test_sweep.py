@@ -12,11 +12,13 @@ from support import ROOT, TINY, flags, landscape, scenario, stop_when
 import fem_reserves
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
+from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.selection import spread_rows
-from fem_reserves.design.sweep import engines, kernels
-from fem_reserves.design.sweep.engines import Sweeper, stage_two
-from fem_reserves.design.sweep.running import sweep
+from fem_reserves.design.sweep import kernels
+from fem_reserves.design.sweep.spillover import stage_two
+from fem_reserves.design.valuation import Accuracy, Valuation, sweep
+from fem_reserves.executor import Executor
 from fem_reserves.solvers.fem.operators import Operators
 
 BRIEF = {"predator__present": False, "sweep__gammas": [], "sweep__leaders": 2}
@@ -37,22 +39,29 @@ DESIGNS = np.array(
 )
 
 
+def spillover(valuation, designs, accuracy=Accuracy.SCENARIO):
+    goal = Goal.named("spillover", valuation.landscape.scenario)
+    return np.column_stack(list(valuation.value(designs, goal, accuracy).values()))
+
+
 @pytest.mark.parametrize("name", VARIANTS)
 def test_the_sweep_matches_simulate(name):
-    sweeper = Sweeper(landscape(mesh__size=0.06, **VARIANTS[name]), np.unique(DESIGNS))
-    found, exact = sweeper.engine(DESIGNS)(DESIGNS), sweeper.one_by_one()(DESIGNS)
+    valuation = Valuation(
+        landscape(mesh__size=0.06, **VARIANTS[name]), np.unique(DESIGNS), sample=DESIGNS
+    )
+    found, exact = spillover(valuation, DESIGNS), spillover(valuation, DESIGNS, Accuracy.OWN)
     assert_allclose(found[:, 0], exact[:, 0], rtol=0.003)
     assert_allclose(found[:, 1], exact[:, 1], atol=0.005)
 
 
 def test_the_lanes_apply_the_operator_of_scikit_fem():
     posed = landscape(mesh__size=0.06, **VARIANTS["lossy"])
-    sweeper = Sweeper(posed, np.unique(DESIGNS))
-    model, _ = sweeper.shared.with_fences(sweeper.fences)
+    valuation = Valuation(posed, np.unique(DESIGNS))
+    model, _ = valuation.spillover_mesh.with_fences(valuation.spillover_mesh.fences)
     masks, blocks = np.zeros(8 * len(model.span)), np.zeros(16 * model.group[-1, 2])
-    y, slope, spare = np.zeros((3, 8 * len(model.mass)))
-    kernels.prepare(model, np.searchsorted(np.unique(DESIGNS), DESIGNS), masks, blocks, y, spare)
-    kernels.stage(model, masks, blocks, spare, y, slope, y, y, (0.0, 0.0, 0.0, 1.0, 0.0))
+    y, slope, scratch = np.zeros((3, 8 * len(model.mass)))
+    kernels.prepare(model, np.searchsorted(np.unique(DESIGNS), DESIGNS), masks, blocks, y, scratch)
+    kernels.stage(model, masks, blocks, scratch, y, slope, y, y, (0.0, 0.0, 0.0, 1.0, 0.0))
     for lane, cells in enumerate(DESIGNS.tolist()):
         ops = Operators(stage_two(posed, cells))
         u = ops.lumped_initial()
@@ -65,17 +74,19 @@ def test_results_do_not_depend_on_workers_or_neighbours():
     posed = landscape(mesh__size=0.12)
     ranking = rank_designs(posed)
     cells = ranking.designs["cells"][:700]
-    engine = Sweeper(posed, ranking.space.usable).engine(cells[:8])
-    assert_array_equal(sweep(engine, cells, workers=1), sweep(engine, cells[::-1], workers=3)[::-1])
+    engine = Valuation(posed, ranking.space.usable, sample=cells[:8]).lanes
+    assert_array_equal(
+        sweep(engine, cells, Executor(1)), sweep(engine, cells[::-1], Executor(3))[::-1]
+    )
 
 
-def test_one_failing_design_spares_the_rest():
+def test_one_failing_design_scratchs_the_rest():
     def engine(cells):
         if (cells == 5).any():
             raise FloatingPointError("overflow")
         return np.column_stack([cells, cells]).astype(float)
 
-    outcomes = sweep(engine, np.arange(9)[:, None])
+    outcomes = sweep(engine, np.arange(9)[:, None], Executor())
     assert np.flatnonzero(np.isnan(outcomes[:, 0])).tolist() == [5]
 
 
@@ -90,8 +101,8 @@ def test_an_interrupted_sweep_does_only_what_is_left(tmp_path):
 
     cells = np.arange(700)[:, None]
     with pytest.raises(KeyboardInterrupt):
-        sweep(engine, cells, Checkpoints(tmp_path), workers=1)
-    assert_array_equal(sweep(engine, cells, Checkpoints(tmp_path))[:, :1], cells)
+        sweep(engine, cells, Executor(1), Checkpoints(tmp_path))
+    assert_array_equal(sweep(engine, cells, Executor(), Checkpoints(tmp_path))[:, :1], cells)
     assert seen == [0, 256, 512, 512]
 
 
@@ -112,10 +123,15 @@ def test_designs_that_blow_up_are_recorded():
 
 
 def test_a_stiff_scenario_falls_back_to_the_implicit_solver():
-    sweeper = Sweeper(landscape(mesh__size=0.12, prey__fence__gamma_out=1e12), np.unique(DESIGNS))
-    engine = sweeper.engine(DESIGNS)
-    assert isinstance(engine, engines.Implicit)
-    assert_allclose(engine(DESIGNS)[:, 0], sweeper.one_by_one()(DESIGNS)[:, 0], rtol=0.003)
+    valuation = Valuation(
+        landscape(mesh__size=0.12, prey__fence__gamma_out=1e12), np.unique(DESIGNS), sample=DESIGNS
+    )
+    assert valuation.lanes is None
+    assert_allclose(
+        spillover(valuation, DESIGNS)[:, 0],
+        spillover(valuation, DESIGNS, Accuracy.OWN)[:, 0],
+        rtol=0.003,
+    )
 
 
 @pytest.mark.slow
@@ -161,11 +177,12 @@ def test_the_sweep_matches_simulate_at_full_size(source, gamma):
     posed = landscape(source)
     posed = posed.varied({"prey.fence.gamma_out": gamma * posed.scenario.prey.fence.gamma_out})
     ranking = rank_designs(posed)
-    cells, sweeper = ranking.designs["cells"], Sweeper(posed, ranking.space.usable)
+    cells = ranking.designs["cells"]
+    valuation = Valuation(posed, ranking.space.usable, sample=cells[spread_rows(len(cells), 24)])
     others = cells[np.random.default_rng(0).choice(len(cells), 12)]
     found, exact = (
-        sweeper.engine(cells[spread_rows(len(cells), 24)])(others),
-        sweeper.one_by_one()(others),
+        spillover(valuation, others),
+        spillover(valuation, others, Accuracy.OWN),
     )
     assert_allclose(found[:, 0], exact[:, 0], rtol=0.01)
     assert_allclose(found[:, 1], exact[:, 1], atol=0.01 * posed.basemap.habitat.area)

@@ -1,4 +1,4 @@
-"""Simulated annealing on a cheap stand-in for the goal.
+"""Simulated annealing on a cheap surrogate for the goal.
 
 A design's merit there is the `worth` of its units, less `fence_cost` for each side of their edge
 that they do not share. The budget, and any fixed number of units, are kept by an augmented

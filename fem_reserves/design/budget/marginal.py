@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.budget.appraiser import Appraiser, State
-from fem_reserves.design.budget.guidance import estimates
+from fem_reserves.design.budget.surrogate import estimates, guide_at
+from fem_reserves.design.evaluator import Evaluator, State
 from fem_reserves.design.outcomes import rank_correlation
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import note, progress, waiting
@@ -22,7 +22,7 @@ _OUTLYING = 3.0
 """Estimates over this many times the ninth decile get a real solve."""
 
 
-class Accuracy(NamedTuple):
+class EstimateErrors(NamedTuple):
     """Of the estimates, against real solves on a `sample` of units. Errors are parts of the
     sample's median marginal value."""
 
@@ -39,33 +39,33 @@ class Marginals(NamedTuple):
     values: Array
     solved: Array
     mesh_size: float
-    accuracy: Accuracy | None
+    accuracy: EstimateErrors | None
 
 
-def _changed(shared: tuple[Appraiser, State], unit: int) -> float:
-    appraiser, state = shared
-    return appraiser.solve(state.chosen ^ (np.arange(len(state.chosen)) == unit), state).value
+def _changed(shared: tuple[Evaluator, State], unit: int) -> float:
+    evaluator, state = shared
+    return evaluator.solve(state.chosen ^ (np.arange(len(state.chosen)) == unit), state).value
 
 
 def marginal_values(
-    appraiser: Appraiser, units: Units, chosen: Array, executor: Executor, store: Checkpoints
+    evaluator: Evaluator, units: Units, chosen: Array, executor: Executor, store: Checkpoints
 ) -> Marginals:
     if (found := store.load("marginal")) is None:
-        store.save("marginal", found := _changes(appraiser, units, chosen, executor))
+        store.save("marginal", found := _changes(evaluator, units, chosen, executor))
     real, estimated = (np.where(chosen, -found[k], found[k]) + 0.0 for k in ("real", "estimated"))
     solved, accuracy = np.isfinite(real), None
     if (both := solved & np.isfinite(estimated)).any():
-        errors = abs(real - estimated)[both] / (np.median(abs(real[both])) + appraiser.floor)
+        errors = abs(real - estimated)[both] / (np.median(abs(real[both])) + evaluator.floor)
         median, high = np.quantile(errors, [0.5, 0.9])
         agreement = rank_correlation(estimated[both], real[both])
-        accuracy = Accuracy(int(both.sum()), median, high, errors.max(), agreement)
+        accuracy = EstimateErrors(int(both.sum()), median, high, errors.max(), agreement)
     values = np.where(solved, real, estimated)
     if unknown := np.count_nonzero(np.isnan(values) & (units.areas > 0)):
         note(
             f"{unknown:,} units have no marginal_value. It needs a steady state to estimate it "
             "from, or else a run that does not fail for each of few enough units."
         )
-    return Marginals(values, solved, appraiser.size, accuracy)
+    return Marginals(values, solved, evaluator.mesh_size, accuracy)
 
 
 def _outliers(gains: Array) -> Array:
@@ -77,30 +77,30 @@ def _outliers(gains: Array) -> Array:
 
 
 def _changes(
-    appraiser: Appraiser, units: Units, chosen: Array, executor: Executor
+    evaluator: Evaluator, units: Units, chosen: Array, executor: Executor
 ) -> dict[str, Array]:
     (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
     with waiting("Solving the best design on the mesh of all units"):
-        state = appraiser.solve(chosen)
-        if not appraiser.confirms(state):
-            appraiser = replace(appraiser, direct=False)
-            state = appraiser.solve(chosen)
+        state = evaluator.solve(chosen)
+        if not evaluator.confirms(state):
+            evaluator = replace(evaluator, direct=False)
+            state = evaluator.solve(chosen)
     sample = present
-    if len(present) * appraiser.triangles > EXACT_WORK:
-        count = int(np.clip(EXACT_WORK // appraiser.work, *_SAMPLE)) // 3
+    if len(present) * evaluator.triangles > EXACT_WORK:
+        count = int(np.clip(EXACT_WORK // evaluator.work, *_SAMPLE)) // 3
         random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))
         kinds = (chosen, beside & ~chosen, ~beside & ~chosen)
         sample = np.concatenate([random.permutation(present[k[present]])[:count] for k in kinds])
         if state.densities.size:
-            wider = replace(appraiser, cutter=replace(appraiser.cutter, layers=_LAYERS))
+            wider = replace(evaluator, patches=replace(evaluator.cutter, layers=_LAYERS))
             with waiting("Estimating every unit's marginal value"):
-                (found,) = estimates(wider, wider.guide(state), [present[:, None]], executor)
+                (found,) = estimates(wider, guide_at(wider, state), [present[:, None]], executor)
             estimated[present] = found.gain
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
             # These are no random draw, so they have no part in the accuracy.
             estimated[outliers], sample = np.nan, np.append(sample, outliers)
     with progress("Solving for marginal values", len(sample)) as bar:
-        values = executor.each(_changed, (appraiser, state), sample.tolist())
+        values = executor.each(_changed, (evaluator, state), sample.tolist())
         for unit, value in zip(sample, values, strict=True):
             real[unit] = value - state.value
             bar.update()

@@ -135,8 +135,8 @@ def resolved(
     worth: Callable[[Array, Array], Array],
 ) -> tuple[Array, Array]:
     """Each patch's gain, and the densities after the change. Those of the second side are a guess.
-    `adjoint` is at the corners too, and `worth` gives the goal per area from the prey and the
-    reserved triangles."""
+    `adjoint` is at the corners too, and `worth` gives the goal per area from the focal species and
+    the reserved triangles."""
     totals: list[Array] = []
     for side in sides:
         model = Discrete(terrain, laws, side.region, 0.0)

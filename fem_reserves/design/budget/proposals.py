@@ -1,4 +1,5 @@
-"""Designs that are worth a real solve: those that anneal best on a stand-in for the goal."""
+"""Designs that are worth a real solve: those that anneal best on a surrogate for the goal, or all
+that the budget buys if they are few."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +20,7 @@ class Recipe(NamedTuple):
     """`worth` is each free unit's by itself. The annealing starts from `start`, at `heat` times the
     usual temperature. Changing a unit costs `caution`, and worths are shaken by `noise`, each as a
     part of a typical unit's. With `clear`, the reserve about one unit is first given up. Only a
-    random `share` of the units may change, which keeps the design near to what the stand-in knows.
+    random `share` of the units may change, which keeps the design near to what the surrogate knows.
     With `swaps` there is no annealing: so many of the worst units give way to the best others."""
 
     worth: Array
@@ -49,15 +50,16 @@ class Proposer:
         rules, free = space.rules, space.free
         contact = csr_array(space.units.contact[free][:, free])
         anchored = space.joined | space.units.touching(space.locked)
+        budget = float(space.cost[free].sum())
+        if rules.budget is not None:
+            budget = rules.budget - space.price(space.locked)
         market = Market(
             starts=contact.indptr.astype(np.int64),
             neighbours=contact.indices.astype(np.int64),
             shared=contact.data.astype(float),
             cost=space.cost[free],
             anchored=anchored[free],
-            budget=float(space.cost[free].sum())
-            if rules.budget is None
-            else rules.budget - space.price(space.locked),
+            budget=0.0 if space.is_fixed else budget,
             picks=space.picks,
             contiguous=rules.contiguous,
         )
@@ -168,8 +170,8 @@ class Proposer:
         market = self.market
         while not market.picks or picked.sum() < market.picks:
             touching, left = self.contact @ picked, market.budget * (1 + 1e-12) - self.spent(picked)
-            gains, spare = worth + 2 * b * touching, np.sort(market.cost[~picked])
-            left -= spare[: max(market.picks - picked.sum() - 1, 0)].sum()
+            gains, cheapest = worth + 2 * b * touching, np.sort(market.cost[~picked])
+            left -= cheapest[: max(market.picks - picked.sum() - 1, 0)].sum()
             open_ = ~picked & (market.cost <= left) & ((gains > 0) | (market.picks > 0))
             if market.contiguous and (picked.any() or market.anchored.any()):
                 open_ &= (touching > 0) | market.anchored
@@ -177,3 +179,35 @@ class Proposer:
                 break
             picked[np.flatnonzero(open_)[self._per_cost(gains)[open_].argmax()]] = True
         return picked
+
+
+_PARTIAL = 20
+"""How many more sets than designs may be looked at, since most sets may be no design."""
+
+
+def affordable(proposer: Proposer, most: int) -> Array | None:
+    """Rows of places among the free units, or None if they are too many. A short row repeats its
+    last unit. Designs with money left over count, since a unit can do harm."""
+    market, order = proposer.market, np.argsort(proposer.market.cost, kind="stable")
+    cost, limit = market.cost[order], market.budget * (1 + 1e-12)
+    rows, spent, levels = np.full((1, 1), -1), np.zeros(1), list[Array]()
+    looked, allowed = 0, most * (_PARTIAL if market.picks or market.contiguous else 1)
+    while len(rows) and rows.shape[1] <= (market.picks or len(cost)):
+        counts = np.maximum(np.searchsorted(cost, limit - spent, "right") - rows[:, -1] - 1, 0)
+        if (looked := looked + counts.sum()) > allowed:
+            return None
+        parent = np.repeat(np.arange(len(rows)), counts)
+        last = rows[parent, -1] + 1 + np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
+        rows, spent = np.column_stack([rows[parent], last]), spent[parent] + cost[last]
+        levels.append(order[rows[:, 1:]])
+    levels = [level for level in levels if len(level) and market.picks in (0, level.shape[1])]
+    width = levels[-1].shape[1] if levels else 1
+    padded = [np.pad(level, ((0, 0), (0, width - level.shape[1])), "edge") for level in levels]
+    found = np.vstack([np.empty((0, width), np.int64), *padded])
+    if market.contiguous:
+        found = found[[proposer.allows(marks(row, len(cost))) for row in found]]
+    return found if len(found) <= most else None
+
+
+def marks(places: Array, count: int) -> Array:
+    return np.bincount(np.asarray(places, dtype=np.int64), minlength=count) > 0

@@ -22,7 +22,9 @@ class SharedMesh:
 
     def __init__(self, landscape: Landscape, usable: Array, common: CommonMesh) -> None:
         self.common = common
-        laws = [landscape.fence("prey", reserve) for reserve in common.reserves]
+        laws = [
+            landscape.fence(landscape.scenario.names.focal, reserve) for reserve in common.reserves
+        ]
         kinds = list(dict.fromkeys(laws[len(usable) :]))
         self.fences = laws[: len(usable)] + kinds
         self.existing = len(usable) + np.arange(len(kinds))

@@ -1,9 +1,9 @@
-"""Three ways to get the spillover of designs: in vector lanes, implicitly, or as `simulate` does.
+"""The thesis's spillover: the prey outside the reserves at `design.horizon`, without predators.
 
-An engine maps rows of units to rows of (prey_outside, recovered_area), with NaN for a failure.
+`Lanes` computes it for several designs at once, one in each lane of the processor's vectors.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,8 +11,6 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import WIDTH
-from fem_reserves.design.common_mesh import CommonMesh
-from fem_reserves.design.screening.engine import Outcome, WholeModel
 from fem_reserves.design.sweep import kernels
 from fem_reserves.design.sweep.shared_mesh import SharedMesh
 from fem_reserves.errors import ComputationError, InstallationError
@@ -24,23 +22,20 @@ from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.sparse.lu import aligned
 
 OUTCOMES = ("prey_outside", "recovered_area")
-Engine = Callable[[Array], Array]
 STEP_ERROR = (0.0015, 0.002)
 """The time error that a sweep allows: relative in the prey, and as a part of the habitat."""
 _MOST_STAGES = 3_000
 """Past this many for one design, implicit steps are the faster."""
-_TOLERANCE = 3e-3
-"""Of those steps, to keep within `STEP_ERROR`."""
 
 
-def stage_two(landscape: Landscape, cells: Sequence[int], predators: bool = False) -> Problem:
+def stage_two(landscape: Landscape, cells: Sequence[int], all_species: bool = False) -> Problem:
     """The problem whose last totals are a design's outcome."""
     problem, horizon = (
         landscape.problem(landscape.design_layout(cells)),
         landscape.scenario.design.horizon,
     )
     problem = problem.retimed(end=horizon, save_every=horizon)
-    return problem if predators else replace(problem, species=problem.species[:1])
+    return problem if all_species else replace(problem, species=problem.species[:1])
 
 
 def outcome_of(problem: Problem) -> Array:
@@ -52,26 +47,6 @@ def outcome_of(problem: Problem) -> Array:
     except ComputationError:
         return np.full(2, np.nan)
     return np.array([np.nan if solution.failure else solution.final(name) for name in OUTCOMES])
-
-
-@dataclass(frozen=True, eq=False)
-class OneByOne:
-    """As `simulate` does it, with a mesh for each design."""
-
-    landscape: Landscape
-
-    def __call__(self, cells: Array) -> Array:
-        return np.array([outcome_of(stage_two(self.landscape, row)) for row in cells.tolist()])
-
-
-@dataclass(frozen=True, eq=False)
-class Implicit:
-    """On the common mesh, with steps that no stiffness limits."""
-
-    prey_only: WholeModel
-
-    def __call__(self, cells: Array) -> Array:
-        return self.prey_only(cells)[:, [Outcome._fields.index(name) for name in OUTCOMES]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +72,8 @@ class Lanes:
             capacity = np.where(c3 < 0, c2 / -c3, np.where(c2 < 0, c1 / -c2, 0.0))
         densest = np.maximum(capacity, self.model.initial.max())
         decay = max(0.0, -c1.min(), -slope(c1, c2, c3, densest).min())
-        reach = 2 * self.steps * (self.radius + decay)
-        return np.maximum(np.ceil((np.sqrt(9 + 4 * reach) - 1) / 2), 2).astype(np.int64)
+        stiffness = 2 * self.steps * (self.radius + decay)
+        return np.maximum(np.ceil((np.sqrt(9 + 4 * stiffness) - 1) / 2), 2).astype(np.int64)
 
     def __call__(self, cells: Array) -> Array:
         model, existing = self.model, np.tile(self.existing, (len(cells), 1))
@@ -121,37 +96,23 @@ class Lanes:
         return np.where(sound[:, None], np.column_stack([prey, area]), np.nan)
 
 
-class Sweeper:
-    """Makes the engine for a landscape's usable units."""
-
-    def __init__(self, landscape: Landscape, usable: Array) -> None:
-        own, size = landscape.basemap.resolution, landscape.scenario.sweep.mesh_size
-        common = CommonMesh.of(landscape, usable, replace(own, size=size or own.size))
-        self.landscape, self._usable = landscape, usable
-        self.shared = SharedMesh(landscape, usable, common)
-        self.fences = self.shared.fences
-
-    def one_by_one(self) -> OneByOne:
-        return OneByOne(self.landscape)
-
-    def engine(self, sample: Array, leak: float = 1.0) -> Engine:
-        """Lanes, with as few steps as keep a sample of designs within `STEP_ERROR`. Every gamma is
-        multiplied by `leak`."""
-        shared, problem = self.shared, stage_two(self.landscape, self._usable[:1].tolist())
-        model, radius = shared.with_fences([law.leakier(leak) for law in self.fences])
-        lanes = Lanes(
-            model, self._usable, shared.existing, radius, problem.recovery_level, problem.time.end
-        )
-        allowed = np.array(STEP_ERROR) * (1, problem.layout.habitat.area)
-        while lanes.stages.sum() <= _MOST_STAGES and shared.one_fence_each:
-            coarse, fine = lanes(sample), replace(lanes, count=3 * lanes.count)(sample)
-            scale = np.column_stack([fine[:, 0] + 1e-300, np.ones(len(fine))])
-            error = abs(coarse - fine) / (allowed * scale) * 9 / 8
-            failed = np.isnan(error).any(axis=1)
-            worst = error[~failed].max(initial=0.0)
-            if worst <= 1 and (lanes.count >= 200 or not failed.any()):
-                return lanes
-            factor = 2.0 if failed.any() else np.clip(1.05 * np.sqrt(worst), 1.15, 4.0)
-            lanes = replace(lanes, count=int(np.ceil(lanes.count * factor)))
-        whole = WholeModel.of(self.landscape, self._usable, shared.common, problem, _TOLERANCE)
-        return Implicit(whole.leakier(leak))
+def lanes_for(
+    landscape: Landscape, usable: Array, shared: SharedMesh, sample: Array, leak: float
+) -> Lanes | None:
+    """With as few steps as keep a sample of designs within `STEP_ERROR`, or None if the problem is
+    too stiff for them. Every gamma is multiplied by `leak`."""
+    problem = stage_two(landscape, usable[:1].tolist())
+    model, radius = shared.with_fences([law.leakier(leak) for law in shared.fences])
+    lanes = Lanes(model, usable, shared.existing, radius, problem.recovery_level, problem.time.end)
+    allowed = np.array(STEP_ERROR) * (1, problem.layout.habitat.area)
+    while lanes.stages.sum() <= _MOST_STAGES and shared.one_fence_each:
+        coarse, fine = lanes(sample), replace(lanes, count=3 * lanes.count)(sample)
+        scale = np.column_stack([fine[:, 0] + 1e-300, np.ones(len(fine))])
+        error = abs(coarse - fine) / (allowed * scale) * 9 / 8
+        failed = np.isnan(error).any(axis=1)
+        worst = error[~failed].max(initial=0.0)
+        if worst <= 1 and (lanes.count >= 200 or not failed.any()):
+            return lanes
+        factor = 2.0 if failed.any() else np.clip(1.05 * np.sqrt(worst), 1.15, 4.0)
+        lanes = replace(lanes, count=int(np.ceil(lanes.count * factor)))
+    return None

@@ -1,0 +1,450 @@
+"""The value of any design on a mesh that all designs share.
+
+Enumeration and the search both solve designs here. They differ only in the guess from which the
+direct solve starts: a typical steady state of a sample, or the state of a neighbouring design.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.design.budget.patches import Cutter, restock
+from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.design.goals import NEGLIGIBLE, Goal
+from fem_reserves.design.screening import kernels
+from fem_reserves.design.sweep.spillover import stage_two
+from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
+from fem_reserves.geometry.mesh import components
+from fem_reserves.model.growth import largest_root
+from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.solvers.fields import Fields, probe
+from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.settling import Settled, settle
+from fem_reserves.solvers.longrun.spectrum import looks_stable
+from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of, terrain_of
+from fem_reserves.solvers.solution import Stopped
+
+_SAME_STATE = 0.01
+_STEPS = 3_000
+"""After this many, a march gives its means so far."""
+
+
+_EMPTIED = 1e-3
+_PRECISION = 1e-4
+"""The last relative change of a direct solve. What is left is far smaller."""
+TIE_BREAK = 1e-6
+"""The weight of the focal species' total in the merit of a recovered area."""
+_AGREEMENT = 0.01
+NEARLY_RECOVERED, UNRESERVED = "nearly recovered area", "unreserved area"
+
+
+class State(NamedTuple):
+    """`chosen` marks the reserved units. `densities`, as (species, triangles, 3), are those of a
+    steady state, which is the long run itself only if `steady`; they are empty if there is none.
+    `merit` is the `value`, with ties broken, or −inf after a failure."""
+
+    chosen: Array
+    value: float
+    merit: float
+    densities: Array
+    steady: bool
+
+
+class Guess(NamedTuple):
+    """The arguments of `direct_solve` that follow the model."""
+
+    densities: Array
+    span: float
+    precision: float
+    rate: float
+
+
+class _End(NamedTuple):
+    """The last state, and the measures or their means over a cycle."""
+
+    state: Array
+    means: Array
+    steady: bool
+
+
+def direct_solve(
+    model: Discrete,
+    guess: Array,
+    span: float,
+    precision: float,
+    rate: float,
+    discarded: Callable[[Array], bool] | None = None,
+) -> Array | None:
+    """A stable steady state near the guess, or None if pseudo-transient continuation finds none.
+
+    `span` is the first pseudo-time step, `precision` the relative change at which to stop, and
+    `rate` a typical rate of approach, about which eigenvalues are sought. A state that the caller
+    has `discarded` is returned without the check of its stability.
+    """
+    w = model.relaxed(guess, span, precision)
+    if w is not None and restock(model, guess, w):
+        w = model.relaxed(w, span, precision)
+    if w is None or (discarded is not None and discarded(w)):
+        return w
+    return w if looks_stable(model, w, rate) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A guess at any design's steady state: densities at the corners of triangles in each of
+    their `roles`, as (3, species, triangles, 3). `rate` is that of a typical approach to it.
+    The direct solve stops when its relative change is `precision`; what is left is far smaller."""
+
+    densities: Array
+    rate: float
+    precision: float
+
+    @property
+    def span(self) -> float:
+        """The first pseudo-step."""
+        return 0.5 / self.rate
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluator:
+    """Solves designs on one mesh. It holds no file, so it can be sent to a cluster.
+
+    If `direct`, it tries the direct solve first; otherwise, or if that fails, it marches to the
+    goal's time or to the long run. A plateau just under the threshold makes the recovered area jump
+    with the mesh, so a second area also counts densities within the fraction `area_margin` of it.
+    Enumeration needs a `start` for the direct solve, and the search needs `patches`.
+    """
+
+    goal: Goal
+    names: Names
+    mesh_size: float
+    has_capacity: bool
+    terrain: Terrain
+    laws: Laws
+    usable: Array
+    unit: Array
+    existing: Array
+    level: float
+    ceiling: float
+    tolerance: float
+    direct: bool = False
+    area_margin: float = 0.0
+    start: Start | None = None
+    patches: Cutter | None = None
+
+    @classmethod
+    def of(
+        cls,
+        landscape: Landscape,
+        usable: Array,
+        common: CommonMesh,
+        goal: Goal,
+        mesh_size: float,
+        tolerance: float,
+    ) -> Self:
+        bare = stage_two(landscape, usable[:1].tolist(), all_species=goal.whole_model)
+        terrain = terrain_of(common.mesh, bare.species, bare.rough)
+        fences = [[landscape.fence(s.name, one) for one in common.reserves] for s in bare.species]
+        return cls(
+            goal=goal,
+            names=landscape.scenario.names,
+            mesh_size=mesh_size,
+            has_capacity=landscape.scenario.is_thesis,
+            terrain=terrain,
+            laws=laws_of(fences),
+            usable=usable,
+            unit=common.unit,
+            existing=common.existing,
+            level=bare.recovery_level,
+            ceiling=bare.ceiling(terrain.initial.max()),
+            tolerance=tolerance,
+        )
+
+    def leakier(self, ratio: float) -> Self:
+        """With every gamma of the focal species' fences multiplied."""
+        laws, scale = self.laws, np.ones((len(self.laws.open), 1))
+        scale[0] = ratio
+        laws = laws._replace(gamma_out=scale * laws.gamma_out, gamma_in=scale * laws.gamma_in)
+        return replace(self, laws=laws)
+
+    def regions(self, cells: Array) -> Array:
+        chosen = np.zeros((len(cells), len(self.usable) + 1), dtype=bool)
+        np.put_along_axis(chosen, 1 + np.searchsorted(self.usable, cells), True, axis=1)
+        return np.ascontiguousarray(np.where(chosen[:, self.unit], self.unit, self.existing))
+
+    def roles(self, regions: Array) -> Array:
+        """0 for triangles outside, 1 in a chosen unit, and 2 in any other reserve."""
+        return (regions > 0).astype(np.int64) + (regions > len(self.usable))
+
+    def model(self, cells: Array) -> Discrete:
+        return Discrete(self.terrain, self.laws, self.regions(cells[None])[0], self.level)
+
+    @property
+    def _levels(self) -> tuple[float, float]:
+        return self.level, (1 - self.area_margin) * self.level
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.names.total, self.names.outside, AREA, NEARLY_RECOVERED, UNRESERVED
+
+    def __call__(self, cells: Array) -> Array:
+        """A row of `columns` for each row of units, with NaN for a failure."""
+        regions = self.regions(cells)
+        measures = self._all_at_once(regions)
+        for k in np.flatnonzero(np.isnan(measures[:, 0, 0])):
+            measures[k] = self._one_design(cells[k])
+        exact, nearly = measures.transpose(1, 2, 0)
+        unreserved = ((regions == 0) * self.terrain.areas).sum(axis=1)
+        return np.column_stack([exact[0] + exact[1], exact[1], exact[-1], nearly[-1], unreserved])
+
+    def compile(self, cells: Array) -> None:
+        """Have the direct solve compiled, without first marching for its `start`."""
+        guess = np.ones((3, self.terrain.initial.shape[1], len(self.unit), 3))
+        evaluator = replace(self, start=Start(guess, rate=1.0, precision=0.1), area_margin=0.1)
+        evaluator._all_at_once(self.regions(cells))
+
+    def _all_at_once(self, regions: Array) -> Array:
+        """The measures at both levels, with NaN for a design whose state is in any doubt."""
+        measures = np.full((len(regions), 2, len(self.names.measures)), np.nan)
+        steps = kernels.ARNOLDI_STEPS
+        screening = self.area_margin > 0
+        if self.start is None or not screening or not self.terrain.initial.all():
+            return measures
+        request = kernels.Request(
+            guess=self.start.densities,
+            roles=self.roles(regions),
+            span=self.start.span,
+            tolerance=self.start.precision,
+            levels=self._levels,
+            corrections=0,
+        )
+        hessenbergs = np.zeros((len(regions), steps + 1, steps))
+        kernels.solve_all(self.terrain, self.laws, regions, request, measures, hessenbergs)
+        inverses = np.linalg.eigvals(np.nan_to_num(hessenbergs[:, :steps]))
+        # The smallest stand for the fast, stiff modes all together.
+        size = abs(inverses)
+        seen = size > 0.02 * size.max(axis=1, keepdims=True)
+        measures[((inverses.real <= 0) & seen).any(axis=1) | ~seen.any(axis=1)] = np.nan
+        return measures
+
+    def _one_design(self, cells: Array) -> Array:
+        model = self.model(cells)
+        state, means, _ = self._solved(model, self._typical_guesses(model, cells))
+        exact, nearly = (model.measure_at(state, level) for level in self._levels)
+        return np.array([means, means + nearly - exact])
+
+    def _solved(
+        self,
+        model: Discrete,
+        guesses: Iterable[Guess],
+        discarded: Callable[[Array], bool] | None = None,
+    ) -> _End:
+        """By the direct solve from each guess in turn, and by a march if they all fail."""
+        for guess in guesses if self.direct else ():
+            if (w := direct_solve(model, *guess, discarded)) is not None:
+                return _End(w, model.measure(w), steady=True)
+        if self.goal.time is None:
+            end = self.settled(model)
+            return _End(end.state, end.means, end.kind == "steady" and not end.neutral)
+        march = March(model, self.tolerance, self.ceiling)
+        march.longest = self.goal.time / 12
+        try:
+            state = march.reach(self.goal.time)
+        except Stopped:
+            return _End(march.state, np.nan * model.measure(model.initial), steady=False)
+        return _End(state, model.measure(state), steady=False)
+
+    def _typical_guesses(self, model: Discrete, cells: Array) -> Iterator[Guess]:
+        if (start := self.start) is None:
+            return
+        (roles,), guess = self.roles(self.regions(cells[None])), np.empty(model.size)
+        corners = start.densities[roles, :, np.arange(len(roles))].swapaxes(0, 1)
+        guess[model.nodes.dofs[:, model.nodes.cells]] = corners
+        yield Guess(guess, start.span, start.precision, start.rate)
+        # The usual fault is a patch that long steps emptied: stock it, and take shorter steps.
+        shares, species = model.nodes.shares, model.nodes.species
+        means = np.bincount(species, shares * guess) / np.bincount(species, shares)
+        stocked = np.maximum(guess, means[species])
+        yield Guess(stocked, start.span / kernels.GENTLER, start.precision, start.rate)
+
+    def settled(self, model: Discrete) -> Settled:
+        return settle(March(model, self.tolerance, self.ceiling), steps=_STEPS, ripples="ignored")
+
+    def calibrated_start(self, sample: list[Array], executor: Executor) -> Start | None:
+        """A start from which the direct solve ends where a march does on every design of a sample,
+        if there is one.
+
+        A model that can blow up is always marched: a stable state says nothing of the way there.
+        """
+        if self.goal.time is not None or self.ceiling < np.inf:
+            return None
+        models = list(map(self.model, sample))
+
+        def march(k: int) -> Settled:
+            return settle(March(models[k], self.tolerance), steps=400, ripples="ignored")
+
+        ends = executor.map(march, range(len(sample)), "Marching a sample")
+        steady = [k for k, end in enumerate(ends) if end.kind == "steady" and not end.neutral]
+        if 2 * len(steady) < len(sample):
+            return None
+        rate = float(np.median([abs(ends[k].eigenvalue) for k in steady]))
+        # One reserve near its critical size is slow, and must not set the pace for all.
+        rate = max(rate, models[0].pace(models[0].initial) / 16)
+        designs, states = [sample[k] for k in steady], [ends[k].state for k in steady]
+        start = typical_start(self, designs, states, rate)
+
+        def states_of(cells: Array, model: Discrete) -> Iterator[Array | None]:
+            for guess in replace(self, start=start)._typical_guesses(model, cells):
+                yield direct_solve(model, *guess)
+
+        for cells, model, end in zip(sample, models, ends, strict=True):
+            state = next((w for w in states_of(cells, model) if w is not None), None)
+            if state is not None:
+                gap = abs(model.measure(state) - end.means)[:2].sum()
+                if not gap <= _SAME_STATE * end.means[:2].sum():
+                    return None
+        return start
+
+    @property
+    def cutter(self) -> Cutter:
+        assert self.patches is not None
+        return self.patches
+
+    @property
+    def triangles(self) -> int:
+        return len(self.unit)
+
+    @property
+    def work(self) -> int:
+        """About what one solve costs, in triangles solved directly."""
+        return self.triangles * (1 if self.direct else 10)
+
+    @property
+    def floor(self) -> float:
+        """An amount of the focal species that is too small to mean anything."""
+        return NEGLIGIBLE * float((self.terrain.initial[:, 0] @ self.terrain.areas).max())
+
+    def region(self, chosen: Array) -> Array:
+        return self.regions(np.flatnonzero(chosen)[None])[0]
+
+    @cached_property
+    def stocks(self) -> Array:
+        """Densities from which to seek a steady state, as (2, species, triangles): the initial
+        ones, but for a reserve's capacity wherever the thesis's prey would grow to that."""
+        terrain = self.terrain
+        if not self.has_capacity:
+            return terrain.initial
+        stocks, cubic = terrain.initial.copy(), terrain.reaction[1, 0, :, :3].T
+        founded = (cubic[0] > 0) & stocks[:, 0].any()
+        stocks[1, 0] = np.where(founded, largest_root(*cubic), stocks[1, 0])
+        return stocks
+
+    @property
+    def room(self) -> Array:
+        """How much of the focal species each triangle could hold as a reserve, unless it is one
+        already."""
+        return self.stocks[1, 0] * self.terrain.areas * (self.existing == 0)
+
+    def restocked(self, before: Array, inside: Array, renewed: Array, among: Array) -> Array:
+        """On the triangles `among`, with stocks for each species and triangle that is `renewed`."""
+        return np.where(renewed[..., None], self._stocked(inside, among)[..., None], before)
+
+    def _stocked(self, inside: Array, among: Array | slice = slice(None)) -> Array:
+        return np.where(inside, self.stocks[1][:, among], self.stocks[0][:, among])
+
+    def emptied(self, state: State) -> tuple[Array, Array]:
+        """Each triangle's connected region, and where a species has died out in the whole of one.
+        After a change it may live there, but a solve that starts with none would find none."""
+        inside, facing = self.region(state.chosen) > 0, self.terrain.facing
+        (sides,) = np.nonzero(facing >= 0)
+        first, second = sides // 3, facing[sides] // 3
+        same = inside[first] == inside[second]
+        part = components(len(inside), first[same], second[same])
+        alive = state.densities[..., 0] > _EMPTIED * self._stocked(inside)
+        return part, np.array([np.bincount(part, own)[part] == 0 for own in alive])
+
+    def solve(self, chosen: Array, near: State | None = None, floor: float = -np.inf) -> State:
+        """One design of a search, from the state of a `near` design if there is one. A state whose
+        merit is under the `floor` will be discarded, so its stability is not checked."""
+        model = self.model(np.flatnonzero(chosen))
+        guesses = self._guesses_near(model, self.region(chosen) > 0, near)
+        try:
+            end = self._solved(model, guesses, lambda w: self._merit(model.measure(w))[1] < floor)
+            w: Array | None = end.state
+            if self.goal.time is None and not end.steady:
+                # The adjoint needs a steady state, even an unstable one inside a cycle.
+                w = model.relaxed(end.state, 1 / model.pace(end.state))
+        except ComputationError:
+            return State(chosen, np.nan, -np.inf, np.empty(0), False)
+        unusable = self.goal.time is not None or np.isnan(end.means[0])
+        densities = np.empty(0) if w is None or unusable else model.at_corners(w)
+        return State(chosen, *self._merit(end.means), densities, end.steady)
+
+    def _guesses_near(self, model: Discrete, inside: Array, near: State | None) -> Iterator[Guess]:
+        fresh = np.repeat(self._stocked(inside)[..., None], 3, axis=2)
+        tries = [(fresh, 2.0), (fresh, 0.25)]
+        if near is not None and near.steady:
+            changed, (part, emptied) = inside != (self.region(near.chosen) > 0), self.emptied(near)
+            touched = np.isin(part, part[self.cutter.touches @ changed > 0])
+            renewed, every = changed | (emptied & touched), np.arange(len(inside))
+            tries = [(self.restocked(near.densities, inside, renewed, every), 10.0), (fresh, 1.0)]
+        for densities, span in tries:
+            start = model.from_corners(densities)
+            pace = model.pace(start)
+            yield Guess(start, span / pace, _PRECISION, pace / 16)
+
+    def _merit(self, measures: Array) -> tuple[float, float]:
+        """The goal's value, and the same with ties broken, or −inf after a failure."""
+        total = float(measures[0] + measures[1])
+        value = merit = total if self.goal.name == self.names.total else float(measures[1])
+        if self.goal.name == AREA:
+            value = float(measures[-1])
+            merit = value + TIE_BREAK * total / self.level
+        return value, -np.inf if np.isnan(merit) else merit
+
+    def confirms(self, state: State) -> bool:
+        """Whether a march from the initial data ends where the direct solve did."""
+        if not (self.direct and state.steady):
+            return True
+        marched, areas = replace(self, direct=False).solve(state.chosen), self.terrain.areas
+        if not marched.steady:
+            return False
+        gap, own = abs(marched.densities - state.densities)[0], marched.densities[0]
+        return bool(gap.mean(axis=1) @ areas <= _AGREEMENT * own.mean(axis=1) @ areas + self.floor)
+
+
+def typical_start(
+    evaluator: Evaluator, designs: list[Array], states: list[Array], rate: float
+) -> Start:
+    """Each triangle's median over the designs in which it had each role. Where it never had one,
+    the mean of the triangles that did. Designs without the focal species are left out."""
+    values = np.array(
+        [evaluator.model(d).at_corners(w) for d, w in zip(designs, states, strict=True)]
+    )
+    roles = np.array([evaluator.roles(evaluator.regions(design[None]))[0] for design in designs])
+    alive, densities = values[:, 0].max(axis=(1, 2))[:, None] > 0, []
+    for role in range(3):
+        others = np.broadcast_to(~((roles == role) & alive)[:, None, :, None], values.shape)
+        median = np.ma.median(np.ma.array(values, mask=others), axis=0)
+        overall = median.mean(axis=(1, 2), keepdims=True).filled(0.0)
+        densities.append(np.where(np.ma.getmaskarray(median), overall, median.data))
+    return Start(np.array(densities), rate, precision=1e-3)
+
+
+def moved(start: Start, old: CommonMesh, new: CommonMesh) -> Start:
+    """The same guess on a finer mesh, which deserves more digits."""
+    corners = old.mesh.points[old.mesh.triangles].reshape(-1, 2)
+    values = start.densities.reshape(1, -1, len(corners))
+    cells, anywhere = np.arange(len(corners)).reshape(-1, 3), np.zeros(len(corners) // 3, bool)
+    fields = Fields(corners, cells, anywhere, np.zeros((0, 2, 2)), np.zeros(1), values)
+    points = 0.99 * new.mesh.points[new.mesh.triangles] + 0.01 * new.mesh.centroids[:, None]
+    matrix, _ = probe(fields, points.reshape(-1, 2), np.zeros(points.size // 2, bool))
+    densities = abs(matrix @ values[0].T).T.reshape(*start.densities.shape[:2], -1, 3)
+    return Start(np.ascontiguousarray(densities), start.rate, precision=1e-5)

@@ -1,0 +1,221 @@
+"""Screening every design, and refining those that the screening's error could make the winner."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.evaluator import NEARLY_RECOVERED, UNRESERVED
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.selection import spread_rows
+from fem_reserves.design.valuation import Valuation
+from fem_reserves.design.verdict import Finalist
+from fem_reserves.feedback import progress
+from fem_reserves.model.outcomes import AREA
+
+SAMPLE = 12
+"""Designs that are solved on every mesh before any contender is, to measure the errors."""
+_BATCHES = (256, 8)
+"""How many contenders move up at a time: to a middle mesh, and to the scenario's."""
+_RETRIES = 32
+_PLATEAU = 32
+"""When this many share the best value, the model has a ceiling and refining more is no use."""
+SIDE_EFFORT = 100
+"""Solves on the scenario's mesh that another goal than the scenario's, or the front, may cost."""
+_CONFIRMED = 0.02
+"""How near a leader's march must end to its direct solve, beyond its own error."""
+
+
+def merit_order(table: Table, name: str, total: str, rows: Array, habitat: float) -> Array:
+    """Rows from the best down. Equal recovered areas go to the larger `total`."""
+    keys = [-table[name][rows]]
+    if name == AREA:
+        keys = [-table[total][rows], np.round(keys[0] / habitat, 9)]
+    return rows[np.lexsort(keys)]
+
+
+def screen(valuation: Valuation, cells: Array, goal: Goal, store: Checkpoints) -> "Screened":
+    """Solve every design on the coarsest mesh, and a sample and any failures on all meshes."""
+    screened = Screened(valuation, cells, goal, store)
+    screened.begin()
+    return screened
+
+
+class Screened:
+    """Designs with their values on successively finer meshes, which the `find_` methods refine.
+
+    `solved[m, k]` has design k's outcomes on mesh m, counted from the coarsest up to `top`, and
+    `mesh[k]` is the finest mesh on which design k has been solved.
+    """
+
+    def __init__(self, valuation: Valuation, cells: Array, goal: Goal, store: Checkpoints) -> None:
+        self.cells, self.floor, self.names = (
+            cells,
+            valuation.floor,
+            valuation.landscape.scenario.names,
+        )
+        self._valuation, self._goal, self._store, self._rounds = valuation, goal, store, 0
+        self._accuracies = valuation.accuracies(goal)
+        self.evaluators = [valuation.evaluator(goal, accuracy) for accuracy in self._accuracies]
+        self._columns = {name: k for k, name in enumerate(self.evaluators[0].columns)}
+        self.top = len(self.evaluators) - 1
+        self.habitat = float(self.evaluators[0].terrain.areas.sum())
+        self.solved = np.full((self.top + 1, len(cells), len(self._columns)), np.nan)
+        self.mesh = np.zeros(len(cells), dtype=np.int64)
+
+    def begin(self) -> None:
+        self._solve(0, np.arange(len(self.cells)), self._store)
+        failed = np.flatnonzero(np.isnan(self.solved[0, :, 0]))
+        rows = np.union1d(spread_rows(len(self.cells), SAMPLE), failed[:_RETRIES])
+        with progress("Measuring the screening error", self.top) as bar:
+            for _ in range(self.top):
+                self._promote(rows)
+                bar.update()
+
+    def _solve(self, mesh: int, rows: Array, store: Checkpoints) -> None:
+        accuracy = self._accuracies[mesh]
+        found = self._valuation.value(self.cells[rows], self._goal, accuracy, store, main=mesh == 0)
+        self.solved[mesh, rows], self.mesh[rows] = np.transpose(list(found.values())), mesh
+
+    def order(self, table: Table, name: str, rows: Array) -> Array:
+        return merit_order(table, name, self.names.total, rows, self.habitat)
+
+    def agrees_with(self, leaders: Sequence[Finalist]) -> bool:
+        """Whether the confirming marches of these designs ended where the screening did."""
+        screened = self.estimates()[self.names.total]
+        totals = [(screened[one.row], one.outcomes[self.names.total]) for one in leaders]
+        return all(abs(a - b.value) <= _CONFIRMED * b.value + b.error for a, b in totals)
+
+    def _promote(self, rows: Array) -> None:
+        for mesh in reversed(range(self.top)):
+            if len(moving := rows[self.mesh[rows] == mesh]):
+                self._rounds += 1
+                self._solve(mesh + 1, moving, self._store.within(f"round-{self._rounds}"))
+
+    def values(self) -> Table:
+        """Each design's outcome on its finest mesh."""
+        found = self.solved[self.mesh, np.arange(len(self.cells))]
+        return dict(zip(self._columns, found.T, strict=True))
+
+    @property
+    def refined(self) -> Array:
+        """The rows that have a value on the scenario's mesh."""
+        return np.flatnonzero(np.isfinite(self.solved[self.top, :, 0]))
+
+    def changes(self, name: str, screened: str | None = None) -> list[Array]:
+        """For each mesh, what the refined designs gained from there to the scenario's mesh."""
+        solved = self.solved[:, self.refined]
+        changes = (
+            solved[self.top, :, self._columns[name]] - solved[..., self._columns[screened or name]]
+        )
+        return [row[np.isfinite(row)] for row in changes]
+
+    def screening_errors(self, name: str) -> Array:
+        """The largest that was seen on each mesh."""
+        return np.array([abs(change).max(initial=0.0) for change in self.changes(name)])
+
+    def _most(self, name: str) -> Array:
+        """The most that each design could have on the scenario's mesh: what it has, plus the
+        largest gain that any design has shown, plus half the range of those gains."""
+        screened, values = NEARLY_RECOVERED if name == AREA else name, self.values()
+        gains = [
+            c.max() + np.ptp(c) / 2 if len(c) else np.inf for c in self.changes(name, screened)
+        ]
+        most = values[screened] + np.array(gains)[self.mesh]
+        return np.minimum(most, values[UNRESERVED]) if name == AREA else most
+
+    def best(self, name: str, count: int = 1) -> Array:
+        return self.order(self.values(), name, self.refined)[:count]
+
+    def _contenders(self, name: str) -> Array:
+        """The unrefined rows that could beat the best, the likeliest first."""
+        values, (best,), most = self.values(), self.best(name), self._most(name)
+        margin = 1e-9 * self.habitat if name == AREA else self.floor
+        could = most > values[name][best] + margin
+        total = self._most(self.names.total)
+        if name == AREA:
+            level = most >= values[name][best] - margin
+            could |= level & (total > values[self.names.total][best] + self.floor)
+        rows = np.flatnonzero(could & (self.mesh < self.top))
+        return self.order({self.names.total: total, name: most}, name, rows)
+
+    def _refine(self, waiting: Callable[[], Array], label: str, effort: float) -> None:
+        """Move up the rows that `waiting` names until there are none, or `effort` is spent: a
+        number of solves on the scenario's mesh."""
+        sizes = np.array([one.triangles for one in self.evaluators], dtype=float)
+        with progress(label, 1) as bar:
+            while len(rows := waiting()) and effort > 0:
+                bar.total = bar.n + len(rows)
+                mesh = self.mesh[rows[0]]
+                rows = rows[self.mesh[rows] == mesh][: _BATCHES[int(mesh + 1 == self.top)]]
+                self._promote(rows)
+                effort -= len(rows) * sizes[mesh + 1] / sizes[-1]
+                bar.update(len(rows))
+            bar.total = bar.n or 1
+            bar.update(bar.total - bar.n)
+
+    def ties(self, name: str, margin: float) -> int:
+        """How many other refined designs are within a margin of the best."""
+        values, (best,) = self.values(), self.best(name)
+        near = abs(values[name] - values[name][best]) <= margin
+        if name == AREA:
+            equal = abs(values[name] - values[name][best]) <= 1e-9 * self.habitat
+            near &= ~equal | (
+                values[self.names.total] >= values[self.names.total][best] - self.floor
+            )
+        return int(near[self.refined].sum()) - 1
+
+    def find_best(self, name: str, effort: float = np.inf) -> bool:
+        """Refine every contender. Whether that was done, within the effort and without meeting a
+        plateau."""
+
+        def waiting() -> Array:
+            rows = self._contenders(name)
+            return rows[:0] if self.ties(name, self.floor) >= _PLATEAU else rows
+
+        self._refine(waiting, f"Refining for {name}", effort)
+        return not len(self._contenders(name))
+
+    def estimates(self) -> Table:
+        """The values, with each coarse mesh's amounts of the focal species scaled by the median
+        ratio that the sample showed between the scenario's mesh and that one."""
+        values = self.values()
+        for name in (self.names.total, self.names.outside):
+            sample = self.solved[:, spread_rows(len(self.cells), SAMPLE), self._columns[name]]
+            sample = sample[:, (sample > self.floor).all(axis=0)]
+            if sample.size:
+                values[name] = values[name] * np.median(sample[-1] / sample, axis=1)[self.mesh]
+        return values
+
+    def find_leaders(self, name: str, count: int, effort: float) -> Array:
+        """The best few, all refined."""
+
+        def waiting() -> Array:
+            everything = np.arange(len(self.cells))
+            rows = self.order(self.estimates(), name, everything)[:count]
+            return rows[self.mesh[rows] < self.top]
+
+        self._refine(waiting, "Refining the leaders", effort)
+        return self.best(name, count)
+
+    def find_front(self, effort: float) -> Array:
+        """The refined rows that no other beats in both the focal species' total and the recovered
+        area."""
+
+        def front(values: Table, rows: Array) -> Array:
+            rows = self.order(values, AREA, rows)
+            totals = values[self.names.total][rows]
+            before = np.fmax.accumulate(np.append(-np.inf, totals[:-1]))
+            return rows[totals > before + self.floor][::-1]
+
+        def waiting() -> Array:
+            """First those that seem to be on it, and then those that could be."""
+            for values in (self.estimates(), {k: self._most(k) for k in (self.names.total, AREA)}):
+                rows = front(values, np.arange(len(self.cells)))
+                if len(rows := rows[self.mesh[rows] < self.top]):
+                    break
+            return rows
+
+        self._refine(waiting, "Refining the front", effort)
+        return front(self.values(), self.refined)

@@ -1,0 +1,70 @@
+"""One way to value designs, and the planner on designs of a fixed size."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import THREE, alone, landscape, ranked
+
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands import design
+from fem_reserves.design import finalists
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.robust import _join_batches
+from fem_reserves.design.valuation import Accuracy, Valuation
+from fem_reserves.design.verdict import Finalist
+from fem_reserves.executor import Executor
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+DESIGNS = np.array([[0, 1], [1, 4], [4, 8]])
+
+
+def test_every_accuracy_and_method_gives_nearly_the_same_value():
+    posed = landscape(**THREE | {"mesh__size": 0.04})
+    valuation, goal = Valuation(posed, np.arange(9), sample=DESIGNS), Goal.of(posed.scenario)
+    own = valuation.value(DESIGNS, goal, Accuracy.OWN)["prey_total"]
+    assert valuation.is_direct(goal) and not valuation.marching().is_direct(goal)
+    for one in (valuation, valuation.marching()):
+        for accuracy, error in ((Accuracy.COARSE, 0.1), (Accuracy.SCENARIO, 0.01)):
+            assert_allclose(one.value(DESIGNS, goal, accuracy)["prey_total"], own, rtol=error)
+
+
+@pytest.mark.parametrize("method", ["auto", "local"])
+@pytest.mark.parametrize("locked", [[], [4], [1, 4]])
+def test_the_planner_finds_the_best_design_of_a_size(monkeypatch, method, locked):
+    keys = {"design__size": 2, "design__locked_in": locked}
+    scored = ranked(THREE, **keys).summary
+    monkeypatch.setattr(design, "needs_planner", lambda *given: True)
+    result = ranked(THREE, **keys, search__method=method, search__restarts=10)
+    best, baseline = result.summary["best"], result.summary["baseline"]
+    assert best["cells"] == scored["best"]["cells"] and baseline["cells"] == []
+    assert "to add" not in str(result) and "with no reserve" in str(result)
+    for name, value in alone(best["cells"], THREE).items():
+        assert best[f"final_{name}"] == pytest.approx(value, rel=1e-4)
+    assert result.tables["leaders"]["final_predator_total"][0] == best["final_predator_total"]
+
+
+def test_a_finalist_saved_without_its_measures_keeps_its_goals(tmp_path):
+    posed, store = landscape(**THREE), Checkpoints(tmp_path)
+    saved = {"values": [3.0, 2.0, 1.0], "errors": [0.1] * 3, "state": "steady", "persists": True}
+    store.save(finalists._name("whole", (0, 1)), saved)
+    valuation = Valuation(posed, np.arange(9), store=store)
+    found = finalists.confirm(valuation, Finalist((0, 1), None, {}), Goal.of(posed.scenario))
+    assert (found.finals["prey_total"], found.finals["prey_outside"]) == (3, 1)
+    assert found.outcomes["recovered_area"] == (2, 0.1) and np.isnan(found.finals["predator_total"])
+
+
+def test_samples_saved_in_batches_are_not_solved_again(tmp_path):
+    store, rows, made = Checkpoints(tmp_path), np.arange(40.0).reshape(20, 2), []
+    store.save("from-0", {"rows": rows[:8]})
+    store.save("from-8", {"rows": rows[8:16]})
+    _join_batches(store)
+    found = Executor().resumed(
+        lambda shared, k: shared[k],
+        rows,
+        range(20),
+        store,
+        "",
+        prepare=lambda k: made.append(k) or k,
+    )
+    assert_array_equal(found, rows)
+    assert made == [16, 17, 18, 19]
