@@ -23,10 +23,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.ccallback import CFunc
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_jitable, register_model
 
-from fem_reserves.model import fence, growth, species
+from fem_reserves.model import fence
 
 WIDTH = 8
 MANY_REGISTERS = "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features())
@@ -151,8 +152,35 @@ def inner(function: Callable[..., Any]) -> Any:
     return register_jitable(**_options(function))(function)
 
 
-for _formula in (growth.per_capita, growth.slope, species.reaction, fence.exchange):
-    inner(_formula)
+inner(fence.exchange)
+
+_POINTER = types.void(types.int64, types.voidptr, types.voidptr, types.voidptr)
+
+
+def pointer(function: Callable[..., Any], cached: bool) -> Any:
+    """Machine code that takes a count and three arrays, and has an `address` for `call`. A kernel
+    that calls it need not be compiled again for another such function."""
+    options = {"error_model": "numpy", "fastmath": {"contract"}}
+    compiled: Any = CFunc(function, (_POINTER.args, _POINTER.return_type), {}, options)
+    with suppress(RuntimeError):  # No folder for the cache can be written.
+        if cached:
+            compiled._cache = _Cache(function)
+    compiled.compile()
+    return compiled
+
+
+@intrinsic
+def call(_: Any, address: Any, count: Any, first: Any, second: Any, third: Any) -> Any:
+    """Run a `pointer` on contiguous arrays."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64), *[cgutils.voidptr_t] * 3])
+        arrays = zip(signature.args[2:], args[2:], strict=True)
+        data = [context.make_array(own)(context, builder, value).data for own, value in arrays]
+        data = [builder.bitcast(start, cgutils.voidptr_t) for start in data]
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [args[1], *data])
+
+    return types.void(types.int64, types.int64, first, second, third), code
 
 
 class _LanesType(types.Type):

@@ -14,7 +14,7 @@ import fem_reserves
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import collected_notes
 from fem_reserves.scenario.landscape import Landscape
-from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.methods import SOLVERS
 
 ROOT = Path(__file__).parents[1]
@@ -140,5 +140,5 @@ def alone(cells, base=SMALL, **keys):
 
 
 def total(name, **keys):
-    ops = Operators(problem(fault(name), **keys))
-    return ops.totals(ops.lumped_initial())[0].sum()
+    model = DiscreteProblem.of(problem(fault(name), **keys))
+    return model.measure(model.initial)[:2].sum()

@@ -110,7 +110,7 @@ class Comparison:
     def along_fence(self) -> Table:
         """The traces, their jump, and the flux J_R·n at the last time. An open edge has no law to
         give a flux."""
-        faces, names = _keyed(self.runs["grid"].traces), self.problem.names
+        faces, names = self.runs["grid"].traces, self.problem.names
         points, count = faces["points"], len(faces["points"])
         if not count:
             return {}
@@ -125,7 +125,7 @@ class Comparison:
                 sides = [probe(solution.fields, at, np.full(count, side))[0] for at, side in places]
             for species, values in zip(names.species, solution.fields.values[-1], strict=True):
                 reserve, outside = (
-                    _keyed(solution.traces)[f"density:{species}"].T
+                    solution.traces[f"density:{species}"].T
                     if solution.traces
                     else [m @ values for m in sides]
                 )
@@ -185,12 +185,6 @@ def beside(
         labels = {"design": name, "method": method}
         tables.append({k: np.full(len(series["time"]), v) for k, v in labels.items()} | series)
     return stack_common(tables)
-
-
-def _keyed(traces: Table) -> Table:  # TRANSITIONAL: until the grid writes density:NAME and law:NAME
-    return {
-        f"law:{k[:-4]}" if k.endswith("_law") else f"density:{k}": x for k, x in traces.items()
-    } | traces
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -13,8 +13,8 @@ from fem_reserves.executor import Executor
 from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fem.semi_implicit import DEFAULT_STEP
 from fem_reserves.solvers.fem.solve import solve_fem
-from fem_reserves.solvers.fem.steppers import DEFAULT_STEP
 from fem_reserves.solvers.longrun import refinement
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.richardson import corner_order, extrapolate, is_pointwise
@@ -131,8 +131,7 @@ def _estimates(problem: Problem, own: Array, runs: Table) -> Table:
 def refine_steady(found: LongRun, count: int, store: Checkpoints) -> tuple[Table, Table]:
     """The same two tables for the long run, which has only the mesh to refine."""
     levels, problem = refinement.nested_levels(found, count, store), found.posed.problem
-    quantities = (*problem.names.outcomes, problem.names.peak)
-    quantities = refinement.QUANTITIES  # TRANSITIONAL: until the levels hold the line above
+    quantities = refinement.quantities(problem.names)
     runs = table_from_rows(
         [
             {"refinement": "mesh", "level": k, "size": level.size, "unknowns": level.unknowns}

@@ -1,36 +1,41 @@
 """Derivatives of a steady state's outcomes, all from one factorisation of the adjoint."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from fem_reserves.analysis.coefficients import Coefficient, changed
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import following
+from fem_reserves.model.description import Model
 from fem_reserves.model.fence import exchange
-from fem_reserves.solvers.averaging import local_means
+from fem_reserves.model.outcomes import AREA
+from fem_reserves.model.reaction import Reaction
+from fem_reserves.solvers.averaging import Means, own_means
+from fem_reserves.solvers.fem.coefficients import laws_of
 from fem_reserves.solvers.fields import parts_above
 from fem_reserves.solvers.longrun.adjoint import adjoints
-from fem_reserves.solvers.longrun.solve import Posed
-from fem_reserves.solvers.longrun.terrain import REACTION, laws_of
+from fem_reserves.solvers.longrun.solve import MeshedProblem
 
-OUTCOMES = ("prey_total", "prey_reserve", "prey_outside", "predator_outside", "recovered_area")
-_STEP = 1e-6
-_TRANSPORT = {"diffusivity": "diffusivity", "taxis": "chi", "taxis_epsilon": "epsilon"}
+_TRANSPORT = ("diffusivity", "chi", "epsilon")
 
 
 class Derivatives:
-    """Every result has the `OUTCOMES` on its first axis."""
+    """Every result has the `outcomes` on its first axis, which are among `Names.outcomes`."""
 
-    def __init__(self, posed: Posed, state: Array) -> None:
+    def __init__(self, posed: MeshedProblem, state: Array, outcomes: Sequence[str]) -> None:
         self._problem, self._model, self._state = posed.problem, posed.model, state
         self._mesh, self._w = posed.problem.mesh, posed.model.at_corners(state)
-        self._laws = laws_of([kind.fences for kind in posed.problem.species])
+        self._is_area = np.array([name == AREA for name in outcomes])
         model, inside = posed.model, self._mesh.inside[:, None]
-        slopes = np.zeros((len(OUTCOMES), *self._w.shape))
-        for k, part in enumerate((inside | ~inside, inside, ~inside)):
-            slopes[k, 0] = part / 3
-        slopes[3, 1:], slopes[4, 0] = ~inside / 3, self._recovery * ~inside
+        parts = {"total": inside | ~inside, "reserve": inside, "outside": ~inside}
+        slopes = np.zeros((len(outcomes), *self._w.shape))
+        for slope, outcome in zip(slopes, outcomes, strict=True):
+            species, _, part = outcome.rpartition("_")
+            if outcome == AREA:
+                slope[0] = self._recovery * ~inside
+            elif species in model.names.species:
+                slope[model.names.species.index(species)] = parts[part] / 3
         places = model.nodes.dofs[:, model.nodes.cells].ravel()
         slopes *= self._mesh.areas[:, None]
         self._adjoints = adjoints(
@@ -40,87 +45,89 @@ class Derivatives:
 
     @cached_property
     def _recovery(self) -> Array:
-        """The derivative of each triangle's recovered part by the prey at its corners."""
-        level, prey = self._model.level, self._w[0]
-        slopes, cut = np.zeros_like(prey), (prey.min(axis=1) < level) & (prey.max(axis=1) > level)
-        steps = 1e-5 * np.ptp(prey[cut], axis=1)[:, None]
+        """The derivative of each triangle's recovered part by the focal species at its corners."""
+        level, focal = self._model.level, self._w[0]
+        slopes, cut = (
+            np.zeros_like(focal),
+            (focal.min(axis=1) < level) & (focal.max(axis=1) > level),
+        )
+        steps = 1e-5 * np.ptp(focal[cut], axis=1)[:, None]
         for k, unit in enumerate(np.eye(3)):
-            high, low = (parts_above(prey[cut] + sign * steps * unit, level) for sign in (1, -1))
+            high, low = (parts_above(focal[cut] + sign * steps * unit, level) for sign in (1, -1))
             slopes[cut, k] = (high - low) / (2 * steps[:, 0])
         return slopes
 
     @property
     def area_is_smooth(self) -> bool:
-        """Whether the recovered area changes alike as A moves a thousandth up and down. On a
-        plateau of prey at A it leaps instead."""
+        """Whether the recovered area changes alike as the threshold moves a thousandth up and down.
+        On a plateau at the threshold it leaps instead."""
         outside = ~self._mesh.inside
-        prey, areas = self._w[0, outside], self._mesh.areas[outside]
+        focal, areas = self._w[0, outside], self._mesh.areas[outside]
         low, own, high = (
-            parts_above(prey, self._model.level * x) @ areas for x in (0.999, 1, 1.001)
+            parts_above(focal, self._model.level * x) @ areas for x in (0.999, 1, 1.001)
         )
         return bool(abs(low - 2 * own + high) <= 0.3 * (low - high) + 1e-6 * areas.sum())
 
-    @cached_property
-    def by_reaction(self) -> Array:
-        """By each of the `REACTION` terms, as (outcomes, species, terms, triangles)."""
-        w, other = self._w, self._w[::-1] * (self._model.count - 1)
-        terms = np.stack([w, w * w, w**3, w * other], axis=1)
-        return np.einsum("ostk,sctk->osct", self._at_corners, terms) * self._mesh.areas / 3
+    def _worth(self, rates: Array) -> Array:
+        """Of rates that are added at the triangles' corners, as (outcomes, triangles)."""
+        return np.einsum("ostk,stk->ot", self._at_corners, rates) * self._mesh.areas / 3
 
-    def by_triangle(self, coefficient: Coefficient) -> Array:
-        """Of a coefficient of the reactions, as (outcomes, triangles). They are linear in most."""
-        step, s, mesh = _STEP * (coefficient.value or 1.0), coefficient.species, self._mesh
-        kind = changed(self._problem, coefficient, step).species[s]
-        local = local_means(kind, mesh.corners, mesh.inside, self._problem.rough and kind.has_maps)
-        before = self._model.terrain.reaction[mesh.inside * 1, s, np.arange(len(mesh.areas))].T
-        rises = np.array([getattr(local, name) for name in REACTION]) - before
-        found = np.einsum("oct,ct->ot", self.by_reaction[:, s], rises / step)
-        if coefficient.name == "threshold" and 0 in coefficient.sides:
-            found[-1] -= self._recovery.sum(axis=1) * mesh.areas * ~mesh.inside
-        return found
+    @property
+    def by_growth(self) -> Array:
+        """By the focal species' per-capita rate of growth on each triangle."""
+        return self._worth(self._w * (np.arange(len(self._w)) == 0)[:, None, None])
 
-    def by_fence(self, s: int, name: str) -> Array:
-        """By one of a species' coefficients on each side of the fence, as (outcomes, sides)."""
-        mesh, (inner, outer) = self._mesh, self._mesh.fence
-        law, D = mesh.region[inner // 3] - 1, self._model.terrain.diffusivity[:, s]
-        gamma_out, gamma_in, survival, opened = (column[s, law] for column in self._laws)
-        w, worth = self._w[s].ravel(), self._at_corners[:, s].reshape(len(OUTCOMES), -1)
-        found = np.zeros((len(OUTCOMES), len(inner)))
+    @property
+    def by_leak(self) -> Array:
+        """By the focal species' gamma_out on each side of the fence, as (outcomes, sides)."""
+        mesh, (inner, outer), laws = self._mesh, self._mesh.fence, self._model.laws
+        law, D = mesh.region[inner // 3] - 1, self._model.ground.diffusivity[1, 0, inner // 3]
+        w, worth = self._w[0].ravel(), self._at_corners[:, 0].reshape(len(self._adjoints), -1)
+        found = np.zeros((len(worth), len(inner)))
         for near, far in ((inner, following(outer)), (following(inner), outer)):
-            out, into = D[1, inner // 3] * w[near], D[0, outer // 3] * w[far]
-            reserve, outside = {
-                "gamma_out": exchange(out, 0.0, survival),
-                "gamma_in": exchange(0.0, into, survival),
-                "survival": (gamma_in * into, gamma_out * out),
-            }[name]
+            reserve, outside = exchange(D * w[near], 0.0, laws.survival[0, law])
             found += worth[:, near] * reserve + worth[:, far] * outside
-        return found * mesh.lengths(inner) / 2 * (1 - opened)
+        return found * mesh.lengths(inner) / 2 * (1 - laws.open[0, law])
+
+    def _means(self, model: Model) -> Means:
+        mesh = self._mesh
+        return own_means(model, Reaction.of(model), mesh.corners, mesh.inside, self._problem.rough)
+
+    def _rates(self, coefficients: Array) -> Array:
+        w = self._w.reshape(len(self._w), -1)
+        return (
+            self._model.reaction.rates(w, coefficients.repeat(3, axis=1))
+            .at(w)
+            .reshape(self._w.shape)
+        )
 
     @cached_property
-    def _residual(self) -> Array:
-        return self._model.residual(self._state)
+    def _own(self) -> tuple[Array, Array]:
+        """The rates at the corners, and the residual."""
+        model = self._model
+        return self._rates(model.own(model.ground.reaction)), model.residual(self._state)
 
-    def _by_transport(self, coefficient: Coefficient) -> Array:
-        name, terrain = _TRANSPORT[coefficient.name], self._model.terrain
-        values, place = (
-            getattr(terrain, name).copy(),
-            (list(coefficient.sides), coefficient.species),
-        )
-        speed = np.sqrt(terrain.diffusivity.max() * self._model.pace(self._state))
-        step = _STEP * (coefficient.value or speed)
-        fleeing = name == "chi" and coefficient.species == 0
-        values[place] += (values[place] if coefficient.is_map else -1 if fleeing else 1) * step
-        other = terrain._replace(**{name: values})
-        rise = (
-            self._model.residual_on(other, self._laws, self._mesh.region, self._state)
-            - self._residual
-        )
-        return np.asarray(-self._adjoints @ rise / step)
+    def by_triangle(self, model: Model, means: Means | None = None) -> Array:
+        """What a slightly different model's reactions gain, as (outcomes, triangles)."""
+        return self._worth(self._rates((means or self._means(model)).reaction) - self._own[0])
 
-    def by(self, coefficient: Coefficient) -> Array:
-        if coefficient.reserves is not None:
-            held = coefficient.reserves[self._mesh.region[self._mesh.fence[0] // 3] - 1]
-            return np.asarray(self.by_fence(coefficient.species, coefficient.name) @ held)
-        if coefficient.name in _TRANSPORT:
-            return self._by_transport(coefficient)
-        return np.asarray(self.by_triangle(coefficient).sum(axis=1))
+    def gains(self, model: Model) -> Array:
+        """What a slightly different model gains by its coefficients outside the reserves, and by
+        those inside and on the fence, as (2, outcomes)."""
+        own, ground, inside = self._model, self._model.ground, self._mesh.inside
+        means, found = self._means(model), np.zeros((2, len(self._adjoints)))
+        laws = laws_of([kind.fences for kind in model.species])
+        reactions = self.by_triangle(model, means)
+        for side, mask in enumerate((~inside, inside)):
+            found[side] = reactions @ mask
+            new = {name: getattr(ground, name).copy() for name in _TRANSPORT}
+            for name, values in new.items():
+                values[side][:, mask] = getattr(means, name)[:, mask]
+            fences = laws if side else own.laws
+            before = [*(getattr(ground, name) for name in new), *own.laws]
+            if not all(map(np.array_equal, [*new.values(), *fences], before)):
+                residual = own.residual_on(ground._replace(**new), fences, self._state)
+                found[side] -= self._adjoints @ (residual - self._own[1])
+        edge = (self._recovery.sum(axis=1) * ~inside) @ self._mesh.areas
+        found[0, self._is_area] -= edge * (model.recovery_level - own.level)
+        return found

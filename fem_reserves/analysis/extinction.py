@@ -11,11 +11,11 @@ from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import log
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.scales import length_scales
-from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.solve import coarsened, refined
 from fem_reserves.solvers.risk.noise import Weather
 from fem_reserves.solvers.risk.run import Runner
+from fem_reserves.solvers.scales import length_scales
 from fem_reserves.solvers.solution import Stopped
 
 Z = 1.96
@@ -99,7 +99,7 @@ def first_resolution(problems: list[Problem], weather: Weather) -> tuple[float, 
         if problem.resolution.given
         else max(min(lengths), problem.resolution.size)
     )
-    model = Discrete.of(_on_mesh(problem, size))
+    model = DiscreteProblem.of(_on_mesh(problem, size))
     rates = [model.pace(model.initial), rules.degradation, rules.noise]
     rates.append(bool(rules.noise) / rules.noise_time)
     return size, problem.time.step or min(0.5 / max(rates), problem.time.end / 20)

@@ -1,4 +1,4 @@
-"""A manufactured solution of the full system, with taxis, unequal coefficients and a real jump.
+"""A manufactured solution of three species, with taxis, saturation and a real jump.
 
 SymPy derives the sources from the equations as the model page writes them. Nothing here comes
 from the solvers' own formulas.
@@ -17,8 +17,9 @@ from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.feedback import progress
 from fem_reserves.geometry.layout import Feature, Layout, disc_polygon
 from fem_reserves.geometry.meshing import Resolution
+from fem_reserves.model.description import Model, Smooth, Species, Traits
 from fem_reserves.model.fence import Fence
-from fem_reserves.model.species import Predator, Prey, Smooth, Species
+from fem_reserves.model.formula import parse
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import GridSection, TimeSection
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -29,17 +30,29 @@ from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC
 END = 0.5
 SIZE = 0.1
 _DISC = (0.5, 0.5, 0.3)
-# Outside first, then the reserve
-_PREY = (
-    Prey(0.0, 0.05, 0.06, 0.02, "allee-logistic", 0.3, 0.2, 1.5, 0.7),
-    Prey(0.0, 0.08, 0.04, 0.05, "logistic", 0.8, 0.2, 1.2, 0.3),
+_NAMES = ("u", "v", "z")
+_TERMS = (
+    (
+        "0.3 * u * (u / 0.2 - 1) * (1 - u / 1.5) - 0.7 * u * v / (1 + u)",
+        "0.8 * u * (1 - u / 1.2) - 0.3 * u * v",
+    ),
+    ("0.6 * u * v / (1 + u) - 0.25 * v - 0.2 * z * (1 - exp(-v))", "0.2 * u * v - 0.4 * v"),
+    ("0.1 * v * z + 0.05 * u - 0.3 * z^2",) * 2,
 )
-_PREDATOR = (Predator(0.0, 0.09, 0.05, 0.03, 0.6, 0.25), Predator(0.0, 0.06, 0.07, 0.04, 0.2, 0.4))
-_FENCES = (Fence(3.0, 1.0, 0.8), Fence(1.5, 2.5, 0.9))
+"""What the solvers are given, outside the reserve and inside. `_gains` says the same to SymPy."""
+_DIFFUSIVITY = ((0.05, 0.08), (0.09, 0.06), (0.07, 0.04))
+_EPSILON = ((0.02, 0.05), (0.03, 0.04), (0.05, 0.02))
+_TAXIS: tuple[dict[int, tuple[float, float]], ...] = (
+    {1: (-0.06, -0.04)},
+    {0: (0.05, 0.07), 2: (-0.03, 0.0)},
+    {1: (0.04, 0.02)},
+)
+_FENCES = (Fence(3.0, 1.0, 0.8), Fence(1.5, 2.5, 0.9), Fence(0.5, 4.0, 1.0))
+
 x, y, t = sympy.symbols("x y t", real=True)
 
 
-def _densities(side: int, clock: Any) -> tuple[Any, Any]:
+def _densities(side: int, clock: Any) -> tuple[Any, ...]:
     """No gradient vanishes, so the taxis is smooth."""
     sin, cos = sympy.sin, sympy.cos
     if side:
@@ -48,49 +61,48 @@ def _densities(side: int, clock: Any) -> tuple[Any, Any]:
     else:
         u = 0.3 + 0.2 * x + 0.4 * y + 0.06 * cos(3 * x) * sin(3 * y + 1)
         v = 1.1 - 0.5 * x + 0.1 * y + 0.07 * sin(2 * x + 2) * cos(3 * y)
-    return u * (1 + 0.3 * clock), v * (1 - 0.2 * clock)
+    z = 0.6 + (0.2 - 0.1 * side) * x - 0.3 * y + 0.04 * sin(2 * x + 3 * y + side)
+    return u * (1 + 0.3 * clock), v * (1 - 0.2 * clock), z * (1 + 0.1 * clock)
+
+
+def _gains(side: int, u: Any, v: Any, z: Any) -> tuple[Any, ...]:
+    top = v * z / 10 + u / 20 - 0.3 * z * z
+    if side:
+        return u * (0.8 - u / 1.5 - 0.3 * v), v * (u - 2) / 5, top
+    eaten, growth = u * v / (1 + u), u * (u - 0.2) * (1.5 - u)
+    return growth - 0.7 * eaten, 0.6 * eaten - v / 4 + z * (sympy.exp(-v) - 1) / 5, top
 
 
 def _grad(w: Any) -> Any:
     return sympy.Matrix([w.diff(x), w.diff(y)])
 
 
-def _derive(side: int, clock: Any, predators: bool) -> list[Any]:
+def _derive(side: int, clock: Any, count: int) -> list[Any]:
     """For each species: the density, its gradient, its flux, and the source."""
-    (u, v), p, q = _densities(side, clock), _PREY[side], _PREDATOR[side]
-
-    def direction(w: Any, epsilon: float) -> Any:
-        return _grad(w) / (sympy.sqrt(_grad(w).dot(_grad(w))) + epsilon)
-
-    g = p.rate * u * (1 - u / p.capacity) * (1 if side else u / p.threshold - 1)
-    equations = [(u, -p.diffusivity * _grad(u), g)]  # type: ignore[operator]
-    if predators:
-        Ju = equations[0][1] - p.taxis * u * direction(v, p.taxis_epsilon)
-        Jv = -q.diffusivity * _grad(v) + q.taxis * v * direction(u, q.taxis_epsilon)  # type: ignore[operator]
-        equations = [
-            (u, Ju, g - p.predation * u * v),
-            (v, Jv, (q.conversion * u - q.mortality) * v),
-        ]
-    return [
-        term
-        for w, J, gain in equations
-        for term in (w, *_grad(w), *J, w.diff(t) + J[0].diff(x) + J[1].diff(y) - gain)
-    ]
+    densities, found = (*_densities(side, clock)[:count], sympy.S.Zero, sympy.S.Zero)[:3], []
+    for s, (w, gain) in enumerate(zip(densities[:count], _gains(side, *densities), strict=False)):
+        J = -_DIFFUSIVITY[s][side] * _grad(w)
+        for other, speeds in _TAXIS[s].items() if count > 1 else ():
+            g = _grad(densities[other])
+            J += speeds[side] * w * g / (sympy.sqrt(g.dot(g)) + _EPSILON[s][side])
+        found += [w, *_grad(w), *J, w.diff(t) + J[0].diff(x) + J[1].diff(y) - gain]
+    return found
 
 
 @cache
-def _compiled(side: int, predators: bool, oscillates: bool) -> Any:
-    terms = _derive(side, sympy.sin(5 * t) if oscillates else t, predators)
+def _compiled(side: int, count: int, oscillates: bool) -> Any:
+    terms = _derive(side, sympy.sin(5 * t) if oscillates else t, count)
     return sympy.lambdify((t, x, y), terms, cse=True)
 
 
 class Manufactured:
     """The exact solution and its forcing. Unless it `oscillates` it is linear in time, which
-    every stepper follows exactly, so that only the error in space remains."""
+    every stepper follows exactly, so that only the error in space remains. Unless they are
+    `together`, only the first species is there."""
 
-    def __init__(self, predators: bool, oscillates: bool) -> None:
-        self.count = 1 + predators
-        self._sides = [_compiled(side, predators, oscillates) for side in (0, 1)]
+    def __init__(self, together: bool, oscillates: bool) -> None:
+        self.count = 3 if together else 1
+        self._sides = [_compiled(side, self.count, oscillates) for side in (0, 1)]
 
     def exact(self, time: float, points: Array, inside: Array) -> Array:
         """What `_derive` lists, as (species, 6, points)."""
@@ -106,9 +118,9 @@ class Manufactured:
     def edge(self, time: float, points: Array, normals: Array, inside: Array, fence: bool) -> Array:
         own, facing = self.exact(time, points, inside), self.exact(time, points, ~inside)
         gain = -(own[:, 3:5] * normals.T).sum(axis=1)
-        for s, sides in enumerate((_PREY, _PREDATOR)[: self.count * fence]):
-            law, (outside, reserve) = _FENCES[s], (side.diffusivity for side in sides)
-            out, into = law.gamma_out * reserve, law.gamma_in * outside  # type: ignore[operator]
+        for s in range(self.count * fence):
+            law, (outside, reserve) = _FENCES[s], _DIFFUSIVITY[s]
+            out, into = law.gamma_out * reserve, law.gamma_in * outside
             gain[s] += np.where(inside, out, into) * own[s, 0]
             gain[s] -= law.survival * np.where(inside, into, out) * facing[s, 0]
         return gain
@@ -119,17 +131,19 @@ class Manufactured:
         discs = (_DISC,) if fence == "curved" else ()
         layout = Layout(shapely.box(0, 0, 1, 1), shape, (Feature(fence, shape),), discs=discs)
 
-        def side(s: int, inside: bool) -> Any:
-            initial = Smooth(lambda p: self.exact(0.0, p, np.full(len(p), inside))[s, 0])
-            return replace((_PREY, _PREDATOR)[s][inside], initial=initial)
+        def traits(s: int, side: int) -> Traits:
+            initial = Smooth(lambda p: self.exact(0.0, p, np.full(len(p), side == 1))[s, 0])
+            terms = {"all": parse(_TERMS[s][side], _NAMES)}
+            taxis = {_NAMES[other]: speeds[side] for other, speeds in _TAXIS[s].items()}
+            return Traits(initial, _DIFFUSIVITY[s][side], terms, taxis, _EPSILON[s][side])
 
-        species = tuple(
-            Species(name, side(s, False), side(s, True), (_FENCES[s],))
-            for s, name in enumerate(("prey", "predator")[: self.count])
+        species = (
+            Species(_NAMES[s], traits(s, 0), traits(s, 1), None, (_FENCES[s],)) for s in range(3)
         )
+        model = Model(tuple(species))
         return Problem(
             layout,
-            species,
+            model if self.count > 1 else model.focal_alone(),
             Resolution(SIZE, refinements=level),
             TimeSection(end=END, save_every=END, tolerance=1e-8),
             degree=degree,

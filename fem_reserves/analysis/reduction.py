@@ -11,8 +11,8 @@ from fem_reserves.analysis.bifurcations import Family
 from fem_reserves.arrays import Array, Table
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import lattice_in
+from fem_reserves.model.description import evaluate
 from fem_reserves.model.reduced import Reduced
-from fem_reserves.model.species import evaluate
 from fem_reserves.scenario.landscape import Landscape
 
 SMALL_DELTA = 0.1
@@ -30,21 +30,24 @@ def _mean(landscape: Landscape, field: Any) -> float:
 def section_two(landscape: Landscape) -> Reduced:
     """The ODE with the PDE's own outside coefficients and no carrying capacity."""
     prey, predator = landscape.scenario.prey, landscape.scenario.predator
-    rate = _mean(landscape, landscape.prey[0].rate)
+    rate = _mean(landscape, landscape.model.parameters[0]["prey.rate"])
     return Reduced(
         rate, prey.predation, predator.mortality, predator.conversion, prey.threshold, np.inf
     )
 
 
 def family_of(landscape: Landscape) -> Family:
-    capacity = _mean(landscape, landscape.prey[0].capacity)
+    capacity = _mean(landscape, landscape.model.parameters[0]["prey.capacity"])
     return Family(landscape.scenario.reduced, landscape.scenario.prey.threshold, capacity)
 
 
 def groups(landscape: Landscape) -> dict[str, float | None]:
     """The thesis's groups, with L the square root of the area. Warns unless δ is small."""
     model, scenario = section_two(landscape), landscape.scenario
-    L, Du = np.sqrt(landscape.basemap.raw.area), _mean(landscape, landscape.prey[0].diffusivity)
+    L, Du = (
+        np.sqrt(landscape.basemap.raw.area),
+        _mean(landscape, landscape.species[0].outside.diffusivity),
+    )
     Dv = (
         _mean(landscape, landscape.species[1].outside.diffusivity)
         if len(landscape.species) > 1
@@ -64,7 +67,7 @@ def groups(landscape: Landscape) -> dict[str, float | None]:
     }
     return {
         "delta": delta,
-        "delta_reserve": _mean(landscape, landscape.prey[1].rate) * L**2 / Du,
+        "delta_reserve": _mean(landscape, landscape.model.parameters[1]["prey.rate"]) * L**2 / Du,
         "mu": Dv and Dv / Du,
         **{name: value / model.a if model.a else None for name, value in over_rate.items()},
     }

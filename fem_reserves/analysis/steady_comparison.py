@@ -40,7 +40,7 @@ def _on_grid(found: LongRun, problem: Problem) -> dict[str, object]:
     gaps = np.linalg.norm(w - elements, axis=1) / (np.linalg.norm(elements, axis=1) + 1e-300)
     recovered = np.nan
     if problem.threshold is not None:
-        recovered = area * (w[0, ~inside] > problem.recovery_level).sum()
+        recovered = area * (w[0, ~inside] > problem.model.recovery_level).sum()
     return (
         {"method": "grid", "size": lattice.size}
         | dict(zip(names.sides, totals.ravel(), strict=True))

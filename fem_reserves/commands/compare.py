@@ -19,9 +19,9 @@ from fem_reserves.output.summaries import ComparisonSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.longrun.solve import brief_long_run
+from fem_reserves.solvers.scales import warn_of_scales
 
 
 def compare(scenario: Source = None, *, out: Out = None, force: bool = False) -> ComparisonResult:

@@ -16,9 +16,9 @@ from fem_reserves.output.summaries import ConvergenceSummary, Options
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.solvers.longrun.solve import long_run
 from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order, is_pointwise
+from fem_reserves.solvers.scales import warn_of_scales
 
 _TINY = 1e-4
 """A total whose bar is under this part of it is so accurate only because errors cancel."""

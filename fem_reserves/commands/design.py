@@ -41,7 +41,7 @@ from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.rivals import Rival, read_rivals
-from fem_reserves.scenario.scales import warn_of_scales
+from fem_reserves.solvers.scales import warn_of_scales
 
 _OF_SCORES = [
     *(f"design.{key}" for key in ("alphas", "sense", "normalise", "keep", "sample", "portfolio")),
@@ -270,7 +270,10 @@ def _fence(planner: Planner, plan: Plan) -> str:
 
 def _answer(planner: Planner, plan: Plan) -> list[str]:
     goal, (best, *others) = planner.goal, plan.leaders
-    value, assumed = best.outcomes[goal.name], assumption(_fence(planner, plan))
+    value, assumed = (
+        best.outcomes[goal.name],
+        assumption(_fence(planner, plan), planner.landscape.scenario.names.focal),
+    )
     if best.persists is False:
         everything = planner.evaluator.solve(
             planner.proposer.whole(np.ones(len(plan.space.free), bool))

@@ -2,7 +2,7 @@
 reserves are too small, how other tools' designs fare, and how it fares over the [uncertain]
 keys."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +21,10 @@ from fem_reserves.output.phrases import design_name, percent, rounded, with_erro
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.scenario.sampling import samples_of
-from fem_reserves.solvers.budget import number_compartments
 from fem_reserves.solvers.longrun.rare import Invasion
-from fem_reserves.solvers.longrun.reserves import reserve_table
-from fem_reserves.solvers.longrun.solve import Posed
+from fem_reserves.solvers.longrun.reserves import amount_column, reserve_table
+from fem_reserves.solvers.longrun.solve import MeshedProblem
+from fem_reserves.solvers.mass_balance import number_compartments
 
 
 @dataclass
@@ -108,11 +108,9 @@ def _add_reserves(advice: Advice, planner: Planner, best: Finalist) -> None:
     landscape, space = planner.landscape, planner.space
     problem = landscape.problem(landscape.design_layout(best.cells))
     with waiting("Looking for reserves that are too small"):
-        # The thesis's prey grows when rare as it does alone. Another species may need the others.
-        alone = landscape.scenario.is_thesis
-        posed = Posed(replace(problem, species=problem.species[:1]) if alone else problem)
+        posed = MeshedProblem(problem.focal_alone() if problem.model.invades_alone else problem)
         table = reserve_table(posed, Invasion(posed.model), posed.model.initial)
-    table = {k: x for k, x in table.items() if k not in landscape.scenario.names.reported}
+    del table[amount_column(problem.names)]
     mesh, layout = posed.problem.mesh, problem.layout
     reserve = number_compartments(mesh.parts, mesh.inside)
     old = landscape.design_layout(space.existing.tolist()).region(mesh.centroids) > 0

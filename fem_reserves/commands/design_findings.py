@@ -24,7 +24,7 @@ def answer(verdict: Verdict, fence: str) -> list[str]:
     rules, count = ranking.space.rules, len(ranking.designs["cells"])
     value = verdict.value(best)
     baseline = against(value, verdict.value(verdict.baseline), baseline_name(ranking.space))
-    sentences, assumed = _fate(verdict), assumption(fence)
+    sentences, assumed = _fate(verdict), assumption(fence, "prey")
     if goal.name == "recovered_area" and not np.nanmax(verdict.comparable) and not sentences:
         sentences.append(
             f"No design recovers any ground {goal.when}, so the larger prey total decides."

@@ -12,7 +12,7 @@ from fem_reserves.output.results import MeshResult
 from fem_reserves.output.summaries import Measures, MeshSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import length_scales, warn_of_scales
+from fem_reserves.solvers.scales import length_scales, warn_of_scales
 
 
 def build_mesh(scenario: Source = None, *, out: Out = None, force: bool = False) -> MeshResult:

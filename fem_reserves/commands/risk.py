@@ -18,8 +18,8 @@ from fem_reserves.output.results import RiskResult
 from fem_reserves.output.summaries import RiskSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.solvers.risk.noise import Weather
+from fem_reserves.solvers.scales import warn_of_scales
 
 QUANTILES = (5, 25, 50, 75, 95)
 

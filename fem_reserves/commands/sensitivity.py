@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient, changed, coefficients_of
-from fem_reserves.analysis.derivatives import OUTCOMES, Derivatives
-from fem_reserves.arrays import Array, Table, select
+from fem_reserves.analysis.derivatives import Derivatives
+from fem_reserves.arrays import Array, Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import steady_findings
 from fem_reserves.commands.running import Out, execute, placement
@@ -22,13 +22,16 @@ from fem_reserves.output.results import SensitivityResult
 from fem_reserves.output.summaries import SensitivitySummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_of_scales
+from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.longrun.settling import settle
-from fem_reserves.solvers.longrun.solve import LongRun, Posed, long_run
+from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem, long_run
+from fem_reserves.solvers.scales import warn_of_scales
 
 DIFFERENCE = 0.02
 """The relative step of the differences that stand in for the adjoint."""
+_STEP = 1e-6
+"""That of the differences of the equations, which the adjoint weighs."""
 _NAMED = 3
 
 
@@ -60,22 +63,20 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     warn_of_scales(problem)
     found = long_run(problem, store)
     posed, settled = found.posed, found.settled
-    scenario, names = landscape.scenario, problem.names
+    scenario, names, outcomes = landscape.scenario, problem.names, _outcomes(landscape.scenario)
     if settled.failure:
         raise ComputationError(f"{settled.failure} So there is no long run to take derivatives of.")
     steady_findings.warn(found)
     coefficients = list(coefficients_of(landscape, posed.problem))
     arrays = posed.fields(settled.state[None], np.array([settled.time])).arrays()
     if settled.kind == "steady" and not settled.neutral:
-        derivatives = Derivatives(posed, settled.state)
-        slopes = _by_adjoint(scenario, derivatives, coefficients)
-        arrays = arrays | _maps(derivatives, posed, coefficients)
+        derivatives = Derivatives(posed, settled.state, outcomes)
+        slopes = _by_adjoint(landscape, posed, derivatives, coefficients)
+        arrays = arrays | _maps(derivatives, posed.problem)
     else:
-        slopes = _by_differences(found, coefficients, store)
+        slopes = _by_differences(landscape, found, coefficients, store)
     final = names.named(settled.means)
-    table = _table(coefficients, np.array([final[name] for name in OUTCOMES]), slopes)
-    if scenario.threshold is None:
-        table = select(table, table["outcome"] != AREA)
+    table = _table(coefficients, {name: final[name] for name in outcomes}, slopes)
     goal = Goal.of(landscape.scenario)
     outcome = goal.name if goal.whole_model else names.outside
     summary: SensitivitySummary = {
@@ -87,32 +88,40 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
         "final": final,
         "method": slopes.method,
         "outcome": outcome,
-        "outcomes": list(OUTCOMES),
+        "outcomes": list(outcomes),
         "cells": cells,
         **placement(landscape),
     }
     return SensitivityResult(landscape.scenario, summary, {"sensitivity": table}, arrays)
 
 
+def _outcomes(scenario: Scenario) -> tuple[str, ...]:
+    """The recovered area comes last, if there is one."""
+    names = scenario.names
+    if scenario.is_thesis:
+        return names.total, names.reserve, names.outside, "predator_outside", AREA
+    return names.outcomes[: -1 if scenario.threshold is None else None]
+
+
 def _by_adjoint(
-    scenario: Scenario, derivatives: Derivatives, coefficients: list[Coefficient]
+    landscape: Landscape,
+    posed: MeshedProblem,
+    derivatives: Derivatives,
+    coefficients: list[Coefficient],
 ) -> Slopes:
-    parts = {
-        (one.species, one.name, side): derivatives.by(one._replace(sides=(side,)))
-        for one in coefficients
-        for side in one.sides[:1]
-    }
-    nothing = np.full(len(OUTCOMES), np.nan)
-    whole = [
-        sum(parts[one.species, one.name, side] for side in one.sides)
-        if one.sides
-        else derivatives.by(one)
-        for one in coefficients
-    ]
-    outside = [
-        parts[one.species, one.name, 0] if 0 in one.sides else nothing for one in coefficients
-    ]
-    slopes = Slopes("adjoint", np.array(whole), np.array(whole) * np.nan, np.array(outside))
+    scenario, sides = landscape.scenario, []
+    speed = np.sqrt(posed.model.ground.diffusivity.max() * posed.model.pace(posed.model.initial))
+    for one in coefficients:
+        step = _STEP * (one.value or (speed if ".taxis" in one.key else 0.0) or 1.0)
+        sides.append(derivatives.gains(changed(landscape, posed.problem, one, step).model) / step)
+    parts = np.reshape(sides, (len(sides), 2, len(_outcomes(scenario))))
+    whole, acts_outside = (
+        parts.sum(axis=1),
+        np.array([one.outside for one in coefficients], dtype=bool),
+    )
+    slopes = Slopes(
+        "adjoint", whole, whole * np.nan, np.where(acts_outside[:, None], parts[:, 0], np.nan)
+    )
     if scenario.threshold is not None and not derivatives.area_is_smooth:
         slopes.derivative[:, -1] = slopes.outside[:, -1] = np.nan
         note(
@@ -122,16 +131,30 @@ def _by_adjoint(
     return slopes
 
 
-def _settled_at(found: LongRun, job: tuple[Coefficient, float]) -> Array:
+def _near_one(coefficient: Coefficient) -> bool:
+    """A survival cannot be raised past 1."""
+    return bool(
+        coefficient.fence and "survival" in coefficient.fence.reserves and coefficient.value >= 0.98
+    )
+
+
+def _settled_at(shared: tuple[Landscape, LongRun], job: tuple[Coefficient, float]) -> Array:
     """The outcomes and their errors; NaN if the change has brought another kind of long run."""
-    settled = settle(Posed(changed(found.posed.problem, *job)).march(), ripples="ignored")
+    landscape, found = shared
+    settled = settle(
+        MeshedProblem(changed(landscape, found.posed.problem, *job)).march(), ripples="ignored"
+    )
     finals = map(found.posed.problem.names.named, (settled.means, settled.errors))
-    values = np.array([[final[name] for name in OUTCOMES] for final in finals])
+    values = np.array([[final[name] for name in _outcomes(landscape.scenario)] for final in finals])
     return values if settled.kind == found.settled.kind else values * np.nan
 
 
-def _by_differences(found: LongRun, coefficients: list[Coefficient], store: Checkpoints) -> Slopes:
-    derivative, error, outside = np.full((3, len(coefficients), len(OUTCOMES)), np.nan)
+def _by_differences(
+    landscape: Landscape, found: LongRun, coefficients: list[Coefficient], store: Checkpoints
+) -> Slopes:
+    derivative, error, outside = np.full(
+        (3, len(coefficients), len(_outcomes(landscape.scenario))), np.nan
+    )
     if found.settled.kind == "unsettled":
         note("The populations neither settle nor repeat, so their means have no derivatives.")
         return Slopes("none", derivative, error, outside)
@@ -143,17 +166,12 @@ def _by_differences(found: LongRun, coefficients: list[Coefficient], store: Chec
     )
     rows = [k for k, one in enumerate(coefficients) if one.value]
     jobs = [
-        (
-            one,
-            sign
-            * DIFFERENCE
-            * one.value
-            * (one.name != "survival" or sign < 0 or one.value < 0.98),
-        )
+        (one, sign * DIFFERENCE * one.value * (sign < 0 or not _near_one(one)))
         for one in (coefficients[k] for k in rows)
         for sign in (1, -1)
     ]
-    runs = Executor().resumed(_settled_at, found, jobs, store.within("differences"), "Differences")
+    shared, store = (landscape, found), store.within("differences")
+    runs = Executor().resumed(_settled_at, shared, jobs, store, "Differences")
     spans = -np.diff(np.reshape([step for _, step in jobs], (-1, 2)))
     derivative[rows], error[rows] = (
         (runs[::2, 0] - runs[1::2, 0]) / spans,
@@ -162,32 +180,27 @@ def _by_differences(found: LongRun, coefficients: list[Coefficient], store: Chec
     return Slopes("differences", derivative, error, outside)
 
 
-def _maps(
-    derivatives: Derivatives, posed: Posed, coefficients: list[Coefficient]
-) -> dict[str, Array]:
+def _maps(derivatives: Derivatives, problem: Problem) -> dict[str, Array]:
     """Per unit of area or of length, and for a relative change where the coefficient has a size."""
-    mesh, focal = posed.problem.mesh, [one for one in coefficients if one.species == 0]
-    capacity = sum(
-        derivatives.by_triangle(one._replace(sides=one.sides[:1])) * one.value
-        for one in focal
-        if one.name == "capacity"
-    )
-    gammas = np.array([0.0, *(law.gamma_out for law in posed.problem.species[0].fences)])
-    tighter = -derivatives.by_fence(0, "gamma_out") * gammas[mesh.region[mesh.fence[0] // 3]]
-    return {
-        "by_capacity": capacity / mesh.areas,
-        "by_growth": derivatives.by_reaction[:, 0, 0] / mesh.areas,
-        "by_tighter_fence": tighter / mesh.lengths(mesh.fence[0]),
-    }
+    mesh, model = problem.mesh, problem.model
+    gammas = np.array([0.0, *(law.gamma_out for law in model.species[0].fences)])
+    tighter = -derivatives.by_leak * gammas[mesh.region[mesh.fence[0] // 3]]
+    maps = {}
+    if model.capacity:
+        richer = derivatives.by_triangle(model.scaled(model.capacity, 1 + _STEP))
+        maps["by_capacity"] = richer / _STEP / mesh.areas
+    maps["by_growth"] = derivatives.by_growth / mesh.areas
+    return maps | {"by_tighter_fence": tighter / mesh.lengths(mesh.fence[0])}
 
 
-def _table(coefficients: list[Coefficient], finals: Array, slopes: Slopes) -> Table:
+def _table(coefficients: list[Coefficient], outcomes: dict[str, float], slopes: Slopes) -> Table:
+    finals = np.array([*outcomes.values()])
     values = np.array([one.value for one in coefficients])[:, None]
     with np.errstate(all="ignore"):
         relative = np.where(finals > 0, values / finals, np.nan)
     columns = {
         "parameter": np.array([one.key for one in coefficients])[:, None],
-        "outcome": np.array(OUTCOMES),
+        "outcome": np.array([*outcomes]),
         "derivative": slopes.derivative + 0.0,
         "elasticity": slopes.derivative * relative + 0.0,
         "value": values,

@@ -22,9 +22,9 @@ from fem_reserves.output.results import SimulationResult
 from fem_reserves.output.summaries import Measures, Options, SimulationSummary, Statistics
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_of_epsilon, warn_of_scales
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.methods import SOLVERS
+from fem_reserves.solvers.scales import warn_of_epsilon, warn_of_scales
 from fem_reserves.solvers.solution import Solution, shared_columns
 
 _NAMES = {"fem": "Finite elements", "grid": "The grid method", "ode": "The well-mixed ODE"}

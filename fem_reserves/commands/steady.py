@@ -16,10 +16,10 @@ from fem_reserves.output.results import SteadyResult
 from fem_reserves.output.summaries import Measures, SteadySummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
-from fem_reserves.scenario.scales import warn_of_scales
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.reserves import reserve_table
 from fem_reserves.solvers.longrun.solve import LongRun, long_run
+from fem_reserves.solvers.scales import warn_of_scales
 
 FRAMES = 32
 """Saved over one period of a cycle."""

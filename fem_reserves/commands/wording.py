@@ -38,7 +38,7 @@ def fence_of(fences: Sequence[Fence]) -> str:
     )
 
 
-def assumption(fence: str, focal: str = "prey") -> str:
+def assumption(fence: str, focal: str) -> str:
     if fence == str(Fence(open=True)):
         return f"It assumes that the {focal} {'meet' if focal == 'prey' else 'meets'} no fence."
     return f"It assumes the {focal} fence {fence}."

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.design.budget.patches import Cutter, restock
+from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.goals import NEGLIGIBLE, Goal
 from fem_reserves.design.screening import kernels
@@ -20,15 +20,21 @@ from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.geometry.mesh import components
-from fem_reserves.model.growth import largest_root
 from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.solvers.fem.coefficients import (
+    Kinetics,
+    Laws,
+    MeshCoefficients,
+    laws_of,
+    mesh_coefficients,
+)
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fields import Fields, probe
-from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.longrun.direct import GENTLER, stable_state
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import Settled, settle
-from fem_reserves.solvers.longrun.spectrum import looks_stable
-from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of, terrain_of
 from fem_reserves.solvers.solution import Stopped
 
 _SAME_STATE = 0.01
@@ -58,7 +64,7 @@ class State(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """The arguments of `direct_solve` that follow the model."""
+    """The arguments of `stable_state` that follow the model."""
 
     densities: Array
     span: float
@@ -72,28 +78,6 @@ class _End(NamedTuple):
     state: Array
     means: Array
     steady: bool
-
-
-def direct_solve(
-    model: Discrete,
-    guess: Array,
-    span: float,
-    precision: float,
-    rate: float,
-    discarded: Callable[[Array], bool] | None = None,
-) -> Array | None:
-    """A stable steady state near the guess, or None if pseudo-transient continuation finds none.
-
-    `span` is the first pseudo-time step, `precision` the relative change at which to stop, and
-    `rate` a typical rate of approach, about which eigenvalues are sought. A state that the caller
-    has `discarded` is returned without the check of its stability.
-    """
-    w = model.relaxed(guess, span, precision)
-    if w is not None and restock(model, guess, w):
-        w = model.relaxed(w, span, precision)
-    if w is None or (discarded is not None and discarded(w)):
-        return w
-    return w if looks_stable(model, w, rate) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,14 +109,12 @@ class Evaluator:
     goal: Goal
     names: Names
     mesh_size: float
-    has_capacity: bool
-    terrain: Terrain
+    ground: MeshCoefficients
+    kinetics: Kinetics
     laws: Laws
     usable: Array
     unit: Array
     existing: Array
-    level: float
-    ceiling: float
     tolerance: float
     direct: bool = False
     area_margin: float = 0.0
@@ -150,22 +132,28 @@ class Evaluator:
         tolerance: float,
     ) -> Self:
         bare = stage_two(landscape, usable[:1].tolist(), all_species=goal.whole_model)
-        terrain = terrain_of(common.mesh, bare.species, bare.rough)
+        ground, kinetics = mesh_coefficients(common.mesh, bare.model, bare.rough)
         fences = [[landscape.fence(s.name, one) for one in common.reserves] for s in bare.species]
         return cls(
             goal=goal,
             names=landscape.scenario.names,
             mesh_size=mesh_size,
-            has_capacity=landscape.scenario.is_thesis,
-            terrain=terrain,
+            ground=ground,
             laws=laws_of(fences),
             usable=usable,
             unit=common.unit,
             existing=common.existing,
-            level=bare.recovery_level,
-            ceiling=bare.ceiling(terrain.initial.max()),
+            kinetics=kinetics,
             tolerance=tolerance,
         )
+
+    @property
+    def level(self) -> float:
+        return self.kinetics.level
+
+    @property
+    def ceiling(self) -> float:
+        return self.kinetics.viability.ceiling(self.ground.initial.max())
 
     def leakier(self, ratio: float) -> Self:
         """With every gamma of the focal species' fences multiplied."""
@@ -183,8 +171,8 @@ class Evaluator:
         """0 for triangles outside, 1 in a chosen unit, and 2 in any other reserve."""
         return (regions > 0).astype(np.int64) + (regions > len(self.usable))
 
-    def model(self, cells: Array) -> Discrete:
-        return Discrete(self.terrain, self.laws, self.regions(cells[None])[0], self.level)
+    def model(self, cells: Array) -> DiscreteProblem:
+        return DiscreteProblem(self.ground, self.kinetics, self.laws, self.regions(cells[None])[0])
 
     @property
     def _levels(self) -> tuple[float, float]:
@@ -201,12 +189,12 @@ class Evaluator:
         for k in np.flatnonzero(np.isnan(measures[:, 0, 0])):
             measures[k] = self._one_design(cells[k])
         exact, nearly = measures.transpose(1, 2, 0)
-        unreserved = ((regions == 0) * self.terrain.areas).sum(axis=1)
+        unreserved = ((regions == 0) * self.ground.areas).sum(axis=1)
         return np.column_stack([exact[0] + exact[1], exact[1], exact[-1], nearly[-1], unreserved])
 
     def compile(self, cells: Array) -> None:
         """Have the direct solve compiled, without first marching for its `start`."""
-        guess = np.ones((3, self.terrain.initial.shape[1], len(self.unit), 3))
+        guess = np.ones((3, self.ground.initial.shape[1], len(self.unit), 3))
         evaluator = replace(self, start=Start(guess, rate=1.0, precision=0.1), area_margin=0.1)
         evaluator._all_at_once(self.regions(cells))
 
@@ -215,7 +203,7 @@ class Evaluator:
         measures = np.full((len(regions), 2, len(self.names.measures)), np.nan)
         steps = kernels.ARNOLDI_STEPS
         screening = self.area_margin > 0
-        if self.start is None or not screening or not self.terrain.initial.all():
+        if self.start is None or not screening or not self.ground.initial.all():
             return measures
         request = kernels.Request(
             guess=self.start.densities,
@@ -223,10 +211,11 @@ class Evaluator:
             span=self.start.span,
             tolerance=self.start.precision,
             levels=self._levels,
-            corrections=0,
+            reaction=self.kinetics.reaction.address,
+            supplied=self.kinetics.viability.supplied,
         )
         hessenbergs = np.zeros((len(regions), steps + 1, steps))
-        kernels.solve_all(self.terrain, self.laws, regions, request, measures, hessenbergs)
+        kernels.solve_all(self.ground, self.laws, regions, request, measures, hessenbergs)
         inverses = np.linalg.eigvals(np.nan_to_num(hessenbergs[:, :steps]))
         # The smallest stand for the fast, stiff modes all together.
         size = abs(inverses)
@@ -242,18 +231,18 @@ class Evaluator:
 
     def _solved(
         self,
-        model: Discrete,
+        model: DiscreteProblem,
         guesses: Iterable[Guess],
         discarded: Callable[[Array], bool] | None = None,
     ) -> _End:
         """By the direct solve from each guess in turn, and by a march if they all fail."""
         for guess in guesses if self.direct else ():
-            if (w := direct_solve(model, *guess, discarded)) is not None:
+            if (w := stable_state(model, *guess, discarded)) is not None:
                 return _End(w, model.measure(w), steady=True)
         if self.goal.time is None:
             end = self.settled(model)
             return _End(end.state, end.means, end.kind == "steady" and not end.neutral)
-        march = March(model, self.tolerance, self.ceiling)
+        march = March(model, self.tolerance)
         march.longest = self.goal.time / 12
         try:
             state = march.reach(self.goal.time)
@@ -261,21 +250,22 @@ class Evaluator:
             return _End(march.state, np.nan * model.measure(model.initial), steady=False)
         return _End(state, model.measure(state), steady=False)
 
-    def _typical_guesses(self, model: Discrete, cells: Array) -> Iterator[Guess]:
+    def _typical_guesses(self, model: DiscreteProblem, cells: Array) -> Iterator[Guess]:
         if (start := self.start) is None:
             return
         (roles,), guess = self.roles(self.regions(cells[None])), np.empty(model.size)
         corners = start.densities[roles, :, np.arange(len(roles))].swapaxes(0, 1)
         guess[model.nodes.dofs[:, model.nodes.cells]] = corners
         yield Guess(guess, start.span, start.precision, start.rate)
-        # The usual fault is a patch that long steps emptied: stock it, and take shorter steps.
+        # With nothing to restock from, the guess itself may be what is empty.
         shares, species = model.nodes.shares, model.nodes.species
         means = np.bincount(species, shares * guess) / np.bincount(species, shares)
-        stocked = np.maximum(guess, means[species])
-        yield Guess(stocked, start.span / kernels.GENTLER, start.precision, start.rate)
+        yield Guess(
+            np.maximum(guess, means[species]), start.span / GENTLER, start.precision, start.rate
+        )
 
-    def settled(self, model: Discrete) -> Settled:
-        return settle(March(model, self.tolerance, self.ceiling), steps=_STEPS, ripples="ignored")
+    def settled(self, model: DiscreteProblem) -> Settled:
+        return settle(March(model, self.tolerance), steps=_STEPS, ripples="ignored")
 
     def calibrated_start(self, sample: list[Array], executor: Executor) -> Start | None:
         """A start from which the direct solve ends where a march does on every design of a sample,
@@ -300,9 +290,9 @@ class Evaluator:
         designs, states = [sample[k] for k in steady], [ends[k].state for k in steady]
         start = typical_start(self, designs, states, rate)
 
-        def states_of(cells: Array, model: Discrete) -> Iterator[Array | None]:
+        def states_of(cells: Array, model: DiscreteProblem) -> Iterator[Array | None]:
             for guess in replace(self, start=start)._typical_guesses(model, cells):
-                yield direct_solve(model, *guess)
+                yield stable_state(model, *guess)
 
         for cells, model, end in zip(sample, models, ends, strict=True):
             state = next((w for w in states_of(cells, model) if w is not None), None)
@@ -329,7 +319,7 @@ class Evaluator:
     @property
     def floor(self) -> float:
         """An amount of the focal species that is too small to mean anything."""
-        return NEGLIGIBLE * float((self.terrain.initial[:, 0] @ self.terrain.areas).max())
+        return NEGLIGIBLE * float((self.ground.initial[:, 0] @ self.ground.areas).max())
 
     def region(self, chosen: Array) -> Array:
         return self.regions(np.flatnonzero(chosen)[None])[0]
@@ -337,20 +327,24 @@ class Evaluator:
     @cached_property
     def stocks(self) -> Array:
         """Densities from which to seek a steady state, as (2, species, triangles): the initial
-        ones, but for a reserve's capacity wherever the thesis's prey would grow to that."""
-        terrain = self.terrain
-        if not self.has_capacity:
-            return terrain.initial
-        stocks, cubic = terrain.initial.copy(), terrain.reaction[1, 0, :, :3].T
-        founded = (cubic[0] > 0) & stocks[:, 0].any()
-        stocks[1, 0] = np.where(founded, largest_root(*cubic), stocks[1, 0])
-        return stocks
+        ones, but in a reserve what its reactions alone would lead to, for a species that lasts. A
+        stage that starts empty has that on both sides."""
+        initial, reaction = self.ground.initial, self.kinetics.reaction
+        start = np.where(initial > 0, initial, 0.1 * initial.max(axis=(0, 2))[:, None])
+        ends = np.array(
+            [
+                local_equilibrium(reaction, *side)
+                for side in zip(self.ground.reaction, start, strict=True)
+            ]
+        )
+        taken = (ends > _EMPTIED * start) & (np.array([False, True])[:, None, None] | (start == 0))
+        return np.where(taken, ends, initial)
 
     @property
     def room(self) -> Array:
         """How much of the focal species each triangle could hold as a reserve, unless it is one
         already."""
-        return self.stocks[1, 0] * self.terrain.areas * (self.existing == 0)
+        return self.stocks[1, 0] * self.ground.areas * (self.existing == 0)
 
     def restocked(self, before: Array, inside: Array, renewed: Array, among: Array) -> Array:
         """On the triangles `among`, with stocks for each species and triangle that is `renewed`."""
@@ -362,7 +356,7 @@ class Evaluator:
     def emptied(self, state: State) -> tuple[Array, Array]:
         """Each triangle's connected region, and where a species has died out in the whole of one.
         After a change it may live there, but a solve that starts with none would find none."""
-        inside, facing = self.region(state.chosen) > 0, self.terrain.facing
+        inside, facing = self.region(state.chosen) > 0, self.ground.facing
         (sides,) = np.nonzero(facing >= 0)
         first, second = sides // 3, facing[sides] // 3
         same = inside[first] == inside[second]
@@ -387,7 +381,9 @@ class Evaluator:
         densities = np.empty(0) if w is None or unusable else model.at_corners(w)
         return State(chosen, *self._merit(end.means), densities, end.steady)
 
-    def _guesses_near(self, model: Discrete, inside: Array, near: State | None) -> Iterator[Guess]:
+    def _guesses_near(
+        self, model: DiscreteProblem, inside: Array, near: State | None
+    ) -> Iterator[Guess]:
         fresh = np.repeat(self._stocked(inside)[..., None], 3, axis=2)
         tries = [(fresh, 2.0), (fresh, 0.25)]
         if near is not None and near.steady:
@@ -413,7 +409,7 @@ class Evaluator:
         """Whether a march from the initial data ends where the direct solve did."""
         if not (self.direct and state.steady):
             return True
-        marched, areas = replace(self, direct=False).solve(state.chosen), self.terrain.areas
+        marched, areas = replace(self, direct=False).solve(state.chosen), self.ground.areas
         if not marched.steady:
             return False
         gap, own = abs(marched.densities - state.densities)[0], marched.densities[0]

@@ -12,7 +12,7 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
-from fem_reserves.model.growth import logistic_solution
+from fem_reserves.model.thesis import logistic_solution
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
 
@@ -47,8 +47,11 @@ class DesignSpace:
         near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
         growth = np.full(len(units), np.nan)
         if scenario.is_thesis:
-            _, reserve = landscape.prey
-            rate, capacity = units.average(reserve.rate), units.average(reserve.capacity)
+            reserve = landscape.model.parameters[1]
+            rate, capacity = (
+                units.average(reserve["prey.rate"]),
+                units.average(reserve["prey.capacity"]),
+            )
             with np.errstate(invalid="ignore"):
                 growth = np.nan_to_num(
                     units.areas * logistic_solution(density, rate, capacity, 1.0)

@@ -290,7 +290,7 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[
         final = names.named(found.settled.means)
         return {
             "values": goals(final),
-            "errors": goals(final if found.settled.failure else numerical_errors(found)._asdict()),
+            "errors": goals(final if found.settled.failure else numerical_errors(found)),
             "measures": found.settled.means,
             "state": np.array(found.settled.kind),
             "persists": np.array(found.persists[0]),

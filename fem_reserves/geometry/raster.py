@@ -8,7 +8,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
-from fem_reserves.model.species import Field
+from fem_reserves.model.description import Field
 
 _PARTS = 12
 """A triangle that cannot be integrated over is read at the centres of this many parts, squared."""
@@ -54,15 +54,23 @@ class Raster:
         return means
 
 
+def sample_weights(n: int) -> Array:
+    """The centres of n² equal parts of a triangle, as weights of its corners."""
+    parts = [
+        ((i + shift) / n, (j + shift) / n)
+        for shift, rows in ((1 / 3, n), (2 / 3, n - 1))
+        for i in range(rows)
+        for j in range(rows - i)
+    ]
+    return np.array([(1 - a - b, a, b) for a, b in parts])
+
+
 def sampled_means(function: Callable[[Array], Array], corners: Array, n: int = _PARTS) -> Array:
     """From the centres of n² equal parts of each triangle, which are on the last axis."""
     centre = np.asarray(function(corners.mean(axis=1)))
     excess = np.zeros_like(centre)
-    for shift, rows in ((1 / 3, n), (2 / 3, n - 1)):
-        for i in range(rows):
-            for j in range(rows - i):
-                a, b = (i + shift) / n, (j + shift) / n
-                excess += np.asarray(function(np.array([1 - a - b, a, b]) @ corners)) - centre
+    for weights in sample_weights(n):
+        excess += np.asarray(function(weights @ corners)) - centre
     return centre + excess / n**2
 
 

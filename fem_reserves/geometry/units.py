@@ -15,7 +15,7 @@ from fem_reserves.geometry.blocks import Blocks
 from fem_reserves.geometry.coverage import shared_edges
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.raster import shape_means
-from fem_reserves.model.species import Field, evaluate
+from fem_reserves.model.description import Field, evaluate
 
 _DENSE = 2_000
 """Up to this many units, contacts are looked up in a full table."""

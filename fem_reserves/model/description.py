@@ -5,16 +5,45 @@
 where o runs over the densities of the other species.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from fem_reserves.arrays import Array
 from fem_reserves.model.fence import Fence
-from fem_reserves.model.species import Field
+from fem_reserves.model.outcomes import Names
+
+Field = float | Callable[[Array], Array]
+"""A constant, or a function of points with shape (n, 2)."""
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A continuous field. Solvers read it at their nodes; other fields are averaged."""
+
+    function: Callable[[Array], Array]
+
+    def __call__(self, points: Array) -> Array:
+        return self.function(points)
+
+
+def evaluate(field: Field, points: Array) -> Array:
+    """A field's values at points."""
+    return field(points) if callable(field) else np.full(len(points), float(field))
+
 
 Tree = tuple[Any, ...]
 """A formula: ("number", 1.5), ("name", "K"), ("neg", a), (operator, a, b) for + - * / ^, or
 (function, *arguments)."""
+
+
+def substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
+    """With other formulas in place of some names."""
+    if tree[0] in ("name", "number"):
+        return trees.get(tree[1], tree)
+    return (tree[0], *(substituted(part, trees) for part in tree[1:]))
 
 
 @dataclass(frozen=True)
@@ -40,11 +69,89 @@ class Species:
     threshold: float | None = None
     fences: tuple[Fence, ...] = ()
 
+    @property
+    def sides(self) -> tuple[Traits, Traits]:
+        return self.outside, self.reserve
+
+    def initial(self, points: Array, inside: Array) -> Array:
+        """The initial density at points, each of which is in a reserve or not."""
+        values = np.empty(len(points))
+        for side, mask in zip(self.sides, (~inside, inside), strict=True):
+            values[mask] = evaluate(side.initial, points[mask])
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """The first species is the focal one. `parameters` has the value of every other name in the
-    terms, outside the reserves and then inside."""
+    terms, outside the reserves and then inside.
+
+    The rest shape the results, and not the equations. `absent` species are reported as zeros.
+    `columns` lists terms that the mass budget always has, each with the sign that it is shown with.
+    `blow_up_remedy` ends the message of a blow-up. With `invades_alone`, growth when rare is taken
+    with no other species there, whether or not they could live without the focal one. `capacity`
+    names the parameter that habitat degradation lowers.
+    """
 
     species: tuple[Species, ...]
     parameters: tuple[Mapping[str, Field], Mapping[str, Field]] = ({}, {})
+    absent: tuple[str, ...] = ()
+    columns: Mapping[str, int] = field(default_factory=dict)
+    blow_up_remedy: str = "It needs a term that limits its growth at high densities."
+    invades_alone: bool = False
+    capacity: str | None = None
+
+    @property
+    def names(self) -> Names:
+        return Names(tuple(kind.name for kind in self.species), self.absent)
+
+    @property
+    def term_signs(self) -> dict[str, int]:
+        """The name of every term, with its sign in the mass budget."""
+        terms = (term for kind in self.species for side in kind.sides for term in side.terms)
+        return dict(self.columns) | {term: self.columns.get(term, 1) for term in terms}
+
+    @property
+    def taxis_pairs(self) -> list[tuple[int, int]]:
+        """The place of each species that has taxis, and of the one that it responds to."""
+        return [
+            (s, o)
+            for s, kind in enumerate(self.species)
+            for o, other in enumerate(self.species)
+            if any(other.name in side.taxis for side in kind.sides)
+        ]
+
+    @property
+    def recovery_level(self) -> float:
+        """The density that counts as above the focal species' threshold, or NaN if it has none.
+        Blocks that start at the threshold must not count by rounding."""
+        threshold = self.species[0].threshold
+        return np.nan if threshold is None else threshold * (1 + 1e-9)
+
+    def speeds(self, s: int, o: int) -> list[float]:
+        """Of one species toward another, outside the reserves and inside."""
+        return [side.taxis.get(self.species[o].name, 0.0) for side in self.species[s].sides]
+
+    def with_species(self, place: int, **changes: Any) -> "Model":
+        species = list(self.species)
+        species[place] = replace(species[place], **changes)
+        return replace(self, species=tuple(species))
+
+    def scaled(self, parameter: str, factor: float) -> "Model":
+        """With a parameter multiplied wherever a term reads it."""
+        new: dict[str, Tree] = {parameter: ("*", ("number", factor), ("name", parameter))}
+        model = self
+        for s, kind in enumerate(self.species):
+            outside, reserve = (
+                replace(side, terms={k: substituted(tree, new) for k, tree in side.terms.items()})
+                for side in kind.sides
+            )
+            model = model.with_species(s, outside=outside, reserve=reserve)
+        return model
+
+    def focal_alone(self) -> "Model":
+        """With every other density held at 0."""
+        others = tuple(kind.name for kind in self.species[1:])
+        outside, inside = ({**side, **dict.fromkeys(others, 0.0)} for side in self.parameters)
+        absent = others + self.absent
+        return replace(self, species=self.species[:1], parameters=(outside, inside), absent=absent)

@@ -1,14 +1,12 @@
 """The thesis's reduced ODE: u′ = a u (u/A − 1)(1 − u/K) − b u v and v′ = d u v − c v."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
 from fem_reserves.arrays import Array
-from fem_reserves.model import growth
 
 
 @dataclass(frozen=True)
@@ -22,20 +20,20 @@ class Reduced:
     A: float
     K: float
 
-    @cached_property
-    def _cubic(self) -> tuple[float, float, float]:
-        return growth.cubic("allee-logistic", self.a, self.A, self.K)
-
     def per_capita(self, u: Any) -> Any:
         """The prey's own rate, which is b v on its nullcline."""
-        return growth.per_capita(*self._cubic, u)
+        return self.a * (u / self.A - 1) * (1 - u / self.K)
 
     def rates(self, u: Any, v: Any) -> tuple[Any, Any]:
         """u′/u and v′/v."""
         return self.per_capita(u) - self.b * v, self.d * u - self.c
 
     def jacobian(self, u: float, v: float) -> Array:
-        own = growth.slope(*self._cubic, u) - self.b * v
+        own = (
+            self.per_capita(u)
+            + self.a * u * (1 / self.A + (1 - 2 * u / self.A) / self.K)
+            - self.b * v
+        )
         return np.array([[own, -self.b * u], [self.d * v, self.d * u - self.c]])
 
     @property

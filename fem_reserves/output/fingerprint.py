@@ -36,6 +36,7 @@ def fingerprint(command: str, options: Options, scenario: Scenario) -> Fingerpri
     """
     given = {key: value for key, value in options.items() if value}
     goal = [Goal.of(scenario).name] if command == "study" or options.get("simulate") else []
+    order = [list(scenario.species)] if scenario.species else []  # The first is the focal one.
     digests: dict[Path, str] = {}
 
     def hashed(sidecars: bool, more: list[Any]) -> str:
@@ -48,7 +49,7 @@ def fingerprint(command: str, options: Options, scenario: Scenario) -> Fingerpri
             digests.update({file: digest(file) for file in files if file not in digests})
             table[last] = [digests[file] for file in files]
         del data["format_version"]
-        text = json.dumps([command, given, changed_keys(data), *more], sort_keys=True)
+        text = json.dumps([command, given, changed_keys(data), *more, *order], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
     return Fingerprint(hashed(True, goal), hashed(False, []))

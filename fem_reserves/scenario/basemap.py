@@ -16,7 +16,7 @@ from fem_reserves.geometry.layout import Layout, Shape, polygons_of
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import Diffusivity
-from fem_reserves.model.species import Field, Smooth
+from fem_reserves.model.description import Field, Smooth
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.maps import Reading, read_raster
 from fem_reserves.readers.mesh_file import read_mesh

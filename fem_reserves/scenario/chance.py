@@ -70,6 +70,9 @@ class DisturbanceSection(Section):
         None, description="else one strikes everywhere", examples=[0.2]
     )
     degradation: NonNegative = Key(0.0, description="the rate at which the capacity falls")
+    degraded: str | None = Key(
+        None, description="with [species]: its parameter; else K", examples=["K"]
+    )
     floor: Annotated[Number, Key(gt=0, lt=1)] = Key(
         0.1, description="quasi-extinction, as a part of the initial prey"
     )

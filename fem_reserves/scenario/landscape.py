@@ -3,27 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import shapely
 
 from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import note
-from fem_reserves.geometry.blocks import random_levels
-from fem_reserves.geometry.layout import Feature, Layout, Shape, lattice_in, repaired
+from fem_reserves.geometry.layout import Feature, Layout, Shape, repaired
 from fem_reserves.geometry.units import Units
 from fem_reserves.model.fence import Fence
-from fem_reserves.model.species import Predator, Prey, Species, evaluate
 from fem_reserves.readers.vector_file import attribute, matches
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.fitting import fitted_reserves, fitted_units
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
+from fem_reserves.scenario.models import fence_of, model_of
 from fem_reserves.scenario.planning import Planning, Terms
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.reserves import Reserves, read_reserves
 from fem_reserves.scenario.schema import Scenario
 
-_MAPS = ("initial", "diffusivity", "rate", "capacity")
 _DRAWN = ("discs", "polygons", "reserves", "groups")
 
 
@@ -34,40 +31,8 @@ class Landscape:
         require_input_files(scenario)
         self.scenario = scenario
         self.basemap = basemap or Basemap(scenario)
-        prey, predator = random_levels(scenario.landscape.seed, scenario.landscape.blocks)
-        self.species = [self._species("prey", Prey, prey)]
-        if scenario.predator.present:
-            self.species.append(self._species("predator", Predator, predator))
-        self._note_unsuitable_ground()
-
-    def _species(self, name: str, kind: type[Prey | Predator], random: Any) -> Species:
-        section = getattr(self.scenario, name)
-        outside = {key: getattr(section, key) for key in kind.__dataclass_fields__}
-        if outside["initial"] is None:
-            outside["initial"] = random
-        own = {key: value for key, value in section.reserve if value is not None}
-        if own.get("initial") == "outside":
-            del own["initial"]
-        for values, prefix in ((outside, name), (own, f"{name}.reserve")):
-            for key in filter(values.__contains__, _MAPS):
-                values[key] = self.basemap.field(values[key], f"{prefix}.{key}")
-        return Species(name, kind(**outside), kind(**outside | own))
-
-    @property
-    def prey(self) -> tuple[Prey, Prey]:
-        """The prey's parameters outside and in the reserves."""
-        return cast(Prey, self.species[0].outside), cast(Prey, self.species[0].reserve)
-
-    def _note_unsuitable_ground(self) -> None:
-        for side in self.prey:
-            least = {"allee-logistic": side.threshold, "logistic": 0.0}.get(side.growth)
-            if least is not None and callable(side.capacity):
-                poor = (evaluate(side.capacity, lattice_in(self.basemap.raw)) <= least).mean()
-                if poor:
-                    note(
-                        f"prey.capacity is at most {least:g} on {poor:.1%} of the habitat. Under "
-                        f"the {side.growth} law that ground is unsuitable: the prey only declines."
-                    )
+        self.model = model_of(scenario, self.basemap)
+        self.species = self.model.species
 
     @cached_property
     def planning(self) -> Planning:
@@ -151,7 +116,7 @@ class Landscape:
         )
         return Problem(
             layout,
-            species,
+            replace(self.model, species=species),
             self.basemap.resolution,
             scenario.time,
             scenario.grid,
@@ -161,34 +126,27 @@ class Landscape:
 
     def fence(self, species: str, reserve: Feature) -> Fence:
         """The general fence, changed by each rule that picks this reserve."""
-        section = getattr(self.scenario, species)
-        law = dict(section.fence)
-        for rule in section.fences:
-            if _picks(rule, reserve):
-                law |= {key: value for key, value in rule if key in law and value is not None}
-        return Fence(**law)
+        return fence_of(self.scenario, species, lambda rule: _picks(rule, reserve))
 
-    def fence_key(self, species: str, reserve: Feature, name: str) -> str:
-        """The key from which a reserve's fence takes one of its coefficients."""
-        rules = list(enumerate(getattr(self.scenario, species).fences))
-        landscape = (
-            k
-            for k, rule in rules[::-1]
-            if getattr(rule, name) is not None and _picks(rule, reserve)
-        )
-        place = next(landscape, None)
-        return f"{species}.fence.{name}" if place is None else f"{species}.fences.{place}.{name}"
+    def fence_key(self, species: str, reserve: Feature, name: str) -> str | None:
+        """The key from which a reserve's fence takes one of its coefficients, if any gives it."""
+        section, key = self.scenario.section_of(species), self.scenario.key_of(species)
+        for k, rule in reversed(list(enumerate(section.fences))):
+            if getattr(rule, name) is not None and _picks(rule, reserve):
+                return f"{key}.fences.{k}.{name}"
+        return None if getattr(section.fence, name) is None else f"{key}.fence.{name}"
 
     def check_rules(self, reserves: Sequence[Feature]) -> None:
         """Refuse a fence rule that picks none of these reserves: it is probably misspelt."""
         for kind in self.species if reserves else ():
-            for rule in getattr(self.scenario, kind.name).fences:
+            for rule in self.scenario.section_of(kind.name).fences:
                 if not any(_picks(rule, reserve) for reserve in reserves):
                     hint = did_you_mean(rule.name, (r.name for r in reserves)) if rule.name else ""
+                    key = f"{self.scenario.key_of(kind.name)}.fences"
                     for name in rule.where or ():
-                        attribute(reserves[-1], name, f"{kind.name}.fences")
+                        attribute(reserves[-1], name, key)
                     wanted = rule.name or rule.where
-                    raise InputError(f"{kind.name}.fences: no reserve matches {wanted!r}. {hint}")
+                    raise InputError(f"{key}: no reserve matches {wanted!r}. {hint}")
 
     def varied(self, overrides: dict[str, Any]) -> "Landscape":
         """The landscape with some keys changed, none of which may alter the ground or the units."""
@@ -206,9 +164,9 @@ class Landscape:
         named = self.named_cells if design.add else []
         present = [*self.units.features, *(self._reserves.features if design.add else ())]
         for kind in self.species:
-            rules = getattr(self.scenario, kind.name).fences
+            rules = self.scenario.section_of(kind.name).fences
             kept = [rule for rule in rules if any(_picks(rule, reserve) for reserve in present)]
-            overrides[f"{kind.name}.fences"] = as_data(tuple(kept))
+            overrides[f"{self.scenario.key_of(kind.name)}.fences"] = as_data(tuple(kept))
         return self.varied(
             overrides | {"design.cells": self.units.numbers(sorted({*named, *cells}))}
         )

@@ -1,31 +1,39 @@
-"""The `Model` that a scenario's [species] and [parameters] describe."""
+"""The `Model` that a scenario describes: by [species], or by the thesis's [prey] and [predator]."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from fem_reserves import limits
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import note
-from fem_reserves.model.description import Model, Species, Traits, Tree
+from fem_reserves.geometry.blocks import random_levels
+from fem_reserves.geometry.layout import lattice_in
+from fem_reserves.model.description import Field, Model, Smooth, Species, Traits, Tree, substituted
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import names_in, nearest_name
-from fem_reserves.model.species import Field, Smooth
+from fem_reserves.model.thesis import Keys, thesis_model
+from fem_reserves.model.viability import refuse_losses_from_nothing
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.formula_maps import names_needed
 from fem_reserves.scenario.populations import FenceRule
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.species_keys import formula_maps
 
+_THESIS_MAPS = ("initial", "diffusivity", "rate", "capacity")
 _FENCE_NUMBERS = ("gamma_out", "gamma_in", "survival")
 _MOST_INLINED_NODES = 2_000
 """Definitions that each read the last one twice would double a term's size at every step."""
 
 
 def model_of(scenario: Scenario, basemap: Basemap) -> Model:
-    """The model of a scenario with [species], with no fences yet: those depend on the design.
+    """With no fences yet: those depend on the design.
 
     A parameter that is a formula in numbers and rasters is written out in the terms, so that a
     factor such as r/K can be averaged from the maps beneath it. One that is `Smooth` is not.
     """
+    if scenario.is_thesis:
+        return _preset(scenario, basemap)
     sides = _Side(scenario, basemap, inside=False), _Side(scenario, basemap, inside=True)
     species = tuple(
         Species(name, sides[0].traits(name), sides[1].traits(name), section.threshold)
@@ -39,7 +47,61 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     note_unused_parameters(scenario)
     for one in species:
         _note_idle_fence(scenario, one)
-    return Model(species, (outside, reserve))
+    model = Model(species, (outside, reserve), capacity=_capacity(scenario, names))
+    refuse_losses_from_nothing(model, lattice_in(basemap.raw, 100))
+    return model
+
+
+def _capacity(scenario: Scenario, names: list[str]) -> str | None:
+    """The parameter that degradation lowers, among the names that the terms read."""
+    rules = scenario.disturbance
+    name = rules.degraded or next((name for name in ("K", "capacity") if name in names), None)
+    if name not in names and (rules.degraded or rules.degradation):
+        raise InputError(
+            "disturbance.degradation lowers the parameter that disturbance.degraded names, or else "
+            "K. That must be a number or a map which a term reads, and not a formula in others. "
+            + did_you_mean(name or "K", names)
+        )
+    return name
+
+
+def _preset(scenario: Scenario, basemap: Basemap) -> Model:
+    """Where [prey] or [predator] gives no initial densities, they are random by block."""
+
+    def sides(name: str, random: Array) -> tuple[Keys, Keys]:
+        section = dict(scenario.section_of(name))
+        outside = section | {
+            "initial": random if section["initial"] is None else section["initial"]
+        }
+        own = {key: x for key, x in section["reserve"] if x is not None and x != "outside"}
+        inside = outside | own
+        for values, prefixes in ((outside, (name, name)), (inside, (name, f"{name}.reserve"))):
+            for key in filter(values.__contains__, _THESIS_MAPS):
+                where = f"{prefixes[key in own]}.{key}"
+                values[key] = basemap.field(
+                    values[key], where, None, scenario.parameters, values is inside
+                )
+        return outside, inside
+
+    prey, predator = random_levels(scenario.landscape.seed, scenario.landscape.blocks)
+    note_unused_parameters(scenario)
+    if scenario.disturbance.degraded:
+        note("disturbance.degraded is not used: degradation lowers prey.capacity.")
+    model = thesis_model(
+        sides("prey", prey), sides("predator", predator) if scenario.predator.present else None
+    )
+    for parameters, law in zip(
+        model.parameters, (scenario.prey.growth, scenario.prey.reserve.growth), strict=True
+    ):
+        least = {"allee-logistic": parameters["prey.threshold"], "logistic": 0.0}.get(law)
+        if least is not None and callable(capacity := parameters["prey.capacity"]):
+            poor = (capacity(lattice_in(basemap.raw)) <= least).mean()
+            if poor:
+                note(
+                    f"prey.capacity is at most {least:g} on {poor:.1%} of the habitat. Under "
+                    f"the {law} law that ground is unsuitable: the prey only declines."
+                )
+    return model
 
 
 def fence_of(scenario: Scenario, name: str, picks: Callable[[FenceRule], bool]) -> Fence:
@@ -130,17 +192,11 @@ class _Side:
             self._basemap.coordinate(name, key)
         for name in reversed(self._definitions):
             if name in names_in(tree) and not isinstance(self.parameter(name), Smooth):
-                inlined = _substituted(tree, {name: self._definitions[name]})
+                inlined = substituted(tree, {name: self._definitions[name]})
                 depths = list(_depths(inlined))
                 if max(depths) <= limits.FORMULA_DEPTH and len(depths) <= _MOST_INLINED_NODES:
                     tree = inlined
         return tree
-
-
-def _substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
-    if tree[0] in ("name", "number"):
-        return trees.get(tree[1], tree)
-    return (tree[0], *(_substituted(part, trees) for part in tree[1:]))
 
 
 def _depths(tree: Tree, depth: int = 1) -> Iterator[int]:

@@ -15,7 +15,7 @@ from fem_reserves.feedback import listing, note
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.units import Units, block_units, numbered
-from fem_reserves.model.species import Field
+from fem_reserves.model.description import Field
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.raster_file import raster_driver
 from fem_reserves.readers.unit_table import (

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field as Key
 from pydantic import model_validator
 
-from fem_reserves.model.growth import GrowthLaw
+from fem_reserves.model.thesis import GrowthLaw
 from fem_reserves.scenario.values import (
     Capacity,
     Filter,

@@ -11,9 +11,8 @@ from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.meshing import Resolution, make_mesh
-from fem_reserves.model.growth import recovery_level
+from fem_reserves.model.description import Model, Species
 from fem_reserves.model.outcomes import Names
-from fem_reserves.model.species import Prey, Species
 from fem_reserves.scenario.schema import GridSection, TimeSection
 
 
@@ -29,14 +28,14 @@ class Forcing(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One design on one landscape, with the prey and perhaps the predator, and how to solve it.
+    """One design on one landscape, with its model, and how to solve it.
 
     `rough` says that some field varies within triangles, so that it must be averaged over them.
     `schedule` makes the adaptive stepper take given steps.
     """
 
     layout: Layout
-    species: tuple[Species, ...]
+    model: Model
     resolution: Resolution
     time: TimeSection
     grid: GridSection = GridSection()  # noqa: RUF009 (immutable)
@@ -54,36 +53,25 @@ class Problem:
         return replace(self, time=self.time.model_copy(update=keys))
 
     @property
-    def names(self) -> Names:
-        both = ("prey", "predator")
-        return Names(both[: len(self.species)], both[len(self.species) :])
+    def species(self) -> tuple[Species, ...]:
+        return self.model.species
 
     @property
-    def prey_sides(self) -> list[Prey]:
-        """The prey's parameters outside and, if there is a reserve, inside."""
-        prey = self.species[0]
-        sides = [prey.outside, prey.reserve] if self.layout.reserves else [prey.outside]
-        return [side for side in sides if isinstance(side, Prey)]
+    def names(self) -> Names:
+        return self.model.names
 
     @property
     def chases(self) -> bool:
         """Whether there is any taxis."""
-        sides = [side for kind in self.species for side in (kind.outside, kind.reserve)]
-        return len(self.species) == 2 and any(side.taxis for side in sides)
+        return any(any(self.model.speeds(*pair)) for pair in self.model.taxis_pairs)
 
     @property
-    def threshold(self) -> float:
-        """The Allee threshold outside."""
-        return self.prey_sides[0].threshold
+    def threshold(self) -> float | None:
+        """The focal species' density from which ground counts as recovered."""
+        return self.species[0].threshold
 
-    @property
-    def recovery_level(self) -> float:
-        return recovery_level(self.threshold)
-
-    def ceiling(self, initial: float) -> float:
-        """The prey density that counts as blow-up. Only the `allee` law can reach it."""
-        unbounded = [side.threshold for side in self.prey_sides if side.growth == "allee"]
-        return 1e6 * max(initial, *unbounded) if unbounded else np.inf
+    def focal_alone(self) -> Self:
+        return replace(self, model=self.model.focal_alone())
 
     def save_times(self, values_per_frame: float = 0) -> Array:
         """0, each save, and the end. Refuses more frames than can be held."""

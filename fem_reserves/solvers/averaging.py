@@ -1,61 +1,127 @@
-"""A species' coefficients and initial density on each triangle."""
+"""A model's coefficients and initial densities on each triangle."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.geometry.raster import Raster, sampled_means, triangle_means
+from fem_reserves.errors import InputError
+from fem_reserves.geometry.raster import Raster, sample_weights, sampled_means, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
-from fem_reserves.model.growth import cubic
-from fem_reserves.model.species import Local, Prey, Species, evaluate
+from fem_reserves.model import formula
+from fem_reserves.model.description import Field, Model, Smooth, Tree, evaluate
+from fem_reserves.model.reaction import Coefficients, Reaction
 
 _FINEST_SAMPLING = 32
+_BATCH = 2_000
 
 
-def local_means(species: Species, corners: Array, inside: Array, rough: bool) -> Local:
-    """On triangles given as (n, 3, 2). Unless `rough`, no field varies within one."""
-    local = species.local(corners.mean(axis=1), inside)
-    for side, mask in ((species.outside, ~inside), (species.reserve, inside)):
-        if not (rough and mask.any()):
-            continue
-        if isinstance(side.diffusivity, Diffusivity):
-            local.diffusivity[mask] = side.diffusivity.effective(corners[mask])
-        else:
-            local.diffusivity[mask] = triangle_means(side.diffusivity, corners[mask])
-        if isinstance(side, Prey) and (callable(side.rate) or callable(side.capacity)):
-            local.c1[mask], local.c2[mask], local.c3[mask] = _growth(side, corners[mask])
-    return local
+class Means(NamedTuple):
+    """Each has the triangles on its last axis."""
+
+    diffusivity: Array  # by species
+    epsilon: Array
+    initial: Array
+    chi: Array  # by `Model.taxis_pairs`
+    reaction: Array  # by the rows of the reaction's coefficients
 
 
-def initial_means(species: Species, corners: Array, inside: Array, rough: bool) -> Array:
-    if not rough:
-        return species.initial(corners.mean(axis=1), inside)
-    values = np.empty(len(corners))
-    for side, mask in ((species.outside, ~inside), (species.reserve, inside)):
-        if mask.any():
-            values[mask] = triangle_means(side.initial, corners[mask])
-    return values
+def side_means(model: Model, reaction: Reaction, side: int, corners: Array, rough: bool) -> Means:
+    """Outside the reserves (side 0) or inside, on triangles given as (n, 3, 2). Unless `rough`, no
+    map of pixels varies within one, and the value at its centre serves."""
+    traits, ones = [kind.sides[side] for kind in model.species], np.ones(len(corners))
+    centres = corners.mean(axis=1)
+
+    def mean(field: Field) -> Array:
+        if not rough or isinstance(field, Smooth):
+            return evaluate(field, centres)
+        if isinstance(field, Diffusivity):
+            return field.effective(corners)
+        return triangle_means(field, corners)
+
+    rows = np.empty((reaction.structure.rows, len(corners)))
+    for own in reaction.coefficients:
+        found = _coefficients(own, side, model.parameters[side], corners, rough)
+        rows[own.first : own.first + len(found)] = found
+        for x, y in centres[~np.isfinite(found).all(axis=0)][:1]:
+            raise InputError(
+                f"From t = 0, {own.key} is not finite at ({x:.4g}, {y:.4g}), with the parameters "
+                f"{('outside', 'inside')[side]} the reserves. Look for a division by a parameter "
+                "that is 0 there, or a root or logarithm of a negative one. Bound it, as in "
+                "max(K, 0.001)."
+            )
+    return Means(
+        diffusivity=np.array([mean(one.diffusivity) for one in traits]),
+        epsilon=np.outer([one.taxis_epsilon for one in traits], ones),
+        initial=np.array([mean(one.initial) for one in traits]),
+        chi=np.outer([model.speeds(*pair)[side] for pair in model.taxis_pairs], ones),
+        reaction=rows,
+    )
 
 
-def _growth(prey: Prey, corners: Array) -> Array:
-    """The cubic is averaged, and not the capacity. That is exact on one grid of pixels; two
-    different grids are sampled, a few times to a pixel."""
-    fields, points = (prey.rate, prey.capacity), corners[:: 1 + len(corners) // 20, 0]
-    maps = [field for field in fields if callable(field)]
+def own_means(
+    model: Model, reaction: Reaction, corners: Array, inside: Array, rough: bool
+) -> Means:
+    """With each triangle on its own side of the fence."""
+    masks = ~inside, inside
+    sides = [
+        side_means(model, reaction, k, corners[masks[k]], rough and bool(masks[k].any()))
+        for k in (0, 1)
+    ]
+    order = np.argsort(np.argsort(inside, kind="stable"))
+    return Means(*(np.hstack(parts)[:, order] for parts in zip(*sides, strict=True)))
+
+
+def point_values(model: Model, reaction: Reaction, points: Array, inside: Array) -> Means:
+    return own_means(model, reaction, np.repeat(points[:, None], 3, axis=1), inside, False)
+
+
+def _values(
+    trees: Sequence[Tree], values: Mapping[str, Array | float], shape: tuple[int, ...]
+) -> Array:
+    return np.array([np.broadcast_to(formula.evaluate(tree, values), shape) for tree in trees])
+
+
+@np.errstate(all="ignore")  # The caller refuses what is not finite.
+def _coefficients(
+    own: Coefficients, side: int, parameters: Mapping[str, Field], corners: Array, rough: bool
+) -> Array:
+    """The formulas are averaged, and not the parameters in them: r/K, not K. That is exact on one
+    grid of pixels. Maps on different grids are sampled, a few times to a pixel."""
+    trees = own.trees[side]
+    fields = {name: parameters[name] for tree in trees for name in formula.names_in(tree)}
+    maps = [field for field in fields.values() if callable(field)]
     rasters = [field for field in maps if isinstance(field, Raster)]
-    if len(rasters) == len(maps) and rasters[0].aligned_with(rasters[-1], points):
-        rate, capacity = (field.values if isinstance(field, Raster) else field for field in fields)
-        terms = cubic(prey.growth, rate, prey.threshold, capacity)
-        return np.array(
-            [
-                triangle_means(rasters[0].holding(term) if np.ndim(term) else term, corners)
-                for term in terms
-            ]
-        )
+    shares = np.append(1 / own.copies, np.ones(len(trees) - 1))[:, None]
 
-    def terms_at(places: Array) -> Array:
-        rate, capacity = (evaluate(field, places) for field in fields)
-        return np.array(cubic(prey.growth, rate, prey.threshold, capacity))
+    def at(points: Array) -> Array:
+        values = {name: x(points) if callable(x) else x for name, x in fields.items()}
+        return shares * _values(trees, values, (len(points),))
 
+    if not rough or all(isinstance(field, Smooth) for field in maps):
+        return np.tile(at(corners.mean(axis=1)), (own.copies, 1))
     pixel = min((raster.pixel for raster in rasters), default=np.inf)
-    parts = np.clip(2 * np.ptp(corners, axis=1).max() / pixel, 6, _FINEST_SAMPLING)
-    return sampled_means(terms_at, corners, int(parts))
+    parts = int(np.clip(2 * np.ptp(corners, axis=1).max() / pixel, 6, _FINEST_SAMPLING))
+    if own.copies > 1:
+        weights = sample_weights(-(-parts // own.copies) * own.copies)
+        batches = (corners[k : k + _BATCH] for k in range(0, len(corners), _BATCH))
+        samples = (
+            at((weights @ own).reshape(-1, 2)).reshape(len(trees), len(own), -1) for own in batches
+        )
+        return np.hstack([_strata(one, own.copies) for one in samples])
+    points = corners[:: 1 + len(corners) // 20, 0]
+    if len(rasters) == len(maps) and all(rasters[0].aligned_with(r, points) for r in rasters):
+        values = {name: x.values if isinstance(x, Raster) else x for name, x in fields.items()}
+        pixels = _values(trees, values, rasters[0].values.shape)  # type: ignore[arg-type]
+        if np.isfinite(pixels).all():
+            return np.array([rasters[0].holding(one).means(corners) for one in pixels])
+    return sampled_means(at, corners, parts)
+
+
+def _strata(samples: Array, count: int) -> Array:
+    """Samples as (formulas, triangles, points) are sorted by the constants of the factors, and cut
+    into equal groups. Within a group the constants differ little, so their means can stand in."""
+    order = np.lexsort(samples[:0:-1])
+    groups = np.take_along_axis(samples, order[None], axis=2).reshape(*samples.shape[:2], count, -1)
+    return np.asarray(groups.mean(axis=3).transpose(2, 0, 1).reshape(count * len(samples), -1))

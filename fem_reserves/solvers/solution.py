@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
+from fem_reserves.model.outcomes import Names
 from fem_reserves.solvers.fields import Fields
 
-SPECIES = ("prey", "predator")
-TOTALS = ("prey_reserve", "prey_outside", "predator_reserve", "predator_outside")
 NO_POPULATION = 1e-8
 """A species that falls to this part of its peak has fewer than one animal left, if it had 10⁸."""
 
@@ -20,9 +19,9 @@ class Frame(NamedTuple):
     time: float
     values: Array  # (species, nodes)
     stocks: Array  # (species, compartments)
-    flows: Array  # (species, compartments, budget.FLOWS), summed from time 0
+    flows: Array  # (species, compartments, flows), summed from time 0
     recovered_area: float
-    prey_outside_max: float
+    peak: float  # the focal species' highest density outside
     recovered_area_error: float = np.nan  # from the time steps, where the method can tell
 
 
@@ -56,27 +55,20 @@ class Stopped(Exception):
         self.blow_up_time = blow_up_time
 
 
-def blow_up(time: float) -> Stopped:
-    digits = f"{time:#.3g}".rstrip(".") if time < 999.5 else f"{time:.0f}"
-    return Stopped(
-        f"Blow-up at t = {digits}: the prey density grows without bound. The allee law has no "
-        'carrying capacity; prey.growth = "allee-logistic" has one.',
-        time,
-    )
-
-
-def timeseries_of(frames: list[Frame]) -> Table:
-    stocks = np.zeros((len(frames), 2, frames[0].stocks.shape[1]))
-    stocks[:, : len(frames[0].stocks)] = [frame.stocks for frame in frames]
-    totals = np.stack([stocks[:, :, 1:].sum(axis=2), stocks[:, :, 0]], axis=2).reshape(-1, 4)
+def timeseries_of(frames: list[Frame], names: Names) -> Table:
+    stocks = np.zeros((len(frames), len(names.reported), frames[0].stocks.shape[1]))
+    stocks[:, : len(names.species)] = [frame.stocks for frame in frames]
+    sides = np.stack([stocks[:, :, 1:].sum(axis=2), stocks[:, :, 0]], axis=2)
     errors = np.array([float(frame.recovered_area_error) for frame in frames])
     return {
         "time": np.array([float(frame.time) for frame in frames]),
-        **dict(zip(TOTALS, totals.T, strict=True)),
+        **dict(zip(names.sides, sides.reshape(len(frames), -1).T, strict=True)),
         "recovered_area": np.array([float(frame.recovered_area) for frame in frames]),
-        "prey_outside_max": np.array([float(frame.prey_outside_max) for frame in frames]),
+        names.peak: np.array([float(frame.peak) for frame in frames]),
         "min_density": np.array([frame.values.min() for frame in frames]),
-    } | ({} if np.isnan(errors).all() else {"recovered_area_error": errors})
+        **({} if np.isnan(errors).all() else {"recovered_area_error": errors}),
+        **dict(zip(names.totals, sides.sum(axis=2).T, strict=True)),
+    }
 
 
 def shared_columns(series: Table) -> Table:

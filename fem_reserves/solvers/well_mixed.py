@@ -10,99 +10,106 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.geometry.mesh import components
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.model.growth import per_capita
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.budget import FLOWS, reaction_flows
-from fem_reserves.solvers.fem.operators import Operators
-from fem_reserves.solvers.marching import march
-from fem_reserves.solvers.solution import Frame, Solution, Stopped, blow_up
+from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
+from fem_reserves.solvers.marching import Saved, march
+from fem_reserves.solvers.mass_balance import no_flows
+from fem_reserves.solvers.solution import Frame, Solution, Stopped
 
 
 def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solution:
     """The mesh serves only to measure areas and fences, and to draw the result."""
     times = problem.save_times(estimate_nodes(problem.layout, problem.resolution))
-    operators = Operators(problem, degree=1)
-    model, store = _Compartments(operators), store or Checkpoints()
-    return march(model, operators.output_cells(), problem.layout, times, store, "Well-mixed ODE")
+    recorder = Recorder(problem, degree=1)
+    method, store = _Compartments(recorder), store or Checkpoints()
+    return march(method, recorder.output_cells(), problem, times, store, "Well-mixed ODE")
 
 
 class _Compartments:
-    """Fences exchange as in the PDE. Regions joined by an open edge share one density."""
+    """Fences exchange as in the PDE. Regions joined by an open edge share one density, a pool."""
 
-    def __init__(self, operators: Operators) -> None:
-        self._operators = ops = operators
-        space = ops.space
-        corners = ops.dofs[:, space.cells].reshape(-1, 3)
-        self._pool = pool = components(ops.size, corners[:, :2].ravel(), corners[:, 1:].ravel())
-        spread = csr_array((np.ones(ops.size), (np.arange(ops.size), pool)))
-        self._areas = ops.shares @ spread
-        self._fence = spread.T @ ops.crossings.matrix(ops.size) @ spread
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder, model, space = recorder, recorder.model, recorder.space
+        order, shares = recorder.stored_order, model.nodes.shares
+        corners = np.argsort(order)[recorder.dofs[:, space.cells].reshape(-1, 3)]
+        self._pool = pool = np.empty(model.size, dtype=np.int64)
+        pool[order] = components(model.size, corners[:, :2].ravel(), corners[:, 1:].ravel())
+        spread = csr_array((np.ones(model.size), (np.arange(model.size), pool)))
+        self._areas, self._crossings = shares @ spread, model.system.entries.crossings
+        self._fence = spread.T @ fence_matrix(self._crossings, model.size) @ spread
 
-        part = space.at_nodes(space.mesh.parts)
-        node = np.unique(part, return_index=True)[1]
-        self._pools, self._compartment = pool[ops.dofs[:, node]], space.compartment[node]
-        # Each coefficient integrated over each part
-        self._coefficients = [
-            np.array([np.bincount(part, row * space.shares) for row in rows])
-            for rows in ops.nodal[3:]
-        ]
-        initial = ops.lumped_initial()
+        # The rates are evaluated once for each region and distinct set of coefficients in it.
+        coefficients = model.nodes.coefficients[:, recorder.node]
+        kinds = np.vstack([space.at_nodes(space.mesh.parts), coefficients])
+        _, node, kind = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
+        self._coefficients, self._weights = coefficients[:, node], np.bincount(kind, space.weights)
+        self._pools, self._compartment = pool[recorder.dofs[:, node]], space.compartment[node]
+
+        initial = recorder.lumped_initial()
         near = initial[np.unique(pool, return_index=True)[1]]
-        y = near + (ops.shares * (initial - near[pool])) @ spread / self._areas
-        self._ceiling = ops.problem.ceiling(y.max())
-        self._flow_shape = (*ops.unfenced.shape, len(FLOWS))
-        self.state: dict[str, Any] = {"time": 0.0, "y": y, "flows": np.zeros(self._flow_shape)}
+        self.y = near + (shares * (initial - near[pool])) @ spread / self._areas
+        self.time, self.flows = 0.0, no_flows(recorder.problem.model, recorder.compartments)
 
-    def _reactions(self, y: Array) -> tuple[Array, Array]:
-        c1, c2, c3, interaction = self._coefficients
-        values = y[self._pools]
-        other = values[::-1] if len(values) == 2 else 0.0
-        return values * per_capita(c1, c2, c3, values), values * interaction * other
+    def _gains(self, y: Array, coefficients: Array) -> Array:
+        densities = y[self._pools]
+        rates = self._recorder.model.reaction.rates(densities, coefficients)
+        return rates.at(densities) * self._weights
 
     def _slope(self, y: Array) -> Array:
-        gains = np.bincount(self._pools.ravel(), np.add(*self._reactions(y)).ravel(), len(y))
+        gains = np.bincount(self._pools.ravel(), self._gains(y, self._coefficients).ravel(), len(y))
         return (gains - self._fence @ y) / self._areas
 
     def _flows(self, y: Array) -> Array:
-        own, met = (
-            np.array([np.bincount(self._compartment, row, self._flow_shape[1]) for row in term])
-            for term in self._reactions(y)
-        )
-        return self._operators.with_crossings(reaction_flows(own, met), y[self._pool])
+        reaction = self._recorder.model.reaction
+        terms = (reaction.only(term, self._coefficients) for term in range(len(reaction.terms)))
+        gains = [[np.bincount(self._compartment, row) for row in self._gains(y, c)] for c in terms]
+        return self._recorder.flows(list(map(np.array, gains)), self._crossings, y[self._pool])
 
+    @np.errstate(all="ignore")
     def advance(self, limit: float) -> None:
+        ceiling, recorder = self._recorder.model.ceiling, self._recorder
+
         def bounded(_: float, y: Array) -> float:
-            return min(self._ceiling, 1e100) - y[self._pools[0]].max()
+            return min(ceiling, 1e100) - y.max()
+
+        def slope(time: float, y: Array) -> Array:
+            if not np.isfinite(found := self._slope(y)).all():
+                stop = recorder.snapshot(time, y[self._pool]).not_finite()
+                raise stop or Stopped(f"The rates overflow at t = {time:.4g}.")
+            return found
 
         bounded.terminal = True  # type: ignore[attr-defined]
-        state = self.state
         run = scipy.integrate.solve_ivp(
-            lambda _, y: self._slope(y),
-            (state["time"], limit),
-            state["y"],
+            slope,
+            (self.time, limit),
+            self.y,
             "LSODA",
             dense_output=True,
             events=bounded,
             rtol=1e-10,
-            atol=1e-60 + 1e-16 * np.where(state["y"] > 0, state["y"], state["y"].max()),
+            atol=1e-60 + 1e-16 * np.where(self.y > 0, self.y, self.y.max() or 1.0),
         )
+        last = recorder.snapshot(float(run.t[-1]), run.y[self._pool, -1])
         if not run.success:
-            raise Stopped(f"The ODE solver failed at t = {run.t[-1]:.4g}: {run.message}")
+            failed = Stopped(f"The ODE solver failed at t = {last.time:.4g}: {run.message}")
+            raise last.not_finite() or failed
         # The flows, by three-point Gauss quadrature over each step
         nodes, weights = np.polynomial.legendre.leggauss(3)
         half = np.diff(run.t)[:, None] / 2
         samples = run.sol((run.t[:-1, None] + half * (1 + nodes)).ravel()).T
         flows = np.tensordot((half * weights).ravel(), [self._flows(y) for y in samples], 1)
-        y = run.y[:, -1]
-        state |= {"time": float(run.t[-1]), "y": y, "flows": state["flows"] + flows}
+        self.time, self.y, self.flows = last.time, run.y[:, -1], self.flows + flows
         if run.status == 1:
-            peak = self._pools[0, y[self._pools[0]].argmax()]
-            raise blow_up(state["time"] + y[peak] / self._slope(y)[peak])
+            raise last.blow_up()
 
     def frame(self) -> Frame:
-        state = self.state
-        values = state["y"][self._pool][self._operators.dofs]
-        return self._operators.frame(state["time"], values, state["flows"])
+        return self._recorder.frame(self.time, self.y[self._pool][self._recorder.dofs], self.flows)
 
     def statistics(self) -> dict[str, Any]:
         return {"unknowns": len(self._areas)}
+
+    def saved(self) -> Saved:
+        return {"time": self.time, "y": self.y, "flows": self.flows}
+
+    def restore(self, saved: Saved) -> None:
+        vars(self).update(saved)

@@ -1,7 +1,7 @@
 """The same models written plainly in scikit-fem and SuperLU, as a careful user would.
 
-The two-species system takes the product's own steps and Newton iteration. It has central fluxes,
-which at the default Péclet number are as accurate.
+It takes the product's own steps and Newton iteration. It has central fluxes, which at the default
+Péclet number are as accurate.
 """
 
 from typing import Any
@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from skfem import BilinearForm, LinearForm
+from skfem.helpers import dot, grad, mul
 
-from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.adaptive import Adaptive
-from fem_reserves.solvers.fem.operators import Operators
-from fem_reserves.solvers.fem.system import Solved, Stage
+from fem_reserves.solvers.fem.elements import LinearElements
+from fem_reserves.solvers.fem.newton import empty_stage
+from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
+from fem_reserves.solvers.fem.semi_implicit import fence_crossings
 
 SUPERLU = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -25,103 +28,121 @@ SUPERLU = {
 """Its fastest settings on these matrices."""
 
 
-def linear_part(ops: Operators) -> Any:
-    """Diffusion and the fence. Each node is an unknown, so the problem has no open edge."""
+@LinearForm
+def taxis(v: Any, p: Any) -> Any:
+    return -p.chi * p.w * dot(p.q, grad(v))
+
+
+@BilinearForm
+def transport(u: Any, v: Any, p: Any) -> Any:
+    return -p.chi * u * dot(p.q, grad(v))
+
+
+@BilinearForm
+def taxis_tangent(o: Any, v: Any, p: Any) -> Any:
+    return -p.chi * p.w * dot(mul(p.H, grad(o)), grad(v))
+
+
+def picks(recorder: Recorder) -> list[Any]:
+    """What takes the unknowns to each species at the nodes."""
+    return [sparse.eye_array(recorder.model.size, format="csr")[dofs] for dofs in recorder.dofs]
+
+
+def linear_part(recorder: Recorder) -> Any:
+    """Diffusion and the fence."""
+    model, basis = recorder.model, recorder.space.basis
+    D = model.own(model.ground.diffusivity)
     blocks = [
-        forms.diffusion.assemble(ops.space.basis, D=D[:, None] + 0 * ops.space.basis.dx)
-        for D in ops.local.diffusivity
+        pick.T @ forms.diffusion.assemble(basis, D=own[:, None]) @ pick
+        for pick, own in zip(picks(recorder), D, strict=True)
     ]
-    return (sparse.block_diag(blocks) + ops.crossings.matrix(ops.size)).tocsr()
+    return (sum(blocks) + fence_matrix(fence_crossings(recorder, D), model.size)).tocsr()
 
 
-class Newton:
-    """The primal-dual iteration, around any assembly and solver."""
+class Outsider(LinearElements):
+    """The product's stepper around another assembly and solver, without its accounts."""
 
     positive = False
 
-    def __init__(self, operators: Operators) -> None:
-        self.operators, self.factorisations = operators, 0
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__(recorder)
+        model = recorder.model
+        self.system, self.stage = self, empty_stage(model.count, model.size)
+        self.chi = model.own(model.ground.chi)
 
-    def start(self) -> tuple[Any, Any]:
-        return self.operators.lumped_initial(), np.zeros((2, 2, len(self.operators.space.cells)))
-
-    def iterate(self, stage: Stage, w: Any, z: Any) -> tuple[Any, Any]:
-        """Newton's change of the densities, and the directions that go with it."""
+    def change(self, w: Any, z: Any) -> tuple[Any, Any]:
+        """Newton's, and the directions that go with it, as (pairs, triangles, 2)."""
         raise NotImplementedError
 
-    def solve(self, stage: Stage, guess: Any, directions: Any, allowed: Any) -> Solved | None:
-        w, z = guess, directions
-        for _ in range(25):
-            change, z = self.iterate(stage, w, z)
-            w, z = w + change, z / np.maximum(1, np.linalg.norm(z, axis=1, keepdims=True))
-            self.factorisations += 1
-            if (self.operators.norms(change) <= allowed).all():
-                return Solved(w, z, np.zeros(1))
-        return None
+    def iterate(self, w: Any, z: Any) -> None:
+        directions = np.zeros((*self.chi.shape, 2))
+        directions[self.chi != 0] = z
+        change, directions = self.change(w, directions)
+        z[:] = directions[self.chi != 0]
+        z /= np.maximum(1, np.linalg.norm(z, axis=1, keepdims=True))
+        self.stage.sizes[:, 0] = self.recorder.model.norms(change)
+        w += change
+
+    def flows(self, w: Any, lagged: bool) -> Any:
+        return np.zeros(1)
+
+    def response(self, known: Any) -> Any:
+        return 0 * known
 
 
-class Plain(Newton):
-    def __init__(self, operators: Operators) -> None:
-        super().__init__(operators)
-        self.linear = linear_part(operators)
+class Plain(Outsider):
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__(recorder)
+        self.linear, self.pick = linear_part(recorder), picks(recorder)
 
-    def iterate(self, stage: Stage, w: Any, z: Any) -> tuple[Any, Any]:
-        ops, basis = self.operators, self.operators.space.basis
-        values, c, mass = w.reshape(2, -1), ops.nodal, ops.space.weights
+    def change(self, w: Any, z: Any) -> tuple[Any, Any]:
+        model, space, pick = self.recorder.model, self.recorder.space, self.pick
+        basis, values, shares = space.basis, w[self.recorder.dofs], model.nodes.shares
         fields = [basis.interpolate(row) for row in values]
-        residual = ops.shares * (w - stage.history) / stage.span + self.linear @ w
-        blocks, tangents = [[None, None], [None, None]], []
-        for s in (0, 1):
-            g, chi, own = fields[1 - s].grad, ops.local.chi[s][:, None], z[s][:, :, None]
+        rates = model.reaction.rates(values, self.coefficients)
+        residual = shares * (self.stage.shift * w - self.stage.known) + self.linear @ w
+        residual -= self.recorder.scattered(space.weights * rates.at(values))
+        blocks = [[sparse.diags(-space.weights * x) for x in row] for row in rates.jacobian]
+        tangents, epsilon = [], model.own(model.ground.epsilon)
+        for (s, o), chi, own in zip(model.ground.pairs, self.chi[..., None], z, strict=True):
+            g, own = fields[o].grad, own.T[..., None]
             size = np.linalg.norm(g, axis=0)
-            scale, skew = (
-                1 / (size + ops.local.epsilon[s][:, None]),
-                own[:, None] * g / (size + 1e-150),
-            )
+            scale, skew = 1 / (size + epsilon[s][:, None]), own[:, None] * g / (size + 1e-150)
             H = (np.eye(2)[:, :, None, None] - (skew + skew.swapaxes(0, 1)) / 2) * scale
-            tangents.append((g * scale, H))
-            met, cubic = c.interaction[s] * values[1 - s], (c.c1[s], c.c2[s], c.c3[s], values[s])
-            residual[ops.dofs[s]] += forms.taxis.assemble(basis, chi=chi, w=fields[s], q=g * scale)
-            residual[ops.dofs[s]] -= mass * values[s] * (per_capita(*cubic) + met)
-            blocks[s][s] = forms.transport.assemble(basis, chi=chi, q=own) + sparse.diags(
-                mass * (1 / stage.span - slope(*cubic) - met)
-            )
-            blocks[s][1 - s] = forms.taxis_tangent.assemble(
-                basis, chi=chi, w=fields[s], H=H
-            ) - sparse.diags(mass * c.interaction[s] * values[s])
-        change = -splu((sparse.bmat(blocks) + self.linear).tocsc(), **SUPERLU).solve(residual)
-        slopes = [basis.interpolate(row).grad for row in change.reshape(2, -1)[::-1]]
-        moved = [q + (H * g).sum(axis=1) for (q, H), g in zip(tangents, slopes, strict=True)]
-        return change, np.array(moved)[..., 0]
+            tangents.append((o, g * scale, H))
+            residual += pick[s].T @ taxis.assemble(basis, chi=chi, w=fields[s], q=g * scale)
+            blocks[s][s] += transport.assemble(basis, chi=chi, q=own)
+            blocks[s][o] += taxis_tangent.assemble(basis, chi=chi, w=fields[s], H=H)
+        every = sparse.vstack(pick)
+        matrix = every.T @ sparse.bmat(blocks) @ every + sparse.diags(shares * self.stage.shift)
+        change = -splu((matrix + self.linear).tocsc(), **SUPERLU).solve(residual)
+        slopes = [basis.interpolate(row).grad for row in change[self.recorder.dofs]]
+        moved = [(q + (H * slopes[o]).sum(axis=1))[..., 0].T for o, q, H in tangents]
+        return change, np.reshape(moved, z.shape)
 
 
-def run(problem: Problem, kind: type[Newton] = Plain) -> dict[str, float]:
-    """The last totals, by the product's stepper around another system."""
-    stepper = Adaptive(kind(Operators(problem)))
+def run(problem: Problem, kind: type[Outsider] = Plain) -> dict[str, float]:
+    """The last amounts that are not next to nothing."""
+    stepper = Adaptive(kind(Recorder(problem)))
     for target in problem.save_times()[1:]:
-        while stepper.state["time"] < target:
+        while stepper.time < target:
             stepper.advance(target)
-    (prey_outside, prey_reserve), (predator_outside, _) = stepper.operators.totals(
-        stepper.state["w"][0]
-    )
-    return {
-        "prey_reserve": prey_reserve,
-        "prey_outside": prey_outside,
-        "predator_outside": predator_outside,
-    }
+    found = dict(zip(problem.names.sides, stepper.model.measure(stepper.w).tolist(), strict=False))
+    return {name: x for name, x in found.items() if x > 1e-4 * max(found.values())}
 
 
 def prey_outside(problem: Problem, steps: int = 60) -> float:
     """One design of the Stage II model: one factorisation, and second-order IMEX steps."""
-    ops = Operators(problem)
-    step, mass, linear = problem.time.end / steps, ops.shares, linear_part(ops)
+    recorder = Recorder(problem)
+    model, linear = recorder.model, linear_part(recorder)
+    step, mass = problem.time.end / steps, model.nodes.shares
 
     def growth(u: Any) -> Any:
-        return mass * u * per_capita(ops.nodal.c1[0], ops.nodal.c2[0], ops.nodal.c3[0], u)
+        return mass * model.rates(u).at(u[None])[0]
 
     solver = splu((sparse.diags(1.5 * mass / step) + linear).tocsc(), **SUPERLU)
-    old = ops.lumped_initial()
+    old = model.initial
     u = old + 1.5 * solver.solve(growth(old) - linear @ old)
     for _ in range(steps - 1):
         old, u = u, solver.solve(mass * (2 * u - old / 2) / step + growth(2 * u - old))
-    return float(ops.totals(u)[0, 0])
+    return float(model.measure(u)[1])

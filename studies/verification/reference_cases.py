@@ -22,10 +22,16 @@ def measure() -> list[Check]:
                 row[name],
                 0.005,
             )
-            for row in table
+            for row in table[np.isfinite(table["time"])]
             for name in table.dtype.names[1:]
         ]
         checks.append(max(found, key=lambda check: check.error))
+        for row in table[np.isinf(table["time"])]:
+            final, names = fem_reserves.steady_state(path).summary["final"], table.dtype.names[1:]
+            found = [
+                Check(f"{path.stem}, {k} in the long run", final[k], row[k], 0.003) for k in names
+            ]
+            checks.append(max(found, key=lambda check: check.error))
     return checks
 
 

@@ -38,7 +38,7 @@ def test_simulate_writes_the_contracted_files(capsys):
     assert "\r" not in errors
     assert header("out/timeseries.csv") == (
         "time,prey_reserve,prey_outside,predator_reserve,predator_outside,"
-        "recovered_area,prey_outside_max,min_density"
+        "recovered_area,prey_outside_max,min_density,prey_total,predator_total"
     )
     summary = json.loads(Path("out/summary.json").read_bytes())
     assert {"nodes", "area_reserve", "area_outside", "fence_length"} <= summary.keys()

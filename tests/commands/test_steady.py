@@ -7,7 +7,7 @@ from support import ROOT, SQUARE, TINY, problem, scenario
 import fem_reserves
 from fem_reserves.cli import main
 from fem_reserves.solvers.longrun.rare import Invasion
-from fem_reserves.solvers.longrun.solve import Posed
+from fem_reserves.solvers.longrun.solve import MeshedProblem
 
 D, GAMMA = 0.0025, 5.0
 CYCLE = {"predator__mortality": 0.17, "prey__rate": 0.3, "prey__fence__gamma_out": 1}
@@ -21,7 +21,7 @@ def rectangle(*sides):
 
 
 def growth_when_rare(**keys):
-    return Invasion(Posed(problem(predator__present=False, **keys)).model).of_landscape()
+    return Invasion(MeshedProblem(problem(predator__present=False, **keys)).model).of_landscape()
 
 
 def test_each_reserve_grows_at_the_rate_of_its_rectangle():

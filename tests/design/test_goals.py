@@ -127,7 +127,7 @@ def test_a_contender_that_the_coarse_mesh_underrates_still_wins(monkeypatch):
     errors = random.uniform(-0.01, 0.0, (top + 1, 3000)) * (np.arange(top + 1) < top)[:, None]
     errors[:top, true.argmax()] = -0.01
 
-    def value(_, cells, goal, accuracy, *more):
+    def value(_, cells, goal, accuracy, *more, **options):
         return dict.fromkeys(columns, (true + errors[meshes.index(accuracy)])[cells[:, 0]])
 
     monkeypatch.setattr(Valuation, "value", value)

@@ -19,7 +19,7 @@ from fem_reserves.design.sweep import kernels
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.valuation import Accuracy, Valuation, sweep
 from fem_reserves.executor import Executor
-from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem.recording import Recorder
 
 BRIEF = {"predator__present": False, "sweep__gammas": [], "sweep__leaders": 2}
 BRIEF |= {"design__goal": "spillover"}
@@ -63,11 +63,13 @@ def test_the_lanes_apply_the_operator_of_scikit_fem():
     kernels.prepare(model, np.searchsorted(np.unique(DESIGNS), DESIGNS), masks, blocks, y, scratch)
     kernels.stage(model, masks, blocks, scratch, y, slope, y, y, (0.0, 0.0, 0.0, 1.0, 0.0))
     for lane, cells in enumerate(DESIGNS.tolist()):
-        ops = Operators(stage_two(posed, cells))
+        ops = Recorder(stage_two(posed, cells))
         u = ops.lumped_initial()
-        exact = u * ops.per_capita(u)[0][0] - plain.linear_part(ops) @ u / ops.shares
-        assert_allclose(y[lane::8][model.triangles], u[ops.space.cells], rtol=1e-13)
-        assert_allclose(slope[lane::8][model.triangles], exact[ops.space.cells], atol=1e-14)
+        inside, corners = ops.model.nodes.inside, ops.dofs[0, ops.space.cells]
+        growth = np.where(inside, u, 0.01 * u * (u / 0.07 - 1)) * (1 - u / 0.35)
+        exact = growth - plain.linear_part(ops) @ u / ops.model.nodes.shares
+        assert_allclose(y[lane::8][model.triangles], u[corners], rtol=1e-13)
+        assert_allclose(slope[lane::8][model.triangles], exact[corners], atol=1e-14)
 
 
 def test_results_do_not_depend_on_workers_or_neighbours():

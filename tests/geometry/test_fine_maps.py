@@ -7,7 +7,7 @@ from support import fault, landscape, problem, scenario, with_notes, write_geojs
 
 import fem_reserves
 from fem_reserves.geometry.blocks import stretched
-from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 
 STILL = {"prey__growth": "none", "prey__reserve__growth": "none", "predator__present": False}
 
@@ -27,8 +27,8 @@ def test_means_are_the_overlaps_that_geos_finds():
 @pytest.mark.parametrize("size", [8, 4, 2, 0.7])
 def test_a_total_is_the_rasters_own_on_any_mesh(size):
     pytest.importorskip("rasterio")
-    ops = Operators(problem(fault("sparse-pixels"), mesh__size=size))
-    assert ops.totals(ops.lumped_initial())[0].sum() == pytest.approx(12.0, rel=2e-3)
+    model = DiscreteProblem.of(problem(fault("sparse-pixels"), mesh__size=size))
+    assert model.measure(model.initial)[:2].sum() == pytest.approx(12.0, rel=2e-3)
 
 
 @pytest.mark.parametrize("size", [0.3, 0.07])
@@ -36,8 +36,8 @@ def test_so_is_that_of_a_grid_of_points(size, tmp_path):
     x, y = (np.indices((50, 50)).reshape(2, -1) + 0.5) / 50
     values = np.where(np.arange(2500) % 613 == 5, 10.0, 0.0)
     np.savetxt("p.csv", np.column_stack([x, y, values]), "%g", ",", header="x,y,prey", comments="")
-    ops = Operators(problem(prey__initial="p.csv", mesh__size=size, design__cells=[]))
-    assert ops.totals(ops.lumped_initial())[0].sum() == pytest.approx(values.mean(), rel=1e-6)
+    model = DiscreteProblem.of(problem(prey__initial="p.csv", mesh__size=size, design__cells=[]))
+    assert model.measure(model.initial)[:2].sum() == pytest.approx(values.mean(), rel=1e-6)
 
 
 @pytest.mark.parametrize(("method", "size"), [("fem", 1), ("fem", 0.5), ("fem", 0.25), ("grid", 1)])

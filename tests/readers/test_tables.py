@@ -64,7 +64,7 @@ GRID = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 0.5\n0.03 0.05\n0.0
 def test_an_ascii_grid_as_editors_save_it(encoding, tmp_path):
     pytest.importorskip("rasterio")
     (tmp_path / "prey.asc").write_text(GRID, encoding=encoding)
-    initial = landscape(prey__initial="prey.asc").prey[0].initial
+    initial = landscape(prey__initial="prey.asc").species[0].outside.initial
     assert initial(np.array([[0.1, 0.9], [0.1, 0.1]])).tolist() == [0.03, 0.07]
 
 

@@ -7,9 +7,9 @@ from support import scenario, with_notes, write_geojson, write_raster
 
 from fem_reserves import InputError
 from fem_reserves.geometry.raster import Raster
+from fem_reserves.model.description import Smooth
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import names_in
-from fem_reserves.model.species import Smooth
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.models import fence_of, model_of
 

@@ -7,44 +7,16 @@ from scipy.integrate import solve_ivp
 from support import HOPF, NO_REACTIONS, TINY, WELL_MIXED, problem
 
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.solvers.fem.linear import LinearElements
-from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem import spectrum
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun import march as marching
-from fem_reserves.solvers.longrun import newton, spectrum
 from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of
-from fem_reserves.solvers.longrun.discrete import Discrete
-from fem_reserves.solvers.longrun.solve import Posed, long_run
-from fem_reserves.solvers.solution import TOTALS
-
-FENCES = {
-    "default": {},
-    "lossy": {"prey__fence": {"gamma_in": 5, "survival": 0.3}, "prey__reserve__diffusivity": 0.006},
-    "one open": {"prey__fences": [{"name": "0", "open": True}], "predator__reserve__taxis": 0.02},
-    "periodic": {"landscape__boundary": "periodic", "landscape__block_size": 0.25},
-    "prey only": {"predator__present": False},
-}
+from fem_reserves.solvers.longrun.solve import MeshedProblem, long_run
 
 
 def dense_spectrum(model, state):
-    model.linearise(np.maximum(state, spectrum.TRACE), 0.0)
-    return np.linalg.eigvals(-model.matrix().toarray() / model.nodes.shares[:, None])
-
-
-@pytest.mark.parametrize("name", FENCES)
-def test_the_compiled_equations_are_those_of_the_general_solver(name):
-    posed = problem(**TINY | FENCES[name], design__cells=[0, 3, 5, 6])
-    model, ops = Discrete.of(posed), Operators(posed)
-    general, random = LinearElements(ops), np.random.default_rng(0)
-    place = np.empty(ops.size, dtype=int)
-    place[ops.dofs[:, ops.space.cells]] = model.nodes.dofs[:, model.nodes.cells]
-    w, z = random.random(ops.size), random.uniform(-0.7, 0.7, model.no_directions().shape)
-    residual = np.zeros(ops.size)
-    newton.assemble(model.system, w, z, np.ones(model.count), residual)
-    expected, values = general.assemble(w[place], z, 1.0)
-    assert_allclose(residual[place], expected - ops.shares * w[place], atol=1e-15)
-    assert abs(model.matrix()[place][:, place] - general.pattern.matrix(values)).max() < 1e-14
-    assert_allclose(model.initial[place], ops.lumped_initial(), rtol=1e-13)
+    return np.linalg.eigvals(model.jacobian(state).toarray())
 
 
 def test_coexistence_and_its_eigenvalue_are_the_closed_forms():
@@ -67,7 +39,12 @@ def test_the_allee_threshold_parts_two_stable_states(start, end, diffusivity):
 
 def test_a_start_on_an_unstable_state_does_not_return_it():
     found = long_run(problem(**WELL_MIXED, predator__present=False, prey__initial=0.07)).settled
-    assert found.kind == "unsettled" or found.means[1] != pytest.approx(0.07, rel=0.5)
+    if found.kind == "steady":  # Rounding has pushed it off, to one of the two stable states.
+        assert found.eigenvalue.real < 0
+        assert min(abs(found.means[1] - stable) for stable in (0, 0.35)) < 1e-9
+    else:
+        assert (found.kind, found.eigenvalue) == ("unsettled", None)
+        assert found.means[1] == pytest.approx(0.07, rel=1e-12)
 
 
 def test_a_nudged_unstable_focus_grows_to_the_cycle_of_the_ode():
@@ -111,14 +88,14 @@ def test_a_crash_to_one_part_in_ten_to_the_two_hundred_recovers_on_time():
 
     options = {"events": recovered, "rtol": 1e-10, "max_step": 2}
     ode = solve_ivp(rates, (0, 6000), np.log([0.3, 25]), "DOP853", **options)
-    march = Posed(problem(**WELL_MIXED | keys, predator__initial=25)).march(1e-4)
+    march = MeshedProblem(problem(**WELL_MIXED | keys, predator__initial=25)).march(1e-4)
     assert ode.y[0].min() < np.log(1e-200)
     assert march.reach(ode.t_events[0][1]).max() == pytest.approx(0.1, rel=0.1)
 
 
 def test_without_reactions_the_totals_are_kept():
     posed = problem(**TINY | NO_REACTIONS, design__cells=[3])
-    found, start = long_run(posed), Discrete.of(posed)
+    found, start = long_run(posed), DiscreteProblem.of(posed)
     assert found.settled.kind == "steady" and found.settled.neutral
     totals = start.measure(start.initial)[:4].reshape(2, 2).sum(axis=1)
     assert_allclose(found.settled.means[[1, 3]], totals, rtol=1e-3)
@@ -151,7 +128,7 @@ def test_a_fast_oscillation_does_not_hide_behind_slow_modes():
     keys |= {"predator__reserve": {"conversion": 30, "mortality": 6}, "design__cells": [5]}
     keys |= {f"{kind}__fence__gamma_out": 0 for kind in ("prey", "predator")}
     keys |= {"prey__growth": "logistic", "prey__taxis": 0, "predator__taxis": 0}
-    model = Discrete.of(problem(**TINY | keys | {"mesh__size": 0.12}))
+    model = DiscreteProblem.of(problem(**TINY | keys | {"mesh__size": 0.12}))
     flat = np.empty(model.size)
     flat[model.nodes.dofs] = np.array([[0.2, 0.05], [0.8, 0.0086]])[:, 1 - model.nodes.inside]
     state = model.relaxed(flat, 1e3)
@@ -213,7 +190,7 @@ def assert_a_long_march_agrees(posed, found):
     end = max(1.5 * found.time, 300)
     slowest = found.period / 100 if found.period else min(1.0, 0.15 / abs(found.eigenvalue))
     marched = solve_fem(posed.retimed(end=end, save_every=end / 600, step=slowest))
-    record = np.column_stack([marched.timeseries[name] for name in ("time", *TOTALS)])
+    record = np.column_stack([marched.timeseries[name] for name in ("time", *posed.names.sides)])
     last = means_of(between(record, end - found.period, end)) if found.period else record[-1, 1:]
     assert_allclose(last, found.means[:4], atol=0.01 * last.max() + 1e-4)
 

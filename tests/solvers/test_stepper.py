@@ -12,7 +12,7 @@ from support import HOPF, ROOT, TINY, WELL_MIXED, problem, scenario
 import fem_reserves
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.valuation import Accuracy, Valuation
-from fem_reserves.model.species import Smooth
+from fem_reserves.model.description import Smooth
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.solve import solve_fem
 
@@ -84,10 +84,10 @@ def test_uniform_scenarios_follow_the_ode_in_logarithms(seed):
 
 
 def nudged(posed, shape, size=1e-7):
-    prey, predator = posed.species
+    prey = posed.species[0]
     level = prey.outside.initial
     outside = replace(prey.outside, initial=Smooth(lambda x: level * (1 + size * shape(x))))
-    return replace(posed, species=(replace(prey, outside=outside), predator))
+    return replace(posed, model=posed.model.with_species(0, outside=outside))
 
 
 def equilibrium(a, b, u):

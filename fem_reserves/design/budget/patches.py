@@ -14,11 +14,9 @@ from scipy.sparse import csr_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh, components
-from fem_reserves.solvers.fem.kernels import update_direction
-from fem_reserves.solvers.longrun import newton
-from fem_reserves.solvers.longrun.discrete import Discrete
-from fem_reserves.solvers.longrun.terrain import Laws, Terrain
-from fem_reserves.solvers.sparse.fronts import factorise, substitute
+from fem_reserves.solvers.fem.coefficients import Kinetics, Laws, MeshCoefficients
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.longrun.direct import restock
 
 _SPANS = (1, 2, 4, 8, 30, 100, 1e3, 1e4, 1e4)
 """The pseudo-steps of a patch, in units of the fastest reaction's time."""
@@ -78,7 +76,7 @@ class Cutter:
         rim = met[place].reshape(-1, 3) < np.bincount(self.vertex.ravel())[self.vertex[triangle]]
         return Patches(triangle, patch, np.isin(keys, inner), rim)
 
-    def terrain(self, whole: Terrain, patches: Patches) -> Terrain:
+    def coefficients(self, whole: MeshCoefficients, patches: Patches) -> MeshCoefficients:
         """Each patch is eliminated from west to east, a few vertices at a time."""
         triangle, patch, total = patches.triangle, patches.patch, len(self.vertex)
         keys, sides = patch * total + triangle, (3 * triangle[:, None] + np.arange(3)).ravel()
@@ -95,7 +93,7 @@ class Cutter:
             name: np.take(getattr(whole, name), triangle, axis=2)
             for name in ("diffusivity", "chi", "epsilon", "initial", "reaction")
         }
-        return Terrain(
+        return MeshCoefficients(
             facing=within(whole.facing[sides]),
             twin=within(whole.twin[sides]),
             corners=corners,
@@ -104,8 +102,9 @@ class Cutter:
             areas=whole.areas[triangle],
             lengths=whole.lengths[sides],
             weight=whole.weight[triangle],
-            lever=whole.lever[triangle],
+            moment=whole.moment[triangle],
             gradient=whole.gradient[triangle],
+            pairs=whole.pairs,
             **by_side,
         )
 
@@ -127,7 +126,8 @@ class Side(NamedTuple):
 
 
 def resolved(
-    terrain: Terrain,
+    ground: MeshCoefficients,
+    kinetics: Kinetics,
     laws: Laws,
     patches: Patches,
     sides: tuple[Side, Side],
@@ -139,46 +139,29 @@ def resolved(
     the reserved triangles."""
     totals: list[Array] = []
     for side in sides:
-        model = Discrete(terrain, laws, side.region, 0.0)
+        model = DiscreteProblem(ground, kinetics, laws, side.region)
         places = model.nodes.dofs[:, model.nodes.cells]
         w, pinned = model.from_corners(side.densities), places[:, patches.rim]
         w[pinned] = sides[0].densities[:, patches.rim]
         if totals:
             start = w.copy()
             _relax(model, w, pinned)
-            if restock(model, start, w):
+            if restock(model.system, model.viability.supplied, start, w):
                 w[pinned] = start[pinned]
                 _relax(model, w, pinned)
         weight, owner = np.zeros(model.size), np.empty(model.size, dtype=np.int64)
         weight[pinned], owner[places] = adjoint[:, patches.rim], patches.patch[:, None]
         densities = model.at_corners(w)
-        own = worth(densities[0], side.region > 0).mean(axis=1) * terrain.areas
+        own = worth(densities[0], side.region > 0).mean(axis=1) * ground.areas
         beyond = np.bincount(owner, weight * model.residual(w))
         totals.append(np.bincount(patches.patch, own) - beyond)
     return totals[1] - totals[0], densities
 
 
-def restock(model: Discrete, start: Array, w: Array) -> bool:
-    """Long steps lose the predators of a pocket into which prey leak, unless they start from too
-    many. Puts so many wherever they were lost, and says if there is such a place."""
-    prey, predator = model.nodes.dofs[[0, -1]]
-    lost = (w[predator] < 0.01 * start[predator]) & (model.local_jacobian(w)[0][-1] > 0)
-    if model.count == 1 or not lost.any():
-        return False
-    w[predator[lost]], w[prey[lost]] = 4 * w[prey[lost]], model.initial[prey[lost]]
-    return True
-
-
-def _relax(model: Discrete, w: Array, pinned: Array) -> None:
+def _relax(model: DiscreteProblem, w: Array, pinned: Array) -> None:
     """`newton.relax`, with some densities held, and with steps that every patch shares."""
-    system, z, pace = model.system, model.no_directions(), model.pace(w)
-    diagonal = np.empty(model.size, dtype=np.int64)
-    diagonal[model.nodes.dofs] = model.nodes.slots[0]
+    z, pace = model.no_directions(), model.pace(w)
     for span in _SPANS:
-        change = np.zeros(model.size)
-        newton.assemble(system, w, z, np.full(model.count, pace / span), change)
-        system.values[diagonal[pinned]] = _PINNED
-        factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
-        substitute(system.plan, system.factors, change, system.scratch)
-        np.maximum(w - change, newton.LEAST_PART * w, out=w)
-        update_direction(system.transport, -change, system.tangent, z)
+        shift = np.full(model.size, pace / span)
+        shift[pinned] = _PINNED * pace  # So short a step leaves a density as it is.
+        model.pseudo_step(w, z, shift)

@@ -57,7 +57,7 @@ def guide_at(evaluator: Evaluator, state: State) -> Guide:
     slope = (_worth(evaluator, focal + step, inside) - _worth(evaluator, focal - step, inside)) / (
         2 * step
     )
-    slope *= model.terrain.areas[:, None] / 3
+    slope *= model.ground.areas[:, None] / 3
     slope = np.bincount(model.nodes.dofs[0, model.nodes.cells].ravel(), slope.ravel(), model.size)
     (found,) = adjoints(model, model.from_corners(state.densities), slope[None])
     present = np.diff(evaluator.cutter.members.indptr) > 0
@@ -74,12 +74,18 @@ def estimate(evaluator: Evaluator, guide: Guide, moves: Array) -> Estimates:
     flipped, old = (before > 0) != (after > 0), state.densities[:, among]
     guess = evaluator.restocked(old, after > 0, flipped | emptied[:, among], among)
     sides = Side(before, old), Side(after, guess)
-    terrain = evaluator.cutter.terrain(evaluator.terrain, patches)
+    ground = evaluator.cutter.coefficients(evaluator.ground, patches)
     gain, new = resolved(
-        terrain, evaluator.laws, patches, sides, adjoint[:, among], partial(_worth, evaluator)
+        ground,
+        evaluator.kinetics,
+        evaluator.laws,
+        patches,
+        sides,
+        adjoint[:, among],
+        partial(_worth, evaluator),
     )
     held, room = (
-        np.bincount(patches.patch, focal * terrain.areas * (flipped & (after > 0)))
+        np.bincount(patches.patch, focal * ground.areas * (flipped & (after > 0)))
         for focal in (new[0].mean(axis=1), evaluator.stocks[1, 0, among])
     )
     return Estimates(gain, np.where(room > 0, held / (room + 1e-300), 1.0))
@@ -104,10 +110,10 @@ def rims(evaluator: Evaluator, locked: Array, side: float) -> tuple[Array, Array
     """For each unit by itself, beside what exists: the fence that it would add, in sides, and the
     amount of the focal species that it has room for."""
     members = evaluator.cutter.members
-    terrain, inside = evaluator.terrain, evaluator.regions(np.flatnonzero(locked)[None])[0] > 0
-    other, unit = terrain.facing // 3, np.repeat(evaluator.unit, 3)
-    sign = np.where(inside[other], -1, evaluator.unit[other] != unit) * (terrain.facing >= 0)
-    fence = (sign * terrain.lengths).reshape(-1, 3).sum(axis=1) * ~inside
+    ground, inside = evaluator.ground, evaluator.regions(np.flatnonzero(locked)[None])[0] > 0
+    other, unit = ground.facing // 3, np.repeat(evaluator.unit, 3)
+    sign = np.where(inside[other], -1, evaluator.unit[other] != unit) * (ground.facing >= 0)
+    fence = (sign * ground.lengths).reshape(-1, 3).sum(axis=1) * ~inside
     return members @ fence / side, members @ evaluator.room
 
 

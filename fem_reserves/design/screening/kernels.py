@@ -6,13 +6,12 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import kernel
-from fem_reserves.solvers.longrun.arnoldi import arnoldi
-from fem_reserves.solvers.longrun.newton import measure, relax, system_of
-from fem_reserves.solvers.longrun.terrain import Laws, Terrain
+from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
+from fem_reserves.solvers.fem.eigenvalues import arnoldi
+from fem_reserves.solvers.fem.newton import measure, system_of
+from fem_reserves.solvers.longrun.direct import FOUND, seek
 
 ARNOLDI_STEPS = 10
-GENTLER = 16
-"""How much shorter the first pseudo-step of a second try is."""
 
 
 class Request(NamedTuple):
@@ -24,19 +23,24 @@ class Request(NamedTuple):
     span: float
     tolerance: float
     levels: tuple[float, float]
-    corrections: int
+    reaction: int
+    supplied: Array
 
 
 @kernel
 def solve_all(
-    terrain: Terrain, laws: Laws, regions: Array, request: Request, out: Array, hessenbergs: Array
+    ground: MeshCoefficients,
+    laws: Laws,
+    regions: Array,
+    request: Request,
+    out: Array,
+    hessenbergs: Array,
 ) -> None:
     """For each row of regions: `measure` at each level, and Arnoldi's matrix for minus the inverse
-    of the Jacobian. A design is skipped if the solve fails, or if it empties a place of either
-    species, which so few of Arnoldi's steps might take for stable."""
-    area = terrain.areas.sum()
+    of the Jacobian. A design is skipped if the solve fails, or if it loses a population, which
+    so few of Arnoldi's steps might take for stable."""
     for design in range(len(regions)):
-        system = system_of(terrain, laws, regions[design])
+        system = system_of(ground, laws, regions[design], request.reaction)
         nodes = system.nodes
         w, z = np.empty(len(nodes.shares)), np.zeros((len(system.tangent), 2))
         for s in range(len(nodes.dofs)):
@@ -44,21 +48,10 @@ def solve_all(
                 for k in range(3):
                     role = request.roles[design, t]
                     w[nodes.dofs[s, nodes.cells[t, k]]] = request.guess[role, s, t, k]
-        guess, means, species = w.copy(), np.zeros(len(nodes.dofs)), nodes.species
-        for i in range(len(w)):
-            means[species[i]] += nodes.shares[i] * guess[i] / area
-        for span in (request.span, request.span / GENTLER):
-            sound, restocked = relax(system, w, z, span, request.tolerance) > 0, False
-            for i in range(len(w) if sound else 0):
-                if guess[i] > 0.2 * means[species[i]] and w[i] < 1e-3 * guess[i]:
-                    # Long steps lose the predators of a pocket that is rich in prey.
-                    sound, restocked, w[i] = False, restocked or species[i] == 1, guess[i]
-            if not restocked:
-                break
-        if sound:
+        if seek(system, request.supplied, w.copy(), w, z, request.span, request.tolerance) == FOUND:
             weights, basis = np.empty(len(w)), np.empty((hessenbergs.shape[1], len(w)))
             for i in range(len(w)):
                 weights[i] = np.sqrt(nodes.shares[i])
-            arnoldi(system, weights, hessenbergs[design], basis, request.corrections)
+            arnoldi(system, weights, hessenbergs[design], basis, system.corrections)
             for k in range(2):
-                measure(nodes, terrain.areas, w, request.levels[k], out[design, k])
+                measure(nodes, ground.areas, w, request.levels[k], out[design, k])

@@ -5,6 +5,8 @@ edge has a copy in each piece around it, and the copies form a group. Each lane 
 of a group, or puts the fence law between them, as its design requires. Time steps are those of
 the second-order Runge–Kutta–Legendre method of Meyer, Balsara and Aslam: explicit, and stable
 for Δt ρ ≤ (s² + s − 2)/2 with s stages.
+
+This fast path is for one species whose rate is a cubic, as `Reaction.cubic` gives it.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +17,7 @@ from numba import uint64
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import WIDTH, inner, kernel, load, spread, store, total
 from fem_reserves.model.fence import exchange
-from fem_reserves.model.growth import per_capita
-from fem_reserves.solvers.fem.kernels import part_above
+from fem_reserves.solvers.fem.fluxes import part_above
 
 ROW = 6
 """Most nodes have six neighbours, and a fixed count lets the compiler unroll their sum."""
@@ -116,7 +117,7 @@ def stage(
     )
 
     def rate_at(side: int, n: int, own: Any) -> Any:
-        rate = own * per_capita(rows[side, n, 0], rows[side, n, 1], rows[side, n, 2], own)
+        rate = own * (rows[side, n, 0] + own * (rows[side, n, 1] + own * rows[side, n, 2]))
         for k in range(ROW):
             rate += rows[side, n, 3 + k] * load(y, neighbours[n, k])
         k = starts[n]
@@ -155,7 +156,7 @@ def stage(
 
 @kernel
 def prepare(
-    model: SweepModel, designs: Array, masks: Array, blocks: Array, y: Array, spare: Array
+    model: SweepModel, designs: Array, masks: Array, blocks: Array, y: Array, scratch: Array
 ) -> None:
     """Set the lanes to these designs, given as rows of pieces, and y to their initial densities."""
     masks[:] = 0.0
@@ -167,7 +168,7 @@ def prepare(
         inside = load(masks, model.piece[n] * WIDTH)
         value = (1.0 - inside) * model.initial[0, n] + inside * model.initial[1, n]
         store(y, n * WIDTH, value)
-        store(spare, n * WIDTH, value)
+        store(scratch, n * WIDTH, value)
     for g in range(len(model.group) - 1):
         block, members = (
             2 * WIDTH * model.group[g, 2],
@@ -176,7 +177,7 @@ def prepare(
         for i in members:
             value = spread(0.0)
             for j in members:
-                value += load(blocks, block) * load(spare, model.member[j] * WIDTH)
+                value += load(blocks, block) * load(scratch, model.member[j] * WIDTH)
                 block += 2 * WIDTH
             store(y, model.member[i] * WIDTH, value)
 

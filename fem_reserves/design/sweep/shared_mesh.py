@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
-from scipy.sparse.linalg import eigsh
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import WIDTH
@@ -10,9 +9,11 @@ from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.sweep.kernels import ROW, SweepModel
 from fem_reserves.geometry.mesh import components, following
 from fem_reserves.model.fence import Fence
+from fem_reserves.model.reaction import Reaction
 from fem_reserves.scenario.landscape import Landscape
-from fem_reserves.solvers.averaging import initial_means, local_means
+from fem_reserves.solvers.averaging import side_means
 from fem_reserves.solvers.fem import forms
+from fem_reserves.solvers.fem.eigenvalues import nearest
 from fem_reserves.solvers.fem.space import basis_on, by_cell
 
 
@@ -43,14 +44,14 @@ class SharedMesh:
         self._facing = mesh.pairs[:, apart]
         self._number_nodes(mesh.fans(mesh.pairs[:, ~apart]))
 
-        prey, rough = landscape.species[0], landscape.basemap.rough
-        sides = [np.full(len(label), inside) for inside in (False, True)]
-        self._local = [local_means(prey, mesh.corners, inside, rough) for inside in sides]
+        model, rough = landscape.model.focal_alone(), landscape.basemap.rough
+        reaction = Reaction.of(model)
+        sides = [side_means(model, reaction, side, mesh.corners, rough) for side in (0, 1)]
+        self._diffusivity = D = [side.diffusivity[0] for side in sides]
         self._mass = np.bincount(self._nodes.ravel(), np.repeat(mesh.areas / 3, 3))
-        self._initial = self._nodal([initial_means(prey, mesh.corners, k, rough) for k in sides])
-        self._cubic = np.array([self._nodal(list(local.cubic)).T for local in self._local])
+        self._initial = self._nodal([side.initial[0] for side in sides])
+        self._cubic = np.array([self._nodal(list(reaction.cubic(x.reaction))).T for x in sides])
         unit = by_cell(forms.diffusion, basis_on(mesh), D=1.0)
-        D = [local.diffusivity for local in self._local]
         self._stiffness = [self._assembled(unit * d[:, None, None]) for d in (*D, np.maximum(*D))]
         self._rows = self._padded_rows()
 
@@ -114,7 +115,7 @@ class SharedMesh:
         for law in dict.fromkeys(law for law in fences if not law.open):
             for way, (inner, outer) in enumerate((triangles, triangles[::-1])):
                 on = np.array([fence == law for fence in fences])[self._label[inner]]
-                D = self._local[1].diffusivity[inner[on]], self._local[0].diffusivity[outer[on]]
+                D = self._diffusivity[1][inner[on]], self._diffusivity[0][outer[on]]
                 speed[on, way] = np.transpose(law.speeds(*D)) * half[on, None]
 
         group = components(len(mass), *self._links.T)
@@ -148,6 +149,6 @@ class SharedMesh:
         )
         scale = diags_array(mass**-0.5)
         stiffest = scale @ (self._stiffness[2] + diags_array(leak.astype(float))) @ scale
-        start = np.cos(np.arange(len(mass)) ** 2.0)
-        radius = eigsh(stiffest, 1, which="LA", v0=start, tol=1e-4, return_eigenvectors=False)[0]
+        bound = 1.001 * float(abs(stiffest).sum(axis=1).max())  # Gershgorin's
+        radius = nearest(stiffest, bound, tolerance=1e-4).real.max()
         return SweepModel._make(map(np.ascontiguousarray, model)), float(f"{1.02 * radius:.3g}")

@@ -15,7 +15,6 @@ from fem_reserves.design.sweep import kernels
 from fem_reserves.design.sweep.shared_mesh import SharedMesh
 from fem_reserves.errors import ComputationError, InstallationError
 from fem_reserves.feedback import quiet
-from fem_reserves.model.growth import per_capita, slope
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -35,7 +34,7 @@ def stage_two(landscape: Landscape, cells: Sequence[int], all_species: bool = Fa
         landscape.scenario.design.horizon,
     )
     problem = problem.retimed(end=horizon, save_every=horizon)
-    return problem if all_species else replace(problem, species=problem.species[:1])
+    return problem if all_species else problem.focal_alone()
 
 
 def outcome_of(problem: Problem) -> Array:
@@ -71,7 +70,7 @@ class Lanes:
         with np.errstate(all="ignore"):
             capacity = np.where(c3 < 0, c2 / -c3, np.where(c2 < 0, c1 / -c2, 0.0))
         densest = np.maximum(capacity, self.model.initial.max())
-        decay = max(0.0, -c1.min(), -slope(c1, c2, c3, densest).min())
+        decay = max(0.0, -c1.min(), -(c1 + densest * (2 * c2 + 3 * densest * c3)).min())
         stiffness = 2 * self.steps * (self.radius + decay)
         return np.maximum(np.ceil((np.sqrt(9 + 4 * stiffness) - 1) / 2), 2).astype(np.int64)
 
@@ -91,7 +90,7 @@ class Lanes:
         unbounded = (model.cubic[..., 2] == 0) & (model.cubic[..., 1] > 0)
         steepest = model.cubic[..., 1][unbounded].max(initial=0.0)
         with np.errstate(all="ignore"):
-            sound = per_capita(0.0, steepest, 0.0, largest) * self.steps[-1] < 0.15
+            sound = steepest * largest * self.steps[-1] < 0.15
             sound &= np.isfinite(prey) & (least > -1e-3 * largest - 1e-300)
         return np.where(sound[:, None], np.column_stack([prey, area]), np.nan)
 
@@ -103,7 +102,9 @@ def lanes_for(
     too stiff for them. Every gamma is multiplied by `leak`."""
     problem = stage_two(landscape, usable[:1].tolist())
     model, radius = shared.with_fences([law.leakier(leak) for law in shared.fences])
-    lanes = Lanes(model, usable, shared.existing, radius, problem.recovery_level, problem.time.end)
+    lanes = Lanes(
+        model, usable, shared.existing, radius, problem.model.recovery_level, problem.time.end
+    )
     allowed = np.array(STEP_ERROR) * (1, problem.layout.habitat.area)
     while lanes.stages.sum() <= _MOST_STAGES and shared.one_fence_each:
         coarse, fine = lanes(sample), replace(lanes, count=3 * lanes.count)(sample)

@@ -18,20 +18,15 @@ def mass(u: Any, v: Any, p: Any) -> Any:
 
 @LinearForm
 def taxis(v: Any, p: Any) -> Any:
-    """Of a density w, moving at the speed χ in the direction q."""
-    return -p.chi * p.w * dot(p.q, grad(v))
-
-
-@BilinearForm
-def transport(u: Any, v: Any, p: Any) -> Any:
-    """Its change with that density."""
-    return -p.chi * u * dot(p.q, grad(v))
+    """Of animals that move at the speed χ in the direction q. Their density is averaged along each
+    edge, and not over the triangle, which makes it a tensor W. A uniform density w gives w I."""
+    return -p.chi * dot(mul(p.W, p.q), grad(v))
 
 
 @BilinearForm
 def taxis_tangent(o: Any, v: Any, p: Any) -> Any:
     """Its change with the other species' density o, where q changes by H ∇o."""
-    return -p.chi * p.w * dot(mul(p.H, grad(o)), grad(v))
+    return -p.chi * dot(mul(p.W, mul(p.H, grad(o))), grad(v))
 
 
 @LinearForm

@@ -1,93 +1,110 @@
-"""Quadratic elements for the prey-only model. Their densities can be negative."""
+"""Quadratic elements for one species, by scikit-fem. Their densities can be negative."""
+
+from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array, diags_array, eye_array
 
 from fem_reserves.arrays import Array
-from fem_reserves.model.growth import per_capita, slope
-from fem_reserves.model.species import Local
-from fem_reserves.solvers.budget import reaction_flows
+from fem_reserves.model.reaction import Rates
+from fem_reserves.solvers.averaging import Means, own_means, point_values
 from fem_reserves.solvers.fem import forms
-from fem_reserves.solvers.fem.operators import Operators
-from fem_reserves.solvers.fem.space import by_cell
-from fem_reserves.solvers.fem.system import Solved, Stage
-from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
-
-_NO_DIRECTIONS = np.zeros((0, 2))
+from fem_reserves.solvers.fem.newton import empty_stage
+from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
+from fem_reserves.solvers.fem.semi_implicit import factorised, fence_crossings
 
 
 class QuadraticElements:
-    """Galerkin's method with a consistent mass, and Simpson's rule on the fence."""
+    """Galerkin's method with a consistent mass, and Simpson's rule on the fence. `_sample` takes
+    the unknowns to their function's values at the quadrature points."""
 
     positive = False
 
-    def __init__(self, operators: Operators) -> None:
-        self.operators = ops = operators
-        self.factorisations = 0
-        self._basis = basis = ops.space.basis
-        self._dofs = dofs = ops.dofs[0, ops.space.cells]
-        self._shapes = np.array([np.asarray(function[0])[0] for function in basis.basis])
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder, problem, model, space = (
+            recorder,
+            recorder.problem,
+            recorder.model,
+            recorder.space,
+        )
+        self.system, self.stage = self, empty_stage(1, model.size)
+        basis, mesh, self._dx = space.basis, space.mesh, space.basis.dx.ravel()
         self._points = np.asarray(basis.global_coordinates()).reshape(2, -1).T
-        self._inside = np.repeat(ops.space.mesh.inside, self._shapes.shape[1])
-        self._local = Local(*(c[0][:, None] + 0 * basis.dx for c in ops.local))
-        fence = ops.crossings.matrix(ops.size)
-        places = [(dofs[:, :, None], dofs[:, None, :]), (fence.row.astype(np.int64), fence.col)]
-        self._pattern = pattern = Pattern(ops.size, places)
-        self._slots, fence_slots = (pattern.slots(*place).ravel() for place in places)
-        self._lu = SparseLU(pattern, ops.places)
-        self._mass = self._values(by_cell(forms.mass, basis, c=1.0))
-        self._linear = self._values(by_cell(forms.diffusion, basis, D=self._local.diffusivity))
-        self._linear += np.bincount(fence_slots, fence.data, len(pattern))
+        self._cell = cell = np.repeat(np.arange(len(mesh.areas)), basis.dx.shape[1])
+        shapes = np.array([np.asarray(function[0]).ravel() for function in basis.basis])
+        places = np.tile(np.arange(len(cell)), 6), recorder.dofs[0, space.cells[cell].T].ravel()
+        self._sample = coo_array((shapes.ravel(), places)).tocsr()
 
-    def _values(self, local: Array) -> Array:
-        return np.bincount(self._slots, local.ravel(), len(self._pattern))
+        means = own_means(problem.model, model.reaction, mesh.corners, mesh.inside, problem.rough)
+        self._local = Means(*(x[:, cell] for x in means))
+        if not problem.rough:
+            self._local = point_values(
+                problem.model, model.reaction, self._points, mesh.inside[cell]
+            )
+        pick, D = eye_array(model.size, format="csr")[recorder.dofs[0]], self._local.diffusivity
+        self._crossings = fence_crossings(recorder, means.diffusivity)
+        self._mass = pick.T @ forms.mass.assemble(basis, c=1.0) @ pick
+        self._linear = pick.T @ forms.diffusion.assemble(basis, D=D.reshape(basis.dx.shape)) @ pick
+        self._linear += fence_matrix(self._crossings, model.size)
+        self._forced = np.zeros(model.size)
+        self._factors: Any = None
 
     def _tested(self, values: Array) -> Array:
         """The integral of a function, given at the quadrature points, times each basis function."""
-        local = (values.reshape(self._basis.dx.shape) * self._basis.dx) @ self._shapes.T
-        return np.bincount(self._dofs.ravel(), local.ravel(), self.operators.size)
+        return self._sample.T @ (values.ravel() * self._dx)
 
-    def _sampled(self, w: Array) -> Array:
-        return w[self._dofs] @ self._shapes
+    def _rates(self, w: Array, term: int | None = None) -> tuple[Rates, Array]:
+        reaction, c, sampled = (
+            self.recorder.model.reaction,
+            self._local.reaction,
+            (self._sample @ w)[None],
+        )
+        return reaction.rates(sampled, c if term is None else reaction.only(term, c)), sampled
 
-    def _rate(self, w: Array) -> Array:
-        return per_capita(*self._local.cubic, self._sampled(w))
+    def start(self) -> Array:
+        species, inside = (
+            self.recorder.problem.species[0],
+            self.recorder.space.mesh.inside[self._cell],
+        )
+        return factorised(self._mass).solve(self._tested(species.initial(self._points, inside)))
 
-    def start(self) -> tuple[Array, Array]:
-        initial = self.operators.problem.species[0].initial(self._points, self._inside)
-        self._lu.factorise(self._mass)
-        return self._lu.solve(self._tested(initial)), _NO_DIRECTIONS
+    def force(self, time: float) -> None:
+        recorder, inside = self.recorder, self.recorder.space.mesh.inside[self._cell]
+        if forcing := recorder.problem.forcing:
+            self._forced = self._tested(forcing.volume(time, self._points, inside))
+            self._forced += recorder.scattered(recorder.edge_sources(forcing, time))
 
-    def _prepare(self, stage: Stage, rate: Array) -> Array:
-        """Factorise for this reaction rate, and return the terms that do not depend on w."""
-        ops, forcing = self.operators, self.operators.problem.forcing
-        reaction = self._values(by_cell(forms.mass, self._basis, c=rate))
-        self._lu.factorise(self._mass / stage.span + self._linear - reaction)
-        self.factorisations += 1
-        supply = self._pattern.matrix(self._mass) @ stage.history / stage.span
-        if forcing is not None:
-            supply += self._tested(forcing.volume(stage.time, self._points, self._inside)[0])
-            supply += ops.scattered(ops.edge_sources(forcing, stage.time))
-        return supply
+    def _solved(self, about: Array, lagged: bool) -> Array:
+        """With the reaction replaced by a constant and a slope, as `_linearised` gives them."""
+        stage, (constant, slope) = self.stage, self._linearised(about, lagged)
+        reaction = self._sample.T @ diags_array(slope.ravel() * self._dx) @ self._sample
+        self._factors, stage.about[:] = (
+            factorised(self._mass * stage.shift[0] + self._linear - reaction),
+            about,
+        )
+        return self._factors.solve(self._mass @ stage.known + self._forced + self._tested(constant))
 
-    def _solved(self, w: Array, lagged: Array) -> Solved:
-        ops = self.operators
-        growth = (self._rate(lagged) * self._sampled(w) * self._basis.dx).sum(axis=1)
-        own = np.bincount(ops.space.cell_compartment, growth, ops.count)[None]
-        return Solved(w, _NO_DIRECTIONS, ops.with_crossings(reaction_flows(own, 0 * own), w))
+    def _linearised(self, w: Array, lagged: bool, term: int | None = None) -> tuple[Array, Array]:
+        rates, sampled = self._rates(w, term)
+        if lagged:
+            return rates.source, rates.per_capita
+        return rates.at(sampled) - rates.jacobian[0] * sampled, rates.jacobian[0]
 
-    def solve(self, stage: Stage, guess: Array, directions: Array, allowed: Array) -> Solved | None:
-        supply = self._prepare(stage, slope(*self._local.cubic, self._sampled(guess)))
-        linear, w = self._pattern.matrix(self._mass / stage.span + self._linear), guess
-        for _ in range(10):
-            change = self._lu.solve(
-                supply + self._tested(self._rate(w) * self._sampled(w)) - linear @ w
-            )
-            w = w + change
-            if self.operators.norms(change)[0] <= allowed[0]:
-                pushed = self._pattern.matrix(self._mass) @ (stage.companion + 0 * w) / stage.span
-                return self._solved(w, w)._replace(companion=self._lu.solve(pushed))
-        return None
+    def iterate(self, w: Array, z: Array) -> None:
+        """One of Newton's, as `newton.iterate` describes."""
+        w[:] = self._solved(w, lagged=False)
+        self.stage.sizes[:, 0] = self.recorder.model.norms(w - self.stage.about)
 
-    def solve_lagged(self, stage: Stage) -> Solved:
-        supply = self._prepare(stage, self._rate(stage.history))
-        return self._solved(self._lu.solve(supply), stage.history)
+    def solve_lagged(self, old: Array) -> Array:
+        return self._solved(old, lagged=True)
+
+    def response(self, known: Array) -> Array:
+        return self._factors.solve(self._mass @ known)
+
+    def flows(self, w: Array, lagged: bool) -> Array:
+        recorder, gains = self.recorder, []
+        for term in range(len(recorder.model.reaction.terms)):
+            constant, slope = self._linearised(self.stage.about, lagged, term)
+            amounts = (constant + slope * (self._sample @ w))[0] * self._dx
+            gains.append(np.bincount(recorder.space.cell_compartment[self._cell], amounts))
+        return recorder.flows(gains, self._crossings, w)

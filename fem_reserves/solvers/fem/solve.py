@@ -10,10 +10,10 @@ from fem_reserves.feedback import log
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.adaptive import Adaptive
-from fem_reserves.solvers.fem.linear import LinearElements
-from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem.elements import LinearElements
 from fem_reserves.solvers.fem.quadratic import QuadraticElements
-from fem_reserves.solvers.fem.steppers import SemiImplicit
+from fem_reserves.solvers.fem.recording import Recorder
+from fem_reserves.solvers.fem.semi_implicit import AssembledElements, SemiImplicit
 from fem_reserves.solvers.marching import march
 from fem_reserves.solvers.solution import Solution
 
@@ -51,17 +51,15 @@ def frame_times(problem: Problem) -> Array:
     return problem.save_times(nodes * problem.degree**2)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # A step that overflows is rejected.
+@np.errstate(all="ignore")  # A step that overflows is rejected.
 def _run(problem: Problem, store: Checkpoints) -> Solution:
     times = frame_times(problem)
-    operators = Operators(problem)
-    system = (LinearElements if problem.degree == 1 else QuadraticElements)(operators)
-    adaptive = problem.time.stepper == "adaptive"
-    stepper = Adaptive(system) if adaptive else SemiImplicit(system)
-    solution = march(
-        stepper, operators.output_cells(), problem.layout, times, store, "Finite elements"
-    )
-    if not adaptive:
+    recorder, adaptive = Recorder(problem), problem.time.stepper == "adaptive"
+    linear = LinearElements if adaptive else AssembledElements
+    elements = linear(recorder) if problem.degree == 1 else QuadraticElements(recorder)
+    stepper = Adaptive(elements) if adaptive else SemiImplicit(elements)
+    solution = march(stepper, recorder.output_cells(), problem, times, store, "Finite elements")
+    if not isinstance(stepper, Adaptive):
         return solution
     statistics = solution.statistics | {"tolerance": problem.time.tolerance}
-    return replace(solution, steps=stepper.state["times"], statistics=statistics)
+    return replace(solution, steps=np.array(stepper.times), statistics=statistics)

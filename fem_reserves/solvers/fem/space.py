@@ -1,15 +1,14 @@
 """A Lagrange space with nodes of its own on each side of a fence."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import skfem
 
 from fem_reserves.arrays import Array
-from fem_reserves.geometry.mesh import Mesh, components
-from fem_reserves.solvers.budget import number_compartments
+from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.solvers.fem import forms
+from fem_reserves.solvers.mass_balance import number_compartments
 
 
 def by_cell(form: Any, basis: Any, **fields: Any) -> Array:
@@ -57,16 +56,6 @@ class Space:
         values[self.cells] = labels[:, None]
         return values
 
-    def gathered(self, values: Array) -> Array:
-        """The sum at each node of an equal share of each adjoining triangle's value."""
-        count = self.cells.shape[1]
-        return np.bincount(self.cells.ravel(), np.repeat(values / count, count), len(self.points))
-
-    @cached_property
-    def shares(self) -> Array:
-        """The area that belongs to each node. Unlike `weights`, it is positive for P2."""
-        return self.gathered(self.mesh.areas)
-
     def _local(self, sides: Array, backwards: bool) -> Array:
         k = sides % 3
         ends = [(k + 1) % 3, k] if backwards else [k, (k + 1) % 3]
@@ -83,8 +72,3 @@ class Space:
         mesh = self.basis.mesh
         basis = skfem.FacetBasis(mesh, self.basis.elem, facets=mesh.t2f[sides % 3, sides // 3])
         return np.take_along_axis(by_cell(forms.load, basis), self._local(sides, False), axis=1)
-
-    def unknowns(self, joined: Array) -> Array:
-        """Each node's unknown, given the pairs of sides across which the density is continuous."""
-        first, second = self.side_nodes(joined[0]), self.side_nodes(joined[1], backwards=True)
-        return components(len(self.points), first.ravel(), second.ravel())

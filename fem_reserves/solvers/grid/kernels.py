@@ -10,12 +10,11 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
+from fem_reserves.compiled import call, inner, kernel
 from fem_reserves.model.fence import exchange
-from fem_reserves.model.growth import per_capita
 
-_D, _CHI, _EPSILON, _C1, _C2, _C3, _MEETING = range(7)
-"""The rows of `Stencil.local`."""
+STILL = 1e-100
+"""Stands for a 2D/h of 0 at an edge, where the trace is then the cell's own density."""
 
 
 class Stencil(NamedTuple):
@@ -24,9 +23,14 @@ class Stencil(NamedTuple):
     linked: Array  # (2, cells) 1 on the faces within a region, along x and along y
     share: Array  # (2, cells) 1 over the number of linked faces of a cell along each axis
     conductance: Array  # (species, 2, cells) D/h on linked faces
-    local: Array  # (species, 7, cells) the coefficients, in the order of `Local`
+    diffusivity: Array  # (species, cells)
+    epsilon: Array
+    pairs: Array  # (pairs, 2) a species with taxis, and the one that it responds to
+    chi: Array  # (pairs, cells)
+    coefficients: Array  # (rows, cells) of the reactions
+    terms: Array  # the species of each of `Structure.terms`
+    reaction: int  # the address of the machine code that gives those
     ghosts: Array  # (2, n) ghost cells, and the cells that they copy
-    chases: bool
 
 
 class Edge(NamedTuple):
@@ -43,6 +47,7 @@ class Work(NamedTuple):
     centred: Array  # (species, 2, cells) at cell centres
     fluxes: Array  # (2, cells)
     gains: Array  # (species, cells) from outside the stencil, per unit of area and time
+    terms: Array  # (terms, cells)
     traces: Array  # (species, faces, 2)
     source: Array  # (species, cells) forcing
     edge_source: Array  # (species, faces, 2) forcing per unit of length
@@ -61,34 +66,35 @@ def _gradients(grid: Stencil, w: Array, slopes: Array, centred: Array) -> None:
 
 @inner
 def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
-    chi, epsilon = grid.local[s, _CHI], grid.local[s, _EPSILON]
     for axis in range(2):
-        step = uint64(grid.row if axis else 1)
+        step, epsilon = uint64(grid.row if axis else 1), grid.epsilon[s]
         flux, conductance, count = (
             work.fluxes[axis],
             grid.conductance[s, axis],
             uint64(len(w)) - step,
         )
-        if grid.chases:
-            normal, along = work.slopes[1 - s, axis], work.centred[1 - s, 1 - axis]
-            for i in range(count):
+        for i in range(count):
+            flux[i] = conductance[i] * (w[i] - w[i + step])
+        for pair in range(len(grid.pairs)):
+            chi, other = grid.chi[pair], grid.pairs[pair, 1]
+            normal, along = work.slopes[other, axis], work.centred[other, 1 - axis]
+            for i in range(count if grid.pairs[pair, 0] == s else uint64(0)):
                 tangent = 0.5 * (along[i] + along[i + step])
                 size = np.sqrt(normal[i] * normal[i] + tangent * tangent)
-                drift = chi[i] * 0.5 * (w[i] + w[i + step]) * normal[i] / (size + epsilon[i])
-                flux[i] = conductance[i] * (w[i] - w[i + step]) + drift
-        else:
-            for i in range(count):
-                flux[i] = conductance[i] * (w[i] - w[i + step])
+                flux[i] += chi[i] * 0.5 * (w[i] + w[i + step]) * normal[i] / (size + epsilon[i])
 
 
 @inner
 def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
     """The taxis velocity along an axis, from the one-sided gradient in a cell at the edge."""
-    if not grid.chases:
-        return 0.0
-    gx, gy = work.centred[1 - s, 0, cell], work.centred[1 - s, 1, cell]
-    size = np.sqrt(gx * gx + gy * gy) + grid.local[s, _EPSILON, cell]
-    return grid.local[s, _CHI, cell] * (gy if axis else gx) / size
+    speed = 0.0
+    for pair in range(len(grid.pairs)):
+        if grid.pairs[pair, 0] == s and grid.chi[pair, cell] != 0:
+            other = grid.pairs[pair, 1]
+            gx, gy = work.centred[other, 0, cell], work.centred[other, 1, cell]
+            size = np.sqrt(gx * gx + gy * gy) + grid.epsilon[s, cell]
+            speed += grid.chi[pair, cell] * (gy if axis else gx) / size
+    return speed
 
 
 @inner
@@ -129,8 +135,8 @@ def edge_derivatives(
 def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
     """The traces on the edge, and the gains through it. The flux over each half cell must equal
     the fence law's, which gives two equations for the two traces, to second order."""
-    if grid.chases:
-        for s in range(2):
+    if len(grid.pairs):
+        for s in range(len(w)):
             _gradients(grid, w[s], work.slopes[s], work.centred[s])
     for s in range(len(w)):
         for f in range(len(edge.axis)):
@@ -138,7 +144,8 @@ def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
                 work.gains[s, edge.cells[f, side]] = work.source[s, edge.cells[f, side]]
         for f in range(len(edge.axis)):
             r, o = edge.cells[f, 0], edge.cells[f, 1]
-            a_r, a_o = 2 * grid.local[s, _D, r] / grid.size, 2 * grid.local[s, _D, o] / grid.size
+            a_r = max(2 * grid.diffusivity[s, r] / grid.size, STILL)
+            a_o = max(2 * grid.diffusivity[s, o] / grid.size, STILL)
             b_r = a_r - edge.sign[f] * _speed(grid, work, s, r, edge.axis[f])
             b_o = a_o + edge.sign[f] * _speed(grid, work, s, o, edge.axis[f])
             extra_r, extra_o = work.edge_source[s, f, 0], work.edge_source[s, f, 1]
@@ -151,42 +158,36 @@ def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
 
 
 @inner
-def _react(grid: Stencil, s: int, w: Array, new: Array, dt: float, own: Array, met: Array) -> None:
-    local = grid.local[s]
-    c1, c2, c3, e = local[_C1], local[_C2], local[_C3], local[_MEETING]
-    mine, other = w[s], w[len(w) - 1 - s]
-    meets = dt if len(w) == 2 else 0.0
+def _react(term: Array, dt: float, new: Array, integral: Array) -> None:
     for i in range(uint64(len(new))):
-        change = dt * mine[i] * per_capita(c1[i], c2[i], c3[i], mine[i])
-        own[i] += change
-        new[i] = mine[i] + change
-    for i in range(uint64(len(new))):
-        change = meets * mine[i] * e[i] * other[i]
-        met[i] += change
-        new[i] += change
+        integral[i] += dt * term[i]
+        new[i] += dt * term[i]
 
 
 @kernel
 def advance(
     grid: Stencil, edge: Edge, work: Work, w: Array, dt: float, steps: int,
-    own: Array, met: Array, traces: Array,
+    terms: Array, traces: Array,
 ) -> Array:  # fmt: skip
-    """The densities after some steps. The time integrals of each cell's two reaction terms and
-    of the traces are added to `own`, `met` and `traces`."""
+    """The densities after some steps. The time integrals of the reactions' terms and of the
+    traces are added to `terms` and `traces`."""
     w, new, row, rate = w.copy(), np.zeros(w.shape), uint64(grid.row), dt / grid.size
     across, down = work.fluxes[0], work.fluxes[1]
     for _ in range(steps):
         cross_edge(grid, edge, w, work)
+        call(grid.reaction, w.shape[1], w, grid.coefficients, work.terms)
         for s in range(len(w)):
             for f in range(len(edge.axis)):
                 for side in range(2):
                     traces[s, f, side] += dt * work.traces[s, f, side]
             _fluxes(grid, s, w[s], work)
-            _react(grid, s, w, new[s], dt, own[s], met[s])
-            target, gains = new[s], work.gains[s]
+            own, target, gains = w[s], new[s], work.gains[s]
             for i in range(row, uint64(len(target)) - row):
                 net = across[i - uint64(1)] - across[i] + down[i - row] - down[i]
-                target[i] += rate * net + dt * gains[i]
+                target[i] = own[i] + rate * net + dt * gains[i]
+            for k in range(len(grid.terms)):
+                if grid.terms[k] == s:
+                    _react(work.terms[k], dt, target, terms[k])
             for k in range(grid.ghosts.shape[1]):
                 target[grid.ghosts[0, k]] = target[grid.ghosts[1, k]]
         w, new = new, w

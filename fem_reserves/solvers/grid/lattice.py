@@ -1,8 +1,5 @@
 """A problem laid out on square cells."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import shapely
 
@@ -11,12 +8,15 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import extent_of
 from fem_reserves.geometry.mesh import components
-from fem_reserves.model.species import Smooth, Species
+from fem_reserves.model.description import Smooth
+from fem_reserves.model.generated import machine_code
+from fem_reserves.model.reaction import Reaction
+from fem_reserves.model.viability import Viability
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.averaging import initial_means, local_means
-from fem_reserves.solvers.budget import number_compartments
+from fem_reserves.solvers.averaging import Means, own_means
 from fem_reserves.solvers.grid.kernels import Edge, Stencil, Work
 from fem_reserves.solvers.marching import OutputCells
+from fem_reserves.solvers.mass_balance import number_compartments
 
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
 
@@ -47,8 +47,8 @@ class Lattice:
         outlines = shapely.get_coordinates([layout.habitat, layout.protected, *layout.patches])
         lines = (outlines - layout.habitat.bounds[:2]) / h
         self._aligned = not problem.rough and abs(lines - lines.round()).max() < 1e-6
-        self.local = self.padded(np.array([self._means(local_means, s) for s in problem.species]))
-        self.local[:, 2, self._side == 0] = 1.0
+        self.reaction = Reaction.of(problem.model)
+        self.means = self._means()
         self.stencil = self._stencil()
         self.edge = self._edge()
         first, second = (
@@ -64,27 +64,33 @@ class Lattice:
         full[..., self.cells] = values
         return np.ascontiguousarray(full[..., self._twin])
 
-    def _means(self, means: Callable[..., Any], species: Species) -> Array:
+    def _means(self) -> Means:
         """Over each cell, from those over its two triangles."""
-        square = self.points[:, None] + self.size / 2 * _SQUARE
+        square, model = self.points[:, None] + self.size / 2 * _SQUARE, self.problem.model
         first, second = (
-            np.array(means(species, square[:, half], self.inside, not self._aligned))
+            own_means(model, self.reaction, square[:, half], self.inside, not self._aligned)
             for half in ([0, 1, 2], [0, 2, 3])
         )
-        both = (first + second) / 2
-        if means is local_means:  # A barrier across a cell must not be averaged away.
-            differ = first[0] != second[0]
-            both[0, differ] = (first[0] * second[0] / both[0])[differ]
+        both = Means(*((a + b) / 2 for a, b in zip(first, second, strict=True)))
+        # A barrier across a cell must not be averaged away.
+        D, differ = both.diffusivity, first.diffusivity != second.diffusivity
+        D[differ] = (first.diffusivity * second.diffusivity)[differ] / D[differ]
         return both
+
+    def ceiling(self) -> float:
+        """The density that counts as a blow-up."""
+        both = np.array([self.means.reaction] * 2)
+        return Viability.of(self.reaction, both).ceiling(self.means.initial.max())
 
     def work(self) -> Work:
         """Room for the kernels."""
-        species, cells, faces = len(self.local), self._row**2, len(self.edge.axis)
+        species, cells, faces = len(self.problem.species), self._row**2, len(self.edge.axis)
         return Work(
             slopes=np.zeros((species, 2, cells)),
             centred=np.zeros((species, 2, cells)),
             fluxes=np.zeros((2, cells)),
             gains=np.zeros((species, cells)),
+            terms=np.zeros((len(self.stencil.terms), cells)),
             traces=np.zeros((species, faces, 2)),
             source=np.zeros((species, cells)),
             edge_source=np.zeros((species, faces, 2)),
@@ -92,10 +98,10 @@ class Lattice:
 
     def initial(self) -> Array:
         rows = [
-            s.initial(self.points, self.inside)
-            if isinstance(s.outside.initial, Smooth)
-            else self._means(initial_means, s)
-            for s in self.problem.species
+            kind.initial(self.points, self.inside)
+            if isinstance(kind.outside.initial, Smooth)
+            else mean
+            for kind, mean in zip(self.problem.species, self.means.initial, strict=True)
         ]
         return self.padded(np.array(rows))
 
@@ -119,21 +125,27 @@ class Lattice:
         return np.concatenate(cells), np.concatenate(normals)
 
     def _stencil(self) -> Stencil:
-        side, D, steps = self._side, self.local[:, 0], (1, self._row)
+        side, D, steps = self._side, self.padded(self.means.diffusivity), (1, self._row)
         linked = np.array([(side > 0) & (side == np.roll(side, -k)) for k in steps], dtype=float)
         counts = np.array([own + np.roll(own, k) for own, k in zip(linked, steps, strict=True)])
         ahead = np.stack([np.roll(D, -k, axis=1) for k in steps], axis=1)
         harmonic = 2 * D[:, None] * ahead / np.maximum(D[:, None] + ahead, 1e-300)
         ghosts = np.flatnonzero(self._twin != np.arange(len(side)))
+        structure, moving = self.reaction.structure, self.means.chi.any(axis=1)
         return Stencil(
-            self._row,
-            self.size,
-            linked,
-            1 / np.maximum(counts, 1),
-            np.ascontiguousarray(linked * harmonic / self.size),
-            self.local,
-            np.array([ghosts, self._twin[ghosts]]),
-            self.problem.chases,
+            row=self._row,
+            size=self.size,
+            linked=linked,
+            share=1 / np.maximum(counts, 1),
+            conductance=np.ascontiguousarray(linked * harmonic / self.size),
+            diffusivity=D,
+            epsilon=self.padded(self.means.epsilon) + (side == 0),
+            pairs=np.array(self.problem.model.taxis_pairs, dtype=np.int64).reshape(-1, 2)[moving],
+            chi=self.padded(self.means.chi[moving]),
+            coefficients=self.padded(self.means.reaction),
+            terms=np.array([s for s, _ in structure.terms], dtype=np.int64),
+            reaction=machine_code(structure, "terms").address,
+            ghosts=np.array([ghosts, self._twin[ghosts]]),
         )
 
     def _edge(self) -> Edge:
@@ -144,12 +156,12 @@ class Lattice:
         self.normals = np.eye(2)[axis] * sign[:, None]
         self.middles = self.centres[cells[:, 0]] + self.normals * self.size / 2
         self.lengths = self.size * self._projections(axis)
-        law = np.zeros((len(self.local), len(cells), 4))
+        law = np.zeros((len(self.problem.species), len(cells), 4))
         reserve = self.padded(self.region)[cells[:, 0]]
         for s, species in enumerate(self.problem.species):
             for k in np.unique(reserve):
                 fence, on = species.fences[k - 1], reserve == k
-                speeds = fence.speeds(*self.local[s, 0][cells[on].T])
+                speeds = fence.speeds(*self.stencil.diffusivity[s][cells[on].T])
                 law[s, on, :2] = np.transpose(speeds) * self.lengths[on, None] / self.size
                 law[s, on, 2] = fence.survival
                 if fence.open:
@@ -193,7 +205,7 @@ class Lattice:
                 + (f" The reserved area is {areas}." if layout.reserves else "")
             )
         points = (self.points[:, None] + self.size / 2 * _SQUARE).reshape(-1, 2)
-        unfenced = np.zeros((len(self.local), self.compartment.max() + 1), dtype=bool)
+        unfenced = np.zeros((len(self.problem.species), self.compartment.max() + 1), dtype=bool)
         species, face = np.nonzero(self.edge.law[:, :, 3])
         unfenced[species, self.padded(self.compartment)[self.edge.cells[face, 0]]] = True
         cells = np.arange(len(points)).reshape(-1, 4)

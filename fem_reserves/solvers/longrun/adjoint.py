@@ -8,8 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.longrun.discrete import Discrete
-from fem_reserves.solvers.longrun.spectrum import TRACE
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.sparse.fronts import factorise, substitute
 from fem_reserves.solvers.sparse.lu import workspace
 from fem_reserves.solvers.sparse.symbolic import analyse
@@ -17,12 +16,12 @@ from fem_reserves.solvers.sparse.symbolic import analyse
 _ACCURACY, _CORRECTIONS = 1e-7, 4
 
 
-def adjoints(model: Discrete, w: Array, slopes: Array) -> Array:
+def adjoints(model: DiscreteProblem, w: Array, slopes: Array) -> Array:
     """λ for each row of `slopes`, which is the J′ of an outcome."""
     # The shift keeps the matrix regular where a total is conserved.
-    model.linearise(np.maximum(w, TRACE), 1e-10 * model.pace(w))
+    model.linearise(w, 1e-10 * model.pace(w))
     system, entries, transposed = model.system, model.system.entries, model.matrix().T
-    plan, *sizes = analyse(entries.columns, entries.rows, model.nodes.first, model.terrain.children)
+    plan, *sizes = analyse(entries.columns, entries.rows, model.nodes.first, model.ground.children)
     factors, stack, scratch = workspace(plan, *sizes)
     factorise(plan, system.values, factors, stack, scratch)
     found = np.zeros_like(slopes)

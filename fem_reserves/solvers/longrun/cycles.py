@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.model.outcomes import totals_of
+from fem_reserves.solvers.solution import NO_POPULATION
 
 _PERIODS = 3
 """The fewest that must agree."""
@@ -34,25 +36,33 @@ def means_of(rows: Array) -> Array:
 
 def find_cycle(record: Array, tolerance: float) -> Cycle | None:
     """A cycle, if all periods in the later half of the record agree to within `tolerance` in
-    their length, in their means, and in how far the prey swings."""
+    their length, in their means, and in the size of their swings. They are timed by the focal
+    species, unless another swings far more."""
     recent = between(record, record[-1, 0] / 2, record[-1, 0])
-    times, prey = recent[:, 0], recent[:, 1] + recent[:, 2]
-    centre = means_of(recent)[:2].sum()
-    rising = np.flatnonzero((prey[:-1] < centre) & (prey[1:] >= centre))
-    if len(rising) <= _PERIODS or np.ptp(prey) < 1e-6 * centre:
+    times, totals = recent[:, 0], totals_of(recent[:, 1:])
+    centres = totals_of(means_of(recent))
+    swings = (
+        np.ptp(totals, axis=0)
+        / (centres + 1e-300)
+        * (centres > NO_POPULATION * totals_of(record[:, 1:]).max(axis=0))
+    )
+    clock = int(np.argmax(swings >= 0.1 * swings.max()))
+    total, centre = totals[:, clock], centres[clock]
+    rising = np.flatnonzero((total[:-1] < centre) & (total[1:] >= centre))
+    if len(rising) <= _PERIODS or np.ptp(total) < 1e-6 * centre:
         return None
-    part = (centre - prey[rising]) / np.diff(prey)[rising]
+    part = (centre - total[rising]) / np.diff(total)[rising]
     crossings = times[rising] + part * np.diff(times)[rising]
-    beats = np.column_stack([np.diff(crossings), np.maximum.reduceat(prey - centre, rising)[:-1]])
+    beats = np.column_stack([np.diff(crossings), np.maximum.reduceat(total - centre, rising)[:-1]])
     marks = crossings[:: -_peaks(beats, tolerance)][::-1]
     periods = np.diff(marks)
     if len(periods) < _PERIODS or np.ptp(periods) > tolerance * periods[-1]:
         return None
     if times[-1] - marks[-1] > 1.5 * periods[-1]:  # It has stopped.
         return None
-    recent = np.column_stack([recent, (prey - centre) ** 2])
+    recent = np.column_stack([recent, (total - centre) ** 2])
     means = np.array([means_of(between(recent, *span)) for span in pairwise(marks)])
-    swings, totals = np.sqrt(means[:, -1]), means[:, 0:4:2] + means[:, 1:4:2]
+    swings, totals = np.sqrt(means[:, -1]), totals_of(means[:, :-1])
     sizes = np.column_stack([swings, totals])
     if (np.ptp(sizes, axis=0) > tolerance * sizes[-1]).any():
         return None

@@ -4,82 +4,69 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.executor import stop_if_abandoned
-from fem_reserves.solvers.fem.control import CHASE_SHARE, FIELD_SHARE, TOTALS_SHARE
-from fem_reserves.solvers.longrun import stepping
-from fem_reserves.solvers.longrun.discrete import Discrete
-from fem_reserves.solvers.solution import Stopped, blow_up
+from fem_reserves.model.outcomes import totals_of
+from fem_reserves.solvers.fem import bdf2
+from fem_reserves.solvers.fem.control import control_of, size_up
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.marching import Saved
+from fem_reserves.solvers.solution import Stopped
 
 WINDOW = 8
 """The steps between two looks at a march."""
 _LOOSEST_FIELD = 0.1
+_FAINT = 1e-3
+"""A march keeps no mass budget, so it need not follow the fall of faint densities exactly."""
 _TOLERANCES = (1e-5, 0.02)
 """A tighter march would only run out of steps, and a looser one could miss the basin."""
 
 
 class March:
-    """`record` has a row for each step: the time, the four totals and the recovered area.
-    `tolerance` means what `time.tolerance` does, and `ceiling` is the density of a blow-up."""
+    """`record` has a row for each step: the time, and then the `Names.measures`. `tolerance` means
+    what `time.tolerance` does. The `points` of the nodes serve only to say where a run fails."""
 
-    def __init__(self, model: Discrete, tolerance: float, ceiling: float = np.inf) -> None:
-        self.model = model
+    def __init__(
+        self, model: DiscreteProblem, tolerance: float, points: Array | None = None
+    ) -> None:
+        self.model, self._points, w = model, points, model.initial
         self.tolerance = tolerance = float(np.clip(tolerance, *_TOLERANCES))
-        self.longest = np.inf
-        share = CHASE_SHARE if len(model.system.tangent) else FIELD_SHARE
-        self.control = stepping.Control(
-            totals=TOTALS_SHARE * tolerance,
-            field=min(share * tolerance, _LOOSEST_FIELD),
-            longest=np.inf,
-            end=np.inf,
-            ceiling=float(ceiling),
-            level=model.level,
-        )
-        w = model.initial
-        self.pace = model.pace(w)
-        self.record = np.append(0.0, model.measure(w))[None]
-        self._room = self.record
-        totals = self.totals[0, : model.count]
-        self.progress = stepping.Progress(
-            levels=np.array([w, w, w]),
-            directions=model.no_directions(),
-            times=np.array([0.0, np.nan, np.nan]),
-            proposal=np.array([tolerance / self.pace]),
-            totals=np.array([totals, totals]),
-            peak=totals.copy(),
-            owed=np.zeros(model.count),
-            trial=model.no_directions(),
-            growth=np.zeros((model.count, 3)),
-            lagrange=np.zeros(3),
-        )
+        self.longest, self.pace = np.inf, model.pace(w)
+        control = control_of(model, tolerance, w)
+        self.control = control._replace(field=min(control.field, _LOOSEST_FIELD), faint=_FAINT)
+        z, first = model.no_directions(), tolerance / self.pace
+        self.history, self._work = bdf2.start(model.nodes, self.control, w, z, first)
+        self._room = self.record = np.append(0.0, model.measure(w))[None]
 
     @property
     def time(self) -> float:
-        return float(self.progress.times[0])
+        return float(self.history.times[0])
 
     @property
     def state(self) -> Array:
-        return self.progress.levels[0]
+        return self.history.levels[0]
 
     @property
     def totals(self) -> Array:
-        """Of the prey and of the predator, at each step."""
-        return self.record[:, 1:5:2] + self.record[:, 2:5:2]
+        """Of each species, at each step."""
+        return totals_of(self.record[:, 1:])
 
     def advance(self, end: float = np.inf) -> None:
         """Take a window of steps, or reach `end`. May raise `Stopped`."""
         stop_if_abandoned()
-        model, rows = self.model, np.empty((WINDOW, 6))
-        control = self.control._replace(longest=float(self.longest), end=float(end))
-        done = stepping.advance(model.system, model.terrain.areas, self.progress, control, rows)
-        if done == stepping.BLOWN:
-            raise blow_up(self.time)
-        if done == stepping.STALLED:
-            raise Stopped(
+        model, rows = self.model, np.empty((WINDOW, self.record.shape[1]))
+        bounds = bdf2.Bounds(float(self.longest), float(end), model.ceiling, model.level)
+        system, areas = model.system, model.ground.areas
+        done = bdf2.advance(system, areas, self.control, self.history, self._work, bounds, rows)
+        if done < 0:
+            now = model.snapshot(self.time, self.state, self._points)
+            if done == bdf2.BLOWN:
+                raise now.blow_up()
+            raise now.not_finite() or Stopped(
                 f"The march stalled at t = {self.time:.4g}. Check that the rates are in the "
                 "scenario's units, and that no population grows without bound."
             )
         count = len(self.record)
         if len(self._room) < count + done:
-            self._room = np.concatenate([self.record, np.empty((count + WINDOW, 6))])
+            self._room = np.concatenate([self.record, np.empty((count + WINDOW, rows.shape[1]))])
         self._room[count : count + done] = rows[:done]
         self.record = self._room[: count + done]
 
@@ -88,3 +75,22 @@ class March:
         while self.time < end:
             self.advance(end)
         return self.state.copy()
+
+    def saved(self) -> Saved:
+        """`peaks` is taken, in the same checkpoint, by the watch for a steady state."""
+        return self.history._asdict() | {
+            "population_peaks": self.history.peaks,
+            "record": self.record,
+        }
+
+    def restore(self, saved: Saved) -> None:
+        self._room = self.record = saved["record"]
+        if "population_peaks" not in saved:  # Release 0.2.0 kept only the peaks of the totals.
+            size_up(self.model.nodes, self.control, saved["levels"][0], sizes := self._work.first)
+            peak = np.column_stack(
+                [np.maximum(self.history.peak, sizes.species)[:, 0], saved["peak"]]
+            )
+            peaks = np.maximum(self.history.peaks, sizes.populations)
+            saved = saved | {"peak": peak, "population_peaks": peaks, "log_scale": saved["owed"]}
+        saved = saved | {"peaks": saved["population_peaks"]}
+        self.history = bdf2.History(*(saved[key] for key in bdf2.History._fields))

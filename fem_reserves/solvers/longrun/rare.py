@@ -1,54 +1,96 @@
-"""The prey's growth rate when it is rare and has no predators.
+"""The focal species' growth rate when it is rare, together with the other stages of its life cycle.
 
-It is the principal eigenvalue of ∇·D∇ + g′(0) under the fence law. Where it is negative, a few
-animals cannot found a population.
+It is the principal eigenvalue of their linearised equations, fences included, among the other
+species as those would be without it. Where it is negative, a few animals cannot found a population.
 """
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import eigs
 
 from fem_reserves.arrays import Array
-from fem_reserves.solvers.longrun.discrete import Discrete
-from fem_reserves.solvers.longrun.spectrum import TRACE
+from fem_reserves.feedback import note, quiet
+from fem_reserves.model.viability import TRACE
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.eigenvalues import nearest
+from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.settling import settle
 
-_DENSE = 60
-"""Up to this many unknowns, all eigenvalues cost less than one."""
+_TOLERANCE, _STEPS, _PHASES = 5e-3, 1_500, 16
+
+
+def _residents(model: DiscreteProblem, stages: Array) -> Array:
+    """The long run of the other species without these. Most food chains simply starve."""
+    viability, ground = model.viability, model.ground
+    gone = stages | (viability.reacting & (viability.revival == np.inf).all(axis=0))
+    for _ in range(model.count):
+        gone |= viability.needs[:, gone].any(axis=1)
+    if gone.all() or model.kinetics.invades_alone:
+        return np.zeros(model.size)
+    reaction = ground.reaction.copy()
+    reaction[:, [one.row for one in model.reaction.structure.products if gone[one.species]]] = 0.0
+    ground = ground._replace(initial=ground.initial * ~gone[:, None], reaction=reaction)
+    march = March(DiscreteProblem(ground, model.kinetics, model.laws, model.region), _TOLERANCE)
+    with quiet():
+        settled = settle(march, steps=_STEPS, ripples="ignored")
+    if settled.kind == "steady":
+        return settled.state
+    note(
+        f"Without {model.names.focal} the other species reach no steady state, so its growth when "
+        "rare is only an estimate, among their "
+        + ("mean densities over a cycle." if settled.period else "last densities.")
+    )
+    if settled.period is None:
+        return settled.state
+    times = settled.time + settled.period * np.arange(_PHASES) / _PHASES
+    return np.mean([march.reach(time) for time in times], axis=0)
 
 
 class Invasion:
-    """The prey's linear equation, from a model of either one or both species."""
+    """`fastest` is the largest rate at which the life cycle grows at any one node, by itself."""
 
-    def __init__(self, model: Discrete) -> None:
-        self._model, nodes = model, model.nodes
-        model.linearise(np.full(model.size, TRACE), 0.0)
-        self._rates = csr_array(diags_array(-1 / nodes.shares) @ model.matrix())
+    def __init__(self, model: DiscreteProblem) -> None:
+        stages = model.viability.life_cycle == model.viability.life_cycle[0]
+        w = np.maximum(_residents(model, stages), TRACE)
+        self._nodes, self._dofs = model.nodes, model.nodes.dofs[stages]
+        self._rates = model.jacobian(w)
+        self._local = model.rates(w).jacobian[stages][:, stages].transpose(2, 0, 1)
+        self.fastest = float(_principal(self._local).max())
 
-    def _principal(self, unknowns: Array, bound: float) -> float:
+    def _growth(self, unknowns: Array, bound: float) -> float:
         """Nothing grows faster than `bound`, so the eigenvalue nearest to it is the principal."""
         rates = self._rates[unknowns][:, unknowns]
-        if len(unknowns) <= _DENSE:
-            return float(np.linalg.eigvals(rates.toarray()).real.max(initial=-np.inf))
-        shift = bound + 1e-3 * abs(bound) + 1e-6 * abs(rates.diagonal()).min()
-        start = np.ones(len(unknowns))
-        return float(eigs(rates.tocsc(), 1, sigma=shift, v0=start, ncv=12, tol=1e-9)[0][0].real)
+        shift = bound + 1e-3 * abs(bound) + 1e-6 * abs(rates.diagonal()).min(initial=np.inf) + 1e-12
+        return float(nearest(rates, float(shift)).real.max(initial=-np.inf))
 
     def of_reserve(self, triangles: Array) -> float:
         """Counting no animal that returns. An edge without a fence is then deadly."""
-        nodes = self._model.nodes
-        own = np.unique(nodes.cells[triangles])
-        unknowns = np.setdiff1d(nodes.dofs[0, own], nodes.dofs[0, ~nodes.inside])
-        return self._principal(unknowns, nodes.coefficients[0, 0, own].max())
+        own = np.unique(self._nodes.cells[triangles])
+        unknowns = np.setdiff1d(self._dofs[:, own], self._dofs[:, ~self._nodes.inside])
+        return self._fastest_part(unknowns)
 
     def of_landscape(self) -> float:
-        """The fastest of the parts between which animals do not move both ways."""
-        nodes, best = self._model.nodes, -np.inf
-        prey, place = np.unique(nodes.dofs[0], return_inverse=True)
-        count, part = connected_components(self._rates[prey][:, prey] != 0, connection="strong")
-        bounds = np.full(count, -np.inf)
-        np.maximum.at(bounds, part[place], nodes.coefficients[0, 0])
+        return self._fastest_part(np.unique(self._dofs))
+
+    def _fastest_part(self, unknowns: Array) -> float:
+        """Of the parts between which animals do not move both ways. Movement makes no animals, so
+        a part grows no faster than a place would that had the best of each of its rates."""
+        links = self._rates[unknowns][:, unknowns] != 0
+        count, part = connected_components(links, connection="strong")
+        label = np.full(self._rates.shape[0], count)
+        label[unknowns], best = part, -np.inf
+        rates = np.full((count + 1, *self._local.shape[1:]), -np.inf)
+        for dofs in self._dofs:
+            np.maximum.at(rates, label[dofs], self._local)
+        bounds = _principal(rates[:count])
         for k in np.argsort(-bounds):
-            if bounds[k] > best:
-                best = max(best, self._principal(prey[part == k], bounds[k]))
+            if bounds[k] > best + 1e-12 * abs(bounds[k]):
+                best = max(best, self._growth(unknowns[part == k], bounds[k]))
         return best
+
+
+def _principal(matrices: Array) -> Array:
+    return (
+        matrices[:, 0, 0]
+        if matrices.shape[1] == 1
+        else np.linalg.eigvals(matrices).real.max(axis=1)
+    )

@@ -10,25 +10,34 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import progress
 from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
-from fem_reserves.solvers.longrun.settling import Final, Settled, settle
-from fem_reserves.solvers.longrun.solve import LongRun, Posed
+from fem_reserves.model.outcomes import Names
+from fem_reserves.solvers.longrun.settling import Settled, settle
+from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem
 from fem_reserves.solvers.richardson import Estimate, corner_order, extrapolate
 
-QUANTITIES = (*Final._fields, "prey_outside_max")
 _MOST_COARSENING = 4
 
 
 class Level(NamedTuple):
     size: float
     unknowns: int
-    values: Array  # of QUANTITIES
+    values: Array  # of the `quantities`
 
 
-def values_of(posed: Posed, settled: Settled) -> Array:
+def quantities(names: Names) -> tuple[str, ...]:
+    return (*names.outcomes, names.peak)
+
+
+def values_of(posed: MeshedProblem, settled: Settled) -> Array:
     """On a cycle the largest density has no one value."""
     nodes = posed.model.nodes
     peak = settled.state[nodes.dofs[0, ~nodes.inside]].max(initial=0.0)
-    return np.append(settled.final, peak if settled.kind == "steady" else np.nan)
+    return np.array(
+        [
+            *posed.model.names.named(settled.means).values(),
+            peak if settled.kind == "steady" else np.nan,
+        ]
+    )
 
 
 def nested_levels(found: LongRun, count: int, store: Checkpoints) -> list[Level]:
@@ -42,7 +51,7 @@ def nested_levels(found: LongRun, count: int, store: Checkpoints) -> list[Level]
     estimate_nodes(problem.layout, meshes[-1])
     with progress("Refining the long run", 4**count // 3) as bar:
         for k, resolution in enumerate(meshes):
-            posed = Posed(replace(problem, resolution=resolution))
+            posed = MeshedProblem(replace(problem, resolution=resolution))
             direct = found.settled.kind == "steady" and not found.settled.neutral
             # The coarsest meshes may lack a feature of the state, so they hand on nothing.
             source = (
@@ -67,8 +76,9 @@ def estimates_from(found: LongRun, levels: list[Level]) -> dict[str, tuple[float
     """For each quantity: the scenario's own value, its error, and what the levels say. The error
     is the distance from their best estimate, plus that one's bar."""
     own, angle = values_of(found.posed, found.settled), widest_corner(found.posed.problem.layout)
-    drifts, results = np.append(Final.of(found.settled.errors), 0), {}
-    for k, name in enumerate(QUANTITIES):
+    names, results = found.posed.model.names, {}
+    drifts = [*names.named(found.settled.errors).values(), 0.0]
+    for k, name in enumerate(quantities(names)):
         values = np.array([level.values[k] for level in levels])
         estimate = extrapolate(values, 2, 1e-9 * abs(own[k]), corner_order(name, angle))
         error = abs(own[k] - estimate.best(values)) + estimate.error_bar + drifts[k]

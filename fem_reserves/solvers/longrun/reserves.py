@@ -3,12 +3,19 @@
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
-from fem_reserves.solvers.budget import number_compartments, reserve_names
+from fem_reserves.model.outcomes import Names
 from fem_reserves.solvers.longrun.rare import Invasion
-from fem_reserves.solvers.longrun.solve import Posed
+from fem_reserves.solvers.longrun.solve import MeshedProblem
+from fem_reserves.solvers.mass_balance import number_compartments, reserve_names
 
 
-def reserve_table(posed: Posed, invasion: Invasion, state: Array) -> Table:
+def amount_column(names: Names) -> str:
+    """The focal species' own name, unless the table has that already."""
+    taken = ("name", "area", "fence_length", "growth_when_rare")
+    return names.total if names.focal in taken else names.focal
+
+
+def reserve_table(posed: MeshedProblem, invasion: Invasion, state: Array) -> Table:
     mesh = posed.problem.mesh
     compartment = number_compartments(mesh.parts, mesh.inside)
     count = compartment.max() + 1
@@ -16,12 +23,12 @@ def reserve_table(posed: Posed, invasion: Invasion, state: Array) -> Table:
     def sums(triangles: Array | slice, values: Array) -> Array:
         return np.bincount(compartment[triangles], values, count)[1:].astype(float)
 
-    prey = posed.model.at_corners(state)[0].mean(axis=1) * mesh.areas
+    focal = posed.model.at_corners(state)[0].mean(axis=1) * mesh.areas
     return {
         "name": np.array(reserve_names(compartment, mesh.region, posed.problem.layout), dtype=str),
         "area": sums(slice(None), mesh.areas),
         "fence_length": sums(mesh.fence[0] // 3, mesh.lengths(mesh.fence[0])),
-        "prey": sums(slice(None), prey),
+        amount_column(posed.model.names): sums(slice(None), focal),
         "growth_when_rare": np.array(
             [invasion.of_reserve(compartment == k) for k in range(1, count)], dtype=float
         ),

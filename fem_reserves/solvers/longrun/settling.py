@@ -5,18 +5,17 @@ arrived at it.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.feedback import log, progress
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of
-from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.march import WINDOW, March
-from fem_reserves.solvers.longrun.spectrum import stability
-from fem_reserves.solvers.longrun.stepping import Progress
 from fem_reserves.solvers.solution import NO_POPULATION, Stopped
 
 Ripples = Literal["ignored", "reported", "followed"]
@@ -28,23 +27,9 @@ REPEAT_SHARE = 5.0
 """Periods agree to this multiple of the march's tolerance."""
 
 
-class Final(NamedTuple):
-    prey_total: float
-    prey_reserve: float
-    prey_outside: float
-    predator_reserve: float
-    predator_outside: float
-    recovered_area: float
-
-    @classmethod
-    def of(cls, measures: Array) -> "Final":
-        """From what `Discrete.measure` gives."""
-        return cls(float(measures[0] + measures[1]), *measures.tolist())
-
-
 @dataclass(frozen=True, eq=False)
 class Settled:
-    """`means` are the four totals and the recovered area, and `errors` how far they still drift.
+    """`means` are the `Names.measures`, and `errors` how far they still drift.
     `state` is the steady state, or else the march's last. `time` is how far the march went.
     `ripple` is that of `spectrum.Stability`. After a `failure` there are no means."""
 
@@ -59,17 +44,13 @@ class Settled:
     failure: str | None = None
 
     @property
-    def final(self) -> Final:
-        return Final.of(self.means)
-
-    @property
     def neutral(self) -> bool:
         """Whether some disturbance of the steady state never fades, as when a total is conserved.
         Then the state depends on the whole march."""
         return self.eigenvalue is not None and self.eigenvalue.real == 0
 
 
-def distance(model: Discrete, w: Array, target: Array, scales: Array) -> float:
+def distance(model: DiscreteProblem, w: Array, target: Array, scales: Array) -> float:
     """The largest difference, relative to the species' largest density in the target or, if it is
     absent there, to its scale."""
     largest = model.largest(target)
@@ -91,9 +72,9 @@ class _Watch:
         return self.eigenvalue.real <= 0
 
     def distance(self, w: Array) -> float:
-        """A species that dies out must fall far below its peak, and the prey below A too."""
-        scales = 0.1 * self.peaks
-        scales[0] = min(scales[0], self.model.level)
+        """A species that dies out must fall far below its peak, and below any Allee threshold."""
+        revival = self.model.viability.revival
+        scales = np.minimum(0.1 * self.peaks, np.where(revival > 0, revival, np.inf).min(axis=0))
         return distance(self.model, w, self.target, scales)
 
     def propose(self) -> bool:
@@ -125,7 +106,7 @@ class _Watch:
         if self.eigenvalue.real < 0:
             return True
         record = self.march.record
-        late = between(record, self.march.time / 2, self.march.time)[:, 1:5]
+        late = between(record, self.march.time / 2, self.march.time)[:, 1:-1]
         scales = late[-1] + ARRIVED * np.repeat(self.march.totals.max(axis=0), 2)
         return bool((np.ptp(late, axis=0) <= ARRIVED * scales).all())
 
@@ -172,12 +153,11 @@ class _Watch:
     def save(self, store: Checkpoints) -> None:
         march = self.march
         own = {key: getattr(self, key) for key in _SAVED}
-        store.save("march", march.progress._asdict() | own | {"record": march.record})
+        store.save("march", march.saved() | own)
 
     def resume(self, store: Checkpoints) -> None:
         if saved := store.load("march"):
-            self.march.progress = Progress(**{key: saved[key] for key in Progress._fields})
-            self.march.record = saved["record"]
+            self.march.restore(saved)
             vars(self).update({key: saved[key][()] for key in _SAVED})
             log.info("Resuming from t = %g.", self.march.time)
 
@@ -206,7 +186,7 @@ def settle(
                 if store.due():
                     watch.save(store)
     except Stopped as stopped:
-        unknown = np.full(5, np.nan)
+        unknown = march.record[0, 1:] * np.nan
         return Settled("unsettled", march.state, unknown, unknown, march.time, failure=str(stopped))
     return found
 

@@ -10,22 +10,22 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import quiet
 from fem_reserves.geometry.meshing import Resolution
-from fem_reserves.model.growth import largest_root
+from fem_reserves.model.outcomes import totals_of
+from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.fem.growth import RUNG
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO
+from fem_reserves.solvers.fem.spectrum import looks_stable, stability
 from fem_reserves.solvers.fields import Fields, probe
-from fem_reserves.solvers.longrun.discrete import Discrete
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.settling import (
     ARRIVED,
-    Final,
     Ripples,
     Settled,
     distance,
     settle,
 )
-from fem_reserves.solvers.longrun.spectrum import looks_stable, stability
 from fem_reserves.solvers.solution import NO_POPULATION
 
 LOOSE = 0.02
@@ -37,33 +37,45 @@ _COARSE_STEPS = 400
 _AGREEMENT = 0.03
 """How near the coarse mesh's totals must be to the scenario's, for its march to be believed."""
 _VIABLE = 0.05
-"""The part of its local rate at which the rare prey must grow, to be clear of extinction."""
+"""The part of its local rate at which the rare focal species must grow, to be clear of
+extinction."""
 
 
-class Posed:
+class MeshedProblem:
     """A problem with its discrete equations. Quadratic elements become linear ones on their
     nodes."""
 
     def __init__(self, problem: Problem) -> None:
         if problem.degree == 2:
             problem = replace(refined(problem), degree=1)
-        self.problem, self.model = problem, Discrete.of(problem)
+        self.problem, self.model = problem, DiscreteProblem.of(problem)
 
     @cached_property
-    def ceiling(self) -> float:
-        return self.problem.ceiling(self.model.initial.max())
+    def points(self) -> Array:
+        """Of the model's nodes."""
+        points = np.empty((len(self.model.nodes.mass), 2))
+        points[self.model.nodes.cells] = self.problem.mesh.corners
+        return points
 
     def march(self, tolerance: float | None = None) -> March:
-        return March(self.model, tolerance or self.problem.time.tolerance, self.ceiling)
+        return March(self.model, tolerance or self.problem.time.tolerance, self.points)
 
     def fields(self, states: Array, times: Array) -> Fields:
         mesh, split = self.problem.mesh, self.problem.mesh.split
         values = np.empty((len(states), self.model.count, len(split.points)))
         values[:, :, split.triangles] = [self.model.at_corners(w) for w in states]
         fence = np.stack(mesh.ends(mesh.fence[0]), axis=1)
-        return Fields(split.points, split.triangles, mesh.inside, fence, times, values)
+        return Fields(
+            split.points,
+            split.triangles,
+            mesh.inside,
+            fence,
+            times,
+            values,
+            self.model.names.species,
+        )
 
-    def read_from(self, other: "Posed", w: Array) -> Array:
+    def read_from(self, other: "MeshedProblem", w: Array) -> Array:
         """Another mesh's state, as a first guess on this one."""
         mesh, nodes = self.problem.mesh, self.model.nodes
         points = np.empty((len(nodes.mass), 2))
@@ -74,7 +86,7 @@ class Posed:
         guess[nodes.dofs] = abs(probe(fields, points, nodes.inside)[0] @ fields.values[0].T).T
         return guess
 
-    def continued(self, other: "Posed", found: Settled) -> Array | None:
+    def continued(self, other: "MeshedProblem", found: Settled) -> Array | None:
         """The steady state on this mesh that is nearest to one on another."""
         return self.model.polished(self.read_from(other, found.state))
 
@@ -83,14 +95,14 @@ class Posed:
 class LongRun:
     """`march` established the state. It was on a mesh of `coarse_size`, or else on this one."""
 
-    posed: Posed
+    posed: MeshedProblem
     settled: Settled
     march: March
     coarse_size: float | None = None
 
     @property
     def late_totals(self) -> Array:
-        """Each species' total over the later half of the march, as (steps, 2)."""
+        """Each species' total over the later half of the march, as (steps, species)."""
         return self.march.totals[self.march.record[:, 0] >= self.settled.time / 2]
 
     @property
@@ -102,12 +114,11 @@ class LongRun:
 
     @property
     def persists(self) -> list[bool]:
-        """Of the prey and of the predator."""
+        """Of each species that is reported."""
         if self.settled.kind == "unsettled":
             lasting = self.late_totals.max(axis=0) > NO_POPULATION * self.march.totals.max(axis=0)
             return list(map(bool, lasting))
-        means = self.settled.means
-        return list(map(bool, means[0:4:2] + means[1:4:2] > 0))
+        return list(map(bool, totals_of(self.settled.means) > 0))
 
 
 def long_run(
@@ -117,7 +128,7 @@ def long_run(
     steps: int | None = None,
 ) -> LongRun:
     """Where the initial data lead. `marched` forbids the short cut."""
-    posed = Posed(problem)
+    posed = MeshedProblem(problem)
     store = store or Checkpoints()
     found = (not marched and _short_cut(posed)) or _marched(posed, store, steps, "reported")
     if found.settled.ripple and _survives_refinement(found):
@@ -125,19 +136,21 @@ def long_run(
     return found
 
 
-def _marched(posed: Posed, store: Checkpoints, steps: int | None, ripples: Ripples) -> LongRun:
+def _marched(
+    posed: MeshedProblem, store: Checkpoints, steps: int | None, ripples: Ripples
+) -> LongRun:
     march = posed.march()
     return LongRun(posed, settle(march, store, steps, ripples), march)
 
 
 def _survives_refinement(found: LongRun) -> bool:
     """Whether a finer mesh has much the same ripple. If not, it is no part of the model."""
-    finer, settled = Posed(refined(found.posed.problem)), found.settled
+    finer, settled = MeshedProblem(refined(found.posed.problem)), found.settled
     assert settled.ripple is not None
     state = finer.continued(found.posed, settled)
     if state is None:
         return True
-    ripple = stability(finer.model, state, abs(settled.ripple) / RUNG).ripple
+    ripple = stability(finer.model, state, abs(settled.ripple) / SHIFT_RATIO).ripple
     return ripple is not None and abs(ripple - settled.ripple) < abs(settled.ripple) / 2
 
 
@@ -146,21 +159,25 @@ def brief_long_run(problem: Problem) -> LongRun:
     return long_run(problem.retimed(tolerance=max(problem.time.tolerance, LOOSE / 4)), steps=BRIEF)
 
 
-def numerical_errors(found: LongRun) -> Final:
+def numerical_errors(found: LongRun) -> dict[str, float]:
     """Twice the change on a mesh of half the size, which bounds the error at any order from 1 up.
     A march there is dear, so where one is needed it is the change from twice the size."""
     problem, settled = found.posed.problem, found.settled
     if settled.kind == "steady" and not settled.neutral:
-        finer = Posed(refined(problem))
+        finer = MeshedProblem(refined(problem))
         if (state := finer.continued(found.posed, settled)) is not None:
-            change = np.subtract(Final.of(finer.model.measure(state)), settled.final)
-            return Final(*2 * abs(change))
+            change = problem.names.named(finer.model.measure(state) - settled.means)
+            return {name: 2 * abs(x) for name, x in change.items()}
     other, factor = replace(problem, resolution=problem.resolution.scaled(2)), 1
-    if problem.resolution.given is not None or Posed(other).model.size > found.posed.model.size / 2:
+    if (
+        problem.resolution.given is not None
+        or MeshedProblem(other).model.size > found.posed.model.size / 2
+    ):
         other, factor = refined(problem), 2
-    tighter = Posed(other).march(problem.time.tolerance / 2)
-    change = np.subtract(settle(tighter, ripples="ignored").final, settled.final)
-    return Final(*factor * abs(change) + Final.of(settled.errors))
+    tighter = MeshedProblem(other).march(problem.time.tolerance / 2)
+    change = problem.names.named(settle(tighter, ripples="ignored").means - settled.means)
+    drifts = problem.names.named(settled.errors)
+    return {name: factor * abs(x) + drifts[name] for name, x in change.items()}
 
 
 def refined(problem: Problem) -> Problem:
@@ -174,15 +191,15 @@ def coarsened(problem: Problem, size: float) -> Problem:
     return replace(problem, layout=layout, resolution=resolution, rough=True, degree=1)
 
 
-def _short_cut(posed: Posed) -> LongRun | None:
+def _short_cut(posed: MeshedProblem) -> LongRun | None:
     """March on a coarse mesh, and solve directly on this one from where that ends. It is believed
     only if the coarse mesh shows no other stable state, and the two meshes agree."""
     problem, model = posed.problem, posed.model
-    if problem.resolution.given is not None or posed.ceiling < np.inf:
+    if problem.resolution.given is not None or model.ceiling < np.inf:
         return None
     size = COARSENING * problem.resolution.size
     try:
-        coarse = Posed(coarsened(problem, size))
+        coarse = MeshedProblem(coarsened(problem, size))
         if coarse.model.size > model.size / 2 or not _same_start(coarse.model, model):
             return None
         march = coarse.march(LOOSE)
@@ -196,8 +213,8 @@ def _short_cut(posed: Posed) -> LongRun | None:
     if state is None:
         return None
     means = model.measure(state)
-    totals = np.repeat(means[0:4:2] + means[1:4:2], 2)
-    if not (abs(means - found.means)[:4] <= _AGREEMENT * totals).all():
+    totals = np.repeat(totals_of(means), 2)
+    if not (abs(means - found.means)[:-1] <= _AGREEMENT * totals).all():
         return None
     eigenvalue, ripple = stability(model, state, abs(found.eigenvalue))
     if not eigenvalue.real < found.eigenvalue.real / 2:
@@ -206,26 +223,39 @@ def _short_cut(posed: Posed) -> LongRun | None:
     return LongRun(posed, settled, march, size)
 
 
-def _same_start(coarse: Discrete, fine: Discrete) -> bool:
+def _same_start(coarse: DiscreteProblem, fine: DiscreteProblem) -> bool:
     """Whether the coarse mesh keeps the initial peaks, any of which may found a population."""
     return bool((coarse.largest(coarse.initial) >= 0.8 * fine.largest(fine.initial)).all())
 
 
-def _has_rival(model: Discrete, found: Settled) -> bool:
-    """Whether extinction is stable or nearly so, or a direct solve finds another stable state from
-    a landscape that is full of prey, or from one where they live only in the reserves."""
-    nodes, state = model.nodes, found.state
+def _has_rival(model: DiscreteProblem, found: Settled) -> bool:
+    """Whether the focal species' extinction is stable or nearly so, or a direct solve finds another
+    stable state. It tries a landscape that is full of that species, one where it lives only in the
+    reserves, and each other species nearly gone or, if it is gone, back in full."""
+    nodes, state, invasion = model.nodes, found.state, Invasion(model)
     assert found.eigenvalue is not None
-    local = nodes.coefficients[0, 0].max()
-    if not (local > 0 and Invasion(model).of_landscape() > _VIABLE * local):
+    if not (invasion.fastest > 0 and invasion.of_landscape() > _VIABLE * invasion.fastest):
         return True
-    capacity = largest_root(*nodes.coefficients[:3, 0])
-    for prey in (capacity, capacity * np.where(nodes.inside, 1, 0.01)):
+    plenty, initial = model.largest(np.maximum(state, model.initial)), model.largest(model.initial)
+    alone = np.zeros(nodes.dofs.shape)
+    alone[0] = 1e3 * plenty[0]
+    full = np.maximum(
+        local_equilibrium(model.reaction, nodes.coefficients, alone)[0], 0.01 * state[nodes.dofs[0]]
+    )
+    changes = [
+        (0, full),
+        (0, np.maximum(full * np.where(nodes.inside, 1, 0.01), 0.01 * state[nodes.dofs[0]])),
+    ]
+    for s, dofs in list(enumerate(nodes.dofs))[1:]:
+        changes.append((s, 0.01 * state[dofs] if state[dofs].any() else initial[s]))
+    for s, densities in changes:
         start = state.copy()
-        start[nodes.dofs[0]] = np.maximum(prey, 0.01 * state[nodes.dofs[0]])
+        start[nodes.dofs[s]] = densities
         other = model.relaxed(start, 1 / model.pace(start), 1e-4)
-        if other is None:
-            return True
+        if other is None:  # With its enemy nearly gone a species booms, which may defeat the solve.
+            if s == 0:
+                return True
+            continue
         differs = distance(model, other, state, model.largest(start)) > ARRIVED
         if differs and looks_stable(model, other, abs(found.eigenvalue)):
             return True

@@ -1,8 +1,8 @@
 """One run of the whole model under disturbances.
 
-Noise enters as an integrating factor: before each step, the prey of every past level is multiplied
-by exp ∫η dt over that step. That is exact for the noise alone, and keeps densities positive. Steps
-land on each catastrophe, and start afresh after it.
+Noise enters as an integrating factor: before each step, the focal species of every past level is
+multiplied by exp ∫η dt over that step. That is exact for the noise alone, and keeps densities
+positive. Steps land on each catastrophe, and start afresh after it.
 """
 
 from dataclasses import dataclass
@@ -13,55 +13,81 @@ from scipy.sparse import csr_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.raster import sampled_means
-from fem_reserves.model.growth import GrowthLaw, degraded
+from fem_reserves.model.reaction import Reaction
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.longrun.discrete import Discrete
+from fem_reserves.solvers.averaging import own_means
+from fem_reserves.solvers.fem.coefficients import Kinetics, Laws, MeshCoefficients
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.march import March
-from fem_reserves.solvers.longrun.solve import Posed
-from fem_reserves.solvers.longrun.terrain import Laws, Terrain, laws_of
+from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.risk.noise import Weather
 
+_KNOTS, _MOST_DEGRADED = 65, 200.0
 _GUARD = 0.01
 """The local error in a total at which a step is cut up. Most steps stay far below it."""
 
 
 class Path(NamedTuple):
-    """At each save: the prey total, and the least that it has been."""
+    """At each save: the focal species' total, and the least that it has been."""
 
     total: Array
     least: Array
 
 
+class Degradation(NamedTuple):
+    """The coefficients of the reactions at the nodes, as the capacity falls by each of some
+    factors. Between two they are linear in the factor, which is exact for a term such as u²/K."""
+
+    factors: Array
+    coefficients: Array
+
+    @classmethod
+    def of(cls, posed: MeshedProblem, rate: float) -> Self:
+        problem, model, found = posed.problem, posed.model, []
+        mesh, cells = problem.mesh, model.nodes.cells.ravel()
+        factors = np.exp(np.linspace(0, min(rate * problem.time.end, _MOST_DEGRADED), _KNOTS))
+        shares = csr_array(
+            (
+                np.repeat(mesh.areas / 3, 3) / model.nodes.mass[cells],
+                (np.arange(len(cells)) // 3, cells),
+            )
+        )
+        for factor in factors:
+            poorer = problem.model.scaled(problem.model.capacity or "", 1 / factor)
+            means = own_means(poorer, Reaction.of(poorer), mesh.corners, mesh.inside, problem.rough)
+            found.append(means.reaction @ shares)
+        return cls(factors, np.array(found))
+
+    def at(self, factor: float) -> Array:
+        k, part = divmod(float(np.interp(factor, self.factors, np.arange(_KNOTS))), 1)
+        low, high = self.coefficients[[int(k), min(int(k) + 1, _KNOTS - 1)]]
+        return np.asarray(low + part * (high - low))
+
+
 @dataclass(frozen=True, eq=False)
 class Runner:
-    """One design on one mesh. `laws` and `thresholds` are the prey's, outside and then inside."""
+    """One design on one mesh. It holds no machine code, so it can be sent to a cluster."""
 
-    terrain: Terrain
-    fences: Laws
-    region: Array
+    equations: tuple[MeshCoefficients, Kinetics, Laws, Array]
+    points: Array
     corners: Array
     bumps: csr_array
     weather: Weather
-    growth: tuple[tuple[GrowthLaw, float], ...]
-    ceiling: float
+    degradation: Degradation | None
     saves: Array
     step: float
 
     @classmethod
     def of(cls, problem: Problem, weather: Weather, step: float) -> Self:
-        posed = Posed(problem)
-        model, mesh = posed.model, posed.problem.mesh
-        points = np.empty((len(model.nodes.mass), 2))
-        points[model.nodes.cells] = mesh.corners
+        posed, rate = MeshedProblem(problem), weather.rules.degradation
+        model = posed.model
         return cls(
-            terrain=model.terrain,
-            fences=laws_of([kind.fences for kind in problem.species]),
-            region=mesh.region,
-            corners=mesh.corners,
-            bumps=weather.bumps(points),
+            equations=(model.ground, model.kinetics, model.laws, model.region),
+            points=posed.points,
+            corners=posed.problem.mesh.corners,
+            bumps=weather.bumps(posed.points),
             weather=weather,
-            growth=tuple((side.growth, side.threshold) for side in problem.prey_sides),
-            ceiling=posed.ceiling,
+            degradation=Degradation.of(posed, rate) if rate else None,
             saves=problem.save_times(),
             step=step,
         )
@@ -72,8 +98,8 @@ class Runner:
         even = np.concatenate([np.linspace(a, b, n, endpoint=False) for a, b, n in spans])
         return np.union1d(np.append(even, self.saves[-1]), catastrophes)
 
-    def _survivors(self, model: Discrete, centre: Array) -> Array:
-        """The part of each node's prey that a catastrophe leaves."""
+    def _survivors(self, model: DiscreteProblem, centre: Array) -> Array:
+        """The part of each node's animals that a catastrophe leaves."""
         rules, struck = self.weather.rules, np.ones(len(self.corners))
         if radius := rules.catastrophe_radius:
             centres = self.weather.images(centre[None])
@@ -82,7 +108,7 @@ class Runner:
                 return np.linalg.norm(points - centres, axis=2).min(axis=0)
 
             beyond = distance(self.corners.mean(axis=1)) - radius
-            rim = abs(beyond) < self.terrain.lengths.reshape(-1, 3).max(axis=1)
+            rim = abs(beyond) < model.ground.lengths.reshape(-1, 3).max(axis=1)
             struck = (beyond < 0).astype(float)
             struck[rim] = sampled_means(
                 lambda at: 1.0 * (distance(at) < radius), self.corners[rim], 5
@@ -92,31 +118,25 @@ class Runner:
 
     def path(self, run: int) -> Path:
         """May raise `Stopped`."""
-        model, rules = Discrete(self.terrain, self.fences, self.region, 0.0), self.weather.rules
-        march, nodes = March(model, 1.0, self.ceiling), model.nodes
+        model, rules = DiscreteProblem(*self.equations), self.weather.rules
+        march, nodes = March(model, 1.0, self.points), model.nodes
         march.control = march.control._replace(totals=_GUARD)
-        prey, first = np.unique(nodes.dofs[0], return_index=True)
-        bumps, shares, now = self.bumps[first], nodes.shares[prey], march.progress
+        focal, first = np.unique(nodes.dofs[0], return_index=True)
+        bumps, shares, now = self.bumps[first], nodes.shares[focal], march.history
         times, centres = self.weather.catastrophes(run, self.saves[-1])
         stops, strikes = self._stops(times), dict(zip(times.tolist(), centres, strict=True))
         rises = np.diff(self.weather.integrals(run, stops), axis=0)
-        sound, totals = nodes.coefficients[:3, 0].copy(), [march.state[prey] @ shares]
-
-        def multiply(factors: Array) -> None:
-            before = march.state[prey] @ shares
-            now.levels[:, prey] *= factors
-            now.totals[:, 0] *= march.state[prey] @ shares / (before or 1.0)
-
+        totals = [march.state[focal] @ shares]
         for end, rise in zip(stops[1:].tolist(), rises, strict=True):
             if rules.noise:
-                multiply(np.exp(bumps @ rise))
-            for inside, (law, threshold) in enumerate(self.growth if rules.degradation else ()):
-                side, left = nodes.inside == inside, np.exp(-min(rules.degradation * end, 200))
-                nodes.coefficients[:3, 0, side] = degraded(law, sound[:, side], threshold, left)
+                now.levels[:, focal] *= np.exp(bumps @ rise)
+            if self.degradation:
+                factor = np.exp(min(rules.degradation * end, _MOST_DEGRADED))
+                nodes.coefficients[:] = self.degradation.at(factor)
             march.reach(end)
             if end in strikes:
-                multiply(self._survivors(model, strikes[end])[prey])
-                now.times[1:], now.totals[1], now.proposal[0] = np.nan, 0.0, self.step / 4
-            totals.append(march.state[prey] @ shares)
+                now.levels[:, focal] *= self._survivors(model, strikes[end])[focal]
+                now.times[1:], now.proposal[0] = np.nan, self.step / 4
+            totals.append(march.state[focal] @ shares)
         saved = np.searchsorted(stops, self.saves)
         return Path(np.array(totals)[saved], np.minimum.accumulate(totals)[saved])

@@ -1,4 +1,4 @@
-"""All that the designs on one mesh share."""
+"""A model on a mesh: all that the designs on that mesh share."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,16 +8,17 @@ from scipy.sparse import coo_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh, following
+from fem_reserves.model.description import Model
 from fem_reserves.model.fence import Fence
-from fem_reserves.model.species import Local, Species
-from fem_reserves.solvers.averaging import initial_means, local_means
+from fem_reserves.model.outcomes import Names
+from fem_reserves.model.reaction import Reaction
+from fem_reserves.model.viability import Viability
+from fem_reserves.solvers.averaging import Means, side_means
 from fem_reserves.solvers.fem.space import basis_on, side_geometry
 from fem_reserves.solvers.sparse.dissection import LEAF, dissect
 
-REACTION = ("c1", "c2", "c3", "interaction")
 
-
-class Terrain(NamedTuple):
+class MeshCoefficients(NamedTuple):
     """A leading axis of 2 is for a triangle left outside, or reserved. Species come next."""
 
     facing: Array  # the side that each side faces, or -1
@@ -27,14 +28,26 @@ class Terrain(NamedTuple):
     children: Array  # of each front
     areas: Array
     lengths: Array  # of each side
-    weight: Array  # `weight`, `lever` and `gradient` are those of `side_geometry`
-    lever: Array
+    weight: Array  # `weight`, `moment` and `gradient` are those of `side_geometry`
+    moment: Array
     gradient: Array
     diffusivity: Array  # (2, species, triangles)
-    chi: Array
     epsilon: Array
     initial: Array
-    reaction: Array  # (2, species, triangles, REACTION)
+    chi: Array  # (2, pairs, triangles) the speed of taxis
+    reaction: Array  # (2, rows, triangles) the coefficients of the reactions
+    pairs: Array  # (pairs, 2) a species with taxis, and the one that it responds to
+
+
+class Kinetics(NamedTuple):
+    """What goes with the coefficients, and is not for compiled code. `level` is the density of the
+    focal species that counts as recovered, or NaN."""
+
+    reaction: Reaction
+    viability: Viability
+    level: float
+    names: Names
+    invades_alone: bool
 
 
 class Laws(NamedTuple):
@@ -52,17 +65,15 @@ def laws_of(fences: Sequence[Sequence[Fence]]) -> Laws:
     return Laws(*(np.array(column, dtype=float) for column in columns))
 
 
-def terrain_of(mesh: Mesh, species: Sequence[Species], rough: bool) -> Terrain:
-    sides = [np.full(len(mesh.areas), inside) for inside in (False, True)]
-    places, varied = mesh.corners, rough and any(kind.has_maps for kind in species)
-    means = np.array([[local_means(s, places, side, varied) for s in species] for side in sides])
-    local = Local(*np.moveaxis(means, 2, 0))
-    initial = [[initial_means(s, places, side, rough) for s in species] for side in sides]
+def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoefficients, Kinetics]:
+    reaction, corners = Reaction.of(model), mesh.corners
+    sides = [side_means(model, reaction, side, corners, rough) for side in (0, 1)]
+    means = Means(*map(np.array, zip(*sides, strict=True)))
     facing, twin = np.full((2, mesh.triangles.size), -1)
     facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
-    corners, front_start, children = _elimination_order(mesh, LEAF // len(species))
-    weight, lever, gradient = side_geometry(basis_on(mesh))
-    terrain = Terrain(
+    corners, front_start, children = _elimination_order(mesh, max(LEAF // len(model.species), 2))
+    weight, moment, gradient = side_geometry(basis_on(mesh))
+    ground = MeshCoefficients(
         facing=facing,
         twin=twin,
         corners=corners,
@@ -71,15 +82,19 @@ def terrain_of(mesh: Mesh, species: Sequence[Species], rough: bool) -> Terrain:
         areas=mesh.areas,
         lengths=mesh.lengths(np.arange(mesh.triangles.size)),
         weight=weight,
-        lever=lever,
+        moment=moment,
         gradient=gradient,
-        diffusivity=local.diffusivity,
-        chi=local.chi * (len(species) == 2),
-        epsilon=local.epsilon,
-        initial=np.array(initial),
-        reaction=np.stack([getattr(local, name) for name in REACTION], axis=-1),
+        **means._asdict(),
+        pairs=np.array(model.taxis_pairs, dtype=np.int64).reshape(-1, 2),
     )
-    return Terrain._make(map(np.ascontiguousarray, terrain))
+    kinetics = Kinetics(
+        reaction,
+        Viability.of(reaction, means.reaction),
+        model.recovery_level,
+        model.names,
+        model.invades_alone,
+    )
+    return MeshCoefficients._make(map(np.ascontiguousarray, ground)), kinetics
 
 
 def _elimination_order(mesh: Mesh, leaf: int) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""Compiled assembly for P1: edge-averaged Scharfetter–Gummel fluxes and lumped reactions.
+"""Compiled assembly for P1: edge-averaged Scharfetter–Gummel fluxes.
 
 Along an edge from density a to density b, with conductance c (minus the stiffness entry) and
 drift s, the flux is c B(−s/c) a − c B(s/c) b, where B(x) = x/(eˣ − 1).
@@ -10,21 +10,21 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
-from fem_reserves.model.growth import per_capita, slope
 
 _EVEN = 0.3
 """That of two densities which differ by a factor of 6.5."""
 
 
 class Transport(NamedTuple):
-    """One species' fixed data. Triangle arrays cover only those on which it has taxis."""
+    """The edges of every species in turn. The arrays by triangle have a row for each pair of
+    species with taxis, and each triangle on which its speed χ is not 0."""
 
     conductance: Array  # (edges,)
     ends: Array  # (edges, 2) unknowns
     edge_slots: Array  # (edges, 4): entries aa, ab, ba, bb
     edge: Array  # (triangles, 3) the edge of each side
     sense: Array  # (triangles, 3) +1 where a side runs the way of its edge
-    lever: Array  # (triangles, 3, 2) χ × the side's vector × its unit conductance
+    moment: Array  # (triangles, 3, 2) χ × the side's vector × its unit conductance
     gradient: Array  # (triangles, 3, 2) of the basis functions
     epsilon: Array  # (triangles,)
     other: Array  # (triangles, 3) the other species' unknowns
@@ -65,9 +65,9 @@ def update_direction(data: Transport, change: Array, tangent: Array, z: Array) -
 
 
 @inner
-def _fitted(c: float, s: float) -> tuple[float, float, float]:
+def fitted(c: float, s: float) -> tuple[float, float, float]:
     """The weights of a and of −b in the flux, and the share of a in its derivative by s."""
-    x = abs(s) / c
+    x = abs(s) / (c + 1e-300)
     if x < 0.25:
         y = x * x
         even = y * (1 / 12 - y * (1 / 720 - y * (1 / 30240 - y * (1 / 1209600 - y / 47900160))))
@@ -83,8 +83,8 @@ def _fitted(c: float, s: float) -> tuple[float, float, float]:
 
 
 @inner
-def _limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[float, float, float]:
-    """For an edge whose conductance is not positive: Galerkin's central flux, which could drain an
+def limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[float, float, float]:
+    """For an edge whose conductance is negative: Galerkin's central flux, which could drain an
     empty end. So where the evenness 2ab/(a² + b²) is below `_EVEN`, it fades by a smooth θ to the
     upwind flux.
 
@@ -111,29 +111,42 @@ def _limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[floa
     return forward, backward, by_drift
 
 
+def edge_weights(c: Array, s: Array, a: Array, b: Array, lagged: bool) -> Array:
+    """For many edges, in NumPy: the weights of a and of −b in the flux, and its derivative by s,
+    which is a mean of the two densities."""
+    found = np.array([c, c, (a + b) / 2])
+    for e in np.flatnonzero((c < 0) | (s != 0)):
+        if c[e] < 0:
+            found[:, e] = limited(c[e], s[e], a[e], b[e], lagged)
+        else:
+            *found[:2, e], share = fitted(c[e], s[e])
+            found[2, e] = share * a[e] + (1 - share) * b[e]
+    return found
+
+
 @kernel
 def add_transport(
-    data: Transport, w: Array, z: Array, tangent: Array, lagged: bool, coupled: bool,
+    data: Transport, w: Array, z: Array, tangent: Array, lagged: bool,
     residual: Array, values: Array,
 ) -> None:  # fmt: skip
-    """Add diffusion and taxis. The species' own block moves it along z. If `coupled`, the
+    """Add diffusion and taxis. The species' own block moves it along z. Unless `lagged`, the
     residual is carried on to the true direction q, and the other species' block is added."""
     drift = np.zeros((len(data.conductance), 2))
-    lever = data.lever
+    moment = data.moment
     for t in range(len(z)):
         gap_x, gap_y = tangent[t, 0] - z[t, 0], tangent[t, 1] - z[t, 1]
         for k in range(3):
-            e, x, y = data.edge[t, k], lever[t, k, 0], lever[t, k, 1]
+            e, x, y = data.edge[t, k], moment[t, k, 0], moment[t, k, 1]
             drift[e, 0] += data.sense[t, k] * (x * z[t, 0] + y * z[t, 1])
             drift[e, 1] += data.sense[t, k] * (x * gap_x + y * gap_y)
     for e in range(len(drift)):
         i, j, c = data.ends[e, 0], data.ends[e, 1], data.conductance[e]
-        if c > 0:
-            forward, backward, share = _fitted(c, drift[e, 0])
+        if c >= 0:
+            forward, backward, share = fitted(c, drift[e, 0])
             by_drift = share * w[i] + (1 - share) * w[j]
         else:
-            forward, backward, by_drift = _limited(c, drift[e, 0], w[i], w[j], lagged)
-        flux = forward * w[i] - backward * w[j] + (by_drift * drift[e, 1] if coupled else 0.0)
+            forward, backward, by_drift = limited(c, drift[e, 0], w[i], w[j], lagged)
+        flux = forward * w[i] - backward * w[j] + (0.0 if lagged else by_drift * drift[e, 1])
         residual[i] += flux
         residual[j] -= flux
         if i != j:
@@ -142,37 +155,16 @@ def add_transport(
             values[data.edge_slots[e, 2]] -= forward
             values[data.edge_slots[e, 3]] += backward
         drift[e, 0] = by_drift
-    for t in range(len(z) if coupled else 0):
+    for t in range(0 if lagged else len(z)):
         for k in range(3):
             back = (k + 2) % 3
             out, into = drift[data.edge[t, k], 0], drift[data.edge[t, back], 0]
-            px = out * lever[t, k, 0] - into * lever[t, back, 0]
-            py = out * lever[t, k, 1] - into * lever[t, back, 1]
+            px = out * moment[t, k, 0] - into * moment[t, back, 0]
+            py = out * moment[t, k, 1] - into * moment[t, back, 1]
             x, y = px * tangent[t, 2] + py * tangent[t, 3], px * tangent[t, 3] + py * tangent[t, 4]
             for n in range(3):
                 entry = x * data.gradient[t, n, 0] + y * data.gradient[t, n, 1]
                 values[data.cross_slots[t, k, n]] += entry
-
-
-@kernel
-def add_reactions(
-    dofs: Array, slots: Array, mass: Array, coefficients: Array, w: Array, lagged: bool,
-    residual: Array, values: Array,
-) -> None:  # fmt: skip
-    """Subtract the reactions, with their Jacobian or, if `lagged`, their per-capita rates.
-
-    `coefficients` is (c₁, c₂, c₃, e) by species and node, and `slots` is (own, other).
-    """
-    for s in range(len(dofs)):
-        for n in range(len(mass)):
-            own, other = w[dofs[s, n]], w[dofs[1 - s, n]] if len(dofs) == 2 else 0.0
-            c1, c2, c3 = coefficients[0, s, n], coefficients[1, s, n], coefficients[2, s, n]
-            met = coefficients[3, s, n] * other
-            rate = per_capita(c1, c2, c3, own) + met
-            residual[dofs[s, n]] -= mass[n] * own * rate
-            values[slots[0, s, n]] -= mass[n] * (rate if lagged else slope(c1, c2, c3, own) + met)
-            if len(dofs) == 2 and not lagged:
-                values[slots[1, s, n]] -= mass[n] * own * coefficients[3, s, n]
 
 
 @inner

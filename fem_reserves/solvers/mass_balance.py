@@ -3,11 +3,17 @@
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
+from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
-from fem_reserves.solvers.solution import SPECIES, Frame
+from fem_reserves.model.description import Model
+from fem_reserves.solvers.solution import Frame
 
-FLOWS = ("growth", "predation", "death", "leaving", "entering", "lost_leaving", "lost_entering")
-"""`leaving` heads out of a reserve and `entering` into it, each counted before its losses."""
+CROSSINGS = ("leaving", "entering", "lost_leaving", "lost_entering")
+"""`leaving` heads out of a reserve and `entering` into it, each counted before its losses. An
+array of flows has a model's terms on its last axis, with the signs that they are shown with, and
+then these."""
+_LABELS = ("time", "species", "region")
+_TAKEN = (*_LABELS, "stock", *CROSSINGS, "open_gain", "imbalance")
 
 
 def number_compartments(parts: Array, inside: Array) -> Array:
@@ -27,15 +33,28 @@ def reserve_names(compartment: Array, region: Array, layout: Layout) -> list[str
     ]
 
 
-def reaction_flows(own: Array, met: Array) -> Array:
-    """The first three flows, from each species' own reaction term and from its meeting the other.
+def no_flows(model: Model, compartments: int) -> Array:
+    return np.zeros((len(model.species), compartments, len(model.term_signs) + len(CROSSINGS)))
 
-    Both have the shape (species, compartments).
-    """
-    flows = np.zeros((*own.shape, len(FLOWS)))
-    flows[0, :, 0], flows[0, :, 1] = own[0], 0.0 - met[0]
-    flows[1:, :, 0], flows[1:, :, 2] = met[1:], 0.0 - own[1:]
+
+def term_flows(model: Model, gains: Array) -> Array:
+    """The flows, from what each term adds, as (terms, species, compartments)."""
+    flows, signs = no_flows(model, gains.shape[2]), np.array([*model.term_signs.values()])
+    flows[:, :, : len(signs)] = gains.transpose(1, 2, 0) * signs + 0.0
     return flows
+
+
+def _columns(model: Model) -> list[str]:
+    """A term must not take the name of one of the budget's own columns."""
+    columns: list[str] = []
+    for term in model.term_signs:
+        name = term
+        while name in (*_TAKEN, *columns) or (name != term and name in model.term_signs):
+            name += "_term"
+        if name != term:
+            note(f"budget.csv has its own column {term!r}, so the term of that name is {name!r}.")
+        columns.append(name)
+    return columns
 
 
 def add_crossings(
@@ -45,10 +64,10 @@ def add_crossings(
     crossings = np.column_stack([leaving, entering])
     crossings = np.hstack([crossings, crossings * (1 - survival[:, None])])
     for compartment in (reserve, 0 * reserve):
-        np.add.at(flows[:, :, 3:], (species, compartment), crossings)
+        np.add.at(flows[:, :, -len(CROSSINGS) :], (species, compartment), crossings)
 
 
-def budget_table(frames: list[Frame], names: list[str], unfenced: Array) -> Table:
+def budget_table(model: Model, frames: list[Frame], names: list[str], unfenced: Array) -> Table:
     """One row for each time, species and compartment.
 
     `unfenced` marks, as (species, compartments), the reserves with an open edge. What crosses it
@@ -56,19 +75,23 @@ def budget_table(frames: list[Frame], names: list[str], unfenced: Array) -> Tabl
     """
     stocks = np.array([frame.stocks for frame in frames])
     flows = np.moveaxis(np.array([frame.flows for frame in frames]), 3, 0)
-    growth, predation, death, leaving, entering, lost_leaving, lost_entering = flows
+    *terms, leaving, entering, lost_leaving, lost_entering = flows
+    gains = sum(sign * term for sign, term in zip(model.term_signs.values(), terms, strict=True))
     crossed = entering - lost_entering - leaving
     crossed[..., 0] = (leaving - lost_leaving - entering)[..., 0]
-    remainder = stocks - stocks[0] - (growth - predation - death + crossed)
+    remainder = stocks - stocks[0] - (gains + crossed)
     through_open = np.where(unfenced, remainder, 0.0)
     through_open[..., 0] = 0.0 - through_open[..., 1:].sum(axis=2)
     time, species, compartment = np.indices(stocks.shape).reshape(3, -1)
     return {
         "time": np.array([float(frame.time) for frame in frames])[time],
-        "species": np.array(SPECIES)[species],
+        "species": np.array(model.names.species)[species],
         "region": np.array(["outside", *names])[compartment],
         "stock": stocks.ravel(),
-        **{name: flow.ravel() for name, flow in zip(FLOWS, flows, strict=True)},
+        **{
+            name: flow.ravel()
+            for name, flow in zip((*_columns(model), *CROSSINGS), flows, strict=True)
+        },
         "open_gain": through_open.ravel(),
         "imbalance": (remainder - through_open).ravel(),
     }
@@ -76,10 +99,10 @@ def budget_table(frames: list[Frame], names: list[str], unfenced: Array) -> Tabl
 
 def relative_imbalance(budget: Table) -> float:
     """The largest imbalance, over the largest stock or flow of its species."""
-    worst = 0.0
-    for species in SPECIES:
+    worst, amounts = 0.0, budget.keys() - {*_LABELS, "open_gain", "imbalance"}
+    for species in np.unique(budget["species"]):
         rows = budget["species"] == species
-        scale = max(abs(budget[name][rows]).max(initial=0) for name in ("stock", *FLOWS))
+        scale = max(abs(budget[name][rows]).max(initial=0) for name in amounts)
         if scale > 0:
             worst = max(worst, float(abs(budget["imbalance"][rows]).max() / scale))
     return worst

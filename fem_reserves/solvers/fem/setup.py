@@ -1,6 +1,6 @@
 """One design's P1 equations, set up in compiled code so that a sweep can afford thousands.
 
-They are those of `fem.linear`, and a test holds the two together. The matrix is a list of entries
+A test holds them to scikit-fem's assembly of the same equations. The matrix is a list of entries
 that add up: a block of species × species for each node, two for each edge, and then the fences.
 """
 
@@ -11,8 +11,8 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.fence import exchange
-from fem_reserves.solvers.fem.kernels import Transport
-from fem_reserves.solvers.longrun.terrain import Laws, Terrain
+from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
+from fem_reserves.solvers.fem.fluxes import Transport
 
 
 class Nodes(NamedTuple):
@@ -23,17 +23,27 @@ class Nodes(NamedTuple):
     inside: Array  # of each node
     mass: Array
     dofs: Array  # (species, nodes)
-    slots: Array  # `slots` and `coefficients` are those of `add_reactions`
-    coefficients: Array
+    coefficients: Array  # (rows, nodes) of the reactions
     shares: Array  # the mass of each unknown
     species: Array  # of each unknown
     first: Array  # the first unknown of each front
+
+
+class Crossings(NamedTuple):
+    """The lumped fence term: one row for each side of the fence, species, and end of the side."""
+
+    species: Array
+    triangle: Array  # the reserve's
+    unknowns: Array  # (rows, 2) on the reserve's side, and outside
+    rates: Array  # (rows, 2) `leaving` and `entering`, per unit of those unknowns
+    survival: Array
 
 
 class Entries(NamedTuple):
     rows: Array
     columns: Array
     fence: Array  # the values of the last entries, which are constant
+    crossings: Crossings
 
 
 @inner
@@ -54,17 +64,26 @@ def _join(parent: Array, a: int, b: int) -> None:
     parent[max(a, b)] = min(a, b)
 
 
+@inner
+def _moves(ground: MeshCoefficients, reserved: int, s: int, side: int) -> bool:
+    """What does not move may jump at an edge that has no fence."""
+    moves = ground.diffusivity[reserved, s, side // 3] > 0
+    for pair in range(len(ground.pairs)):
+        moves |= ground.pairs[pair, 0] == s and ground.chi[reserved, pair, side // 3] != 0
+    return moves
+
+
 @kernel
-def number(terrain: Terrain, laws: Laws, region: Array) -> Nodes:
+def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
     """`region` is 0 on triangles outside, and k in the k-th reserve."""
-    facing, count = terrain.facing, terrain.initial.shape[1]
+    facing, count = ground.facing, ground.initial.shape[1]
     parent, node = np.arange(len(facing)), np.empty(len(facing), np.int64)
     for side in range(len(facing)):
         if facing[side] >= 0 and (region[side // 3] > 0) == (region[facing[side] // 3] > 0):
             _join(parent, side, _next(facing[side]))
-    first, size = np.zeros(len(terrain.front_start), np.int64), 0
+    first, size = np.zeros(len(ground.front_start), np.int64), 0
     for front in range(len(first) - 1):
-        for corner in terrain.corners[terrain.front_start[front] : terrain.front_start[front + 1]]:
+        for corner in ground.corners[ground.front_start[front] : ground.front_start[front + 1]]:
             node[corner] = size if parent[corner] == corner else node[parent[corner]]
             size += parent[corner] == corner
         first[front + 1] = size
@@ -73,10 +92,10 @@ def number(terrain: Terrain, laws: Laws, region: Array) -> Nodes:
     for side in range(len(facing)):
         own, other = region[side // 3], facing[side]
         for s in range(count if own > 0 and other >= 0 and region[other // 3] == 0 else 0):
-            if laws.open[s, own - 1]:
+            if laws.open[s, own - 1] and _moves(ground, 1, s, side) and _moves(ground, 0, s, other):
                 _join(joined, node[side] * count + s, node[_next(other)] * count + s)
                 _join(joined, node[_next(side)] * count + s, node[other] * count + s)
-    dofs, slots = np.empty((count, size), np.uint32), np.empty((2, count, size), np.uint32)
+    dofs = np.empty((count, size), np.uint32)
     unknowns, low = 0, 0
     for front in range(len(first) - 1):
         for n in range(low, first[front + 1]):
@@ -84,21 +103,20 @@ def number(terrain: Terrain, laws: Laws, region: Array) -> Nodes:
                 root = _root(joined, n * count + s) // count
                 dofs[s, n] = unknowns if root == n else np.int64(dofs[s, root])
                 unknowns += root == n
-                slots[0, s, n] = (n * count + s) * count + s
-                slots[1, s, n] = (n * count + s) * count + count - 1 - s
         low, first[front + 1] = first[front + 1], unknowns
 
     mass, inside = np.zeros(size), np.zeros(size, np.bool_)
-    coefficients, reserved = np.zeros((4, count, size)), np.zeros(len(region), np.bool_)
+    coefficients, reserved = (
+        np.zeros((ground.reaction.shape[1], size)),
+        np.zeros(len(region), np.bool_),
+    )
     for t in range(len(region)):
         reserved[t], side = region[t] > 0, min(region[t], 1)
         for n in node[3 * t : 3 * t + 3]:
-            mass[n], inside[n] = mass[n] + terrain.areas[t] / 3, reserved[t]
-            part = terrain.areas[t] / 3 / mass[n]
-            for s in range(count):
-                for k in range(4):  # A running mean keeps a constant to the last bit.
-                    gap = terrain.reaction[side, s, t, k] - coefficients[k, s, n]
-                    coefficients[k, s, n] += part * gap
+            mass[n], inside[n] = mass[n] + ground.areas[t] / 3, reserved[t]
+            part = ground.areas[t] / 3 / mass[n]
+            for k in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
+                coefficients[k, n] += part * (ground.reaction[side, k, t] - coefficients[k, n])
     shares, species = np.zeros(unknowns), np.zeros(unknowns, np.int64)
     for s in range(count):
         for n in range(size):
@@ -110,7 +128,6 @@ def number(terrain: Terrain, laws: Laws, region: Array) -> Nodes:
         inside=inside,
         mass=mass,
         dofs=dofs,
-        slots=slots,
         coefficients=coefficients,
         shares=shares,
         species=species,
@@ -119,9 +136,9 @@ def number(terrain: Terrain, laws: Laws, region: Array) -> Nodes:
 
 
 @kernel
-def connect(terrain: Terrain, nodes: Nodes) -> Transport:
+def connect(ground: MeshCoefficients, nodes: Nodes) -> Transport:
     """The transport of all species as one list of edges, species by species."""
-    (count, size), cells, dofs, twin = nodes.dofs.shape, nodes.cells, nodes.dofs, terrain.twin
+    (count, size), cells, dofs, twin = nodes.dofs.shape, nodes.cells, nodes.dofs, ground.twin
     reserved, block = nodes.reserved, count * count
     edge, backwards = np.empty(len(twin), np.int64), np.zeros(len(twin), np.int64)
     edges = movers = 0
@@ -130,55 +147,60 @@ def connect(terrain: Terrain, nodes: Nodes) -> Transport:
             edge[side], backwards[side] = edge[twin[side]], 1
         else:
             edge[side], edges = edges, edges + 1
-    for s in range(count):
+    for pair in range(len(ground.pairs)):
         for t in range(len(cells)):
-            movers += terrain.chi[int(reserved[t]), s, t] != 0
+            movers += ground.chi[int(reserved[t]), pair, t] != 0
     data = Transport(
         conductance=np.zeros(count * edges),
         ends=np.empty((count * edges, 2), np.uint32),
         edge_slots=np.empty((count * edges, 4), np.uint32),
         edge=np.empty((movers, 3), np.uint32),
         sense=np.empty((movers, 3)),
-        lever=np.empty((movers, 3, 2)),
+        moment=np.empty((movers, 3, 2)),
         gradient=np.empty((movers, 3, 2)),
         epsilon=np.empty(movers),
         other=np.empty((movers, 3), np.uint32),
         cross_slots=np.empty((movers, 3, 3), np.uint32),
     )
-    m = 0
     for s in range(count):
-        own, cross = s * count + s, s * count + count - 1 - s
+        own = s * count + s
+        for t in range(len(cells)):
+            D = ground.diffusivity[int(reserved[t]), s, t]
+            for k in range(3):
+                a, b, e = cells[t, k], cells[t, (k + 1) % 3], s * edges + edge[3 * t + k]
+                data.conductance[e] += ground.weight[t, k] * D
+                if not backwards[3 * t + k]:
+                    along = (size + 2 * edge[3 * t + k]) * block + own
+                    data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
+                    data.edge_slots[e, 0], data.edge_slots[e, 1] = a * block + own, along
+                    data.edge_slots[e, 2], data.edge_slots[e, 3] = along + block, b * block + own
+    m = 0
+    for pair in range(len(ground.pairs)):
+        s, other = ground.pairs[pair, 0], ground.pairs[pair, 1]
+        cross = s * count + other
         for t in range(len(cells)):
             side = int(reserved[t])
-            chi = terrain.chi[side, s, t]
-            for k in range(3):
-                ahead, back = (k + 1) % 3, backwards[3 * t + k]
-                a, b, e = cells[t, k], cells[t, ahead], s * edges + edge[3 * t + k]
-                along = (size + 2 * edge[3 * t + k] + back) * block
-                against = (size + 2 * edge[3 * t + k] + 1 - back) * block
-                data.conductance[e] += terrain.weight[t, k] * terrain.diffusivity[side, s, t]
-                if not back:
-                    data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
-                    data.edge_slots[e, 0], data.edge_slots[e, 1] = a * block + own, along + own
-                    data.edge_slots[e, 2], data.edge_slots[e, 3] = against + own, b * block + own
-                if chi != 0:
-                    data.edge[m, k], data.sense[m, k] = e, 1 - 2 * back
-                    data.other[m, k], data.epsilon[m] = dofs[1 - s, a], terrain.epsilon[side, s, t]
-                    data.cross_slots[m, k, k] = a * block + cross
-                    data.cross_slots[m, k, ahead] = along + cross
-                    data.cross_slots[m, ahead, k] = against + cross
-                    for axis in range(2):
-                        data.lever[m, k, axis] = chi * terrain.lever[t, k, axis]
-                        data.gradient[m, k, axis] = terrain.gradient[t, k, axis]
+            chi = ground.chi[side, pair, t]
+            for k in range(3 if chi != 0 else 0):
+                ahead, back, e = (k + 1) % 3, backwards[3 * t + k], edge[3 * t + k]
+                data.edge[m, k], data.sense[m, k] = s * edges + e, 1 - 2 * back
+                data.other[m, k] = dofs[other, cells[t, k]]
+                data.epsilon[m] = ground.epsilon[side, s, t]
+                data.cross_slots[m, k, k] = cells[t, k] * block + cross
+                data.cross_slots[m, k, ahead] = (size + 2 * e + back) * block + cross
+                data.cross_slots[m, ahead, k] = (size + 2 * e + 1 - back) * block + cross
+                for axis in range(2):
+                    data.moment[m, k, axis] = chi * ground.moment[t, k, axis]
+                    data.gradient[m, k, axis] = ground.gradient[t, k, axis]
             m += chi != 0
     return data
 
 
 @kernel
 def list_entries(
-    terrain: Terrain, laws: Laws, region: Array, nodes: Nodes, data: Transport
+    ground: MeshCoefficients, laws: Laws, region: Array, nodes: Nodes, data: Transport
 ) -> Entries:
-    (count, size), dofs, facing = nodes.dofs.shape, nodes.dofs, terrain.facing
+    (count, size), dofs, facing = nodes.dofs.shape, nodes.dofs, ground.facing
     node, edges, fenced = nodes.cells.reshape(-1), len(data.ends) // count, 0
     sides = np.empty(len(facing), np.int64)
     for side in range(len(facing)):
@@ -196,18 +218,29 @@ def list_entries(
                     k = ((size + 2 * e + way) * count + s) * count + r
                     rows[k] = data.ends[s * edges + e, way]
                     columns[k] = data.ends[r * edges + e, 1 - way]
-    k = 0
+    crossings = Crossings(
+        species=np.empty(len(fence) // 4, np.int64),
+        triangle=np.empty(len(fence) // 4, np.int64),
+        unknowns=np.empty((len(fence) // 4, 2), np.int64),
+        rates=np.empty((len(fence) // 4, 2)),
+        survival=np.empty(len(fence) // 4),
+    )
+    row = 0
     for side in sides[:fenced]:
         other, law = facing[side], region[side // 3] - 1
         for s in range(count):
-            half = 0.0 if laws.open[s, law] else terrain.lengths[side] / 2
-            leaving = half * terrain.diffusivity[1, s, side // 3] * laws.gamma_out[s, law]
-            entering = half * terrain.diffusivity[0, s, other // 3] * laws.gamma_in[s, law]
+            half = 0.0 if laws.open[s, law] else ground.lengths[side] / 2
+            leaving = half * ground.diffusivity[1, s, side // 3] * laws.gamma_out[s, law]
+            entering = half * ground.diffusivity[0, s, other // 3] * laws.gamma_in[s, law]
             survival = laws.survival[s, law]
             gains = exchange(leaving, 0.0, survival) + exchange(0.0, entering, survival)
             for within, beyond in ((side, _next(other)), (_next(side), other)):
                 pair = dofs[s, node[within]], dofs[s, node[beyond]]
                 for j in range(4):
+                    k = 4 * row + j
                     rows[at + k], columns[at + k], fence[k] = pair[j % 2], pair[j // 2], -gains[j]
-                    k += 1
-    return Entries(rows=rows, columns=columns, fence=fence)
+                crossings.species[row], crossings.triangle[row] = s, side // 3
+                crossings.unknowns[row, 0], crossings.unknowns[row, 1] = pair
+                crossings.rates[row, 0], crossings.rates[row, 1] = leaving, entering
+                crossings.survival[row], row = survival, row + 1
+    return Entries(rows=rows, columns=columns, fence=fence, crossings=crossings)

@@ -5,7 +5,10 @@ import numpy as np
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.geometry.meshing import LEAST_ANGLE
+from fem_reserves.model.reaction import Reaction
+from fem_reserves.model.viability import TRACE
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.averaging import point_values
 
 _SHARPEST, _USUAL, _BLUNTEST = 1e-6, 1e-4, 0.07
 """Ratios of ε to a usual gradient. The default scenario has about the middle one; at the
@@ -14,25 +17,33 @@ last, its totals move by about 1%."""
 
 def length_scales(problem: Problem) -> dict[str, float]:
     """The shortest lengths over which diffusion balances growth, death or taxis."""
-    layout, scales = problem.layout, {}
+    layout, model, scales = problem.layout, problem.model, dict[str, float]()
+    reaction = Reaction.of(model)
     for shape, inside in ((layout.habitat, False), (layout.protected, True)):
         if shape.is_empty:
             continue
         points = lattice_in(shape, 2500)
-        for species in problem.species:
-            local = species.local(points, np.full(len(points), inside))
-            whose = f"of the {species.name} {'in the reserves' if inside else 'outside'}"
+        local = point_values(model, reaction, points, np.full(len(points), inside))
+        when_rare = reaction.rates(np.full(local.initial.shape, TRACE), local.reaction).jacobian
+        for s, (name, D) in enumerate(zip(model.names.species, local.diffusivity, strict=True)):
+            whose = f"of the {name} {'in the reserves' if inside else 'outside'}"
+            speed = abs(local.chi[[own == s for own, _ in model.taxis_pairs]]).sum(axis=0)
             with np.errstate(divide="ignore", invalid="ignore"):
-                scales[f"√(D/r) {whose}"] = np.sqrt(local.diffusivity / abs(local.c1)).min()
-                scales[f"D/k {whose}"] = (local.diffusivity / abs(local.chi)).min()
-    taxis = len(problem.species) > 1
-    return {k: float(v) for k, v in scales.items() if v < np.inf and (taxis or "D/k" not in k)}
+                lengths = {"√(D/r)": np.sqrt(D / abs(when_rare[s, s])), "D/k": D / speed}
+            scales |= {f"{k} {whose}": x[D > 0].min(initial=np.inf) for k, x in lengths.items()}
+    return {name: float(length) for name, length in scales.items() if length < np.inf}
 
 
 def warn_of_scales(problem: Problem, angles: bool = True) -> None:
     """For the finite elements."""
     warn_if_coarse(problem)
     warn_of_epsilon(problem)
+    for kind in problem.species:
+        if any(side.diffusivity == 0 and any(side.taxis.values()) for side in kind.sides):
+            note(
+                f"{kind.name} has taxis and no diffusion, so it heaps up in ever thinner lines. "
+                "Its densities depend on the mesh; check its totals with `converge`."
+            )
     if angles:
         warn_of_angles(problem)
 
@@ -54,10 +65,11 @@ def warn_of_epsilon(problem: Problem) -> None:
     """ε is a gradient, so it has units. It is meant to be far below the other species' usual one,
     its mean density over the habitat's width."""
     points, width = lattice_in(problem.layout.habitat, 2500), np.sqrt(problem.layout.habitat.area)
-    for kind, other in zip(problem.species, problem.species[::-1], strict=True):
+    for s, o in problem.model.taxis_pairs:
+        kind, other = problem.species[s], problem.species[o]
         usual = other.initial(points, np.zeros(len(points), dtype=bool)).mean() / width
         sides = [kind.outside, kind.reserve] if problem.layout.reserves else [kind.outside]
-        for epsilon in {side.taxis_epsilon for side in sides if side.taxis and problem.chases}:
+        for epsilon in {side.taxis_epsilon for side in sides if side.taxis.get(other.name)}:
             if usual > 0 and not _SHARPEST * usual <= epsilon <= _BLUNTEST * usual:
                 effect = "taxis is slower than its stated speed, and results depend on ε"
                 if epsilon < _SHARPEST * usual:

@@ -1,0 +1,138 @@
+"""The reactions of a model: the one place where its terms become numbers."""
+
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.model import formula
+from fem_reserves.model.description import Model, Smooth, Tree
+from fem_reserves.model.generated import Product, Structure, machine_code
+from fem_reserves.model.products import ONE, Shape, expanded, with_constants
+
+SAMPLES = 8
+"""A product with a fine map inside a nonlinear factor, as in u/(1 + h u), has no exact average. It
+stands this many times, each for an equal share of the ground, with that share's own values."""
+_ZERO: Tree = ("number", 0.0)
+
+
+class Rates(NamedTuple):
+    """Each species' rate is `source` + `per_capita` × its density, as (species, places). The source
+    is made of the products that do not have that density as a factor."""
+
+    source: Array
+    per_capita: Array
+    jacobian: Array  # (species, species, places)
+
+    def at(self, densities: Array) -> Array:
+        return self.source + self.per_capita * densities
+
+    def lagged(self, about: Array) -> tuple[Array, Array]:
+        """A source that is not negative and a per-capita rate, which keep a density positive
+        however long the step. A negative source joins the per-capita rate, as Patankar's does."""
+        loss = np.minimum(self.source, 0) / np.where(about > 0, about, np.inf)
+        return np.maximum(self.source, 0), self.per_capita + loss
+
+
+class Coefficients(NamedTuple):
+    """The formulas of one product's coefficient and then of the constants in its factors, outside
+    the reserves and inside. The product stands `copies` times, from the row `first`."""
+
+    key: str
+    first: int
+    copies: int
+    trees: tuple[tuple[Tree, ...], tuple[Tree, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """Its methods take densities as (species, places) and coefficients as (rows, places)."""
+
+    structure: Structure
+    coefficients: tuple[Coefficients, ...]
+    terms: tuple[str, ...]
+    blow_up_remedy: str
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """A product that only one side of the fence has gets the coefficient 0 on the other."""
+        places = {kind.name: s for s, kind in enumerate(model.species)}
+        terms = list(model.term_signs)
+        found: dict[tuple[int, str, Shape, int], list[tuple[Tree, ...]]] = {}
+        for s, kind in enumerate(model.species):
+            for side, traits in enumerate(kind.sides):
+                for term, tree in traits.terms.items():
+                    for shape, coefficient in expanded(tree, places).items():
+                        blank, constants = _blanked(shape)
+                        for twin in count():  # Shapes may differ only in their constants.
+                            trees = found.setdefault((s, term, blank, twin), [(), ()])
+                            if not trees[side]:
+                                trees[side] = (coefficient, *constants)
+                                break
+        mapped = {
+            name
+            for side in model.parameters
+            for name, value in side.items()
+            if callable(value) and not isinstance(value, Smooth)
+        }
+        products, coefficients, row = [], [], 0
+        for (s, term, shape, _), sides in found.items():
+            size = max(map(len, sides))
+            outside, inside = (own or (_ZERO, *[ONE] * (size - 1)) for own in sides)
+            names = {
+                name for tree in (*outside[1:], *inside[1:]) for name in formula.names_in(tree)
+            }
+            copies = SAMPLES if names & mapped else 1
+            key = f"the term {term!r} of {model.species[s].name}"
+            coefficients.append(Coefficients(key, row, copies, (outside, inside)))
+            for _ in range(copies):
+                products.append(Product(s, terms.index(term), row, *shape))
+                row += size
+        return cls(
+            Structure(len(places), row, tuple(products)),
+            tuple(coefficients),
+            tuple(terms),
+            model.blow_up_remedy,
+        )
+
+    @property
+    def address(self) -> int:
+        """Of the machine code that gives `Rates`, for kernels to call. It holds in this process."""
+        return int(machine_code(self.structure, "rates").address)
+
+    def rates(self, densities: Array, coefficients: Array) -> Rates:
+        count, places = densities.shape
+        w, c = (np.ascontiguousarray(x, dtype=float) for x in (densities, coefficients))
+        assert count == self.structure.species and c.shape == (self.structure.rows, places)
+        out = np.empty((2 + count, count, places))
+        machine_code(self.structure, "rates").ctypes(places, *(x.ctypes.data for x in (w, c, out)))
+        return Rates(out[0], out[1], out[2:])
+
+    def only(self, term: int, coefficients: Array) -> Array:
+        """The coefficients with every term but one switched off, in all species."""
+        kept = coefficients.copy()
+        kept[[p.row for p in self.structure.products if p.term != term]] = 0.0
+        return kept
+
+    def cubic(self, coefficients: Array) -> Array:
+        """(c₁, c₂, c₃) of one species whose rate is c₁ w + c₂ w² + c₃ w³, as the thesis's prey's
+        is."""
+        found = np.zeros((3, *coefficients.shape[1:]))
+        for product in self.structure.products:
+            assert set(product.powers) == {0} and not product.factors
+            found[len(product.powers) - 1] += coefficients[product.row]
+        return found
+
+
+def _blanked(shape: Shape) -> tuple[Shape, list[Tree]]:
+    """The shape with its constants numbered from 1, and those constants."""
+    constants: list[Tree] = []
+
+    def numbered(tree: Tree) -> Tree:
+        constants.append(tree)
+        return ("constant", len(constants))
+
+    factors = tuple(with_constants(factor, numbered) for factor in shape.factors)
+    return Shape(shape.powers, factors), constants

@@ -1,0 +1,70 @@
+"""Why a run cannot go on: the term that has no finite value, or the species that blows up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.model.outcomes import Names
+from fem_reserves.model.reaction import Reaction
+from fem_reserves.solvers.solution import Stopped
+
+_HUGE = 1e100
+_NUDGES = (0.0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-3, -1e-3)
+"""A solver stalls just short of the density at which a term fails."""
+_LEAP = 30.0
+"""A term that grows this many times within a thousandth of a density is near a pole."""
+
+
+class Snapshot(NamedTuple):
+    """The densities and the coefficients of the reactions at some places, at one time. The places
+    are not known on a mesh that many designs share."""
+
+    reaction: Reaction
+    names: Names
+    time: float
+    densities: Array
+    coefficients: Array
+    points: Array | None
+
+    def _place(self, k: int) -> str:
+        return "" if self.points is None else " at ({:.4g}, {:.4g})".format(*self.points[k])
+
+    @np.errstate(all="ignore")
+    def not_finite(self, nudges: int = len(_NUDGES)) -> Stopped | None:
+        """The term that has no value at these densities, or at any that are very near."""
+        w, count = self.densities, len(self.densities)
+        for nudge, moved in ((x, s) for x in _NUDGES[:nudges] for s in range(count if x else 1)):
+            near = w * (1 + nudge * (np.arange(count) == moved))[:, None]
+            for term, name in enumerate(self.reaction.terms):
+                c = self.reaction.only(term, self.coefficients)
+                rates, own = self.reaction.rates(near, c).at(near), self.reaction.rates(w, c).at(w)
+                pole = (abs(own) > _LEAP * abs(rates)) & (
+                    abs(own) * self.time > 1e4 * w.max(initial=0)
+                )
+                for s, k in np.argwhere(~(abs(rates) < _HUGE) | pole)[:1]:
+                    state = zip(self.names.species, w[:, k], strict=True)
+                    return Stopped(
+                        f"The term {name!r} of {self.names.species[s]} is not finite at t = "
+                        f"{self.time:.4g}{self._place(k)}, where "
+                        f"{', '.join(f'{kind} = {x:.6g}' for kind, x in state)}. Look in it for a "
+                        "division by 0, a root or logarithm of a negative number, or growth "
+                        "without a limit."
+                    )
+        return None
+
+    def fastest(self) -> tuple[str, float]:
+        """The densest species, and its per-capita rate where it is densest."""
+        s, k = np.unravel_index(self.densities.argmax(), self.densities.shape)
+        w, c = self.densities[:, [k]], self.coefficients[:, [k]]
+        return self.names.species[s], float(self.reaction.rates(w, c).at(w)[s, 0] / w[s, 0])
+
+    def blow_up(self) -> Stopped:
+        """With the time that is left if growth goes as the square of the density."""
+        species, rate = self.fastest()
+        time = self.time + 1 / rate if rate > 0 else self.time
+        digits = f"{time:#.3g}".rstrip(".") if time < 999.5 else f"{time:.0f}"
+        remedy = self.reaction.blow_up_remedy
+        return Stopped(
+            f"Blow-up at t = {digits}: the {species} density grows without bound. {remedy}", time
+        )

@@ -1,0 +1,231 @@
+"""One design on one mesh: its equations, and what the methods ask of them."""
+
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.mesh import Mesh, components
+from fem_reserves.model.reaction import Rates
+from fem_reserves.model.viability import SLIGHT, TRACE
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.failures import Snapshot
+from fem_reserves.solvers.fem import newton
+from fem_reserves.solvers.fem.coefficients import (
+    Kinetics,
+    Laws,
+    MeshCoefficients,
+    laws_of,
+    mesh_coefficients,
+)
+from fem_reserves.solvers.fem.fluxes import linearise
+from fem_reserves.solvers.fem.setup import connect, list_entries
+from fem_reserves.solvers.sparse.fronts import factorise
+
+_SHARPENINGS = 5
+
+
+class DiscreteProblem:
+    """A state is a vector of unknowns. `region` is 0 on triangles outside, and k in the k-th
+    reserve. There are `count` species."""
+
+    def __init__(
+        self, ground: MeshCoefficients, kinetics: Kinetics, laws: Laws, region: Array
+    ) -> None:
+        self.ground, self.kinetics, self.laws, self.region = ground, kinetics, laws, region
+        self.reaction, self.viability, self.level, self.names, _ = kinetics
+        self.system = newton.system_of(ground, laws, region, self.reaction.address)
+        self.nodes = self.system.nodes
+        self.count, self.size = len(self.nodes.dofs), len(self.nodes.shares)
+
+    @classmethod
+    def of(cls, problem: Problem, mesh: Mesh | None = None) -> "DiscreteProblem":
+        mesh = mesh or problem.mesh
+        ground, kinetics = mesh_coefficients(mesh, problem.model, problem.rough)
+        laws = laws_of([kind.fences for kind in problem.species])
+        return cls(ground, kinetics, laws, mesh.region)
+
+    @property
+    def chases(self) -> bool:
+        """Whether there is taxis anywhere."""
+        return len(self.system.tangent) > 0
+
+    @cached_property
+    def parts(self) -> Array:
+        """Each triangle's connected region, counting reserves and pieces of the outside alike."""
+        cells = self.nodes.cells
+        part = components(len(self.nodes.mass), cells[:, :2].ravel(), cells[:, 1:].ravel())
+        _, first, part = np.unique(part[cells[:, 0]], return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[part]
+
+    def own(self, values: Array) -> Array:
+        """From a coefficient on both sides of the fence, that of each triangle's own side."""
+        return np.where(self.nodes.reserved, values[1], values[0])
+
+    def at_corners(self, w: Array) -> Array:
+        """A state as (species, triangles, 3)."""
+        return w[self.nodes.dofs][:, self.nodes.cells]
+
+    def from_corners(self, values: Array) -> Array:
+        """The state with the same totals. A constant is kept to the last bit."""
+        places, near = self.nodes.dofs[:, self.nodes.cells], np.empty(self.size)
+        near[places] = values
+        excess = (values - near[places]) * (self.ground.areas[:, None] / 3)
+        return near + np.bincount(places.ravel(), excess.ravel()) / self.nodes.shares
+
+    @cached_property
+    def initial(self) -> Array:
+        return self.from_corners(self.own(self.ground.initial)[..., None])
+
+    @cached_property
+    def reachable(self) -> Array:
+        """Where a species can ever be: an empty island or sealed reserve stays empty, unless the
+        species arises there from others."""
+        occupied = self.initial > 0
+        if occupied.all():
+            return occupied
+        transport, entries, dofs = self.system.transport, self.system.entries, self.nodes.dofs
+        moving = transport.conductance != 0
+        moving[transport.edge] = True
+        ends = transport.ends[moving].T
+        arriving = len(entries.rows) - len(entries.fence) + np.flatnonzero(entries.fence < 0)
+        before = -1
+        while before < occupied.sum():
+            before = occupied.sum()
+            for level in (1e-6, 1.0) if self.viability.supplied.any() else ():
+                occupied[dofs[self.rates(occupied * level).source > SLIGHT]] = True
+            seeds = np.flatnonzero(occupied)
+            starts = [*ends, entries.columns[arriving], np.full(len(seeds), self.size)]
+            links = (
+                np.concatenate(starts),
+                np.concatenate([*ends[::-1], entries.rows[arriving], seeds]),
+            )
+            graph = csr_array((np.ones(len(links[0])), links), (self.size + 1,) * 2)
+            occupied[breadth_first_order(graph, self.size, return_predecessors=False)[1:]] = True
+        return occupied
+
+    def largest(self, w: Array) -> Array:
+        """Of each species."""
+        return w[self.nodes.dofs].max(axis=1)
+
+    def norms(self, w: Array) -> Array:
+        """The L2 norm of each species."""
+        return np.sqrt(np.bincount(self.nodes.species, self.nodes.shares * w * w))
+
+    def rates(self, w: Array) -> Rates:
+        """The reactions at the nodes."""
+        return self.reaction.rates(w[self.nodes.dofs], self.nodes.coefficients)
+
+    def snapshot(self, time: float, w: Array, points: Array | None = None) -> Snapshot:
+        densities, coefficients = w[self.nodes.dofs], self.nodes.coefficients
+        return Snapshot(self.reaction, self.names, time, densities, coefficients, points)
+
+    @cached_property
+    def ceiling(self) -> float:
+        """The density that counts as a blow-up; infinite unless a species can have one."""
+        return self.viability.ceiling(self.initial.max(), 1 + self.nodes.reserved.any())
+
+    def local_rates(self, w: Array) -> tuple[Array, float]:
+        """Each species' own rate of growth after a small change, by node; and the fastest rate at
+        which such a change goes round a loop of species, as in an oscillation or a life cycle."""
+        jacobian, own = self.rates(w).jacobian, np.arange(self.count)
+        diagonal, loops = jacobian[own, own], abs(jacobian)
+        loops[own, own], paths, fastest = 0.0, loops, 0.0
+        with np.errstate(all="ignore"):
+            for length in range(2, self.count + 1):
+                trace = np.einsum("ijn,jin->n", paths, loops)
+                fastest = max(fastest, (trace.max() / length) ** (1 / length))
+                paths = np.einsum("ijn,jkn->ikn", paths, loops) if length < self.count else paths
+        return diagonal, float(fastest)
+
+    def pace(self, w: Array) -> float:
+        """The fastest rate of the reactions, or that of mixing the whole habitat."""
+        diagonal, loop = self.local_rates(w)
+        area = self.ground.areas.sum()
+        crossing = abs(self.ground.chi).max(initial=0.0) / np.sqrt(area)
+        fastest = max(abs(diagonal).max(), loop, self.ground.diffusivity.max() / area)
+        return float(fastest or crossing or 1.0)
+
+    def measure(self, w: Array) -> Array:
+        """The `Names.measures`."""
+        return self.measure_at(w, self.level)
+
+    def measure_at(self, w: Array, level: float) -> Array:
+        out = np.empty(2 * len(self.names.reported) + 1)
+        newton.measure(self.nodes, self.ground.areas, w, level, out)
+        return out
+
+    def no_directions(self) -> Array:
+        return np.zeros((len(self.system.tangent), 2))
+
+    def possible(self, w: Array) -> Array:
+        """A copy, without animals where none can be."""
+        return w.copy() if self.ground.initial.all() else w * self.reachable
+
+    def relaxed(self, start: Array, span: float, tolerance: float = 1e-7) -> Array | None:
+        """A steady state that the direct solve finds from `start`, stable or not."""
+        w = self.possible(start)
+        return w if newton.relax(self.system, w, self.no_directions(), span, tolerance) else None
+
+    def pseudo_step(self, w: Array, z: Array, shift: Array | float) -> None:
+        """One iteration of a backward Euler step of length 1/shift, in place."""
+        self.system.stage.shift[:], self.system.stage.known[:] = shift, shift * w
+        newton.iterate(self.system, w, z, newton.LEAST_PART)
+
+    def polished(self, guess: Array) -> Array | None:
+        """The steady state that is near a guess from another mesh.
+
+        Newton wanders while it looks for the edges of the flat ground, where taxis turns sharply.
+        Starting from a blunt ε, and sharpening it, saves a third of the iterations.
+        """
+        w, z, span = guess * self.reachable, self.no_directions(), 30 / self.pace(guess)
+        epsilon = self.system.transport.epsilon
+        own, blunt = epsilon.copy(), 0.03 * w.max() / np.sqrt(self.ground.areas.sum())
+        for _ in range(_SHARPENINGS if (own < blunt / 16).any() else 0):
+            epsilon[:], blunt = np.maximum(own, blunt), blunt / 4
+            self.pseudo_step(w, z, 1 / span)
+        epsilon[:] = own
+        return w if newton.relax(self.system, w, z, span, 1e-6) else None
+
+    def assemble(self, w: Array, shift: Array | float, z: Array | None = None) -> Array:
+        """Returns −M f(w), and makes the system's matrix M (shift − f′(w)). Taxis has its true
+        directions, unless others are given."""
+        system, residual = self.system, np.empty(self.size)
+        if z is None:
+            linearise(system.transport, w, z := self.no_directions(), system.tangent)
+            z[:] = system.tangent[:, :2]
+        system.stage.shift[:], system.stage.known[:] = shift, shift * w
+        newton.assemble(system, w, z, False, residual)
+        return residual
+
+    def linearise(self, w: Array, shift: Array | float, z: Array | None = None) -> None:
+        """The same matrix, with the derivatives that an empty place has as it begins to fill."""
+        self.assemble(np.maximum(w, TRACE), shift, z)
+
+    def factorise(self) -> None:
+        system = self.system
+        factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
+
+    def residual(self, w: Array) -> Array:
+        """−M f(w), which is 0 at a steady state."""
+        return self.assemble(w, 0.0)
+
+    def residual_on(self, ground: MeshCoefficients, laws: Laws, w: Array) -> Array:
+        """With other coefficients of transport, and the same reactions and unknowns."""
+        transport = connect(ground, self.nodes)
+        entries = list_entries(ground, laws, self.region, self.nodes, transport)
+        other, tangent = copy(self), np.empty((len(transport.edge), 5))
+        other.system = self.system._replace(transport=transport, entries=entries, tangent=tangent)
+        return other.residual(w)
+
+    def matrix(self) -> csr_array:
+        entries = self.system.entries
+        return coo_array((self.system.values, (entries.rows, entries.columns))).tocsr()
+
+    def jacobian(self, w: Array) -> csr_array:
+        """f′(w)."""
+        self.linearise(w, 0.0)
+        return csr_array(diags_array(-1 / self.nodes.shares) @ self.matrix())

@@ -1,0 +1,104 @@
+"""Eigenvalues, by shift-invert Arnoldi.
+
+`arnoldi` estimates all that are near a real shift with the system's own factors, and is cheap
+enough to run on every design. `nearest` gives a few to full accuracy, for any shift, by ARPACK.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import eigs
+
+from fem_reserves.arrays import Array
+from fem_reserves.compiled import WIDTH, inner, kernel, load, spread, total
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.newton import System, solve
+
+SHIFT_RATIO = 8.0
+"""Of one shift to the last. Each sees the eigenvalues of about its own size."""
+_OFFSET = np.pi / 3
+"""Keeps a shift that is made from the scenario's round numbers off the eigenvalues."""
+_CORRECTIONS = 4
+_DENSE = 60
+"""Up to this many unknowns, all eigenvalues cost less than one."""
+
+
+def ritz_values(
+    model: DiscreteProblem,
+    w: Array,
+    shift: float,
+    steps: int,
+    among: Array,
+    about: tuple[Array | float, Array | None] = (0.0, None),
+) -> tuple[Array, Array]:
+    """Estimates of the eigenvalues of f′(w) near `shift`, for disturbances of the unknowns `among`,
+    and their relative residuals; none if the solves fail. `about` may give each unknown's trend,
+    which is then taken off, and the directions of taxis."""
+    shift *= _OFFSET
+    model.linearise(w, shift + about[0], about[1])
+    model.factorise()
+    hessenberg, basis = np.zeros((steps + 1, steps)), np.empty((steps + 1, model.size))
+    weights = np.sqrt(model.nodes.shares) * among
+    steps = arnoldi(model.system, weights, hessenberg, basis, _CORRECTIONS)
+    if not np.isfinite(hessenberg).all():
+        return np.zeros(0), np.zeros(0)
+    inverses, vectors = np.linalg.eig(hessenberg[:steps, :steps])
+    kept = abs(inverses) > 1e-9 * abs(inverses).max()
+    residuals = abs(hessenberg[steps, steps - 1] * vectors[-1, kept] / inverses[kept])
+    return shift - 1 / inverses[kept], residuals
+
+
+def nearest(matrix: csr_array, shift: complex, count: int = 1, tolerance: float = 1e-9) -> Array:
+    """The eigenvalues that are nearest to a shift, or all of them if the matrix is small."""
+    size = matrix.shape[0]
+    if size <= _DENSE:
+        return np.linalg.eigvals(matrix.toarray())
+    start = (1 + np.cos(np.arange(size) ** 2.0) / 2).astype(type(shift))
+    options = {"sigma": shift, "v0": start, "tol": tolerance, "ncv": 12 * count}
+    return np.asarray(eigs(matrix.tocsc().astype(type(shift)), count, **options)[0])
+
+
+@kernel
+def arnoldi(
+    system: System, weights: Array, hessenberg: Array, basis: Array, corrections: int
+) -> int:
+    """Fill the Hessenberg matrix of √M A⁻¹ √M, where A was last factorised and `weights` is √M.
+    `basis` is room for a vector for each of its rows. Each solve is corrected at most so many
+    times. Returns the number of steps."""
+    right = system.spare[0]
+    for i in range(len(weights)):  # Positive on the whole, and with no symmetry.
+        right[i] = weights[i] * (2 * (i * i * 0.6180339887 % 1) - 0.5)
+    size = np.sqrt(_dot(right, right))
+    for i in range(len(weights)):
+        basis[0, i] = right[i] / size
+    for k in range(len(basis) - 1):
+        x = basis[k + 1]
+        for i in range(len(x)):
+            right[i] = weights[i] * basis[k, i]
+        needed = solve(system, right, x, corrections)
+        corrections = corrections if k or needed else 0  # The first solve shows if any is needed.
+        for i in range(len(x)):
+            x[i] *= weights[i]
+        before = np.sqrt(_dot(x, x))
+        for j in range(2 * k + 2):  # Twice over, which keeps the basis orthogonal.
+            earlier = basis[j % (k + 1)]
+            part = _dot(earlier, x)
+            hessenberg[j % (k + 1), k] += part
+            for i in range(len(x)):
+                x[i] -= part * earlier[i]
+        hessenberg[k + 1, k] = after = np.sqrt(_dot(x, x))
+        if not after > 1e-13 * before:
+            return k + 1
+        for i in range(len(x)):
+            x[i] /= after
+    return len(basis) - 1
+
+
+@inner
+def _dot(x: Array, y: Array) -> float:
+    whole, products = len(x) // WIDTH * WIDTH, spread(0.0)
+    for i in range(0, whole, WIDTH):
+        products += load(x, i) * load(y, i)
+    result = total(products)
+    for i in range(whole, len(x)):
+        result += x[i] * y[i]
+    return result

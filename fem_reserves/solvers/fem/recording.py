@@ -1,0 +1,133 @@
+"""A run's unknowns as fields on its finite-element space, and what is measured of them."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.mesh import QUARTERS
+from fem_reserves.model.description import Smooth
+from fem_reserves.model.fence import exchange
+from fem_reserves.scenario.problem import Forcing, Problem
+from fem_reserves.solvers.failures import Snapshot
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.setup import Crossings
+from fem_reserves.solvers.fem.space import Space
+from fem_reserves.solvers.fields import area_above
+from fem_reserves.solvers.marching import OutputCells
+from fem_reserves.solvers.mass_balance import add_crossings, term_flows
+from fem_reserves.solvers.solution import Frame
+
+
+def fence_matrix(crossings: Crossings, size: int) -> coo_array:
+    """The losses through fences that each unknown causes."""
+    (reserve, outside), (leaving, entering) = crossings.unknowns.T, crossings.rates.T
+    gains = (
+        *exchange(leaving, 0.0, crossings.survival),
+        *exchange(0.0, entering, crossings.survival),
+    )
+    rows, columns = [reserve, outside] * 2, [reserve, reserve, outside, outside]
+    places = np.concatenate(rows), np.concatenate(columns)
+    return coo_array((-np.concatenate(gains), places), shape=(size, size))
+
+
+class Recorder:
+    """`dofs[s, n]` is the unknown of species s at node n of the `space`. The unknowns of quadratic
+    elements are those of linear ones on the mesh with each triangle cut into four."""
+
+    def __init__(self, problem: Problem, degree: int | None = None) -> None:
+        self.problem, mesh = problem, problem.mesh
+        self.space = space = Space(mesh, degree or problem.degree)
+        linear = space.degree == 1
+        self.model = model = DiscreteProblem.of(problem, mesh if linear else mesh.refined())
+        self._corners = space.cells if linear else space.cells[:, QUARTERS].reshape(-1, 3)
+        self.node = np.empty(len(space.points), dtype=np.int64)
+        self.node[self._corners] = model.nodes.cells
+        self.dofs = model.nodes.dofs[:, self.node].astype(np.int64)
+        self.compartments = int(space.compartment.max()) + 1
+        self._stock = space.compartment + self.compartments * np.arange(model.count)[:, None]
+
+    @cached_property
+    def stored_order(self) -> Array:
+        """A checkpoint lists the unknowns species by species, and as the space's nodes come."""
+        return np.argsort(np.unique(self.dofs, return_index=True)[1])
+
+    def scattered(self, values: Array) -> Array:
+        """Sum values given as (species, nodes) into the unknowns."""
+        return np.bincount(self.dofs.ravel(), values.ravel(), self.model.size)
+
+    @cached_property
+    def nodal_initial(self) -> Array:
+        """Triangle means shared among their nodes, which keeps the total of every block."""
+        space, ground, corners = self.space, self.model.ground, self._corners
+        means, rows = self.model.own(ground.initial), np.empty(self.dofs.shape)
+        areas = np.bincount(corners.ravel(), np.repeat(ground.areas, 3))
+        for row, mean, species in zip(rows, means, self.problem.species, strict=True):
+            row[corners] = mean[:, None]  # Only differences are averaged, so a constant is exact.
+            excess = (mean[:, None] - row[corners]) * ground.areas[:, None]
+            row += np.bincount(corners.ravel(), excess.ravel()) / areas
+            for side, mask in zip(species.sides, (~space.inside, space.inside), strict=True):
+                if isinstance(side.initial, Smooth):
+                    row[mask] = side.initial(space.points[mask])
+        return rows
+
+    def lumped_initial(self) -> Array:
+        """The initial unknowns. Nodes that share one are averaged."""
+        return self.model.from_corners(self.nodal_initial[:, self._corners])
+
+    @cached_property
+    def _edges(self) -> list[tuple[bool, Array, Array, Array]]:
+        """The outer boundary, then both sides of the fence: nodes, outward normals and weights."""
+        space, mesh, edges = self.space, self.space.mesh, []
+        for fence, sides in ((False, mesh.rim), (True, mesh.fence.ravel())):
+            nodes = space.side_nodes(sides)
+            along = np.subtract(*mesh.ends(sides)[::-1]) / mesh.lengths(sides)[:, None]
+            normals = np.repeat(along[:, ::-1] * (1, -1), nodes.shape[1], axis=0)
+            edges.append((fence, nodes.ravel(), normals, space.side_weights(sides).ravel()))
+        return edges
+
+    def edge_sources(self, forcing: Forcing, time: float) -> Array:
+        """The forcing along fences and the outer boundary, as (species, nodes)."""
+        space, sources = self.space, np.zeros(self.dofs.shape)
+        for fence, nodes, normals, weights in self._edges:
+            gain = forcing.edge(time, space.points[nodes], normals, space.inside[nodes], fence)
+            np.add.at(sources.T, nodes, (gain * weights).T)
+        return sources
+
+    def stocks(self, values: Array) -> Array:
+        """The integrals by compartment of values given as (species, nodes)."""
+        amounts = (values * self.space.weights).ravel()
+        return np.bincount(self._stock.ravel(), amounts).reshape(len(values), -1)
+
+    def flows(self, gains: list[Array], crossings: Crossings, w: Array) -> Array:
+        """The budget's rates, from what each term adds to each species and compartment."""
+        shape = len(gains), self.model.count, self.compartments
+        flows = term_flows(self.problem.model, np.reshape(gains, shape))
+        reserve = self.space.cell_compartment[crossings.triangle]
+        leaving, entering = (crossings.rates * w[crossings.unknowns]).T
+        add_crossings(flows, crossings.species, reserve, leaving, entering, crossings.survival)
+        return flows
+
+    def snapshot(self, time: float, w: Array) -> Snapshot:
+        points = np.empty((len(self.model.nodes.mass), 2))
+        points[self.node] = self.space.points
+        return self.model.snapshot(time, w, points)
+
+    def frame(self, time: float, values: Array, flows: Array) -> Frame:
+        """`values` are by species and node."""
+        space, level = self.space, self.model.level
+        outside = ~space.mesh.inside
+        recovered = area_above(values[0][space.cells[outside]], space.mesh.areas[outside], level)
+        peak = values[0, ~space.inside].max(initial=0.0)
+        return Frame(time, values, self.stocks(values), flows, recovered + 0 * level, peak)
+
+    def output_cells(self) -> OutputCells:
+        space, mesh = self.space, self.space.mesh
+        triangle = mesh.fence[0] // 3
+        species, side = np.nonzero(self.model.laws.open[:, mesh.region[triangle] - 1])
+        unfenced = np.zeros((self.model.count, self.compartments), dtype=bool)
+        unfenced[species, space.cell_compartment[triangle[side]]] = True
+        fence = np.stack(mesh.ends(mesh.fence[0]), axis=1)
+        cells = space.points, space.cells, mesh.region, space.cell_compartment
+        return OutputCells(*cells, fence, unfenced, mesh.measures())

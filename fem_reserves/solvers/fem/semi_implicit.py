@@ -1,0 +1,188 @@
+"""The semi-implicit stepper, assembled by scikit-fem and solved by SciPy.
+
+It is backward Euler with the mobilities and the per-capita rates lagged: linear, first order, and
+free of chatter at any step. With M the lumped mass, each species' density w solves
+
+    M (w − w⁰)/Δt + (diffusion + fence) w + taxis(w⁰, o) = M (source(w⁰) + per_capita(w⁰) w),
+
+in which the direction toward another species o is ∇o/(|∇o⁰| + ε). The adaptive stepper's compiled
+assembly is tested against `AssembledElements`.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, diags_array, eye_array
+from scipy.sparse.linalg import splu
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.mesh import edges_of
+from fem_reserves.solvers.fem import forms
+from fem_reserves.solvers.fem.elements import LinearElements
+from fem_reserves.solvers.fem.fluxes import edge_weights
+from fem_reserves.solvers.fem.newton import empty_stage, newton
+from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
+from fem_reserves.solvers.fem.setup import Crossings
+from fem_reserves.solvers.fem.space import side_geometry
+from fem_reserves.solvers.fem.stepper import Stepper
+from fem_reserves.solvers.solution import Stopped
+
+DEFAULT_STEP = 0.05
+_FIRST_ITERATIONS = 25
+
+
+def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
+    """The fence law, weighted by the facet form `load`. `diffusivity` is (species, triangles)."""
+    space, laws, (inner, outer) = recorder.space, recorder.model.laws, recorder.space.mesh.fence
+    weights = space.side_weights(inner)
+    s, side, end = np.indices((len(diffusivity), *weights.shape)).reshape(3, -1)
+    within, beyond, law = (
+        inner[side] // 3,
+        outer[side] // 3,
+        space.mesh.region[inner[side] // 3] - 1,
+    )
+    nodes = np.stack([space.side_nodes(inner), space.side_nodes(outer, backwards=True)], axis=2)
+    leaving = diffusivity[s, within] * laws.gamma_out[s, law]
+    entering = diffusivity[s, beyond] * laws.gamma_in[s, law]
+    rates = np.array([leaving, entering]) * weights[side, end] * (1 - laws.open[s, law])
+    unknowns = recorder.dofs[s[:, None], nodes[side, end]]
+    return Crossings(s, within, unknowns, rates.T, laws.survival[s, law])
+
+
+def factorised(matrix: Any, keep_signs: bool = False) -> Any:
+    """Without pivoting, the factors of an M-matrix give no negative density, even by rounding."""
+    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    return splu(matrix.tocsc(), diag_pivot_thresh=0.0 if keep_signs else 1e-6, **options)
+
+
+class AssembledElements(LinearElements):
+    """P1 by scikit-fem's forms. `_pick[s]` takes the unknowns to species s at the nodes."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__(recorder)
+        model, space = recorder.model, recorder.space
+        self.system, self.stage = self, empty_stage(model.count, model.size)
+        D, self._chi = model.own(model.ground.diffusivity), model.own(model.ground.chi)
+        self._epsilon, self._basis = model.own(model.ground.epsilon), space.basis
+        self._pick = [eye_array(model.size, format="csr")[dofs] for dofs in recorder.dofs]
+        self._mass = recorder.scattered(np.tile(forms.load.assemble(space.basis), (model.count, 1)))
+        self.crossings = fence_crossings(recorder, D)
+        self._fence = fence_matrix(self.crossings, model.size)
+
+        # The stiffness matrix, as a conductance along each edge from node a to node b.
+        ends, self._edge = edges_of(space.cells)
+        stiffness = [forms.diffusion.assemble(space.basis, D=own[:, None]) for own in D]
+        self._a, self._b = ends.T
+        self._conductance = [-np.ravel(matrix[self._a, self._b]) for matrix in stiffness]
+        self._along = np.diff(space.points[ends], axis=1)[self._edge, 0]
+        self._moment = side_geometry(space.basis)[0][..., None] * self._along
+
+    def _gradient(self, w: Array, species: int) -> Array:
+        """From differences, so that it is exactly 0 on a flat triangle. It is (2, triangles,
+        points)."""
+        corners = w[self.recorder.dofs[species]][self.recorder.space.cells].T[..., None]
+        return np.add(*((corners[k] - corners[0]) * self._basis.basis[k][0].grad for k in (1, 2)))
+
+    def equations(self, w: Array, z: Array, lagged: bool) -> tuple[Array, Any, list[Any]]:
+        """The stage's residual and its matrix, with animals moving in the directions z; and for
+        each pair of species with taxis, the true direction q and its derivative H."""
+        recorder, stage, model = self.recorder, self.stage, self.recorder.model
+        a, b, nodal, pick = self._a, self._b, w[recorder.dofs], self._pick
+        directions = np.zeros((*self._chi.shape, 2))
+        directions[self._chi != 0] = z
+        linear = diags_array(self._mass * stage.shift) + self._fence
+        residual, coupling, tangents = -self._mass * stage.known, 0 * linear, []
+
+        for s, own in enumerate(nodal):
+            pairs = np.flatnonzero(model.ground.pairs[:, 0] == s)
+            velocity = (self._chi[pairs, :, None] * directions[pairs]).sum(axis=0)
+            drift = np.bincount(self._edge.ravel(), (self._moment @ velocity[..., None]).ravel())
+            forward, backward, mean = edge_weights(
+                self._conductance[s], drift, own[a], own[b], lagged
+            )
+            places = np.concatenate([a, a, b, b]), np.concatenate([a, b, a, b])
+            transport = coo_array(
+                (np.concatenate([forward, -backward, -forward, backward]), places)
+            )
+            linear += pick[s].T @ transport @ pick[s]
+            W = np.einsum("tk,tki,tkj->ijt", mean[self._edge], self._along, self._moment)
+            for pair in pairs:
+                o, zs = model.ground.pairs[pair, 1], directions[pair].T[..., None]
+                g = self._gradient(w, o)
+                size = np.linalg.norm(g, axis=0)
+                scale, bend = (
+                    1 / (size + self._epsilon[s, :, None]),
+                    zs[:, None] * g / (size + 1e-150),
+                )
+                q, H = (
+                    g * scale,
+                    (np.eye(2)[..., None, None] - (bend + bend.swapaxes(0, 1)) / 2) * scale,
+                )
+                fields = {"chi": self._chi[pair, :, None], "W": (W / model.ground.areas)[..., None]}
+                residual += pick[s].T @ forms.taxis.assemble(self._basis, q=q - zs, **fields)
+                tangent = forms.taxis_tangent.assemble(self._basis, H=H, **fields)
+                coupling += pick[s].T @ tangent @ pick[o]
+                tangents.append((o, q, H))
+
+        rates, weights = model.reaction.rates(nodal, self.coefficients), recorder.space.weights
+        source, per_capita = rates.lagged(nodal) if lagged else (rates.at(nodal), 0 * nodal)
+        linear -= diags_array(recorder.scattered(weights * per_capita))
+        for s, o in () if lagged else np.ndindex(model.count, model.count):
+            coupling -= pick[s].T @ diags_array(weights * rates.jacobian[s, o]) @ pick[o]
+        self._supply = recorder.scattered(weights * source) - residual
+        return linear @ w - self._supply, linear + coupling, tangents
+
+    def iterate(self, w: Array, z: Array) -> None:
+        """One of Newton's, as `newton.iterate` describes."""
+        residual, matrix, tangents = self.equations(w, z, lagged=False)
+        change = -factorised(matrix).solve(residual)
+        moved = [(q + (H * self._gradient(change, o)).sum(axis=1))[..., 0] for o, q, H in tangents]
+        z[:] = np.reshape(moved, (len(moved), 2, -1)).swapaxes(1, 2)[self._chi != 0]
+        z /= np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1)
+        self.stage.about[:], self.stage.sizes[:, 0] = w, self.recorder.model.norms(change)
+        w += change
+
+    def solve_lagged(self, old: Array) -> Array:
+        model, self.stage.about[:] = self.recorder.model, old
+        residual, matrix, _ = self.equations(old, model.no_directions(), lagged=True)
+        if model.chases:  # Mobilities near 1/ε spoil the conditioning, so solve for the change.
+            return old - factorised(matrix).solve(residual)
+        return factorised(matrix, keep_signs=True).solve(self._supply)
+
+
+class SemiImplicit(Stepper):
+    """It stops if a P1 density turns negative. `elements` also have `solve_lagged`."""
+
+    def __init__(self, elements: Any) -> None:
+        self._step = elements.recorder.problem.time.step or DEFAULT_STEP
+        super().__init__(elements, self._step)
+
+    def advance(self, limit: float) -> None:
+        now, old, system = self.time, self.w, self.elements.system
+        count = np.ceil((limit - now) / self._step * (1 - 1e-7))
+        step = (limit - now) / count
+        time, before = limit if count == 1 else now + step, self.recorder.snapshot(now, old)
+        if not np.isfinite(self.model.rates(old).at(before.densities)).all():
+            raise before.not_finite() or Stopped(f"The rates overflow at t = {now:.4g}.")
+        if old.max() > 1e-5 * self.model.ceiling and before.fastest()[1] * step >= 0.5:
+            raise before.blow_up()
+        system.stage.shift[:], system.stage.known[:] = 1 / step, old / step
+        self.elements.force(time)
+
+        # On flat initial blocks a lagged mobility is w/ε, which would move animals far too fast.
+        # So with taxis the first step, and only that, is iterated to convergence.
+        w, iterations = old.copy(), 0
+        if self.model.chases and now == 0:
+            system.stage.allowed[:] = 1e-5 * self.model.norms(old) + 1e-13 * old.max() + 1e-150
+            iterations = newton(system, w, self.model.no_directions(), _FIRST_ITERATIONS)
+        if lagged := iterations <= 0 or w.min() < 0:
+            w = system.solve_lagged(old)
+        self.factorisations += abs(iterations) + lagged
+
+        least = w.min() if np.isfinite(w).all() else np.nan
+        if not least >= (-1e-14 * old.max() if self.elements.positive else -np.inf):
+            raise Stopped(
+                f"The semi-implicit stepper made a density negative ({least:.3g}) at t = "
+                f'{time:.4g}. Lower time.step, or use time.stepper = "adaptive", which cannot.'
+            )
+        self.record(time, w, self.flows[0] + step * self.elements.flows(w, lagged))

@@ -1,0 +1,76 @@
+"""The longest step at which every disturbance that should grow does, and at its own rate.
+
+BDF2 damps what it does not resolve, and no error estimate sees a disturbance that is still small.
+So the unstable eigenvalues of the Jacobian are sought: real ones, as of an invasion or of Turing's
+patterns, and complex ones, as past a Hopf point.
+"""
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.solvers.fem.bdf2 import History
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO, ritz_values
+
+_MOVED = 0.1
+"""A state that has changed by this part of its peak needs its eigenvalues again."""
+_NARROWEST = 0.2
+_STEPS = 16
+_PLAUSIBLE = 0.05
+"""The largest relative residual of a Ritz value that is heeded."""
+
+
+class StepLimit:
+    """`unstable` has the eigenvalues at the state that was last `examined`. `examined_at` has the
+    number of steps by then, and the length of the next."""
+
+    SAVED = ("unstable", "examined", "examined_at")
+
+    def __init__(self, model: DiscreteProblem, tolerance: float) -> None:
+        self._model, self._tolerance = model, tolerance
+        self.unstable, self.examined = np.zeros(0, complex), np.zeros(model.size)
+        self.examined_at = np.zeros(2)
+
+    def longest(self, now: History, steps: int, step: float, trend: Array) -> tuple[float, int]:
+        """That step, and the factorisations that it took. Eigenvalues are sought only if the
+        reactions are fast enough to matter at this `step`, and the state has moved or the step has
+        grown since they last were."""
+        model, w, (before, then) = self._model, now.levels[0], self.examined_at
+        shifts = np.zeros(0)
+        moved = (model.norms(w - self.examined) / (now.peak[:, 0] + 1e-150)).max()
+        if moved * max(1, (steps - before) / 8) > _MOVED or step > 4 * then:
+            (diagonal, loop), dofs = model.local_rates(w), model.nodes.dofs
+            fastest = max((diagonal - trend[dofs])[w[dofs] > 0].max(initial=0.0), loop)
+            if step * fastest > _NARROWEST * _widest_angle(self._tolerance):
+                slow = abs(self.unstable).min(initial=0.3 / step)
+                count = max(np.log(fastest / slow) / np.log(SHIFT_RATIO) + 1 / 3, 1)
+                shifts = min(slow, fastest) * SHIFT_RATIO ** np.arange(count)
+                self.unstable = self._unstable(now, trend, shifts, fastest) + 0j
+                self.examined, self.examined_at = w.copy(), np.array([steps, step])
+            else:
+                self.unstable = self.unstable[abs(self.unstable) < 2 * fastest]
+        return _resolving_step(self.unstable, self._tolerance), len(shifts)
+
+    def _unstable(self, now: History, trend: Array, shifts: Array, fastest: float) -> Array:
+        """Estimates of those near the shifts, up to twice the reactions' `fastest` rate. Any
+        faster are ripples of the chase, which saturate at once."""
+        w, found = now.levels[0], [np.zeros(0)]
+        for shift in shifts:
+            about = trend, now.directions
+            values, residuals = ritz_values(self._model, w, shift, _STEPS, w > 0, about)
+            found.append(values[residuals < _PLAUSIBLE])
+        values = np.concatenate(found)
+        return values[(values.real > 1e-6 * abs(values)) & (abs(values) < 2 * fastest)]
+
+
+def _widest_angle(tolerance: float) -> float:
+    """|λ| Δt at which BDF2's rates are off by about 1% at the default tolerance."""
+    return tolerance ** (1 / 3)
+
+
+def _resolving_step(eigenvalues: Array, tolerance: float) -> float:
+    """BDF2 also damps an oscillation at the rate |λ| (|λ| Δt)³/4, which must be a small part of a
+    slow growth."""
+    sizes, widest = abs(eigenvalues), _widest_angle(tolerance)
+    angles = widest * np.clip((20 * eigenvalues.real / sizes) ** (1 / 3), _NARROWEST, 1)
+    return float((angles / sizes).min(initial=np.inf))

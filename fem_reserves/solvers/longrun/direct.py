@@ -1,0 +1,94 @@
+"""The one rule by which a direct solve may stand for the long run.
+
+The long run is where a march from the initial data ends. A direct solve is far cheaper, but its
+long steps can lose a population on the way, and it can land on a saddle. So a population that was
+lost where it could grow is restocked, and the solve is repeated more gently. A state that is then
+not stable is refused, and the caller marches.
+"""
+
+from collections.abc import Callable
+
+from fem_reserves.arrays import Array
+from fem_reserves.compiled import inner, kernel
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.newton import System, relax
+from fem_reserves.solvers.fem.spectrum import looks_stable
+
+FAILED, DOUBTFUL, FOUND = range(3)
+GENTLER = 16.0
+"""How much shorter the first pseudo-step of a second try is."""
+_LOST, _NO_RECRUITS = 0.01, 1e-9
+_PLENTY = 16.0
+"""A predator of a pocket into which prey leak is lost again, unless it starts from too many."""
+
+
+@kernel
+def restock(system: System, supplied: Array, guess: Array, w: Array) -> bool:
+    """Where a species has lost nearly all of its guess and yet could grow, put in plenty of it, and
+    no more than the guess of the others. Whether there was such a place. A stage that is
+    `supplied` by others cannot tell by itself whether it could grow."""
+    dofs, found = system.nodes.dofs, False
+    for n in range(dofs.shape[1]):
+        lost = 0
+        for s in range(len(dofs)):
+            part = w[dofs[s, n]] / guess[dofs[s, n]]
+            if (part < _LOST and system.rates[1, s, n] > 0) or (
+                part < _NO_RECRUITS and supplied[s]
+            ):
+                lost |= 1 << s
+        for s in range(len(dofs) if lost else 0):
+            i, found = dofs[s, n], True
+            w[i] = _PLENTY * guess[i] if lost >> s & 1 else min(w[i], guess[i])
+    return found
+
+
+@inner
+def seek(
+    system: System, supplied: Array, guess: Array, w: Array, z: Array, span: float, tolerance: float
+) -> int:
+    """Fill `w` with a steady state. It is DOUBTFUL if a population was lost both times."""
+    for attempt in range(2):
+        if not relax(system, w, z, span / GENTLER**attempt, tolerance):
+            _assign(guess, w)
+        elif not restock(system, supplied, guess, _assign(w, system.stage.about) if attempt else w):
+            return FOUND
+        elif attempt:
+            return DOUBTFUL
+    return FAILED
+
+
+@inner
+def _assign(values: Array, target: Array) -> Array:
+    for i in range(len(values)):
+        target[i] = values[i]
+    return target
+
+
+_seek = kernel(seek)
+
+
+def steady_from(
+    model: DiscreteProblem, guess: Array, span: float, tolerance: float
+) -> Array | None:
+    """A steady state, whose stability is still to be checked. `span` is the first pseudo-step."""
+    guess, supplied = model.possible(guess), model.viability.supplied
+    found = _seek(
+        model.system, supplied, guess, w := guess.copy(), model.no_directions(), span, tolerance
+    )
+    return None if found == FAILED else w
+
+
+def stable_state(
+    model: DiscreteProblem,
+    guess: Array,
+    span: float,
+    tolerance: float,
+    rate: float,
+    discarded: Callable[[Array], bool] | None = None,
+) -> Array | None:
+    """None if a march is needed. `rate` is that of a typical approach to the state. One that
+    the caller has `discarded` is not worth the check of its stability."""
+    w = steady_from(model, guess, span, tolerance)
+    if w is None or (discarded and discarded(w)):
+        return w
+    return w if looks_stable(model, w, rate) else None
