@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
 
@@ -35,7 +34,7 @@ from fem_reserves.executor import Executor, connect
 from fem_reserves.feedback import note
 from fem_reserves.output.phrases import design_name, rounded, with_error
 from fem_reserves.output.results import DesignResult
-from fem_reserves.output.summaries import DesignSummary
+from fem_reserves.output.summaries import DesignDetails, DesignEntry, DesignSummary, with_outcomes
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
@@ -48,6 +47,7 @@ _OF_SCORES = [
     "landscape.count",
     "sweep.gammas",
 ]
+_USUAL_CAUSE = "The usual cause is blow-up under the allee law; `simulate` on one says more."
 
 
 def find_designs(
@@ -127,7 +127,7 @@ def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) 
     if scenario.landscape.count > 1:
         tables["ensemble"] = ensemble_optima(landscape)
         tables["connectedness"] = connectedness(tables["ensemble"])
-    summary: dict[str, Any] = {"candidates": len(ranking.space.usable)}
+    details: DesignDetails = {}
     verdict = None
     if planner:
         hunted = Goal.of(scenario).whole_model
@@ -135,8 +135,8 @@ def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) 
         valuation = valuation_for(landscape, ranking, planner.executor, planner.store)
         found = rank(valuation, ranking)
         verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
-        summary["fence"] = fence_of(valuation.spillover_mesh.fences)
-        _add_failures(ranking, summary, tables)
+        details["fence"] = fence = fence_of(valuation.spillover_mesh.fences)
+        _add_failures(ranking, details, tables)
 
     designs, optima = ranking.designs, ranking.optima()
     best = portfolio(designs, ranking.objective, rules.alphas, rules.portfolio)
@@ -154,30 +154,33 @@ def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) 
             chosen = confirm(planner.valuation, chosen, Goal.named("spillover", scenario))
         advice = advise(planner, chosen, verdict.baseline, rivals, advice)
         advice.columns = solution_columns(ranking.space, chosen.cells) | advice.columns
-        summary |= advice.summary | {"unit_grid": unit_grid(landscape)}
         tables |= advice.tables
         tables |= design_tables.tables_of(verdict)
         errors = design_tables.sweep_error(tables["leaders"], landscape.habitat.area)
-        summary |= design_tables.summary_of(verdict, chosen) | {"sweep_error": errors}
-        answer = [*opening, *design_findings.answer(verdict, summary["fence"])]
+        details |= advice.summary | design_tables.summary_of(verdict, chosen)
+        details |= {"unit_grid": unit_grid(landscape), "sweep_error": errors}
+        answer = [*opening, *design_findings.answer(verdict, fence)]
         outcomes = design_findings.of_outcomes(verdict, tables, errors)
     tables["units"] = unit_table(
         ranking.space, _frequencies(len(landscape.units), tables) | advice.columns
     )
     tables = {name: by_id(table, landscape.units) for name, table in tables.items()}
     scores = design_findings.of_scores(scenario, ranking, tables)
-    summary |= {"designs": len(designs["cells"]), "exhaustive": ranking.exhaustive}
-    summary |= placement(landscape)
-    summary |= {
-        "score_findings": scores,
+    summary: DesignSummary = {
+        "findings": [*answer, *advice.sentences, *scores, *outcomes],
         "answer": answer,
         "advice": advice.sentences,
+        "score_findings": scores,
         "outcome_findings": outcomes,
+        "candidates": len(ranking.space.usable),
+        "designs": len(designs["cells"]),
+        "exhaustive": ranking.exhaustive,
+        **details,
+        **placement(landscape),
     }
-    findings = {"findings": [*answer, *advice.sentences, *scores, *outcomes]}
-    return DesignResult(
-        scenario, cast(DesignSummary, findings | summary), tables, stored_shapes(landscape)
-    )
+    if details.get("failed") == summary["designs"]:
+        summary["failure"] = f"The simulation failed for every design. {_USUAL_CAUSE}"
+    return DesignResult(scenario, summary, tables, stored_shapes(landscape))
 
 
 def _check_named_design(landscape: Landscape) -> None:
@@ -193,15 +196,12 @@ def _check_named_design(landscape: Landscape) -> None:
         )
 
 
-def _add_failures(ranking: Ranking, summary: dict[str, Any], tables: dict[str, Table]) -> None:
+def _add_failures(ranking: Ranking, details: DesignDetails, tables: dict[str, Table]) -> None:
     failed = np.isnan(ranking.designs["value"])
-    summary["failed"] = failed.sum()
+    details["failed"] = int(failed.sum())
     if failed.any():
         tables["failures"] = {"cells": ranking.designs["cells"][failed]}
-        cause = "The usual cause is blow-up under the allee law; `simulate` on one says more."
-        note(f"{failed.sum():,} designs failed, and are listed in failures.csv. {cause}")
-        if failed.all():
-            summary["failure"] = f"The simulation failed for every design. {cause}"
+        note(f"{failed.sum():,} designs failed, and are listed in failures.csv. {_USUAL_CAUSE}")
 
 
 def _frequencies(count: int, tables: dict[str, Table]) -> Table:
@@ -316,10 +316,10 @@ def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> 
         finals = {f"final_{k}": x for k, x in (goals | one.finals).items()}
         return {"cost": space.price(one.cells), "value": value, "value_error": error} | finals
 
-    def entry(one: Finalist) -> dict[str, Any]:
+    def entry(one: Finalist) -> DesignEntry:
         added = units.numbers(np.setdiff1d(one.cells, space.existing))
-        found: dict[str, Any] = {"cells": units.numbers(one.cells), "added": added}
-        return found | numbers(one) | {"state": one.state, f"{space.focal}_persists": one.persists}
+        found: DesignEntry = {"cells": units.numbers(one.cells), "added": added, "state": one.state}
+        return with_outcomes(found, {**numbers(one), f"{space.focal}_persists": one.persists})
 
     others = [one for one in plan.leaders[1:] if one.cells != plan.baseline.cells]
     roles = [*(("leader", one) for one in (best, *others)), (baseline_name(space), plan.baseline)]
@@ -338,7 +338,7 @@ def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> 
         for one in plan.leaders[1:]
         if math.isfinite(numbers(one)["value"]) and best.ties(one, goal)
     ]
-    summary = {
+    summary: DesignSummary = {
         "findings": [*answer, *advice.sentences, *[_LEFT_OUT] * (not scenario.is_thesis)],
         "answer": answer,
         "advice": advice.sentences,
@@ -358,9 +358,4 @@ def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> 
         **advice.summary,
         **placement(landscape),
     }
-    return DesignResult(
-        landscape.scenario,
-        cast(DesignSummary, summary),
-        tables | advice.tables,
-        stored_shapes(landscape),
-    )
+    return DesignResult(scenario, summary, tables | advice.tables, stored_shapes(landscape))

@@ -3,7 +3,7 @@ reserves are too small, how other tools' designs fare, and how it fares over the
 keys."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import design_name, percent, rounded, with_error
+from fem_reserves.output.summaries import DesignDetails
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.scenario.sampling import samples_of
@@ -33,7 +34,7 @@ class Advice:
 
     tables: dict[str, Table] = field(default_factory=dict)
     columns: Table = field(default_factory=dict)
-    summary: dict[str, Any] = field(default_factory=dict)
+    summary: DesignDetails = field(default_factory=DesignDetails)
     sentences: list[str] = field(default_factory=list)
 
 
@@ -220,7 +221,21 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
         [{"parameter": key, "worth": x.value, "worth_error": x.error} for key, x in knowing.items()]
     )
     key = max(knowing, key=lambda key: knowing[key].value)
-    advice.summary["uncertainty"] = _flat(own) | {
+    advice.summary["uncertainty"] = {
+        "mean": own["mean"].value,
+        "mean_error": own["mean"].error,
+        "low": own["low"].value,
+        "low_error": own["low"].error,
+        "high": own["high"].value,
+        "high_error": own["high"].error,
+        "chance_best": own["chance_best"].value,
+        "chance_best_error": own["chance_best"].error,
+        "mean_regret": own["mean_regret"].value,
+        "mean_regret_error": own["mean_regret"].error,
+        "worst_regret": own["worst_regret"].value,
+        "worst_regret_error": own["worst_regret"].error,
+        "regret_when_beaten": own["regret_when_beaten"].value,
+        "regret_when_beaten_error": own["regret_when_beaten"].error,
         "criterion": criterion,
         "samples": values.shape[1],
         "candidates": len(values),

@@ -17,6 +17,13 @@ from fem_reserves.design.sweep.spillover import OUTCOMES
 from fem_reserves.design.verdict import Crossover, Finalist, Verdict
 from fem_reserves.feedback import note
 from fem_reserves.geometry.units import Units
+from fem_reserves.output.summaries import (
+    CrossoverRecord,
+    DesignDetails,
+    DesignEntry,
+    UnitGrid,
+    with_outcomes,
+)
 from fem_reserves.output.tables import label
 from fem_reserves.readers.raster_file import opened, system_of
 from fem_reserves.scenario.landscape import Landscape
@@ -154,19 +161,18 @@ def sweep_error(leaders: Table, area: float) -> dict[str, float]:
     return {"prey_outside": float(relative), "recovered_area": float(absolute)}
 
 
-def summary_of(verdict: Verdict, recommended: Finalist) -> dict[str, Any]:
-    space = verdict.ranking.space
+def summary_of(verdict: Verdict, recommended: Finalist) -> DesignDetails:
+    space, screening = verdict.ranking.space, verdict.screening
 
-    def entry(finalist: Finalist) -> dict[str, Any]:
-        found: dict[str, Any] = {"cells": space.units.numbers(finalist.cells)}
-        found |= _numbers(verdict, finalist)
-        found |= {"state": finalist.state, "prey_persists": finalist.persists}
+    def entry(finalist: Finalist) -> DesignEntry:
+        found: DesignEntry = {"cells": space.units.numbers(finalist.cells), "state": finalist.state}
         if space.rules.add:
             found["added"] = space.units.numbers(np.setdiff1d(finalist.cells, space.existing))
             found["cost"] = space.price(finalist.cells)
-        return found
+        outcomes = {**_numbers(verdict, finalist), "prey_persists": finalist.persists}
+        return with_outcomes(found, outcomes)
 
-    def crossing(found: Crossover | None) -> dict[str, Any]:
+    def crossing(found: Crossover | None) -> CrossoverRecord:
         return {"best": found.best, "mean": found.mean, "designs": found.designs} if found else {}
 
     return {
@@ -178,7 +184,14 @@ def summary_of(verdict: Verdict, recommended: Finalist) -> dict[str, Any]:
         "proven": verdict.ranking.complete and verdict.champions[0].proven,
         "all_tie": verdict.all_tie,
         "tied": [space.units.numbers(one.cells) for one in verdict.tied],
-        "screening": verdict.screening and verdict.screening._asdict(),
+        "screening": None
+        if screening is None
+        else {
+            "direct": screening.direct,
+            "mesh_sizes": screening.mesh_sizes,
+            "designs": screening.designs,
+            "errors": screening.errors,
+        },
         "crossover": crossing(verdict.spillover_crossover),
         "value_crossover": crossing(verdict.crossover),
     }
@@ -220,13 +233,14 @@ def solution_columns(space: DesignSpace, cells: Sequence[int]) -> Table:
     return {name: np.isin(np.arange(len(role)), cells).astype(np.int64), "role_in_plan": role}
 
 
-def unit_grid(landscape: Landscape) -> dict[str, Any] | None:
+def unit_grid(landscape: Landscape) -> UnitGrid | None:
     """Where the pixels lie, if they are the units."""
     design = landscape.scenario.design
     if design.units_file is None or not landscape.planning.of_pixels:
         return None
     with opened(design.units_file, design.units_layer) as raster:
-        crs = system_of(raster) or (landscape.basemap.projection and landscape.basemap.declared)
+        declared = landscape.basemap.declared if landscape.basemap.projection else None
+        crs = system_of(raster) or declared
         return {"shape": raster.shape, "transform": raster.transform[:6], "crs": crs}
 
 

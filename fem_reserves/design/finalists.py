@@ -45,7 +45,7 @@ def confirm(
     finalist = replace(finalist, outcomes=finalist.outcomes | outcomes, finals=finals)
     if "state" not in found:
         return finalist
-    return replace(finalist, state=str(found["state"]), persists=bool(found["persists"]))
+    return replace(finalist, state=found["state"].item(), persists=bool(found["persists"]))
 
 
 def confirm_all(

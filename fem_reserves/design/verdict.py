@@ -1,7 +1,7 @@
 """What simulating the designs found."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Finalist:
     row: int | None
     outcomes: dict[str, Measured]
     spillover: Spillover | None = None
-    state: str | None = None
+    state: Literal["steady", "cycle", "unsettled"] | None = None
     persists: bool | None = None
     finals: dict[str, float] = field(default_factory=dict)
 

@@ -4,7 +4,8 @@ A number that is not finite is stored as null, so after `data.plain` any float h
 A key that an earlier release did not write is read through `views`.
 """
 
-from typing import Literal, Required, TypedDict
+from collections.abc import Mapping
+from typing import Literal, Required, TypedDict, cast
 
 Cells = list[int] | None
 """A design as the ids of its units, or None if it is not made of units."""
@@ -173,6 +174,11 @@ class DesignEntry(TypedDict, total=False):
     state: State | None
 
 
+def with_outcomes(entry: DesignEntry, outcomes: Mapping[str, float | None]) -> DesignEntry:
+    """With the keys that follow the species' names, which no type can list."""
+    return cast(DesignEntry, {**entry, **outcomes})
+
+
 class UncertaintyRecord(TypedDict):
     """The recommended design over the uncertain keys. Each error is that of sampling."""
 
@@ -230,16 +236,9 @@ class Recommendation(TypedDict, total=False):
     fence: str | None
 
 
-class DesignSummary(Summary, Recommendation, total=False):
-    """Most keys need the designs to have been simulated."""
+class DesignDetails(Recommendation, total=False):
+    """What is known only once designs have been simulated."""
 
-    answer: Required[list[str]]
-    advice: list[str]
-    candidates: Required[int]
-    designs: Required[int]
-    exhaustive: Required[bool]
-    score_findings: list[str]
-    outcome_findings: list[str]
     judged_at: float | None
     proven: bool
     all_tie: bool
@@ -253,6 +252,16 @@ class DesignSummary(Summary, Recommendation, total=False):
     uncertainty: UncertaintyRecord
     marginal_value: dict[str, float]
     unit_grid: UnitGrid | None
+
+
+class DesignSummary(Summary, DesignDetails, total=False):
+    answer: Required[list[str]]
+    advice: list[str]
+    candidates: Required[int]
+    designs: Required[int]
+    exhaustive: Required[bool]
+    score_findings: list[str]
+    outcome_findings: list[str]
 
 
 class StudySummary(Summary, Recommendation):
