@@ -118,7 +118,7 @@ class _Study:
         whole, portrait = self._landscape, None
         frame_times(whole.problem(Layout(whole.basemap.raw)))
         weather_of(whole)
-        for task in (warming.elements, warming.screening, warming.spillover, warming.grid):
+        for task in warming.tasks_for(whole):
             BackgroundTask(task)
         with suppress(InputError):  # The ode part says why it is left out.
             portrait = start_portrait(whole)
