@@ -1,5 +1,6 @@
 """The best design by simulation alone: by enumeration when that is possible, else by a search."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -27,11 +28,12 @@ from fem_reserves.design.valuation import Valuation
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import note, progress, waiting
+from fem_reserves.feedback import listing, note, progress, waiting
 from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.solvers.longrun.solve import LOOSE
+from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, long_run
 
 _TRIANGLES_PER_UNIT, _FEWEST_TRIANGLES = 4, 1_500
 
@@ -74,6 +76,7 @@ _ENUMERATED_WORK = 60_000_000
 """Designs times triangles, up to which every design is solved."""
 _RANKED_DESIGNS = 200_000
 _LISTED = 200
+_ALL_FAIL = "Every design's run fails on the way."
 
 
 def needs_planner(space: DesignSpace, scenario: Scenario) -> bool:
@@ -173,8 +176,23 @@ class Planner:
         entrants = [*plan.leaders, *[plan.baseline] * self.space.rules.spends]
         leaders = sorted({one.cells: one for one in entrants}.values(), key=self._merit)
         if np.isnan(leaders[0].outcomes[self.goal.name].value):
-            raise ComputationError("The best design's run fails on the way; `steady` says more.")
+            raise self._failure("The best design's run fails on the way.", leaders[0].cells)
         return replace(plan, leaders=leaders)
+
+    def _why_it_fails(self, cells: Sequence[int] | Array) -> str:
+        """From a run on the design's own mesh, since a shared mesh keeps no places."""
+        places = np.unique(cells).tolist()
+        problem, end = self.landscape.problem(self.landscape.design_layout(places)), self.goal.time
+        if end is None:
+            failure = long_run(problem, marched=True, steps=BRIEF).settled.failure
+        else:
+            failure = solve_fem(problem.retimed(end=end, save_every=end)).failure
+        ids = listing([str(k) for k in self.space.units.numbers(places)], 8)
+        cause = failure or "`simulate` and `steady` may say why."
+        return f"With design.cells = [{ids}]: {cause}"
+
+    def _failure(self, sentence: str, cells: Sequence[int] | Array) -> ComputationError:
+        return ComputationError(f"{sentence} {self._why_it_fails(cells)}")
 
     def _merit(self, one: Finalist) -> tuple[float, ...]:
         """Smaller is better. Of equals, the fewest units."""
@@ -212,9 +230,7 @@ class Planner:
             store = self.store.within("all").within(f"direct-{valuation.is_direct(goal)}")
             screened = screen(valuation, cells, goal, store)
             if not len(screened.refined):
-                raise ComputationError(
-                    "Every design's run fails on the way; `steady` on one says more."
-                )
+                raise self._failure(_ALL_FAIL, cells[0])
             proven = screened.find_best(goal.name)
             best = screened.find_leaders(
                 goal.name, self.landscape.scenario.sweep.leaders, SIDE_EFFORT
@@ -229,6 +245,11 @@ class Planner:
             screened.estimates()[goal.name],
             [replace(one, row=None) for one in leaders],
         )
+        if (failed := np.isnan(values)).any():
+            note(
+                f"The runs of {failed.sum():,} of the {len(failed):,} designs fail on the way, so "
+                f"those are not ranked. {self._why_it_fails(cells[failed.argmax()])}"
+            )
         (baseline,) = self.confirmed([space.existing], "Solving the baseline")
         designs = [(np.unique(cells[k]), values[k]) for k in np.argsort(-values, kind="stable")]
         return Plan(space, leaders, baseline, designs, len(rows), proven, exhaustive=True)
@@ -256,7 +277,7 @@ class Planner:
             if not search.met:
                 raise infeasible(self.space, "The search found")
             if not search.chains:
-                raise ComputationError("Every design's run fails on the way; `steady` says more.")
+                raise self._failure(_ALL_FAIL, self.cells_of(search.leaders(1)[0][0]))
             with waiting("Marching the best design"):
                 if self.evaluator.confirms(search.best.state):
                     break
