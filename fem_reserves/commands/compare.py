@@ -23,6 +23,9 @@ from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.longrun.solve import brief_long_run
 from fem_reserves.solvers.scales import warn_of_scales
 
+_LEAST_GAP = 1e-6
+"""Between steady states. A smaller one is only that of the solves' tolerances."""
+
 
 def compare(scenario: Source = None, *, out: Out = None, force: bool = False) -> ComparisonResult:
     """Solve one design by finite elements, by the grid at the scenario's step and at one that
@@ -102,9 +105,13 @@ def _steady_findings(table: Table, names: Names) -> list[str]:
     fem, *grids = rows_of(table)
     faint = ROUNDING * max(fem[name] for name in names.sides)
     totals = [name for name in names.sides if fem[name] > faint]
+
+    def stated(gap: float) -> str:
+        return percent(gap) if gap >= _LEAST_GAP else f"under {_LEAST_GAP:.4%}"
+
     gaps = [
-        f"{percent(max(abs(row[name] / fem[name] - 1) for name in totals))} in the totals and "
-        f"{percent(row[f'{names.focal}_l2'])} in the {names.focal} field with cells of "
+        f"{stated(max(abs(row[name] / fem[name] - 1) for name in totals))} in the totals and "
+        f"{stated(row[f'{names.focal}_l2'])} in the {names.focal} field with cells of "
         f"{row['size']:.3g}"
         for row in grids
     ]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.commands.wording import against
+from fem_reserves.commands.wording import against, if_unfenced
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import marks
@@ -131,7 +131,7 @@ def _add_reserves(advice: Advice, planner: Planner, best: Finalist) -> None:
         advice.sentences.append(
             f"Too small, leaky or poor to hold rare {space.focal} without immigrants: "
             f"{small.sum()} of its {len(small)} reserves ({', '.join(counts)}). "
-            "reserves.csv names them."
+            f"reserves.csv names them.{if_unfenced(problem)}"
         )
 
 

@@ -16,7 +16,7 @@ from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
-from fem_reserves.model.outcomes import AREA
+from fem_reserves.model.outcomes import AREA, totals_of
 from fem_reserves.output.phrases import column_name, threshold_name
 from fem_reserves.output.results import SensitivityResult
 from fem_reserves.output.summaries import SensitivitySummary
@@ -33,6 +33,8 @@ DIFFERENCE = 0.02
 _STEP = 1e-6
 """That of the differences of the equations, which the adjoint weighs."""
 _NAMED = 3
+_ROUNDING = 1e-7
+"""A smaller elasticity is not told from 0."""
 
 
 class Slopes(NamedTuple):
@@ -139,14 +141,16 @@ def _near_one(coefficient: Coefficient) -> bool:
 
 
 def _settled_at(shared: tuple[Landscape, LongRun], job: tuple[Coefficient, float]) -> Array:
-    """The outcomes and their errors; NaN if the change has brought another kind of long run."""
+    """The outcomes and their errors; NaN if the change has brought another kind of long run, or
+    changed which species persist."""
     landscape, found = shared
     settled = settle(
         MeshedProblem(changed(landscape, found.posed.problem, *job)).march(), ripples="ignored"
     )
     finals = map(found.posed.problem.names.named, (settled.means, settled.errors))
     values = np.array([[final[name] for name in _outcomes(landscape.scenario)] for final in finals])
-    return values if settled.kind == found.settled.kind else values * np.nan
+    alike = (totals_of(settled.means) > 0).tolist() == found.persists
+    return values if alike and settled.kind == found.settled.kind else values * np.nan
 
 
 def _by_differences(
@@ -162,7 +166,8 @@ def _by_differences(
     note(
         f"The populations {why}, so there is no adjoint and there are no maps. The derivatives are "
         f"central differences of {DIFFERENCE:.0%}, each from two long runs. A coefficient that "
-        "is 0 has none, nor has one whose change brings another kind of long run."
+        "is 0 has none, nor has one whose change brings another kind of long run or another set of "
+        "species."
     )
     rows = [k for k, one in enumerate(coefficients) if one.value]
     jobs = [
@@ -224,6 +229,11 @@ def _findings(scenario: Scenario, found: LongRun, table: Table, outcome: str) ->
     if not len(rows):
         zero = names.named(found.settled.means)[outcome] == 0
         return [f"The {words} {'is 0, and has no elasticities' if zero else 'has no derivatives'}."]
+    rows = rows[abs(table["elasticity"][rows]) > _ROUNDING]
+    if not len(rows):
+        return [
+            f"The {words} in the long run does not move with any coefficient that has a derivative."
+        ]
     rows = rows[np.argsort(-abs(table["elasticity"][rows]), kind="stable")]
     leak = rows[table["parameter"][rows] == f"{scenario.key_of(names.focal)}.fence.gamma_out"]
     named = [

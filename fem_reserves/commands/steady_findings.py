@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
-from fem_reserves.commands.wording import recovery, setup_of
+from fem_reserves.commands.wording import if_unfenced, recovery, setup_of
 from fem_reserves.feedback import listing, note
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import joined, percent, rounded
@@ -38,8 +38,9 @@ def findings(
     if not scenario.is_thesis:
         rare = ", with the other species as they would be without it," * (len(names.species) > 1)
         founders = "individuals"
+    rate = f"the rate {growth:.4g}" if growth < math.inf else "a rate that has no limit"
     sentences.append(
-        f"When rare{rare} the {focal} grows at the rate {growth:.4g}, so a few {founders} "
+        f"When rare{rare} the {focal} grows at {rate}, so a few {founders} "
         f"{verdict} found a population."
     )
     small = [name.partition(": ")[2] for name in reserves["name"][reserves["growth_when_rare"] < 0]]
@@ -49,7 +50,7 @@ def findings(
         share += "" if count == 1 else "is" if len(small) == 1 else "are"
         sentences.append(
             f"{share} too small, leaky or poor to hold rare {focal} without immigrants: "
-            f"{listing([f'[{name}]' for name in small], 4)}."
+            f"{listing([f'[{name}]' for name in small], 4)}.{if_unfenced(problem)}"
         )
     model = found.posed.model
     if empty := [names.species[s] for s in np.unique(model.nodes.species[~model.reachable])]:

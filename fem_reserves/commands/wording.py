@@ -57,10 +57,19 @@ def baseline_name(space: DesignSpace) -> str:
 
 
 def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:
-    fences = problem.species[0].fences
-    return reserves_of(problem, cells) + (
-        f" ({problem.names.focal} fence: {fence_of(fences)})" if fences else ""
-    )
+    fences, focal = problem.species[0].fences, problem.names.focal
+    if not fences:
+        return reserves_of(problem, cells)
+    if all(law.open for law in fences):
+        return f"{reserves_of(problem, cells)} (no fence for the {focal})"
+    return f"{reserves_of(problem, cells)} ({focal} fence: {fence_of(fences)})"
+
+
+def if_unfenced(problem: Problem) -> str:
+    """Follows the verdict that reserves are too small, which is harsh on those without a fence."""
+    if not any(law.open for law in problem.species[0].fences):
+        return ""
+    return " That counts all that cross an unfenced edge as lost, however well they do outside."
 
 
 def against(own: Measured, other: Measured, name: str) -> str:
