@@ -1,0 +1,103 @@
+"""The commands on models that are written under [species]."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from models import species
+from support import CASES, landscape, scenario
+
+import fem_reserves
+from fem_reserves.commands import warming
+
+CHAIN = CASES / "food-chain.toml"
+THIRDS = {"landscape": {"blocks": 3, "block_size": 1 / 3}, "mesh__size": 0.17}
+
+
+def final(source=None, **keys):
+    return fem_reserves.steady_state(scenario(source, **keys)).summary["final"]
+
+
+def test_adjoint_sensitivities_of_three_species_are_the_differences_of_steady():
+    keys = {"mesh__size": 0.125, "species__fox__taxis": {"hare": 0.02}}
+    keys |= {"species__fox__taxis_epsilon": 0.1}
+    found = fem_reserves.sensitivity(scenario(CHAIN, **keys))
+    table = found.tables["sensitivity"]
+    assert found.summary["method"] == "adjoint"
+    for key in (
+        "parameters.a",
+        "parameters.reserve.r",
+        "parameters.reserve.b",
+        "species.hare.diffusivity",
+        "species.hare.fence.gamma_out",
+        "species.fox.fence.survival",
+        "species.fox.taxis.hare",
+    ):
+        rows = table["parameter"] == key
+        value = table["value"][rows][0]
+        high, low = (final(CHAIN, **keys | {key: value * x}) for x in (1.002, 0.998))
+        slopes = [(high[name] - low[name]) / (0.004 * value) for name in table["outcome"][rows]]
+        assert table["derivative"][rows] == pytest.approx(slopes, rel=0.01), key
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["exhaustive", "local"])
+def test_the_best_design_for_a_competitor_is_the_best_by_steady(method):
+    fence = {"gamma_out": 2}
+    own = species(0.2, growth="N * (1 - (N + a * n) / K)", fence=fence)
+    keys = THIRDS | {"species": {"N": own, "n": species(growth="0.7 * n * (1 - n - 0.6 * N)")}}
+    keys["parameters"] = {"a": 0.8, "K": {"formula": "1 + 0.5 * x + 0.2 * y"}, "reserve": {"a": 0}}
+    values = {
+        cells: final(**keys, design__cells=list(cells))["N_total"]
+        for cells in combinations(range(9), 2)
+    }
+    posed = scenario(**keys, design__size=2, search={"method": method, "restarts": 4})
+    best = fem_reserves.find_designs(posed).summary["best"]
+    assert tuple(best["cells"]) == max(values, key=values.get)
+    assert best["value"] == pytest.approx(max(values.values()), rel=1e-6)
+
+
+def test_a_study_warms_only_what_it_will_use():
+    def tasks(source=None, **keys):
+        return [task.__name__ for task in warming.tasks_for(landscape(source, **keys))]
+
+    assert tasks() == ["elements", "screening", "spillover", "grid"]
+    assert tasks(CHAIN) == ["elements", "screening", "grid"]
+    assert tasks(CHAIN, design__judged_at=5) == ["elements", "grid"]
+    assert tasks(CHAIN, search__method="local") == ["elements", "grid"]
+
+
+def failing(**parameters):
+    """The density passes 1, where the root has no value, wherever K is over 1."""
+    terms = {"growth": "u * (1 - u / K)", "bad": "0.01 * u * sqrt(1 - u)"}
+    keys = {"landscape": {"blocks": 2, "block_size": 0.5}, "mesh__size": 0.25, "design__size": 1}
+    return keys | {"species": {"u": species(**terms)}, "parameters": parameters}
+
+
+@pytest.mark.parametrize("keys", [{}, {"search__method": "local"}, {"design__judged_at": 5}])
+def test_a_design_that_fails_everywhere_names_the_term(keys):
+    with pytest.raises(fem_reserves.ComputationError, match=r"'bad' of u .* at t = \S+ at \("):
+        fem_reserves.find_designs(scenario(**failing(K=2) | keys))
+
+
+def test_designs_that_fail_are_not_left_out_in_silence():
+    keys = failing(K=0.5, reserve={"K": [[0.6, 0.6], [0.6, 3]]})
+    notes = "\n".join(fem_reserves.find_designs(scenario(**keys)).notes)
+    assert "1 of the 4 designs fail" in notes and "'bad' of u is not finite" in notes
+
+
+def test_a_change_that_wipes_a_species_out_has_no_derivative():
+    """Without any terms, the least loss at the fence takes all in the end."""
+    keys = THIRDS | {"design__cells": [4], "species": {"u": species(fence={"gamma_out": 1})}}
+    found = fem_reserves.sensitivity(scenario(**keys))
+    table = found.tables["sensitivity"]
+    assert np.isnan(table["derivative"][table["parameter"] == "species.u.fence.survival"]).all()
+    assert "does not move with any coefficient" in str(found)
+
+
+def test_an_unfenced_reserve_is_called_too_small_only_with_the_reason():
+    keys = THIRDS | {"design__cells": [4], "parameters": {"K": 1}}
+    keys["species"] = {"u": species(0.5, 0.1, growth="u * (1 - u / K)")}
+    text = str(fem_reserves.steady_state(scenario(**keys)))
+    assert "unit 4 (no fence for the u)" in text
+    assert "too small" in text and "cross an unfenced edge as lost" in text
