@@ -16,6 +16,7 @@ from fem_reserves.cli import main
 from fem_reserves.scenario.messages import _keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SPECIES, HARES = ROOT / "docs/species.md", ROOT / "meshes/hare-and-lynx.toml"
 LAYERS = [
     "model",
     "geometry",
@@ -48,7 +49,7 @@ def test_python_examples_hold(code):
     exec(code, {})
 
 
-@pytest.mark.parametrize("text", blocks("toml"))
+@pytest.mark.parametrize("text", blocks("toml", [path for path in PAGES if path != SPECIES]))
 def test_scenario_examples_are_valid(text):
     assert fem_reserves.load_scenario(None, tomllib.loads(text)) != fem_reserves.load_scenario()
 
@@ -65,6 +66,47 @@ def test_the_tutorial(capsys):
     assert "too coarse" not in capsys.readouterr().err
     named = re.findall(r"`(results/[^`]+)`", page("tutorial.md"))
     assert named and all(map(os.path.exists, named))
+
+
+def dotted(table, prefix=""):
+    """As overrides, dotted keys add to a file's tables, where a whole table would replace one."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def test_the_species_tutorial_shows_its_scenario():
+    assert blocks("toml", [SPECIES])[0].values[0] == HARES.read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_species_tutorial(capsys):
+    shutil.copytree(ROOT / "meshes", "meshes")
+    for block in blocks("sh", [SPECIES]):
+        for line in block.values[0].splitlines():
+            assert main(shlex.split(line)[1:]) == 0
+    reserve, none = map(fem_reserves.load_result, ("results/reserve", "results/none"))
+    assert (reserve.summary["state"], none.summary["state"]) == ("steady", "cycle")
+    assert reserve.summary["final"]["hare_total"] == pytest.approx(0.454, abs=0.001)
+    assert none.summary["final"]["hare_total"] == pytest.approx(0.347, abs=0.001)
+    assert none.summary["period"] == pytest.approx(22, abs=0.5)
+    assert "too coarse" not in capsys.readouterr().err
+    named = re.findall(r"`(results/[^`]+)`", page("species.md"))
+    assert named and all(map(os.path.exists, named))
+    insatiable = fem_reserves.load_scenario(none.scenario, {"parameters.h": 0})
+    hares = fem_reserves.steady_state(insatiable).summary["final"]["hare_total"]
+    assert hares == pytest.approx(0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("text", blocks("toml", [SPECIES])[1:])
+def test_every_species_persists_in_the_tutorials_other_models(text):
+    tables = tomllib.loads(text)
+    keys = dict(dotted(tables)) | {"mesh.size": 0.1}
+    summary = fem_reserves.steady_state(fem_reserves.load_scenario(HARES, keys)).summary
+    assert summary["persists"] == dict.fromkeys(["hare", "lynx", *tables["species"]], True)
 
 
 def test_the_references_are_complete():
