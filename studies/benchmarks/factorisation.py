@@ -10,13 +10,20 @@ from plain import SUPERLU
 from scipy.sparse.linalg import splu
 from timing import posed, timed
 
-from fem_reserves.solvers.fem.linear import LinearElements
-from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem import newton
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 
-system = LinearElements(Operators(posed({})))
-right, values = system.assemble(*system.start(), span=0.1)
-matrix = system.pattern.matrix(values)
+model = DiscreteProblem.of(posed({}))
+right = model.assemble(model.initial, 10.0, model.no_directions())
+matrix = model.matrix()
 columns = matrix.tocsc()
+
+
+def ours() -> Any:
+    """With the iterative refinement that a run uses."""
+    model.factorise()
+    newton.solve(model.system, right, x := np.empty(len(right)), 3)
+    return x
 
 
 def suitesparse(name: str) -> Callable[[], Any]:
@@ -45,7 +52,7 @@ def pardiso() -> Callable[[], Any]:
 
 
 solvers = {
-    "fem-reserves": lambda: system.lu.solve_checked(values, right),
+    "fem-reserves": ours,
     "SuperLU": lambda: splu(columns, **SUPERLU).solve(right),
 }
 if find_spec("kvxopt"):

@@ -20,7 +20,7 @@ def row(name: str, old: float, new: float) -> None:
 
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
-    packages = {"old": released(folder), "new": ROOT}
+    packages = {"old": released(folder, "0.1.0"), "new": ROOT}
     print("| Command | 0.1.0 (s) | Now (s) | Ratio |")
     for words in (["study", "--quick"], ["study"]):
         times = [used(words, path, folder / key / words[-1]) for key, path in packages.items()]

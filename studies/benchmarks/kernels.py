@@ -14,22 +14,21 @@ from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.valuation import Valuation, sweep
 from fem_reserves.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
-from fem_reserves.solvers.fem.linear import LinearElements
-from fem_reserves.solvers.fem.operators import Operators
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
 
 problem = posed({})
-system = LinearElements(Operators(problem))
-start = system.start()
-_, values = system.assemble(*start, span=0.1)
+model = DiscreteProblem.of(problem)
+w, z = model.initial, model.no_directions()
+model.assemble(w, 10.0, z)
 landscape = Landscape(fem_reserves.load_scenario())
 ranking = rank_designs(landscape)
 cells = ranking.designs["cells"]
 lanes = Valuation(landscape, ranking.space.usable, sample=cells[np.arange(8) * 4000]).lanes
 assert lanes is not None
 figures = {
-    "factorisation (ms)": 1e3 * timed(lambda: system.lu.factorise(values), 200)[0],
-    "assembly (ms)": 1e3 * timed(lambda: system.assemble(*start, span=0.1), 200)[0],
+    "factorisation (ms)": 1e3 * timed(model.factorise, 200)[0],
+    "assembly (ms)": 1e3 * timed(lambda: model.assemble(w, 10.0, z), 200)[0],
     "default run (s)": timed(lambda: solve_fem(problem), 3)[0],
     "spillover of all designs (s)": timed(lambda: sweep(lanes, cells, Executor()))[0],
 }

@@ -1,16 +1,17 @@
-"""Running the command line, of this checkout or of release 0.1.0, in a process of its own."""
+"""Running the command line, of this checkout or of an earlier release, in a process of its own."""
 
 import io
 import os
 import subprocess
 import sys
 import tarfile
+import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
-RELEASE = "4d04cb7"
+RELEASES = {"0.1.0": "4d04cb7", "0.2.0": "bb01d48"}
 
 
 class Usage(NamedTuple):
@@ -19,31 +20,47 @@ class Usage(NamedTuple):
     megabytes: float
 
 
-def released(folder: Path) -> Path:
-    """The release's package, from git's history."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "fem_reserves"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / "released", filter="data")
-    return folder / "released"
+def released(folder: Path, release: str) -> Path:
+    """A release's package, from git's history. One that is already in the folder is kept, and so
+    is its compiled code."""
+    package = folder.resolve() / release
+    if not package.exists():
+        words = ["git", "archive", RELEASES[release], "fem_reserves"]
+        unfinished = package.with_name(f"{release}-unfinished")
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(words, cwd=ROOT))) as files:
+            files.extractall(unfinished, filter="data")
+        unfinished.rename(package)
+    return package
 
 
 def command(arguments: list[Any], package: Path = ROOT, **environment: str) -> Usage:
-    words = [sys.executable, "-m", "fem_reserves", *map(str, arguments), "--quiet", "--force"]
-    start, quiet = time.perf_counter(), subprocess.DEVNULL
-    process = subprocess.Popen(
-        words, cwd=package, env=os.environ | environment, stdout=quiet, stderr=quiet
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{' '.join(words)} failed")
-    return Usage(
-        time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
-    )
+    words = ["-m", "fem_reserves", *arguments, "--quiet", "--force"]
+    return python(words, package, **environment)
+
+
+def python(arguments: list[Any], package: Path = ROOT, **environment: str) -> Usage:
+    """The memory is the peak of the largest process, if it starts others."""
+    words = [sys.executable, *map(str, arguments)]
+    variables = os.environ | environment | {"PYTHONPATH": str(package)}
+    with tempfile.TemporaryFile() as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(words, cwd=package, env=variables, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        if status:
+            log.seek(0)
+            raise RuntimeError(f"{' '.join(words)} failed:\n{log.read().decode()}")
+    return Usage(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+
+
+def compiled_files(cache: Path) -> set[tuple[Path, int]]:
+    """Numba's machine code under a folder, with the time at which each file was written."""
+    return {(path, path.stat().st_mtime_ns) for path in cache.rglob("*.nbc")}
 
 
 def released_study(folder: Path) -> float:
-    """The seconds that the release's default study takes, once its code is compiled."""
-    old = released(folder)
+    """The seconds that release 0.1.0's default study takes, once its code is compiled."""
+    old = released(folder, "0.1.0")
     command(["study", "--quick", "--out", folder / "warm"], old)
     seconds = command(["study", "--out", folder / "study"], old).seconds
     print(f"Release 0.1.0's study: {seconds:.0f} s", flush=True)

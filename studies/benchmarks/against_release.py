@@ -1,0 +1,96 @@
+"""This checkout beside release 0.2.0: wall time and peak memory, as a Markdown table.
+
+The two take turns, each in a process of its own, and the least of each one's turns counts. A short
+run first fills their caches of compiled code. A turn that compiles all the same is repeated.
+"""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from released import ROOT, command, compiled_files, python, released
+
+RELEASE = "0.2.0"
+ROWS = {
+    "simulate": ("The default `simulate`", 3),
+    "steady": ("The default `steady`", 3),
+    "designs": ("The long-run value of all 35,960 designs", 2),
+    "plan": ("`design` on the plan", 1),
+}
+"""Each row's title, and its number of turns."""
+SHORT_SEARCH = ["--set=design.add=budget", "--set=design.budget=6", "--set=search.restarts=2"]
+
+
+class Turn(NamedTuple):
+    """`value` is the prey total that was found, which shows that both did the same work."""
+
+    seconds: float
+    megabytes: float
+    value: float
+
+
+def run(row: str, package: Path, out: Path, plan: Path | None, short: bool) -> Turn:
+    if row == "designs":
+        script, out = Path(__file__).resolve().with_name("all_designs.py"), out.with_suffix(".json")
+        used = python([script, out, *["--sample"] * short], package)
+        return Turn(megabytes=used.megabytes, **json.loads(out.read_text()))
+    words: list[str | Path | None] = [row]
+    if row == "plan":
+        words = ["design", *SHORT_SEARCH, "--set=mesh.size=0.12"] if short else ["design", plan]
+    used = command([*words, "--out", out], package)
+    summary = json.loads((out / "summary.json").read_text("utf-8"))
+    if row == "plan":
+        return Turn(used.seconds, used.megabytes, summary["best"]["value"])
+    prey = summary["final"]["prey_reserve"] + summary["final"]["prey_outside"]
+    return Turn(used.seconds, used.megabytes, prey)
+
+
+def turn(row: str, package: Path, plan: Path | None, short: bool = False) -> Turn:
+    cache = Path(os.environ.get("NUMBA_CACHE_DIR") or package / "fem_reserves")
+    for _ in range(3):
+        before = compiled_files(cache)
+        with tempfile.TemporaryDirectory() as folder:
+            found = run(row, package, Path(folder, "out"), plan, short)
+        if short or compiled_files(cache) <= before:
+            return found
+        print(f"{row} compiled something in {package}, so it is repeated.", file=sys.stderr)
+    raise RuntimeError(f"{row} compiles every time. Are the sources in {package} being edited?")
+
+
+def table(rows: list[str], old: Path, plan: Path | None, turns: int | None) -> None:
+    print(
+        f"| Work | {RELEASE} (s) | Now (s) | Ratio | {RELEASE} (MB) | Now (MB) | Ratio "
+        "| Difference in the prey |\n|---|---|---|---|---|---|---|---|",
+        flush=True,
+    )
+    for row in rows:
+        title, count = ROWS[row]
+        for package in (old, ROOT):
+            turn(row, package, plan, short=True)
+        pairs = [[turn(row, one, plan) for one in (old, ROOT)] for _ in range(turns or count)]
+        a, b = (Turn(*map(min, zip(*own, strict=True))) for own in zip(*pairs, strict=True))
+        print(
+            f"| {title} | {a.seconds:.1f} | {b.seconds:.1f} | {b.seconds / a.seconds:.2f} "
+            f"| {a.megabytes:.0f} | {b.megabytes:.0f} | {b.megabytes / a.megabytes:.2f} "
+            f"| {b.value / a.value - 1:+.3%} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("plan", nargs="?", type=Path, help="a scenario that spends a budget")
+    parser.add_argument("--only", nargs="+", choices=ROWS, help="these rows")
+    parser.add_argument("--keep", type=Path, help="a folder in which the compiled release stays")
+    parser.add_argument("--turns", type=int, help="for each row")
+    options = parser.parse_args()
+    rows = options.only or [row for row in ROWS if options.plan or row != "plan"]
+    if "plan" in rows and not (options.plan and options.plan.is_file()):
+        parser.error("the row 'plan' needs the path of a scenario")
+    with tempfile.TemporaryDirectory() as scratch:
+        old = released(options.keep or Path(scratch), RELEASE)
+        table(rows, old, options.plan and options.plan.resolve(), options.turns)
