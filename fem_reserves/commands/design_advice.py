@@ -97,7 +97,12 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
     advice.tables["spending"] = table
     gains = table["value"] - low
     if gains[own] > low_error + high_error and len(shares) > 2:
-        others = [k for k in (own // 2, len(shares) - 1) if shares[k] not in (0, 1)]
+        # Where units are dear, a small share of the budget buys none.
+        others = [
+            k
+            for k in (own // 2, len(shares) - 1)
+            if shares[k] != 1 and table["added"][k] != table["added"][0]
+        ]
         advice.sentences += [
             f"Spending {rounded(table['cost'][k])} buys {percent(gains[k] / gains[own])} of the "
             "recommended design's gain."
