@@ -19,7 +19,7 @@ def final(source=None, **keys):
 
 
 def test_adjoint_sensitivities_of_three_species_are_the_differences_of_steady():
-    keys = {"mesh__size": 0.125, "species__fox__taxis": {"hare": 0.02}}
+    keys = {"mesh__size": 0.25, "species__fox__taxis": {"hare": 0.02}}
     keys |= {"species__fox__taxis_epsilon": 0.1}
     found = fem_reserves.sensitivity(scenario(CHAIN, **keys))
     table = found.tables["sensitivity"]
