@@ -27,7 +27,7 @@ from numba.core.ccallback import CFunc
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_jitable, register_model
 
-from fem_reserves.model import fence
+from fem_reserves.model import fence, harvest
 
 WIDTH = 8
 MANY_REGISTERS = "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features())
@@ -153,6 +153,7 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 inner(fence.exchange)
+inner(harvest.effort_factor)
 
 _POINTER = types.void(types.int64, types.voidptr, types.voidptr, types.voidptr)
 

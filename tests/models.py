@@ -9,6 +9,7 @@ UNIFORM = {"landscape": {"blocks": 1, "block_size": 1.0}, "mesh__size": 0.5, "de
 def species(initial=0.5, diffusivity=0.01, **keys):
     """Keys that no species has are its terms."""
     known = ("taxis", "fence", "fences", "threshold", "reserve", "taxis_epsilon")
+    known += ("harvest", "harvest_displaced", "current", "boundary_loss")
     own = {key: keys.pop(key) for key in known if key in keys}
     return {"initial": initial, "diffusivity": diffusivity, "terms": keys} | own
 
@@ -16,7 +17,7 @@ def species(initial=0.5, diffusivity=0.01, **keys):
 def random_model(seed, taxis=True):
     """Two to five species with saturating and Ivlev terms, recruits, empty blocks, every kind of
     fence, one that does not move, and triangles that are not Delaunay. The seed sets the numbers;
-    only its remainder by 4 sets the terms."""
+    only its remainder by 4 sets the terms. An odd one adds harvests, currents and an open coast."""
     random, count = np.random.default_rng(seed), 2 + seed % 4
     names, all_species = ["a", "b", "N", "lambda", "β"][:count], {}
 
@@ -48,6 +49,10 @@ def random_model(seed, taxis=True):
                 "gamma_in": number(-1, 2),
                 "survival": random.random(),
             }
+        if seed % 2:
+            own |= {"harvest": number(-1.5, -0.5), "harvest_displaced": random.random()}
+            own["boundary_loss"] = number(-1, 1)
+            own["current"] = {"east": number(-2, -1), "north": {"formula": "0.03 * sin(3 * x)"}}
         all_species[name] = own
     parameters = {"h": number(-1, 1), "r": {"formula": "0.5 + x * y"}, "reserve": {"r": 1.5}}
     polygon = [[0.1, 0.13], [0.9, 0.17], [0.3 + 0.4 * random.random(), 0.7]]
@@ -55,4 +60,5 @@ def random_model(seed, taxis=True):
         "species": all_species,
         "parameters": parameters,
         "design__polygons": [polygon],
+        "landscape__open_boundary": [[[0, -1], [2, -1], [2, 2]]] if seed % 2 else None,
     }

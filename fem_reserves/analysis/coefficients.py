@@ -42,6 +42,11 @@ class Coefficient(NamedTuple):
         return not isinstance(self.given, float)
 
     @property
+    def is_fraction(self) -> bool:
+        ending = self.key.endswith((".survival", ".harvest_displaced"))
+        return ending and not self.key.startswith("parameters.")
+
+    @property
     def value(self) -> float:
         """For a map 1, a factor on all of it."""
         return 1.0 if self.is_map else self.given
@@ -50,6 +55,14 @@ class Coefficient(NamedTuple):
 def _keys(scenario: Scenario, name: str) -> Iterator[tuple[str, Any, Any]]:
     """Each of a species' keys, with its value outside and the reserves' own if they have one."""
     section: Any = scenario.section_of(name)
+    if name in scenario.names.harvested:
+        yield "harvest", section.harvest, section.reserve.harvest
+    if any(x not in (0, None) for side in (section, section.reserve) for _, x in side.current):
+        for key, given in section.current:
+            yield f"current.{key}", given, getattr(section.reserve.current, key)
+    gammas = section.boundary_loss, section.reserve.boundary_loss
+    if scenario.landscape.open_boundary and np.inf not in gammas:
+        yield "boundary_loss", *gammas
     if scenario.is_thesis:
         for key in _THESIS[name]:
             if scenario.predator.present or key not in _OF_MEETINGS:
@@ -77,6 +90,8 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
         table = scenario.key_of(kind.name)
         for key in _keys(scenario, kind.name):
             yield from both(table, *key)
+        if kind.harvest_displaced and kind.harvested:
+            yield Coefficient(f"{table}.harvest_displaced", kind.harvest_displaced, outside=True)
         if s == 0 and kind.threshold is not None and not scenario.is_thesis:
             yield Coefficient(f"{table}.threshold", kind.threshold, outside=True)
         closed = np.array([not law.open for law in kind.fences], dtype=bool)

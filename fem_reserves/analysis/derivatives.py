@@ -12,12 +12,12 @@ from fem_reserves.model.fence import exchange
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.solvers.averaging import Means, own_means
-from fem_reserves.solvers.fem.coefficients import laws_of
+from fem_reserves.solvers.fem.coefficients import laws_of, outflow_speeds
 from fem_reserves.solvers.fields import parts_above
 from fem_reserves.solvers.longrun.adjoint import adjoints
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 
-_TRANSPORT = ("diffusivity", "chi", "epsilon")
+_TRANSPORT = ("diffusivity", "chi", "epsilon", "current", "outflow")
 
 
 class Derivatives:
@@ -28,12 +28,20 @@ class Derivatives:
         self._mesh, self._w = posed.problem.mesh, posed.model.at_corners(state)
         self._is_area = np.array([name == AREA for name in outcomes])
         model, inside = posed.model, self._mesh.inside[:, None]
+        self._coefficients, harvests = (
+            self._means(posed.problem.model).reaction,
+            model.reaction.harvests,
+        )
+        self._yields = [list(outcomes).index(name) for name in model.names.yields]
         parts = {"total": inside | ~inside, "reserve": inside, "outside": ~inside}
         slopes = np.zeros((len(outcomes), *self._w.shape))
         for slope, outcome in zip(slopes, outcomes, strict=True):
             species, _, part = outcome.rpartition("_")
             if outcome == AREA:
                 slope[0] = self._recovery * ~inside
+            elif part == "yield":
+                k = model.names.harvested.index(species)
+                slope[harvests.species[k]] = -self._coefficients[harvests.rows[k], :, None] / 3
             elif species in model.names.species:
                 slope[model.names.species.index(species)] = parts[part] / 3
         places = model.nodes.dofs[:, model.nodes.cells].ravel()
@@ -104,12 +112,17 @@ class Derivatives:
     @cached_property
     def _own(self) -> tuple[Array, Array]:
         """The rates at the corners, and the residual."""
-        model = self._model
-        return self._rates(model.own(model.ground.reaction)), model.residual(self._state)
+        return self._rates(self._coefficients), self._model.residual(self._state)
 
     def by_triangle(self, model: Model, means: Means | None = None) -> Array:
         """What a slightly different model's reactions gain, as (outcomes, triangles)."""
-        return self._worth(self._rates((means or self._means(model)).reaction) - self._own[0])
+        coefficients = (means or self._means(model)).reaction
+        found = self._worth(self._rates(coefficients) - self._own[0])
+        catches = self._model.reaction.catches(
+            self._w.mean(axis=2), coefficients - self._coefficients
+        )
+        found[self._yields] += catches * self._mesh.areas
+        return found
 
     def gains(self, model: Model) -> Array:
         """What a slightly different model gains by its coefficients outside the reserves, and by
@@ -120,9 +133,10 @@ class Derivatives:
         reactions = self.by_triangle(model, means)
         for side, mask in enumerate((~inside, inside)):
             found[side] = reactions @ mask
+            changes = means._asdict() | {"outflow": outflow_speeds(model, self._mesh, side, means)}
             new = {name: getattr(ground, name).copy() for name in _TRANSPORT}
             for name, values in new.items():
-                values[side][:, mask] = getattr(means, name)[:, mask]
+                values[side][:, mask] = changes[name][:, mask]
             fences = laws if side else own.laws
             before = [*(getattr(ground, name) for name in new), *own.laws]
             if not all(map(np.array_equal, [*new.values(), *fences], before)):

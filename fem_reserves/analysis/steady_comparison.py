@@ -44,6 +44,13 @@ def _on_grid(found: LongRun, problem: Problem) -> dict[str, object]:
     return (
         {"method": "grid", "size": lattice.size}
         | dict(zip(names.sides, totals.ravel(), strict=True))
+        | dict(
+            zip(
+                names.yields,
+                area * lattice.reaction.catches(w, lattice.means.reaction).sum(axis=1),
+                strict=True,
+            )
+        )
         | {AREA: recovered}
         | {f"{name}_l2": gap for name, gap in zip(names.species, gaps, strict=True)}
     )

@@ -101,7 +101,7 @@ def _outcomes(scenario: Scenario) -> tuple[str, ...]:
     """The recovered area comes last, if there is one."""
     names = scenario.names
     if scenario.is_thesis:
-        return names.total, names.reserve, names.outside, "predator_outside", AREA
+        return names.total, names.reserve, names.outside, "predator_outside", *names.yields, AREA
     return names.outcomes[: -1 if scenario.threshold is None else None]
 
 
@@ -115,6 +115,7 @@ def _by_adjoint(
     speed = np.sqrt(posed.model.ground.diffusivity.max() * posed.model.pace(posed.model.initial))
     for one in coefficients:
         step = _STEP * (one.value or (speed if ".taxis" in one.key else 0.0) or 1.0)
+        step *= -1 if _near_one(one) else 1
         sides.append(derivatives.gains(changed(landscape, posed.problem, one, step).model) / step)
     parts = np.reshape(sides, (len(sides), 2, len(_outcomes(scenario))))
     whole, acts_outside = (
@@ -134,10 +135,8 @@ def _by_adjoint(
 
 
 def _near_one(coefficient: Coefficient) -> bool:
-    """A survival cannot be raised past 1."""
-    return bool(
-        coefficient.fence and "survival" in coefficient.fence.reserves and coefficient.value >= 0.98
-    )
+    """A fraction cannot be raised past 1."""
+    return coefficient.is_fraction and coefficient.value >= 0.98
 
 
 def _settled_at(shared: tuple[Landscape, LongRun], job: tuple[Coefficient, float]) -> Array:

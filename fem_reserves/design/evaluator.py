@@ -136,7 +136,7 @@ class Evaluator:
         fences = [[landscape.fence(s.name, one) for one in common.reserves] for s in bare.species]
         return cls(
             goal=goal,
-            names=landscape.scenario.names,
+            names=kinetics.names,
             mesh_size=mesh_size,
             ground=ground,
             laws=laws_of(fences),

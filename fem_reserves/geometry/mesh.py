@@ -90,6 +90,11 @@ class Mesh:
         start, end = self.ends(sides)
         return np.linalg.norm(end - start, axis=1)
 
+    def normals(self, sides: Array) -> Array:
+        """Of unit length, out of each side's own triangle."""
+        along = np.subtract(*self.ends(sides)[::-1]) / self.lengths(sides)[:, None]
+        return along[:, ::-1] * (1, -1)
+
     @cached_property
     def shared(self) -> Array:
         """The pairs of sides that coincide, as (2, n)."""

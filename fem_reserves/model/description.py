@@ -1,8 +1,8 @@
 """A model as data. Each species has a density w, which obeys
 
-    ∂w/∂t = −∇·J + (the sum of its terms),    J = −D ∇w + Σₒ kₒ w ∇o/(|∇o| + ε),
+    ∂w/∂t = −∇·J + (the sum of its terms) − F w,    J = −D ∇w + V w + Σₒ kₒ w ∇o/(|∇o| + ε),
 
-where o runs over the densities of the other species.
+where F is a harvest, V a current, and o runs over the densities of the other species.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,6 +39,10 @@ Tree = tuple[Any, ...]
 (function, *arguments)."""
 
 
+HARVEST, BOUNDARY_LOSS = "harvest", "boundary_loss"
+"""Two losses that the mass budget shows beside the terms, as positive amounts."""
+
+
 def substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
     """With other formulas in place of some names."""
     if tree[0] in ("name", "number"):
@@ -48,26 +52,35 @@ def substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
 
 @dataclass(frozen=True)
 class Traits:
-    """One species on one side of the fence. `taxis` is its speed toward each other species, or
-    away from it if negative."""
+    """One species on one side of the fence. `taxis` is its speed toward each other species, or away
+    from it if negative. `current` runs east and north. `boundary_loss` is γ where the habitat's
+    outline is open, and may be infinite."""
 
     initial: Field
     diffusivity: Field
     terms: Mapping[str, Tree] = field(default_factory=dict)
     taxis: Mapping[str, float] = field(default_factory=dict)
     taxis_epsilon: float = 1e-5
+    current: tuple[Field, Field] = (0.0, 0.0)
+    boundary_loss: float = 0.0
 
 
 @dataclass(frozen=True)
 class Species:
     """One species on both sides, and its fence around each reserve in turn. `threshold` is the
-    density from which ground outside the reserves counts as recovered."""
+    density from which ground outside the reserves counts as recovered.
+
+    A species that is `harvested` has the term `HARVEST`. The part `harvest_displaced` of the effort
+    that reserves shut out moves to the ground outside them.
+    """
 
     name: str
     outside: Traits
     reserve: Traits
     threshold: float | None = None
     fences: tuple[Fence, ...] = ()
+    harvested: bool = False
+    harvest_displaced: float = 0.0
 
     @property
     def sides(self) -> tuple[Traits, Traits]:
@@ -84,7 +97,8 @@ class Species:
 @dataclass(frozen=True, eq=False)
 class Model:
     """The first species is the focal one. `parameters` has the value of every other name in the
-    terms, outside the reserves and then inside.
+    terms, outside the reserves and then inside. `openness` is 1 where the habitat's outline is
+    open.
 
     The rest shape the results, and not the equations. `absent` species are reported as zeros.
     `columns` lists terms that the mass budget always has, each with the sign that it is shown with.
@@ -100,10 +114,15 @@ class Model:
     blow_up_remedy: str = "It needs a term that limits its growth at high densities."
     invades_alone: bool = False
     capacity: str | None = None
+    openness: Field = 0.0
 
     @property
     def names(self) -> Names:
-        return Names(tuple(kind.name for kind in self.species), self.absent)
+        return Names(
+            tuple(kind.name for kind in self.species),
+            self.absent,
+            tuple(kind.name for kind in self.species if kind.harvested),
+        )
 
     @property
     def term_signs(self) -> dict[str, int]:
@@ -127,6 +146,11 @@ class Model:
         Blocks that start at the threshold must not count by rounding."""
         threshold = self.species[0].threshold
         return np.nan if threshold is None else threshold * (1 + 1e-9)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether any species has a current."""
+        return any(side.current != (0, 0) for kind in self.species for side in kind.sides)
 
     def speeds(self, s: int, o: int) -> list[float]:
         """Of one species toward another, outside the reserves and inside."""

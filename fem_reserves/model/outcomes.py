@@ -14,6 +14,7 @@ class Names:
 
     species: tuple[str, ...]
     absent: tuple[str, ...] = ()
+    harvested: tuple[str, ...] = ()
 
     @property
     def focal(self) -> str:
@@ -51,23 +52,27 @@ class Names:
         return tuple(f"{name}_{side}" for name in self.reported for side in ("reserve", "outside"))
 
     @property
+    def yields(self) -> tuple[str, ...]:
+        """The catch of each harvested species, per unit of time."""
+        return tuple(f"{name}_yield" for name in self.harvested)
+
+    @property
     def measures(self) -> tuple[str, ...]:
         """What the solvers measure of a state, in their order."""
-        return (*self.sides, AREA)
+        return (*self.sides, *self.yields, AREA)
 
     @property
     def outcomes(self) -> tuple[str, ...]:
         """The measures, with each species' total before its two parts."""
         parts = ("total", "reserve", "outside")
-        return (*(f"{name}_{part}" for name in self.reported for part in parts), AREA)
+        return (*(f"{name}_{part}" for name in self.reported for part in parts), *self.yields, AREA)
 
     def named(self, measures: Array) -> dict[str, float]:
         """The `outcomes`, from a vector of `measures`."""
         values = dict(zip(self.measures, measures.tolist(), strict=True))
-        values |= dict(zip(self.totals, totals_of(measures).tolist(), strict=True))
+        values |= dict(zip(self.totals, self.totals_of(measures).tolist(), strict=True))
         return {name: values[name] for name in self.outcomes}
 
-
-def totals_of(measures: Array) -> Array:
-    """Each species' total, from measures on the last axis."""
-    return measures[..., 0:-1:2] + measures[..., 1:-1:2]
+    def totals_of(self, measures: Array) -> Array:
+        """Each species' total, from measures on the last axis."""
+        return measures[..., 0 : len(self.sides) : 2] + measures[..., 1 : len(self.sides) : 2]

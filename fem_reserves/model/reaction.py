@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.model import formula
-from fem_reserves.model.description import Model, Smooth, Tree
+from fem_reserves.model.description import HARVEST, Model, Smooth, Tree
 from fem_reserves.model.generated import Product, Structure, machine_code
 from fem_reserves.model.products import ONE, Shape, expanded, with_constants
 
@@ -46,6 +46,14 @@ class Coefficients(NamedTuple):
     trees: tuple[tuple[Tree, ...], tuple[Tree, ...]]
 
 
+class Harvests(NamedTuple):
+    """For each harvested species: its place, the row of the coefficients that holds −F, and δ."""
+
+    species: Array
+    rows: Array
+    displaced: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Reaction:
     """Its methods take densities as (species, places) and coefficients as (rows, places)."""
@@ -54,6 +62,7 @@ class Reaction:
     coefficients: tuple[Coefficients, ...]
     terms: tuple[str, ...]
     blow_up_remedy: str
+    harvests: Harvests
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -90,11 +99,20 @@ class Reaction:
             for _ in range(copies):
                 products.append(Product(s, terms.index(term), row, *shape))
                 row += size
+        caught = [
+            p for p in products if model.species[p.species].harvested and terms[p.term] == HARVEST
+        ]
+        harvests = Harvests(
+            np.array([p.species for p in caught], dtype=np.int64),
+            np.array([p.row for p in caught], dtype=np.int64),
+            np.array([model.species[p.species].harvest_displaced for p in caught], dtype=float),
+        )
         return cls(
             Structure(len(places), row, tuple(products)),
             tuple(coefficients),
             tuple(terms),
             model.blow_up_remedy,
+            harvests,
         )
 
     @property
@@ -109,6 +127,10 @@ class Reaction:
         out = np.empty((2 + count, count, places))
         machine_code(self.structure, "rates").ctypes(places, *(x.ctypes.data for x in (w, c, out)))
         return Rates(out[0], out[1], out[2:])
+
+    def catches(self, densities: Array, coefficients: Array) -> Array:
+        """F w for each harvested species."""
+        return 0.0 - coefficients[self.harvests.rows] * densities[self.harvests.species]
 
     def only(self, term: int, coefficients: Array) -> Array:
         """The coefficients with every term but one switched off, in all species."""

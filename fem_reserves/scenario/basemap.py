@@ -1,5 +1,6 @@
 """The habitat that a scenario describes, and the maps laid over it."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note, waiting
 from fem_reserves.geometry.blocks import Blocks, stretched
 from fem_reserves.geometry.coast import fitted_outline
-from fem_reserves.geometry.layout import Layout, Shape, polygons_of
+from fem_reserves.geometry.layout import Layout, Shape, polygons_of, repaired
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import Diffusivity
@@ -20,7 +21,7 @@ from fem_reserves.model.description import Field, Smooth
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.maps import Reading, read_raster
 from fem_reserves.readers.mesh_file import read_mesh
-from fem_reserves.readers.outlines import read_habitat
+from fem_reserves.readers.outlines import read_features, read_habitat
 from fem_reserves.readers.points import scattered
 from fem_reserves.readers.raster_file import raster_driver
 from fem_reserves.readers.table_file import PointTable, read_table
@@ -37,13 +38,21 @@ from fem_reserves.scenario.values import (
 )
 
 
+@dataclass(frozen=True)
+class _Within:
+    shape: Shape
+
+    def __call__(self, points: Array) -> Array:
+        return np.asarray(shapely.intersects_xy(self.shape, *points.T), dtype=float)
+
+
 class Basemap:
     """`raw` is the habitat as given, and `habitat` as meshed. `blocks` is None on an outline."""
 
     def __init__(self, scenario: Scenario) -> None:
         land, mesh = scenario.landscape, scenario.mesh
         self.declared, self._nodata = land.crs, land.nodata
-        self._parameters = scenario.parameters
+        self._parameters, self._open = scenario.parameters, land.open_boundary
         self.mesh_file = read_mesh(mesh.file) if mesh.file else None
         self.blocks: Blocks | None = Blocks(land.blocks, land.block_size, land.width)
         self.raw, self.projection = self.blocks.square, None
@@ -152,6 +161,31 @@ class Basemap:
             return self._diffusivity(raster, key)
         return field
 
+    @cached_property
+    def openness(self) -> Field:
+        """1 where the habitat's outline is open, and 0 where it is a wall."""
+        given, key = self._open, "landscape.open_boundary"
+        if not given or given == "all":
+            return float(given == "all")
+        if isinstance(given, Path):
+            # Such polygons may well lie beside the habitat, and only touch its outline.
+            near = self.raw.buffer(self.reach)
+            shapes = [
+                x.shape
+                for x in read_features(
+                    VectorSource(key, given), self.declared, near, self.projection
+                )
+            ]
+        else:
+            shapes = [repaired(shapely.Polygon(corners)) for corners in given]
+        cover = shapely.union_all(shapes).buffer(1e-6 * self.reach, join_style="mitre")
+        if not cover.intersection(self.habitat.boundary).length > 1e-3 * self.reach:
+            raise InputError(
+                f"{key} covers no part of the habitat's outline. Draw its polygons over the "
+                'stretches that are open, or set it to "all".'
+            )
+        return _Within(cover)
+
     def coordinate(self, name: str, key: str) -> Smooth:
         """x or y, for the formula of this key."""
         if self.projection is not None:
@@ -249,7 +283,7 @@ class Basemap:
 
 
 def _bound(key: str) -> str:
-    if key.startswith("parameters."):
+    if key.startswith("parameters.") or key.endswith((".current.east", ".current.north")):
         return ANY_SIGN
     moves = key.endswith("diffusivity") and not key.startswith("species.")
     return POSITIVE if moves else NOT_NEGATIVE

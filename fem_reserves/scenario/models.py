@@ -1,6 +1,9 @@
 """The `Model` that a scenario describes: by [species], or by the thesis's [prey] and [predator]."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from operator import attrgetter
+from pathlib import Path
 from typing import Any
 
 from fem_reserves import limits
@@ -9,9 +12,20 @@ from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import note
 from fem_reserves.geometry.blocks import random_levels
 from fem_reserves.geometry.layout import lattice_in
-from fem_reserves.model.description import Field, Model, Smooth, Species, Traits, Tree, substituted
+from fem_reserves.model.description import (
+    BOUNDARY_LOSS,
+    HARVEST,
+    Field,
+    Model,
+    Smooth,
+    Species,
+    Traits,
+    Tree,
+    substituted,
+)
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import names_in, nearest_name
+from fem_reserves.model.harvest import harvest_term, rate_name
 from fem_reserves.model.thesis import Keys, thesis_model
 from fem_reserves.model.viability import refuse_losses_from_nothing
 from fem_reserves.scenario.basemap import Basemap
@@ -33,7 +47,7 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     factor such as r/K can be averaged from the maps beneath it. One that is `Smooth` is not.
     """
     if scenario.is_thesis:
-        return _preset(scenario, basemap)
+        return _with_losses(_preset(scenario, basemap), scenario, basemap)
     sides = _Side(scenario, basemap, inside=False), _Side(scenario, basemap, inside=True)
     species = tuple(
         Species(name, sides[0].traits(name), sides[1].traits(name), section.threshold)
@@ -49,7 +63,56 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
         _note_idle_fence(scenario, one)
     model = Model(species, (outside, reserve), capacity=_capacity(scenario, names))
     refuse_losses_from_nothing(model, lattice_in(basemap.raw, 100))
-    return model
+    return _with_losses(model, scenario, basemap)
+
+
+def _with_losses(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
+    """With the harvests, the currents and the open boundary."""
+    losses = {HARVEST: bool(scenario.names.harvested), BOUNDARY_LOSS: basemap.openness != 0}
+    for name in (name for name, used in losses.items() if used and name in model.term_signs):
+        raise InputError(f"A term is named {name}, as a key of the scenario is. Rename the term.")
+    columns = dict(model.columns) | {name: -1 for name, used in losses.items() if used}
+    parameters = dict(model.parameters[0]), dict(model.parameters[1])
+    for s, kind in enumerate(model.species):
+        section, table = scenario.section_of(kind.name), scenario.key_of(kind.name)
+        harvested, sides = kind.name in scenario.names.harvested, []
+        for inside, traits in zip((False, True), kind.sides, strict=True):
+            east, north, gamma, harvest = (
+                _field_of(scenario, basemap, kind.name, key, inside)
+                for key in ("current.east", "current.north", "boundary_loss", "harvest")
+            )
+            terms = dict(traits.terms)
+            if harvested:
+                parameters[inside][rate_name(kind.name)] = harvest
+                terms[HARVEST] = harvest_term(kind.name)
+            sides.append(replace(traits, terms=terms, current=(east, north), boundary_loss=gamma))
+        if section.harvest_displaced and not harvested:
+            note(f"{table}.harvest_displaced has no effect: there is no {table}.harvest.")
+        if any(side.boundary_loss for side in sides) and basemap.openness == 0:
+            note(f"{table}.boundary_loss has no effect: landscape.open_boundary is not set.")
+        model = model.with_species(
+            s,
+            outside=sides[0],
+            reserve=sides[1],
+            harvested=harvested,
+            harvest_displaced=section.harvest_displaced,
+        )
+    return replace(model, parameters=parameters, columns=columns, openness=basemap.openness)
+
+
+def _field_of(scenario: Scenario, basemap: Basemap, name: str, key: str, inside: bool) -> Any:
+    """A species' key on one side of the fence."""
+    section, table = scenario.section_of(name), scenario.key_of(name)
+    if inside and attrgetter(key)(section.reserve) is not None:
+        key = f"reserve.{key}"
+    value = attrgetter(key)(section)
+    file = getattr(value, "file", value)
+    if "current" in key and isinstance(file, Path) and getattr(value, "scale", 1) == 1:
+        note(
+            f"{table}.{key}: the values of {file.name} are taken as they stand, in the landscape's "
+            "lengths per unit of time. If the file has other units, such as m/s, give its scale."
+        )
+    return basemap.field(value, f"{table}.{key}", None, scenario.parameters, inside)
 
 
 def _capacity(scenario: Scenario, names: list[str]) -> str | None:

@@ -1,9 +1,10 @@
 """The [prey], [predator] and [reduced] tables of a scenario."""
 
-from typing import Annotated, Self
+import math
+from typing import Annotated, Any, Self
 
 from pydantic import Field as Key
-from pydantic import model_validator
+from pydantic import PlainValidator, model_validator
 
 from fem_reserves.model.thesis import GrowthLaw
 from fem_reserves.scenario.values import (
@@ -17,7 +18,9 @@ from fem_reserves.scenario.values import (
     PositiveMap,
     ReserveInitial,
     Section,
+    SignedMap,
     Word,
+    signed_number,
 )
 
 Law = Annotated[GrowthLaw, Word]
@@ -49,7 +52,49 @@ class FenceRule(Section):
         return self
 
 
-class PreyReserve(Section):
+def _gamma(value: Any) -> float:
+    if isinstance(value, str | float) and str(value).strip().lower() in ("inf", "infinity"):
+        return math.inf
+    if (gamma := signed_number(value)) < 0:
+        raise ValueError(f"must be at least 0, or inf, not {gamma:g}")
+    return gamma
+
+
+BoundaryLoss = Annotated[float, PlainValidator(_gamma)]
+
+
+class CurrentSection(Section):
+    """The velocity at which the species drifts, in the scenario's lengths and times."""
+
+    east: SignedMap = Key(0.0, description="a map")
+    north: SignedMap = Key(0.0, description="a map")
+
+
+class ReserveCurrent(Section):
+    """The current inside the reserves, if it differs."""
+
+    east: SignedMap | None = Key(None, examples=[0.0])
+    north: SignedMap | None = Key(None, examples=[0.0])
+
+
+class Losses(Section):
+    """The keys of harvests, currents and open boundaries, which every species takes."""
+
+    harvest: Map = Key(0.0, description="F, the rate of fishing or hunting; a map")
+    harvest_displaced: Fraction = Key(0.0, description="of the effort shut out of reserves")
+    boundary_loss: BoundaryLoss = Key(0.0, description="γ where the boundary is open; or inf")
+    current: CurrentSection = CurrentSection()
+
+
+class ReserveLosses(Section):
+    """The same inside the reserves, where the harvest does not follow the outside."""
+
+    harvest: Map = 0.0
+    boundary_loss: BoundaryLoss | None = Key(None, examples=[0.0])
+    current: ReserveCurrent = ReserveCurrent()
+
+
+class PreyReserve(ReserveLosses):
     """The prey inside the reserves. Keys without a value here follow [prey]."""
 
     growth: Law = "logistic"
@@ -63,7 +108,7 @@ class PreyReserve(Section):
     initial: ReserveInitial | None = Key(None, examples=[0.08])
 
 
-class PreySection(Section):
+class PreySection(Losses):
     """The prey, u. A map is a number, a table of rows, or a CSV or raster file."""
 
     growth: Law = Key("allee-logistic", description="or logistic, allee, none")
@@ -94,7 +139,7 @@ class PreySection(Section):
         return self
 
 
-class PredatorReserve(Section):
+class PredatorReserve(ReserveLosses):
     """The predator inside the reserves. Keys without a value here follow [predator]."""
 
     conversion: NonNegative = 0.0
@@ -105,7 +150,7 @@ class PredatorReserve(Section):
     taxis_epsilon: Positive | None = Key(None, examples=[1e-5])
 
 
-class PredatorSection(Section):
+class PredatorSection(Losses):
     """The predator, v."""
 
     present: bool = Key(True, description="false: the prey-only model")

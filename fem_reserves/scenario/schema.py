@@ -1,8 +1,17 @@
 """A scenario, and its tables for the landscape and the numerical methods."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from pydantic import Field as Key
 
 from fem_reserves import limits
@@ -38,6 +47,23 @@ FORMAT_VERSION = 2
 THESIS_TABLES = ("prey", "predator", "reduced")
 
 
+def _open_boundary(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str) and value.strip().lower() == "all":
+        return "all"
+    if isinstance(value, str | Path):
+        return TypeAdapter(File).validate_python(value, context=info.context)
+    try:
+        return TypeAdapter(Polygons).validate_python(value)
+    except ValidationError:
+        raise ValueError(
+            'must be "all", a file of polygons, or their corners, as in [[[0, 0], [1, 0], [1, 1]]]'
+        ) from None
+
+
+Polygons = tuple[Annotated[tuple[tuple[Number, Number], ...], Key(min_length=3)], ...]
+OpenBoundary = Annotated[Literal["all"] | Path | Polygons, PlainValidator(_open_boundary)]
+
+
 class LandscapeSection(Section):
     """The habitat: a square of blocks, or an outline. Georeferenced lengths are in km."""
 
@@ -55,6 +81,9 @@ class LandscapeSection(Section):
     habitat_layer: str | None = Key(None, description="if there are several", examples=["coast"])
     habitat_filter: Filter | None = Key(
         None, description="the features to keep", examples=[{"NAME": ["North", "South"]}]
+    )
+    open_boundary: OpenBoundary | None = Key(
+        None, description="or polygons, or their file: where animals can leave", examples=["all"]
     )
     crs: str | None = Key(
         None, description='of files that state none; "planar" for plain x, y', examples=["planar"]
@@ -159,10 +188,11 @@ class Scenario(Section):
 
     @property
     def names(self) -> Names:
-        if self.species:
-            return Names(tuple(self.species))
-        both = ("prey", "predator")
-        return Names(both) if self.predator.present else Names(both[:1], both[1:])
+        every = tuple(self.species) or ("prey", "predator")
+        count = len(every) if self.species or self.predator.present else 1
+        sections = {name: self.section_of(name) for name in every[:count]}
+        harvested = (k for k, x in sections.items() if x.harvest != 0 or x.reserve.harvest != 0)
+        return Names(every[:count], every[count:], tuple(harvested))
 
     @property
     def threshold(self) -> float | None:
@@ -261,6 +291,9 @@ class Scenario(Section):
             ),
             'landscape.boundary = "periodic" needs the square landscape. Remove it, or remove '
             "landscape.habitat": land.boundary == "periodic" and land.habitat,
+            "landscape.open_boundary cannot open a periodic landscape. Remove one": (
+                land.open_boundary and land.boundary == "periodic"
+            ),
             "design.groups names groups of mesh.file, which is not set": (
                 design.groups and not mesh.file
             ),

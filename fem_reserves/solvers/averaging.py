@@ -7,10 +7,12 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
+from fem_reserves.geometry.mesh import signed_areas
 from fem_reserves.geometry.raster import Raster, sample_weights, sampled_means, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model import formula
 from fem_reserves.model.description import Field, Model, Smooth, Tree, evaluate
+from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.reaction import Coefficients, Reaction
 
 _FINEST_SAMPLING = 32
@@ -25,6 +27,7 @@ class Means(NamedTuple):
     initial: Array
     chi: Array  # by `Model.taxis_pairs`
     reaction: Array  # by the rows of the reaction's coefficients
+    current: Array  # east and north for each species in turn, or no rows if none has one
 
 
 def side_means(model: Model, reaction: Reaction, side: int, corners: Array, rough: bool) -> Means:
@@ -51,30 +54,46 @@ def side_means(model: Model, reaction: Reaction, side: int, corners: Array, roug
                 "that is 0 there, or a root or logarithm of a negative one. Bound it, as in "
                 "max(K, 0.001)."
             )
+    currents = [mean(part) for one in traits for part in one.current] if model.drifts else []
     return Means(
         diffusivity=np.array([mean(one.diffusivity) for one in traits]),
         epsilon=np.outer([one.taxis_epsilon for one in traits], ones),
         initial=np.array([mean(one.initial) for one in traits]),
         chi=np.outer([model.speeds(*pair)[side] for pair in model.taxis_pairs], ones),
         reaction=rows,
+        current=np.reshape(currents, (len(currents), len(corners))),
     )
 
 
 def own_means(
-    model: Model, reaction: Reaction, corners: Array, inside: Array, rough: bool
+    model: Model,
+    reaction: Reaction,
+    corners: Array,
+    inside: Array,
+    rough: bool,
+    areas: Array | None = None,
 ) -> Means:
-    """With each triangle on its own side of the fence."""
-    masks = ~inside, inside
-    sides = [
-        side_means(model, reaction, k, corners[masks[k]], rough and bool(masks[k].any()))
-        for k in (0, 1)
-    ]
+    """For one design: each triangle is on its own side of the fence, and displaced effort counts.
+    The triangles cover the habitat, or else stand for the given `areas` of it."""
+
+    def means(side: int, mask: Array) -> Means:
+        return side_means(model, reaction, side, corners[mask], rough and bool(mask.any()))
+
+    outside, reserve, harvests = means(0, ~inside), means(1, inside), reaction.harvests
+    if harvests.displaced.any():
+        areas = abs(signed_areas(corners)) if areas is None else areas
+        shut_out = (means(0, inside).reaction - reserve.reaction) @ areas[inside]
+        left_open = outside.reaction @ areas[~inside]
+        for row, displaced in zip(harvests.rows, harvests.displaced, strict=True):
+            outside.reaction[row] *= effort_factor(displaced, shut_out[row], left_open[row])
     order = np.argsort(np.argsort(inside, kind="stable"))
-    return Means(*(np.hstack(parts)[:, order] for parts in zip(*sides, strict=True)))
+    return Means(*(np.hstack(parts)[:, order] for parts in zip(outside, reserve, strict=True)))
 
 
-def point_values(model: Model, reaction: Reaction, points: Array, inside: Array) -> Means:
-    return own_means(model, reaction, np.repeat(points[:, None], 3, axis=1), inside, False)
+def point_values(
+    model: Model, reaction: Reaction, points: Array, inside: Array, areas: Array | None = None
+) -> Means:
+    return own_means(model, reaction, np.repeat(points[:, None], 3, axis=1), inside, False, areas)
 
 
 def _values(

@@ -1,10 +1,12 @@
 """A problem's own scales, and warnings when the mesh or ε does not suit them."""
 
 import numpy as np
+import shapely
 
 from fem_reserves.feedback import note
-from fem_reserves.geometry.layout import lattice_in
+from fem_reserves.geometry.layout import lattice_in, polygons_of
 from fem_reserves.geometry.meshing import LEAST_ANGLE
+from fem_reserves.model.description import evaluate
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.model.viability import TRACE
 from fem_reserves.scenario.problem import Problem
@@ -30,6 +32,8 @@ def length_scales(problem: Problem) -> dict[str, float]:
             speed = abs(local.chi[[own == s for own, _ in model.taxis_pairs]]).sum(axis=0)
             with np.errstate(divide="ignore", invalid="ignore"):
                 lengths = {"√(D/r)": np.sqrt(D / abs(when_rare[s, s])), "D/k": D / speed}
+                if len(local.current):
+                    lengths["D/|V|"] = D / np.hypot(*local.current[2 * s : 2 * s + 2])
             scales |= {f"{k} {whose}": x[D > 0].min(initial=np.inf) for k, x in lengths.items()}
     return {name: float(length) for name, length in scales.items() if length < np.inf}
 
@@ -38,6 +42,7 @@ def warn_of_scales(problem: Problem, angles: bool = True) -> None:
     """For the finite elements."""
     warn_if_coarse(problem)
     warn_of_epsilon(problem)
+    warn_of_currents(problem)
     for kind in problem.species:
         if any(side.diffusivity == 0 and any(side.taxis.values()) for side in kind.sides):
             note(
@@ -46,6 +51,39 @@ def warn_of_scales(problem: Problem, angles: bool = True) -> None:
             )
     if angles:
         warn_of_angles(problem)
+
+
+def warn_of_currents(problem: Problem) -> None:
+    """A measured current need not run along our coast, and a wall lets nothing through."""
+    model, habitat = problem.model, problem.layout.habitat
+    if not model.drifts:
+        return
+    rings = shapely.get_rings(shapely.orient_polygons(np.array(polygons_of(habitat), dtype=object)))
+    lines = [
+        shapely.get_coordinates(shapely.segmentize(ring, problem.resolution.size)) for ring in rings
+    ]
+    along = np.vstack([np.diff(line, axis=0) for line in lines])
+    points, lengths = np.vstack([line[:-1] for line in lines]) + along / 2, np.hypot(*along.T)
+    wall = (evaluate(model.openness, points) == 0) & (problem.layout.period is None)
+    for kind in problem.species:
+        east, north, D = (
+            evaluate(x, points) for x in (*kind.outside.current, kind.outside.diffusivity)
+        )
+        onshore = (east * along[:, 1] - north * along[:, 0]) / (lengths + 1e-300)
+        # It heaps them up if it carries them ashore faster than they diffuse across the habitat.
+        if (heaping := wall & (onshore * np.sqrt(habitat.area) > D)).any():
+            x, y = points[(onshore * heaping).argmax()]
+            share = lengths @ heaping / lengths.sum()
+            note(
+                f"The current carries {kind.name} against {share:.0%} of the habitat's outline, "
+                f"fastest at ({x:.4g}, {y:.4g}). That is a wall, so they heap up there. If they "
+                "would drift out of the map, set landscape.open_boundary."
+            )
+        if np.any((east != 0) | (north != 0)) and not D.all():
+            note(
+                f"{kind.name} has a current and no diffusion. The method then spreads it by about "
+                "the mesh size; check the totals with `converge`."
+            )
 
 
 def warn_of_angles(problem: Problem) -> None:

@@ -23,6 +23,7 @@ class Frame(NamedTuple):
     recovered_area: float
     peak: float  # the focal species' highest density outside
     recovered_area_error: float = np.nan  # from the time steps, where the method can tell
+    yields: Array = np.zeros(0)  # of each harvested species
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,7 @@ def timeseries_of(frames: list[Frame], names: Names) -> Table:
         "min_density": np.array([frame.values.min() for frame in frames]),
         **({} if np.isnan(errors).all() else {"recovered_area_error": errors}),
         **dict(zip(names.totals, sides.sum(axis=2).T, strict=True)),
+        **dict(zip(names.yields, np.transpose([frame.yields for frame in frames]), strict=True)),
     }
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
@@ -36,10 +36,13 @@ class _Compartments:
         pool[order] = components(model.size, corners[:, :2].ravel(), corners[:, 1:].ravel())
         spread = csr_array((np.ones(model.size), (np.arange(model.size), pool)))
         self._areas, self._crossings = shares @ spread, model.system.entries.crossings
-        self._fence = spread.T @ fence_matrix(self._crossings, model.size) @ spread
+        losses = fence_matrix(self._crossings, model.size) + diags_array(
+            recorder.scattered(recorder.outflow)
+        )
+        self._fence = spread.T @ losses @ spread
 
         # The rates are evaluated once for each region and distinct set of coefficients in it.
-        coefficients = model.nodes.coefficients[:, recorder.node]
+        coefficients = recorder.coefficients
         kinds = np.vstack([space.at_nodes(space.mesh.parts), coefficients])
         _, node, kind = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
         self._coefficients, self._weights = coefficients[:, node], np.bincount(kind, space.weights)
@@ -63,7 +66,9 @@ class _Compartments:
         reaction = self._recorder.model.reaction
         terms = (reaction.only(term, self._coefficients) for term in range(len(reaction.terms)))
         gains = [[np.bincount(self._compartment, row) for row in self._gains(y, c)] for c in terms]
-        return self._recorder.flows(list(map(np.array, gains)), self._crossings, y[self._pool])
+        return self._recorder.flows(
+            list(map(np.array, gains)), self._crossings, self._recorder.outflow, y[self._pool]
+        )
 
     @np.errstate(all="ignore")
     def advance(self, limit: float) -> None:

@@ -81,7 +81,7 @@ def test_uncertain_names():
         ("species.N.threshold", -1, "species.N.threshold must be above 0"),
         ("species.N.taxis.N", 1, "must name another species"),
         ("species.N.taxis", 1, "needs a name"),
-        ("species.N.harvest", 1, "not supported yet"),
+        ("species.N.preference", 1, "not supported yet"),
         ("species.N.diffusivity", {"value": 1, "unit": "m"}, "not supported yet"),
         ("species.a b", {"initial": 1, "diffusivity": 1}, "cannot use"),
         ("parameters.n", 1, "have one name"),

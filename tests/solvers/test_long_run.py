@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from support import HOPF, NO_REACTIONS, TINY, WELL_MIXED, problem
 
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.model.outcomes import Names
 from fem_reserves.solvers.fem import spectrum
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -72,8 +73,10 @@ def test_a_slow_spiral_is_no_cycle():
         prey = 1 + 0.3 * np.exp(-decay * times) * (np.sin(times) + 1.5 * np.sin(2 * times))
         return np.column_stack([times, 0 * prey, prey, 0 * prey, prey, 0 * prey])
 
-    assert find_cycle(record(1e-4), 0.005) is None
-    assert find_cycle(record(0.0), 0.005).period == pytest.approx(2 * np.pi, rel=1e-4)
+    assert find_cycle(record(1e-4), 0.005, Names(("prey", "predator"))) is None
+    assert find_cycle(record(0.0), 0.005, Names(("prey", "predator"))).period == pytest.approx(
+        2 * np.pi, rel=1e-4
+    )
 
 
 def test_a_crash_to_one_part_in_ten_to_the_two_hundred_recovers_on_time():

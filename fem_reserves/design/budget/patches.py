@@ -77,7 +77,8 @@ class Cutter:
         return Patches(triangle, patch, np.isin(keys, inner), rim)
 
     def coefficients(self, whole: MeshCoefficients, patches: Patches) -> MeshCoefficients:
-        """Each patch is eliminated from west to east, a few vertices at a time."""
+        """Each patch is eliminated from west to east, a few vertices at a time. Effort is displaced
+        over the whole landscape, so that is left to the caller."""
         triangle, patch, total = patches.triangle, patches.patch, len(self.vertex)
         keys, sides = patch * total + triangle, (3 * triangle[:, None] + np.arange(3)).ravel()
 
@@ -91,7 +92,15 @@ class Cutter:
         starts = np.flatnonzero(np.diff(own[corners], prepend=-1))[::_FRONT]
         by_side = {
             name: np.take(getattr(whole, name), triangle, axis=2)
-            for name in ("diffusivity", "chi", "epsilon", "initial", "reaction")
+            for name in (
+                "diffusivity",
+                "chi",
+                "epsilon",
+                "initial",
+                "reaction",
+                "current",
+                "outflow",
+            )
         }
         return MeshCoefficients(
             facing=within(whole.facing[sides]),
@@ -104,6 +113,7 @@ class Cutter:
             weight=whole.weight[triangle],
             moment=whole.moment[triangle],
             gradient=whole.gradient[triangle],
+            harvests=whole.harvests._replace(displaced=0 * whole.harvests.displaced),
             pairs=whole.pairs,
             **by_side,
         )

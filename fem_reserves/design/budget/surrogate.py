@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import expit
 
 from fem_reserves.arrays import Array
-from fem_reserves.design.budget.patches import Side, resolved
+from fem_reserves.design.budget.patches import Patches, Side, resolved
 from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.evaluator import TIE_BREAK, Evaluator, State
 from fem_reserves.executor import Executor
+from fem_reserves.model.harvest import effort_factor
+from fem_reserves.solvers.fem.setup import efforts
 from fem_reserves.solvers.longrun.adjoint import adjoints
 
 _CHUNK_TRIANGLES = 4_000
@@ -75,6 +77,8 @@ def estimate(evaluator: Evaluator, guide: Guide, moves: Array) -> Estimates:
     guess = evaluator.restocked(old, after > 0, flipped | emptied[:, among], among)
     sides = Side(before, old), Side(after, guess)
     ground = evaluator.cutter.coefficients(evaluator.ground, patches)
+    factors = efforts(evaluator.ground, regions[0])
+    ground.reaction[0, ground.harvests.rows] *= factors[:, None]
     gain, new = resolved(
         ground,
         evaluator.kinetics,
@@ -84,11 +88,33 @@ def estimate(evaluator: Evaluator, guide: Guide, moves: Array) -> Estimates:
         adjoint[:, among],
         partial(_worth, evaluator),
     )
+    gain += _by_displacement(evaluator, guide, patches, 1.0 * (after > 0) - (before > 0))
     held, room = (
         np.bincount(patches.patch, focal * ground.areas * (flipped & (after > 0)))
         for focal in (new[0].mean(axis=1), evaluator.stocks[1, 0, among])
     )
     return Estimates(gain, np.where(room > 0, held / (room + 1e-300), 1.0))
+
+
+def _by_displacement(evaluator: Evaluator, guide: Guide, patches: Patches, closed: Array) -> Array:
+    """What each move gains by the effort that it displaces onto all the open ground. `closed` is 1
+    on the patches' triangles that become reserves, and −1 on those that cease to be."""
+    ground, inside = evaluator.ground, guide.regions[0] > 0
+    gain = np.zeros(patches.patch[-1] + 1 if len(patches.patch) else 0)
+    for s, row, displaced in zip(*ground.harvests, strict=True):
+        outside, reserve = ground.reaction[:, row] * ground.areas
+        price = (guide.adjoint[s] * guide.state.densities[s]).mean(axis=1) @ (outside * ~inside)
+        shut_out, left_open = (outside - reserve) @ inside, outside @ ~inside
+        more, less = (
+            np.bincount(patches.patch, x[patches.triangle] * closed)
+            for x in (outside - reserve, outside)
+        )
+        factors = [
+            effort_factor(displaced, shut_out + a, left_open - b)
+            for a, b in zip(more, less, strict=True)
+        ]
+        gain += price * np.subtract(factors, effort_factor(displaced, shut_out, left_open))
+    return gain
 
 
 def _estimate(shared: tuple[Evaluator, Guide], moves: Array) -> Estimates:

@@ -99,8 +99,11 @@ def lanes_for(
     landscape: Landscape, usable: Array, shared: SharedMesh, sample: Array, leak: float
 ) -> Lanes | None:
     """With as few steps as keep a sample of designs within `STEP_ERROR`, or None if the problem is
-    too stiff for them. Every gamma is multiplied by `leak`."""
+    too stiff for them, or has more than diffusion and local reactions. Every gamma is multiplied by
+    `leak`."""
     problem = stage_two(landscape, usable[:1].tolist())
+    if problem.model.drifts or problem.model.openness != 0 or problem.species[0].harvest_displaced:
+        return None
     model, radius = shared.with_fences([law.leakier(leak) for law in shared.fences])
     lanes = Lanes(
         model, usable, shared.existing, radius, problem.model.recovery_level, problem.time.end

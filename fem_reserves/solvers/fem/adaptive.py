@@ -100,6 +100,7 @@ class Adaptive(Stepper):
         return frame._replace(
             values=scale * frame.values,
             stocks=scale * frame.stocks,
+            yields=scale[self.model.reaction.harvests.species, 0] * frame.yields,
             peak=scale[0, 0] * frame.peak,
             recovered_area_error=self._errors.area_error(self.w),
         )

@@ -8,10 +8,10 @@ from scipy.sparse import coo_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh, following
-from fem_reserves.model.description import Model
+from fem_reserves.model.description import Model, evaluate
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.outcomes import Names
-from fem_reserves.model.reaction import Reaction
+from fem_reserves.model.reaction import Harvests, Reaction
 from fem_reserves.model.viability import Viability
 from fem_reserves.solvers.averaging import Means, side_means
 from fem_reserves.solvers.fem.space import basis_on, side_geometry
@@ -36,6 +36,9 @@ class MeshCoefficients(NamedTuple):
     initial: Array
     chi: Array  # (2, pairs, triangles) the speed of taxis
     reaction: Array  # (2, rows, triangles) the coefficients of the reactions
+    current: Array  # (2, 2 × species, triangles) east and north; no rows without currents
+    outflow: Array  # (2, 3 × species, triangles) from `outflow_speeds`
+    harvests: Harvests
     pairs: Array  # (pairs, 2) a species with taxis, and the one that it responds to
 
 
@@ -65,6 +68,36 @@ def laws_of(fences: Sequence[Sequence[Fence]]) -> Laws:
     return Laws(*(np.array(column, dtype=float) for column in columns))
 
 
+_LETHAL = 1e6
+"""γ times a side's length, where γ is infinite. The density there is then as good as 0."""
+_ALONG = (np.arange(8) + 0.5) / 8
+
+
+def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
+    """D γ + max(V·n, 0) through each side of each triangle, times the part of it that is open
+    boundary. The three sides of each species come in turn; there are no rows if all is wall."""
+    if model.openness == 0:
+        return np.zeros((0, len(mesh.areas)))
+    (start, end), (triangle, k), lengths = (
+        mesh.ends(mesh.rim),
+        np.divmod(mesh.rim, 3),
+        mesh.lengths(mesh.rim),
+    )
+    part = np.mean([evaluate(model.openness, start + x * (end - start)) for x in _ALONG], axis=0)
+    speeds = np.zeros((len(model.species), 3, len(mesh.areas)))
+    for s, kind in enumerate(model.species):
+        speed = means.diffusivity[s, triangle] * np.minimum(
+            kind.sides[side].boundary_loss, _LETHAL / lengths
+        )
+        if len(means.current):
+            speed += np.maximum(
+                (means.current[2 * s : 2 * s + 2, triangle] * mesh.normals(mesh.rim).T).sum(axis=0),
+                0,
+            )
+        speeds[s, k, triangle] = part * speed
+    return speeds.reshape(-1, len(mesh.areas))
+
+
 def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoefficients, Kinetics]:
     reaction, corners = Reaction.of(model), mesh.corners
     sides = [side_means(model, reaction, side, corners, rough) for side in (0, 1)]
@@ -85,6 +118,8 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
         moment=moment,
         gradient=gradient,
         **means._asdict(),
+        outflow=np.array([outflow_speeds(model, mesh, k, side) for k, side in enumerate(sides)]),
+        harvests=reaction.harvests,
         pairs=np.array(model.taxis_pairs, dtype=np.int64).reshape(-1, 2),
     )
     kinetics = Kinetics(
@@ -94,7 +129,8 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
         model.names,
         model.invades_alone,
     )
-    return MeshCoefficients._make(map(np.ascontiguousarray, ground)), kinetics
+    arrays = (x if isinstance(x, Harvests) else np.ascontiguousarray(x) for x in ground)
+    return MeshCoefficients._make(arrays), kinetics
 
 
 def _elimination_order(mesh: Mesh, leaf: int) -> tuple[Array, Array, Array]:

@@ -88,7 +88,7 @@ class DiscreteProblem:
         if occupied.all():
             return occupied
         transport, entries, dofs = self.system.transport, self.system.entries, self.nodes.dofs
-        moving = transport.conductance != 0
+        moving = (transport.conductance != 0) | (transport.drift != 0)
         moving[transport.edge] = True
         ends = transport.ends[moving].T
         arriving = len(entries.rows) - len(entries.fence) + np.flatnonzero(entries.fence < 0)
@@ -145,16 +145,18 @@ class DiscreteProblem:
         """The fastest rate of the reactions, or that of mixing the whole habitat."""
         diagonal, loop = self.local_rates(w)
         area = self.ground.areas.sum()
-        crossing = abs(self.ground.chi).max(initial=0.0) / np.sqrt(area)
-        fastest = max(abs(diagonal).max(), loop, self.ground.diffusivity.max() / area)
-        return float(fastest or crossing or 1.0)
+        chase, current = (
+            abs(x).max(initial=0.0) / np.sqrt(area) for x in (self.ground.chi, self.ground.current)
+        )
+        fastest = max(abs(diagonal).max(), loop, self.ground.diffusivity.max() / area, current)
+        return float(fastest or chase or 1.0)
 
     def measure(self, w: Array) -> Array:
         """The `Names.measures`."""
         return self.measure_at(w, self.level)
 
     def measure_at(self, w: Array, level: float) -> Array:
-        out = np.empty(2 * len(self.names.reported) + 1)
+        out = np.empty(len(self.names.measures))
         newton.measure(self.nodes, self.ground.areas, w, level, out)
         return out
 

@@ -40,8 +40,8 @@ class LinearElements:
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, model = recorder, recorder.model
         self.system: Any = model.system._replace(corrections=_CORRECTIONS)
-        self.crossings = model.system.entries.crossings
-        self.coefficients = model.nodes.coefficients[:, recorder.node]
+        self.crossings, self.outflow = model.system.entries.crossings, recorder.outflow
+        self.coefficients = recorder.coefficients
         terms = range(len(model.reaction.terms))
         self._by_term = [model.reaction.only(term, self.coefficients) for term in terms]
 
@@ -66,7 +66,7 @@ class LinearElements:
         else:
             change = new - old
             gains = [one.at(old) + np.einsum("son,on->sn", one.jacobian, change) for one in terms]
-        return recorder.flows(list(map(recorder.stocks, gains)), self.crossings, w)
+        return recorder.flows(list(map(recorder.stocks, gains)), self.crossings, self.outflow, w)
 
     def response(self, known: Array) -> Array:
         found = np.empty(len(known))

@@ -20,6 +20,7 @@ class Transport(NamedTuple):
     species with taxis, and each triangle on which its speed χ is not 0."""
 
     conductance: Array  # (edges,)
+    drift: Array  # (edges,) that of the current
     ends: Array  # (edges, 2) unknowns
     edge_slots: Array  # (edges, 4): entries aa, ab, ba, bb
     edge: Array  # (triangles, 3) the edge of each side
@@ -129,10 +130,13 @@ def add_transport(
     data: Transport, w: Array, z: Array, tangent: Array, lagged: bool,
     residual: Array, values: Array,
 ) -> None:  # fmt: skip
-    """Add diffusion and taxis. The species' own block moves it along z. Unless `lagged`, the
-    residual is carried on to the true direction q, and the other species' block is added."""
+    """Add diffusion, the current and taxis. The species' own block moves it along z. Unless
+    `lagged`, the residual is carried on to the true direction q, and the other species' block is
+    added."""
     drift = np.zeros((len(data.conductance), 2))
     moment = data.moment
+    for e in range(len(drift)):
+        drift[e, 0] = data.drift[e]
     for t in range(len(z)):
         gap_x, gap_y = tangent[t, 0] - z[t, 0], tangent[t, 1] - z[t, 1]
         for k in range(3):

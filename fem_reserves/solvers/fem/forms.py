@@ -16,6 +16,12 @@ def mass(u: Any, v: Any, p: Any) -> Any:
     return p.c * u * v
 
 
+@BilinearForm
+def current(u: Any, v: Any, p: Any) -> Any:
+    """For quadratic elements. Linear ones fit the flux along each edge instead; see `fluxes`."""
+    return -u * dot(p.V, grad(v))
+
+
 @LinearForm
 def taxis(v: Any, p: Any) -> Any:
     """Of animals that move at the speed χ in the direction q. Their density is averaged along each

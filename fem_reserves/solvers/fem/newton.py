@@ -124,6 +124,10 @@ def assemble(system: System, w: Array, z: Array, lagged: bool, residual: Array) 
                 loss = source / own[s, n] if source < 0 < own[s, n] else 0.0
                 values[row + s] = -mass * (per_capita + loss)
             values[row + s] += mass * stage.shift[i]
+    for s in range(len(entries.outflow)):
+        for n in range(size):
+            residual[dofs[s, n]] += entries.outflow[s, n] * own[s, n]
+            values[(n * count + s) * count + s] += entries.outflow[s, n]
     fluxes.linearise(system.transport, w, z, system.tangent)
     fluxes.add_transport(system.transport, w, z, system.tangent, lagged, residual, values)
 
@@ -238,6 +242,11 @@ def measure(nodes: Nodes, areas: Array, w: Array, level: float, out: Array) -> N
     for s in range(len(dofs)):
         for n in range(len(nodes.mass)):
             out[2 * s + 1 - int(nodes.inside[n])] += nodes.mass[n] * w[dofs[s, n]]
+    harvests = nodes.harvests
+    for k in range(len(harvests.rows)):
+        for n in range(len(nodes.mass)):
+            catch = nodes.coefficients[harvests.rows[k], n] * w[dofs[harvests.species[k], n]]
+            out[len(out) - 1 - len(harvests.rows) + k] -= nodes.mass[n] * catch
     for t in range(len(cells) if level == level else 0):
         if not nodes.reserved[t]:
             a, b, c = w[dofs[0, cells[t, 0]]], w[dofs[0, cells[t, 1]]], w[dofs[0, cells[t, 2]]]

@@ -9,9 +9,10 @@ from fem_reserves.arrays import Array
 from fem_reserves.model.reaction import Rates
 from fem_reserves.solvers.averaging import Means, own_means, point_values
 from fem_reserves.solvers.fem import forms
+from fem_reserves.solvers.fem.coefficients import outflow_speeds
 from fem_reserves.solvers.fem.newton import empty_stage
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
-from fem_reserves.solvers.fem.semi_implicit import factorised, fence_crossings
+from fem_reserves.solvers.fem.semi_implicit import boundary_outflow, factorised, fence_crossings
 
 
 class QuadraticElements:
@@ -39,13 +40,20 @@ class QuadraticElements:
         self._local = Means(*(x[:, cell] for x in means))
         if not problem.rough:
             self._local = point_values(
-                problem.model, model.reaction, self._points, mesh.inside[cell]
+                problem.model, model.reaction, self._points, mesh.inside[cell], self._dx
             )
         pick, D = eye_array(model.size, format="csr")[recorder.dofs[0]], self._local.diffusivity
         self._crossings = fence_crossings(recorder, means.diffusivity)
         self._mass = pick.T @ forms.mass.assemble(basis, c=1.0) @ pick
         self._linear = pick.T @ forms.diffusion.assemble(basis, D=D.reshape(basis.dx.shape)) @ pick
         self._linear += fence_matrix(self._crossings, model.size)
+        sides = [outflow_speeds(problem.model, mesh, side, means) for side in (0, 1)]
+        self._outflow = boundary_outflow(recorder, np.where(mesh.inside, sides[1], sides[0]))
+        self._linear += diags_array(recorder.scattered(self._outflow))
+        if len(V := self._local.current):
+            self._linear += (
+                pick.T @ forms.current.assemble(basis, V=V.reshape(2, *basis.dx.shape)) @ pick
+            )
         self._forced = np.zeros(model.size)
         self._factors: Any = None
 
@@ -107,4 +115,4 @@ class QuadraticElements:
             constant, slope = self._linearised(self.stage.about, lagged, term)
             amounts = (constant + slope * (self._sample @ w))[0] * self._dx
             gains.append(np.bincount(recorder.space.cell_compartment[self._cell], amounts))
-        return recorder.flows(gains, self._crossings, w)
+        return recorder.flows(gains, self._crossings, self._outflow, w)

@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import QUARTERS
-from fem_reserves.model.description import Smooth
+from fem_reserves.model.description import BOUNDARY_LOSS, Smooth
 from fem_reserves.model.fence import exchange
 from fem_reserves.scenario.problem import Forcing, Problem
 from fem_reserves.solvers.failures import Snapshot
@@ -45,6 +45,7 @@ class Recorder:
         self.node = np.empty(len(space.points), dtype=np.int64)
         self.node[self._corners] = model.nodes.cells
         self.dofs = model.nodes.dofs[:, self.node].astype(np.int64)
+        self.coefficients = model.nodes.coefficients[:, self.node]
         self.compartments = int(space.compartment.max()) + 1
         self._stock = space.compartment + self.compartments * np.arange(model.count)[:, None]
 
@@ -54,8 +55,8 @@ class Recorder:
         return np.argsort(np.unique(self.dofs, return_index=True)[1])
 
     def scattered(self, values: Array) -> Array:
-        """Sum values given as (species, nodes) into the unknowns."""
-        return np.bincount(self.dofs.ravel(), values.ravel(), self.model.size)
+        """Sum values given as (species, nodes) into the unknowns. No rows give zeros."""
+        return np.bincount(self.dofs[: len(values)].ravel(), values.ravel(), self.model.size) + 0.0
 
     @cached_property
     def nodal_initial(self) -> Array:
@@ -82,8 +83,7 @@ class Recorder:
         space, mesh, edges = self.space, self.space.mesh, []
         for fence, sides in ((False, mesh.rim), (True, mesh.fence.ravel())):
             nodes = space.side_nodes(sides)
-            along = np.subtract(*mesh.ends(sides)[::-1]) / mesh.lengths(sides)[:, None]
-            normals = np.repeat(along[:, ::-1] * (1, -1), nodes.shape[1], axis=0)
+            normals = np.repeat(mesh.normals(sides), nodes.shape[1], axis=0)
             edges.append((fence, nodes.ravel(), normals, space.side_weights(sides).ravel()))
         return edges
 
@@ -100,14 +100,24 @@ class Recorder:
         amounts = (values * self.space.weights).ravel()
         return np.bincount(self._stock.ravel(), amounts).reshape(len(values), -1)
 
-    def flows(self, gains: list[Array], crossings: Crossings, w: Array) -> Array:
-        """The budget's rates, from what each term adds to each species and compartment."""
+    def flows(self, gains: list[Array], crossings: Crossings, outflow: Array, w: Array) -> Array:
+        """The budget's rates, from what each term adds to each species and compartment.
+        `outflow` is that of `Entries`, at the space's nodes."""
         shape = len(gains), self.model.count, self.compartments
-        flows = term_flows(self.problem.model, np.reshape(gains, shape))
+        amounts = np.reshape(gains, shape)
+        if len(outflow):
+            lost = np.bincount(self._stock.ravel(), (outflow * w[self.dofs]).ravel())
+            amounts[self.model.reaction.terms.index(BOUNDARY_LOSS)] -= lost.reshape(shape[1:])
+        flows = term_flows(self.problem.model, amounts)
         reserve = self.space.cell_compartment[crossings.triangle]
         leaving, entering = (crossings.rates * w[crossings.unknowns]).T
         add_crossings(flows, crossings.species, reserve, leaving, entering, crossings.survival)
         return flows
+
+    @cached_property
+    def outflow(self) -> Array:
+        """That of the compiled equations, at the space's nodes."""
+        return self.model.system.entries.outflow[:, self.node]
 
     def snapshot(self, time: float, w: Array) -> Snapshot:
         points = np.empty((len(self.model.nodes.mass), 2))
@@ -120,7 +130,16 @@ class Recorder:
         outside = ~space.mesh.inside
         recovered = area_above(values[0][space.cells[outside]], space.mesh.areas[outside], level)
         peak = values[0, ~space.inside].max(initial=0.0)
-        return Frame(time, values, self.stocks(values), flows, recovered + 0 * level, peak)
+        catches = self.model.reaction.catches(values, self.coefficients)
+        return Frame(
+            time,
+            values,
+            self.stocks(values),
+            flows,
+            recovered + 0 * level,
+            peak,
+            yields=catches @ space.weights,
+        )
 
     def output_cells(self) -> OutputCells:
         space, mesh = self.space, self.space.mesh

@@ -3,7 +3,7 @@
 It is backward Euler with the mobilities and the per-capita rates lagged: linear, first order, and
 free of chatter at any step. With M the lumped mass, each species' density w solves
 
-    M (w − w⁰)/Δt + (diffusion + fence) w + taxis(w⁰, o) = M (source(w⁰) + per_capita(w⁰) w),
+M (w − w⁰)/Δt + (diffusion + current + fence) w + taxis(w⁰, o) = M (source(w⁰) + per_capita(w⁰) w),
 
 in which the direction toward another species o is ∇o/(|∇o⁰| + ε). The adaptive stepper's compiled
 assembly is tested against `AssembledElements`.
@@ -49,6 +49,16 @@ def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
     return Crossings(s, within, unknowns, rates.T, laws.survival[s, law])
 
 
+def boundary_outflow(recorder: Recorder, speeds: Array) -> Array:
+    """The `outflow_speeds`, weighted by the same facet form, as (species, nodes)."""
+    space, rim = recorder.space, recorder.space.mesh.rim
+    outflow = np.zeros((len(speeds) // 3, len(space.points)))
+    for s, row in enumerate(outflow):
+        losses = speeds[3 * s + rim % 3, rim // 3, None] * space.side_weights(rim)
+        np.add.at(row, space.side_nodes(rim), losses)
+    return outflow
+
+
 def factorised(matrix: Any, keep_signs: bool = False) -> Any:
     """Without pivoting, the factors of an M-matrix give no negative density, even by rounding."""
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
@@ -67,7 +77,11 @@ class AssembledElements(LinearElements):
         self._pick = [eye_array(model.size, format="csr")[dofs] for dofs in recorder.dofs]
         self._mass = recorder.scattered(np.tile(forms.load.assemble(space.basis), (model.count, 1)))
         self.crossings = fence_crossings(recorder, D)
-        self._fence = fence_matrix(self.crossings, model.size)
+        self.outflow = boundary_outflow(recorder, model.own(model.ground.outflow))
+        self._fence = fence_matrix(self.crossings, model.size) + diags_array(
+            recorder.scattered(self.outflow)
+        )
+        self._current = model.own(model.ground.current).reshape(-1, 2, len(space.cells))
 
         # The stiffness matrix, as a conductance along each edge from node a to node b.
         ends, self._edge = edges_of(space.cells)
@@ -96,6 +110,7 @@ class AssembledElements(LinearElements):
         for s, own in enumerate(nodal):
             pairs = np.flatnonzero(model.ground.pairs[:, 0] == s)
             velocity = (self._chi[pairs, :, None] * directions[pairs]).sum(axis=0)
+            velocity += self._current[s].T if len(self._current) else 0.0
             drift = np.bincount(self._edge.ravel(), (self._moment @ velocity[..., None]).ravel())
             forward, backward, mean = edge_weights(
                 self._conductance[s], drift, own[a], own[b], lagged

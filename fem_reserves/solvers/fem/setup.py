@@ -11,6 +11,8 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.fence import exchange
+from fem_reserves.model.harvest import effort_factor
+from fem_reserves.model.reaction import Harvests
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.fluxes import Transport
 
@@ -24,6 +26,7 @@ class Nodes(NamedTuple):
     mass: Array
     dofs: Array  # (species, nodes)
     coefficients: Array  # (rows, nodes) of the reactions
+    harvests: Harvests
     shares: Array  # the mass of each unknown
     species: Array  # of each unknown
     first: Array  # the first unknown of each front
@@ -44,6 +47,7 @@ class Entries(NamedTuple):
     columns: Array
     fence: Array  # the values of the last entries, which are constant
     crossings: Crossings
+    outflow: Array  # (species, nodes) what leaves by open boundary for a density of 1; or no rows
 
 
 @inner
@@ -70,7 +74,23 @@ def _moves(ground: MeshCoefficients, reserved: int, s: int, side: int) -> bool:
     moves = ground.diffusivity[reserved, s, side // 3] > 0
     for pair in range(len(ground.pairs)):
         moves |= ground.pairs[pair, 0] == s and ground.chi[reserved, pair, side // 3] != 0
+    for axis in range(2 if ground.current.shape[1] else 0):
+        moves |= ground.current[reserved, 2 * s + axis, side // 3] != 0
     return moves
+
+
+@kernel
+def efforts(ground: MeshCoefficients, region: Array) -> Array:
+    """For each harvested species, the factor on its rate outside the reserves."""
+    factors = np.empty(len(ground.harvests.rows))
+    for k in range(len(factors)):
+        shut_out, left_open, row = 0.0, 0.0, ground.harvests.rows[k]
+        for t in range(len(region)):
+            rate = ground.reaction[0, row, t]
+            shut_out += ground.areas[t] * (region[t] > 0) * (rate - ground.reaction[1, row, t])
+            left_open += ground.areas[t] * (region[t] == 0) * rate
+        factors[k] = effort_factor(ground.harvests.displaced[k], shut_out, left_open)
+    return factors
 
 
 @kernel
@@ -117,6 +137,10 @@ def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
             part = ground.areas[t] / 3 / mass[n]
             for k in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
                 coefficients[k, n] += part * (ground.reaction[side, k, t] - coefficients[k, n])
+    factors = efforts(ground, region)
+    for k in range(len(factors)):
+        for n in range(size):
+            coefficients[ground.harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
     shares, species = np.zeros(unknowns), np.zeros(unknowns, np.int64)
     for s in range(count):
         for n in range(size):
@@ -129,6 +153,7 @@ def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
         mass=mass,
         dofs=dofs,
         coefficients=coefficients,
+        harvests=ground.harvests,
         shares=shares,
         species=species,
         first=first,
@@ -152,6 +177,7 @@ def connect(ground: MeshCoefficients, nodes: Nodes) -> Transport:
             movers += ground.chi[int(reserved[t]), pair, t] != 0
     data = Transport(
         conductance=np.zeros(count * edges),
+        drift=np.zeros(count * edges),
         ends=np.empty((count * edges, 2), np.uint32),
         edge_slots=np.empty((count * edges, 4), np.uint32),
         edge=np.empty((movers, 3), np.uint32),
@@ -169,6 +195,11 @@ def connect(ground: MeshCoefficients, nodes: Nodes) -> Transport:
             for k in range(3):
                 a, b, e = cells[t, k], cells[t, (k + 1) % 3], s * edges + edge[3 * t + k]
                 data.conductance[e] += ground.weight[t, k] * D
+                for axis in range(2 if ground.current.shape[1] else 0):
+                    speed = ground.current[int(reserved[t]), 2 * s + axis, t]
+                    data.drift[e] += (
+                        (1 - 2 * backwards[3 * t + k]) * ground.moment[t, k, axis] * speed
+                    )
                 if not backwards[3 * t + k]:
                     along = (size + 2 * edge[3 * t + k]) * block + own
                     data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
@@ -225,6 +256,12 @@ def list_entries(
         rates=np.empty((len(fence) // 4, 2)),
         survival=np.empty(len(fence) // 4),
     )
+    outflow = np.zeros((ground.outflow.shape[1] // 3, size))
+    for s in range(len(outflow)):
+        for side in range(len(facing)):
+            speed = ground.outflow[min(region[side // 3], 1), 3 * s + side % 3, side // 3]
+            outflow[s, node[side]] += speed * ground.lengths[side] / 2
+            outflow[s, node[_next(side)]] += speed * ground.lengths[side] / 2
     row = 0
     for side in sides[:fenced]:
         other, law = facing[side], region[side // 3] - 1
@@ -243,4 +280,4 @@ def list_entries(
                 crossings.unknowns[row, 0], crossings.unknowns[row, 1] = pair
                 crossings.rates[row, 0], crossings.rates[row, 1] = leaving, entering
                 crossings.survival[row], row = survival, row + 1
-    return Entries(rows=rows, columns=columns, fence=fence, crossings=crossings)
+    return Entries(rows=rows, columns=columns, fence=fence, crossings=crossings, outflow=outflow)

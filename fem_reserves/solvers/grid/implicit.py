@@ -47,7 +47,7 @@ class GridNewton:
         means = [(one[a] + one[b]) / 2 for a, b in ends]
         shares = stencil.share[:, lattice.cells]
         centred = [diags_array(2 * shares[k]) @ means[k].T @ slopes[k] for k in (0, 1)]
-        self._slopes, self._means = _stacked(slopes), _stacked(means)
+        self._slopes, self._means, self._axis_means = _stacked(slopes), _stacked(means), means
         self._conductance = np.hstack([stencil.conductance[:, k, firsts[k]] for k in (0, 1)])
         self._sides = place[lattice.edge.cells].T
         self._pick = [one[side] for side in self._sides]
@@ -107,6 +107,13 @@ class GridNewton:
             sum((chi[p, sites.cell] * z[p][k][0] for p in pairs), np.zeros(len(sites.cell)))
             for k, sites in enumerate(self._sites)
         ]
+        if len(lattice.stencil.current):
+            current = lattice.stencil.current[s][:, lattice.cells]
+            speeds[0] += np.concatenate(
+                [mean @ V for mean, V in zip(self._axis_means, current, strict=True)]
+            )
+            for k, cells in enumerate(self._sides):
+                speeds[1 + k] += current[edge.axis, cells]
         a = np.maximum(2 * lattice.means.diffusivity[s, self._sides] / h, kernels.STILL)
         by_density, by_speed = kernels.edge_derivatives(
             edge.law[s], edge.sign, a, w[s][self._sides], np.array(speeds[1:])
@@ -114,6 +121,8 @@ class GridNewton:
         row = [csr_array((w.shape[1],) * 2) for _ in w]
         drift, diffusion = diags_array(speeds[0]), diags_array(h * self._conductance[s])
         row[s] = self._slopes.T @ (drift @ self._means - diffusion @ self._slopes)
+        if len(lattice.stencil.outflow):
+            row[s] -= diags_array(lattice.stencil.outflow[s, lattice.cells])
         for gainer, cause in np.ndindex(2, 2):
             into = self._pick[gainer].T / h
             row[s] += into @ diags_array(by_density[gainer, cause]) @ self._pick[cause]

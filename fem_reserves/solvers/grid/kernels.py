@@ -27,6 +27,8 @@ class Stencil(NamedTuple):
     epsilon: Array
     pairs: Array  # (pairs, 2) a species with taxis, and the one that it responds to
     chi: Array  # (pairs, cells)
+    current: Array  # (species, 2, cells), or no rows if there is none
+    outflow: Array  # (species, cells) the rate of loss by open boundary, or no rows
     coefficients: Array  # (rows, cells) of the reactions
     terms: Array  # the species of each of `Structure.terms`
     reaction: int  # the address of the machine code that gives those
@@ -47,7 +49,7 @@ class Work(NamedTuple):
     centred: Array  # (species, 2, cells) at cell centres
     fluxes: Array  # (2, cells)
     gains: Array  # (species, cells) from outside the stencil, per unit of area and time
-    terms: Array  # (terms, cells)
+    terms: Array  # (terms, cells), and then a row for each species' outflow
     traces: Array  # (species, faces, 2)
     source: Array  # (species, cells) forcing
     edge_source: Array  # (species, faces, 2) forcing per unit of length
@@ -75,6 +77,10 @@ def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
         )
         for i in range(count):
             flux[i] = conductance[i] * (w[i] - w[i + step])
+        if len(grid.current):
+            speed, linked = grid.current[s, axis], grid.linked[axis]
+            for i in range(count):
+                flux[i] += linked[i] * 0.25 * (speed[i] + speed[i + step]) * (w[i] + w[i + step])
         for pair in range(len(grid.pairs)):
             chi, other = grid.chi[pair], grid.pairs[pair, 1]
             normal, along = work.slopes[other, axis], work.centred[other, 1 - axis]
@@ -86,8 +92,9 @@ def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
 
 @inner
 def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
-    """The taxis velocity along an axis, from the one-sided gradient in a cell at the edge."""
-    speed = 0.0
+    """The velocity along an axis: the current, and taxis from the one-sided gradient in a cell at
+    the edge."""
+    speed = grid.current[s, axis, cell] if len(grid.current) else 0.0
     for pair in range(len(grid.pairs)):
         if grid.pairs[pair, 0] == s and grid.chi[pair, cell] != 0:
             other = grid.pairs[pair, 1]
@@ -188,6 +195,11 @@ def advance(
             for k in range(len(grid.terms)):
                 if grid.terms[k] == s:
                     _react(work.terms[k], dt, target, terms[k])
+            if len(grid.outflow):
+                lost = work.terms[len(grid.terms) + s]
+                for i in range(uint64(len(own))):
+                    lost[i] = -grid.outflow[s, i] * own[i]
+                _react(lost, dt, target, terms[len(grid.terms) + s])
             for k in range(grid.ghosts.shape[1]):
                 target[grid.ghosts[0, k]] = target[grid.ghosts[1, k]]
         w, new = new, w

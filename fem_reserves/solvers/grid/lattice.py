@@ -6,9 +6,9 @@ import shapely
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
-from fem_reserves.geometry.layout import extent_of
+from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.geometry.mesh import components
-from fem_reserves.model.description import Smooth
+from fem_reserves.model.description import Smooth, evaluate
 from fem_reserves.model.generated import machine_code
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.model.viability import Viability
@@ -90,7 +90,7 @@ class Lattice:
             centred=np.zeros((species, 2, cells)),
             fluxes=np.zeros((2, cells)),
             gains=np.zeros((species, cells)),
-            terms=np.zeros((len(self.stencil.terms), cells)),
+            terms=np.zeros((len(self.stencil.terms) + len(self.stencil.outflow), cells)),
             traces=np.zeros((species, faces, 2)),
             source=np.zeros((species, cells)),
             edge_source=np.zeros((species, faces, 2)),
@@ -132,6 +132,7 @@ class Lattice:
         harmonic = 2 * D[:, None] * ahead / np.maximum(D[:, None] + ahead, 1e-300)
         ghosts = np.flatnonzero(self._twin != np.arange(len(side)))
         structure, moving = self.reaction.structure, self.means.chi.any(axis=1)
+        current = self.padded(self.means.current).reshape(-1, 2, len(side))
         return Stencil(
             row=self._row,
             size=self.size,
@@ -142,11 +143,37 @@ class Lattice:
             epsilon=self.padded(self.means.epsilon) + (side == 0),
             pairs=np.array(self.problem.model.taxis_pairs, dtype=np.int64).reshape(-1, 2)[moving],
             chi=self.padded(self.means.chi[moving]),
+            current=current,
+            outflow=self._outflow(D, current),
             coefficients=self.padded(self.means.reaction),
             terms=np.array([s for s, _ in structure.terms], dtype=np.int64),
             reaction=machine_code(structure, "terms").address,
             ghosts=np.array([ghosts, self._twin[ghosts]]),
         )
+
+    def _outflow(self, D: Array, current: Array) -> Array:
+        """The flux over the half cell at an open face must equal (D γ + max(V·n, 0)) × the
+        trace."""
+        model, h = self.problem.model, self.size
+        if model.openness == 0:
+            return np.zeros((0, len(self._side)))
+        (cells, normals), rates = self.rim(), np.zeros_like(D)
+        middles, habitat = self.centres[cells] + normals * h / 2, self.problem.layout.habitat
+        coast = shapely.get_coordinates(
+            shapely.shortest_line(shapely.points(middles), habitat.boundary)
+        )
+        part, share = (
+            evaluate(model.openness, coast[1::2]),
+            self._projections(habitat, middles, normals),
+        )
+        for s, kind in enumerate(model.species):
+            gamma = np.array([side.boundary_loss for side in kind.sides])[self._side[cells] - 1]
+            half, outward = 2 * D[s, cells] / h, 0 * part
+            if len(current):
+                outward = (current[s][:, cells] * normals.T).sum(axis=0)
+            speed = D[s, cells] * share * np.minimum(gamma, 1e30) + np.maximum(outward, 0)
+            np.add.at(rates[s], cells, part * speed * half / (half - outward + speed + 1e-300) / h)
+        return rates
 
     def _edge(self) -> Edge:
         faces = self._faces(2, 1)
@@ -155,7 +182,9 @@ class Lattice:
         axis, sign = direction % 2, np.where(direction < 2, 1.0, -1.0)
         self.normals = np.eye(2)[axis] * sign[:, None]
         self.middles = self.centres[cells[:, 0]] + self.normals * self.size / 2
-        self.lengths = self.size * self._projections(axis)
+        self.lengths = self.size * self._projections(
+            self.problem.layout.protected, self.middles, self.normals
+        )
         law = np.zeros((len(self.problem.species), len(cells), 4))
         reserve = self.padded(self.region)[cells[:, 0]]
         for s, species in enumerate(self.problem.species):
@@ -168,17 +197,16 @@ class Lattice:
                     law[s, on] = (0, 0, 1, 1)
         return Edge(cells, axis, sign, law)
 
-    def _projections(self, axis: Array) -> Array:
-        """How much true fence each face stands for. A staircase is longer than its fence by
-        |n_x| + |n_y|, however fine the grid, so each face leaks that much less."""
-        if not len(axis):
+    def _projections(self, shape: Shape, middles: Array, normals: Array) -> Array:
+        """How much of a shape's true edge each face stands for. A staircase is longer than that
+        edge by |n_x| + |n_y|, however fine the grid, so each face leaks that much less."""
+        if not len(axis := abs(normals).argmax(axis=1)):
             return np.zeros(0)
-        layout = self.problem.layout
-        rings = shapely.get_rings(shapely.get_parts(layout.protected))
+        rings = shapely.get_rings(shapely.get_parts(shape))
         corners = [shapely.get_coordinates(ring) for ring in rings]
         sides = np.vstack([np.stack([ring[:-1], ring[1:]], axis=1) for ring in corners])
-        reach = self.normals * self.size * 0.5001
-        links = shapely.linestrings(np.stack([self.middles - reach, self.middles + reach], axis=1))
+        half = normals * self.size * 0.5001
+        links = shapely.linestrings(np.stack([middles - half, middles + half], axis=1))
         face, side = shapely.STRtree(shapely.linestrings(sides)).query(links, "intersects")
         along = abs(sides[side, 1] - sides[side, 0])
         crossing = along[np.arange(len(face)), 1 - axis[face]] > 0

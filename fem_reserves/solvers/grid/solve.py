@@ -10,6 +10,7 @@ from fem_reserves.arrays import Array, Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
+from fem_reserves.model.description import BOUNDARY_LOSS
 from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.failures import Snapshot
@@ -49,10 +50,12 @@ def check_step(lattice: Lattice) -> None:
         )
     speeds = np.zeros_like(D)
     np.add.at(speeds, lattice.stencil.pairs[:, 0], abs(lattice.stencil.chi[:, lattice.cells]))
+    if len(current := lattice.means.current):
+        speeds += abs(current).reshape(len(D), 2, -1).max(axis=1)
     if speeds[D == 0].any():
         raise InputError(
-            "A species has taxis where its diffusivity is 0, and the grid's central fluxes "
-            "oscillate there. Give it some diffusivity, or use the finite elements."
+            "A species has taxis or a current where its diffusivity is 0, and the grid's central "
+            "fluxes oscillate there. Give it some diffusivity, or use the finite elements."
         )
     peclet = float((speeds * h / (2 * D + 1e-300)).max())
     if peclet > 1:
@@ -151,7 +154,12 @@ class _Euler:
     def _flows(self, terms: Array, traces: Array) -> Array:
         reaction, law = self._lattice.reaction, self._lattice.edge.law
         gains = np.zeros((len(reaction.terms), *self.flows.shape[:2]))
-        for (s, term), amounts in zip(reaction.structure.terms, self._stocks(terms), strict=True):
+        lost = range(len(self._lattice.stencil.outflow))
+        places = [
+            *reaction.structure.terms,
+            *((s, reaction.terms.index(BOUNDARY_LOSS)) for s in lost),
+        ]
+        for (s, term), amounts in zip(places, self._stocks(terms), strict=True):
             gains[term, s] = amounts
         flows = term_flows(self._problem.model, gains)
         species, face = np.indices(law.shape[:2]).reshape(2, -1)
@@ -166,7 +174,16 @@ class _Euler:
         level = self._problem.model.recovery_level
         recovered = (outside > level).sum() * lattice.size**2 + 0 * level
         peak = outside.max(initial=0.0)
-        return Frame(self.time, values, self._stocks(w), self.flows, recovered, peak)
+        catches = lattice.reaction.catches(values, lattice.means.reaction)
+        return Frame(
+            self.time,
+            values,
+            self._stocks(w),
+            self.flows,
+            recovered,
+            peak,
+            yields=catches.sum(axis=1) * lattice.size**2,
+        )
 
     def traces(self) -> Table:
         lattice = self._lattice

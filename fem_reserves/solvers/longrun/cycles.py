@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.model.outcomes import totals_of
+from fem_reserves.model.outcomes import Names
 from fem_reserves.solvers.solution import NO_POPULATION
 
 _PERIODS = 3
@@ -34,17 +34,17 @@ def means_of(rows: Array) -> Array:
     return np.trapezoid(rows[:, 1:], rows[:, 0], axis=0) / (rows[-1, 0] - rows[0, 0])
 
 
-def find_cycle(record: Array, tolerance: float) -> Cycle | None:
+def find_cycle(record: Array, tolerance: float, names: Names) -> Cycle | None:
     """A cycle, if all periods in the later half of the record agree to within `tolerance` in
     their length, in their means, and in the size of their swings. They are timed by the focal
     species, unless another swings far more."""
     recent = between(record, record[-1, 0] / 2, record[-1, 0])
-    times, totals = recent[:, 0], totals_of(recent[:, 1:])
-    centres = totals_of(means_of(recent))
+    times, totals = recent[:, 0], names.totals_of(recent[:, 1:])
+    centres = names.totals_of(means_of(recent))
     swings = (
         np.ptp(totals, axis=0)
         / (centres + 1e-300)
-        * (centres > NO_POPULATION * totals_of(record[:, 1:]).max(axis=0))
+        * (centres > NO_POPULATION * names.totals_of(record[:, 1:]).max(axis=0))
     )
     clock = int(np.argmax(swings >= 0.1 * swings.max()))
     total, centre = totals[:, clock], centres[clock]
@@ -62,7 +62,7 @@ def find_cycle(record: Array, tolerance: float) -> Cycle | None:
         return None
     recent = np.column_stack([recent, (total - centre) ** 2])
     means = np.array([means_of(between(recent, *span)) for span in pairwise(marks)])
-    swings, totals = np.sqrt(means[:, -1]), totals_of(means[:, :-1])
+    swings, totals = np.sqrt(means[:, -1]), names.totals_of(means[:, :-1])
     sizes = np.column_stack([swings, totals])
     if (np.ptp(sizes, axis=0) > tolerance * sizes[-1]).any():
         return None

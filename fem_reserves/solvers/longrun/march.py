@@ -4,7 +4,6 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.executor import stop_if_abandoned
-from fem_reserves.model.outcomes import totals_of
 from fem_reserves.solvers.fem import bdf2
 from fem_reserves.solvers.fem.control import control_of, size_up
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -47,7 +46,7 @@ class March:
     @property
     def totals(self) -> Array:
         """Of each species, at each step."""
-        return totals_of(self.record[:, 1:])
+        return self.model.names.totals_of(self.record[:, 1:])
 
     def advance(self, end: float = np.inf) -> None:
         """Take a window of steps, or reach `end`. May raise `Stopped`."""

@@ -106,7 +106,9 @@ class _Watch:
         if self.eigenvalue.real < 0:
             return True
         record = self.march.record
-        late = between(record, self.march.time / 2, self.march.time)[:, 1:-1]
+        late = between(record, self.march.time / 2, self.march.time)[
+            :, 1 : 1 + len(self.model.names.sides)
+        ]
         scales = late[-1] + ARRIVED * np.repeat(self.march.totals.max(axis=0), 2)
         return bool((np.ptp(late, axis=0) <= ARRIVED * scales).all())
 
@@ -135,7 +137,7 @@ class _Watch:
         march, repeat = self.march, REPEAT_SHARE * max(self.march.tolerance, 2e-4)
         looks = len(march.record) // WINDOW
         due = looks > 2 and looks % (1 + looks // 40) == 0
-        if not due or (cycle := find_cycle(march.record, repeat)) is None:
+        if not due or (cycle := find_cycle(march.record, repeat, self.model.names)) is None:
             return None
         # A slow spiral must have had the time to show that it is one.
         if abs(self.eigenvalue.real) * march.time < 10 * repeat and march.time < 50 * cycle.period:

@@ -10,7 +10,6 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.feedback import quiet
 from fem_reserves.geometry.meshing import Resolution
-from fem_reserves.model.outcomes import totals_of
 from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -118,7 +117,7 @@ class LongRun:
         if self.settled.kind == "unsettled":
             lasting = self.late_totals.max(axis=0) > NO_POPULATION * self.march.totals.max(axis=0)
             return list(map(bool, lasting))
-        return list(map(bool, totals_of(self.settled.means) > 0))
+        return list(map(bool, self.posed.model.names.totals_of(self.settled.means) > 0))
 
 
 def long_run(
@@ -213,8 +212,8 @@ def _short_cut(posed: MeshedProblem) -> LongRun | None:
     if state is None:
         return None
     means = model.measure(state)
-    totals = np.repeat(totals_of(means), 2)
-    if not (abs(means - found.means)[:-1] <= _AGREEMENT * totals).all():
+    totals = np.repeat(model.names.totals_of(means), 2)
+    if not (abs(means - found.means)[: len(totals)] <= _AGREEMENT * totals).all():
         return None
     eigenvalue, ripple = stability(model, state, abs(found.eigenvalue))
     if not eigenvalue.real < found.eigenvalue.real / 2:

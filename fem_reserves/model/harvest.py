@@ -1,0 +1,23 @@
+"""The harvest as a term, and the effort that reserves displace."""
+
+from typing import Any
+
+from fem_reserves.model.description import Tree
+
+
+def rate_name(species: str) -> str:
+    """That of F among a model's parameters. No name of the user's has a dot."""
+    return f"{species}.harvest"
+
+
+def harvest_term(species: str) -> Tree:
+    return ("neg", ("*", ("name", rate_name(species)), ("name", species)))
+
+
+def effort_factor(displaced: Any, shut_out: Any, left_open: Any) -> Any:
+    """By which the rate outside the reserves rises: 1 + δ ∫_R (F − F_R) / ∫_O F.
+
+    A reserve that is harvested more than the ground would have been draws effort in, but never
+    more than all there is.
+    """
+    return max(1 + displaced * shut_out / left_open, 0.0) if left_open else 1.0
