@@ -9,7 +9,7 @@ UNIFORM = {"landscape": {"blocks": 1, "block_size": 1.0}, "mesh__size": 0.5, "de
 def species(initial=0.5, diffusivity=0.01, **keys):
     """Keys that no species has are its terms."""
     known = ("taxis", "fence", "fences", "threshold", "reserve", "taxis_epsilon")
-    known += ("harvest", "harvest_displaced", "current", "boundary_loss")
+    known += ("harvest", "harvest_displaced", "current", "boundary_loss", "preference")
     own = {key: keys.pop(key) for key in known if key in keys}
     return {"initial": initial, "diffusivity": diffusivity, "terms": keys} | own
 
@@ -51,6 +51,7 @@ def random_model(seed, taxis=True):
             }
         if seed % 2:
             own |= {"harvest": number(-1.5, -0.5), "harvest_displaced": random.random()}
+            own["preference"] = {"formula": f"1 + {number(-1, 0.5)} * y^2"}
             own["boundary_loss"] = number(-1, 1)
             own["current"] = {"east": number(-2, -1), "north": {"formula": "0.03 * sin(3 * x)"}}
         all_species[name] = own

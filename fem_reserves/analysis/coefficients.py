@@ -60,6 +60,8 @@ def _keys(scenario: Scenario, name: str) -> Iterator[tuple[str, Any, Any]]:
     if any(x not in (0, None) for side in (section, section.reserve) for _, x in side.current):
         for key, given in section.current:
             yield f"current.{key}", given, getattr(section.reserve.current, key)
+    if section.preference != 1 or section.reserve.preference not in (1, None):
+        yield "preference", section.preference, section.reserve.preference
     gammas = section.boundary_loss, section.reserve.boundary_loss
     if scenario.landscape.open_boundary and np.inf not in gammas:
         yield "boundary_loss", *gammas

@@ -17,7 +17,7 @@ from fem_reserves.solvers.fields import parts_above
 from fem_reserves.solvers.longrun.adjoint import adjoints
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 
-_TRANSPORT = ("diffusivity", "chi", "epsilon", "current", "outflow")
+_TRANSPORT = ("diffusivity", "chi", "epsilon", "preference", "current", "outflow")
 
 
 class Derivatives:

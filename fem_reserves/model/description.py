@@ -1,8 +1,9 @@
 """A model as data. Each species has a density w, which obeys
 
-    ∂w/∂t = −∇·J + (the sum of its terms) − F w,    J = −D ∇w + V w + Σₒ kₒ w ∇o/(|∇o| + ε),
+    ∂w/∂t = −∇·J + (the sum of its terms) − F w,    J = −D p ∇(w/p) + V w + Σₒ kₒ w ∇o/(|∇o| + ε),
 
-where F is a harvest, V a current, and o runs over the densities of the other species.
+where F is a harvest, p a preference for habitat, V a current, and o runs over the densities of the
+other species.
 """
 
 from collections.abc import Callable, Mapping
@@ -63,6 +64,7 @@ class Traits:
     taxis_epsilon: float = 1e-5
     current: tuple[Field, Field] = (0.0, 0.0)
     boundary_loss: float = 0.0
+    preference: Field = 1.0
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,11 @@ class Model:
     def drifts(self) -> bool:
         """Whether any species has a current."""
         return any(side.current != (0, 0) for kind in self.species for side in kind.sides)
+
+    @property
+    def prefers(self) -> bool:
+        """Whether any species prefers some ground to other."""
+        return any(side.preference != 1 for kind in self.species for side in kind.sides)
 
     def speeds(self, s: int, o: int) -> list[float]:
         """Of one species toward another, outside the reserves and inside."""

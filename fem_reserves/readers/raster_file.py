@@ -64,6 +64,14 @@ def opened(path: Path, variable: str | None = None) -> Iterator[Any]:
         raise InputError(f"Cannot read {path} as a raster: {error}. Export it again.") from error
 
 
+def stated_unit(path: Path, variable: str | None, band: int | str | None) -> str | None:
+    """That of a raster's values, if it has one."""
+    if not raster_driver(path):
+        return None
+    with opened(path, variable) as raster:
+        return raster.units[band_of(raster, band, path) - 1] or None
+
+
 def _variable(raster: Any, wanted: str | None, path: Path) -> str | None:
     """The one to open, or None if the file has only the one that is open."""
     names = [name.rpartition(":")[2].lstrip("/") for name in raster.subdatasets]

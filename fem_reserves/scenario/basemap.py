@@ -23,9 +23,10 @@ from fem_reserves.readers.maps import Reading, read_raster
 from fem_reserves.readers.mesh_file import read_mesh
 from fem_reserves.readers.outlines import read_features, read_habitat
 from fem_reserves.readers.points import scattered
-from fem_reserves.readers.raster_file import raster_driver
+from fem_reserves.readers.raster_file import raster_driver, stated_unit
 from fem_reserves.readers.table_file import PointTable, read_table
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
+from fem_reserves.scenario.quantities import conversion
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.species_keys import COORDINATES, ParametersSection
 from fem_reserves.scenario.values import (
@@ -51,7 +52,7 @@ class Basemap:
 
     def __init__(self, scenario: Scenario) -> None:
         land, mesh = scenario.landscape, scenario.mesh
-        self.declared, self._nodata = land.crs, land.nodata
+        self.declared, self._nodata, self._time_unit = land.crs, land.nodata, scenario.time.unit
         self._parameters, self._open = scenario.parameters, land.open_boundary
         self.mesh_file = read_mesh(mesh.file) if mesh.file else None
         self.blocks: Blocks | None = Blocks(land.blocks, land.block_size, land.width)
@@ -234,6 +235,8 @@ class Basemap:
         region = region or self.raw
         if not isinstance(value, Path | MapFile):
             value = tuple(map(tuple, value))
+        else:
+            value = self._in_our_units(value, key)
         if (name := (value, fill, region.area)) not in self._maps:
             try:
                 with waiting(f"Reading {key}"):
@@ -241,6 +244,24 @@ class Basemap:
             except InputError as error:
                 raise InputError(f"{key}: {error}") from error
         return self._maps[name]
+
+    def _in_our_units(self, given: Path | MapFile, key: str) -> Path | MapFile:
+        """A current that has no `unit` takes the one that its file states."""
+        source = given if isinstance(given, MapFile) else MapFile(file=given)
+        unit = source.unit
+        if unit is None and key.endswith((".current.east", ".current.north")):
+            unit = stated_unit(source.file, source.variable, source.band)
+            if unit is None:
+                note(
+                    f"{key}: {source.file.name} states no unit, so its values are taken to be in "
+                    'the scenario\'s own. If they are not, add one, such as unit = "m/s".'
+                )
+        if unit is None:
+            return given
+        factor, name = conversion(key.split("."), unit, self._time_unit)
+        note(f"{key}: {source.file.name} is in {unit}, and 1 of that is {factor:.4g} in {name}.")
+        scaled = {"scale": source.scale * factor, "offset": source.offset * factor}
+        return source.model_copy(update=scaled)
 
     def _read(self, value: Any, fill: float | None, region: Shape) -> Raster:
         if not isinstance(value, Path | MapFile):
@@ -286,7 +307,7 @@ def _bound(key: str) -> str:
     if key.startswith("parameters.") or key.endswith((".current.east", ".current.north")):
         return ANY_SIGN
     moves = key.endswith("diffusivity") and not key.startswith("species.")
-    return POSITIVE if moves else NOT_NEGATIVE
+    return POSITIVE if moves or key.endswith(".preference") else NOT_NEGATIVE
 
 
 def note_simplified(what: str, before: Shape, after: Shape) -> None:

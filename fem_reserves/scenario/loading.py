@@ -17,6 +17,7 @@ from fem_reserves.feedback import note
 from fem_reserves.files import read_text, require_file
 from fem_reserves.scenario.chance import flattened
 from fem_reserves.scenario.messages import explain, explain_syntax
+from fem_reserves.scenario.quantities import converted
 from fem_reserves.scenario.schema import THESIS_TABLES, Scenario
 from fem_reserves.scenario.species_keys import ParametersSection, SpeciesReserve, SpeciesSection
 from fem_reserves.scenario.values import MapFile, dotted_name, is_users_name, key_name, key_parts
@@ -49,9 +50,11 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
 
 def _validated(data: dict[str, Any], folder: Path, origin: str) -> Scenario:
     try:
-        return Scenario.model_validate(data, context={"folder": folder})
+        return Scenario.model_validate(converted(data), context={"folder": folder})
     except ValidationError as error:
         raise InputError(explain(error, origin)) from None
+    except InputError as error:
+        raise InputError(f"In {origin}: {error}") from None
 
 
 def parse_override(text: str) -> tuple[str, Any]:

@@ -16,8 +16,7 @@ from fem_reserves.scenario.values import MapFile, MapFormula, Section, is_users_
 
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 _NOT_YET = re.compile(
-    r"(species|prey|predator)(\.reserve)?\.preference"
-    r"|design\.(at_least|fence_cost|since(_field)?)"
+    r"design\.(at_least|fence_cost|since(_field)?)"
     r"|time\.(start|from_steady)"
 )
 _SYNTAX_HINTS = (

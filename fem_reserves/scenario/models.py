@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from operator import attrgetter
-from pathlib import Path
 from typing import Any
 
 from fem_reserves import limits
@@ -47,7 +46,7 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     factor such as r/K can be averaged from the maps beneath it. One that is `Smooth` is not.
     """
     if scenario.is_thesis:
-        return _with_losses(_preset(scenario, basemap), scenario, basemap)
+        return _with_ecology(_preset(scenario, basemap), scenario, basemap)
     sides = _Side(scenario, basemap, inside=False), _Side(scenario, basemap, inside=True)
     species = tuple(
         Species(name, sides[0].traits(name), sides[1].traits(name), section.threshold)
@@ -63,11 +62,11 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
         _note_idle_fence(scenario, one)
     model = Model(species, (outside, reserve), capacity=_capacity(scenario, names))
     refuse_losses_from_nothing(model, lattice_in(basemap.raw, 100))
-    return _with_losses(model, scenario, basemap)
+    return _with_ecology(model, scenario, basemap)
 
 
-def _with_losses(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
-    """With the harvests, the currents and the open boundary."""
+def _with_ecology(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
+    """With the harvests, the currents, the preferences and the open boundary."""
     losses = {HARVEST: bool(scenario.names.harvested), BOUNDARY_LOSS: basemap.openness != 0}
     for name in (name for name, used in losses.items() if used and name in model.term_signs):
         raise InputError(f"A term is named {name}, as a key of the scenario is. Rename the term.")
@@ -77,15 +76,29 @@ def _with_losses(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
         section, table = scenario.section_of(kind.name), scenario.key_of(kind.name)
         harvested, sides = kind.name in scenario.names.harvested, []
         for inside, traits in zip((False, True), kind.sides, strict=True):
-            east, north, gamma, harvest = (
+            east, north, gamma, harvest, preference = (
                 _field_of(scenario, basemap, kind.name, key, inside)
-                for key in ("current.east", "current.north", "boundary_loss", "harvest")
+                for key in (
+                    "current.east",
+                    "current.north",
+                    "boundary_loss",
+                    "harvest",
+                    "preference",
+                )
             )
             terms = dict(traits.terms)
             if harvested:
                 parameters[inside][rate_name(kind.name)] = harvest
                 terms[HARVEST] = harvest_term(kind.name)
-            sides.append(replace(traits, terms=terms, current=(east, north), boundary_loss=gamma))
+            sides.append(
+                replace(
+                    traits,
+                    terms=terms,
+                    current=(east, north),
+                    boundary_loss=gamma,
+                    preference=preference,
+                )
+            )
         if section.harvest_displaced and not harvested:
             note(f"{table}.harvest_displaced has no effect: there is no {table}.harvest.")
         if any(side.boundary_loss for side in sides) and basemap.openness == 0:
@@ -106,12 +119,6 @@ def _field_of(scenario: Scenario, basemap: Basemap, name: str, key: str, inside:
     if inside and attrgetter(key)(section.reserve) is not None:
         key = f"reserve.{key}"
     value = attrgetter(key)(section)
-    file = getattr(value, "file", value)
-    if "current" in key and isinstance(file, Path) and getattr(value, "scale", 1) == 1:
-        note(
-            f"{table}.{key}: the values of {file.name} are taken as they stand, in the landscape's "
-            "lengths per unit of time. If the file has other units, such as m/s, give its scale."
-        )
     return basemap.field(value, f"{table}.{key}", None, scenario.parameters, inside)
 
 

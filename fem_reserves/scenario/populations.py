@@ -77,24 +77,27 @@ class ReserveCurrent(Section):
     north: SignedMap | None = Key(None, examples=[0.0])
 
 
-class Losses(Section):
-    """The keys of harvests, currents and open boundaries, which every species takes."""
+class Ecology(Section):
+    """The keys of harvests, currents, preferences and open boundaries, which every species
+    takes."""
 
     harvest: Map = Key(0.0, description="F, the rate of fishing or hunting; a map")
     harvest_displaced: Fraction = Key(0.0, description="of the effort shut out of reserves")
     boundary_loss: BoundaryLoss = Key(0.0, description="γ where the boundary is open; or inf")
+    preference: PositiveMap = Key(1.0, description="left to itself it settles in proportion; a map")
     current: CurrentSection = CurrentSection()
 
 
-class ReserveLosses(Section):
+class ReserveEcology(Section):
     """The same inside the reserves, where the harvest does not follow the outside."""
 
     harvest: Map = 0.0
     boundary_loss: BoundaryLoss | None = Key(None, examples=[0.0])
+    preference: PositiveMap | None = Key(None, examples=[2.0])
     current: ReserveCurrent = ReserveCurrent()
 
 
-class PreyReserve(ReserveLosses):
+class PreyReserve(ReserveEcology):
     """The prey inside the reserves. Keys without a value here follow [prey]."""
 
     growth: Law = "logistic"
@@ -108,7 +111,7 @@ class PreyReserve(ReserveLosses):
     initial: ReserveInitial | None = Key(None, examples=[0.08])
 
 
-class PreySection(Losses):
+class PreySection(Ecology):
     """The prey, u. A map is a number, a table of rows, or a CSV or raster file."""
 
     growth: Law = Key("allee-logistic", description="or logistic, allee, none")
@@ -139,7 +142,7 @@ class PreySection(Losses):
         return self
 
 
-class PredatorReserve(ReserveLosses):
+class PredatorReserve(ReserveEcology):
     """The predator inside the reserves. Keys without a value here follow [predator]."""
 
     conversion: NonNegative = 0.0
@@ -150,7 +153,7 @@ class PredatorReserve(ReserveLosses):
     taxis_epsilon: Positive | None = Key(None, examples=[1e-5])
 
 
-class PredatorSection(Losses):
+class PredatorSection(Ecology):
     """The predator, v."""
 
     present: bool = Key(True, description="false: the prey-only model")

@@ -158,7 +158,7 @@ class TimeSection(Section):
         None, description="the semi-implicit step (else 0.05), or the largest", examples=[0.05]
     )
     unit: str | None = Key(
-        None, description="a name to show; it converts nothing", examples=["years"]
+        None, description="of all times and rates, to which others convert", examples=["years"]
     )
 
 
@@ -283,6 +283,7 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         land, design, mesh = self.landscape, self.design, self.mesh
+        focal = self.section_of(self.names.focal)
         span = land.blocks * land.block_size
         conflicts = {
             f"landscape.blocks × landscape.block_size is {span:g}, more than landscape.width "
@@ -293,6 +294,9 @@ class Scenario(Section):
             "landscape.habitat": land.boundary == "periodic" and land.habitat,
             "landscape.open_boundary cannot open a periodic landscape. Remove one": (
                 land.open_boundary and land.boundary == "periodic"
+            ),
+            "mesh.degree = 2 cannot follow a preference for habitat. Remove one": (
+                mesh.degree == 2 and (focal.preference != 1 or focal.reserve.preference)
             ),
             "design.groups names groups of mesh.file, which is not set": (
                 design.groups and not mesh.file

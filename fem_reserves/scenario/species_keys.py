@@ -10,7 +10,7 @@ from pydantic import Field as Key
 from fem_reserves import limits
 from fem_reserves.model.description import Tree
 from fem_reserves.model.formula import FormulaError, is_name, names_in, nearest_name, parse
-from fem_reserves.scenario.populations import FenceRule, Losses, ReserveLosses
+from fem_reserves.scenario.populations import Ecology, FenceRule, ReserveEcology
 from fem_reserves.scenario.values import (
     Fraction,
     Map,
@@ -77,7 +77,7 @@ class SpeciesFence(Section):
     open: bool | None = None
 
 
-class SpeciesReserve(_WithTerms, ReserveLosses):
+class SpeciesReserve(_WithTerms, ReserveEcology):
     """A species inside the reserves. Each key, term and taxis left out follows the outside."""
 
     initial: ReserveInitial | None = None
@@ -85,7 +85,7 @@ class SpeciesReserve(_WithTerms, ReserveLosses):
     taxis_epsilon: Positive | None = None
 
 
-class SpeciesSection(_WithTerms, Losses):
+class SpeciesSection(_WithTerms, Ecology):
     """One species, or one stage of a life cycle."""
 
     initial: Map

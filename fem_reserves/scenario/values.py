@@ -162,8 +162,10 @@ def _spatial(value: Any, info: ValidationInfo, bound: str) -> "AnyMap":
     if isinstance(value, dict | MapFile | MapFormula):
         keys = dict(value)
         names = [key_name(key) for key in keys]
-        if "unit" in names:
-            raise ValueError("has a unit, and units are not supported yet. Convert the value")
+        if "file" not in names and ("unit" in names or "value" in names):
+            raise ValueError(
+                'needs both a value and a unit, as in { value = 250, unit = "m^2/day" }'
+            )
         if "formula" in names:
             return _map_formula(keys)
         if set(names).isdisjoint(MapFile.model_fields):
@@ -227,6 +229,7 @@ class MapFile(Section):
     column: str | None = Key(None, description="a heading")
     scale: Number = Key(1.0, description="a number")
     offset: Number = Key(0.0, description="a number")
+    unit: str | None = Key(None, description='text, such as "cm/s"')
     nodata: Number | StrictBool | None = Key(None, description="a number, or false")
 
     @field_validator("nodata")

@@ -27,6 +27,7 @@ class Means(NamedTuple):
     initial: Array
     chi: Array  # by `Model.taxis_pairs`
     reaction: Array  # by the rows of the reaction's coefficients
+    preference: Array  # by species, or no rows if none has one
     current: Array  # east and north for each species in turn, or no rows if none has one
 
 
@@ -54,6 +55,7 @@ def side_means(model: Model, reaction: Reaction, side: int, corners: Array, roug
                 "that is 0 there, or a root or logarithm of a negative one. Bound it, as in "
                 "max(K, 0.001)."
             )
+    preferences = [mean(one.preference) for one in traits] if model.prefers else []
     currents = [mean(part) for one in traits for part in one.current] if model.drifts else []
     return Means(
         diffusivity=np.array([mean(one.diffusivity) for one in traits]),
@@ -61,6 +63,7 @@ def side_means(model: Model, reaction: Reaction, side: int, corners: Array, roug
         initial=np.array([mean(one.initial) for one in traits]),
         chi=np.outer([model.speeds(*pair)[side] for pair in model.taxis_pairs], ones),
         reaction=rows,
+        preference=np.reshape(preferences, (len(preferences), len(corners))),
         current=np.reshape(currents, (len(currents), len(corners))),
     )
 

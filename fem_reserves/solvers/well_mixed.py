@@ -26,7 +26,10 @@ def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solu
 
 
 class _Compartments:
-    """Fences exchange as in the PDE. Regions joined by an open edge share one density, a pool."""
+    """Fences exchange as in the PDE. Regions joined by an open edge share one density, a pool.
+
+    Within a pool the density is y times the preference for habitat, if there is one.
+    """
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, model, space = recorder, recorder.model, recorder.space
@@ -35,26 +38,31 @@ class _Compartments:
         self._pool = pool = np.empty(model.size, dtype=np.int64)
         pool[order] = components(model.size, corners[:, :2].ravel(), corners[:, 1:].ravel())
         spread = csr_array((np.ones(model.size), (np.arange(model.size), pool)))
-        self._areas, self._crossings = shares @ spread, model.system.entries.crossings
+        self._preference = liking = model.preference
+        self._areas, self._crossings = shares * liking @ spread, model.system.entries.crossings
         losses = fence_matrix(self._crossings, model.size) + diags_array(
             recorder.scattered(recorder.outflow)
         )
-        self._fence = spread.T @ losses @ spread
+        self._fence = spread.T @ losses @ diags_array(liking) @ spread
 
         # The rates are evaluated once for each region and distinct set of coefficients in it.
         coefficients = recorder.coefficients
-        kinds = np.vstack([space.at_nodes(space.mesh.parts), coefficients])
+        kinds = np.vstack([space.at_nodes(space.mesh.parts), coefficients, liking[recorder.dofs]])
         _, node, kind = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
         self._coefficients, self._weights = coefficients[:, node], np.bincount(kind, space.weights)
         self._pools, self._compartment = pool[recorder.dofs[:, node]], space.compartment[node]
 
-        initial = recorder.lumped_initial()
+        self._liking, initial = liking[recorder.dofs[:, node]], recorder.lumped_initial() / liking
         near = initial[np.unique(pool, return_index=True)[1]]
-        self.y = near + (shares * (initial - near[pool])) @ spread / self._areas
+        self.y = near + (shares * liking * (initial - near[pool])) @ spread / self._areas
         self.time, self.flows = 0.0, no_flows(recorder.problem.model, recorder.compartments)
 
+    def _spread(self, y: Array) -> Array:
+        """As the unknowns of the mesh."""
+        return y[self._pool] * self._preference
+
     def _gains(self, y: Array, coefficients: Array) -> Array:
-        densities = y[self._pools]
+        densities = y[self._pools] * self._liking
         rates = self._recorder.model.reaction.rates(densities, coefficients)
         return rates.at(densities) * self._weights
 
@@ -67,7 +75,7 @@ class _Compartments:
         terms = (reaction.only(term, self._coefficients) for term in range(len(reaction.terms)))
         gains = [[np.bincount(self._compartment, row) for row in self._gains(y, c)] for c in terms]
         return self._recorder.flows(
-            list(map(np.array, gains)), self._crossings, self._recorder.outflow, y[self._pool]
+            list(map(np.array, gains)), self._crossings, self._recorder.outflow, self._spread(y)
         )
 
     @np.errstate(all="ignore")
@@ -79,7 +87,7 @@ class _Compartments:
 
         def slope(time: float, y: Array) -> Array:
             if not np.isfinite(found := self._slope(y)).all():
-                stop = recorder.snapshot(time, y[self._pool]).not_finite()
+                stop = recorder.snapshot(time, self._spread(y)).not_finite()
                 raise stop or Stopped(f"The rates overflow at t = {time:.4g}.")
             return found
 
@@ -94,7 +102,7 @@ class _Compartments:
             rtol=1e-10,
             atol=1e-60 + 1e-16 * np.where(self.y > 0, self.y, self.y.max() or 1.0),
         )
-        last = recorder.snapshot(float(run.t[-1]), run.y[self._pool, -1])
+        last = recorder.snapshot(float(run.t[-1]), self._spread(run.y[:, -1]))
         if not run.success:
             failed = Stopped(f"The ODE solver failed at t = {last.time:.4g}: {run.message}")
             raise last.not_finite() or failed
@@ -108,7 +116,9 @@ class _Compartments:
             raise last.blow_up()
 
     def frame(self) -> Frame:
-        return self._recorder.frame(self.time, self.y[self._pool][self._recorder.dofs], self.flows)
+        return self._recorder.frame(
+            self.time, self._spread(self.y)[self._recorder.dofs], self.flows
+        )
 
     def statistics(self) -> dict[str, Any]:
         return {"unknowns": len(self._areas)}

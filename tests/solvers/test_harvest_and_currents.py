@@ -74,6 +74,32 @@ def test_a_current_heaps_animals_against_a_wall_and_says_so():
     assert any("heap up" in text for text in result.notes)
 
 
+@pytest.mark.parametrize("method", SOLVERS)
+def test_left_to_itself_a_species_settles_in_proportion_to_its_preference(method):
+    """The reserve is the bottom half, where p is three times what it would be."""
+    likes = {
+        "preference": {"formula": "1 + x"},
+        "reserve": {"preference": {"formula": "3 + 3 * x"}},
+    }
+    keys = BLOCKS | {
+        "species": {"fish": species(1.0, 0.1, **likes)},
+        "design__cells": list(range(8, 16)),
+    }
+    keys |= {
+        "mesh__size": 0.03,
+        "grid": {"cells": 8, "step": 0.02},
+        "time": {"end": 30, "save_every": 30},
+    }
+    run = SOLVERS[method](problem(**keys))
+    points = (
+        run.fields.points[run.fields.cells].mean(axis=1) if method == "grid" else run.fields.points
+    )
+    clear = (abs(points[:, 1] - 0.5) > 0.01) & (abs(points - 0.5).max(axis=1) < 0.49)
+    exact = (1 + points[:, 0]) * np.where(points[:, 1] < 0.5, 3, 1) / 3
+    assert_allclose(run.fields.values[-1, 0, clear], exact[clear], rtol=0.005)
+    assert run.final("fish_total") == pytest.approx(1, rel=1e-9)
+
+
 @pytest.fixture(scope="module")
 def drifting():
     return SOLVERS["fem"](problem(CASES / "larvae.toml", **COARSE_LARVAE))

@@ -98,6 +98,7 @@ class Cutter:
                 "epsilon",
                 "initial",
                 "reaction",
+                "preference",
                 "current",
                 "outflow",
             )

@@ -102,7 +102,12 @@ def lanes_for(
     too stiff for them, or has more than diffusion and local reactions. Every gamma is multiplied by
     `leak`."""
     problem = stage_two(landscape, usable[:1].tolist())
-    if problem.model.drifts or problem.model.openness != 0 or problem.species[0].harvest_displaced:
+    if (
+        problem.model.drifts
+        or problem.model.prefers
+        or problem.model.openness != 0
+        or problem.species[0].harvest_displaced
+    ):
         return None
     model, radius = shared.with_fences([law.leakier(leak) for law in shared.fences])
     lanes = Lanes(

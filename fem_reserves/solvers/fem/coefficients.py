@@ -36,6 +36,7 @@ class MeshCoefficients(NamedTuple):
     initial: Array
     chi: Array  # (2, pairs, triangles) the speed of taxis
     reaction: Array  # (2, rows, triangles) the coefficients of the reactions
+    preference: Array  # (2, species, triangles), or no rows if no species has one
     current: Array  # (2, 2 × species, triangles) east and north; no rows without currents
     outflow: Array  # (2, 3 × species, triangles) from `outflow_speeds`
     harvests: Harvests

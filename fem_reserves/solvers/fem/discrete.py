@@ -81,6 +81,12 @@ class DiscreteProblem:
         return self.from_corners(self.own(self.ground.initial)[..., None])
 
     @cached_property
+    def preference(self) -> Array:
+        """The mean about each unknown. Left to itself, a species settles in proportion to it."""
+        own = self.own(self.ground.preference)
+        return self.from_corners(own[..., None]) if len(own) else np.ones(self.size)
+
+    @cached_property
     def reachable(self) -> Array:
         """Where a species can ever be: an empty island or sealed reserve stays empty, unless the
         species arises there from others."""

@@ -20,7 +20,7 @@ class Transport(NamedTuple):
     species with taxis, and each triangle on which its speed χ is not 0."""
 
     conductance: Array  # (edges,)
-    drift: Array  # (edges,) that of the current
+    drift: Array  # (edges,) that of the current, and of the preference for habitat
     ends: Array  # (edges, 2) unknowns
     edge_slots: Array  # (edges, 4): entries aa, ab, ba, bb
     edge: Array  # (triangles, 3) the edge of each side
@@ -110,6 +110,13 @@ def limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[float
     elif s == 0:
         by_drift = (a + b) / 2
     return forward, backward, by_drift
+
+
+@inner
+def preference_drift(c: float, a: float, b: float) -> float:
+    """Between ends with the preferences a and b: the drift at which densities in that same ratio
+    have no flux, by `fitted` or by the central flux of `limited`."""
+    return c * (np.log(b / a) if c >= 0 else 2 * (b - a) / (b + a))
 
 
 def edge_weights(c: Array, s: Array, a: Array, b: Array, lagged: bool) -> Array:

@@ -19,7 +19,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import edges_of
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.elements import LinearElements
-from fem_reserves.solvers.fem.fluxes import edge_weights
+from fem_reserves.solvers.fem.fluxes import edge_weights, preference_drift
 from fem_reserves.solvers.fem.newton import empty_stage, newton
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
 from fem_reserves.solvers.fem.setup import Crossings
@@ -88,6 +88,10 @@ class AssembledElements(LinearElements):
         stiffness = [forms.diffusion.assemble(space.basis, D=own[:, None]) for own in D]
         self._a, self._b = ends.T
         self._conductance = [-np.ravel(matrix[self._a, self._b]) for matrix in stiffness]
+        liking = model.preference[recorder.dofs][:, ends]
+        self._leaning = np.vectorize(preference_drift)(
+            self._conductance, liking[..., 0], liking[..., 1]
+        )
         self._along = np.diff(space.points[ends], axis=1)[self._edge, 0]
         self._moment = side_geometry(space.basis)[0][..., None] * self._along
 
@@ -112,6 +116,7 @@ class AssembledElements(LinearElements):
             velocity = (self._chi[pairs, :, None] * directions[pairs]).sum(axis=0)
             velocity += self._current[s].T if len(self._current) else 0.0
             drift = np.bincount(self._edge.ravel(), (self._moment @ velocity[..., None]).ravel())
+            drift += self._leaning[s]
             forward, backward, mean = edge_weights(
                 self._conductance[s], drift, own[a], own[b], lagged
             )

@@ -14,7 +14,7 @@ from fem_reserves.model.fence import exchange
 from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.reaction import Harvests
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
-from fem_reserves.solvers.fem.fluxes import Transport
+from fem_reserves.solvers.fem.fluxes import Transport, preference_drift
 
 
 class Nodes(NamedTuple):
@@ -205,6 +205,16 @@ def connect(ground: MeshCoefficients, nodes: Nodes) -> Transport:
                     data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
                     data.edge_slots[e, 0], data.edge_slots[e, 1] = a * block + own, along
                     data.edge_slots[e, 2], data.edge_slots[e, 3] = along + block, b * block + own
+    if ground.preference.shape[1]:
+        means = np.zeros(len(nodes.shares))
+        for s in range(count):
+            for t in range(len(cells)):
+                for k in range(3):
+                    i, liking = dofs[s, cells[t, k]], ground.preference[int(reserved[t]), s, t]
+                    means[i] += liking * ground.areas[t] / 3 / nodes.shares[i]
+        for e in range(len(data.ends)):
+            ends = means[data.ends[e, 0]], means[data.ends[e, 1]]
+            data.drift[e] += preference_drift(data.conductance[e], *ends)
     m = 0
     for pair in range(len(ground.pairs)):
         s, other = ground.pairs[pair, 0], ground.pairs[pair, 1]

@@ -47,7 +47,8 @@ class GridNewton:
         means = [(one[a] + one[b]) / 2 for a, b in ends]
         shares = stencil.share[:, lattice.cells]
         centred = [diags_array(2 * shares[k]) @ means[k].T @ slopes[k] for k in (0, 1)]
-        self._slopes, self._means, self._axis_means = _stacked(slopes), _stacked(means), means
+        self._slopes, self._means = _stacked(slopes), _stacked(means)
+        self._drift = np.hstack([stencil.drift[:, k, firsts[k]] for k in (0, 1)])
         self._conductance = np.hstack([stencil.conductance[:, k, firsts[k]] for k in (0, 1)])
         self._sides = place[lattice.edge.cells].T
         self._pick = [one[side] for side in self._sides]
@@ -109,9 +110,7 @@ class GridNewton:
         ]
         if len(lattice.stencil.current):
             current = lattice.stencil.current[s][:, lattice.cells]
-            speeds[0] += np.concatenate(
-                [mean @ V for mean, V in zip(self._axis_means, current, strict=True)]
-            )
+            speeds[0] += self._drift[s]
             for k, cells in enumerate(self._sides):
                 speeds[1 + k] += current[edge.axis, cells]
         a = np.maximum(2 * lattice.means.diffusivity[s, self._sides] / h, kernels.STILL)

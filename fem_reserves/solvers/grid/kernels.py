@@ -27,7 +27,8 @@ class Stencil(NamedTuple):
     epsilon: Array
     pairs: Array  # (pairs, 2) a species with taxis, and the one that it responds to
     chi: Array  # (pairs, cells)
-    current: Array  # (species, 2, cells), or no rows if there is none
+    current: Array  # (species, 2, cells) that and the drift toward preferred habitat; or no rows
+    drift: Array  # the same on linked faces
     outflow: Array  # (species, cells) the rate of loss by open boundary, or no rows
     coefficients: Array  # (rows, cells) of the reactions
     terms: Array  # the species of each of `Structure.terms`
@@ -41,7 +42,9 @@ class Edge(NamedTuple):
     cells: Array  # (faces, 2) the reserve's cell, then the outside's
     axis: Array
     sign: Array  # of the normal out of the reserve
-    law: Array  # (species, faces, 4) leaving and entering speeds, survival, and 1 if open
+    law: (
+        Array  # (species, faces, 4) leaving and entering speeds, survival, and 0 or if open p_R/p_O
+    )
 
 
 class Work(NamedTuple):
@@ -78,9 +81,9 @@ def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
         for i in range(count):
             flux[i] = conductance[i] * (w[i] - w[i + step])
         if len(grid.current):
-            speed, linked = grid.current[s, axis], grid.linked[axis]
+            speed = grid.drift[s, axis]
             for i in range(count):
-                flux[i] += linked[i] * 0.25 * (speed[i] + speed[i + step]) * (w[i] + w[i + step])
+                flux[i] += 0.5 * speed[i] * (w[i] + w[i + step])
         for pair in range(len(grid.pairs)):
             chi, other = grid.chi[pair], grid.pairs[pair, 1]
             normal, along = work.slopes[other, axis], work.centred[other, 1 - axis]
@@ -109,10 +112,10 @@ def _crossing(
     law: tuple[float, float, float, float], b_r: float, b_o: float, push_r: float, push_o: float
 ) -> tuple[float, float, float, float]:
     """The two traces and the two gains, if a half cell's flux to the edge is push − b × trace."""
-    out, into, survival, is_open = law
-    if is_open:
-        trace = (push_r + push_o) / (b_r + b_o)
-        return trace, trace, b_r * trace - push_r, push_r - b_r * trace
+    out, into, survival, ratio = law
+    if ratio:  # An open edge, across which the density over the preference is continuous
+        trace = (push_r + push_o) / (b_r + b_o / ratio)
+        return trace, trace / ratio, b_r * trace - push_r, push_r - b_r * trace
     determinant = (b_r + out) * (b_o + into) - survival**2 * out * into
     inside = (push_r * (b_o + into) + survival * into * push_o) / determinant
     outside = (push_o * (b_r + out) + survival * out * push_r) / determinant

@@ -132,24 +132,46 @@ class Lattice:
         harmonic = 2 * D[:, None] * ahead / np.maximum(D[:, None] + ahead, 1e-300)
         ghosts = np.flatnonzero(self._twin != np.arange(len(side)))
         structure, moving = self.reaction.structure, self.means.chi.any(axis=1)
-        current = self.padded(self.means.current).reshape(-1, 2, len(side))
+        conductance = np.ascontiguousarray(linked * harmonic / self.size)
+        current, drift = self._velocities(linked, conductance, 1 / np.maximum(counts, 1))
         return Stencil(
             row=self._row,
             size=self.size,
             linked=linked,
             share=1 / np.maximum(counts, 1),
-            conductance=np.ascontiguousarray(linked * harmonic / self.size),
+            conductance=conductance,
             diffusivity=D,
             epsilon=self.padded(self.means.epsilon) + (side == 0),
             pairs=np.array(self.problem.model.taxis_pairs, dtype=np.int64).reshape(-1, 2)[moving],
             chi=self.padded(self.means.chi[moving]),
             current=current,
-            outflow=self._outflow(D, current),
+            drift=drift,
+            outflow=self._outflow(D, self.padded(self.means.current).reshape(-1, 2, len(side))),
             coefficients=self.padded(self.means.reaction),
             terms=np.array([s for s, _ in structure.terms], dtype=np.int64),
             reaction=machine_code(structure, "terms").address,
             ghosts=np.array([ghosts, self._twin[ghosts]]),
         )
+
+    def _velocities(self, linked: Array, conductance: Array, share: Array) -> tuple[Array, Array]:
+        """In the cells and on the linked faces: the current, and D ∇p/p for a preference p."""
+        means, count = (
+            self.means,
+            len(conductance) if self.problem.model.drifts or self.problem.model.prefers else 0,
+        )
+        cells, faces = np.zeros((2, count, *linked.shape))
+        if len(means.current):
+            cells += self.padded(means.current).reshape(cells.shape)
+        for axis, step in enumerate((1, self._row)):
+            faces[:, axis] = (
+                linked[axis] * (cells[:, axis] + np.roll(cells[:, axis], -step, axis=1)) / 2
+            )
+            if len(p := self.padded(means.preference)):
+                ahead = np.roll(p, -step, axis=1)
+                leaning = 2 * conductance[:, axis] * (ahead - p) / (ahead + p + 1e-300)
+                faces[:, axis] += leaning
+                cells[:, axis] += share[axis] * (leaning + np.roll(leaning, step, axis=1))
+        return cells, faces
 
     def _outflow(self, D: Array, current: Array) -> Array:
         """The flux over the half cell at an open face must equal (D γ + max(V·n, 0)) × the
@@ -194,7 +216,13 @@ class Lattice:
                 law[s, on, :2] = np.transpose(speeds) * self.lengths[on, None] / self.size
                 law[s, on, 2] = fence.survival
                 if fence.open:
-                    law[s, on] = (0, 0, 1, 1)
+                    nudge = 1e-6 * self.size * self.normals[on]
+                    beyond = self.centres[cells[on, 1]] - self.normals[on] * self.size / 2 + nudge
+                    within = evaluate(species.reserve.preference, self.middles[on] - nudge)
+                    law[s, on, :3], law[s, on, 3] = (
+                        (0, 0, 1),
+                        within / evaluate(species.outside.preference, beyond),
+                    )
         return Edge(cells, axis, sign, law)
 
     def _projections(self, shape: Shape, middles: Array, normals: Array) -> Array:
