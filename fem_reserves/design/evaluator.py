@@ -212,7 +212,7 @@ class Evaluator:
             tolerance=self.start.precision,
             levels=self._levels,
             reaction=self.kinetics.reaction.address,
-            supplied=self.kinetics.viability.supplied,
+            viability=self.kinetics.viability,
         )
         hessenbergs = np.zeros((len(regions), steps + 1, steps))
         kernels.solve_all(self.ground, self.laws, regions, request, measures, hessenbergs)

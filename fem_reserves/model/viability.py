@@ -31,6 +31,7 @@ class Viability(NamedTuple):
     revival: Array  # (2, species) the least density at which it can increase, as at Allee's A
     explosive: Array  # (2, species) whether it grows ever faster by itself, and so can blow up
     needs: Array  # (species, species) whether the first cannot increase without the second
+    self_reliant: Array  # whether it can increase while rare with no other species about
     supplied: Array  # whether it can arrive where there is none of it, as recruits do
     reacting: Array  # whether it has any term that is not 0
     life_cycle: Array  # a number that stages share if each gives rise to the others
@@ -42,12 +43,13 @@ class Viability(NamedTuple):
         mixtures = _mixtures(count)
         fertile, explosive = np.zeros((2, 2, count), dtype=bool)
         helped, feeds = np.zeros((2, count, count), dtype=bool)
-        supplied, reacting = np.zeros((2, count), dtype=bool)
+        self_reliant, supplied, reacting = np.zeros((3, count), dtype=bool)
         revival = np.full((2, count), np.inf)
         for side, s in np.ndindex(2, count):
             trial = _Trial(reaction, places[side], s)
             gains, source, slopes = trial.at(TRACE, mixtures)
             fertile[side, s], reacting[s] = gains.any(), reacting[s] | trial.reacts(mixtures)
+            self_reliant[s] |= gains[0].any()
             supplied[s] |= (source > SLIGHT).any()
             feeds[s] |= ((slopes > SLIGHT) & (source > SLIGHT)).any(axis=(1, 2))
             for o in range(count):
@@ -57,7 +59,7 @@ class Viability(NamedTuple):
             explosive[side, s] = trial.explodes()
         life_cycle = connected_components(feeds, connection="strong")[1].astype(np.int64)
         needs = ~helped & np.asarray(fertile.any(axis=0))[:, None]
-        return cls(fertile, revival, explosive, needs, supplied, reacting, life_cycle)
+        return cls(fertile, revival, explosive, needs, self_reliant, supplied, reacting, life_cycle)
 
     def ceiling(self, initial: float, sides: int = 2) -> float:
         """The density that counts as a blow-up, if any species can have one. With one side, there

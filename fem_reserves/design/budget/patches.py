@@ -157,7 +157,7 @@ def resolved(
         if totals:
             start = w.copy()
             _relax(model, w, pinned)
-            if restock(model.system, model.viability.supplied, start, w):
+            if restock(model.system, model.viability, start, w):
                 w[pinned] = start[pinned]
                 _relax(model, w, pinned)
         weight, owner = np.zeros(model.size), np.empty(model.size, dtype=np.int64)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import kernel
+from fem_reserves.model.viability import Viability
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.eigenvalues import arnoldi
 from fem_reserves.solvers.fem.newton import measure, system_of
@@ -24,7 +25,7 @@ class Request(NamedTuple):
     tolerance: float
     levels: tuple[float, float]
     reaction: int
-    supplied: Array
+    viability: Viability
 
 
 @kernel
@@ -48,7 +49,10 @@ def solve_all(
                 for k in range(3):
                     role = request.roles[design, t]
                     w[nodes.dofs[s, nodes.cells[t, k]]] = request.guess[role, s, t, k]
-        if seek(system, request.supplied, w.copy(), w, z, request.span, request.tolerance) == FOUND:
+        if (
+            seek(system, request.viability, w.copy(), w, z, request.span, request.tolerance)
+            == FOUND
+        ):
             weights, basis = np.empty(len(w)), np.empty((hessenbergs.shape[1], len(w)))
             for i in range(len(w)):
                 weights[i] = np.sqrt(nodes.shares[i])

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
+from fem_reserves.model.viability import Viability
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.newton import System, relax
 from fem_reserves.solvers.fem.spectrum import looks_stable
@@ -23,18 +24,18 @@ _PLENTY = 16.0
 
 
 @kernel
-def restock(system: System, supplied: Array, guess: Array, w: Array) -> bool:
-    """Where a species has lost nearly all of its guess and yet could grow, put in plenty of it, and
-    no more than the guess of the others. Whether there was such a place. A stage that is
-    `supplied` by others cannot tell by itself whether it could grow."""
+def restock(system: System, viability: Viability, guess: Array, w: Array) -> bool:
+    """Where a consumer has lost nearly all of its guess and yet could grow, put in plenty of it,
+    and no more than the guess of the others. Whether there was such a place. A stage that is
+    supplied by others cannot tell by itself whether it could grow. A species that needs no other is
+    left alone: its loss is a real one, as from a reserve that is too small."""
     dofs, found = system.nodes.dofs, False
     for n in range(dofs.shape[1]):
         lost = 0
         for s in range(len(dofs)):
             part = w[dofs[s, n]] / guess[dofs[s, n]]
-            if (part < _LOST and system.rates[1, s, n] > 0) or (
-                part < _NO_RECRUITS and supplied[s]
-            ):
+            could_grow = system.rates[1, s, n] > 0 and not viability.self_reliant[s]
+            if (part < _LOST and could_grow) or (part < _NO_RECRUITS and viability.supplied[s]):
                 lost |= 1 << s
         for s in range(len(dofs) if lost else 0):
             i, found = dofs[s, n], True
@@ -44,13 +45,21 @@ def restock(system: System, supplied: Array, guess: Array, w: Array) -> bool:
 
 @inner
 def seek(
-    system: System, supplied: Array, guess: Array, w: Array, z: Array, span: float, tolerance: float
+    system: System,
+    viability: Viability,
+    guess: Array,
+    w: Array,
+    z: Array,
+    span: float,
+    tolerance: float,
 ) -> int:
     """Fill `w` with a steady state. It is DOUBTFUL if a population was lost both times."""
     for attempt in range(2):
         if not relax(system, w, z, span / GENTLER**attempt, tolerance):
             _assign(guess, w)
-        elif not restock(system, supplied, guess, _assign(w, system.stage.about) if attempt else w):
+        elif not restock(
+            system, viability, guess, _assign(w, system.stage.about) if attempt else w
+        ):
             return FOUND
         elif attempt:
             return DOUBTFUL
@@ -71,9 +80,9 @@ def steady_from(
     model: DiscreteProblem, guess: Array, span: float, tolerance: float
 ) -> Array | None:
     """A steady state, whose stability is still to be checked. `span` is the first pseudo-step."""
-    guess, supplied = model.possible(guess), model.viability.supplied
+    guess, viability = model.possible(guess), model.viability
     found = _seek(
-        model.system, supplied, guess, w := guess.copy(), model.no_directions(), span, tolerance
+        model.system, viability, guess, w := guess.copy(), model.no_directions(), span, tolerance
     )
     return None if found == FAILED else w
 
