@@ -107,7 +107,7 @@ def _manifold(model: Reduced, saddle: float, end: float) -> tuple[float, float]:
     unknown is log(b v − G) over log|u − saddle|, which is smooth at the saddle.
     """
     A, K, d = model.A, model.K, model.d
-    scale, sign, reach = model.a / (A * K), np.sign(end - saddle), model.c / d - saddle
+    scale, sign, to_focus = model.a / (A * K), np.sign(end - saddle), model.c / d - saddle
 
     def nullcline(x: float) -> float:
         return scale * abs(x) * (K - A - abs(x))
@@ -115,7 +115,7 @@ def _manifold(model: Reduced, saddle: float, end: float) -> tuple[float, float]:
     def terms(s: float, y: Array) -> tuple[float, float, float, float]:
         """The slope of the unknown in two parts, the area's slope, and its derivative."""
         x, excess = sign * np.exp(s), np.exp(np.clip(y[0], -200, 200))
-        tilt, pull = sign * scale * (K - A - 2 * abs(x)), d * (reach - x) / (saddle + x)
+        tilt, pull = sign * scale * (K - A - 2 * abs(x)), d * (to_focus - x) / (saddle + x)
         parts = x * (pull - tilt) / excess, x * pull * nullcline(x) / excess**2
         return *parts, abs(x) * (nullcline(x) + excess), abs(x) * excess
 
@@ -128,10 +128,10 @@ def _manifold(model: Reduced, saddle: float, end: float) -> tuple[float, float]:
         return np.array([[-first - 2 * second, 0.0], [area, 0.0]])
 
     # It stops just short, where the manifold may end in the coexistence point.
-    span = np.log([_OFFSET * abs(reach), abs(end - saddle) * (1 - 1e-5)])
-    start = [span[0] + np.log(d * abs(reach) / saddle), 0.0]
+    span = np.log([_OFFSET * abs(to_focus), abs(end - saddle) * (1 - 1e-5)])
+    start = [span[0] + np.log(d * abs(to_focus) / saddle), 0.0]
     # LSODA is much the faster, but does not notice that it starts on a very stiff slow manifold.
-    method = "Radau" if scale * (K - A) * saddle > 100 * d * abs(reach) else "LSODA"
+    method = "Radau" if scale * (K - A) * saddle > 100 * d * abs(to_focus) else "LSODA"
     run = scipy.integrate.solve_ivp(
         slope, span, start, method, jac=jacobian, rtol=1e-10, atol=[1e-10, 1e-12 * model.a]
     )

@@ -1,12 +1,9 @@
 """Warnings about what a run's numbers can be trusted for."""
 
-from typing import cast
-
 import numpy as np
 
 from fem_reserves.feedback import listing, note
 from fem_reserves.output.phrases import percent, rounded, threshold_name
-from fem_reserves.output.summaries import Statistics
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fem.solve import GLOBAL_SHARE
@@ -26,7 +23,7 @@ def warn_of_trough(species: str, depth: float) -> None:
 
 
 def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design: str) -> None:
-    statistics, series = cast(Statistics, solution.statistics), solution.timeseries
+    statistics, series = solution.statistics, solution.timeseries
     for species, depth in statistics.get("recovered_from", {}).items():
         warn_of_trough(species, depth)
     if solution.failure:

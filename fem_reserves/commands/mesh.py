@@ -1,7 +1,5 @@
 """The `mesh` command."""
 
-from typing import cast
-
 import numpy as np
 
 from fem_reserves.commands.running import Out, execute, placement
@@ -9,7 +7,7 @@ from fem_reserves.commands.wording import reserves_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import MeshResult
-from fem_reserves.output.summaries import Measures, MeshSummary
+from fem_reserves.output.summaries import MeshSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.scales import length_scales, warn_of_scales
@@ -25,7 +23,7 @@ def mesh_design(landscape: Landscape) -> MeshResult:
     problem, scenario = landscape.problem(layout), landscape.scenario
     warn_of_scales(problem)
     mesh = problem.mesh
-    measures, angles = cast(Measures, mesh.measures()), mesh.angles()
+    measures, angles = mesh.measures(), mesh.angles()
     lengths = mesh.lengths(np.arange(mesh.triangles.size))
     findings = [
         f"{measures['nodes']:,} nodes and {len(angles):,} triangles, for "

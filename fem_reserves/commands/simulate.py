@@ -1,6 +1,6 @@
 """The `simulate` command."""
 
-from typing import Literal, cast
+from typing import Literal
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from fem_reserves.feedback import note
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import SimulationResult
-from fem_reserves.output.summaries import Measures, Options, SimulationSummary, Statistics
+from fem_reserves.output.summaries import Options, SimulationSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.fem.solve import frame_times
@@ -71,7 +71,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         "timeseries": meaningful(solution.timeseries, problem.threshold),
         "budget": solution.budget,
     }
-    statistics = cast(Statistics, solution.statistics)
+    statistics = solution.statistics
     final = {name: column[-1] for name, column in solution.timeseries.items()}
     outside = [f"is at most {final[names.peak]:.3g}", recovery(scenario, final[AREA])]
     findings = [
@@ -99,7 +99,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         "method": method,
         "cells": cells,
         "fences": fences_by_species(problem),
-        **cast(Measures, solution.measures),
+        **solution.measures,
         "final": final,
         **statistics,
         **placement(landscape),

@@ -1,7 +1,5 @@
 """The `steady` command."""
 
-from typing import cast
-
 import numpy as np
 
 from fem_reserves.analysis.comparison import meaningful
@@ -13,7 +11,7 @@ from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SteadyResult
-from fem_reserves.output.summaries import Measures, SteadySummary
+from fem_reserves.output.summaries import SteadySummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.longrun.rare import Invasion
@@ -61,7 +59,7 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
         "coarse_mesh_size": found.coarse_size,
         "cells": cells,
         "fences": fences_by_species(problem),
-        **cast(Measures, posed.problem.mesh.measures()),
+        **posed.problem.mesh.measures(),
         **placement(landscape),
     }
     steady_findings.warn(found)

@@ -14,9 +14,11 @@ from fem_reserves.geometry.linework import FIXED, SHARPEST, Linework, plane
 
 AREA_ERROR = 0.003
 HAIRLINE = 0.05
-"""The part of the reach under which a gap or a neck is taken for a flaw of the file."""
+"""The part of the snapping tolerance under which a gap or a neck is taken for a flaw of the
+file."""
 LOOSEST = 0.75
-"""The part of the reach by which a line is simplified. Two copies of it then still meet."""
+"""The part of the snapping tolerance by which a line is simplified. Two copies of it then still
+meet."""
 HALVINGS = 7
 _SAMPLES = np.sqrt((np.arange(9) + 0.5) / 9) * np.exp(2.4j * np.arange(9))
 """Points spread evenly over the unit disc."""
@@ -36,12 +38,12 @@ def mostly_in(shape: Shape, samples: Array) -> Array:
     return np.asarray(shapely.contains_xy(shape, samples.real, samples.imag).mean(axis=1) > 0.5)
 
 
-def fitted_outline(habitat: Shape, reach: float) -> Shape:
-    """With no side shorter than the reach and no sharp cape, except in narrow places. The reach
-    is halved until the area is right to 0.3%."""
-    whole = _without_hairlines(habitat, HAIRLINE * reach)
+def fitted_outline(habitat: Shape, snap: float) -> Shape:
+    """With no side shorter than the snapping tolerance and no sharp cape, except in narrow places.
+    The snapping tolerance is halved until the area is right to 0.3%."""
+    whole = _without_hairlines(habitat, HAIRLINE * snap)
     for halvings in range(HALVINGS):
-        fitted = _simplified(whole, reach / 2**halvings)
+        fitted = _simplified(whole, snap / 2**halvings)
         if abs(fitted.area - whole.area) <= AREA_ERROR * whole.area:
             break
     return fitted
@@ -56,17 +58,17 @@ def _without_hairlines(habitat: Shape, width: float) -> Shape:
     return shapely.union_all(faces[mostly_in(habitat, inner_samples(faces)[0])])
 
 
-def _simplified(habitat: Shape, reach: float) -> Shape:
+def _simplified(habitat: Shape, snap: float) -> Shape:
     """A long lake is a barrier, so holes are crumbs by their length and islands by their area."""
     parts = [
-        shapely.Polygon(part.exterior, [ring for ring in part.interiors if ring.length > 8 * reach])
+        shapely.Polygon(part.exterior, [ring for ring in part.interiors if ring.length > 8 * snap])
         for part in polygons_of(habitat)
-        if part.area >= (2 * reach) ** 2
+        if part.area >= (2 * snap) ** 2
     ]
-    shape = shapely.orient_polygons(repaired(shapely.MultiPolygon(parts)).simplify(LOOSEST * reach))
+    shape = shapely.orient_polygons(repaired(shapely.MultiPolygon(parts)).simplify(LOOSEST * snap))
     if shape.is_empty:
         return shape
-    trimmer, parts = _Trimmer(shape, reach), []
+    trimmer, parts = _Trimmer(shape, snap), []
     for part in polygons_of(shape):
         if len(shell := trimmer.trimmed(part.exterior, 2)) > 2:
             parts.append(shapely.Polygon(shell, [trimmer.trimmed(r, 3) for r in part.interiors]))
@@ -76,9 +78,9 @@ def _simplified(habitat: Shape, reach: float) -> Shape:
 class _Trimmer:
     """Takes short sides and sharp capes off rings that have the land on their left."""
 
-    def __init__(self, shape: Shape, reach: float) -> None:
+    def __init__(self, shape: Shape, snap: float) -> None:
         self._corners = shapely.get_coordinates(shape) @ (1, 1j)
-        self._tree, self._reach, self._gone = KDTree(plane(self._corners)), reach, set[complex]()
+        self._tree, self._snap, self._gone = KDTree(plane(self._corners)), snap, set[complex]()
 
     def trimmed(self, ring: Shape, fewest: int) -> Array:
         corners = (shapely.get_coordinates(ring)[:-1] @ (1, 1j)).tolist()
@@ -100,12 +102,12 @@ class _Trimmer:
         for side, beyond in ((back, near[0] - before), (ahead, near[4] - after)):
             # Of the two ends of a short side, that which spans the less area goes.
             lighter = abs((back.conjugate() * ahead).imag) <= abs((side.conjugate() * beyond).imag)
-            if abs(side) < self._reach and lighter and self._is_clear(before, corner, after, near):
+            if abs(side) < self._snap and lighter and self._is_clear(before, corner, after, near):
                 return []
         angle = cmath.phase(back / ahead) if back and ahead else 0.0
         if not 0 < angle < SHARPEST:
             return None
-        cut = min(1.1 * self._reach / (2 * math.sin(angle / 2)), abs(back), abs(ahead))
+        cut = min(1.1 * self._snap / (2 * math.sin(angle / 2)), abs(back), abs(ahead))
         ends = [corner + side * cut / abs(side) for side in (back, ahead)]
         if not self._is_clear(ends[0], corner, ends[1], near):
             return None
@@ -113,10 +115,10 @@ class _Trimmer:
 
     def _is_clear(self, start: complex, tip: complex, end: complex, own: list[complex]) -> bool:
         """Whether no other corner is in this triangle, nor near the side that replaces its tip."""
-        radius = max(abs(start - tip), abs(end - tip)) + self._reach
+        radius = max(abs(start - tip), abs(end - tip)) + self._snap
         found = self._corners[self._tree.query_ball_point((tip.real, tip.imag), radius)].tolist()
         others = [point for point in found if point not in self._gone and point not in own[1:4]]
         triangle = shapely.Polygon(plane(np.array([start, tip, end])))
-        margins = [0 if point in own else self._reach / 4 for point in others]
+        margins = [0 if point in own else self._snap / 4 for point in others]
         points = shapely.points(plane(np.array(others, dtype=complex)))
         return found.count(tip) <= 2 and not shapely.dwithin(triangle, points, margins).any()

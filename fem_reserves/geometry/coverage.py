@@ -30,26 +30,26 @@ class Coverage:
 
 
 def cover(
-    habitat: Shape, protected: Shape, units: Array, spare: Array, reach: float, sliver: float
+    habitat: Shape, protected: Shape, units: Array, offcuts: Array, snap: float, sliver: float
 ) -> Coverage:
-    """Fit reserves and units to an outline. `spare` cells are no units, but cut up the ground that
-    is in none. Ground that two units claim goes to the smaller. A strip between a reserve and the
-    edge of a unit joins the reserve if it is narrower than `sliver`."""
-    cells = np.concatenate([units, spare])
+    """Fit reserves and units to an outline. `offcuts` are cells that are no units, but cut up the
+    ground that is in none. Ground that two units claim goes to the smaller. A strip between a
+    reserve and the edge of a unit joins the reserve if it is narrower than `sliver`."""
+    cells = np.concatenate([units, offcuts])
     if protected.is_empty and not len(cells):
         return Coverage(habitat, protected, units)
     layers = {
         FIXED: np.array([habitat]),
-        FIXED + 1: _simplified(np.array([protected]), reach),
-        FIXED + 2: _simplified(cells, reach),
+        FIXED + 1: _simplified(np.array([protected]), snap),
+        FIXED + 2: _simplified(cells, snap),
     }
-    faces = Linework.of(layers).settled(reach).faces()
+    faces = Linework.of(layers).settled(snap).faces()
     samples, widths = inner_samples(faces)
     land = mostly_in(habitat, samples)
     faces, samples, widths = faces[land], samples[land], widths[land]
-    thin = widths < _POCKET * reach
+    thin = widths < _POCKET * snap
     contact = shared_edges(faces)
-    reserved = _with_pockets(mostly_in(protected, samples), faces, contact, thin, reach)
+    reserved = _with_pockets(mostly_in(protected, samples), faces, contact, thin, snap)
     # Reserving the unit beyond such a strip would shut it in.
     reserved |= (widths < sliver) & (3 * (contact @ reserved) > shapely.length(faces))
     by_size = np.argsort(shapely.area(units), kind="stable")
@@ -85,10 +85,10 @@ def shared_edges(shapes: Array) -> csr_array:
     return csr_array(one_way + one_way.T)
 
 
-def _simplified(shapes: Array, reach: float) -> Array:
+def _simplified(shapes: Array, snap: float) -> Array:
     area = shapely.area(shapes).sum()
     for halvings in range(HALVINGS):
-        found = shapely.simplify(shapes, LOOSEST * reach / 2**halvings)
+        found = shapely.simplify(shapes, LOOSEST * snap / 2**halvings)
         if abs(shapely.area(found).sum() - area) <= AREA_ERROR * area:
             break
     return found
@@ -105,7 +105,7 @@ def _commonest(units: Array, samples: Array) -> Array:
 
 
 def _with_pockets(
-    reserved: Array, faces: Array, contact: csr_array, thin: Array, reach: float
+    reserved: Array, faces: Array, contact: csr_array, thin: Array, snap: float
 ) -> Array:
     """A fence beside a sliver would pump animals into a strip that is only a mismatch of maps."""
     (outside,) = np.nonzero(~reserved)
@@ -115,7 +115,7 @@ def _with_pockets(
     for pocket in np.flatnonzero(fenced & (np.bincount(part, ~thin[outside], count) == 0)):
         members = outside[part == pocket]
         whole = np.array([shapely.union_all(faces[members])])
-        reserved[members] = inner_samples(whole)[1][0] < _POCKET * reach
+        reserved[members] = inner_samples(whole)[1][0] < _POCKET * snap
     return reserved
 
 

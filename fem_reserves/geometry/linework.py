@@ -1,4 +1,4 @@
-"""Lines drawn together until nothing between them is thinner than a given reach.
+"""Lines drawn together until nothing between them is thinner than a given snapping tolerance.
 
 No grid is involved, so the result turns and shifts with its input. Points are complex numbers.
 """
@@ -52,14 +52,14 @@ class Linework:
         weight[ends[rank == FIXED]] = np.inf
         return cls(points, weight, ends, rank)._tidied()
 
-    def settled(self, reach: float, blunt: bool = True) -> "Linework":
-        """With no crossings, no point within reach of another or of a segment, and no sharp
-        wedge; but for those among fixed lines."""
+    def settled(self, snap: float, blunt: bool = True) -> "Linework":
+        """With no crossings, no point within the snapping tolerance of another or of a segment, and
+        no sharp wedge; but for those among fixed lines."""
         lines, bluntings = self, _BLUNTINGS * blunt
         for _ in range(_ROUNDS):
-            changed = lines._merged(reach) or lines._joined(reach) or lines._crossed()
+            changed = lines._merged(snap) or lines._joined(snap) or lines._crossed()
             if changed is None and bluntings:
-                changed, bluntings = lines._blunted(reach), bluntings - 1
+                changed, bluntings = lines._blunted(snap), bluntings - 1
             if changed is None:
                 break
             lines = changed._tidied()
@@ -111,9 +111,9 @@ class Linework:
         ends = np.column_stack([point[starts], point[starts + 1]])
         return replace(self, ends=ends, rank=self.rank[segment[starts]])
 
-    def _merged(self, reach: float) -> Self | None:
+    def _merged(self, snap: float) -> Self | None:
         """Fixed points merge only along their own line, so that a strait stays open."""
-        pairs = KDTree(plane(self.points)).query_pairs(reach, output_type="ndarray")
+        pairs = KDTree(plane(self.points)).query_pairs(snap, output_type="ndarray")
         neighbours = np.isin(self._keys(pairs), self._keys(self.ends[self.rank == FIXED]))
         movable = neighbours & np.isfinite(self.weight[pairs]).any(axis=1)
         pairs = pairs[(self._point_rank[pairs] != FIXED).any(axis=1) | movable]
@@ -133,10 +133,10 @@ class Linework:
                 target[others], distance[others] = point, near.data[row][nearer]
         return replace(self, ends=target[self.ends])
 
-    def _joined(self, reach: float) -> Self | None:
+    def _joined(self, snap: float) -> Self | None:
         """A point beside a segment moves onto it, or else draws the segment to itself. That must
         leave two shorter segments, which is why the process ends."""
-        point, segment = self._index.query(shapely.points(plane(self.points)), "dwithin", reach)
+        point, segment = self._index.query(shapely.points(plane(self.points)), "dwithin", snap)
         start, end = self.points[self.ends[segment]].T
         place = (self.points[point] - start) / (end - start)
         rank, own = self.rank[segment], self._point_rank[point]
@@ -173,8 +173,9 @@ class Linework:
             np.append(first[meet], second[meet]), np.tile(new, 2), np.append(s[meet], t[meet])
         )
 
-    def _blunted(self, reach: float) -> Self | None:
-        """One side of a wedge follows the other until they are more than the reach apart."""
+    def _blunted(self, snap: float) -> Self | None:
+        """One side of a wedge follows the other until they are more than the snapping tolerance
+        apart."""
         apex, segment = self.ends.ravel(), np.repeat(np.arange(len(self.ends)), 2)
         ray = self.points[self.ends[:, ::-1].ravel()] - self.points[apex]
         first = np.lexsort((np.angle(ray), apex))
@@ -191,7 +192,7 @@ class Linework:
         firsts[np.unique(segment[wedges[:, sharp].T], return_index=True)[1]] = True
         sharp = sharp[firsts.reshape(-1, 2).all(axis=1)]
         stays, yields = wedges[:, sharp]
-        distance = 1.1 * reach / (2 * np.sin(angle[sharp] / 2) + 1e-300)
+        distance = 1.1 * snap / (2 * np.sin(angle[sharp] / 2) + 1e-300)
         parts = [np.minimum(distance / abs(ray[side]), 0.999) for side in (stays, yields)]
         lines, foot = self._with_points(self.points[apex[stays]] + parts[0] * ray[stays])
         lines, knee = lines._with_points(self.points[apex[yields]] + parts[1] * ray[yields])

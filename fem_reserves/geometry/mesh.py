@@ -6,7 +6,7 @@ anticlockwise.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypedDict
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -44,6 +44,15 @@ def edges_of(triangles: Array) -> tuple[Array, Array]:
     keys = np.minimum(triangles, ends) * base + np.maximum(triangles, ends)
     unique, edge = np.unique(keys, return_inverse=True)
     return np.column_stack(np.divmod(unique, base)), edge.reshape(-1, 3)
+
+
+class Measures(TypedDict):
+    """The size of a mesh or a grid. `nodes` counts each side of a fence."""
+
+    nodes: int
+    area_reserve: float
+    area_outside: float
+    fence_length: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +170,7 @@ class Mesh:
         points[triangles] = self.points[self.triangles]
         return Mesh(points, triangles, self.region)
 
-    def measures(self) -> dict[str, float]:
-        """What a summary reports. `nodes` counts each side of a fence."""
+    def measures(self) -> Measures:
         return {
             "nodes": len(self.split.points),
             "area_reserve": float(self.areas[self.inside].sum()),

@@ -1,6 +1,7 @@
 """From a layout to a mesh that has been checked against it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import shapely
@@ -195,7 +196,7 @@ def _mismatch(mesh: Mesh, layout: Layout, fence_length: float | None) -> str | N
         "area_outside": (layout.habitat.area - area, 1e-9 * extent**2),
         "fence_length": (fence_length, 1e-7 * extent),
     }
-    measured = mesh.measures()
+    measured: dict[str, Any] = dict(mesh.measures())
     for name, (value, slack) in expected.items():
         if value is not None and abs(measured[name] - value) > 1e-7 * value + slack:
             return f"{name} is {measured[name]:.9g} in place of {value:.9g}"

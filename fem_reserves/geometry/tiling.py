@@ -17,11 +17,11 @@ _LEAST_SHARE = 0.25
 
 
 class Tiling(NamedTuple):
-    """Whole cells, by rows from the top left. The `spare` ones have under a quarter of their area
+    """Whole cells, by rows from the top left. The `offcuts` have under a quarter of their area
     on the habitat: as units they would be a way of spending one on nothing."""
 
     cells: Array
-    spare: Array
+    offcuts: Array
     spacing: float
     side: float
 

@@ -26,7 +26,7 @@ class Units:
     """The code knows a unit by its place here, and the user by its number in `ids`, which ascend.
 
     `spacing` is the unit of distance, and `side` that of shared edge. On the block landscape
-    `lattice` holds each unit's row and column, for exact arithmetic. `spare` is the tiling's.
+    `lattice` holds each unit's row and column, for exact arithmetic. `offcuts` are the tiling's.
     """
 
     features: tuple[Feature, ...]
@@ -34,7 +34,7 @@ class Units:
     spacing: float
     side: float
     lattice: Array | None = None
-    spare: Array = field(default_factory=lambda: np.empty(0, dtype=object))
+    offcuts: Array = field(default_factory=lambda: np.empty(0, dtype=object))
 
     def __len__(self) -> int:
         return len(self.features)

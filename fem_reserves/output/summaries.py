@@ -7,6 +7,9 @@ A key that an earlier release did not write is read through `views`.
 from collections.abc import Mapping
 from typing import Literal, Required, TypedDict, cast
 
+from fem_reserves.geometry.mesh import Measures
+from fem_reserves.solvers.solution import Statistics
+
 Cells = list[int] | None
 """A design as the ids of its units, or None if it is not made of units."""
 Outcomes = dict[str, float]
@@ -48,29 +51,6 @@ class Summary(TypedDict, total=False):
     options: Options
     notes: list[str]
     versions: dict[str, str]
-
-
-class Measures(TypedDict):
-    """The size of a mesh or a grid. `nodes` counts each side of a fence."""
-
-    nodes: int
-    area_reserve: float
-    area_outside: float
-    fence_length: float
-
-
-class Statistics(TypedDict, total=False):
-    """What a solver says of its run. `recovered_from` is each species' deepest trough."""
-
-    unknowns: int
-    budget_imbalance: float
-    steps: int
-    rejected: int
-    factorisations: int
-    min_density: float
-    tolerance: float
-    time_error: float
-    recovered_from: dict[str, float]
 
 
 FenceRecord = dict[str, float | bool]

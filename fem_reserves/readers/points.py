@@ -46,10 +46,10 @@ def scattered(
         x, y = table.points[spacing.argmin()]
         raise InputError(f"{path} lists the point ({x:g}, {y:g}) twice. Keep one value for it.")
     strays, distance = _strays(spacing), tree.query(lattice_in(habitat))[0]
-    reach = 2 * np.delete(spacing, strays).max() if len(points) > 1 else 0
+    furthest = 2 * np.delete(spacing, strays).max() if len(points) > 1 else 0
     places = listing([f"({x:g}, {y:g})" for x, y in table.points[strays]], 3)
     hint = f" A lone point covers only the ground near it: {places}." if len(strays) else ""
-    require_cover(distance > reach, path, hint)
+    require_cover(distance > furthest, path, hint)
 
     systems = (projection.local, system) if projection and system else None
     grid = _grid(table.points)

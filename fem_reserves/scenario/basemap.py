@@ -79,7 +79,7 @@ class Basemap:
         else:
             estimate_nodes(Layout(self.raw.simplify(size)), Resolution(size))
         self.resolution = Resolution(size, mesh.fence_size, mesh.corner_size, given)
-        self.reach = min(size, float(np.sqrt(self.raw.area)) / 10) / 8
+        self.snap = min(size, float(np.sqrt(self.raw.area)) / 10) / 8
         """Lines that are nearer than this become one."""
         self.rough = False
         """Whether a field that was made so far varies within triangles."""
@@ -87,21 +87,21 @@ class Basemap:
         self._outlines: dict[float, Shape] = {}
         self._maps: dict[tuple[Any, ...], Raster] = {}
 
-    def outline(self, reach: float) -> Shape:
+    def outline(self, snap: float) -> Shape:
         """The habitat, with no detail under this length."""
         if self.mesh_file or self.blocks:
             return self.mesh_file.outline if self.mesh_file else self.raw
-        if reach not in self._outlines:
+        if snap not in self._outlines:
             with waiting("Fitting the coast to the mesh"):
-                fitted = fitted_outline(self.raw, reach)
+                fitted = fitted_outline(self.raw, snap)
             if not self._outlines:
                 note_simplified("The habitat", self.raw, fitted)
-            self._outlines[reach] = fitted
-        return self._outlines[reach]
+            self._outlines[snap] = fitted
+        return self._outlines[snap]
 
     @property
     def habitat(self) -> Shape:
-        return self.outline(self.reach)
+        return self.outline(self.snap)
 
     def layout_on(self, habitat: Shape) -> Layout:
         patches = self.blocks.patches() if self.blocks else ()
@@ -170,7 +170,7 @@ class Basemap:
             return float(given == "all")
         if isinstance(given, Path):
             # Such polygons may well lie beside the habitat, and only touch its outline.
-            near = self.raw.buffer(self.reach)
+            near = self.raw.buffer(self.snap)
             shapes = [
                 x.shape
                 for x in read_features(
@@ -179,8 +179,8 @@ class Basemap:
             ]
         else:
             shapes = [repaired(shapely.Polygon(corners)) for corners in given]
-        cover = shapely.union_all(shapes).buffer(1e-6 * self.reach, join_style="mitre")
-        if not cover.intersection(self.habitat.boundary).length > 1e-3 * self.reach:
+        cover = shapely.union_all(shapes).buffer(1e-6 * self.snap, join_style="mitre")
+        if not cover.intersection(self.habitat.boundary).length > 1e-3 * self.snap:
             raise InputError(
                 f"{key} covers no part of the habitat's outline. Draw its polygons over the "
                 'stretches that are open, or set it to "all".'

@@ -27,7 +27,7 @@ def fitted_reserves(reserves: Reserves, basemap: Basemap) -> Layout:
     """Those of a file are fitted to the coast. Discs, polygons and groups stay as they are."""
     layout, mapped = basemap.layout, reserves.mapped
     if not mapped.is_empty:
-        found = _cover(basemap, mapped, _NO_UNITS, _NO_UNITS, basemap.reach)
+        found = _cover(basemap, mapped, _NO_UNITS, _NO_UNITS, basemap.snap)
         _note_losses(reserves, found.protected, basemap)
         layout, mapped = replace(layout, habitat=found.habitat), found.protected
     drawn = [feature.shape.intersection(layout.habitat) for feature in reserves.drawn]
@@ -43,8 +43,8 @@ def fitted_units(
     if units.lattice is not None:
         return units, fitted_reserves(reserves, basemap)
     protected = shapely.union_all([reserves.mapped, *(one.shape for one in reserves.drawn)])
-    reach = min(basemap.reach, units.spacing / 8)
-    found = _cover(basemap, protected, units.shapes, units.spare, reach, named)
+    snap = min(basemap.snap, units.spacing / 8)
+    found = _cover(basemap, protected, units.shapes, units.offcuts, snap, named)
     _note_losses(reserves, found.protected, basemap)
     fitted = units.reshaped(found.units)
     _note_units(units, fitted, found.habitat, basemap)
@@ -56,8 +56,8 @@ def _cover(
     basemap: Basemap,
     protected: Shape,
     units: Shape,
-    spare: Shape,
-    reach: float,
+    offcuts: Shape,
+    snap: float,
     named: Sequence[int] = (),
 ) -> Coverage:
     """Reserves that are narrow on the whole are drawn more finely, but none sets the time step."""
@@ -65,17 +65,17 @@ def _cover(
         shapes = np.array([*units, protected])
         shapes = _of_triangles(shapes, basemap.mesh_file.mesh, basemap, named)
         return Coverage(basemap.habitat, shapes[-1], shapes[:-1])
-    sliver = _SLIVER * reach
+    sliver = _SLIVER * snap
     with waiting("Fitting the map to the mesh"):
         if not protected.is_empty:
-            near = basemap.raw.envelope.buffer(8 * reach, join_style="mitre")
+            near = basemap.raw.envelope.buffer(8 * snap, join_style="mitre")
             protected = repaired(protected.intersection(near))
-            reach = float(np.clip(protected.area / protected.length / 4, reach / 64, reach))
+            snap = float(np.clip(protected.area / protected.length / 4, snap / 64, snap))
         area = areas_within(np.array([protected]), basemap.raw)[0]
         inland = shapely.contains_properly(basemap.raw, units)
         for halvings in range(3):
-            finer = reach / 2**halvings
-            found = cover(basemap.outline(finer), protected, units, spare, finer, sliver)
+            finer = snap / 2**halvings
+            found = cover(basemap.outline(finer), protected, units, offcuts, finer, sliver)
             change = abs(shapely.area(found.units[inland]) / shapely.area(units[inland]) - 1)
             true = np.count_nonzero(change > _UNIT_CHANGE) <= len(change) / 100
             if true and found.protected.area >= (1 - _LOSS) * area:
@@ -89,7 +89,7 @@ def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequenc
     clipped, centres = shapely.intersection(shapes, basemap.habitat), shapely.points(mesh.centroids)
     (at_sea,) = np.nonzero(~shapely.contains_xy(basemap.raw, *mesh.centroids.T))
     centres[at_sea] = shapely.get_point(shapely.shortest_line(centres[at_sea], basemap.raw), 1)
-    shape, triangle = shapely.STRtree(centres).query(shapes, "dwithin", basemap.reach / 50)
+    shape, triangle = shapely.STRtree(centres).query(shapes, "dwithin", basemap.snap / 50)
     triangles, found = shapely.polygons(mesh.corners), clipped.copy()
 
     def covered(group: Sequence[int]) -> Shape:
@@ -124,10 +124,10 @@ def _note_losses(reserves: Reserves, fitted: Shape, basemap: Basemap) -> None:
 
 
 def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -> None:
-    if len(given.spare) and (spare := 1 - fitted.areas.sum() / habitat.area) > 1e-6:
+    if len(given.offcuts) and (left_out := 1 - fitted.areas.sum() / habitat.area) > 1e-6:
         note(
             f"The {len(given):,} planning units are {given.spacing:g} across. Cells with under a "
-            f"quarter of their area on the habitat were left out; they hold {spare:.1%} of it."
+            f"quarter of their area on the habitat were left out; they hold {left_out:.1%} of it."
         )
     if len(gone := np.flatnonzero((fitted.areas == 0) & (given.areas > 0))):
         note(

@@ -58,8 +58,10 @@ class Planning:
             outline = (
                 basemap.habitat if exact else rough_outline(basemap.raw, basemap.resolution.size)
             )
-            cells, spare, spacing, side = tile(outline, design.units, design.unit_size)
-            self.units = Units(numbered(cells), np.arange(len(cells)), spacing, side, spare=spare)
+            cells, offcuts, spacing, side = tile(outline, design.units, design.unit_size)
+            self.units = Units(
+                numbered(cells), np.arange(len(cells)), spacing, side, offcuts=offcuts
+            )
 
     def places(self, numbers: Sequence[int], key: str) -> Array:
         """Where the units with these ids are among all, in ascending order."""
@@ -83,8 +85,8 @@ class Planning:
                 f"{listing(missing, 5)}. Its ids run from {min(rows)} to {max(rows)}. {remedy}."
             )
         self.check_join(set(rows), "design.units_table")
-        if spare := len(rows) - len(ids):
-            note(f"design.units_table ({path.name}): {spare:,} rows are of no unit, and not used.")
+        if unused := len(rows) - len(ids):
+            note(f"design.units_table ({path.name}): {unused:,} rows are of no unit, and not used.")
         return [rows[unit] for unit in ids]
 
     def check_join(self, known: set[int], key: str) -> None:

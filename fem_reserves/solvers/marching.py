@@ -9,10 +9,11 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.executor import stop_if_abandoned
 from fem_reserves.feedback import log, progress
+from fem_reserves.geometry.mesh import Measures
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fields import Fields
 from fem_reserves.solvers.mass_balance import budget_table, relative_imbalance, reserve_names
-from fem_reserves.solvers.solution import Frame, Solution, Stopped, timeseries_of
+from fem_reserves.solvers.solution import Frame, Solution, Statistics, Stopped, timeseries_of
 
 Saved = dict[str, Any]
 """Numbers and arrays, as a checkpoint holds them."""
@@ -35,7 +36,7 @@ class Method(Protocol):
 
     def frame(self) -> Frame: ...
 
-    def statistics(self) -> dict[str, Any]: ...
+    def statistics(self) -> Statistics: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class OutputCells:
     compartment: Array
     fence: Array
     unfenced: Array
-    measures: dict[str, float]
+    measures: Measures
 
 
 def march(

@@ -1,16 +1,31 @@
 """What every solver returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
+from fem_reserves.geometry.mesh import Measures
 from fem_reserves.model.outcomes import Names
 from fem_reserves.solvers.fields import Fields
 
 NO_POPULATION = 1e-8
 """A species that falls to this part of its peak has fewer than one animal left, if it had 10⁸."""
+
+
+class Statistics(TypedDict, total=False):
+    """What a solver says of its run. `recovered_from` is each species' deepest trough."""
+
+    unknowns: int
+    budget_imbalance: float
+    steps: int
+    rejected: int
+    factorisations: int
+    min_density: float
+    tolerance: float
+    time_error: float
+    recovered_from: dict[str, float]
 
 
 class Frame(NamedTuple):
@@ -37,8 +52,8 @@ class Solution:
     timeseries: Table
     budget: Table
     fields: Fields
-    measures: dict[str, float]
-    statistics: dict[str, Any]
+    measures: Measures
+    statistics: Statistics
     failure: str | None = None
     blow_up_time: float | None = None
     steps: Array | None = None

@@ -1,7 +1,5 @@
 """The well-mixed limit: one density for each species and connected region."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 from scipy.sparse import csr_array, diags_array
@@ -14,7 +12,7 @@ from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
 from fem_reserves.solvers.marching import Saved, march
 from fem_reserves.solvers.mass_balance import no_flows
-from fem_reserves.solvers.solution import Frame, Solution, Stopped
+from fem_reserves.solvers.solution import Frame, Solution, Statistics, Stopped
 
 
 def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solution:
@@ -120,7 +118,7 @@ class _Compartments:
             self.time, self._spread(self.y)[self._recorder.dofs], self.flows
         )
 
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> Statistics:
         return {"unknowns": len(self._areas)}
 
     def saved(self) -> Saved:

@@ -57,8 +57,8 @@ def wrapped(count: int, width: float, height: float, most: int = 3) -> tuple[Fig
     """So many panels, in rows of nearly equal length with at `most` so many in each."""
     rows = -(-count // most)
     figure, axes = panels(rows, -(-count // rows), width, height)
-    for spare in axes.flat[count:]:
-        spare.set_visible(False)
+    for unused in axes.flat[count:]:
+        unused.set_visible(False)
     return figure, list(axes.flat[:count])
 
 

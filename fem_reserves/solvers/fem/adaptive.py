@@ -13,7 +13,7 @@ from fem_reserves.solvers.fem.step_limit import StepLimit
 from fem_reserves.solvers.fem.stepper import Stepper
 from fem_reserves.solvers.marching import Saved
 from fem_reserves.solvers.mass_balance import CROSSINGS
-from fem_reserves.solvers.solution import Frame, Stopped
+from fem_reserves.solvers.solution import Frame, Statistics, Stopped
 
 
 class Adaptive(Stepper):
@@ -105,7 +105,7 @@ class Adaptive(Stepper):
             recovered_area_error=self._errors.area_error(self.w),
         )
 
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> Statistics:
         errors, own = self._errors, super().statistics()
         recoveries = dict(zip(self.problem.names.species, errors.recoveries.tolist(), strict=True))
         return own | {"time_error": errors.time_error, "recovered_from": recoveries}

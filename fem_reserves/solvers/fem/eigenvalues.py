@@ -64,7 +64,7 @@ def arnoldi(
     """Fill the Hessenberg matrix of √M A⁻¹ √M, where A was last factorised and `weights` is √M.
     `basis` is room for a vector for each of its rows. Each solve is corrected at most so many
     times. Returns the number of steps."""
-    right = system.spare[0]
+    right = system.vectors[0]
     for i in range(len(weights)):  # Positive on the whole, and with no symmetry.
         right[i] = weights[i] * (2 * (i * i * 0.6180339887 % 1) - 0.5)
     size = np.sqrt(_dot(right, right))

@@ -14,7 +14,7 @@ from fem_reserves.compiled import call, inner, kernel
 from fem_reserves.solvers.fem import fluxes
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.setup import Entries, Nodes, connect, list_entries, number
-from fem_reserves.solvers.sparse.fronts import Plan, factorise, substitute
+from fem_reserves.solvers.sparse.fronts import Elimination, factorise, substitute
 from fem_reserves.solvers.sparse.lu import workspace
 from fem_reserves.solvers.sparse.symbolic import analyse
 
@@ -44,7 +44,7 @@ class System(NamedTuple):
     entries: Entries
     reaction: int  # `Reaction.address`
     corrections: int  # the most steps of iterative refinement in a solve
-    plan: Plan
+    plan: Elimination
     stage: Stage
     densities: Array  # (species, nodes) at which the reactions were last evaluated
     rates: Array  # (2 + species, species, nodes) the `Rates` there
@@ -53,7 +53,7 @@ class System(NamedTuple):
     factors: Array
     stack: Array
     scratch: Array
-    spare: Array  # (3, unknowns) for a right-hand side, its solution and a correction
+    vectors: Array  # (3, unknowns) for a right-hand side, its solution and a correction
 
 
 @inner
@@ -91,7 +91,7 @@ def system_of(ground: MeshCoefficients, laws: Laws, region: Array, reaction: int
         factors=factors,
         stack=stack,
         scratch=scratch,
-        spare=np.empty((3, len(nodes.shares))),
+        vectors=np.empty((3, len(nodes.shares))),
     )
 
 
@@ -136,7 +136,7 @@ def assemble(system: System, w: Array, z: Array, lagged: bool, residual: Array) 
 def solve(system: System, right: Array, x: Array, corrections: int) -> int:
     """With the last factors. Strong taxis costs them digits, which iterative refinement wins back.
     Returns the number of corrections that were needed, which is one too many if they fell short."""
-    rows, columns, change = system.entries.rows, system.entries.columns, system.spare[2]
+    rows, columns, change = system.entries.rows, system.entries.columns, system.vectors[2]
     for i in range(len(x)):
         x[i] = right[i]
     substitute(system.plan, system.factors, x, system.scratch)
@@ -161,7 +161,7 @@ def solve(system: System, right: Array, x: Array, corrections: int) -> int:
 @kernel
 def _iterate(system: System, w: Array, z: Array, least_part: float) -> None:
     shares, species, sizes = system.nodes.shares, system.nodes.species, system.stage.sizes
-    residual, change = system.spare[0], system.spare[1]
+    residual, change = system.vectors[0], system.vectors[1]
     assemble(system, w, z, len(w) < 0, residual)  # Never lagged; see `system_of` on constants.
     factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
     solve(system, residual, change, system.corrections)

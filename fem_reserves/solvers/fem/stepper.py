@@ -1,7 +1,5 @@
 """What the two steppers of the finite elements share: their accounts, and their checkpoints."""
 
-from typing import Any
-
 import numpy as np
 
 from fem_reserves import limits
@@ -9,7 +7,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.solvers.fem.elements import Elements
 from fem_reserves.solvers.marching import Saved
 from fem_reserves.solvers.mass_balance import no_flows
-from fem_reserves.solvers.solution import Frame
+from fem_reserves.solvers.solution import Frame, Statistics
 
 
 class Stepper:
@@ -43,9 +41,14 @@ class Stepper:
         values = recorder.nodal_initial if given else self.w[recorder.dofs]
         return recorder.frame(self.time, values, self.flows[0])
 
-    def statistics(self) -> dict[str, Any]:
-        counts = {key: getattr(self, key) for key in self._COUNTS}
-        return counts | {"unknowns": self.model.size, "min_density": self.least}
+    def statistics(self) -> Statistics:
+        return Statistics(
+            steps=self.steps,
+            rejected=self.rejected,
+            factorisations=self.factorisations,
+            unknowns=self.model.size,
+            min_density=self.least,
+        )
 
     def saved(self) -> Saved:
         own = {key: getattr(self, key) for key in ("time", "flows", "least", *self._COUNTS)}

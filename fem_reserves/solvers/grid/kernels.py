@@ -47,7 +47,7 @@ class Edge(NamedTuple):
     )
 
 
-class Work(NamedTuple):
+class Buffers(NamedTuple):
     slopes: Array  # (species, 2, cells) across faces
     centred: Array  # (species, 2, cells) at cell centres
     fluxes: Array  # (2, cells)
@@ -70,7 +70,7 @@ def _gradients(grid: Stencil, w: Array, slopes: Array, centred: Array) -> None:
 
 
 @inner
-def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
+def _fluxes(grid: Stencil, s: int, w: Array, work: Buffers) -> None:
     for axis in range(2):
         step, epsilon = uint64(grid.row if axis else 1), grid.epsilon[s]
         flux, conductance, count = (
@@ -94,7 +94,7 @@ def _fluxes(grid: Stencil, s: int, w: Array, work: Work) -> None:
 
 
 @inner
-def _speed(grid: Stencil, work: Work, s: int, cell: int, axis: int) -> float:
+def _speed(grid: Stencil, work: Buffers, s: int, cell: int, axis: int) -> float:
     """The velocity along an axis: the current, and taxis from the one-sided gradient in a cell at
     the edge."""
     speed = grid.current[s, axis, cell] if len(grid.current) else 0.0
@@ -142,7 +142,7 @@ def edge_derivatives(
 
 
 @kernel
-def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Work) -> None:
+def cross_edge(grid: Stencil, edge: Edge, w: Array, work: Buffers) -> None:
     """The traces on the edge, and the gains through it. The flux over each half cell must equal
     the fence law's, which gives two equations for the two traces, to second order."""
     if len(grid.pairs):
@@ -176,7 +176,7 @@ def _react(term: Array, dt: float, new: Array, integral: Array) -> None:
 
 @kernel
 def advance(
-    grid: Stencil, edge: Edge, work: Work, w: Array, dt: float, steps: int,
+    grid: Stencil, edge: Edge, work: Buffers, w: Array, dt: float, steps: int,
     terms: Array, traces: Array,
 ) -> Array:  # fmt: skip
     """The densities after some steps. The time integrals of the reactions' terms and of the

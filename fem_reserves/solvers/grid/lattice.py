@@ -7,14 +7,14 @@ from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Shape, extent_of
-from fem_reserves.geometry.mesh import components
+from fem_reserves.geometry.mesh import Measures, components
 from fem_reserves.model.description import Smooth, evaluate
 from fem_reserves.model.generated import machine_code
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.model.viability import Viability
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import Means, own_means
-from fem_reserves.solvers.grid.kernels import Edge, Stencil, Work
+from fem_reserves.solvers.grid.kernels import Buffers, Edge, Stencil
 from fem_reserves.solvers.marching import OutputCells
 from fem_reserves.solvers.mass_balance import number_compartments
 
@@ -82,10 +82,10 @@ class Lattice:
         both = np.array([self.means.reaction] * 2)
         return Viability.of(self.reaction, both).ceiling(self.means.initial.max())
 
-    def work(self) -> Work:
+    def work(self) -> Buffers:
         """Room for the kernels."""
         species, cells, faces = len(self.problem.species), self._row**2, len(self.edge.axis)
-        return Work(
+        return Buffers(
             slopes=np.zeros((species, 2, cells)),
             centred=np.zeros((species, 2, cells)),
             fluxes=np.zeros((2, cells)),
@@ -245,7 +245,7 @@ class Lattice:
     def output_cells(self) -> OutputCells:
         """Notes any difference between the cells and the true geometry."""
         layout, area = self.problem.layout, self.size**2
-        measures = {
+        measures: Measures = {
             "nodes": len(self.cells),
             "area_reserve": float(self.inside.sum() * area),
             "area_outside": float((~self.inside).sum() * area),

@@ -1,7 +1,6 @@
 """The grid method from problem to solution."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from fem_reserves.solvers.grid import kernels
 from fem_reserves.solvers.grid.lattice import Lattice
 from fem_reserves.solvers.marching import Saved, march
 from fem_reserves.solvers.mass_balance import add_crossings, no_flows, term_flows
-from fem_reserves.solvers.solution import Frame, Solution, Stopped
+from fem_reserves.solvers.solution import Frame, Solution, Statistics, Stopped
 
 CHATTER = 0.005
 """The D Δt/h² above which explicit taxis chatters enough to change the largest densities."""
@@ -197,6 +196,6 @@ class _Euler:
             table[f"law:{name}"] = np.hstack([law[:, :2] * scale, law[:, 2:]])
         return table
 
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> Statistics:
         unknowns = len(self.w) * len(self._lattice.cells)
         return {"steps": self.steps, "unknowns": unknowns}

@@ -18,7 +18,7 @@ from fem_reserves.solvers.richardson import Estimate, corner_order, extrapolate
 _MOST_COARSENING = 4
 
 
-class Level(NamedTuple):
+class MeshLevel(NamedTuple):
     size: float
     unknowns: int
     values: Array  # of the `quantities`
@@ -40,7 +40,7 @@ def values_of(posed: MeshedProblem, settled: Settled) -> Array:
     )
 
 
-def nested_levels(found: LongRun, count: int, store: Checkpoints) -> list[Level]:
+def nested_levels(found: LongRun, count: int, store: Checkpoints) -> list[MeshLevel]:
     """From the coarsest. With up to four, the finest has half the scenario's size; more are finer
     still. Each steady state is continued from the last, and anything else is marched."""
     problem, last, settled = found.posed.problem, found.posed, found.settled
@@ -67,12 +67,14 @@ def nested_levels(found: LongRun, count: int, store: Checkpoints) -> list[Level]
             if settled.failure:
                 raise ComputationError(f"On level {k}: {settled.failure}")
             size, last = resolution.size / 2**resolution.refinements, posed
-            levels.append(Level(size, posed.model.size, values_of(posed, settled)))
+            levels.append(MeshLevel(size, posed.model.size, values_of(posed, settled)))
             bar.update(4**k)
     return levels
 
 
-def estimates_from(found: LongRun, levels: list[Level]) -> dict[str, tuple[float, float, Estimate]]:
+def estimates_from(
+    found: LongRun, levels: list[MeshLevel]
+) -> dict[str, tuple[float, float, Estimate]]:
     """For each quantity: the scenario's own value, its error, and what the levels say. The error
     is the distance from their best estimate, plus that one's bar."""
     own, angle = values_of(found.posed, found.settled), widest_corner(found.posed.problem.layout)

@@ -27,13 +27,13 @@ def _best_cut(
         for k in range(count):
             rank[members[order[k]]] = k
         # A vertex separates every cut between itself and its farthest neighbour ahead.
-        reach, change = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
+        furthest, change = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
         for k in range(count):
-            vertex, reach[k] = members[order[k]], k
+            vertex, furthest[k] = members[order[k]], k
             for link in range(starts[vertex], starts[vertex + 1]):
-                reach[k] = max(reach[k], rank[links[link]])
+                furthest[k] = max(furthest[k], rank[links[link]])
             change[k + 1] += 1
-            change[reach[k] + 1] -= 1
+            change[furthest[k] + 1] -= 1
         width, chosen = 0, -1
         for cut in range(1, count):
             width += change[cut]
@@ -43,7 +43,9 @@ def _best_cut(
             if apart and 5 * smaller >= count - width and cost < best:
                 best, chosen = cost, cut
         for k in range(count if chosen >= 0 else 0):
-            side[order[k]] = _HIGH if k >= chosen else (_SEPARATOR if reach[k] >= chosen else _LOW)
+            side[order[k]] = (
+                _HIGH if k >= chosen else (_SEPARATOR if furthest[k] >= chosen else _LOW)
+            )
     for k in range(count):
         rank[members[k]] = -1
 

@@ -15,7 +15,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.compiled import MANY_REGISTERS, WIDTH, inner, kernel, load, spread, store, total
 
 
-class Plan(NamedTuple):
+class Elimination(NamedTuple):
     """The symbolic factorisation. Arrays run over the fronts, unless noted."""
 
     first: Array  # its first pivot in elimination order; one more entry closes the last
@@ -116,7 +116,9 @@ _IDENTITY = np.eye(WIDTH).ravel()
 
 
 @kernel
-def factorise(plan: Plan, values: Array, factors: Array, stack: Array, scratch: Array) -> None:
+def factorise(
+    plan: Elimination, values: Array, factors: Array, stack: Array, scratch: Array
+) -> None:
     """Fill `factors` from the matrix's entries."""
     in_parent = plan.in_parent
     for front in range(len(plan.update)):
@@ -165,7 +167,7 @@ def _add_row(
 
 
 @kernel
-def substitute(plan: Plan, factors: Array, x: Array, scratch: Array) -> None:
+def substitute(plan: Elimination, factors: Array, x: Array, scratch: Array) -> None:
     """Turn a right-hand side, in elimination order, into the solution."""
     border = plan.border
     for front in range(len(plan.update)):

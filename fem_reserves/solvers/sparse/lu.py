@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import WIDTH
 from fem_reserves.solvers.sparse.dissection import dissect
-from fem_reserves.solvers.sparse.fronts import Plan, factorise, substitute
+from fem_reserves.solvers.sparse.fronts import Elimination, factorise, substitute
 from fem_reserves.solvers.sparse.symbolic import analyse
 
 
@@ -41,13 +41,13 @@ class Pattern:
 @register_jitable
 def aligned(count: int) -> Array:
     """Zeros that start on a cache line."""
-    spare = np.zeros(count + WIDTH)
-    start = (64 - np.int64(spare.ctypes.data % 64)) % 64 // 8
-    return spare[start : start + count]
+    padded = np.zeros(count + WIDTH)
+    start = (64 - np.int64(padded.ctypes.data % 64)) % 64 // 8
+    return padded[start : start + count]
 
 
 @register_jitable
-def workspace(plan: Plan, stack: int, widest: int) -> tuple[Array, Array, Array]:
+def workspace(plan: Elimination, stack: int, widest: int) -> tuple[Array, Array, Array]:
     """The factors, the stack and the scratch space that `fronts.factorise` needs."""
     return aligned(plan.panel[-1]), aligned(stack), aligned(WIDTH * (WIDTH + 2 * widest))
 

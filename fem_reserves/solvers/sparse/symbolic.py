@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
-from fem_reserves.solvers.sparse.fronts import Plan, padded
+from fem_reserves.solvers.sparse.fronts import Elimination, padded
 
 
 @inner
@@ -80,7 +80,9 @@ def _borders(
 
 
 @kernel
-def analyse(rows: Array, columns: Array, first: Array, children: Array) -> tuple[Plan, int, int]:
+def analyse(
+    rows: Array, columns: Array, first: Array, children: Array
+) -> tuple[Elimination, int, int]:
     """The plan for entries whose unknowns are numbered in elimination order; the size of its
     stack; and its longest row. Entries at the same place add up."""
     count, widest = len(children), 0
@@ -107,7 +109,7 @@ def analyse(rows: Array, columns: Array, first: Array, children: Array) -> tuple
                 for k in range(border_start[child], border_start[child + 1]):
                     in_parent[k] = local[border[k]]
     update, stack = _stack_places(children, border_start)
-    plan = Plan(
+    plan = Elimination(
         first=first,
         panel=panel,
         update=update,
