@@ -31,8 +31,11 @@ def _kinked(name: str, slope: Any) -> Any:
     return type(name, (sympy.Function,), {"fdiff": lambda self, k=1: slope(k, *self.args)})
 
 
-def _above(x: Any) -> Any:
-    return sympy.Function("float")(sympy.StrictGreaterThan(x, 0, evaluate=False))
+class _Above(sympy.Function):
+    """1 where its argument is positive, and else 0."""
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"(1.0 if {printer.doprint(self.args[0])} > 0 else 0.0)"
 
 
 _OPERATIONS = {
@@ -45,9 +48,9 @@ _OPERATIONS = {
     "reciprocal": lambda x: 1 / x,
     "expm1": expm1,
     "log1p": log1p,
-    "abs": _kinked("abs", lambda _, x: 1 - 2 * _above(-x)),
-    "max": _kinked("max", lambda k, a, b: _above(a - b) if k == 1 else 1 - _above(a - b)),
-    "min": _kinked("min", lambda k, a, b: 1 - _above(a - b) if k == 1 else _above(a - b)),
+    "abs": _kinked("abs", lambda _, x: 1 - 2 * _Above(-x)),
+    "max": _kinked("max", lambda k, a, b: _Above(a - b) if k == 1 else 1 - _Above(a - b)),
+    "min": _kinked("min", lambda k, a, b: 1 - _Above(a - b) if k == 1 else _Above(a - b)),
     **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
 }
 

@@ -19,11 +19,13 @@ FORMS = (
     "({} / (1 + ({})**2))",
     "({})**2",
     "({})**3",
-    "(0.1 + ({})**2)**k",
-    "(1 - exp(-({})**2))",
+    "(0.1 + abs({}))**k",
+    "(1 - exp(-abs({})))",
     "log(1 + ({})**2)",
     "sqrt(2 + sin({}))",
     "tanh({}) * cos({})",
+    "min({}, {})",
+    "max({}, {}, 0.3)",
     "-{}",
 )
 
@@ -49,7 +51,7 @@ def test_rates_and_jacobian_of_random_formulas(seed):
         name: {
             "loss": f"-{name} * {random_formula(random, 3)}",
             "gain": f"{name} * {random_formula(random, 2)}",
-            "recruits": f"({random_formula(random, 2)})**2",
+            "recruits": f"abs({random_formula(random, 2)})",
         }
         for name in NAMES
     }
