@@ -15,12 +15,16 @@ ONE: Tree = ("number", 1.0)
 _MOST_PRODUCTS = 24
 _LONGEST_SUM_POWER, _LARGEST_POWER = 3, 8
 _SINGULAR = ("log", "sqrt")
+_SIGNED = ("-", "neg", "log", "sin", "cos")
 
 
 class Shape(NamedTuple):
     """Whole powers of the densities, as each species' place repeated, times `factors` that are no
     such powers. The leaves of those are ("constant", tree) for a part that is free of densities,
-    and ("density", s); or ("positive", s), where a density of 0 would give no finite value."""
+    and ("density", s); or ("positive", s), where a density of 0 would give no finite value.
+
+    A divisor that could pass through 0 is ("one_sided", divisor, its initial sign). It has no value
+    once its sign has changed, or a step would leap over the pole and carry on."""
 
     powers: tuple[int, ...] = ()
     factors: tuple[Tree, ...] = ()
@@ -81,7 +85,7 @@ def _power(base: Sum, exponent: int) -> Sum | None:
 def _reciprocal(tree: Tree, species: Mapping[str, int]) -> Sum:
     if species.keys().isdisjoint(names_in(tree)):
         return {Shape(): ("/", ONE, tree)}
-    return {Shape(factors=(("reciprocal", _marked(tree, species, positive=True)),)): ONE}
+    return {Shape(factors=(("reciprocal", _marked(tree, species, True, True)),)): ONE}
 
 
 def _without_cancellation(tree: Tree) -> Tree:
@@ -96,17 +100,41 @@ def _without_cancellation(tree: Tree) -> Tree:
     return tree
 
 
-def _marked(tree: Tree, species: Mapping[str, int], positive: bool = False) -> Tree:
+def _marked(
+    tree: Tree, species: Mapping[str, int], positive: bool = False, divides: bool = False
+) -> Tree:
     """The tree with the leaves that `Shape` describes."""
     if species.keys().isdisjoint(names_in(tree)):
         return ("constant", tree)
+    if divides and tree[0] not in ("*", "/", "^", "neg", "abs", "sqrt"):
+        marked, sign = (
+            _marked(tree, species, positive),
+            ("-", ("step", tree), ("step", ("neg", tree))),
+        )
+        return ("one_sided", marked, ("constant", sign)) if _signed(tree) else marked
     kind, *parts = _without_cancellation(tree)
     if kind == "name":
         return ("positive" if positive else "density", species[parts[0]])
     if kind == "^" and parts[1][0] == "number" and parts[1][1] in range(1, _LARGEST_POWER + 1):
-        return ("power", _marked(parts[0], species, positive), int(parts[1][1]))
+        return ("power", _marked(parts[0], species, positive, divides), int(parts[1][1]))
     singular = [kind in (*_SINGULAR, "^"), kind == "/"]
-    return (kind, *(_marked(p, species, positive or singular[k]) for k, p in enumerate(parts)))
+    divisor = [
+        divides or (kind == "^" and _signed(parts[1])),
+        kind == "/" or (divides and kind == "*"),
+    ]
+    return (
+        kind,
+        *(_marked(p, species, positive or singular[k], divisor[k]) for k, p in enumerate(parts)),
+    )
+
+
+def _signed(tree: Tree) -> bool:
+    """Whether it could be negative although no name in it is."""
+    if tree[0] == "number":
+        return bool(tree[1] < 0)
+    if tree[0] in ("name", "exp", "abs"):
+        return False
+    return tree[0] in _SIGNED or any(map(_signed, tree[1:]))
 
 
 def with_constants(factor: Tree, replacement: Callable[[Tree], Tree]) -> Tree:

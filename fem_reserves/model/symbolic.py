@@ -13,7 +13,7 @@ _LEAST = 1e-150
 """Under a division, a root or a logarithm a density is at least this. So u v/(u + v) and u log u
 take their limits of 0 on empty ground, and an iterate that is slightly negative does no harm."""
 _HEADER = """\
-from math import cos, exp, expm1, log, log1p, sin, sqrt, tanh
+from math import cos, exp, expm1, log, log1p, nan, sin, sqrt, tanh
 
 from numba import carray, float64
 
@@ -38,6 +38,14 @@ class _Above(sympy.Function):
         return f"(1.0 if {printer.doprint(self.args[0])} > 0 else 0.0)"
 
 
+class _OneSided(sympy.Function):
+    """Its first argument, unless the second has the opposite sign."""
+
+    def _sympystr(self, printer: Any) -> str:
+        value, sign = map(printer.doprint, self.args)
+        return f"(nan if ({value}) * {sign} < 0 else {value})"
+
+
 _OPERATIONS = {
     "+": operator.add,
     "-": operator.sub,
@@ -46,6 +54,7 @@ _OPERATIONS = {
     "^": operator.pow,
     "neg": operator.neg,
     "reciprocal": lambda x: 1 / x,
+    "one_sided": _OneSided,
     "expm1": expm1,
     "log1p": log1p,
     "abs": _kinked("abs", lambda _, x: 1 - 2 * _Above(-x)),
@@ -88,6 +97,8 @@ def source(structure: Structure, function: Function) -> str:
             continue
         own = s in product.powers
         parts.append((s + count * own, product, value / _symbol("w", s) if own else value))
+        # Growth when rare wants the slopes at 0, which may be beyond a pole.
+        value = value.replace(_OneSided, lambda divisor, _: divisor)
         for o in range(count):
             if (slope := value.diff(_symbol("w", o)) + value.diff(_symbol("p", o))) != 0:
                 parts.append(((2 + s) * count + o, product, slope))

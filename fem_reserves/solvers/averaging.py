@@ -45,8 +45,10 @@ def side_means(model: Model, reaction: Reaction, side: int, corners: Array, roug
         return triangle_means(field, corners)
 
     rows = np.empty((reaction.structure.rows, len(corners)))
+    # A species' name is left only in the sign of a divisor, which is taken at the start.
+    starts = {kind.name: kind.sides[side].initial for kind in model.species}
     for own in reaction.coefficients:
-        found = _coefficients(own, side, model.parameters[side], corners, rough)
+        found = _coefficients(own, side, {**starts, **model.parameters[side]}, corners, rough)
         rows[own.first : own.first + len(found)] = found
         for x, y in centres[~np.isfinite(found).all(axis=0)][:1]:
             raise InputError(

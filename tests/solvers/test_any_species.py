@@ -199,3 +199,17 @@ def test_a_loss_from_a_density_of_0_is_refused(loss):
     both = {"u": species(growth="u * (1 - u)", quota=loss), "v": species()}
     with pytest.raises(InputError, match=r"species\.u\.terms\.quota takes u away"):
         solve(**UNIFORM, species=both)
+
+
+@pytest.mark.parametrize("name", [*METHODS, "steady"])
+def test_no_method_steps_over_a_pole(name):
+    message, time = failure_of(name, "-0.05 * u / (u - 0.5)", start=0.8)
+    assert re.match(r"The term 'bad' of u is not finite at t = \S+ at \(\S+, \S+\)", message)
+    assert time == pytest.approx((0.3 - 0.5 * np.log(1.6)) / 0.05, rel=0.02)
+
+
+def test_a_pole_that_is_never_reached_does_no_harm():
+    u = species(0.9, growth="u * (1 - u)", bad="-0.01 * u / (u - 0.5)")
+    found = steady(**UNIFORM, species={"u": u})
+    assert found["final"]["u_total"] == pytest.approx(0.75 + np.sqrt(0.0525), rel=1e-6)
+    assert found["growth_when_rare"] == pytest.approx(1.02, rel=1e-6)
