@@ -213,3 +213,16 @@ def test_a_pole_that_is_never_reached_does_no_harm():
     found = steady(**UNIFORM, species={"u": u})
     assert found["final"]["u_total"] == pytest.approx(0.75 + np.sqrt(0.0525), rel=1e-6)
     assert found["growth_when_rare"] == pytest.approx(1.02, rel=1e-6)
+
+
+def test_growth_when_rare_has_no_loss_to_a_predator_that_starves():
+    """In the ratio u v/(u + v) it matters that the predator is absent, and not merely as rare."""
+    u = species(growth="u * (1 - u)", eaten="-u * v / (u + v)")
+    v = species(0.2, births="0.6 * u * v / (u + v)", deaths="-0.3 * v")
+    assert steady(**UNIFORM, species={"u": u, "v": v})["growth_when_rare"] == pytest.approx(1)
+
+
+def test_gompertz_growth_has_no_limit_when_rare():
+    found = steady(**UNIFORM, species={"u": species(growth="u * log(2 / u)")})
+    assert found["growth_when_rare"] is None
+    assert "a rate that has no limit, so a few individuals could found" in str(found["findings"])

@@ -16,6 +16,8 @@ from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import settle
 
 _TOLERANCE, _STEPS, _PHASES = 5e-3, 1_500, 16
+_RARE, _LESS_RARE = 1e20 * TRACE, 1e40 * TRACE
+"""Rare is still far more than absent, which matters to a term in a ratio such as u v/(u + v)."""
 
 
 def _residents(model: DiscreteProblem, stages: Array) -> Array:
@@ -46,15 +48,24 @@ def _residents(model: DiscreteProblem, stages: Array) -> Array:
 
 
 class Invasion:
-    """`fastest` is the largest rate at which the life cycle grows at any one node, by itself."""
+    """`fastest` is the largest rate at which the life cycle grows at any one node, by itself.
+
+    Growth is infinite if it still rises as the species gets rarer, as Gompertz's does."""
 
     def __init__(self, model: DiscreteProblem) -> None:
         stages = model.viability.life_cycle == model.viability.life_cycle[0]
-        w = np.maximum(_residents(model, stages), TRACE)
+        residents, rare = _residents(model, stages), stages[model.nodes.species]
         self._nodes, self._dofs = model.nodes, model.nodes.dofs[stages]
+        w, more = (
+            np.where(rare, level, np.maximum(residents, TRACE)) for level in (_RARE, _LESS_RARE)
+        )
         self._rates = model.jacobian(w)
-        self._local = model.rates(w).jacobian[stages][:, stages].transpose(2, 0, 1)
-        self.fastest = float(_principal(self._local).max())
+        self._local, less_rare = (
+            model.rates(x).jacobian[stages][:, stages].transpose(2, 0, 1) for x in (w, more)
+        )
+        local = _principal(self._local)
+        self.fastest = float(local.max())
+        self._unbounded = (local > 0) & (local > 1.1 * _principal(less_rare))
 
     def _growth(self, unknowns: Array, bound: float) -> float:
         """Nothing grows faster than `bound`, so the eigenvalue nearest to it is the principal."""
@@ -74,6 +85,8 @@ class Invasion:
     def _fastest_part(self, unknowns: Array) -> float:
         """Of the parts between which animals do not move both ways. Movement makes no animals, so
         a part grows no faster than a place would that had the best of each of its rates."""
+        if np.isin(self._dofs[:, self._unbounded], unknowns).any():
+            return np.inf
         links = self._rates[unknowns][:, unknowns] != 0
         count, part = connected_components(links, connection="strong")
         label = np.full(self._rates.shape[0], count)
