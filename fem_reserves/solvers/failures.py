@@ -53,18 +53,31 @@ class Snapshot(NamedTuple):
                     )
         return None
 
+    def _densest(self) -> tuple[int, int]:
+        """The species and the place."""
+        return divmod(int(self.densities.argmax()), self.densities.shape[1])
+
     def fastest(self) -> tuple[str, float]:
         """The densest species, and its per-capita rate where it is densest."""
-        s, k = np.unravel_index(self.densities.argmax(), self.densities.shape)
+        s, k = self._densest()
         w, c = self.densities[:, [k]], self.coefficients[:, [k]]
         return self.names.species[s], float(self.reaction.rates(w, c).at(w)[s, 0] / w[s, 0])
+
+    @np.errstate(all="ignore")
+    def _driver(self) -> str:
+        """The largest term of the densest species, where it is densest."""
+        (s, k), reaction = self._densest(), self.reaction
+        w, c = self.densities[:, [k]], self.coefficients[:, [k]]
+        terms = range(len(reaction.terms))
+        gains = [reaction.rates(w, reaction.only(term, c)).at(w)[s, 0] for term in terms]
+        return f"Its term {reaction.terms[int(np.argmax(gains))]!r} drives it{self._place(k)}."
 
     def blow_up(self) -> Stopped:
         """With the time that is left if growth goes as the square of the density."""
         species, rate = self.fastest()
         time = self.time + 1 / rate if rate > 0 else self.time
         digits = f"{time:#.3g}".rstrip(".") if time < 999.5 else f"{time:.0f}"
-        remedy = self.reaction.blow_up_remedy
+        remedy = f"{self._driver()} {self.reaction.blow_up_remedy}"
         return Stopped(
             f"Blow-up at t = {digits}: the {species} density grows without bound. {remedy}", time
         )

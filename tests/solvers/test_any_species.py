@@ -226,3 +226,10 @@ def test_gompertz_growth_has_no_limit_when_rare():
     found = steady(**UNIFORM, species={"u": species(growth="u * log(2 / u)")})
     assert found["growth_when_rare"] is None
     assert "a rate that has no limit, so a few individuals could found" in str(found["findings"])
+
+
+@pytest.mark.parametrize("name", ["fem", "grid", "ode", "steady"])
+def test_a_blow_up_names_its_term_and_place(name):
+    message, time = failure_of(name, "u^2", start=1)
+    assert re.match(r"Blow-up at .* Its term 'bad' drives it at \(\S+, \S+\)", message)
+    assert time == pytest.approx(1, rel=0.03)
