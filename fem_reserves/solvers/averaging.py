@@ -125,6 +125,15 @@ def _coefficients(
 
     if not rough or all(isinstance(field, Smooth) for field in maps):
         return np.tile(at(corners.mean(axis=1)), (own.copies, 1))
+    points = corners[:: 1 + len(corners) // 20, 0]
+    if len(rasters) == len(maps) and all(rasters[0].aligned_with(r, points) for r in rasters):
+        values = {name: x.values if isinstance(x, Raster) else x for name, x in fields.items()}
+        pixels = _values(trees, values, rasters[0].values.shape)  # type: ignore[arg-type]
+        if np.isfinite(pixels).all():
+            if own.copies == 1:
+                return np.array([rasters[0].holding(one).means(corners) for one in pixels])
+            if (rows := _by_class(pixels, rasters[0], corners, own.copies)) is not None:
+                return rows
     pixel = min((raster.pixel for raster in rasters), default=np.inf)
     parts = int(np.clip(2 * np.ptp(corners, axis=1).max() / pixel, 6, _FINEST_SAMPLING))
     if own.copies > 1:
@@ -134,18 +143,29 @@ def _coefficients(
             at((weights @ own).reshape(-1, 2)).reshape(len(trees), len(own), -1) for own in batches
         )
         return np.hstack([_strata(one, own.copies) for one in samples])
-    points = corners[:: 1 + len(corners) // 20, 0]
-    if len(rasters) == len(maps) and all(rasters[0].aligned_with(r, points) for r in rasters):
-        values = {name: x.values if isinstance(x, Raster) else x for name, x in fields.items()}
-        pixels = _values(trees, values, rasters[0].values.shape)  # type: ignore[arg-type]
-        if np.isfinite(pixels).all():
-            return np.array([rasters[0].holding(one).means(corners) for one in pixels])
     return sampled_means(at, corners, parts)
+
+
+def _by_class(pixels: Array, grid: Raster, corners: Array, count: int) -> Array | None:
+    """Exact rows, if the constants of the factors have at most `count` sets of values, as on a map
+    of land cover. Each copy of the product takes one set, with the coefficient of its pixels."""
+    rows, left = np.zeros((count, len(pixels), len(corners))), np.ones(pixels[0].shape, dtype=bool)
+    constants = pixels[1:].reshape(len(pixels) - 1, -1)
+    for own in rows:
+        own[1:] = values = constants[:, [left.argmax()]]
+        alike = left & (constants == values).all(axis=0).reshape(left.shape)
+        own[0], left = grid.holding(pixels[0] * alike).means(corners), left & ~alike
+    return None if left.any() else rows.reshape(-1, len(corners))
 
 
 def _strata(samples: Array, count: int) -> Array:
     """Samples as (formulas, triangles, points) are sorted by the constants of the factors, and cut
-    into equal groups. Within a group the constants differ little, so their means can stand in."""
+    into equal groups. Within a group the constants differ little, so their means can stand in.
+    Where a group does straddle two classes of land, the geometric mean of a constant errs least:
+    it treats 1/(1 + h u) and 1/(K + u) alike."""
     order = np.lexsort(samples[:0:-1])
     groups = np.take_along_axis(samples, order[None], axis=2).reshape(*samples.shape[:2], count, -1)
-    return np.asarray(groups.mean(axis=3).transpose(2, 0, 1).reshape(count * len(samples), -1))
+    means, constants = groups.mean(axis=3), groups[1:]
+    positive = constants.min(axis=3) > 0
+    means[1:][positive] = np.exp(np.log(constants[positive]).mean(axis=1))
+    return np.asarray(means.transpose(2, 0, 1).reshape(count * len(samples), -1))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from models import BLOCKS, UNIFORM, random_model, species
 from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq
 from support import problem, scenario, solve, write_raster
 
 import fem_reserves
@@ -155,9 +156,9 @@ FINE = np.random.default_rng(0).choice([0.2, 1.0, 5.0], (64, 64))
 """Many pixels to a triangle."""
 
 
-def with_fine_map(term, tmp_path):
+def with_fine_map(term, tmp_path, pixels=FINE):
     """The long run of a species that mixes so fast that it meets every pixel alike."""
-    path = write_raster(tmp_path / "fine.tif", FINE, west=0, crs=None, size=1 / 64, north=1)
+    path = write_raster(tmp_path / "fine.tif", pixels, west=0, crs=None, size=1 / 64, north=1)
     keys = {"species": {"u": species(0.5, 1e4, growth=term)}, "parameters": {"K": str(path)}}
     return steady(**UNIFORM | keys)["final"]["u_total"]
 
@@ -165,6 +166,18 @@ def with_fine_map(term, tmp_path):
 def test_a_fine_map_is_averaged_through_the_coefficients(tmp_path):
     harmonic = 1 / (1 / FINE).mean()
     assert with_fine_map("u * (1 - u / K)", tmp_path) == pytest.approx(harmonic, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pixels", "error"), [(FINE, 1e-5), (np.random.default_rng(0).lognormal(size=(64, 64)), 0.03)]
+)
+def test_a_fine_map_inside_a_nonlinear_factor_is_exact_by_class_or_else_sampled(
+    tmp_path, pixels, error
+):
+    exact = brentq(lambda u: (1 / (1 + pixels * u)).mean() - 0.3, 0, 100)
+    found = with_fine_map("u / (1 + K * u) - 0.3 * u", tmp_path, pixels)
+    assert found == pytest.approx(exact, rel=error)
 
 
 def failure_of(name, term, start=0.5):
