@@ -14,6 +14,8 @@ _NUDGES = (0.0, 1e-9, -1e-9, 1e-6, -1e-6, 1e-3, -1e-3)
 """A solver stalls just short of the density at which a term fails."""
 _LEAP = 30.0
 """A term that grows this many times within a thousandth of a density is near a pole."""
+_BRINK = 1e6
+"""A density that would double this many times over in the time so far is blowing up."""
 
 
 class Snapshot(NamedTuple):
@@ -32,8 +34,11 @@ class Snapshot(NamedTuple):
 
     @np.errstate(all="ignore")
     def not_finite(self, nudges: int = len(_NUDGES)) -> Stopped | None:
-        """The term that has no value at these densities, or at any that are very near."""
+        """The term that has no value at these densities, or at any that are very near; or the
+        blow-up that they are on the brink of."""
         w, count = self.densities, len(self.densities)
+        if w.max() > 1e-20 * _HUGE and self.fastest()[1] > 0:  # Any term would overflow.
+            return self.blow_up()
         for nudge, moved in ((x, s) for x in _NUDGES[:nudges] for s in range(count if x else 1)):
             near = w * (1 + nudge * (np.arange(count) == moved))[:, None]
             for term, name in enumerate(self.reaction.terms):
@@ -51,7 +56,7 @@ class Snapshot(NamedTuple):
                         "division by 0, a root or logarithm of a negative number, or growth "
                         "without a limit."
                     )
-        return None
+        return self.blow_up() if self.fastest()[1] * self.time > _BRINK else None
 
     def _densest(self) -> tuple[int, int]:
         """The species and the place."""

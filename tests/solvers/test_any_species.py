@@ -246,3 +246,10 @@ def test_a_blow_up_names_its_term_and_place(name):
     message, time = failure_of(name, "u^2", start=1)
     assert re.match(r"Blow-up at .* Its term 'bad' drives it at \(\S+, \S+\)", message)
     assert time == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize("term", ["u * exp(u)", "100 * u"])
+@pytest.mark.parametrize("name", ["fem", "grid", "steady"])
+def test_growth_without_a_limit_is_laid_to_its_own_term(name, term):
+    message, _ = failure_of(name, term)
+    assert re.match(r"Blow-up at .* Its term 'bad' drives it at \(\S+, \S+\)", message)

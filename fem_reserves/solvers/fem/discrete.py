@@ -26,6 +26,7 @@ from fem_reserves.solvers.fem.setup import connect, list_entries
 from fem_reserves.solvers.sparse.fronts import factorise
 
 _SHARPENINGS = 5
+_BOUNDLESS = 1e30
 
 
 class DiscreteProblem:
@@ -133,6 +134,11 @@ class DiscreteProblem:
     def ceiling(self) -> float:
         """The density that counts as a blow-up; infinite unless a species can have one."""
         return self.viability.ceiling(self.initial.max(), 1 + self.nodes.reserved.any())
+
+    @cached_property
+    def highest(self) -> float:
+        """The density at which a run stops. Even growth that is only exponential reaches it."""
+        return min(self.ceiling, _BOUNDLESS * max(float(self.initial.max()), 1.0))
 
     def local_rates(self, w: Array) -> tuple[Array, float]:
         """Each species' own rate of growth after a small change, by node; and the fastest rate at

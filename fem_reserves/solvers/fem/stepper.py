@@ -31,7 +31,7 @@ class Stepper:
         """After a step."""
         self.time, self.w, self.flows = time, w, np.array([flows, self.flows[0]])
         self.steps, self.least = self.steps + 1, min(self.least, float(w.min()))
-        if w.max() > self.model.ceiling:
+        if w.max() > self.model.highest:
             raise self.recorder.snapshot(time, w).blow_up()
 
     def frame(self) -> Frame:

@@ -52,7 +52,7 @@ class March:
         """Take a window of steps, or reach `end`. May raise `Stopped`."""
         stop_if_abandoned()
         model, rows = self.model, np.empty((WINDOW, self.record.shape[1]))
-        bounds = bdf2.Bounds(float(self.longest), float(end), model.ceiling, model.level)
+        bounds = bdf2.Bounds(float(self.longest), float(end), model.highest, model.level)
         system, areas = model.system, model.ground.areas
         done = bdf2.advance(system, areas, self.control, self.history, self._work, bounds, rows)
         if done < 0:
