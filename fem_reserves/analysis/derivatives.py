@@ -89,7 +89,7 @@ class Derivatives:
     def by_leak(self) -> Array:
         """By the focal species' gamma_out on each side of the fence, as (outcomes, sides)."""
         mesh, (inner, outer), laws = self._mesh, self._mesh.fence, self._model.laws
-        law, D = mesh.region[inner // 3] - 1, self._model.ground.diffusivity[1, 0, inner // 3]
+        law, D = mesh.region[inner // 3] - 1, self._model.mesh_data.diffusivity[1, 0, inner // 3]
         w, worth = self._w[0].ravel(), self._at_corners[:, 0].reshape(len(self._adjoints), -1)
         found = np.zeros((len(worth), len(inner)))
         for near, far in ((inner, following(outer)), (following(inner), outer)):
@@ -127,20 +127,20 @@ class Derivatives:
     def gains(self, model: Model) -> Array:
         """What a slightly different model gains by its coefficients outside the reserves, and by
         those inside and on the fence, as (2, outcomes)."""
-        own, ground, inside = self._model, self._model.ground, self._mesh.inside
+        own, mesh_data, inside = self._model, self._model.mesh_data, self._mesh.inside
         means, found = self._means(model), np.zeros((2, len(self._adjoints)))
         laws = laws_of([kind.fences for kind in model.species])
         reactions = self.by_triangle(model, means)
         for side, mask in enumerate((~inside, inside)):
             found[side] = reactions @ mask
             changes = means._asdict() | {"outflow": outflow_speeds(model, self._mesh, side, means)}
-            new = {name: getattr(ground, name).copy() for name in _TRANSPORT}
+            new = {name: getattr(mesh_data, name).copy() for name in _TRANSPORT}
             for name, values in new.items():
                 values[side][:, mask] = changes[name][:, mask]
             fences = laws if side else own.laws
-            before = [*(getattr(ground, name) for name in new), *own.laws]
+            before = [*(getattr(mesh_data, name) for name in new), *own.laws]
             if not all(map(np.array_equal, [*new.values(), *fences], before)):
-                residual = own.residual_on(ground._replace(**new), fences, self._state)
+                residual = own.residual_on(mesh_data._replace(**new), fences, self._state)
                 found[side] -= self._adjoints @ (residual - self._own[1])
         edge = (self._recovery.sum(axis=1) * ~inside) @ self._mesh.areas
         found[0, self._is_area] -= edge * (model.recovery_level - own.level)

@@ -112,7 +112,7 @@ def _by_adjoint(
     coefficients: list[Coefficient],
 ) -> Slopes:
     scenario, sides = landscape.scenario, []
-    speed = np.sqrt(posed.model.ground.diffusivity.max() * posed.model.pace(posed.model.initial))
+    speed = np.sqrt(posed.model.mesh_data.diffusivity.max() * posed.model.pace(posed.model.initial))
     for one in coefficients:
         step = _STEP * (one.value or (speed if ".taxis" in one.key else 0.0) or 1.0)
         step *= -1 if _near_one(one) else 1

@@ -109,7 +109,7 @@ class Evaluator:
     goal: Goal
     names: Names
     mesh_size: float
-    ground: MeshCoefficients
+    mesh_data: MeshCoefficients
     kinetics: Kinetics
     laws: Laws
     usable: Array
@@ -132,13 +132,13 @@ class Evaluator:
         tolerance: float,
     ) -> Self:
         bare = stage_two(landscape, usable[:1].tolist(), all_species=goal.whole_model)
-        ground, kinetics = mesh_coefficients(common.mesh, bare.model, bare.rough)
+        mesh_data, kinetics = mesh_coefficients(common.mesh, bare.model, bare.rough)
         fences = [[landscape.fence(s.name, one) for one in common.reserves] for s in bare.species]
         return cls(
             goal=goal,
             names=kinetics.names,
             mesh_size=mesh_size,
-            ground=ground,
+            mesh_data=mesh_data,
             laws=laws_of(fences),
             usable=usable,
             unit=common.unit,
@@ -153,7 +153,7 @@ class Evaluator:
 
     @property
     def ceiling(self) -> float:
-        return self.kinetics.viability.ceiling(self.ground.initial.max())
+        return self.kinetics.viability.ceiling(self.mesh_data.initial.max())
 
     def leakier(self, ratio: float) -> Self:
         """With every gamma of the focal species' fences multiplied."""
@@ -172,7 +172,9 @@ class Evaluator:
         return (regions > 0).astype(np.int64) + (regions > len(self.usable))
 
     def model(self, cells: Array) -> DiscreteProblem:
-        return DiscreteProblem(self.ground, self.kinetics, self.laws, self.regions(cells[None])[0])
+        return DiscreteProblem(
+            self.mesh_data, self.kinetics, self.laws, self.regions(cells[None])[0]
+        )
 
     @property
     def _levels(self) -> tuple[float, float]:
@@ -189,12 +191,12 @@ class Evaluator:
         for k in np.flatnonzero(np.isnan(measures[:, 0, 0])):
             measures[k] = self._one_design(cells[k])
         exact, nearly = measures.transpose(1, 2, 0)
-        unreserved = ((regions == 0) * self.ground.areas).sum(axis=1)
+        unreserved = ((regions == 0) * self.mesh_data.areas).sum(axis=1)
         return np.column_stack([exact[0] + exact[1], exact[1], exact[-1], nearly[-1], unreserved])
 
     def compile(self, cells: Array) -> None:
         """Have the direct solve compiled, without first marching for its `start`."""
-        guess = np.ones((3, self.ground.initial.shape[1], len(self.unit), 3))
+        guess = np.ones((3, self.mesh_data.initial.shape[1], len(self.unit), 3))
         evaluator = replace(self, start=Start(guess, rate=1.0, precision=0.1), area_margin=0.1)
         evaluator._all_at_once(self.regions(cells))
 
@@ -203,7 +205,7 @@ class Evaluator:
         measures = np.full((len(regions), 2, len(self.names.measures)), np.nan)
         steps = kernels.ARNOLDI_STEPS
         screening = self.area_margin > 0
-        if self.start is None or not screening or not self.ground.initial.all():
+        if self.start is None or not screening or not self.mesh_data.initial.all():
             return measures
         request = kernels.Request(
             guess=self.start.densities,
@@ -215,7 +217,7 @@ class Evaluator:
             viability=self.kinetics.viability,
         )
         hessenbergs = np.zeros((len(regions), steps + 1, steps))
-        kernels.solve_all(self.ground, self.laws, regions, request, measures, hessenbergs)
+        kernels.solve_all(self.mesh_data, self.laws, regions, request, measures, hessenbergs)
         inverses = np.linalg.eigvals(np.nan_to_num(hessenbergs[:, :steps]))
         # The smallest stand for the fast, stiff modes all together.
         size = abs(inverses)
@@ -319,7 +321,7 @@ class Evaluator:
     @property
     def floor(self) -> float:
         """An amount of the focal species that is too small to mean anything."""
-        return NEGLIGIBLE * float((self.ground.initial[:, 0] @ self.ground.areas).max())
+        return NEGLIGIBLE * float((self.mesh_data.initial[:, 0] @ self.mesh_data.areas).max())
 
     def region(self, chosen: Array) -> Array:
         return self.regions(np.flatnonzero(chosen)[None])[0]
@@ -329,12 +331,12 @@ class Evaluator:
         """Densities from which to seek a steady state, as (2, species, triangles): the initial
         ones, but in a reserve what its reactions alone would lead to, for a species that lasts. A
         stage that starts empty has that on both sides."""
-        initial, reaction = self.ground.initial, self.kinetics.reaction
+        initial, reaction = self.mesh_data.initial, self.kinetics.reaction
         start = np.where(initial > 0, initial, 0.1 * initial.max(axis=(0, 2))[:, None])
         ends = np.array(
             [
                 local_equilibrium(reaction, *side)
-                for side in zip(self.ground.reaction, start, strict=True)
+                for side in zip(self.mesh_data.reaction, start, strict=True)
             ]
         )
         taken = (ends > _EMPTIED * start) & (np.array([False, True])[:, None, None] | (start == 0))
@@ -344,7 +346,7 @@ class Evaluator:
     def room(self) -> Array:
         """How much of the focal species each triangle could hold as a reserve, unless it is one
         already."""
-        return self.stocks[1, 0] * self.ground.areas * (self.existing == 0)
+        return self.stocks[1, 0] * self.mesh_data.areas * (self.existing == 0)
 
     def restocked(self, before: Array, inside: Array, renewed: Array, among: Array) -> Array:
         """On the triangles `among`, with stocks for each species and triangle that is `renewed`."""
@@ -356,7 +358,7 @@ class Evaluator:
     def emptied(self, state: State) -> tuple[Array, Array]:
         """Each triangle's connected region, and where a species has died out in the whole of one.
         After a change it may live there, but a solve that starts with none would find none."""
-        inside, facing = self.region(state.chosen) > 0, self.ground.facing
+        inside, facing = self.region(state.chosen) > 0, self.mesh_data.facing
         (sides,) = np.nonzero(facing >= 0)
         first, second = sides // 3, facing[sides] // 3
         same = inside[first] == inside[second]
@@ -409,7 +411,7 @@ class Evaluator:
         """Whether a march from the initial data ends where the direct solve did."""
         if not (self.direct and state.steady):
             return True
-        marched, areas = replace(self, direct=False).solve(state.chosen), self.ground.areas
+        marched, areas = replace(self, direct=False).solve(state.chosen), self.mesh_data.areas
         if not marched.steady:
             return False
         gap, own = abs(marched.densities - state.densities)[0], marched.densities[0]

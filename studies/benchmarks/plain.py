@@ -51,7 +51,7 @@ def picks(recorder: Recorder) -> list[Any]:
 def linear_part(recorder: Recorder) -> Any:
     """Diffusion and the fence."""
     model, basis = recorder.model, recorder.space.basis
-    D = model.own(model.ground.diffusivity)
+    D = model.own(model.mesh_data.diffusivity)
     blocks = [
         pick.T @ forms.diffusion.assemble(basis, D=own[:, None]) @ pick
         for pick, own in zip(picks(recorder), D, strict=True)
@@ -68,7 +68,7 @@ class Outsider(LinearElements):
         super().__init__(recorder)
         model = recorder.model
         self.system, self.stage = self, empty_stage(model.count, model.size)
-        self.chi = model.own(model.ground.chi)
+        self.chi = model.own(model.mesh_data.chi)
 
     def change(self, w: Any, z: Any) -> tuple[Any, Any]:
         """Newton's, and the directions that go with it, as (pairs, triangles, 2)."""
@@ -103,8 +103,8 @@ class Plain(Outsider):
         residual = shares * (self.stage.shift * w - self.stage.known) + self.linear @ w
         residual -= self.recorder.scattered(space.weights * rates.at(values))
         blocks = [[sparse.diags(-space.weights * x) for x in row] for row in rates.jacobian]
-        tangents, epsilon = [], model.own(model.ground.epsilon)
-        for (s, o), chi, own in zip(model.ground.pairs, self.chi[..., None], z, strict=True):
+        tangents, epsilon = [], model.own(model.mesh_data.epsilon)
+        for (s, o), chi, own in zip(model.mesh_data.pairs, self.chi[..., None], z, strict=True):
             g, own = fields[o].grad, own.T[..., None]
             size = np.linalg.norm(g, axis=0)
             scale, skew = 1 / (size + epsilon[s][:, None]), own[:, None] * g / (size + 1e-150)

@@ -137,7 +137,7 @@ class Side(NamedTuple):
 
 
 def resolved(
-    ground: MeshCoefficients,
+    mesh_data: MeshCoefficients,
     kinetics: Kinetics,
     laws: Laws,
     patches: Patches,
@@ -150,7 +150,7 @@ def resolved(
     the reserved triangles."""
     totals: list[Array] = []
     for side in sides:
-        model = DiscreteProblem(ground, kinetics, laws, side.region)
+        model = DiscreteProblem(mesh_data, kinetics, laws, side.region)
         places = model.nodes.dofs[:, model.nodes.cells]
         w, pinned = model.from_corners(side.densities), places[:, patches.rim]
         w[pinned] = sides[0].densities[:, patches.rim]
@@ -163,7 +163,7 @@ def resolved(
         weight, owner = np.zeros(model.size), np.empty(model.size, dtype=np.int64)
         weight[pinned], owner[places] = adjoint[:, patches.rim], patches.patch[:, None]
         densities = model.at_corners(w)
-        own = worth(densities[0], side.region > 0).mean(axis=1) * ground.areas
+        own = worth(densities[0], side.region > 0).mean(axis=1) * mesh_data.areas
         beyond = np.bincount(owner, weight * model.residual(w))
         totals.append(np.bincount(patches.patch, own) - beyond)
     return totals[1] - totals[0], densities

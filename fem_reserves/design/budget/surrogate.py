@@ -59,7 +59,7 @@ def guide_at(evaluator: Evaluator, state: State) -> Guide:
     slope = (_worth(evaluator, focal + step, inside) - _worth(evaluator, focal - step, inside)) / (
         2 * step
     )
-    slope *= model.ground.areas[:, None] / 3
+    slope *= model.mesh_data.areas[:, None] / 3
     slope = np.bincount(model.nodes.dofs[0, model.nodes.cells].ravel(), slope.ravel(), model.size)
     (found,) = adjoints(model, model.from_corners(state.densities), slope[None])
     present = np.diff(evaluator.cutter.members.indptr) > 0
@@ -76,11 +76,11 @@ def estimate(evaluator: Evaluator, guide: Guide, moves: Array) -> Estimates:
     flipped, old = (before > 0) != (after > 0), state.densities[:, among]
     guess = evaluator.restocked(old, after > 0, flipped | emptied[:, among], among)
     sides = Side(before, old), Side(after, guess)
-    ground = evaluator.cutter.coefficients(evaluator.ground, patches)
-    factors = efforts(evaluator.ground, regions[0])
-    ground.reaction[0, ground.harvests.rows] *= factors[:, None]
+    mesh_data = evaluator.cutter.coefficients(evaluator.mesh_data, patches)
+    factors = efforts(evaluator.mesh_data, regions[0])
+    mesh_data.reaction[0, mesh_data.harvests.rows] *= factors[:, None]
     gain, new = resolved(
-        ground,
+        mesh_data,
         evaluator.kinetics,
         evaluator.laws,
         patches,
@@ -90,7 +90,7 @@ def estimate(evaluator: Evaluator, guide: Guide, moves: Array) -> Estimates:
     )
     gain += _by_displacement(evaluator, guide, patches, 1.0 * (after > 0) - (before > 0))
     held, room = (
-        np.bincount(patches.patch, focal * ground.areas * (flipped & (after > 0)))
+        np.bincount(patches.patch, focal * mesh_data.areas * (flipped & (after > 0)))
         for focal in (new[0].mean(axis=1), evaluator.stocks[1, 0, among])
     )
     return Estimates(gain, np.where(room > 0, held / (room + 1e-300), 1.0))
@@ -99,10 +99,10 @@ def estimate(evaluator: Evaluator, guide: Guide, moves: Array) -> Estimates:
 def _by_displacement(evaluator: Evaluator, guide: Guide, patches: Patches, closed: Array) -> Array:
     """What each move gains by the effort that it displaces onto all the open ground. `closed` is 1
     on the patches' triangles that become reserves, and −1 on those that cease to be."""
-    ground, inside = evaluator.ground, guide.regions[0] > 0
+    mesh_data, inside = evaluator.mesh_data, guide.regions[0] > 0
     gain = np.zeros(patches.patch[-1] + 1 if len(patches.patch) else 0)
-    for s, row, displaced in zip(*ground.harvests, strict=True):
-        outside, reserve = ground.reaction[:, row] * ground.areas
+    for s, row, displaced in zip(*mesh_data.harvests, strict=True):
+        outside, reserve = mesh_data.reaction[:, row] * mesh_data.areas
         price = (guide.adjoint[s] * guide.state.densities[s]).mean(axis=1) @ (outside * ~inside)
         shut_out, left_open = (outside - reserve) @ inside, outside @ ~inside
         more, less = (
@@ -136,10 +136,10 @@ def rims(evaluator: Evaluator, locked: Array, side: float) -> tuple[Array, Array
     """For each unit by itself, beside what exists: the fence that it would add, in sides, and the
     amount of the focal species that it has room for."""
     members = evaluator.cutter.members
-    ground, inside = evaluator.ground, evaluator.regions(np.flatnonzero(locked)[None])[0] > 0
-    other, unit = ground.facing // 3, np.repeat(evaluator.unit, 3)
-    sign = np.where(inside[other], -1, evaluator.unit[other] != unit) * (ground.facing >= 0)
-    fence = (sign * ground.lengths).reshape(-1, 3).sum(axis=1) * ~inside
+    mesh_data, inside = evaluator.mesh_data, evaluator.regions(np.flatnonzero(locked)[None])[0] > 0
+    other, unit = mesh_data.facing // 3, np.repeat(evaluator.unit, 3)
+    sign = np.where(inside[other], -1, evaluator.unit[other] != unit) * (mesh_data.facing >= 0)
+    fence = (sign * mesh_data.lengths).reshape(-1, 3).sum(axis=1) * ~inside
     return members @ fence / side, members @ evaluator.room
 
 

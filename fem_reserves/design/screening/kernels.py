@@ -30,7 +30,7 @@ class Request(NamedTuple):
 
 @kernel
 def solve_all(
-    ground: MeshCoefficients,
+    mesh_data: MeshCoefficients,
     laws: Laws,
     regions: Array,
     request: Request,
@@ -41,7 +41,7 @@ def solve_all(
     of the Jacobian. A design is skipped if the solve fails, or if it loses a population, which
     so few of Arnoldi's steps might take for stable."""
     for design in range(len(regions)):
-        system = system_of(ground, laws, regions[design], request.reaction)
+        system = system_of(mesh_data, laws, regions[design], request.reaction)
         nodes = system.nodes
         w, z = np.empty(len(nodes.shares)), np.zeros((len(system.tangent), 2))
         for s in range(len(nodes.dofs)):
@@ -58,4 +58,4 @@ def solve_all(
                 weights[i] = np.sqrt(nodes.shares[i])
             arnoldi(system, weights, hessenbergs[design], basis, system.corrections)
             for k in range(2):
-                measure(nodes, ground.areas, w, request.levels[k], out[design, k])
+                measure(nodes, mesh_data.areas, w, request.levels[k], out[design, k])

@@ -60,7 +60,7 @@ class Screened:
         self.evaluators = [valuation.evaluator(goal, accuracy) for accuracy in self._accuracies]
         self._columns = {name: k for k, name in enumerate(self.evaluators[0].columns)}
         self.top = len(self.evaluators) - 1
-        self.habitat = float(self.evaluators[0].ground.areas.sum())
+        self.habitat = float(self.evaluators[0].mesh_data.areas.sum())
         self.solved = np.full((self.top + 1, len(cells), len(self._columns)), np.nan)
         self.mesh = np.zeros(len(cells), dtype=np.int64)
 

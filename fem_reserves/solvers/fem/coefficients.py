@@ -107,7 +107,7 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
     facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
     corners, front_start, children = _elimination_order(mesh, max(LEAF // len(model.species), 2))
     weight, moment, gradient = side_geometry(basis_on(mesh))
-    ground = MeshCoefficients(
+    mesh_data = MeshCoefficients(
         facing=facing,
         twin=twin,
         corners=corners,
@@ -130,7 +130,7 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
         model.names,
         model.invades_alone,
     )
-    arrays = (x if isinstance(x, Harvests) else np.ascontiguousarray(x) for x in ground)
+    arrays = (x if isinstance(x, Harvests) else np.ascontiguousarray(x) for x in mesh_data)
     return MeshCoefficients._make(arrays), kinetics
 
 

@@ -34,20 +34,20 @@ class DiscreteProblem:
     reserve. There are `count` species."""
 
     def __init__(
-        self, ground: MeshCoefficients, kinetics: Kinetics, laws: Laws, region: Array
+        self, mesh_data: MeshCoefficients, kinetics: Kinetics, laws: Laws, region: Array
     ) -> None:
-        self.ground, self.kinetics, self.laws, self.region = ground, kinetics, laws, region
+        self.mesh_data, self.kinetics, self.laws, self.region = mesh_data, kinetics, laws, region
         self.reaction, self.viability, self.level, self.names, _ = kinetics
-        self.system = newton.system_of(ground, laws, region, self.reaction.address)
+        self.system = newton.system_of(mesh_data, laws, region, self.reaction.address)
         self.nodes = self.system.nodes
         self.count, self.size = len(self.nodes.dofs), len(self.nodes.shares)
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh | None = None) -> "DiscreteProblem":
         mesh = mesh or problem.mesh
-        ground, kinetics = mesh_coefficients(mesh, problem.model, problem.rough)
+        mesh_data, kinetics = mesh_coefficients(mesh, problem.model, problem.rough)
         laws = laws_of([kind.fences for kind in problem.species])
-        return cls(ground, kinetics, laws, mesh.region)
+        return cls(mesh_data, kinetics, laws, mesh.region)
 
     @property
     def chases(self) -> bool:
@@ -74,17 +74,17 @@ class DiscreteProblem:
         """The state with the same totals. A constant is kept to the last bit."""
         places, near = self.nodes.dofs[:, self.nodes.cells], np.empty(self.size)
         near[places] = values
-        excess = (values - near[places]) * (self.ground.areas[:, None] / 3)
+        excess = (values - near[places]) * (self.mesh_data.areas[:, None] / 3)
         return near + np.bincount(places.ravel(), excess.ravel()) / self.nodes.shares
 
     @cached_property
     def initial(self) -> Array:
-        return self.from_corners(self.own(self.ground.initial)[..., None])
+        return self.from_corners(self.own(self.mesh_data.initial)[..., None])
 
     @cached_property
     def preference(self) -> Array:
         """The mean about each unknown. Left to itself, a species settles in proportion to it."""
-        own = self.own(self.ground.preference)
+        own = self.own(self.mesh_data.preference)
         return self.from_corners(own[..., None]) if len(own) else np.ones(self.size)
 
     @cached_property
@@ -156,11 +156,12 @@ class DiscreteProblem:
     def pace(self, w: Array) -> float:
         """The fastest rate of the reactions, or that of mixing the whole habitat."""
         diagonal, loop = self.local_rates(w)
-        area = self.ground.areas.sum()
+        area = self.mesh_data.areas.sum()
         chase, current = (
-            abs(x).max(initial=0.0) / np.sqrt(area) for x in (self.ground.chi, self.ground.current)
+            abs(x).max(initial=0.0) / np.sqrt(area)
+            for x in (self.mesh_data.chi, self.mesh_data.current)
         )
-        fastest = max(abs(diagonal).max(), loop, self.ground.diffusivity.max() / area, current)
+        fastest = max(abs(diagonal).max(), loop, self.mesh_data.diffusivity.max() / area, current)
         return float(fastest or chase or 1.0)
 
     def measure(self, w: Array) -> Array:
@@ -169,7 +170,7 @@ class DiscreteProblem:
 
     def measure_at(self, w: Array, level: float) -> Array:
         out = np.empty(len(self.names.measures))
-        newton.measure(self.nodes, self.ground.areas, w, level, out)
+        newton.measure(self.nodes, self.mesh_data.areas, w, level, out)
         return out
 
     def no_directions(self) -> Array:
@@ -177,7 +178,7 @@ class DiscreteProblem:
 
     def possible(self, w: Array) -> Array:
         """A copy, without animals where none can be."""
-        return w.copy() if self.ground.initial.all() else w * self.reachable
+        return w.copy() if self.mesh_data.initial.all() else w * self.reachable
 
     def relaxed(self, start: Array, span: float, tolerance: float = 1e-7) -> Array | None:
         """A steady state that the direct solve finds from `start`, stable or not."""
@@ -197,7 +198,7 @@ class DiscreteProblem:
         """
         w, z, span = guess * self.reachable, self.no_directions(), 30 / self.pace(guess)
         epsilon = self.system.transport.epsilon
-        own, blunt = epsilon.copy(), 0.03 * w.max() / np.sqrt(self.ground.areas.sum())
+        own, blunt = epsilon.copy(), 0.03 * w.max() / np.sqrt(self.mesh_data.areas.sum())
         for _ in range(_SHARPENINGS if (own < blunt / 16).any() else 0):
             epsilon[:], blunt = np.maximum(own, blunt), blunt / 4
             self.pseudo_step(w, z, 1 / span)
@@ -227,10 +228,10 @@ class DiscreteProblem:
         """−M f(w), which is 0 at a steady state."""
         return self.assemble(w, 0.0)
 
-    def residual_on(self, ground: MeshCoefficients, laws: Laws, w: Array) -> Array:
+    def residual_on(self, mesh_data: MeshCoefficients, laws: Laws, w: Array) -> Array:
         """With other coefficients of transport, and the same reactions and unknowns."""
-        transport = connect(ground, self.nodes)
-        entries = list_entries(ground, laws, self.region, self.nodes, transport)
+        transport = connect(mesh_data, self.nodes)
+        entries = list_entries(mesh_data, laws, self.region, self.nodes, transport)
         other, tangent = copy(self), np.empty((len(transport.edge), 5))
         other.system = self.system._replace(transport=transport, entries=entries, tangent=tangent)
         return other.residual(w)

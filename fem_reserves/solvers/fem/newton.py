@@ -68,12 +68,12 @@ def empty_stage(species: int, unknowns: int) -> Stage:
 
 
 @inner
-def system_of(ground: MeshCoefficients, laws: Laws, region: Array, reaction: int) -> System:
+def system_of(mesh_data: MeshCoefficients, laws: Laws, region: Array, reaction: int) -> System:
     """`region` is 0 on triangles outside, and k in the k-th reserve."""
-    nodes = number(ground, laws, region)
-    transport = connect(ground, nodes)
-    entries = list_entries(ground, laws, region, nodes, transport)
-    plan, stack, widest = analyse(entries.rows, entries.columns, nodes.first, ground.children)
+    nodes = number(mesh_data, laws, region)
+    transport = connect(mesh_data, nodes)
+    entries = list_entries(mesh_data, laws, region, nodes, transport)
+    plan, stack, widest = analyse(entries.rows, entries.columns, nodes.first, mesh_data.children)
     factors, stack, scratch = workspace(plan, stack, widest)
     count, size = nodes.dofs.shape
     return System(

@@ -61,12 +61,12 @@ class Recorder:
     @cached_property
     def nodal_initial(self) -> Array:
         """Triangle means shared among their nodes, which keeps the total of every block."""
-        space, ground, corners = self.space, self.model.ground, self._corners
-        means, rows = self.model.own(ground.initial), np.empty(self.dofs.shape)
-        areas = np.bincount(corners.ravel(), np.repeat(ground.areas, 3))
+        space, mesh_data, corners = self.space, self.model.mesh_data, self._corners
+        means, rows = self.model.own(mesh_data.initial), np.empty(self.dofs.shape)
+        areas = np.bincount(corners.ravel(), np.repeat(mesh_data.areas, 3))
         for row, mean, species in zip(rows, means, self.problem.species, strict=True):
             row[corners] = mean[:, None]  # Only differences are averaged, so a constant is exact.
-            excess = (mean[:, None] - row[corners]) * ground.areas[:, None]
+            excess = (mean[:, None] - row[corners]) * mesh_data.areas[:, None]
             row += np.bincount(corners.ravel(), excess.ravel()) / areas
             for side, mask in zip(species.sides, (~space.inside, space.inside), strict=True):
                 if isinstance(side.initial, Smooth):

@@ -72,16 +72,16 @@ class AssembledElements(LinearElements):
         super().__init__(recorder)
         model, space = recorder.model, recorder.space
         self.system, self.stage = self, empty_stage(model.count, model.size)
-        D, self._chi = model.own(model.ground.diffusivity), model.own(model.ground.chi)
-        self._epsilon, self._basis = model.own(model.ground.epsilon), space.basis
+        D, self._chi = model.own(model.mesh_data.diffusivity), model.own(model.mesh_data.chi)
+        self._epsilon, self._basis = model.own(model.mesh_data.epsilon), space.basis
         self._pick = [eye_array(model.size, format="csr")[dofs] for dofs in recorder.dofs]
         self._mass = recorder.scattered(np.tile(forms.load.assemble(space.basis), (model.count, 1)))
         self.crossings = fence_crossings(recorder, D)
-        self.outflow = boundary_outflow(recorder, model.own(model.ground.outflow))
+        self.outflow = boundary_outflow(recorder, model.own(model.mesh_data.outflow))
         self._fence = fence_matrix(self.crossings, model.size) + diags_array(
             recorder.scattered(self.outflow)
         )
-        self._current = model.own(model.ground.current).reshape(-1, 2, len(space.cells))
+        self._current = model.own(model.mesh_data.current).reshape(-1, 2, len(space.cells))
 
         # The stiffness matrix, as a conductance along each edge from node a to node b.
         ends, self._edge = edges_of(space.cells)
@@ -112,7 +112,7 @@ class AssembledElements(LinearElements):
         residual, coupling, tangents = -self._mass * stage.known, 0 * linear, []
 
         for s, own in enumerate(nodal):
-            pairs = np.flatnonzero(model.ground.pairs[:, 0] == s)
+            pairs = np.flatnonzero(model.mesh_data.pairs[:, 0] == s)
             velocity = (self._chi[pairs, :, None] * directions[pairs]).sum(axis=0)
             velocity += self._current[s].T if len(self._current) else 0.0
             drift = np.bincount(self._edge.ravel(), (self._moment @ velocity[..., None]).ravel())
@@ -127,7 +127,7 @@ class AssembledElements(LinearElements):
             linear += pick[s].T @ transport @ pick[s]
             W = np.einsum("tk,tki,tkj->ijt", mean[self._edge], self._along, self._moment)
             for pair in pairs:
-                o, zs = model.ground.pairs[pair, 1], directions[pair].T[..., None]
+                o, zs = model.mesh_data.pairs[pair, 1], directions[pair].T[..., None]
                 g = self._gradient(w, o)
                 size = np.linalg.norm(g, axis=0)
                 scale, bend = (
@@ -138,7 +138,10 @@ class AssembledElements(LinearElements):
                     g * scale,
                     (np.eye(2)[..., None, None] - (bend + bend.swapaxes(0, 1)) / 2) * scale,
                 )
-                fields = {"chi": self._chi[pair, :, None], "W": (W / model.ground.areas)[..., None]}
+                fields = {
+                    "chi": self._chi[pair, :, None],
+                    "W": (W / model.mesh_data.areas)[..., None],
+                }
                 residual += pick[s].T @ forms.taxis.assemble(self._basis, q=q - zs, **fields)
                 tangent = forms.taxis_tangent.assemble(self._basis, H=H, **fields)
                 coupling += pick[s].T @ tangent @ pick[o]

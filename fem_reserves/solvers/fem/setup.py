@@ -69,41 +69,45 @@ def _join(parent: Array, a: int, b: int) -> None:
 
 
 @inner
-def _moves(ground: MeshCoefficients, reserved: int, s: int, side: int) -> bool:
+def _moves(mesh_data: MeshCoefficients, reserved: int, s: int, side: int) -> bool:
     """What does not move may jump at an edge that has no fence."""
-    moves = ground.diffusivity[reserved, s, side // 3] > 0
-    for pair in range(len(ground.pairs)):
-        moves |= ground.pairs[pair, 0] == s and ground.chi[reserved, pair, side // 3] != 0
-    for axis in range(2 if ground.current.shape[1] else 0):
-        moves |= ground.current[reserved, 2 * s + axis, side // 3] != 0
+    moves = mesh_data.diffusivity[reserved, s, side // 3] > 0
+    for pair in range(len(mesh_data.pairs)):
+        moves |= mesh_data.pairs[pair, 0] == s and mesh_data.chi[reserved, pair, side // 3] != 0
+    for axis in range(2 if mesh_data.current.shape[1] else 0):
+        moves |= mesh_data.current[reserved, 2 * s + axis, side // 3] != 0
     return moves
 
 
 @kernel
-def efforts(ground: MeshCoefficients, region: Array) -> Array:
+def efforts(mesh_data: MeshCoefficients, region: Array) -> Array:
     """For each harvested species, the factor on its rate outside the reserves."""
-    factors = np.empty(len(ground.harvests.rows))
+    factors = np.empty(len(mesh_data.harvests.rows))
     for k in range(len(factors)):
-        shut_out, left_open, row = 0.0, 0.0, ground.harvests.rows[k]
+        shut_out, left_open, row = 0.0, 0.0, mesh_data.harvests.rows[k]
         for t in range(len(region)):
-            rate = ground.reaction[0, row, t]
-            shut_out += ground.areas[t] * (region[t] > 0) * (rate - ground.reaction[1, row, t])
-            left_open += ground.areas[t] * (region[t] == 0) * rate
-        factors[k] = effort_factor(ground.harvests.displaced[k], shut_out, left_open)
+            rate = mesh_data.reaction[0, row, t]
+            shut_out += (
+                mesh_data.areas[t] * (region[t] > 0) * (rate - mesh_data.reaction[1, row, t])
+            )
+            left_open += mesh_data.areas[t] * (region[t] == 0) * rate
+        factors[k] = effort_factor(mesh_data.harvests.displaced[k], shut_out, left_open)
     return factors
 
 
 @kernel
-def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
+def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
     """`region` is 0 on triangles outside, and k in the k-th reserve."""
-    facing, count = ground.facing, ground.initial.shape[1]
+    facing, count = mesh_data.facing, mesh_data.initial.shape[1]
     parent, node = np.arange(len(facing)), np.empty(len(facing), np.int64)
     for side in range(len(facing)):
         if facing[side] >= 0 and (region[side // 3] > 0) == (region[facing[side] // 3] > 0):
             _join(parent, side, _next(facing[side]))
-    first, size = np.zeros(len(ground.front_start), np.int64), 0
+    first, size = np.zeros(len(mesh_data.front_start), np.int64), 0
     for front in range(len(first) - 1):
-        for corner in ground.corners[ground.front_start[front] : ground.front_start[front + 1]]:
+        for corner in mesh_data.corners[
+            mesh_data.front_start[front] : mesh_data.front_start[front + 1]
+        ]:
             node[corner] = size if parent[corner] == corner else node[parent[corner]]
             size += parent[corner] == corner
         first[front + 1] = size
@@ -112,7 +116,11 @@ def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
     for side in range(len(facing)):
         own, other = region[side // 3], facing[side]
         for s in range(count if own > 0 and other >= 0 and region[other // 3] == 0 else 0):
-            if laws.open[s, own - 1] and _moves(ground, 1, s, side) and _moves(ground, 0, s, other):
+            if (
+                laws.open[s, own - 1]
+                and _moves(mesh_data, 1, s, side)
+                and _moves(mesh_data, 0, s, other)
+            ):
                 _join(joined, node[side] * count + s, node[_next(other)] * count + s)
                 _join(joined, node[_next(side)] * count + s, node[other] * count + s)
     dofs = np.empty((count, size), np.uint32)
@@ -127,20 +135,20 @@ def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
 
     mass, inside = np.zeros(size), np.zeros(size, np.bool_)
     coefficients, reserved = (
-        np.zeros((ground.reaction.shape[1], size)),
+        np.zeros((mesh_data.reaction.shape[1], size)),
         np.zeros(len(region), np.bool_),
     )
     for t in range(len(region)):
         reserved[t], side = region[t] > 0, min(region[t], 1)
         for n in node[3 * t : 3 * t + 3]:
-            mass[n], inside[n] = mass[n] + ground.areas[t] / 3, reserved[t]
-            part = ground.areas[t] / 3 / mass[n]
+            mass[n], inside[n] = mass[n] + mesh_data.areas[t] / 3, reserved[t]
+            part = mesh_data.areas[t] / 3 / mass[n]
             for k in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
-                coefficients[k, n] += part * (ground.reaction[side, k, t] - coefficients[k, n])
-    factors = efforts(ground, region)
+                coefficients[k, n] += part * (mesh_data.reaction[side, k, t] - coefficients[k, n])
+    factors = efforts(mesh_data, region)
     for k in range(len(factors)):
         for n in range(size):
-            coefficients[ground.harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
+            coefficients[mesh_data.harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
     shares, species = np.zeros(unknowns), np.zeros(unknowns, np.int64)
     for s in range(count):
         for n in range(size):
@@ -153,7 +161,7 @@ def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
         mass=mass,
         dofs=dofs,
         coefficients=coefficients,
-        harvests=ground.harvests,
+        harvests=mesh_data.harvests,
         shares=shares,
         species=species,
         first=first,
@@ -161,9 +169,9 @@ def number(ground: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
 
 
 @kernel
-def connect(ground: MeshCoefficients, nodes: Nodes) -> Transport:
+def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
     """The transport of all species as one list of edges, species by species."""
-    (count, size), cells, dofs, twin = nodes.dofs.shape, nodes.cells, nodes.dofs, ground.twin
+    (count, size), cells, dofs, twin = nodes.dofs.shape, nodes.cells, nodes.dofs, mesh_data.twin
     reserved, block = nodes.reserved, count * count
     edge, backwards = np.empty(len(twin), np.int64), np.zeros(len(twin), np.int64)
     edges = movers = 0
@@ -172,9 +180,9 @@ def connect(ground: MeshCoefficients, nodes: Nodes) -> Transport:
             edge[side], backwards[side] = edge[twin[side]], 1
         else:
             edge[side], edges = edges, edges + 1
-    for pair in range(len(ground.pairs)):
+    for pair in range(len(mesh_data.pairs)):
         for t in range(len(cells)):
-            movers += ground.chi[int(reserved[t]), pair, t] != 0
+            movers += mesh_data.chi[int(reserved[t]), pair, t] != 0
     data = Transport(
         conductance=np.zeros(count * edges),
         drift=np.zeros(count * edges),
@@ -191,57 +199,57 @@ def connect(ground: MeshCoefficients, nodes: Nodes) -> Transport:
     for s in range(count):
         own = s * count + s
         for t in range(len(cells)):
-            D = ground.diffusivity[int(reserved[t]), s, t]
+            D = mesh_data.diffusivity[int(reserved[t]), s, t]
             for k in range(3):
                 a, b, e = cells[t, k], cells[t, (k + 1) % 3], s * edges + edge[3 * t + k]
-                data.conductance[e] += ground.weight[t, k] * D
-                for axis in range(2 if ground.current.shape[1] else 0):
-                    speed = ground.current[int(reserved[t]), 2 * s + axis, t]
+                data.conductance[e] += mesh_data.weight[t, k] * D
+                for axis in range(2 if mesh_data.current.shape[1] else 0):
+                    speed = mesh_data.current[int(reserved[t]), 2 * s + axis, t]
                     data.drift[e] += (
-                        (1 - 2 * backwards[3 * t + k]) * ground.moment[t, k, axis] * speed
+                        (1 - 2 * backwards[3 * t + k]) * mesh_data.moment[t, k, axis] * speed
                     )
                 if not backwards[3 * t + k]:
                     along = (size + 2 * edge[3 * t + k]) * block + own
                     data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
                     data.edge_slots[e, 0], data.edge_slots[e, 1] = a * block + own, along
                     data.edge_slots[e, 2], data.edge_slots[e, 3] = along + block, b * block + own
-    if ground.preference.shape[1]:
+    if mesh_data.preference.shape[1]:
         means = np.zeros(len(nodes.shares))
         for s in range(count):
             for t in range(len(cells)):
                 for k in range(3):
-                    i, liking = dofs[s, cells[t, k]], ground.preference[int(reserved[t]), s, t]
-                    means[i] += liking * ground.areas[t] / 3 / nodes.shares[i]
+                    i, liking = dofs[s, cells[t, k]], mesh_data.preference[int(reserved[t]), s, t]
+                    means[i] += liking * mesh_data.areas[t] / 3 / nodes.shares[i]
         for e in range(len(data.ends)):
             ends = means[data.ends[e, 0]], means[data.ends[e, 1]]
             data.drift[e] += preference_drift(data.conductance[e], *ends)
     m = 0
-    for pair in range(len(ground.pairs)):
-        s, other = ground.pairs[pair, 0], ground.pairs[pair, 1]
+    for pair in range(len(mesh_data.pairs)):
+        s, other = mesh_data.pairs[pair, 0], mesh_data.pairs[pair, 1]
         cross = s * count + other
         for t in range(len(cells)):
             side = int(reserved[t])
-            chi = ground.chi[side, pair, t]
+            chi = mesh_data.chi[side, pair, t]
             for k in range(3 if chi != 0 else 0):
                 ahead, back, e = (k + 1) % 3, backwards[3 * t + k], edge[3 * t + k]
                 data.edge[m, k], data.sense[m, k] = s * edges + e, 1 - 2 * back
                 data.other[m, k] = dofs[other, cells[t, k]]
-                data.epsilon[m] = ground.epsilon[side, s, t]
+                data.epsilon[m] = mesh_data.epsilon[side, s, t]
                 data.cross_slots[m, k, k] = cells[t, k] * block + cross
                 data.cross_slots[m, k, ahead] = (size + 2 * e + back) * block + cross
                 data.cross_slots[m, ahead, k] = (size + 2 * e + 1 - back) * block + cross
                 for axis in range(2):
-                    data.moment[m, k, axis] = chi * ground.moment[t, k, axis]
-                    data.gradient[m, k, axis] = ground.gradient[t, k, axis]
+                    data.moment[m, k, axis] = chi * mesh_data.moment[t, k, axis]
+                    data.gradient[m, k, axis] = mesh_data.gradient[t, k, axis]
             m += chi != 0
     return data
 
 
 @kernel
 def list_entries(
-    ground: MeshCoefficients, laws: Laws, region: Array, nodes: Nodes, data: Transport
+    mesh_data: MeshCoefficients, laws: Laws, region: Array, nodes: Nodes, data: Transport
 ) -> Entries:
-    (count, size), dofs, facing = nodes.dofs.shape, nodes.dofs, ground.facing
+    (count, size), dofs, facing = nodes.dofs.shape, nodes.dofs, mesh_data.facing
     node, edges, fenced = nodes.cells.reshape(-1), len(data.ends) // count, 0
     sides = np.empty(len(facing), np.int64)
     for side in range(len(facing)):
@@ -266,19 +274,19 @@ def list_entries(
         rates=np.empty((len(fence) // 4, 2)),
         survival=np.empty(len(fence) // 4),
     )
-    outflow = np.zeros((ground.outflow.shape[1] // 3, size))
+    outflow = np.zeros((mesh_data.outflow.shape[1] // 3, size))
     for s in range(len(outflow)):
         for side in range(len(facing)):
-            speed = ground.outflow[min(region[side // 3], 1), 3 * s + side % 3, side // 3]
-            outflow[s, node[side]] += speed * ground.lengths[side] / 2
-            outflow[s, node[_next(side)]] += speed * ground.lengths[side] / 2
+            speed = mesh_data.outflow[min(region[side // 3], 1), 3 * s + side % 3, side // 3]
+            outflow[s, node[side]] += speed * mesh_data.lengths[side] / 2
+            outflow[s, node[_next(side)]] += speed * mesh_data.lengths[side] / 2
     row = 0
     for side in sides[:fenced]:
         other, law = facing[side], region[side // 3] - 1
         for s in range(count):
-            half = 0.0 if laws.open[s, law] else ground.lengths[side] / 2
-            leaving = half * ground.diffusivity[1, s, side // 3] * laws.gamma_out[s, law]
-            entering = half * ground.diffusivity[0, s, other // 3] * laws.gamma_in[s, law]
+            half = 0.0 if laws.open[s, law] else mesh_data.lengths[side] / 2
+            leaving = half * mesh_data.diffusivity[1, s, side // 3] * laws.gamma_out[s, law]
+            entering = half * mesh_data.diffusivity[0, s, other // 3] * laws.gamma_in[s, law]
             survival = laws.survival[s, law]
             gains = exchange(leaving, 0.0, survival) + exchange(0.0, entering, survival)
             for within, beyond in ((side, _next(other)), (_next(side), other)):

@@ -57,10 +57,10 @@ def _reaction_rate(model: DiscreteProblem, w: Array) -> float:
 def _chase_rate(model: DiscreteProblem, w: Array) -> float:
     """k²/D, the rate at which taxis crosses the length over which diffusion smooths it. Without
     diffusion that length is a triangle's."""
-    ground = model.ground
-    speed, D = abs(ground.chi), ground.diffusivity[:, ground.pairs[:, 0]]
-    rates = speed**2 / np.where(D > 0, D, speed * np.sqrt(ground.areas) + 1e-300)
-    return float(rates[:, model.largest(w)[ground.pairs].all(axis=1)].max(initial=0.0))
+    mesh_data = model.mesh_data
+    speed, D = abs(mesh_data.chi), mesh_data.diffusivity[:, mesh_data.pairs[:, 0]]
+    rates = speed**2 / np.where(D > 0, D, speed * np.sqrt(mesh_data.areas) + 1e-300)
+    return float(rates[:, model.largest(w)[mesh_data.pairs].all(axis=1)].max(initial=0.0))
 
 
 def _rounding(model: DiscreteProblem) -> float:

@@ -21,7 +21,9 @@ def adjoints(model: DiscreteProblem, w: Array, slopes: Array) -> Array:
     # The shift keeps the matrix regular where a total is conserved.
     model.linearise(w, 1e-10 * model.pace(w))
     system, entries, transposed = model.system, model.system.entries, model.matrix().T
-    plan, *sizes = analyse(entries.columns, entries.rows, model.nodes.first, model.ground.children)
+    plan, *sizes = analyse(
+        entries.columns, entries.rows, model.nodes.first, model.mesh_data.children
+    )
     factors, stack, scratch = workspace(plan, *sizes)
     factorise(plan, system.values, factors, stack, scratch)
     found = np.zeros_like(slopes)

@@ -53,7 +53,7 @@ class March:
         stop_if_abandoned()
         model, rows = self.model, np.empty((WINDOW, self.record.shape[1]))
         bounds = bdf2.Bounds(float(self.longest), float(end), model.highest, model.level)
-        system, areas = model.system, model.ground.areas
+        system, areas = model.system, model.mesh_data.areas
         done = bdf2.advance(system, areas, self.control, self.history, self._work, bounds, rows)
         if done < 0:
             now = model.snapshot(self.time, self.state, self._points)

@@ -22,16 +22,16 @@ _RARE, _LESS_RARE = 1e20 * TRACE, 1e40 * TRACE
 
 def _residents(model: DiscreteProblem, stages: Array) -> Array:
     """The long run of the other species without these. Most food chains simply starve."""
-    viability, ground = model.viability, model.ground
+    viability, mesh_data = model.viability, model.mesh_data
     gone = stages | (viability.reacting & (viability.revival == np.inf).all(axis=0))
     for _ in range(model.count):
         gone |= viability.needs[:, gone].any(axis=1)
     if gone.all() or model.kinetics.invades_alone:
         return np.zeros(model.size)
-    reaction = ground.reaction.copy()
+    reaction = mesh_data.reaction.copy()
     reaction[:, [one.row for one in model.reaction.structure.products if gone[one.species]]] = 0.0
-    ground = ground._replace(initial=ground.initial * ~gone[:, None], reaction=reaction)
-    march = March(DiscreteProblem(ground, model.kinetics, model.laws, model.region), _TOLERANCE)
+    mesh_data = mesh_data._replace(initial=mesh_data.initial * ~gone[:, None], reaction=reaction)
+    march = March(DiscreteProblem(mesh_data, model.kinetics, model.laws, model.region), _TOLERANCE)
     with quiet():
         settled = settle(march, steps=_STEPS, ripples="ignored")
     if settled.kind == "steady":

@@ -82,7 +82,7 @@ class Runner:
         posed, rate = MeshedProblem(problem), weather.rules.degradation
         model = posed.model
         return cls(
-            equations=(model.ground, model.kinetics, model.laws, model.region),
+            equations=(model.mesh_data, model.kinetics, model.laws, model.region),
             points=posed.points,
             corners=posed.problem.mesh.corners,
             bumps=weather.bumps(posed.points),
@@ -108,7 +108,7 @@ class Runner:
                 return np.linalg.norm(points - centres, axis=2).min(axis=0)
 
             beyond = distance(self.corners.mean(axis=1)) - radius
-            rim = abs(beyond) < model.ground.lengths.reshape(-1, 3).max(axis=1)
+            rim = abs(beyond) < model.mesh_data.lengths.reshape(-1, 3).max(axis=1)
             struck = (beyond < 0).astype(float)
             struck[rim] = sampled_means(
                 lambda at: 1.0 * (distance(at) < radius), self.corners[rim], 5
