@@ -42,8 +42,10 @@ def parameters_of(scenario: Scenario) -> list[Term]:
 
 def _terms(keys: Mapping[str, Any]) -> dict[str, str]:
     found = {name: _text(term) for name, term in (keys.get("terms") or {}).items()}
-    if keys.get("diffusivity") is not None:
-        found["(diffusivity)"] = _text(keys["diffusivity"])
+    for key in ("harvest", "harvest_displaced", "diffusivity", "preference", "boundary_loss"):
+        if keys.get(key) is not None:
+            found[f"({key.replace('_', ' ')})"] = _text(keys[key])
+    found |= {f"(current {k})": _text(x) for k, x in (keys.get("current") or {}).items()}
     return found | {f"(speed toward {k})": _text(x) for k, x in (keys.get("taxis") or {}).items()}
 
 
