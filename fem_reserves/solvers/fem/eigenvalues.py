@@ -29,6 +29,7 @@ def ritz_values(
     steps: int,
     among: Array,
     about: tuple[Array | float, Array | None] = (0.0, None),
+    corrections: int = _CORRECTIONS,
 ) -> tuple[Array, Array]:
     """Estimates of the eigenvalues of f′(w) near `shift`, for disturbances of the unknowns `among`,
     and their relative residuals; none if the solves fail. `about` may give each unknown's trend,
@@ -38,7 +39,7 @@ def ritz_values(
     model.factorise()
     hessenberg, basis = np.zeros((steps + 1, steps)), np.empty((steps + 1, model.size))
     weights = np.sqrt(model.nodes.shares) * among
-    steps = arnoldi(model.system, weights, hessenberg, basis, _CORRECTIONS)
+    steps = arnoldi(model.system, weights, hessenberg, basis, corrections)
     if not np.isfinite(hessenberg).all():
         return np.zeros(0), np.zeros(0)
     inverses, vectors = np.linalg.eig(hessenberg[:steps, :steps])

@@ -57,7 +57,9 @@ class StepLimit:
         w, found = now.levels[0], [np.zeros(0)]
         for shift in shifts:
             about = trend, now.directions
-            values, residuals = ritz_values(self._model, w, shift, _STEPS, w > 0, about)
+            values, residuals = ritz_values(
+                self._model, w, shift, _STEPS, w > 0, about, corrections=0
+            )
             found.append(values[residuals < _PLAUSIBLE])
         values = np.concatenate(found)
         return values[(values.real > 1e-6 * abs(values)) & (abs(values) < 2 * fastest)]
