@@ -8,7 +8,7 @@ from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, shortest_path
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
@@ -60,6 +60,14 @@ class Viability(NamedTuple):
         life_cycle = connected_components(feeds, connection="strong")[1].astype(np.int64)
         needs = ~helped & np.asarray(fertile.any(axis=0))[:, None]
         return cls(fertile, revival, explosive, needs, self_reliant, supplied, reacting, life_cycle)
+
+    @property
+    def has_competitors(self) -> bool:
+        """Whether two species could each live without the other, as none in a food chain can."""
+        linked = self.needs | (self.life_cycle[:, None] == self.life_cycle)
+        linked = shortest_path(linked, unweighted=True) < np.inf
+        living = (self.revival < np.inf).any(axis=0)
+        return not (linked | linked.T)[np.ix_(living, living)].all()
 
     def ceiling(self, initial: float, sides: int = 2) -> float:
         """The density that counts as a blow-up, if any species can have one. With one side, there

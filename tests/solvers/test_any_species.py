@@ -11,6 +11,7 @@ from support import problem, scenario, solve, write_raster
 
 import fem_reserves
 from fem_reserves import ComputationError, InputError
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.methods import SOLVERS
 
 METHODS = {
@@ -253,3 +254,19 @@ def test_a_blow_up_names_its_term_and_place(name):
 def test_growth_without_a_limit_is_laid_to_its_own_term(name, term):
     message, _ = failure_of(name, term)
     assert re.match(r"Blow-up at .* Its term 'bad' drives it at \(\S+, \S+\)", message)
+
+
+def test_a_competitor_that_holds_its_ground_is_not_lost_on_a_coarse_mesh():
+    x = species(0.1, 0.003, g="x * (1 - x - a * y)", fence={"gamma_out": 2})
+    keys = {"species": {"x": x, "y": species(0.9, 0.003, g="y * (1 - y - 1.6 * x)")}}
+    keys |= {"landscape": {"blocks": 3, "block_size": 1 / 3}, "mesh__size": 0.11}
+    keys |= {"design__cells": [4], "parameters": {"a": 1.5, "reserve": {"a": 0.3}}}
+    found, run = steady(**keys), solve(**keys, time__end=1000, time__save_every=1000)
+    assert found["persists"] == {"x": True, "y": True}
+    assert found["final"]["x_outside"] == pytest.approx(run.final("x_outside"), rel=3e-3)
+
+
+@pytest.mark.parametrize("both", [LIFE_CYCLE, CONSUMER])
+def test_stages_and_consumers_are_no_competitors(both):
+    posed = problem(**UNIFORM, species=both, parameters={"f": 2, "m": 0.5, "d": 0.3})
+    assert not DiscreteProblem.of(posed).viability.has_competitors

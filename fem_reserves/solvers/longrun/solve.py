@@ -192,8 +192,13 @@ def coarsened(problem: Problem, size: float) -> Problem:
 
 def _short_cut(posed: MeshedProblem) -> LongRun | None:
     """March on a coarse mesh, and solve directly on this one from where that ends. It is believed
-    only if the coarse mesh shows no other stable state, and the two meshes agree."""
+    only if the coarse mesh shows no other stable state, and the two meshes agree.
+
+    Competitors are always marched. Each patch of ground may go to whichever holds it first, and a
+    coarse mesh moves a front between them that a fine one pins."""
     problem, model = posed.problem, posed.model
+    if model.viability.has_competitors:
+        return None
     if problem.resolution.given is not None or model.ceiling < np.inf:
         return None
     size = COARSENING * problem.resolution.size
