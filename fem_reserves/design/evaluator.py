@@ -21,7 +21,7 @@ from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.geometry.mesh import components
 from fem_reserves.model.outcomes import AREA, Names
-from fem_reserves.model.viability import local_equilibrium
+from fem_reserves.model.viability import founders_matter, local_equilibrium
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.coefficients import (
     Kinetics,
@@ -152,8 +152,16 @@ class Evaluator:
         return self.kinetics.level
 
     @property
-    def ceiling(self) -> float:
-        return self.kinetics.viability.ceiling(self.mesh_data.initial.max())
+    def must_march(self) -> bool:
+        """Whether no direct solve can stand for the goal: it is at a time, the model can blow up,
+        or ground goes to whichever competitor holds it first. A stable state says nothing of the
+        way there."""
+        viability, initial = self.kinetics.viability, self.mesh_data.initial
+        if self.goal.time is not None or viability.ceiling(initial.max()) < np.inf:
+            return True
+        return viability.has_competitors and founders_matter(
+            self.kinetics.reaction, self.mesh_data.reaction, initial.max(axis=(0, 2))
+        )
 
     def leakier(self, ratio: float) -> Self:
         """With every gamma of the focal species' fences multiplied."""
@@ -271,11 +279,8 @@ class Evaluator:
 
     def calibrated_start(self, sample: list[Array], executor: Executor) -> Start | None:
         """A start from which the direct solve ends where a march does on every design of a sample,
-        if there is one.
-
-        A model that can blow up is always marched: a stable state says nothing of the way there.
-        """
-        if self.goal.time is not None or self.ceiling < np.inf:
+        if there is one."""
+        if self.must_march:
             return None
         models = list(map(self.model, sample))
 

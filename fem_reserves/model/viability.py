@@ -20,6 +20,8 @@ TRACE = 1e-100
 """Stands for a density of 0 where a derivative is wanted."""
 _DENSITIES = np.logspace(-12, 12, 289)
 _MIXTURES, _PLACES, _RELAXATIONS = 48, 24, 60
+_FOUNDERS = 1e-3
+"""The part of its typical density at which a species arrives."""
 SLIGHT = 1e-40
 """A source under this is only what the rates make of a density of 0."""
 
@@ -106,6 +108,20 @@ def local_equilibrium(reaction: Reaction, coefficients: Array, start: Array) -> 
         if (abs(change) * present <= 1e-4 * w).all():
             break
     return w
+
+
+def founders_matter(reaction: Reaction, coefficients: Array, start: Array) -> bool:
+    """Whether the reactions at some place lead elsewhere if one species arrives after the others.
+    `coefficients` are as (2, rows, places), and `start` has a typical density of each species."""
+    places = np.hstack(_extremes(coefficients))
+    start = np.outer(start, np.ones(places.shape[1]))
+    together = local_equilibrium(reaction, places, start)
+    for late in np.eye(len(start))[..., None]:
+        residents = local_equilibrium(reaction, places, (1 - late) * start)
+        found = local_equilibrium(reaction, places, residents + _FOUNDERS * start)
+        if not (abs(found - together) <= 0.05 * (found + together) + _FOUNDERS * start).all():
+            return True
+    return False
 
 
 @np.errstate(all="ignore")

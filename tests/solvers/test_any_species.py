@@ -11,6 +11,9 @@ from support import problem, scenario, solve, write_raster
 
 import fem_reserves
 from fem_reserves import ComputationError, InputError
+from fem_reserves.design.budget.planner import UnitMesh
+from fem_reserves.design.goals import Goal
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.methods import SOLVERS
 
@@ -270,3 +273,15 @@ def test_a_competitor_that_holds_its_ground_is_not_lost_on_a_coarse_mesh():
 def test_stages_and_consumers_are_no_competitors(both):
     posed = problem(**UNIFORM, species=both, parameters={"f": 2, "m": 0.5, "d": 0.3})
     assert not DiscreteProblem.of(posed).viability.has_competitors
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "marched"), [(1.5, 1.6, True), (0.5, 0.6, False), (0.5, 1.6, False)]
+)
+def test_designs_are_marched_only_under_founder_control(a, b, marched):
+    """Lotka and Volterra's competitors exclude each other just when a and b both exceed 1."""
+    x, y = species(0.1, g="x * (1 - x - a * y)"), species(0.9, g="y * (1 - y - b * x)")
+    keys = UNIFORM | {"species": {"x": x, "y": y}, "parameters": {"a": a, "b": b}}
+    landscape = Landscape(scenario(**keys))
+    mesh = UnitMesh.of(landscape, problem(**keys).resolution)
+    assert mesh.evaluator(landscape, Goal("x_total", None)).direct is not marched

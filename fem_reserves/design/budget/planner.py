@@ -56,10 +56,8 @@ class UnitMesh:
         return cls(usable, common, cutter, resolution.size)
 
     def evaluator(self, landscape: Landscape, goal: Goal) -> Evaluator:
-        """It solves directly, unless the goal is at a time or the model can blow up."""
         found = Evaluator.of(landscape, self.usable, self.common, goal, self.size, LOOSE / 4)
-        direct = goal.time is None and found.ceiling == np.inf
-        return replace(found, direct=direct, patches=self.cutter)
+        return replace(found, direct=not found.must_march, patches=self.cutter)
 
 
 def search_resolution(landscape: Landscape) -> Resolution:
