@@ -16,7 +16,7 @@ from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
-from fem_reserves.model.outcomes import AREA, totals_of
+from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import column_name, threshold_name
 from fem_reserves.output.results import SensitivityResult
 from fem_reserves.output.summaries import SensitivitySummary
@@ -146,9 +146,10 @@ def _settled_at(shared: tuple[Landscape, LongRun], job: tuple[Coefficient, float
     settled = settle(
         MeshedProblem(changed(landscape, found.posed.problem, *job)).march(), ripples="ignored"
     )
-    finals = map(found.posed.problem.names.named, (settled.means, settled.errors))
+    names = found.posed.problem.names
+    finals = map(names.named, (settled.means, settled.errors))
     values = np.array([[final[name] for name in _outcomes(landscape.scenario)] for final in finals])
-    alike = (totals_of(settled.means) > 0).tolist() == found.persists
+    alike = (names.totals_of(settled.means) > 0).tolist() == found.persists
     return values if alike and settled.kind == found.settled.kind else values * np.nan
 
 

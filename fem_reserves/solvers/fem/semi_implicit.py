@@ -12,7 +12,7 @@ assembly is tested against `AssembledElements`.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, diags_array, eye_array
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from fem_reserves.arrays import Array
@@ -29,6 +29,8 @@ from fem_reserves.solvers.solution import Stopped
 
 DEFAULT_STEP = 0.05
 _FIRST_ITERATIONS = 25
+Entries = tuple[Array, Array, Array]
+"""Values to add to a matrix, with their rows and columns."""
 
 
 def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
@@ -65,8 +67,13 @@ def factorised(matrix: Any, keep_signs: bool = False) -> Any:
     return splu(matrix.tocsc(), diag_pivot_thresh=0.0 if keep_signs else 1e-6, **options)
 
 
+def _summed(entries: list[Entries]) -> csc_array:
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return csc_array((values, (rows, columns)))
+
+
 class AssembledElements(LinearElements):
-    """P1 by scikit-fem's forms. `_pick[s]` takes the unknowns to species s at the nodes."""
+    """P1 by scikit-fem's forms. `recorder.dofs[s]` numbers the unknowns of species s by node."""
 
     def __init__(self, recorder: Recorder) -> None:
         super().__init__(recorder)
@@ -74,13 +81,11 @@ class AssembledElements(LinearElements):
         self.system, self.stage = self, empty_stage(model.count, model.size)
         D, self._chi = model.own(model.mesh_data.diffusivity), model.own(model.mesh_data.chi)
         self._epsilon, self._basis = model.own(model.mesh_data.epsilon), space.basis
-        self._pick = [eye_array(model.size, format="csr")[dofs] for dofs in recorder.dofs]
         self._mass = recorder.scattered(np.tile(forms.load.assemble(space.basis), (model.count, 1)))
         self.crossings = fence_crossings(recorder, D)
         self.outflow = boundary_outflow(recorder, model.own(model.mesh_data.outflow))
-        self._fence = fence_matrix(self.crossings, model.size) + diags_array(
-            recorder.scattered(self.outflow)
-        )
+        fence = fence_matrix(self.crossings, model.size).tocoo()
+        self._fence = fence.data, fence.row, fence.col
         self._current = model.own(model.mesh_data.current).reshape(-1, 2, len(space.cells))
 
         # The stiffness matrix, as a conductance along each edge from node a to node b.
@@ -105,11 +110,12 @@ class AssembledElements(LinearElements):
         """The stage's residual and its matrix, with animals moving in the directions z; and for
         each pair of species with taxis, the true direction q and its derivative H."""
         recorder, stage, model = self.recorder, self.stage, self.recorder.model
-        a, b, nodal, pick = self._a, self._b, w[recorder.dofs], self._pick
+        a, b, dofs, nodal = self._a, self._b, recorder.dofs, w[recorder.dofs]
         directions = np.zeros((*self._chi.shape, 2))
         directions[self._chi != 0] = z
-        linear = diags_array(self._mass * stage.shift) + self._fence
-        residual, coupling, tangents = -self._mass * stage.known, 0 * linear, []
+        linear: list[Entries] = [self._fence]
+        coupling: list[Entries] = []
+        residual, tangents = -self._mass * stage.known, []
 
         for s, own in enumerate(nodal):
             pairs = np.flatnonzero(model.mesh_data.pairs[:, 0] == s)
@@ -120,11 +126,8 @@ class AssembledElements(LinearElements):
             forward, backward, mean = edge_weights(
                 self._conductance[s], drift, own[a], own[b], lagged
             )
-            places = np.concatenate([a, a, b, b]), np.concatenate([a, b, a, b])
-            transport = coo_array(
-                (np.concatenate([forward, -backward, -forward, backward]), places)
-            )
-            linear += pick[s].T @ transport @ pick[s]
+            i, j = dofs[s, a], dofs[s, b]
+            linear += [(forward, i, i), (-backward, i, j), (-forward, j, i), (backward, j, j)]
             W = np.einsum("tk,tki,tkj->ijt", mean[self._edge], self._along, self._moment)
             for pair in pairs:
                 o, zs = model.mesh_data.pairs[pair, 1], directions[pair].T[..., None]
@@ -142,18 +145,20 @@ class AssembledElements(LinearElements):
                     "chi": self._chi[pair, :, None],
                     "W": (W / model.mesh_data.areas)[..., None],
                 }
-                residual += pick[s].T @ forms.taxis.assemble(self._basis, q=q - zs, **fields)
-                tangent = forms.taxis_tangent.assemble(self._basis, H=H, **fields)
-                coupling += pick[s].T @ tangent @ pick[o]
+                np.add.at(residual, dofs[s], forms.taxis.assemble(self._basis, q=q - zs, **fields))
+                tangent = forms.taxis_tangent.assemble(self._basis, H=H, **fields).tocoo()
+                coupling.append((tangent.data, dofs[s, tangent.row], dofs[o, tangent.col]))
                 tangents.append((o, q, H))
 
         rates, weights = model.reaction.rates(nodal, self.coefficients), recorder.space.weights
         source, per_capita = rates.lagged(nodal) if lagged else (rates.at(nodal), 0 * nodal)
-        linear -= diags_array(recorder.scattered(weights * per_capita))
+        losses, every = recorder.scattered(self.outflow), np.arange(model.size)
+        diagonal = self._mass * stage.shift + losses - recorder.scattered(weights * per_capita)
+        linear.append((diagonal, every, every))
         for s, o in () if lagged else np.ndindex(model.count, model.count):
-            coupling -= pick[s].T @ diags_array(weights * rates.jacobian[s, o]) @ pick[o]
+            coupling.append((-weights * rates.jacobian[s, o], dofs[s], dofs[o]))
         self._supply = recorder.scattered(weights * source) - residual
-        return linear @ w - self._supply, linear + coupling, tangents
+        return _summed(linear) @ w - self._supply, _summed(linear + coupling), tangents
 
     def iterate(self, w: Array, z: Array) -> None:
         """One of Newton's, as `newton.iterate` describes."""
