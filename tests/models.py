@@ -53,6 +53,7 @@ def random_model(seed, taxis=True):
             own |= {"harvest": number(-1.5, -0.5), "harvest_displaced": random.random()}
             own["preference"] = {"formula": f"1 + {number(-1, 0.5)} * y^2"}
             own["boundary_loss"] = number(-1, 1)
+        if seed % 2 and (s != 2 or taxis):  # The grid refuses a current without diffusion.
             own["current"] = {"east": number(-2, -1), "north": {"formula": "0.03 * sin(3 * x)"}}
         all_species[name] = own
     parameters = {"h": number(-1, 1), "r": {"formula": "0.5 + x * y"}, "reserve": {"r": 1.5}}

@@ -29,7 +29,7 @@ def tasks_for(landscape: Landscape) -> list[Callable[[], None]]:
 
 def _tiny() -> Landscape:
     keys = {"landscape.blocks": 2, "landscape.block_size": 0.5, "design.size": 1, "mesh.size": 0.25}
-    keys |= {"grid.cells": 16, "time.end": 0.01, "time.save_every": 0.01, "design.horizon": 0.01}
+    keys |= {"grid.cells": 16, "time.end": 0.5, "time.save_every": 0.5, "design.horizon": 0.01}
     return Landscape(load_scenario(None, keys))
 
 

@@ -41,7 +41,10 @@ def test_a_constant_is_unchanged():
     assert extrapolate(np.ones(3), 2).verdict == UNCHANGED
 
 
-@pytest.mark.parametrize(("stepper", "order"), [("adaptive", 2), ("semi-implicit", 1)])
+@pytest.mark.parametrize(
+    ("stepper", "order"),
+    [("adaptive", 2), pytest.param("semi-implicit", 1, marks=pytest.mark.slow)],
+)
 def test_the_error_bar_holds_the_exact_answer(stepper, order, tmp_path):
     """A slab that leaks through one face, as a cosine series."""
     keys = {"design__polygons": [[[0, 0], [0.48, 0], [0.48, 1], [0, 1]]], "prey__initial": 1.0}
