@@ -7,7 +7,7 @@ import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
 from fem_reserves.model.description import Tree
-from fem_reserves.model.generated import Function, Product, Structure
+from fem_reserves.model.structure import Function, Product, Structure
 
 _LEAST = 1e-150
 """Under a division, a root or a logarithm a density is at least this. So u v/(u + v) and u log u
