@@ -58,9 +58,15 @@ def _habitat(
 
 
 def read_features(
-    source: VectorSource, declared: str | None, habitat: Shape, projection: Projection | None
+    source: VectorSource,
+    declared: str | None,
+    habitat: Shape,
+    projection: Projection | None,
+    *,
+    clipped: bool = True,
 ) -> list[Feature]:
-    """A layer's polygons in the habitat's plane. Those that miss the habitat come back empty."""
+    """A layer's polygons in the habitat's plane. Those that miss the habitat come back empty. If
+    they are to be `clipped` to it, a note says by how much."""
     with waiting(f"Reading {source.path.name}"):
         layer = read_layer(source, declared if projection else "planar")
     shapes = np.array([feature.shape for feature in layer.features])
@@ -88,7 +94,7 @@ def read_features(
             f"{source}: dropped {len(missing)} of {len(features)} features that lie outside the "
             f"habitat: {listing(missing)}."
         )
-    if crossing:
+    if crossing and clipped:
         note(f"{source}: clipped {len(crossing)} features to the habitat: {listing(crossing)}.")
     return features
 

@@ -171,12 +171,9 @@ class Basemap:
         if isinstance(given, Path):
             # Such polygons may well lie beside the habitat, and only touch its outline.
             near = self.raw.buffer(self.snap)
-            shapes = [
-                x.shape
-                for x in read_features(
-                    VectorSource(key, given), self.declared, near, self.projection
-                )
-            ]
+            source = VectorSource(key, given)
+            features = read_features(source, self.declared, near, self.projection, clipped=False)
+            shapes = [feature.shape for feature in features]
         else:
             shapes = [repaired(shapely.Polygon(corners)) for corners in given]
         cover = shapely.union_all(shapes).buffer(1e-6 * self.snap, join_style="mitre")
