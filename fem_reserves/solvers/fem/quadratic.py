@@ -1,7 +1,5 @@
 """Quadratic elements for one species, by scikit-fem. Their densities can be negative."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse import coo_array, diags_array, eye_array
 
@@ -12,7 +10,8 @@ from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.coefficients import outflow_speeds
 from fem_reserves.solvers.fem.newton import empty_stage
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
-from fem_reserves.solvers.fem.semi_implicit import boundary_outflow, factorised, fence_crossings
+from fem_reserves.solvers.fem.semi_implicit import boundary_outflow, fence_crossings
+from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
 
 
 class QuadraticElements:
@@ -55,7 +54,23 @@ class QuadraticElements:
                 pick.T @ forms.current.assemble(basis, V=V.reshape(2, *basis.dx.shape)) @ pick
             )
         self._forced = np.zeros(model.size)
-        self._factors: Any = None
+
+        # Every matrix has its entries in the same places, so one ordering serves all.
+        dofs, linear = recorder.dofs[0, space.cells].astype(np.int64), self._linear.tocoo()
+        entries = [(dofs[:, :, None], dofs[:, None, :]), (linear.row.astype(np.int64), linear.col)]
+        self._pattern = pattern = Pattern(model.size, entries)
+        self._slots, slots = (pattern.slots(*place).ravel() for place in entries)
+        self._linear_values = np.bincount(slots, linear.data, len(pattern))
+        own = shapes[:, : basis.dx.shape[1]]
+        self._products = (own[:, None] * own).reshape(36, -1).T
+        points = np.empty((model.size, 2))
+        points[recorder.dofs[0]] = space.points
+        self._lu = SparseLU(pattern, points)
+
+    def _weighted_mass(self, c: Array | float) -> Array:
+        """The values of `forms.mass`, for a coefficient at the quadrature points."""
+        local = (c * self._dx).reshape(-1, len(self._products)) @ self._products
+        return np.bincount(self._slots, local.ravel(), len(self._pattern))
 
     def _tested(self, values: Array) -> Array:
         """The integral of a function, given at the quadrature points, times each basis function."""
@@ -74,7 +89,8 @@ class QuadraticElements:
             self.recorder.problem.species[0],
             self.recorder.space.mesh.inside[self._cell],
         )
-        return factorised(self._mass).solve(self._tested(species.initial(self._points, inside)))
+        right = self._tested(species.initial(self._points, inside))
+        return self._lu.solve_checked(self._weighted_mass(1.0), right)
 
     def force(self, time: float) -> None:
         recorder, inside = self.recorder, self.recorder.space.mesh.inside[self._cell]
@@ -85,12 +101,10 @@ class QuadraticElements:
     def _solved(self, about: Array, lagged: bool) -> Array:
         """With the reaction replaced by a constant and a slope, as `_linearised` gives them."""
         stage, (constant, slope) = self.stage, self._linearised(about, lagged)
-        reaction = self._sample.T @ diags_array(slope.ravel() * self._dx) @ self._sample
-        self._factors, stage.about[:] = (
-            factorised(self._mass * stage.shift[0] + self._linear - reaction),
-            about,
-        )
-        return self._factors.solve(self._mass @ stage.known + self._forced + self._tested(constant))
+        stage.about[:] = about
+        values = self._weighted_mass(stage.shift[0] - slope[0]) + self._linear_values
+        right = self._mass @ stage.known + self._forced + self._tested(constant)
+        return self._lu.solve_checked(values, right)
 
     def _linearised(self, w: Array, lagged: bool, term: int | None = None) -> tuple[Array, Array]:
         rates, sampled = self._rates(w, term)
@@ -107,7 +121,7 @@ class QuadraticElements:
         return self._solved(old, lagged=True)
 
     def response(self, known: Array) -> Array:
-        return self._factors.solve(self._mass @ known)
+        return self._lu.solve_again(self._mass @ known)
 
     def flows(self, w: Array, lagged: bool) -> Array:
         recorder, gains = self.recorder, []

@@ -15,6 +15,9 @@ from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO, ritz_values
 _MOVED = 0.1
 """A state that has changed by this part of its peak needs its eigenvalues again."""
 _NARROWEST = 0.2
+_NEUTRAL = 1e-3
+"""|λ| Δt under which an eigenvalue cannot matter before the next search. A rare population has one
+near 0 once its trend is taken off, and a shift so near it would give only rounding errors."""
 _STEPS = 16
 _PLAUSIBLE = 0.05
 """The largest relative residual of a Ritz value that is heeded."""
@@ -45,7 +48,8 @@ class StepLimit:
                 slow = abs(self.unstable).min(initial=0.3 / step)
                 count = max(np.log(fastest / slow) / np.log(SHIFT_RATIO) + 1 / 3, 1)
                 shifts = min(slow, fastest) * SHIFT_RATIO ** np.arange(count)
-                self.unstable = self._unstable(now, trend, shifts, fastest) + 0j
+                found = self._unstable(now, trend, shifts, fastest) + 0j
+                self.unstable = found[abs(found) * step > _NEUTRAL]
                 self.examined, self.examined_at = w.copy(), np.array([steps, step])
             else:
                 self.unstable = self.unstable[abs(self.unstable) < 2 * fastest]
