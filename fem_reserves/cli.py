@@ -152,10 +152,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                         *[f"Saved: {arguments.out}"] * bool(error.result.folder),
                         sep="\n",
                     )
-                status, message = (
-                    130,
-                    "Interrupted. The same command resumes from the last checkpoint.",
-                )
+                status = 130
+                message = "Interrupted. The same command resumes from the last checkpoint."
             elif isinstance(error, InputError):
                 status, message = 2, f"Error: {error}"
             elif isinstance(error, ComputationError):

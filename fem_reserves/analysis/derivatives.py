@@ -28,10 +28,8 @@ class Derivatives:
         self._mesh, self._w = posed.problem.mesh, posed.model.at_corners(state)
         self._is_area = np.array([name == AREA for name in outcomes])
         model, inside = posed.model, self._mesh.inside[:, None]
-        self._coefficients, harvests = (
-            self._means(posed.problem.model).reaction,
-            model.reaction.harvests,
-        )
+        self._coefficients = self._means(posed.problem.model).reaction
+        harvests = model.reaction.harvests
         self._yields = [list(outcomes).index(name) for name in model.names.yields]
         parts = {"total": inside | ~inside, "reserve": inside, "outside": ~inside}
         slopes = np.zeros((len(outcomes), *self._w.shape))
@@ -55,10 +53,8 @@ class Derivatives:
     def _recovery(self) -> Array:
         """The derivative of each triangle's recovered part by the focal species at its corners."""
         level, focal = self._model.level, self._w[0]
-        slopes, cut = (
-            np.zeros_like(focal),
-            (focal.min(axis=1) < level) & (focal.max(axis=1) > level),
-        )
+        slopes = np.zeros_like(focal)
+        cut = (focal.min(axis=1) < level) & (focal.max(axis=1) > level)
         steps = 1e-5 * np.ptp(focal[cut], axis=1)[:, None]
         for k, unit in enumerate(np.eye(3)):
             high, low = (parts_above(focal[cut] + sign * steps * unit, level) for sign in (1, -1))

@@ -44,10 +44,8 @@ def family_of(landscape: Landscape) -> Family:
 def groups(landscape: Landscape) -> dict[str, float | None]:
     """The thesis's groups, with L the square root of the area. Warns unless δ is small."""
     model, scenario = section_two(landscape), landscape.scenario
-    L, Du = (
-        np.sqrt(landscape.basemap.raw.area),
-        _mean(landscape, landscape.species[0].outside.diffusivity),
-    )
+    L = np.sqrt(landscape.basemap.raw.area)
+    Du = _mean(landscape, landscape.species[0].outside.diffusivity)
     Dv = (
         _mean(landscape, landscape.species[1].outside.diffusivity)
         if len(landscape.species) > 1

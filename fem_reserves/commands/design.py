@@ -270,10 +270,8 @@ def _fence(planner: Planner, plan: Plan) -> str:
 
 def _answer(planner: Planner, plan: Plan) -> list[str]:
     goal, (best, *others) = planner.goal, plan.leaders
-    value, assumed = (
-        best.outcomes[goal.name],
-        assumption(_fence(planner, plan), planner.landscape.scenario.names.focal),
-    )
+    value = best.outcomes[goal.name]
+    assumed = assumption(_fence(planner, plan), planner.landscape.scenario.names.focal)
     if best.persists is False:
         everything = planner.evaluator.solve(
             planner.proposer.whole(np.ones(len(plan.space.free), bool))

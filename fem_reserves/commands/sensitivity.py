@@ -118,10 +118,8 @@ def _by_adjoint(
         step *= -1 if _near_one(one) else 1
         sides.append(derivatives.gains(changed(landscape, posed.problem, one, step).model) / step)
     parts = np.reshape(sides, (len(sides), 2, len(_outcomes(scenario))))
-    whole, acts_outside = (
-        parts.sum(axis=1),
-        np.array([one.outside for one in coefficients], dtype=bool),
-    )
+    whole = parts.sum(axis=1)
+    acts_outside = np.array([one.outside for one in coefficients], dtype=bool)
     slopes = Slopes(
         "adjoint", whole, whole * np.nan, np.where(acts_outside[:, None], parts[:, 0], np.nan)
     )

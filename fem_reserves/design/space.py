@@ -38,20 +38,16 @@ class DesignSpace:
 
     @classmethod
     def of(cls, landscape: Landscape) -> Self:
-        scenario, (locked, barred, cost), units = (
-            landscape.scenario,
-            landscape.terms,
-            landscape.units,
-        )
+        scenario = landscape.scenario
+        locked, barred, cost = landscape.terms
+        units = landscape.units
         rules, density = scenario.design, units.average(landscape.species[0].outside.initial)
         near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
         growth = np.full(len(units), np.nan)
         if scenario.is_thesis:
             reserve = landscape.model.parameters[1]
-            rate, capacity = (
-                units.average(reserve["prey.rate"]),
-                units.average(reserve["prey.capacity"]),
-            )
+            rate = units.average(reserve["prey.rate"])
+            capacity = units.average(reserve["prey.capacity"])
             with np.errstate(invalid="ignore"):
                 growth = np.nan_to_num(
                     units.areas * logistic_solution(density, rate, capacity, 1.0)

@@ -107,10 +107,8 @@ def _marked(
     if species.keys().isdisjoint(names_in(tree)):
         return ("constant", tree)
     if divides and tree[0] not in ("*", "/", "^", "neg", "abs", "sqrt"):
-        marked, sign = (
-            _marked(tree, species, positive),
-            ("-", ("step", tree), ("step", ("neg", tree))),
-        )
+        marked = _marked(tree, species, positive)
+        sign = ("-", ("step", tree), ("step", ("neg", tree)))
         return ("one_sided", marked, ("constant", sign)) if _signed(tree) else marked
     kind, *parts = _without_cancellation(tree)
     if kind == "name":

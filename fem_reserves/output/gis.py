@@ -122,10 +122,8 @@ def write_rasters(fields: Fields, projection: Projection | None, folder: Path) -
     for name, stem, values in zip(
         fields.species, file_stems(fields.species), fields.values[-1], strict=True
     ):
-        pixels, title = (
-            (matrix @ values).reshape(height, width),
-            f"{name} density at t = {fields.times[-1]:g}",
-        )
+        pixels = (matrix @ values).reshape(height, width)
+        title = f"{name} density at t = {fields.times[-1]:g}"
         transform = (pixel, 0, left, 0, -pixel, top)
         write_raster(
             pixels, transform, projection and projection.user, title, folder / f"{stem}.tif"

@@ -38,10 +38,8 @@ def raster_driver(path: Path) -> str | None:
 @contextmanager
 def opened(path: Path, variable: str | None = None) -> Iterator[Any]:
     """rasterio's dataset. `variable` chooses among those of a NetCDF file."""
-    rasterio, driver = (
-        optional_module("rasterio", "geo", f"Reading {path.name}"),
-        raster_driver(path),
-    )
+    rasterio = optional_module("rasterio", "geo", f"Reading {path.name}")
+    driver = raster_driver(path)
     try:
         with (
             warnings.catch_warnings(action="ignore"),

@@ -239,10 +239,8 @@ class Planner:
                 break
             note("There is more than one stable state, so every design is marched.")
             valuation = valuation.marching()
-        values, leaders = (
-            screened.estimates()[goal.name],
-            [replace(one, row=None) for one in leaders],
-        )
+        values = screened.estimates()[goal.name]
+        leaders = [replace(one, row=None) for one in leaders]
         if (failed := np.isnan(values)).any():
             note(
                 f"The runs of {failed.sum():,} of the {len(failed):,} designs fail on the way, so "
@@ -254,19 +252,15 @@ class Planner:
 
     def _searched(self, starts: list[Array], rows: Array | None) -> Plan:
         """Or, with `rows`, all of those."""
-        proposer, options, count = (
-            self.proposer,
-            self.landscape.scenario.search,
-            len(self.space.free),
-        )
+        proposer = self.proposer
+        options = self.landscape.scenario.search
+        count = len(self.space.free)
         given = [np.isin(proposer.free, cells) for cells in starts] + [np.zeros(count, dtype=bool)]
         given += [marks(row, count) for row in (() if rows is None else rows)]
         given = list(filter(proposer.allows, given))
         while True:
-            tools, effort = (
-                Tools(self.evaluator, proposer),
-                Effort.of(self.evaluator.work, options.restarts),
-            )
+            tools = Tools(self.evaluator, proposer)
+            effort = Effort.of(self.evaluator.work, options.restarts)
             store = self.store.within(f"search-{self.evaluator.direct}")
             self.search = search = Search(tools, self.executor, options.seed, store)
             with progress("Searching", effort.steps) as bar:
@@ -301,10 +295,8 @@ class Planner:
             return Finalist(tuple(cells.tolist()), None, {self.goal.name: Measured(value, np.nan)})
 
         ((picked, value),) = self.search.leaders(1)
-        best, baseline = (
-            unconfirmed(self.cells_of(picked), value),
-            unconfirmed(self.space.existing, np.nan),
-        )
+        best = unconfirmed(self.cells_of(picked), value)
+        baseline = unconfirmed(self.space.existing, np.nan)
         return self._plan_of(self.search, [best], baseline)
 
     @cached_property

@@ -204,10 +204,8 @@ class Search:
         picked, seed = state.chosen[proposer.free], (self._seed, number, chain.rounds)
         chain = replace(chain, rounds=chain.rounds + 1)
         if state.densities.size and not np.array_equal(picked, chain.seen):
-            chain.surrogate, chain.seen = (
-                self._recalibrated(chain, np.random.default_rng(seed)),
-                picked,
-            )
+            chain.surrogate = self._recalibrated(chain, np.random.default_rng(seed))
+            chain.seen = picked
         if state.densities.size:
             chain.surrogate = self._checked(chain, seed, width)
         worth, b = chain.surrogate.corrected(picked), chain.surrogate.fence_cost

@@ -50,11 +50,9 @@ class Screened:
     """
 
     def __init__(self, valuation: Valuation, cells: Array, goal: Goal, store: Checkpoints) -> None:
-        self.cells, self.floor, self.names = (
-            cells,
-            valuation.floor,
-            valuation.landscape.scenario.names,
-        )
+        self.cells = cells
+        self.floor = valuation.floor
+        self.names = valuation.landscape.scenario.names
         self._valuation, self._goal, self._store, self._rounds = valuation, goal, store, 0
         self._accuracies = valuation.accuracies(goal)
         self.evaluators = [valuation.evaluator(goal, accuracy) for accuracy in self._accuracies]

@@ -57,13 +57,11 @@ def _fill_blocks(model: SweepModel, masks: Array, blocks: Array) -> None:
     blocks[:] = 0.0
     root = np.empty(len(model.member), np.int64)
     pooled = np.empty(len(model.member))
-    group, member, link, mass, piece = (
-        model.group,
-        model.member,
-        model.link,
-        model.mass,
-        model.piece,
-    )
+    group = model.group
+    member = model.member
+    link = model.link
+    mass = model.mass
+    piece = model.piece
     for g in range(len(group) - 1):
         first, size = group[g, 0], group[g + 1, 0] - group[g, 0]
         for lane in range(WIDTH):
@@ -109,12 +107,10 @@ def stage(
     """out = weights · (y, out, y0, f(y), f0)."""
     a, b, c, d, e = weights
     span, group, member, rows = model.span, model.group, model.member, model.rows
-    neighbours, starts, columns, entries = (
-        model.neighbours,
-        model.starts,
-        model.columns,
-        model.entries,
-    )
+    neighbours = model.neighbours
+    starts = model.starts
+    columns = model.columns
+    entries = model.entries
 
     def rate_at(side: int, n: int, own: Any) -> Any:
         rate = own * (rows[side, n, 0] + own * (rows[side, n, 1] + own * rows[side, n, 2]))
@@ -170,10 +166,8 @@ def prepare(
         store(y, n * WIDTH, value)
         store(scratch, n * WIDTH, value)
     for g in range(len(model.group) - 1):
-        block, members = (
-            2 * WIDTH * model.group[g, 2],
-            range(model.group[g, 0], model.group[g + 1, 0]),
-        )
+        block = 2 * WIDTH * model.group[g, 2]
+        members = range(model.group[g, 0], model.group[g + 1, 0])
         for i in members:
             value = spread(0.0)
             for j in members:
@@ -226,10 +220,8 @@ def measure(model: SweepModel, masks: Array, y: Array, level: float, out: Array)
     for t in range(len(corners)):
         i, j, k = corners[t, 0] * WIDTH, corners[t, 1] * WIDTH, corners[t, 2] * WIDTH
         for lane in range(WIDTH):
-            a, b, c = (
-                y[uint64(i + lane)] - level,
-                y[uint64(j + lane)] - level,
-                y[uint64(k + lane)] - level,
-            )
+            a = y[uint64(i + lane)] - level
+            b = y[uint64(j + lane)] - level
+            c = y[uint64(k + lane)] - level
             outside = 1 - masks[uint64(model.piece[corners[t, 0]] * WIDTH + lane)]
             out[1, lane] += outside * part_above(a, b, c) * model.areas[t]

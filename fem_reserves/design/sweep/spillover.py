@@ -29,10 +29,8 @@ _MOST_STAGES = 3_000
 
 def stage_two(landscape: Landscape, cells: Sequence[int], all_species: bool = False) -> Problem:
     """The problem whose last totals are a design's outcome."""
-    problem, horizon = (
-        landscape.problem(landscape.design_layout(cells)),
-        landscape.scenario.design.horizon,
-    )
+    problem = landscape.problem(landscape.design_layout(cells))
+    horizon = landscape.scenario.design.horizon
     problem = problem.retimed(end=horizon, save_every=horizon)
     return problem if all_species else problem.focal_alone()
 

@@ -87,11 +87,9 @@ def fence(result: ComparisonData) -> Figure:
 
 def differences(result: ComparisonData) -> Figure:
     """Each other method less the finite elements, at the last time."""
-    centres, size, species = (
-        result._arrays["centres"],
-        result.summary["cell_size"],
-        _species(result),
-    )
+    centres = result._arrays["centres"]
+    size = result.summary["cell_size"]
+    species = _species(result)
     low, high = centres.min(axis=0) - size / 2, centres.max(axis=0) + size / 2
     column, line = ((centres - low) // size).astype(int).T
     figure, axes = style.panels(len(species), 3, 3.9, 3.0)

@@ -16,11 +16,9 @@ def _cloud(count: int) -> dict[str, object]:
 
 def outcomes(result: DesignData) -> Figure:
     figure, (axes,) = style.panels(1, 2, 5.0, 3.6)
-    designs, value, best = (
-        thinned(result),
-        views.value_column(result),
-        views.standing(result, "best"),
-    )
+    designs = thinned(result)
+    value = views.value_column(result)
+    best = views.standing(result, "best")
     assert best is not None
     row = (result.designs["cells"] == best.cells).all(axis=1)
     for panel, name in zip(axes, ("shape", "position"), strict=True):

@@ -183,10 +183,8 @@ def _mean_curves(result: SimulationData, table: str, key: str) -> list[tuple[Any
 def reduced(result: SimulationData) -> Figure:
     """The run's spatial means beside the thesis's ODE for each α."""
     figure, (axes,) = style.panels(1, 2, 5.0)
-    series, area = (
-        result.timeseries,
-        result.summary["area_reserve"] + result.summary["area_outside"],
-    )
+    series = result.timeseries
+    area = result.summary["area_reserve"] + result.summary["area_outside"]
     for panel, species in zip(axes, result.scenario.names.reported, strict=True):
         mean = _total(series, species) / area
         panel.plot(series["time"], mean, **style.METHODS[result.summary["method"]])

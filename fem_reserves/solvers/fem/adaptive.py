@@ -67,10 +67,8 @@ class Adaptive(Stepper):
         elements.force(step.time)
         done, lagged = bdf2.solve_stage(elements.system, work, control.positive)
         self.factorisations += abs(done)
-        plain, scale = (
-            now.levels[0] + step.carried * (now.levels[0] - now.levels[1]),
-            now.log_scale.copy(),
-        )
+        plain = now.levels[0] + step.carried * (now.levels[0] - now.levels[1])
+        scale = now.log_scale.copy()
         if not bdf2.finish(nodes, control, now, work, step, done > 0, fixed):
             self.rejected += 1
             return

@@ -79,11 +79,9 @@ def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
     boundary. The three sides of each species come in turn; there are no rows if all is wall."""
     if model.openness == 0:
         return np.zeros((0, len(mesh.areas)))
-    (start, end), (triangle, k), lengths = (
-        mesh.ends(mesh.rim),
-        np.divmod(mesh.rim, 3),
-        mesh.lengths(mesh.rim),
-    )
+    start, end = mesh.ends(mesh.rim)
+    triangle, k = np.divmod(mesh.rim, 3)
+    lengths = mesh.lengths(mesh.rim)
     part = np.mean([evaluate(model.openness, start + x * (end - start)) for x in _ALONG], axis=0)
     speeds = np.zeros((len(model.species), 3, len(mesh.areas)))
     for s, kind in enumerate(model.species):

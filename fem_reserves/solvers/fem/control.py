@@ -110,10 +110,8 @@ def size_up(nodes: Nodes, control: Control, w: Array, out: Sizes) -> None:
             density = w[nodes.dofs[s, n]]
             amount = nodes.mass[n] * density
             squares, largest = squares + amount * density, max(largest, density)
-            total, inside = (
-                total + amount * (not nodes.inside[n]),
-                inside + amount * nodes.inside[n],
-            )
+            total = total + amount * (not nodes.inside[n])
+            inside = inside + amount * nodes.inside[n]
         out.species[s, 0], out.species[s, 1], out.largest[s] = (
             np.sqrt(squares),
             total + inside,

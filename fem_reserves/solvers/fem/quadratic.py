@@ -21,12 +21,10 @@ class QuadraticElements:
     positive = False
 
     def __init__(self, recorder: Recorder) -> None:
-        self.recorder, problem, model, space = (
-            recorder,
-            recorder.problem,
-            recorder.model,
-            recorder.space,
-        )
+        self.recorder = recorder
+        problem = recorder.problem
+        model = recorder.model
+        space = recorder.space
         self.system, self.stage = self, empty_stage(1, model.size)
         basis, mesh, self._dx = space.basis, space.mesh, space.basis.dx.ravel()
         self._points = np.asarray(basis.global_coordinates()).reshape(2, -1).T
@@ -77,18 +75,14 @@ class QuadraticElements:
         return self._sample.T @ (values.ravel() * self._dx)
 
     def _rates(self, w: Array, term: int | None = None) -> tuple[Rates, Array]:
-        reaction, c, sampled = (
-            self.recorder.model.reaction,
-            self._local.reaction,
-            (self._sample @ w)[None],
-        )
+        reaction = self.recorder.model.reaction
+        c = self._local.reaction
+        sampled = (self._sample @ w)[None]
         return reaction.rates(sampled, c if term is None else reaction.only(term, c)), sampled
 
     def start(self) -> Array:
-        species, inside = (
-            self.recorder.problem.species[0],
-            self.recorder.space.mesh.inside[self._cell],
-        )
+        species = self.recorder.problem.species[0]
+        inside = self.recorder.space.mesh.inside[self._cell]
         right = self._tested(species.initial(self._points, inside))
         return self._lu.solve_checked(self._weighted_mass(1.0), right)
 

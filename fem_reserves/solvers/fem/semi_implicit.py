@@ -38,11 +38,9 @@ def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
     space, laws, (inner, outer) = recorder.space, recorder.model.laws, recorder.space.mesh.fence
     weights = space.side_weights(inner)
     s, side, end = np.indices((len(diffusivity), *weights.shape)).reshape(3, -1)
-    within, beyond, law = (
-        inner[side] // 3,
-        outer[side] // 3,
-        space.mesh.region[inner[side] // 3] - 1,
-    )
+    within = inner[side] // 3
+    beyond = outer[side] // 3
+    law = space.mesh.region[inner[side] // 3] - 1
     nodes = np.stack([space.side_nodes(inner), space.side_nodes(outer, backwards=True)], axis=2)
     leaving = diffusivity[s, within] * laws.gamma_out[s, law]
     entering = diffusivity[s, beyond] * laws.gamma_in[s, law]
@@ -133,14 +131,10 @@ class AssembledElements(LinearElements):
                 o, zs = model.mesh_data.pairs[pair, 1], directions[pair].T[..., None]
                 g = self._gradient(w, o)
                 size = np.linalg.norm(g, axis=0)
-                scale, bend = (
-                    1 / (size + self._epsilon[s, :, None]),
-                    zs[:, None] * g / (size + 1e-150),
-                )
-                q, H = (
-                    g * scale,
-                    (np.eye(2)[..., None, None] - (bend + bend.swapaxes(0, 1)) / 2) * scale,
-                )
+                scale = 1 / (size + self._epsilon[s, :, None])
+                bend = zs[:, None] * g / (size + 1e-150)
+                q = g * scale
+                H = (np.eye(2)[..., None, None] - (bend + bend.swapaxes(0, 1)) / 2) * scale
                 fields = {
                     "chi": self._chi[pair, :, None],
                     "W": (W / model.mesh_data.areas)[..., None],

@@ -134,10 +134,8 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
         low, first[front + 1] = first[front + 1], unknowns
 
     mass, inside = np.zeros(size), np.zeros(size, np.bool_)
-    coefficients, reserved = (
-        np.zeros((mesh_data.reaction.shape[1], size)),
-        np.zeros(len(region), np.bool_),
-    )
+    coefficients = np.zeros((mesh_data.reaction.shape[1], size))
+    reserved = np.zeros(len(region), np.bool_)
     for t in range(len(region)):
         reserved[t], side = region[t] > 0, min(region[t], 1)
         for n in node[3 * t : 3 * t + 3]:

@@ -73,11 +73,9 @@ def _gradients(grid: Stencil, w: Array, slopes: Array, centred: Array) -> None:
 def _fluxes(grid: Stencil, s: int, w: Array, work: Buffers) -> None:
     for axis in range(2):
         step, epsilon = uint64(grid.row if axis else 1), grid.epsilon[s]
-        flux, conductance, count = (
-            work.fluxes[axis],
-            grid.conductance[s, axis],
-            uint64(len(w)) - step,
-        )
+        flux = work.fluxes[axis]
+        conductance = grid.conductance[s, axis]
+        count = uint64(len(w)) - step
         for i in range(count):
             flux[i] = conductance[i] * (w[i] - w[i + step])
         if len(grid.current):

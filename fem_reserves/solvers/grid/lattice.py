@@ -155,10 +155,8 @@ class Lattice:
 
     def _velocities(self, linked: Array, conductance: Array, share: Array) -> tuple[Array, Array]:
         """In the cells and on the linked faces: the current, and D ∇p/p for a preference p."""
-        means, count = (
-            self.means,
-            len(conductance) if self.problem.model.drifts or self.problem.model.prefers else 0,
-        )
+        means = self.means
+        count = len(conductance) if self.problem.model.drifts or self.problem.model.prefers else 0
         cells, faces = np.zeros((2, count, *linked.shape))
         if len(means.current):
             cells += self.padded(means.current).reshape(cells.shape)
@@ -184,10 +182,8 @@ class Lattice:
         coast = shapely.get_coordinates(
             shapely.shortest_line(shapely.points(middles), habitat.boundary)
         )
-        part, share = (
-            evaluate(model.openness, coast[1::2]),
-            self._projections(habitat, middles, normals),
-        )
+        part = evaluate(model.openness, coast[1::2])
+        share = self._projections(habitat, middles, normals)
         for s, kind in enumerate(model.species):
             gamma = np.array([side.boundary_loss for side in kind.sides])[self._side[cells] - 1]
             half, outward = 2 * D[s, cells] / h, 0 * part

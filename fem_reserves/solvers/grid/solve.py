@@ -93,10 +93,8 @@ class _Euler:
         self.w, self._work, self._ceiling = lattice.initial(), lattice.work(), lattice.ceiling()
         self._reserve = lattice.padded(lattice.compartment)[lattice.edge.cells[:, 0]]
         self.time, self.flows = 0.0, no_flows(self._problem.model, lattice.compartment.max() + 1)
-        self.steps, self.burst = (
-            0,
-            1 if self._problem.forcing else max(1, 20_000_000 // self.w.shape[1]),
-        )
+        self.steps = 0
+        self.burst = 1 if self._problem.forcing else max(1, 20_000_000 // self.w.shape[1])
 
     def saved(self) -> Saved:
         return {key: getattr(self, key) for key in ("time", "w", "flows", "steps", "burst")}
