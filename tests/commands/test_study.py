@@ -105,7 +105,6 @@ def test_a_total_is_a_count_only_if_the_areas_cancel(density, in_km, total):
     assert UnitNames.of(scenario(landscape__density_unit=density), in_km).total == total
 
 
-@pytest.mark.slow
 def test_no_figure_has_its_text_cut_off(study):
     for name, figure in study.figures().items():
         rendered(figure)

@@ -149,7 +149,7 @@ def test_a_species_that_does_not_move_jumps_at_an_unfenced_edge(name):
 def test_random_models_stay_positive_and_close_their_budgets(name, seed):
     method, keys = METHODS[name]
     model = random_model(seed, taxis=name == "fem")  # The others refuse taxis so strong.
-    keys = keys | {"grid__cells": 16, "time__end": 0.5, "time__save_every": 0.25}
+    keys = keys | {"grid__cells": 24, "time__end": 0.5, "time__save_every": 0.25}
     found = SOLVERS[method](problem(**model | keys | {"time__step": 0.05}))
     assert found.failure is None
     assert found.fields.values.min() >= 0
