@@ -29,6 +29,7 @@ class QuadraticElements:
         basis, mesh, self._dx = space.basis, space.mesh, space.basis.dx.ravel()
         self._points = np.asarray(basis.global_coordinates()).reshape(2, -1).T
         self._cell = cell = np.repeat(np.arange(len(mesh.areas)), basis.dx.shape[1])
+        self._inside = mesh.inside[cell]
         shapes = np.array([np.asarray(function[0]).ravel() for function in basis.basis])
         places = np.tile(np.arange(len(cell)), 6), recorder.dofs[0, space.cells[cell].T].ravel()
         self._sample = coo_array((shapes.ravel(), places)).tocsr()
@@ -37,24 +38,22 @@ class QuadraticElements:
         self._local = Means(*(x[:, cell] for x in means))
         if not problem.rough:
             self._local = point_values(
-                problem.model, model.reaction, self._points, mesh.inside[cell], self._dx
+                problem.model, model.reaction, self._points, self._inside, self._dx
             )
         pick, D = eye_array(model.size, format="csr")[recorder.dofs[0]], self._local.diffusivity
         self._crossings = fence_crossings(recorder, means.diffusivity)
         self._mass = pick.T @ forms.mass.assemble(basis, c=1.0) @ pick
-        self._linear = pick.T @ forms.diffusion.assemble(basis, D=D.reshape(basis.dx.shape)) @ pick
-        self._linear += fence_matrix(self._crossings, model.size)
+        linear = pick.T @ forms.diffusion.assemble(basis, D=D.reshape(basis.dx.shape)) @ pick
+        linear += fence_matrix(self._crossings, model.size)
         sides = [outflow_speeds(problem.model, mesh, side, means) for side in (0, 1)]
         self._outflow = boundary_outflow(recorder, np.where(mesh.inside, sides[1], sides[0]))
-        self._linear += diags_array(recorder.scattered(self._outflow))
+        linear += diags_array(recorder.scattered(self._outflow))
         if len(V := self._local.current):
-            self._linear += (
-                pick.T @ forms.current.assemble(basis, V=V.reshape(2, *basis.dx.shape)) @ pick
-            )
+            linear += pick.T @ forms.current.assemble(basis, V=V.reshape(2, *basis.dx.shape)) @ pick
         self._forced = np.zeros(model.size)
 
         # Every matrix has its entries in the same places, so one ordering serves all.
-        dofs, linear = recorder.dofs[0, space.cells].astype(np.int64), self._linear.tocoo()
+        dofs, linear = recorder.dofs[0, space.cells].astype(np.int64), linear.tocoo()
         entries = [(dofs[:, :, None], dofs[:, None, :]), (linear.row.astype(np.int64), linear.col)]
         self._pattern = pattern = Pattern(model.size, entries)
         self._slots, slots = (pattern.slots(*place).ravel() for place in entries)
@@ -82,14 +81,13 @@ class QuadraticElements:
 
     def start(self) -> Array:
         species = self.recorder.problem.species[0]
-        inside = self.recorder.space.mesh.inside[self._cell]
-        right = self._tested(species.initial(self._points, inside))
+        right = self._tested(species.initial(self._points, self._inside))
         return self._lu.solve_checked(self._weighted_mass(1.0), right)
 
     def force(self, time: float) -> None:
-        recorder, inside = self.recorder, self.recorder.space.mesh.inside[self._cell]
+        recorder = self.recorder
         if forcing := recorder.problem.forcing:
-            self._forced = self._tested(forcing.volume(time, self._points, inside))
+            self._forced = self._tested(forcing.volume(time, self._points, self._inside))
             self._forced += recorder.scattered(recorder.edge_sources(forcing, time))
 
     def _solved(self, about: Array, lagged: bool) -> Array:
@@ -118,9 +116,10 @@ class QuadraticElements:
         return self._lu.solve_again(self._mass @ known)
 
     def flows(self, w: Array, lagged: bool) -> Array:
-        recorder, gains = self.recorder, []
+        recorder, sampled, gains = self.recorder, self._sample @ w, []
+        compartment = recorder.space.cell_compartment[self._cell]
         for term in range(len(recorder.model.reaction.terms)):
             constant, slope = self._linearised(self.stage.about, lagged, term)
-            amounts = (constant + slope * (self._sample @ w))[0] * self._dx
-            gains.append(np.bincount(recorder.space.cell_compartment[self._cell], amounts))
+            amounts = (constant + slope * sampled)[0] * self._dx
+            gains.append(np.bincount(compartment, amounts))
         return recorder.flows(gains, self._crossings, self._outflow, w)
