@@ -24,7 +24,7 @@ from fem_reserves.scenario.values import (
 )
 
 GoalName = str
-"""One of `Scenario.goals`, which depend on the model."""
+"""One of `Scenario.goals`, which depend on the model, or a formula in the outcomes."""
 
 
 class DesignSection(Section):
@@ -35,7 +35,10 @@ class DesignSection(Section):
         None, description='or this many more, beside what exists; or "budget"', examples=[3]
     )
     goal: GoalName | None = Key(
-        None, description="or recovered_area, prey_outside, spillover", examples=["prey_total"]
+        None, description="or any outcome, a formula in them, spillover", examples=["prey_total"]
+    )
+    at_least: Annotated[dict[str, Positive], Key(min_length=1)] | None = Key(
+        None, description="parts of the baseline's to keep", examples=[{"prey_outside": 0.9}]
     )
     judged_at: Positive | None = Key(
         None, description="a time at which to judge, in place of the long run", examples=[50.0]
@@ -60,6 +63,7 @@ class DesignSection(Section):
     locked_out: Locks = Key((), description="units in none")
     cost: Map = Key(1.0, description="of each unit; a map")
     cost_field: str | None = Key(None, description="or an attribute of units", examples=["COST"])
+    fence_cost: NonNegative = Key(0.0, description="per length of new fence")
     budget: NonNegative | None = Key(None, description="the largest total cost", examples=[4.0])
     contiguous: bool = Key(False, description="true: a design is one connected reserve")
     units: Annotated[Literal["square", "hexagon"], Word] = Key(
@@ -93,6 +97,8 @@ class DesignSection(Section):
     reserves_layer: str | None = Key(None, examples=["parks"])
     reserves_filter: Filter | None = Key(None, examples=[{"STATUS": "Designated"}])
     name_field: str | None = Key(None, description="the attribute naming them", examples=["NAME"])
+    since: Number | None = Key(None, description="when the reserves begin", examples=[10.0])
+    since_field: str | None = Key(None, description="or the attribute saying so", examples=["YEAR"])
     groups: Annotated[tuple[str | int, ...], Listed] | None = Key(
         None, description="physical groups of mesh.file", examples=[["wire"]]
     )

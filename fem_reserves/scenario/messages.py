@@ -15,10 +15,6 @@ from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile, MapFormula, Section, is_users_name
 
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
-_NOT_YET = re.compile(
-    r"design\.(at_least|fence_cost|since(_field)?)"
-    r"|time\.(start|from_steady)"
-)
 _SYNTAX_HINTS = (
     (r"[“”‘’]", "Use straight quotes in place of curly ones."),
     (r"=\s*-?\d+,\d", "Write decimals with a point, as in 0.05."),
@@ -73,8 +69,6 @@ def _sentence(fault: Any) -> str:
     if fault["loc"][:1] == ("uncertain",) and kind in ("extra_forbidden", "missing"):
         fate = "missing" if kind == "missing" else "not known"
         return f"{key} is {fate}. A range has low, high and scale."
-    if kind == "extra_forbidden" and _NOT_YET.fullmatch(plain):
-        return f"{key} is not supported yet. Remove it."
     if kind == "extra_forbidden":
         own = parts[0] == "species"
         hint = _suggestion(

@@ -1,5 +1,6 @@
 """A scenario, and its tables for the landscape and the numerical methods."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -15,10 +16,10 @@ from pydantic import (
 from pydantic import Field as Key
 
 from fem_reserves import limits
-from fem_reserves.errors import did_you_mean
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
+from fem_reserves.scenario.goal_keys import check_goals, respelt
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
 from fem_reserves.scenario.species_keys import (
     ParametersSection,
@@ -39,7 +40,6 @@ from fem_reserves.scenario.values import (
     Positive,
     Section,
     Word,
-    key_like,
     key_name,
 )
 
@@ -146,6 +146,8 @@ class GridSection(Section):
 class TimeSection(Section):
     """The span of a simulation, and the finite-element method's steps."""
 
+    start: Number = Key(0.0, description="on the calendar of end, judged_at and design.since")
+    from_steady: bool = Key(False, description="true: begin in the long run of what existed then")
     end: Positive = 300.0
     save_every: Positive = 5.0
     stepper: Annotated[Literal["adaptive", "semi-implicit"], Word] = Key(
@@ -200,8 +202,14 @@ class Scenario(Section):
         return self.species[self.names.focal].threshold if self.species else self.prey.threshold
 
     @property
+    def outcomes(self) -> tuple[str, ...]:
+        """What a goal and `design.at_least` can be about. The recovered area needs a threshold."""
+        names = replace(self.names, absent=())
+        return tuple(k for k in names.outcomes if k != AREA or self.threshold is not None)
+
+    @property
     def goals(self) -> tuple[str, ...]:
-        """What `design.goal` may be with this model."""
+        """The goals that have a name of their own with this model."""
         area = () if self.threshold is None else (AREA,)
         spillover = ("spillover",) if self.is_thesis else ()
         return (self.names.total, *area, self.names.outside, *spillover)
@@ -238,40 +246,20 @@ class Scenario(Section):
     @field_validator("design")
     @classmethod
     def _suited_to_the_model(cls, design: DesignSection, info: ValidationInfo) -> DesignSection:
-        """Respell the goal, of which only a species' name keeps its case, and set defaults."""
+        """Respell the goal, and set defaults."""
         focal = next(iter(info.data.get("species", ())), "")
         changes: dict[str, Any] = {}
         if focal and "candidate_density" not in design.model_fields_set:
             changes["candidate_density"] = 0.0
         if design.goal is not None:
-            goal = design.goal.strip()
-            if not focal or key_like(goal) in (AREA, "spillover"):
-                goal = key_like(goal)
-            elif goal.startswith(focal):
-                ending = key_like(goal.removeprefix(focal))
-                goal = f"{focal}_{ending}" if ending in ("total", "outside") else goal
-            changes["goal"] = goal
+            changes["goal"] = respelt(design.goal, info.data.get("species") or ("prey", "predator"))
         return design.model_copy(update=changes)
 
     @model_validator(mode="after")
     def _model_is_complete(self) -> Self:
         check_model(self.species, self.parameters, formula_maps(self))
-        goal, focal = self.design.goal, self.names.focal
-        if goal is None or goal in self.goals:
-            return self
-        hint = did_you_mean(goal, self.goals)
-        if goal == AREA:
-            hint = f"It needs species.{focal}.threshold, the density from which ground counts."
-        elif goal == "spillover":
-            hint = "That belongs to the thesis's model."
-        elif any(sign in goal for sign in "+*/("):
-            hint = "A formula as the goal is not supported yet."
-        elif goal.rpartition("_")[0] in self.names.reported[1:]:
-            hint = f"Goals are about the first species, {focal}."
-        elif not hint.startswith("Did"):
-            hint = ""
-        *first, last = map(repr, self.goals)
-        raise ValueError(f"design.goal must be {', '.join(first)} or {last}, not {goal!r}. {hint}")
+        check_goals(self.design, self.names, self.outcomes, self.goals)
+        return self
 
     @field_validator("format_version")
     @classmethod

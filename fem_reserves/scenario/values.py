@@ -42,7 +42,7 @@ def is_users_name(tables: Sequence[str], name: str) -> bool:
         return key_name(name) != "reserve"
     if path[:1] == ["species"] and len(path) > 1:
         return path[2:] in (["terms"], ["taxis"], ["reserve", "terms"], ["reserve", "taxis"])
-    return path in (["species"], ["parameters", "reserve"])
+    return path in (["species"], ["parameters", "reserve"], ["design", "at_least"])
 
 
 def key_parts(dotted: str) -> list[str]:
