@@ -76,7 +76,7 @@ def refine(
         kind, level, posed = job
         found = _run(posed, store, f"{kind}-{level}{'-thrifty' * thrifty}")
         steps = found.step_count
-        size = posed.resolution.size / 2**level if kind == "mesh" else posed.time.end / steps
+        size = posed.resolution.size / 2**level if kind == "mesh" else posed.time.duration / steps
         row: dict[str, str | float] = {"refinement": kind, "level": level, "size": size}
         return (
             row

@@ -80,7 +80,7 @@ def _path(runner: Runner, run: int) -> Array:
     try:
         return np.array(runner.path(run))
     except Stopped as stopped:
-        raise ComputationError(f"In run {run}: {stopped}") from None
+        raise ComputationError(f"In run {run}: {stopped.later(runner.calendar[0])}") from None
 
 
 def first_resolution(problems: list[Problem], weather: Weather) -> tuple[float, float]:
@@ -102,7 +102,7 @@ def first_resolution(problems: list[Problem], weather: Weather) -> tuple[float, 
     model = DiscreteProblem.of(_on_mesh(problem, size))
     rates = [model.pace(model.initial), rules.degradation, rules.noise]
     rates.append(bool(rules.noise) / rules.noise_time)
-    return size, problem.time.step or min(0.5 / max(rates), problem.time.end / 20)
+    return size, problem.time.step or min(0.5 / max(rates), problem.time.duration / 20)
 
 
 def _on_mesh(problem: Problem, size: float) -> Problem:
@@ -125,7 +125,7 @@ def runs_of(
         runner = Runner.of(posed, weather, step)
         paths = executor.resumed(_path, runner, range(count), own.within("runs"), "Runs")
         total, least = paths.swapaxes(0, 1)
-        found = Runs(runner.saves, total, least, rules.floor, rules.is_random, size, step, 0.0)
+        found = Runs(runner.calendar, total, least, rules.floor, rules.is_random, size, step, 0.0)
         # Those that come nearest to the floor decide the chance.
         margins = abs(
             np.log(found.least[:, -1] / (rules.floor * found.total[:, 0] + 1e-300) + 1e-300)

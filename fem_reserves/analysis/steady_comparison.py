@@ -8,9 +8,8 @@ from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.arrays import Table, table_from_rows
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.fields import probe
-from fem_reserves.solvers.grid.implicit import GridNewton
 from fem_reserves.solvers.grid.lattice import Lattice
+from fem_reserves.solvers.grid.solve import steady_state_on
 from fem_reserves.solvers.longrun.solve import LongRun
 
 
@@ -30,11 +29,8 @@ def _with_cells(problem: Problem, cells: int) -> Problem:
 
 
 def _on_grid(found: LongRun, problem: Problem) -> dict[str, object]:
-    lattice, settled, names = Lattice(problem), found.settled, problem.names
-    assert settled.eigenvalue is not None
-    fields = found.posed.fields(settled.state[None], np.zeros(1))
-    elements = (probe(fields, lattice.points, lattice.inside)[0] @ fields.values[0].T).T
-    w = GridNewton(lattice).steady(elements, abs(settled.eigenvalue))
+    lattice, names = Lattice(problem), problem.names
+    elements, w = steady_state_on(lattice, found)
     area, inside, totals = lattice.size**2, lattice.inside, np.zeros((len(names.reported), 2))
     totals[: len(w)] = area * np.column_stack([w[:, inside].sum(axis=1), w[:, ~inside].sum(axis=1)])
     gaps = np.linalg.norm(w - elements, axis=1) / (np.linalg.norm(elements, axis=1) + 1e-300)

@@ -22,6 +22,18 @@ def warn_of_trough(species: str, depth: float) -> None:
         )
 
 
+def warn_of_late_reserves(problem: Problem) -> None:
+    """Most often time.start and time.end are not on the reserves' calendar."""
+    layout, time = problem.layout, problem.time
+    late = {r.name: t for r, t in zip(layout.reserves, layout.since, strict=False) if t > time.end}
+    if late:
+        note(
+            f"The run from t = {time.start:g} to {time.end:g} ends before some reserves open, so "
+            f"it lacks {listing([f'{name} ({t:.10g})' for name, t in late.items()], 4)}. "
+            "time.start and time.end are on the same calendar as the reserves' years."
+        )
+
+
 def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design: str) -> None:
     statistics, series = solution.statistics, solution.timeseries
     for species, depth in statistics.get("recovered_from", {}).items():

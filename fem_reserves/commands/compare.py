@@ -7,8 +7,9 @@ from fem_reserves.analysis.convergence import ROUNDING
 from fem_reserves.analysis.steady_comparison import steady_differences
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.cautions import warn_of_late_reserves
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import setup_of
+from fem_reserves.commands.wording import history_of, setup_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import note
@@ -40,6 +41,7 @@ def compare_methods(landscape: Landscape, store: Checkpoints) -> ComparisonResul
     problem = landscape.problem(layout)
     frame_times(problem)
     warn_of_scales(problem)
+    warn_of_late_reserves(problem)
     found = Comparison(problem, store)
     table, steps = found.differences(), {"grid": problem.grid.step, CONVERGED: found.step}
     focal = problem.names.focal
@@ -48,6 +50,7 @@ def compare_methods(landscape: Landscape, store: Checkpoints) -> ComparisonResul
         "ode": "The well-mixed ODE"
     }
     findings = [f"Three methods up to t = {problem.time.end:g}, {setup_of(problem, cells)}."]
+    findings += history_of(problem)
     findings += [
         f"{names[name]} stays within {percent(row['totals'])} of the finite elements' totals, and "
         f"its last {focal} field differs by {percent(row[f'{focal}_l2'])} in L2."

@@ -5,6 +5,7 @@ import numpy as np
 from fem_reserves.analysis.convergence import above_rounding, refine, refine_steady
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.cautions import warn_of_late_reserves
 from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.ranking import chosen_layout
@@ -55,6 +56,7 @@ def transient_errors(
     landscape: Landscape, levels: int, store: Checkpoints, thrifty: bool = False
 ) -> ConvergenceResult:
     problem, cells = _posed(landscape)
+    warn_of_late_reserves(problem)
     when = f"at t = {problem.time.end:g}"
     return _result(landscape, problem, cells, when, *refine(problem, levels, store, thrifty))
 

@@ -5,9 +5,10 @@ import numpy as np
 from fem_reserves.analysis.extinction import Runs, Z, first_resolution, runs_of
 from fem_reserves.arrays import Table
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.cautions import warn_of_late_reserves
 from fem_reserves.commands.design import check_workers
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import setup_of
+from fem_reserves.commands.wording import history_of, setup_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor
@@ -48,14 +49,14 @@ def assess_risk(
 def weather_of(landscape: Landscape) -> Weather:
     scenario, basemap = landscape.scenario, landscape.basemap
     period = scenario.landscape.width if scenario.landscape.boundary == "periodic" else None
-    return Weather.of(scenario.disturbance, basemap.raw, period, scenario.time.end)
+    return Weather.of(scenario.disturbance, basemap.raw, period, scenario.time.duration)
 
 
 def _what_exists(landscape: Landscape, layout: Layout) -> Layout:
     """With design.add: the locked-in units, and the reserves that are no units."""
     if not landscape.scenario.design.add:
         return landscape.basemap.layout_on(layout.habitat)
-    bare = landscape.varied({"design.cells": []})
+    bare = landscape.varied({"design.cells": [], "design.added": None})
     return bare.design_layout(bare.terms.locked_in.tolist())
 
 
@@ -64,11 +65,12 @@ def risk_of(
 ) -> RiskResult:
     rules, weather = landscape.scenario.disturbance, weather_of(landscape)
     focal, total = landscape.scenario.names.focal, landscape.scenario.names.total
-    layout, cells = chosen_layout(landscape)
+    time, (layout, cells) = landscape.scenario.time, chosen_layout(landscape)
     baseline = baseline or _what_exists(landscape, layout)
     problems = [landscape.problem(layout), landscape.problem(baseline)]
     problems[0].save_times()
     warn_of_scales(problems[0])
+    warn_of_late_reserves(problems[0])
     if not rules.is_random:
         note(
             "[disturbance] has neither noise nor catastrophes, so every run is the same. Set "
@@ -78,10 +80,17 @@ def risk_of(
     own = other = runs_of(problems[0], weather, first, executor, store.within("design"))
     if not own.total[0, 0] > 0:
         key = f"{landscape.scenario.key_of(focal)}.initial"
-        raise InputError(f"There is no {focal} at the start, and so no floor. Set {key}.")
+        remedy = f"Remove time.from_steady, and set {key}" if time.from_steady else f"Set {key}"
+        raise InputError(f"There is no {focal} at the start, and so no floor. {remedy}.")
     if not layout.protected.equals(baseline.protected):
         other = runs_of(problems[1], weather, first, executor, store.within("baseline"))
     name = "what exists" if baseline.reserves else "no reserve"
+    older = [sum(since < time.start for since in one.since) for one in (layout, baseline)]
+    if time.from_steady and older[0] != older[1]:
+        note(
+            f"With {name}, time.from_steady begins in another steady state than with the design. "
+            "Each has its floor at the same part of its own initial total."
+        )
     for runs, subject in ((own, "the design"), (other, name)):
         if not runs.resolved:
             note(
@@ -90,7 +99,7 @@ def risk_of(
                 "mesh.size and time.step."
             )
     table = {"time": own.times} | _columns(own, "", total) | _columns(other, "baseline_", total)
-    counts = [len(weather.catastrophes(run, own.times[-1]).times) for run in range(rules.runs)]
+    counts = [len(weather.catastrophes(run, time.duration).times) for run in range(rules.runs)]
     each = {"run": np.arange(rules.runs), "catastrophes": np.array(counts)}
     for runs, prefix in ((own, ""), (other, "baseline_")):
         each |= {
@@ -115,6 +124,7 @@ def risk_of(
             f"Those are 95% intervals, from {rules.runs:,} runs. The mesh, of size "
             f"{own.mesh_size:.3g}, and the step of {own.step:.3g} may add "
             f"{max(own.numerical_errors.max(), other.numerical_errors.max()):.2g} at any time.",
+            *history_of(problems[0]),
         ],
         "cells": cells,
         "floor": rules.floor * own.total[0, 0],

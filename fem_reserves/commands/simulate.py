@@ -8,9 +8,15 @@ from fem_reserves.analysis.comparison import meaningful, stack_common
 from fem_reserves.analysis.reduction import family_of, spatial_means
 from fem_reserves.arrays import Table, stack
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands.cautions import warn_about
+from fem_reserves.commands.cautions import warn_about, warn_of_late_reserves
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import fences_by_species, recovery, reserves_of, setup_of
+from fem_reserves.commands.wording import (
+    fences_by_species,
+    history_of,
+    recovery,
+    reserves_of,
+    setup_of,
+)
 from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
@@ -64,6 +70,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         warn_of_scales(problem)
     elif method == "grid":
         warn_of_epsilon(problem)
+    warn_of_late_reserves(problem)
     solution = SOLVERS[method](problem, store)
     scenario, names = landscape.scenario, problem.names
     warn_about(scenario, problem, solution, reserves_of(problem, cells))
@@ -76,6 +83,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     outside = [f"is at most {final[names.peak]:.3g}", recovery(scenario, final[AREA])]
     findings = [
         f"{_NAMES[method]}, {setup_of(problem, cells)}.",
+        *history_of(problem),
         f"At t = {final['time']:.6g} the {names.focal} total is {rounded(final[names.reserve])} in "
         f"the reserves and {rounded(final[names.outside])} outside, where its density "
         f"{' and '.join(filter(None, outside))}.",
@@ -104,7 +112,8 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         **statistics,
         **placement(landscape),
     }
-    return SimulationResult(landscape.scenario, summary, tables, solution.fields.arrays())
+    arrays = solution.fields.arrays() | solution.history
+    return SimulationResult(landscape.scenario, summary, tables, arrays)
 
 
 def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
@@ -116,14 +125,14 @@ def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
         return {}
     start = spatial_means(solution.timeseries, area)[:, 0]
     saves = solution.timeseries["time"]
-    times = np.union1d(saves, np.linspace(0, saves[-1], 601).round(12))
+    times = np.union1d(saves, np.linspace(saves[0], saves[-1], 601).round(12))
     return stack(
         [
             {"alpha": np.full(len(times), alpha), "time": times}
             | dict(
                 zip(
                     landscape.scenario.names.reported,
-                    family.at(alpha).trajectory(tuple(start), times),
+                    family.at(alpha).trajectory(tuple(start), times - times[0]),
                     strict=True,
                 )
             )

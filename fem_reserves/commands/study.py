@@ -39,7 +39,7 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.fem.solve import frame_times
 
 CHECKED_UNTIL = 30.0
-"""`compare` and `converge` stop here in a study, since the converged grid takes tiny steps."""
+"""`compare` and `converge` run this long in a study, since the converged grid takes tiny steps."""
 _LEVELS = 4
 _CHECKS = ("mesh", "steady", "sensitivity", "risk", "compare", "converge", "converge-steady", "ode")
 _NO_SCORES = (
@@ -151,7 +151,8 @@ class _Study:
         """Returns the grid and the ODE beside every run, if `compare` found that they apply."""
         featured, *_, baseline = landscapes.values()
         scenario = featured.scenario
-        until = min(scenario.time.end, scenario.design.horizon if self._quick else CHECKED_UNTIL)
+        span = scenario.design.horizon if self._quick else CHECKED_UNTIL
+        until = min(scenario.time.end, scenario.time.start + span)
         brief = featured.varied({"time.end": until})
         alone = self._quick and scenario.is_thesis
         refined = brief.varied({"predator.present": False}) if alone else brief

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from fem_reserves.design.goals import Goal
 from fem_reserves.feedback import note
 from fem_reserves.output.summaries import Options
 from fem_reserves.scenario.loading import as_data, changed_keys
@@ -27,6 +28,7 @@ _STEADY = (
     "sweep",
     "reduced",
 )
+_HISTORY = ("design.since", "design.since_field", "design.added", "time.start", "time.from_steady")
 _RISK = ("time.stepper", "time.tolerance", *_STEADY[4:])
 
 
@@ -49,11 +51,21 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
         note(f"{user} does not use {', '.join(keys)}.")
 
 
-def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None:
+def _note_timeless_goals(command: str, scenario: Scenario) -> None:
+    """Only a goal at design.judged_at follows the calendar. A study's runs do so in any case."""
+    if Goal.of(scenario).time is None:
+        note_unused("Without design.judged_at, the choice of a design", _HISTORY, scenario)
+    elif scenario.is_thesis:
+        note_unused("The spillover, which starts with every reserve at t = 0,", _HISTORY, scenario)
     if command == "study":
-        return
-    if options.get("simulate"):
+        note_unused("The long run, which has every reserve,", _HISTORY, scenario)
+    else:
         note_unused("`design`", ["disturbance"], scenario)
+
+
+def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None:
+    if command == "study" or options.get("simulate"):
+        _note_timeless_goals(command, scenario)
         return
     long_run = command in ("steady", "sensitivity") or options.get("steady")
     unused = [
@@ -61,6 +73,8 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
         *(_STEADY if long_run else ()),
         *(_RISK if command == "risk" else ["disturbance"]),
     ]
+    if long_run or (command in ("design", "mesh", "ode") and not options.get("fit")):
+        unused += _HISTORY
     if command == "sensitivity":
         unused.remove("design.goal")
     if command != "design" and scenario.design.cells is not None and not options.get("fit"):

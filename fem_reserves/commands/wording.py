@@ -65,6 +65,25 @@ def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:
     return f"{reserves_of(problem, cells)} ({focal} fence: {fence_of(fences)})"
 
 
+def history_of(problem: Problem) -> list[str]:
+    """How a run begins and when its reserves open, unless there is nothing to say."""
+    layout, time, sentences = problem.layout, problem.time, []
+    if time.from_steady:
+        count = sum(since < time.start for since in layout.since)
+        past = "every reserve" if count == len(layout.since) else "the older reserves"
+        sentences.append(
+            f"The run begins at t = {time.start:g}, in the steady state with "
+            f"{past if count else 'no reserve'}."
+        )
+    times = sorted({since for since in layout.since if time.start < since <= time.end})
+    if times:
+        sentences.append(
+            f"Reserves open at t = {listing([f'{since:g}' for since in times], 6)}. Until then "
+            "their ground counts as outside."
+        )
+    return sentences
+
+
 def if_unfenced(problem: Problem) -> str:
     """Follows the verdict that reserves are too small, which is harsh on those without a fence."""
     if not any(law.open for law in problem.species[0].fences):

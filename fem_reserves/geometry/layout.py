@@ -1,7 +1,7 @@
 """A habitat with reserves on it: everything that a mesh must conform to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,9 @@ class Layout:
     `protected` is the reserved ground. `reserves` only name its parts, so they may overlap or
     reach past it. The mesh also follows the edges of `patches`, across which data may jump.
     `discs` are the circles that refined fences return to.
+
+    Reserves with a history open at the times `since`, and `grounds` has the protected ground that
+    opens at each time. Those may overlap, and the mesh follows their edges too.
     """
 
     habitat: Shape
@@ -39,6 +42,27 @@ class Layout:
     patches: tuple[Shape, ...] = ()
     discs: tuple[Disc, ...] = ()
     period: float | None = None
+    since: tuple[float, ...] = ()
+    grounds: tuple[tuple[float, Shape], ...] = ()
+
+    def at(self, time: float) -> "Layout":
+        """As it is at a time. A reserve that is yet to open keeps its number, with no shape."""
+        opened = [ground for since, ground in self.grounds if since <= time]
+        if len(opened) == len(self.grounds):
+            return self
+        reserves = tuple(
+            reserve if since <= time else replace(reserve, shape=shapely.Polygon())
+            for reserve, since in zip(self.reserves, self.since, strict=True)
+        )
+        protected = repaired(shapely.union_all(opened))
+        return replace(self, protected=protected, reserves=reserves, since=(), grounds=())
+
+    def opening(self, points: Array) -> Array:
+        """The time from which each point is reserved: ∞ for never, and −∞ for always."""
+        times = np.full(len(points), np.inf)
+        for since, ground in self.grounds or ((-np.inf, self.protected),):
+            times[shapely.intersects_xy(ground, *points.T) & (since < times)] = since
+        return times
 
     @cached_property
     def _index(self) -> shapely.STRtree:

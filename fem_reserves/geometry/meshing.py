@@ -79,6 +79,7 @@ def make_mesh(layout: Layout, resolution: Resolution) -> Mesh:
 
 def _generate(layout: Layout, resolution: Resolution) -> Mesh:
     shapes = [layout.habitat, layout.protected, *layout.patches]
+    shapes += [layout.at(since).protected for since in sorted(dict(layout.grounds))[:-1]]
     if layout.period is not None:
         shapes[0] = _mirrored_square(shapes, layout.period)
     faces = np.array(faces_of(shapes, extent_of(layout.habitat)))

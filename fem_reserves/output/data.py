@@ -86,6 +86,15 @@ class FieldData(ResultData[S]):
         points, cells, reserve, fence, times, values = (self._arrays[name] for name in STORED)
         return Fields(points, cells, reserve, fence, times, values, self.scenario.names.species)
 
+    def _era(self, time: float) -> int:
+        return int(np.searchsorted(self._arrays["era_begins"], time, "right")) - 1
+
+    def _fence_at(self, time: float) -> Array:
+        """The edges of the reserves that have opened by then."""
+        if "era_begins" not in self._arrays:
+            return self._arrays["fence"]
+        return self._arrays["era_fences"][self._arrays["era_of_fence"] == self._era(time)]
+
 
 class SteadyData(FieldData[summaries.SteadySummary]):
     command = "steady"

@@ -50,7 +50,8 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
     projection = Projection(**found) if (found := result.summary.get("projection")) else None
     from_gis = result.scenario.landscape.habitat is not None
     if isinstance(result, SimulationResult | SteadyResult):
-        paraview.write_series(result.fields, result.scenario.names.absent, folder)
+        since = result._arrays.get("reserved_since")
+        paraview.write_series(result.fields, result.scenario.names.absent, folder, since)
         if from_gis:
             gis.write_rasters(result.fields, projection, folder)
     elif isinstance(result, SensitivityResult):

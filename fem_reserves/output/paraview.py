@@ -37,28 +37,33 @@ def _data_array(name: str, values: Array) -> bytes:
     return opening + b64encode(header) + b64encode(packed) + b"</DataArray>"
 
 
-def write_series(fields: Fields, absent: Sequence[str], folder: Path) -> None:
+def write_series(
+    fields: Fields, absent: Sequence[str], folder: Path, since: Array | None = None
+) -> None:
     """fields.pvd, which names its frames by relative paths, and the fence if there is one. Each
-    frame has an array for each species, of zeros for one that is `absent`."""
+    frame has an array for each species, of zeros for one that is `absent`. If reserves open during
+    the run, `since` has the time from which each cell is reserved."""
     (folder / "fields").mkdir(exist_ok=True)
     corners = fields.cells.shape[1]
     grid = meshio.Mesh(
         _spatial(fields.points), [(_CELL_TYPES[corners], fields.cells.astype(np.int32))]
     )
-    grid.cell_data = {"reserve": [fields.reserve.astype(np.int32)]}
-    # meshio would compress the same cells again for each frame, which takes most of the time.
-    meshio.vtu.write(first := folder / "fields/frame-00000.vtu", grid)
-    head, mark, tail = first.read_bytes().partition(b"<CellData>")
     densities = {name: fields[name] for name in fields.species}
     densities |= dict.fromkeys(absent, np.broadcast_to(0.0, fields.values[:, 0].shape))
-    entries = []
+    entries, written = [], np.zeros(0, dtype=bool)
     for k, time in enumerate(fields.times.tolist()):
+        name = f"fields/frame-{k:05}.vtu"
+        reserve = fields.reserve if since is None else since <= time
+        # meshio would compress the same cells again for each frame, which takes most of the time.
+        if not np.array_equal(reserve, written):
+            grid.cell_data, written = {"reserve": [reserve.astype(np.int32)]}, reserve
+            meshio.vtu.write(folder / name, grid)
+            head, mark, tail = (folder / name).read_bytes().partition(b"<CellData>")
         # A square of the grid method has its one value at all four of its own points.
         data = b"".join(
             _data_array(name, np.repeat(values[k], 4 if corners == 4 else 1))
             for name, values in densities.items()
         )
-        name = f"fields/frame-{k:05}.vtu"
         (folder / name).write_bytes(b"%b<PointData>%b</PointData>%b%b" % (head, data, mark, tail))
         entries.append(f'    <DataSet timestep="{time!r}" part="0" file="{name}"/>\n')
     (folder / "fields.pvd").write_text(

@@ -152,5 +152,10 @@ def with_error(value: float, error: float) -> str:
     )
 
 
+def moment(time: float, start: float) -> str:
+    """A time on the calendar, to four digits of what has passed since the start."""
+    return f"{start + float(f'{time - start:.4g}'):.10g}"
+
+
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.2g}%" if abs(fraction) < 0.995 else f"{fraction:.0%}"

@@ -99,11 +99,14 @@ class DesignSection(Section):
     name_field: str | None = Key(None, description="the attribute naming them", examples=["NAME"])
     since: Number | None = Key(None, description="when the reserves begin", examples=[10.0])
     since_field: str | None = Key(None, description="or the attribute saying so", examples=["YEAR"])
+    added: Indices | None = Key(
+        None, description="those of cells that time.from_steady leaves out", examples=[[27]]
+    )
     groups: Annotated[tuple[str | int, ...], Listed] | None = Key(
         None, description="physical groups of mesh.file", examples=[["wire"]]
     )
 
-    @field_validator("cells", "locked_in", "locked_out")
+    @field_validator("cells", "added", "locked_in", "locked_out")
     @classmethod
     def _distinct(cls, cells: Any) -> Any:
         if not isinstance(cells, tuple):

@@ -1,6 +1,6 @@
 """A scenario with its files read: the ground, the populations and the planning units."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from fem_reserves.model.fence import Fence
 from fem_reserves.readers.vector_file import attribute, matches
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.fitting import fitted_reserves, fitted_units
+from fem_reserves.scenario.history import dated, new_opening, usual_opening, with_dated_units
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
 from fem_reserves.scenario.models import fence_of, model_of
 from fem_reserves.scenario.planning import Planning, Terms
@@ -56,6 +57,13 @@ class Landscape:
     def _drawn(self) -> Layout:
         return fitted_reserves(self._reserves, self.basemap)
 
+    def _dated(self, layout: Layout) -> Layout:
+        return dated(layout, self._reserves, self.scenario, self.basemap.snap)
+
+    @cached_property
+    def _beside_units(self) -> Layout:
+        return self._dated(self._fitted[1])
+
     @property
     def units(self) -> Units:
         """The planning units, fitted to the mesh. `cells` are places among them, and not ids."""
@@ -84,10 +92,32 @@ class Landscape:
         self.planning.terms(None)
         return self.planning.terms(self.units)
 
-    def _with_units(self, layout: Layout, cells: Sequence[int]) -> Layout:
-        units = [self.units.features[cell] for cell in cells if self.units.areas[cell] > 0]
+    @cached_property
+    def _standing(self) -> frozenset[int]:
+        """The units that exist already. It matters only to time.from_steady that others are new."""
+        design = self.scenario.design
+        if not self.scenario.time.from_steady:
+            return frozenset()
+        locked = self.terms.locked_in.tolist() if design.add else []
+        added = self.planning.places(design.added, "design.added").tolist() if design.added else []
+        return frozenset({*self.named_cells, *locked} - {*added})
+
+    def _openings(self, cells: Sequence[int], standing: Collection[int]) -> list[float]:
+        usual, new = usual_opening(self.scenario), new_opening(self.scenario)
+        return [usual if cell in standing else new for cell in cells]
+
+    def unit_openings(self, cells: Sequence[int]) -> list[float]:
+        """When each of these units opens in a `design_layout`."""
+        return self._openings(cells, self._standing if self.scenario.design.add else ())
+
+    def _with_units(
+        self, layout: Layout, cells: Sequence[int], standing: Collection[int] = ()
+    ) -> Layout:
+        cells = [cell for cell in cells if self.units.areas[cell] > 0]
+        units = [self.units.features[cell] for cell in cells]
         protected = shapely.union_all([layout.protected, *(unit.shape for unit in units)])
-        return replace(layout, protected=repaired(protected), reserves=(*units, *layout.reserves))
+        layout = replace(layout, protected=repaired(protected), reserves=(*units, *layout.reserves))
+        return with_dated_units(layout, units, self._openings(cells, standing), self.scenario)
 
     def layout(self, cells: Sequence[int]) -> Layout:
         """The habitat with these units reserved, and nothing else."""
@@ -95,13 +125,13 @@ class Landscape:
 
     def _with_named(self, cells: Sequence[int]) -> Layout:
         cells = sorted({*self.named_cells, *cells})
-        return self._with_units(self._fitted[1], cells)
+        return self._with_units(self._beside_units, cells, self._standing)
 
     def given_layout(self) -> Layout:
         """The design that the scenario names."""
         units = self.planning.units.features if self._joint else ()
         self.check_rules([*units, *self._reserves.features])
-        return self._with_named(()) if self._joint else self._drawn
+        return self._with_named(()) if self._joint else self._dated(self._drawn)
 
     def design_layout(self, cells: Sequence[int]) -> Layout:
         """A design from the search: these units and, with `design.add`, the named design."""
@@ -160,15 +190,19 @@ class Landscape:
     def reserving(self, cells: Sequence[int]) -> "Landscape":
         """The landscape whose scenario names the design that `design_layout` gives."""
         design = self.scenario.design
-        overrides: dict[str, Any] = {f"design.{key}": None for key in _DRAWN if not design.add}
+        dropped = () if design.add else (*_DRAWN, "since_field")
+        overrides: dict[str, Any] = {f"design.{key}": None for key in dropped}
         named = self.named_cells if design.add else []
         present = [*self.units.features, *(self._reserves.features if design.add else ())]
         for kind in self.species:
             rules = self.scenario.section_of(kind.name).fences
             kept = [rule for rule in rules if any(_picks(rule, reserve) for reserve in present)]
             overrides[f"{self.scenario.key_of(kind.name)}.fences"] = as_data(tuple(kept))
+        every = sorted({*named, *cells})
+        new = [cell for cell in every if not (design.add and cell in self._standing)]
+        added = self.units.numbers(new) if new and self.scenario.time.from_steady else None
         return self.varied(
-            overrides | {"design.cells": self.units.numbers(sorted({*named, *cells}))}
+            overrides | {"design.cells": self.units.numbers(every), "design.added": added}
         )
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -26,12 +26,25 @@ class Forcing(Protocol):
         """The gain per unit of length of the side whose outward normals these are."""
 
 
+class Era(NamedTuple):
+    """A stretch of a run in which no reserve opens. `times` are its two ends and the saves between
+    them, on the calendar. Its `problem` counts time from 0."""
+
+    times: Array
+    problem: "Problem"
+
+    @property
+    def begin(self) -> float:
+        return float(self.times[0])
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """One design on one landscape, with its model, and how to solve it.
 
     `rough` says that some field varies within triangles, so that it must be averaged over them.
-    `schedule` makes the adaptive stepper take given steps.
+    `schedule` makes the adaptive stepper take given steps, counted from `time.start`. The problem
+    of one era has the triangles of the `whole` one.
     """
 
     layout: Layout
@@ -43,10 +56,45 @@ class Problem:
     rough: bool = False
     forcing: Forcing | None = None
     schedule: Array | None = None
+    whole: "Problem | None" = None
 
     @cached_property
     def mesh(self) -> Mesh:
-        return make_mesh(self.layout, self.resolution)
+        whole, resolution = self.whole, self.resolution
+        if whole is None:
+            return make_mesh(self.layout, resolution)
+        mesh = whole.mesh if resolution is whole.resolution else make_mesh(whole.layout, resolution)
+        if not self.awaits_reserves:
+            return mesh
+        # Refining moves a disc's edge off its polygon, so triangles go by their first ancestor.
+        family = 4**resolution.refinements
+        region = self.layout.region(mesh.centroids.reshape(-1, family, 2).mean(axis=1))
+        return replace(mesh, region=np.repeat(region, family) * mesh.inside)
+
+    @property
+    def awaits_reserves(self) -> bool:
+        """Whether this is an era after which more reserves open."""
+        return self.whole is not None and self.layout is not self.whole.layout
+
+    def past(self) -> "Problem":
+        """With the reserves that opened before `time.start`."""
+        layout = self.layout.at(np.nextafter(self.time.start, -np.inf))
+        return replace(self, layout=layout, whole=self)
+
+    def eras(self) -> list[Era]:
+        """A reserve that opens at the very end has an era of no length."""
+        saves, (start, end) = self.save_times(), (self.time.start, self.time.end)
+        begins = [start, *sorted(t for t in dict(self.layout.grounds) if start < t <= end)]
+        eras = []
+        for begin, finish in zip(begins, [*begins[1:], end], strict=True):
+            times = np.union1d([begin, finish], saves[(begin < saves) & (saves < finish)])
+            own = self.retimed(start=0.0, end=finish - begin, from_steady=False)
+            schedule = self.schedule
+            if schedule is not None and len(begins) > 1:
+                schedule = _through(schedule - (begin - start), times - begin)
+            layout = self.layout.at(begin)
+            eras.append(Era(times, replace(own, layout=layout, schedule=schedule, whole=self)))
+        return eras
 
     def retimed(self, **keys: Any) -> Self:
         """The same problem with some keys of [time] changed."""
@@ -74,11 +122,19 @@ class Problem:
         return replace(self, model=self.model.focal_alone())
 
     def save_times(self, values_per_frame: float = 0) -> Array:
-        """0, each save, and the end. Refuses more frames than can be held."""
-        end, every = self.time.end, self.time.save_every
+        """The start, each save, and the end. Refuses more frames than can be held."""
+        start, duration, every = self.time.start, self.time.duration, self.time.save_every
         remedy = "Raise time.save_every, or lower time.end."
-        limits.require(end / every, limits.FRAMES, "saved frames", remedy)
-        count = max(1, int(np.ceil(end / every * (1 - 1e-9))))
+        limits.require(duration / every, limits.FRAMES, "saved frames", remedy)
+        count = max(1, int(np.ceil(duration / every * (1 - 1e-9))))
         size = 8 * (count + 1) * values_per_frame * len(self.species)
         limits.require(size, limits.FIELD_BYTES, "bytes of saved fields", remedy)
-        return np.array([*(float(f"{k * every:.14g}") for k in range(count)), end])
+        saves = (float(f"{start + k * every:.14g}") for k in range(1, count))
+        return np.array([start, *saves, self.time.end])
+
+
+def _through(steps: Array, times: Array) -> Array:
+    """The steps up to the last of some times. They land on each, and not a rounding error away."""
+    after = np.searchsorted(times, steps).clip(1, len(times) - 1)
+    gaps = np.minimum(steps - times[after - 1], times[after] - steps)
+    return np.union1d(steps[gaps > 1e-12 * abs(steps).max()], times)

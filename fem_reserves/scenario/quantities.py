@@ -26,6 +26,7 @@ _OF_OTHERS = {
     **dict.fromkeys(("sweep.mesh_size", "design.unit_size"), _LENGTH),
     **dict.fromkeys(("disturbance.noise_length", "disturbance.catastrophe_radius"), _LENGTH),
     **dict.fromkeys(("time.end", "time.save_every", "time.step", "grid.step"), _TIME),
+    **dict.fromkeys(("time.start", "design.since"), _TIME),
     **dict.fromkeys(("design.horizon", "design.judged_at", "disturbance.noise_time"), _TIME),
     **dict.fromkeys(
         (f"disturbance.{k}" for k in ("noise", "catastrophe_rate", "degradation")), _RATE

@@ -16,6 +16,7 @@ from pydantic import (
 from pydantic import Field as Key
 
 from fem_reserves import limits
+from fem_reserves.errors import InputError
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
@@ -163,6 +164,16 @@ class TimeSection(Section):
         None, description="of all times and rates, to which others convert", examples=["years"]
     )
 
+    @property
+    def duration(self) -> float:
+        """Only a command that runs to the end needs one that is after the start."""
+        if self.end <= self.start:
+            raise InputError(
+                f"time.end = {self.end:g} is not after time.start = {self.start:g}. Both are on "
+                f"one calendar: for a run of 20, set time.end = {self.start + 20:g}."
+            )
+        return self.end - self.start
+
 
 class Scenario(Section):
     """Everything that determines a run. Build one with `load_scenario`."""
@@ -187,6 +198,12 @@ class Scenario(Section):
     def is_thesis(self) -> bool:
         """Whether the model is the thesis's, which [prey] and [predator] describe."""
         return not self.species
+
+    @property
+    def has_history(self) -> bool:
+        """Whether it can matter when a reserve opens."""
+        design = self.design
+        return self.time.from_steady or design.since is not None or design.since_field is not None
 
     @property
     def names(self) -> Names:
@@ -312,6 +329,14 @@ class Scenario(Section):
             ),
             "design.id_field is an attribute of design.units_file, which is not set": (
                 design.id_field and not design.units_file
+            ),
+            "design.since_field is an attribute of design.reserves, which is not set. Other "
+            "reserves take design.since": design.since_field is not None and not design.reserves,
+            "design.added must be among design.cells": (
+                not set(design.added or ()) <= set(design.cells or ())
+            ),
+            f"design.judged_at must be after time.start ({self.time.start:g}), on its calendar": (
+                design.judged_at is not None and design.judged_at <= self.time.start
             ),
         }
         for message, found in conflicts.items():

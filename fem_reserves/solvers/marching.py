@@ -1,6 +1,6 @@
 """Advancing any method through the save times, with progress and checkpoints."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,18 +9,25 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.executor import stop_if_abandoned
 from fem_reserves.feedback import log, progress
-from fem_reserves.geometry.mesh import Measures
-from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.fields import Fields
+from fem_reserves.solvers.joining import Leg, joined
 from fem_reserves.solvers.mass_balance import budget_table, relative_imbalance, reserve_names
-from fem_reserves.solvers.solution import Frame, Solution, Statistics, Stopped, timeseries_of
+from fem_reserves.solvers.solution import (
+    Frame,
+    OutputCells,
+    Solution,
+    Statistics,
+    Stopped,
+    timeseries_of,
+)
 
 Saved = dict[str, Any]
 """Numbers and arrays, as a checkpoint holds them."""
 
 
 class Method(Protocol):
-    """A method part of the way through a run."""
+    """A method part of the way through an era, whose `time` starts at 0."""
 
     @property
     def time(self) -> float: ...
@@ -38,31 +45,62 @@ class Method(Protocol):
 
     def statistics(self) -> Statistics: ...
 
+    def output_cells(self) -> OutputCells: ...
 
-@dataclass(frozen=True, eq=False)
-class OutputCells:
-    """The cells that a method's values belong to, each with its region and compartment."""
 
-    points: Array
-    cells: Array
-    region: Array
-    compartment: Array
-    fence: Array
-    unfenced: Array
-    measures: Measures
+Beginning = Callable[[Era, Array | None], Method]
+"""Sets a method up for an era, from densities `OutputCells.by_cell` or from the initial data."""
 
 
 def march(
-    stepper: Method,
-    output_cells: OutputCells,
-    problem: Problem,
-    times: Array,
-    store: Checkpoints,
-    label: str,
+    begin: Beginning, problem: Problem, densities: Array | None, store: Checkpoints, label: str
 ) -> Solution:
-    """Run to the last time, or until the stepper stops, from the latest checkpoint if any."""
-    frames = _resume(stepper, store) or [stepper.frame()]
-    saved, stop = (len(frames) if stepper.time else 0), None
+    """Run to the end, or until the method stops, from the latest checkpoint if any. The method
+    starts afresh whenever a reserve opens, from the densities that it had reached."""
+    eras, legs, stop = problem.eras(), list[Leg](), None
+    for k, era in enumerate(eras):
+        stepper, own = begin(era, densities), store.within(f"era-{k}") if k else store
+        cells = stepper.output_cells()
+        frames, stop = _run_era(stepper, era, own, label, keep=era is not eras[-1])
+        legs.append(Leg(frames, cells, stepper.statistics()))
+        if stop:
+            break
+        densities = cells.by_cell(frames[-1].values)
+    record = joined(legs, problem.save_times(), problem.names.species)
+    frames, cells = record.frames, record.cells
+    timeseries = timeseries_of(frames, problem.names)
+    names = reserve_names(cells.compartment, cells.region, problem.layout)
+    budget = budget_table(problem.model, frames, names, cells.unfenced, record.enclosed)
+    reached, values = timeseries["time"], np.array([frame.values for frame in frames])
+    return Solution(
+        timeseries,
+        budget,
+        Fields(
+            cells.points,
+            cells.cells,
+            cells.region > 0,
+            cells.fence,
+            reached,
+            values,
+            problem.names.species,
+        ),
+        cells.measures,
+        record.statistics | {"budget_imbalance": relative_imbalance(budget)},
+        str(stop) if stop else None,
+        stop.blow_up_time if stop else None,
+        history=record.history,
+    )
+
+
+def _run_era(
+    stepper: Method, era: Era, store: Checkpoints, label: str, keep: bool
+) -> tuple[list[Frame], Stopped | None]:
+    """Its frames, on the calendar. With `keep`, its end is saved for the eras that follow."""
+    times, frames, stop = era.times - era.begin, _resume(stepper, store), None
+    if frames:
+        log.info("Resuming from t = %g.", era.begin + stepper.time)
+    frames = frames or [stepper.frame()._replace(time=era.begin)]
+    saved = len(frames) if stepper.time else 0
     with progress(label, times[-1], stepper.time) as bar:
         try:
             while len(frames) < len(times):
@@ -71,38 +109,14 @@ def march(
                 stepper.advance(target)
                 bar.update(min(stepper.time - before, times[-1] - bar.n))
                 if stepper.time == target:
-                    frames.append(stepper.frame())
-                if store.due():
+                    frames.append(stepper.frame()._replace(time=float(era.times[len(frames)])))
+                if store.due() or (keep and len(frames) == len(times)):
                     saved = _save(stepper, frames, saved, store)
         except Stopped as stopped:
-            stop = stopped
-            if stepper.time > frames[-1].time:
-                frames.append(stepper.frame())
-    timeseries = timeseries_of(frames, problem.names)
-    budget = budget_table(
-        problem.model,
-        frames,
-        reserve_names(output_cells.compartment, output_cells.region, problem.layout),
-        output_cells.unfenced,
-    )
-    reached, values = timeseries["time"], np.array([frame.values for frame in frames])
-    return Solution(
-        timeseries,
-        budget,
-        Fields(
-            output_cells.points,
-            output_cells.cells,
-            output_cells.region > 0,
-            output_cells.fence,
-            reached,
-            values,
-            problem.names.species,
-        ),
-        output_cells.measures,
-        stepper.statistics() | {"budget_imbalance": relative_imbalance(budget)},
-        str(stop) if stop else None,
-        stop.blow_up_time if stop else None,
-    )
+            stop = stopped.later(era.begin)
+            if stepper.time > times[len(frames) - 1]:
+                frames.append(stepper.frame()._replace(time=era.begin + stepper.time))
+    return frames, stop
 
 
 def _save(stepper: Method, frames: list[Frame], saved: int, store: Checkpoints) -> int:
@@ -125,5 +139,4 @@ def _resume(stepper: Method, store: Checkpoints) -> list[Frame]:
             return []
         frames += [Frame(*row) for row in zip(*columns.values(), strict=True)]
     stepper.restore({key: value if value.ndim else value.item() for key, value in state.items()})
-    log.info("Resuming from t = %g.", stepper.time)
     return frames[:count]

@@ -1,5 +1,7 @@
 """The mass budget: where every animal came from and went, by species and connected reserve."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
@@ -44,12 +46,12 @@ def term_flows(model: Model, gains: Array) -> Array:
     return flows
 
 
-def _columns(model: Model) -> list[str]:
+def _columns(model: Model, more: Iterable[str]) -> list[str]:
     """A term must not take the name of one of the budget's own columns."""
     columns: list[str] = []
     for term in model.term_signs:
         name = term
-        while name in (*_TAKEN, *columns) or (name != term and name in model.term_signs):
+        while name in (*_TAKEN, *more, *columns) or (name != term and name in model.term_signs):
             name += "_term"
         if name != term:
             note(f"budget.csv has its own column {term!r}, so the term of that name is {name!r}.")
@@ -67,11 +69,14 @@ def add_crossings(
         np.add.at(flows[:, :, -len(CROSSINGS) :], (species, compartment), crossings)
 
 
-def budget_table(model: Model, frames: list[Frame], names: list[str], unfenced: Array) -> Table:
+def budget_table(
+    model: Model, frames: list[Frame], names: list[str], unfenced: Array, enclosed: Array | None
+) -> Table:
     """One row for each time, species and compartment.
 
     `unfenced` marks, as (species, compartments), the reserves with an open edge. What crosses it
     is inferred from that reserve's balance, so their imbalance shows in the outside's.
+    `enclosed` has the animals that were on the ground of reserves when those opened, if any did.
     """
     stocks = np.array([frame.stocks for frame in frames])
     flows = np.moveaxis(np.array([frame.flows for frame in frames]), 3, 0)
@@ -79,7 +84,8 @@ def budget_table(model: Model, frames: list[Frame], names: list[str], unfenced: 
     gains = sum(sign * term for sign, term in zip(model.term_signs.values(), terms, strict=True))
     crossed = entering - lost_entering - leaving
     crossed[..., 0] = (leaving - lost_leaving - entering)[..., 0]
-    remainder = stocks - stocks[0] - (gains + crossed)
+    opened = {} if enclosed is None else {"enclosed": enclosed.ravel()}
+    remainder = stocks - stocks[0] - (gains + crossed) - (0.0 if enclosed is None else enclosed)
     through_open = np.where(unfenced, remainder, 0.0)
     through_open[..., 0] = 0.0 - through_open[..., 1:].sum(axis=2)
     time, species, compartment = np.indices(stocks.shape).reshape(3, -1)
@@ -90,8 +96,9 @@ def budget_table(model: Model, frames: list[Frame], names: list[str], unfenced: 
         "stock": stocks.ravel(),
         **{
             name: flow.ravel()
-            for name, flow in zip((*_columns(model), *CROSSINGS), flows, strict=True)
+            for name, flow in zip((*_columns(model, opened), *CROSSINGS), flows, strict=True)
         },
+        **opened,
         "open_gain": through_open.ravel(),
         "imbalance": (remainder - through_open).ravel(),
     }

@@ -1,5 +1,6 @@
 """What every solver returns."""
 
+import re
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypedDict
 
@@ -12,6 +13,9 @@ from fem_reserves.solvers.fields import Fields
 
 NO_POPULATION = 1e-8
 """A species that falls to this part of its peak has fewer than one animal left, if it had 10⁸."""
+RETURNED = 0.01
+"""A population is back once it has regained this part of its peak."""
+_MOMENT = re.compile(r"(?<=\bat t = )\d+(\.\d+)?(e[-+]\d+)?")
 
 
 class Statistics(TypedDict, total=False):
@@ -42,10 +46,34 @@ class Frame(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class OutputCells:
+    """The cells that a method's values belong to, each with its region and compartment."""
+
+    points: Array
+    cells: Array
+    region: Array
+    compartment: Array
+    fence: Array
+    unfenced: Array
+    measures: Measures
+
+    @property
+    def are_squares(self) -> bool:
+        """Those of the grid, whose values belong to the cells and not to their points."""
+        return bool(self.cells.shape[1] == 4)
+
+    def by_cell(self, values: Array) -> Array:
+        """A frame's values in a form that does not depend on where the fences are."""
+        return values if self.are_squares else values[:, self.cells]
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """A run up to its end, or up to the `failure` that stopped it.
 
-    `steps` are the times that the adaptive stepper reached at the scenario's tolerance.
+    `steps` are the times since the start that the adaptive stepper reached at the scenario's
+    tolerance. If reserves open during the run, `history` has when each era begins, since when each
+    cell is reserved, and the pieces of every era's fence, with the era of each.
     `traces` are the grid method's densities on the two sides of each fence face at the last time.
     """
 
@@ -58,6 +86,7 @@ class Solution:
     blow_up_time: float | None = None
     steps: Array | None = None
     traces: Table = field(default_factory=dict)
+    history: dict[str, Array] = field(default_factory=dict)
 
     def final(self, quantity: str) -> float:
         return float(self.timeseries[quantity][-1])
@@ -69,6 +98,13 @@ class Stopped(Exception):
     def __init__(self, message: str, blow_up_time: float | None = None) -> None:
         super().__init__(message)
         self.blow_up_time = blow_up_time
+
+    def later(self, begin: float) -> "Stopped":
+        """On the calendar. A solver's clock starts at 0, and its messages say "at t = …"."""
+        if not begin:
+            return self
+        message = _MOMENT.sub(lambda found: f"{begin + float(found[0]):.10g}", str(self))
+        return Stopped(message, self.blow_up_time and begin + self.blow_up_time)
 
 
 def timeseries_of(frames: list[Frame], names: Names) -> Table:

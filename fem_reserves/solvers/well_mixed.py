@@ -1,5 +1,7 @@
 """The well-mixed limit: one density for each species and connected region."""
 
+from typing import Any
+
 import numpy as np
 import scipy
 from scipy.sparse import csr_array, diags_array
@@ -8,19 +10,47 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.geometry.mesh import components
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
-from fem_reserves.solvers.marching import Saved, march
+from fem_reserves.solvers.longrun.past import no_steady_past, warn_of_past
+from fem_reserves.solvers.marching import Method, Saved, march
 from fem_reserves.solvers.mass_balance import no_flows
-from fem_reserves.solvers.solution import Frame, Solution, Statistics, Stopped
+from fem_reserves.solvers.solution import (
+    NO_POPULATION,
+    Frame,
+    OutputCells,
+    Solution,
+    Statistics,
+    Stopped,
+)
+
+_AT_REST = 1e-7
+"""The relative change of a steady density over the later half of the time so far."""
+_EVALUATIONS = 40_000
+"""Of the rates, after which the ODE has not settled. Near a steady state it takes very few."""
 
 
 def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solution:
     """The mesh serves only to measure areas and fences, and to draw the result."""
-    times = problem.save_times(estimate_nodes(problem.layout, problem.resolution))
-    recorder = Recorder(problem, degree=1)
-    method, store = _Compartments(recorder), store or Checkpoints()
-    return march(method, recorder.output_cells(), problem, times, store, "Well-mixed ODE")
+    problem.save_times(estimate_nodes(problem.layout, problem.resolution))
+
+    def begin(era: Era, densities: Array | None) -> Method:
+        return _Compartments(Recorder(era.problem, 1, densities))
+
+    start = _steady_start(problem) if problem.time.from_steady else None
+    return march(begin, problem, start, store or Checkpoints(), "Well-mixed ODE")
+
+
+def _steady_start(problem: Problem) -> Array:
+    """The ODE's own long run, which is not the finite elements'."""
+    past = _Compartments(Recorder(problem.past(), 1))
+    try:
+        rate = past.settle()
+    except Stopped as stopped:
+        raise no_steady_past(f"fails. Counting time from 0: {str(stopped).rstrip('.')}") from None
+    values = past.frame().values
+    warn_of_past(problem, values.max(axis=1), rate)
+    return past.output_cells().by_cell(values)
 
 
 class _Compartments:
@@ -50,7 +80,8 @@ class _Compartments:
         self._coefficients, self._weights = coefficients[:, node], np.bincount(kind, space.weights)
         self._pools, self._compartment = pool[recorder.dofs[:, node]], space.compartment[node]
 
-        self._liking, initial = liking[recorder.dofs[:, node]], recorder.lumped_initial() / liking
+        start = recorder.lumped_initial() if recorder.carried is None else recorder.carried
+        self._liking, initial = liking[recorder.dofs[:, node]], start / liking
         near = initial[np.unique(pool, return_index=True)[1]]
         self.y = near + (shares * liking * (initial - near[pool])) @ spread / self._areas
         self.time, self.flows = 0.0, no_flows(recorder.problem.model, recorder.compartments)
@@ -77,7 +108,8 @@ class _Compartments:
         )
 
     @np.errstate(all="ignore")
-    def advance(self, limit: float) -> None:
+    def _integrated(self, limit: float) -> Any:
+        """SciPy's solution up to a time, or up to a blow-up."""
         ceiling, recorder = self._recorder.model.ceiling, self._recorder
 
         def bounded(_: float, y: Array) -> float:
@@ -104,6 +136,29 @@ class _Compartments:
         if not run.success:
             failed = Stopped(f"The ODE solver failed at t = {last.time:.4g}: {run.message}")
             raise last.not_finite() or failed
+        return run
+
+    def settle(self) -> float:
+        """Go on to the steady state, doubling the time. Returns the slowest rate of approach."""
+        model, peaks, evaluations = self._recorder.model, self.y, 0
+        while evaluations < _EVALUATIONS:
+            run, before = self._integrated(2 * self.time or 10 / model.pace(model.initial)), self.y
+            self.time, self.y, evaluations = run.t[-1], run.y[:, -1], evaluations + run.nfev + 100
+            if run.status == 1 or self.y.max() > model.highest:
+                raise self._recorder.snapshot(self.time, self._spread(self.y)).blow_up()
+            peaks = np.maximum(peaks, run.y.max(axis=1))
+            gone = (self.y < NO_POPULATION * peaks) & (self.y <= abs(before))
+            if (gone | (abs(self.y - before) <= _AT_REST * self.y)).all():
+                self.y = self.y * ~gone
+                nudges = 1e-7 * np.where(self.y > 0, self.y, peaks.max() or 1.0)
+                slopes = scipy.optimize.approx_fprime(self.y, self._slope, nudges)
+                return float(abs(np.linalg.eigvals(np.atleast_2d(slopes)).real).min())
+        raise no_steady_past("does not settle in the well-mixed ODE, and may be a cycle")
+
+    @np.errstate(all="ignore")
+    def advance(self, limit: float) -> None:
+        run = self._integrated(limit)
+        last = self._recorder.snapshot(float(run.t[-1]), self._spread(run.y[:, -1]))
         # The flows, by three-point Gauss quadrature over each step
         nodes, weights = np.polynomial.legendre.leggauss(3)
         half = np.diff(run.t)[:, None] / 2
@@ -120,6 +175,9 @@ class _Compartments:
 
     def statistics(self) -> Statistics:
         return {"unknowns": len(self._areas)}
+
+    def output_cells(self) -> OutputCells:
+        return self._recorder.output_cells()
 
     def saved(self) -> Saved:
         return {"time": self.time, "y": self.y, "flows": self.flows}

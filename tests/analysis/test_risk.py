@@ -105,8 +105,8 @@ def test_it_converges_in_the_step_and_stays_positive(taxis, order, monkeypatch):
     """The first waves of the chase lower the order."""
     keys = {"prey__taxis": taxis, "predator__taxis": taxis / 5, "time": {"end": 10}}
     posed, made, least = problem(**TINY | keys, design__cells=[5, 6]), weather(**STORMY), []
-    reach = runs.March.reach
-    monkeypatch.setattr(runs.March, "reach", lambda *both: least.append(reach(*both).min()))
+    reach = runs.HistoryMarch.reach
+    monkeypatch.setattr(runs.HistoryMarch, "reach", lambda *both: least.append(reach(*both).min()))
     runners = [runs.Runner.of(posed, made, 2.0**-k) for k in (1, 3, 5, 7)]
     totals = np.array([[runner.path(k).total for k in range(2)] for runner in runners])
     errors = abs(np.log(totals[:-1] / totals[-1])).max(axis=(1, 2))

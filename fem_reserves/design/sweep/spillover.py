@@ -28,10 +28,11 @@ _MOST_STAGES = 3_000
 
 
 def stage_two(landscape: Landscape, cells: Sequence[int], all_species: bool = False) -> Problem:
-    """The problem whose last totals are a design's outcome."""
-    problem = landscape.problem(landscape.design_layout(cells))
+    """The problem whose last totals are a design's outcome. It has no history: every reserve is
+    there from t = 0."""
+    problem = landscape.problem(replace(landscape.design_layout(cells), since=(), grounds=()))
     horizon = landscape.scenario.design.horizon
-    problem = problem.retimed(end=horizon, save_every=horizon)
+    problem = problem.retimed(start=0.0, from_steady=False, end=horizon, save_every=horizon)
     return problem if all_species else problem.focal_alone()
 
 

@@ -10,7 +10,7 @@ from fem_reserves.arrays import Array, Table, select
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.data import FieldData, MeshData, SimulationData, SteadyData
 from fem_reserves.output.figures import style
-from fem_reserves.output.phrases import column_name
+from fem_reserves.output.phrases import column_name, moment
 from fem_reserves.solvers.fields import probe
 
 _PIXELS = 200
@@ -27,6 +27,7 @@ class _Painter:
         self._x, self._y = (
             low[k] + (high - low)[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1)
         )
+        self._fences: dict[Any, Any] = {}
         self._extent = (low[0], high[0], low[1], high[1])
         points = np.stack(np.meshgrid(self._x, self._y), axis=2).reshape(-1, 2)
         self._matrix, _ = probe(self.fields, points)
@@ -49,12 +50,18 @@ class _Painter:
             style.density_scale(top, usual),
             **options,
         )
-        style.draw_fence(axes, self.fields.fence)
+        self._fences[axes] = style.draw_fence(axes, self.result._fence_at(fields.times[frame]))
         style.map_axes(axes, self.result, self.title(frame, s))
         return image
 
+    def repaint(self, image: Any, frame: int, s: int) -> None:
+        """Show another frame in a panel that is painted."""
+        image.set_data(self.picture(frame, s))
+        self._fences[image.axes].set_segments(self.result._fence_at(self.fields.times[frame]))
+        image.axes.set_title(self.title(frame, s), fontsize=10)
+
     def title(self, frame: int, s: int) -> str:
-        return f"{self.species[s]}, t = {self.fields.times[frame]:.4g}"
+        return f"{self.species[s]}, t = {moment(self.fields.times[frame], self.fields.times[0])}"
 
     def contour(self, axes: Any, frame: int) -> list[Any]:
         """The line on which the focal species is at its threshold, if it crosses that."""
@@ -140,8 +147,7 @@ def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
         style.density_bar(image, axes[s], painter.species[s], result.scenario)
     for frame in np.unique(np.minimum(spaced.round().astype(int), count - 1)):
         for s, image in enumerate(images):
-            image.set_data(painter.picture(frame, s))
-            axes[s].set_title(painter.title(frame, s), fontsize=10)
+            painter.repaint(image, frame, s)
         lines = painter.contour(axes[0], frame)
         yield float(painter.fields.times[frame]), style.rendered(figure)
         for line in lines:
@@ -153,11 +159,15 @@ def totals(result: SimulationData) -> Figure:
     series, scenario, names = result.timeseries, result.scenario, result.scenario.names
     groups = [names.species] if scenario.is_thesis else [(name,) for name in names.species]
     figure, axes = style.wrapped(len(groups) + 1 + (AREA in series), 3.7, 3.4)
+    openings = result._arrays.get("era_begins", np.zeros(0))[1:]
     for panel, group in zip(axes, groups, strict=False):
         for species, colour in zip(group, style.COLOURS, strict=False):
             for column, line in ((f"{species}_outside", "-"), (f"{species}_reserve", "--")):
                 text = style.legend_label(column_name(column, names))
                 panel.plot(series["time"], series[column], line, color=colour, label=text)
+            if len(openings):  # Animals change sides when a reserve opens, but the total is smooth.
+                text = style.legend_label(column_name(f"{species}_total", names))
+                panel.plot(series["time"], _total(series, species), color=colour, lw=3, label=text)
         panel.set_ylabel("total")
     peak, area = axes[len(groups)], axes[-1]
     peak.plot(series["time"], series[names.peak], color=style.BLUE)
@@ -170,6 +180,8 @@ def totals(result: SimulationData) -> Figure:
         band = np.maximum(series[AREA] - error, 0), series[AREA] + error
         area.fill_between(series["time"], *band, color=style.BLUE, alpha=0.2, label="time error")
     for panel in axes:
+        for k, time in enumerate(openings):
+            panel.axvline(time, color=style.RED, lw=1, ls=":", label=None if k else "reserves open")
         panel.set_xlabel("time")
         style.legend(panel)
     return figure

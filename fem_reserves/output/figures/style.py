@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from fem_reserves.arrays import Array
 from fem_reserves.output.data import ResultData
@@ -81,8 +82,10 @@ def ticks_at(axes: Any, places: Array) -> None:
     axes.set_xticks([], minor=True)
 
 
-def draw_fence(axes: Any, fence: Array, colour: str = RED) -> None:
-    axes.add_collection(LineCollection(list(fence), colors=colour, linewidths=1.2), autolim=False)
+def draw_fence(axes: Any, fence: Array, colour: str = RED) -> LineCollection:
+    lines = LineCollection(list(fence), colors=colour, linewidths=1.2)
+    axes.add_collection(lines, autolim=False)
+    return lines
 
 
 def mark_recovery(axes: Any, scenario: Scenario, vertical: bool = False) -> None:
@@ -148,6 +151,10 @@ def name_units(figure: Figure, names: UnitNames) -> Figure:
     }
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         text = axis.get_label_text()
+        if text == "time" and axis.get_scale() == "linear" and axis.get_data_interval()[0] > 0:
+            # Years are long labels, and are written in full.
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(ScalarFormatter(useOffset=False))
         for pattern, unit in kinds.items():
             if unit and re.fullmatch(pattern, text):
                 gap = "\n" if len(text + unit) > 28 else " "

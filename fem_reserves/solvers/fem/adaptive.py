@@ -24,7 +24,9 @@ class Adaptive(Stepper):
         super().__init__(elements, time.step)
         model, self._fixed = self.model, self.problem.schedule is not None
         positive = elements.positive and self.problem.forcing is None
-        self._control = control_of(model, time.tolerance, self.w, positive)
+        self._control = control_of(
+            model, time.tolerance, self.w, positive, self.problem.awaits_reserves
+        )
         first = np.inf if self._fixed else min(time.save_every, time.end) * time.tolerance / 10
         z = model.no_directions()
         self._now, self._work = bdf2.start(model.nodes, self._control, self.w, z, first)
@@ -129,7 +131,7 @@ class Adaptive(Stepper):
         saved |= {key: saved[key][..., place] for key in _BY_UNKNOWN}
         for key, (owner, name) in self._kept().items():
             setattr(owner, name, saved[key])
-        self.times, known = list(map(float, saved["times"])), min(len(saved["times"]), 3)
+        self.times[:], known = list(map(float, saved["times"])), min(len(saved["times"]), 3)
         now.levels[:known], now.times[:known] = saved["w"][:known], self.times[:-4:-1]
         now.directions[:], now.proposal[0] = saved["directions"], saved["proposal"]
         now.peak[:], now.peaks[:], now.log_scale[:] = saved["peak"], saved["peaks"], saved["owed"]

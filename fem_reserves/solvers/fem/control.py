@@ -61,10 +61,16 @@ class Sizes(NamedTuple):
 
 
 def control_of(
-    model: DiscreteProblem, tolerance: float, w: Array, positive: bool = True
+    model: DiscreteProblem, tolerance: float, w: Array, positive: bool = True, awaits: bool = False
 ) -> Control:
-    """For a run that starts from `w`."""
+    """For a run that starts from `w`. If it `awaits` more reserves, whatever could come back in a
+    reserve could do so anywhere."""
     nodes, viability, count = model.nodes, model.viability, model.count
+    if awaits:
+        fertile, revival = viability.fertile.any(axis=0), viability.revival.min(axis=0)
+        viability = viability._replace(
+            fertile=np.array([fertile] * 2), revival=np.array([revival] * 2)
+        )
     part = np.empty(len(nodes.mass), dtype=np.int64)
     part[nodes.cells] = model.parts[:, None]
     of = np.empty(model.size, dtype=np.int64)

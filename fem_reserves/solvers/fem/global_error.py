@@ -13,13 +13,12 @@ from fem_reserves.solvers.fem.control import Control
 from fem_reserves.solvers.fem.elements import Elements
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fields import area_above
+from fem_reserves.solvers.solution import RETURNED
 
 _MEMORY, _RECENT_SHARE, _DRIFT_SHARE = 0.96, 1.0, 3.0
 """From runs beside ones fifty times tighter; studies/verification/recovered_area.py checks them on
 others."""
 _LARGEST_WAVES = 0.05
-_RETURNED = 0.01
-"""A population is back once it has regained this part of its peak."""
 
 
 class GlobalError:
@@ -73,7 +72,7 @@ class GlobalError:
 
         level = np.where(now.peaks > 0, totals / (now.peaks + 1e-300), 1.0)
         self.troughs = np.minimum(self.troughs, level)
-        back = np.where(self._control.fertile & (level > _RETURNED), self.troughs, 1.0)
+        back = np.where(self._control.fertile & (level > RETURNED), self.troughs, 1.0)
         self.recoveries = np.minimum(self.recoveries, back.reshape(count, -1).min(axis=1))
 
     def area_error(self, w: Array) -> float:

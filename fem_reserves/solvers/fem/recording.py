@@ -15,9 +15,8 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.setup import Crossings
 from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.fields import area_above
-from fem_reserves.solvers.marching import OutputCells
 from fem_reserves.solvers.mass_balance import add_crossings, term_flows
-from fem_reserves.solvers.solution import Frame
+from fem_reserves.solvers.solution import Frame, OutputCells
 
 
 def fence_matrix(crossings: Crossings, size: int) -> coo_array:
@@ -34,9 +33,14 @@ def fence_matrix(crossings: Crossings, size: int) -> coo_array:
 
 class Recorder:
     """`dofs[s, n]` is the unknown of species s at node n of the `space`. The unknowns of quadratic
-    elements are those of linear ones on the mesh with each triangle cut into four."""
+    elements are those of linear ones on the mesh with each triangle cut into four.
 
-    def __init__(self, problem: Problem, degree: int | None = None) -> None:
+    A run may begin from `densities` at each triangle's nodes. `carried` then has them as unknowns.
+    """
+
+    def __init__(
+        self, problem: Problem, degree: int | None = None, densities: Array | None = None
+    ) -> None:
         self.problem, mesh = problem, problem.mesh
         self.space = space = Space(mesh, degree or problem.degree)
         linear = space.degree == 1
@@ -48,6 +52,13 @@ class Recorder:
         self.coefficients = model.nodes.coefficients[:, self.node]
         self.compartments = int(space.compartment.max()) + 1
         self._stock = space.compartment + self.compartments * np.arange(model.count)[:, None]
+        self.carried = None if densities is None else self._gathered(densities)
+
+    def _gathered(self, densities: Array) -> Array:
+        """Values that now share an unknown are averaged by area, which keeps the totals."""
+        places = self.dofs[:, self.space.cells].ravel()
+        areas = np.broadcast_to(self.space.mesh.areas[:, None], densities.shape).ravel()
+        return np.bincount(places, areas * densities.ravel()) / np.bincount(places, areas)
 
     @cached_property
     def stored_order(self) -> Array:

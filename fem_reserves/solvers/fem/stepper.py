@@ -7,7 +7,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.solvers.fem.elements import Elements
 from fem_reserves.solvers.marching import Saved
 from fem_reserves.solvers.mass_balance import no_flows
-from fem_reserves.solvers.solution import Frame, Statistics
+from fem_reserves.solvers.solution import Frame, OutputCells, Statistics
 
 
 class Stepper:
@@ -22,7 +22,8 @@ class Stepper:
         if longest:
             count = self.problem.time.end / longest
             limits.require(count, limits.STEPS, "steps", "Raise time.step.")
-        self.time, self.w = 0.0, elements.start()
+        carried = self.recorder.carried
+        self.time, self.w = 0.0, elements.start() if carried is None else carried.copy()
         self.flows = no_flows(self.problem.model, self.recorder.compartments)[None]
         self.steps = self.rejected = self.factorisations = 0
         self.least = float(self.w.min())
@@ -37,7 +38,7 @@ class Stepper:
     def frame(self) -> Frame:
         recorder = self.recorder
         # At the start linear elements show the data as given, which may jump at an open edge.
-        given = self.time == 0 and self.problem.degree == 1
+        given = self.time == 0 and self.problem.degree == 1 and recorder.carried is None
         values = recorder.nodal_initial if given else self.w[recorder.dofs]
         return recorder.frame(self.time, values, self.flows[0])
 
@@ -49,6 +50,9 @@ class Stepper:
             unknowns=self.model.size,
             min_density=self.least,
         )
+
+    def output_cells(self) -> OutputCells:
+        return self.recorder.output_cells()
 
     def saved(self) -> Saved:
         own = {key: getattr(self, key) for key in ("time", "flows", "least", *self._COUNTS)}

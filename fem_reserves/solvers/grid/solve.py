@@ -11,13 +11,17 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.model.description import BOUNDARY_LOSS
 from fem_reserves.model.viability import local_equilibrium
-from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.failures import Snapshot
+from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid import kernels
+from fem_reserves.solvers.grid.implicit import GridNewton
 from fem_reserves.solvers.grid.lattice import Lattice
-from fem_reserves.solvers.marching import Saved, march
+from fem_reserves.solvers.longrun.past import steady_past
+from fem_reserves.solvers.longrun.solve import LongRun
+from fem_reserves.solvers.marching import Method, Saved, march
 from fem_reserves.solvers.mass_balance import add_crossings, no_flows, term_flows
-from fem_reserves.solvers.solution import Frame, Solution, Statistics, Stopped
+from fem_reserves.solvers.solution import Frame, OutputCells, Solution, Statistics, Stopped
 
 CHATTER = 0.005
 """The D Δt/h² above which explicit taxis chatters enough to change the largest densities."""
@@ -63,13 +67,47 @@ def check_step(lattice: Lattice) -> None:
             f"oscillate. Raise grid.cells to {np.ceil(problem.grid.cells * peclet):.0f}, or use "
             "the finite elements, which hold at any Péclet number."
         )
-    limits.require(problem.time.end / step, limits.STEPS, "grid steps", "Raise grid.step.")
+    limits.require(
+        (problem.time.end - problem.time.start) / step,
+        limits.STEPS,
+        "grid steps",
+        "Raise grid.step.",
+    )
 
 
 def solve_grid(problem: Problem, store: Checkpoints | None = None) -> Solution:
-    times = problem.save_times(4 * problem.grid.cells**2)
-    lattice = Lattice(problem)
-    check_step(lattice)
+    problem.save_times(4 * problem.grid.cells**2)
+    store, latest = store or Checkpoints(), list[_Euler]()
+
+    def begin(era: Era, densities: Array | None) -> Method:
+        check_step(lattice := Lattice(era.problem))
+        _warn_of_chatter(lattice)
+        latest[:] = [_Euler(lattice, densities)]
+        return latest[0]
+
+    start = None
+    if problem.time.from_steady:
+        check_step(past := Lattice(problem.past()))
+        guess, steady = steady_state_on(past, steady_past(problem, store))
+        start = np.maximum(steady, 0) * guess.any(axis=1, keepdims=True)
+    solution = march(begin, problem, start, store, "Grid")
+    if solution.timeseries["min_density"].min() < 0:
+        note("The grid method made a density negative. Lower grid.step.")
+    return replace(solution, traces=latest[0].traces())
+
+
+def steady_state_on(lattice: Lattice, found: LongRun) -> tuple[Array, Array]:
+    """The finite elements' steady state at the cells' centres, and the grid's own beside it."""
+    settled = found.settled
+    assert settled.eigenvalue is not None
+    fields = found.posed.fields(settled.state[None], np.zeros(1))
+    guess = (probe(fields, lattice.points, lattice.inside)[0] @ fields.values[0].T).T
+    rate = abs(settled.eigenvalue) or found.march.pace
+    return guess, GridNewton(lattice).steady(guess, rate)
+
+
+def _warn_of_chatter(lattice: Lattice) -> None:
+    problem = lattice.problem
     step, quiet = problem.grid.step, quiet_step(lattice)
     # A manufactured solution has no flat ground on which to chatter.
     if problem.chases and step > quiet * (1 + 1e-9) and problem.forcing is None:
@@ -78,23 +116,22 @@ def solve_grid(problem: Problem, store: Checkpoints | None = None) -> Solution:
             "taxis chatters: totals shift by a few percent, and the largest densities and "
             f"recovered_area can be far too high. A step of {0.99 * quiet:.2g} or less avoids it."
         )
-    stepper, store = _Euler(lattice), store or Checkpoints()
-    solution = march(stepper, lattice.output_cells(), problem, times, store, "Grid")
-    if solution.timeseries["min_density"].min() < 0:
-        note("The grid method made a density negative. Lower grid.step.")
-    return replace(solution, traces=stepper.traces())
 
 
 class _Euler:
     """First order in time. Steps are shortened just enough to land on each save."""
 
-    def __init__(self, lattice: Lattice) -> None:
+    def __init__(self, lattice: Lattice, densities: Array | None) -> None:
         self._lattice, self._problem = lattice, lattice.problem
-        self.w, self._work, self._ceiling = lattice.initial(), lattice.work(), lattice.ceiling()
+        self.w = lattice.initial() if densities is None else lattice.padded(densities)
+        self._work, self._ceiling = lattice.work(), lattice.ceiling()
         self._reserve = lattice.padded(lattice.compartment)[lattice.edge.cells[:, 0]]
         self.time, self.flows = 0.0, no_flows(self._problem.model, lattice.compartment.max() + 1)
         self.steps = 0
         self.burst = 1 if self._problem.forcing else max(1, 20_000_000 // self.w.shape[1])
+
+    def output_cells(self) -> OutputCells:
+        return self._lattice.output_cells()
 
     def saved(self) -> Saved:
         return {key: getattr(self, key) for key in ("time", "w", "flows", "steps", "burst")}

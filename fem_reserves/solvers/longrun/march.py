@@ -21,15 +21,21 @@ _TOLERANCES = (1e-5, 0.02)
 
 class March:
     """`record` has a row for each step: the time, and then the `Names.measures`. `tolerance` means
-    what `time.tolerance` does. The `points` of the nodes serve only to say where a run fails."""
+    what `time.tolerance` does. The `points` of the nodes serve only to say where a run fails.
+    It may have another `start`, and `awaits` is that of `control_of`."""
 
     def __init__(
-        self, model: DiscreteProblem, tolerance: float, points: Array | None = None
+        self,
+        model: DiscreteProblem,
+        tolerance: float,
+        points: Array | None = None,
+        start: Array | None = None,
+        awaits: bool = False,
     ) -> None:
-        self.model, self._points, w = model, points, model.initial
+        self.model, self._points, w = model, points, model.initial if start is None else start
         self.tolerance = tolerance = float(np.clip(tolerance, *_TOLERANCES))
         self.longest, self.pace = np.inf, model.pace(w)
-        control = control_of(model, tolerance, w)
+        control = control_of(model, tolerance, w, awaits=awaits)
         self.control = control._replace(field=min(control.field, _LOOSEST_FIELD), faint=_FAINT)
         z, first = model.no_directions(), tolerance / self.pace
         self.history, self._work = bdf2.start(model.nodes, self.control, w, z, first)

@@ -187,7 +187,7 @@ def refined(problem: Problem) -> Problem:
 def coarsened(problem: Problem, size: float) -> Problem:
     """The mesh need not follow the blocks, if their values are averaged over its triangles."""
     layout, resolution = replace(problem.layout, patches=()), Resolution(size, graded=False)
-    return replace(problem, layout=layout, resolution=resolution, rough=True, degree=1)
+    return replace(problem, layout=layout, resolution=resolution, rough=True, degree=1, whole=None)
 
 
 def _short_cut(posed: MeshedProblem) -> LongRun | None:

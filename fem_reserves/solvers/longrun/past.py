@@ -1,0 +1,63 @@
+"""The state in which a run with time.from_steady begins: the long run of what existed before it."""
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.errors import ComputationError
+from fem_reserves.feedback import listing, note
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.longrun.settling import Settled
+from fem_reserves.solvers.longrun.solve import LongRun, long_run
+
+_SETTLING = 5.0
+"""A reserve has settled after this many times the slowest disturbance's time of decay."""
+
+
+def steady_past(problem: Problem, store: Checkpoints) -> LongRun:
+    """By linear finite elements."""
+    found = long_run(problem.past(), store.within("past"))
+    require_steady(found.settled)
+    assert found.settled.eigenvalue is not None
+    largest = found.posed.model.largest(found.settled.state)
+    warn_of_past(problem, largest, -found.settled.eigenvalue.real)
+    return found
+
+
+def require_steady(settled: Settled) -> None:
+    """Nothing says at which phase of a cycle a run should begin, and its result depends on that."""
+    if settled.period is not None:
+        raise no_steady_past(f"is a cycle with a period of {settled.period:.3g}, of unknown phase")
+    if settled.failure:
+        raise no_steady_past(f"fails. Counting time from 0: {settled.failure.rstrip('.')}")
+    if settled.kind != "steady":
+        raise no_steady_past("does not settle")
+
+
+def no_steady_past(fate: str) -> ComputationError:
+    return ComputationError(
+        "time.from_steady has no steady state to begin in: the long run of what existed before "
+        f"time.start {fate}. Remove time.from_steady, and give the densities at time.start in "
+        "`initial`."
+    )
+
+
+def warn_of_past(problem: Problem, largest: Array, rate: float) -> None:
+    """From each species' `largest` density, and the `rate` at which the state is approached."""
+    start, layout = problem.time.start, problem.layout
+    for name, density in zip(problem.names.species, largest, strict=True):
+        if not density > 0:
+            note(
+                f"time.from_steady: the {name} dies out in the long run of what existed before "
+                f"t = {start:g}, so the run begins with none, and no reserve can bring it back. If "
+                "some were left then, remove time.from_steady and give them in `initial`."
+            )
+    recent = {
+        reserve.name: since
+        for reserve, since in zip(layout.reserves, layout.since, strict=False)
+        if 0 < start - since < _SETTLING / (rate + 1e-300)
+    }
+    if recent:
+        note(
+            f"time.from_steady takes as settled reserves that are too young for that at "
+            f"t = {start:g}: {listing(list(recent), 4)}. To follow them from their opening, set "
+            f"time.start = {min(recent.values()):.10g}."
+        )
