@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful, stack_common
 from fem_reserves.analysis.reduction import family_of, spatial_means
 from fem_reserves.arrays import Table, stack
@@ -77,6 +78,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     tables = {
         "timeseries": meaningful(solution.timeseries, problem.threshold),
         "budget": solution.budget,
+        "openings": meaningful(solution.openings, problem.threshold),
     }
     statistics = solution.statistics
     final = {name: column[-1] for name, column in solution.timeseries.items()}
@@ -112,7 +114,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         **statistics,
         **placement(landscape),
     }
-    arrays = solution.fields.arrays() | solution.history
+    arrays = solution.fields.arrays() | solution.history | arrows_of(problem)
     return SimulationResult(landscape.scenario, summary, tables, arrays)
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful
+from fem_reserves.analysis.supply import supply_of
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import steady_findings
@@ -43,10 +45,12 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     posed, settled = found.posed, found.settled
     invasion = Invasion(posed.model)
     reserves = reserve_table(posed, invasion, states.mean(axis=0))
-    growth = invasion.of_landscape()
+    growth, supply = invasion.of_landscape(), supply_of(found)
     eigenvalue, names = settled.eigenvalue, problem.names
     summary: SteadySummary = {
-        "findings": steady_findings.findings(landscape.scenario, found, cells, reserves, growth),
+        "findings": steady_findings.findings(
+            landscape.scenario, found, cells, reserves, growth, supply
+        ),
         "failure": settled.failure,
         "state": settled.kind,
         "persists": dict(zip(names.reported, found.persists, strict=True)),
@@ -65,7 +69,11 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     steady_findings.warn(found)
     march = dict(zip(("time", *names.measures), record.T, strict=True))
     tables = {"reserves": reserves, "march": meaningful(march, problem.threshold)}
-    return SteadyResult(landscape.scenario, summary, tables, posed.fields(states, times).arrays())
+    arrays = posed.fields(states, times).arrays() | arrows_of(problem)
+    if supply:
+        tables["supply"], arrays["reserve_points"] = supply.table(), supply.points
+        summary["newborn"] = supply.newborn
+    return SteadyResult(landscape.scenario, summary, tables, arrays)
 
 
 def _frames(found: LongRun) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fem_reserves.analysis.supply import Supply
 from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.wording import if_unfenced, recovery, setup_of
@@ -14,9 +15,16 @@ from fem_reserves.output.phrases import joined, percent, rounded
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.longrun.solve import LongRun
 
+_SLIGHT_SUPPLY = 0.01
+
 
 def findings(
-    scenario: Scenario, found: LongRun, cells: Sequence[int] | None, reserves: Table, growth: float
+    scenario: Scenario,
+    found: LongRun,
+    cells: Sequence[int] | None,
+    reserves: Table,
+    growth: float,
+    supply: Supply | None,
 ) -> list[str]:
     problem, settled = found.posed.problem, found.settled
     if settled.failure:
@@ -52,6 +60,7 @@ def findings(
             f"{share} too small, leaky or poor to hold rare {focal} without immigrants: "
             f"{listing([f'[{name}]' for name in small], 4)}.{if_unfenced(problem)}"
         )
+    sentences += _who_supplies(supply) if supply else []
     model = found.posed.model
     if empty := [names.species[s] for s in np.unique(model.nodes.species[~model.reachable])]:
         sentences.append(
@@ -59,6 +68,38 @@ def findings(
             "of stability holds only for as long as none is brought there."
         )
     return [*sentences, how_established(found)]
+
+
+def _who_supplies(supply: Supply) -> list[str]:
+    """Of the first stage, which is the focal species if that is in the life cycle."""
+    stage, amounts, shares = supply.stages[0], supply.amounts[0], supply.shares[0]
+    names, sentences = [f"[{name.partition(': ')[2]}]" for name in supply.places], []
+    origin = "born" if stage == supply.newborn else f"born, as {supply.newborn},"
+    if amounts[0].any():
+        sentences.append(
+            f"Of the {stage} outside, {percent(shares[0, 1:].sum())} was {origin} in a reserve."
+        )
+    between = np.nan_to_num(shares[1:, 1:]) * (1 - np.eye(len(shares) - 1))
+    if between.max() >= _SLIGHT_SUPPLY:
+        exports = (amounts[1:, 1:] * (between > 0)).sum(axis=0)
+        source = int(np.where(between.max(axis=0) >= _SLIGHT_SUPPLY, exports, -1).argmax())
+        sink = int(between[:, source].argmax())
+        sentences.append(
+            f"The reserve that supplies the others most is {names[1 + source]}: "
+            f"{percent(between[sink, source])} of the {stage} in {names[1 + sink]} was born there."
+        )
+    elif len(between) > 1:
+        sentences.append(
+            f"The reserves hardly supply each other: none has {_SLIGHT_SUPPLY:.0%} of its {stage} "
+            "from any one other."
+        )
+    if amounts[1:].any():
+        own = np.trace(amounts[1:, 1:]) / amounts[1:].sum()
+        sentences.append(
+            f"Of the {stage} in reserves, {percent(own)} was born in the same reserve, and "
+            f"{percent(amounts[1:, 0].sum() / amounts[1:].sum())} outside any."
+        )
+    return sentences
 
 
 def _fates(names: Names, persists: Sequence[bool]) -> str:

@@ -5,7 +5,7 @@ A key that an earlier release did not write is read through `views`.
 """
 
 from collections.abc import Mapping
-from typing import Literal, Required, TypedDict, cast
+from typing import Literal, NotRequired, Required, TypedDict, cast
 
 from fem_reserves.geometry.mesh import Measures
 from fem_reserves.solvers.solution import Statistics
@@ -75,6 +75,7 @@ class SteadySummary(Summary, Measures):
     established: str
     marched_until: float
     coarse_mesh_size: float | None
+    newborn: NotRequired[str]  # the stage on entering which an animal of supply.csv is born
     cells: Cells
     fences: dict[str, list[FenceRecord]]
 

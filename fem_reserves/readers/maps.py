@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
@@ -42,13 +42,14 @@ _MARKERS = (
 
 class Reading(NamedTuple):
     """How to take values from a file: the keys of a map's table. `nodata` may be False, to say
-    that every value is meant."""
+    that every value is meant. `fill` serves for the pixels without data, however many they are."""
 
     band: int | str | None = None
     variable: str | None = None
     scale: float = 1.0
     offset: float = 0.0
     nodata: float | None = None
+    fill: float | Literal["nearest"] | None = None
 
     def missing(self, values: Array) -> Array:
         marker = np.nan if self.nodata is None or self.nodata is False else self.nodata
@@ -82,7 +83,7 @@ def read_raster(
 ) -> Raster:
     """The part of a raster that is about the habitat. `crs` serves if the file has none.
 
-    Pixels without data take `fill`, or else the nearest value.
+    Pixels without data take the reading's own fill, or `fill`, or else the nearest value.
     """
     with opened(path, reading.variable) as raster:
         band = band_of(raster, reading.band, path)
@@ -110,10 +111,13 @@ def read_raster(
     strides = np.linalg.norm(place(centre + step * np.eye(2)) - place(centre), axis=1)
     field = Raster(values, place, float(step / np.sqrt(strides.prod())))
     absent = field.holding(missing)(lattice_in(habitat)).mean()
-    if fill is None and absent > 0.5:
+    if reading.fill is not None:
+        fill = None if reading.fill == "nearest" else float(reading.scaled(np.array(reading.fill)))
+    elif fill is None and absent > 0.5:
         raise InputError(
-            f"{path} does not cover the habitat: {absent:.0%} of it is nodata. Use another raster; "
-            "for an initial density, landscape.nodata can give the value there."
+            f"{path} does not cover the habitat: {absent:.0%} of it is nodata. Use another raster, "
+            f'or say what holds there, as in {{ file = "{path.name}", fill = 0 }} or fill = '
+            '"nearest". For an initial density, landscape.nodata can do so too.'
         )
     if not (used := _touched(habitat, place, values.shape, path) & ~missing).any():
         raise InputError(f"{path} does not cover the habitat: 100% of it is nodata. Use another.")

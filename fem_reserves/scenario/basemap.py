@@ -277,6 +277,8 @@ class Basemap:
                 raise InputError(f"{path.name} has no {name} to choose. Use {' or '.join(used)}.")
         if driver:
             return read_raster(path, reading, region, self.projection, self.declared, fill)
+        if source.fill is not None:
+            raise InputError(f"{path.name} is a table, and has no pixels to fill. Remove fill.")
         table = read_table(path, self.blocks.count if self.blocks else None, source.column)
         if isinstance(table, PointTable):
             return scattered(table, path, reading, region, self.projection)

@@ -231,6 +231,7 @@ class MapFile(Section):
     offset: Number = Key(0.0, description="a number")
     unit: str | None = Key(None, description='text, such as "cm/s"')
     nodata: Number | StrictBool | None = Key(None, description="a number, or false")
+    fill: Number | Literal["nearest"] | None = Key(None, description='a number, or "nearest"')
 
     @field_validator("nodata")
     @classmethod

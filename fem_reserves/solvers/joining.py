@@ -23,23 +23,25 @@ class Leg(NamedTuple):
 
 class Record(NamedTuple):
     """`enclosed` has the animals that each compartment has gained by the opening of reserves, as
-    (frames, species, compartments). `history` has the arrays of `Solution.history`."""
+    (frames, species, compartments). `history` has the arrays of `Solution.history`, and `openings`
+    the frames just before and just after each opening."""
 
     frames: list[Frame]
     cells: OutputCells
     statistics: Statistics
     enclosed: Array | None
     history: dict[str, Array]
+    openings: list[Frame]
 
 
 def joined(legs: list[Leg], saves: Array, species: tuple[str, ...]) -> Record:
     """A save at the time of an opening shows the state just after it."""
     if len(legs) == 1:
-        return Record(*legs[0], None, {})
+        return Record(*legs[0], None, {}, [])
     last = legs[-1].cells
     cells, corners = _common_cells([leg.cells for leg in legs])
     frames, enclosed, unfenced = list[Frame](), list[Array](), np.zeros_like(last.unfenced)
-    gained, before = np.zeros(last.unfenced.shape), None
+    gained, before, openings = np.zeros(last.unfenced.shape), None, list[Frame]()
     for leg in legs:
         into = np.zeros((leg.cells.unfenced.shape[1], last.unfenced.shape[1]))
         reserved = leg.cells.compartment > 0
@@ -58,11 +60,12 @@ def joined(legs: list[Leg], saves: Array, species: tuple[str, ...]) -> Record:
             # The outside gives up what the reserves gain, so any loss shows in its imbalance.
             gained = gained + own[0].stocks - before.stocks
             gained[:, 0] = 0.0 - gained[:, 1:].sum(axis=1)
+            openings += [before, own[0]]
         before = own[-1]
         shown = [frame for frame in own[:-1] if frame.time in saves] + own[-1:] * (leg is legs[-1])
         frames, enclosed = frames + shown, enclosed + [gained] * len(shown)
-    cells = replace(cells, unfenced=unfenced)
-    return Record(frames, cells, _statistics(legs, species), np.array(enclosed), _history(legs))
+    cells, statistics = replace(cells, unfenced=unfenced), _statistics(legs, species)
+    return Record(frames, cells, statistics, np.array(enclosed), _history(legs), openings)
 
 
 def _common_cells(eras: list[OutputCells]) -> tuple[OutputCells, Array]:

@@ -89,6 +89,7 @@ def march(
         str(stop) if stop else None,
         stop.blow_up_time if stop else None,
         history=record.history,
+        openings=timeseries_of(record.openings, problem.names) if record.openings else {},
     )
 
 

@@ -73,7 +73,8 @@ class Solution:
 
     `steps` are the times since the start that the adaptive stepper reached at the scenario's
     tolerance. If reserves open during the run, `history` has when each era begins, since when each
-    cell is reserved, and the pieces of every era's fence, with the era of each.
+    cell is reserved, and the pieces of every era's fence, with the era of each. `openings` then has
+    the rows of a time series just before and just after each opening.
     `traces` are the grid method's densities on the two sides of each fence face at the last time.
     """
 
@@ -87,6 +88,7 @@ class Solution:
     steps: Array | None = None
     traces: Table = field(default_factory=dict)
     history: dict[str, Array] = field(default_factory=dict)
+    openings: Table = field(default_factory=dict)
 
     def final(self, quantity: str) -> float:
         return float(self.timeseries[quantity][-1])

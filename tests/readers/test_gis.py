@@ -183,6 +183,19 @@ def test_a_raster_that_misses_the_habitat(land, tmp_path):
         landscape(**land, prey__initial=path)
 
 
+@pytest.mark.parametrize(("fill", "value"), [("nearest", 0.6), (0.1, 0.2), (None, None)])
+def test_a_raster_that_is_mostly_empty_needs_a_fill(land, tmp_path, fill, value):
+    values = np.where(np.arange(16).reshape(4, 4) % 4 == 1, 0.3, np.nan)
+    path = write_raster(tmp_path / "prey.tif", values, (9, 59, 13, 62))
+    given = {"file": str(path), "scale": 2, "fill": fill}
+    if fill is None:
+        with pytest.raises(InputError, match=r'is nodata.*fill = "nearest"'):
+            landscape(**land, prey__rate=given)
+        return
+    rate = landscape(**land, prey__rate=given).model.parameters[0]["prey.rate"]
+    assert rate(np.array([[-50.0, 0.0], [40.0, 0.0]])) == pytest.approx([0.6, value])
+
+
 def test_each_reserve_can_have_its_own_fence():
     keys = {"design__reserves": "island-reserves.geojson", "time__end": 1, "mesh__size": 2.0}
     rules = [{"name": "north wood", "gamma_out": 0}, {"where": {"edge": "hedged"}, "survival": 0.5}]

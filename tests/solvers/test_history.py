@@ -69,6 +69,8 @@ def test_a_fished_stock_recovers_logistically_from_its_reserves_first_year(way):
     assert_allclose(series["fish_outside"], np.where(age > 0, outside, 0.4), rtol=accuracy)
     assert_allclose(series["fish_yield"], np.where(age > 0, 0.8 * outside, 0.24), rtol=accuracy)
     assert_allclose(solution.budget["enclosed"][-2:], [-0.1, 0.1], rtol=1e-6)
+    assert_allclose(solution.openings["fish_yield"], [0.24, 0.24], rtol=1e-6)
+    assert_allclose(solution.openings["fish_reserve"], [0, 0.1], rtol=1e-6)
     assert solution.statistics["budget_imbalance"] < 1e-8
 
 

@@ -21,6 +21,7 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
     "steady": [
         ("fields", "simulation.settled", None),
         ("totals", "simulation.approach", "march"),
+        ("supply", "supply.supply", "supply"),
     ],
     "design": [
         ("plan", "plans.plan", "units.role_in_plan"),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_reserves.arrays import Array, Table, select
+from fem_reserves.arrays import Array, Table, select, stack
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.data import FieldData, MeshData, SimulationData, SteadyData
 from fem_reserves.output.figures import style
@@ -14,6 +14,8 @@ from fem_reserves.output.phrases import column_name, moment
 from fem_reserves.solvers.fields import probe
 
 _PIXELS = 200
+_WIDE = 2.5
+"""Maps that are this many times as wide as they are high lie one above the other."""
 
 
 class _Painter:
@@ -23,7 +25,9 @@ class _Painter:
         self.result, self.fields = result, result.fields
         self.threshold, self.species = result.scenario.threshold, self.fields.species
         low, high = self.fields.points.min(axis=0), self.fields.points.max(axis=0)
-        counts = np.maximum(_PIXELS * (high - low) / (high - low).max(), 2).round().astype(int)
+        self.aspect = float(np.divide(*(high - low)))
+        pixels = _PIXELS * (3 if self.aspect > _WIDE else 1)
+        counts = np.maximum(pixels * (high - low) / (high - low).max(), 2).round().astype(int)
         self._x, self._y = (
             low[k] + (high - low)[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1)
         )
@@ -34,6 +38,14 @@ class _Painter:
         self._outside = np.flatnonzero(~self.fields.reserve)
         if self.fields.values.shape[2] != len(self.fields.cells):  # They are at the nodes.
             self._outside = np.unique(self.fields.cells[self._outside])
+
+    def panels(
+        self, count: int, width: float, height: float, most: int
+    ) -> tuple[Figure, list[Any]]:
+        """Those of `style.wrapped`, unless the map is a wide strip."""
+        if self.aspect > _WIDE:
+            width, height, most = 8.5, 1.2 + 6.5 / self.aspect, 1
+        return style.wrapped(count, width, height, most)
 
     def picture(self, frame: int, s: int) -> Array:
         return (self._matrix @ self.fields.values[frame, s]).reshape(len(self._y), -1)
@@ -51,6 +63,7 @@ class _Painter:
             **options,
         )
         self._fences[axes] = style.draw_fence(axes, self.result._fence_at(fields.times[frame]))
+        style.draw_current(axes, self.result, s)
         style.map_axes(axes, self.result, self.title(frame, s))
         return image
 
@@ -81,7 +94,10 @@ def fields(result: SimulationData) -> Figure:
     painter = _Painter(result)
     count, species = painter.fields.values.shape[:2]
     frames = sorted({0, min(2, count // 2), count - 1})
-    figure, axes = style.panels(species, len(frames), 3.2 + 1.2 / len(frames), 3.0)
+    figure, panels = painter.panels(
+        species * len(frames), 3.2 + 1.2 / len(frames), 3.0, len(frames)
+    )
+    axes = np.reshape(panels, (species, -1))
     for s, row in enumerate(axes):
         images = [painter.paint(panel, frame, s) for panel, frame in zip(row, frames, strict=True)]
         style.density_bar(images[0], list(row), painter.species[s], result.scenario)
@@ -104,7 +120,7 @@ def settled(result: SteadyData) -> Figure:
     most = 3 if len(frames) == 1 else len(species)
     if most > 3:  # Each species then has a row, with its two moments side by side.
         shown, most = sorted(shown, key=lambda pair: pair[1]), 2
-    figure, axes = style.wrapped(len(shown), 4.4, 3.6, most)
+    figure, axes = painter.panels(len(shown), 4.4, 3.6, most)
     for panel, (frame, s) in zip(axes, shown, strict=True):
         style.density_bar(painter.paint(panel, frame, s), panel, species[s], result.scenario)
         panel.set_title(f"{species[s]}: {frames[frame]}", fontsize=10)
@@ -141,7 +157,7 @@ def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
     painter = _Painter(result)
     count, species = painter.fields.values.shape[:2]
     spaced = np.linspace(0, 1, most) ** 2 * max(count - most, 0) + np.arange(most)
-    figure, axes = style.wrapped(species, 4.4, 3.6)
+    figure, axes = painter.panels(species, 4.4, 3.6, 3)
     images = [painter.paint(panel, 0, s) for s, panel in enumerate(axes)]
     for s, image in enumerate(images):
         style.density_bar(image, axes[s], painter.species[s], result.scenario)
@@ -157,15 +173,17 @@ def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
 def totals(result: SimulationData) -> Figure:
     """The species share panels as in `approach`. The focal one's peak and area follow."""
     series, scenario, names = result.timeseries, result.scenario, result.scenario.names
+    if openings := result.tables.get("openings"):  # So that no line rises before its cause
+        series = stack([openings, series])
+        series = select(series, np.argsort(series["time"], kind="stable"))
     groups = [names.species] if scenario.is_thesis else [(name,) for name in names.species]
     figure, axes = style.wrapped(len(groups) + 1 + (AREA in series), 3.7, 3.4)
-    openings = result._arrays.get("era_begins", np.zeros(0))[1:]
     for panel, group in zip(axes, groups, strict=False):
         for species, colour in zip(group, style.COLOURS, strict=False):
             for column, line in ((f"{species}_outside", "-"), (f"{species}_reserve", "--")):
                 text = style.legend_label(column_name(column, names))
                 panel.plot(series["time"], series[column], line, color=colour, label=text)
-            if len(openings):  # Animals change sides when a reserve opens, but the total is smooth.
+            if openings:  # Animals change sides when a reserve opens, but the total is smooth.
                 text = style.legend_label(column_name(f"{species}_total", names))
                 panel.plot(series["time"], _total(series, species), color=colour, lw=3, label=text)
         panel.set_ylabel("total")
@@ -180,8 +198,9 @@ def totals(result: SimulationData) -> Figure:
         band = np.maximum(series[AREA] - error, 0), series[AREA] + error
         area.fill_between(series["time"], *band, color=style.BLUE, alpha=0.2, label="time error")
     for panel in axes:
-        for k, time in enumerate(openings):
-            panel.axvline(time, color=style.RED, lw=1, ls=":", label=None if k else "reserves open")
+        for k, time in enumerate(openings["time"][::2] if openings else ()):
+            label = None if k or panel is not peak else "reserves open"
+            panel.axvline(time, color=style.RED, linewidth=1, linestyle=":", label=label)
         panel.set_xlabel("time")
         style.legend(panel)
     return figure

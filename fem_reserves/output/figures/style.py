@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from fem_reserves.arrays import Array
 from fem_reserves.output.data import ResultData
-from fem_reserves.output.phrases import UnitNames
+from fem_reserves.output.phrases import UnitNames, rounded
 from fem_reserves.scenario.schema import Scenario
 
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
@@ -86,6 +86,24 @@ def draw_fence(axes: Any, fence: Array, colour: str = RED) -> LineCollection:
     lines = LineCollection(list(fence), colors=colour, linewidths=1.2)
     axes.add_collection(lines, autolim=False)
     return lines
+
+
+def draw_current(axes: Any, result: ResultData, s: int) -> None:
+    """Arrows for a species that has a current, and under the map the speed of the longest."""
+    arrays = result._arrays
+    if "arrows" not in arrays or not (top := np.hypot(*arrays["arrows"][s].T).max()):
+        return
+    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+    scale = {"angles": "xy", "scale_units": "xy", "scale": top / (0.8 * arrays["arrow_spacing"])}
+    look = {"facecolor": "white", "edgecolor": "black", "linewidth": 0.4, "zorder": 4}
+    shape = {"pivot": "middle", "units": "inches", "width": 0.018, "minlength": 0}
+    axes.quiver(*arrays["arrow_points"].T, *arrays["arrows"][s].T, **scale, **look, **shape)
+    axes.set(**limits)
+    time = result.scenario.time.unit
+    unit = f" km/{time.removesuffix('s')}" if time and result.summary.get("projection") else ""
+    text = f"current, up to {rounded(top, 2)}{unit}"
+    place = {"xycoords": ("axes fraction", axes.xaxis.label), "ha": "center", "va": "top"}
+    axes.annotate(text, (0.5, -0.2), fontsize=8, parse_math=False, **place)
 
 
 def mark_recovery(axes: Any, scenario: Scenario, vertical: bool = False) -> None:
