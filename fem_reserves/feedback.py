@@ -61,7 +61,11 @@ class _Lines:
 
     def __init__(self, label: str, total: float, done: float, shown: bool) -> None:
         self.total, self.n, self._label, self._first = total, done, label, done
+        self._postfix = ""
         self._start, self._wait = time.monotonic(), _FIRST_LINE if shown else math.inf
+
+    def set_postfix_str(self, text: str) -> None:
+        self._postfix = f", {text}"
 
     def update(self, amount: float = 1) -> None:
         self.n += amount
@@ -70,9 +74,8 @@ class _Lines:
         ) > self._wait and self._first < self.n < self.total:
             self._wait, left = 3 * gone, gone * (self.total - self.n) / (self.n - self._first)
             part, clock = self.n / self.total, tqdm.format_interval
-            log.info(
-                "%s: %.0f%%, %s gone, %s left", self._label, 100 * part, clock(gone), clock(left)
-            )
+            times = f"{clock(gone)} gone, {clock(left)} left"
+            log.info("%s: %.0f%%, %s%s", self._label, 100 * part, times, self._postfix)
 
 
 @contextmanager
@@ -82,7 +85,7 @@ def progress(label: str, total: float, done: float = 0) -> Iterator[Any]:
     with ExitStack() as stack:
         bar: Any = _Lines(label, total, done, shown)
         if shown and sys.stderr.isatty():
-            form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+            form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
             bar = stack.enter_context(
                 tqdm(desc=label, total=total, initial=done, mininterval=0.2, bar_format=form)
             )

@@ -1,14 +1,12 @@
-"""The `design` command, by the thesis's scores (`_ranked`) or by the planner (`_planned`)."""
-
-import math
-from dataclasses import replace
+"""The `design` command, by the thesis's scores (`_ranked`) or by the planner (`planned`)."""
 
 import numpy as np
 
-from fem_reserves.arrays import Table, table_from_rows
+from fem_reserves.arrays import Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import design_findings, design_tables
 from fem_reserves.commands.design_advice import Advice, advise, under_uncertainty
+from fem_reserves.commands.design_plan import planned
 from fem_reserves.commands.design_tables import (
     by_id,
     solution_columns,
@@ -18,28 +16,27 @@ from fem_reserves.commands.design_tables import (
 )
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.unused import note_unused
-from fem_reserves.commands.wording import against, assumption, baseline_name, fence_of, state_of
-from fem_reserves.design.budget.planner import Plan, Planner, needs_planner
+from fem_reserves.commands.wording import fence_of
+from fem_reserves.design.budget.planner import Planner, needs_planner
 from fem_reserves.design.ensemble import connectedness, ensemble_optima, ensemble_seeds
 from fem_reserves.design.finalists import confirm
-from fem_reserves.design.goals import Goal, whole_model_goals
+from fem_reserves.design.goals import Goal
 from fem_reserves.design.judging import rank, valuation_for
 from fem_reserves.design.ranking import Ranking, rank_designs
 from fem_reserves.design.selection import frequency, pareto_front, portfolio
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import stage_two
-from fem_reserves.design.verdict import Finalist, Verdict
-from fem_reserves.errors import InputError, Interrupted
+from fem_reserves.design.verdict import Verdict
+from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor, connect
 from fem_reserves.feedback import note
-from fem_reserves.output.phrases import design_name, rounded, with_error
 from fem_reserves.output.results import DesignResult
-from fem_reserves.output.summaries import DesignDetails, DesignEntry, DesignSummary, with_outcomes
-from fem_reserves.output.tables import label
+from fem_reserves.output.summaries import DesignDetails, DesignSummary
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.rivals import Rival, read_rivals
+from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.scales import warn_of_scales
 
 _OF_SCORES = [
@@ -64,10 +61,10 @@ def find_designs(
     The sweep uses `workers` threads (all cores by default), or the Dask `scheduler` at an
     address. Neither changes a number. With `out` it is saved as it goes, and resumes. A budget is
     spent by simulation alone, so `design.add = "budget"` implies `simulate`. So does `[species]`,
-    since the scores belong to the thesis's model.
+    since the scores belong to the thesis's model, and so do `design.at_least` and `fence_cost`.
     """
     scenario = load_scenario(scenario)
-    simulate = simulate or scenario.design.spends or not scenario.is_thesis
+    simulate = simulate or not has_scores(scenario)
     if not simulate and scheduler is not None:
         raise InputError("--scheduler spreads the simulations over a cluster. Add --simulate.")
     check_workers(workers, scheduler)
@@ -81,6 +78,12 @@ def find_designs(
             landscape, simulate, work.store, workers, scheduler
         ),
     )
+
+
+def has_scores(scenario: Scenario) -> bool:
+    """Whether the thesis's scores alone can rank the designs within their constraints."""
+    rules = scenario.design
+    return scenario.is_thesis and not (rules.spends or rules.at_least or rules.fence_cost)
 
 
 def check_workers(workers: int | None, scheduler: str | None) -> None:
@@ -109,13 +112,14 @@ def design_reserves(
     with Executor.of(workers, scheduler) as executor:
         planner = Planner(landscape, space, executor, store)
         if not needs_planner(space, scenario):
+            note_unused("The ranking of every design", ["search.time_limit"], scenario)
             return _ranked(landscape, planner, rivals)
         note_unused(
             "The search for what to add" if scenario.design.add else "`design`",
             _OF_SCORES,
             scenario,
         )
-        return _planned(planner, rivals)
+        return planned(planner, rivals)
 
 
 def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) -> DesignResult:
@@ -216,144 +220,3 @@ def _frequencies(count: int, tables: dict[str, Table]) -> Table:
         for name, source in sources.items()
         if source in tables
     }
-
-
-_LEFT_OUT = (
-    "The thesis's scores, its spillover and its sweep over γ belong to its own model, and are left "
-    "out."
-)
-
-
-def _planned(planner: Planner, rivals: list[Rival]) -> DesignResult:
-    """After Ctrl-C, `Interrupted` holds the best so far."""
-    space, plan = planner.space, None
-    sample = [*space.existing.tolist(), _any_unit(space)]
-    warn_of_scales(stage_two(planner.landscape, sample, planner.goal.whole_model), angles=False)
-    try:
-        plan = planner.plan([rival.cells for rival in rivals])
-        answer, choice = _answer(planner, plan), under_uncertainty(planner, plan.leaders)
-        others = [one for one in plan.leaders if one is not choice.recommended]
-        plan = replace(plan, leaders=[choice.recommended, *others])
-        advice = advise(planner, choice.recommended, plan.baseline, rivals, choice.advice)
-        return _result(planner, plan, advice, [*choice.opening, *answer])
-    except KeyboardInterrupt:
-        if (plan := plan or planner.so_far()) is None:
-            raise
-        value = plan.leaders[0].outcomes[planner.goal.name].value
-        sentence = (
-            f"Interrupted, so this is not final. The best so far is {_choice(plan)}. With it, "
-            f"{planner.goal} is about {rounded(value)}."
-        )
-        advice = Advice(summary={"interrupted": True})
-        raise Interrupted(_result(planner, plan, advice, [sentence])) from None
-
-
-def _any_unit(space: DesignSpace) -> int:
-    """A unit that a design could hold."""
-    return int((space.free if len(space.free) else space.locked)[0])
-
-
-def _choice(plan: Plan) -> str:
-    space, cells = plan.space, plan.leaders[0].cells
-    if not len(added := np.setdiff1d(cells, space.existing)):
-        return "to add nothing"
-    budget = f" out of {space.rules.budget:g}" if space.rules.budget is not None else ""
-    name = design_name(space.units.numbers(added))
-    return f"{'to add ' * bool(space.rules.add)}{name}, at a cost of {space.price(cells):g}{budget}"
-
-
-def _fence(planner: Planner, plan: Plan) -> str:
-    landscape = planner.landscape
-    reserves = landscape.design_layout([*plan.leaders[0].cells, _any_unit(plan.space)]).reserves
-    return fence_of([landscape.fence(plan.space.focal, reserve) for reserve in reserves])
-
-
-def _answer(planner: Planner, plan: Plan) -> list[str]:
-    goal, (best, *others) = planner.goal, plan.leaders
-    value = best.outcomes[goal.name]
-    assumed = assumption(_fence(planner, plan), planner.landscape.scenario.names.focal)
-    if best.persists is False:
-        everything = planner.evaluator.solve(
-            planner.proposer.whole(np.ones(len(plan.space.free), bool))
-        )
-        remedy = "It would do so even if every candidate were bought, so no budget helps."
-        if everything.densities[:1].any():
-            remedy = "It would persist if every candidate were bought, so a larger budget may do."
-        scope = (
-            "every design" if plan.exhaustive else f"all {plan.solved:,} designs that were tried"
-        )
-        fate = f"The {plan.space.focal} dies out in the long run, under {scope}"
-        return [f"{fate}, so none is recommended.", remedy, assumed]
-    among = f"of {plan.solved:,}" if plan.proven else "found (not proven best)"
-    sentences = [
-        f"The best choice {among} is {_choice(plan)}. With it, {goal} is "
-        f"{with_error(*value)}{state_of(best, goal)}.",
-        f"That is {against(value, plan.baseline.outcomes[goal.name], baseline_name(plan.space))}.",
-        assumed,
-    ]
-    if not plan.exhaustive:
-        sentences.append(
-            f"A search solved {plan.solved:,} designs. Others may be as good: marginal_value shows "
-            "which units matter, and which could be swapped."
-        )
-    elif tied := [one for one in others if best.ties(one, goal)]:
-        sentences.append(
-            f"At least {len(tied)} more, listed in leaders.csv, differ from it by less than the "
-            "numerical error."
-        )
-    return sentences
-
-
-def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> DesignResult:
-    space, goal, landscape = plan.space, planner.goal, planner.landscape
-    units, best, scenario = space.units, plan.leaders[0], landscape.scenario
-
-    def numbers(one: Finalist) -> dict[str, float]:
-        value, error = one.outcomes[goal.name]
-        goals = {k: one.outcomes[k].value for k in whole_model_goals(scenario) if k in one.outcomes}
-        finals = {f"final_{k}": x for k, x in (goals | one.finals).items()}
-        return {"cost": space.price(one.cells), "value": value, "value_error": error} | finals
-
-    def entry(one: Finalist) -> DesignEntry:
-        added = units.numbers(np.setdiff1d(one.cells, space.existing))
-        found: DesignEntry = {"cells": units.numbers(one.cells), "added": added, "state": one.state}
-        return with_outcomes(found, {**numbers(one), f"{space.focal}_persists": one.persists})
-
-    others = [one for one in plan.leaders[1:] if one.cells != plan.baseline.cells]
-    roles = [*(("leader", one) for one in (best, *others)), (baseline_name(space), plan.baseline)]
-    leaders = [
-        {"role": role, "cells": label(units.numbers(one.cells))} | numbers(one)
-        for role, one in roles
-    ]
-    designs = [
-        {"cells": label(units.numbers(cells)), "cost": space.price(cells), "value": value}
-        for cells, value in plan.designs
-    ]
-    tables = {"designs": table_from_rows(designs), "leaders": table_from_rows(leaders)}
-    tables["units"] = unit_table(space, solution_columns(space, best.cells) | advice.columns)
-    tied = [
-        one
-        for one in plan.leaders[1:]
-        if math.isfinite(numbers(one)["value"]) and best.ties(one, goal)
-    ]
-    summary: DesignSummary = {
-        "findings": [*answer, *advice.sentences, *[_LEFT_OUT] * (not scenario.is_thesis)],
-        "answer": answer,
-        "advice": advice.sentences,
-        "goal": goal.name,
-        "judged_at": goal.time,
-        "best": entry(best),
-        "pick": None,
-        "baseline": entry(plan.baseline),
-        "proven": plan.proven,
-        "all_tie": best.persists is False,
-        "tied": [units.numbers(one.cells) for one in tied],
-        "candidates": len(space.usable),
-        "designs": plan.solved,
-        "exhaustive": plan.exhaustive,
-        "fence": _fence(planner, plan),
-        "unit_grid": unit_grid(landscape),
-        **advice.summary,
-        **placement(landscape),
-    }
-    return DesignResult(scenario, summary, tables | advice.tables, stored_shapes(landscape))

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, table_from_rows
+from fem_reserves.commands.design_trade_off import trade_off
 from fem_reserves.commands.wording import against, if_unfenced
+from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import marks
@@ -42,8 +44,13 @@ def advise(
     planner: Planner, best: Finalist, baseline: Finalist, rivals: list[Rival], advice: Advice
 ) -> Advice:
     """Adds to the `advice` so far."""
+    if planner.goal.whole_model:
+        _add_pumping(advice, planner, best)
+    if planner.goal.whole_model and planner.landscape.scenario.names.harvested:
+        advice.tables["trade_off"], sentences = trade_off(planner, best, baseline)
+        advice.sentences += sentences
     if rivals:
-        _add_rivals(advice, planner, best, rivals)
+        _add_rivals(advice, planner, best, baseline, rivals)
     if planner.space.rules.add:
         _add_curve(advice, planner, best, baseline)
     _add_reserves(advice, planner, best)
@@ -51,7 +58,28 @@ def advise(
     return advice
 
 
-def _add_rivals(advice: Advice, planner: Planner, best: Finalist, rivals: list[Rival]) -> None:
+def _add_pumping(advice: Advice, planner: Planner, best: Finalist) -> None:
+    laws, focal = planner.evaluator.laws, planner.space.focal
+    if laws.open[0].all():
+        return
+    with waiting("Comparing densities with the capacity"):
+        found = pumping(planner.evaluator, planner.state_of(best.cells), planner.baseline)
+    if found is None:
+        return
+    whole = f", and its total of {rounded(found.total)} exceeds the whole habitat's capacity of "
+    whole = f"{whole}{rounded(found.capacity)}" * (found.total > found.capacity)
+    advice.summary["above_capacity"] = found._asdict()
+    advice.sentences.append(
+        f"Warning: {percent(min(found.excess, 1))} of the gain is {focal} that the fence holds "
+        f"above the capacity of the reserves{whole}. With no fence, "
+        f"{percent(max(found.unfenced, 0))} of the gain is left. Check the fence's gamma_in and "
+        "gamma_out before you rely on it."
+    )
+
+
+def _add_rivals(
+    advice: Advice, planner: Planner, best: Finalist, baseline: Finalist, rivals: list[Rival]
+) -> None:
     space, name, rows = planner.space, planner.goal.name, []
     designs = [np.union1d(rival.cells, space.existing) for rival in rivals]
     designs = [cells[space.units.areas[cells] > 0] for cells in designs]
@@ -62,6 +90,7 @@ def _add_rivals(advice: Advice, planner: Planner, best: Finalist, rivals: list[R
         faults = {
             "exceeds design.budget": budget is not None and cost > budget * (1 + 1e-9),
             "has units that are locked out": np.isin(cells, space.barred).any(),
+            "falls short of design.at_least": planner.shortfall(one, baseline) > 0,
             "lacks units that are locked in": not np.isin(space.locked, cells).all(),
         }
         broken = " and ".join(fault for fault, found in faults.items() if found)
@@ -70,7 +99,9 @@ def _add_rivals(advice: Advice, planner: Planner, best: Finalist, rivals: list[R
         value, error = one.outcomes[name]
         rows.append({"name": rival.name, "cost": cost, "value": value, "value_error": error})
         rows[-1] |= {"keeps_constraints": not broken, "cells": label(space.units.numbers(cells))}
-        verdict = against(best.outcomes[name], one.outcomes[name], rival.name)
+        verdict = against(
+            best.outcomes[name], one.outcomes[name], rival.name, planner.goal.is_outcome
+        )
         advice.sentences.append(
             f"The value is {verdict}. That design's cost is {cost:g}"
             + (f"; it {broken}." if broken else ".")
@@ -86,16 +117,19 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
     levels, name, space = planner.curve(best), planner.goal.name, planner.space
     shares, coarse = (np.array([getattr(x, key) for x in levels]) for key in ("share", "value"))
     (low, low_error), (high, high_error) = baseline.outcomes[name], best.outcomes[name]
-    own, rise = int(np.argmax(shares == 1)), coarse - coarse[0]
-    part = rise / rise[own] if abs(rise[own]) > planner.evaluator.floor else 0 * rise
-    shift = (1 - part) * (low - coarse[0]) + part * (high - coarse[own])
+    own = int(np.argmax(shares == 1))
+    shift = np.full(len(shares), high - coarse[own])
+    if np.isfinite(low + coarse[0]):
+        rise = coarse - coarse[0]
+        part = rise / rise[own] if abs(rise[own]) > planner.evaluator.floor else 0 * rise
+        shift = (1 - part) * (low - coarse[0]) + part * shift
     errors = max(low_error, high_error) + abs(shift) * ~np.isin(shares, (0, 1))
     designs = [planner.cells_of(level.picked) for level in levels]
     table = {"share": shares, "cost": np.array([space.price(cells) for cells in designs])}
     table |= {"value": coarse + shift, "value_error": errors}
     table["added"] = np.array([label(space.units.numbers(space.free[x.picked])) for x in levels])
     advice.tables["spending"] = table
-    gains = table["value"] - low
+    gains = table["value"] - low if np.isfinite(low) else np.zeros(len(shares))
     if gains[own] > low_error + high_error and len(shares) > 2:
         # Where units are dear, a small share of the budget buys none.
         others = [
@@ -106,6 +140,8 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
         advice.sentences += [
             f"Spending {rounded(table['cost'][k])} buys {percent(gains[k] / gains[own])} of the "
             "recommended design's gain."
+            if table["added"][k] != table["added"][own]
+            else f"A budget of {percent(shares[k])} of this one buys the same design."
             for k in others
         ]
 
@@ -145,8 +181,10 @@ def _add_marginals(advice: Advice, planner: Planner, best: Finalist) -> None:
     triangles = 2 * estimate_nodes(landscape.layout([]), landscape.basemap.resolution)
     if planner.goal.time is None and len(units) * (triangles + 20 * len(units)) < 0.7 * EXACT_WORK:
         evaluator = planner.fine_mesh.evaluator(landscape, planner.goal)
-    chosen, store = marks(np.array(best.cells), len(units)), planner.store.within(planner.goal.name)
-    found = marginal_values(evaluator or planner.evaluator, units, chosen, planner.executor, store)
+    chosen, store = marks(np.array(best.cells), len(units)), planner.store.within(planner.goal.key)
+    state = None if evaluator else planner.searched_state(best.cells)
+    evaluator = evaluator or (planner.search.tools if planner.search else planner).evaluator
+    found = marginal_values(evaluator, units, chosen, planner.executor, store, state)
     with np.errstate(all="ignore"):
         per_cost: Array = np.where(
             planner.space.cost > 0, found.values / planner.space.cost, np.nan

@@ -61,8 +61,9 @@ class SavedWork:
         """One part of a study, which is not computed again once it is saved."""
         path = self.folder and self.folder.parts / self.shelf / name
         home = self.folder.path / name if self.folder else Path()
-        if path and storage.read_manifest(path):
-            result = cast(R, storage.load_staged(path, home))
+        saved = storage.load_staged(path, home) if path and storage.read_manifest(path) else None
+        if saved and is_final(saved):
+            result = cast(R, saved)
             for text in result.notes:
                 note(text)
             self._drawings[result] = exports.start_figures(result)
@@ -121,13 +122,18 @@ def execute(
                     stop.result.folder = path
                 raise
             _save(result, folder.stage, path, identity.own)
-            folder.publish()
+            folder.publish(finished=is_final(result))
         result.folder = path
         for name, part in result.parts.items():
             part.folder = path / name
     if failure := result.summary.get("failure"):
         raise ComputationError(failure, result)
     return result
+
+
+def is_final(result: Result) -> bool:
+    """Otherwise a search stopped early, and its checkpoints are kept for a rerun."""
+    return not any(one.summary.get("interrupted") for one in (result, *result.parts.values()))
 
 
 def placement(landscape: Landscape) -> Placement:

@@ -81,6 +81,9 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     table = _table(coefficients, {name: final[name] for name in outcomes}, slopes)
     goal = Goal.of(landscape.scenario)
     outcome = goal.name if goal.whole_model else names.outside
+    if outcome not in outcomes:
+        note(f"`sensitivity` has no derivative of design.goal, so it reports on {names.total}.")
+        outcome = names.total
     summary: SensitivitySummary = {
         "findings": [
             *_findings(scenario, found, table, outcome),

@@ -1,5 +1,6 @@
 """The `study` command: every other command, and a report."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -18,7 +19,7 @@ from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import mesh_design
 from fem_reserves.commands.ode import ode_analysis, start_portrait
 from fem_reserves.commands.risk import risk_of, weather_of
-from fem_reserves.commands.running import Out, SavedWork, execute
+from fem_reserves.commands.running import Out, SavedWork, execute, is_final
 from fem_reserves.commands.sensitivity import sensitivities
 from fem_reserves.commands.simulate import simulate_design
 from fem_reserves.design.goals import Goal
@@ -70,7 +71,7 @@ def run_study(
 
     def compute(landscape: Landscape, work: SavedWork) -> StudyResult:
         goal = Goal.of(landscape.scenario)
-        work = replace(work, shelf=goal.name) if goal.whole_model else work
+        work = replace(work, shelf=goal.key) if goal.whole_model else work
         return _Study(landscape, work, quick, workers, scheduler).run()
 
     with second_process(workers != 1):
@@ -127,6 +128,9 @@ class _Study:
         design, single = self._parts["design"], whole.varied({"landscape.count": 1})
         assert isinstance(design, DesignResult)
         announce("\n".join([*design.summary["answer"], "The rest of the study checks that."]))
+        if not is_final(design):  # A rerun may find another design, which these parts are not of.
+            mark = hashlib.sha256(str(design.summary.get("best")).encode()).hexdigest()[:8]
+            self._work = replace(self._work, shelf=f"{self._work.shelf}-so-far-{mark}")
 
         chosen, rules = _chosen(design, single), whole.scenario.design
         landscapes = {name: single.reserving(cells) for cells, name in chosen.items()}

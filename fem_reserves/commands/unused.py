@@ -11,6 +11,9 @@ from fem_reserves.scenario.schema import Scenario
 
 _RANKING = (
     "design.goal",
+    "design.at_least",
+    "design.fence_cost",
+    "search.time_limit",
     "design.judged_at",
     "design.rivals",
     "design.robust",

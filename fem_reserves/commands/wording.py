@@ -91,15 +91,16 @@ def if_unfenced(problem: Problem) -> str:
     return " That counts all that cross an unfenced edge as lost, however well they do outside."
 
 
-def against(own: Measured, other: Measured, name: str) -> str:
+def against(own: Measured, other: Measured, name: str, amounts: bool = True) -> str:
+    """Unless they are `amounts`, 0 is nothing special, and a percentage means nothing."""
     if not math.isfinite(own.value + other.value):
         return f"not comparable with {name}, which has no value"
-    theirs = "next to nothing" if other.value <= other.error else with_error(*other)
+    theirs = "next to nothing" if amounts and other.value <= other.error else with_error(*other)
     if own.ties(other):
         return f"the same as with {name} ({theirs}), to within the numerical error"
     gap = own.value - other.value
     amount = with_error(abs(gap), own.error + other.error)
-    if _PLAIN_RATIO * other.error < other.value > own.value / _PLAIN_RATIO:
+    if amounts and _PLAIN_RATIO * other.error < other.value > own.value / _PLAIN_RATIO:
         amount += f", or {percent(abs(gap) / other.value)},"
     return f"{amount} {'more' if gap > 0 else 'less'} than with {name} ({theirs})"
 

@@ -47,7 +47,12 @@ def enumerate_designs(space: DesignSpace) -> Table:
 
 
 def infeasible(space: DesignSpace, opening: str) -> InputError:
-    """The budget alone was checked with the `DesignSpace`, so contiguity has a part in it."""
+    """The `DesignSpace` has checked the budget, so the fence or contiguity has a part."""
+    if space.rules.fence_cost and not space.rules.contiguous:
+        return InputError(
+            f"{opening} no design that design.budget pays for together with its fence. Raise the "
+            "budget, or lower design.fence_cost."
+        )
     used = {"budget": space.rules.budget, "locked_in": len(space.locked)}
     others = [f"design.{k}" for k, on in (used | {"locked_out": len(space.barred)}).items() if on]
     size = "" if space.rules.spends else f"{space.size} "

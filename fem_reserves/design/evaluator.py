@@ -14,7 +14,7 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
-from fem_reserves.design.goals import NEGLIGIBLE, Goal
+from fem_reserves.design.goals import NEGLIGIBLE, Goal, shortfall
 from fem_reserves.design.screening import kernels
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.errors import ComputationError
@@ -33,6 +33,7 @@ from fem_reserves.solvers.fem.coefficients import (
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.direct import GENTLER, stable_state
+from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras, past_densities
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import Settled, settle
 from fem_reserves.solvers.solution import Stopped
@@ -48,19 +49,23 @@ _PRECISION = 1e-4
 TIE_BREAK = 1e-6
 """The weight of the focal species' total in the merit of a recovered area."""
 _AGREEMENT = 0.01
+_WORTHLESS, _INFEASIBLE = -1e50, -1e100
+"""The merit of a goal of −∞, as log 0, and that of a shortfall of 1. Any value is far above."""
 NEARLY_RECOVERED, UNRESERVED = "nearly recovered area", "unreserved area"
 
 
 class State(NamedTuple):
     """`chosen` marks the reserved units. `densities`, as (species, triangles, 3), are those of a
     steady state, which is the long run itself only if `steady`; they are empty if there is none.
-    `merit` is the `value`, with ties broken, or −inf after a failure."""
+    `merit` is the `value`, with ties broken. It is far lower for a design that falls short of
+    `design.at_least`, and −inf after a failure. `measures` are the `Names.measures`."""
 
     chosen: Array
     value: float
     merit: float
     densities: Array
     steady: bool
+    measures: Array = np.empty(0)
 
 
 class Guess(NamedTuple):
@@ -70,6 +75,26 @@ class Guess(NamedTuple):
     span: float
     precision: float
     rate: float
+
+
+class Calendar(NamedTuple):
+    """For a goal at a time: when each triangle opens as a chosen unit, and as a reserve that
+    exists. The rest are the keys of `[time]`."""
+
+    start: float
+    units: Array
+    existing: Array
+    from_steady: bool
+
+    @classmethod
+    def of(cls, landscape: Landscape, usable: Array, common: CommonMesh, goal: Goal) -> Self:
+        """The spillover has no history."""
+        time, always = landscape.scenario.time, np.full(len(common.unit), -np.inf)
+        if not (goal.whole_model and goal.time is not None and landscape.scenario.has_history):
+            return cls(0.0, always, always, from_steady=False)
+        units = np.append(np.inf, landscape.unit_openings(usable.tolist()))[common.unit]
+        existing = landscape.design_layout([]).opening(common.mesh.centroids)
+        return cls(time.start, units, existing, time.from_steady)
 
 
 class _End(NamedTuple):
@@ -103,7 +128,9 @@ class Evaluator:
     If `direct`, it tries the direct solve first; otherwise, or if that fails, it marches to the
     goal's time or to the long run. A plateau just under the threshold makes the recovered area jump
     with the mesh, so a second area also counts densities within the fraction `area_margin` of it.
-    Enumeration needs a `start` for the direct solve, and the search needs `patches`.
+    Enumeration needs a `start` for the direct solve, and the search needs `patches`. `least` has
+    the amounts that `design.at_least` comes to on this mesh. If `thrifty`, it never marches: the
+    steady state inside a cycle stands for its means, and any other design counts as a failure.
     """
 
     goal: Goal
@@ -115,11 +142,14 @@ class Evaluator:
     usable: Array
     unit: Array
     existing: Array
+    calendar: Calendar
     tolerance: float
     direct: bool = False
     area_margin: float = 0.0
     start: Start | None = None
     patches: Cutter | None = None
+    least: tuple[float, ...] = ()
+    thrifty: bool = False
 
     @classmethod
     def of(
@@ -143,6 +173,7 @@ class Evaluator:
             usable=usable,
             unit=common.unit,
             existing=common.existing,
+            calendar=Calendar.of(landscape, usable, common, goal),
             kinetics=kinetics,
             tolerance=tolerance,
         )
@@ -247,18 +278,44 @@ class Evaluator:
     ) -> _End:
         """By the direct solve from each guess in turn, and by a march if they all fail."""
         for guess in guesses if self.direct else ():
-            if (w := stable_state(model, *guess, discarded)) is not None:
+            if (w := stable_state(model, *guess, discarded, self.thrifty)) is not None:
                 return _End(w, model.measure(w), steady=True)
+        if self.direct and self.thrifty:
+            raise ComputationError("The direct solve found no stable state.")
         if self.goal.time is None:
             end = self.settled(model)
             return _End(end.state, end.means, end.kind == "steady" and not end.neutral)
-        march = March(model, self.tolerance)
-        march.longest = self.goal.time / 12
+        march = self._through_history(model.region, self.goal.time)
         try:
             state = march.reach(self.goal.time)
         except Stopped:
-            return _End(march.state, np.nan * model.measure(model.initial), steady=False)
-        return _End(state, model.measure(state), steady=False)
+            return _End(model.initial, np.nan * model.measure(model.initial), steady=False)
+        means = march.model.measure(state)
+        if march.model.size != model.size:  # Some reserves have yet to open.
+            state = model.from_corners(march.model.at_corners(state))
+        return _End(state, means, steady=False)
+
+    def _through_history(self, region: Array, end: float) -> HistoryMarch:
+        start, units, existing, _ = self.calendar
+        opens = np.minimum(existing, np.where((region == self.unit), units, np.inf))
+        eras, longest = mesh_eras(region, opens, start), (end - start) / 12
+        return HistoryMarch(self._equations, eras, self.tolerance, self._past, longest)
+
+    @property
+    def _equations(self) -> Equations:
+        return self.mesh_data, self.kinetics, self.laws
+
+    @cached_property
+    def _past(self) -> Array | None:
+        """The densities of time.from_steady, which all designs share."""
+        start, units, existing, from_steady = self.calendar
+        if not from_steady:
+            return None
+        region, opens = (
+            np.where(units < start, self.unit, self.existing),
+            np.minimum(units, existing),
+        )
+        return past_densities(self._equations, region, opens, start, self.tolerance)
 
     def _typical_guesses(self, model: DiscreteProblem, cells: Array) -> Iterator[Guess]:
         if (start := self.start) is None:
@@ -377,7 +434,7 @@ class Evaluator:
         model = self.model(np.flatnonzero(chosen))
         guesses = self._guesses_near(model, self.region(chosen) > 0, near)
         try:
-            end = self._solved(model, guesses, lambda w: self._merit(model.measure(w))[1] < floor)
+            end = self._solved(model, guesses, lambda w: self.merit(model.measure(w))[1] < floor)
             w: Array | None = end.state
             if self.goal.time is None and not end.steady:
                 # The adjoint needs a steady state, even an unstable one inside a cycle.
@@ -386,7 +443,17 @@ class Evaluator:
             return State(chosen, np.nan, -np.inf, np.empty(0), False)
         unusable = self.goal.time is not None or np.isnan(end.means[0])
         densities = np.empty(0) if w is None or unusable else model.at_corners(w)
-        return State(chosen, *self._merit(end.means), densities, end.steady)
+        return State(chosen, *self.merit(end.means), densities, end.steady, end.means)
+
+    def densities(self, state: State) -> Array:
+        """Those of a steady state, or else those at which a march ends."""
+        if state.steady:
+            return state.densities
+        model = self.model(np.flatnonzero(state.chosen))
+        return model.at_corners(self.marching()._solved(model, ()).state)
+
+    def marching(self) -> Self:
+        return replace(self, direct=False, thrifty=False)
 
     def _guesses_near(
         self, model: DiscreteProblem, inside: Array, near: State | None
@@ -403,24 +470,47 @@ class Evaluator:
             pace = model.pace(start)
             yield Guess(start, span / pace, _PRECISION, pace / 16)
 
-    def _merit(self, measures: Array) -> tuple[float, float]:
-        """The goal's value, and the same with ties broken, or −inf after a failure."""
-        total = float(measures[0] + measures[1])
-        value = merit = total if self.goal.name == self.names.total else float(measures[1])
-        if self.goal.name == AREA:
-            value = float(measures[-1])
-            merit = value + TIE_BREAK * total / self.level
-        return value, -np.inf if np.isnan(merit) else merit
+    def scores(self, measures: Array) -> Array:
+        """The goal's value, and then each outcome of `design.at_least`."""
+        outcomes = self.names.named(measures)
+        return np.array([self.goal.value(outcomes), *(outcomes[k] for k, _ in self.goal.at_least)])
 
-    def confirms(self, state: State) -> bool:
-        """Whether a march from the initial data ends where the direct solve did."""
-        if not (self.direct and state.steady):
-            return True
-        marched, areas = replace(self, direct=False).solve(state.chosen), self.mesh_data.areas
-        if not marched.steady:
-            return False
-        gap, own = abs(marched.densities - state.densities)[0], marched.densities[0]
-        return bool(gap.mean(axis=1) @ areas <= _AGREEMENT * own.mean(axis=1) @ areas + self.floor)
+    def shortfall(self, measures: Array) -> float:
+        return shortfall(self.scores(measures)[1:], self.least) if self.least else 0.0
+
+    def merit(self, measures: Array) -> tuple[float, float]:
+        """The `value` and the `merit` of a `State`."""
+        value = merit = float(self.scores(measures)[0])
+        if self.goal.name == AREA:
+            merit += TIE_BREAK * float(measures[0] + measures[1]) / self.level
+        if np.isnan(merit):
+            return value, -np.inf
+        return value, _INFEASIBLE * self.shortfall(measures) or min(
+            max(merit, _WORTHLESS), -_WORTHLESS
+        )
+
+    def rescored(self, state: State) -> State:
+        """That of another goal, or of other constraints."""
+        if not state.measures.size:
+            return state
+        value, merit = self.merit(state.measures)
+        return state._replace(value=value, merit=merit)
+
+    def keeping(self, baseline: State) -> Self:
+        """With the amounts that the goal's constraints come to, beside this baseline."""
+        if not baseline.measures.size:
+            return self
+        parts = [part for _, part in self.goal.at_least]
+        return replace(self, least=tuple(self.scores(baseline.measures)[1:] * parts))
+
+    def agree(self, state: State, marched: State) -> bool:
+        """Whether a march from the initial data ended where the direct solve did."""
+        if not (state.measures.size and marched.measures.size):
+            return bool(abs(state.value - marched.value) <= _AGREEMENT * abs(marched.value))
+        first, second = (self.names.totals_of(one.measures) for one in (state, marched))
+        initial = self.mesh_data.initial.max(axis=0) @ self.mesh_data.areas
+        floors = np.resize(NEGLIGIBLE * np.maximum(initial, 0), len(first))
+        return bool((abs(first - second) <= _AGREEMENT * second + floors).all())
 
 
 def typical_start(

@@ -40,12 +40,31 @@ def confirm(
     }
     # Checkpoints of release 0.2.0 hold only the goals.
     finals = names.named(found.get("measures", np.full(len(names.measures), np.nan)))
+    others = {
+        key: Measured(finals[key], max(float(error), _least(valuation, key)))
+        for key, error in zip(names.outcomes, found.get("outcome_errors", ()), strict=False)
+        if key != AREA
+    }
     finals = {key: x for key, x in finals.items() if key != AREA}
     finals |= {key: one.value for key, one in outcomes.items()}
+    outcomes = others | outcomes
+    if goal.formula is not None:
+        outcomes[goal.name] = _of_formula(goal, outcomes)
     finalist = replace(finalist, outcomes=finalist.outcomes | outcomes, finals=finals)
     if "state" not in found:
         return finalist
     return replace(finalist, state=found["state"].item(), persists=bool(found["persists"]))
+
+
+def _of_formula(goal: Goal, outcomes: dict[str, Measured]) -> Measured:
+    """Its error is the sum of what each outcome's error can do to it."""
+    values = {name: one.value for name, one in outcomes.items()}
+    value = goal.value(values)
+    changes = [
+        [goal.value(values | {name: max(x + way, 0.0)}) - value for way in (-error, error)]
+        for name, (x, error) in outcomes.items()
+    ]
+    return Measured(value, float(np.nan_to_num(np.abs(changes), posinf=np.inf).max(axis=1).sum()))
 
 
 def confirm_all(

@@ -9,7 +9,8 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Proposer
-from fem_reserves.design.budget.search import Effort, Search, Tools
+from fem_reserves.design.budget.rounds import Tools
+from fem_reserves.design.budget.search import Effort, Search
 from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
 from fem_reserves.errors import ComputationError
@@ -38,17 +39,17 @@ class Payoffs:
 def _leaders(shared: tuple[Proposer, list[Array], int], job: tuple[Evaluator, Array]) -> Array:
     """Marks on the free units, and then whether the direct solve may be trusted."""
     (proposer, given, seed), (evaluator, room) = shared, job
-    while True:
-        whole = Effort.of(evaluator.work, 10)
-        effort = whole._replace(rounds=max(2, whole.rounds // 10), patience=2)
-        search = Search(Tools(evaluator, proposer), Executor(1), seed, Checkpoints())
-        with progress("", effort.steps) as bar:
-            search.begin(room, given, effort, bar)
-            search.improve(effort, bar)
-        if not search.chains or evaluator.confirms(search.best.state):
-            found = [picked for picked, _ in search.leaders(_LEADERS)]
-            return np.append(np.resize(found, (_LEADERS, len(room))), evaluator.direct)
-        evaluator = replace(evaluator, direct=False)
+    if evaluator.goal.at_least:
+        evaluator = evaluator.keeping(evaluator.solve(proposer.baseline))
+    whole = Effort.of(evaluator.work, 10)
+    effort = whole.brief()._replace(starts=whole.starts)
+    search = Search(Tools(evaluator, proposer), Executor(1), seed, Checkpoints())
+    with progress("", effort.steps) as bar:
+        search.begin(room, given, effort, bar)
+        search.improve(effort, bar)
+        direct = evaluator.direct and (not search.chains or search.verify(effort))
+    found = [one.picked for one in search.leaders(_LEADERS)]
+    return np.append(np.resize(found, (_LEADERS, len(room))), direct)
 
 
 def _values(shared: tuple[Proposer, Array], job: tuple[Evaluator, Array]) -> Array:
@@ -84,7 +85,7 @@ class Sampler:
         """A row for each sample. Jobs are made as needed, since each holds a mesh's
         coefficients."""
         planner, samples = self._planner, range(len(self._direct))
-        store = planner.store.within(f"samples-{planner.goal.name}-{label.split()[0]}")
+        store = planner.store.within(f"samples-{planner.goal.key}-{label.split()[0]}")
         _join_batches(store)
         return planner.executor.resumed(task, shared, samples, store, label, prepare=job)
 
@@ -99,7 +100,7 @@ class Sampler:
         shared = proposer, known, planner.landscape.scenario.search.seed
         rows = self._each("Seeking each sample's leaders", _leaders, shared, searching)
         self._direct, leaders = rows[:, -1], rows[:, :-1].reshape(-1, len(proposer.free))
-        pool = np.vstack([known, leaders])
+        pool = np.vstack([known, leaders[[planner.keeps(picked) for picked in leaders]]])
         pool = pool[np.sort(np.unique(pool, axis=0, return_index=True)[1])]
 
         def solved(name: str, wanted: Array, fine: bool) -> Array:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from fem_reserves.arrays import Array
+from fem_reserves.design.fencing import Fencing
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Shape, areas_within
@@ -22,7 +23,8 @@ class DesignSpace:
     """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
     `near` marks the units where the `focal` species starts at design.candidate_density or more.
     `growth` is each unit's Stage I score, or NaN for a model other than the thesis's.
-    With `design.add`, `joined` marks those that are part of what exists or would join it."""
+    With `design.add`, `joined` marks those that are part of what exists or would join it. `cost`
+    is that of the land. `fencing` is free until a planner has measured it on its mesh."""
 
     rules: DesignSection
     units: Units
@@ -35,6 +37,7 @@ class DesignSpace:
     free: Array
     joined: Array
     focal: str
+    fencing: Fencing
 
     @classmethod
     def of(cls, landscape: Landscape) -> Self:
@@ -58,7 +61,8 @@ class DesignSpace:
             covered, joined = _meeting(units, landscape.given_layout().protected)
             free, joined[locked] = free[~covered[free]], True
         focal = scenario.names.focal
-        space = cls(rules, units, density, near, growth, cost, locked, barred, free, joined, focal)
+        terms = cost, locked, barred, free, joined, focal, Fencing.free(len(units))
+        space = cls(rules, units, density, near, growth, *terms)
         space._check()
         return space
 
@@ -104,8 +108,14 @@ class DesignSpace:
         return np.int16 if len(self.units) < 2**15 else np.int32
 
     def price(self, cells: Sequence[int] | Array) -> float:
-        """Of the units of a design that have to be bought."""
-        return float(self.cost[np.setdiff1d(cells, self.existing).astype(int)].sum())
+        """Of the units of a design that have to be bought, and of their fence."""
+        bought = np.setdiff1d(cells, self.existing).astype(int)
+        return float(self.cost[bought].sum()) + self.fence_price(bought)
+
+    def fence_price(self, cells: Sequence[int] | Array) -> float:
+        if not self.rules.fence_cost:
+            return 0.0
+        return self.fencing.cost(np.isin(np.arange(len(self.units)), cells))
 
     def completed(self, picked: Array) -> Array:
         """Designs, as rows of ascending units, from rows of free units."""

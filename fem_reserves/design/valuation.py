@@ -277,30 +277,33 @@ def _on_own_meshes(landscape: Landscape, goal: Goal, cells: Array) -> Array:
 def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[str, Array]:
     """One design under the whole model, by marching, as the arrays of a checkpoint.
 
-    `values` and `errors` follow `goal_outcomes`, and `measures` follows `Names.measures`. The long
-    run also has its kind of `state`, and whether the focal species `persists`.
+    `values` and `errors` follow `goal_outcomes`, `measures` follows `Names.measures`, and
+    `outcome_errors` follows `Names.outcomes`. The long run also has its kind of `state`, and
+    whether the focal species `persists`.
     """
     names, problem = landscape.scenario.names, landscape.problem(landscape.design_layout(cells))
 
-    def goals(outcomes: dict[str, float]) -> Array:
-        return np.array([outcomes.get(name, np.nan) for name in goal_outcomes(names)])
+    def arrays(measures: Array, errors: dict[str, float]) -> dict[str, Array]:
+        goals, final = goal_outcomes(names), names.named(measures)
+        return {
+            "values": np.array([final[name] for name in goals]),
+            "errors": np.array([errors[name] for name in goals]),
+            "measures": measures,
+            "outcome_errors": np.array([errors[name] for name in names.outcomes]),
+        }
 
     if goal.time is None:
         found = long_run(problem, marched=True)
-        final = names.named(found.settled.means)
-        return {
-            "values": goals(final),
-            "errors": goals(final if found.settled.failure else numerical_errors(found)),
-            "measures": found.settled.means,
-            "state": np.array(found.settled.kind),
-            "persists": np.array(found.persists[0]),
-        }
+        means, failed = found.settled.means, found.settled.failure
+        fate = {"state": np.array(found.settled.kind), "persists": np.array(found.persists[0])}
+        return arrays(means, names.named(means) if failed else numerical_errors(found)) | fate
     # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
-    problem = problem.retimed(end=goal.time, save_every=goal.time)
-    runs = [_last_measures(one, names) for one in (problem, tighter(problem), refined(problem))]
-    plain, tight, fine = (goals(names.named(measures)) for measures in runs)
-    errors = 2 * (abs(tight - plain) + abs(fine - plain))
-    return {"values": plain, "errors": errors, "measures": runs[0]}
+    problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
+    plain, *runs = (
+        _last_measures(one, names) for one in (problem, tighter(problem), refined(problem))
+    )
+    tight, fine = (names.named(measures - plain) for measures in runs)
+    return arrays(plain, {name: 2 * (abs(tight[name]) + abs(fine[name])) for name in tight})
 
 
 def _last_measures(problem: Problem, names: Names) -> Array:

@@ -14,6 +14,7 @@ from fem_reserves.output.phrases import (
     coefficient_name,
     column_name,
     design_name,
+    joined,
     percent,
     rounded,
     with_error,
@@ -41,7 +42,10 @@ def briefing_of(study: StudyData) -> Briefing:
     focal = study.scenario.names.focal
     if best is None or baseline is None:
         return Briefing(question, "No design could be simulated.", changes=summary["findings"][:1])
-    if views.dies_out(design) and goal.time is None:
+    if summary.get("feasible") is False:
+        answer = "No design was found that keeps what is asked."
+        return Briefing(question, answer, comparison=" ".join(summary["answer"]))
+    if views.dies_out(design) and goal.time is None and goal.counts_focal:
         return Briefing(question, f"The {focal} dies out.", comparison=" ".join(summary["answer"]))
     if summary.get("all_tie") and summary["designs"] > 1:
         answer = "No design is clearly better than another."
@@ -52,6 +56,10 @@ def briefing_of(study: StudyData) -> Briefing:
     if best.added and rules.budget is not None and math.isfinite(best.cost):
         answer += f", at a cost of {best.cost:,.6g}"
     gain, comparison = _gain(study, goal, best, baseline)
+    for name, part in goal.at_least:
+        if (share := views.share_kept(design, name)) is not None:
+            what = column_name(name, design.scenario.names)
+            comparison += f" It keeps {share:.1%} of the {what}, where {100 * part:.4g}% is asked."
     if views.dies_out(design):
         comparison += f" But in the long run the {focal} dies out, even with this design."
     return Briefing(
@@ -70,8 +78,11 @@ def _aim(goal: Goal, names: Names) -> tuple[str, str]:
     if goal.name == AREA:
         aim = f"the most ground outside them on which the {names.focal} can recover"
         return aim, "recovered ground"
+    if not goal.is_outcome:
+        return f"the largest value of {goal.name}", goal.name
     species, _, part = (goal.name if goal.whole_model else names.outside).rpartition("_")
     aim, thing = {
+        "yield": (" caught", " caught"),
         "outside": (" outside them", " outside"),
         "reserve": (" in them", " in reserves"),
     }.get(part, ("", ""))
@@ -83,17 +94,25 @@ def _question(design: DesignData, goal: Goal) -> str:
     count = "" if rules.spends else f"{rules.add or rules.size} "
     verb = "be added to the reserves" if rules.add else "become reserves"
     money = "" if rules.budget is None else f", for a cost of at most {rules.budget:,.6g}"
+    kept = [
+        f"{100 * part:.4g}% of the {column_name(name, design.scenario.names)}"
+        for name, part in goal.at_least
+    ]
+    keeping = f", while keeping {joined(kept)}" * bool(kept)
     return (
         f"Which {count}of the {design.summary['candidates']:,} candidate units of land should "
-        f"{verb}{money}, to have {_aim(goal, design.scenario.names)[0]} {goal.when}?"
+        f"{verb}{money}, to have {_aim(goal, design.scenario.names)[0]} {goal.when}{keeping}?"
     )
 
 
 def _gain(study: StudyData, goal: Goal, best: Standing, baseline: Standing) -> tuple[str, str]:
     names, own, other = views.unit_names(study), best.measured, baseline.measured
     unit = f" {names.area if goal.name == 'recovered_area' else names.total}".rstrip()
+    if goal.name.endswith("_yield") and goal.is_outcome and unit:
+        unit += f" per {names.time.removesuffix('s') or 'unit of time'}"
+    unit *= goal.is_outcome
     now = "what exists" if "simulate/existing" in study.parts else "no reserve"
-    some = other.value > other.error
+    some = other.value > other.error or not goal.is_outcome
     theirs = f"{rounded(other.value)}{unit}" if some else "next to nothing"
     own_text = f"With this design, {goal} is {rounded(own.value)}{unit}"
     if not math.isfinite(own.value + other.value):
@@ -103,6 +122,9 @@ def _gain(study: StudyData, goal: Goal, best: Standing, baseline: Standing) -> t
         return f"No clear gain over {now}", text
     if not some:
         return f"With {now}, next to nothing is left", f"{own_text}."
+    if not goal.is_outcome:
+        gap = own.value - other.value
+        return f"{rounded(abs(gap), 3)} {'higher' if gap > 0 else 'lower'} than with {now}", text
     ratio, what = own.value / other.value, _aim(goal, study.scenario.names)[1]
     if ratio >= 2:
         return f"{rounded(ratio, 2)} times as much {what} as with {now}", text
@@ -118,12 +140,20 @@ def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]
     found = f"It is the best of {summary['designs']:,} designs tried. Another may be better."
     if summary.get("proven", summary["exhaustive"]):
         found = f"It is the best of all {summary['designs']:,} designs."
-    if design.scenario.design.robust:
+    if summary.get("interrupted"):
+        found = f"The search was cut short after {summary['designs']:,} designs. A rerun goes on."
+    elif design.scenario.design.robust:
         found = "It was chosen to do well over the whole of the uncertain ranges."
     elif ties:
         found += f" At least {ties} more {'is' if ties == 1 else 'are'} too close to tell from it."
     gain = with_error(own.value - other.value, own.error + other.error)
     sentences = [found, f"The gain is {gain}, counting only the error of the calculation."]
+    if pumped := summary.get("above_capacity"):
+        sentences.append(
+            f"Much of the gain is the fence's doing: it holds the {study.scenario.names.focal} "
+            f"above what the land can feed. With no fence, {percent(max(pumped['unfenced'], 0))} "
+            "of it is left."
+        )
     if spread := views.spread_of(design):
         sentences.append(
             f"Over the ranges given for the uncertain biology, the outcome is between "

@@ -49,6 +49,7 @@ def fingerprint(command: str, options: Options, scenario: Scenario) -> Fingerpri
             digests.update({file: digest(file) for file in files if file not in digests})
             table[last] = [digests[file] for file in files]
         del data["format_version"]
+        data["search"].pop("time_limit", None)  # A rerun may go on for longer.
         text = json.dumps([command, given, changed_keys(data), *more, *order], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 

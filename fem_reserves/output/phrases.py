@@ -26,6 +26,7 @@ _OF_A_SPECIES = {
     "_reserve": "{} in reserves",
     "_outside": "{} outside",
     "_outside_max": "highest {} density outside",
+    "_yield": "{} yield",
     "_l2": "{} field's difference (L2)",
 }
 _COEFFICIENTS = {

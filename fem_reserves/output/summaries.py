@@ -226,6 +226,8 @@ class DesignDetails(Recommendation, total=False):
     tied: list[list[int]]
     failed: int
     interrupted: bool
+    feasible: bool
+    above_capacity: dict[str, float]
     screening: ScreeningRecord | None
     sweep_error: Outcomes
     crossover: CrossoverRecord

@@ -71,6 +71,16 @@ def dies_out(result: DesignData) -> bool:
     return entry.get(f"{result.scenario.names.focal}_persists") is False
 
 
+def share_kept(result: DesignData, outcome: str) -> float | None:
+    """The best design's part of the baseline's outcome, if both are known."""
+    entries: list[Mapping[str, Any]] = [
+        result.summary.get("best") or {},
+        result.summary.get("baseline") or {},
+    ]
+    own, other = (entry.get(f"final_{outcome}") for entry in entries)
+    return own / other if own is not None and other else None
+
+
 def value_column(result: DesignData) -> str:
     return "value" if "value" in result.designs else "prey_outside"
 

@@ -105,6 +105,9 @@ class SearchSection(Section):
     )
     restarts: Annotated[Count, Key(le=10_000)] = Key(40, description="random starting designs")
     seed: Index = Key(0, description="of the search and of design.sample")
+    time_limit: Positive | None = Key(
+        None, description="seconds, after which it gives its best so far", examples=[600]
+    )
 
 
 class SweepSection(Section):

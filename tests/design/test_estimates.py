@@ -6,8 +6,8 @@ from budgets import MANY, planner
 
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget import marginal
+from fem_reserves.design.budget.estimates import estimate, guide_at
 from fem_reserves.design.budget.proposals import marks
-from fem_reserves.design.budget.surrogate import estimate, guide_at
 from fem_reserves.executor import Executor
 
 
@@ -36,7 +36,7 @@ def test_patches_and_the_adjoint_foretell_real_solves(keys):
     # The patches alone explain most gains, so the adjoint has its own check, against differences.
     others, cells = [evaluator.leakier(ratio) for ratio in (0.99, 1.01)], np.flatnonzero(chosen)
     model = evaluator.model(cells)
-    w, adjoint = model.from_corners(state.densities), model.from_corners(guide.adjoint)
+    w, adjoint = model.from_corners(state.densities), model.from_corners(guide.adjoint[0])
     tight, leaky = (other.model(cells).residual(w) for other in others)
     before, after = (other.solve(chosen, state).value for other in others)
     assert adjoint @ (tight - leaky) == pytest.approx(
@@ -65,9 +65,9 @@ def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
     unit = np.flatnonzero(~sound.solved)[0]
 
     def wild(*given):
-        (found,) = estimates(*given)
+        found = estimates(*given)
         found.gain[unit] *= 100
-        return [found]
+        return found
 
     monkeypatch.setattr(marginal, "estimates", wild)
     found = marginal.marginal_values(*arguments)

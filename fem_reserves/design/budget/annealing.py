@@ -1,8 +1,8 @@
 """Simulated annealing on a cheap surrogate for the goal.
 
-A design's merit there is the `worth` of its units, less `fence_cost` for each side of their edge
-that they do not share. The budget, and any fixed number of units, are kept by an augmented
-Lagrangian, so that single units and clumps can come and go.
+A design's merit there, its cost and the outcomes that it must keep are each a sum over its units
+and over the edges that they share. The limits, and any fixed number of units, are kept by an
+augmented Lagrangian, so that single units and clumps can come and go.
 """
 
 from typing import NamedTuple
@@ -32,14 +32,23 @@ class Market(NamedTuple):
     contiguous: bool
 
 
-class Schedule(NamedTuple):
-    """`price` is a first guess at the worth of a unit of money, and of one more unit. A design may
-    stray from the budget by about `slack` on the way."""
+class Sums(NamedTuple):
+    """Column 0 is the merit, which has no limit, and the others must stay within their `limits`.
+    A design has the `own` of each of its units, and the `joint` of each ordered pair of them that
+    are neighbours, listed as in the `Market`."""
 
-    fence_cost: float
+    own: Array
+    joint: Array
+    limits: Array
+
+
+class Schedule(NamedTuple):
+    """`prices` are first guesses at what a unit of each limited sum is worth, and in place 0 one
+    more planning unit. A design may stray from each limit by about its `slack` on the way."""
+
     temperature: float
-    price: tuple[float, float]
-    slack: float
+    prices: Array
+    slack: Array
     steps: int
     seed: int
 
@@ -55,12 +64,13 @@ def _uniform(state: Array) -> float:
 
 
 @inner
-def _flip(market: Market, gains: Array, chosen: Array, unit: int, fence_cost: float) -> float:
+def _flip(market: Market, joint: Array, gains: Array, chosen: Array, unit: int) -> float:
     """`gains` holds what each unit would add to the others. Returns +1 if it came, or −1."""
     sign = -1.0 if chosen[unit] else 1.0
     chosen[unit] = not chosen[unit]
     for k in range(market.starts[unit], market.starts[unit + 1]):
-        gains[market.neighbours[k]] += sign * 2 * fence_cost * market.shared[k]
+        for r in range(joint.shape[1]):
+            gains[market.neighbours[k], r] += sign * 2 * joint[k, r]
     return sign
 
 
@@ -97,61 +107,71 @@ def _may_flip(market: Market, chosen: Array, unit: int, count: float, queue: Arr
 
 
 @inner
-def _penalty(over: float, extra: float, prices: Array, stiffness: Array) -> float:
-    """For being `over` the budget, and for `extra` units. Money left over is no fault."""
-    money = max(over + prices[0] / (2 * stiffness[0]), 0.0)
-    return stiffness[0] * money**2 + prices[1] * extra + stiffness[1] * extra**2
+def _penalty(over: float, price: float, stiffness: float) -> float:
+    """For being `over` a limit. What is left over is no fault."""
+    return stiffness * max(over + price / (2 * stiffness), 0.0) ** 2
 
 
 @kernel
-def anneal(market: Market, worth: Array, chosen: Array, schedule: Schedule) -> Array:
-    """The best design met in the cooler part that keeps the constraints, or none. `worth` is that
-    of a unit by itself, and `chosen` is the start, which is left as the last design."""
-    size, b, state = len(worth), schedule.fence_cost, np.empty(1, np.uint64)
+def anneal(market: Market, sums: Sums, chosen: Array, schedule: Schedule) -> Array:
+    """The best design met in the cooler part that keeps the constraints, or none. `chosen` is the
+    start, which is left as the last design."""
+    (size, columns), joint, state = sums.own.shape, sums.joint, np.empty(1, np.uint64)
     state[0] = schedule.seed
-    gains, best, start = worth.copy(), np.zeros(size, np.bool_), chosen.copy()
-    queue, move, merit, record = np.empty(size, np.int64), np.empty(size, np.int64), 0.0, -np.inf
-    spent = count = drift = surplus = 0.0
+    gains, best, start = sums.own.copy(), np.zeros(size, np.bool_), chosen.copy()
+    queue, move, record = np.empty(size, np.int64), np.empty(size, np.int64), -np.inf
+    over, change, drift = -sums.limits, np.zeros(columns), np.zeros(columns)
+    extra = -1.0 * market.picks
     for unit in range(size):
         chosen[unit] = False
         if start[unit]:
-            merit, spent, count = merit + gains[unit], spent + market.cost[unit], count + 1
-            _flip(market, gains, chosen, unit, b)
-    prices, stiffness, round_ = np.array(schedule.price), np.empty(2), max(50, size // 4)
-    counted, heat, limit = 1.0 * (market.picks > 0), 0.0, market.budget * (1 + 1e-12)
+            for r in range(columns):
+                over[r] += gains[unit, r]
+            extra += _flip(market, joint, gains, chosen, unit)
+    prices, stiffness, round_ = schedule.prices.copy(), np.empty(columns), max(50, size // 4)
+    counted, heat = 1.0 * (market.picks > 0), 0.0
     for step in range(schedule.steps):
         if step % round_ == 0:
             heat = schedule.temperature * _COOLING ** (step / schedule.steps)
-            stiffness[0], stiffness[1] = heat / schedule.slack**2, counted * heat / 2
-            prices[0] = max(prices[0] + stiffness[0] * drift / round_, 0.0)
-            prices[1] += stiffness[1] * surplus / round_
-            drift = surplus = 0.0
-        drift, surplus = drift + spent - limit, surplus + count - market.picks
+            for r in range(columns):
+                stiffness[r] = heat / schedule.slack[r] ** 2 if r else counted * heat / 2
+                prices[r] += stiffness[r] * drift[r] / round_
+                prices[r], drift[r] = max(prices[r], 0.0) if r else prices[r], 0.0
         unit, length = int(_uniform(state) * size), 1
         move[0] = unit
         if not market.contiguous and _uniform(state) < _CLUMP_SHARE:
             for k in range(market.starts[unit], market.starts[unit + 1]):
                 if chosen[market.neighbours[k]] == chosen[unit] and _uniform(state) < 0.7:
                     move[length], length = market.neighbours[k], length + 1
-        sign, gain, price = -1.0 if chosen[unit] else 1.0, 0.0, 0.0
-        for i in range(length):
-            gain, price = gain + sign * gains[move[i]], price + sign * market.cost[move[i]]
-            for k in range(market.starts[move[i]], market.starts[move[i] + 1] if i else 0):
+        sign = -1.0 if chosen[unit] else 1.0
+        for r in range(columns):
+            change[r] = sign * gains[unit, r]
+        for i in range(1, length):
+            for r in range(columns):
+                change[r] += sign * gains[move[i], r]
+            for k in range(market.starts[move[i]], market.starts[move[i] + 1]):
                 for j in range(i):
-                    gain += 2 * b * market.shared[k] * (market.neighbours[k] == move[j])
-        over, extra = spent - limit, count - market.picks
-        rise = gain + _penalty(over, extra, prices, stiffness)
-        rise -= _penalty(over + price, extra + sign * length, prices, stiffness)
+                    for r in range(columns if market.neighbours[k] == move[j] else 0):
+                        change[r] += 2 * joint[k, r]
+        more = sign * length
+        rise = change[0] - more * (prices[0] + stiffness[0] * (2 * extra + more))
+        drift[0] += extra
+        for r in range(1, columns):
+            drift[r] += over[r]
+            rise += _penalty(over[r], prices[r], stiffness[r])
+            rise -= _penalty(over[r] + change[r], prices[r], stiffness[r])
         if rise < -12 * heat or (rise < 0 and _uniform(state) > np.exp(rise / heat)):
             continue
-        if market.contiguous and not _may_flip(market, chosen, unit, count, queue):
+        if market.contiguous and not _may_flip(market, chosen, unit, extra + market.picks, queue):
             continue
         for i in range(length):
-            count += _flip(market, gains, chosen, move[i], b)
-        merit, spent = merit + gain, spent + price
-        late = size < 200 or 3 * step > 2 * schedule.steps
-        if late and merit > record and spent <= limit and counted * (count - market.picks) == 0:
-            record = merit
+            extra += _flip(market, joint, gains, chosen, move[i])
+        kept = counted * extra == 0
+        for r in range(columns):
+            over[r] += change[r]
+            kept &= r == 0 or over[r] <= 0
+        if kept and over[0] > record and (size < 200 or 3 * step > 2 * schedule.steps):
+            record = over[0]
             for k in range(size):
                 best[k] = chosen[k]
     return best

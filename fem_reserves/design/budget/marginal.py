@@ -1,13 +1,12 @@
 """What each unit would add to a design, or what the design would lose without it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.budget.surrogate import estimates, guide_at
+from fem_reserves.design.budget.estimates import estimates, guide_at
 from fem_reserves.design.evaluator import Evaluator, State
 from fem_reserves.design.outcomes import rank_correlation
 from fem_reserves.executor import Executor
@@ -48,10 +47,21 @@ def _changed(shared: tuple[Evaluator, State], unit: int) -> float:
 
 
 def marginal_values(
-    evaluator: Evaluator, units: Units, chosen: Array, executor: Executor, store: Checkpoints
+    evaluator: Evaluator,
+    units: Units,
+    chosen: Array,
+    executor: Executor,
+    store: Checkpoints,
+    state: State | None = None,
 ) -> Marginals:
+    """The design's `state` on the evaluator's mesh may be known, and to be trusted."""
     if (found := store.load("marginal")) is None:
-        store.save("marginal", found := _changes(evaluator, units, chosen, executor))
+        if state is None:
+            with waiting("Solving the best design on the mesh of all units"):
+                state, marched = evaluator.solve(chosen), evaluator.marching().solve(chosen)
+            if not evaluator.agree(state, marched):
+                evaluator, state = evaluator.marching(), marched
+        store.save("marginal", found := _changes(evaluator, units, state, executor))
     real, estimated = (np.where(chosen, -found[k], found[k]) + 0.0 for k in ("real", "estimated"))
     solved, accuracy = np.isfinite(real), None
     if (both := solved & np.isfinite(estimated)).any():
@@ -77,24 +87,19 @@ def _outliers(gains: Array) -> Array:
 
 
 def _changes(
-    evaluator: Evaluator, units: Units, chosen: Array, executor: Executor
+    evaluator: Evaluator, units: Units, state: State, executor: Executor
 ) -> dict[str, Array]:
     (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
-    with waiting("Solving the best design on the mesh of all units"):
-        state = evaluator.solve(chosen)
-        if not evaluator.confirms(state):
-            evaluator = replace(evaluator, direct=False)
-            state = evaluator.solve(chosen)
-    sample = present
+    sample, chosen = present, state.chosen
     if len(present) * evaluator.triangles > EXACT_WORK:
         count = int(np.clip(EXACT_WORK // evaluator.work, *_SAMPLE)) // 3
         random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))
         kinds = (chosen, beside & ~chosen, ~beside & ~chosen)
         sample = np.concatenate([random.permutation(present[k[present]])[:count] for k in kinds])
         if state.densities.size:
-            wider = replace(evaluator, patches=replace(evaluator.cutter, layers=_LAYERS))
             with waiting("Estimating every unit's marginal value"):
-                (found,) = estimates(wider, guide_at(wider, state), [present[:, None]], executor)
+                guide = guide_at(evaluator, state)
+                found = estimates(evaluator, guide, present[:, None], executor, _LAYERS)
             estimated[present] = found.gain
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
             # These are no random draw, so they have no part in the accuracy.

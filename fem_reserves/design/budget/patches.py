@@ -5,7 +5,7 @@ the densities that it had. That leaves a residual on the rim, and the adjoint sa
 the landscape would make of it. Many patches are solved at once, as one mesh in many pieces.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -24,6 +24,9 @@ _FRONT = 8
 _ISLET = 400
 """An island of up to this many triangles is a patch as a whole."""
 _PINNED = 1e30
+
+Moves = Sequence[Array] | Array
+"""Each move has the units that change sides together."""
 
 
 class Patches(NamedTuple):
@@ -59,10 +62,8 @@ class Cutter:
         island = components(len(unit), *mesh.pairs // 3)
         return cls(vertex, members, csr_array(corners @ corners.T), island, layers)
 
-    def cut(self, moves: Array) -> Patches:
-        """Each row of `moves` has the units that change together."""
-        rows, total = np.repeat(np.arange(len(moves)), moves.shape[1]), len(self.vertex)
-        core = _pattern(rows, moves.ravel(), (len(moves), self.members.shape[0])) @ self.members
+    def cut(self, moves: Moves) -> Patches:
+        total, core = len(self.vertex), membership(moves, self.members.shape[0]) @ self.members
         grown = core
         for _ in range(self.layers):
             grown = grown @ self.touches
@@ -124,6 +125,12 @@ def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
     return csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape)
 
 
+def membership(moves: Moves, count: int) -> csr_array:
+    """A row for each move, and a column for each unit."""
+    rows = np.repeat(np.arange(len(moves)), list(map(len, moves)))
+    return _pattern(rows, np.concatenate(list(moves)), (len(moves), count))
+
+
 def _keys(pattern: csr_array) -> Array:
     entries = pattern.tocoo()
     return np.sort(entries.row.astype(np.int64) * pattern.shape[1] + entries.col)
@@ -145,9 +152,9 @@ def resolved(
     adjoint: Array,
     worth: Callable[[Array, Array], Array],
 ) -> tuple[Array, Array]:
-    """Each patch's gain, and the densities after the change. Those of the second side are a guess.
-    `adjoint` is at the corners too, and `worth` gives the goal per area from the focal species and
-    the reserved triangles."""
+    """Each patch's gain in each score, and the densities after the change. Those of the second side
+    are a guess. Each score's `adjoint` is at the corners too, and `worth` gives the scores per area
+    from the densities and the reserved triangles."""
     totals: list[Array] = []
     for side in sides:
         model = DiscreteProblem(mesh_data, kinetics, laws, side.region)
@@ -160,12 +167,12 @@ def resolved(
             if restock(model.system, model.viability, start, w):
                 w[pinned] = start[pinned]
                 _relax(model, w, pinned)
-        weight, owner = np.zeros(model.size), np.empty(model.size, dtype=np.int64)
-        weight[pinned], owner[places] = adjoint[:, patches.rim], patches.patch[:, None]
+        weights, owner = np.zeros((len(adjoint), model.size)), np.empty(model.size, dtype=np.int64)
+        weights[:, pinned], owner[places] = adjoint[:, :, patches.rim], patches.patch[:, None]
         densities = model.at_corners(w)
-        own = worth(densities[0], side.region > 0).mean(axis=1) * mesh_data.areas
-        beyond = np.bincount(owner, weight * model.residual(w))
-        totals.append(np.bincount(patches.patch, own) - beyond)
+        own = worth(densities, side.region > 0).mean(axis=2) * mesh_data.areas
+        beyond = [np.bincount(owner, x) for x in weights * model.residual(w)]
+        totals.append(np.subtract([np.bincount(patches.patch, x) for x in own], beyond))
     return totals[1] - totals[0], densities
 
 

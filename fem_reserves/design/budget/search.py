@@ -2,307 +2,381 @@
 
 Annealing on a surrogate proposes designs, and only a real solve accepts one. The first surrogates
 weigh each unit's capacity for the focal species against fence, at several prices. The best of those
-designs are then improved in rounds, with the surrogate calibrated about the design in hand by the
-adjoint and patches.
+designs are then improved in rounds.
 """
 
 import hashlib
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.design.budget.proposals import Proposer, Recipe
-from fem_reserves.design.budget.surrogate import Surrogate, calibrated
-from fem_reserves.design.evaluator import Evaluator, State
+from fem_reserves.design.budget.proposals import Recipe
+from fem_reserves.design.budget.rounds import Round, SearchChain, Tools, propose, solve
+from fem_reserves.design.budget.surrogate import Surrogate
+from fem_reserves.design.evaluator import State
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import log, progress
+from fem_reserves.feedback import note, progress, waiting
 
 FENCE_PRICES = (0.1, 0.6, 0.0, 0.3, 0.03, 1.2, -0.03, 0.2, 0.06, 0.45)
 """The cost of a side of fence in the first surrogates, as a part of a unit's capacity."""
-VARIANTS: tuple[dict[str, Any], ...] = (
-    {"heat": 0.3, "caution": 0.01},
-    {"heat": 0.2, "share": 0.2},
-    {"swaps": 1, "noise": 0.03},
-    {"heat": 1.0, "noise": 0.03},
-    {"heat": 0.2, "share": 0.5},
-    {"swaps": 3, "noise": 0.1},
-    {"heat": 0.1, "caution": 0.05},
-    {"heat": 0.2, "share": 0.06},
-    {"swaps": 1, "noise": 0.3},
-    {"heat": 0.3, "caution": 0.02, "clear": True},
-    {"heat": 0.3, "share": 0.3, "noise": 0.2},
-    {"swaps": 2, "noise": 0.3},
-)
-"""Ways to propose a design, which the rounds take in turn."""
+DEAR = 15_000
+"""The `Evaluator.work` from which real solves are spared."""
+_SLIGHT = 1e-4
+"""A relative gain that does not count as one."""
+_BATCH = 10
+_SPENT = (1.0, 0.7, 0.4)
+"""Parts of the budget for the first designs, where a constraint may forbid spending it all."""
 
 
 class Effort(NamedTuple):
     """`chains` designs, of `starts`, are each improved for at most `rounds`, and until `patience`
-    rounds in a row have gained nothing. A round checks `width` estimates, and tries as many
-    designs."""
+    rounds in a row have gained nothing. A round checks `checks` estimates by real solves, anneals
+    `width` designs, and solves `solves` of those beside their mixtures."""
 
     starts: int
     chains: int
     rounds: int
     patience: int
     width: int
+    checks: int
+    solves: int
 
     @classmethod
     def of(cls, work: int, restarts: int) -> "Effort":
         """The dearer a solve, the fewer. The number of chains follows `search.restarts`."""
         chains = max(1, round(min(max(25_000 // work, 1), 4) * restarts / 40))
-        if work < 15_000:
-            return cls(restarts, chains, min(300_000 // work, 80), 9, 12)
-        return cls(-(-restarts // 4), chains, min(max(1_300_000 // work, 6), 30), 6, 4)
+        if work < DEAR:
+            return cls(restarts, chains, min(300_000 // work, 60), 7, 12, 8, 12)
+        return cls(-(-restarts // 7), chains, min(max(450_000 // work, 6), 30), 3, 4, 0, 0)
+
+    def brief(self) -> "Effort":
+        """For a search that starts from the result of another."""
+        return self._replace(starts=0, rounds=max(1, self.rounds // 8), patience=2)
 
     @property
     def steps(self) -> int:
         return self.starts + self.chains * self.rounds * self.width
 
 
+class OutOfTime(Exception):
+    """`search.time_limit` has passed, and the search is saved."""
+
+
 @dataclass
-class SearchChain:
-    """One design that the search improves round by round. `seen` is the design at which its
-    surrogate was last calibrated."""
+class Deadline:
+    """It lets at least one step be done, so that every rerun makes progress."""
 
-    state: State
-    surrogate: Surrogate
-    seen: Array
-    rounds: int = 0
-    misses: int = 0
-
-    def saved(self, number: int) -> dict[str, Any]:
-        own = self.state._asdict() | self.surrogate._asdict()
-        own |= {"seen": self.seen, "rounds": self.rounds, "misses": self.misses}
-        return {f"{name}-{number}": value for name, value in own.items()}
+    end: float = math.inf
+    _steps: int = 0
 
     @classmethod
-    def restored(cls, saved: dict[str, Any], number: int) -> Self:
-        ending = f"-{number}"
-        own = {k.removesuffix(ending): v[()] for k, v in saved.items() if k.endswith(ending)}
-        state = State(*(own.pop(name) for name in State._fields))
-        return cls(state, Surrogate(*(own.pop(name) for name in Surrogate._fields)), **own)
+    def after(cls, seconds: float | None) -> "Deadline":
+        return cls(time.monotonic() + (seconds or math.inf))
+
+    def allows_step(self) -> bool:
+        self._steps += 1
+        return self._steps == 1 or time.monotonic() < self.end
 
 
-_SLIGHT = 1e-5
-"""A relative gain that does not count as one."""
-_MANY = 1_000
+class Met(NamedTuple):
+    """A design that was solved, as marks on the free units. The rest is that of its `State`."""
 
-
-class Tools(NamedTuple):
-    evaluator: Evaluator
-    proposer: Proposer
-
-
-def _propose(tools: Tools, recipe: Recipe) -> Array | None:
-    return tools.proposer.propose(recipe)
-
-
-def _solve(tools: Tools, job: tuple[Array, State | None, float]) -> State:
-    return tools.evaluator.solve(tools.proposer.whole(job[0]), *job[1:])
+    picked: Array
+    value: float
+    merit: float
+    measures: Array
+    marched: bool = False
 
 
 def _key(picked: Array) -> bytes:
     return hashlib.sha256(np.packbits(picked).tobytes()).digest()
 
 
+def _marched(tools: Tools, picked: Array) -> State:
+    return tools.evaluator.marching().solve(tools.proposer.whole(picked))
+
+
 class Search:
-    """`met` has the merit of every design that was solved, whose marks are on the free units."""
+    """`met` has every design that was solved. Once a direct solve has been found to disagree with
+    a march, the search is `wary`: only a march accepts a design. `report` hears the best state."""
 
-    def __init__(self, tools: Tools, executor: Executor, seed: int, store: Checkpoints) -> None:
-        self._tools, self._executor, self._seed, self._store = tools, executor, seed, store
-        self.met: dict[bytes, tuple[Array, float, float]] = {}
+    def __init__(
+        self,
+        tools: Tools,
+        executor: Executor,
+        seed: int,
+        store: Checkpoints,
+        deadline: Deadline | None = None,
+    ) -> None:
+        self.tools, self._executor, self._seed, self._store = tools, executor, seed, store
+        self._deadline = deadline or Deadline()
+        self.met: dict[bytes, Met] = {}
         self.chains: list[SearchChain] = []
+        self.wary, self._offers, self._offers_taken = False, 0, 0
+        self.report: Callable[[Met], str] | None = None
+        self._resume()
 
-    def leaders(self, count: int) -> list[tuple[Array, float]]:
-        """The best designs and their values. Of equals, the cheapest comes first."""
-        spent = self._tools.proposer.spent
-        order = sorted(self.met.values(), key=lambda met: (-met[2], spent(met[0])))
-        return [(picked, value) for picked, value, _ in order[:count]]
+    def beside(self, tools: Tools, name: str) -> "Search":
+        """For other limits or another goal."""
+        other = Search(tools, self._executor, self._seed, self._store.within(name), self._deadline)
+        other.wary |= self.wary
+        return other
+
+    def leaders(self, count: int) -> list[Met]:
+        """Of equals, the cheapest comes first. A wary search leaves out what is too good to be
+        true."""
+        spent, met = self.tools.proposer.spent, list(self.met.values())
+        if self.wary:
+            top = max((one.merit for one in met if one.marched), default=math.inf)
+            met = [one for one in met if one.marched or one.merit < top]
+        return sorted(met, key=lambda one: (-one.merit, spent(one.picked)))[:count]
 
     @property
     def best(self) -> SearchChain:
         return max(self.chains, key=lambda chain: chain.state.merit)
 
+    def _picked(self, state: State) -> Array:
+        return state.chosen[self.tools.proposer.free]
+
+    def _record(self, state: State, marched: bool = False) -> None:
+        picked, marched = self._picked(state), marched or not self.tools.evaluator.direct
+        self.met[_key(picked)] = Met(picked, state.value, state.merit, state.measures, marched)
+
+    def tried(self, designs: Iterable[Array | None], near: State | None) -> list[State]:
+        """Those that are new, from the best down."""
+        new = {_key(one): one for one in designs if one is not None and _key(one) not in self.met}
+        floor = near.merit if near and not self.tools.evaluator.least else -np.inf
+        states = self._executor.all(solve, self.tools, [(one, near, floor) for one in new.values()])
+        for state in states:
+            self._record(state)
+        return sorted(states, key=lambda state: -state.merit)
+
+    def _march(self, designs: Sequence[Array]) -> list[State]:
+        states = self._executor.all(_marched, self.tools, designs)
+        for state in states:
+            self._record(state, marched=True)
+        return states
+
+    def _accepted(self, found: list[State], merit: float) -> State | None:
+        """The first, if it beats this merit."""
+        if found and found[0].merit > merit and self.wary:
+            found = self._march([self._picked(found[0])])
+        return found[0] if found and found[0].merit > merit else None
+
     def _first(self, room: Array, k: int) -> Surrogate:
         """A surrogate that knows only each unit's capacity."""
         room = room if room.any() else np.ones(len(room))
         b = FENCE_PRICES[k % len(FENCE_PRICES)] * float(np.median(room[room > 0]))
-        return Surrogate(room - b * self._tools.proposer.rim, np.full(len(room), np.nan), b)
+        return Surrogate(room - b * self.tools.proposer.rim, np.full(len(room), np.nan), b)
 
-    def start_at(self, picked: Array, room: Array) -> None:
+    def start_at(self, state: State, room: Array) -> None:
         """Make a design that was found in another way the only chain."""
-        self.chains = [
-            SearchChain(self.tried([picked], None)[0], self._first(room, 0), np.empty(0, bool))
-        ]
+        if not self.chains:
+            self._record(state)
+            self.chains = [SearchChain(state, (self._first(room, 0),), np.empty(0, bool))]
 
-    def tried(self, designs: list[Array | None], near: State | None) -> list[State]:
-        """Those that are new, from the best down."""
-        new = {_key(one): one for one in designs if one is not None and _key(one) not in self.met}
-        jobs = [(one, near, near.merit if near else -np.inf) for one in new.values()]
-        states = self._executor.all(_solve, self._tools, jobs)
-        for (key, one), state in zip(new.items(), states, strict=True):
-            self.met[key] = one, state.value, state.merit
-        return sorted(states, key=lambda state: -state.merit)
+    def _step(self, bar: Any) -> None:
+        """Between two pieces of work. A kill or Ctrl-C loses only those since the last save."""
+        if self.report and self.met:
+            bar.set_postfix_str(self.report(self.leaders(1)[0]))
+        if not self._deadline.allows_step():
+            self.save()
+            raise OutOfTime
+        if self._store.due():
+            self.save()
 
     def begin(self, room: Array, given: list[Array], effort: Effort, bar: Any) -> None:
         """From designs that are `given`, and from the first surrogates."""
-        if self._resume():
-            bar.update(effort.starts)
+        if self.chains:
+            bar.update(effort.starts + len(given))
             return
-        proposer, best = self._tools.proposer, list[tuple[State, Surrogate]]()
-        nothing = np.zeros(len(room), dtype=bool)
-        best += [(state, self._first(room, 0)) for state in self.tried([*given], None)]
-        for first in range(0, effort.starts, len(FENCE_PRICES)):
-            own = [
-                self._first(room, k)
-                for k in range(first, min(first + len(FENCE_PRICES), effort.starts))
-            ]
-            recipes = [
-                Recipe(
-                    one.worth, one.fence_cost, nothing, (self._seed, first + k), noise=first / 160
-                )
-                for k, one in enumerate(own)
-            ]
-            designs = self._executor.all(_propose, self._tools, recipes)
-            source = {_key(d): one for d, one in zip(designs, own, strict=True) if d is not None}
-            best += [(s, source[_key(s.chosen[proposer.free])]) for s in self.tried(designs, None)]
-            best = sorted(best, key=lambda pair: -pair[0].merit)[: effort.chains]
-            bar.update(len(own))
-        self.chains = [
-            SearchChain(*pair, seen=np.empty(0, bool)) for pair in best if pair[0].merit > -np.inf
-        ]
+        (evaluator, proposer), nothing = self.tools, np.zeros(len(room), dtype=bool)
+        firsts, recipes = [self._first(room, k) for k in range(effort.starts)], []
+        for k, (worth, _, b) in enumerate(firsts):
+            money = _SPENT[k % len(_SPENT)] * proposer.market.budget if evaluator.least else np.inf
+            noise = k // len(FENCE_PRICES) / 16
+            recipes.append(Recipe(worth, b, nothing, (self._seed, k), noise=noise, money=money))
+        designs = self._executor.all(propose, self.tools, recipes)
+        sources = {_key(d): one for d, one in zip(designs, firsts, strict=True) if d is not None}
+        designs, best = [*designs, *given], list[State]()
+        size = _BATCH * max(1, len(given) // 200)
+        for batch in (designs[k : k + size] for k in range(0, len(designs), size)):
+            if any(one is not None and _key(one) not in self.met for one in batch):
+                self._step(bar)
+            best = sorted(best + self.tried(batch, None), key=lambda state: -state.merit)
+            del best[effort.chains :]
+            bar.update(len(batch))
+        states = {_key(self._picked(state)): state for state in best}
+        for one in self._founders(effort.chains):
+            key = _key(one.picked)
+            state = states.get(key) or solve(self.tools, (one.picked, None, -np.inf))
+            first = sources.get(key, self._first(room, 0))
+            self.chains.append(SearchChain(state, (first,), np.empty(0, bool)))
 
-    def follow(self, chain: SearchChain, given: list[Array]) -> None:
-        """Begin instead with another search's surrogate, about its design."""
-        if self._resume():
-            return
-        start, b = chain.state.chosen[self._tools.proposer.free], chain.surrogate.fence_cost
-        worth = chain.surrogate.corrected(start)
-        recipes = [Recipe(worth, b, start, (self._seed, k), heat=4.0**-k) for k in range(2)]
-        states = self.tried([*given, *self._executor.all(_propose, self._tools, recipes)], None)
-        self.chains = [SearchChain(state, chain.surrogate, chain.seen) for state in states[:1]]
+    def _founders(self, count: int) -> list[Met]:
+        """With constraints, the design that would be best without them is one."""
+        met = [one for one in self.leaders(len(self.met)) if one.merit > -np.inf]
+        boldest = (
+            max(met, key=lambda one: one.value) if met and self.tools.evaluator.least else None
+        )
+        return met[:count] + [one for one in met[count:] if one is boldest]
 
     def improve(self, effort: Effort, bar: Any) -> None:
-        """A kill or Ctrl-C loses at most the rounds since the last save."""
-        self._save()
         for number, chain in enumerate(self.chains):
-            bar.update(chain.rounds * effort.width)
+            share = effort.width * effort.chains / len(self.chains)
+            bar.update(min(chain.rounds, effort.rounds) * share)
             while chain.rounds < effort.rounds and chain.misses < effort.patience:
-                self.chains[number] = chain = self._round(chain, number, effort.width)
-                bar.update(effort.width)
-                if self._store.due():
-                    self._save()
-            bar.update((effort.rounds - chain.rounds) * effort.width)
-        self._save()
+                self._step(bar)
+                self.chains[number] = chain = self._round(chain, number, effort)
+                bar.update(share)
+            bar.update(max(effort.rounds - chain.rounds, 0) * share)
+        self.save()
 
-    def _round(self, chain: SearchChain, number: int, width: int) -> SearchChain:
-        proposer, state = self._tools.proposer, chain.state
-        picked, seed = state.chosen[proposer.free], (self._seed, number, chain.rounds)
-        chain = replace(chain, rounds=chain.rounds + 1)
-        if state.densities.size and not np.array_equal(picked, chain.seen):
-            chain.surrogate = self._recalibrated(chain, np.random.default_rng(seed))
-            chain.seen = picked
-        if state.densities.size:
-            chain.surrogate = self._checked(chain, seed, width)
-        worth, b = chain.surrogate.corrected(picked), chain.surrogate.fence_cost
-        recipes = [
-            Recipe(worth, b, picked, (*seed, k), **VARIANTS[k % len(VARIANTS)])
-            for k in range((chain.rounds - 1) * width, chain.rounds * width)
+    def _round(self, chain: SearchChain, number: int, effort: Effort) -> SearchChain:
+        seed = self._seed, number, chain.rounds, self._offers_taken
+        state, chain = chain.state, replace(chain, rounds=chain.rounds + 1)
+        work = Round(self.tools, self._executor, chain, seed)
+        if effort.checks:
+            work.check(effort.checks)
+        proposals = work.annealed(effort.width)
+        mixtures = work.recombined(proposals)
+        count = max(effort.solves, 2 - len(mixtures))
+        found = self.tried([*mixtures, *proposals[:count]], state)
+        found += self._repaired(work.chain, found, seed)
+        better = self._accepted(sorted(found, key=lambda one: -one.merit), state.merit)
+        slight = better is None or better.merit - state.merit <= _SLIGHT * abs(state.merit)
+        return replace(work.chain, state=better or state, misses=(chain.misses + 1) * slight)
+
+    def _repaired(
+        self, chain: SearchChain, found: list[State], seed: tuple[int, ...]
+    ) -> list[State]:
+        """Of the designs that would be best but for a constraint, the nearest is mended."""
+        evaluator, top = self.tools.evaluator, max([chain.state, *found], key=lambda one: one.merit)
+        short = [one for one in found if one.value > top.value and one.densities.size]
+        if not (evaluator.least and short) or evaluator.shortfall(top.measures):
+            return []
+        nearest = max(short, key=lambda one: one.merit)
+        work = Round(self.tools, self._executor, chain.moved_to(nearest), seed)
+        return self.tried(work.recombined([]), nearest)
+
+    def offer(self, other: SearchChain, effort: Effort, bar: Any) -> bool:
+        """Try another search's design, as it is and made to fit these limits. Whether that beat
+        the best here; if so it is improved further. A rerun skips the offers that it has had."""
+        self._offers += 1
+        taken = self._offers > self._offers_taken and self._take(other, effort, bar)
+        self._offers_taken = max(self._offers, self._offers_taken)
+        if self.chains:
+            self.improve_best(effort, bar)
+        return taken
+
+    def improve_best(self, effort: Effort, bar: Any) -> None:
+        self.chains = [self.best]
+        self.improve(effort._replace(chains=1), bar)
+
+    def _take(self, other: SearchChain, effort: Effort, bar: Any) -> bool:
+        self._step(bar)
+        evaluator, proposer = self.tools
+        other = other.moved_to(evaluator.rescored(other.state))
+        recipe = other.recipe(self.tools, (self._seed, self._offers))
+        heats = (1.0, 0.25) if effort.solves else (0.25,) * (not self.chains)
+        recipes = [recipe._replace(heat=heat) for heat in heats]
+        designs = [
+            proposer.fitted(recipe.start, recipe.worth, recipe.fence_cost, recipe.floors),
+            *self._executor.all(propose, self.tools, recipes),
         ]
-        found = self.tried(self._executor.all(_propose, self._tools, recipes), state)
-        gain = found[0].merit - state.merit if found else 0.0
-        chain.misses = 0 if gain > _SLIGHT * abs(state.merit) else chain.misses + 1
-        return replace(chain, state=found[0]) if gain > 0 else chain
+        own = self.best.state if self.chains else None
+        if proposer.allows(recipe.start) and (own is None or other.state.merit > own.merit):
+            self._record(own := other.state, marched=self.wary)
+        better = self._accepted(self.tried(designs, other.state), own.merit if own else -np.inf)
+        state = better or own
+        if state is None or (self.chains and state is self.best.state):
+            return False
+        self.chains = [other.moved_to(state)]
+        return True
 
-    def _recalibrated(self, chain: SearchChain, random: np.random.Generator) -> Surrogate:
-        """Among many units, those that are far from the design keep their worth for a while."""
-        evaluator, proposer = self._tools
-        picked = chain.state.chosen[proposer.free]
-        stale, old = np.ones(len(picked), dtype=bool), chain.surrogate
+    def require(self, least: tuple[float, ...]) -> None:
+        """Change what the constraints come to, and go on from the design that is then best."""
+        evaluator = replace(self.tools.evaluator, least=least)
+        self.tools = self.tools._replace(evaluator=evaluator)
+        for key, one in self.met.items():
+            if one.merit > -np.inf:
+                self.met[key] = one._replace(merit=evaluator.merit(one.measures)[1])
+        chain = self.best
+        state = evaluator.rescored(chain.state)
+        if (leader := self.leaders(1)[0]).merit > state.merit:
+            state = solve(self.tools, (leader.picked, state, -np.inf))
+        self.chains = [chain.moved_to(state)]
 
-        def near(marked: Array) -> Array:
-            return marked | (proposer.contact @ marked > 0)
+    def verify(self, effort: Effort) -> bool:
+        """Whether a march from the initial data ends where the best design's direct solve did. If
+        not, the leaders' values are mended, and the search goes on from the best of those."""
+        chain, picked = self.best, self._picked(self.best.state)
+        if self.met[_key(picked)].marched:
+            return True
+        with waiting("Marching the best design"):
+            (state,) = self._march([picked])
+        if self.tools.evaluator.agree(chain.state, state):
+            self._record(chain.state, marched=True)
+            self.save()
+            return True
+        with waiting("Marching the leaders"):
+            state = self._mended(state, 24 if effort.solves else 4)
+        self.wary, self.chains = True, [chain.moved_to(state)]
+        self.save()
+        self.warn()
+        with progress("Searching on", (effort := effort.brief()._replace(chains=1)).steps) as bar:
+            self.improve(effort, bar)
+        return False
 
-        if len(chain.seen):
-            old = old._replace(bias=np.where(near(picked != chain.seen), np.nan, old.bias))
-            stale = near(picked | chain.seen) if len(picked) > _MANY and chain.rounds % 8 else stale
-        return calibrated(old, stale, chain.state, (evaluator, proposer, self._executor), random)
+    def warn(self) -> None:
+        if self.wary:
+            note(
+                "A design has more than one long run: its direct solve ended in another state than "
+                "a march from the initial data. So the search's leaders were marched, and it went "
+                "on from the best of those. Values further down designs.csv may be of either state."
+            )
 
-    def _checked(self, chain: SearchChain, seed: tuple[int, ...], count: int) -> Surrogate:
-        """Annealing seeks out the units that are misjudged. So the most tempting of the changes
-        that it would make are first solved by themselves."""
-        proposer, state, surrogate = self._tools.proposer, chain.state, chain.surrogate
-        picked, (worth, bias, b) = state.chosen[proposer.free], surrogate
-        scout = proposer.propose(Recipe(surrogate.corrected(picked), b, picked, seed, heat=0.3))
-        (doubtful,) = np.nonzero((picked != (picked if scout is None else scout)) & np.isnan(bias))
-        gains = worth + 2 * b * (proposer.contact @ picked)
-        ratios = gains[doubtful] / (proposer.market.cost[doubtful] + 1e-300)
-        ranks = np.argsort(np.argsort(ratios)) - len(doubtful) / 2
-        doubtful = doubtful[np.argsort(np.where(picked[doubtful], ranks, -ranks))[:count]]
-        jobs = [(picked ^ (np.arange(len(picked)) == k), state, -np.inf) for k in doubtful]
-        bias = bias.copy()
-        for k, other in zip(doubtful, self._executor.all(_solve, self._tools, jobs), strict=True):
-            real = (other.merit - state.merit) * (-1 if picked[k] else 1)
-            bias[k] = real - gains[k] if np.isfinite(real) else 0.0
-        return Surrogate(worth, bias, b)
+    def _mended(self, best: State, most: int) -> State:
+        """Marches designs from the top, until none is left above the best of those."""
+        for _ in range(most // 2):
+            above = [one for one in self.met.values() if not one.marched and one.merit > best.merit]
+            above.sort(key=lambda one: -one.merit)
+            states = self._march([one.picked for one in above[:2]])
+            best = max([best, *states], key=lambda state: state.merit)
+        return best
 
-    def _save(self) -> None:
-        saved: dict[str, Any] = {"lanes": len(self.chains)}
-        saved["designs"] = [np.packbits(picked) for picked, _, _ in self.met.values()]
-        saved["values"] = [met[1:] for met in self.met.values()]
+    def save(self) -> None:
+        met, width = self.met.values(), len(self.tools.evaluator.names.measures)
+        saved: dict[str, Any] = {
+            "lanes": len(self.chains),
+            "designs": [np.packbits(one.picked) for one in met],
+            "values": [(one.value, one.merit) for one in met],
+            "measures": [one.measures if one.measures.size else [np.nan] * width for one in met],
+            "marched": [one.marched for one in met],
+            "wary": self.wary,
+            "offers": self._offers_taken,
+            "least": self.tools.evaluator.least,
+        }
         for k, chain in enumerate(self.chains):
             saved |= chain.saved(k)
         self._store.save("search", saved)
 
-    def _resume(self) -> bool:
+    def _resume(self) -> None:
+        """Release 0.2.0 saved only the designs, their values and the chains."""
         if not (saved := self._store.load("search")):
-            return False
-        for bits, (value, merit) in zip(saved["designs"], saved["values"].tolist(), strict=True):
-            picked = np.unpackbits(bits, count=len(self._tools.proposer.free)).astype(bool)
-            self.met[_key(picked)] = picked, value, merit
+            return
+        (evaluator, proposer), count = self.tools, len(saved["designs"])
+        measures = saved.get("measures", np.empty((count, 0)))
+        marched = saved.get("marched", np.full(count, not evaluator.direct))
+        for k, (value, merit) in enumerate(saved["values"].tolist()):
+            picked = np.unpackbits(saved["designs"][k], count=len(proposer.free)).astype(bool)
+            self.met[_key(picked)] = Met(picked, value, merit, measures[k], bool(marched[k]))
         self.chains = [SearchChain.restored(saved, k) for k in range(int(saved["lanes"]))]
-        log.info("Resuming the search: %s designs are solved.", f"{len(self.met):,}")
-        return True
-
-
-_LEVELS = (0.75, 0.5, 0.25, 0.1, 1.25, 1.5)
-"""As parts of the budget, or of the number of units. Each starts from the one nearer to 1."""
-
-
-class Level(NamedTuple):
-    """`picked` marks the free units, and `value` is on the search's mesh."""
-
-    share: float
-    picked: Array
-    value: float
-
-
-def spending_levels(
-    tools: Tools, best: SearchChain, executor: Executor, seed: int, store: Checkpoints
-) -> list[Level]:
-    """Each has a short search of its own, so it may fall a little short of its best."""
-    evaluator, proposer = tools
-    market, whole = proposer.market, Effort.of(evaluator.work, 1)
-    effort = whole._replace(starts=0, rounds=max(2, whole.rounds // 10), patience=2)
-    limits = {share: (share * market.budget, 0) for share in _LEVELS}
-    if market.picks:
-        counts = [
-            int(np.floor(market.picks * s) if s < 1 else np.ceil(market.picks * s)) for s in _LEVELS
-        ]
-        limits = {n / market.picks: (market.budget, n) for n in counts if 0 < n <= len(market.cost)}
-    chain, levels = best, list[Level]()
-    with progress("Spending less and more", len(limits) * effort.steps) as bar:
-        for share, limit in limits.items():
-            own = Tools(evaluator, proposer.limited(*limit))
-            search = Search(own, executor, seed, store.within(f"level-{share:g}"))
-            chain = best if share > 1 and not any(level.share > 1 for level in levels) else chain
-            search.follow(chain, [] if market.picks else [np.zeros(len(market.cost), dtype=bool)])
-            search.improve(effort, bar)
-            if search.chains:
-                chain = search.chains[0]
-                levels.append(Level(share, *search.leaders(1)[0]))
-    return sorted(levels, key=lambda level: level.share)
+        self.wary, self._offers_taken = bool(saved.get("wary")), int(saved.get("offers", 0))
+        self.tools = Tools(replace(evaluator, least=tuple(saved.get("least", ()))), proposer)

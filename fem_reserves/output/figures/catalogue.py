@@ -28,6 +28,7 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
         ("best", "designs.best", "correlations"),
         ("priority", "plans.priority", "units.marginal_value"),
         ("spending", "plans.spending", "spending"),
+        ("trade-off", "plans.trade_off", "trade_off"),
         ("samples", "sureness.samples", "samples"),
         ("optima", "designs.optima", "optima"),
         ("pareto", "designs.pareto", "optima"),

@@ -6,6 +6,7 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from fem_reserves.arrays import select
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
@@ -97,4 +98,25 @@ def spending(result: DesignData) -> Figure:
         axes.plot(rivals["cost"], rivals["value"], "s", color=style.ORANGE, label="rivals")
     axes.set(xlabel="cost of what is added", ylabel=str(views.goal_of(result)).removeprefix("the "))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def trade_off(result: DesignData) -> Figure:
+    whole = result.tables["trade_off"]
+    species = list(dict.fromkeys(whole["species"].tolist()))
+    figure, (panels,) = style.panels(1, len(species), 6.5 if len(species) == 1 else 5.0, 4.2)
+    for axes, name in zip(panels, species, strict=True):
+        table = select(whole, whole["species"] == name)
+        x, y, front, roles = (table[key] for key in ("yield", "total", "unbeaten", "role"))
+        axes.errorbar(x, y, table["total_error"], table["yield_error"], "none", ecolor=style.SKY)
+        axes.plot(x[front], y[front], "o-", color=style.BLUE, label="the best found")
+        for k in np.flatnonzero(roles != "alternative"):
+            mark, colour = ("*", style.RED) if roles[k] == "recommended" else ("s", style.GREEN)
+            axes.plot(
+                x[k], y[k], mark, color=colour, markersize=14 if mark == "*" else 8, label=roles[k]
+            )
+        axes.set(xlabel=f"{name} yield", ylabel=f"{name} total")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
     return figure

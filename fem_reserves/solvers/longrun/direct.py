@@ -13,7 +13,7 @@ from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.viability import Viability
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.newton import System, relax
-from fem_reserves.solvers.fem.spectrum import looks_stable
+from fem_reserves.solvers.fem.spectrum import looks_stable, stability
 
 FAILED, DOUBTFUL, FOUND = range(3)
 GENTLER = 16.0
@@ -94,10 +94,14 @@ def stable_state(
     tolerance: float,
     rate: float,
     discarded: Callable[[Array], bool] | None = None,
+    cycles: bool = False,
 ) -> Array | None:
     """None if a march is needed. `rate` is that of a typical approach to the state. One that
-    the caller has `discarded` is not worth the check of its stability."""
+    the caller has `discarded` is not worth the check of its stability. With `cycles`, a
+    state about which the populations oscillate is accepted too, as a guess at their means."""
     w = steady_from(model, guess, span, tolerance)
     if w is None or (discarded and discarded(w)):
         return w
-    return w if looks_stable(model, w, rate) else None
+    if looks_stable(model, w, rate):
+        return w
+    return w if cycles and stability(model, w, rate, chase=False).leading.imag else None

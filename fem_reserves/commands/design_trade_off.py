@@ -1,0 +1,52 @@
+"""What a design costs the harvest: the table of designs that trade animals for yield."""
+
+import numpy as np
+
+from fem_reserves.arrays import Table, table_from_rows
+from fem_reserves.commands.wording import baseline_name
+from fem_reserves.design.budget.planner import Planner
+from fem_reserves.design.budget.trade_off import trade_off_designs, unbeaten
+from fem_reserves.design.verdict import Finalist
+from fem_reserves.output.phrases import rounded
+from fem_reserves.output.tables import label
+
+
+def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Table, list[str]]:
+    """For each harvested species, from the largest yield down. Every design is solved on its own
+    mesh. One that another beats in both is left out, unless it is the best or the baseline."""
+    scenario, space, rows, sentences = planner.landscape.scenario, planner.space, [], []
+    search, now = planner.search_about(best), baseline_name(planner.space)
+    for species in scenario.names.harvested:
+        picks = trade_off_designs(search, scenario, species, planner.effort)
+        designs = [np.array(one.cells, int) for one in (baseline, best)]
+        found = planner.confirmed([*designs, *map(planner.cells_of, picks)], "Confirming those")
+        roles = {found[0].cells: now} | {found[1].cells: "recommended"}
+        distinct = list({one.cells: one for one in found}.values())
+        total, catch = (
+            np.array([one.outcomes[f"{species}_{name}"] for one in distinct])
+            for name in ("total", "yield")
+        )
+        front = unbeaten(total[:, 0], catch[:, 0])
+        for k in np.argsort(-catch[:, 0], kind="stable"):
+            cells = distinct[k].cells
+            if front[k] or cells in roles:
+                rows.append(
+                    {"species": species, "role": roles.get(cells, "alternative")}
+                    | {"cost": space.price(cells), "total": total[k, 0], "total_error": total[k, 1]}
+                    | {"yield": catch[k, 0], "yield_error": catch[k, 1], "unbeaten": front[k]}
+                    | {"added": label(space.units.numbers(np.setdiff1d(cells, space.existing)))}
+                )
+        own = [one.cells for one in distinct].index(best.cells)
+        most, richest = total[:, 0].argmax(), catch[:, 0].argmax()
+        sentence = (
+            f"The {species} yield is {rounded(catch[own, 0])} with this design, and "
+            f"{rounded(catch[0, 0])} with {now}."
+        )
+        if most != richest:
+            sentence += (
+                f" The designs in trade_off.csv range from a total of {rounded(total[richest, 0])} "
+                f"at a yield of {rounded(catch[richest, 0])}, to {rounded(total[most, 0])} at "
+                f"{rounded(catch[most, 0])}."
+            )
+        sentences.append(sentence)
+    return table_from_rows(rows), sentences

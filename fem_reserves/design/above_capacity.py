@@ -1,0 +1,56 @@
+"""How much of a design's gain is a fence's doing.
+
+A fence that lets animals in more easily than out pumps them into the reserve, and can hold them
+there above the density that the land would feed. The model allows that, and real animals may not.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.design.evaluator import Evaluator, State
+from fem_reserves.model.viability import local_equilibrium
+
+_MUCH = 0.25
+
+
+class Pumping(NamedTuple):
+    """`excess` is the part of the gain in the focal species' total that is density above the
+    capacity, and `unfenced` the part that is left if its fences are open. `capacity` is what the
+    whole habitat would feed, if all of it were a reserve."""
+
+    excess: float
+    unfenced: float
+    total: float
+    capacity: float
+
+
+def pumping(evaluator: Evaluator, best: State, baseline: State) -> Pumping | None:
+    """None unless both parts say that much of the gain is the fence's."""
+    if not (best.measures.size and baseline.measures.size):
+        return None
+    mesh_data, alone = evaluator.mesh_data, np.zeros_like(evaluator.stocks[1])
+    alone[0] = evaluator.stocks[1, 0]
+    found = local_equilibrium(evaluator.kinetics.reaction, mesh_data.reaction[1], alone)
+    capacity = np.maximum(found[0], alone[0])
+
+    def total(state: State) -> float:
+        return float(state.measures[:2].sum())
+
+    def excess(state: State) -> float:
+        over = np.maximum(evaluator.densities(state)[0].mean(axis=1) - capacity, 0)
+        return float(over @ (mesh_data.areas * (evaluator.region(state.chosen) > 0)))
+
+    gain = total(best) - total(baseline)
+    if not gain > max(evaluator.floor, 1e-4 * total(best)):
+        return None
+    if not (part := (excess(best) - excess(baseline)) / gain) > _MUCH:
+        return None
+    opened = evaluator.laws.open.copy()
+    opened[0] = 1
+    free = replace(evaluator, laws=evaluator.laws._replace(open=opened))
+    own, other = (total(free.solve(state.chosen)) for state in (best, baseline))
+    if not (left := (own - other) / gain) < 1 - _MUCH:
+        return None
+    return Pumping(part, left, total(best), float(capacity @ mesh_data.areas))

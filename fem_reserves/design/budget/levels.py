@@ -1,0 +1,78 @@
+"""The best designs for less money and for more. Each level of spending has a short search, which
+starts from the best designs of the levels beside it."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.design.budget.rounds import Tools
+from fem_reserves.design.budget.search import Effort, Met, Search
+from fem_reserves.feedback import progress
+
+_SHARES = (0.1, 0.25, 0.5, 0.75, 1.25, 1.5)
+"""Of the budget, or of the number of units."""
+
+
+class Level(NamedTuple):
+    """`picked` marks the free units, and `value` is on the search's mesh."""
+
+    share: float
+    picked: Array
+    value: float
+
+
+def _limits(main: Search) -> dict[float, tuple[float, int]]:
+    """Each share's budget, and its number of units."""
+    market = main.tools.proposer.market
+    if not market.picks:
+        return {share: (share * market.budget, 0) for share in _SHARES}
+    counts = [int((np.floor if s < 1 else np.ceil)(market.picks * s)) for s in _SHARES]
+    return {n / market.picks: (market.budget, n) for n in counts if 0 < n <= len(market.cost)}
+
+
+def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:
+    """By share, without the `main` search's own, which may gain from them too. Designs go outwards
+    from the main one, then back to it, and last from the least money to the most."""
+    (evaluator, proposer), effort = main.tools, effort.brief()._replace(chains=1)
+    searches = {
+        share: main.beside(
+            Tools(evaluator, proposer.limited(*limit)), f"level-{share:g}{'-wary' * main.wary}"
+        )
+        for share, limit in _limits(main).items()
+    }
+    every = searches | {1.0: main}
+    shares = sorted(every)
+    less, more = shares[: shares.index(1) + 1], shares[shares.index(1) :]
+    offers = [*pairwise(less[::-1]), *pairwise(more), *pairwise(more[::-1]), *pairwise(shares)]
+    with progress("Spending less and more", len(offers) * effort.steps) as bar:
+        for giver, taker in offers:
+            nearest = min((s for s in shares if every[s].chains), key=lambda s: abs(s - giver))
+            every[taker].offer(every[nearest].best, effort, bar)
+    return searches
+
+
+def levels_of(
+    searches: dict[float, Search], nothing: Met, chosen: Met, spends: bool
+) -> list[Level]:
+    """With the baseline and the chosen design. A level at which no design keeps the constraints is
+    left out. If the search `spends` a budget, money may be left over, so a level can take the
+    design of a lower one; and one that lost to the chosen design on a finer mesh is passed over."""
+    levels = [Level(0.0, nothing.picked, nothing.value)]
+    for share in sorted([*searches, 1.0]):
+        found = chosen
+        if share != 1:
+            evaluator = (search := searches[share]).tools.evaluator
+            bound = chosen.value if spends and share < 1 and evaluator.least else np.inf
+            kept = (
+                one
+                for one in search.leaders(len(search.met))
+                if one.value <= bound and not evaluator.shortfall(one.measures)
+            )
+            if (found := next(kept, nothing)) is nothing:
+                continue
+            if spends and levels[-1].value > found.value:
+                found = found._replace(picked=levels[-1].picked, value=levels[-1].value)
+        levels.append(Level(share, found.picked, found.value))
+    return levels

@@ -1,0 +1,100 @@
+"""The best mixture of several proposals.
+
+A proposal differs from the design in hand in many separate places, and a real solve says only
+whether they gain on the whole. Each place is a move, which its own patch can judge. Moves that do
+not touch gain about the sum of their gains, so a linear program picks among them.
+"""
+
+import numpy as np
+from scipy.optimize import linprog
+from scipy.sparse import csr_array, diags_array, triu, vstack
+from scipy.sparse.csgraph import connected_components
+
+from fem_reserves.arrays import Array
+from fem_reserves.design.budget.patches import membership
+from fem_reserves.design.budget.proposals import Proposer
+
+_SINGLES = 60
+_DIVES, _ROUNDED = 6, 8
+
+
+def moves_towards(
+    proposer: Proposer, picked: Array, proposals: list[Array], singles: Array
+) -> list[Array]:
+    """Single units, and the connected groups of free units that each proposal changes."""
+    moves = {move.tobytes(): move for move in singles[:, None]}
+    for proposal in proposals:
+        (changed,) = np.nonzero(proposal != picked)
+        if len(changed):
+            group = connected_components(proposer.contact[changed][:, changed], directed=False)[1]
+            order = np.argsort(group, kind="stable")
+            for move in np.split(changed[order], np.cumsum(np.bincount(group))[:-1]):
+                moves[move.tobytes()] = move
+    return list(moves.values())
+
+
+def tempting_units(proposer: Proposer, picked: Array, gains: Array) -> Array:
+    """Those most worth adding or dropping alone, for their money and for their effect on each other
+    score. `gains` is what each unit adds to the design, as (scores, units)."""
+    costs = [*([] if proposer.market.picks else [proposer.costs(picked)]), *-gains[1:]]
+    units = []
+    for cost in costs + [np.ones(len(picked))] * (proposer.market.picks > 0):
+        order = np.argsort(
+            gains[0] / np.maximum(cost, 1e-9 * (abs(cost).max() or 1)), kind="stable"
+        )
+        units += [order[picked[order]][:_SINGLES], order[~picked[order]][-_SINGLES:]]
+    return np.unique(np.concatenate(units))
+
+
+def mixture(
+    proposer: Proposer, picked: Array, moves: list[Array], gains: Array, spare: Array
+) -> Array:
+    """The places of the moves to make. `gains` is (scores, moves), and each score but the goal may
+    fall by its `spare`."""
+    member = membership(moves, len(picked)).astype(float)
+    signed = csr_array(member @ diags_array(np.where(picked, -1.0, 1.0)))
+    saved = (signed @ proposer.fencing.shared * signed).sum(axis=1)
+    costs = signed @ proposer.costs(picked) - saved
+    known = np.isfinite(gains.sum(axis=0))
+    gains = np.where(known, gains, 0.0)
+    rows, limits = np.vstack([costs, -gains[1:]]), np.append(proposer.left(picked), spare)
+    if proposer.market.picks:
+        counts, missing = signed.sum(axis=1), proposer.market.picks - picked.sum()
+        rows, limits = np.vstack([rows, counts, -counts]), np.append(limits, [missing, -missing])
+    scales = abs(rows).max(axis=1) + 1e-300
+    edges, holders = triu(proposer.contact).tocoo(), csr_array(member.T)
+    clashes = csr_array(vstack([holders, holders[edges.row] + holders[edges.col]]) > 0)
+    clashes = clashes[np.flatnonzero(np.diff(clashes.indptr) > 1)]
+    matrix = csr_array(vstack([csr_array(rows / scales[:, None]), 1.0 * clashes]))
+    bounds = np.append(np.minimum(limits / scales, len(moves)), np.ones(clashes.shape[0]))
+    return np.flatnonzero(_dive(gains[0] / (abs(gains[0]).max() + 1e-300), matrix, bounds, known))
+
+
+def _dive(gains: Array, matrix: csr_array, limits: Array, allowed: Array) -> Array:
+    """A good choice of 0 or 1 for each column. The linear program leaves few fractions, and every
+    way to round those is tried. Then one is fixed, and it is solved again. SciPy's integer solver
+    would do, but it prints to the user's terminal."""
+    bounds = np.column_stack([0.0 * allowed, 1.0 * allowed])
+    best, record = np.zeros(len(gains)), 0.0 if (limits >= 0).all() else -np.inf
+    for _ in range(_DIVES):
+        if (x := linprog(-gains, matrix, limits, bounds=bounds, method="highs-ds").x) is None:
+            break
+        whole, (parts,) = 1.0 * (x > 1 - 1e-6), np.nonzero(abs(x - 0.5) < 0.5 - 1e-6)
+        parts = parts[np.argsort(-abs(gains * x)[parts], kind="stable")[:_ROUNDED]]
+        choices = np.tile(whole, (2 ** len(parts), 1))
+        choices[:, parts] = np.arange(len(choices))[:, None] >> np.arange(len(parts)) & 1
+        kept = (limits + 1e-12 >= (matrix @ choices.T).T).all(axis=1)
+        totals = np.where(kept, choices @ gains, -np.inf)
+        if totals.max() > record:
+            best, record = choices[totals.argmax()], totals.max()
+        if not len(parts):
+            break
+        bounds[parts[0]] = x[parts[0]].round()
+    return best
+
+
+def moved(picked: Array, moves: list[Array], made: Array) -> Array:
+    design = picked.copy()
+    for k in made:
+        design[moves[k]] ^= True
+    return design

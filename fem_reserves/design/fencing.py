@@ -1,0 +1,40 @@
+"""What new fence costs: that between the ground which a design adds, and the ground left open."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.mesh import Mesh
+
+
+class Fencing(NamedTuple):
+    """`alone` is the cost of each unit's fence if no other is added, and `shared` that of the edge
+    between two. The coast needs no fence, and an old fence that comes down earns nothing."""
+
+    alone: Array
+    shared: csr_array
+
+    @classmethod
+    def free(cls, count: int) -> Self:
+        return cls(np.zeros(count), csr_array((count, count)))
+
+    @classmethod
+    def of(cls, mesh: Mesh, unit: Array, existing: Array, count: int, price: float) -> Self:
+        """`unit` is each triangle's, or −1, and `existing` marks those that are reserved already.
+        `price` is per length."""
+        sides = np.hstack([mesh.pairs, mesh.pairs[::-1]])
+        own, other = unit[sides // 3]
+        new = (own >= 0) & (own != other) & ~existing[sides // 3].any(axis=0)
+        cost, both = price * mesh.lengths(sides[0]), new & (other >= 0)
+        shared = csr_array((cost[both], (own[both], other[both])), (count, count))
+        return cls(np.bincount(own[new], cost[new], count) + 0.0, shared)
+
+    def cost(self, chosen: Array) -> float:
+        """Of the units that are marked."""
+        return float((self.alone - self.shared @ chosen)[chosen].sum())
+
+    def beside(self, chosen: Array) -> Array:
+        """What each unit adds to that cost."""
+        return self.alone - 2 * (self.shared @ chosen)
