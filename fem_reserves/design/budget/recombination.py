@@ -15,7 +15,9 @@ from fem_reserves.design.budget.patches import membership
 from fem_reserves.design.budget.proposals import Proposer
 
 _SINGLES = 60
-_DIVES, _ROUNDED = 6, 8
+_DIVES, _ROUNDED = 4, 10
+_NEAR = 0.02
+"""The estimates of the gains are no better than this."""
 
 
 def moves_towards(
@@ -46,28 +48,36 @@ def tempting_units(proposer: Proposer, picked: Array, gains: Array) -> Array:
     return np.unique(np.concatenate(units))
 
 
-def mixture(
-    proposer: Proposer, picked: Array, moves: list[Array], gains: Array, spare: Array
-) -> Array:
-    """The places of the moves to make. `gains` is (scores, moves), and each score but the goal may
-    fall by its `spare`."""
-    member = membership(moves, len(picked)).astype(float)
-    signed = csr_array(member @ diags_array(np.where(picked, -1.0, 1.0)))
-    saved = (signed @ proposer.fencing.shared * signed).sum(axis=1)
-    costs = signed @ proposer.costs(picked) - saved
-    known = np.isfinite(gains.sum(axis=0))
-    gains = np.where(known, gains, 0.0)
-    rows, limits = np.vstack([costs, -gains[1:]]), np.append(proposer.left(picked), spare)
-    if proposer.market.picks:
-        counts, missing = signed.sum(axis=1), proposer.market.picks - picked.sum()
-        rows, limits = np.vstack([rows, counts, -counts]), np.append(limits, [missing, -missing])
-    scales = abs(rows).max(axis=1) + 1e-300
-    edges, holders = triu(proposer.contact).tocoo(), csr_array(member.T)
-    clashes = csr_array(vstack([holders, holders[edges.row] + holders[edges.col]]) > 0)
-    clashes = clashes[np.flatnonzero(np.diff(clashes.indptr) > 1)]
-    matrix = csr_array(vstack([csr_array(rows / scales[:, None]), 1.0 * clashes]))
-    bounds = np.append(np.minimum(limits / scales, len(moves)), np.ones(clashes.shape[0]))
-    return np.flatnonzero(_dive(gains[0] / (abs(gains[0]).max() + 1e-300), matrix, bounds, known))
+class Mixer:
+    """Chooses among `moves` that keep the budget and the number of units, and do not touch."""
+
+    def __init__(self, proposer: Proposer, picked: Array, moves: list[Array]) -> None:
+        member = membership(moves, len(picked)).astype(float)
+        signed = csr_array(member @ diags_array(np.where(picked, -1.0, 1.0)))
+        saved = (signed @ proposer.fencing.shared * signed).sum(axis=1)
+        self._rows, self._limits = (
+            [signed @ proposer.costs(picked) - saved],
+            [proposer.left(picked)],
+        )
+        if proposer.market.picks:
+            counts, missing = signed.sum(axis=1), proposer.market.picks - picked.sum()
+            self._rows += [counts, -counts]
+            self._limits += [missing, -missing]
+        edges, holders = triu(proposer.contact).tocoo(), csr_array(member.T)
+        clashes = csr_array(vstack([holders, holders[edges.row] + holders[edges.col]]) > 0)
+        self._clashes = 1.0 * clashes[np.flatnonzero(np.diff(clashes.indptr) > 1)]
+
+    def best(self, gains: Array, spare: Array) -> Array:
+        """The places of the moves to make. `gains` is (scores, moves), and NaN for a move that is
+        barred. Each score but the goal may fall by its `spare`."""
+        known = np.isfinite(gains.sum(axis=0))
+        gains = np.where(known, gains, 0.0)
+        rows, limits = np.vstack([*self._rows, -gains[1:]]), np.append(self._limits, spare)
+        scales = abs(rows).max(axis=1) + 1e-300
+        matrix = csr_array(vstack([csr_array(rows / scales[:, None]), self._clashes]))
+        limits = np.append(np.minimum(limits / scales, len(known)), np.ones(self._clashes.shape[0]))
+        goal = gains[0] / (abs(gains[0]).max() + 1e-300)
+        return np.flatnonzero(_dive(goal, matrix, limits, known))
 
 
 def _dive(gains: Array, matrix: csr_array, limits: Array, allowed: Array) -> Array:
@@ -87,7 +97,7 @@ def _dive(gains: Array, matrix: csr_array, limits: Array, allowed: Array) -> Arr
         totals = np.where(kept, choices @ gains, -np.inf)
         if totals.max() > record:
             best, record = choices[totals.argmax()], totals.max()
-        if not len(parts):
+        if not len(parts) or gains @ x - record < _NEAR * abs(gains @ x):
             break
         bounds[parts[0]] = x[parts[0]].round()
     return best

@@ -203,16 +203,19 @@ class Round:
         singles = recombination.tempting_units(proposer, picked, self._unit_gains())
         moves = recombination.moves_towards(proposer, picked, proposals, singles)
         gains, checked = self._gains(self._guide, moves, 0), np.zeros(len(moves), dtype=bool)
+        mixer = recombination.Mixer(proposer, picked, moves)
         for _ in range(2):
-            made = self._mixture(moves, gains)
-            if len(new := made[~checked[made]]):
-                gains[:, new] = self._gains(self._guide, [moves[k] for k in new], _WIDER)
-                checked[new] = True
-        gains[:, ~checked & (np.array(list(map(len, moves))) > 1)] = np.nan
-        made = self._mixture(moves, gains)
+            made = self._mixture(mixer, gains)
+            if not len(new := made[~checked[made]]):
+                break
+            gains[:, new] = self._gains(self._guide, [moves[k] for k in new], _WIDER)
+            checked[new] = True
+        else:
+            gains[:, ~checked & (np.array(list(map(len, moves))) > 1)] = np.nan
+            made = self._mixture(mixer, gains)
         gains[:, self._random.permutation(made)[: len(made) // 2]] = np.nan
         gains[:, ~checked] = np.nan
-        mixtures = [made, self._mixture(moves, gains)]
+        mixtures = [made, *([self._mixture(mixer, gains)] if len(made) > 1 else [])]
         designs = [recombination.moved(picked, moves, own) for own in mixtures if len(own)]
         return list(filter(proposer.allows, designs))
 
@@ -221,12 +224,10 @@ class Round:
         whole = [proposer.free[move] for move in moves]
         return estimates(evaluator, guide, whole, self._executor, layers).gains
 
-    def _mixture(self, moves: list[Array], gains: Array) -> Array:
+    def _mixture(self, mixer: recombination.Mixer, gains: Array) -> Array:
         """If none keeps the constraints, the one that comes nearest."""
-        proposer, spare = self._tools.proposer, self.chain.spare(self._tools)
-        margin = 0.1 * np.minimum(spare, 0)
-        made = recombination.mixture(proposer, self._picked, moves, gains, spare + margin)
+        spare = self.chain.spare(self._tools)
+        made = mixer.best(gains, spare + 0.1 * np.minimum(spare, 0))
         if len(made) or not (weights := self._urgency()).any():
             return made
-        nearer = (weights @ gains[1:])[None]
-        return recombination.mixture(proposer, self._picked, moves, nearer, spare[:0])
+        return mixer.best((weights @ gains[1:])[None], spare[:0])
