@@ -44,8 +44,6 @@ _STEPS = 3_000
 
 
 _EMPTIED = 1e-3
-_PRECISION = 1e-4
-"""The last relative change of a direct solve. What is left is far smaller."""
 TIE_BREAK = 1e-6
 """The weight of the focal species' total in the merit of a recovered area."""
 _AGREEMENT = 0.01
@@ -131,6 +129,7 @@ class Evaluator:
     Enumeration needs a `start` for the direct solve, and the search needs `patches`. `least` has
     the amounts that `design.at_least` comes to on this mesh. If `thrifty`, it never marches: the
     steady state inside a cycle stands for its means, and any other design counts as a failure.
+    A search's direct solve stops when its relative change is `precision`.
     """
 
     goal: Goal
@@ -150,6 +149,7 @@ class Evaluator:
     patches: Cutter | None = None
     least: tuple[float, ...] = ()
     thrifty: bool = False
+    precision: float = 1e-4
 
     @classmethod
     def of(
@@ -468,7 +468,7 @@ class Evaluator:
         for densities, span in tries:
             start = model.from_corners(densities)
             pace = model.pace(start)
-            yield Guess(start, span / pace, _PRECISION, pace / 16)
+            yield Guess(start, span / pace, self.precision, pace / 16)
 
     def scores(self, measures: Array) -> Array:
         """The goal's value, and then each outcome of `design.at_least`."""

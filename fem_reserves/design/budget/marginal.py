@@ -1,5 +1,6 @@
 """What each unit would add to a design, or what the design would lose without it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from fem_reserves.geometry.units import Units
 EXACT_WORK = 1_000_000
 """Units times triangles, up to which every unit gets a real solve."""
 _LAYERS = 3
+_PRECISION = 0.01
+"""Of the real solves, as a part of one unit's share in the whole."""
 _SAMPLE = (30, 90)
 _OUTLYING = 3.0
 """Estimates over this many times the ninth decile get a real solve."""
@@ -91,6 +94,9 @@ def _changes(
 ) -> dict[str, Array]:
     (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
     sample, chosen = present, state.chosen
+    if state.steady and (precision := _PRECISION / len(present)) < evaluator.precision:
+        evaluator = replace(evaluator, precision=precision)
+        state = again if (again := evaluator.solve(chosen, state)).steady else state
     if len(present) * evaluator.triangles > EXACT_WORK:
         count = int(np.clip(EXACT_WORK // evaluator.work, *_SAMPLE)) // 3
         random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))

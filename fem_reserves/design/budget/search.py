@@ -25,6 +25,7 @@ from fem_reserves.feedback import note, progress, waiting
 
 FENCE_PRICES = (0.1, 0.6, 0.0, 0.3, 0.03, 1.2, -0.03, 0.2, 0.06, 0.45)
 """The cost of a side of fence in the first surrogates, as a part of a unit's capacity."""
+_USUAL = FENCE_PRICES.index(0.3)
 DEAR = 15_000
 """The `Evaluator.work` from which real solves are spared."""
 _SLIGHT = 1e-4
@@ -119,13 +120,14 @@ class Search:
         self.met: dict[bytes, Met] = {}
         self.chains: list[SearchChain] = []
         self.wary, self._offers, self._offers_taken = False, 0, 0
+        self._room = np.empty(0)
         self.report: Callable[[Met], str] | None = None
         self._resume()
 
     def beside(self, tools: Tools, name: str) -> "Search":
         """For other limits or another goal."""
         other = Search(tools, self._executor, self._seed, self._store.within(name), self._deadline)
-        other.wary |= self.wary
+        other.wary, other._room = other.wary or self.wary, self._room
         return other
 
     def leaders(self, count: int) -> list[Met]:
@@ -149,9 +151,10 @@ class Search:
         self.met[_key(picked)] = Met(picked, state.value, state.merit, state.measures, marched)
 
     def tried(self, designs: Iterable[Array | None], near: State | None) -> list[State]:
-        """Those that are new, from the best down."""
+        """Those that are new, from the best down. One that every chain beats will be discarded."""
         new = {_key(one): one for one in designs if one is not None and _key(one) not in self.met}
-        floor = near.merit if near and not self.tools.evaluator.least else -np.inf
+        merits = [chain.state.merit for chain in self.chains if not self.tools.evaluator.least]
+        floor = min(merits, default=-np.inf)
         states = self._executor.all(solve, self.tools, [(one, near, floor) for one in new.values()])
         for state in states:
             self._record(state)
@@ -169,17 +172,18 @@ class Search:
             found = self._march([self._picked(found[0])])
         return found[0] if found and found[0].merit > merit else None
 
-    def _first(self, room: Array, k: int) -> Surrogate:
+    def _first(self, k: int) -> Surrogate:
         """A surrogate that knows only each unit's capacity."""
-        room = room if room.any() else np.ones(len(room))
+        room = self._room if self._room.any() else np.ones(len(self._room))
         b = FENCE_PRICES[k % len(FENCE_PRICES)] * float(np.median(room[room > 0]))
         return Surrogate(room - b * self.tools.proposer.rim, np.full(len(room), np.nan), b)
 
     def start_at(self, state: State, room: Array) -> None:
         """Make a design that was found in another way the only chain."""
+        self._room = room
         if not self.chains:
             self._record(state)
-            self.chains = [SearchChain(state, (self._first(room, 0),), np.empty(0, bool))]
+            self.chains = [SearchChain(state, (self._first(0),), np.empty(0, bool))]
 
     def _step(self, bar: Any) -> None:
         """Between two pieces of work. A kill or Ctrl-C loses only those since the last save."""
@@ -192,12 +196,14 @@ class Search:
             self.save()
 
     def begin(self, room: Array, given: list[Array], effort: Effort, bar: Any) -> None:
-        """From designs that are `given`, and from the first surrogates."""
+        """From designs that are `given`, and from the first surrogates. `room` is each free
+        unit's capacity."""
+        self._room = room
         if self.chains:
             bar.update(effort.starts + len(given))
             return
         (evaluator, proposer), nothing = self.tools, np.zeros(len(room), dtype=bool)
-        firsts, recipes = [self._first(room, k) for k in range(effort.starts)], []
+        firsts, recipes = [self._first(k) for k in range(effort.starts)], []
         for k, (worth, _, b) in enumerate(firsts):
             money = _SPENT[k % len(_SPENT)] * proposer.market.budget if evaluator.least else np.inf
             noise = k // len(FENCE_PRICES) / 16
@@ -216,7 +222,7 @@ class Search:
         for one in self._founders(effort.chains):
             key = _key(one.picked)
             state = states.get(key) or solve(self.tools, (one.picked, None, -np.inf))
-            first = sources.get(key, self._first(room, 0))
+            first = sources.get(key, self._first(0))
             self.chains.append(SearchChain(state, (first,), np.empty(0, bool)))
 
     def _founders(self, count: int) -> list[Met]:
@@ -284,8 +290,10 @@ class Search:
         evaluator, proposer = self.tools
         other = other.moved_to(evaluator.rescored(other.state))
         recipe = other.recipe(self.tools, (self._seed, self._offers))
-        heats = (1.0, 0.25) if effort.solves else (0.25,) * (not self.chains)
-        recipes = [recipe._replace(heat=heat) for heat in heats]
+        recipes = [recipe._replace(heat=heat) for heat in (1.0, 0.25) if effort.solves]
+        if not self.chains:  # The other's surrogate may hold only near its own design.
+            worth, _, b = self._first(_USUAL)
+            recipes.append(recipe._replace(worth=worth, fence_cost=b, heat=0.25))
         designs = [
             proposer.fitted(recipe.start, recipe.worth, recipe.fence_cost, recipe.floors),
             *self._executor.all(propose, self.tools, recipes),

@@ -50,7 +50,7 @@ def solve_all(
                     role = request.roles[design, t]
                     w[nodes.dofs[s, nodes.cells[t, k]]] = request.guess[role, s, t, k]
         if (
-            seek(system, request.viability, w.copy(), w, z, request.span, request.tolerance)
+            seek(system, request.viability, w.copy(), w, z, request.span, request.tolerance, True)
             == FOUND
         ):
             weights, basis = np.empty(len(w)), np.empty((hessenbergs.shape[1], len(w)))

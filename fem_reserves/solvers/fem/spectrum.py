@@ -75,16 +75,16 @@ def _ripples(model: DiscreteProblem, w: Array, values: Array) -> Array:
     return fast & (values.real > 0) & (_chase_rate(model, w) > 0)
 
 
-def looks_stable(model: DiscreteProblem, w: Array, shift: float) -> bool:
-    """A quick test for screening, with one shift and one for any faster reactions. It overlooks
-    ripples."""
+def growing_modes(model: DiscreteProblem, w: Array, shift: float) -> Array:
+    """Some eigenvalues that make the state unstable, or none if it looks stable. This is a quick
+    test for screening, with one shift and one for any faster reactions. It overlooks ripples."""
     fastest = _reaction_rate(model, w)
     for part, rate in product(_blocks(model, w), (shift, fastest)[: 1 + (fastest > 4 * shift)]):
         values, residuals = _ritz_values(model, w, rate, STEPS // 2, part)
         growing = values[(residuals < _PLAUSIBLE) & (values.real >= 0)]
-        if len(growing) and not _ripples(model, w, growing).all():
-            return False
-    return True
+        if len(growing) and len(growing := growing[~_ripples(model, w, growing)]):
+            return growing
+    return np.empty(0, complex)
 
 
 def stability(model: DiscreteProblem, w: Array, slow: float, chase: bool = True) -> Stability:

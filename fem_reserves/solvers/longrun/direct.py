@@ -13,7 +13,7 @@ from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.viability import Viability
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.newton import System, relax
-from fem_reserves.solvers.fem.spectrum import looks_stable, stability
+from fem_reserves.solvers.fem.spectrum import growing_modes
 
 FAILED, DOUBTFUL, FOUND = range(3)
 GENTLER = 16.0
@@ -52,10 +52,14 @@ def seek(
     z: Array,
     span: float,
     tolerance: float,
+    patient: bool,
 ) -> int:
-    """Fill `w` with a steady state. It is DOUBTFUL if a population was lost both times."""
+    """Fill `w` with a steady state. It is DOUBTFUL if a population was lost both times. Only a
+    `patient` one tries again after a solve that did not converge."""
     for attempt in range(2):
         if not relax(system, w, z, span / GENTLER**attempt, tolerance):
+            if not patient:
+                break
             _assign(guess, w)
         elif not restock(
             system, viability, guess, _assign(w, system.stage.about) if attempt else w
@@ -77,13 +81,12 @@ _seek = kernel(seek)
 
 
 def steady_from(
-    model: DiscreteProblem, guess: Array, span: float, tolerance: float
+    model: DiscreteProblem, guess: Array, span: float, tolerance: float, patient: bool = True
 ) -> Array | None:
     """A steady state, whose stability is still to be checked. `span` is the first pseudo-step."""
     guess, viability = model.possible(guess), model.viability
-    found = _seek(
-        model.system, viability, guess, w := guess.copy(), model.no_directions(), span, tolerance
-    )
+    w, z = guess.copy(), model.no_directions()
+    found = _seek(model.system, viability, guess, w, z, span, tolerance, patient)
     return None if found == FAILED else w
 
 
@@ -94,14 +97,14 @@ def stable_state(
     tolerance: float,
     rate: float,
     discarded: Callable[[Array], bool] | None = None,
-    cycles: bool = False,
+    thrifty: bool = False,
 ) -> Array | None:
     """None if a march is needed. `rate` is that of a typical approach to the state. One that
-    the caller has `discarded` is not worth the check of its stability. With `cycles`, a
-    state about which the populations oscillate is accepted too, as a guess at their means."""
-    w = steady_from(model, guess, span, tolerance)
+    the caller has `discarded` is not worth the check of its stability. A `thrifty` solve gives
+    up sooner. It also accepts a state about which the populations oscillate, as a guess at their
+    means."""
+    w = steady_from(model, guess, span, tolerance, patient=not thrifty)
     if w is None or (discarded and discarded(w)):
         return w
-    if looks_stable(model, w, rate):
-        return w
-    return w if cycles and stability(model, w, rate, chase=False).leading.imag else None
+    growing = growing_modes(model, w, rate)
+    return w if not len(growing) or (thrifty and growing.imag.all()) else None

@@ -14,7 +14,7 @@ from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO
-from fem_reserves.solvers.fem.spectrum import looks_stable, stability
+from fem_reserves.solvers.fem.spectrum import growing_modes, stability
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.rare import Invasion
@@ -261,6 +261,6 @@ def _has_rival(model: DiscreteProblem, found: Settled) -> bool:
                 return True
             continue
         differs = distance(model, other, state, model.largest(start)) > ARRIVED
-        if differs and looks_stable(model, other, abs(found.eigenvalue)):
+        if differs and not len(growing_modes(model, other, abs(found.eigenvalue))):
             return True
     return False
