@@ -58,8 +58,11 @@ class DesignSpace:
         free = np.setdiff1d(np.flatnonzero(near), [*locked, *barred])
         joined = np.zeros(len(units), dtype=bool)
         if rules.add:
-            covered, joined = _meeting(units, landscape.given_layout().protected)
+            shared = _protected_areas(units, landscape.given_layout().protected)
+            covered, joined = shared > 0.999 * units.areas, shared > 1e-10 * units.side**2
             free, joined[locked] = free[~covered[free]], True
+            if rules.cost == "area" and np.array_equal(cost, units.areas):
+                cost = np.maximum(cost - shared, 0)
         focal = scenario.names.focal
         terms = cost, locked, barred, free, joined, focal, Fencing.free(len(units))
         space = cls(rules, units, density, near, growth, *terms)
@@ -155,8 +158,6 @@ class DesignSpace:
             note(f"design.locked_in keeps units [{names}], which are not candidates.")
 
 
-def _meeting(units: Units, protected: Shape) -> tuple[Array, Array]:
-    """Which units lie all but wholly in the protected ground, and which share ground or an edge
-    with it."""
-    shared = areas_within(units.shapes, protected.buffer(1e-6 * units.side, join_style="mitre"))
-    return shared > 0.999 * units.areas, shared > 1e-10 * units.side**2
+def _protected_areas(units: Units, protected: Shape) -> Array:
+    """A unit that only shares an edge with the protected ground gets a sliver of it."""
+    return areas_within(units.shapes, protected.buffer(1e-6 * units.side, join_style="mitre"))

@@ -7,6 +7,7 @@ from pydantic import field_validator
 
 from fem_reserves.scenario.values import (
     Addition,
+    Cost,
     Count,
     File,
     Filter,
@@ -14,7 +15,6 @@ from fem_reserves.scenario.values import (
     Indices,
     Listed,
     Locks,
-    Map,
     NonNegative,
     Number,
     Positive,
@@ -61,7 +61,7 @@ class DesignSection(Section):
     portfolio: Count = Key(10, description="how many of the best designs to list")
     locked_in: Locks = Key((), description="units in every design; or a filter, or a raster")
     locked_out: Locks = Key((), description="units in none")
-    cost: Map = Key(1.0, description="of each unit; a map")
+    cost: Cost = Key(1.0, description='of each unit; a map, or "area"')
     cost_field: str | None = Key(None, description="or an attribute of units", examples=["COST"])
     fence_cost: NonNegative = Key(0.0, description="per length of new fence")
     budget: NonNegative | None = Key(None, description="the largest total cost", examples=[4.0])

@@ -179,6 +179,8 @@ class Planning:
         if others:
             note(f"The costs are those of {key}, and not of {' or '.join(others)}.")
         if key == "design.cost":
+            if isinstance(design.cost, str):
+                return (fitted or self.units).areas
             field = self._over_units(self._basemap.field, design.cost, key)
             return self._as_mapped(fitted).average(field) if fitted else np.zeros(len(features))
         values = [row.cost for row in self._rows]

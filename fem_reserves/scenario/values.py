@@ -202,6 +202,10 @@ def _spatial(value: Any, info: ValidationInfo, bound: str) -> "AnyMap":
     )
 
 
+def _cost(value: Any, info: ValidationInfo) -> Any:
+    return "area" if _word(value) == "area" else _spatial(value, info, NOT_NEGATIVE)
+
+
 def _initial(value: Any, info: ValidationInfo) -> Any:
     return "outside" if _word(value) == "outside" else _spatial(value, info, NOT_NEGATIVE)
 
@@ -299,4 +303,5 @@ PositiveMap = Annotated[AnyMap, PlainValidator(lambda v, info: _spatial(v, info,
 SignedMap = Annotated[AnyMap, PlainValidator(lambda v, info: _spatial(v, info, ANY_SIGN))]
 Capacity = Annotated[AnyMap, PlainValidator(_capacity)]
 Locks = Annotated[tuple[int, ...] | Filter | Path | MapFile, PlainValidator(_locks)]
+Cost = Annotated[AnyMap | str, PlainValidator(_cost)]
 ReserveInitial = Annotated[AnyMap | str, PlainValidator(_initial)]

@@ -146,3 +146,9 @@ def test_a_later_goal_counts_the_years_since_opening():
     grown, count = 1 / (1 + (1 / 0.6 - 1) * np.exp(-1)), len(best.cells)
     assert count == np.searchsorted(np.cumsum(np.sort(COST.ravel())), 2)
     assert best.outcomes["cod_total"].value == pytest.approx(9.6 + count * (grown - 0.6), rel=2e-4)
+
+
+def test_a_budget_of_area_counts_only_new_ground():
+    half = [[[0, 0], [1.5, 0], [1.5, 1], [0, 1]]]
+    space = planner(FISH, design__cost="area", design__polygons=half).space
+    assert sorted(space.cost) == pytest.approx([0, 0.5, *[1] * 14], abs=1e-5)
