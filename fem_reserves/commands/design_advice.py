@@ -71,7 +71,7 @@ def _add_pumping(advice: Advice, planner: Planner, best: Finalist) -> None:
     advice.summary["above_capacity"] = found._asdict()
     advice.sentences.append(
         f"Warning: {percent(min(found.excess, 1))} of the gain is {focal} that the fence holds "
-        f"above the capacity of the reserves{whole}. With no fence, "
+        f"at densities above the capacity{whole}. With no fence, "
         f"{percent(max(found.unfenced, 0))} of the gain is left. Check the fence's gamma_in and "
         "gamma_out before you rely on it."
     )

@@ -48,5 +48,7 @@ def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Tab
                 f"at a yield of {rounded(catch[richest, 0])}, to {rounded(total[most, 0])} at "
                 f"{rounded(catch[most, 0])}."
             )
+        elif most == own:
+            sentence += " No design was found that has more of either the animals or the yield."
         sentences.append(sentence)
     return table_from_rows(rows), sentences

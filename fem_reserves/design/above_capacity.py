@@ -1,7 +1,7 @@
 """How much of a design's gain is a fence's doing.
 
-A fence that lets animals in more easily than out pumps them into the reserve, and can hold them
-there above the density that the land would feed. The model allows that, and real animals may not.
+A fence that lets animals cross more easily one way than the other pumps them, and can hold them on
+one side above the density that the land would feed. The model allows that, and real animals may not.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ _MUCH = 0.25
 class Pumping(NamedTuple):
     """`excess` is the part of the gain in the focal species' total that is density above the
     capacity, and `unfenced` the part that is left if its fences are open. `capacity` is what the
-    whole habitat would feed, if all of it were a reserve."""
+    whole habitat would feed, each place as a reserve or not, whichever feeds more."""
 
     excess: float
     unfenced: float
@@ -32,15 +32,15 @@ def pumping(evaluator: Evaluator, best: State, baseline: State) -> Pumping | Non
         return None
     mesh_data, alone = evaluator.mesh_data, np.zeros_like(evaluator.stocks[1])
     alone[0] = evaluator.stocks[1, 0]
-    found = local_equilibrium(evaluator.kinetics.reaction, mesh_data.reaction[1], alone)
-    capacity = np.maximum(found[0], alone[0])
+    sides = [local_equilibrium(evaluator.kinetics.reaction, x, alone) for x in mesh_data.reaction]
+    capacity = np.max([own[0] for own in (*sides, alone)], axis=0)
 
     def total(state: State) -> float:
         return float(state.measures[:2].sum())
 
     def excess(state: State) -> float:
         over = np.maximum(evaluator.densities(state)[0].mean(axis=1) - capacity, 0)
-        return float(over @ (mesh_data.areas * (evaluator.region(state.chosen) > 0)))
+        return float(over @ mesh_data.areas)
 
     gain = total(best) - total(baseline)
     if not gain > max(evaluator.floor, 1e-4 * total(best)):

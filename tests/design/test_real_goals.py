@@ -101,14 +101,24 @@ def test_the_budget_pays_for_new_fence():
     assert all(COST.ravel()[list(cells)].sum() + 0.4 * fence_of(cells) > 6 for cells in cheap)
 
 
-@pytest.mark.parametrize(("gamma_out", "warned"), [(0.02, True), (5.0, False)])
-def test_a_gain_that_the_fence_pumps_gets_a_warning(gamma_out, warned):
-    fence = {"gamma_out": gamma_out, "gamma_in": 5.0}
-    posed = planner(FISH, species__cod__fence=fence, parameters={"r": 1.0, "reserve": {"r": 0.01}})
+@pytest.mark.parametrize(
+    ("gamma_out", "gamma_in", "parameters", "warned"),
+    [
+        (0.02, 5, {"r": 1, "reserve": {"r": 0.01}}, True),
+        (5, 0, {"r": 0.01, "reserve": {"r": 1}}, True),
+        (5, 5, {"r": 1}, False),
+    ],
+    ids=["inwards", "outwards", "even"],
+)
+def test_a_gain_that_the_fence_pumps_gets_a_warning(gamma_out, gamma_in, parameters, warned):
+    """The side that receives the animals is slow to lose them."""
+    cod = FISH["species"]["cod"] | {"fence": {"gamma_out": gamma_out, "gamma_in": gamma_in}}
+    cod |= {"harvest": 0.4 * (not warned) + 1e-9, "diffusivity": 0.1}
+    posed = planner(FISH, species={"cod": cod}, parameters=parameters)
     found = pumping(posed.evaluator, posed.state_of([5, 6, 9]), posed.baseline)
     assert (found is not None) == warned
     if warned:
-        assert found.capacity == pytest.approx(16)
+        assert found.capacity == pytest.approx(16, rel=1e-3) and found.total > 16
 
 
 def test_a_time_limit_gives_a_confirmed_design_and_reruns_finish(tmp_path, no_figures):
