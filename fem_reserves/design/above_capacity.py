@@ -1,7 +1,7 @@
 """How much of a design's gain is a fence's doing.
 
-A fence that lets animals cross more easily one way than the other pumps them, and can hold them on
-one side above the density that the land would feed. The model allows that, and real animals may not.
+A fence that animals cross more easily one way than the other pumps them, and can hold them on one
+side above the density that the land would feed. The model allows that, and real animals may not.
 """
 
 from dataclasses import replace
