@@ -11,7 +11,7 @@ from fem_reserves.geometry.mesh import signed_areas
 from fem_reserves.geometry.raster import Raster, sample_weights, sampled_means, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model import formula
-from fem_reserves.model.description import Field, Model, Smooth, Tree, evaluate
+from fem_reserves.model.description import Field, Model, Smooth, Traits, Tree, evaluate
 from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.reaction import Coefficients, Reaction
 
@@ -99,6 +99,13 @@ def point_values(
     model: Model, reaction: Reaction, points: Array, inside: Array, areas: Array | None = None
 ) -> Means:
     return own_means(model, reaction, np.repeat(points[:, None], 3, axis=1), inside, False, areas)
+
+
+def current_at(traits: Traits, points: Array, near: Array) -> Array:
+    """The current at points of the outline, as (2, points). A formula is read there, since one that
+    runs along the outline may cross it a little way in. A map keeps its means `near` them."""
+    pairs = zip(traits.current, near, strict=True)
+    return np.array([part(points) if isinstance(part, Smooth) else mean for part, mean in pairs])
 
 
 def _values(

@@ -13,7 +13,7 @@ from fem_reserves.model.fence import Fence
 from fem_reserves.model.outcomes import Names
 from fem_reserves.model.reaction import Harvests, Reaction
 from fem_reserves.model.viability import Viability
-from fem_reserves.solvers.averaging import Means, side_means
+from fem_reserves.solvers.averaging import Means, current_at, side_means
 from fem_reserves.solvers.fem.space import basis_on, side_geometry
 from fem_reserves.solvers.sparse.dissection import LEAF, dissect
 
@@ -89,10 +89,9 @@ def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
             kind.sides[side].boundary_loss, _LETHAL / lengths
         )
         if len(means.current):
-            speed += np.maximum(
-                (means.current[2 * s : 2 * s + 2, triangle] * mesh.normals(mesh.rim).T).sum(axis=0),
-                0,
-            )
+            near = means.current[2 * s : 2 * s + 2, triangle]
+            current = current_at(kind.sides[side], (start + end) / 2, near)
+            speed += np.maximum((current * mesh.normals(mesh.rim).T).sum(axis=0), 0)
         speeds[s, k, triangle] = part * speed
     return speeds.reshape(-1, len(mesh.areas))
 
@@ -103,7 +102,8 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
     means = Means(*map(np.array, zip(*sides, strict=True)))
     facing, twin = np.full((2, mesh.triangles.size), -1)
     facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
-    corners, front_start, children = _elimination_order(mesh, max(LEAF // len(model.species), 2))
+    leaf = max(LEAF // len(model.species), 2)
+    corners, front_start, children = _elimination_order(mesh, leaf, model.drifts)
     weight, moment, gradient = side_geometry(basis_on(mesh))
     mesh_data = MeshCoefficients(
         facing=facing,
@@ -132,13 +132,15 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
     return MeshCoefficients._make(arrays), kinetics
 
 
-def _elimination_order(mesh: Mesh, leaf: int) -> tuple[Array, Array, Array]:
-    """A dissection of the vertices serves every design, since a fence only splits a vertex."""
+def _elimination_order(mesh: Mesh, leaf: int, wide: bool) -> tuple[Array, Array, Array]:
+    """A dissection of the vertices serves every design, since a fence only splits a vertex. If
+    `wide`, the matrix also links neighbours of neighbours, as a current's does."""
     vertex = mesh.fans(mesh.pairs).ravel()
     places = np.empty((vertex.max() + 1, 2))
     places[vertex] = mesh.points[mesh.triangles.ravel()]
     ends = np.array([vertex, vertex[following(np.arange(len(vertex)))]])
     graph = coo_array((np.ones(ends.size), (ends.ravel(), ends[::-1].ravel()))).tocsr()
+    graph = graph @ graph if wide else graph  # Every neighbour shares a triangle's third corner.
     links = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
     order, first, children = dissect(places, *links, leaf)
     position = np.argsort(order)[vertex]

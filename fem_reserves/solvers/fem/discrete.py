@@ -233,7 +233,12 @@ class DiscreteProblem:
         transport = connect(mesh_data, self.nodes)
         entries = list_entries(mesh_data, laws, self.region, self.nodes, transport)
         other, tangent = copy(self), np.empty((len(transport.edge), 5))
-        other.system = self.system._replace(transport=transport, entries=entries, tangent=tangent)
+        other.system = self.system._replace(
+            transport=transport,
+            entries=entries,
+            tangent=tangent,
+            values=np.empty(len(entries.rows)),
+        )
         return other.residual(w)
 
     def matrix(self) -> csr_array:

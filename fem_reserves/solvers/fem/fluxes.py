@@ -135,11 +135,11 @@ def edge_weights(c: Array, s: Array, a: Array, b: Array, lagged: bool) -> Array:
 @kernel
 def add_transport(
     data: Transport, w: Array, z: Array, tangent: Array, lagged: bool,
-    residual: Array, values: Array,
+    factors: Array, residual: Array, values: Array,
 ) -> None:  # fmt: skip
     """Add diffusion, the current and taxis. The species' own block moves it along z. Unless
     `lagged`, the residual is carried on to the true direction q, and the other species' block is
-    added."""
+    added. `factors` are those of `Upwind`, if it has any."""
     drift = np.zeros((len(data.conductance), 2))
     moment = data.moment
     for e in range(len(drift)):
@@ -158,6 +158,10 @@ def add_transport(
         else:
             forward, backward, by_drift = limited(c, drift[e, 0], w[i], w[j], lagged)
         flux = forward * w[i] - backward * w[j] + (0.0 if lagged else by_drift * drift[e, 1])
+        if len(factors):
+            factor, factors[e, 1] = factors[e, 0], flux - by_drift * drift[e, 1]
+            flux, by_drift = factor * flux, factor * by_drift
+            forward, backward = factor * forward, factor * backward
         residual[i] += flux
         residual[j] -= flux
         if i != j:

@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import call, inner, kernel
-from fem_reserves.solvers.fem import fluxes
+from fem_reserves.solvers.fem import fluxes, upwind
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.setup import Entries, Nodes, connect, list_entries, number
 from fem_reserves.solvers.sparse.fronts import Elimination, factorise, substitute
@@ -128,8 +128,11 @@ def assemble(system: System, w: Array, z: Array, lagged: bool, residual: Array) 
         for n in range(size):
             residual[dofs[s, n]] += entries.outflow[s, n] * own[s, n]
             values[(n * count + s) * count + s] += entries.outflow[s, n]
-    fluxes.linearise(system.transport, w, z, system.tangent)
-    fluxes.add_transport(system.transport, w, z, system.tangent, lagged, residual, values)
+    transport, factors = system.transport, entries.upwind.factors
+    fluxes.linearise(transport, w, z, system.tangent)
+    upwind.set_factors(transport.ends, entries.upwind, w, values)
+    fluxes.add_transport(transport, w, z, system.tangent, lagged, factors, residual, values)
+    upwind.add_derivatives(transport.edge_slots, entries.upwind, lagged, values)
 
 
 @kernel

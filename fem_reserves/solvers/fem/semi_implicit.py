@@ -25,6 +25,7 @@ from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
 from fem_reserves.solvers.fem.setup import Crossings
 from fem_reserves.solvers.fem.space import side_geometry
 from fem_reserves.solvers.fem.stepper import Stepper
+from fem_reserves.solvers.fem.upwind_matrices import UpwindMatrices
 from fem_reserves.solvers.solution import Stopped
 
 DEFAULT_STEP = 0.05
@@ -97,6 +98,12 @@ class AssembledElements(LinearElements):
         )
         self._along = np.diff(space.points[ends], axis=1)[self._edge, 0]
         self._moment = side_geometry(space.basis)[0][..., None] * self._along
+        lost = recorder.scattered(self.outflow)
+        self._upwind = {
+            s: UpwindMatrices(space, recorder.dofs[s], self._conductance[s], current, lost)
+            for s, current in enumerate(self._current)
+            if current.any()
+        }
 
     def _gradient(self, w: Array, species: int) -> Array:
         """From differences, so that it is exactly 0 on a flat triangle. It is (2, triangles,
@@ -125,6 +132,14 @@ class AssembledElements(LinearElements):
                 self._conductance[s], drift, own[a], own[b], lagged
             )
             i, j = dofs[s, a], dofs[s, b]
+            if s in self._upwind:
+                factor, slopes = self._upwind[s].factors(w)
+                change = (forward * w[i] - backward * w[j])[slopes.row] * slopes.data * (not lagged)
+                coupling += [
+                    (change, i[slopes.row], slopes.col),
+                    (-change, j[slopes.row], slopes.col),
+                ]
+                forward, backward, mean = factor * forward, factor * backward, factor * mean
             linear += [(forward, i, i), (-backward, i, j), (-forward, j, i), (backward, j, j)]
             W = np.einsum("tk,tki,tkj->ijt", mean[self._edge], self._along, self._moment)
             for pair in pairs:

@@ -1,7 +1,8 @@
 """One design's P1 equations, set up in compiled code so that a sweep can afford thousands.
 
 A test holds them to scikit-fem's assembly of the same equations. The matrix is a list of entries
-that add up: a block of species × species for each node, two for each edge, and then the fences.
+that add up: a block of species × species for each node, two for each edge, those of a current's
+`Upwind`, and then the fences.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.reaction import Harvests
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.fluxes import Transport, preference_drift
+from fem_reserves.solvers.fem.upwind import Edges, Upwind, list_places, upwind_of
 
 
 class Nodes(NamedTuple):
@@ -48,6 +50,7 @@ class Entries(NamedTuple):
     fence: Array  # the values of the last entries, which are constant
     crossings: Crossings
     outflow: Array  # (species, nodes) what leaves by open boundary for a density of 1; or no rows
+    upwind: Upwind
 
 
 @inner
@@ -166,18 +169,24 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
     )
 
 
-@kernel
-def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
-    """The transport of all species as one list of edges, species by species."""
-    (count, size), cells, dofs, twin = nodes.dofs.shape, nodes.cells, nodes.dofs, mesh_data.twin
-    reserved, block = nodes.reserved, count * count
-    edge, backwards = np.empty(len(twin), np.int64), np.zeros(len(twin), np.int64)
-    edges = movers = 0
+@inner
+def _edges(twin: Array, reserved: Array) -> tuple[Array, Array, int]:
+    """The edge of each side, whether the side runs against it, and the number of edges."""
+    edge, backwards, edges = np.empty(len(twin), np.int64), np.zeros(len(twin), np.int64), 0
     for side in range(len(twin)):
         if 0 <= twin[side] < side and reserved[side // 3] == reserved[twin[side] // 3]:
             edge[side], backwards[side] = edge[twin[side]], 1
         else:
             edge[side], edges = edges, edges + 1
+    return edge, backwards, edges
+
+
+@kernel
+def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
+    """The transport of all species as one list of edges, species by species."""
+    (count, size), cells, dofs = nodes.dofs.shape, nodes.cells, nodes.dofs
+    reserved, block, movers = nodes.reserved, count * count, 0
+    edge, backwards, edges = _edges(mesh_data.twin, reserved)
     for pair in range(len(mesh_data.pairs)):
         for t in range(len(cells)):
             movers += mesh_data.chi[int(reserved[t]), pair, t] != 0
@@ -243,6 +252,31 @@ def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
     return data
 
 
+@inner
+def _carrying(mesh_data: MeshCoefficients, reserved: Array, size: int) -> Edges:
+    """`size` is the number of edges of all species, or 0 without currents. Those of a species that
+    has no current are left at 0."""
+    current, gradient = mesh_data.current, mesh_data.gradient
+    found = Edges(np.zeros(size), np.zeros((size, 2)), np.zeros(size), np.zeros((size, 2)))
+    edge, backwards, edges = _edges(mesh_data.twin[: 3 * size], reserved)
+    for s in range(current.shape[1] // 2):
+        carried = False
+        for t in range(len(reserved)):
+            for axis in range(2):
+                carried |= current[int(reserved[t]), 2 * s + axis, t] != 0
+        for side in range(len(edge) if carried else 0):
+            t, k, e, sense = side // 3, side % 3, s * edges + edge[side], 1 - 2 * backwards[side]
+            found.weight[e] += mesh_data.weight[t, k]
+            for axis in range(2):
+                speed = current[int(reserved[t]), 2 * s + axis, t]
+                found.flow[e] += sense * mesh_data.moment[t, k, axis] * speed
+                # A side is the gradient of the opposite corner's function, turned and scaled.
+                turn, g = (2 - 4 * axis) * mesh_data.areas[t], gradient[t, :, 1 - axis]
+                found.vector[e, axis] = sense * turn * g[(k + 2) % 3]
+                found.moment[e, axis] += mesh_data.weight[t, k] * turn * (g[k] - g[(k + 1) % 3]) / 6
+    return found
+
+
 @kernel
 def list_entries(
     mesh_data: MeshCoefficients, laws: Laws, region: Array, nodes: Nodes, data: Transport
@@ -253,7 +287,18 @@ def list_entries(
     for side in range(len(facing)):
         sides[fenced] = side
         fenced += facing[side] >= 0 and region[side // 3] > 0 and region[facing[side] // 3] == 0
-    at, fence = (size + 2 * edges) * count * count, np.zeros(8 * count * fenced)
+    outflow, drifts = np.zeros((mesh_data.outflow.shape[1] // 3, size)), mesh_data.current.size > 0
+    lost = np.zeros(drifts * len(nodes.shares))
+    for s in range(len(outflow)):
+        for side in range(len(facing)):
+            speed = mesh_data.outflow[min(region[side // 3], 1), 3 * s + side % 3, side // 3]
+            outflow[s, node[side]] += speed * mesh_data.lengths[side] / 2
+            outflow[s, node[_next(side)]] += speed * mesh_data.lengths[side] / 2
+        for n in range(drifts * size):
+            lost[dofs[s, n]] += outflow[s, n]
+    carrying = _carrying(mesh_data, nodes.reserved, drifts * len(data.ends))
+    upwind, at = upwind_of(data, carrying, lost, (size + 2 * edges) * count * count)
+    fence = np.zeros(8 * count * fenced)
     rows, columns = np.empty(at + len(fence), np.uint32), np.empty(at + len(fence), np.uint32)
     for s in range(count):
         for r in range(count):
@@ -272,12 +317,7 @@ def list_entries(
         rates=np.empty((len(fence) // 4, 2)),
         survival=np.empty(len(fence) // 4),
     )
-    outflow = np.zeros((mesh_data.outflow.shape[1] // 3, size))
-    for s in range(len(outflow)):
-        for side in range(len(facing)):
-            speed = mesh_data.outflow[min(region[side // 3], 1), 3 * s + side % 3, side // 3]
-            outflow[s, node[side]] += speed * mesh_data.lengths[side] / 2
-            outflow[s, node[_next(side)]] += speed * mesh_data.lengths[side] / 2
+    list_places(data, upwind, rows, columns)
     row = 0
     for side in sides[:fenced]:
         other, law = facing[side], region[side // 3] - 1
@@ -296,4 +336,4 @@ def list_entries(
                 crossings.unknowns[row, 0], crossings.unknowns[row, 1] = pair
                 crossings.rates[row, 0], crossings.rates[row, 1] = leaving, entering
                 crossings.survival[row], row = survival, row + 1
-    return Entries(rows=rows, columns=columns, fence=fence, crossings=crossings, outflow=outflow)
+    return Entries(rows, columns, fence, crossings, outflow, upwind)

@@ -13,7 +13,7 @@ from fem_reserves.model.generated import machine_code
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.model.viability import Viability
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.averaging import Means, own_means
+from fem_reserves.solvers.averaging import Means, current_at, own_means
 from fem_reserves.solvers.grid.kernels import Buffers, Edge, Stencil
 from fem_reserves.solvers.marching import OutputCells
 from fem_reserves.solvers.mass_balance import number_compartments
@@ -188,7 +188,8 @@ class Lattice:
             gamma = np.array([side.boundary_loss for side in kind.sides])[self._side[cells] - 1]
             half, outward = 2 * D[s, cells] / h, 0 * part
             if len(current):
-                outward = (current[s][:, cells] * normals.T).sum(axis=0)
+                sides = [current_at(side, middles, current[s][:, cells]) for side in kind.sides]
+                outward = (np.choose(self._side[cells] - 1, sides) * normals.T).sum(axis=0)
             speed = D[s, cells] * share * np.minimum(gamma, 1e30) + np.maximum(outward, 0)
             np.add.at(rates[s], cells, part * speed * half / (half - outward + speed + 1e-300) / h)
         return rates
