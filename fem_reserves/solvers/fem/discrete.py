@@ -249,3 +249,12 @@ class DiscreteProblem:
         """f′(w)."""
         self.linearise(w, 0.0)
         return csr_array(diags_array(-1 / self.nodes.shares) @ self.matrix())
+
+    def first_order(self) -> "DiscreteProblem":
+        """Without the factors of `upwind`, so that a current links only neighbours."""
+        other, entries = copy(self), self.system.entries
+        plain = entries.upwind._replace(start=np.zeros(1, np.int64), factors=np.ones((0, 2)))
+        other.system = self.system._replace(
+            entries=entries._replace(upwind=plain), values=np.zeros(len(entries.rows))
+        )
+        return other

@@ -5,8 +5,8 @@ enough to run on every design. `nearest` gives a few to full accuracy, for any s
 """
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import eigs
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import eigs, splu
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import WIDTH, inner, kernel, load, spread, total
@@ -20,6 +20,8 @@ _OFFSET = np.pi / 3
 _CORRECTIONS = 4
 _DENSE = 60
 """Up to this many unknowns, all eigenvalues cost less than one."""
+_RESTARTS = 300
+"""ARPACK's own limit is ten for each unknown, which can take hours."""
 
 
 def ritz_values(
@@ -55,7 +57,20 @@ def nearest(matrix: csr_array, shift: complex, count: int = 1, tolerance: float 
         return np.linalg.eigvals(matrix.toarray())
     start = (1 + np.cos(np.arange(size) ** 2.0) / 2).astype(type(shift))
     options = {"sigma": shift, "v0": start, "tol": tolerance, "ncv": 12 * count}
-    return np.asarray(eigs(matrix.tocsc().astype(type(shift)), count, **options)[0])
+    own = matrix.tocsc().astype(type(shift))
+    return np.asarray(eigs(own, count, maxiter=_RESTARTS, **options)[0])
+
+
+def principal_by_bisection(matrix: csr_array, high: float) -> float:
+    """The rightmost eigenvalue of a matrix with no negative entry off its diagonal, which is below
+    `high`. A shift is above it exactly if every pivot of shift − matrix is positive. That holds
+    however far from symmetric the matrix is, where Arnoldi's method stalls."""
+    low, one = float(matrix.diagonal().max()), eye_array(matrix.shape[0])
+    for _ in range(30):
+        shift = (low + high) / 2
+        factors = splu((shift * one - matrix).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        low, high = (low, shift) if factors.U.diagonal().min() > 0 else (shift, high)
+    return high
 
 
 @kernel

@@ -104,6 +104,8 @@ class AssembledElements(LinearElements):
             for s, current in enumerate(self._current)
             if current.any()
         }
+        for s, upwind in self._upwind.items():
+            self._conductance[s] = upwind.conductance
 
     def _gradient(self, w: Array, species: int) -> Array:
         """From differences, so that it is exactly 0 on a flat triangle. It is (2, triangles,

@@ -51,7 +51,12 @@ class Upwind(NamedTuple):
 @inner
 def strength(c: float, s: float) -> float:
     """How far upwind the fitted flux reads the density: 0 in the middle of the edge, and 1 at its
-    end. It is coth(P/2) − 2/P for the Péclet number P."""
+    end. It is coth(P/2) − 2/P for the Péclet number P.
+
+    A negative conductance has a central flux, which a strong current makes unstable. It is then
+    taken as 0, and a strength above 1 puts its diffusion back."""
+    if c < 0:
+        return 1 - 2 * c / s if s > -2 * c else 0.0
     peclet = s / (c + 1e-300)
     return peclet / 6 if peclet < 0.01 else 1 / np.tanh(peclet / 2) - 2 / peclet
 
@@ -74,7 +79,8 @@ def _heaping(data: Transport, flow: Array, lost: Array) -> Array:
 def upwind_of(data: Transport, edges: Edges, lost: Array, entry: int) -> tuple[Upwind, int]:
     """`lost` is each unknown's outflow by open boundary. A spoke that the current leaves by has an
     entry in the row of its far end for each of its fellows, and then one for its own end. These
-    are numbered from `entry`, and the next free number is returned."""
+    are numbered from `entry`, and the next free number is returned. Conductances change as
+    `strength` says."""
     start = np.zeros(len(lost) + 1, np.int64)
     for e in range(len(edges.flow)):
         for end in range(2 if edges.vector[e, 0] or edges.vector[e, 1] else 0):
@@ -99,12 +105,14 @@ def upwind_of(data: Transport, edges: Edges, lost: Array, entry: int) -> tuple[U
         for k in range(start[i], start[i + 1]):
             e, end = spokes[k, 0], spokes[k, 1]
             c, s = data.conductance[e], (1 - 2 * end) * edges.flow[e]
-            if c >= 0 and s > 0 and most < HEAPING:  # If c < 0 the flux is central already.
+            part = strength(c, s) if s > 0 else 0.0
+            data.conductance[e] = max(c, 0.0) if part else c
+            if part and most < HEAPING:
                 spokes[k, 2], entry = entry, entry + start[i + 1] - start[i] + 1
                 squared = edges.moment[e, 0] ** 2 + edges.moment[e, 1] ** 2
                 least = np.sqrt(squared / (vectors[k, 0] ** 2 + vectors[k, 1] ** 2)) / ASIDE
                 weight = max(abs(edges.weight[e]), least, 1e-300) * (1 - 2 * (edges.weight[e] < 0))
-                part = strength(c, s) * (1 - (most / HEAPING) ** 2) ** 2
+                part *= (1 - (most / HEAPING) ** 2) ** 2
                 for axis in range(2):
                     way = vectors[k, axis] / 2 + edges.moment[e, axis] / weight
                     vectors[k, 2 + axis] = part * way

@@ -11,7 +11,8 @@ from fem_reserves.solvers.fem.upwind import ASIDE, DOWNWIND, HEAPING, RIPPLE, st
 
 class UpwindMatrices:
     """For one species, whose unknowns at the nodes are `dofs`. `conductance` is by edge, `current`
-    is (2, triangles), and `lost` is each unknown's outflow by open boundary."""
+    is (2, triangles), and `lost` is each unknown's outflow by open boundary. The attribute
+    `conductance` is the one for the fluxes to use."""
 
     def __init__(
         self, space: Space, dofs: Array, conductance: Array, current: Array, lost: Array
@@ -37,7 +38,8 @@ class UpwindMatrices:
         excess = np.maximum(arriving - leaving - lost, lost - arriving).clip(0)
         heaping = excess / (arriving + leaving + lost + 1e-300)
         np.maximum.at(heaping, own, heaping[other])
-        part = np.vectorize(strength)(abs(conductance), abs(flow)) * (conductance >= 0)
+        part = np.vectorize(strength)(conductance, abs(flow))
+        self.conductance = np.where(part > 0, np.maximum(conductance, 0), conductance)
         part *= (1 - np.minimum(heaping[up] / HEAPING, 1) ** 2) ** 2
 
         one, covariance = eye_array(size, format="csr"), np.zeros((size, 2, 2))

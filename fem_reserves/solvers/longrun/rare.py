@@ -6,12 +6,13 @@ species as those would be without it. Where it is negative, a few animals cannot
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import ArpackNoConvergence
 
 from fem_reserves.arrays import Array
 from fem_reserves.feedback import note, quiet
 from fem_reserves.model.viability import TRACE
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fem.eigenvalues import nearest
+from fem_reserves.solvers.fem.eigenvalues import nearest, principal_by_bisection
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import settle
 
@@ -59,7 +60,7 @@ class Invasion:
         w, more = (
             np.where(rare, level, np.maximum(residents, TRACE)) for level in (_RARE, _LESS_RARE)
         )
-        self._rates = model.jacobian(w)
+        self._model, self._state, self._rates = model, w, model.jacobian(w)
         self._local, less_rare = (
             model.rates(x).jacobian[stages][:, stages].transpose(2, 0, 1) for x in (w, more)
         )
@@ -71,7 +72,11 @@ class Invasion:
         """Nothing grows faster than `bound`, so the eigenvalue nearest to it is the principal."""
         rates = self._rates[unknowns][:, unknowns]
         shift = bound + 1e-3 * abs(bound) + 1e-6 * abs(rates.diagonal()).min(initial=np.inf) + 1e-12
-        return float(nearest(rates, float(shift)).real.max(initial=-np.inf))
+        try:
+            return float(nearest(rates, float(shift)).real.max(initial=-np.inf))
+        except ArpackNoConvergence:  # As when a current sweeps everything out.
+            rates = self._model.first_order().jacobian(self._state)[unknowns][:, unknowns]
+            return principal_by_bisection(rates, float(shift))
 
     def of_reserve(self, triangles: Array) -> float:
         """Counting no animal that returns. An edge without a fence is then deadly."""
