@@ -30,7 +30,8 @@ class Layout:
 
     `protected` is the reserved ground. `reserves` only name its parts, so they may overlap or
     reach past it. The mesh also follows the edges of `patches`, across which data may jump.
-    `discs` are the circles that refined fences return to.
+    `discs` are the circles that refined fences return to. `barriers` are strips that animals
+    hardly cross. The mesh follows them too, by edges that may move by `barrier_slack`.
 
     Reserves with a history open at the times `since`, and `grounds` has the protected ground that
     opens at each time. Those may overlap, and the mesh follows their edges too.
@@ -44,6 +45,8 @@ class Layout:
     period: float | None = None
     since: tuple[float, ...] = ()
     grounds: tuple[tuple[float, Shape], ...] = ()
+    barriers: Shape = field(default_factory=shapely.Polygon)
+    barrier_slack: float = 0.0
 
     def at(self, time: float) -> "Layout":
         """As it is at a time. A reserve that is yet to open keeps its number, with no shape."""

@@ -12,6 +12,7 @@ from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import waiting
+from fem_reserves.geometry.barriers import cut_along
 from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.triangulation import GRADING, Refinement, triangulate
@@ -81,13 +82,17 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
     shapes = [layout.habitat, layout.protected, *layout.patches]
     shapes += [layout.at(since).protected for since in sorted(dict(layout.grounds))[:-1]]
     if layout.period is not None:
-        shapes[0] = _mirrored_square(shapes, layout.period)
+        shapes[0] = _mirrored_square([*shapes, layout.barriers & layout.habitat], layout.period)
     faces = np.array(faces_of(shapes, extent_of(layout.habitat)))
+    if not layout.barriers.is_empty:
+        faces = cut_along(faces, layout.barriers, layout.barrier_slack)
     probes = shapely.get_coordinates(shapely.point_on_surface(faces))
     kept = shapely.contains_xy(layout.habitat, *probes.T)
     faces, inside = faces[kept], layout.region(probes[kept]) > 0
     fence = _fence(faces, inside, layout.period)
-    finer = _short_sides(faces, resolution.size) if resolution.graded else []
+    # A barrier is best left one triangle wide, however thin that makes its triangles.
+    free = ~shapely.contains_xy(layout.barriers, *probes[kept].T)
+    finer = _short_sides(faces[free], resolution.size) if resolution.graded and free.any() else []
     if resolution.fence_size and resolution.fence_size < resolution.size and fence.length:
         finer.append(Refinement(resolution.fence_size, fence))
     if resolution.corner_size and resolution.corner_size < resolution.size:
@@ -112,7 +117,8 @@ def _triangulated(
     size, graded, period = resolution.size, resolution.graded, layout.period
     mesh = triangulate(tuple(faces), size, period, tuple(finer), graded)
     for _ in range(_PASSES if graded and not layout.discs else 0):
-        (thin,) = np.nonzero(mesh.angles().min(axis=1) < LEAST_ANGLE)
+        angles = least_angles(mesh, layout)
+        (thin,) = np.nonzero(angles < LEAST_ANGLE)
         if not len(thin):
             break
         corners = shapely.get_coordinates(faces)
@@ -120,10 +126,20 @@ def _triangulated(
         widths = mesh.lengths((3 * thin[:, None] + np.arange(3)).ravel()).reshape(-1, 3).min(axis=1)
         finer = finer + _in_classes(nearest, np.maximum(widths, size / 128), size)
         other = triangulate(tuple(faces), size, period, tuple(finer), graded)
-        if not other.angles().min() > mesh.angles().min() + 0.1:
+        if not least_angles(other, layout).min() > angles.min() + 0.1:
             break
         mesh = other
     return mesh
+
+
+def least_angles(mesh: Mesh, layout: Layout) -> Array:
+    """Of each triangle, in degrees. One that touches a barrier may be thin, and counts as 60."""
+    angles = mesh.angles().min(axis=1)
+    if not layout.barriers.is_empty:
+        (thin,) = np.nonzero(angles < LEAST_ANGLE)
+        triangles = shapely.polygons(mesh.corners[thin])
+        angles[thin[shapely.dwithin(layout.barriers, triangles, 2 * layout.barrier_slack)]] = 60
+    return angles
 
 
 def _labelled(mesh: Mesh, layout: Layout) -> Mesh:

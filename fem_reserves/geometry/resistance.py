@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import shapely
 from scipy import ndimage
 
 from fem_reserves.arrays import Array
+from fem_reserves.geometry.barriers import SLACK, Barriers, barriers_in
+from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.mesh import signed_areas
 from fem_reserves.geometry.raster import Raster
 
 _CONTRAST = 4.0
@@ -20,10 +24,18 @@ _CONTRAST = 4.0
 @dataclass(frozen=True, eq=False)
 class Diffusivity(Raster):
     """`size` is that of the mesh: an obstacle is small if it is shorter, and is clear of the
-    points of the `coast`, where there may be no way round."""
+    coast of the `habitat`, where there may be no way round."""
 
     size: float
-    coast: Array
+    habitat: Shape
+
+    @cached_property
+    def _coast(self) -> Array:
+        return shapely.get_coordinates(shapely.segmentize(self.habitat, self.pixel / 2))
+
+    @cached_property
+    def barriers(self) -> Barriers:
+        return barriers_in(self._without_obstacles, self.size, self._coast, self.habitat)
 
     @cached_property
     def _without_obstacles(self) -> Raster:
@@ -34,7 +46,7 @@ class Diffusivity(Raster):
             labels, _ = ndimage.label(self.values < level / 2, np.ones((3, 3)))
             spans = [max(s.stop - s.start for s in box) for box in ndimage.find_objects(labels)]
             short = np.append(False, np.less(spans, longest))
-            short[labels[self.cells(self.coast)]] = False
+            short[labels[self.cells(self._coast)]] = False
             small = short[labels]
             values[small], level = np.maximum(values[small], level * 0.75), level / 2
         return self.holding(values)
@@ -42,6 +54,7 @@ class Diffusivity(Raster):
     def effective(self, corners: Array) -> Array:
         """On a triangle within one pixel it is that pixel's value. A barrier of 0 closes every
         triangle that it touches."""
+        corners = self._off_the_strips(corners)
         barriers = self._without_obstacles
         closed = barriers.values == 0
         barriers = barriers.holding(np.where(closed, 1.0, barriers.values))
@@ -49,6 +62,27 @@ class Diffusivity(Raster):
         if closed.any():
             harmonic[barriers.holding(closed).means(corners) > 0] = 0
         return harmonic * self.means(corners) / barriers.means(corners)
+
+    def _off_the_strips(self, corners: Array) -> Array:
+        """The edge of a barrier's strip is not quite on its pixels' edges. So a triangle that only
+        grazes a strip is shrunk about the centre of its inscribed circle, until it is clear."""
+        if (strips := self.barriers.strips).is_empty:
+            return corners
+        slack, triangles = 2 * SLACK * self.pixel, shapely.STRtree(shapely.polygons(corners))
+        near, deep = (
+            triangles.query(shapely.get_parts(strips.buffer(x, join_style="mitre")), "intersects")[
+                1
+            ]
+            for x in (slack, -slack)
+        )
+        grazing = np.setdiff1d(near, deep)
+        own, corners = corners[grazing], corners.copy()
+        opposite = np.linalg.norm(np.roll(own, 1, axis=1) - np.roll(own, -1, axis=1), axis=2)
+        around = opposite.sum(axis=1)
+        centre = np.einsum("tk,tki->ti", opposite / around[:, None], own)[:, None]
+        part = np.maximum(1 - slack * around / abs(signed_areas(own)), 0.01)
+        corners[grazing] = centre + part[:, None, None] * (own - centre)
+        return corners
 
     def resolving_size(self) -> float | None:
         """A mesh size that keeps the corridors and the gaps open, if this mesh closes some."""

@@ -1,6 +1,6 @@
 """The habitat that a scenario describes, and the maps laid over it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import shapely
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note, waiting
+from fem_reserves.geometry.barriers import SLACK
 from fem_reserves.geometry.blocks import Blocks, stretched
 from fem_reserves.geometry.coast import fitted_outline
 from fem_reserves.geometry.layout import Layout, Shape, polygons_of, repaired
@@ -85,6 +86,7 @@ class Basemap:
         """Whether a field that was made so far varies within triangles."""
         self._period = land.width if land.boundary == "periodic" else None
         self._outlines: dict[float, Shape] = {}
+        self._barred: dict[str, Diffusivity] = {}
         self._maps: dict[tuple[Any, ...], Raster] = {}
 
     def outline(self, snap: float) -> Shape:
@@ -105,7 +107,11 @@ class Basemap:
 
     def layout_on(self, habitat: Shape) -> Layout:
         patches = self.blocks.patches() if self.blocks else ()
-        return Layout(habitat, patches=patches, period=self._period)
+        layout, maps = Layout(habitat, patches=patches, period=self._period), self._barred.values()
+        if not maps:
+            return layout
+        strips = shapely.union_all([one.barriers.strips for one in maps])
+        return replace(layout, barriers=strips, barrier_slack=SLACK * min(x.pixel for x in maps))
 
     @cached_property
     def layout(self) -> Layout:
@@ -218,8 +224,9 @@ class Basemap:
         return field.holding((field.values > 0).astype(float))
 
     def _diffusivity(self, field: Raster, key: str) -> Diffusivity:
-        coast = shapely.get_coordinates(shapely.segmentize(self.raw, field.pixel / 2))
-        found = Diffusivity(field.values, field.place, field.pixel, self.resolution.size, coast)
+        found = Diffusivity(field.values, field.place, field.pixel, self.resolution.size, self.raw)
+        if not self.mesh_file and not found.barriers.strips.is_empty:
+            self._barred.setdefault(key, found)
         if size := found.resolving_size():
             note(
                 f"{key} has corridors, or gaps in barriers, that are narrower than the triangles. "

@@ -5,12 +5,13 @@ import shapely
 
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import lattice_in, polygons_of
-from fem_reserves.geometry.meshing import LEAST_ANGLE
+from fem_reserves.geometry.meshing import LEAST_ANGLE, least_angles
 from fem_reserves.model.description import evaluate
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.model.viability import TRACE
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import point_values
+from fem_reserves.solvers.leaks import warn_of_leaks
 
 _SHARPEST, _USUAL, _BLUNTEST = 1e-6, 1e-4, 0.07
 """Ratios of ε to a usual gradient. The default scenario has about the middle one; at the
@@ -43,6 +44,7 @@ def warn_of_scales(problem: Problem, angles: bool = True) -> None:
     warn_if_coarse(problem)
     warn_of_epsilon(problem)
     warn_of_currents(problem)
+    warn_of_leaks(problem)
     for kind in problem.species:
         if any(side.diffusivity == 0 and any(side.taxis.values()) for side in kind.sides):
             note(
@@ -81,15 +83,15 @@ def warn_of_currents(problem: Problem) -> None:
             )
         if np.any((east != 0) | (north != 0)) and not D.all():
             note(
-                f"{kind.name} has a current and no diffusion. The method then spreads it by about "
-                "the mesh size; check the totals with `converge`."
+                f"{kind.name} has a current and no diffusion. The method blurs its sharp edges "
+                "over a few triangles; check the totals with `converge`."
             )
 
 
 def warn_of_angles(problem: Problem) -> None:
     """A circle is kept exactly, and may well graze a block's edge."""
     mesh = problem.mesh
-    angles = mesh.angles().min(axis=1)
+    angles = least_angles(mesh, problem.layout)
     if (thin := angles < LEAST_ANGLE / (2 if problem.layout.discs else 1)).any():
         x, y = mesh.centroids[angles.argmin()]
         note(
@@ -122,6 +124,16 @@ def warn_of_epsilon(problem: Problem) -> None:
 def warn_if_coarse(problem: Problem) -> None:
     """Suggest a mesh size if the present one is longer than the shortest scale."""
     scales, size = length_scales(problem), problem.resolution.size
+    drift = {name: scales.pop(name) for name in list(scales) if name.startswith("D/|V|")}
+    if problem.degree > 1:  # Quadratic elements have no upwind flux.
+        scales |= drift
+    elif drift and size > 2 * drift[name := min(drift, key=drift.__getitem__)]:
+        note(
+            f"The current outweighs diffusion across a triangle: the mesh size is {size:.3g}, and "
+            f"{name} is {drift[name]:.3g}. Totals are still second order. But narrower plumes and "
+            "layers against walls are blurred, and growth when rare is too high where animals "
+            "are washed out. Check with `converge`."
+        )
     if not scales or size <= problem.degree * min(scales.values()):
         return
     name = min(scales, key=scales.__getitem__)

@@ -1,13 +1,19 @@
 """Maps that are finer than the mesh."""
 
+import re
+
 import numpy as np
 import pytest
 import shapely
+from models import UNIFORM, species
+from scipy.ndimage import binary_dilation
+from scipy.optimize import brentq
 from support import fault, landscape, problem, scenario, with_notes, write_geojson
 
 import fem_reserves
 from fem_reserves.geometry.blocks import stretched
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.leaks import warn_of_leaks
 
 STILL = {"prey__growth": "none", "prey__reserve__growth": "none", "predator__present": False}
 
@@ -78,3 +84,60 @@ def test_a_short_barrier_across_an_isthmus_holds(tmp_path):
     keys |= {"prey__initial": table_of(start, "u.csv"), "mesh__size": 0.08, "time__end": 10}
     fields = fem_reserves.simulate(scenario(**keys)).fields
     assert fields.prey[-1, fields.points[:, 0] > 0.7].max() < 1e-3
+
+
+Y, X = (np.indices((100, 100)) + 0.5) / 100
+ROADS = {"straight": abs(X - 0.525) < 0.004, "aslant": abs(X - 0.37 - 0.3 * Y) < 0.008}
+
+
+def toads(road, across, initial, **keys):
+    """The diffusivity is 1, but for the road."""
+    maps = table_of(initial * 1.0, "u.csv"), table_of(np.where(road, across, 1.0), "d.csv")
+    time = {"end": 3, "save_every": 1, "tolerance": 1e-4}
+    return UNIFORM | {"mesh__size": 0.1, "time": time, "species": {"toad": species(*maps, **keys)}}
+
+
+@pytest.mark.parametrize("size", [0.2, 0.07])
+def test_a_slow_road_is_a_membrane_on_any_mesh(size):
+    """Its permeability is its diffusivity over its width. Ground 0.52 and 0.47 wide lies beside it,
+    and the slowest mode decays at the rate k² for which the sum of cot(k L)/k is 1 over that."""
+    keys = toads(ROADS["straight"], 1e-3, X < 0.52) | {"mesh__size": size}
+    fields = fem_reserves.simulate(scenario(**keys)).fields
+    x, toad = fields.points[:, 0], fields["toad"]
+    gap = toad[:, x == 0].mean(axis=1) - toad[:, x == 1].mean(axis=1)
+    k = brentq(lambda k: (1 / np.tan(k * np.array([0.52, 0.47]))).sum() / k - 10, 0.1, 2)
+    assert np.log(gap[2] / gap[3]) == pytest.approx(k**2, rel=0.015)
+
+
+@pytest.mark.parametrize("road", ROADS.values(), ids=ROADS)
+def test_nothing_colonises_the_far_side_of_a_closed_road(road):
+    west, near = road.cumsum(axis=1) == 0, binary_dilation(road, np.ones((5, 5)))
+    keys = toads(road, 0, west & ~near, growth="5 * toad * (1 - toad)")
+    result = fem_reserves.simulate(scenario(**keys))
+    x, toad = result.fields.points[:, 0], result.fields["toad"][-1]
+    assert toad[x > 0.75].max() == 0 and toad[x < 0.3].min() > 0.99
+    assert not any("barrier" in text or "thin" in text for text in result.notes)
+
+
+def test_animals_that_begin_on_a_closed_road_leak_as_the_warning_says():
+    """The road holds 1 in 53 of them, and half of those start on its far side."""
+    result = fem_reserves.simulate(scenario(**toads(ROADS["straight"], 0, X < 0.53)))
+    east = result.fields["toad"][-1, result.fields.points[:, 0] == 1].mean() * 0.475
+    assert east / 0.53 == pytest.approx(0.5 / 53, rel=0.01)
+    assert any("up to 0.94% of its animals begin on the wrong side" in x for x in result.notes)
+
+
+def test_a_mesh_that_does_not_follow_a_road_warns_of_its_leak(no_figures):
+    keys = toads(ROADS["aslant"], 0, X < 0.37 + 0.3 * Y)
+    fem_reserves.build_mesh(scenario(**UNIFORM | {"mesh__size": 0.1}), out="plain")
+    result = fem_reserves.simulate(scenario(**keys, mesh__file="plain/mesh.msh"))
+    (stated,) = re.findall(r"pass up to (.*)% of .* Remove mesh\.file", "\n".join(result.notes))
+    east = result.fields["toad"][-1, result.fields.points[:, 0] == 1].mean() * 0.48
+    assert float(stated) / 5 < 100 * east / 0.52 < float(stated)
+
+
+@pytest.mark.parametrize(("width", "warned"), [(0.003, True), (0.3, False)])
+def test_a_thin_barrier_in_a_formula_is_named(width, warned):
+    toad = species(diffusivity={"formula": f"1.0001 - exp(-((x - 0.5) / {width})^4)"})
+    posed = problem(**UNIFORM | {"mesh__size": 0.05}, species={"toad": toad})
+    assert ("narrower than the triangles" in with_notes(lambda: warn_of_leaks(posed))[1]) == warned
