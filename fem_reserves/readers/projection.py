@@ -95,3 +95,9 @@ class Projection:
         x, y, z = (vectors.min(axis=1) + vectors.max(axis=1)) / 2
         lon0, lat0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         return cls(f"+proj=laea +lat_0={lat0:.2f} +lon_0={lon0:.2f} +datum=WGS84 +units=km", crs)
+
+    def turning(self, points: Array) -> float:
+        """The largest angle, in degrees, between north and the plane's y axis at these points."""
+        places = convert(points, self.local, LON_LAT)
+        x, y = (points - convert(places - (0, 1e-4), LON_LAT, self.local)).T
+        return float(np.degrees(abs(np.arctan2(x, y))).max())

@@ -53,6 +53,8 @@ def opened(path: Path, variable: str | None = None) -> Iterator[Any]:
                 _check_cells(plain, raster.width * raster.height, path)
             if driver == "netCDF" and (name := _variable(raster, variable, path)):
                 raster = stack.enter_context(rasterio.open(f'NETCDF:"{plain}":{name}'))
+            if driver == "netCDF":
+                _check_axes(raster, plain, path, rasterio)
             if raster.transform.is_identity:
                 raise InputError(
                     f"{path} does not say where it lies. Save it with its georeferencing."
@@ -62,12 +64,45 @@ def opened(path: Path, variable: str | None = None) -> Iterator[Any]:
         raise InputError(f"Cannot read {path} as a raster: {error}. Export it again.") from error
 
 
-def stated_unit(path: Path, variable: str | None, band: int | str | None) -> str | None:
-    """That of a raster's values, if it has one."""
+def _check_axes(raster: Any, plain: Path, path: Path, rasterio: Any) -> None:
+    """GDAL takes the last dimension for longitude, and spaces the latitudes evenly even if they are
+    not, as on an ocean model's Mercator grid."""
+    uneven = InputError(
+        f"{path} is not on an evenly spaced grid. Resample it to one, as `cdo remapbil` and "
+        "xarray's `interp` do."
+    )
+    if raster.transform.is_identity and raster.tags(ns="GEOLOCATION"):
+        raise uneven
+    for tag, unit in raster.tags().items():
+        if not (tag.endswith("#units") and re.fullmatch("degrees?_?(north|N)", unit)):
+            continue
+        try:
+            with rasterio.open(f'NETCDF:"{plain}":{tag.removesuffix("#units")}') as axis:
+                rows = np.sort(axis.read(1) * axis.scales[0] + axis.offsets[0])
+        except rasterio.errors.RasterioError:
+            continue
+        if len(rows) > 1 or rows.size < 2 or raster.transform.is_identity:
+            continue
+        even, step = np.linspace(rows.min(), rows.max(), rows.size, retstep=True)
+        middle = (raster.bounds.top + raster.bounds.bottom) / 2
+        if rows.size != raster.height or abs(even.mean() - middle) > step:
+            raise InputError(
+                f"{path} has longitude before latitude among its dimensions. Save it with the "
+                "order (latitude, longitude), as xarray's `transpose` does."
+            )
+        if abs(rows - even).max() > step / 2:
+            raise uneven
+
+
+def stated_quantity(
+    path: Path, variable: str | None, band: int | str | None
+) -> tuple[str, str | None]:
+    """The standard name of a raster's values, or "", and their unit if they have one."""
     if not raster_driver(path):
-        return None
+        return "", None
     with opened(path, variable) as raster:
-        return raster.units[band_of(raster, band, path) - 1] or None
+        number = band_of(raster, band, path)
+        return raster.tags(number).get("standard_name", ""), raster.units[number - 1] or None
 
 
 def _variable(raster: Any, wanted: str | None, path: Path) -> str | None:

@@ -24,7 +24,7 @@ from fem_reserves.readers.maps import Reading, read_raster
 from fem_reserves.readers.mesh_file import read_mesh
 from fem_reserves.readers.outlines import read_features, read_habitat
 from fem_reserves.readers.points import scattered
-from fem_reserves.readers.raster_file import raster_driver, stated_unit
+from fem_reserves.readers.raster_file import raster_driver, stated_quantity
 from fem_reserves.readers.table_file import PointTable, read_table
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.quantities import conversion
@@ -250,22 +250,41 @@ class Basemap:
         return self._maps[name]
 
     def _in_our_units(self, given: Path | MapFile, key: str) -> Path | MapFile:
-        """A current that has no `unit` takes the one that its file states."""
         source = given if isinstance(given, MapFile) else MapFile(file=given)
         unit = source.unit
-        if unit is None and key.endswith((".current.east", ".current.north")):
-            unit = stated_unit(source.file, source.variable, source.band)
-            if unit is None:
-                note(
-                    f"{key}: {source.file.name} states no unit, so its values are taken to be in "
-                    'the scenario\'s own. If they are not, add one, such as unit = "m/s".'
-                )
+        if key.endswith((".current.east", ".current.north")):
+            unit = self._unit_of_current(source, key)
         if unit is None:
             return given
         factor, name = conversion(key.split("."), unit, self._time_unit)
         note(f"{key}: {source.file.name} is in {unit}, and 1 of that is {factor:.4g} in {name}.")
         scaled = {"scale": source.scale * factor, "offset": source.offset * factor}
         return source.model_copy(update=scaled)
+
+    def _unit_of_current(self, source: MapFile, key: str) -> str | None:
+        """Its `unit`, or else the one that its file states."""
+        file, other = source.file.name, "northward" if key.endswith("east") else "eastward"
+        try:
+            name, stated = stated_quantity(source.file, source.variable, source.band)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from error
+        if other in name:
+            raise InputError(f"{key}: that variable of {file} is {name}. Choose the other one.")
+        if source.unit is not None:
+            return source.unit
+        if stated is None:
+            note(
+                f"{key}: {file} states no unit, so its values are taken to be in the scenario's "
+                'own. If they are not, add one, such as unit = "m/s".'
+            )
+            return None
+        try:
+            conversion(key.split("."), stated, self._time_unit)
+        except InputError as error:
+            raise InputError(
+                f'{error} {file} states that unit. To overrule it, add one, such as unit = "m/s".'
+            ) from error
+        return stated
 
     def _read(self, value: Any, fill: float | None, region: Shape) -> Raster:
         if not isinstance(value, Path | MapFile):

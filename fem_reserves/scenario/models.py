@@ -35,6 +35,8 @@ from fem_reserves.scenario.species_keys import formula_maps
 
 _THESIS_MAPS = ("initial", "diffusivity", "rate", "capacity")
 _FENCE_NUMBERS = ("gamma_out", "gamma_in", "survival")
+_MOST_TURNING = 3.0
+"""In degrees: how far north may be from the y axis before a current gets a note."""
 _MOST_INLINED_NODES = 2_000
 """Definitions that each read the last one twice would double a term's size at every step."""
 
@@ -63,6 +65,16 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     model = Model(species, (outside, reserve), capacity=_capacity(scenario, names))
     refuse_losses_from_nothing(model, lattice_in(basemap.raw, 100))
     return _with_ecology(model, scenario, basemap)
+
+
+def _warn_of_turning(table: str, basemap: Basemap) -> None:
+    if basemap.projection is None:
+        return
+    if (angle := basemap.projection.turning(lattice_in(basemap.raw, 400))) > _MOST_TURNING:
+        note(
+            f"{table}.current: east and north are taken as they are at the habitat's centre. It is "
+            f"so wide that this turns the current by up to {angle:.0f}° at its ends."
+        )
 
 
 def _with_ecology(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
@@ -99,6 +111,8 @@ def _with_ecology(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
                     preference=preference,
                 )
             )
+        if any(part != 0 for side in sides for part in side.current):
+            _warn_of_turning(table, basemap)
         if section.harvest_displaced and not harvested:
             note(f"{table}.harvest_displaced has no effect: there is no {table}.harvest.")
         if any(side.boundary_loss for side in sides) and basemap.openness == 0:

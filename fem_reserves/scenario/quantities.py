@@ -60,11 +60,11 @@ def _parsed(text: Any) -> Any:
         if name and name.lower() not in _COUNTED:
             try:
                 factor = registry.Quantity(1.0, registry.get_name(name)) ** int(power or 1)
+                unit = unit / factor if sign in ("/", "per") else unit * factor
             except (AttributeError, ValueError, TypeError):
                 raise InputError(
                     f'{name!r} is not a known unit. Write it as in "m^2/day".'
                 ) from None
-            unit = unit / factor if sign in ("/", "per") else unit * factor
         if not (rest := rest[found.end() :].strip()):
             return unit
 
