@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from fem_reserves.arrays import Array, Table
 from fem_reserves.feedback import note
-from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.geometry.mesh import Mesh, components
 from fem_reserves.solvers.fem import newton
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.solve import LongRun
@@ -23,6 +23,8 @@ _CLOSURE = 1e-3
 """The parts must add up to within this part of each stage's total."""
 _EMPTY = 1e-30
 """Ground with less than this part of a stage's largest density holds none of it."""
+_TRACE = 1e-9
+"""A place with less than this part of a stage has only what the solver left as it died out."""
 _RETAGGING = 1e-9
 """As a part of the fastest rate. Animals that never die or move count as born where they are."""
 
@@ -42,7 +44,8 @@ class Supply(NamedTuple):
     def shares(self) -> Array:
         """Of the animals that live in each place; NaN where there are none."""
         living = self.amounts.sum(axis=2, keepdims=True)
-        return np.asarray(self.amounts / np.where(living > 0, living, np.nan))
+        least = _TRACE * living.sum(axis=1, keepdims=True)
+        return np.asarray(self.amounts / np.where(living > least, living, np.nan))
 
     def table(self) -> Table:
         stage, home, origin = np.indices(self.amounts.shape).reshape(3, -1)
@@ -98,8 +101,19 @@ def supply_of(found: LongRun) -> Supply | None:
     names = problem.names.species
     places = ["outside", *reserve_names(compartment, mesh.region, problem.layout)]
     points = np.array([_middle(mesh, compartment == k) for k in range(1, len(places))])
+    if len(np.unique(_pieces(mesh)[mesh.inside])) > 1:
+        note(
+            "Reserves on separate pieces of the habitat cannot supply each other, since nothing "
+            "travels outside it. If animals drift between the pieces, make the water between them "
+            "part of landscape.habitat, with a map of where they can settle."
+        )
     followed = [names[s] for s in np.flatnonzero(stages)]
     return Supply(followed, names[newborn], places, points, amounts)
+
+
+def _pieces(mesh: Mesh) -> Array:
+    """For each triangle, its piece of the habitat, whatever fences cut that."""
+    return components(len(mesh.areas), *mesh.pairs // 3)
 
 
 def _middle(mesh: Mesh, triangles: Array) -> Array:

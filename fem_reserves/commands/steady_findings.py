@@ -44,7 +44,8 @@ def findings(
     verdict = "could" if growth > 0 else "could not"
     rare, founders = " and free of predators", "animals"
     if not scenario.is_thesis:
-        rare = ", with the other species as they would be without it," * (len(names.species) > 1)
+        others = len(set(found.posed.model.viability.life_cycle)) > 1
+        rare = ", with the other species as they would be without it," * others
         founders = "individuals"
     rate = f"the rate {growth:.4g}" if growth < math.inf else "a rate that has no limit"
     sentences.append(
@@ -75,7 +76,7 @@ def _who_supplies(supply: Supply) -> list[str]:
     stage, amounts, shares = supply.stages[0], supply.amounts[0], supply.shares[0]
     names, sentences = [f"[{name.partition(': ')[2]}]" for name in supply.places], []
     origin = "born" if stage == supply.newborn else f"born, as {supply.newborn},"
-    if amounts[0].any():
+    if np.isfinite(shares[0]).all():
         sentences.append(
             f"Of the {stage} outside, {percent(shares[0, 1:].sum())} was {origin} in a reserve."
         )
@@ -88,17 +89,19 @@ def _who_supplies(supply: Supply) -> list[str]:
             f"The reserve that supplies the others most is {names[1 + source]}: "
             f"{percent(between[sink, source])} of the {stage} in {names[1 + sink]} was born there."
         )
-    elif len(between) > 1:
+    elif len(between) > 1 and np.isfinite(shares[1:]).any():
         sentences.append(
             f"The reserves hardly supply each other: none has {_SLIGHT_SUPPLY:.0%} of its {stage} "
             "from any one other."
         )
-    if amounts[1:].any():
+    if np.isfinite(shares[1:]).any():
         own = np.trace(amounts[1:, 1:]) / amounts[1:].sum()
         sentences.append(
             f"Of the {stage} in reserves, {percent(own)} was born in the same reserve, and "
             f"{percent(amounts[1:, 0].sum() / amounts[1:].sum())} outside any."
         )
+    if empty := [names[k] for k in 1 + np.flatnonzero(np.isnan(shares[1:, 0]))]:
+        sentences.append(f"The {stage} dies out in {listing(empty, 4)}.")
     return sentences
 
 

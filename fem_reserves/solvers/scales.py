@@ -131,7 +131,7 @@ def warn_if_coarse(problem: Problem) -> None:
         note(
             f"The current outweighs diffusion across a triangle: the mesh size is {size:.3g}, and "
             f"{name} is {drift[name]:.3g}. Totals are still second order. But narrower plumes and "
-            "layers against walls are blurred, and growth when rare is too high where animals "
+            "layers against walls are blurred, and growth when rare is only rough where animals "
             "are washed out. Check with `converge`."
         )
     if not scales or size <= problem.degree * min(scales.values()):

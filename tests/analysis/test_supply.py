@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import shapely
 from models import BLOCKS, species
 from numpy.testing import assert_allclose
-from support import CASES, scenario
+from support import CASES, scenario, write_geojson
 
 import fem_reserves
 
@@ -59,3 +60,18 @@ def test_where_everything_mixes_each_place_supplies_its_share_of_the_births():
     result = fem_reserves.steady_state(scenario(**keys))
     births = np.append(13 / 16, 3 * result.reserves["area"])
     assert_allclose(matrices(result)[1][0], [births / births.sum()] * 3, rtol=2e-3)
+
+
+def test_an_empty_reserve_has_no_shares_and_islands_are_said_to_be_apart(tmp_path):
+    """Fish grow on the western island, and die out on the eastern."""
+    islands = [shapely.box(0, 0, 1, 1), shapely.box(2, 0, 3, 1)]
+    land = {"habitat": write_geojson(tmp_path / "land.json", islands), "crs": "planar"}
+    fish = species(0.5, 0.1, growth="fish * (r - fish)", current={"north": 0.01})
+    polygons = [[[x, 0], [x + 0.5, 0], [x + 0.5, 1], [x, 1]] for x in (0, 2)]
+    keys = {"landscape": land, "species": {"fish": fish}, "design__polygons": polygons}
+    posed = scenario(**keys, mesh__size=0.25, parameters={"r": {"formula": "1.5 - x"}})
+    result = fem_reserves.steady_state(posed)
+    east = 1 + result._arrays["reserve_points"][:, 0].argmax()
+    assert np.isnan(matrices(result)[1][0]).all(axis=1).tolist() == [k == east for k in range(3)]
+    assert "The fish dies out in [" in str(result)
+    assert any("separate pieces of the habitat" in text for text in result.notes)

@@ -32,7 +32,7 @@ def supply(result: SteadyData) -> Figure:
 
     order = np.append(shown, 0)
     percents = 100 * shares[np.ix_(order, order)]
-    matrix.imshow(percents, "Blues", vmin=0, vmax=100)
+    matrix.imshow(percents, "Blues", vmin=0, vmax=100, aspect="auto")
     for (row, column), value in np.ndenumerate(percents):
         text = f"{value:.0f}" if value >= 0.5 else "·" if value == value else ""
         colour = "white" if value > 60 else "black"
