@@ -36,6 +36,8 @@ def new_opening(scenario: Scenario) -> float:
 
 def dated(layout: Layout, reserves: Reserves, scenario: Scenario, snap: float) -> Layout:
     """The layout of these reserves, with their history."""
+    if scenario.design.added and not scenario.time.from_steady:
+        note("design.added has no effect without time.from_steady.")
     if not (scenario.has_history and layout.reserves):
         return layout
     usual = usual_opening(scenario)
@@ -70,7 +72,8 @@ def _by_time(
 
 def _own_years(reserves: Reserves, scenario: Scenario) -> list[float]:
     """Those of the reserves in the file."""
-    name, usual = scenario.design.since_field or "", scenario.design.since
+    design = scenario.design
+    name, usual = design.since_field or "", design.since
     years, undated = [], []
     for feature in reserves.features[len(reserves.drawn) :]:
         value = attribute(feature, name, f"design.since_field, in {reserves.source}")
@@ -88,6 +91,8 @@ def _own_years(reserves: Reserves, scenario: Scenario) -> list[float]:
             f"{reserves.source}: those with no year in {name} open at design.since = {usual:g}: "
             f"{listing(undated)}."
         )
+    elif usual is not None and design.cells is None and not (reserves.drawn or design.add):
+        note(f"design.since has no effect: every reserve has its own year in {name}.")
     return years
 
 

@@ -237,6 +237,15 @@ def test_commands_say_what_they_leave_out():
     assert any("ends before some reserves open" in text for text in early.notes)
 
 
+def test_keys_of_a_history_that_change_nothing_get_a_note():
+    def notes(keys):
+        return with_notes(landscape(**keys).given_layout)[1]
+
+    assert "since has no effect" in notes(fishery() | parks([2003, 2004]) | {"design__since": 1990})
+    assert "added has no effect" in notes(fishery(time={}) | {"design__added": [0]})
+    assert "no effect" not in notes(fishery() | {"design__added": [0]})
+
+
 def test_saved_files_are_on_the_calendar(no_figures):
     result = fem_reserves.simulate(scenario(**fishery(2008) | {"time__save_every": 8}), out="out")
     assert 'timestep="2008.0"' in (result.folder / "fields.pvd").read_text()
