@@ -97,7 +97,7 @@ def toads(road, across, initial, **keys):
     return UNIFORM | {"mesh__size": 0.1, "time": time, "species": {"toad": species(*maps, **keys)}}
 
 
-@pytest.mark.parametrize("size", [0.2, 0.07])
+@pytest.mark.parametrize("size", [0.2, pytest.param(0.07, marks=pytest.mark.slow)])
 def test_a_slow_road_is_a_membrane_on_any_mesh(size):
     """Its permeability is its diffusivity over its width. Ground 0.52 and 0.47 wide lies beside it,
     and the slowest mode decays at the rate k² for which the sum of cot(k L)/k is 1 over that."""
@@ -119,6 +119,7 @@ def test_nothing_colonises_the_far_side_of_a_closed_road(road):
     assert not any("barrier" in text or "thin" in text for text in result.notes)
 
 
+@pytest.mark.slow
 def test_animals_that_begin_on_a_closed_road_leak_as_the_warning_says():
     """The road holds 1 in 53 of them, and half of those start on its far side."""
     result = fem_reserves.simulate(scenario(**toads(ROADS["straight"], 0, X < 0.53)))
@@ -127,6 +128,7 @@ def test_animals_that_begin_on_a_closed_road_leak_as_the_warning_says():
     assert any("up to 0.94% of its animals begin on the wrong side" in x for x in result.notes)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_does_not_follow_a_road_warns_of_its_leak(no_figures):
     keys = toads(ROADS["aslant"], 0, X < 0.37 + 0.3 * Y)
     fem_reserves.build_mesh(scenario(**UNIFORM | {"mesh__size": 0.1}), out="plain")
