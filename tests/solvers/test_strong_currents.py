@@ -6,7 +6,7 @@ import strong_current
 from models import UNIFORM, species
 from numpy.testing import assert_allclose
 from scipy.sparse import diags_array
-from support import problem, scenario
+from support import CASES, problem, scenario
 
 import fem_reserves
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -27,6 +27,18 @@ def test_a_patch_in_an_eddy_is_second_order():
     coarse, fine = map(strong_current.in_the_eddy, (0.04, 0.02))
     assert np.log2(coarse["L2"] / fine["L2"]) > 1.9
     assert fine["least"] >= 0
+
+
+@pytest.mark.slow
+def test_a_coarse_mesh_agrees_with_a_grid_that_resolves_the_current():
+    """The mesh's Péclet number is 5."""
+    keys = {"species.larva.diffusivity": 0.004, "time": {"end": 5, "save_every": 5}}
+    posed = problem(
+        CASES / "larvae.toml", **keys, mesh__size=0.04, grid__cells=80, grid__step=0.002
+    )
+    mesh, grid = SOLVERS["fem"](posed), SOLVERS["grid"](posed)
+    for name in ("adult_total", "adult_yield", "larva_total"):
+        assert mesh.final(name) == pytest.approx(grid.final(name), rel=0.01)
 
 
 def test_a_sharp_front_stays_positive_and_the_budget_has_its_closed_form():
