@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -72,6 +73,8 @@ def laws_of(fences: Sequence[Sequence[Fence]]) -> Laws:
 _LETHAL = 1e6
 """γ times a side's length, where γ is infinite. The density there is then as good as 0."""
 _ALONG = (np.arange(8) + 0.5) / 8
+_GEOMETRY = WeakKeyDictionary[Mesh, dict[tuple[int, bool], tuple[Array, ...]]]()
+"""Most of the cost of a mesh's coefficients, kept for the next model on that mesh."""
 
 
 def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
@@ -102,9 +105,10 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
     means = Means(*map(np.array, zip(*sides, strict=True)))
     facing, twin = np.full((2, mesh.triangles.size), -1)
     facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
-    leaf = max(LEAF // len(model.species), 2)
-    corners, front_start, children = _elimination_order(mesh, leaf, model.drifts)
-    weight, moment, gradient = side_geometry(basis_on(mesh))
+    known, key = _GEOMETRY.setdefault(mesh, {}), (max(LEAF // len(model.species), 2), model.drifts)
+    if key not in known:
+        known[key] = *_elimination_order(mesh, *key), *side_geometry(basis_on(mesh))
+    corners, front_start, children, weight, moment, gradient = known[key]
     mesh_data = MeshCoefficients(
         facing=facing,
         twin=twin,
