@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fem_reserves.commands.simulate import simulate
     from fem_reserves.commands.steady import steady_state
     from fem_reserves.commands.study import run_study
+    from fem_reserves.commands.tipping import find_tipping_points
     from fem_reserves.errors import ComputationError, InputError
     from fem_reserves.output.results import (
         ComparisonResult,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
         SimulationResult,
         SteadyResult,
         StudyResult,
+        TippingResult,
     )
     from fem_reserves.output.storage import load_result
     from fem_reserves.scenario.loading import load_scenario
@@ -54,6 +56,7 @@ _HOMES = {
     "compare": "commands.compare",
     "converge": "commands.converge",
     "find_designs": "commands.design",
+    "find_tipping_points": "commands.tipping",
     "run_study": "commands.study",
     "simulate": "commands.simulate",
     "steady_state": "commands.steady",
@@ -79,6 +82,7 @@ __all__ = [
     "SimulationResult",
     "SteadyResult",
     "StudyResult",
+    "TippingResult",
     "__version__",
     "analyse_ode",
     "assess_risk",
@@ -86,6 +90,7 @@ __all__ = [
     "compare",
     "converge",
     "find_designs",
+    "find_tipping_points",
     "load_result",
     "load_scenario",
     "run_study",

@@ -40,6 +40,14 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
         "score the designs, or find what to add for a budget",
         {"simulate": _FLAG | {"help": "also rank every design by design.goal"}, **_SWEEP},
     ),
+    "tipping": (
+        "find_tipping_points",
+        "follow one design's steady state as a key changes, and find where it tips",
+        {
+            "vary": {"required": True, "metavar": "KEY", "help": "as in prey.fence.gamma_out"},
+            "to": {"required": True, "type": float, "metavar": "VALUE", "help": "its last value"},
+        },
+    ),
     "compare": ("compare", "one design by finite elements, grid and ODE", {}),
     "converge": (
         "converge",

@@ -110,7 +110,7 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
                 yield Coefficient(own, value, fence=FenceKey(s, held))
 
 
-def _raised(given: Any, step: float) -> Any:
+def raised(given: Any, step: float) -> Any:
     """A map is raised by that part of itself."""
     if isinstance(given, float):
         return given + step
@@ -137,7 +137,7 @@ def changed(
             for k, law in enumerate(problem.species[fence.species].fences)
         )
         return replace(problem, model=model.with_species(fence.species, fences=tuple(laws)))
-    model = landscape.varied({coefficient.key: _raised(coefficient.given, step)}).model
+    model = landscape.varied({coefficient.key: raised(coefficient.given, step)}).model
     for s, kind in enumerate(problem.species):
         model = model.with_species(s, fences=kind.fences)
     return replace(problem, model=model)

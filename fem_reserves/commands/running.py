@@ -33,6 +33,7 @@ _MAIN_FILES = {
     "simulate": ("timeseries.csv", "budget.csv", "fields.pvd"),
     "steady": ("reserves.csv", "fields.pvd"),
     "design": ("designs.csv", "optima.csv", "designs.geojson"),
+    "tipping": ("branch.csv", "points.csv", "fields.pvd"),
     "sensitivity": ("sensitivity.csv",),
     "risk": ("risk.csv", "runs.csv"),
     "compare": ("comparison.csv",),

@@ -13,7 +13,7 @@ from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.background import BackgroundTask, second_process
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import study_checks as checks
-from fem_reserves.commands import study_quick, warming
+from fem_reserves.commands import study_margin, study_quick, warming
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import mesh_design
@@ -193,6 +193,10 @@ class _Study:
                 for k, own in landscapes.items()
             ),
         ]
+        if not self._quick and (pressure := study_margin.pressure_on(featured)):
+            for name, own in zip(study_margin.PARTS, (featured, baseline), strict=True):
+                follow = partial(study_margin.followed, own, pressure)
+                jobs.insert(2, partial(self._check, name, follow, **pressure._asdict()))
         Executor(self._workers).from_both_ends(jobs, "Study: the last of the checks")
         if scenario.disturbance != DisturbanceSection():
             with Executor.of(self._workers, self._scheduler) as executor:
@@ -205,7 +209,7 @@ class _Study:
     def _result(
         self, design: DesignResult, names: list[str], methods: Table, planned: bool
     ) -> StudyResult:
-        order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS]
+        order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS, *study_margin.PARTS]
         parts = {name: self._parts[name] for name in order if name in self._parts}
         left_out = {name: self._left_out[name] for name in order if name in self._left_out}
         left_out |= {"scores": _NO_SCORES} if planned and self._scenario.is_thesis else {}
@@ -226,6 +230,7 @@ class _Study:
                 *design.summary["answer"],
                 *design.summary.get("advice", []),
                 _at_the_end(table, self._scenario.names),
+                *study_margin.margin(parts),
                 *(parts["risk"].summary["findings"] if "risk" in parts else []),
                 *[study_quick.CAVEAT] * self._quick,
             ],
@@ -235,6 +240,7 @@ class _Study:
             "baseline": design.summary.get("baseline"),
             "fence": design.summary.get("fence"),
             "goal": goal_of(design).name,
+            "margin": study_margin.margin(parts),
             "featured": f"simulate/{names[0]}",
             "left_out": left_out,
         }

@@ -70,7 +70,7 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
     if command == "study" or options.get("simulate"):
         _note_timeless_goals(command, scenario)
         return
-    long_run = command in ("steady", "sensitivity") or options.get("steady")
+    long_run = command in ("steady", "sensitivity", "tipping") or options.get("steady")
     unused = [
         *_RANKING,
         *(_STEADY if long_run else ()),

@@ -112,6 +112,18 @@ class SensitivityData(FieldData[summaries.SensitivitySummary]):
         return self.tables["sensitivity"]
 
 
+class TippingData(FieldData[summaries.TippingSummary]):
+    command = "tipping"
+
+    @property
+    def branch(self) -> Table:
+        return self.tables["branch"]
+
+    @property
+    def points(self) -> Table:
+        return self.tables["points"]
+
+
 class RiskData(ResultData[summaries.RiskSummary]):
     command = "risk"
 

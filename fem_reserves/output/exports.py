@@ -19,6 +19,7 @@ from fem_reserves.output.results import (
     SimulationResult,
     SteadyResult,
     StudyResult,
+    TippingResult,
 )
 from fem_reserves.output.solutions import write_solution
 from fem_reserves.output.tables import label, latex
@@ -49,7 +50,7 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
         return
     projection = Projection(**found) if (found := result.summary.get("projection")) else None
     from_gis = result.scenario.landscape.habitat is not None
-    if isinstance(result, SimulationResult | SteadyResult):
+    if isinstance(result, SimulationResult | SteadyResult | TippingResult):
         since = result._arrays.get("reserved_since")
         paraview.write_series(result.fields, result.scenario.names.absent, folder, since)
         if from_gis:

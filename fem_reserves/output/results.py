@@ -37,6 +37,10 @@ class SensitivityResult(Result[summaries.SensitivitySummary], data.SensitivityDa
     """From `sensitivity`."""
 
 
+class TippingResult(Result[summaries.TippingSummary], data.TippingData):
+    """From `find_tipping_points`. Its fields have the first state, and then that of each point."""
+
+
 class RiskResult(Result[summaries.RiskSummary], data.RiskData):
     """From `assess_risk`."""
 

@@ -27,6 +27,8 @@ class Options(TypedDict, total=False):
     fit: bool
     simulate: bool
     quick: bool
+    vary: str
+    to: float
 
 
 class ProjectionRecord(TypedDict):
@@ -78,6 +80,20 @@ class SteadySummary(Summary, Measures):
     newborn: NotRequired[str]  # the stage on entering which an animal of supply.csv is born
     cells: Cells
     fences: dict[str, list[FenceRecord]]
+
+
+class TippingSummary(Summary, Measures):
+    """`collapse` is the value at which the focal species first dies out, or falls by half at a
+    leap. `hysteresis` has the ranges with two stable states. `lost` says why a branch ends."""
+
+    key: str
+    start: float
+    end: float
+    logarithmic: bool
+    collapse: float | None
+    hysteresis: list[list[float]]
+    lost: str | None
+    cells: Cells
 
 
 class SensitivitySummary(Summary):
@@ -251,6 +267,7 @@ class StudySummary(Summary, Recommendation):
     """`featured` is the part whose design was checked. `left_out` says why a part is missing."""
 
     featured: str
+    margin: NotRequired[list[str]]
     left_out: dict[str, str]
 
 

@@ -43,23 +43,23 @@ def samples_of(scenario: Scenario) -> Samples:
     return Samples(parts, [_overrides(scenario, row) for row in parts])
 
 
-def _given(data: Any, key: str) -> Any:
+def given_at(data: Any, key: str) -> Any:
     for name in key_parts(key):
         data = data.get(name) if isinstance(data, dict) else None
     return data
 
 
-def _require_names(scenario: Scenario, key: str) -> None:
+def require_names(scenario: Scenario, key: str, asker: str = "[uncertain]") -> None:
     """Setting a misspelt parameter or term would add a new one, and leave the meant one fixed."""
     parts, data = key_parts(key), as_data(scenario)
     for place, name in enumerate(parts):
         if is_users_name(parts[:place], name) and (place < 3 or parts[place - 1] == "terms"):
             tables = parts[:place]
             outside = tables[:-1] if tables[-1] == "reserve" else [*tables[:2], *tables[2:][-1:]]
-            known = [k for path in (outside, tables) for k in _given(data, ".".join(path)) or ()]
+            known = [k for path in (outside, tables) for k in given_at(data, ".".join(path)) or ()]
             if name not in known:
                 hint = nearest_name(name, dict.fromkeys(k for k in known if k != "reserve"))
-                raise InputError(f"[uncertain]: {key} names {name!r}, which is not defined. {hint}")
+                raise InputError(f"{asker}: {key} names {name!r}, which is not defined. {hint}")
 
 
 def check_ranges(scenario: Scenario) -> None:
@@ -74,7 +74,7 @@ def check_ranges(scenario: Scenario) -> None:
 
     ends = [_overrides(scenario, np.full(len(scenario.uncertain), end)) for end in (0, 1)]
     for key in scenario.uncertain:
-        _require_names(certain, key)
+        require_names(certain, key)
         for end in ends:
             attempt({key: end[key]}, f"[uncertain] gives {key} the value {end[key]:g}")
         if not re.fullmatch(_OF_THE_MODEL, key):
@@ -87,7 +87,7 @@ def check_ranges(scenario: Scenario) -> None:
                     else "[species] and [parameters]."
                 )
             )
-        own = _given(as_data(certain), key)
+        own = given_at(as_data(certain), key)
         if not (own is None or type(own) in (int, float)):
             raise InputError(
                 f"[uncertain]: {key} is no single number here. For a map in a file, give a range "

@@ -30,7 +30,6 @@ from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import listing, log, note, progress
-from fem_reserves.output.phrases import rounded
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -320,7 +319,8 @@ class Planner:
             and self.search.tools.evaluator.shortfall(best.measures)
         ):
             return "none keeps design.at_least yet"
-        return f"best gain {rounded(best.value - self.baseline.value)}"
+        gain = best.value - self.baseline.value
+        return f"best gain {gain:{',.0f' if abs(gain) > 999 else '.4g'}}"
 
     def _begun(self, starts: list[Array], rows: Array | None, effort: Effort) -> Search:
         proposer, count = self.proposer, len(self.space.free)

@@ -43,6 +43,7 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
         ("elasticities", "sureness.elasticities", None),
         ("leverage", "sureness.leverage", "by_growth"),
     ],
+    "tipping": [("bifurcation", "tipping.diagram", None)],
     "risk": [("risk", "sureness.risk", None)],
     "compare": [
         ("methods", "checks.methods", None),

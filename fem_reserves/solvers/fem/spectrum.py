@@ -87,21 +87,38 @@ def growing_modes(model: DiscreteProblem, w: Array, shift: float) -> Array:
     return np.empty(0, complex)
 
 
-def stability(model: DiscreteProblem, w: Array, slow: float, chase: bool = True) -> Stability:
-    """`slow` is about the rate of the slowest change. Without `chase`, no ripple is sought."""
+def _spectrum(
+    model: DiscreteProblem, w: Array, slow: float, chase: bool, blocks: list[Array]
+) -> Array:
     fastest = max(_reaction_rate(model, w), _chase_rate(model, w) * chase, slow)
     while True:
         shifts = slow * SHIFT_RATIO ** np.arange(
             min(np.log(fastest / slow) / np.log(SHIFT_RATIO) + 2 / 3, 20)
         )
-        found = (_eigenvalues(model, w, shifts, part) for part in _blocks(model, w))
+        found = (_eigenvalues(model, w, shifts, part) for part in blocks)
         values, rounding = np.concatenate([[], *found]), _rounding(model)
         # Eigenvalues that are much smaller than every shift cannot be told apart.
         least = max(abs(values).min(initial=np.inf), 1e3 * rounding)
         if least > slow / SHIFT_RATIO:
             break
         slow = max(least, slow / SHIFT_RATIO**3)
-    values = np.where(abs(values.real) > rounding, values.real, 0.0) + 1j * abs(values.imag)
+    return np.where(abs(values.real) > rounding, values.real, 0.0) + 1j * abs(values.imag)
+
+
+def eigenvalues_of(
+    model: DiscreteProblem, w: Array, slow: float, blocks: list[Array] | None = None
+) -> Array:
+    """The rightmost, without ripples and with one of each pair. `blocks` mark the unknowns that may
+    be disturbed together."""
+    values = _spectrum(model, w, slow, False, blocks or _blocks(model, w))
+    values = values[~_ripples(model, w, values)]
+    twins = abs(values[:, None] - values) <= 1e-6 * abs(values)
+    return values[~np.tril(twins, -1).any(axis=1)]
+
+
+def stability(model: DiscreteProblem, w: Array, slow: float, chase: bool = True) -> Stability:
+    """`slow` is about the rate of the slowest change. Without `chase`, no ripple is sought."""
+    values = _spectrum(model, w, slow, chase, _blocks(model, w))
     ripples = _ripples(model, w, values)
     leading, ripple = (
         max(map(complex, values[kind]), key=lambda value: value.real, default=None)

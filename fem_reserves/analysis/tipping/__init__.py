@@ -1,0 +1,1 @@
+"""Following a steady state as one coefficient changes, and finding where it tips."""

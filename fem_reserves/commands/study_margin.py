@@ -1,0 +1,79 @@
+"""A study's margin to collapse: how much more harvest or leak a design can take."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands.tipping import tipping
+from fem_reserves.errors import InputError
+from fem_reserves.geometry.meshing import estimate_nodes
+from fem_reserves.output.phrases import rounded
+from fem_reserves.output.results import Result, TippingResult
+from fem_reserves.scenario.landscape import Landscape
+
+PARTS = {"tipping/design": "with the design", "tipping/baseline": "without it"}
+_MOST_NODES = 30_000
+
+
+class Pressure(NamedTuple):
+    """The key to raise, and its last value."""
+
+    vary: str
+    to: float
+
+
+def pressure_on(landscape: Landscape) -> Pressure | None:
+    """Ten times the focal species' harvest, or else a hundred times its fence's leak."""
+    scenario = landscape.scenario
+    focal = scenario.names.focal
+    section, table = scenario.section_of(focal), scenario.key_of(focal)
+    if section.harvest != 0:
+        own = section.harvest if isinstance(section.harvest, float) else 1.0
+        return Pressure(f"{table}.harvest", 10 * own)
+    fences = landscape.problem(landscape.given_layout()).species[0].fences
+    if section.fence.gamma_out and any(not law.open for law in fences):
+        return Pressure(f"{table}.fence.gamma_out", 100 * section.fence.gamma_out)
+    return None
+
+
+def followed(landscape: Landscape, pressure: Pressure, _: Checkpoints) -> Result:
+    if estimate_nodes(landscape.given_layout(), landscape.basemap.resolution) > _MOST_NODES:
+        raise InputError(
+            "On so large a mesh it would take longer than all the rest. Run `tipping --vary "
+            f"{pressure.vary} --to {pressure.to:g}` on the design."
+        )
+    return tipping(landscape, *pressure, only_stable=True)
+
+
+def margin(parts: Mapping[str, Result]) -> list[str]:
+    found = {name: part for name in PARTS if isinstance(part := parts.get(name), TippingResult)}
+    if not found:
+        return []
+    first = next(iter(found.values()))
+    fates = [f"{PARTS[name]} {_fate(part)}" for name, part in found.items()]
+    summary, focal = first.summary, first.scenario.names.focal
+    return [
+        f"The margin of the {focal} to collapse, as {summary['key']} rises from "
+        f"{summary['start']:g}: {'; '.join(fates)}."
+    ]
+
+
+def _fate(result: TippingResult) -> str:
+    summary, branch = result.summary, result.branch
+    totals, start = branch[result.scenario.names.total], summary["start"]
+
+    def at(value: float) -> str:
+        return f"{rounded(value, 3)} ({rounded(value / start, 2)} times as much)"
+
+    if not totals[0]:
+        return "it dies out already"
+    if not branch["stable"][0]:
+        return "it does not settle, so the margin is not known"
+    swings = branch["value"][(branch["point"].astype(str) == "hopf") & branch["stable"]]
+    if len(swings) and not swings[0] > (summary["collapse"] or swings[0]):
+        return f"it begins to oscillate at {at(swings[0])}, and may crash beyond that"
+    if summary["collapse"] is not None:
+        return f"it collapses at {at(summary['collapse'])}"
+    last = int(branch["value"][branch["stable"]].argmax())
+    reached, left = (x[branch["stable"]][last] for x in (branch["value"], totals))
+    return f"it holds up to {at(reached)}, with a total of {rounded(left, 3)} there"

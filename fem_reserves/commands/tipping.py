@@ -1,0 +1,157 @@
+"""The `tipping` command."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fem_reserves.analysis import bifurcations
+from fem_reserves.analysis.comparison import meaningful
+from fem_reserves.analysis.reduction import family_of
+from fem_reserves.analysis.tipping.branch import Branch, Point
+from fem_reserves.analysis.tipping.diagram import Diagram, diagram_of, mesh_errors
+from fem_reserves.analysis.tipping.family import Family
+from fem_reserves.arrays import Table, table_from_rows
+from fem_reserves.commands import tipping_findings
+from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.wording import setup_of
+from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.feedback import note
+from fem_reserves.output.results import TippingResult
+from fem_reserves.output.summaries import Options, TippingSummary
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.loading import Source
+from fem_reserves.solvers.longrun.solve import MeshedProblem
+from fem_reserves.solvers.scales import warn_of_scales
+
+_POINT_COLUMNS = (
+    "kind",
+    "value",
+    "value_error",
+    "species",
+    "everywhere",
+    "period",
+    "branch",
+    "frame",
+)
+
+
+def find_tipping_points(
+    scenario: Source = None, *, vary: str, to: float, out: Out = None, force: bool = False
+) -> TippingResult:
+    """Follow one design's steady state as the key `vary` goes from the scenario's value `to`
+    another, round any folds, and find where it collapses, begins to oscillate or loses a species.
+
+    The design is the one that `simulate` would solve. A branch that is lost is no error: the result
+    has what was found, and says why it ends.
+    """
+    options: Options = {"vary": vary, "to": float(to) if type(to) is int else to}
+    return execute("tipping", scenario, options, out, force, lambda s, _: tipping(s, vary, to))
+
+
+def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = False) -> TippingResult:
+    layout, cells = chosen_layout(landscape)
+    problem = landscape.problem(layout)
+    if problem.degree == 2:
+        note("The long run takes linear elements on the nodes of mesh.degree = 2.")
+    family = Family.of(landscape, MeshedProblem(problem).problem, key, end)
+    for one in (problem, replace(problem, model=family.problem_at(1.0).model)):
+        warn_of_scales(one)
+    diagram = diagram_of(family, only_stable)
+    if not diagram.branches[0].stops:
+        raise ComputationError(f"The steady state cannot be followed. {diagram.branches[0].lost}")
+    found = _distinct(diagram)
+    branch, points = _branch_table(diagram), _points_table(diagram, found)
+    spans = [sorted(map(family.value, span)) for span in diagram.hysteresis()]
+    collapse = tipping_findings.collapse_of(diagram)
+    summary: TippingSummary = {
+        "findings": [
+            *tipping_findings.findings(diagram, points, found),
+            f"The design is {setup_of(problem, cells)}.",
+        ],
+        "key": family.key,
+        "start": family.start,
+        "end": family.end,
+        "logarithmic": family.is_wide,
+        "collapse": None if collapse is None else family.value(collapse),
+        "hysteresis": spans,
+        "lost": next((one.lost for one in diagram.branches if one.lost), None),
+        "cells": cells,
+        **family.mesh.measures(),
+        **placement(landscape),
+    }
+    stops = [diagram.branches[0].stops[0], *(own.stops[point.row] for own, point in found)]
+    states = np.maximum([stop.at.w for stop in stops], 0)
+    fields = MeshedProblem(family.problem_at(0.0)).fields(
+        states, np.arange(len(stops), dtype=float)
+    )
+    tables = {"branch": branch, "points": points, "reduced": _reduced_table(landscape)}
+    return TippingResult(landscape.scenario, summary, tables, fields.arrays())
+
+
+def _distinct(diagram: Diagram) -> list[tuple[Branch, Point]]:
+    """Two branches may meet at a point, which is then listed once."""
+    found: list[tuple[Branch, Point]] = []
+    for branch in diagram.branches:
+        known = [own.stops[point.row].at.progress for own, point in found]
+        for point in branch.points:
+            if not np.isclose(known, branch.stops[point.row].at.progress, 0, 2e-4).any():
+                found.append((branch, point))
+    return found
+
+
+def _branch_table(diagram: Diagram) -> Table:
+    family, rows = diagram.family, []
+    for number, branch in enumerate(diagram.branches, 1):
+        kinds = {point.row: point.kind for point in branch.points}
+        for k, (stop, stable) in enumerate(zip(branch.stops, branch.stable, strict=True)):
+            leading = complex(stop.eigenvalues[0])
+            rows.append(
+                {"branch": number, "value": family.value(stop.at.progress)}
+                | family.first.names.named(stop.measures)
+                | {"stable": stable if k in kinds else not stop.unstable}
+                | {"eigenvalue_real": leading.real, "eigenvalue_imag": abs(leading.imag)}
+                | {"point": kinds.get(k, "")}
+            )
+    return meaningful(table_from_rows(rows), family.problem.threshold)
+
+
+def _points_table(diagram: Diagram, found: list[tuple[Branch, Point]]) -> Table:
+    """It has its headings even if there is no point."""
+    family, rows = diagram.family, []
+    errors = mesh_errors(family, [point for _, point in found])
+    for frame, ((branch, point), error) in enumerate(zip(found, errors, strict=True), 1):
+        at, measures = (stop := branch.stops[point.row]).at, stop.measures
+        names, value = family.first.names, family.value(at.progress)
+        own = (
+            point.kind,
+            value,
+            abs(family.value(at.progress + error + point.error + 1e-7) - value),
+            "" if point.species is None else names.species[point.species],
+            point.kind != "extinction" or not names.totals_of(measures)[point.species],
+            2 * np.pi / abs(point.eigenvalue.imag) if point.kind == "hopf" else np.nan,
+            1 + [one is branch for one in diagram.branches].index(True),
+            frame,
+        )
+        rows.append(dict(zip(_POINT_COLUMNS, own, strict=True)) | names.named(measures))
+    if not rows:
+        return dict.fromkeys(_POINT_COLUMNS, np.empty(0))
+    return meaningful(table_from_rows(rows), family.problem.threshold)
+
+
+def _reduced_table(landscape: Landscape) -> Table:
+    """The equilibria of the thesis's reduced ODE over α, if the scenario has one."""
+    with suppress(InputError):
+        if landscape.scenario.is_thesis:
+            family = family_of(landscape)
+            alphas = np.union1d(np.linspace(0, 1, 101), family.hopf() or 0.0)
+            return table_from_rows(
+                [
+                    {"alpha": alpha} | {k: row[k] for k in ("equilibrium", "prey", "stability")}
+                    for alpha in alphas
+                    for row in bifurcations.equilibrium_rows(family.at(alpha))
+                    if row["exists"]
+                ]
+            )
+    return {}
