@@ -188,17 +188,22 @@ class Mesh:
         """Each triangle cut into four. New fence nodes return to the discs that they came from."""
         edges, edge = edges_of(self.triangles)
         points = np.vstack([self.points, self.points[edges].mean(axis=1)])
-        fenced = edge.ravel()[self.shared[0, self.crosses_fence(self.shared)]]
-        nodes = np.column_stack([edges[fenced], len(self.points) + fenced])
+        six = np.hstack([self.triangles, len(self.points) + edge])
+        triangles, region = six[:, QUARTERS].reshape(-1, 3), np.repeat(self.region, 4)
+        return replace(self, points=points, triangles=triangles, region=region).rounded(discs)
+
+    def rounded(self, discs: tuple[Disc, ...]) -> Self:
+        """With the ends of the fence's sides that are chords of a disc moved out onto it, unless
+        that would turn a triangle over."""
+        if not discs:
+            return self
+        sides, points = self.shared[0, self.crosses_fence(self.shared)], self.points.copy()
+        nodes = self.triangles.ravel()[np.column_stack([sides, following(sides)])]
         for x, y, radius in discs:
             # The sides of a disc's polygon stay within 0.05% of its radius.
             gap = 1 - np.linalg.norm(points[nodes] - (x, y), axis=2) / radius
-            on = ((gap > -1e-8) & (gap < 5e-4)).all(axis=1)[:, None] & (gap > 1e-8)
-            on = nodes[on]
+            on = nodes[((gap > -1e-8) & (gap < 5e-4)).all(axis=1)[:, None] & (gap > 1e-8)]
             offset = points[on] - (x, y)
             points[on] = (x, y) + radius * offset / np.linalg.norm(offset, axis=1)[:, None]
-        six = np.hstack([self.triangles, len(self.points) + edge])
-        triangles = six[:, QUARTERS].reshape(-1, 3)
-        if discs and signed_areas(points[triangles]).min() <= 0:
-            return self.refined()
-        return replace(self, points=points, triangles=triangles, region=np.repeat(self.region, 4))
+        turned = signed_areas(points[self.triangles]).min() <= 0
+        return self if turned else replace(self, points=points)

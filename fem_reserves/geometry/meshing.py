@@ -26,7 +26,8 @@ _PASSES = 3
 class Resolution:
     """Edge lengths, or a mesh to use as it is; then how often to cut each triangle into four.
 
-    A mesh that is not `graded` has fewer nodes and worse triangles beside very short sides.
+    A mesh that is not `graded` has fewer nodes and worse triangles beside very short sides. One
+    that was `adapted` to the layout is used without any check.
     """
 
     size: float
@@ -35,11 +36,13 @@ class Resolution:
     given: Mesh | None = None
     refinements: int = 0
     graded: bool = True
+    adapted: Mesh | None = None
 
     def scaled(self, factor: float) -> "Resolution":
         """Every edge length multiplied by `factor`."""
         return replace(
             self,
+            adapted=None,
             size=self.size * factor,
             fence_size=self.fence_size and self.fence_size * factor,
             corner_size=self.corner_size and self.corner_size * factor,
@@ -48,8 +51,8 @@ class Resolution:
 
 def estimate_nodes(layout: Layout, resolution: Resolution) -> float:
     """About how many nodes the mesh will have. More than the limit are refused."""
-    if resolution.given is not None:
-        nodes = float(len(resolution.given.points))
+    if (own := resolution.adapted or resolution.given) is not None:
+        nodes = float(len(own.points))
     else:
         size = max(resolution.size, 1e-100)
         nodes = (1.155 * layout.habitat.area / size + layout.habitat.length / 2) / size
@@ -64,7 +67,9 @@ def estimate_nodes(layout: Layout, resolution: Resolution) -> float:
 def make_mesh(layout: Layout, resolution: Resolution) -> Mesh:
     """A mesh of the habitat that conforms to the reserves and the patches."""
     estimate_nodes(layout, resolution)
-    if resolution.given is None:
+    if resolution.adapted is not None:
+        mesh = resolution.adapted
+    elif resolution.given is None:
         mesh = _generate(layout, resolution)
     else:
         mesh = _labelled(resolution.given, layout)

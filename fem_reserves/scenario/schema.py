@@ -130,6 +130,9 @@ class MeshSection(Section):
     size: Positive | None = Key(
         None, description="edge length; else 0.02 of the width, or to suit", examples=[0.02]
     )
+    tolerance: Annotated[Number, Key(ge=1e-9, lt=1)] | None = Key(
+        None, description="refine until the goal's relative error is within this", examples=[0.001]
+    )
     fence_size: Positive | None = Key(None, description="edge length at fences", examples=[0.01])
     corner_size: Positive | None = Key(
         None, description="and at re-entrant corners", examples=[0.005]

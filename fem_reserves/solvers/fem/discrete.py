@@ -190,7 +190,7 @@ class DiscreteProblem:
         self.system.stage.shift[:], self.system.stage.known[:] = shift, shift * w
         newton.iterate(self.system, w, z, newton.LEAST_PART)
 
-    def polished(self, guess: Array) -> Array | None:
+    def polished(self, guess: Array, tolerance: float = 1e-6) -> Array | None:
         """The steady state that is near a guess from another mesh.
 
         Newton wanders while it looks for the edges of the flat ground, where taxis turns sharply.
@@ -203,7 +203,7 @@ class DiscreteProblem:
             epsilon[:], blunt = np.maximum(own, blunt), blunt / 4
             self.pseudo_step(w, z, 1 / span)
         epsilon[:] = own
-        return w if newton.relax(self.system, w, z, span, 1e-6) else None
+        return w if newton.relax(self.system, w, z, span, tolerance) else None
 
     def assemble(self, w: Array, shift: Array | float, z: Array | None = None) -> Array:
         """Returns −M f(w), and makes the system's matrix M (shift − f′(w)). Taxis has its true

@@ -16,10 +16,11 @@ from fem_reserves.solvers.sparse.symbolic import analyse
 _ACCURACY, _CORRECTIONS = 1e-7, 4
 
 
-def adjoints(model: DiscreteProblem, w: Array, slopes: Array) -> Array:
-    """λ for each row of `slopes`, which is the J′ of an outcome."""
-    # The shift keeps the matrix regular where a total is conserved.
-    model.linearise(w, 1e-10 * model.pace(w))
+def adjoints(model: DiscreteProblem, w: Array, slopes: Array, shift: float = 0.0) -> Array:
+    """λ for each row of `slopes`, which is the J′ of an outcome. With a `shift`, a change counts
+    only for a time of about 1/shift."""
+    # A slight shift keeps the matrix regular where a total is conserved.
+    model.linearise(w, shift + 1e-10 * model.pace(w))
     system, entries, transposed = model.system, model.system.entries, model.matrix().T
     plan, *sizes = analyse(
         entries.columns, entries.rows, model.nodes.first, model.mesh_data.children

@@ -1,0 +1,27 @@
+"""What `mesh.tolerance` applies to."""
+
+from fem_reserves.arrays import Array
+from fem_reserves.design.goals import Goal
+from fem_reserves.feedback import note
+from fem_reserves.model.formula import names_in
+from fem_reserves.model.outcomes import AREA
+from fem_reserves.scenario.schema import Scenario
+from fem_reserves.solvers.adaptivity.loop import Target
+
+
+def target_of(scenario: Scenario, goal: Goal | None = None) -> Target | None:
+    """The goal, or the focal species' total in place of the spillover."""
+    if scenario.mesh.tolerance is None:
+        return None
+    names, own = scenario.names, goal or Goal.of(scenario)
+    own = own if own.whole_model else Goal.named(names.total, scenario)
+    if own.name == AREA or (own.formula is not None and AREA in names_in(own.formula)):
+        note(
+            f"{AREA} is not smooth: where the density lies near the threshold, it leaps with the "
+            "least change of mesh. So mesh_error is only a guide here, and refining may be slow."
+        )
+
+    def value(measures: Array) -> float:
+        return own.value(names.named(measures))
+
+    return Target(scenario.mesh.tolerance, value, own.quantity)
