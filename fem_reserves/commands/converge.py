@@ -6,8 +6,10 @@ from fem_reserves.analysis.convergence import above_rounding, refine, refine_ste
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.cautions import warn_of_late_reserves
+from fem_reserves.commands.mesh_errors import beside_uniform, finding
 from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.wording import setup_of
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.geometry.meshing import widest_corner
@@ -17,6 +19,9 @@ from fem_reserves.output.summaries import ConvergenceSummary, Options
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.loop import Adapted, Target
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run
+from fem_reserves.solvers.adaptivity.transient import adapted_run
 from fem_reserves.solvers.longrun.solve import long_run
 from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order, is_pointwise
 from fem_reserves.solvers.scales import warn_of_scales
@@ -58,7 +63,10 @@ def transient_errors(
     problem, cells = _posed(landscape)
     warn_of_late_reserves(problem)
     when = f"at t = {problem.time.end:g}"
-    return _result(landscape, problem, cells, when, *refine(problem, levels, store, thrifty))
+    result = _result(landscape, problem, cells, when, *refine(problem, levels, store, thrifty))
+    if target := target_of(landscape.scenario):
+        _add_adaptive(result, adapted_run(problem, target), target)
+    return result
 
 
 def steady_errors(landscape: Landscape, levels: int, store: Checkpoints) -> ConvergenceResult:
@@ -68,7 +76,19 @@ def steady_errors(landscape: Landscape, levels: int, store: Checkpoints) -> Conv
         reason = found.settled.failure or "Nothing settles; `steady` says more."
         raise ComputationError(f"There is no long run to refine. {reason}")
     when = "of the steady state" if found.settled.kind == "steady" else "of the cycle's means"
-    return _result(landscape, problem, cells, when, *refine_steady(found, levels, store))
+    result = _result(landscape, problem, cells, when, *refine_steady(found, levels, store))
+    if target := target_of(landscape.scenario):
+        _add_adaptive(result, adapted_long_run(problem, target, store), target)
+    return result
+
+
+def _add_adaptive(result: ConvergenceResult, adapted: Adapted, target: Target) -> None:
+    if table := beside_uniform(adapted, target, adapted.problem, result.tables["runs"]):
+        result.tables["adaptivity"] = table
+        result.summary["findings"] += [
+            "Those figures are for the mesh of mesh.size. adaptivity.csv has the refined ones.",
+            *finding(adapted, target),
+        ]
 
 
 def _posed(landscape: Landscape) -> tuple[Problem, list[int] | None]:

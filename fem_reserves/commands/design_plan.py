@@ -46,7 +46,9 @@ def planned(planner: Planner, rivals: list[Rival]) -> DesignResult:
     """After Ctrl-C, `Interrupted` holds the best so far."""
     space, plan = planner.space, None
     sample = [*space.existing.tolist(), _any_unit(space)]
-    warn_of_scales(stage_two(planner.landscape, sample, planner.goal.whole_model), angles=False)
+    problem, goal = stage_two(planner.landscape, sample, planner.goal.whole_model), planner.goal
+    adapts = goal.whole_model and planner.landscape.scenario.mesh.tolerance is not None
+    warn_of_scales(problem, angles=False, adapts=adapts)
     try:
         try:
             plan = planner.plan([rival.cells for rival in rivals])

@@ -8,9 +8,10 @@ from fem_reserves.analysis.coefficients import Coefficient, changed, coefficient
 from fem_reserves.analysis.derivatives import Derivatives
 from fem_reserves.arrays import Array, Table
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import steady_findings
+from fem_reserves.commands import mesh_errors, steady_findings
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import setup_of
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError
@@ -24,8 +25,9 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.settling import settle
-from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem, long_run
+from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem
 from fem_reserves.solvers.scales import warn_of_scales
 
 DIFFERENCE = 0.02
@@ -62,8 +64,9 @@ def sensitivity(
 def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult:
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
-    warn_of_scales(problem)
-    found = long_run(problem, store)
+    target = target_of(landscape.scenario)
+    warn_of_scales(problem, adapts=target is not None)
+    found = (adapted := adapted_long_run(problem, target, store)).found
     posed, settled = found.posed, found.settled
     scenario, names, outcomes = landscape.scenario, problem.names, _outcomes(landscape.scenario)
     if settled.failure:
@@ -71,6 +74,7 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     steady_findings.warn(found)
     coefficients = list(coefficients_of(landscape, posed.problem))
     arrays = posed.fields(settled.state[None], np.array([settled.time])).arrays()
+    arrays |= mesh_errors.indicator_of(adapted)
     if settled.kind == "steady" and not settled.neutral:
         derivatives = Derivatives(posed, settled.state, outcomes)
         slopes = _by_adjoint(landscape, posed, derivatives, coefficients)
@@ -88,6 +92,7 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
         "findings": [
             *_findings(scenario, found, table, outcome),
             f"The design is {setup_of(problem, cells)}.",
+            *mesh_errors.finding(adapted, target),
         ],
         "state": settled.kind,
         "final": final,
@@ -95,6 +100,8 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
         "outcome": outcome,
         "outcomes": list(outcomes),
         "cells": cells,
+        "nodes": posed.problem.mesh.measures()["nodes"],
+        "mesh_error": mesh_errors.error_of(adapted),
         **placement(landscape),
     }
     return SensitivityResult(landscape.scenario, summary, {"sensitivity": table}, arrays)

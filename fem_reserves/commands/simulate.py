@@ -9,6 +9,7 @@ from fem_reserves.analysis.comparison import meaningful, stack_common
 from fem_reserves.analysis.reduction import family_of, spatial_means
 from fem_reserves.arrays import Table, stack
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.cautions import warn_about, warn_of_late_reserves
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import (
@@ -18,6 +19,7 @@ from fem_reserves.commands.wording import (
     reserves_of,
     setup_of,
 )
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
@@ -29,6 +31,7 @@ from fem_reserves.output.results import SimulationResult
 from fem_reserves.output.summaries import Options, SimulationSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
+from fem_reserves.solvers.adaptivity.transient import adapted_run
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.methods import SOLVERS
 from fem_reserves.solvers.scales import warn_of_epsilon, warn_of_scales
@@ -66,12 +69,14 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     ensemble_seeds(landscape.scenario)
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
+    target = target_of(landscape.scenario) if method == "fem" else None
     if method == "fem":
         frame_times(problem)
-        warn_of_scales(problem)
+        warn_of_scales(problem, adapts=target is not None)
     elif method == "grid":
         warn_of_epsilon(problem)
     warn_of_late_reserves(problem)
+    problem = (adapted := adapted_run(problem, target)).problem
     solution = SOLVERS[method](problem, store)
     scenario, names = landscape.scenario, problem.names
     warn_about(scenario, problem, solution, reserves_of(problem, cells))
@@ -90,6 +95,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         f"the reserves and {rounded(final[names.outside])} outside, where its density "
         f"{' and '.join(filter(None, outside))}.",
         f"The mass budget closes to {statistics['budget_imbalance']:.0e} of its largest term.",
+        *mesh_errors.finding(adapted, target, " at the worst save"),
     ]
     if method == "ode" and scenario.is_thesis:
         tables["reduced"] = _reduced(landscape, solution, layout.habitat.area)
@@ -110,11 +116,13 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         "cells": cells,
         "fences": fences_by_species(problem),
         **solution.measures,
+        "mesh_error": mesh_errors.error_of(adapted),
         "final": final,
         **statistics,
         **placement(landscape),
     }
     arrays = solution.fields.arrays() | solution.history | arrows_of(problem)
+    arrays |= mesh_errors.indicator_of(adapted)
     return SimulationResult(landscape.scenario, summary, tables, arrays)
 
 
@@ -148,7 +156,9 @@ def _ensemble(landscape: Landscape, method: str, first: Solution, store: Checkpo
         series = first.timeseries if seed == seeds[0] else store.load(f"seed-{seed}")
         if series is None:
             other = landscape.varied({"landscape.seed": seed})
-            solution = SOLVERS[method](other.problem(chosen_layout(other)[0]))
+            target = target_of(other.scenario) if method == "fem" else None
+            problem = adapted_run(other.problem(chosen_layout(other)[0]), target).problem
+            solution = SOLVERS[method](problem)
             if solution.failure:
                 note(f"Landscape {seed} stopped early. {solution.failure}")
             store.save(f"seed-{seed}", series := solution.timeseries)

@@ -7,18 +7,20 @@ from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.analysis.supply import supply_of
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import steady_findings
+from fem_reserves.commands import mesh_errors, steady_findings
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import fences_by_species
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.feedback import note
 from fem_reserves.output.results import SteadyResult
 from fem_reserves.output.summaries import SteadySummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.reserves import reserve_table
-from fem_reserves.solvers.longrun.solve import LongRun, long_run
+from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.scales import warn_of_scales
 
 FRAMES = 32
@@ -36,10 +38,11 @@ def steady_state(scenario: Source = None, *, out: Out = None, force: bool = Fals
 def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
-    warn_of_scales(problem)
+    target = target_of(landscape.scenario)
+    warn_of_scales(problem, adapts=target is not None)
     if problem.degree == 2:
         note("The long run takes linear elements on the nodes of mesh.degree = 2.")
-    found = long_run(problem, store)
+    found = (adapted := adapted_long_run(problem, target, store)).found
     record = found.march.record
     times, states = _frames(found)
     posed, settled = found.posed, found.settled
@@ -48,9 +51,10 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     growth, supply = invasion.of_landscape(), supply_of(found)
     eigenvalue, names = settled.eigenvalue, problem.names
     summary: SteadySummary = {
-        "findings": steady_findings.findings(
-            landscape.scenario, found, cells, reserves, growth, supply
-        ),
+        "findings": [
+            *steady_findings.findings(landscape.scenario, found, cells, reserves, growth, supply),
+            *mesh_errors.finding(adapted, target),
+        ],
         "failure": settled.failure,
         "state": settled.kind,
         "persists": dict(zip(names.reported, found.persists, strict=True)),
@@ -64,12 +68,14 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
         "cells": cells,
         "fences": fences_by_species(problem),
         **posed.problem.mesh.measures(),
+        "mesh_error": mesh_errors.error_of(adapted),
         **placement(landscape),
     }
     steady_findings.warn(found)
     march = dict(zip(("time", *names.measures), record.T, strict=True))
     tables = {"reserves": reserves, "march": meaningful(march, problem.threshold)}
     arrays = posed.fields(states, times).arrays() | arrows_of(problem)
+    arrays |= mesh_errors.indicator_of(adapted)
     if supply:
         tables["supply"], arrays["reserve_points"] = supply.table(), supply.points
         summary["newborn"] = supply.newborn

@@ -15,6 +15,7 @@ from fem_reserves.arrays import Table, table_from_rows
 from fem_reserves.commands import tipping_findings
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import setup_of
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import note
@@ -22,6 +23,7 @@ from fem_reserves.output.results import TippingResult
 from fem_reserves.output.summaries import Options, TippingSummary
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.scales import warn_of_scales
 
@@ -58,6 +60,9 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     family = Family.of(landscape, MeshedProblem(problem).problem, key, end)
     for one in (problem, replace(problem, model=family.problem_at(1.0).model)):
         warn_of_scales(one)
+    if target := target_of(landscape.scenario):
+        family = family.on(adapted_long_run(family.problem_at(0.0), target).problem)
+        note("The mesh meets mesh.tolerance at the first state only. Each point has its own error.")
     diagram = diagram_of(family, only_stable)
     if not diagram.branches[0].stops:
         raise ComputationError(f"The steady state cannot be followed. {diagram.branches[0].lost}")

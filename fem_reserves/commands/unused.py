@@ -78,7 +78,13 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
     ]
     if long_run or (command in ("design", "mesh", "ode") and not options.get("fit")):
         unused += _HISTORY
-    if command == "sensitivity":
+    adapts = (
+        command in ("steady", "sensitivity", "tipping", "converge")
+        or options.get("method") == "fem"
+    )
+    if not adapts:
+        unused.append("mesh.tolerance")
+    if command == "sensitivity" or (adapts and scenario.mesh.tolerance):
         unused.remove("design.goal")
     if command != "design" and scenario.design.cells is not None and not options.get("fit"):
         unused.append("design.add")

@@ -114,6 +114,8 @@ def with_measured_errors(valuation: Valuation, finalist: Finalist) -> Finalist:
 
     if finalist.state != "steady" or not finalist.persists or problem.resolution.given:
         return finalist
+    if valuation.landscape.scenario.mesh.tolerance:  # It has the bars of its refined mesh.
+        return finalist
     try:
         errors = _kept(valuation, _name("errors", finalist.cells), measure)
     except (ComputationError, InputError):

@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array, Table
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.evaluator import Evaluator, Start, moved
 from fem_reserves.design.goals import Goal
@@ -22,8 +23,10 @@ from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run
+from fem_reserves.solvers.adaptivity.transient import adapted_run
 from fem_reserves.solvers.fem.solve import solve_fem
-from fem_reserves.solvers.longrun.solve import LOOSE, long_run, numerical_errors, refined
+from fem_reserves.solvers.longrun.solve import LOOSE, numerical_errors, refined
 
 Method = Callable[[Array], Array]
 """Maps rows of units to rows of outcomes, with NaN for a failure."""
@@ -292,13 +295,20 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[
             "outcome_errors": np.array([errors[name] for name in names.outcomes]),
         }
 
+    target = target_of(landscape.scenario, goal)
     if goal.time is None:
-        found = long_run(problem, marched=True)
+        found = (adapted := adapted_long_run(problem, target, marched=True)).found
         means, failed = found.settled.means, found.settled.failure
         fate = {"state": np.array(found.settled.kind), "persists": np.array(found.persists[0])}
+        if last := adapted.estimate:
+            errors = names.named(last.better - means), names.named(found.settled.errors)
+            return (
+                arrays(means, {k: 2 * abs(x) + errors[1][k] for k, x in errors[0].items()}) | fate
+            )
         return arrays(means, names.named(means) if failed else numerical_errors(found)) | fate
     # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
     problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
+    problem = adapted_run(problem, target).problem
     plain, *runs = (
         _last_measures(one, names) for one in (problem, tighter(problem), refined(problem))
     )

@@ -51,8 +51,8 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
     projection = Projection(**found) if (found := result.summary.get("projection")) else None
     from_gis = result.scenario.landscape.habitat is not None
     if isinstance(result, SimulationResult | SteadyResult | TippingResult):
-        since = result._arrays.get("reserved_since")
-        paraview.write_series(result.fields, result.scenario.names.absent, folder, since)
+        since, errors = map(result._arrays.get, ("reserved_since", "error_indicator"))
+        paraview.write_series(result.fields, result.scenario.names.absent, folder, since, errors)
         if from_gis:
             gis.write_rasters(result.fields, projection, folder)
     elif isinstance(result, SensitivityResult):
@@ -65,6 +65,7 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
             )
             if outcome != AREA or result.scenario.threshold is not None
         }
+        maps |= {name: x for name, x in result._arrays.items() if name == "error_indicator"}
         paraview.write_maps(result.fields, maps, folder)
     elif isinstance(result, DesignResult):
         _write_designs(result, projection, folder, from_gis)

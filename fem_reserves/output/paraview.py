@@ -38,11 +38,16 @@ def _data_array(name: str, values: Array) -> bytes:
 
 
 def write_series(
-    fields: Fields, absent: Sequence[str], folder: Path, since: Array | None = None
+    fields: Fields,
+    absent: Sequence[str],
+    folder: Path,
+    since: Array | None = None,
+    errors: Array | None = None,
 ) -> None:
     """fields.pvd, which names its frames by relative paths, and the fence if there is one. Each
     frame has an array for each species, of zeros for one that is `absent`. If reserves open during
-    the run, `since` has the time from which each cell is reserved."""
+    the run, `since` has the time from which each cell is reserved. `errors` has each cell's
+    share of the mesh's error."""
     (folder / "fields").mkdir(exist_ok=True)
     corners = fields.cells.shape[1]
     grid = meshio.Mesh(
@@ -57,6 +62,7 @@ def write_series(
         # meshio would compress the same cells again for each frame, which takes most of the time.
         if not np.array_equal(reserve, written):
             grid.cell_data, written = {"reserve": [reserve.astype(np.int32)]}, reserve
+            grid.cell_data |= {} if errors is None else {"error_indicator": [errors]}
             meshio.vtu.write(folder / name, grid)
             head, mark, tail = (folder / name).read_bytes().partition(b"<CellData>")
         # A square of the grid method has its one value at all four of its own points.

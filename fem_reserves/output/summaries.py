@@ -47,6 +47,7 @@ class Summary(TypedDict, total=False):
 
     findings: Required[list[str]]
     failure: str | None
+    mesh_error: float | None
     projection: ProjectionRecord | None
     format_version: int
     command: str
@@ -101,6 +102,7 @@ class SensitivitySummary(Summary):
 
     state: State
     final: Outcomes
+    nodes: NotRequired[int]
     method: str
     outcome: str
     outcomes: list[str]

@@ -39,9 +39,10 @@ def length_scales(problem: Problem) -> dict[str, float]:
     return {name: float(length) for name, length in scales.items() if length < np.inf}
 
 
-def warn_of_scales(problem: Problem, angles: bool = True) -> None:
-    """For the finite elements."""
-    warn_if_coarse(problem)
+def warn_of_scales(problem: Problem, angles: bool = True, adapts: bool = False) -> None:
+    """For the finite elements. A mesh that `adapts` may start coarse."""
+    if not adapts:
+        warn_if_coarse(problem)
     warn_of_epsilon(problem)
     warn_of_currents(problem)
     warn_of_leaks(problem)
@@ -142,6 +143,6 @@ def warn_if_coarse(problem: Problem) -> None:
     units = " Check that the diffusivities and speeds are in the landscape's units of length."
     note(
         f"The mesh is too coarse for this scenario: its size is {size:.3g}, and {name} is "
-        f"{scales[name]:.3g}. Set mesh.size = {suggested:.2g} (about {nodes:.2g} nodes), and check "
-        f"with `converge`.{units if nodes > 1e6 else ''}"
+        f"{scales[name]:.3g}. Set mesh.tolerance = 0.001 to refine it where that matters, or "
+        f"mesh.size = {suggested:.2g} (about {nodes:.2g} nodes).{units if nodes > 1e6 else ''}"
     )

@@ -94,7 +94,7 @@ def problems(folder: Path) -> dict[str, tuple[Any, dict[str, Any], float | None]
             None,
         ),
         "the thesis's model": (None, BLOCK | {"mesh.tolerance": 3e-4}, None),
-        "its prey outside": (None, BLOCK | {"design.goal": "prey_outside"}, None),
+        "its predators": (None, BLOCK | {"design.goal": "predator_total"}, None),
         "a periodic landscape": (
             None,
             BLOCK
@@ -125,7 +125,7 @@ def measured(source: Any, keys: dict[str, Any], exact: float | None) -> tuple[in
             finer = MeshedProblem(refined(finer.problem))
             values.append(target.value(finer.model.measure(finer.continued(posed, settled))))
         exact = values[2] + (values[2] - values[1]) / 3
-    return *found.passes[-1], abs(values[0] - exact) / size
+    return *found.passes[-1][:2], abs(values[0] - exact) / size
 
 
 if __name__ == "__main__":

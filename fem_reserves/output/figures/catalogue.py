@@ -50,7 +50,10 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
         ("fence", "checks.fence", None),
         ("differences", "checks.differences", None),
     ],
-    "converge": [("convergence", "checks.convergence", None)],
+    "converge": [
+        ("convergence", "checks.convergence", None),
+        ("adaptivity", "checks.adaptivity", "adaptivity"),
+    ],
     "ode": [
         ("bifurcation", "reduced.bifurcation", None),
         ("coefficients", "reduced.coefficients", None),

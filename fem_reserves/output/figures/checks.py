@@ -147,3 +147,17 @@ def convergence(result: ConvergenceData) -> Figure:
         panel.set_ylabel("error" if "error" in rows else "relative change from the level before")
         style.legend(panel)
     return figure
+
+
+def adaptivity(result: ConvergenceData) -> Figure:
+    figure, ((axes,),) = style.panels(1, 1, 5.6, 4.2)
+    table = result.tables["adaptivity"]
+    for kind, line, colour in (("uniform", "s-", style.ORANGE), ("adaptive", "o-", style.BLUE)):
+        own = select(table, (table["refinement"] == kind) & (table["error"] > 0))
+        axes.plot(own["nodes"], own["error"], line, color=colour, label=kind)
+    own = select(table, table["estimate"] > 0)
+    axes.plot(own["nodes"], own["estimate"], "x:", color=style.BLUE, label="its estimate")
+    axes.axhline(result.scenario.mesh.tolerance, color="grey", linewidth=1, label="mesh.tolerance")
+    axes.set(xscale="log", yscale="log", xlabel="nodes", ylabel="relative error in the goal")
+    style.legend(axes)
+    return figure

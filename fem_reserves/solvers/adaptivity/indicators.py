@@ -28,7 +28,7 @@ def _places(model: DiscreteProblem) -> Array:
     return model.nodes.dofs[:, model.nodes.cells]
 
 
-def interpolation(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested) -> csr_array:
+def _interpolation(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested) -> csr_array:
     """From the unknowns of a mesh to those of a `Nested` one."""
     corner, places = np.empty(fine.size, dtype=np.int64), _places(fine)
     corner[places.ravel()] = np.arange(places.size)
@@ -36,6 +36,11 @@ def interpolation(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested
     columns = _places(coarse)[species, nested.parent[triangle]]
     entries = nested.weights[triangle, k].ravel(), columns.ravel(), 3 * np.arange(fine.size + 1)
     return csr_array(entries, (fine.size, coarse.size))
+
+
+def carried(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested, w: Array) -> Array:
+    """A state on the finer mesh. It is the density over the preference that is smooth."""
+    return fine.preference * (_interpolation(coarse, fine, nested) @ (w / coarse.preference))
 
 
 def _worth(model: DiscreteProblem, w: Array, slopes: Array) -> Array:
@@ -77,18 +82,19 @@ def indicators(
     those of a mesh and of a `nested` one. A state that is changing forgets an error at the rate
     `memory`, which is 0 for a steady one."""
     (coarse, fine), (w, better) = models, states
-    lift = interpolation(coarse, fine, nested)
-    lifted, trend = lift @ w, -coarse.residual(w) / coarse.nodes.shares
+    lift = _interpolation(coarse, fine, nested)
+    trend = -coarse.residual(w) / coarse.nodes.shares
+    lifted, lifted_trend = (carried(coarse, fine, nested, x) for x in (w, trend))
     sources = _gathered(fine, _worth(fine, better, slopes))
     (adjoint,) = adjoints(fine, better, sources[None], memory)
     kept = lift.multiply(lift == 1).T @ adjoint  # At the nodes that both meshes have.
-    residual = fine.residual(lifted) + fine.nodes.shares * (lift @ trend)
+    residual = fine.residual(lifted) + fine.nodes.shares * lifted_trend
     detail = -_spread(fine, residual * (adjoint - lift @ kept))
     # The reactions are compared triangle by triangle, where their lumping errors do not cancel.
     local, transport = [], []
     for model, state, change, z in (
         (coarse, w, trend, kept),
-        (fine, lifted, lift @ trend, lift @ kept),
+        (fine, lifted, lifted_trend, lift @ kept),
     ):
         dofs = model.nodes.dofs
         rates = model.rates(state).at(state[dofs]) - change[dofs]

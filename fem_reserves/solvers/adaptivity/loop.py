@@ -44,29 +44,36 @@ class Target(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The relative `error`, and each triangle's part in it, with its sign. `changes` are those of
-    the measures on the `yardstick`."""
+    """The relative `error`, and each triangle's part in it. The last `measures` stand beside the
+    `better` ones of the yardstick."""
 
     error: float
     indicators: Array
-    changes: Array
+    measures: Array
+    better: Array
 
     @classmethod
-    def of(cls, change: float, indicators: Array, changes: Array) -> "Estimate":
-        """From the relative change of the value on that mesh."""
+    def of(cls, change: float, indicators: Array, measures: Array, better: Array) -> "Estimate":
+        """From the relative change of the value on the yardstick."""
         error = SAFETY * max(abs(change), _CANCELLING * abs(indicators).sum())
-        return cls(float(error), SAFETY * indicators, changes)
+        return cls(float(error), SAFETY * indicators, measures, better)
+
+
+class Pass(NamedTuple):
+    nodes: int
+    error: float
+    measures: Array
 
 
 @dataclass
 class Adapted(Generic[Found]):
-    """The last solution, and the `passes` that led to it as (nodes, error). There is no `estimate`
+    """The last solution, and the `passes` that led to it. There is no `estimate`
     if the run failed."""
 
     problem: Problem
     found: Found
     estimate: Estimate | None
-    passes: list[tuple[int, float]] = field(default_factory=list)
+    passes: list[Pass] = field(default_factory=list)
 
 
 def on_mesh(problem: Problem, mesh: Mesh) -> Problem:
@@ -93,11 +100,11 @@ def adapt(
         if (estimate := estimated(now.problem, now.found)) is None:
             return replace(now, estimate=None)
         now.estimate = estimate
-        now.passes.append((len(mesh.split.points), estimate.error))
-        log.debug("Mesh of %d nodes: the error is about %.2g.", *now.passes[-1])
+        now.passes.append(Pass(len(mesh.split.points), estimate.error, estimate.measures))
+        log.debug("Mesh of %d nodes: the error is about %.2g.", *now.passes[-1][:2])
         if estimate.error <= target.tolerance:
             return now
-        errors = [error for _, error in now.passes[-3:]]
+        errors = [one.error for one in now.passes[-3:]]
         stalled = len(errors) > 2 and not errors[-1] < 0.7 * errors[0]
         gain = min(estimate.error / (_AIM * target.tolerance), _MOST_GAIN)
         finer = _finer(mesh, problem, estimate.indicators, gain, stalled, room)
@@ -105,7 +112,7 @@ def adapt(
             break
         now.problem = on_mesh(problem, finer.mesh)
         now.found = solved(now.problem, now.found, finer)
-    nodes, error = now.passes[-1]
+    nodes, error, _ = now.passes[-1]
     note(
         f"mesh.tolerance = {target.tolerance:g} was not met. Refining stopped at its limit, with "
         f"{nodes:,} nodes and a relative error of about {error:.2g} in {target.name}."

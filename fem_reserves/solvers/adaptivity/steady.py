@@ -9,7 +9,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.feedback import note, quiet, waiting
 from fem_reserves.geometry.refining import Nested
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.adaptivity.indicators import indicators, interpolation
+from fem_reserves.solvers.adaptivity.indicators import carried, indicators
 from fem_reserves.solvers.adaptivity.loop import Adapted, Estimate, Target, adapt, on_mesh
 from fem_reserves.solvers.adaptivity.yardstick import yardstick
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -71,8 +71,8 @@ def _continued(
 
 def _carried(problem: Problem, before: LongRun, finer: Nested) -> LongRun:
     posed = MeshedProblem(problem)
-    lift = interpolation(before.posed.model, posed.model, finer)
-    if (settled := _continued(posed.model, lift @ before.settled.state, before, 1e-6)) is None:
+    guess = carried(before.posed.model, posed.model, finer, before.settled.state)
+    if (settled := _continued(posed.model, guess, before, 1e-7)) is None:
         return _marched(problem)
     return replace(before, posed=posed, settled=settled)
 
@@ -84,8 +84,8 @@ def estimate_of(found: LongRun, target: Target) -> Estimate | None:
         return None
     nested = yardstick(coarse.problem, coarse.model, settled.state)
     fine = MeshedProblem(on_mesh(coarse.problem, nested.mesh))
-    lifted = interpolation(coarse.model, fine.model, nested) @ settled.state
-    better = _continued(fine.model, lifted, found, min(target.tolerance, 1e-3))
+    lifted = carried(coarse.model, fine.model, nested, settled.state)
+    better = _continued(fine.model, lifted, found, min(target.tolerance / 10, 1e-4))
     memory, about = 0.0, lifted if better is None else better.state
     if better is None:
         better, memory = settle(fine.march(), ripples="ignored"), fine.model.pace(lifted)
@@ -95,4 +95,4 @@ def estimate_of(found: LongRun, target: Target) -> Estimate | None:
     change = (target.value(better.means) - target.value(settled.means)) / size
     slopes, states = target.slopes(better.means) / size, (settled.state, about)
     parts = indicators((coarse.model, fine.model), nested, states, slopes, memory)
-    return Estimate.of(change if change == change else 0.0, parts, better.means - settled.means)
+    return Estimate.of(change if change == change else 0.0, parts, settled.means, better.means)

@@ -20,8 +20,13 @@ _LOW = 0.01
 """Below this part of its peak, a value's error counts against that and not against itself."""
 
 
-def adapted_run(problem: Problem, target: Target) -> Adapted[Solution]:
-    """The solution is that of linear elements, and may have more saves than were asked for."""
+def adapted_run(problem: Problem, target: Target | None) -> Adapted[None]:
+    """Only the mesh is kept, since the runs that choose it have saves of their own. With no target
+    it is the problem's."""
+    if target is None:
+        return Adapted(problem, None, None)
+    if problem.degree == 2:
+        note("mesh.tolerance and mesh_error are those of linear elements, not of mesh.degree = 2.")
     saves = problem.save_times()
     parts = -(-_FRAMES // (len(saves) - 1))
     own = replace(problem.retimed(save_every=problem.time.save_every / parts), degree=1)
@@ -31,9 +36,10 @@ def adapted_run(problem: Problem, target: Target) -> Adapted[Solution]:
 
     with waiting("Refining the mesh"), quiet():
         now = adapt(own, target, solve_fem(own), estimated, lambda one, *_: solve_fem(one))
-    if now.estimate is None and len(problem.mesh.points) == len(now.problem.mesh.points):
-        note("The run fails on the way, so mesh.tolerance is not used.")
-    return replace(now, problem=replace(problem, resolution=now.problem.resolution))
+    if now.found.failure:
+        note("The run fails on the way, so its mesh error is not known.")
+    final = replace(problem, resolution=now.problem.resolution)
+    return Adapted(final, None, now.estimate, now.passes)
 
 
 def _state(model: DiscreteProblem, run: Solution, save: int) -> Array:
@@ -80,4 +86,4 @@ def _estimate(
         slopes = target.slopes(other[k]) / sizes[k]
         parts += abs(indicators((coarse, fine), nested, (w, about), slopes, memory))
     parts *= abs(changes[worst]) / (parts.sum() or 1.0)
-    return Estimate.of(changes[worst], parts, other[-1] - own[-1])
+    return Estimate.of(changes[worst], parts, own[-1], other[-1])
