@@ -44,7 +44,7 @@ def read_table(path: Path, side: int | None, column: str | None = None) -> Array
     """
     rows = rows_in(path)
     for index, (_, cells) in enumerate(rows[:20]):
-        axes = list(map(_axis, cells))
+        axes = list(map(axis_of, cells))
         if {"x", "y"} <= set(axes) or {"lon", "lat"} <= set(axes):
             return _point_table(cells, rows[index + 1 :], column, path)
     if column is not None or (side is None and _lists_points(rows)):
@@ -55,12 +55,12 @@ def read_table(path: Path, side: int | None, column: str | None = None) -> Array
     return _matrix(rows, side, path)
 
 
-def _bare(heading: str) -> str:
+def bare(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.casefold())
 
 
-def _axis(heading: str) -> str | None:
-    return next((axis for axis, form in _AXES.items() if re.fullmatch(form, _bare(heading))), None)
+def axis_of(heading: str) -> str | None:
+    return next((axis for axis, form in _AXES.items() if re.fullmatch(form, bare(heading))), None)
 
 
 def _lists_points(rows: list[Row]) -> bool:
@@ -70,24 +70,29 @@ def _lists_points(rows: list[Row]) -> bool:
     body = [cells for _, cells in rows if len(cells) == width]
     if width < 3:
         return False
-    if not any(map(_is_number, body[0])):
-        stems = {re.sub(r"^\w$|\d", "", _bare(cell)) for cell in body[0][1:]}
+    if not any(map(is_number, body[0])):
+        stems = {re.sub(r"^\w$|\d", "", bare(cell)) for cell in body[0][1:]}
         if len(stems) > 1:
             return True
-    numbers = [row for row in body if all(map(_is_number, row))]
+    numbers = [row for row in body if all(map(is_number, row))]
     if width > 4 or len(numbers) <= width:
         return False
     sizes = np.abs([[float(cell.replace(",", ".")) for cell in row] for row in numbers])
     return bool(sizes[:, -3:-1].min() > 10 * sizes[:, -1].max())
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def table_text(path: Path) -> str:
+    """With plain minus signs and spaces."""
+    return read_text(path).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
 
 
 def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
     """The lines that are not empty, split by whichever delimiter the file uses."""
-    text = read_text(path).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
+    text = table_text(path)
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -105,15 +110,15 @@ def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
     def merit(delimiter: str) -> tuple[int, int]:
         """The right delimiter leaves the fewest cells that hold digits and are not numbers."""
         cells = [cell for _, row in split(delimiter, lines[:200]) for cell in row]
-        good = sum(map(_is_number, cells))
-        bad = sum(len(re.findall(r"\d+", cell)) for cell in cells if not _is_number(cell))
+        good = sum(map(is_number, cells))
+        bad = sum(len(re.findall(r"\d+", cell)) for cell in cells if not is_number(cell))
         return -bad, good
 
     try:
         rows = split(max(delimiters, key=merit), lines)
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Save it as CSV.") from error
-    if not any(_is_number(cell) for _, cells in rows for cell in cells):
+    if not any(is_number(cell) for _, cells in rows for cell in cells):
         raise InputError(f"{path} holds no numbers. Save the table as CSV.")
     return rows
 
@@ -121,7 +126,7 @@ def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
 def numbers_in(rows: list[Row], path: Path, columns: Sequence[int]) -> Array:
     """`columns` says where in the file each of a row's cells was."""
     cells = [cell for _, row in rows for cell in row]
-    commas = [cell for cell in cells if "," in cell and _is_number(cell)]
+    commas = [cell for cell in cells if "," in cell and is_number(cell)]
     if commas and any("." in cell for cell in cells):
         raise InputError(f"{path} mixes decimal points and commas, as in {commas[0]}. Use one.")
     if commas and all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for cell in commas):
@@ -131,7 +136,7 @@ def numbers_in(rows: list[Row], path: Path, columns: Sequence[int]) -> Array:
         )
     for number, row in rows:
         for column, cell in zip(columns, row, strict=True):
-            if not _is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
+            if not is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
                 found = f"{cell!r} is not a finite number" if cell else "the cell is empty"
                 raise InputError(
                     f"{path}, line {number}, column {column + 1}: {found}. Give a number."
@@ -149,15 +154,15 @@ def _counts(cells: list[str]) -> bool:
 def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     def is_data(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
-        return 2 * sum(map(_is_number, filled)) > len(filled)
+        return 2 * sum(map(is_number, filled)) > len(filled)
 
     data = [index for index, (_, cells) in enumerate(rows) if is_data(cells)]
     if not data:
         raise InputError(f"{path} has no row of numbers. Save the table as CSV.")
     skipped = [number for number, _ in rows[: data[0]] + rows[data[-1] + 1 :]]
     rows = rows[data[0] : data[-1] + 1]
-    whole = all(cell.isdigit() for _, cells in rows for cell in cells if _is_number(cell))
-    first = [cell for cell in rows[0][1] if _is_number(cell)]
+    whole = all(cell.isdigit() for _, cells in rows for cell in cells if is_number(cell))
+    first = [cell for cell in rows[0][1] if is_number(cell)]
     if _counts(first) and (len(rows) == side + 1 if side else not whole):
         skipped.append(rows.pop(0)[0])
 
@@ -165,7 +170,7 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     labels = [cells[start] if start < len(cells) else "" for _, cells in rows]
     ends = [max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in rows]
     numbered = _counts(labels) and (ends[0] - start == side + 1 if side else not whole)
-    if numbered or not any(map(_is_number, labels)):
+    if numbered or not any(map(is_number, labels)):
         note(f"{path.name}: column {start + 1} was read as row labels.")
         start += 1
     for (number, _), end in zip(rows, ends, strict=True):
@@ -182,7 +187,7 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
 
 
 def _point_table(names: list[str], rows: list[Row], column: str | None, path: Path) -> PointTable:
-    found = list(map(_axis, names))
+    found = list(map(axis_of, names))
     axes = ["lon", "lat"] if "lon" in found and "lat" in found else ["x", "y"]
     if not rows:
         raise InputError(f"{path} has headings, but no row under them.")
@@ -202,16 +207,16 @@ def _point_table(names: list[str], rows: list[Row], column: str | None, path: Pa
 def _value_column(names: list[str], rows: list[Row], wanted: str | None, path: Path) -> int:
     """The one that is named, or else the only one of numbers that are no coordinates or ids."""
     if wanted is not None:
-        if _bare(wanted) not in (bare := list(map(_bare, names))):
+        if bare(wanted) not in (known := list(map(bare, names))):
             raise InputError(f"{path} has no column {wanted!r}. {did_you_mean(wanted, names)}")
-        return bare.index(_bare(wanted))
-    others = [k for k, name in enumerate(names) if name and not _axis(name)]
+        return known.index(bare(wanted))
+    others = [k for k, name in enumerate(names) if name and not axis_of(name)]
     if len(others) == 1:
         return others[0]
     numeric = [
         k
         for k in others
-        if not re.fullmatch(_IDENTIFIER, _bare(names[k])) and any(_is_number(r[k]) for _, r in rows)
+        if not re.fullmatch(_IDENTIFIER, bare(names[k])) and any(is_number(r[k]) for _, r in rows)
     ]
     if len(numeric) != 1:
         choices = listing([names[k] for k in numeric or others]) or "none"

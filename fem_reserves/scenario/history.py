@@ -1,6 +1,5 @@
 """When each reserve opens. A reserve that has always existed opens at −∞."""
 
-import calendar
 import math
 import re
 from collections.abc import Sequence
@@ -14,14 +13,19 @@ from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
 from fem_reserves.geometry.dividing import divided
 from fem_reserves.geometry.layout import Feature, Layout, Shape, repaired
+from fem_reserves.readers.dates import decimal_year
 from fem_reserves.readers.vector_file import attribute
 from fem_reserves.scenario.reserves import Reserves
 from fem_reserves.scenario.schema import Scenario, TimeSection
 
 _DATE = re.compile(r"(\d{4})([-/])(\d\d?)\2(\d\d?)([T ].*)?")
 _YEARS = ("year", "years", "yr", "yrs", "y", "a")
-_COMMON_ERA = 1000
+COMMON_ERA = 1000
 """On a calendar that starts after this, a year of 0 stands for an unknown one, as in the WDPA."""
+
+
+def counts_years(time: TimeSection) -> bool:
+    return (time.unit or "years").strip().lower() in _YEARS
 
 
 def usual_opening(scenario: Scenario) -> float:
@@ -103,7 +107,7 @@ def _as_time(value: object, time: TimeSection, subject: str) -> float | None:
         return None
     with suppress(ValueError):
         if math.isfinite(number := float(text)):
-            return None if number == 0 and time.start > _COMMON_ERA else number
+            return None if number == 0 and time.start > COMMON_ERA else number
     day = None
     with suppress(ValueError):
         if found := _DATE.fullmatch(text):
@@ -113,9 +117,9 @@ def _as_time(value: object, time: TimeSection, subject: str) -> float | None:
             f"{subject}, which design.since_field cannot read. Write a number such as 2003, or a "
             "date such as 2003-04-09."
         )
-    if (time.unit or "years").strip().lower() not in _YEARS:
+    if not counts_years(time):
         raise InputError(
             f"{subject}, a date, which is read in years, but time.unit is {time.unit!r}. Write a "
             "number on the calendar of time.start."
         )
-    return day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
+    return decimal_year(day)

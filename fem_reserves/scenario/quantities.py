@@ -78,6 +78,8 @@ def _powers(key: Sequence[str]) -> tuple[int, int] | None:
     found = _OF_OTHERS.get(".".join(names))
     if names[0] in ("species", "prey", "predator") and "terms" not in own:
         found = _SPEED if "taxis" in own else _OF_SPECIES.get(names[-1])
+    if (names[0], names[-1]) == ("surveys", "area"):
+        found = (2, 0)
     if found is None:
         raise InputError("it takes no unit. Give a plain value.")
     return found

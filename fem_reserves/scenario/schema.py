@@ -29,6 +29,7 @@ from fem_reserves.scenario.species_keys import (
     check_names,
     formula_maps,
 )
+from fem_reserves.scenario.survey_keys import FitSection, Surveys
 from fem_reserves.scenario.values import (
     Count,
     File,
@@ -196,6 +197,8 @@ class Scenario(Section):
     reduced: ReducedSection = ReducedSection()
     disturbance: DisturbanceSection = DisturbanceSection()
     uncertain: Annotated[dict[str, Range], BeforeValidator(flattened)] = Key(default_factory=dict)
+    surveys: Surveys = ()
+    fit: FitSection = FitSection()
 
     @property
     def is_thesis(self) -> bool:

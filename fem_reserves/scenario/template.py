@@ -53,7 +53,7 @@ def _lines(section: type[Section], path: str, repeated: bool) -> Iterator[str]:
         yield f"# [[{path}]]" if repeated else f"[{path}]"
     for name, field in section.model_fields.items():
         if not subsection(field) and name not in _BY_EXAMPLE:
-            if field.default is None:
+            if field.default is None or repeated:
                 line = f"# {name} = {_toml((field.examples or [])[0])}"
             else:
                 line = f"{name} = {_toml(as_data(field.default))}"

@@ -1,0 +1,261 @@
+"""The records of [[surveys]], checked against the habitat and the calendar."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.feedback import listing, note
+from fem_reserves.readers.dates import years_of
+from fem_reserves.readers.projection import LON_LAT, convert
+from fem_reserves.readers.record_table import RecordTable, is_missing, lines_of, read_records
+from fem_reserves.readers.table_file import bare, is_number
+from fem_reserves.scenario.basemap import Basemap
+from fem_reserves.scenario.history import COMMON_ERA, counts_years
+from fem_reserves.scenario.quantities import conversion
+from fem_reserves.scenario.schema import Scenario, TimeSection
+from fem_reserves.scenario.survey_keys import SurveySection
+
+_OTHER_AREA = re.compile(r"(?<![a-z])(m2|m²|m\^2|sqm|ha|hectares?|acres?)(?![a-z0-9])")
+
+
+class Group(NamedTuple):
+    """`level` has each record's place among the `labels`, or -1 if it is not in this group."""
+
+    name: str
+    labels: list[str]
+    level: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Those of all tables in turn. `table` and `species` are places in the scenario's lists,
+    `points` are in the local plane, and a `time` of ∞ is the long run. `counted` says of each table
+    whether it has counts, or densities."""
+
+    table: Array
+    line: Array
+    species: Array
+    points: Array
+    time: Array
+    observed: Array
+    area: Array
+    counted: tuple[bool, ...]
+    groups: tuple[Group, ...]
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    @property
+    def exposure(self) -> Array:
+        """What a density is multiplied by to give the mean of an observation."""
+        return np.where(np.array(self.counted)[self.table], self.area, 1.0)
+
+
+def read_surveys(scenario: Scenario, basemap: Basemap) -> Records:
+    """Tables of one species share the factors of a group whose column has the same heading."""
+    columns, labels, first = [], dict[tuple[str, str], dict[int, str]](), 0
+    for k, survey in enumerate(scenario.surveys):
+        species, table = _species(scenario, k), _observed_rows(survey)
+        lines = np.array([line for line, _ in table.rows])
+        columns.append(
+            (
+                np.full(len(lines), k),
+                lines,
+                np.full(len(lines), scenario.names.species.index(species)),
+                _points(table, basemap),
+                _times(table, survey, scenario.time),
+                _observations(table, survey),
+                _areas(table, survey, f"surveys.{k}", basemap),
+            )
+        )
+        for name in survey.groups:
+            cells = table.cells(table.column(name)).values()
+            labels.setdefault((species, bare(name)), {}).update(enumerate(cells, first))
+        first += len(lines)
+    several = len({species for species, _ in labels}) > 1
+    groups = (
+        _group(f"{name} of {species}" if several else name, cells, first)
+        for (species, name), cells in labels.items()
+    )
+    table_of, line, kind, points, time, observed, area = map(
+        np.concatenate, zip(*columns, strict=True)
+    )
+    counted = tuple(survey.count is not None for survey in scenario.surveys)
+    return Records(table_of, line, kind, points, time, observed, area, counted, tuple(groups))
+
+
+def _species(scenario: Scenario, k: int) -> str:
+    names, given = scenario.names.species, scenario.surveys[k].species
+    if given is None and len(names) > 1:
+        raise InputError(f"surveys[{k}] needs species: which of {listing(names)} was observed.")
+    if given is not None and given not in names:
+        raise InputError(
+            f"surveys[{k}].species: there is no {given!r}. {did_you_mean(given, names)}"
+        )
+    return given or names[0]
+
+
+def _observed_rows(survey: SurveySection) -> RecordTable:
+    heading = survey.count or survey.density or ""
+    wanted = [x for x in (heading, survey.area, survey.time, *survey.groups) if isinstance(x, str)]
+    table = read_records(survey.file, survey.sheet, wanted)
+    column, name = table.column(heading), survey.file.name
+    rows = [row for row in table.rows if not is_missing(row[1][column])]
+    if not rows:
+        raise InputError(f"{survey.file} has no value in its column {heading!r}. Fill it in.")
+    if blank := [line for line, cells in table.rows if is_missing(cells[column])]:
+        note(
+            f"{name}: {len(blank)} of {len(table.rows)} rows have no {heading}, and were left out: "
+            f"{lines_of(blank)}. If none were found there, write 0."
+        )
+    firsts = {tuple(cells): line for line, cells in reversed(rows)}
+    if repeats := [line for line, cells in rows if firsts[tuple(cells)] != line]:
+        note(
+            f"{name}: rows that repeat an earlier one count as searches of their own: "
+            f"{lines_of(repeats)}. Delete any that were entered twice."
+        )
+    return replace(table, rows=rows)
+
+
+def _refuse(table: RecordTable, wrong: Array, columns: list[int], fault: str, remedy: str) -> None:
+    if wrong.any():
+        (line, cells), *rest = (table.rows[k] for k in np.flatnonzero(wrong))
+        shown = ", ".join(f"{table.headings[k]} = {cells[k]}" for k in columns)
+        more = f" See also {lines_of([line for line, _ in rest])}." if rest else ""
+        raise InputError(f"{table.path}, line {line}: {shown} {fault}. {remedy}{more}")
+
+
+def _observations(table: RecordTable, survey: SurveySection) -> Array:
+    column = table.column(survey.count or survey.density or "")
+    values, cells = table.numbers(column), table.cells(column).values()
+    remedy = "If that marks a missing value, write NA."
+    _refuse(table, values < 0, [column], "is negative", remedy)
+    if survey.count is not None:
+        remedy = (
+            "Give the number that was counted, or name the column as density in place of count."
+        )
+        _refuse(table, values % 1 != 0, [column], "is not a whole number", remedy)
+        marked = np.array([bool(re.fullmatch(r"[1-9]\d{0,2}\.000", cell)) for cell in cells])
+        marked &= any(map(str.isdigit, cells))
+        _refuse(table, marked, [column], "may be in thousands", "Write counts without a point.")
+    return values
+
+
+def _areas(table: RecordTable, survey: SurveySection, key: str, basemap: Basemap) -> Array:
+    if survey.area is None:
+        return np.ones(len(table.rows))
+    factor = (
+        conversion([*key.split("."), "area"], survey.area_unit, None)[0] if survey.area_unit else 1
+    )
+    whole = basemap.raw.area * (1 + 1e-9)
+    fault = f"is more than the whole habitat, of {whole:.4g}{' km²' * bool(basemap.projection)}"
+    remedy = 'If it is in another unit, name that, as in area_unit = "m^2".'
+    if not isinstance(survey.area, str):
+        if survey.area * factor > whole:
+            raise InputError(f"{key}.area = {survey.area:g} {fault}. {remedy}")
+        return np.full(len(table.rows), survey.area * factor)
+    column = table.column(survey.area)
+    unit = _OTHER_AREA.search(table.headings[column].lower())
+    if unit and basemap.projection and not survey.area_unit:
+        raise InputError(
+            f"{table.path}: the column {table.headings[column]!r} seems to be in {unit[0]}, and "
+            f'the landscape is in km. Name its unit in {key}, as in area_unit = "m^2" or "ha".'
+        )
+    areas = table.numbers(column) * factor
+    searched = "Give the ground that was searched. If there was no search, write NA as its result."
+    _refuse(table, areas <= 0, [column], "is not above 0", searched)
+    _refuse(table, areas > whole, [column], fault, remedy)
+    return areas
+
+
+def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Array:
+    if survey.time is None:
+        return np.full(len(table.rows), np.inf)
+    column = table.column(survey.time)
+    cells = table.cells(column)
+    dated = np.array(
+        [not is_number(x) or bool(re.fullmatch(r"(1[89]|20)\d{6}", x)) for x in cells.values()]
+    )
+    times = np.empty(len(dated))
+    if not dated.all():
+        plain = [row for row, is_date in zip(table.rows, dated, strict=True) if not is_date]
+        times[~dated] = replace(table, rows=plain).numbers(column)
+    dates = {line: cells[line] for line, is_date in zip(cells, dated, strict=True) if is_date}
+    times[dated] = years_of(dates, str(table.path), survey.day_first, max(time.start, 1960))
+    if not counts_years(time):
+        fault = f"is a date, which is read in years, but time.unit is {time.unit!r}"
+        _refuse(table, dated, [column], fault, "Write numbers on the calendar of time.start.")
+    if time.start < COMMON_ERA:
+        fault = f"is a date, but time.start = {time.start:g} is no year"
+        _refuse(
+            table, dated, [column], fault, "Set time.start to the year in which the run begins."
+        )
+    remedy = f"Correct it, or set time.start = {np.floor(times.min()):g} or earlier."
+    _refuse(table, times < time.start, [column], f"is before time.start = {time.start:g}", remedy)
+    remedy = f"Correct it, or set time.end = {np.ceil(times.max()):g}."
+    if COMMON_ERA < time.start < 3000 and 10_000 < times.max() < 80_000:
+        remedy = "If that is a spreadsheet's number for a day, format the column as dates."
+    elif time.start < COMMON_ERA < times.min():
+        remedy = "Set time.start and time.end on the calendar of the surveys."
+    _refuse(table, times > time.end, [column], f"is after time.end = {time.end:g}", remedy)
+    return times
+
+
+def _points(table: RecordTable, basemap: Basemap) -> Array:
+    """A site may lie off the habitat by as much as the mesh's own outline does."""
+    given, projection = np.column_stack([table.numbers(k) for k in table.axes]), basemap.projection
+    if table.lon_lat and not projection:
+        raise InputError(
+            f"{table.path} is in lon/lat, but the landscape is not. Head its columns x, y."
+        )
+
+    def placed(points: Array) -> tuple[Array, Array]:
+        if projection:
+            points = convert(
+                points, LON_LAT if table.lon_lat else projection.user, projection.local
+            )
+        away = np.where(np.isfinite(points).all(axis=1), 0.0, np.inf)
+        off = (away == 0) & ~shapely.intersects_xy(basemap.raw, *points.T)
+        away[off] = shapely.distance(basemap.raw, shapely.points(points[off]))
+        return points, away
+
+    (points, away), axes, km = placed(given), list(table.axes), " km" * bool(projection)
+    if (outside := away > basemap.snap).any():
+        east, north = (table.headings[k] for k in axes)
+        slips = {
+            f"It is inside if {east} and {north} are swapped: exchange them.": given[:, ::-1],
+            f"It is inside if {east} has the other sign: correct that.": given * (-1, 1),
+            f"It is inside if {north} has the other sign: correct that.": given * (1, -1),
+        }
+        first = int(outside.argmax())
+        remedy = next(
+            (text for text, other in slips.items() if placed(other[[first]])[1] <= basemap.snap),
+            "Correct its coordinates, extend landscape.habitat over it, or delete the row.",
+        )
+        distance = f"{away[first]:.3g}{km} " if away[first] < np.inf else ""
+        _refuse(table, outside, axes, f"lies {distance}outside the habitat", remedy)
+    if away.any():
+        note(
+            f"{table.path.name}: sites up to {away.max():.2g}{km} outside the habitat take the "
+            f"density at its edge: {lines_of([table.rows[k][0] for k in np.flatnonzero(away)])}."
+        )
+    return points
+
+
+def _group(name: str, cells: dict[int, str], count: int) -> Group:
+    def plain(cell: str) -> str:
+        return re.sub(r"^(\d+)[.,]0+$", r"\1", cell.casefold())
+
+    spellings = Counter(map(plain, set(cells.values())))
+    if mixed := sorted(cell for cell in set(cells.values()) if spellings[plain(cell)] > 1):
+        note(f"Levels of {name} that differ only in spelling count as one: {listing(mixed, 6)}.")
+    shown = {plain(cell): cell for cell in cells.values()}
+    places, level = {label: k for k, label in enumerate(shown)}, np.full(count, -1)
+    level[list(cells)] = [places[plain(cell)] for cell in cells.values()]
+    return Group(name, list(shown.values()), level)
