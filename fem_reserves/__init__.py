@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from fem_reserves.commands.compare import compare
     from fem_reserves.commands.converge import converge
     from fem_reserves.commands.design import find_designs
+    from fem_reserves.commands.fit import fit_surveys
     from fem_reserves.commands.mesh import build_mesh
     from fem_reserves.commands.ode import analyse_ode
     from fem_reserves.commands.risk import assess_risk
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
         ComparisonResult,
         ConvergenceResult,
         DesignResult,
+        FitResult,
         MeshResult,
         OdeResult,
         Result,
@@ -57,6 +59,7 @@ _HOMES = {
     "converge": "commands.converge",
     "find_designs": "commands.design",
     "find_tipping_points": "commands.tipping",
+    "fit_surveys": "commands.fit",
     "run_study": "commands.study",
     "simulate": "commands.simulate",
     "steady_state": "commands.steady",
@@ -72,6 +75,7 @@ __all__ = [
     "ComputationError",
     "ConvergenceResult",
     "DesignResult",
+    "FitResult",
     "InputError",
     "MeshResult",
     "OdeResult",
@@ -91,6 +95,7 @@ __all__ = [
     "converge",
     "find_designs",
     "find_tipping_points",
+    "fit_surveys",
     "load_result",
     "load_scenario",
     "run_study",

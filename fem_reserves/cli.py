@@ -35,6 +35,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "steady": ("steady_state", "where one design leads in the long run", {}),
     "sensitivity": ("sensitivity", "how one design's long run depends on each coefficient", {}),
     "risk": ("assess_risk", "one design's chance of extinction under disturbances", _SWEEP),
+    "fit": ("fit_surveys", "estimate the uncertain keys from surveys, and test the fit", _SWEEP),
     "design": (
         "find_designs",
         "score the designs, or find what to add for a budget",
@@ -111,7 +112,7 @@ def _compute(arguments: argparse.Namespace) -> None:
     result = getattr(fem_reserves, function)(scenario, **keywords)
     target = (
         os.path.join(arguments.out, "report.html")
-        if arguments.command == "study"
+        if arguments.command in ("study", "fit")
         else arguments.out
     )
     print(f"{result}\nSaved: {target}")

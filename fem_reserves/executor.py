@@ -119,6 +119,10 @@ class Executor:
         """The same threads without the cluster, for work too brief to be worth sending."""
         return Executor(self.workers)
 
+    def single_threaded(self) -> "Executor":
+        """The same cluster or else one thread, for work that holds the GIL."""
+        return Executor(1, self._client)
+
     @contextmanager
     def started(
         self, function: Callable[[Any], Any], items: Sequence[Any]

@@ -25,6 +25,7 @@ LAYERS = [
     "solvers",
     "design",
     "analysis",
+    "inference",
     "output",
     "commands",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.commands.design_trade_off import trade_off
-from fem_reserves.commands.wording import against, if_unfenced
+from fem_reserves.commands.wording import against, baseline_name, if_unfenced
 from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
 from fem_reserves.design.budget.planner import Planner
@@ -235,7 +235,7 @@ def _flat(record: dict[str, Measured]) -> dict[str, float]:
 
 def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
     scenario, space, goal = planner.landscape.scenario, planner.space, planner.goal
-    if not scenario.uncertain:
+    if not scenario.is_uncertain:
         return Choice(leaders[0], [], Advice())
     samples, criterion = samples_of(scenario), scenario.design.robust
     payoffs = Sampler(planner, samples).payoffs([np.isin(space.free, one.cells) for one in leaders])
@@ -250,13 +250,13 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
         | {"cost": space.price(designs[k]), "refined": payoffs.refined[k]}
         for k in (row, *order[order != row])
     ]
-    knowing = {
-        key: worth_of_knowing(values, samples.parts, k) for k, key in enumerate(scenario.uncertain)
-    }
+    keys, gains = samples.overrides[0], values[row] - payoffs.baseline
+    knowing = {key: worth_of_knowing(values, samples.parts, k) for k, key in enumerate(keys)}
     advice, own = Advice(), records[row]
     advice.tables["robust"] = table_from_rows(rows)
     advice.tables["samples"] = table_from_rows(samples.overrides) | {
         "value": values[row],
+        "gain": gains,
         "best_value": values.max(axis=0),
         "best_cells": np.array([label(space.units.numbers(designs[k])) for k in values.argmax(0)]),
     }
@@ -286,6 +286,14 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
         "most_worth_measuring": key if knowing[key].value > knowing[key].error else None,
     }
     advice.sentences = _sentences(str(goal), own, key, knowing[key], values.shape[1])
+    if np.isfinite(gains).all():
+        low, high = np.quantile(gains, [0.05, 0.95])
+        advice.summary["uncertainty"] |= {"gain": gains.mean(), "gain_low": low, "gain_high": high}
+        advice.sentences.insert(
+            1,
+            f"Its gain on {baseline_name(space)} is {rounded(gains.mean(), 3)} on average, and "
+            f"between {rounded(low, 3)} and {rounded(high, 3)} nine times in ten.",
+        )
     if not criterion:
         return Choice(leaders[0], [], advice)
     (chosen,) = planner.confirmed([designs[row]], "Confirming the choice")

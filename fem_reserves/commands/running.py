@@ -36,6 +36,7 @@ _MAIN_FILES = {
     "tipping": ("branch.csv", "points.csv", "fields.pvd"),
     "sensitivity": ("sensitivity.csv",),
     "risk": ("risk.csv", "runs.csv"),
+    "fit": ("parameters.csv", "posterior.csv", "fitted.toml", "report.html"),
     "compare": ("comparison.csv",),
     "converge": ("convergence.csv",),
     "ode": ("equilibria.csv",),
@@ -100,7 +101,7 @@ def execute(
 ) -> R:
     """Run a command. A failed computation is saved as far as it got, and then raised."""
     scenario = load_scenario(source)
-    if scenario.uncertain:
+    if scenario.is_uncertain:
         check_ranges(scenario)
 
     def run(work: SavedWork) -> R:
@@ -183,8 +184,10 @@ def _save(
     drawings = exports.start_figures(result) if drawings is None else drawings
     shutil.rmtree(path, ignore_errors=True)
     storage.write_data(result, path, home)
+    early = result.command == "fit"  # Its report shows its own figures.
+    exports.write_figures(drawings * early, path)
     exports.write_exports(result, path, home)
-    exports.write_figures(drawings, path)
+    exports.write_figures(drawings * (not early), path)
     for name, part in result.parts.items():
         assert part.folder is not None
         shutil.copytree(part.folder, path / name, copy_function=_link_or_copy)

@@ -18,6 +18,7 @@ _RANKING = (
     "design.rivals",
     "design.robust",
     "design.samples",
+    "design.samples_file",
     "uncertain",
 )
 _STEADY = (
@@ -33,6 +34,8 @@ _STEADY = (
 )
 _HISTORY = ("design.since", "design.since_field", "design.added", "time.start", "time.from_steady")
 _RISK = ("time.stepper", "time.tolerance", *_STEADY[4:])
+_FIT = ("design.samples_file", "time.step", "time.stepper", "landscape.count")
+"""The keys of designs and disturbances pass into fitted.toml, so `fit` does use them."""
 
 
 def _dotted(data: Any, key: str = "") -> Iterator[str]:
@@ -67,6 +70,10 @@ def _note_timeless_goals(command: str, scenario: Scenario) -> None:
 
 
 def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None:
+    if command == "fit":
+        note_unused("`fit`", _FIT, scenario)
+        return
+    note_unused(f"`{command}`", ["surveys", "fit"], scenario)
     if command == "study" or options.get("simulate"):
         _note_timeless_goals(command, scenario)
         return

@@ -28,12 +28,14 @@ _CONTENDERS = 4
 class Payoffs:
     """`values` is (candidates, samples). Those that are `refined` are on the scenario's mesh. The
     others are from the search's, shifted by the sample's mean difference between the two.
-    `mesh_error` is the largest difference that such a shift left among the refined."""
+    `mesh_error` is the largest difference that such a shift left among the refined. `baseline`
+    has the value of what exists in each sample, on the scenario's mesh."""
 
     candidates: Array
     values: Array
     refined: Array
     mesh_error: float
+    baseline: Array
 
 
 def _leaders(shared: tuple[Proposer, list[Array], int], job: tuple[Evaluator, Array]) -> Array:
@@ -58,6 +60,10 @@ def _values(shared: tuple[Proposer, Array], job: tuple[Evaluator, Array]) -> Arr
     for k in np.flatnonzero(wanted):
         values[k] = evaluator.solve(proposer.whole(candidates[k])).value
     return values
+
+
+def _baseline(proposer: Proposer, evaluator: Evaluator) -> float:
+    return evaluator.solve(proposer.baseline).value
 
 
 def _join_batches(store: Checkpoints) -> None:
@@ -123,7 +129,10 @@ class Sampler:
         self._require(fine, wanted)
         shifted = coarse + np.nanmean(fine - coarse, axis=0)
         error = float(np.nanmax(abs(fine - shifted)))
-        return Payoffs(pool, np.where(wanted, fine, shifted), wanted.min(axis=1), error)
+        baseline = self._each(
+            "Solving the baseline", _baseline, proposer, lambda k: self._evaluator(k, fine=True)
+        )
+        return Payoffs(pool, np.where(wanted, fine, shifted), wanted.min(axis=1), error, baseline)
 
     def _require(self, values: Array, wanted: Array) -> None:
         for k in np.flatnonzero((np.isnan(values) & wanted).any(axis=0))[:1]:

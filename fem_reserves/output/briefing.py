@@ -137,13 +137,15 @@ def _gain(study: StudyData, goal: Goal, best: Standing, baseline: Standing) -> t
 def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
     design, own, other = study.design, best.measured, baseline.measured
     summary, ties = design.summary, len(design.summary.get("tied", []))
+    drawn = design.scenario.design.samples_file is not None
     found = f"It is the best of {summary['designs']:,} designs tried. Another may be better."
     if summary.get("proven", summary["exhaustive"]):
         found = f"It is the best of all {summary['designs']:,} designs."
     if summary.get("interrupted"):
         found = f"The search was cut short after {summary['designs']:,} designs. A rerun goes on."
     elif design.scenario.design.robust:
-        found = "It was chosen to do well over the whole of the uncertain ranges."
+        over = "draws of the biology" if drawn else "uncertain ranges"
+        found = f"It was chosen to do well over the whole of the {over}."
     elif ties:
         found += f" At least {ties} more {'is' if ties == 1 else 'are'} too close to tell from it."
     gain = with_error(own.value - other.value, own.error + other.error)
@@ -155,9 +157,11 @@ def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]
             "of it is left."
         )
     if spread := views.spread_of(design):
+        gains = " and ".join(rounded(x, 3) for x in spread.gains or ())
         sentences.append(
-            f"Over the ranges given for the uncertain biology, the outcome is between "
-            f"{rounded(spread.low, 3)} and {rounded(spread.high, 3)} nine times in ten. This "
+            f"Over the {'draws' if drawn else 'ranges'} given for the uncertain biology, the "
+            f"outcome is between {rounded(spread.low, 3)} and {rounded(spread.high, 3)} nine times "
+            f"in ten{gains and f', and the gain between {gains}'}. This "
             f"design stays the best in {spread.chance_best:.0%} of {spread.samples} samples, and "
             f"falls short of the best by at most {rounded(spread.worst_regret, 2)}."
         )

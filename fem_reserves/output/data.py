@@ -136,6 +136,26 @@ class RiskData(ResultData[summaries.RiskSummary]):
         return self.tables["runs"]
 
 
+class FitData(ResultData[summaries.FitSummary]):
+    command = "fit"
+
+    @property
+    def parameters(self) -> Table:
+        return self.tables["parameters"]
+
+    @property
+    def posterior(self) -> Table:
+        return self.tables["posterior"]
+
+    @property
+    def predictions(self) -> Table:
+        return self.tables["predictions"]
+
+    @property
+    def skill(self) -> Table:
+        return self.tables["skill"]
+
+
 class SimulationData(FieldData[summaries.SimulationSummary]):
     command = "simulate"
 

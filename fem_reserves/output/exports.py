@@ -1,5 +1,6 @@
 """The files of a result that are for people and other programs, and are not read back."""
 
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from fem_reserves.output.figures.catalogue import figure_files, figures_of
 from fem_reserves.output.results import (
     ConvergenceResult,
     DesignResult,
+    FitResult,
     MeshResult,
     Result,
     SensitivityResult,
@@ -25,6 +27,7 @@ from fem_reserves.output.solutions import write_solution
 from fem_reserves.output.tables import label, latex
 from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
+from fem_reserves.scenario.loading import load_scenario, to_toml
 
 Drawing = BackgroundTask[dict[str, bytes]]
 
@@ -68,6 +71,11 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
         paraview.write_maps(result.fields, maps, folder)
     elif isinstance(result, DesignResult):
         _write_designs(result, projection, folder, from_gis)
+    elif isinstance(result, FitResult):
+        from fem_reserves.output.report import fit_report
+
+        (folder / "fitted.toml").write_text(_fitted_toml(result, home), encoding="utf-8")
+        (folder / "report.html").write_text(fit_report(result, folder), encoding="utf-8")
     elif isinstance(result, ConvergenceResult):
         (folder / "convergence.tex").write_text(latex(result.convergence), encoding="utf-8")
     elif isinstance(result, MeshResult):
@@ -76,6 +84,16 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
             result.points, result.triangles, arrays["region"], arrays["groups"].tolist(), folder
         )
         paraview.write_fence(arrays["fence"], folder)
+
+
+def _fitted_toml(result: FitResult, home: Path) -> str:
+    """It opens with the verdict, since it travels without the report."""
+    keys = {row["parameter"]: row["estimate"] for row in rows_of(result.parameters)}
+    keys |= {"surveys": None, "fit": None, "design.samples_file": str(home / "posterior.csv")}
+    keys["design.robust"] = result.scenario.design.robust or "mean"
+    verdict = f"The scenario at the estimates of `fit`. {result.summary['findings'][0]}"
+    comment = textwrap.fill(verdict, 100, initial_indent="# ", subsequent_indent="# ")
+    return f"{comment}\n\n{to_toml(load_scenario(result.scenario, keys), home)}"
 
 
 def _write_designs(

@@ -13,6 +13,7 @@ _COLUMNS = {
     "predator_reserve": "predators in reserves",
     "predator_outside": "predators outside",
     "cells": "units",
+    "r_hat": "R-hat",
     "alpha": "α",
     "value_error": "±",
     "value_rank": "rank",

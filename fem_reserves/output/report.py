@@ -1,7 +1,8 @@
-"""Results as HTML: the study's report, and what a notebook shows."""
+"""Results as HTML: the reports of a study and of a fit, and what a notebook shows."""
 
 import base64
 import json
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -12,7 +13,7 @@ import jinja2
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
-from fem_reserves.output.data import ResultData, SimulationData, StudyData
+from fem_reserves.output.data import FitData, ResultData, SimulationData, StudyData
 from fem_reserves.output.equations import equations_of, parameters_of
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
@@ -25,7 +26,8 @@ from fem_reserves.scenario.schema import Scenario
 
 _FRAMES = 21
 _LONGEST_NAME = 60
-_LEADING_TABLES = ("leaders", "reserves", "optima", "timeseries", "convergence")
+_ROUGH = ("estimate", "low", "high", "deviance", "coverage", "effective_draws", "mesh_shift")
+_LEADING_TABLES = ("parameters", "leaders", "reserves", "optima", "timeseries", "convergence")
 
 
 def _address(png: bytes) -> str:
@@ -73,6 +75,7 @@ def _cell(name: str, value: Any, names: Names) -> str:
     if name == "value_regret" and value == value:
         return percent(value)
     digits = 2 if name.endswith("_error") else 3 if name == "order" else 5
+    digits = 3 if name in _ROUGH else digits
     large = isinstance(value, float) and abs(value) >= 10
     return rounded(value, digits) if large else shown(value, digits)
 
@@ -126,6 +129,12 @@ def study_report(study: StudyData, folder: Path) -> str:
         toml=to_toml(study.scenario, folder),
         versions=json.dumps(study.summary["versions"], indent=1),
     )
+
+
+@our_own()
+def fit_report(fit: FitData, folder: Path) -> str:
+    """Its figures are in the `folder` already."""
+    return _render("fit.html", fit.scenario, fit=replace(fit, folder=folder))
 
 
 def notebook_view(result: ResultData) -> str:

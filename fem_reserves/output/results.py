@@ -45,6 +45,10 @@ class RiskResult(Result[summaries.RiskSummary], data.RiskData):
     """From `assess_risk`."""
 
 
+class FitResult(Result[summaries.FitSummary], data.FitData):
+    """From `fit_surveys`."""
+
+
 class DesignResult(Result[summaries.DesignSummary], data.DesignData):
     """From `find_designs`. A `cells` column has one row of units for each design."""
 

@@ -122,6 +122,29 @@ class RiskSummary(Summary):
     step: float
 
 
+class FitChecks(TypedDict):
+    """The worst over the keys and the scales. `divergent` is a part of the sampler's steps, and
+    `surrogate_error` is a standard deviation of the log posterior."""
+
+    r_hat: float
+    effective_draws: float
+    divergent: float
+    surrogate_error: float
+
+
+class FitSummary(Summary):
+    """`fits` has `whole`, to all records, and `test`, without those that are held out."""
+
+    records: int
+    held_out: int
+    hold_out_after: float | None
+    beats_rivals: bool
+    converged: bool
+    fits: dict[str, FitChecks]
+    solves: int
+    failed_solves: int
+
+
 class ComparisonSummary(Summary):
     """Each of the `methods` has `totals`, and the focal species' `NAME_l2` and `NAME_max`."""
 
@@ -198,6 +221,9 @@ class UncertaintyRecord(TypedDict):
     candidates: int
     mesh_error: float
     most_worth_measuring: str | None
+    gain: NotRequired[float]  # the mean, on the baseline
+    gain_low: NotRequired[float]
+    gain_high: NotRequired[float]
 
 
 class CrossoverRecord(TypedDict, total=False):

@@ -33,6 +33,7 @@ class Spread(NamedTuple):
     worst_regret: float
     samples: int
     most_worth_measuring: str | None
+    gains: tuple[float, float] | None
 
 
 def unit_names(result: ResultData) -> UnitNames:
@@ -45,7 +46,8 @@ def spread_of(result: DesignData) -> Spread | None:
     if not found:
         return None
     numbers = found["low"], found["high"], found["chance_best"], found["worst_regret"]
-    return Spread(*numbers, found["samples"], found["most_worth_measuring"])
+    gains = (found["gain_low"], found["gain_high"]) if "gain" in found else None
+    return Spread(*numbers, found["samples"], found["most_worth_measuring"], gains)
 
 
 def goal_of(result: DesignData | StudyData) -> Goal:

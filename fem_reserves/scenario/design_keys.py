@@ -47,6 +47,9 @@ class DesignSection(Section):
         None, description="or mean: how to choose over [uncertain]", examples=["regret"]
     )
     samples: Annotated[Count, Key(ge=16, le=4096)] = Key(64, description="of [uncertain]")
+    samples_file: File | None = Key(
+        None, description="draws to take them from, as `fit` writes", examples=["posterior.csv"]
+    )
     alphas: Annotated[tuple[Fraction, ...], Listed, Key(min_length=1, max_length=1001)] = Key(
         (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), description="weights of shape against position"
     )

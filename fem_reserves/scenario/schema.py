@@ -206,6 +206,11 @@ class Scenario(Section):
         return not self.species
 
     @property
+    def is_uncertain(self) -> bool:
+        """Whether there are ranges or draws to choose over."""
+        return bool(self.uncertain or self.design.samples_file)
+
+    @property
     def has_history(self) -> bool:
         """Whether it can matter when a reserve opens."""
         design = self.design
@@ -331,7 +336,7 @@ class Scenario(Section):
                 design.spends and design.budget is None
             ),
             "design.robust chooses over the ranges of [uncertain], which has none": (
-                design.robust and not self.uncertain
+                design.robust and not self.is_uncertain
             ),
             "design.id_field is an attribute of design.units_file, which is not set": (
                 design.id_field and not design.units_file

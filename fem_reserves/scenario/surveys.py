@@ -56,6 +56,13 @@ class Records:
         """What a density is multiplied by to give the mean of an observation."""
         return np.where(np.array(self.counted)[self.table], self.area, 1.0)
 
+    @property
+    def mean_density(self) -> Array:
+        """Of each species up to the last that was surveyed. If none was ever found, it is as if
+        one had been."""
+        found, exposure = (np.bincount(self.species, x) for x in (self.observed, self.exposure))
+        return np.where(found > 0, found, 1.0) / np.where(exposure > 0, exposure, 1.0)
+
 
 def read_surveys(scenario: Scenario, basemap: Basemap) -> Records:
     """Tables of one species share the factors of a group whose column has the same heading."""

@@ -45,6 +45,11 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
     ],
     "tipping": [("bifurcation", "tipping.diagram", None)],
     "risk": [("risk", "sureness.risk", None)],
+    "fit": [
+        ("series", "fits.series", None),
+        ("residuals", "fits.residuals", None),
+        ("posterior", "fits.posterior", None),
+    ],
     "compare": [
         ("methods", "checks.methods", None),
         ("fence", "checks.fence", None),

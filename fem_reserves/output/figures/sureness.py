@@ -94,20 +94,23 @@ def leverage(result: SensitivityData) -> Figure:
 
 def samples(result: DesignData) -> Figure:
     """The recommended design and each sample's best, against each uncertain key."""
-    table, ranges = result.tables["samples"], list(result.scenario.uncertain.items())[:6]
-    columns = min(len(ranges), 3)
-    figure, axes = style.panels(-(-len(ranges) // columns), columns, 3.2 + 3.3 / columns, 3.6)
-    for panel, (key, span) in zip(axes.flat, ranges, strict=False):
+    table, keys = result.tables["samples"], result.tables["information"]["parameter"][:6].tolist()
+    columns = min(len(keys), 3)
+    figure, axes = style.panels(-(-len(keys) // columns), columns, 3.2 + 3.3 / columns, 3.6)
+    for panel, key in zip(axes.flat, keys, strict=False):
         panel.vlines(table[key], table["value"], table["best_value"], color="0.7", linewidth=1)
         panel.plot(table[key], table["best_value"], "_", color=style.ORANGE, label="the best there")
         panel.plot(
             table[key], table["value"], ".", color=style.BLUE, label="the recommended design"
         )
         goal = str(views.goal_of(result)).removeprefix("the ")
-        panel.set(xlabel=_label(key), xscale=span.scale, ylabel=goal)
-        places = np.geomspace if span.scale == "log" else np.linspace
-        style.ticks_at(panel, places(span.low, span.high, 5))
-    for panel in axes.flat[len(ranges) :]:
+        span, ends = result.scenario.uncertain.get(key), (table[key].min(), table[key].max())
+        if span and not result.scenario.design.samples_file:
+            ends = span.low, span.high
+        log = span and span.scale == "log" and ends[0] > 0
+        panel.set(xlabel=_label(key), xscale="log" if log else "linear", ylabel=goal)
+        style.ticks_at(panel, (np.geomspace if log else np.linspace)(*ends, 5))
+    for panel in axes.flat[len(keys) :]:
         panel.set_visible(False)
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False

@@ -1,6 +1,6 @@
 """A march through the openings of reserves, on one mesh that follows them all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +42,8 @@ def past_densities(
 
 class HistoryMarch:
     """`march` is that of the era number `era`, and counts time from the beginning of that. It
-    starts from `densities` at the triangles' corners, or else from the initial data."""
+    starts from `densities` at the triangles' corners, or else from the initial data. Each era's
+    march has the `watcher`."""
 
     def __init__(
         self,
@@ -51,16 +52,18 @@ class HistoryMarch:
         tolerance: float,
         densities: Array | None = None,
         longest: float = np.inf,
+        watcher: Callable[[March], None] | None = None,
     ) -> None:
         self._equations, self._eras = equations, eras
-        self._tolerance, self._longest = tolerance, longest
+        self._tolerance, self._longest, self._watcher = tolerance, longest, watcher
         self.era, self.march = 0, self._begun(0, densities)
 
     def _begun(self, era: int, densities: Array | None) -> March:
         _, region, points = self._eras[era]
         model = DiscreteProblem(*self._equations, region)
         start = None if densities is None else model.from_corners(densities)
-        march = March(model, self._tolerance, points, start, era < len(self._eras) - 1)
+        awaits = era < len(self._eras) - 1
+        march = March(model, self._tolerance, points, start, awaits, self._watcher)
         march.longest = self._longest
         return march
 

@@ -1,5 +1,7 @@
 """A march from the initial data, with the record of its totals."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_reserves.arrays import Array
@@ -22,7 +24,8 @@ _TOLERANCES = (1e-5, 0.02)
 class March:
     """`record` has a row for each step: the time, and then the `Names.measures`. `tolerance` means
     what `time.tolerance` does. The `points` of the nodes serve only to say where a run fails.
-    It may have another `start`, and `awaits` is that of `control_of`."""
+    It may have another `start`, and `awaits` is that of `control_of`. A `watcher` is shown the
+    march at its start and after every step."""
 
     def __init__(
         self,
@@ -31,6 +34,7 @@ class March:
         points: Array | None = None,
         start: Array | None = None,
         awaits: bool = False,
+        watcher: Callable[["March"], None] | None = None,
     ) -> None:
         self.model, self._points, w = model, points, model.initial if start is None else start
         self.tolerance = tolerance = float(np.clip(tolerance, *_TOLERANCES))
@@ -40,6 +44,9 @@ class March:
         z, first = model.no_directions(), tolerance / self.pace
         self.history, self._work = bdf2.start(model.nodes, self.control, w, z, first)
         self._room = self.record = np.append(0.0, model.measure(w))[None]
+        self._watcher = watcher
+        if watcher:
+            watcher(self)
 
     @property
     def time(self) -> float:
@@ -54,10 +61,19 @@ class March:
         """Of each species, at each step."""
         return self.model.names.totals_of(self.record[:, 1:])
 
+    def last_stage(self) -> tuple[Array, Array, Array]:
+        """The last step solved shift × w − known = f(w). For each unknown: the shift, and the
+        weights in `known` of the state before that step and of the one before that."""
+        times, of, shift = self.history.times, self.control.of, self.model.system.stage.shift
+        span, growth = 1 / (shift - self._work.trends[of]), self._work.growth[of]
+        carried = np.nan_to_num((times[0] - times[1] - span) / (times[1] - times[2]))
+        ahead = growth[:, 0] / span
+        return shift.copy(), ahead * (1 + carried), -ahead * carried * growth[:, 1]
+
     def advance(self, end: float = np.inf) -> None:
         """Take a window of steps, or reach `end`. May raise `Stopped`."""
         stop_if_abandoned()
-        model, rows = self.model, np.empty((WINDOW, self.record.shape[1]))
+        model, rows = self.model, np.empty((1 if self._watcher else WINDOW, self.record.shape[1]))
         bounds = bdf2.Bounds(float(self.longest), float(end), model.highest, model.level)
         system, areas = model.system, model.mesh_data.areas
         done = bdf2.advance(system, areas, self.control, self.history, self._work, bounds, rows)
@@ -74,6 +90,8 @@ class March:
             self._room = np.concatenate([self.record, np.empty((count + WINDOW, rows.shape[1]))])
         self._room[count : count + done] = rows[:done]
         self.record = self._room[: count + done]
+        if self._watcher and done:
+            self._watcher(self)
 
     def reach(self, end: float) -> Array:
         """The state at a time."""

@@ -1,0 +1,162 @@
+"""What a fit found, in words. Whatever should stop the reader from trusting it comes first."""
+
+import numpy as np
+
+from fem_reserves.arrays import Table, rows_of
+from fem_reserves.feedback import note
+from fem_reserves.inference.calibration import AGREEMENT, Fit
+from fem_reserves.inference.chains import DIVERGENT, EFFECTIVE, R_HAT
+from fem_reserves.output.phrases import joined, percent, rounded
+from fem_reserves.output.summaries import FitChecks, FitSummary
+from fem_reserves.scenario.schema import Scenario
+
+_RIVALS = {"site means": "each site's earlier mean", "step": "a plain step at the reserves"}
+_FITS = {"whole": "The fit to all records", "test": "The fit without the held-out records"}
+_MESH_SHIFT = 0.1
+_COVERAGE = 0.9
+
+
+def checks_of(fit: Fit) -> FitChecks:
+    """A chain that never moved has no diagnostics, and counts as the worst."""
+    found = fit.chains.diagnostics()
+    return {
+        "r_hat": float(np.nan_to_num(found["r_hat"], nan=99, posinf=99).max()),
+        "effective_draws": float(np.nan_to_num(found["effective_draws"]).min()),
+        "divergent": fit.chains.divergent,
+        "surrogate_error": fit.surrogate_error,
+    }
+
+
+def faults_of(checks: FitChecks) -> list[str]:
+    faults = {
+        f"its chains disagree (R-hat is {checks['r_hat']:.3f}, over {R_HAT})": (
+            checks["r_hat"] > R_HAT
+        ),
+        f"it has only {checks['effective_draws']:.0f} effective draws, under {EFFECTIVE}": (
+            checks["effective_draws"] < EFFECTIVE
+        ),
+        f"{percent(checks['divergent'])} of its steps diverged": checks["divergent"] > DIVERGENT,
+        f"its surrogate misses the real solves by {checks['surrogate_error']:.2g} in the log "
+        f"posterior, over {AGREEMENT}": checks["surrogate_error"] > AGREEMENT,
+    }
+    return [fault for fault, found in faults.items() if found]
+
+
+def better_rivals(skill: Table) -> list[str]:
+    """Those that the model fails to beat on either score."""
+    model, *rivals = rows_of(skill)
+    return [
+        one["name"]
+        for one in rivals
+        if not (model["deviance"] < one["deviance"] and model["log_score"] > one["log_score"])
+    ]
+
+
+def findings(scenario: Scenario, summary: FitSummary, tables: dict[str, Table]) -> list[str]:
+    (verdict, *scores), unsure = _of_skill(summary, tables["skill"]), _of_convergence(summary)
+    opening = [*unsure, verdict] if summary["beats_rivals"] else [verdict, *unsure]
+    return [
+        *opening,
+        *scores,
+        *(_of_key(scenario, row) for row in rows_of(tables["parameters"])),
+        _of_mesh(tables["parameters"]),
+        *[_of_checks(summary)] * summary["converged"],
+        *_of_groups(scenario, tables["predictions"]),
+    ]
+
+
+def _of_skill(summary: FitSummary, skill: Table) -> list[str]:
+    (model, *rivals), after = rows_of(skill), summary["hold_out_after"]
+    which = "at places drawn at random" if after is None else f"after {after:.6g}"
+    records = f"the {summary['held_out']:,} held-out records ({which})"
+    close = [x["name"] for x in rivals if model["log_score"] - x["log_score"] < 2 * x["lead_error"]]
+    verdict = f"The model predicts {records} better than both simple rivals."
+    if better := better_rivals(skill):
+        verdict = (
+            f"The model does not beat {joined([_RIVALS[name] for name in better])} at predicting "
+            f"{records}. So these surveys do not show that its dynamics are right, and its "
+            "estimates may be spurious."
+        )
+    elif close:
+        verdict = (
+            f"The model predicts {records} better than both simple rivals, but its lead over "
+            f"{joined([_RIVALS[name] for name in close])} could be chance."
+        )
+
+    def beside(score: str, form: str) -> str:
+        others = joined([f"{one[score]:{form}} for {one['name']}" for one in rivals])
+        return f"{model[score]:{form}}, against {others}"
+
+    covered = f"Its 95% intervals hold {model['coverage']:.0%} of those records"
+    spread = 2 * np.sqrt(0.95 * 0.05 / summary["held_out"])
+    narrow = model["coverage"] < min(_COVERAGE, 0.95 - spread)
+    return [
+        verdict,
+        f"Its deviance (lower is better) is {beside('deviance', '.3g')}. Its log score (higher is "
+        f"better) is {beside('log_score', '.3f')}.",
+        covered + (", so it is surer than it should be." if narrow else "."),
+    ]
+
+
+def _of_convergence(summary: FitSummary) -> list[str]:
+    sentences = []
+    for name, checks in summary["fits"].items():
+        if faults := faults_of(checks):
+            key = "fit.solves" if checks["surrogate_error"] > AGREEMENT else "fit.draws"
+            sentences.append(
+                f"{_FITS[name]} has not converged: {joined(faults)}. Do not rely on it. Raise "
+                f"{key}, or fit fewer keys over narrower ranges."
+            )
+            note(sentences[-1])
+    return sentences
+
+
+def _of_checks(summary: FitSummary) -> str:
+    fits = summary["fits"].values()
+    return (
+        f"Both fits converged, with R-hat at most {max(x['r_hat'] for x in fits):.3f} and at least "
+        f"{rounded(min(x['effective_draws'] for x in fits), 2)} effective draws. They used "
+        f"{summary['solves']} solves, and the surrogate was within "
+        f"{max(x['surrogate_error'] for x in fits):.2g} of the real log posterior."
+    )
+
+
+def _of_key(scenario: Scenario, row: dict) -> str:
+    key, span = row["parameter"], scenario.uncertain[row["parameter"]]
+    estimate, low, high = (rounded(row[name], 3) for name in ("estimate", "low", "high"))
+    return {
+        "yes": f"{key} is {estimate}, and between {low} and {high} at 95%.",
+        "upper bound": f"{key} is only bounded: it is under {high}, and may be as low as its range "
+        f"allows ({span.low:g}).",
+        "lower bound": f"{key} is only bounded: it is over {low}, and may be as high as its range "
+        f"allows ({span.high:g}).",
+        "no": f"{key} was not learned: the surveys rule out neither end of its range.",
+    }[row["learned"]]
+
+
+def _of_mesh(parameters: Table) -> str:
+    shifts = parameters["mesh_shift"]
+    if np.isnan(shifts).any():
+        note(text := "The model fails on a mesh of half the size, so the mesh is not checked.")
+        return text
+    text = (
+        "On a mesh of half the size, no estimate or limit moves by more than "
+        f"{percent(shifts.max())} of its interval ({parameters['parameter'][shifts.argmax()]})."
+    )
+    if shifts.max() > _MESH_SHIFT:
+        text += " That is too much: lower mesh.size, or mesh.fence_size if sites lie near an edge."
+        note(text)
+    return text
+
+
+def _of_groups(scenario: Scenario, predictions: Table) -> list[str]:
+    """Records of one place are alike for reasons that no model has."""
+    for k, survey in enumerate(scenario.surveys):
+        places = np.column_stack([predictions[axis] for axis in "xy"])[predictions["survey"] == k]
+        if not survey.groups and 2 * len(np.unique(places, axis=0)) <= len(places):
+            return [
+                f"surveys[{k}] revisits its sites and has no groups, so every visit counts as "
+                "independent, and the intervals may be too narrow. Name the columns of the site "
+                'and the year, as in groups = ["site", "year"].'
+            ]
+    return []

@@ -1,0 +1,1 @@
+"""Fitting the keys of [uncertain] to surveys, and testing the fit."""

@@ -1,0 +1,168 @@
+"""Fitting with few solves: sample a surrogate, and solve where the samples lie until it is right.
+
+The first solves fill the keys' ranges. Each round then samples the surrogate's posterior, and
+solves at some of the draws and at the places near them that the surrogate knows least. Those solves
+test the surrogate before they join it. A fit ends when the solves at its final draws agree.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
+from fem_reserves.inference.chains import PILOT, Chains, Frame, sample
+from fem_reserves.inference.forward import Forward, NoPrediction
+from fem_reserves.inference.posterior import Linear, Posterior
+from fem_reserves.inference.surrogate import NOISE, Surrogate
+from fem_reserves.scenario.sampling import overrides_at, sobol
+
+AGREEMENT = 0.2
+"""The most by which the surrogate's log posterior may scatter about the true one. That moves no
+mean by more than about as many standard deviations."""
+CHECKS = 8
+_STRETCH = 1.5
+_PLAUSIBLE, _TAIL_AGREEMENT = 10.0, 1.0
+"""Wherever the log posterior is within the first of its usual level, it may err by the second."""
+_REMOTE = 25.0
+"""A first solve whose log posterior is further than this below the best is followed loosely."""
+_GUESSES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`draws` are those of the `chains` that are not where the model fails. `surrogate_error` is
+    the scatter of the log posterior at those that were checked."""
+
+    chains: Chains
+    draws: Array
+    surrogate_error: float = 0.0
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.chains.posterior
+
+    @property
+    def parts(self) -> Array:
+        return self.posterior.parts(self.draws)
+
+
+def _solve(forward: Forward, parts: Array) -> Array:
+    """NaN if there is no prediction."""
+    try:
+        return forward.solve(parts)
+    except NoPrediction:
+        return np.full((1 + len(parts), len(forward.records)), np.nan)
+
+
+class Calibration:
+    """Fits to any subsets of the records, which share their `solves` at the `parts`."""
+
+    def __init__(self, forward: Forward, executor: Executor, store: Checkpoints) -> None:
+        self.forward, self._executor, self._store = forward, executor, store
+        scenario, records = forward.landscape.scenario, forward.records
+        self._options, self._keys = scenario.fit, len(scenario.uncertain)
+        self._first = min(6 * self._keys, self._options.solves // 2)
+        self.parts = sobol(self._keys, self._first, np.random.SeedSequence(self._options.seed))
+        self.solves = self.solved(forward, self.parts, "first", "Exploring the ranges")
+        if self.failed.all():
+            raise ComputationError(f"Every trial fails. {self.failure()} Change those ranges.")
+        blank = Linear(np.zeros(len(records)), np.zeros((self._keys, len(records))))
+        self._rough = Posterior(records, np.arange(len(records)), self._keys, blank)
+
+    def solved(self, forward: Forward, parts: Array, name: str, label: str) -> Array:
+        return self._executor.resumed(_solve, forward, parts, self._store.within(name), label)
+
+    @property
+    def failed(self) -> Array:
+        return np.isnan(self.solves[:, 0, 0])
+
+    def failure(self) -> str:
+        """Where and how the last failed solve did so."""
+        parts = self.parts[self.failed][-1]
+        values = overrides_at(self.forward.landscape.scenario, parts)
+        try:
+            self.forward.solve(parts)
+        except NoPrediction as error:
+            return f"With {', '.join(f'{k} = {x:.4g}' for k, x in values.items())}: {error}"
+        raise AssertionError("A solve gives the same result each time.")
+
+    def _possible(self, parts: Array) -> Array:
+        """Whether the nearest solve succeeded."""
+        return ~self.failed[KDTree(self.parts).query(parts)[1]]
+
+    def _surrogate(self) -> tuple[Surrogate, Array]:
+        """With guesses of the modes. Far from the data a population may collapse or boom, and a
+        surrogate that followed that closely would be rough everywhere."""
+        rough, kept = self._rough, np.flatnonzero(~self.failed)
+        heights = np.array(
+            [rough.at(rough.start(self.parts[k]), self.solves[k, 0]).log for k in kept]
+        )
+        remote = np.where(kept < self._first, (heights.max() - heights) / _REMOTE, 0)
+        noise = np.minimum(NOISE * (1 + remote**2), 1.0)
+        best = kept[np.argsort(-heights, kind="stable")]
+        guesses = [*best[: _GUESSES // 2], *best[best < self._first][: _GUESSES // 2]]
+        return Surrogate(self.parts[kept], self.solves[kept], noise), self.parts[guesses]
+
+    def fit(self, rows: Array, name: str, label: str, most: int) -> Fit:
+        """Until there are about `most` solves in all."""
+        pilot, turn = None, 0
+        while True:
+            surrogate, guesses = self._surrogate()
+            posterior = Posterior(self.forward.records, rows, self._keys, surrogate)
+            frame, at, turn = Frame.at_modes(posterior, guesses), f"{name}-{turn}", turn + 1
+            seed, store = [self._options.seed, len(rows), turn], self._store.within(f"{at}/chains")
+            frame, count = (frame.after(pilot), self._options.draws) if pilot else (frame, PILOT)
+            chains = sample(frame, count, seed, self._executor, store, f"{label}: sampling")
+            draws = chains.draws[self._possible(posterior.parts(chains.draws))]
+            tested = chains.draws if len(draws) < CHECKS else draws
+            tested = tested[np.linspace(0, len(tested) - 1, CHECKS).astype(int)]
+            if not pilot:
+                tested = np.vstack(
+                    [tested[: max(self._keys + 1, 4)], self._tails(surrogate, chains)]
+                )
+            error, tails_agree = self._test(chains, tested, not pilot, at, f"{label}: solving")
+            spent = len(self.parts) + 3 * CHECKS > most
+            if pilot and (error <= AGREEMENT or spent):
+                if len(draws) < len(chains.draws) / 20:
+                    raise ComputationError(
+                        f"The surveys point to values at which the model fails. {self.failure()} "
+                        "Change the ranges, or the model."
+                    )
+                return Fit(chains, draws, error)
+            pilot = chains if spent or (error <= 2 * AGREEMENT and tails_agree) else None
+
+    def _tails(self, surrogate: Surrogate, chains: Chains) -> Array:
+        """Draws whose keys are pushed outward, where the surrogate knows least."""
+        draws, keys = chains.draws, self._keys
+        wider = draws.copy()
+        wider[:, :keys] += (_STRETCH - 1) * (draws - draws.mean(axis=0))[:, :keys]
+        candidates = np.vstack([draws, wider])
+        chosen = surrogate.least_known(chains.posterior.parts(candidates), max(keys + 1, 4))
+        return candidates[chosen]
+
+    def _test(
+        self, chains: Chains, positions: Array, with_tails: bool, name: str, label: str
+    ) -> tuple[float, bool]:
+        """The scatter of the errors at the draws, and whether no tail is far out. The new solves
+        are kept."""
+        posterior, parts = chains.posterior, chains.posterior.parts(positions)
+        solves = self.solved(self.forward, parts, f"{name}/solves", label)
+        self.parts, self.solves = np.vstack([self.parts, parts]), np.vstack([self.solves, solves])
+        guessed = np.array([posterior.at(x).log for x in positions])
+        true = np.array(
+            [posterior.at(x, f).log for x, f in zip(positions, solves[:, 0], strict=True)]
+        )
+        drawn = np.arange(len(positions)) < len(positions) - with_tails * max(self._keys + 1, 4)
+        errors, solved = true - guessed, ~np.isnan(solves[:, 0, 0])
+        if solved[drawn].mean() < 0.75 or not np.isfinite(errors[drawn & solved]).all():
+            return np.inf, False
+        errors -= errors[drawn & solved].mean()
+        # Without the factors' own scatter, the heights compare the keys alone.
+        heights = np.array([-posterior.marginal(x)[0] for x in positions])
+        plausible = heights + np.maximum(errors, 0) > np.median(heights[drawn]) - _PLAUSIBLE
+        agree = (abs(errors[plausible & solved]) <= _TAIL_AGREEMENT).all()
+        return float(errors[drawn & solved].std(ddof=1)), bool(agree)

@@ -1,0 +1,120 @@
+"""Sampling a posterior with Mici's No-U-Turn sampler, and judging the chains with ArviZ."""
+
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fem_reserves.arrays import Array, Table
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.executor import Executor, stop_if_abandoned
+from fem_reserves.inference.posterior import Posterior
+
+CHAINS = 4
+PILOT = 40
+"""The draws of each chain in a run that only finds where the posterior is, and its shape."""
+R_HAT, EFFECTIVE, DIVERGENT = 1.01, 400, 0.01
+"""The most R-hat, the fewest effective draws, and the largest part of draws that may diverge."""
+_DEPTH, _ACCEPTANCE = 8, 0.85
+_RIVAL_MODE = 8.0
+"""A chain starts at any mode whose log density is within this of the highest."""
+
+
+class Frame(NamedTuple):
+    """The sampler moves y, where the leading coordinates are `shape` @ y. The `starts` have the
+    leading coordinates of each chain."""
+
+    posterior: Posterior
+    shape: Array
+    starts: Array
+
+    @classmethod
+    def at_modes(cls, posterior: Posterior, guesses: Array) -> Self:
+        """From the curvature at the highest mode that the guesses of the parts lead to."""
+        modes = sorted(map(posterior.summit, map(posterior.start, guesses)), key=lambda x: -x[0])
+        best, steps = modes[0][1], 1e-3 * np.eye(posterior.leading)
+        posterior = posterior.centred(best)
+        sides = [posterior.marginal(best + h)[1] - posterior.marginal(best - h)[1] for h in steps]
+        curvatures, axes = np.linalg.eigh((np.array(sides) + np.transpose(sides)) / 4e-3)
+        shape = axes / np.sqrt(np.maximum(curvatures, 0.3))  # No prior is flatter than that.
+        rivals = [mode for height, mode in modes if height >= modes[0][0] - _RIVAL_MODE]
+        spread = np.linspace(0, len(rivals) - 1, CHAINS).round().astype(int)
+        return cls(posterior, shape, np.array(rivals)[spread])
+
+    def after(self, chains: "Chains") -> "Frame":
+        """With the shape that a run has shown. Each chain goes on from where it ended."""
+        leading = chains.positions[..., : self.posterior.leading]
+        centred = (leading - leading.mean(axis=1, keepdims=True)).reshape(-1, leading.shape[2])
+        covariance = (centred.T @ centred + 20 * self.shape @ self.shape.T) / (len(centred) + 20)
+        return Frame(self.posterior, np.linalg.cholesky(covariance), leading[:, -1])
+
+
+class Chains(NamedTuple):
+    """`positions` is (chains, draws, coordinates) in the `posterior`'s own whitening."""
+
+    posterior: Posterior
+    positions: Array
+    divergent: float
+
+    @property
+    def draws(self) -> Array:
+        """With the chains interleaved, so that any stretch of them has all."""
+        return self.positions.transpose(1, 0, 2).reshape(-1, self.posterior.size)
+
+    def diagnostics(self) -> Table:
+        """Of each leading coordinate: the rank-normalised R-hat, and the lesser of the effective
+        numbers of draws for its bulk and its tails."""
+        from arviz_stats.base import array_stats  # It is slow to load.
+
+        leading = self.positions[..., : self.posterior.leading].transpose(2, 0, 1)
+        tails = array_stats.ess(leading, method="tail", prob=(0.05, 0.95))
+        return {
+            "r_hat": array_stats.rhat(leading),
+            "effective_draws": np.minimum(array_stats.ess(leading), tails),
+        }
+
+
+def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
+    """The positions, and in a last column whether each step diverged."""
+    import mici  # It is slow to load.
+
+    (posterior, shape, starts), draws, seed = shared
+    rng, n = np.random.default_rng([*seed, k]), posterior.leading
+
+    def placed(y: Array) -> Array:
+        return np.concatenate([starts[k] + shape @ y[:n], y[n:]])
+
+    def energy(y: Array) -> tuple[Array, float]:
+        log, gradient, _ = posterior.at(placed(y))
+        gradient[:n] = gradient[:n] @ shape
+        return -gradient, -log
+
+    def trace(state: Any) -> dict[str, Array]:
+        try:
+            stop_if_abandoned()
+        except KeyboardInterrupt:  # Mici would catch that, and return an unfinished chain.
+            raise CancelledError from None
+        return {"position": placed(state.pos)}
+
+    with np.errstate(all="ignore"):
+        _, traces, statistics = mici.sample_hmc_chains(
+            PILOT if draws == PILOT else 3 * PILOT,
+            draws,
+            [rng.normal(size=posterior.size) * np.where(np.arange(posterior.size) < n, 0.3, 1)],
+            lambda y: energy(y)[1],
+            seed=rng,
+            grad_neg_log_dens=energy,
+            sampler_kwargs={"max_tree_depth": _DEPTH},
+            adapters=[mici.adapters.DualAveragingStepSizeAdapter(_ACCEPTANCE)],
+            trace_funcs=[trace],
+            display_progress=False,
+        )
+    return np.column_stack([traces["position"][0], statistics["diverging"][0]])
+
+
+def sample(
+    frame: Frame, draws: int, seed: list[int], executor: Executor, store: Checkpoints, label: str
+) -> Chains:
+    shared = frame, draws, seed
+    rows = executor.single_threaded().resumed(_chain, shared, range(CHAINS), store, label)
+    return Chains(frame.posterior, rows[..., :-1], float(rows[..., -1].mean()))

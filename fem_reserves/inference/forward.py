@@ -1,0 +1,158 @@
+"""The model's density at each record, and its derivatives by the keys that are fitted."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.sparse import csr_array
+
+from fem_reserves.analysis.tangents import Tangents
+from fem_reserves.arrays import Array
+from fem_reserves.errors import ComputationError
+from fem_reserves.feedback import quiet
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.sampling import overrides_at
+from fem_reserves.scenario.surveys import Records
+from fem_reserves.solvers.fem.coefficients import laws_of, mesh_coefficients
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fields import Fields, probe
+from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras
+from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.settling import settle
+from fem_reserves.solvers.longrun.solve import LOOSE, refined
+from fem_reserves.solvers.solution import Stopped
+
+STRAYS = 1e-4
+"""Where the model has no animals a survey may still meet this part of the mean observed density.
+Otherwise one stray animal would rule a model out."""
+_STEP = 1e-7
+"""That of the differences of the equations, as a part of a key's range."""
+_FEWEST_STEPS = 12
+
+
+class NoPrediction(ComputationError):
+    """The run fails, or has no steady state where one is needed."""
+
+
+class Forward:
+    """Predicts log densities for the `records`. It holds no compiled code, and can be sent to a
+    worker."""
+
+    def __init__(self, landscape: Landscape, problem: Problem, records: Records) -> None:
+        self.landscape, self.records = landscape, records
+        self.problem = replace(refined(problem), degree=1) if problem.degree == 2 else problem
+        self.mesh = mesh = self.problem.mesh
+        # Refining moves a disc's edge off its polygon, so triangles go by their first ancestor.
+        family = 4**self.problem.resolution.refinements
+        centres = mesh.centroids.reshape(-1, family, 2).mean(axis=1)
+        self._opens = np.repeat(problem.layout.opening(centres), family)
+        places = np.column_stack([records.species, records.points])
+        places, self._place = np.unique(places, axis=0, return_inverse=True)
+        self._species, points = places[:, 0].astype(int), places[:, 1:]
+        corners = np.arange(mesh.triangles.size).reshape(-1, 3)
+        blank = np.zeros((0, 0, corners.size))
+        fields = Fields(mesh.corners.reshape(-1, 2), corners, mesh.inside, blank, blank, blank)
+        weights, self._cell = probe(fields, points, problem.layout.region(points) > 0)
+        # A site just off the mesh takes the density at the edge, and not an extrapolation.
+        self._weights = np.maximum(weights.data.reshape(-1, 3), 0)
+        self._weights /= self._weights.sum(axis=1, keepdims=True)
+        self._strays = STRAYS * records.mean_density[self._species]
+
+    @cached_property
+    def finer(self) -> "Forward":
+        return Forward(self.landscape, refined(self.problem), self.records)
+
+    def _equations(self, parts: Array) -> Equations:
+        overrides = overrides_at(self.landscape.scenario, parts)
+        posed = self.landscape.varied(overrides).problem(self.problem.layout)
+        laws = laws_of([kind.fences for kind in posed.species])
+        return *mesh_coefficients(self.mesh, posed.model, posed.rough), laws
+
+    def _probe(self, model: DiscreteProblem) -> csr_array:
+        columns = model.nodes.dofs[self._species[:, None], model.nodes.cells[self._cell]]
+        starts = np.arange(0, columns.size + 1, 3)
+        shape = len(columns), model.size
+        return csr_array((self._weights.ravel(), columns.ravel().astype(np.int64), starts), shape)
+
+    def _logarithms(self, sampled: Array) -> Array:
+        """From densities and then their changes, as (1 + keys, places)."""
+        density = sampled[0] + self._strays
+        return np.vstack([np.log(density), sampled[1:] / density])
+
+    def solve(self, parts: Array, slopes: bool = True) -> Array:
+        """The log densities and then their derivatives, as (1 + keys, records). `parts` run from 0
+        to 1 over each key's range. May raise `NoPrediction`."""
+        steps = np.where(parts < 0.5, _STEP, -_STEP)[: len(parts) * slopes]
+        shifted = (
+            parts + step * unit for step, unit in zip(steps, np.eye(len(parts)), strict=False)
+        )
+        equations = list(map(self._equations, [parts, *shifted]))
+        found, timed = np.empty((len(equations), len(self.records))), self.records.time < np.inf
+        with quiet():
+            if not timed.all():
+                w, tangents = _steady(equations, self.mesh.region)
+                sampled = np.vstack([w, tangents.changes]) @ self._probe(tangents.model).T
+                found[:, ~timed] = self._logarithms(sampled)[:, self._place[~timed]]
+            if timed.any():
+                found[:, timed] = self._over_time(equations, timed)
+        if not np.isfinite(found).all():
+            raise NoPrediction("The densities or their derivatives are not finite.")
+        found[1:] /= steps[:, None]
+        return found
+
+    def _over_time(self, equations: list[Equations], timed: Array) -> Array:
+        """The march takes its own steps, and each record is interpolated between them."""
+        time, region, times = self.problem.time, self.mesh.region, self.records.time[timed]
+        eras, densities, changes = mesh_eras(region, self._opens, time.start), None, None
+        if time.from_steady:
+            w, past = _steady(equations, region * (self._opens < time.start))
+            densities, changes = past.model.at_corners(w), past.at_corners()
+        legs: list[tuple[Tangents, csr_array, dict[float, Array]]] = []
+
+        def watch(march: March) -> None:
+            model = march.model
+            if march.time:
+                legs[-1][0].follow(march)
+            else:
+                others = [DiscreteProblem(*own, model.region) for own in equations[1:]]
+                start = legs[-1][0].at_corners() if legs else changes
+                legs.append((Tangents(model, others, start), self._probe(model), {}))
+            tangents, reader, rows = legs[-1]
+            sampled = np.array([reader @ row for row in (march.state, *tangents.changes)])
+            sampled *= np.exp(-march.history.log_scale)[self._species]
+            rows[march.time] = self._logarithms(sampled)
+
+        longest = (times.max() - time.start) / _FEWEST_STEPS
+        try:
+            HistoryMarch(equations[0], eras, time.tolerance, densities, longest, watch).reach(
+                times.max()
+            )
+        except Stopped as stopped:
+            raise NoPrediction(str(stopped)) from None
+        found, place = np.empty((len(equations), len(times))), self._place[timed]
+        for era, (_, _, rows) in zip(eras, legs, strict=False):
+            own = times >= era.begin
+            steps, values = np.array(list(rows)), np.array(list(rows.values()))
+            weights = np.ones((own.sum(), 1))
+            if len(steps) > 1:
+                values = CubicSpline(steps, values).c
+                step = np.searchsorted(steps[1:-1], times[own] - era.begin, "right")
+                weights = np.vander(times[own] - era.begin - steps[step], 4)
+            else:
+                values, step = values[None], np.zeros(own.sum(), dtype=int)
+            found[:, own] = np.einsum("rpk,rp->kr", values[:, step, :, place[own]], weights)
+        return found
+
+
+def _steady(equations: list[Equations], region: Array) -> tuple[Array, Tangents]:
+    """Where the initial data lead."""
+    model, *others = (DiscreteProblem(*own, region) for own in equations)
+    settled = settle(March(model, LOOSE / 4), ripples="ignored")
+    if settled.kind != "steady":
+        fate = "is a cycle" if settled.period else "does not settle"
+        raise NoPrediction(settled.failure or f"The long run {fate}.")
+    tangents = Tangents(model, others)
+    tangents.settle(settled.state)
+    return settled.state, tangents

@@ -1,0 +1,97 @@
+"""A Gaussian process through the solves and their derivatives, for the sampler to use.
+
+All records share one Matérn kernel of smoothness 7/2 and a linear trend, so they share one
+factorisation. Records that move alike are stored once, as principal components.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.optimize import minimize
+
+from fem_reserves.arrays import Array
+
+NOISE = 1e-3
+"""Of a log density. The steps of a march change with the keys, so its result is not smooth."""
+_SLOPE_NOISE = 10.0
+"""That of a derivative by a key's part, as a multiple."""
+_TREND = 100.0
+_TUNING_ROWS = 320
+
+
+def _covariance(a: Array, b: Array, tuning: Array) -> Array:
+    """Of the values and derivatives at the points `a` with those at `b`. `tuning` has the kernel's
+    variance, and then the inverse of its length for each key."""
+    variance, rates, size = tuning[0], tuning[1:], len(tuning)
+    gaps = (a[:, None] - b) * rates
+    s = np.sqrt(np.einsum("abk,abk->ab", gaps, gaps))
+    decay, along = np.exp(-s) * (variance / 15), gaps * rates
+    first, second = (3 + s * (3 + s)) * decay, (1 + s) * decay
+    found = np.empty((len(a), len(b), size, size))
+    found[..., 0, 0] = (15 + s * (15 + s * (6 + s))) * decay + _TREND * (1 + a @ b.T)
+    slope = first[..., None] * along
+    found[..., 0, 1:], found[..., 1:, 0] = _TREND * a[:, None] + slope, _TREND * b - slope
+    found[..., 1:, 1:] = (second[..., None] * -along)[..., None] * along[..., None, :]
+    diagonal = found.reshape(len(a), len(b), -1)[..., size + 1 :: size + 1]
+    diagonal += first[..., None] * rates**2 + _TREND
+    return found.transpose(0, 2, 1, 3).reshape(len(a) * size, -1)
+
+
+def _factor(parts: Array, noise: Array, tuning: Array) -> Array:
+    noises = np.outer(noise, [1, *[_SLOPE_NOISE] * parts.shape[1]]).ravel()
+    matrix = _covariance(parts, parts, tuning)
+    matrix[np.diag_indices_from(matrix)] += noises**2 + 1e-12 * matrix.diagonal()
+    return np.asarray(cholesky(matrix, lower=True, check_finite=False))
+
+
+def _tuned(parts: Array, scores: Array, noise: Array) -> Array:
+    """By maximum likelihood for the average record, on the latest solves."""
+    size = parts.shape[1] + 1
+    count = max(_TUNING_ROWS // size, 24)
+    parts, scores, noise = parts[-count:], scores[-count * size :], noise[-count:]
+
+    def misfit(logs: Array) -> float:
+        factor = _factor(parts, noise, np.exp(logs))
+        white = solve_triangular(factor, scores, lower=True, check_finite=False)
+        return float(np.log(factor.diagonal()).sum() + (white**2).sum() / 2) / len(factor)
+
+    bounds = [(-14.0, 9.0), *[(-4.0, 6.0)] * (size - 1)]
+    options = {"eps": 1e-3, "maxiter": 20, "ftol": 1e-4}
+    return np.asarray(np.exp(minimize(misfit, np.ones(size), bounds=bounds, options=options).x))
+
+
+class Surrogate:
+    """`solves` is (points, 1 + keys, records), as `Forward.solve` gives them at the `parts`. It may
+    miss each by its `noise`."""
+
+    def __init__(self, parts: Array, solves: Array, noise: Array) -> None:
+        self._parts, self._offset, records = parts - 0.5, solves[-1, 0], solves.shape[2]
+        rows = solves.reshape(-1, records).copy()
+        rows[:: solves.shape[1]] -= self._offset
+        weights = np.repeat(NOISE / noise, solves.shape[1])[:, None]
+        _, sizes, basis = np.linalg.svd(weights * rows, full_matrices=False)
+        lost = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / rows.size)
+        self._basis = basis[: max((lost > NOISE / 3).sum(), 1)]
+        scores = rows @ self._basis.T
+        self._tuning = _tuned(self._parts, scores / np.sqrt(records), noise)
+        self._factor = _factor(self._parts, noise, self._tuning)
+        self._weights = cho_solve((self._factor, True), scores)
+
+    def __call__(self, parts: Array) -> tuple[Array, Callable[[Array], Array]]:
+        scores = _covariance(parts[None] - 0.5, self._parts, self._tuning) @ self._weights
+        return self._offset + scores[0] @ self._basis, lambda by: scores[1:] @ (self._basis @ by)
+
+    def least_known(self, candidates: Array, count: int) -> list[int]:
+        """Each in turn is where the variance is largest, given the values at those before it."""
+        points, size = candidates - 0.5, len(self._tuning)
+        shared = _covariance(self._parts, points, self._tuning)[:, ::size]
+        known = solve_triangular(self._factor, shared, lower=True)
+        left = np.vstack([_covariance(x[None], points, self._tuning)[0, ::size] for x in points])
+        left, chosen = left - known.T @ known, list[int]()
+        for _ in range(min(count, len(points))):
+            variances = left.diagonal().copy()
+            variances[chosen] = -np.inf
+            chosen.append(k := int(variances.argmax()))
+            left = left - np.outer(left[k], left[k]) / (abs(left[k, k]) + NOISE**2)
+        return chosen
