@@ -16,6 +16,7 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.march import March
 
 _CORRECTIONS = 2
+"""Of each linear solve, where taxis costs the factors digits."""
 
 
 class Tangents:
@@ -46,7 +47,7 @@ class Tangents:
         model.factorise()
         for other, own, change in zip(self._others, known, self.changes, strict=True):
             right = model.nodes.shares * own - (other.residual(w) - residual)
-            newton.solve(model.system, right, change, _CORRECTIONS)
+            newton.solve(model.system, right, change, _CORRECTIONS * model.chases)
 
     def settle(self, w: Array) -> None:
         """At a steady state, by one very long step. That keeps a total which is conserved."""

@@ -96,7 +96,7 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     calibration = Calibration(Forward(landscape, problem, records), executor, store)
     test = calibration.fit(known, "test", "Without the held-out records", options.solves * 3 // 4)
     whole = calibration.fit(every, "whole", "With all records", options.solves)
-    step = skill.step_fit(records, known, protected, options.seed, executor, store.within("step"))
+    step = skill.step_fit(records, known, protected, options, executor, store.within("step"))
     forecasts = {
         "model": skill.forecast(test, later, options.seed),
         "site means": skill.site_means(records, held, landscape.basemap.snap, options.seed),

@@ -17,8 +17,9 @@ from fem_reserves.executor import Executor
 from fem_reserves.inference.chains import PILOT, Chains, Frame, sample
 from fem_reserves.inference.forward import Forward, NoPrediction
 from fem_reserves.inference.posterior import Linear, Posterior
-from fem_reserves.inference.surrogate import NOISE, Surrogate
+from fem_reserves.inference.surrogate import Surrogate
 from fem_reserves.scenario.sampling import overrides_at, sobol
+from fem_reserves.solvers.longrun.solve import LOOSE
 
 AGREEMENT = 0.2
 """The most by which the surrogate's log posterior may scatter about the true one. That moves no
@@ -27,8 +28,9 @@ CHECKS = 8
 _STRETCH = 1.5
 _PLAUSIBLE, _TAIL_AGREEMENT = 10.0, 1.0
 """Wherever the log posterior is within the first of its usual level, it may err by the second."""
-_REMOTE = 25.0
-"""A first solve whose log posterior is further than this below the best is followed loosely."""
+_REMOTE = 100.0
+"""A first solve is followed the more loosely, the more of these its log posterior is below the
+best."""
 _GUESSES = 6
 
 
@@ -65,9 +67,11 @@ class Calibration:
         self.forward, self._executor, self._store = forward, executor, store
         scenario, records = forward.landscape.scenario, forward.records
         self._options, self._keys = scenario.fit, len(scenario.uncertain)
-        self._first = min(6 * self._keys, self._options.solves // 2)
+        self._first = min(6 * self._keys + 4, self._options.solves // 2)
+        # The steps of a march change with the keys, so its result is not quite smooth.
+        self.noise = float(np.clip(forward.problem.time.tolerance, 1e-5, LOOSE))
         self.parts = sobol(self._keys, self._first, np.random.SeedSequence(self._options.seed))
-        self.solves = self.solved(forward, self.parts, "first", "Exploring the ranges")
+        self.solves = self.solved(forward.loose(), self.parts, "first", "Exploring the ranges")
         if self.failed.all():
             raise ComputationError(f"Every trial fails. {self.failure()} Change those ranges.")
         blank = Linear(np.zeros(len(records)), np.zeros((self._keys, len(records))))
@@ -84,8 +88,9 @@ class Calibration:
         """Where and how the last failed solve did so."""
         parts = self.parts[self.failed][-1]
         values = overrides_at(self.forward.landscape.scenario, parts)
+        first = np.flatnonzero(self.failed)[-1] < self._first
         try:
-            self.forward.solve(parts)
+            (self.forward.loose() if first else self.forward).solve(parts)
         except NoPrediction as error:
             return f"With {', '.join(f'{k} = {x:.4g}' for k, x in values.items())}: {error}"
         raise AssertionError("A solve gives the same result each time.")
@@ -101,8 +106,8 @@ class Calibration:
         heights = np.array(
             [rough.at(rough.start(self.parts[k]), self.solves[k, 0]).log for k in kept]
         )
-        remote = np.where(kept < self._first, (heights.max() - heights) / _REMOTE, 0)
-        noise = np.minimum(NOISE * (1 + remote**2), 1.0)
+        remote = np.minimum(LOOSE * (1 + (heights.max() - heights) / _REMOTE), 1.0)
+        noise = np.where(kept < self._first, remote, self.noise)
         best = kept[np.argsort(-heights, kind="stable")]
         guesses = [*best[: _GUESSES // 2], *best[best < self._first][: _GUESSES // 2]]
         return Surrogate(self.parts[kept], self.solves[kept], noise), self.parts[guesses]

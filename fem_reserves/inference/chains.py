@@ -15,7 +15,7 @@ PILOT = 40
 """The draws of each chain in a run that only finds where the posterior is, and its shape."""
 R_HAT, EFFECTIVE, DIVERGENT = 1.01, 400, 0.01
 """The most R-hat, the fewest effective draws, and the largest part of draws that may diverge."""
-_DEPTH, _ACCEPTANCE = 8, 0.85
+_DEPTH, _ACCEPTANCE = 8, 0.8
 _RIVAL_MODE = 8.0
 """A chain starts at any mode whose log density is within this of the highest."""
 
@@ -98,7 +98,7 @@ def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
 
     with np.errstate(all="ignore"):
         _, traces, statistics = mici.sample_hmc_chains(
-            PILOT if draws == PILOT else 3 * PILOT,
+            min(draws, 3 * PILOT),
             draws,
             [rng.normal(size=posterior.size) * np.where(np.arange(posterior.size) < n, 0.3, 1)],
             lambda y: energy(y)[1],

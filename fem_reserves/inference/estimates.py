@@ -4,13 +4,13 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.inference.calibration import CHECKS, Calibration, Fit
-from fem_reserves.inference.surrogate import NOISE, Surrogate
+from fem_reserves.inference.surrogate import Surrogate
 
 QUANTILES = (0.5, 0.025, 0.975)
 """Those of `estimate`, `low` and `high`."""
 _RULED_OUT = 0.15
 """A likelihood under this part of its peak is outside a 95% interval."""
-_FINER_SOLVES = 6
+_FINER_SOLVES = 5
 
 
 def learned(parts: Array) -> str:
@@ -33,10 +33,12 @@ def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
     last = np.arange(len(calibration.parts))[-CHECKS:]
     last = last[~calibration.failed[last]][:_FINER_SOLVES]
     parts, posterior, drawn = calibration.parts[last], fit.posterior, fit.parts
-    finer = calibration.solved(calibration.forward.finer, parts, "finer", "Checking the mesh")
+    finer = calibration.solved(calibration.forward.finer(), parts, "finer", "Checking the mesh")
     if not len(last) or np.isnan(finer).any():
         return np.full(posterior.keys, np.nan)
-    change = Surrogate(parts, finer - calibration.solves[last], np.full(len(last), NOISE))
+    change = Surrogate(
+        parts, finer - calibration.solves[last], np.full(len(last), calibration.noise)
+    )
     logs = np.empty(len(drawn))
     for k, (position, own) in enumerate(zip(fit.draws, drawn, strict=True)):
         model = posterior.response(own)[0]

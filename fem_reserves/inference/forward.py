@@ -1,7 +1,7 @@
 """The model's density at each record, and its derivatives by the keys that are fitted."""
 
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -60,9 +60,14 @@ class Forward:
         self._weights /= self._weights.sum(axis=1, keepdims=True)
         self._strays = STRAYS * records.mean_density[self._species]
 
-    @cached_property
     def finer(self) -> "Forward":
         return Forward(self.landscape, refined(self.problem), self.records)
+
+    def loose(self) -> "Forward":
+        """With long steps, for a first look."""
+        other = copy(self)
+        other.problem = self.problem.retimed(tolerance=max(LOOSE, self.problem.time.tolerance))
+        return other
 
     def _equations(self, parts: Array) -> Equations:
         overrides = overrides_at(self.landscape.scenario, parts)

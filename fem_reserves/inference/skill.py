@@ -12,7 +12,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor
 from fem_reserves.inference.calibration import Fit
-from fem_reserves.inference.chains import PILOT, Frame, sample
+from fem_reserves.inference.chains import CHAINS, PILOT, Frame, sample
 from fem_reserves.inference.laws import Observations
 from fem_reserves.inference.posterior import Linear, Posterior
 from fem_reserves.scenario.survey_keys import FitSection
@@ -118,7 +118,7 @@ def step_fit(
     records: Records,
     rows: Array,
     protected: Array,
-    seed: int,
+    options: FitSection,
     executor: Executor,
     store: Checkpoints,
 ) -> Fit:
@@ -130,8 +130,9 @@ def step_fit(
     slopes = slopes[slopes.any(axis=1)]
     posterior = Posterior(records, rows, len(slopes), Linear(offset, slopes))
     frame, label = Frame.at_modes(posterior, np.full((1, len(slopes)), 0.5)), "The simple rival"
+    seed, draws = options.seed, min(options.draws, _DRAWS // CHAINS)
     pilot = sample(frame, PILOT, [seed, 0], executor, store.within("pilot"), label)
-    chains = sample(frame.after(pilot), _DRAWS // 4, [seed, 1], executor, store, label)
+    chains = sample(frame.after(pilot), draws, [seed, 1], executor, store, label)
     return Fit(chains, chains.draws)
 
 

@@ -12,10 +12,8 @@ from scipy.optimize import minimize
 
 from fem_reserves.arrays import Array
 
-NOISE = 1e-3
-"""Of a log density. The steps of a march change with the keys, so its result is not smooth."""
 _SLOPE_NOISE = 10.0
-"""That of a derivative by a key's part, as a multiple."""
+"""That of a derivative by a key's part, as a multiple of the value's."""
 _TREND = 100.0
 _TUNING_ROWS = 320
 
@@ -69,10 +67,11 @@ class Surrogate:
         self._parts, self._offset, records = parts - 0.5, solves[-1, 0], solves.shape[2]
         rows = solves.reshape(-1, records).copy()
         rows[:: solves.shape[1]] -= self._offset
-        weights = np.repeat(NOISE / noise, solves.shape[1])[:, None]
+        weights = np.repeat(noise.min() / noise, solves.shape[1])[:, None]
         _, sizes, basis = np.linalg.svd(weights * rows, full_matrices=False)
         lost = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / rows.size)
-        self._basis = basis[: max((lost > NOISE / 3).sum(), 1)]
+        self._basis = basis[: max((lost > noise.min() / 3).sum(), 1)]
+        self._least = noise.min()
         scores = rows @ self._basis.T
         self._tuning = _tuned(self._parts, scores / np.sqrt(records), noise)
         self._factor = _factor(self._parts, noise, self._tuning)
@@ -93,5 +92,5 @@ class Surrogate:
             variances = left.diagonal().copy()
             variances[chosen] = -np.inf
             chosen.append(k := int(variances.argmax()))
-            left = left - np.outer(left[k], left[k]) / (abs(left[k, k]) + NOISE**2)
+            left = left - np.outer(left[k], left[k]) / (abs(left[k, k]) + self._least**2)
         return chosen

@@ -1,6 +1,7 @@
 """The records of [[surveys]], checked against the habitat and the calendar."""
 
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -257,7 +258,8 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
 
 def _group(name: str, cells: dict[int, str], count: int) -> Group:
     def plain(cell: str) -> str:
-        return re.sub(r"^(\d+)[.,]0+$", r"\1", cell.casefold())
+        text = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
+        return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
 
     spellings = Counter(map(plain, set(cells.values())))
     if mixed := sorted(cell for cell in set(cells.values()) if spellings[plain(cell)] > 1):

@@ -50,7 +50,7 @@ def dated(*dates):
         TABLE.replace(",", "\t"),
         TABLE.replace(",", ";").replace(".", ","),
         "\ufeff" + TABLE.replace("\n", "\r\n\r\n,,,,,\r\n"),
-        TABLE.replace("seen", " Seen ").replace("north", "North", 1),
+        TABLE.replace("seen", " Seen ").replace("north", "North.", 1),
         dated("02/07/2004", "15/03/2005", "01/01/2006"),
         dated("7/2/04", "3/15/05", "1/1/06"),
         dated("2 Jul 2004", '"March 15, 2005"', "01-Jan-06"),
