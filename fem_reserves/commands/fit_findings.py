@@ -140,11 +140,14 @@ def _of_mesh(parameters: Table) -> str:
         note(text := "The model fails on a mesh of half the size, so the mesh is not checked.")
         return text
     text = (
-        "On a mesh of half the size, no estimate or limit moves by more than "
+        "With half the mesh size and shorter steps, no estimate or limit moves by more than "
         f"{percent(shifts.max())} of its interval ({parameters['parameter'][shifts.argmax()]})."
     )
     if shifts.max() > _MESH_SHIFT:
-        text += " That is too much: lower mesh.size, or mesh.fence_size if sites lie near an edge."
+        text += (
+            " That is too much. Lower mesh.size and time.tolerance, or set mesh.fence_size if "
+            "sites lie near a reserve's edge."
+        )
         note(text)
     return text
 

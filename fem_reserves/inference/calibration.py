@@ -32,6 +32,9 @@ _REMOTE = 100.0
 """A first solve is followed the more loosely, the more of these its log posterior is below the
 best."""
 _GUESSES = 6
+_NEAR, _PATIENCE, _TIGHTEST = 2.0, 3, 1e-5
+"""If that many rounds come near to agreement and fall short, the errors of the time steps may be in
+the way, and the tolerance is tightened."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +64,18 @@ def _solve(forward: Forward, parts: Array) -> Array:
 
 
 class Calibration:
-    """Fits to any subsets of the records, which share their `solves` at the `parts`."""
+    """Fits to any subsets of the records, which share their `solves` at the `parts`. Each was made
+    to one of the `tolerances`."""
 
     def __init__(self, forward: Forward, executor: Executor, store: Checkpoints) -> None:
         self.forward, self._executor, self._store = forward, executor, store
         scenario, records = forward.landscape.scenario, forward.records
         self._options, self._keys = scenario.fit, len(scenario.uncertain)
         self._first = min(6 * self._keys + 4, self._options.solves // 2)
-        # The steps of a march change with the keys, so its result is not quite smooth.
-        self.noise = float(np.clip(forward.problem.time.tolerance, 1e-5, LOOSE))
         self.parts = sobol(self._keys, self._first, np.random.SeedSequence(self._options.seed))
-        self.solves = self.solved(forward.loose(), self.parts, "first", "Exploring the ranges")
+        self.tolerances = np.full(self._first, LOOSE)
+        loose = forward.within(LOOSE)
+        self.solves = self.solved(loose, self.parts, "first", "Exploring the ranges")
         if self.failed.all():
             raise ComputationError(f"Every trial fails. {self.failure()} Change those ranges.")
         blank = Linear(np.zeros(len(records)), np.zeros((self._keys, len(records))))
@@ -88,9 +92,8 @@ class Calibration:
         """Where and how the last failed solve did so."""
         parts = self.parts[self.failed][-1]
         values = overrides_at(self.forward.landscape.scenario, parts)
-        first = np.flatnonzero(self.failed)[-1] < self._first
         try:
-            (self.forward.loose() if first else self.forward).solve(parts)
+            self.forward.within(self.tolerances[self.failed][-1]).solve(parts)
         except NoPrediction as error:
             return f"With {', '.join(f'{k} = {x:.4g}' for k, x in values.items())}: {error}"
         raise AssertionError("A solve gives the same result each time.")
@@ -107,14 +110,14 @@ class Calibration:
             [rough.at(rough.start(self.parts[k]), self.solves[k, 0]).log for k in kept]
         )
         remote = np.minimum(LOOSE * (1 + (heights.max() - heights) / _REMOTE), 1.0)
-        noise = np.where(kept < self._first, remote, self.noise)
+        noise = np.where(kept < self._first, remote, self.tolerances[kept])
         best = kept[np.argsort(-heights, kind="stable")]
         guesses = [*best[: _GUESSES // 2], *best[best < self._first][: _GUESSES // 2]]
         return Surrogate(self.parts[kept], self.solves[kept], noise), self.parts[guesses]
 
     def fit(self, rows: Array, name: str, label: str, most: int) -> Fit:
         """Until there are about `most` solves in all."""
-        pilot, turn = None, 0
+        pilot, turn, misses = None, 0, 0
         while True:
             surrogate, guesses = self._surrogate()
             posterior = Posterior(self.forward.records, rows, self._keys, surrogate)
@@ -139,6 +142,10 @@ class Calibration:
                     )
                 return Fit(chains, draws, error)
             pilot = chains if spent or (error <= 2 * AGREEMENT and tails_agree) else None
+            misses += error < _NEAR and not pilot
+            if misses == _PATIENCE and self.forward.tolerance > _TIGHTEST:
+                tighter = max(self.forward.tolerance / 10, _TIGHTEST)
+                self.forward, misses = self.forward.within(tighter), 0
 
     def _tails(self, surrogate: Surrogate, chains: Chains) -> Array:
         """Draws whose keys are pushed outward, where the surrogate knows least."""
@@ -157,6 +164,7 @@ class Calibration:
         posterior, parts = chains.posterior, chains.posterior.parts(positions)
         solves = self.solved(self.forward, parts, f"{name}/solves", label)
         self.parts, self.solves = np.vstack([self.parts, parts]), np.vstack([self.solves, solves])
+        self.tolerances = np.append(self.tolerances, np.full(len(parts), self.forward.tolerance))
         guessed = np.array([posterior.at(x).log for x in positions])
         true = np.array(
             [posterior.at(x, f).log for x, f in zip(positions, solves[:, 0], strict=True)]

@@ -15,7 +15,10 @@ PILOT = 40
 """The draws of each chain in a run that only finds where the posterior is, and its shape."""
 R_HAT, EFFECTIVE, DIVERGENT = 1.01, 400, 0.01
 """The most R-hat, the fewest effective draws, and the largest part of draws that may diverge."""
-_DEPTH, _ACCEPTANCE = 8, 0.8
+_DEPTH = 8
+_ACCEPTANCE, _CAUTIOUS = 0.8, 0.93
+"""The sampler sets its step to accept the first part of its moves, or after a pilot with a
+divergence the second."""
 _RIVAL_MODE = 8.0
 """A chain starts at any mode whose log density is within this of the highest."""
 
@@ -27,6 +30,7 @@ class Frame(NamedTuple):
     posterior: Posterior
     shape: Array
     starts: Array
+    acceptance: float = _ACCEPTANCE
 
     @classmethod
     def at_modes(cls, posterior: Posterior, guesses: Array) -> Self:
@@ -46,7 +50,8 @@ class Frame(NamedTuple):
         leading = chains.positions[..., : self.posterior.leading]
         centred = (leading - leading.mean(axis=1, keepdims=True)).reshape(-1, leading.shape[2])
         covariance = (centred.T @ centred + 20 * self.shape @ self.shape.T) / (len(centred) + 20)
-        return Frame(self.posterior, np.linalg.cholesky(covariance), leading[:, -1])
+        acceptance = _CAUTIOUS if chains.divergent else _ACCEPTANCE
+        return Frame(self.posterior, np.linalg.cholesky(covariance), leading[:, -1], acceptance)
 
 
 class Chains(NamedTuple):
@@ -78,7 +83,7 @@ def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
     """The positions, and in a last column whether each step diverged."""
     import mici  # It is slow to load.
 
-    (posterior, shape, starts), draws, seed = shared
+    (posterior, shape, starts, acceptance), draws, seed = shared
     rng, n = np.random.default_rng([*seed, k]), posterior.leading
 
     def placed(y: Array) -> Array:
@@ -105,7 +110,7 @@ def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
             seed=rng,
             grad_neg_log_dens=energy,
             sampler_kwargs={"max_tree_depth": _DEPTH},
-            adapters=[mici.adapters.DualAveragingStepSizeAdapter(_ACCEPTANCE)],
+            adapters=[mici.adapters.DualAveragingStepSizeAdapter(acceptance)],
             trace_funcs=[trace],
             display_progress=False,
         )

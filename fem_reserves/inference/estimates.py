@@ -10,7 +10,7 @@ QUANTILES = (0.5, 0.025, 0.975)
 """Those of `estimate`, `low` and `high`."""
 _RULED_OUT = 0.15
 """A likelihood under this part of its peak is outside a 95% interval."""
-_FINER_SOLVES = 5
+_FINER_SOLVES = 4
 
 
 def learned(parts: Array) -> str:
@@ -25,7 +25,7 @@ def learned(parts: Array) -> str:
 
 def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
     """For each key, the most that its estimate or an end of its interval moves on a mesh of half
-    the size, as a part of that interval. NaN if that mesh gives no prediction.
+    the size with shorter steps, as a part of that interval. NaN if that gives no prediction.
 
     The finer mesh is solved at a few of the last `fit`'s draws. The change in density is
     interpolated between them, and each draw is weighted by the change in its posterior density.
@@ -36,9 +36,7 @@ def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
     finer = calibration.solved(calibration.forward.finer(), parts, "finer", "Checking the mesh")
     if not len(last) or np.isnan(finer).any():
         return np.full(posterior.keys, np.nan)
-    change = Surrogate(
-        parts, finer - calibration.solves[last], np.full(len(last), calibration.noise)
-    )
+    change = Surrogate(parts, finer - calibration.solves[last], calibration.tolerances[last])
     logs = np.empty(len(drawn))
     for k, (position, own) in enumerate(zip(fit.draws, drawn, strict=True)):
         model = posterior.response(own)[0]

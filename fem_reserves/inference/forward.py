@@ -60,13 +60,18 @@ class Forward:
         self._weights /= self._weights.sum(axis=1, keepdims=True)
         self._strays = STRAYS * records.mean_density[self._species]
 
-    def finer(self) -> "Forward":
-        return Forward(self.landscape, refined(self.problem), self.records)
+    @property
+    def tolerance(self) -> float:
+        return self.problem.time.tolerance
 
-    def loose(self) -> "Forward":
-        """With long steps, for a first look."""
+    def finer(self) -> "Forward":
+        """On a mesh of half the size, and with shorter steps."""
+        problem = refined(self.problem).retimed(tolerance=self.tolerance / 4)
+        return Forward(self.landscape, problem, self.records)
+
+    def within(self, tolerance: float) -> "Forward":
         other = copy(self)
-        other.problem = self.problem.retimed(tolerance=max(LOOSE, self.problem.time.tolerance))
+        other.problem = self.problem.retimed(tolerance=float(tolerance))
         return other
 
     def _equations(self, parts: Array) -> Equations:

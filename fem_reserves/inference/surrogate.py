@@ -12,8 +12,6 @@ from scipy.optimize import minimize
 
 from fem_reserves.arrays import Array
 
-_SLOPE_NOISE = 10.0
-"""That of a derivative by a key's part, as a multiple of the value's."""
 _TREND = 100.0
 _TUNING_ROWS = 320
 
@@ -36,46 +34,48 @@ def _covariance(a: Array, b: Array, tuning: Array) -> Array:
     return found.transpose(0, 2, 1, 3).reshape(len(a) * size, -1)
 
 
-def _factor(parts: Array, noise: Array, tuning: Array) -> Array:
-    noises = np.outer(noise, [1, *[_SLOPE_NOISE] * parts.shape[1]]).ravel()
+def _factor(parts: Array, noise: Array, tuning: Array, roughness: Array) -> Array:
+    """`roughness` multiplies the noise, for the values and for the derivatives."""
+    noises = np.outer(noise, np.repeat(roughness, [1, parts.shape[1]])).ravel()
     matrix = _covariance(parts, parts, tuning)
     matrix[np.diag_indices_from(matrix)] += noises**2 + 1e-12 * matrix.diagonal()
     return np.asarray(cholesky(matrix, lower=True, check_finite=False))
 
 
-def _tuned(parts: Array, scores: Array, noise: Array) -> Array:
-    """By maximum likelihood for the average record, on the latest solves."""
+def _tuned(parts: Array, scores: Array, noise: Array) -> list[Array]:
+    """The tuning and the roughness, by maximum likelihood for the average record on the latest
+    solves."""
     size = parts.shape[1] + 1
     count = max(_TUNING_ROWS // size, 24)
     parts, scores, noise = parts[-count:], scores[-count * size :], noise[-count:]
 
     def misfit(logs: Array) -> float:
-        factor = _factor(parts, noise, np.exp(logs))
+        factor = _factor(parts, noise, *np.split(np.exp(logs), [size]))
         white = solve_triangular(factor, scores, lower=True, check_finite=False)
         return float(np.log(factor.diagonal()).sum() + (white**2).sum() / 2) / len(factor)
 
-    bounds = [(-14.0, 9.0), *[(-4.0, 6.0)] * (size - 1)]
-    options = {"eps": 1e-3, "maxiter": 20, "ftol": 1e-4}
-    return np.asarray(np.exp(minimize(misfit, np.ones(size), bounds=bounds, options=options).x))
+    bounds = [(-14.0, 9.0), *[(-4.0, 6.0)] * (size - 1), (-1.0, 5.0), (1.0, 10.0)]
+    start, options = np.append(np.ones(size), [0, 3]), {"eps": 1e-3, "maxiter": 25, "ftol": 1e-4}
+    return np.split(np.exp(minimize(misfit, start, bounds=bounds, options=options).x), [size])
 
 
 class Surrogate:
-    """`solves` is (points, 1 + keys, records), as `Forward.solve` gives them at the `parts`. It may
-    miss each by its `noise`."""
+    """`solves` is (points, 1 + keys, records), as `Forward.solve` gives them at the `parts`. The
+    steps of a march change with the keys, so the solves are not quite smooth. It may miss each in
+    proportion to its `noise`."""
 
     def __init__(self, parts: Array, solves: Array, noise: Array) -> None:
         self._parts, self._offset, records = parts - 0.5, solves[-1, 0], solves.shape[2]
         rows = solves.reshape(-1, records).copy()
         rows[:: solves.shape[1]] -= self._offset
-        weights = np.repeat(noise.min() / noise, solves.shape[1])[:, None]
+        weights = np.outer(1 / noise, np.repeat([1, 0.1], [1, parts.shape[1]])).reshape(-1, 1)
         _, sizes, basis = np.linalg.svd(weights * rows, full_matrices=False)
-        lost = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / rows.size)
-        self._basis = basis[: max((lost > noise.min() / 3).sum(), 1)]
-        self._least = noise.min()
-        scores = rows @ self._basis.T
-        self._tuning = _tuned(self._parts, scores / np.sqrt(records), noise)
-        self._factor = _factor(self._parts, noise, self._tuning)
-        self._weights = cho_solve((self._factor, True), scores)
+        lost, scores = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / rows.size), rows @ basis.T
+        self._tuning, roughness = _tuned(self._parts, scores / np.sqrt(records), noise)
+        self._basis = basis[: max((lost > roughness[0] / 10).sum(), 1)]
+        self._least = roughness[0] * noise.min()
+        self._factor = _factor(self._parts, noise, self._tuning, roughness)
+        self._weights = cho_solve((self._factor, True), scores[:, : len(self._basis)])
 
     def __call__(self, parts: Array) -> tuple[Array, Callable[[Array], Array]]:
         scores = _covariance(parts[None] - 0.5, self._parts, self._tuning) @ self._weights
