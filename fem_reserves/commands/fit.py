@@ -108,7 +108,7 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     skills = [
         {"name": name}
         | skill.skill_of(found, records.observed[later])
-        | {"lead_error": skill.lead_error(forecasts["model"], found, records.points[later])}
+        | {"lead_error": skill.lead_error(forecasts["model"], found, records, later)}
         for name, found in forecasts.items()
     ]
     parameters, scatter = _estimates(scenario, whole)

@@ -1,5 +1,7 @@
 """What a fit found, in words. Whatever should stop the reader from trusting it comes first."""
 
+from typing import Any
+
 import numpy as np
 
 from fem_reserves.arrays import Table, rows_of
@@ -60,7 +62,7 @@ def findings(scenario: Scenario, summary: FitSummary, tables: dict[str, Table]) 
         *scores,
         *(_of_key(scenario, row) for row in rows_of(tables["parameters"])),
         _of_mesh(tables["parameters"]),
-        *[_of_checks(summary)] * summary["converged"],
+        *([] if unsure else [_of_checks(summary)]),
         *_of_groups(scenario, tables["predictions"]),
     ]
 
@@ -69,7 +71,7 @@ def _of_skill(summary: FitSummary, skill: Table) -> list[str]:
     (model, *rivals), after = rows_of(skill), summary["hold_out_after"]
     which = "at places drawn at random" if after is None else f"after {after:.6g}"
     records = f"the {summary['held_out']:,} held-out records ({which})"
-    close = [x["name"] for x in rivals if model["log_score"] - x["log_score"] < 2 * x["lead_error"]]
+    close = [x["name"] for x in rivals if model["log_score"] - x["log_score"] < x["lead_error"]]
     verdict = f"The model predicts {records} better than both simple rivals."
     if better := better_rivals(skill):
         verdict = (
@@ -87,7 +89,7 @@ def _of_skill(summary: FitSummary, skill: Table) -> list[str]:
         others = joined([f"{one[score]:{form}} for {one['name']}" for one in rivals])
         return f"{model[score]:{form}}, against {others}"
 
-    covered = f"Its 95% intervals hold {model['coverage']:.0%} of those records"
+    covered = f"Its 95% intervals hold {model['coverage']:.1%} of those records"
     spread = 2 * np.sqrt(0.95 * 0.05 / summary["held_out"])
     narrow = model["coverage"] < min(_COVERAGE, 0.95 - spread)
     return [
@@ -121,7 +123,7 @@ def _of_checks(summary: FitSummary) -> str:
     )
 
 
-def _of_key(scenario: Scenario, row: dict) -> str:
+def _of_key(scenario: Scenario, row: dict[str, Any]) -> str:
     key, span = row["parameter"], scenario.uncertain[row["parameter"]]
     estimate, low, high = (rounded(row[name], 3) for name in ("estimate", "low", "high"))
     return {

@@ -1,5 +1,6 @@
 """The model's density at each record, and its derivatives by the keys that are fitted."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 
@@ -117,23 +118,8 @@ class Forward:
         time, region, times = self.problem.time, self.mesh.region, self.records.time[timed]
         eras, densities, changes = mesh_eras(region, self._opens, time.start), None, None
         if time.from_steady:
-            w, past = _steady(equations, region * (self._opens < time.start))
-            densities, changes = past.model.at_corners(w), past.at_corners()
-        legs: list[tuple[Tangents, csr_array, dict[float, Array]]] = []
-
-        def watch(march: March) -> None:
-            model = march.model
-            if march.time:
-                legs[-1][0].follow(march)
-            else:
-                others = [DiscreteProblem(*own, model.region) for own in equations[1:]]
-                start = legs[-1][0].at_corners() if legs else changes
-                legs.append((Tangents(model, others, start), self._probe(model), {}))
-            tangents, reader, rows = legs[-1]
-            sampled = np.array([reader @ row for row in (march.state, *tangents.changes)])
-            sampled *= np.exp(-march.history.log_scale)[self._species]
-            rows[march.time] = self._logarithms(sampled)
-
+            densities, changes = _past(equations, region * (self._opens < time.start))
+        watch = _Watcher(equations[1:], changes, self._probe)
         longest = (times.max() - time.start) / _FEWEST_STEPS
         try:
             HistoryMarch(equations[0], eras, time.tolerance, densities, longest, watch).reach(
@@ -142,9 +128,12 @@ class Forward:
         except Stopped as stopped:
             raise NoPrediction(str(stopped)) from None
         found, place = np.empty((len(equations), len(times))), self._place[timed]
-        for era, (_, _, rows) in zip(eras, legs, strict=False):
+        for era, rows in zip(eras, watch.eras, strict=False):
             own = times >= era.begin
-            steps, values = np.array(list(rows)), np.array(list(rows.values()))
+            steps, values = (
+                np.array(list(rows)),
+                np.array(list(map(self._logarithms, rows.values()))),
+            )
             weights = np.ones((own.sum(), 1))
             if len(steps) > 1:
                 values = CubicSpline(steps, values).c
@@ -154,6 +143,44 @@ class Forward:
                 values, step = values[None], np.zeros(own.sum(), dtype=int)
             found[:, own] = np.einsum("rpk,rp->kr", values[:, step, :, place[own]], weights)
         return found
+
+
+class _Watcher:
+    """Carries the tangents along a march. For each of its `eras`, it keeps the densities and their
+    changes at the places by the time of each step."""
+
+    def __init__(
+        self,
+        others: list[Equations],
+        changes: Array | None,
+        probe: Callable[[DiscreteProblem], csr_array],
+    ) -> None:
+        self._others, self._changes, self._probe = others, changes, probe
+        self.eras: list[dict[float, Array]] = []
+
+    def _begin(self, model: DiscreteProblem) -> None:
+        if self.eras:
+            self._changes = self._tangents.at_corners()
+            del self._tangents  # Its matrices go before the next are made.
+        others = [DiscreteProblem(*own, model.region) for own in self._others]
+        self._tangents: Tangents = Tangents(model, others, self._changes)
+        self._reader = self._probe(model)
+        self.eras.append({})
+
+    def __call__(self, march: March) -> None:
+        if march.time:
+            self._tangents.follow(march)
+        else:
+            self._begin(march.model)
+        scale = np.exp(-march.history.log_scale)[march.model.nodes.species]
+        rows = march.state, *self._tangents.changes
+        self.eras[-1][march.time] = np.array([self._reader @ (scale * row) for row in rows])
+
+
+def _past(equations: list[Equations], region: Array) -> tuple[Array, Array]:
+    """The densities of time.from_steady and their changes, at the triangles' corners."""
+    w, tangents = _steady(equations, region)
+    return tangents.model.at_corners(w), tangents.at_corners()
 
 
 def _steady(equations: list[Equations], region: Array) -> tuple[Array, Tangents]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
-from scipy.special import logsumexp, xlogy
+from scipy.special import logsumexp, stdtrit, xlogy
 
 from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
@@ -146,8 +146,12 @@ def skill_of(found: Forecast, observed: Array) -> dict[str, float]:
     }
 
 
-def lead_error(one: Forecast, other: Forecast, points: Array) -> float:
-    """The standard error of the difference in log score. The records of one place count as one."""
-    place, lead = np.unique(points, axis=0, return_inverse=True)[1], one.log - other.log
-    sums = np.bincount(place, lead - lead.mean())
-    return float(np.sqrt(len(sums) * sums.var(ddof=1)) / len(lead)) if len(sums) > 1 else np.inf
+def lead_error(one: Forecast, other: Forecast, records: Records, rows: Array) -> float:
+    """The half-width of a 95% interval for the difference in log score. The records of one place
+    are not independent, and nor are those of one time, so it is the larger by the two."""
+    lead, widths = one.log - other.log, []
+    for alike in (records.points[rows], records.time[rows]):
+        sums = np.bincount(np.unique(alike, axis=0, return_inverse=True)[1], lead - lead.mean())
+        if len(sums) > 1:
+            widths.append(stdtrit(len(sums) - 1, 0.975) * np.sqrt(len(sums) * sums.var(ddof=1)))
+    return float(max(widths, default=np.inf) / len(lead))

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from fem_reserves.arrays import rows_of, select
 from fem_reserves.output.data import FitData
 from fem_reserves.output.figures import style
+from fem_reserves.output.phrases import rounded
 
 _SIDES = ((False, "outside", style.ORANGE), (True, "on reserved ground", style.BLUE))
 
@@ -68,7 +69,9 @@ def residuals(result: FitData) -> Figure:
         observed, expected = (np.bincount(site, own[name]) for name in ("observed", column))
         style.draw_fence(panel, outline, "0.6").set_linewidth(0.6)
         style.draw_fence(panel, result._arrays["fence"], style.GREEN)
-        ratios = np.log2(np.maximum(observed / expected, 1e-3))
+        # Finding none is no surprise where hardly any were expected.
+        slack = 0.5 if result.scenario.surveys[k // 2].count else 0.05 * expected.mean()
+        ratios = np.log2((observed + slack) / (expected + slack))
         look = {"cmap": "RdBu", "norm": Normalize(-3, 3), "edgecolors": "black", "linewidths": 0.4}
         dots = panel.scatter(*sites.T, 24, ratios, zorder=3, **look)
         panel.update_datalim(outline.reshape(-1, 2))
@@ -93,6 +96,8 @@ def posterior(result: FitData) -> Figure:
         panel.set(xscale=span.scale, xlim=(span.low, span.high), ylabel="relative to the prior")
         panel.set_title(f"learned: {row['learned']}", fontsize=10)
         panel.set_xlabel(row["parameter"], parse_math=False)
-        style.ticks_at(panel, np.array([float(f"{span.at(x):.2g}") for x in np.linspace(0, 1, 4)]))
+        ticks = [float(f"{span.at(part):.2g}") for part in np.linspace(0, 1, 4)]
+        panel.set_xticks(ticks, list(map(rounded, ticks)))
+        panel.set_xticks([], minor=True)
     style.shared_legend(panels[0])
     return figure

@@ -1,0 +1,72 @@
+"""The densities at the records, and their derivatives."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from invented_surveys import FISHERY
+from support import COARSE, SQUARE, dotted
+
+import fem_reserves
+from fem_reserves.inference.forward import STRAYS, Forward
+from fem_reserves.output.tables import write_csv
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.surveys import read_surveys
+
+SITES = np.array([[0.1, 0.9], [0.45, 0.55], [0.9, 0.1]])
+
+
+def forward(keys, species, times):
+    """Each site has a record at each time, and then one of the long run."""
+    time, site = np.indices((len(times), len(SITES))).reshape(2, -1)
+    table = {"x": SITES[site, 0], "y": SITES[site, 1], "t": np.array(times)[time]}
+    write_csv(table | {"d": np.ones(len(site))}, Path("timed.csv"))
+    write_csv({"x": SITES[:, 0], "y": SITES[:, 1], "d": np.ones(len(SITES))}, Path("settled.csv"))
+    survey = {"species": species, "density": "d"}
+    surveys = [survey | {"file": "timed.csv", "time": "t"}, survey | {"file": "settled.csv"}]
+    posed = Landscape(fem_reserves.load_scenario(None, keys | {"surveys": surveys}))
+    records = read_surveys(posed.scenario, posed.basemap)
+    return Forward(posed, posed.problem(posed.given_layout()), records)
+
+
+def differences(function, parts, step):
+    return np.array(
+        [function(parts + h) - function(parts - h) for h in step * np.eye(len(parts))]
+    ) / (2 * step)
+
+
+def test_recovery_after_a_closure_follows_the_logistic_curve():
+    ranges = {"r": (0.5, 1.5), "K": (1000, 5000), "F": (0, 0.4)}
+    keys = {"species.fish.diffusivity": 0, "time.from_steady": True, "time.tolerance": 1e-4}
+    keys["uncertain"] = {f"parameters.{k}": {"low": a, "high": b} for k, (a, b) in ranges.items()}
+    posed = forward(
+        FISHERY | keys | {"mesh.size": 0.25}, "fish", [2000, 2001.3, 2002, 2002.7, 2009]
+    )
+    records, (low, high) = posed.records, np.transpose([*ranges.values()])
+
+    def exact(parts):
+        r, K, F = low + parts * (high - low)
+        closed = np.maximum(records.time - 2002, 0) * 1.0
+        closed[records.points[:, 0] > 0.8] = 0
+        return np.log(K / (1 + F / (r - F) * np.exp(-r * closed)) + STRAYS)
+
+    parts = np.array([0.3, 0.6, 0.8])
+    found = pickle.loads(pickle.dumps(posed)).solve(parts)
+    assert found[0] == pytest.approx(exact(parts), abs=5e-4)
+    assert found[1:] == pytest.approx(differences(exact, parts, 1e-5), abs=2e-3)
+
+
+def test_derivatives_with_taxis_and_a_fence_are_those_of_the_solution():
+    ranges = {
+        "prey.fence.gamma_out": (1, 9),
+        "prey.taxis": (0, 0.02),
+        "predator.initial": (0.02, 0.1),
+        "predator.mortality": (0.04, 0.06),
+    }
+    keys = {"design.cells": SQUARE, "mesh.size": 0.15, "time.tolerance": 1e-5}
+    keys["uncertain"] = {key: {"low": a, "high": b} for key, (a, b) in ranges.items()}
+    posed, parts = forward(dotted(COARSE) | keys, "prey", [0, 0.5]), np.full(4, 0.5)
+    slopes = differences(lambda own: posed.solve(own, slopes=False)[0], parts, 1e-5)
+    assert abs(slopes).max(axis=1).min() > 1e-3
+    assert posed.solve(parts)[1:] == pytest.approx(slopes, abs=1e-4)
