@@ -289,10 +289,14 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
     if np.isfinite(gains).all():
         low, high = np.quantile(gains, [0.05, 0.95])
         advice.summary["uncertainty"] |= {"gain": gains.mean(), "gain_low": low, "gain_high": high}
+        shares = ""
+        if goal.is_outcome and (payoffs.baseline > 0).all():
+            ends = np.quantile(gains / payoffs.baseline, [0.05, 0.95])
+            shares = f" As a part of that, it is between {' and '.join(map(percent, ends))}."
         advice.sentences.insert(
             1,
             f"Its gain on {baseline_name(space)} is {rounded(gains.mean(), 3)} on average, and "
-            f"between {rounded(low, 3)} and {rounded(high, 3)} nine times in ten.",
+            f"between {rounded(low, 3)} and {rounded(high, 3)} nine times in ten.{shares}",
         )
     if not criterion:
         return Choice(leaders[0], [], advice)

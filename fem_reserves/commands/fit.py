@@ -27,6 +27,7 @@ from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.surveys import Records, read_surveys
 from fem_reserves.solvers.scales import warn_of_currents, warn_of_epsilon
 
+_COLUMNS = "estimate", "low", "high"
 _PERIODS = 24
 
 
@@ -115,6 +116,7 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     tables = {
         "parameters": parameters | {"mesh_shift": mesh_shifts(calibration, whole)},
         "scatter": scatter,
+        "factors": _factors(records, whole),
         "posterior": table_from_rows([overrides_at(scenario, row) for row in whole.parts]),
         "predictions": _predictions(scenario, records, shown, held, opens < np.inf),
         "skill": table_from_rows(skills),
@@ -129,6 +131,7 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
         "beats_rivals": not fit_findings.better_rivals(tables["skill"]),
         "converged": not any(map(fit_findings.faults_of, fits.values())),
         "fits": fits,
+        "unexplained": fit_findings.unexplained(records, scatter),
         "solves": len(calibration.parts),
         "failed_solves": int(calibration.failed.sum()),
         **placement(landscape),
@@ -150,17 +153,31 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
 def _estimates(scenario: Scenario, fit: Fit) -> tuple[Table, Table]:
     """Of the keys, and of the scales of the scatter about the model."""
     keys, posterior, diagnostics = len(scenario.uncertain), fit.posterior, fit.chains.diagnostics()
-    columns = "estimate", "low", "high"
     parts = np.quantile(fit.parts, QUANTILES, axis=0)
     values = np.array([list(overrides_at(scenario, row).values()) for row in parts])
     scales = np.exp(np.quantile(fit.draws[:, keys : posterior.leading], QUANTILES, axis=0))
     return (
-        {"parameter": np.array([*scenario.uncertain]), **dict(zip(columns, values, strict=True))}
+        {"parameter": np.array([*scenario.uncertain]), **dict(zip(_COLUMNS, values, strict=True))}
         | {"learned": np.array(list(map(learned, fit.parts.T)))}
         | {name: column[:keys] for name, column in diagnostics.items()},
-        {"parameter": np.array(posterior.scales), **dict(zip(columns, scales, strict=True))}
+        {"parameter": np.array(posterior.scales), **dict(zip(_COLUMNS, scales, strict=True))}
         | {name: column[keys:] for name, column in diagnostics.items()},
     )
+
+
+def _factors(records: Records, fit: Fit) -> Table:
+    posterior, groups = fit.posterior, fit.posterior.levels.group
+    logs = np.array([posterior.at(position).factors for position in fit.draws[:1000]])
+    rows = [
+        {"group": group.name, "level": label} | dict(zip(_COLUMNS, values, strict=True))
+        for k, group in enumerate(records.groups)
+        for label, values in zip(
+            group.labels,
+            np.exp(np.quantile(logs[:, groups == k], QUANTILES, axis=0)).T,
+            strict=True,
+        )
+    ]
+    return table_from_rows(rows)
 
 
 def _predictions(

@@ -11,11 +11,13 @@ from fem_reserves.inference.chains import DIVERGENT, EFFECTIVE, R_HAT
 from fem_reserves.output.phrases import joined, percent, rounded
 from fem_reserves.output.summaries import FitChecks, FitSummary
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.surveys import Records
 
 _RIVALS = {"site means": "each site's earlier mean", "step": "a plain step at the reserves"}
 _FITS = {"whole": "The fit to all records", "test": "The fit without the held-out records"}
 _MESH_SHIFT = 0.1
 _COVERAGE = 0.9
+_WIDE_SPREAD = 0.5
 
 
 def checks_of(fit: Fit) -> FitChecks:
@@ -54,6 +56,23 @@ def better_rivals(skill: Table) -> list[str]:
     ]
 
 
+def unexplained(records: Records, scatter: Table) -> list[str]:
+    """Of the groups that divide the places, and whose factors differ widely."""
+    place, wide = np.unique(records.points, axis=0, return_inverse=True)[1], []
+    for group, spread in zip(records.groups, scatter["estimate"], strict=False):
+        pairs = np.unique(np.column_stack([place, group.level])[group.level >= 0], axis=0)
+        revisited = len(pairs) < (group.level >= 0).sum()
+        if spread > _WIDE_SPREAD and revisited and len(pairs) == len(np.unique(pairs[:, 0])):
+            wide.append(f"{rounded(np.exp(spread), 2)} by {group.name}")
+    if not wide:
+        return []
+    return [
+        f"Densities differ from the model's by a typical factor of {joined(wide)} (factors.csv). "
+        "A design knows nothing of that, and may pick ground where few animals live. Give the "
+        "model a map of the habitat's quality, or lock such ground out."
+    ]
+
+
 def findings(scenario: Scenario, summary: FitSummary, tables: dict[str, Table]) -> list[str]:
     (verdict, *scores), unsure = _of_skill(summary, tables["skill"]), _of_convergence(summary)
     opening = [*unsure, verdict] if summary["beats_rivals"] else [verdict, *unsure]
@@ -61,6 +80,7 @@ def findings(scenario: Scenario, summary: FitSummary, tables: dict[str, Table]) 
         *opening,
         *scores,
         *(_of_key(scenario, row) for row in rows_of(tables["parameters"])),
+        *summary["unexplained"],
         _of_mesh(tables["parameters"]),
         *([] if unsure else [_of_checks(summary)]),
         *_of_groups(scenario, tables["predictions"]),

@@ -91,7 +91,8 @@ def _fitted_toml(result: FitResult, home: Path) -> str:
     keys = {row["parameter"]: row["estimate"] for row in rows_of(result.parameters)}
     keys |= {"surveys": None, "fit": None, "design.samples_file": str(home / "posterior.csv")}
     keys["design.robust"] = result.scenario.design.robust or "mean"
-    verdict = f"The scenario at the estimates of `fit`. {result.summary['findings'][0]}"
+    doubts = result.summary["findings"][0], *result.summary["unexplained"]
+    verdict = " ".join(["The scenario at the estimates of `fit`.", *doubts])
     comment = textwrap.fill(verdict, 100, initial_indent="# ", subsequent_indent="# ")
     return f"{comment}\n\n{to_toml(load_scenario(result.scenario, keys), home)}"
 

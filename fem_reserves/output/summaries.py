@@ -133,7 +133,8 @@ class FitChecks(TypedDict):
 
 
 class FitSummary(Summary):
-    """`fits` has `whole`, to all records, and `test`, without those that are held out."""
+    """`fits` has `whole`, to all records, and `test`, without those that are held out.
+    `unexplained` warns of differences between places that the model lacks."""
 
     records: int
     held_out: int
@@ -141,6 +142,7 @@ class FitSummary(Summary):
     beats_rivals: bool
     converged: bool
     fits: dict[str, FitChecks]
+    unexplained: list[str]
     solves: int
     failed_solves: int
 

@@ -84,7 +84,7 @@ def test_a_model_that_loses_says_so_first():
     skill |= {"coverage": np.full(3, 0.7), "lead_error": np.zeros(3)}
     checks = {"r_hat": 1.2, "effective_draws": 900, "divergent": 0, "surrogate_error": 0}
     summary = {"held_out": 80, "hold_out_after": 5, "fits": {"whole": checks}}
-    summary |= {"beats_rivals": False, "converged": False}
+    summary |= {"beats_rivals": False, "converged": False, "unexplained": []}
     row = {"parameter": "parameters.F", "learned": "upper bound", "mesh_shift": 0.01}
     parameters = {
         k: np.array([x]) for k, x in (row | {"estimate": 0.1, "low": 0, "high": 0.3}).items()

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.special import expit
 
+from fem_reserves.commands.fit_findings import unexplained
 from fem_reserves.errors import InputError
 from fem_reserves.inference import skill
 from fem_reserves.inference.estimates import learned
@@ -105,6 +106,12 @@ def test_what_is_held_out():
     assert after is None and held.sum() == 3 and np.ptp(records.points[held], axis=0).max() == 0
     with pytest.raises(InputError, match="records on both sides, but the surveys run from 0 to 2"):
         skill.held_out(records_of(), FitSection(hold_out_after=2))
+
+
+def test_wide_differences_between_places_are_named():
+    (warning,) = unexplained(records_of(), {"estimate": np.log([4, 3, 2])})
+    assert "a typical factor of 3 by site (" in warning
+    assert not unexplained(records_of(), {"estimate": np.log([4, 1.2, 2])})
 
 
 def test_site_means_see_only_earlier_records():
