@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.arrays import Table, rows_of
+from fem_reserves.arrays import Array, Table, rows_of
 from fem_reserves.feedback import note
 from fem_reserves.inference.calibration import AGREEMENT, Fit
 from fem_reserves.inference.chains import DIVERGENT, EFFECTIVE, R_HAT
@@ -18,6 +18,7 @@ _FITS = {"whole": "The fit to all records", "test": "The fit without the held-ou
 _MESH_SHIFT = 0.1
 _COVERAGE = 0.9
 _WIDE_SPREAD = 0.5
+_RULED_OUT = 0.02
 
 
 def checks_of(fit: Fit) -> FitChecks:
@@ -28,6 +29,7 @@ def checks_of(fit: Fit) -> FitChecks:
         "effective_draws": float(np.nan_to_num(found["effective_draws"]).min()),
         "divergent": fit.chains.divergent,
         "surrogate_error": fit.surrogate_error,
+        "ruled_out": 1 - len(fit.draws) / len(fit.chains.draws),
     }
 
 
@@ -56,13 +58,18 @@ def better_rivals(skill: Table) -> list[str]:
     ]
 
 
+def _decides(labels: Array, levels: Array) -> bool:
+    """Whether records with one label always have one level."""
+    return len({*zip(labels, levels, strict=True)}) == len({*labels})
+
+
 def unexplained(records: Records, scatter: Table) -> list[str]:
     """Of the groups that divide the places, and whose factors differ widely."""
-    place, wide = np.unique(records.points, axis=0, return_inverse=True)[1], []
+    places, wide = np.unique(records.points, axis=0, return_inverse=True)[1], []
     for group, spread in zip(records.groups, scatter["estimate"], strict=False):
-        pairs = np.unique(np.column_stack([place, group.level])[group.level >= 0], axis=0)
-        revisited = len(pairs) < (group.level >= 0).sum()
-        if spread > _WIDE_SPREAD and revisited and len(pairs) == len(np.unique(pairs[:, 0])):
+        levels, place, time = (x[group.level >= 0] for x in (group.level, places, records.time))
+        of_years = _decides(time, levels) and len({*place}) == len(place)
+        if spread > _WIDE_SPREAD and _decides(place, levels) and not of_years:
             wide.append(f"{rounded(np.exp(spread), 2)} by {group.name}")
     if not wide:
         return []
@@ -80,6 +87,7 @@ def findings(scenario: Scenario, summary: FitSummary, tables: dict[str, Table]) 
         *opening,
         *scores,
         *(_of_key(scenario, row) for row in rows_of(tables["parameters"])),
+        *_of_failures(summary["fits"]["whole"]["ruled_out"]),
         *summary["unexplained"],
         _of_mesh(tables["parameters"]),
         *([] if unsure else [_of_checks(summary)]),
@@ -129,7 +137,7 @@ def _of_convergence(summary: FitSummary) -> list[str]:
                 f"{_FITS[name]} has not converged: {joined(faults)}. Do not rely on it. Raise "
                 f"{key}, or fit fewer keys over narrower ranges."
             )
-            note(sentences[-1])
+            note(f"{_FITS[name]} has not converged.")
     return sentences
 
 
@@ -154,6 +162,14 @@ def _of_key(scenario: Scenario, row: dict[str, Any]) -> str:
         f"allows ({span.high:g}).",
         "no": f"{key} was not learned: the surveys rule out neither end of its range.",
     }[row["learned"]]
+
+
+def _of_failures(part: float) -> list[str]:
+    return [
+        f"About {percent(part)} of the values that suit the surveys were ruled out, because there "
+        "the model fails, or has no steady state where one is needed. So the intervals rest partly "
+        "on that, and their ends are rough. Records of a cycling population need their times."
+    ] * (part > _RULED_OUT)
 
 
 def _of_mesh(parameters: Table) -> str:

@@ -91,12 +91,12 @@ class Calibration:
     def failure(self) -> str:
         """Where and how the last failed solve did so."""
         parts = self.parts[self.failed][-1]
-        values = overrides_at(self.forward.landscape.scenario, parts)
+        values, cause = overrides_at(self.forward.landscape.scenario, parts), "It fails."
         try:
             self.forward.within(self.tolerances[self.failed][-1]).solve(parts)
         except NoPrediction as error:
-            return f"With {', '.join(f'{k} = {x:.4g}' for k, x in values.items())}: {error}"
-        raise AssertionError("A solve gives the same result each time.")
+            cause = str(error)
+        return f"With {', '.join(f'{k} = {x:.4g}' for k, x in values.items())}: {cause}"
 
     def _possible(self, parts: Array) -> Array:
         """Whether the nearest solve succeeded."""

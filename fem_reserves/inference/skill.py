@@ -90,14 +90,15 @@ def site_means(records: Records, held: Array, reach: float, seed: int) -> Foreca
     known, exposure, log_density = ~held, records.exposure, np.empty(len(records))
     for species in np.unique(records.species):
         own = records.species == species
-        earlier = own & known if (own & known).any() else own
         amounts = np.column_stack([records.observed, exposure]) * known[:, None]
-        usual = np.array([max(amounts[earlier, 0].sum(), 1e-9), exposure[earlier].sum()])
+        usual = exposure[own].mean() * np.array([records.mean_density[species], 1])
+        if amounts[own, 0].any():  # Otherwise the rival is let off, and told the later mean.
+            usual = amounts[own & known].mean(axis=0)
         places, place = np.unique(records.points[own], axis=0, return_inverse=True)
         sums = np.column_stack([np.bincount(place, column) for column in amounts[own].T])
         near = KDTree(places).query_ball_point(places, reach)
         pooled = np.array([sums[k].sum(axis=0) for k in near])[place] - amounts[own]
-        found, searched = (pooled + usual / earlier.sum()).T
+        found, searched = (pooled + usual).T
         log_density[own] = np.log(found / searched)
     before, after = (Observations(records, np.flatnonzero(rows)) for rows in (known, held))
 

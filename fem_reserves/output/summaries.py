@@ -124,12 +124,14 @@ class RiskSummary(Summary):
 
 class FitChecks(TypedDict):
     """The worst over the keys and the scales. `divergent` is a part of the sampler's steps, and
-    `surrogate_error` is a standard deviation of the log posterior."""
+    `surrogate_error` is a standard deviation of the log posterior. `ruled_out` is the part of the
+    draws that lay where the model gives no prediction."""
 
     r_hat: float
     effective_draws: float
     divergent: float
     surrogate_error: float
+    ruled_out: float
 
 
 class FitSummary(Summary):

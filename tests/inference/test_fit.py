@@ -83,6 +83,7 @@ def test_a_model_that_loses_says_so_first():
     assert fit_findings.better_rivals(skill) == ["step"]
     skill |= {"coverage": np.full(3, 0.7), "lead_error": np.zeros(3)}
     checks = {"r_hat": 1.2, "effective_draws": 900, "divergent": 0, "surrogate_error": 0}
+    checks["ruled_out"] = 0.3
     summary = {"held_out": 80, "hold_out_after": 5, "fits": {"whole": checks}}
     summary |= {"beats_rivals": False, "converged": False, "unexplained": []}
     row = {"parameter": "parameters.F", "learned": "upper bound", "mesh_shift": 0.01}
@@ -94,6 +95,7 @@ def test_a_model_that_loses_says_so_first():
     assert found[0].startswith("The model does not beat a plain step")
     assert "has not converged: its chains disagree" in found[1]
     assert "surer than it should be" in found[3] and "only bounded: it is under 0.3" in found[4]
+    assert "30% of the values that suit the surveys were ruled out" in found[5]
 
 
 def drawn(text):
