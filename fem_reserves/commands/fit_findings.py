@@ -22,11 +22,10 @@ _RULED_OUT = 0.02
 
 
 def checks_of(fit: Fit) -> FitChecks:
-    """A chain that never moved has no diagnostics, and counts as the worst."""
-    found = fit.chains.diagnostics()
+    r_hat, effective = fit.chains.worst()
     return {
-        "r_hat": float(np.nan_to_num(found["r_hat"], nan=99, posinf=99).max()),
-        "effective_draws": float(np.nan_to_num(found["effective_draws"]).min()),
+        "r_hat": r_hat,
+        "effective_draws": float(effective),
         "divergent": fit.chains.divergent,
         "surrogate_error": fit.surrogate_error,
         "ruled_out": 1 - len(fit.draws) / len(fit.chains.draws),

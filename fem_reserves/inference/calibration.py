@@ -14,7 +14,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
-from fem_reserves.inference.chains import PILOT, Chains, Frame, sample
+from fem_reserves.inference.chains import PILOT, Chains, Frame, sample, sample_well
 from fem_reserves.inference.forward import Forward, NoPrediction
 from fem_reserves.inference.posterior import Linear, Posterior
 from fem_reserves.inference.surrogate import Surrogate
@@ -124,7 +124,8 @@ class Calibration:
             frame, at, turn = Frame.at_modes(posterior, guesses), f"{name}-{turn}", turn + 1
             seed, store = [self._options.seed, len(rows), turn], self._store.within(f"{at}/chains")
             frame, count = (frame.after(pilot), self._options.draws) if pilot else (frame, PILOT)
-            chains = sample(frame, count, seed, self._executor, store, f"{label}: sampling")
+            run = sample_well if pilot else sample
+            chains = run(frame, count, seed, self._executor, store, f"{label}: sampling")
             draws = chains.draws[self._possible(posterior.parts(chains.draws))]
             tested = chains.draws if len(draws) < CHECKS else draws
             tested = tested[np.linspace(0, len(tested) - 1, CHECKS).astype(int)]

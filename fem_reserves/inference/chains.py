@@ -40,7 +40,7 @@ class Frame(NamedTuple):
         posterior = posterior.centred(best)
         sides = [posterior.marginal(best + h)[1] - posterior.marginal(best - h)[1] for h in steps]
         curvatures, axes = np.linalg.eigh((np.array(sides) + np.transpose(sides)) / 4e-3)
-        shape = axes / np.sqrt(np.maximum(curvatures, 0.3))  # No prior is flatter than that.
+        shape = axes / np.sqrt(np.maximum(curvatures, 0.7))  # The priors alone give about 1.
         rivals = [mode for height, mode in modes if height >= modes[0][0] - _RIVAL_MODE]
         spread = np.linspace(0, len(rivals) - 1, CHAINS).round().astype(int)
         return cls(posterior, shape, np.array(rivals)[spread])
@@ -48,7 +48,7 @@ class Frame(NamedTuple):
     def after(self, chains: "Chains") -> "Frame":
         """With the shape that a run has shown. Each chain goes on from where it ended."""
         leading = chains.positions[..., : self.posterior.leading]
-        centred = (leading - leading.mean(axis=1, keepdims=True)).reshape(-1, leading.shape[2])
+        centred = (leading - leading.mean(axis=(0, 1))).reshape(-1, leading.shape[2])
         covariance = (centred.T @ centred + 20 * self.shape @ self.shape.T) / (len(centred) + 20)
         acceptance = _CAUTIOUS if chains.divergent else _ACCEPTANCE
         return Frame(self.posterior, np.linalg.cholesky(covariance), leading[:, -1], acceptance)
@@ -77,6 +77,11 @@ class Chains(NamedTuple):
             "r_hat": array_stats.rhat(leading),
             "effective_draws": np.minimum(array_stats.ess(leading), tails),
         }
+
+    def worst(self) -> tuple[float, float]:
+        """Of those. A chain that never moved has no diagnostics, and counts as very bad."""
+        r_hat, effective = self.diagnostics().values()
+        return float(np.nan_to_num(r_hat, nan=99, posinf=99).max()), np.nan_to_num(effective).min()
 
 
 def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
@@ -123,3 +128,17 @@ def sample(
     shared = frame, draws, seed
     rows = executor.single_threaded().resumed(_chain, shared, range(CHAINS), store, label)
     return Chains(frame.posterior, rows[..., :-1], float(rows[..., -1].mean()))
+
+
+def sample_well(
+    frame: Frame, draws: int, seed: list[int], executor: Executor, store: Checkpoints, label: str
+) -> Chains:
+    """Chains that were long enough to converge, and did not, are run once more: twice as long, with
+    shorter steps, and with the shape that they have shown."""
+    chains = sample(frame, draws, seed, executor, store, label)
+    r_hat, effective = chains.worst()
+    converged = r_hat <= R_HAT and effective >= EFFECTIVE and chains.divergent <= DIVERGENT
+    if converged or draws < EFFECTIVE:
+        return chains
+    frame = frame.after(chains)._replace(acceptance=_CAUTIOUS)
+    return sample(frame, 2 * draws, [*seed, 1], executor, store.within("again"), f"{label} again")

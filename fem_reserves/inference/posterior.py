@@ -1,6 +1,6 @@
 """The posterior density of the keys, the scatter and the random factors, and its gradient.
 
-A position has the logits of the keys' parts of their ranges, the logarithms of the scales, and the
+A position has the probits of the keys' parts of their ranges, the logarithms of the scales, and the
 whitened factors. The scales are the groups' spreads and then the laws' parameters. Each has a
 half-normal prior of scale 1. The keys and the scales together are the `leading` coordinates.
 """
@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import diags_array
-from scipy.special import expit, logit
+from scipy.special import ndtr, ndtri
 
 from fem_reserves.arrays import Array
 from fem_reserves.inference.factors import Levels, Whitening
@@ -64,10 +64,10 @@ class Posterior:
 
     def start(self, parts: Array) -> Array:
         scales = np.full(len(self.scales), np.log(_FIRST_SCALE))
-        return np.concatenate([logit(parts), scales, np.zeros(len(self.levels))])
+        return np.concatenate([ndtri(parts), scales, np.zeros(len(self.levels))])
 
     def parts(self, positions: Array) -> Array:
-        return np.asarray(expit(positions[..., : self.keys]))
+        return np.asarray(ndtr(positions[..., : self.keys]))
 
     def _linearise(self, position: Array, log_density: Array) -> None:
         """Take the records for normal observations, as they are about these densities."""
@@ -97,7 +97,8 @@ class Posterior:
     def at(self, position: Array, log_density: Array | None = None) -> Point:
         """`log_density` takes the place of the response, and then the gradient is incomplete."""
         keys, group = self.keys, self.levels.group
-        parts, log_scales = expit(position[:keys]), position[keys : self.leading]
+        probits, log_scales = position[:keys], position[keys : self.leading]
+        parts = ndtr(probits)
         model, back = self.response(parts) if log_density is None else (log_density, None)
         squares = np.exp(2 * log_scales)
         own, precision = model[self.rows], 1 / squares[group]
@@ -105,13 +106,14 @@ class Posterior:
         b, log_jacobian, unwhiten = self._whitening(precision, pull, position[self.leading :])
         terms = self.observations.terms(position[self.laws], own + self._members @ b)
         pressure = precision * b
-        prior = np.log(parts * (1 - parts)).sum() + (log_scales - squares / 2).sum()
+        prior = (log_scales - squares / 2).sum() - probits @ probits / 2
         log = terms.log.sum() + prior - b @ pressure / 2 - log_scales[group].sum() + log_jacobian
 
         by_precision, by_pull, by_z = unwhiten(self._sums @ terms.score - pressure)
         by_model = np.zeros(len(model))
         by_model[self.rows] = terms.score - self._weights * (self._members @ by_pull)
-        by_keys = 1 - 2 * parts + (back(by_model) * parts * (1 - parts) if back else 0)
+        by_parts = back(by_model) if back else 0
+        by_keys = by_parts * np.exp(-(probits**2) / 2) / np.sqrt(2 * np.pi) - probits
         by_spreads = b * pressure - 1 - 2 * precision * by_precision
         by_scales = 1 - squares + np.bincount(group, by_spreads, len(squares))
         gradient = np.concatenate([by_keys, by_scales, by_z])

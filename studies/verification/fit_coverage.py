@@ -49,7 +49,7 @@ def posterior(scenario: fem_reserves.Scenario) -> Fit:
 
 def trial(seed: int, folder: Path) -> tuple[Array, Fit]:
     """The part of the draws that lie below each true value, and the fit."""
-    rng, keys = np.random.default_rng(seed), {"fit": {"seed": seed, "draws": 200}}
+    rng, keys = np.random.default_rng(seed), {"fit": {"seed": seed, "draws": 250}}
     keys |= {"parameters.unused": 0.5, "uncertain": RANGES}
     scenario, truth = fem_reserves.load_scenario(None, FISHERY | keys), rng.random(len(RANGES))
     true = fem_reserves.load_scenario(scenario, overrides_at(scenario, truth))

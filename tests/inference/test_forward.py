@@ -57,16 +57,17 @@ def test_recovery_after_a_closure_follows_the_logistic_curve():
     assert found[1:] == pytest.approx(differences(exact, parts, 1e-5), abs=2e-3)
 
 
-def test_derivatives_with_taxis_and_a_fence_are_those_of_the_solution():
+def test_derivatives_with_taxis_a_current_and_a_fence_are_those_of_the_solution():
     ranges = {
         "prey.fence.gamma_out": (1, 9),
         "prey.taxis": (0, 0.02),
         "predator.initial": (0.02, 0.1),
+        "prey.current.east": (0, 0.02),
         "predator.mortality": (0.04, 0.06),
     }
     keys = {"design.cells": SQUARE, "mesh.size": 0.15, "time.tolerance": 1e-5}
     keys["uncertain"] = {key: {"low": a, "high": b} for key, (a, b) in ranges.items()}
-    posed, parts = forward(dotted(COARSE) | keys, "prey", [0, 0.5]), np.full(4, 0.5)
+    posed, parts = forward(dotted(COARSE) | keys, "prey", [0, 0.5]), np.full(5, 0.5)
     slopes = differences(lambda own: posed.solve(own, slopes=False)[0], parts, 1e-5)
     assert abs(slopes).max(axis=1).min() > 1e-3
     assert posed.solve(parts)[1:] == pytest.approx(slopes, abs=1e-4)

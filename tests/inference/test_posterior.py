@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import quad
-from scipy.special import expit
+from scipy.special import ndtr
 
 from fem_reserves.commands.fit_findings import unexplained
 from fem_reserves.errors import InputError
@@ -47,13 +47,13 @@ def test_the_posterior_is_the_stated_model_in_other_coordinates():
     records, excess = records_of(), []
     posterior, (year, site) = posterior_of(records), (g.level for g in records.groups)
     for x in np.random.default_rng(0).normal(size=(4, posterior.size)):
-        (a, b), scales, (log, _, factors) = expit(x[:2]), np.exp(x[2:5]), posterior.at(x)
+        (a, b), scales, (log, _, factors) = ndtr(x[:2]), np.exp(x[2:5]), posterior.at(x)
         mean = 0.5 * np.exp(1 + a + b * records.time + factors[site] + factors[4 + year])
         k = scales[2] ** -2
         stated = stats.nbinom.logpmf(records.observed, k, k / (k + mean))[:-2].sum()
         stated += stats.norm.logpdf(factors, scale=scales[[1] * 4 + [0] * 3]).sum()
         stated += stats.halfnorm.logpdf(scales).sum()
-        change = jacobian(lambda y: np.r_[expit(y[:2]), np.exp(y[2:5]), posterior.at(y).factors], x)
+        change = jacobian(lambda y: np.r_[ndtr(y[:2]), np.exp(y[2:5]), posterior.at(y).factors], x)
         excess.append(log - stated - np.linalg.slogdet(change)[1])
     assert np.ptp(excess) < 1e-6
 
