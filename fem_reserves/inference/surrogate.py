@@ -14,6 +14,8 @@ from fem_reserves.arrays import Array
 
 _TREND = 100.0
 _TUNING_ROWS = 320
+_WILD = 10.0
+"""A derivative that is more than this many times the usual ones is not believed."""
 
 
 def _covariance(a: Array, b: Array, tuning: Array) -> Array:
@@ -35,8 +37,8 @@ def _covariance(a: Array, b: Array, tuning: Array) -> Array:
 
 
 def _factor(parts: Array, noise: Array, tuning: Array, roughness: Array) -> Array:
-    """`roughness` multiplies the noise, for the values and for the derivatives."""
-    noises = np.outer(noise, np.repeat(roughness, [1, parts.shape[1]])).ravel()
+    """`roughness` multiplies the `noise`, for the values and for the derivatives."""
+    noises = (noise * np.repeat(roughness, [1, parts.shape[1]])).ravel()
     matrix = _covariance(parts, parts, tuning)
     matrix[np.diag_indices_from(matrix)] += noises**2 + 1e-12 * matrix.diagonal()
     return np.asarray(cholesky(matrix, lower=True, check_finite=False))
@@ -59,6 +61,14 @@ def _tuned(parts: Array, scores: Array, noise: Array) -> list[Array]:
     return np.split(np.exp(minimize(misfit, start, bounds=bounds, options=options).x), [size])
 
 
+def _with_wild_slopes(noise: Array, solves: Array) -> Array:
+    """The noise of each value and derivative. Where a run is unstable on a small scale, as sharp
+    taxis is on flat ground, its derivatives may be huge and say nothing of the trend."""
+    sizes = np.sqrt((solves[:, 1:] ** 2).mean(axis=2))
+    wild = np.maximum(sizes - _WILD * max(np.median(sizes, axis=0).max(), 1), 0)
+    return noise[:, None] + np.column_stack([0 * noise, wild])
+
+
 class Surrogate:
     """`solves` is (points, 1 + keys, records), as `Forward.solve` gives them at the `parts`. The
     steps of a march change with the keys, so the solves are not quite smooth. It may miss each in
@@ -68,7 +78,8 @@ class Surrogate:
         self._parts, self._offset, records = parts - 0.5, solves[-1, 0], solves.shape[2]
         rows = solves.reshape(-1, records).copy()
         rows[:: solves.shape[1]] -= self._offset
-        weights = np.outer(1 / noise, np.repeat([1, 0.1], [1, parts.shape[1]])).reshape(-1, 1)
+        noise = _with_wild_slopes(noise, solves)
+        weights = (np.repeat([1, 0.1], [1, parts.shape[1]]) / noise).reshape(-1, 1)
         _, sizes, basis = np.linalg.svd(weights * rows, full_matrices=False)
         lost, scores = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / rows.size), rows @ basis.T
         self._tuning, roughness = _tuned(self._parts, scores / np.sqrt(records), noise)

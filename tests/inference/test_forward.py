@@ -66,6 +66,8 @@ def test_derivatives_with_taxis_a_current_and_a_fence_are_those_of_the_solution(
         "predator.mortality": (0.04, 0.06),
     }
     keys = {"design.cells": SQUARE, "mesh.size": 0.15, "time.tolerance": 1e-5}
+    # Sharp taxis is unstable on flat ground, where no difference is small enough to compare with.
+    keys |= {"prey.taxis_epsilon": 0.01, "predator.taxis_epsilon": 0.01}
     keys["uncertain"] = {key: {"low": a, "high": b} for key, (a, b) in ranges.items()}
     posed, parts = forward(dotted(COARSE) | keys, "prey", [0, 0.5]), np.full(5, 0.5)
     slopes = differences(lambda own: posed.solve(own, slopes=False)[0], parts, 1e-5)

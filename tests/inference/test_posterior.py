@@ -84,7 +84,9 @@ def test_the_surrogate_interpolates_values_and_slopes():
         return np.vstack([np.sin(parts @ rates), np.cos(parts @ rates) * rates])
 
     parts, place = np.random.default_rng(0).random((24, 2)), np.array([0.41, 0.63])
-    surrogate = Surrogate(parts, np.array(list(map(solve, parts))), np.full(24, 1e-4))
+    solves = np.array(list(map(solve, parts)))
+    solves[5, 1] *= 1e12  # As from a run that is unstable on a small scale.
+    surrogate = Surrogate(parts, solves, np.full(24, 1e-4))
     values, back = surrogate(place)
     assert values == pytest.approx(solve(place)[0], abs=1e-3)
     assert back(np.ones(3)) == pytest.approx(solve(place)[1:].sum(axis=1), abs=1e-2)
