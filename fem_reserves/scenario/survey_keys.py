@@ -85,5 +85,5 @@ class FitSection(Section):
     seed: Index = 0
     draws: Annotated[Count, Key(ge=100, le=100_000)] = Key(750, description="in each of 4 chains")
     solves: Annotated[Count, Key(ge=16, le=2000)] = Key(
-        300, description="the most solves of the model that each fit may use"
+        300, description="about the most runs of the model"
     )
