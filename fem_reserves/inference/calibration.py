@@ -162,6 +162,10 @@ class Calibration:
     ) -> tuple[float, bool]:
         """The scatter of the errors at the draws, and whether no tail is far out. The new solves
         are kept."""
+        # Another machine may round otherwise, and choose other tails than the saved solves'.
+        store = self._store.within(name)
+        positions = (store.load("tested") or {"positions": positions})["positions"]
+        store.save("tested", {"positions": positions})
         posterior, parts = chains.posterior, chains.posterior.parts(positions)
         solves = self.solved(self.forward, parts, f"{name}/solves", label)
         self.parts, self.solves = np.vstack([self.parts, parts]), np.vstack([self.solves, solves])
