@@ -29,6 +29,7 @@ from fem_reserves.scenario.species_keys import (
     check_names,
     formula_maps,
 )
+from fem_reserves.scenario.survey_keys import FitSection, Surveys
 from fem_reserves.scenario.values import (
     Count,
     File,
@@ -199,11 +200,18 @@ class Scenario(Section):
     reduced: ReducedSection = ReducedSection()
     disturbance: DisturbanceSection = DisturbanceSection()
     uncertain: Annotated[dict[str, Range], BeforeValidator(flattened)] = Key(default_factory=dict)
+    surveys: Surveys = ()
+    fit: FitSection = FitSection()
 
     @property
     def is_thesis(self) -> bool:
         """Whether the model is the thesis's, which [prey] and [predator] describe."""
         return not self.species
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether there are ranges or draws to choose over."""
+        return bool(self.uncertain or self.design.samples_file)
 
     @property
     def has_history(self) -> bool:
@@ -331,7 +339,7 @@ class Scenario(Section):
                 design.spends and design.budget is None
             ),
             "design.robust chooses over the ranges of [uncertain], which has none": (
-                design.robust and not self.uncertain
+                design.robust and not self.is_uncertain
             ),
             "design.id_field is an attribute of design.units_file, which is not set": (
                 design.id_field and not design.units_file

@@ -1,0 +1,186 @@
+"""Fitting with few solves: sample a surrogate, and solve where the samples lie until it is right.
+
+The first solves fill the keys' ranges. Each round then samples the surrogate's posterior, and
+solves at some of the draws and at the places near them that the surrogate knows least. Those solves
+test the surrogate before they join it. A fit ends when the solves at its final draws agree.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.errors import ComputationError
+from fem_reserves.executor import Executor
+from fem_reserves.inference.chains import PILOT, Chains, Frame, sample, sample_well
+from fem_reserves.inference.forward import Forward, NoPrediction
+from fem_reserves.inference.posterior import Linear, Posterior
+from fem_reserves.inference.surrogate import Surrogate
+from fem_reserves.scenario.sampling import overrides_at, sobol
+from fem_reserves.solvers.longrun.solve import LOOSE
+
+AGREEMENT = 0.2
+"""The most by which the surrogate's log posterior may scatter about the true one. That moves no
+mean by more than about as many standard deviations."""
+CHECKS = 8
+_STRETCH = 1.5
+_PLAUSIBLE, _TAIL_AGREEMENT = 10.0, 1.0
+"""Wherever the log posterior is within the first of its usual level, it may err by the second."""
+_REMOTE = 100.0
+"""A first solve is followed the more loosely, the more of these its log posterior is below the
+best."""
+_GUESSES = 6
+_NEAR, _PATIENCE, _TIGHTEST = 2.0, 3, 1e-5
+"""If that many rounds come near to agreement and fall short, the errors of the time steps may be in
+the way, and the tolerance is tightened."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`draws` are those of the `chains` that are not where the model fails. `surrogate_error` is
+    the scatter of the log posterior at those that were checked."""
+
+    chains: Chains
+    draws: Array
+    surrogate_error: float = 0.0
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.chains.posterior
+
+    @property
+    def parts(self) -> Array:
+        return self.posterior.parts(self.draws)
+
+
+def _solve(forward: Forward, parts: Array) -> Array:
+    """NaN if there is no prediction."""
+    try:
+        return forward.solve(parts)
+    except NoPrediction:
+        return np.full((1 + len(parts), len(forward.records)), np.nan)
+
+
+class Calibration:
+    """Fits to any subsets of the records, which share their `solves` at the `parts`. Each was made
+    to one of the `tolerances`."""
+
+    def __init__(self, forward: Forward, executor: Executor, store: Checkpoints) -> None:
+        self.forward, self._executor, self._store = forward, executor, store
+        scenario, records = forward.landscape.scenario, forward.records
+        self._options, self._keys = scenario.fit, len(scenario.uncertain)
+        self._first = min(6 * self._keys + 4, self._options.solves // 2)
+        self.parts = sobol(self._keys, self._first, np.random.SeedSequence(self._options.seed))
+        self.tolerances = np.full(self._first, LOOSE)
+        loose = forward.within(LOOSE)
+        self.solves = self.solved(loose, self.parts, "first", "Exploring the ranges")
+        if self.failed.all():
+            raise ComputationError(f"Every trial fails. {self.failure()} Change those ranges.")
+        blank = Linear(np.zeros(len(records)), np.zeros((self._keys, len(records))))
+        self._rough = Posterior(records, np.arange(len(records)), self._keys, blank)
+
+    def solved(self, forward: Forward, parts: Array, name: str, label: str) -> Array:
+        return self._executor.resumed(_solve, forward, parts, self._store.within(name), label)
+
+    @property
+    def failed(self) -> Array:
+        return np.isnan(self.solves[:, 0, 0])
+
+    def failure(self) -> str:
+        """Where and how the last failed solve did so."""
+        parts = self.parts[self.failed][-1]
+        values, cause = overrides_at(self.forward.landscape.scenario, parts), "It fails."
+        try:
+            self.forward.within(self.tolerances[self.failed][-1]).solve(parts)
+        except NoPrediction as error:
+            cause = str(error)
+        return f"With {', '.join(f'{k} = {x:.4g}' for k, x in values.items())}: {cause}"
+
+    def _possible(self, parts: Array) -> Array:
+        """Whether the nearest solve succeeded."""
+        return ~self.failed[KDTree(self.parts).query(parts)[1]]
+
+    def _surrogate(self) -> tuple[Surrogate, Array]:
+        """With guesses of the modes. Far from the data a population may collapse or boom, and a
+        surrogate that followed that closely would be rough everywhere."""
+        rough, kept = self._rough, np.flatnonzero(~self.failed)
+        heights = np.array(
+            [rough.at(rough.start(self.parts[k]), self.solves[k, 0]).log for k in kept]
+        )
+        remote = np.minimum(LOOSE * (1 + (heights.max() - heights) / _REMOTE), 1.0)
+        noise = np.where(kept < self._first, remote, self.tolerances[kept])
+        best = kept[np.argsort(-heights, kind="stable")]
+        guesses = [*best[: _GUESSES // 2], *best[best < self._first][: _GUESSES // 2]]
+        return Surrogate(self.parts[kept], self.solves[kept], noise), self.parts[guesses]
+
+    def fit(self, rows: Array, name: str, label: str, most: int) -> Fit:
+        """Until there are about `most` solves in all."""
+        pilot, turn, misses = None, 0, 0
+        while True:
+            surrogate, guesses = self._surrogate()
+            posterior = Posterior(self.forward.records, rows, self._keys, surrogate)
+            frame, at, turn = Frame.at_modes(posterior, guesses), f"{name}-{turn}", turn + 1
+            seed, store = [self._options.seed, len(rows), turn], self._store.within(f"{at}/chains")
+            frame, count = (frame.after(pilot), self._options.draws) if pilot else (frame, PILOT)
+            run = sample_well if pilot else sample
+            chains = run(frame, count, seed, self._executor, store, f"{label}: sampling")
+            draws = chains.draws[self._possible(posterior.parts(chains.draws))]
+            tested = chains.draws if len(draws) < CHECKS else draws
+            tested = tested[np.linspace(0, len(tested) - 1, CHECKS).astype(int)]
+            if not pilot:
+                tested = np.vstack(
+                    [tested[: max(self._keys + 1, 4)], self._tails(surrogate, chains)]
+                )
+            error, tails_agree = self._test(chains, tested, not pilot, at, f"{label}: solving")
+            spent = len(self.parts) + 3 * CHECKS > most
+            if pilot and (error <= AGREEMENT or spent):
+                if len(draws) < len(chains.draws) / 20:
+                    raise ComputationError(
+                        f"The surveys point to values at which the model fails. {self.failure()} "
+                        "Change the ranges, or the model."
+                    )
+                return Fit(chains, draws, error)
+            pilot = chains if spent or (error <= 2 * AGREEMENT and tails_agree) else None
+            misses += error < _NEAR and not pilot
+            if misses == _PATIENCE and self.forward.tolerance > _TIGHTEST:
+                tighter = max(self.forward.tolerance / 10, _TIGHTEST)
+                self.forward, misses = self.forward.within(tighter), 0
+
+    def _tails(self, surrogate: Surrogate, chains: Chains) -> Array:
+        """Draws whose keys are pushed outward, where the surrogate knows least."""
+        draws, keys = chains.draws, self._keys
+        wider = draws.copy()
+        wider[:, :keys] += (_STRETCH - 1) * (draws - draws.mean(axis=0))[:, :keys]
+        candidates = np.vstack([draws, wider])
+        chosen = surrogate.least_known(chains.posterior.parts(candidates), max(keys + 1, 4))
+        return candidates[chosen]
+
+    def _test(
+        self, chains: Chains, positions: Array, with_tails: bool, name: str, label: str
+    ) -> tuple[float, bool]:
+        """The scatter of the errors at the draws, and whether no tail is far out. The new solves
+        are kept."""
+        # Another machine may round otherwise, and choose other tails than the saved solves'.
+        store = self._store.within(name)
+        positions = (store.load("tested") or {"positions": positions})["positions"]
+        store.save("tested", {"positions": positions})
+        posterior, parts = chains.posterior, chains.posterior.parts(positions)
+        solves = self.solved(self.forward, parts, f"{name}/solves", label)
+        self.parts, self.solves = np.vstack([self.parts, parts]), np.vstack([self.solves, solves])
+        self.tolerances = np.append(self.tolerances, np.full(len(parts), self.forward.tolerance))
+        guessed = np.array([posterior.at(x).log for x in positions])
+        true = np.array(
+            [posterior.at(x, f).log for x, f in zip(positions, solves[:, 0], strict=True)]
+        )
+        drawn = np.arange(len(positions)) < len(positions) - with_tails * max(self._keys + 1, 4)
+        errors, solved = true - guessed, ~np.isnan(solves[:, 0, 0])
+        if solved[drawn].mean() < 0.75 or not np.isfinite(errors[drawn & solved]).all():
+            return np.inf, False
+        errors -= errors[drawn & solved].mean()
+        # Without the factors' own scatter, the heights compare the keys alone.
+        heights = np.array([-posterior.marginal(x)[0] for x in positions])
+        plausible = heights + np.maximum(errors, 0) > np.median(heights[drawn]) - _PLAUSIBLE
+        agree = (abs(errors[plausible & solved]) <= _TAIL_AGREEMENT).all()
+        return float(errors[drawn & solved].std(ddof=1)), bool(agree)

@@ -1,0 +1,195 @@
+"""The model's density at each record, and its derivatives by the keys that are fitted."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.sparse import csr_array
+
+from fem_reserves.analysis.tangents import Tangents
+from fem_reserves.arrays import Array
+from fem_reserves.errors import ComputationError
+from fem_reserves.feedback import quiet
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.scenario.sampling import overrides_at
+from fem_reserves.scenario.surveys import Records
+from fem_reserves.solvers.fem.coefficients import laws_of, mesh_coefficients
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fields import Fields, probe
+from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras
+from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.settling import settle
+from fem_reserves.solvers.longrun.solve import LOOSE, refined
+from fem_reserves.solvers.solution import Stopped
+
+STRAYS = 1e-4
+"""Where the model has no animals a survey may still meet this part of the mean observed density.
+Otherwise one stray animal would rule a model out."""
+_STEP = 1e-7
+"""That of the differences of the equations, as a part of a key's range."""
+_FEWEST_STEPS = 12
+
+
+class NoPrediction(ComputationError):
+    """The run fails, or has no steady state where one is needed."""
+
+
+class Forward:
+    """Predicts log densities for the `records`. It holds no compiled code, and can be sent to a
+    worker."""
+
+    def __init__(self, landscape: Landscape, problem: Problem, records: Records) -> None:
+        self.landscape, self.records = landscape, records
+        self.problem = replace(refined(problem), degree=1) if problem.degree == 2 else problem
+        self.mesh = mesh = self.problem.mesh
+        # Refining moves a disc's edge off its polygon, so triangles go by their first ancestor.
+        family = 4**self.problem.resolution.refinements
+        centres = mesh.centroids.reshape(-1, family, 2).mean(axis=1)
+        self._opens = np.repeat(problem.layout.opening(centres), family)
+        places = np.column_stack([records.species, records.points])
+        places, self._place = np.unique(places, axis=0, return_inverse=True)
+        self._species, points = places[:, 0].astype(int), places[:, 1:]
+        corners = np.arange(mesh.triangles.size).reshape(-1, 3)
+        blank = np.zeros((0, 0, corners.size))
+        fields = Fields(mesh.corners.reshape(-1, 2), corners, mesh.inside, blank, blank, blank)
+        weights, self._cell = probe(fields, points, problem.layout.region(points) > 0)
+        # A site just off the mesh takes the density at the edge, and not an extrapolation.
+        self._weights = np.maximum(weights.data.reshape(-1, 3), 0)
+        self._weights /= self._weights.sum(axis=1, keepdims=True)
+        self._strays = STRAYS * records.mean_density[self._species]
+
+    @property
+    def tolerance(self) -> float:
+        return self.problem.time.tolerance
+
+    def finer(self) -> "Forward":
+        """On a mesh of half the size, and with shorter steps."""
+        problem = refined(self.problem).retimed(tolerance=self.tolerance / 4)
+        return Forward(self.landscape, problem, self.records)
+
+    def within(self, tolerance: float) -> "Forward":
+        other = copy(self)
+        other.problem = self.problem.retimed(tolerance=float(tolerance))
+        return other
+
+    def _equations(self, parts: Array) -> Equations:
+        overrides = overrides_at(self.landscape.scenario, parts)
+        posed = self.landscape.varied(overrides).problem(self.problem.layout)
+        laws = laws_of([kind.fences for kind in posed.species])
+        return *mesh_coefficients(self.mesh, posed.model, posed.rough), laws
+
+    def _probe(self, model: DiscreteProblem) -> csr_array:
+        columns = model.nodes.dofs[self._species[:, None], model.nodes.cells[self._cell]]
+        starts = np.arange(0, columns.size + 1, 3)
+        shape = len(columns), model.size
+        return csr_array((self._weights.ravel(), columns.ravel().astype(np.int64), starts), shape)
+
+    def _logarithms(self, sampled: Array) -> Array:
+        """From densities and then their changes, as (1 + keys, places)."""
+        density = sampled[0] + self._strays
+        return np.vstack([np.log(density), sampled[1:] / density])
+
+    def solve(self, parts: Array, slopes: bool = True) -> Array:
+        """The log densities and then their derivatives, as (1 + keys, records). `parts` run from 0
+        to 1 over each key's range. May raise `NoPrediction`."""
+        steps = np.where(parts < 0.5, _STEP, -_STEP)[: len(parts) * slopes]
+        shifted = (
+            parts + step * unit for step, unit in zip(steps, np.eye(len(parts)), strict=False)
+        )
+        equations = list(map(self._equations, [parts, *shifted]))
+        found, timed = np.empty((len(equations), len(self.records))), self.records.time < np.inf
+        with quiet():
+            if not timed.all():
+                w, tangents = _steady(equations, self.mesh.region)
+                sampled = np.vstack([w, tangents.changes]) @ self._probe(tangents.model).T
+                found[:, ~timed] = self._logarithms(sampled)[:, self._place[~timed]]
+            if timed.any():
+                found[:, timed] = self._over_time(equations, timed)
+        if not np.isfinite(found).all():
+            raise NoPrediction("The densities or their derivatives are not finite.")
+        found[1:] /= steps[:, None]
+        return found
+
+    def _over_time(self, equations: list[Equations], timed: Array) -> Array:
+        """The march takes its own steps, and each record is interpolated between them."""
+        time, region, times = self.problem.time, self.mesh.region, self.records.time[timed]
+        eras, densities, changes = mesh_eras(region, self._opens, time.start), None, None
+        if time.from_steady:
+            densities, changes = _past(equations, region * (self._opens < time.start))
+        watch = _Watcher(equations[1:], changes, self._probe)
+        longest = (times.max() - time.start) / _FEWEST_STEPS
+        try:
+            HistoryMarch(equations[0], eras, time.tolerance, densities, longest, watch).reach(
+                times.max()
+            )
+        except Stopped as stopped:
+            raise NoPrediction(str(stopped)) from None
+        found, place = np.empty((len(equations), len(times))), self._place[timed]
+        for era, rows in zip(eras, watch.eras, strict=False):
+            own = times >= era.begin
+            steps, values = (
+                np.array(list(rows)),
+                np.array(list(map(self._logarithms, rows.values()))),
+            )
+            weights = np.ones((own.sum(), 1))
+            if len(steps) > 1:
+                values = CubicSpline(steps, values).c
+                step = np.searchsorted(steps[1:-1], times[own] - era.begin, "right")
+                weights = np.vander(times[own] - era.begin - steps[step], 4)
+            else:
+                values, step = values[None], np.zeros(own.sum(), dtype=int)
+            found[:, own] = np.einsum("rpk,rp->kr", values[:, step, :, place[own]], weights)
+        return found
+
+
+class _Watcher:
+    """Carries the tangents along a march. For each of its `eras`, it keeps the densities and their
+    changes at the places by the time of each step."""
+
+    def __init__(
+        self,
+        others: list[Equations],
+        changes: Array | None,
+        probe: Callable[[DiscreteProblem], csr_array],
+    ) -> None:
+        self._others, self._changes, self._probe = others, changes, probe
+        self.eras: list[dict[float, Array]] = []
+
+    def _begin(self, model: DiscreteProblem) -> None:
+        if self.eras:
+            self._changes = self._tangents.at_corners()
+            del self._tangents  # Its matrices go before the next are made.
+        others = [DiscreteProblem(*own, model.region) for own in self._others]
+        self._tangents: Tangents = Tangents(model, others, self._changes)
+        self._reader = self._probe(model)
+        self.eras.append({})
+
+    def __call__(self, march: March) -> None:
+        if march.time:
+            self._tangents.follow(march)
+        else:
+            self._begin(march.model)
+        scale = np.exp(-march.history.log_scale)[march.model.nodes.species]
+        rows = march.state, *self._tangents.changes
+        self.eras[-1][march.time] = np.array([self._reader @ (scale * row) for row in rows])
+
+
+def _past(equations: list[Equations], region: Array) -> tuple[Array, Array]:
+    """The densities of time.from_steady and their changes, at the triangles' corners."""
+    w, tangents = _steady(equations, region)
+    return tangents.model.at_corners(w), tangents.at_corners()
+
+
+def _steady(equations: list[Equations], region: Array) -> tuple[Array, Tangents]:
+    """Where the initial data lead."""
+    model, *others = (DiscreteProblem(*own, region) for own in equations)
+    settled = settle(March(model, LOOSE / 4), ripples="ignored")
+    if settled.kind != "steady":
+        fate = "is a cycle" if settled.period else "does not settle"
+        raise NoPrediction(settled.failure or f"The long run {fate}.")
+    tangents = Tangents(model, others)
+    tangents.settle(settled.state)
+    return settled.state, tangents
