@@ -1,6 +1,7 @@
 """The tables and the summary of `design`, with planning units under the user's ids and columns."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from itertools import count
 from typing import Any
 
@@ -25,7 +26,8 @@ from fem_reserves.output.summaries import (
     with_outcomes,
 )
 from fem_reserves.output.tables import label
-from fem_reserves.readers.raster_file import opened, system_of
+from fem_reserves.readers.band import Band
+from fem_reserves.readers.raster_file import opened
 from fem_reserves.scenario.landscape import Landscape
 
 AGREEMENT = (0.01, 0.01)
@@ -233,15 +235,20 @@ def solution_columns(space: DesignSpace, cells: Sequence[int]) -> Table:
     return {name: np.isin(np.arange(len(role)), cells).astype(np.int64), "role_in_plan": role}
 
 
-def unit_grid(landscape: Landscape) -> UnitGrid | None:
-    """Where the pixels lie, if they are the units."""
-    design = landscape.scenario.design
+def _unit_band(landscape: Landscape) -> AbstractContextManager[Band | None]:
+    design, basemap = landscape.scenario.design, landscape.basemap
     if design.units_file is None or not landscape.planning.of_pixels:
-        return None
-    with opened(design.units_file, design.units_layer) as raster:
-        declared = landscape.basemap.declared if landscape.basemap.projection else None
-        crs = system_of(raster) or declared
-        return {"shape": raster.shape, "transform": raster.transform[:6], "crs": crs}
+        return nullcontext()
+    return opened(design.units_file, design.units_layer, 1, basemap.fallback_crs)
+
+
+def unit_grid(landscape: Landscape) -> UnitGrid | None:
+    """Where the pixels lie, if the units are made of them."""
+    with _unit_band(landscape) as band:
+        if band is None or band.edges is not None:  # A GeoTIFF's pixels are all of one size.
+            return None
+        crs = band.crs or (landscape.basemap.declared if landscape.basemap.projection else None)
+        return {"shape": band.shape, "transform": tuple(band.transform.ravel()), "crs": crs}
 
 
 def _column(values: list[Any]) -> Array:
@@ -255,9 +262,17 @@ def _column(values: list[Any]) -> Array:
 
 
 def stored_shapes(landscape: Landscape) -> dict[str, Array]:
+    """The outlines and, for a raster of labels, the place of each pixel's unit or −1."""
     shapes = {
         "habitat": landscape.habitat,
         "units": shapely.GeometryCollection(list(landscape.units.shapes)),
         "existing": landscape.design_layout([]).protected,
     }
-    return {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}
+    stored = {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}
+    with _unit_band(landscape) as band:
+        if band is not None and "row" not in landscape.units.features[0].attributes:
+            _, labels, missing = band.read()
+            ids = landscape.units.ids
+            known = np.isin(labels, ids) & ~missing
+            stored["unit_of_pixel"] = np.where(known, np.searchsorted(ids, labels), -1).astype("i4")
+    return stored

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.design.fencing import Fencing
@@ -63,6 +64,8 @@ class DesignSpace:
             free, joined[locked] = free[~covered[free]], True
             if rules.cost == "area" and np.array_equal(cost, units.areas):
                 cost = np.maximum(cost - shared, 0)
+        if rules.contiguous:
+            free = _in_one_piece(units, free)
         focal = scenario.names.focal
         terms = cost, locked, barred, free, joined, focal, Fencing.free(len(units))
         space = cls(rules, units, density, near, growth, *terms)
@@ -156,6 +159,17 @@ class DesignSpace:
         if len(thin := self.locked[~self.near[self.locked]]):
             names = self.units.listed(thin)
             note(f"design.locked_in keeps units [{names}], which are not candidates.")
+
+
+def _in_one_piece(units: Units, free: Array) -> Array:
+    """A unit in several pieces would join reserves that lie apart."""
+    split = shapely.get_num_geometries(units.shapes[free]) > 1
+    if split.any():
+        note(
+            f"design.contiguous: units [{units.listed(free[split])}] are in separate pieces, so no "
+            "design takes them. To make them candidates, give each piece as a unit of its own."
+        )
+    return free[~split]
 
 
 def _protected_areas(units: Units, protected: Shape) -> Array:

@@ -1,6 +1,7 @@
 """A habitat with reserves on it: everything that a mesh must conform to."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -134,13 +135,32 @@ def areas_within(shapes: Array, region: Shape) -> Array:
 def _cut_up(region: Shape, depth: int = 14) -> list[Shape]:
     if shapely.get_num_coordinates(region) < 500 or not depth:
         return [region]
+    return [piece for part in _halves(region) for piece in _cut_up(part, depth - 1)]
+
+
+def _halves(region: Shape) -> list[Shape]:
     left, bottom, right, top = region.bounds
     x, y = (left + right) / 2, (bottom + top) / 2
     halves = [(left, bottom, x, top), (x, bottom, right, top)]
     if top - bottom > right - left:
         halves = [(left, bottom, right, y), (left, y, right, top)]
-    parts = (shapely.MultiPolygon(polygons_of(region & shapely.box(*half))) for half in halves)
-    return [piece for part in parts for piece in _cut_up(part, depth - 1)]
+    return [shapely.MultiPolygon(polygons_of(region & shapely.box(*half))) for half in halves]
+
+
+def triangles_of(shapes: Array) -> tuple[Array, Array]:
+    """Triangles that make up the shapes, and the shape of each. GEOS fails on some valid polygons
+    whose holes touch, as those traced from pixels do. They are halved until it succeeds."""
+    with suppress(shapely.errors.GEOSException):
+        pieces = shapely.constrained_delaunay_triangles(shapes)
+        slack = 1e-12 * shapely.length(shapes) * np.nan_to_num(abs(shapely.bounds(shapes))).max(1)
+        if (abs(shapely.area(pieces) - shapely.area(shapes)) <= slack).all():
+            return shapely.get_parts(pieces, return_index=True)
+    if len(shapes) == 1:
+        triangles = triangles_of(np.array(_halves(repaired(shapes[0]))))[0]
+        return triangles, np.zeros(len(triangles), dtype=np.int64)
+    half = len(shapes) // 2
+    (first, owners), (second, later) = triangles_of(shapes[:half]), triangles_of(shapes[half:])
+    return np.append(first, second), np.append(owners, later + half)
 
 
 def lattice_in(shape: Shape, count: int = 40_000) -> Array:

@@ -8,6 +8,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
+from fem_reserves.geometry.layout import triangles_of
 from fem_reserves.model.description import Field
 
 _PARTS = 12
@@ -84,8 +85,7 @@ def shape_means(field: Field, shapes: Array) -> Array:
     """Over polygons; 0 on those that are empty."""
     if not callable(field):
         return np.full(len(shapes), float(field))
-    pieces = shapely.constrained_delaunay_triangles(shapes)
-    triangles, shape = shapely.get_parts(pieces, return_index=True)
+    triangles, shape = triangles_of(shapes)
     values = triangle_means(field, shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3])
     areas, near = shapely.area(triangles), np.zeros(len(shapes))
     near[shape] = values

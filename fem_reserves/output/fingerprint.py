@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from fem_reserves.design.goals import Goal
 from fem_reserves.output.storage import digest
 from fem_reserves.output.summaries import Options, RunRecord
+from fem_reserves.readers.raster_file import companions
 from fem_reserves.scenario.loading import as_data, changed_keys, input_files
 from fem_reserves.scenario.schema import Scenario
 
@@ -61,10 +62,11 @@ def _read_with(path: Path, sidecars: bool) -> list[Path]:
     names = [path.stem + ending for ending in _PARTS]
     more = [path.stem + ending for ending in _WORLD_FILES] + [path.name + x for x in _ENDINGS]
     names, more = ([name.lower() for name in own] for own in (names, more * sidecars))
-    return [
+    own = [
         file
         for file in sorted(path.parent.iterdir())
         if file == path
         or file.name.lower() in names
         or (file.name.lower() in more and file.stat().st_size)
     ]
+    return own + [file for file in companions(path) if file not in own]

@@ -6,6 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -136,8 +137,15 @@ def write_raster(pixels: Array, transform: Any, crs: Any, title: str, path: Path
     profile = dict(zip(("height", "width"), pixels.shape, strict=True))
     options = {"driver": "GTiff", "count": 1, "dtype": "float32", "compress": "deflate"}
     options |= {"crs": crs, "nodata": np.nan, "transform": rasterio.Affine(*transform)}
-    with rasterio.MemoryFile() as memory:
+    with warnings.catch_warnings(action="ignore"), rasterio.MemoryFile() as memory:
         with memory.open(**profile, **options) as raster:
             raster.write(pixels.astype(np.float32), 1)
             raster.set_band_description(1, title)
         path.write_bytes(memory.read())
+        with rasterio.MemoryFile(path.read_bytes()) as alone, alone.open() as written:
+            kept = written.crs and parse_crs(written.crs.to_wkt(), path.name)
+    if crs and not (kept and kept.equals(parse_crs(crs, path.name), ignore_axis_order=True)):
+        # GeoTIFF has no keys for some systems. GDAL and ArcGIS then look in this file.
+        system = escape(parse_crs(crs, path.name).to_wkt())
+        sidecar = path.with_name(f"{path.name}.aux.xml")
+        sidecar.write_text(f"<PAMDataset><SRS>{system}</SRS></PAMDataset>\n", encoding="utf-8")

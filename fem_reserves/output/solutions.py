@@ -15,8 +15,10 @@ def write_solution(result: DesignData, cells: list[int], folder: Path) -> None:
     write_csv({"PUID": units["unit"], "SOLUTION": chosen}, folder / "solution.csv")
     if not (grid := result.summary.get("unit_grid")):
         return
+    if (places := result._arrays.get("unit_of_pixel")) is None:
+        places = np.full(grid["shape"], -1)
+        places[units["row"], units["column"]] = np.arange(len(chosen))
     for name, values in {"solution": chosen, "marginal_value": units.get("marginal_value")}.items():
         if values is not None:
-            pixels = np.full(grid["shape"], np.nan)
-            pixels[units["row"], units["column"]] = values
+            pixels = np.append(values, np.nan)[places]
             gis.write_raster(pixels, grid["transform"], grid["crs"], name, folder / f"{name}.tif")

@@ -11,13 +11,55 @@ _SEAM = 2e-3
 """Halves that end this near to the meridian, in degrees, were cut along it."""
 
 
-def _unwrapped_ring(ring: Shape) -> Array:
+def _continued(ring: Shape) -> tuple[Array, Array]:
+    """A ring's points, and their longitudes if each edge goes the short way round."""
     points = shapely.get_coordinates(ring)
     steps = np.diff(points[:, 0])
     turns = np.where(abs(steps) > 180, -np.sign(steps), 0)
-    longitudes = points[:, 0] + 360 * np.append(0, np.cumsum(turns))
+    return points, points[:, 0] + 360 * np.append(0, np.cumsum(turns))
+
+
+def _pole(ring: Shape) -> float:
+    """The latitude of the pole that a ring goes round, or 0. A ring that runs along the edge of
+    the map, from one side to the other, is already drawn as it should be."""
+    points, longitudes = _continued(ring)
+    across, up = np.diff(points, axis=0).T
+    seam = (abs(points[1:, 0]) > 180 - _SEAM) & (abs(across) < _SEAM) & (up != 0)
+    drawn = abs(points[:, 1]).max() > 90 - _SEAM or seam.sum() > 1
+    if drawn or abs(longitudes[-1] - longitudes[0]) < 180:
+        return 0.0
+    return float(np.copysign(90, np.average(points[1:, 1], weights=abs(np.diff(longitudes)))))
+
+
+def pole_in(polygon: Shape) -> bool:
+    return bool(_pole(polygon.exterior))
+
+
+def closed_over_pole(polygon: Shape) -> list[Shape]:
+    """As a map of the world draws it, with an edge along the pole if it goes round one."""
+    if not pole_in(polygon):
+        return [polygon]
+
+    def enclosed(ring: Shape) -> Shape:
+        if not (pole := _pole(ring)):
+            return cut(shapely.Polygon(ring))
+        points, longitudes = _continued(ring)
+        turn = longitudes[-1] - longitudes[0]
+        x = np.concatenate([longitudes[:-1] + k * turn for k in range(-2, 3)])
+        line = np.column_stack([x, np.tile(points[:-1, 1], 5)])
+        cap = repaired(shapely.Polygon([*line, (x[-1], pole), (x[0], pole)]))
+        return cap & shapely.box(-180, -90, 180, 90)
+
+    shell, *holes = map(enclosed, shapely.get_rings(polygon))
+    return polygons_of(
+        shapely.segmentize(shell - shapely.union_all([shapely.Polygon(), *holes]), 90)
+    )
+
+
+def _unwrapped_ring(ring: Shape) -> Array:
+    points, longitudes = _continued(ring)
     # A ring about a pole would not close, and a band round the globe would have no width.
-    if not turns.sum() and np.ptp(longitudes) > 1e-9:
+    if abs(longitudes[-1] - longitudes[0]) < 180 and np.ptp(longitudes) > 1e-9:
         points[:, 0] = longitudes
     return points
 

@@ -5,8 +5,10 @@ GDAL guesses at some things, and each guess has changed someone's data. This mod
 
 import json
 import re
+import tempfile
 import zipfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -19,9 +21,10 @@ from fem_reserves.errors import InputError, did_you_mean, optional_module
 from fem_reserves.feedback import listing, note
 from fem_reserves.files import plainly_named, read_text
 from fem_reserves.geometry.layout import Shape
+from fem_reserves.readers.band import as_written
 
 _JSON = (".geojson", ".json")
-_SUFFIXES = (*_JSON, ".shp", ".gpkg", ".kml")
+_SUFFIXES = (*_JSON, ".shp", ".gpkg", ".fgb", ".kml")
 Where = Mapping[str, Sequence[Any]]
 Attributes = dict[str, Any]
 
@@ -35,6 +38,7 @@ class VectorSource:
     layer: str | None = None
     where: Where | None = None
     name_field: str | None = None
+    id_field: str | None = None
 
     @property
     def option(self) -> str:
@@ -60,12 +64,22 @@ def read_records(source: VectorSource) -> Records:
         return _records(path, source)
 
 
+def has_shapes(path: Path) -> bool:
+    """Whether it is a GeoPackage with a layer of shapes."""
+    if path.suffix.lower() != ".gpkg":
+        return False
+    pyogrio = optional_module("pyogrio", "geo", f"Reading {path.name}")
+    with plainly_named(path) as plain, suppress(pyogrio.errors.DataSourceError):
+        return any(kind is not None for _, kind in pyogrio.list_layers(plain))
+    return False
+
+
 def _records(path: Path, source: VectorSource) -> Records:
     suffix = path.suffix.lower()
     if suffix in _JSON:
         return _geojson(read_text(source.path), source)
     if suffix == ".kml":
-        return _read(_kml(path.read_bytes()), source)
+        return _read_kml(path.read_bytes(), source)
     if suffix in (".zip", ".kmz"):
         with zipfile.ZipFile(path) as archive:
             size = sum(item.file_size for item in archive.infolist())
@@ -75,7 +89,7 @@ def _records(path: Path, source: VectorSource) -> Records:
             if member.lower().endswith(_JSON):
                 return _geojson(archive.read(member), source)
             if member.lower().endswith(".kml"):
-                return _read(_kml(archive.read(member)), source)
+                return _read_kml(archive.read(member), source)
         dataset = f"/vsizip/{{{path}}}/{member}"
     elif suffix in _SUFFIXES:
         dataset, member, names = str(path), path.name, [p.name for p in path.parent.iterdir()]
@@ -102,7 +116,7 @@ def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> R
         raise InputError(f"{source} is empty: the layer has no features with a geometry.")
     table = {}
     for name, kind, column in zip(meta["fields"], meta["dtypes"], columns, strict=True):
-        values = column.tolist()
+        values = (as_written(column) if column.dtype == np.float32 else column).tolist()
         if column.dtype.kind == "f" and str(kind).startswith(("int", "bool")):
             # One null has made the whole column floats, which cannot hold a large id.
             where = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
@@ -132,6 +146,8 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
         data = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(f"{source} is not valid JSON: {error}.") from error
+    if isinstance(data, dict) and isinstance(data.get("features"), list):
+        data.setdefault("type", "FeatureCollection")
     if not isinstance(data, dict) or "type" not in data:
         raise InputError(f'{source} is not GeoJSON: it has no "type", such as "FeatureCollection".')
     if data.get("features") == []:
@@ -141,12 +157,18 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
         raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
     features = data.get("features", [data] if data["type"] == "Feature" else [])
     given: list[Attributes] = []
-    for feature in features if isinstance(features, list) else ():
-        if isinstance(feature, dict):
-            own = feature.get("properties")
-            named = {"id": feature.pop("id")} if "id" in feature else {}
-            feature["properties"] = {"place": len(given)}
-            given.append(named | (own if isinstance(own, dict) else {}))
+    for number, feature in enumerate(features if isinstance(features, list) else ()):
+        if not isinstance(feature, dict):
+            note(f"{source}: item {number} of its features is no feature, and was left out.")
+            continue
+        own = feature.get("properties")
+        named = {"id": feature.pop("id")} if "id" in feature else {}
+        if "coordinates" in feature or "geometries" in feature:
+            feature["geometry"] = dict(feature)
+        # GDAL passes over whatever is not marked as a feature.
+        feature |= {"type": "Feature", "properties": {"place": len(given)}}
+        feature.setdefault("geometry", None)
+        given.append(named | (own if isinstance(own, dict) else {}))
     records = _read(json.dumps(data).encode(), source, layered=False)
     names = dict.fromkeys(name for own in given for name in own)
     attributes = [
@@ -154,6 +176,14 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
         for read in records.attributes
     ]
     return Records(records.shapes, attributes, records.crs if stated else None, True)
+
+
+def _read_kml(data: bytes, source: VectorSource) -> Records:
+    """Shapes that are in no named folder make a layer that is named after the file."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, re.sub(r"[!?#;{}]", "_", source.path.stem) + ".kml")
+        copy.write_bytes(_kml(data))
+        return _read(str(copy), source)
 
 
 def _kml(data: bytes) -> bytes:

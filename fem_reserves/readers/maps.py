@@ -3,41 +3,24 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import shapely
 from scipy.ndimage import distance_transform_edt
 
-from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, optional_module
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Shape, extent_of, lattice_in
 from fem_reserves.geometry.raster import Raster
+from fem_reserves.readers.band import Band, likely_marker
 from fem_reserves.readers.projection import Projection, convert, parse_crs
-from fem_reserves.readers.raster_file import band_of, opened, system_of
+from fem_reserves.readers.raster_file import opened
 
 Map = Callable[[Array], Array]
 _UNCOVERED = 0.02
 """The part of the habitat that may lie past a map's edge, as mismatched coastlines do."""
-_MARKERS = (
-    99,
-    127,
-    128,
-    255,
-    999,
-    9999,
-    32767,
-    32768,
-    65535,
-    99999,
-    999999,
-    2**31 - 1,
-    2**31,
-    2**32 - 1,
-)
-"""Common stand-ins for missing data, of either sign. So is anything from 10²⁰ up."""
 
 
 class Reading(NamedTuple):
@@ -60,17 +43,12 @@ class Reading(NamedTuple):
 
     def refuse_markers(self, values: Array, path: Path) -> None:
         """A marker is a usual number for one, and lies far from all other values."""
-        if self.nodata is False:
-            return
-        for extreme in (values.min(), values.max()):
-            others = values[values != extreme]
-            apart = len(others) and (others * np.sign(extreme)).max() < abs(extreme) / 2
-            if abs(extreme) >= 1e20 or (abs(extreme) in _MARKERS and apart):
-                raise InputError(
-                    f"{path} holds {extreme:.7g}, which looks like a marker of missing data. Say "
-                    f'so with {{ file = "{path.name}", nodata = {extreme:.7g} }}, or set nodata = '
-                    "false there if the value is meant."
-                )
+        if self.nodata is not False and (marker := likely_marker(values)) is not None:
+            raise InputError(
+                f"{path} holds {marker:.7g}, which looks like a marker of missing data. Say "
+                f'so with {{ file = "{path.name}", nodata = {marker:.7g} }}, or set nodata = '
+                "false there if the value is meant."
+            )
 
 
 def read_raster(
@@ -85,26 +63,16 @@ def read_raster(
 
     Pixels without data take the reading's own fill, or `fill`, or else the nearest value.
     """
-    with opened(path, reading.variable) as raster:
-        band = band_of(raster, reading.band, path)
-        pixel = _to_pixels(raster, path, projection, crs)
+    with opened(path, reading.variable, reading.band, crs if projection else "planar") as band:
+        pixel = _to_pixels(band, projection, crs)
         probes = pixel(lattice_in(habitat))
-        size = np.array([raster.width, raster.height])
+        size = np.array(band.shape[::-1])
         require_cover(np.asarray(((probes < 0) | (probes > size)).any(axis=1)), path)
         needed = np.vstack([probes, pixel(shapely.get_coordinates(habitat))])
         low = np.clip(np.floor(needed.min(axis=0)) - 2, 0, size - 1).astype(int)
         high = np.clip(np.ceil(needed.max(axis=0)) + 2, 1, size).astype(int)
-        pixels = float(np.prod(high - low))
-        limits.require(pixels, limits.RASTER_PIXELS, f"pixels in {path}", "Resample it.")
-        data = raster.read(band, window=((low[1], high[1]), (low[0], high[0])), masked=True)
-        values = data.data * np.float64(raster.scales[band - 1]) + raster.offsets[band - 1]
-    if data.dtype == np.float32:
-        # Undo single precision, so that a stored 0.07 is not above a threshold of 0.07.
-        with np.errstate(all="ignore"):
-            scale = 10.0 ** (6 - np.floor(np.log10(np.clip(abs(values), 1e-38, 1e38))))
-            values = np.round(values * scale) / scale
-    missing = np.ma.getmaskarray(data) | ~np.isfinite(values) | reading.missing(data.data)
-    values = reading.scaled(values)
+        stored, values, missing = band.read(low, high)
+    missing, values = missing | reading.missing(stored), reading.scaled(values.astype(float))
 
     place = partial(_in_window, pixel, low)
     centre, step = np.array(habitat.representative_point().coords), 1e-4 * extent_of(habitat)
@@ -121,7 +89,7 @@ def read_raster(
         )
     if not (used := _touched(habitat, place, values.shape, path) & ~missing).any():
         raise InputError(f"{path} does not cover the habitat: 100% of it is nodata. Use another.")
-    reading.refuse_markers(data.data[used].astype(float), path)
+    reading.refuse_markers(stored[used].astype(float), path)
     if absent > 0:
         instead = "the nearest value" if fill is None else f"the value {fill:g}"
         note(f"{path.name}: {absent:.1%} of the habitat has no data and takes {instead}.")
@@ -160,8 +128,8 @@ def require_cover(beyond: Array, path: Path, hint: str = "") -> None:
         note(f"{path.name}: {beyond.mean():.2%} of the habitat is past its edge; the edge serves.")
 
 
-def _to_pixels(raster: Any, path: Path, projection: Projection | None, declared: str | None) -> Map:
-    crs = system_of(raster)
+def _to_pixels(band: Band, projection: Projection | None, declared: str | None) -> Map:
+    crs, path = band.crs, band.path
     if projection is None and crs and not parse_crs(crs, str(path)).is_engineering:
         raise InputError(
             f"{path} is georeferenced, but the landscape is in plain x, y. Give a georeferenced "
@@ -172,19 +140,18 @@ def _to_pixels(raster: Any, path: Path, projection: Projection | None, declared:
         raise InputError(
             f"{path} states no coordinate system. Put its .prj beside it, or set landscape.crs."
         )
-    inverse = np.reshape((~raster.transform)[:6], (2, 3))
     in_degrees = projection and system and parse_crs(system, str(path)).is_geographic
-    middle = (raster.bounds.left + raster.bounds.right) / 2
+    middle = float(band.coordinates(np.array([(0, 0), band.shape[::-1]]))[:, 0].mean())
     systems = (projection.local, system) if projection and system else None
-    return partial(_pixels, systems, middle if in_degrees else None, inverse)
+    return partial(_pixels, systems, middle if in_degrees else None, band.locator())
 
 
 def _pixels(
-    systems: tuple[str, str] | None, middle: float | None, inverse: Array, points: Array
+    systems: tuple[str, str] | None, middle: float | None, locate: Map, points: Array
 ) -> Array:
     """`middle` is the central longitude of a raster that is in degrees."""
     if systems:
         points = np.nan_to_num(convert(points, *systems), posinf=1e18)
     if middle is not None:  # The raster may run from 0 to 360, or across the 180th meridian.
         points[:, 0] -= 360 * np.round((points[:, 0] - middle) / 360)
-    return points @ inverse[:, :2].T + inverse[:, 2]
+    return locate(points)

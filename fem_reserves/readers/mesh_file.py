@@ -1,7 +1,6 @@
 """Reading a user's mesh."""
 
 import contextlib
-import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +13,12 @@ from scipy.spatial import KDTree
 
 from fem_reserves import limits
 from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import note
+from fem_reserves.errors import InputError, InstallationError
+from fem_reserves.feedback import listing, note
 from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.mesh import Mesh, components, signed_areas
+from fem_reserves.readers.gmsh_file import read_gmsh4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,8 @@ class MeshFile:
         """The ground that a group covers."""
         matches = [key for key in self.groups if key.lower() == str(name).lower()]
         if not matches:
-            hint = did_you_mean(str(name), self.groups)
+            # The nearest name may be that of the opposite ground, so all are listed.
+            hint = f"Its groups are: {listing(list(self.groups), 30) or 'none'}."
             raise InputError(f"design.groups: {self.path} has no surface group {name!r}. {hint}")
         key = str(name) if str(name) in matches else matches[0]
         corners = self.mesh.points[self.mesh.triangles[self.groups[key]]]
@@ -72,13 +73,15 @@ def read_mesh(path: Path) -> MeshFile:
 
 
 def _load(path: Path) -> meshio.Mesh:
-    """By each format's own reader, since `meshio.read` prints its errors, and then exits."""
+    """Not by `meshio.read`, which prints its errors, and then exits."""
     try:
         with without_mark(path) as plain:
             with plain.open("rb") as file:
                 head = file.read(4096)
+            if re.search(rb"\$MeshFormat\s+4", head):
+                return read_gmsh4(plain)
             if b"$MeshFormat" in head:
-                return _with_every_group(meshio.gmsh.read(plain), plain.read_bytes())
+                return meshio.gmsh.read(plain)
             endings = (
                 end for end in meshio.extension_to_filetypes if path.name.lower().endswith(end)
             )
@@ -86,40 +89,14 @@ def _load(path: Path) -> meshio.Mesh:
                 raise ValueError("its ending is that of no format")
             kind = "ansys" if ending == ".msh" else meshio.extension_to_filetypes[ending][0]
             return meshio._helpers.reader_map[kind](str(plain))
+    except (InputError, InstallationError):
+        raise
     except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit.
         reason = "" if isinstance(error, SystemExit) or not str(error) else f" ({error})"
         raise InputError(
-            f"mesh.file: cannot read {path} as a mesh{reason}. Export it as Gmsh 2.2 or 4.1, with "
-            "every surface in a physical group, or as VTU."
+            f"mesh.file: cannot read {path} as a mesh{reason}. It may be damaged or cut short. "
+            "Export it again, as Gmsh's .msh with every surface in a physical group, or as VTU."
         ) from error
-
-
-def _with_every_group(raw: meshio.Mesh, data: bytes) -> meshio.Mesh:
-    """In Gmsh 4.1 a surface may be in several physical groups, and meshio keeps only the first."""
-    header = re.search(rb"\$MeshFormat\s+4\.1 ([01]) ([48])", data)
-    section = re.search(rb"(?s)\$Entities\r?\n(.*?)\$EndEntities", data)
-    if not (header and section and "gmsh:geometrical" in raw.cell_data):
-        return raw
-    words, binary = iter(section[1].split()), io.BytesIO(section[1])
-
-    def take(kind: str, count: int) -> list[int]:
-        if header[1] == b"0":
-            return [int(float(next(words))) for _ in range(count)]
-        dtype = np.dtype(f"u{int(header[2])}" if kind == "size" else kind)
-        return list(map(int, np.frombuffer(binary.read(count * dtype.itemsize), dtype)))
-
-    surfaces: dict[int, list[int]] = {}
-    for dimension, count in enumerate(take("size", 4)[:3]):
-        for _ in range(count):
-            (entity,), _box = take("i4", 1), take("f8", 6 if dimension else 3)
-            tags = take("i4", *take("size", 1))
-            take("i4", *(take("size", 1) if dimension else [0]))
-            for tag in tags if dimension == 2 else ():
-                surfaces.setdefault(abs(tag), []).append(entity)
-    for tag, entities in surfaces.items():
-        blocks = raw.cell_data["gmsh:geometrical"]
-        raw.cell_sets[str(tag)] = [np.flatnonzero(np.isin(block, entities)) for block in blocks]
-    return raw
 
 
 def _refuse_ansys_from_pygmsh(raw: meshio.Mesh, path: Path) -> None:
@@ -171,7 +148,8 @@ def _halves(quads: Array, points: Array) -> list[Array]:
 
 def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
     def joined(data: Any) -> Array:
-        return np.concatenate([np.asarray(data[block]) for block in blocks])
+        values = np.concatenate([np.asarray(data[block]) for block in blocks])
+        return values[:, 0] if values.shape[1:] == (1,) else values
 
     groups: dict[str, Array] = {}
     labels = {name: joined(data) for name, data in raw.cell_data.items()}
@@ -181,7 +159,7 @@ def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
     for name, values in labels.items():
         alone = values is tags or len(labels) == 1
         if values is not tags:
-            groups[name] = values != 0
+            groups |= _named_by(name, values, np.concatenate(raw.cell_data[name]))
         for value in np.unique(values).astype(int)[:1000]:
             groups[str(value) if alone else f"{name}={value}"] = values == value
     if tags is not None:
@@ -193,6 +171,16 @@ def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
             masks = {b: np.isin(np.arange(len(raw.cells[b])), cells[b]) for b in blocks}
             groups[name] = joined(masks) | groups.get(name, False)
     return groups
+
+
+def _named_by(name: str, values: Array, on_all_cells: Array) -> dict[str, Array]:
+    """An array marks the cells where it is not 0. But meshio and pygmsh save named sets as one
+    array: its name joins theirs with hyphens, and it counts them from 0, with −1 for no set."""
+    words, least, most = name.split("-"), on_all_cells.min(), on_all_cells.max()
+    if least < -1 or most >= len(words):
+        return {name: values != 0}
+    sets = {word: values == k for k, word in enumerate(words)} if most == len(words) - 1 else {}
+    return sets if least == -1 else sets | {name: values != 0}
 
 
 def _whole(values: Array) -> bool:

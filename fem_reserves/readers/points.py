@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from fem_reserves.arrays import Array
@@ -64,6 +66,31 @@ def scattered(
     side = float(np.sqrt(np.prod(high - low) / pixels))
     nearest = tree.query(low + side * _centres(np.ceil((high - low) / side).astype(int)))[1]
     return Raster(values[nearest], partial(in_steps, low, side), side)
+
+
+def refuse_coordinates(
+    matrix: Array, path: Path, habitat: Shape, projection: Projection | None
+) -> None:
+    """Refuse a narrow matrix that could as well be a list of points, since two neighbouring
+    columns spread over the habitat as coordinates would."""
+    rows, width = matrix.shape
+    if not 3 <= width <= 8 or rows <= width:
+        return
+    outlines = [shapely.get_coordinates(habitat.envelope)]
+    if projection:
+        outlines = [convert(outlines[0], projection.local, x) for x in (LON_LAT, projection.user)]
+        outlines.append(outlines[0] + (360, 0))
+    for k, order, outline in product(range(width - 1), (1, -1), outlines):
+        points = matrix[:, k : k + 2][:, ::order]
+        low = np.maximum(points.min(axis=0), outline.min(axis=0))
+        high = np.minimum(points.max(axis=0), outline.max(axis=0))
+        distinct = len(np.unique(points, axis=0)) > 0.9 * rows
+        if distinct and (high - low > 0.4 * np.ptp(outline, axis=0)).all():
+            raise InputError(
+                f"{path} could be a matrix of values, or a list of points with coordinates in "
+                f"columns {k + 1} and {k + 2}. For points, add the headings x and y, or lon and "
+                "lat. For a matrix, write its rows in the scenario, or save it as an ASCII grid."
+            )
 
 
 def _on_grid(systems: tuple[str, str] | None, corner: Array, step: Array, points: Array) -> Array:

@@ -44,7 +44,7 @@ def read_table(path: Path, side: int | None, column: str | None = None) -> Array
     """
     rows = rows_in(path)
     for index, (_, cells) in enumerate(rows[:20]):
-        axes = list(map(_axis, cells))
+        axes = list(map(axis_of, cells))
         if {"x", "y"} <= set(axes) or {"lon", "lat"} <= set(axes):
             return _point_table(cells, rows[index + 1 :], column, path)
     if column is not None or (side is None and _lists_points(rows)):
@@ -59,7 +59,7 @@ def _bare(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.casefold())
 
 
-def _axis(heading: str) -> str | None:
+def axis_of(heading: str) -> str | None:
     return next((axis for axis, form in _AXES.items() if re.fullmatch(form, _bare(heading))), None)
 
 
@@ -182,7 +182,7 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
 
 
 def _point_table(names: list[str], rows: list[Row], column: str | None, path: Path) -> PointTable:
-    found = list(map(_axis, names))
+    found = list(map(axis_of, names))
     axes = ["lon", "lat"] if "lon" in found and "lat" in found else ["x", "y"]
     if not rows:
         raise InputError(f"{path} has headings, but no row under them.")
@@ -205,7 +205,7 @@ def _value_column(names: list[str], rows: list[Row], wanted: str | None, path: P
         if _bare(wanted) not in (bare := list(map(_bare, names))):
             raise InputError(f"{path} has no column {wanted!r}. {did_you_mean(wanted, names)}")
         return bare.index(_bare(wanted))
-    others = [k for k, name in enumerate(names) if name and not _axis(name)]
+    others = [k for k, name in enumerate(names) if name and not axis_of(name)]
     if len(others) == 1:
         return others[0]
     numeric = [

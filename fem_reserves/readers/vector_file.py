@@ -14,10 +14,10 @@ import shapely
 from fem_reserves.errors import InputError, did_you_mean, optional_module
 from fem_reserves.feedback import listing, note
 from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
-from fem_reserves.readers.antimeridian import rejoined, unwrapped
+from fem_reserves.readers.antimeridian import closed_over_pole, pole_in, rejoined, unwrapped
 from fem_reserves.readers.datasets import VectorSource, Where, read_records
 from fem_reserves.readers.projection import LON_LAT, could_be_degrees, is_planar, parse_crs
-from fem_reserves.readers.raster_file import pixels_with_data, raster_driver
+from fem_reserves.readers.raster_shapes import holds_pixels, pixels_with_data
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
     try:
         with warnings.catch_warnings(action="ignore"):
             records = (
-                pixels_with_data(source) if raster_driver(source.path) else read_records(source)
+                pixels_with_data(source, declared) if holds_pixels(source) else read_records(source)
             )
     except InputError:
         raise
@@ -94,8 +94,11 @@ def _across_the_meridian(features: list[Feature], source: VectorSource) -> list[
     if right - left <= 180 and left >= -180:
         return features
     given = [polygons_of(feature.shape) for feature in features]
-    whole = [list(map(unwrapped, parts)) for parts in given]
-    if names := [f.name for f, old, new in zip(features, given, whole, strict=True) if old != new]:
+    if names := [f.name for f, own in zip(features, given, strict=True) if any(map(pole_in, own))]:
+        note(f"{source}: these go round a pole, and were taken to enclose it: {listing(names)}.")
+    closed = [[piece for part in parts for piece in closed_over_pole(part)] for parts in given]
+    whole = [list(map(unwrapped, parts)) for parts in closed]
+    if names := [f.name for f, old, new in zip(features, closed, whole, strict=True) if old != new]:
         note(f"{source}: edges that span over 180° were taken the short way: {listing(names)}.")
 
     def joined(feature: Feature, parts: list[Shape]) -> Feature:

@@ -22,9 +22,10 @@ from fem_reserves.model.description import Field, Smooth
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.maps import Reading, read_raster
 from fem_reserves.readers.mesh_file import read_mesh
+from fem_reserves.readers.netcdf_file import is_netcdf
 from fem_reserves.readers.outlines import read_features, read_habitat
-from fem_reserves.readers.points import scattered
-from fem_reserves.readers.raster_file import raster_driver, stated_quantity
+from fem_reserves.readers.points import refuse_coordinates, scattered
+from fem_reserves.readers.raster_file import is_raster, opened
 from fem_reserves.readers.table_file import PointTable, read_table
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.quantities import conversion
@@ -100,6 +101,11 @@ class Basemap:
                 note_simplified("The habitat", self.raw, fitted)
             self._outlines[snap] = fitted
         return self._outlines[snap]
+
+    @property
+    def fallback_crs(self) -> str | None:
+        """The coordinate system of a file that states none."""
+        return self.declared if self.projection else "planar"
 
     @property
     def habitat(self) -> Shape:
@@ -264,8 +270,11 @@ class Basemap:
     def _unit_of_current(self, source: MapFile, key: str) -> str | None:
         """Its `unit`, or else the one that its file states."""
         file, other = source.file.name, "northward" if key.endswith("east") else "eastward"
+        name, stated = "", None
         try:
-            name, stated = stated_quantity(source.file, source.variable, source.band)
+            if is_raster(source.file):
+                with opened(source.file, source.variable, source.band, self.fallback_crs) as band:
+                    name, stated = band.standard_name, band.unit
         except InputError as error:
             raise InputError(f"{key}: {error}") from error
         if other in name:
@@ -291,17 +300,19 @@ class Basemap:
             return self._tiles(np.array(value), "the table")
         source = value if isinstance(value, MapFile) else MapFile(file=value)
         reading = Reading(**{name: getattr(source, name) for name in Reading._fields})
-        path, driver = source.file, raster_driver(source.file)
-        if path.suffix.lower() in (".gpkg", ".shp", ".geojson", ".kml", ".kmz", ".zip"):
+        path, raster = source.file, is_raster(source.file)
+        shapes = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".kmz", ".zip")
+        if not raster and path.suffix.lower() in shapes:
             raise InputError(
                 f"{path.name} holds shapes, where a raster or a table is needed. Rasterise it; or, "
                 "for costs and locks, give the units an attribute."
             )
-        used = {None: ["column"], "netCDF": ["band", "variable"]}.get(driver, ["band"])
+        layered = is_netcdf(path) or path.suffix.lower() == ".gpkg"
+        used = ["band", *["variable"] * layered] if raster else ["column"]
         for name in ("band", "variable", "column"):
             if getattr(source, name) is not None and name not in used:
                 raise InputError(f"{path.name} has no {name} to choose. Use {' or '.join(used)}.")
-        if driver:
+        if raster:
             return read_raster(path, reading, region, self.projection, self.declared, fill)
         if source.fill is not None:
             raise InputError(f"{path.name} is a table, and has no pixels to fill. Remove fill.")
@@ -312,6 +323,7 @@ class Basemap:
             raise InputError(f"{path} has cells without data. A matrix needs a value in each.")
         reading.refuse_markers(table, path)
         if not self.blocks:
+            refuse_coordinates(table, path, region, self.projection)
             note(f"{path.name}: its {len(table)} rows were laid over the habitat's bounding box.")
         return self._tiles(reading.scaled(table), str(path))
 

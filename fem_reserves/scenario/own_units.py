@@ -18,7 +18,8 @@ from fem_reserves.readers.vector_file import attribute
 from fem_reserves.scenario.basemap import Basemap
 
 
-def read_units(source: VectorSource, id_field: str | None, basemap: Basemap) -> Units:
+def read_units(source: VectorSource, basemap: Basemap) -> Units:
+    id_field = source.id_field
     features = read_features(source, basemap.declared, basemap.raw, basemap.projection)
     limits.require(len(features), limits.UNITS, f"units in {source}", "Filter or merge them.")
     ids = _ids(features, id_field, source)

@@ -17,7 +17,7 @@ from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.units import Units, block_units, numbered
 from fem_reserves.model.description import Field
 from fem_reserves.readers.datasets import VectorSource
-from fem_reserves.readers.raster_file import raster_driver
+from fem_reserves.readers.raster_shapes import holds_pixels
 from fem_reserves.readers.unit_table import (
     LOCKED_IN,
     LOCKED_OUT,
@@ -45,12 +45,11 @@ class Planning:
 
     def __init__(self, design: DesignSection, basemap: Basemap) -> None:
         self._design, self._basemap = design, basemap
-        self.of_pixels = bool(design.units_file and raster_driver(design.units_file))
+        self.of_pixels = False
         if design.units_file is not None:
             chosen = (design.units_file, design.units_layer, design.units_filter)
-            self.units = read_units(
-                VectorSource("design.units_file", *chosen), design.id_field, basemap
-            )
+            source = VectorSource("design.units_file", *chosen, id_field=design.id_field)
+            self.of_pixels, self.units = holds_pixels(source), read_units(source, basemap)
         elif basemap.blocks and design.units == "square" and design.unit_size is None:
             self.units = block_units(basemap.blocks)
         else:

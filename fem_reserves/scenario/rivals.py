@@ -8,7 +8,7 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
-from fem_reserves.readers.raster_file import raster_driver
+from fem_reserves.readers.raster_file import is_raster
 from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.vector_file import attribute
 from fem_reserves.scenario.landscape import Landscape
@@ -28,7 +28,7 @@ def read_rivals(landscape: Landscape) -> list[Rival]:
     """Lists come first, so that a bad one is refused before the units are fitted for a map."""
     sources = landscape.scenario.design.rivals
     files: list[Any] = [getattr(source, "file", source) for source in sources]
-    mapped = [isinstance(file, Path) and bool(raster_driver(file)) for file in files]
+    mapped = [isinstance(file, Path) and is_raster(file) for file in files]
     names = [_name(source, files) for source in sources]
     found = {k: _listed(landscape, files[k]) for k in range(len(files)) if not mapped[k]}
     for k in np.flatnonzero(mapped).tolist():
@@ -56,8 +56,17 @@ def _listed(landscape: Landscape, source: str | Path) -> Array:
             raise InputError(f"{_KEY}: {error}") from error
         key = f"{_KEY} ({source.name})"
         planning.check_join(set(marks), key)
-        cells = planning.places([unit for unit, chosen in marks.items() if chosen], key)
         missing = [str(unit) for unit in planning.units.ids.tolist() if unit not in marks]
+        unknown = sorted(set(marks) - set(planning.units.ids.tolist()))
+        if unknown and missing:
+            raise InputError(
+                f"{key} has the id {unknown[0]}, which matches no unit, and lacks unit "
+                f"{missing[0]}. It may number the units from 1 where they run from 0. Renumber "
+                "it, or set design.id_field to the attribute that it goes by."
+            )
+        cells = planning.places([unit for unit, chosen in marks.items() if chosen], key)
+        if unknown:
+            note(f"{key}: {len(unknown):,} rows are of no unit, and not used.")
         if missing and not all(marks.values()):
             note(f"{key} has no row for units {listing(missing, 5)}, which count as not chosen.")
         return cells

@@ -1,0 +1,124 @@
+"""One band of a raster, whichever library read it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves import limits
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.feedback import listing
+
+_MARKERS = {99, 127, 128, 255, 999, 9999, 32767, 32768, 65535, 99999, 999999}
+_MARKERS |= {2**31 - 1, 2**31, 2**32 - 1}
+"""Common stand-ins for missing data, of either sign. So is anything from 10²⁰ up."""
+
+
+class Pixels(NamedTuple):
+    """`stored` are the numbers in the file, and `values` what they mean once they are unpacked."""
+
+    stored: Array
+    values: Array
+    missing: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """`transform` takes a column and a row to x and y, as a 2 × 3 matrix. If the pixels differ in
+    size it is true only of the whole, and `edges` has the x of each column's edges, which ascend,
+    and the y of each row's, which descend. `fetch` takes slices of rows and of columns."""
+
+    path: Path
+    shape: tuple[int, int]
+    crs: str | None
+    transform: Array
+    fetch: Callable[[slice, slice], Pixels]
+    edges: tuple[Array, Array] | None = None
+    standard_name: str = ""
+    unit: str | None = None
+
+    def read(self, low: Array | None = None, high: Array | None = None) -> Pixels:
+        """All pixels, or those from one column and row up to another."""
+        left, top = (0, 0) if low is None else low.tolist()
+        right, bottom = self.shape[::-1] if high is None else high.tolist()
+        count = (right - left) * (bottom - top)
+        limits.require(count, limits.RASTER_PIXELS, f"pixels in {self.path}", "Resample it.")
+        stored, values, missing = self.fetch(slice(top, bottom), slice(left, right))
+        values = as_written(values) if stored.dtype == np.float32 else values
+        return Pixels(stored, values, missing | ~np.isfinite(values))
+
+    def coordinates(self, places: Array) -> Array:
+        """The x and y of columns and rows, given as (n, 2)."""
+        if self.edges is None:
+            return places @ self.transform[:, :2].T + self.transform[:, 2]
+        pairs = zip(places.T, self.edges, strict=True)
+        return np.column_stack([np.interp(k, np.arange(len(own)), own) for k, own in pairs])
+
+    def locator(self) -> "Locator":
+        return Locator(np.linalg.inv([*self.transform, (0, 0, 1)])[:2], self.edges)
+
+
+@dataclass(frozen=True, eq=False)
+class Locator:
+    """Takes x and y to a column and a row. It outlives the open file."""
+
+    inverse: Array
+    edges: tuple[Array, Array] | None
+
+    def __call__(self, points: Array) -> Array:
+        places = points @ self.inverse[:, :2].T + self.inverse[:, 2]
+        for axis, edges in enumerate(self.edges or ()):
+            sign, inside = 1 - 2 * axis, (places[:, axis] > 0) & (places[:, axis] < len(edges) - 1)
+            numbers = np.arange(len(edges))
+            places[inside, axis] = np.interp(sign * points[inside, axis], sign * edges, numbers)
+        return places
+
+
+def as_written(values: Array) -> Array:
+    """Undo single precision, so that three costs of 0.1 are within a budget of 0.3. Whole numbers,
+    which may be ids, keep all their digits."""
+    values = values.astype(float)
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** (6 - np.floor(np.log10(np.clip(abs(values), 1e-38, 1e38))))
+        return np.where(values == np.round(values), values, np.round(values * scale) / scale)
+
+
+def likely_marker(values: Array) -> float | None:
+    """A value that is a usual marker of missing data, and lies far from all the others."""
+    for extreme in (float(values.min()), float(values.max())):
+        others = values[values != extreme].astype(float)
+        apart = len(others) and (others * np.sign(extreme)).max() < abs(extreme) / 2
+        if abs(extreme) >= 1e20 or (abs(extreme) in _MARKERS and apart):
+            return extreme
+    return None
+
+
+def band_number(names: Sequence[str | None], wanted: int | str | None, path: Path) -> int:
+    """Counted from 1. `wanted` is that number, or the band's name."""
+    known = [name or str(k) for k, name in enumerate(names, 1)]
+    if wanted is None and len(known) > 1:
+        raise InputError(
+            f"{path} has {len(known)} bands: {listing(known, 12)}. Choose one, as in "
+            f'{{ file = "{path.name}", band = 1 }}.'
+        )
+    if isinstance(wanted, str):
+        if wanted.casefold() not in (folded := [name.casefold() for name in known]):
+            raise InputError(f"{path} has no band {wanted!r}. {did_you_mean(wanted, known)}")
+        return folded.index(wanted.casefold()) + 1
+    if (wanted or 1) > len(known):
+        raise InputError(f"{path} has no band {wanted}: they run from 1 to {len(known)}.")
+    return wanted or 1
+
+
+def chosen_variable(known: Sequence[str], wanted: str | None, path: Path) -> str:
+    if wanted is None and len(known) > 1:
+        raise InputError(
+            f"{path} holds the variables {listing(list(known))}. Choose one, as in "
+            f'{{ file = "{path.name}", variable = "{known[0]}" }}.'
+        )
+    if wanted is not None and wanted not in known:
+        raise InputError(f"{path} has no variable {wanted!r}. {did_you_mean(wanted, known)}")
+    return wanted or known[0]

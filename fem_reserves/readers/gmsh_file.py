@@ -1,0 +1,64 @@
+"""Gmsh's format 4, read by Gmsh. meshio fails on partitions and on parametric nodes, and keeps
+only the first group of a surface."""
+
+import re
+import struct
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import meshio
+import numpy as np
+
+from fem_reserves import limits
+from fem_reserves.geometry.gmsh_session import in_session
+
+
+def read_gmsh4(path: Path) -> meshio.Mesh:
+    """Each physical group is a set of cells, under its number and under its name."""
+    data = path.read_bytes()
+    data = data[data.index(b"$MeshFormat") :]  # Gmsh runs a file that starts otherwise as a script.
+    binary = re.match(rb"\$MeshFormat\s+\S+ 1", data)
+    for section, limit in (("Nodes", limits.NODES), ("Elements", 10 * limits.NODES)):
+        start = re.search(rb"\$%b\r?\n" % section.encode(), data)
+        if not start or f"$End{section}".encode() not in data:
+            raise ValueError(f"its {section.lower()} are missing or do not end")
+        head = data[start.end() : start.end() + 100]
+        count = struct.unpack_from("QQ", head)[1] if binary else int(head.split()[1])
+        limits.require(count, limit, f"{section.lower()} in {path}", "Use a coarser mesh.")
+    with tempfile.TemporaryDirectory() as folder:  # Gmsh would also run a script beside the file.
+        Path(folder, "mesh.msh").write_bytes(data)
+        return in_session(_read, str(Path(folder, "mesh.msh")))
+
+
+def _read(gmsh: Any, _geometry: Any, path: str) -> meshio.Mesh:
+    gmsh.merge(path)
+    model = gmsh.model
+    tags, coordinates, _ = model.mesh.getNodes()
+    tags, first = np.unique(tags, return_index=True)
+    cells, numbers, owners = [], [], []
+    for dimension, entity in (*model.getEntities(2), *model.getEntities(3)):
+        for kind, elements, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):
+            corners = np.searchsorted(tags, nodes).reshape(len(elements), -1)
+            cells.append((meshio.gmsh.gmsh_to_meshio_type[kind], corners))
+            numbers.append(elements)
+            owners.append(set(map(abs, model.getPhysicalGroupsForEntity(dimension, entity))))
+    named: dict[str, set[int]] = {}
+    for tag in sorted(set().union(*owners)):
+        for name in filter(None, (str(tag), model.getPhysicalName(2, tag))):
+            named.setdefault(name, set()).add(int(tag))
+    sets = {
+        name: [
+            np.arange(len(x) * bool(own & wanted)) for x, own in zip(numbers, owners, strict=True)
+        ]
+        for name, wanted in named.items()
+    }
+    arrays = {}
+    for index, view in enumerate(gmsh.view.getTags()):
+        kind, elements, values, _, width = gmsh.view.getModelData(view, 0)
+        if kind == "ElementData" and width == 1:
+            known = dict(zip(np.asarray(elements).tolist(), np.ravel(values), strict=True))
+            name = gmsh.option.getString(f"View[{index}].Name")
+            arrays[name] = [np.array([known.get(k, 0) for k in own.tolist()]) for own in numbers]
+    points = np.reshape(coordinates, (-1, 3))[first]
+    return meshio.Mesh(points, cells, cell_data=arrays, cell_sets=sets)

@@ -1,0 +1,88 @@
+"""A raster's pixels as the habitat, or as planning units."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import shapely
+
+from fem_reserves import limits
+from fem_reserves.arrays import Array
+from fem_reserves.errors import InputError, optional_module
+from fem_reserves.feedback import note
+from fem_reserves.geometry.layout import Shape
+from fem_reserves.readers.band import Band, Pixels, likely_marker
+from fem_reserves.readers.datasets import Attributes, Records, VectorSource, has_shapes
+from fem_reserves.readers.raster_file import is_raster, opened
+
+_TOO_MANY = 'Resample it; or, if its values label the units, set design.id_field = "value".'
+
+
+def holds_pixels(source: VectorSource) -> bool:
+    """A GeoPackage may hold both, and then its shapes are meant."""
+    return is_raster(source.path) and not has_shapes(source.path)
+
+
+def pixels_with_data(source: VectorSource, declared: str | None) -> Records:
+    """Those of the first band. Planning units are one pixel each, by rows from the top, unless
+    their ids are the pixels' values. A habitat is one feature, or one for each value to filter."""
+    if source.key == "design.reserves":
+        raise InputError(
+            f"{source} is a raster, where polygons are needed. Convert it to them, or give it as "
+            "design.locked_in."
+        )
+    with opened(source.path, source.layer, 1, declared) as band:
+        pixels = band.read()
+    present, units = ~pixels.missing, source.key == "design.units_file"
+    if not present.any():
+        raise InputError(f"{source} has no pixel with data. Check its nodata value.")
+    values, labelled = pixels.values[present], (source.id_field or "").lower() == "value"
+    if not source.where:
+        _refuse_markers(pixels, source)
+        if (labelled or not units) and 0 < (zeros := (values == 0).mean()) < 1:
+            note(
+                f"{source}: {zeros:.0%} of its pixels are 0, and count as "
+                f"{'unit 0' if units else 'habitat'}. If they are not, declare 0 as the raster's "
+                "nodata."
+            )
+    attributes: list[Attributes]
+    if units and not (labelled and len(np.unique(values)) < len(values)):
+        limits.require(len(values), limits.UNITS, f"units in {source}", _TOO_MANY)
+        rows, columns = np.nonzero(present)
+        corners = np.column_stack([columns, rows])[:, None] + [(0, 0), (0, 1), (1, 1), (1, 0)]
+        shapes = list(shapely.polygons(corners))
+        attributes = [
+            {"row": row, "column": column, "value": value}
+            for row, column, value in zip(
+                *(x.tolist() for x in (rows, columns, values)), strict=True
+            )
+        ]
+    elif units or source.where:
+        labels, index = np.unique(values, return_inverse=True)
+        limits.require(len(labels), limits.UNITS, f"values in {source}", "Merge some.")
+        shapes, attributes = _traced(index, present, band), [{"value": x} for x in labels.tolist()]
+    else:
+        shapes, attributes = _traced(0, present, band), [{}]
+    return Records(list(shapely.transform(shapes, band.coordinates)), attributes, band.crs, False)
+
+
+def _refuse_markers(pixels: Pixels, source: VectorSource) -> None:
+    """Where the file does mark missing data, a 255 or a 9999 beside it is a label or a cost."""
+    marker = likely_marker(pixels.stored[~pixels.missing])
+    if marker is not None and not (0 < marker < 1e20 and pixels.missing.any()):
+        raise InputError(
+            f"{source} holds {marker:.7g}, which may be a value or a marker of missing data. If it "
+            "is a marker, declare it as the raster's nodata. Or list the values that count, as in "
+            f"{source.option}_filter = {{ value = [1, 2] }}."
+        )
+
+
+def _traced(index: Array | int, present: Array, band: Band) -> list[Shape]:
+    """The pixels of each index from 0 up, as polygons in columns and rows."""
+    features = optional_module("rasterio.features", "geo", f"Reading {band.path.name}")
+    image = np.zeros(present.shape, np.int32)
+    image[present] = index
+    parts: dict[int, list[Any]] = defaultdict(list)
+    for outline, number in features.shapes(image, present):
+        parts[int(number)].append(shapely.geometry.shape(outline))
+    return [shapely.MultiPolygon(parts[k]) for k in range(len(parts))]
