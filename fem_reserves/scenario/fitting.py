@@ -12,12 +12,15 @@ from fem_reserves.feedback import listing, note, waiting
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.geometry.true_areas import TOLERANCE, matched, with_true_areas
 from fem_reserves.geometry.units import Units
 from fem_reserves.scenario.basemap import Basemap, note_simplified
 from fem_reserves.scenario.reserves import Reserves
 
 _NO_UNITS = np.empty(0, dtype=object)
 _SLIVER = 1.5
+_SHORTER = 0.02
+"""A fence that loses this part of its length gets a note."""
 _LOSS, _UNIT_CHANGE = 0.005, 0.05
 """The map is drawn more finely if it loses this part of the reserves, or changes the area of over
 one inland unit in a hundred by that part."""
@@ -28,7 +31,7 @@ def fitted_reserves(reserves: Reserves, basemap: Basemap) -> Layout:
     layout, mapped = basemap.layout, reserves.mapped
     if not mapped.is_empty:
         found = _cover(basemap, mapped, _NO_UNITS, _NO_UNITS, basemap.snap)
-        _note_losses(reserves, found.protected, basemap)
+        _note_losses(reserves, found, basemap)
         layout, mapped = replace(layout, habitat=found.habitat), found.protected
     drawn = [feature.shape.intersection(layout.habitat) for feature in reserves.drawn]
     protected = repaired(shapely.union_all([mapped, *drawn]))
@@ -45,7 +48,7 @@ def fitted_units(
     protected = shapely.union_all([reserves.mapped, *(one.shape for one in reserves.drawn)])
     snap = min(basemap.snap, units.spacing / 8)
     found = _cover(basemap, protected, units.shapes, units.offcuts, snap, named)
-    _note_losses(reserves, found.protected, basemap)
+    _note_losses(reserves, found, basemap)
     fitted = units.reshaped(found.units)
     _note_units(units, fitted, found.habitat, basemap)
     layout = replace(basemap.layout_on(found.habitat), protected=found.protected)
@@ -80,7 +83,9 @@ def _cover(
             true = np.count_nonzero(change > _UNIT_CHANGE) <= len(change) / 100
             if true and found.protected.area >= (1 - _LOSS) * area:
                 break
-        return found
+        if protected.is_empty:
+            return found
+        return with_true_areas(found, protected, basemap.raw, finer, sliver)
 
 
 def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequence[int]) -> Array:
@@ -103,23 +108,41 @@ def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequenc
     return np.array(list(map(repaired, found)))
 
 
-def _note_losses(reserves: Reserves, fitted: Shape, basemap: Basemap) -> None:
+def _note_losses(reserves: Reserves, found: Coverage, basemap: Basemap) -> None:
     if reserves.mapped.is_empty:
         return
-    if fitted.is_empty:
+    if found.protected.is_empty:
         raise InputError(f"{reserves.source}: every reserve is too small to mesh. Lower mesh.size.")
-    shapes = np.array([feature.shape for feature in reserves.features])
-    on_land = shapely.intersection(shapes, basemap.raw)
-    note_simplified("The reserves", repaired(shapely.union_all(on_land)), fitted)
-    areas, kept = shapely.area(on_land), shapely.area(shapely.intersection(on_land, fitted))
-    lost = [
-        f"{reserves.features[k].name} ({kept[k] / areas[k]:.0%} kept of {areas[k]:.3g})"
-        for k in np.flatnonzero(kept < 0.9 * areas)
-    ]
-    if lost:
+    # Without units, what was drawn is added after the fitting.
+    features = reserves.features[0 if len(found.units) else len(reserves.drawn) :]
+    shapes = np.array([feature.shape for feature in features])
+    given = repaired(shapely.union_all(shapes) & basemap.raw)
+    note_simplified("The reserves", given, found.protected)
+    tree, wrong, names = shapely.STRtree(shapes), [], []
+    for one in matched(given, found.protected):
+        owner = features[tree.nearest(one.given.point_on_surface())]
+        crumb = one.given.area < TOLERANCE / 100 * owner.shape.area
+        if abs(one.error) > TOLERANCE and not crumb:
+            wrong.append(one)
+            names.append(owner.name)
+    if wrong:
+        changes = np.array([one.error * one.given.area for one in wrong])
         note(
-            f"{reserves.source}: too small or thin for this mesh, in part or whole: "
-            f"{listing(lost)}."
+            f"{reserves.source}: too small or thin for this mesh to keep their area within "
+            f"{TOLERANCE:.1%}, in part or whole: {listing(list(dict.fromkeys(names)))}. Of these "
+            f"{len(wrong):,} pieces, {sum(one.fitted.is_empty for one in wrong):,} vanish. They "
+            f"lose {abs(changes[changes < 0].sum()):.3g} and gain {changes[changes > 0].sum():.3g} "
+            f"of the reserves' area of {given.area:,.6g}. A smaller mesh.size keeps more."
+        )
+    # Beside the coast, an edge is more likely a mismatch of two maps than a fence.
+    shore = found.habitat.boundary.buffer(basemap.snap, quad_segs=2)
+    before, after = ((shape.boundary - shore).length for shape in (given, found.protected))
+    if 0 < after < (1 - _SHORTER) * before:
+        note(
+            f"{reserves.source}: simplifying made the fences {1 - after / before:.0%} shorter, so "
+            f"up to {1 - after / before:.0%} fewer animals cross them. If the lost bends are real, "
+            f"and not the steps of pixels, multiply gamma_out and gamma_in by "
+            f"{before / after:.2f}, or lower mesh.size."
         )
 
 

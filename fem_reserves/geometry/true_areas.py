@@ -1,0 +1,128 @@
+"""Giving each reserve of a coverage the area that it had before it was simplified."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from fem_reserves.arrays import Array
+from fem_reserves.geometry.coast import fitted_outline
+from fem_reserves.geometry.coverage import Coverage, cover
+from fem_reserves.geometry.layout import Shape, polygons_of, repaired
+from fem_reserves.geometry.linework import plane
+from fem_reserves.geometry.mesh import components
+
+TOLERANCE = 0.005
+_MOST_RESTORED = 0.15
+"""A reserve whose area is further out than this has lost its shape too, and is drawn again."""
+_MOST_CORNERS = 400
+"""How many corners one redrawing may add. Each costs the mesh some ten nodes."""
+
+
+class Match(NamedTuple):
+    """A reserve as given, and as fitted. Reserves that have merged count as one."""
+
+    given: Shape
+    fitted: Shape
+
+    @property
+    def error(self) -> float:
+        return float(self.fitted.area / self.given.area - 1)
+
+
+def matched(given: Shape, fitted: Shape) -> list[Match]:
+    """The connected pieces of two versions of the protected ground, the largest first."""
+    old, new = (np.array(polygons_of(shape), dtype=object) for shape in (given, fitted))
+    i, j = shapely.STRtree(new).query(old, "intersects")
+    shared = shapely.area(shapely.intersection(old[i], new[j]))
+    same = shared > 0.25 * np.minimum(shapely.area(old[i]), shapely.area(new[j]))
+    groups = components(len(old) + len(new), i[same], len(old) + j[same])
+    before, after = groups[: len(old)], groups[len(old) :]
+    found = [
+        Match(shapely.MultiPolygon([*old[before == k]]), shapely.MultiPolygon([*new[after == k]]))
+        for k in np.unique(before)
+    ]
+    return sorted(found, key=lambda match: -match.given.area)
+
+
+def with_true_areas(
+    found: Coverage, protected: Shape, land: Shape, snap: float, sliver: float
+) -> Coverage:
+    """Move each reserve's fence a little, in or out, until its area is right. Where that is not
+    enough, draw the reserve again with a smaller snapping tolerance. `protected` and `land` are
+    as given."""
+    given = repaired(protected & land)
+    found = _restored(found, given, snap)
+    # Fitting thousands of units again is slow, and their shortest edge limits explicit steps.
+    for finer in [snap / 4] if len(found.units) else [snap / 2, snap / 4, snap / 8]:
+        wrong = [match for match in matched(given, found.protected) if abs(match.error) > TOLERANCE]
+        if not (chosen := _affordable(wrong, finer)):
+            continue
+        own = shapely.union_all([match.given for match in chosen])
+        near, habitat = own.buffer(snap, quad_segs=2), found.habitat
+        kept = found.protected - shapely.union_all([match.fitted for match in chosen])
+        if not len(found.units) and not habitat.equals(land):
+            near -= kept.buffer(finer, quad_segs=2)
+            habitat = fitted_outline(repaired((habitat - near) | (land & near)), finer)
+        redrawn = repaired(shapely.union_all([kept, own, repaired(protected & near) - land]))
+        strip = sliver if len(found.units) else sliver * finer / snap
+        again = cover(habitat, redrawn, found.units, found.units[:0], finer, strip)
+        again = _restored(again, given, finer)
+        if _misfit(again, given) < _misfit(found, given):
+            found = again
+    return found
+
+
+def _misfit(found: Coverage, given: Shape) -> float:
+    return sum(abs(one.fitted.area - one.given.area) for one in matched(given, found.protected))
+
+
+def _affordable(wrong: list[Match], snap: float) -> list[Match]:
+    """The largest of those that are wide enough to be drawn at this tolerance."""
+    wide = [match for match in wrong if match.given.area > snap / 2 * match.given.length]
+    corners = [shapely.get_num_coordinates(match.given.simplify(snap)) for match in wide]
+    return wide[: np.searchsorted(np.cumsum(corners), _MOST_CORNERS, "right")]
+
+
+def _restored(found: Coverage, given: Shape, snap: float) -> Coverage:
+    """Lines are a snapping tolerance apart, so corners that move by under half of it cross none."""
+    moves: dict[complex, complex] = {}
+    coast = found.habitat.boundary
+    shapely.prepare(coast)
+    for match in matched(given, found.protected):
+        if TOLERANCE < abs(match.error) < _MOST_RESTORED:
+            moves |= _offset(match, coast, 0.45 * snap)
+    if not moves:
+        return found
+
+    def moved(points: Array) -> Array:
+        return plane(np.array([moves.get(z, z) for z in (points @ (1, 1j)).tolist()], complex))
+
+    shapes = shapely.transform(np.array([found.habitat, found.protected, *found.units]), moved)
+    if not shapely.is_valid(shapes).all() or (shapes[1] - shapes[0]).area > 1e-9 * snap**2:
+        return found
+    return Coverage(shapes[0], shapes[1], shapes[2:])
+
+
+def _offset(match: Match, coast: Shape, furthest: float) -> dict[complex, complex]:
+    """Where each corner goes, if all move equally far along their normals. The coast stays, unless
+    the reserve is a whole island."""
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(match.fitted)))
+    corners = [shapely.get_coordinates(ring)[:-1] @ (1, 1j) for ring in rings]
+    points, starts = np.concatenate(corners), np.cumsum([0, *map(len, corners)])
+    ahead = np.arange(len(points)) + 1
+    ahead[starts[1:] - 1] = starts[:-1]
+    chords = points[ahead] - points[np.argsort(ahead)]
+    normals = -1j * np.exp(1j * np.angle(chords))
+    ashore = shapely.dwithin(coast, shapely.points(plane(points)), 1e-4 * furthest)
+    _, place, uses = np.unique(points, return_inverse=True, return_counts=True)
+    island = ashore.all() and coast.buffer(1e-4 * furthest).covers(match.fitted.boundary)
+    normals *= (uses[place] == 1) & (island | ~ashore)
+    # The area is a quadratic in the distance.
+    linear = (abs(chords) * abs(normals)).sum() / 2
+    square = (normals.conj() * normals[ahead]).imag.sum() / 2
+    wanted = match.given.area - match.fitted.area
+    if not linear or (discriminant := linear**2 + 4 * square * wanted) < 0:
+        return {}
+    distance = np.clip(2 * wanted / (linear + np.sqrt(discriminant)), -furthest, furthest)
+    return dict(zip(points.tolist(), (points + distance * normals).tolist(), strict=True))
