@@ -19,18 +19,30 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import IO, Any, Generic, TypeVar
 
 T = TypeVar("T")
-_START = (
-    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from fem_reserves.background import serve; serve()"
-)
+_START = """import os, pickle, sys
+requests = os.fdopen(os.dup(0), "rb")
+os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+sys.path[:] = pickle.load(requests)
+from fem_reserves.background import serve
+serve(requests)"""
+"""The requests are moved off the standard input. On Windows, a library that looks at that input as
+it loads would wait until the read in progress ended."""
 
 
 def cores() -> int:
     usable = getattr(os, "sched_getaffinity", None)
     return len(usable(0)) if usable else os.cpu_count() or 1
+
+
+def result_of(future: Future[T]) -> T:
+    """On Windows, Ctrl-C does not end a wait that has no time limit."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(0.1)
+    return future.result()
 
 
 class _Runner:
@@ -81,7 +93,7 @@ class BackgroundTask(Generic[T]):
     def result(self) -> T:
         if self._future is not None and not self._future.cancel():
             with suppress(Exception):  # A real error is raised again below, with its traceback.
-                return self._future.result()
+                return result_of(self._future)
         return self._function(*self._arguments)
 
 
@@ -124,7 +136,7 @@ def rare_collections() -> Iterator[None]:
 
 
 @rare_collections()
-def serve() -> None:
+def serve(requests: IO[bytes]) -> None:
     """The second process. It ends at once when the first does, however that ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers, jobs = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[bytes]()
@@ -133,7 +145,7 @@ def serve() -> None:
     def listen() -> None:
         try:
             while True:
-                jobs.put(pickle.load(sys.stdin.buffer))
+                jobs.put(pickle.load(requests))
         finally:
             os._exit(0)
 

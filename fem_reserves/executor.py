@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.background import cores
+from fem_reserves.background import cores, result_of
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError, InputError, InstallationError, optional_module
 from fem_reserves.feedback import log, progress, quiet, waiting
@@ -129,7 +129,8 @@ class Executor:
             context = copy_context()
         context.run(_abandoned.set, (*_abandoned.get(), left))
         try:
-            yield pool.map(lambda item: context.copy().run(function, item), items)
+            futures = deque(pool.submit(context.copy().run, function, item) for item in items)
+            yield (result_of(futures.popleft()) for _ in range(len(futures)))
         finally:
             left.set()
             pool.shutdown(cancel_futures=True)
@@ -177,7 +178,7 @@ class Executor:
         ]
         while futures:
             try:
-                yield futures.pop(0).result()
+                yield result_of(futures.pop(0))
             except InstallationError as error:
                 raise InstallationError(f"On a worker of the cluster: {error}") from None
             except ComputationError:

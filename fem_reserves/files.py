@@ -5,8 +5,9 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -14,6 +15,8 @@ from fem_reserves import limits
 from fem_reserves.errors import InputError
 from fem_reserves.feedback import note
 
+PATIENCE = 5.0
+"""How many seconds to wait for a file that another program has open."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -96,6 +99,24 @@ def without_mark(path: Path) -> Iterator[Path]:
         yield Path(folder, path.name)
 
 
+def patiently(action: Callable[[Path], object], path: Path) -> None:
+    """Windows will not move or remove a file that is open, and a virus scanner opens each new one
+    for a moment."""
+    deadline, pause = time.monotonic() + PATIENCE, 0.01
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            action(path)
+            return
+        time.sleep(pause := min(2 * pause, 0.5))
+    action(path)
+
+
+def remove_folder(path: Path) -> None:
+    """All of it, or else raise: a file that was left would be taken for part of the next run."""
+    if path.exists():
+        patiently(shutil.rmtree, path)
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is complete and on disk."""
@@ -106,9 +127,10 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        patiently(draft.replace, path)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 @contextmanager

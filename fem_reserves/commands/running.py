@@ -14,6 +14,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.unused import note_unused_keys
 from fem_reserves.errors import ComputationError, Interrupted
 from fem_reserves.feedback import collected_notes, note, progress
+from fem_reserves.files import remove_folder
 from fem_reserves.output import exports, storage
 from fem_reserves.output.data import plain
 from fem_reserves.output.fingerprint import fingerprint
@@ -181,7 +182,7 @@ def _save(
     drawings: list[exports.Drawing] | None = None,
 ) -> None:
     drawings = exports.start_figures(result) if drawings is None else drawings
-    shutil.rmtree(path, ignore_errors=True)
+    remove_folder(path)
     storage.write_data(result, path, home)
     exports.write_exports(result, path, home)
     exports.write_figures(drawings, path)

@@ -11,13 +11,13 @@ from filelock import FileLock, Timeout
 
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import InputError
-from fem_reserves.files import atomic
+from fem_reserves.files import atomic, patiently, remove_folder
 from fem_reserves.output.fingerprint import Fingerprint
 from fem_reserves.output.storage import MANIFEST, digest, files_in, read_manifest
 from fem_reserves.output.summaries import Manifest, RunRecord, UnfinishedRecord
 
 UNFINISHED = ".unfinished"
-_WORK = ("checkpoints", "parts", "result")
+_WORK = ("checkpoints", "parts", "result", "replaced")
 
 
 class Folder:
@@ -64,7 +64,7 @@ class Folder:
 
     def _discard(self) -> None:
         for name in _WORK:
-            shutil.rmtree(self._work / name, ignore_errors=True)
+            remove_folder(self._work / name)
 
     def _remember(self) -> None:
         record: UnfinishedRecord = {
@@ -97,32 +97,49 @@ class Folder:
                 )
 
     def publish(self, finished: bool = True) -> None:
-        """Move the staged files into place, the manifest last. A kill on the way loses nothing:
-        the record says which files are ours, and the checkpoints are still there."""
+        """Set the old results aside, and move the staged files into place, the manifest last. If a
+        file will not move, all go back. A kill on the way loses nothing either: the record says
+        which files are ours, and the checkpoints are still there."""
         names = [name for name in files_in(self.stage) if name != MANIFEST]
         self._check(names)
         stale = [name for name in self._owned if self._is_ours(name)]
         self._own(read_manifest(self.stage))
         self._remember()
-        (self.stage / MANIFEST).replace(self._work / MANIFEST)
-        for name in (MANIFEST, *stale):
-            (self.path / name).unlink(missing_ok=True)
-            for parent in Path(name).parents[:-1]:
-                with suppress(OSError):
-                    (self.path / parent).rmdir()
-        for name in names:
-            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-            (self.stage / name).replace(self.path / name)
-        (self._work / MANIFEST).replace(self.path / MANIFEST)
-        if finished:
-            self._discard()
-            self._record.unlink()
+        aside = self._work / "replaced"
+        remove_folder(aside)
+        old = [
+            x for x in dict.fromkeys([MANIFEST, *stale, *names]) if os.path.lexists(self.path / x)
+        ]
+        _move_all(
+            [(self.path / name, aside / name) for name in old]
+            + [(self.stage / name, self.path / name) for name in (*names, MANIFEST)]
+        )
+        for parent in (parent for name in stale for parent in Path(name).parents[:-1]):
+            with suppress(OSError):
+                (self.path / parent).rmdir()
+        with suppress(OSError):  # The results are in place. The next run clears what is left.
+            remove_folder(aside)
+            if finished:
+                self._discard()
+                self._record.unlink()
 
     def tidy(self) -> None:
         """Leave nothing behind unless there is work to resume."""
         half_published = self._record.exists() and self._owned and not read_manifest(self.path)
         if not self._has_work() and not half_published:
             shutil.rmtree(self._work, ignore_errors=True)
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Each file to its target, or none of them."""
+    for done, (source, target) in enumerate(moves):
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            patiently(source.replace, target)
+        except OSError:
+            for origin, moved in reversed(moves[:done]):
+                patiently(moved.replace, origin)
+            raise
 
 
 @contextmanager
@@ -145,9 +162,12 @@ def output_folder(
         folder.claim(expected)
         yield folder
     except OSError as error:
+        remedy = "Free some space or allow writing there"
+        if isinstance(error, PermissionError):
+            remedy = "If a program such as Excel has it open, close it, or else allow writing there"
         raise InputError(
-            f"Cannot write {error.filename or f'to {path}'}: {error.strerror or error}. Free some "
-            "space or allow writing there, and run the same command again."
+            f"Cannot write {error.filename or f'to {path}'}: {error.strerror or error}. {remedy}, "
+            "and run the same command again."
         ) from error
     finally:
         lock.release()
