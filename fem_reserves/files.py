@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -121,7 +122,8 @@ def remove_folder(path: Path) -> None:
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is complete and on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.draft")
+    # Two threads may save the same checkpoint at once.
+    draft = path.with_name(f".{path.name}.{threading.get_ident()}.draft")
     try:
         with draft.open("wb") as file:
             yield file

@@ -1,5 +1,7 @@
 """One clean map under every mesh. Areas are in km²."""
 
+import re
+
 import numpy as np
 import pytest
 import shapely
@@ -150,3 +152,30 @@ def test_our_own_mesh_serves_again_as_the_mesh_file(tmp_path):
     first = fem_reserves.build_mesh(posed, out="out").summary
     again = fem_reserves.build_mesh(scenario(posed, mesh={"file": "out/mesh.msh"})).summary
     assert again["fence_length"] == pytest.approx(first["fence_length"])
+
+
+def ragged(x, y, radius):
+    angle = np.linspace(0, 2 * np.pi, 400, endpoint=False)
+    edge = x + 1j * y + radius * (1 + 0.03 * np.sin(37 * angle)) * np.exp(1j * angle)
+    return shapely.Polygon(np.column_stack([edge.real, edge.imag]))
+
+
+@pytest.mark.parametrize("design", [{}, {"unit_size": 20, "add": 1}])
+def test_each_reserve_keeps_its_area(design, tmp_path):
+    """The snapping tolerance is 0.5. One reserve is on the coast, and one is a whole island."""
+    parks = [ragged(30, 30, 12), ragged(70, 30, 3), ragged(70, 70, 0.4), ragged(0, 70, 2)]
+    parks += [ragged(110, 50, 3), ragged(30, 70, 0.002)]
+    land = shapely.box(0, 0, 100, 100) | parks[4]
+    keys = {"habitat": write_geojson(tmp_path / "h.json", [land]), "crs": "planar"}
+    reserves = {"reserves": write_geojson(tmp_path / "p.json", parks)}
+    posed = landscape(**PREY | {"mesh__size": 4}, landscape=keys, design=design | reserves)
+    layout, notes = with_notes(posed.given_layout)
+    mesh = posed.problem(layout).mesh
+    areas = np.bincount(mesh.region, mesh.areas)[1:]
+    assert areas == pytest.approx(shapely.area(shapely.intersection(parks[:5], land)), rel=0.005)
+    assert "in part or whole: feature 5. Of these 1 pieces, 1 vanish" in notes
+    given = sum(park.length for park in parks[:3]) + parks[3].length / 2
+    factor = float(re.search(r"gamma_in by ([\d.]+),", notes)[1])
+    assert factor == pytest.approx(given / mesh.measures()["fence_length"], abs=0.02)
+    assert mesh.angles().min() >= LEAST_ANGLE
+    assert not design or shapely.coverage_is_valid(posed.units.shapes)

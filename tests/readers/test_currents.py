@@ -32,7 +32,8 @@ def netcdf(lon=LON, lat=LAT, order=("time", "lat", "lon"), **attributes):
             axis = file.createVariable(name, "d", (name,))
             axis[:], axis.units = values, unit
         u = file.createVariable("u", "h", order)
-        u[:] = np.round(1e4 * speed((lon + 180) % 360 - 180, lat[:, None]))
+        values = np.round(1e4 * speed((lon + 180) % 360 - 180, lat[:, None]))
+        u[:] = values.T if order[0] == "lon" else values
         for name, value in ({"scale_factor": 1e-4, "units": "m s-1"} | attributes).items():
             setattr(u, name, value)
     return {"file": "u.nc"}
@@ -51,7 +52,14 @@ def sea(east, box=(-10.5, 59.5, -9.5, 60.5)):
 
 
 @pytest.mark.parametrize(
-    "write", [netcdf, lambda: netcdf(lat=LAT[::-1]), lambda: netcdf(lon=LON + 360), geotiff]
+    "write",
+    [
+        netcdf,
+        lambda: netcdf(order=("lon", "lat")),
+        lambda: netcdf(lat=LAT[::-1]),
+        lambda: netcdf(lon=LON + 360),
+        geotiff,
+    ],
 )
 def test_a_current_has_its_files_speed_at_each_place(write):
     posed, places = sea(write()), np.array([[-10.4, 59.7], [-9.7, 60.4], [-9.6, 59.6]])
@@ -63,8 +71,6 @@ def test_a_current_has_its_files_speed_at_each_place(write):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"lat": 59 + 2 * np.linspace(0, 1, 21) ** 1.1}, "not on an evenly spaced grid"),
-        ({"order": ("lon", "lat")}, "longitude before latitude"),
         ({"standard_name": "northward_sea_water_velocity"}, "Choose the other one"),
         ({"units": "ms-1"}, 'unit = "m/s"'),
         ({"units": "degC"}, 'unit = "m/s"'),

@@ -1,7 +1,9 @@
 """Files as planners have them, and their neighbours. Areas are in km², and totals are at t = 0."""
 
 import zipfile
+from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 import shapely
@@ -18,8 +20,12 @@ from support import (
 
 import fem_reserves
 from fem_reserves import InputError
+from fem_reserves.design.space import DesignSpace
+from fem_reserves.geometry.raster import shape_means
 from fem_reserves.readers.datasets import VectorSource
+from fem_reserves.readers.mesh_file import read_mesh
 from fem_reserves.readers.vector_file import read_layer
+from fem_reserves.scenario.rivals import read_rivals
 
 pyogrio, rasterio = map(pytest.importorskip, ("pyogrio", "rasterio"))
 SQUARES = [shapely.box(10 + k, 50, 11 + k, 51) for k in range(3)]
@@ -32,6 +38,11 @@ SQUARES = [shapely.box(10 + k, 50, 11 + k, 51) for k in range(3)]
         ("asc-as-txt", {}, 40.03),
         ("netcdf-message", {}, 40.03),
         ("netcdf-message", {"prey__initial__variable": "Band1"}, 40.03),
+        ("nc-plain-x-y", {}, 147.31),
+        ("nc-missing-value", {}, 4169.5),
+        ("grass-ascii-grid", {}, 100),
+        ("raster-erdas-img", {}, 28),
+        ("raster-r-grd", {}, 28),
         ("raster-0-360", {}, 1154.8),
         ("multi-band", {"prey__initial__band": 2}, 80.06),
         (
@@ -53,6 +64,16 @@ def test_totals(name, keys, right):
         ("wdpa-gdb", {"area_reserve": 25.02}),
         ("raster-habitat", {"area_outside": 400.3}),
         ("msh41-two-groups", {"area_reserve": 0.13}),
+        ("geojson-feature-no-type", {"area_reserve": 16}),
+        *(
+            (name, {"area_reserve": 0.5, "area_outside": 1.5})
+            for name in (
+                "msh41-partitioned",
+                "msh41-parametric",
+                "pygmsh-vtu-sets",
+                "vtk-cell-array",
+            )
+        ),
         ("msh-element-data", {"area_reserve": 0.25, "fence_length": 1}),
     ],
 )
@@ -64,6 +85,9 @@ def test_areas(name, measures):
 @pytest.mark.parametrize(
     ("name", "keys", "message"),
     [
+        ("habitat-undeclared-nodata", {}, "-9999.*nodata.*habitat_filter"),
+        ("xyz-no-headings", {}, "matrix.*or a list of points.*headings"),
+        ("pygmsh-vtu-sets", {"design__groups": ["park-farm"]}, "groups are: park, farm"),
         ("mesh-overlap-crash", {}, "overlap"),
         ("mesh-pygmsh-write", {}, "ANSYS.*pygmsh"),
         ("multi-band", {}, "3 bands.*band = 1"),
@@ -78,6 +102,54 @@ def test_areas(name, measures):
 def test_refusals_say_what_to_do(name, keys, message):
     with pytest.raises(InputError, match=message):
         problem(fault(name), **keys)
+
+
+@pytest.mark.parametrize(
+    ("name", "right"),
+    [("nc-uneven-latitudes", 3631), ("nc-lon-lat-order", 315_298), ("ring-round-pole", 15.66e6)],
+)
+def test_totals_on_the_outline_as_given(name, right):
+    """Simplifying these few long, curved edges moves the totals by up to 0.3%."""
+    posed = landscape(fault(name))
+    raw = posed.basemap.raw
+    left, bottom, east, top = raw.bounds
+    x, y = np.linspace(left, east, 13), np.linspace(bottom, top, 13)[:, None]
+    pieces = shapely.intersection(shapely.box(x[:-1], y[:-1], x[1:], y[1:]).ravel(), raw)
+    means = shape_means(posed.species[0].outside.initial, pieces)
+    assert means @ shapely.area(pieces) == pytest.approx(right, rel=3e-4)
+
+
+def test_costs_of_traced_units_and_of_single_precision():
+    assert landscape(fault("traced-units-cost-map")).terms.cost[0] == pytest.approx(1.257, abs=5e-4)
+    assert landscape(fault("float32-cost")).terms.cost.min() == 0.1
+
+
+def test_a_rival_that_is_numbered_differently():
+    with pytest.raises(InputError, match="id 6, which matches no unit"):
+        read_rivals(landscape(fault("rival-numbered-from-1")))
+
+
+def test_a_unit_in_two_pieces_joins_nothing():
+    space, notes = with_notes(lambda: DesignSpace.of(landscape(fault("contiguous-two-part-unit"))))
+    assert space.units.numbers(space.free) == [1, 3, 4, 5, 6] and "[2] are in separate" in notes
+
+
+def test_the_only_set_of_a_vtu_file_is_not_its_opposite():
+    points, triangles = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 3, 0]], [[0, 1, 2], [0, 2, 3]]
+    meshio.Mesh(points, [("triangle", triangles)], cell_sets={"park": [[0]]}).write("a.vtu")
+    assert read_mesh(Path("a.vtu")).group("park").shape.area == 0.5
+
+
+def test_flatgeobuf_and_the_name_of_a_kmls_layer():
+    options = {"geometry_type": "Polygon", "crs": "EPSG:4326"}
+    pyogrio.raw.write("p.fgb", shapely.to_wkb(SQUARES), [np.float32([0.1] * 3)], ["a"], **options)
+    features = read_layer(VectorSource("design.reserves", Path("p.fgb"))).features
+    assert [(f.shape.area, f.attributes["a"]) for f in features] == [(1, 0.1)] * 3
+    ring = "<LinearRing><coordinates>10,50 11,50 11,51 10,50</coordinates></LinearRing>"
+    shape = f"<Placemark><Polygon><outerBoundaryIs>{ring}</outerBoundaryIs></Polygon></Placemark>"
+    Path("parks.kml").write_text(f"<kml><Document>{shape}</Document></kml>")
+    with pytest.raises(InputError, match=r"choices are: '(parks|Layer #0)'"):
+        read_layer(VectorSource("design.reserves", Path("parks.kml"), "other"))
 
 
 def test_a_surface_in_two_groups_of_a_binary_mesh(tmp_path):

@@ -1,0 +1,268 @@
+"""Rasters of every make. Each holds `truth` at its pixels' centres, so a misreading shows."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shapely
+from support import fault, landscape, scenario, with_notes, write_geojson, write_raster
+
+import fem_reserves
+from fem_reserves import InputError
+from fem_reserves.geometry.raster import shape_means
+from fem_reserves.output import gis
+from fem_reserves.output.fingerprint import fingerprint
+from fem_reserves.readers.maps import Reading, read_raster
+from fem_reserves.readers.projection import LON_LAT, Projection, convert, convert_shape
+
+rasterio, pyproj = map(pytest.importorskip, ("rasterio", "pyproj"))
+with warnings.catch_warnings(action="ignore"):
+    netcdf = pytest.importorskip("netCDF4")
+UTM = "EPSG:32632"
+X, Y = 500e3 + 1e3 * np.arange(0.5, 6), 5000e3 + 1e3 * np.arange(0.5, 4)
+LON, LAT = np.arange(10.05, 10.6, 0.1), np.arange(45.05, 45.4, 0.1)
+TRUTH = 1.0 + np.arange(6) + 10 * np.arange(4)[:, None]
+"""From the south-west."""
+EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
+
+
+def read(path, x=LON, y=LAT, crs=LON_LAT, declared=None, **keys):
+    """The values at these centres."""
+    box = shapely.box(min(x), min(y), max(x), max(y))
+    projection = Projection.around(box, crs)
+    habitat = convert_shape(box, crs, projection.local)
+    field = read_raster(Path(path), Reading(**keys), habitat, projection, declared, None)
+    centres = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    return field(convert(centres, crs, projection.local)).reshape(len(y), len(x))
+
+
+def write(own=None, values=TRUTH, over=("lat", "lon"), form="NETCDF4", group=None, **others):
+    """Each other variable is its dimensions, its values and its attributes."""
+    variables = {"lon": (["lon"], LON, EAST), "lat": (["lat"], LAT, NORTH)} | others
+    with netcdf.Dataset("a.nc", "w", format=form) as file:
+        for name, variable in (variables | {"v": (over, values, own or {})}).items():
+            if variable is None:
+                continue
+            dimensions, data, attributes = variable[0], np.asarray(variable[1]), dict(variable[2])
+            for dimension, size in zip(dimensions, data.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, size)
+            home = file.createGroup(group) if group and name == "v" else file
+            fill = attributes.pop("_FillValue", None)
+            made = home.createVariable(name, data.dtype, dimensions, fill_value=fill)
+            made[...] = data
+            made.setncatts(attributes)
+    return "a.nc"
+
+
+def planar(unit, factor, **more):
+    axes = {"x": (["x"], X * factor, {"units": unit}), "y": (["y"], Y * factor, {"units": unit})}
+    return {"over": ("y", "x"), "lon": None, "lat": None} | axes | more
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"form": "NETCDF3_CLASSIC"},
+        {"group": "ocean"},
+        {"values": TRUTH.T, "over": ("lon", "lat")},
+        {"values": TRUTH.T[:, None], "over": ("lon", "time", "lat")},
+        {"values": TRUTH[::-1, ::-1], "lon": (["lon"], LON[::-1], EAST)}
+        | {"lat": (["lat"], LAT[::-1].astype("f4"), NORTH)},
+        {"lon": (["lon"], LON, {"units": "degree_east"}), "lat": (["lat"], LAT, {})},
+        {"over": ("j", "i"), "lon": None, "lat": None, "a": (["i"], LON, {"units": "degreesE"})}
+        | {"b": (["j"], LAT, {"standard_name": "latitude"})},
+        {"over": ("y", "x"), "x": (["x"], np.arange(6), {}), "y": (["y"], np.arange(4), {})}
+        | {"lon": (["y", "x"], np.tile(LON, (4, 1)), EAST)}
+        | {"lat": (["y", "x"], np.tile(LAT, (6, 1)).T, NORTH)},
+        {"values": (2 * TRUTH - 100).astype("i2"), "own": {"scale_factor": 0.5, "add_offset": 50}},
+        {"values": (6 * TRUTH).astype("u1").view("i1")}
+        | {"own": {"_Unsigned": "true", "scale_factor": 1 / 6}},
+    ],
+)
+def test_netcdf_in_any_arrangement(keys):
+    assert read(write(**keys)) == pytest.approx(TRUTH)
+
+
+@pytest.mark.parametrize(
+    ("keys", "declared"),
+    [
+        (planar("m", 1), UTM),
+        (planar("km", 1e-3), UTM),
+        (
+            planar("km", 1e-3, crs=([], 0, pyproj.CRS(UTM).to_cf()), own={"grid_mapping": "crs"}),
+            None,
+        ),
+        (planar("meter", 1, crs=([], 0, {"proj4": "+proj=utm +zone=32 +datum=WGS84"})), None),
+    ],
+)
+def test_projected_netcdf(keys, declared):
+    assert read(write(**keys), X, Y, UTM, declared) == pytest.approx(TRUTH)
+
+
+def test_netcdf_across_the_meridian():
+    path = write(lon=(["lon"], (LON + 169.7 + 180) % 360 - 180, EAST))
+    assert read(path, LON + 169.7) == pytest.approx(TRUTH)
+
+
+def test_uneven_rows_end_at_their_bounds_or_halfway():
+    lat, edges = [45.02, 45.1, 45.3, 45.9], [45, 45.03, 45.12, 45.8, 46]
+    assert read(write(lat=(["lat"], lat, NORTH)), y=[45.05, 45.07, 45.59, 45.61]) == pytest.approx(
+        TRUTH
+    )
+    bounds = (["lat", "two"], np.column_stack([edges[:-1], edges[1:]]), {})
+    path = write(lat=(["lat"], lat, NORTH | {"bounds": "ends"}), ends=bounds)
+    assert read(path, y=[45.025, 45.035, 45.79, 45.81]) == pytest.approx(TRUTH)
+
+
+@pytest.mark.parametrize(
+    ("marker", "own"),
+    [
+        (250, {"_FillValue": -9999, "missing_value": np.float32(250)}),
+        (250.1, {"missing_value": 250.1}),
+        (250, {"missing_value": "250"}),
+        (250, {"valid_range": np.float32([0, 100])}),
+        (netcdf.default_fillvals["f4"], {}),
+    ],
+)
+def test_all_that_cf_calls_missing(marker, own):
+    values = np.where(TRUTH == 13, marker, TRUTH).astype("f4")
+    assert read(write(own, values), fill=0) == pytest.approx(np.where(TRUTH == 13, 0, TRUTH))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"lon": None}, "does not say where"),
+        ({"lat": (["lat"], LAT[[0, 2, 1, 3]], NORTH)}, "only rise or only fall"),
+        ({"values": [TRUTH, TRUTH], "over": ("time", "lat", "lon")}, "2 bands"),
+        ({"w": (["lat", "lon"], TRUTH, {})}, "variables w, v"),
+        (
+            {"over": ("j", "i"), "lon": (["j", "i"], LON + LAT[:, None] / 9, EAST)}
+            | {"lat": (["j", "i"], LAT[:, None] + LON / 9, NORTH)},
+            "curvilinear",
+        ),
+    ],
+)
+def test_netcdf_that_is_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        read(write(**keys))
+
+
+def test_netcdf_that_is_cut_short_or_too_large():
+    path = Path(write(values=np.ones((99, 4, 6)), over=("t", "lat", "lon"), form="NETCDF3_CLASSIC"))
+    path.write_bytes(path.read_bytes()[:9000])
+    with pytest.raises(InputError, match="cut short"):
+        read(path, band=99)
+    with netcdf.Dataset(path, "w") as file:
+        for name, ends in (("lat", LAT), ("lon", LON)):
+            file.createDimension(name, 20_000)
+            file.createVariable(name, "d", [name])[:] = np.linspace(ends[0], ends[-1], 20_000)
+        file.createVariable("v", "f", ["lat", "lon"], zlib=True)
+    with pytest.raises(InputError, match=r"pixels in.*the limit"):
+        read(path)
+
+
+def converted(name, driver):
+    copy = pytest.importorskip("rasterio.shutil").copy
+    copy(
+        write_raster("source.tif", TRUTH[::-1].astype("f4"), 500e3, UTM, 1e3, 5004e3), name, driver
+    )
+    return Path(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "driver"),
+    [
+        *[("a.img", "HFA"), ("a.grd", "RRASTER"), ("a.dat", "ENVI"), ("a.bil", "EHdr")],
+        *[("a.sdat", "SAGA"), ("a.rst", "RST"), ("a.gpkg", "GPKG"), ("a.txt", "GSAG")],
+        *[("a.vrt", "VRT"), ("a", "GTiff"), ("a.cdf", "netCDF")],
+    ],
+)
+def test_any_raster_that_gdal_knows(name, driver):
+    land = {"habitat": converted(name, driver), "crs": UTM}
+    posed = landscape(landscape=land, prey__initial=name, predator__present=False)
+    field, habitat = posed.species[0].outside.initial, posed.basemap.raw
+    assert shape_means(field, np.array([habitat])) == pytest.approx(TRUTH.mean(), rel=1e-4)
+    assert read(name, X, Y, UTM, UTM) == pytest.approx(TRUTH)
+
+
+def test_the_values_beside_a_header_are_part_of_the_fingerprint():
+    posed = scenario(prey__initial=converted("a.grd", "RRASTER"))
+    before = fingerprint("simulate", {}, posed)
+    Path("a.gri").write_bytes(bytes(4 * TRUTH.size))
+    assert fingerprint("simulate", {}, posed) != before
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "north: 5004000\nsouth: 5000000\neast: 506000\nwest: 500000\nrows: 4\ncols: 6\nnull: *\n",
+        "ncols 6\nnrows 4\nxllcorner 500000\nyllcorner 5000000\ncellsize 1000\nNODATA_value NA\n",
+    ],
+)
+def test_a_word_for_no_data_in_an_ascii_grid_is_not_zero(header):
+    values, word = TRUTH.astype(str), header.split()[-1]
+    values[3, 0], values[1, 1] = word, "0"
+    Path("a.txt").write_text(header + "\n".join(map(" ".join, values[::-1])))
+    right = np.select([TRUTH == 31, TRUTH == 12], [7, 0], TRUTH)
+    assert read("a.txt", X, Y, UTM, UTM, fill=7) == pytest.approx(right)
+
+
+def test_a_filter_chooses_the_habitats_pixels():
+    posed = landscape(
+        fault("habitat-undeclared-nodata"), landscape__habitat_filter={"value": [0.5]}
+    )
+    assert posed.basemap.raw.area == pytest.approx(30)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_raster_of_labels_with_no_coordinate_system():
+    labels = np.array([[7, 7, 3, 3], [5, 5, 3, 7], [5, 5, -1, 7]], np.int16)
+    where = {"west": 0, "crs": None, "size": 1, "north": 3}
+    write_raster("units.tif", labels, nodata=-1, **where)
+    write_raster("cost.tif", np.tile([1.0, 2, 3, 4], (3, 1)), **where)
+    write_raster("rival.tif", (labels == 5).astype("u1"), **where)
+    design = {"units_file": "units.tif", "id_field": "value", "cost": "cost.tif", "size": 1}
+    design |= {"locked_in": [7], "rivals": ["rival.tif"]}
+    keys = {"prey__initial": 0.2, "prey__diffusivity": 1, "predator__present": False}
+    land = {"habitat": "units.tif", "crs": "planar"}
+    posed = scenario(**keys, landscape=land, design=design, mesh__size=1)
+    units = fem_reserves.find_designs(posed, out="out", simulate=True).tables["units"]
+    assert list(units["unit"]) == [3, 5, 7] and units["area"] == pytest.approx([3, 4, 4])
+    assert units["cost"] == pytest.approx([10 / 3, 1.5, 11 / 4])
+    with rasterio.open("out/solution.tif") as solution:
+        np.testing.assert_array_equal(solution.read(1), np.where(labels < 0, np.nan, labels == 7))
+        assert solution.bounds == (0, 0, 4, 3) and not solution.crs
+
+
+def test_a_picture_with_no_place_serves_on_a_plane():
+    with (
+        warnings.catch_warnings(action="ignore"),
+        rasterio.open("a.png", "w", "PNG", 3, 2, 1, dtype="uint8", nodata=0) as picture,
+    ):
+        picture.write(np.array([[[1, 1, 1], [1, 0, 0]]], "u1"))
+    posed, notes = with_notes(lambda: landscape(landscape={"habitat": "a.png", "crs": "planar"}))
+    assert posed.basemap.raw.equals(shapely.box(0, 1, 3, 2) | shapely.box(0, 0, 1, 1))
+    assert "unit squares" in notes
+
+
+@pytest.mark.parametrize(
+    "crs", [UTM, "+proj=eqearth +lon_0=150", "ESRI:54009", "+proj=laea +lat_0=9 +units=km"]
+)
+def test_an_exported_raster_keeps_its_coordinate_system(crs):
+    gis.write_raster(TRUTH, (1, 0, 5, 0, -1, 9), crs, "prey", Path("a.tif"))
+    with rasterio.open("a.tif") as raster:
+        there = convert(np.array([[500.0, 900.0]]), raster.crs.to_wkt(), crs)
+    assert there[0] == pytest.approx([500, 900])
+
+
+@pytest.mark.parametrize("pole", [1, -1])
+def test_rings_round_a_pole(pole):
+    """A band between two parallels, whose area is known from a cylindrical equal-area map."""
+    rings = [[(x, pole * y) for x in np.arange(-179.5, 180)] for y in (70, 80)]
+    path = write_geojson(Path("a.json"), [shapely.Polygon(rings[0], rings[1:])])
+    (_, low), (half, high) = convert(np.array([[0.0, 70], [180, 80]]), LON_LAT, "EPSG:6933") / 1e3
+    area = landscape(landscape__habitat=path).basemap.raw.area
+    assert area == pytest.approx(2 * half * (high - low), rel=1e-4)
