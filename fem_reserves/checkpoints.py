@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.files import atomic
 
 FORMAT_VERSION = 1
@@ -52,7 +52,10 @@ class Checkpoints:
                 arrays = dict(data)
             version = arrays.pop("format_version")
         except (zipfile.BadZipFile, ValueError, EOFError, KeyError):
-            note(f"The checkpoint {path.name} is damaged, so its work is done again.")
+            note(
+                f"The checkpoint {path.name} is damaged, so its work is done again.",
+                Severity.RECORD,
+            )
             return None
         if version > FORMAT_VERSION:
             raise InputError(f"{path} is from a later release. Upgrade, or restart with --force.")

@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import fem_reserves
@@ -91,17 +91,36 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: argparse.Namespace) -> None:
+class _Printer(logging.StreamHandler[Any]):
+    """Findings go to standard output, each once. Notes and progress go to standard error."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._printed: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not getattr(record, "answer", False):
+            return super().emit(record)
+        with suppress(BrokenPipeError):  # The results are still worth saving.
+            self.findings([record.getMessage()])
+
+    def findings(self, sentences: Sequence[str]) -> None:
+        for text in [text for text in sentences if text not in self._printed]:
+            print(text, flush=True)
+        self._printed.update(sentences)
+
+
+def _run(arguments: argparse.Namespace, printer: _Printer) -> None:
     if arguments.command == "init":
         sys.stdout.write(fem_reserves.scenario_template())
         return
     with second_process(getattr(arguments, "workers", None) != 1), rare_collections():
         if arguments.command != "study":  # A study has more urgent tasks.
             BackgroundTask(call, "fem_reserves.output.figures.catalogue", "load")
-        _compute(arguments)
+        _compute(arguments, printer)
 
 
-def _compute(arguments: argparse.Namespace) -> None:
+def _compute(arguments: argparse.Namespace, printer: _Printer) -> None:
     from fem_reserves.scenario.loading import parse_override
 
     function, _, options = _COMMANDS[arguments.command]
@@ -115,13 +134,13 @@ def _compute(arguments: argparse.Namespace) -> None:
         if arguments.command in ("study", "fit")
         else arguments.out
     )
-    print(f"{result}\nSaved: {target}")
+    printer.findings([*result.summary["findings"], f"Saved: {target}"])
 
 
 @contextmanager
-def _terminal(quiet: bool) -> Iterator[list[int]]:
+def _terminal(handler: _Printer, quiet: bool) -> Iterator[list[int]]:
     """Log to standard error, and record Ctrl-C, which compiled code may turn into another error."""
-    log, handler, interrupts = logging.getLogger("fem_reserves"), logging.StreamHandler(), []
+    log, interrupts = logging.getLogger("fem_reserves"), []
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.WARNING if quiet else logging.INFO)
@@ -150,9 +169,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The solvers use their own threads, and a BLAS that spins beside them only slows them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # Or Python ends by searching all that it has loaded for cycles.
-    with _terminal(getattr(arguments, "quiet", False)) as interrupts:
+    with _terminal(printer := _Printer(), getattr(arguments, "quiet", False)) as interrupts:
         try:
-            _run(arguments)
+            _run(arguments, printer)
         except BaseException as error:
             if interrupts or isinstance(error, KeyboardInterrupt):
                 if isinstance(error, Interrupted):

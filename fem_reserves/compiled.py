@@ -27,6 +27,7 @@ from numba.core.ccallback import CFunc
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_jitable, register_model
 
+from fem_reserves.linking import InnerCompiler, Kernel, KernelCompiler
 from fem_reserves.model import fence, harvest
 
 WIDTH = 8
@@ -36,7 +37,7 @@ intrinsic: Any = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 _PACKAGE = Path(__file__).parent
-_ALWAYS_HASHED = ("model", "solvers", "arrays.py", "compiled.py", "limits.py")
+_ALWAYS_HASHED = ("model", "solvers", "arrays.py", "compiled.py", "limits.py", "linking.py")
 _IMPORTS_THIS = re.compile(rb"fem_reserves\.compiled\b|import (\([^)]*|[\w, ]*)\bcompiled\b")
 _UNUSED_SECONDS = 24 * 3600
 
@@ -141,15 +142,22 @@ def _options(function: Callable[..., Any]) -> dict[str, Any]:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Machine code for Python to call, which releases the GIL and is kept on disk."""
-    compiled: Any = numba.njit(function, nogil=True, **_options(function))
+    options = _options(function) | {"nopython": True, "nogil": True}
+    compiled: Any = Kernel(function, targetoptions=options, pipeline_class=KernelCompiler)
     with suppress(RuntimeError):  # No folder for the cache can be written.
         compiled._cache = _Cache(function)
     return compiled
 
 
+def is_cached(compiled: Any) -> bool:
+    """Whether a kernel's machine code is in memory or on disk."""
+    index = getattr(compiled._cache, "_cache_file", None)
+    return bool(compiled.overloads) or (index is not None and Path(index._index_path).exists())
+
+
 def inner(function: Callable[..., Any]) -> Any:
     """Compiled into the kernels that call it. From Python it is the plain function."""
-    return register_jitable(**_options(function))(function)
+    return register_jitable(pipeline_class=InnerCompiler, **_options(function))(function)
 
 
 inner(fence.exchange)

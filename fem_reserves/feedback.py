@@ -1,31 +1,106 @@
-"""What the user hears during a run: notes and progress, both on standard error."""
+"""What the user hears during a run: the answer as soon as it is known, notes, and progress."""
 
 import logging
 import math
+import re
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
 log = logging.getLogger("fem_reserves")
 _FIRST_LINE = 5.0
-_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+_NUMBERS = re.compile(r"(?<=[ (=])[-+]?\d[\d,.]*(e[-+]\d+)?(?![\w.-]*[^\W\d])(, [\d,. ]+)?")
+"""A number or a list of them, unless it is part of a name such as 2019.tif."""
+
+
+class Severity(StrEnum):
+    """The most serious comes first."""
+
+    WARNING = "warning"  # It could change the answer.
+    INPUT = "input"  # The user's input was changed, or a part of it was not used.
+    RECORD = "record"  # It is kept in the summary and the report, and not printed.
+
+
+class Note(NamedTuple):
+    text: str
+    severity: Severity
+
+    @property
+    def topic(self) -> tuple[str, Severity]:
+        """Notes that differ only in figures or in a list, as on two meshes, have the same."""
+        opening = ": ".join(self.text.partition(". ")[0].split(": ")[:2])
+        return re.sub(r"s\b", "", _NUMBERS.sub("", opening)), self.severity
+
+
+def ranked(notes: Iterable[Note]) -> list[Note]:
+    """Each text once, and the most serious first. A repeat of a topic is only for the record."""
+    topics, found = set(), dict[str, Note]()
+    for one in notes:
+        found.setdefault(one.text, Note(one.text, Severity.RECORD) if one.topic in topics else one)
+        topics.add(one.topic)
+    return sorted(found.values(), key=lambda one: list(Severity).index(one.severity))
+
+
+@dataclass
+class _Collector:
+    notes: list[Note] = field(default_factory=list)
+    told: set[object] = field(default_factory=set)
+
+    def tell(self) -> None:
+        """Log the notes that the user should hear, and has not yet."""
+        for one in ranked(self.notes):
+            if one.severity != Severity.RECORD and one.topic not in self.told:
+                self.told.add(one.topic)
+                log.warning("%s: %s", one.severity.capitalize(), one.text)
+
+
+_collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 
 
-def note(text: str) -> None:
-    """Warn the user once per command, and record the warning in the command's summary."""
-    collectors = _collectors.get()
-    if not collectors or text not in collectors[0]:
-        log.warning(text)
-    for notes in collectors:
-        if text not in notes:
-            notes.append(text)
+def note(text: str, severity: Severity = Severity.WARNING) -> None:
+    """Put a note in the command's summary. It is logged after the answer, or when the command
+    ends, so that the most serious can come first."""
+    one = Note(text, severity)
+    for collector in _collectors.get():
+        if one not in collector.notes:
+            collector.notes.append(one)
+    if not _collectors.get():
+        _Collector([one]).tell()
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[Note]]:
+    """Gather every note made inside the block."""
+    outer, own = _collectors.get(), _Collector()
+    token = _collectors.set((*outer, own))
+    try:
+        yield own.notes
+    finally:
+        _collectors.reset(token)
+        if not outer:
+            own.tell()
+
+
+def tell_answer(sentences: Sequence[str]) -> None:
+    """Log the answer, and the notes so far, while the command goes on. Each sentence is logged
+    once, and marked, so that the command line does not print it again at the end."""
+    if not (_collectors.get() and _shown()):
+        return
+    collector = _collectors.get()[0]
+    for text in sentences:
+        if text not in collector.told:
+            collector.told.add(text)
+            log.info("%s", text, extra={"answer": True})
+    collector.tell()
 
 
 def listing(names: Sequence[str], most: int = 60) -> str:
@@ -34,15 +109,9 @@ def listing(names: Sequence[str], most: int = 60) -> str:
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-@contextmanager
-def collected_notes() -> Iterator[list[str]]:
-    """Gather every note made inside the block."""
-    notes: list[str] = []
-    token = _collectors.set((*_collectors.get(), notes))
-    try:
-        yield notes
-    finally:
-        _collectors.reset(token)
+def counted(count: int, thing: str, things: str = "") -> str:
+    """As in "1 part" and "1,200 parts". `things` is the plural, if that is not made with an s."""
+    return f"{count:,} {thing if count == 1 else things or thing + 's'}"
 
 
 def _shown() -> bool:
@@ -56,41 +125,55 @@ def announce(text: str) -> None:
         log.info("%s", text)
 
 
-class _Lines:
-    """Stands for a bar off a terminal: a line after five seconds, and then ever more rarely."""
+class _Bar:
+    """Progress. Off a terminal it is a line after five seconds, and then ever more rarely."""
 
-    def __init__(self, label: str, total: float, done: float, shown: bool) -> None:
-        self.total, self.n, self._label, self._first = total, done, label, done
-        self._postfix = ""
+    def __init__(self, label: str, total: float, done: float, shown: bool, drawn: Any) -> None:
+        self.total, self.n, self._label, self._drawn = total, done, label, drawn
+        self._postfix, self._paces = "", list[tuple[float, float]]()
         self._start, self._wait = time.monotonic(), _FIRST_LINE if shown else math.inf
 
     def set_postfix_str(self, text: str) -> None:
-        self._postfix = f", {text}"
+        self._postfix = text
 
     def update(self, amount: float = 1) -> None:
         self.n += amount
-        if (
-            gone := time.monotonic() - self._start
-        ) > self._wait and self._first < self.n < self.total:
-            self._wait, left = 3 * gone, gone * (self.total - self.n) / (self.n - self._first)
-            part, clock = self.n / self.total, tqdm.format_interval
-            times = f"{clock(gone)} gone, {clock(left)} left"
-            log.info("%s: %.0f%%, %s%s", self._label, 100 * part, times, self._postfix)
+        gone = time.monotonic() - self._start
+        if amount and (len(self._paces) < 3 or gone > self._paces[-1][0] + 1):
+            self._paces.append((gone, self.n))
+        if self._drawn is not None:
+            self._drawn.total = self.total
+            self._drawn.set_postfix_str(", ".join(self._remarks(gone)), refresh=False)
+            self._drawn.update(amount)
+        elif gone > self._wait and self._paces and self.n < self.total:
+            self._wait = 3 * gone
+            remarks = ", ".join([f"{tqdm.format_interval(gone)} gone", *self._remarks(gone)])
+            log.info("%s: %.0f%%, %s", self._label, 100 * self.n / self.total, remarks)
+
+    def _remarks(self, gone: float) -> list[str]:
+        """The first piece of work also waits for compiling and meshing, so the pace is taken after
+        it. There is no time left until a tenth more is done, or a minute has gone at that pace."""
+        remarks = [self._postfix] * bool(self._postfix)
+        if len(self._paces) < 3:
+            return remarks
+        span, done = gone - self._paces[0][0], self.n - self._paces[0][1]
+        if done <= 0 or span < 2 or (done < 0.1 * self.total and span < 60):
+            return remarks
+        left = span * max(self.total - self.n, 0) / done
+        return [f"{tqdm.format_interval(left)} left", *remarks]
 
 
 @contextmanager
 def progress(label: str, total: float, done: float = 0) -> Iterator[Any]:
-    """A bar with the time left, or off a terminal a few plain lines."""
-    shown = _shown()
+    """A bar, or off a terminal a few plain lines."""
+    shown, drawn = _shown(), None
     with ExitStack() as stack:
-        bar: Any = _Lines(label, total, done, shown)
         if shown and sys.stderr.isatty():
-            form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
-            bar = stack.enter_context(
-                tqdm(desc=label, total=total, initial=done, mininterval=0.2, bar_format=form)
-            )
+            form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone{postfix}"
+            options: dict[str, Any] = {"mininterval": 0.2, "bar_format": form, "leave": False}
+            drawn = stack.enter_context(tqdm(desc=label, total=total, initial=done, **options))
         with quiet():
-            yield bar
+            yield _Bar(label, total, done, shown, drawn)
 
 
 @contextmanager
@@ -106,7 +189,8 @@ def waiting(label: str) -> Iterator[None]:
             if not done.wait(2):
                 log.info("%s", label)
             return
-        with tqdm(desc=label, bar_format="{desc}: {elapsed} gone", delay=2, miniters=0) as bar:
+        form = "{desc}: {elapsed} gone"
+        with tqdm(desc=label, bar_format=form, delay=2, miniters=0, leave=False) as bar:
             while not done.wait(0.5):
                 bar.update(0)
 

@@ -14,7 +14,7 @@ from typing import IO
 
 from fem_reserves import limits
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 
 PATIENCE = 5.0
 """How many seconds to wait for a file that another program has open."""
@@ -80,7 +80,8 @@ def _decode(data: bytes, path: Path) -> str:
         text = data.decode("cp1252")
         note(
             f"{path.name} is not UTF-8 and was read as Windows-1252. "
-            "Its numbers are unaffected; check any accented names."
+            "Its numbers are unaffected; check any accented names.",
+            Severity.INPUT,
         )
         return text
 

@@ -58,11 +58,12 @@ from fem_reserves import load_scenario
 from fem_reserves.commands import warming
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.valuation import Accuracy, Valuation
+from fem_reserves.linking import Kernel
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.methods import SOLVERS
 
 def compiled():
-    kernels = [x for x in gc.get_objects() if type(x) is numba.core.registry.CPUDispatcher]
+    kernels = [x for x in gc.get_objects() if type(x) is Kernel]
     solving = ("fem_reserves.solvers", "fem_reserves.design")
     ours = [x for x in kernels if x.py_func.__module__.startswith(solving)]
     return {(x.py_func.__module__, x.__name__, str(s)) for x in ours for s in x.signatures}

@@ -9,7 +9,7 @@ import scipy
 
 from fem_reserves.analysis.bifurcations import Family
 from fem_reserves.arrays import Array, Table
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model.description import evaluate
 from fem_reserves.model.reduced import Reduced
@@ -55,7 +55,8 @@ def groups(landscape: Landscape) -> dict[str, float | None]:
     if delta > SMALL_DELTA:
         note(
             f"δ = a L²/Du = {delta:.3g} is not small, so diffusion does not mix the landscape "
-            "faster than the prey grows, and the reduction to an ODE is not justified."
+            "faster than the prey grows, and the reduction to an ODE is not justified.",
+            Severity.RECORD,
         )
     over_rate = {
         "nu": model.d * model.A,

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from fem_reserves.arrays import Array, Table
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.mesh import Mesh, components
 from fem_reserves.solvers.fem import newton
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -74,7 +74,7 @@ def supply_of(found: LongRun) -> Supply | None:
     if not (drifts.any() and model.nodes.inside.any()):
         return None
     if found.settled.kind != "steady":
-        note("The supply between reserves is left out: it needs a steady state.")
+        note("The supply between reserves is left out: it needs a steady state.", Severity.RECORD)
         return None
     cycles, nodes, mesh = model.viability.life_cycle, model.nodes, problem.mesh
     # The focal species' own life cycle comes first, even if only a later stage of it drifts.
@@ -96,7 +96,10 @@ def supply_of(found: LongRun) -> Supply | None:
     amounts = np.array([ground.T @ tagged[dofs] for dofs in nodes.dofs[stages]])
     whole = w[nodes.dofs[stages]] @ ground
     if not (abs(amounts.sum(axis=2) - whole).sum(axis=1) <= _CLOSURE * whole.sum(axis=1)).all():
-        note("The supply between reserves is left out: its parts do not add up to the whole.")
+        note(
+            "The supply between reserves is left out: its parts do not add up to the whole.",
+            Severity.RECORD,
+        )
         return None
     names = problem.names.species
     places = ["outside", *reserve_names(compartment, mesh.region, problem.layout)]

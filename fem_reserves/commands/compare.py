@@ -12,9 +12,9 @@ from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import history_of, setup_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.model.outcomes import AREA, Names
-from fem_reserves.output.phrases import percent
+from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import ComparisonResult
 from fem_reserves.output.summaries import ComparisonSummary
 from fem_reserves.scenario.landscape import Landscape
@@ -98,7 +98,7 @@ def _steady(problem: Problem) -> Table:
             raise ComputationError(f"The {problem.names.focal} dies out.")
         return steady_differences(found, [cells // 2, cells][cells < 8 :])
     except (ComputationError, InputError) as error:
-        note(f"The steady states are not compared. {error}")
+        note(f"The steady states are not compared. {error}", Severity.RECORD)
         return {}
 
 
@@ -115,7 +115,7 @@ def _steady_findings(table: Table, names: Names) -> list[str]:
     gaps = [
         f"{stated(max(abs(row[name] / fem[name] - 1) for name in totals))} in the totals and "
         f"{stated(row[f'{names.focal}_l2'])} in the {names.focal} field with cells of "
-        f"{row['size']:.3g}"
+        f"{rounded(row['size'], 3)}"
         for row in grids
     ]
     return [f"The grid's steady state differs from the finite elements' by {', and '.join(gaps)}."]
@@ -158,7 +158,7 @@ def _chatter(sources: Table, focal: str) -> list[str]:
     rows = select(sources, sources["mostly_chatter"])
     columns = (rows[key] for key in ("quantity", "grid", "grid_converged", "fem"))
     return [
-        f"The grid's last {name}, {grid:.4g} against {fem:.4g} by finite elements, differs mostly "
-        f"through chatter: at the converged step it is {converged:.4g}."
+        f"The grid's last {name}, {rounded(grid)} against {rounded(fem)} by finite elements, "
+        f"differs mostly through chatter: at the converged step it is {rounded(converged)}."
         for name, grid, converged, fem in zip(*columns, strict=True)
     ] or [f"Chatter explains little of the grid's last differences in the {focal}."]

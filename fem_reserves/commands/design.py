@@ -29,7 +29,7 @@ from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.verdict import Verdict
 from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor, connect
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note, tell_answer
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.summaries import DesignDetails, DesignSummary
 from fem_reserves.scenario.design_keys import DesignSection
@@ -135,11 +135,17 @@ def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) 
     verdict = None
     if planner:
         hunted = Goal.of(scenario).whole_model
-        warn_of_scales(stage_two(landscape, ranking.pick().tolist(), all_species=hunted))
+        problem = stage_two(landscape, ranking.pick().tolist(), all_species=hunted)
+        warn_of_scales(problem, adapts=hunted and scenario.mesh.tolerance is not None)
         valuation = valuation_for(landscape, ranking, planner.executor, planner.store)
-        found = rank(valuation, ranking)
-        verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
         details["fence"] = fence = fence_of(valuation.spillover_mesh.fences)
+
+        def decided(verdict: Verdict) -> None:
+            if not (scenario.is_uncertain and rules.robust):  # Then another design may be chosen.
+                tell_answer(design_findings.answer(verdict, fence))
+
+        found = rank(valuation, ranking, decided)
+        verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)
         _add_failures(ranking, details, tables)
 
     designs, optima = ranking.designs, ranking.optima()
@@ -154,6 +160,7 @@ def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) 
     if verdict and planner:
         planner.goal = verdict.goal
         chosen, opening, advice = under_uncertainty(planner, verdict.leaders)
+        tell_answer(answer := [*opening, *design_findings.answer(verdict, fence)])
         if not chosen.spillover:
             chosen = confirm(planner.valuation, chosen, Goal.named("spillover", scenario))
         advice = advise(planner, chosen, verdict.baseline, rivals, advice)
@@ -163,7 +170,6 @@ def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) 
         errors = design_tables.sweep_error(tables["leaders"], landscape.habitat.area)
         details |= advice.summary | design_tables.summary_of(verdict, chosen)
         details |= {"unit_grid": unit_grid(landscape), "sweep_error": errors}
-        answer = [*opening, *design_findings.answer(verdict, fence)]
         outcomes = design_findings.of_outcomes(verdict, tables, errors)
     tables["units"] = unit_table(
         ranking.space, _frequencies(len(landscape.units), tables) | advice.columns
@@ -192,7 +198,10 @@ def _check_named_design(landscape: Landscape) -> None:
     if not rules.is_given:
         landscape.check_rules(landscape.planning.units.features)
     if rules.add and rules.size != DesignSection().size:
-        note("design.size is not used, since design.add says how many units to choose.")
+        note(
+            "design.size is not used, since design.add says how many units to choose.",
+            Severity.INPUT,
+        )
     if rules.names_reserves and not rules.add:
         note(
             "The design that the scenario names is left out of the search, which may therefore "

@@ -17,7 +17,7 @@ from fem_reserves.design.budget.proposals import marks
 from fem_reserves.design.decision import is_best, losses, regrets, sampled, worth_of_knowing
 from fem_reserves.design.robust import Sampler
 from fem_reserves.design.verdict import Finalist, Measured
-from fem_reserves.feedback import note, waiting
+from fem_reserves.feedback import Severity, note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import design_name, percent, rounded, with_error
 from fem_reserves.output.summaries import DesignDetails
@@ -95,7 +95,10 @@ def _add_rivals(
         }
         broken = " and ".join(fault for fault, found in faults.items() if found)
         if len(cells) > len(rival.cells):
-            note(f"design.rivals: {rival.name} leaves out some of what exists, which was put back.")
+            note(
+                f"design.rivals: {rival.name} leaves out some of what exists, which was put back.",
+                Severity.INPUT,
+            )
         value, error = one.outcomes[name]
         rows.append({"name": rival.name, "cost": cost, "value": value, "value_error": error})
         rows[-1] |= {"keeps_constraints": not broken, "cells": label(space.units.numbers(cells))}
@@ -138,8 +141,9 @@ def _add_curve(advice: Advice, planner: Planner, best: Finalist, baseline: Final
             if shares[k] != 1 and table["added"][k] != table["added"][0]
         ]
         advice.sentences += [
-            f"Spending {rounded(table['cost'][k])} buys {percent(gains[k] / gains[own])} of the "
-            "recommended design's gain."
+            f"At a cost of {rounded(table['cost'][k])} instead of {rounded(table['cost'][own])}, "
+            f"the best design found gains {rounded(gains[k], 3)} instead of "
+            f"{rounded(gains[own], 3)}."
             if table["added"][k] != table["added"][own]
             else f"A budget of {percent(shares[k])} of this one buys the same design."
             for k in others

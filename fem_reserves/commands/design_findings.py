@@ -10,6 +10,7 @@ from fem_reserves.arrays import Array, Table, rows_of
 from fem_reserves.commands.wording import against, assumption, baseline_name, state_of
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.verdict import Crossover, Finalist, Screening, Verdict
+from fem_reserves.feedback import counted
 from fem_reserves.output.phrases import design_name, percent, rounded, with_error
 from fem_reserves.scenario.schema import Scenario
 
@@ -129,10 +130,6 @@ def _with_predators(verdict: Verdict) -> list[str]:
     ]
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count} {thing}{'s' * (count != 1)}"
-
-
 def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) -> list[str]:
     rules, front, space = scenario.design, tables["pareto"], ranking.space
     scope = "Scored"
@@ -140,13 +137,13 @@ def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) ->
         scope = "Not proven best: a local search scored"
     elif ranking.whole is not None:
         scope = "Scored a stratified sample of"
-    size = f"of {_counted(rules.size, 'unit')}"
+    size = f"of {counted(rules.size, 'unit')}"
     if rules.add:
-        size = f"that add {_counted(space.picks, 'unit')}"
+        size = f"that add {counted(space.picks, 'unit')}"
     sentences = [
         f"{scope} {len(ranking.designs['cells']):,} designs {size} from "
         f"{len(space.usable) - len(space.existing)} candidates. The Pareto front has "
-        f"{_counted(len(front['ties']), 'point')}, "
+        f"{counted(len(front['ties']), 'point')}, "
         f"of which a weighted sum misses {(~front['supported']).sum()}."
     ]
     for cells, group in groupby(rows_of(tables["optima"]), lambda row: row["cells"]):
@@ -156,7 +153,7 @@ def of_scores(scenario: Scenario, ranking: Ranking, tables: dict[str, Table]) ->
         parts += " (counting all that exists as one)" * bool(space.joined.any())
         sentences.append(
             f"For α = {alphas} the score is {rules.sense}d by {design_name(cells)}: {parts}, with "
-            f"shape {first['shape']:g} and position {first['position']:.4g}."
+            f"shape {first['shape']:g} and position {rounded(first['position'])}."
         )
     if "shortfall" in tables:
         gaps = tables["shortfall"]["relative_shortfall"]
@@ -214,10 +211,10 @@ def _screening(screening: Screening) -> str:
         screening.mesh_sizes, screening.designs, screening.errors, strict=True
     )
     stages = [
-        f"{designs:,} on a mesh of size {size:.3g}, which was off by up to {error:.2g}"
+        f"{designs:,} on a mesh of size {rounded(size, 3)}, which was off by up to {error:.2g}"
         for size, designs, error in coarse
     ]
-    stages.append(f"{count:,} on the scenario's, of size {size:.3g}")
+    stages.append(f"{count:,} on the scenario's, of size {rounded(size, 3)}")
     return f"Designs were {how or 'marched'}: {'; '.join(stages)}. Marches confirmed the leaders."
 
 

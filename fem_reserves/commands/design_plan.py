@@ -23,7 +23,7 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.errors import ComputationError, Interrupted
-from fem_reserves.feedback import announce, note
+from fem_reserves.feedback import announce, note, tell_answer
 from fem_reserves.output.phrases import (
     column_name,
     design_name,
@@ -70,8 +70,9 @@ def _advised(planner: Planner, plan: Plan, rivals: list[Rival]) -> DesignResult:
     choice = under_uncertainty(planner, plan.leaders)
     others = [one for one in plan.leaders if one is not choice.recommended]
     plan = replace(plan, leaders=[choice.recommended, *others])
+    tell_answer(answer := [*choice.opening, *answer])
     advice = advise(planner, choice.recommended, plan.baseline, rivals, choice.advice)
-    return _result(planner, plan, advice, [*choice.opening, *answer])
+    return _result(planner, plan, advice, answer)
 
 
 def _after_interrupt(planner: Planner) -> Plan | None:
@@ -113,7 +114,7 @@ def _constraints(planner: Planner, plan: Plan) -> list[str]:
             continue
         sentences.append(
             f"The {what} is {with_error(*own)}, or {own.value / other.value:.1%} of that with "
-            f"{now}. design.at_least asks for {100 * part:.4g}%."
+            f"{now}. design.at_least asks for {rounded(100 * part)}%."
         )
     return sentences
 
@@ -140,7 +141,7 @@ def _choice(plan: Plan) -> str:
         return "to add nothing"
     budget = f" out of {space.rules.budget:g}" if space.rules.budget is not None else ""
     name = design_name(space.units.numbers(added))
-    fence = f", {space.fence_price(added):.4g} of it for fence" * bool(space.rules.fence_cost)
+    fence = f", {rounded(space.fence_price(added))} of it for fence" * bool(space.rules.fence_cost)
     cost = f"at a cost of {space.price(cells):g}{budget}{fence}"
     return f"{'to add ' * bool(space.rules.add)}{name}, {cost}"
 

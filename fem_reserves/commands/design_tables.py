@@ -18,6 +18,7 @@ from fem_reserves.design.sweep.spillover import OUTCOMES
 from fem_reserves.design.verdict import Crossover, Finalist, Verdict
 from fem_reserves.feedback import note
 from fem_reserves.geometry.units import Units
+from fem_reserves.output.phrases import rounded
 from fem_reserves.output.summaries import (
     CrossoverRecord,
     DesignDetails,
@@ -158,7 +159,7 @@ def sweep_error(leaders: Table, area: float) -> dict[str, float]:
     if relative > AGREEMENT[0] or absolute > AGREEMENT[1] * area:
         note(
             f"The sweep differs from `simulate` by up to {relative:.1%} in prey_outside and "
-            f"{absolute:.3g} in recovered_area. Lower sweep.mesh_size or mesh.size."
+            f"{rounded(absolute, 3)} in recovered_area. Lower sweep.mesh_size or mesh.size."
         )
     return {"prey_outside": float(relative), "recovered_area": float(absolute)}
 

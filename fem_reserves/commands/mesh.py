@@ -5,7 +5,8 @@ import numpy as np
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import reserves_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
+from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import MeshResult
 from fem_reserves.output.summaries import MeshSummary
 from fem_reserves.scenario.landscape import Landscape
@@ -32,7 +33,7 @@ def mesh_design(landscape: Landscape) -> MeshResult:
         f"{measures['area_outside']:.6g} outside. The fence is "
         f"{measures['fence_length']:.6g} long.",
         f"Angles run from {angles.min():.1f}° to {angles.max():.1f}°, and edges from "
-        f"{lengths.min():.3g} to {lengths.max():.3g}.",
+        f"{rounded(lengths.min(), 3)} to {rounded(lengths.max(), 3)}.",
     ]
     summary: MeshSummary = {
         "findings": findings,
@@ -56,7 +57,8 @@ def mesh_design(landscape: Landscape) -> MeshResult:
         ]
         note(
             'In mesh.msh the group "outside" is the unreserved ground, so the reserve of that name '
-            'is "outside (reserve)".'
+            'is "outside (reserve)".',
+            Severity.INPUT,
         )
     arrays = {
         "points": mesh.points,

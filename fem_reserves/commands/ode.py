@@ -14,7 +14,7 @@ from fem_reserves.commands.running import Out, execute
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import progress
-from fem_reserves.output.phrases import percent
+from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import OdeResult
 from fem_reserves.output.summaries import OdeSummary
 from fem_reserves.scenario.landscape import Landscape
@@ -110,7 +110,7 @@ def ode_analysis(
     small = "small" if delta <= reduction.SMALL_DELTA else "not small"
     findings += [
         _regimes(family, landscape.scenario.design.alphas),
-        f"δ = a L²/Du is {delta:.3g}, which is {small}.",
+        f"δ = a L²/Du is {rounded(delta, 3)}, which is {small}.",
     ]
     if fits:
         tables["fit"], tables["fit_curves"] = fits

@@ -14,7 +14,7 @@ from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
-from fem_reserves.output.phrases import percent
+from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import RiskResult
 from fem_reserves.output.summaries import RiskSummary
 from fem_reserves.scenario.landscape import Landscape
@@ -122,7 +122,7 @@ def risk_of(
             ]
             * (other is not own),
             f"Those are 95% intervals, from {rules.runs:,} runs. The mesh, of size "
-            f"{own.mesh_size:.3g}, and the step of {own.step:.3g} may add "
+            f"{rounded(own.mesh_size, 3)}, and the step of {rounded(own.step, 3)} may add "
             f"{max(own.numerical_errors.max(), other.numerical_errors.max()):.2g} at any time.",
             *history_of(problems[0]),
         ],

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.commands import cold_start
 from fem_reserves.commands.unused import note_unused_keys
 from fem_reserves.errors import ComputationError, Interrupted
-from fem_reserves.feedback import collected_notes, note, progress
+from fem_reserves.feedback import Note, collected_notes, note, progress, ranked
 from fem_reserves.files import remove_folder
 from fem_reserves.output import exports, storage
-from fem_reserves.output.data import plain
+from fem_reserves.output.data import notes_of, plain
 from fem_reserves.output.fingerprint import fingerprint
 from fem_reserves.output.folder import Folder, output_folder
 from fem_reserves.output.results import Result
@@ -67,8 +68,8 @@ class SavedWork:
         saved = storage.load_staged(path, home) if path and storage.read_manifest(path) else None
         if saved and is_final(saved):
             result = cast(R, saved)
-            for text in result.notes:
-                note(text)
+            for one in notes_of(result):
+                note(*one)
             self._drawings[result] = exports.start_figures(result)
             return result
         # The design's checkpoints have names of their own for each goal.
@@ -101,6 +102,7 @@ def execute(
     compute: Callable[[Landscape, SavedWork], R],
 ) -> R:
     """Run a command. A failed computation is saved as far as it got, and then raised."""
+    cold_start.start_if_cold()
     scenario = load_scenario(source)
     if scenario.is_uncertain:
         check_ranges(scenario)
@@ -157,7 +159,7 @@ def _recorded(compute: Callable[[], R], options: Options) -> R:
             raise
 
 
-def _stamped(result: R, options: Options, notes: list[str]) -> R:
+def _stamped(result: R, options: Options, notes: list[Note]) -> R:
     versions = {"fem-reserves": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
@@ -169,9 +171,14 @@ def _stamped(result: R, options: Options, notes: list[str]) -> R:
         "findings": result.summary["findings"],
     }
     # Parts run side by side, and the order of their notes must not depend on which was first.
-    of_parts = [text for part in result.parts.values() for text in part.notes]
-    notes = list(dict.fromkeys([*(text for text in notes if text not in of_parts), *of_parts]))
-    result.summary = plain({**header, **result.summary, "notes": notes, "versions": versions})
+    of_parts = [one for part in result.parts.values() for one in notes_of(part)]
+    texts = {one.text for one in of_parts}
+    notes = ranked([*(one for one in notes if one.text not in texts), *of_parts])
+    told = {
+        "notes": [one.text for one in notes],
+        "severities": [one.severity.value for one in notes],
+    }
+    result.summary = plain({**header, **result.summary, **told, "versions": versions})
     return result
 
 

@@ -16,7 +16,7 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import column_name, threshold_name
 from fem_reserves.output.results import SensitivityResult
@@ -86,7 +86,10 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     goal = Goal.of(landscape.scenario)
     outcome = goal.name if goal.whole_model else names.outside
     if outcome not in outcomes:
-        note(f"`sensitivity` has no derivative of design.goal, so it reports on {names.total}.")
+        note(
+            f"`sensitivity` has no derivative of design.goal, so it reports on {names.total}.",
+            Severity.INPUT,
+        )
         outcome = names.total
     summary: SensitivitySummary = {
         "findings": [
@@ -175,7 +178,8 @@ def _by_differences(
         f"The populations {why}, so there is no adjoint and there are no maps. The derivatives are "
         f"central differences of {DIFFERENCE:.0%}, each from two long runs. A coefficient that "
         "is 0 has none, nor has one whose change brings another kind of long run or another set of "
-        "species."
+        "species.",
+        Severity.RECORD,
     )
     rows = [k for k, one in enumerate(coefficients) if one.value]
     jobs = [

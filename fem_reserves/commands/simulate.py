@@ -24,7 +24,7 @@ from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import SimulationResult
@@ -87,7 +87,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     }
     statistics = solution.statistics
     final = {name: column[-1] for name, column in solution.timeseries.items()}
-    outside = [f"is at most {final[names.peak]:.3g}", recovery(scenario, final[AREA])]
+    outside = [f"is at most {rounded(final[names.peak], 3)}", recovery(scenario, final[AREA])]
     findings = [
         f"{_NAMES[method]}, {setup_of(problem, cells)}.",
         *history_of(problem),
@@ -100,7 +100,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     if method == "ode" and scenario.is_thesis:
         tables["reduced"] = _reduced(landscape, solution, layout.habitat.area)
     elif method == "ode":
-        note("The reduced ODE belongs to the thesis's model, and is left out.")
+        note("The reduced ODE belongs to the thesis's model, and is left out.", Severity.RECORD)
     if landscape.scenario.landscape.count > 1 and not solution.failure:
         tables["ensemble"] = runs = _ensemble(landscape, method, solution, store)
         last = (runs[names.outside] + runs[names.reserve])[runs["time"] == final["time"]]
@@ -131,7 +131,7 @@ def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
     try:
         family = family_of(landscape)
     except InputError as error:
-        note(f"The reduced ODE is left out. {error}")
+        note(f"The reduced ODE is left out. {error}", Severity.RECORD)
         return {}
     start = spatial_means(solution.timeseries, area)[:, 0]
     saves = solution.timeseries["time"]

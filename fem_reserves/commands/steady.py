@@ -12,7 +12,7 @@ from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.output.results import SteadyResult
 from fem_reserves.output.summaries import SteadySummary
 from fem_reserves.scenario.landscape import Landscape
@@ -41,7 +41,7 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     target = target_of(landscape.scenario)
     warn_of_scales(problem, adapts=target is not None)
     if problem.degree == 2:
-        note("The long run takes linear elements on the nodes of mesh.degree = 2.")
+        note("The long run takes linear elements on the nodes of mesh.degree = 2.", Severity.INPUT)
     found = (adapted := adapted_long_run(problem, target, store)).found
     record = found.march.record
     times, states = _frames(found)

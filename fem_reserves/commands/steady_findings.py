@@ -9,7 +9,7 @@ from fem_reserves.analysis.supply import Supply
 from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.wording import if_unfenced, recovery, setup_of
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import joined, percent, rounded
 from fem_reserves.scenario.schema import Scenario
@@ -47,7 +47,7 @@ def findings(
         others = len(set(found.posed.model.viability.life_cycle)) > 1
         rare = ", with the other species as they would be without it," * others
         founders = "individuals"
-    rate = f"the rate {growth:.4g}" if growth < math.inf else "a rate that has no limit"
+    rate = f"the rate {rounded(growth)}" if growth < math.inf else "a rate that has no limit"
     sentences.append(
         f"When rare{rare} the {focal} grows at {rate}, so a few {founders} "
         f"{verdict} found a population."
@@ -141,10 +141,10 @@ def _state(found: LongRun) -> str:
     rate, turn = settled.eigenvalue.real, settled.eigenvalue.imag
     if settled.neutral:
         return "The state is steady and neutral: some disturbances neither grow nor fade."
-    eigenvalue = f"{rate:.3g} ± {turn:.3g}i" if turn else f"{rate:.3g}"
+    eigenvalue = f"{rounded(rate, 3)} ± {rounded(turn, 3)}i" if turn else f"{rounded(rate, 3)}"
     return (
         f"The state is steady and stable. Its leading eigenvalue is {eigenvalue}, so the slowest "
-        f"disturbance halves in a time of {math.log(0.5) / rate:.3g}."
+        f"disturbance halves in a time of {rounded(math.log(0.5) / rate, 3)}."
     )
 
 
@@ -152,9 +152,9 @@ def how_established(found: LongRun) -> str:
     settled = found.settled
     if found.coarse_size is not None:
         return (
-            f"A march on a coarse mesh of size {found.coarse_size:.3g} arrived at this state by "
-            f"t = {rounded(settled.time, 3)} and found no other that is stable; a direct solve "
-            "on the scenario's mesh then refined it."
+            f"A march on a coarse mesh of size {rounded(found.coarse_size, 3)} arrived at this "
+            f"state by t = {rounded(settled.time, 3)} and found no other that is stable; a direct "
+            "solve on the scenario's mesh then refined it."
         )
     ending = {
         "steady": "arrived at this state, and a direct solve then refined it",
@@ -176,8 +176,10 @@ def warn(found: LongRun) -> None:
     if ripple := found.settled.ripple:
         note(
             f"On this mesh the chase has a fast ripple that grows, with the eigenvalue "
-            f"{ripple.real:.3g} ± {ripple.imag:.3g}i. A mesh twice as fine does not have it, so it "
-            "is the mesh's and is not counted as an instability. Lower mesh.size to be rid of it."
+            f"{rounded(ripple.real, 3)} ± {rounded(ripple.imag, 3)}i. A mesh twice as fine does "
+            "not have it, so it is the mesh's and is not counted as an instability. Lower "
+            "mesh.size to be rid of it.",
+            Severity.RECORD,
         )
     species = found.posed.problem.names.reported
     for name, persists, trough in zip(species, found.persists, found.troughs, strict=True):

@@ -26,7 +26,7 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import announce, note
+from fem_reserves.feedback import Severity, announce, note, tell_answer
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.model.outcomes import Names
 from fem_reserves.output.phrases import rounded
@@ -94,6 +94,7 @@ class _Study:
         self._workers, self._scheduler = workers, scheduler
         self._parts: dict[str, Result] = {}
         self._left_out: dict[str, str] = {}
+        self._failed: set[str] = set()
 
     def _part(
         self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]
@@ -109,6 +110,8 @@ class _Study:
             self._part(name, compute, **options)
         except (InputError, ComputationError) as error:
             self._left_out[name] = f"The {name} part is left out. {error}"
+            if isinstance(error, ComputationError):
+                self._failed.add(name)
 
     def _run(self, name: str) -> SimulationResult:
         part = self._parts[f"simulate/{name}"]
@@ -127,7 +130,8 @@ class _Study:
         self._part("design", partial(search, scheduler=self._scheduler), simulate=True)
         design, single = self._parts["design"], whole.varied({"landscape.count": 1})
         assert isinstance(design, DesignResult)
-        announce("\n".join([*design.summary["answer"], "The rest of the study checks that."]))
+        tell_answer([*design.summary["answer"], *design.summary.get("advice", [])])
+        announce("The rest of the study checks that.")
         if not is_final(design):  # A rerun may find another design, which these parts are not of.
             mark = hashlib.sha256(str(design.summary.get("best")).encode()).hexdigest()[:8]
             self._work = replace(self._work, shelf=f"{self._work.shelf}-so-far-{mark}")
@@ -213,8 +217,8 @@ class _Study:
         parts = {name: self._parts[name] for name in order if name in self._parts}
         left_out = {name: self._left_out[name] for name in order if name in self._left_out}
         left_out |= {"scores": _NO_SCORES} if planned and self._scenario.is_thesis else {}
-        for text in left_out.values():
-            note(text)
+        for name, text in left_out.items():
+            note(text, Severity.WARNING if name in self._failed else Severity.RECORD)
         runs = {name: self._run(name).summary for name in names}
         rows = [
             {"design": k, "cells": label(r["cells"] or []), **r["final"]} for k, r in runs.items()

@@ -18,7 +18,7 @@ from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.output.results import TippingResult
 from fem_reserves.output.summaries import Options, TippingSummary
 from fem_reserves.scenario.landscape import Landscape
@@ -56,13 +56,16 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
     if problem.degree == 2:
-        note("The long run takes linear elements on the nodes of mesh.degree = 2.")
+        note("The long run takes linear elements on the nodes of mesh.degree = 2.", Severity.INPUT)
     family = Family.of(landscape, MeshedProblem(problem).problem, key, end)
     for one in (problem, replace(problem, model=family.problem_at(1.0).model)):
-        warn_of_scales(one)
+        warn_of_scales(one, adapts=landscape.scenario.mesh.tolerance is not None)
     if target := target_of(landscape.scenario):
         family = family.on(adapted_long_run(family.problem_at(0.0), target).problem)
-        note("The mesh meets mesh.tolerance at the first state only. Each point has its own error.")
+        note(
+            "The mesh meets mesh.tolerance at the first state only. Each point has its own error.",
+            Severity.RECORD,
+        )
     diagram = diagram_of(family, only_stable)
     if not diagram.branches[0].stops:
         raise ComputationError(f"The steady state cannot be followed. {diagram.branches[0].lost}")

@@ -69,7 +69,7 @@ def findings(diagram: Diagram, points: Table, listed: list[tuple[Branch, Point]]
     if not met and all(first.stable):
         reached, total = family.value(first.stops[-1].at.progress), first.stops[-1].at.w
         sentences.append(
-            f"There is no tipping point for {key} from {family.start:g} to {reached:.4g}. The "
+            f"There is no tipping point for {key} from {family.start:g} to {rounded(reached)}. The "
             f"{names.focal} total goes smoothly from {rounded(start)} to "
             f"{rounded(_total(diagram, total))}."
         )

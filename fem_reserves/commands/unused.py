@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fem_reserves.design.goals import Goal
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.output.summaries import Options
 from fem_reserves.scenario.loading import as_data, changed_keys
 from fem_reserves.scenario.schema import Scenario
@@ -54,7 +54,7 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
         if key in unused or key.partition(".")[0] in unused
     ]
     if keys:
-        note(f"{user} does not use {', '.join(keys)}.")
+        note(f"{user} does not use {', '.join(keys)}.", Severity.INPUT)
 
 
 def _note_timeless_goals(command: str, scenario: Scenario) -> None:

@@ -14,7 +14,7 @@ from fem_reserves.design.outcomes import rank_correlation
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.selection import spread_rows, top
 from fem_reserves.design.verdict import Crossover
-from fem_reserves.feedback import note, progress
+from fem_reserves.feedback import Severity, note, progress
 from fem_reserves.scenario.schema import Scenario
 
 _CORRELATED = 128
@@ -46,12 +46,16 @@ def gamma_sweep(
     if not scenario.sweep.gammas or pieces.max() == 1 or not len(kinds["connected"]):
         return None
     if own == 0 or scenario.prey.fence.open:
-        note("There is no sweep over γ: the fence is open, or prey.fence.gamma_out is 0.")
+        note(
+            "There is no sweep over γ: the fence is open, or prey.fence.gamma_out is 0.",
+            Severity.RECORD,
+        )
         return None
     if not min(scenario.sweep.gammas) <= own <= max(scenario.sweep.gammas):
         note(
             f"sweep.gammas does not span the scenario's own γ of {own:g}, so the sweep over γ may "
-            "say little about it. γ is per unit of length; list values on both sides of yours."
+            "say little about it. γ is per unit of length; list values on both sides of yours.",
+            Severity.RECORD,
         )
     typical = {kind: rows[spread_rows(len(rows), trial.pool)] for kind, rows in kinds.items()}
     leading = [rows[top(merit[rows], trial.pool)] for rows in kinds.values()]

@@ -8,7 +8,7 @@ from fem_reserves.arrays import Array, Table, select
 from fem_reserves.design import scores
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note, progress
+from fem_reserves.feedback import Severity, note, progress
 
 _CHUNK_WORK = 50_000_000
 
@@ -75,7 +75,8 @@ def best_growing(designs: Table, keep: float) -> Table:
     if cut := (growth[order[count:]] == growth[order[count - 1]]).sum():
         note(
             f"design.keep = {keep:g} cuts through a tie in growth: {cut:,} designs that grow as "
-            "well as the last one kept were dropped, the later ones in lexicographic order."
+            "well as the last one kept were dropped, the later ones in lexicographic order.",
+            Severity.RECORD,
         )
     return select(designs, np.sort(order[:count]))
 

@@ -1,5 +1,6 @@
 """From scored designs to a verdict: which is best by the scenario's goal, and how surely."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Champion, Crossover, Finalist, Screening, Verdict
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import announce, listing, note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 
 _RETRIES = 32
@@ -39,8 +40,11 @@ def valuation_for(
     return valuation
 
 
-def rank(valuation: Valuation, scored: Ranking) -> Verdict | Ranking:
-    """The scored designs ranked by the goal, or only the ranking if no design has a value."""
+def rank(
+    valuation: Valuation, scored: Ranking, decided: Callable[[Verdict], None] = lambda _: None
+) -> Verdict | Ranking:
+    """The scored designs ranked by the goal, or only the ranking if no design has a value.
+    `decided` hears of the best design before the side studies, which cannot change it."""
     scenario = valuation.landscape.scenario
     goal, rules = Goal.of(scenario), scenario.design
     if scenario.format_version == 1 and rules.goal is None:
@@ -50,10 +54,13 @@ def rank(valuation: Valuation, scored: Ranking) -> Verdict | Ranking:
         )
     if not goal.whole_model:
         if rules.judged_at is not None:
-            note("design.judged_at is not used: the spillover is measured at design.horizon.")
+            note(
+                "design.judged_at is not used: the spillover is measured at design.horizon.",
+                Severity.INPUT,
+            )
         return _by_spillover(valuation, scored)
     try:
-        return _by_whole_model(valuation, scored, goal)
+        verdict = _screened_verdict(valuation, scored, goal, valuation.store.within("whole"))
     except ComputationError as error:
         if rules.goal is not None:
             raise
@@ -62,6 +69,8 @@ def rank(valuation: Valuation, scored: Ranking) -> Verdict | Ranking:
             "their spillover instead, which ignores the predators; design.goal overrides that."
         )
         return _by_spillover(valuation, scored)
+    decided(verdict)
+    return _with_side_studies(valuation, verdict)
 
 
 def _others(ranking: Ranking) -> list[Finalist]:
@@ -136,15 +145,17 @@ def _spillover_crossover(
     )
 
 
-def _by_whole_model(valuation: Valuation, scored: Ranking, goal: Goal) -> Verdict:
+def _with_side_studies(valuation: Valuation, verdict: Verdict) -> Verdict:
+    """The sweep over γ, and the thesis's spillover."""
     store, scenario = valuation.store.within("whole"), valuation.landscape.scenario
-    verdict = _screened_verdict(valuation, scored, goal, store)
+    verdict = replace(verdict, crossover=_crossover(valuation, verdict, store))
     ranking, count = verdict.ranking, len(verdict.comparable)
     entrants = [*verdict.leaders, verdict.pick, verdict.baseline]
     if scenario.design.add and valuation.lanes is None and count > _AFFORDABLE:
         note(
             "The short edges of this map make the spillover slow to compute, so only the "
-            'leaders have it. Set design.goal = "spillover" to have it for every design.'
+            'leaders have it. Set design.goal = "spillover" to have it for every design.',
+            Severity.RECORD,
         )
         unknown = {name: np.full(count, np.nan) for name in OUTCOMES}
         verdict = replace(verdict, ranking=replace(ranking, designs=ranking.designs | unknown))
@@ -191,17 +202,11 @@ def _screened_verdict(
     if valuation.is_direct(goal) and not agreed:
         note(
             "A leader's march ended elsewhere than its direct solve: there is more than one "
-            "stable state. So every design is marched."
+            "stable state. So every design is marched.",
+            Severity.RECORD,
         )
         verdict, _ = _decide(valuation.marching(), ranking, goal, store.within("marched"))
-    best, units = verdict.best, scored.space.units
-    if best.persists is not False and not verdict.all_tie:
-        announce(
-            f"At the scenario's own values the best design found has the units "
-            f"{listing(list(map(str, units.numbers(best.cells))), 12)}: {goal} is "
-            f"{verdict.value(best).value:.4g}."
-        )
-    return replace(verdict, crossover=_crossover(valuation, verdict, store))
+    return verdict
 
 
 def _settles(valuation: Valuation, goal: Goal, sample: Array) -> bool:
@@ -232,7 +237,8 @@ def _decide(
     if not valuation.is_direct(goal) and len(cells) > _SLOW:
         note(
             "Every design is marched, which takes twenty times as long as the direct solve or "
-            'more. search.method = "local" is quicker, and proves nothing.'
+            'more. search.method = "local" is quicker, and proves nothing.',
+            Severity.RECORD,
         )
     screened = screen(valuation, cells, goal, store)
     _require_values(valuation, screened.values()[name])

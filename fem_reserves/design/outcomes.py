@@ -13,7 +13,7 @@ from fem_reserves.design import scores
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.search import search
 from fem_reserves.design.selection import spread_rows
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.scenario.schema import SearchSection
 
 
@@ -35,7 +35,8 @@ def to_simulate(
         return ranking
     note(
         "A local search on the simulated outcome chose the designs to simulate, so the best of "
-        "them is not proven best."
+        "them is not proven best.",
+        Severity.RECORD,
     )
     saved = store.load("search") or {"cells": np.zeros((0, 0)), "prey": np.zeros(0)}
     known = dict(zip(map(tuple, saved["cells"].tolist()), saved["prey"], strict=True))

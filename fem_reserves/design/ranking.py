@@ -17,7 +17,7 @@ from fem_reserves.design.search import search
 from fem_reserves.design.selection import Objective, portfolio
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import SearchSection
@@ -96,7 +96,10 @@ def chosen_layout(landscape: Landscape) -> tuple[Layout, list[int] | None]:
     large = large or not landscape.scenario.is_thesis
     if design.add and design.cells is None and (large or design.is_given):
         if not design.is_given:
-            note("No design is named in design.cells, so this is what exists. `design` adds to it.")
+            note(
+                "No design is named in design.cells, so this is what exists. `design` adds to it.",
+                Severity.INPUT,
+            )
         landscape.given_layout()
         if cells := landscape.terms.locked_in.tolist():
             return landscape.design_layout(cells), landscape.units.numbers(cells)
@@ -105,7 +108,10 @@ def chosen_layout(landscape: Landscape) -> tuple[Layout, list[int] | None]:
         return landscape.given_layout(), None if design.cells is None else list(design.cells)
     landscape.check_rules(landscape.planning.units.features)
     if not landscape.scenario.is_thesis:
-        note("No design is named in design.cells, so there is no reserve. `design` finds the best.")
+        note(
+            "No design is named in design.cells, so there is no reserve. `design` finds the best.",
+            Severity.INPUT,
+        )
         return landscape.design_layout([]), []
     try:
         cells = rank_designs(landscape).pick().tolist()
@@ -118,7 +124,8 @@ def _searched(space: DesignSpace, options: SearchSection) -> Table:
     amount = f"{space.count:,}" if space.count < 10**15 else f"over 1e{len(str(space.count)) - 1}"
     note(
         f"There are {amount} designs. A local search with search.seed = {options.seed} looks "
-        "among them, so its answers are not proven best."
+        "among them, so its answers are not proven best.",
+        Severity.RECORD,
     )
 
     def found(objective: Objective, alpha: float) -> Array:

@@ -11,7 +11,7 @@ import shapely
 from fem_reserves.arrays import Array
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
 from fem_reserves.model.thesis import logistic_solution
@@ -158,7 +158,9 @@ class DesignSpace:
             )
         if len(thin := self.locked[~self.near[self.locked]]):
             names = self.units.listed(thin)
-            note(f"design.locked_in keeps units [{names}], which are not candidates.")
+            note(
+                f"design.locked_in keeps units [{names}], which are not candidates.", Severity.INPUT
+            )
 
 
 def _in_one_piece(units: Units, free: Array) -> Array:
@@ -167,7 +169,8 @@ def _in_one_piece(units: Units, free: Array) -> Array:
     if split.any():
         note(
             f"design.contiguous: units [{units.listed(free[split])}] are in separate pieces, so no "
-            "design takes them. To make them candidates, give each piece as a unit of its own."
+            "design takes them. To make them candidates, give each piece as a unit of its own.",
+            Severity.INPUT,
         )
     return free[~split]
 

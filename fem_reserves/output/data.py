@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
+from fem_reserves.feedback import Note, Severity
 from fem_reserves.output import summaries
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fields import STORED, Fields
@@ -69,15 +70,22 @@ class ResultData(Generic[S]):
 
     @property
     def notes(self) -> list[str]:
-        """The warnings of the run, and all that was changed in its input."""
-        summary: summaries.Summary = self.summary
-        return list(summary.get("notes", []))
+        """The warnings, the changes to the input, and then what is only for the record."""
+        return [one.text for one in notes_of(self)]
 
     def __str__(self) -> str:
         return printable("\n".join(self.summary["findings"]))
 
     def __repr__(self) -> str:
         return printable(f"<{type(self).__name__}: {self.summary['findings'][0]}>")
+
+
+def notes_of(result: ResultData) -> list[Note]:
+    """Releases before 0.3.0 stored no severities, and all of their notes count as warnings."""
+    summary: summaries.Summary = result.summary
+    texts = summary.get("notes", [])
+    severities = map(Severity, summary.get("severities", ["warning"] * len(texts)))
+    return list(map(Note, texts, severities))
 
 
 class FieldData(ResultData[S]):

@@ -143,12 +143,12 @@ def rounded(value: float, digits: int = 4) -> str:
 def with_error(value: float, error: float) -> str:
     """The error rounded up to one digit, and the value to the same place."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.5g}"
+        return rounded(value, 5)
     error = max(error, 1e-6 * abs(value))
     place = math.floor(math.log10(error))
     error, decimals = math.ceil(error / 10**place) * 10**place, max(0, -place)
     return (
-        f"{value:.{decimals}f} ± {error:.{decimals}f}"
+        f"{round(value, -place):,.{decimals}f} ± {error:,.{decimals}f}"
         if place > -9
         else f"{value:.4g} ± {error:.0e}"
     )

@@ -43,7 +43,7 @@ class Placement(TypedDict):
 
 
 class Summary(TypedDict, total=False):
-    """What every summary may have. `commands.running` adds the last five keys."""
+    """What every summary may have. `commands.running` adds the last six keys."""
 
     findings: Required[list[str]]
     failure: str | None
@@ -53,6 +53,7 @@ class Summary(TypedDict, total=False):
     command: str
     options: Options
     notes: list[str]
+    severities: list[str]
     versions: dict[str, str]
 
 

@@ -10,7 +10,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note, waiting
+from fem_reserves.feedback import Severity, counted, note, waiting
 from fem_reserves.geometry.barriers import SLACK
 from fem_reserves.geometry.blocks import Blocks, stretched
 from fem_reserves.geometry.coast import fitted_outline
@@ -263,7 +263,10 @@ class Basemap:
         if unit is None:
             return given
         factor, name = conversion(key.split("."), unit, self._time_unit)
-        note(f"{key}: {source.file.name} is in {unit}, and 1 of that is {factor:.4g} in {name}.")
+        note(
+            f"{key}: {source.file.name} is in {unit}, and 1 of that is {factor:.4g} in {name}.",
+            Severity.INPUT,
+        )
         scaled = {"scale": source.scale * factor, "offset": source.offset * factor}
         return source.model_copy(update=scaled)
 
@@ -324,7 +327,10 @@ class Basemap:
         reading.refuse_markers(table, path)
         if not self.blocks:
             refuse_coordinates(table, path, region, self.projection)
-            note(f"{path.name}: its {len(table)} rows were laid over the habitat's bounding box.")
+            note(
+                f"{path.name}: its {len(table)} rows were laid over the habitat's bounding box.",
+                Severity.INPUT,
+            )
         return self._tiles(reading.scaled(table), str(path))
 
     def _tiles(self, values: Array, name: str) -> Raster:
@@ -354,8 +360,9 @@ def note_simplified(what: str, before: Shape, after: Shape) -> None:
     holes = [sum(len(part.interiors) for part in parts) for parts in (old, new)]
     note(
         f"{what}: simplified to suit the mesh, from {shapely.get_num_coordinates(before):,} "
-        f"vertices, {len(old)} parts and {holes[0]} holes to "
+        f"vertices, {counted(len(old), 'part')} and {counted(holes[0], 'hole')} to "
         f"{shapely.get_num_coordinates(after):,}, {len(new)} and {holes[1]}. The area changed by "
         f"{after.area / before.area - 1:+.2%} and the perimeter by "
-        f"{after.length / before.length - 1:+.1%}. A smaller mesh.size keeps more."
+        f"{after.length / before.length - 1:+.1%}. A smaller mesh.size keeps more.",
+        Severity.INPUT,
     )

@@ -10,7 +10,7 @@ from datetime import date
 import shapely
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.geometry.dividing import divided
 from fem_reserves.geometry.layout import Feature, Layout, Shape, repaired
 from fem_reserves.readers.dates import decimal_year
@@ -41,7 +41,7 @@ def new_opening(scenario: Scenario) -> float:
 def dated(layout: Layout, reserves: Reserves, scenario: Scenario, snap: float) -> Layout:
     """The layout of these reserves, with their history."""
     if scenario.design.added and not scenario.time.from_steady:
-        note("design.added has no effect without time.from_steady.")
+        note("design.added has no effect without time.from_steady.", Severity.INPUT)
     if not (scenario.has_history and layout.reserves):
         return layout
     usual = usual_opening(scenario)
@@ -93,10 +93,13 @@ def _own_years(reserves: Reserves, scenario: Scenario) -> list[float]:
     if undated:
         note(
             f"{reserves.source}: those with no year in {name} open at design.since = {usual:g}: "
-            f"{listing(undated)}."
+            f"{listing(undated)}.",
+            Severity.INPUT,
         )
     elif usual is not None and design.cells is None and not (reserves.drawn or design.add):
-        note(f"design.since has no effect: every reserve has its own year in {name}.")
+        note(
+            f"design.since has no effect: every reserve has its own year in {name}.", Severity.INPUT
+        )
     return years
 
 

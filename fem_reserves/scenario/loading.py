@@ -13,7 +13,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.files import read_text, require_file
 from fem_reserves.scenario.chance import flattened
 from fem_reserves.scenario.messages import explain, explain_syntax
@@ -146,7 +146,7 @@ def require_input_files(scenario: Scenario) -> None:
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\u00a0", " ")
     if not text.strip():
-        note(f"{path} is empty, so every key keeps its default.")
+        note(f"{path} is empty, so every key keeps its default.", Severity.INPUT)
     try:
         return tomllib.loads(_literal_paths(text))
     except tomllib.TOMLDecodeError as error:

@@ -8,7 +8,7 @@ from typing import Any
 from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.blocks import random_levels
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model.description import (
@@ -114,9 +114,15 @@ def _with_ecology(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
         if any(part != 0 for side in sides for part in side.current):
             _warn_of_turning(table, basemap)
         if section.harvest_displaced and not harvested:
-            note(f"{table}.harvest_displaced has no effect: there is no {table}.harvest.")
+            note(
+                f"{table}.harvest_displaced has no effect: there is no {table}.harvest.",
+                Severity.INPUT,
+            )
         if any(side.boundary_loss for side in sides) and basemap.openness == 0:
-            note(f"{table}.boundary_loss has no effect: landscape.open_boundary is not set.")
+            note(
+                f"{table}.boundary_loss has no effect: landscape.open_boundary is not set.",
+                Severity.INPUT,
+            )
         model = model.with_species(
             s,
             outside=sides[0],
@@ -170,7 +176,7 @@ def _preset(scenario: Scenario, basemap: Basemap) -> Model:
     prey, predator = random_levels(scenario.landscape.seed, scenario.landscape.blocks)
     note_unused_parameters(scenario)
     if scenario.disturbance.degraded:
-        note("disturbance.degraded is not used: degradation lowers prey.capacity.")
+        note("disturbance.degraded is not used: degradation lowers prey.capacity.", Severity.INPUT)
     model = thesis_model(
         sides("prey", prey), sides("predator", predator) if scenario.predator.present else None
     )
@@ -217,7 +223,7 @@ def note_unused_parameters(scenario: Scenario) -> None:
         if name not in used:
             hint = nearest_name(name, [other for other in given if other in used])
             hint = f" {hint}" if "Did you" in hint else ""
-            note(f"parameters.{name} has no effect: no term or map uses it.{hint}")
+            note(f"parameters.{name} has no effect: no term or map uses it.{hint}", Severity.INPUT)
 
 
 def _note_idle_fence(scenario: Scenario, species: Species) -> None:
@@ -227,7 +233,8 @@ def _note_idle_fence(scenario: Scenario, species: Species) -> None:
     if fenced and species.outside.diffusivity == species.reserve.diffusivity == 0:
         note(
             f"species.{species.name} has a fence, but its diffusivity is 0. What crosses a fence "
-            "is in proportion to the diffusivity, so its gammas and survival have no effect."
+            "is in proportion to the diffusivity, so its gammas and survival have no effect.",
+            Severity.INPUT,
         )
 
 

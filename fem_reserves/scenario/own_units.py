@@ -6,7 +6,7 @@ import shapely
 from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.geometry.layout import Feature
 from fem_reserves.geometry.units import Units
 from fem_reserves.readers.datasets import VectorSource
@@ -45,7 +45,8 @@ def _ids(features: list[Feature], field: str | None, source: VectorSource) -> li
             note(
                 f"{source}: units are numbered from 0 in the file's order, and not by its id: "
                 f"unit 0 has the id {ids[0]!r}. To use that in every key and output, set "
-                'design.id_field = "id".'
+                'design.id_field = "id".',
+                Severity.INPUT,
             )
         return ours
     owners: dict[int, str] = {}
@@ -80,4 +81,7 @@ def _check_overlaps(shapes: Array, ids: list[int], source: VectorSource) -> None
     if pairs := [
         f"{ids[a]} and {ids[b]}" for a, b in zip(first[large], second[large], strict=True)
     ]:
-        note(f"{source}: these units overlap, and the smaller gets the ground: {listing(pairs)}.")
+        note(
+            f"{source}: these units overlap, and the smaller gets the ground: {listing(pairs)}.",
+            Severity.INPUT,
+        )

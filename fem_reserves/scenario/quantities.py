@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.scenario.values import key_name, signed_number
 
 _SPEED, _RATE, _DENSITY, _LENGTH, _TIME = (1, -1), (0, -1), (-2, 0), (1, 0), (0, 1)
@@ -145,7 +145,10 @@ def converted(data: dict[str, Any]) -> dict[str, Any]:
         except ValueError as error:
             raise InputError(f"{'.'.join(key)}.value {error}.") from None
         if factor != 1:
-            note(f"{'.'.join(key)} = {own['value']} {own['unit']} is {number:.4g} in {name}.")
+            note(
+                f"{'.'.join(key)} = {own['value']} {own['unit']} is {number:.4g} in {name}.",
+                Severity.INPUT,
+            )
         return number
 
     return {key: visit(value, (key,)) for key, value in data.items()}

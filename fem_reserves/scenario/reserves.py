@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import shapely
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.geometry.layout import Disc, Feature, Shape, disc_polygon, extent_of, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
@@ -68,7 +68,10 @@ def _on_habitat(name: str, shape: Shape, key: str, basemap: Basemap) -> Feature:
             f"and y from {bottom:.4g} to {top:.4g}."
         )
     if clipped.area < (1 - 1e-9) * shape.area:
-        note(f"{key}: clipped to the habitat, which cut off {1 - clipped.area / shape.area:.1%}.")
+        note(
+            f"{key}: clipped to the habitat, which cut off {1 - clipped.area / shape.area:.1%}.",
+            Severity.INPUT,
+        )
     return Feature(name, shape)
 
 
@@ -82,5 +85,8 @@ def _from_file(source: VectorSource, basemap: Basemap) -> list[Feature]:
         if i < j and shapes[i].intersection(shapes[j]).area > 1e-9 * shapes[i].area
     ]
     if overlaps:
-        note(f"{source}: merged {len(overlaps)} overlapping pairs: {listing(overlaps)}.")
+        note(
+            f"{source}: merged {len(overlaps)} overlapping pairs: {listing(overlaps)}.",
+            Severity.INPUT,
+        )
     return features

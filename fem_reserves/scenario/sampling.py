@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array, Table, rows_of, select
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.model.formula import nearest_name
 from fem_reserves.readers.samples_file import read_draws
 from fem_reserves.scenario.loading import as_data, load_scenario
@@ -53,7 +53,10 @@ def _draws(scenario: Scenario, count: int) -> Table:
         raise InputError(f"{path} has {rows} draws. Give at least {2 * REPLICATES}.")
     if rows < count:
         count = rows - rows % REPLICATES
-        note(f"{path.name} has only {rows} draws, so design.samples is lowered to {count}.")
+        note(
+            f"{path.name} has only {rows} draws, so design.samples is lowered to {count}.",
+            Severity.INPUT,
+        )
     return select(draws, np.arange(count) * rows // count)
 
 

@@ -202,12 +202,16 @@ def _spatial(value: Any, info: ValidationInfo, bound: str) -> "AnyMap":
     )
 
 
+def _says(value: Any, word: str) -> bool:
+    return isinstance(value, str) and _word(value) == word
+
+
 def _cost(value: Any, info: ValidationInfo) -> Any:
-    return "area" if _word(value) == "area" else _spatial(value, info, NOT_NEGATIVE)
+    return "area" if _says(value, "area") else _spatial(value, info, NOT_NEGATIVE)
 
 
 def _initial(value: Any, info: ValidationInfo) -> Any:
-    return "outside" if _word(value) == "outside" else _spatial(value, info, NOT_NEGATIVE)
+    return "outside" if _says(value, "outside") else _spatial(value, info, NOT_NEGATIVE)
 
 
 Word = BeforeValidator(_word)

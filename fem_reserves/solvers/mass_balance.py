@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.model.description import Model
 from fem_reserves.solvers.solution import Frame
@@ -54,7 +54,10 @@ def _columns(model: Model, more: Iterable[str]) -> list[str]:
         while name in (*_TAKEN, *more, *columns) or (name != term and name in model.term_signs):
             name += "_term"
         if name != term:
-            note(f"budget.csv has its own column {term!r}, so the term of that name is {name!r}.")
+            note(
+                f"budget.csv has its own column {term!r}, so the term of that name is {name!r}.",
+                Severity.RECORD,
+            )
         columns.append(name)
     return columns
 

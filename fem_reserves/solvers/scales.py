@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import lattice_in, polygons_of
 from fem_reserves.geometry.meshing import LEAST_ANGLE, least_angles
 from fem_reserves.model.description import evaluate
@@ -98,7 +98,8 @@ def warn_of_angles(problem: Problem) -> None:
         note(
             f"{thin.sum():,} of {len(angles):,} triangles are thin, with angles "
             f"down to {angles.min():.2g}° at ({x:.4g}, {y:.4g}), where two lines meet sharply or "
-            "nearly touch. Densities are less accurate there; check the totals with `converge`."
+            "nearly touch. Densities are less accurate there; check the totals with `converge`.",
+            Severity.RECORD,
         )
 
 
@@ -144,5 +145,6 @@ def warn_if_coarse(problem: Problem) -> None:
     note(
         f"The mesh is too coarse for this scenario: its size is {size:.3g}, and {name} is "
         f"{scales[name]:.3g}. Set mesh.tolerance = 0.001 to refine it where that matters, or "
-        f"mesh.size = {suggested:.2g} (about {nodes:.2g} nodes).{units if nodes > 1e6 else ''}"
+        f"mesh.size = {suggested:.2g} (about {float(f'{nodes:.2g}'):,.0f} "
+        f"nodes).{units if nodes > 1e6 else ''}"
     )

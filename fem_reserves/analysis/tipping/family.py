@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from fem_reserves.analysis.coefficients import coefficients_of, raised
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note, quiet
+from fem_reserves.feedback import Severity, note, quiet
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import as_data
@@ -58,7 +58,10 @@ class Family:
             cause = str(error).removeprefix("In the scenario: ")
             raise InputError(f"--vary {key} --to {end:g}: {cause}") from None
         if is_map:
-            note(f"{key} is a map, so its value here is a factor on the whole map, from 1.")
+            note(
+                f"{key} is a map, so its value here is a factor on the whole map, from 1.",
+                Severity.INPUT,
+            )
         elif type(given) in (int, float) and np.isfinite(given):
             family = replace(family, start=float(given))
         else:

@@ -29,7 +29,7 @@ from fem_reserves.design.valuation import Valuation
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import listing, log, note, progress
+from fem_reserves.feedback import Severity, listing, log, note, progress
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -195,7 +195,7 @@ class Planner:
         if rows is None or not screened:
             return self._ordered(self._searched(starts, rows))
         if method == "exhaustive" and options.time_limit:
-            note('search.method = "exhaustive" does not use search.time_limit.')
+            note('search.method = "exhaustive" does not use search.time_limit.', Severity.INPUT)
         return self._ordered(self._enumerated(rows))
 
     def _ordered(self, plan: Plan) -> Plan:
@@ -243,7 +243,8 @@ class Planner:
         ):
             note(
                 "The units of design.locked_in are not connected to one another. design.contiguous "
-                "then only makes each other unit join one of them."
+                "then only makes each other unit join one of them.",
+                Severity.INPUT,
             )
         if market.contiguous and self.space.has_baseline and not within.any():
             cause = "is within design.budget" if market.anchored.any() else "is free to be chosen"
@@ -269,7 +270,9 @@ class Planner:
             leaders = confirm_all(valuation, leaders, goal, "Confirming the leaders")
             if not valuation.is_direct(goal) or screened.agrees_with(leaders):
                 break
-            note("There is more than one stable state, so every design is marched.")
+            note(
+                "There is more than one stable state, so every design is marched.", Severity.RECORD
+            )
             valuation = valuation.marching()
         values = screened.estimates()[goal.name]
         leaders = [replace(one, row=None) for one in leaders]

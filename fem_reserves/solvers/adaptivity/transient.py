@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.feedback import note, quiet, waiting
+from fem_reserves.feedback import Severity, note, quiet, waiting
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.indicators import indicators
 from fem_reserves.solvers.adaptivity.loop import Adapted, Estimate, Target, adapt, on_mesh
@@ -26,7 +26,10 @@ def adapted_run(problem: Problem, target: Target | None) -> Adapted[None]:
     if target is None:
         return Adapted(problem, None, None)
     if problem.degree == 2:
-        note("mesh.tolerance and mesh_error are those of linear elements, not of mesh.degree = 2.")
+        note(
+            "mesh.tolerance and mesh_error are those of linear elements, not of mesh.degree = 2.",
+            Severity.RECORD,
+        )
     saves = problem.save_times()
     parts = -(-_FRAMES // (len(saves) - 1))
     own = replace(problem.retimed(save_every=problem.time.save_every / parts), degree=1)

@@ -132,7 +132,7 @@ def edge_weights(c: Array, s: Array, a: Array, b: Array, lagged: bool) -> Array:
     return found
 
 
-@kernel
+@inner
 def add_transport(
     data: Transport, w: Array, z: Array, tangent: Array, lagged: bool,
     factors: Array, residual: Array, values: Array,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
+from fem_reserves.compiled import inner
 from fem_reserves.solvers.fem.fluxes import Transport
 
 RIPPLE = 0.02
@@ -137,7 +137,7 @@ def list_places(data: Transport, upwind: Upwind, rows: Array, columns: Array) ->
                 columns[spokes[k, 2] + n] = data.ends[spokes[fellow, 0], end]
 
 
-@kernel
+@inner
 def set_factors(ends: Array, upwind: Upwind, w: Array, values: Array) -> None:
     """Find each Φ, and leave its derivatives in the spoke's entries for `add_derivatives`."""
     start, spokes, vectors = upwind.start, upwind.spokes, upwind.vectors
@@ -176,7 +176,7 @@ def set_factors(ends: Array, upwind: Upwind, w: Array, values: Array) -> None:
             values[entry + high - low] = by_own
 
 
-@kernel
+@inner
 def add_derivatives(edge_slots: Array, upwind: Upwind, lagged: bool, values: Array) -> None:
     """Turn the derivatives of each Φ into those of its flux; or if `lagged`, into 0."""
     start, spokes = upwind.start, upwind.spokes

@@ -5,7 +5,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.geometry.mesh import Measures, components
 from fem_reserves.model.description import Smooth, evaluate
@@ -255,7 +255,8 @@ class Lattice:
             note(
                 f"With grid.cells = {self._row - 2}, the outline or the fences are off the grid "
                 "lines and become staircases, which are only first-order accurate."
-                + (f" The reserved area is {areas}." if layout.reserves else "")
+                + (f" The reserved area is {areas}." if layout.reserves else ""),
+                Severity.RECORD,
             )
         points = (self.points[:, None] + self.size / 2 * _SQUARE).reshape(-1, 2)
         unfenced = np.zeros((len(self.problem.species), self.compartment.max() + 1), dtype=bool)

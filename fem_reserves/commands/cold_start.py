@@ -1,0 +1,41 @@
+"""On a first run, the second process compiles the solver while the first compiles the set-up.
+
+Each finds the other's machine code in the cache on disk.
+"""
+
+import numpy as np
+
+from fem_reserves.background import BackgroundTask
+from fem_reserves.compiled import is_cached
+from fem_reserves.linking import interpreted
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.loading import load_scenario
+from fem_reserves.solvers.fem import newton
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.eigenvalues import ritz_values
+from fem_reserves.solvers.sparse.symbolic import analyse
+
+
+def tiny_landscape() -> Landscape:
+    """The thesis's model, since the kernels are the same for every model."""
+    keys = {"landscape.blocks": 2, "landscape.block_size": 0.5, "design.size": 1, "mesh.size": 0.25}
+    keys |= {"grid.cells": 16, "time.end": 0.5, "time.save_every": 0.5, "design.horizon": 0.01}
+    return Landscape(load_scenario(None, keys))
+
+
+def start_if_cold() -> None:
+    if not is_cached(newton.assemble):
+        BackgroundTask(solver)
+
+
+def solver() -> None:
+    landscape = tiny_landscape()
+    with interpreted():  # The first process is compiling these.
+        model = DiscreteProblem.of(landscape.problem(landscape.design_layout([0])))
+        w, z = model.initial, model.no_directions()
+    entries = model.system.entries
+    analyse(entries.rows, entries.columns, model.nodes.first, model.mesh_data.children)
+    newton.iterate(model.system, w.copy(), z)
+    newton.solve_lagged(model.system, w.copy(), z)
+    ritz_values(model, w, 1.0, 2, np.ones(model.size, dtype=bool))
+    newton.relax(model.system, w.copy(), z, 1.0, 1.0)
