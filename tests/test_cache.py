@@ -76,3 +76,25 @@ def test_the_folder(package, tmp_path):
     if sys.platform == "linux":
         found = run(package, code + REPORT.format(1), XDG_CACHE_HOME=str(blocked))
         assert found == "None\n2 False"
+
+
+CALLER = """
+from fem_reserves.compiled import inner, kernel
+from fem_reserves.kernels import scaled
+@inner
+def twice(x):
+    return scaled(scaled(x))
+@kernel
+def outer(x):
+    return twice(x) + 1
+"""
+
+
+def test_a_cached_kernel_finds_the_kernels_that_it_calls(package):
+    """Even if those were lost from the cache, or another process gave them other symbols."""
+    (package / "caller.py").write_text(CALLER)
+    call = "from fem_reserves.caller import outer; print(outer(1.5), bool(outer.stats.cache_hits))"
+    assert run(package, call) == "7.0 False"
+    for path in package.rglob("kernels.scaled*.nb?"):
+        path.unlink()
+    assert run(package, f"import numba; numba.njit(lambda: 1)(); {call}") == "7.0 True"

@@ -94,7 +94,8 @@ def test_off_a_terminal_progress_is_a_few_plain_lines(monkeypatch, caplog):
     with caplog.at_level("INFO", "fem_reserves"), feedback.progress("Work", 600) as bar:
         for _ in range(600):
             bar.update()
-    assert len(caplog.messages) == 5 and caplog.messages[0] == "Work: 1%, 00:06 gone, 09:54 left"
+    assert len(caplog.messages) == 5 and caplog.messages[0] == "Work: 1%, 00:06 gone"
+    assert caplog.messages[-1] == "Work: 87%, 08:44 gone, 01:16 left"
 
 
 @pytest.mark.slow

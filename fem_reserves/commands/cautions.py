@@ -52,8 +52,8 @@ def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design:
     if problem.threshold is not None and doubtful.any():
         times = listing([f"{time:g}" for time in series["time"][doubtful]], 4)
         note(
-            f"With {design}, recovered_area may be off by up to {rounded(errors.max(), 2)} at "
-            f"t = {times}, when much ground has {problem.names.focal} very near "
-            f"{threshold_name(scenario)}; see recovered_area_error. To narrow that, set "
+            f"recovered_area may be off by up to {rounded(errors.max(), 2)} when much ground has "
+            f"{problem.names.focal} very near {threshold_name(scenario)}. That is at t = {times}, "
+            f"with {design}; see recovered_area_error. To narrow it, set "
             f"time.tolerance = {tolerance / 100:g}, which takes five to ten times as long."
         )

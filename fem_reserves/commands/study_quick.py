@@ -13,6 +13,7 @@ def coarsened(landscape: Landscape) -> Landscape:
     overrides: dict[str, object] = {
         "grid.cells": max(2, scenario.grid.cells // 2),
         "sweep.leaders": min(3, scenario.sweep.leaders),
+        "sweep.gamma_designs": min(16, scenario.sweep.gamma_designs or 16),
     }
     if scenario.mesh.file is None:
         coarse = landscape.basemap.resolution.scaled(2)

@@ -18,7 +18,7 @@ from fem_reserves.feedback import Severity, note, progress
 from fem_reserves.scenario.schema import Scenario
 
 _CORRELATED = 128
-"""The fewest designs over which shape is correlated with the value."""
+"""The designs over which shape is correlated with the value, unless the pools are far smaller."""
 
 
 class Trial(NamedTuple):
@@ -57,9 +57,10 @@ def gamma_sweep(
             "say little about it. γ is per unit of length; list values on both sides of yours.",
             Severity.RECORD,
         )
-    typical = {kind: rows[spread_rows(len(rows), trial.pool)] for kind, rows in kinds.items()}
-    leading = [rows[top(merit[rows], trial.pool)] for rows in kinds.values()]
-    overall = spread_rows(len(cells), max(trial.pool, _CORRELATED))
+    count = scenario.sweep.gamma_designs or trial.pool
+    typical = {kind: rows[spread_rows(len(rows), count)] for kind, rows in kinds.items()}
+    leading = [rows[top(merit[rows], count)] for rows in kinds.values()]
+    overall = spread_rows(len(cells), max(count, min(_CORRELATED, 3 * count)))
     pool = np.unique(np.concatenate([*typical.values(), *leading, overall]))
 
     @cache

@@ -129,6 +129,11 @@ def _by_spillover(valuation: Valuation, scored: Ranking) -> Verdict | Ranking:
     )
 
 
+def _gamma_store(valuation: Valuation, store: Checkpoints, gamma: float) -> Checkpoints:
+    count = valuation.landscape.scenario.sweep.gamma_designs
+    return store.within(f"gamma-{gamma!r}" + (f"-of-{count}" if count else ""))
+
+
 def _spillover_crossover(
     valuation: Valuation, ranking: Ranking, store: Checkpoints
 ) -> Crossover | None:
@@ -136,7 +141,7 @@ def _spillover_crossover(
 
     def solve(gamma: float, ratio: float, cells: Array) -> Array:
         leaky = valuation.leakier(ratio, cells[spread_rows(len(cells), 8)])
-        found = leaky.value(cells, goal, Accuracy.SCENARIO, store.within(f"gamma-{gamma!r}"))
+        found = leaky.value(cells, goal, Accuracy.SCENARIO, _gamma_store(valuation, store, gamma))
         return found["prey_outside"]
 
     trial = Trial(solve, pool=256, noise=valuation.floor, precision=5e-3)
@@ -293,7 +298,9 @@ def _crossover(valuation: Valuation, verdict: Verdict, store: Checkpoints) -> Cr
 
     def solve(gamma: float, ratio: float, cells: Array) -> Array:
         leaky = valuation.leakier(ratio, cells[spread_rows(len(cells), 8)])
-        return leaky.value(cells, goal, accuracies[mesh], store.within(f"gamma-{gamma!r}"))[name]
+        return leaky.value(cells, goal, accuracies[mesh], _gamma_store(valuation, store, gamma))[
+            name
+        ]
 
     noise = verdict.screening.errors[mesh] if name != "recovered_area" else 0.0
     noise = max(noise, 2 * verdict.value(verdict.best).error)

@@ -362,7 +362,7 @@ def note_simplified(what: str, before: Shape, after: Shape) -> None:
         f"{what}: simplified to suit the mesh, from {shapely.get_num_coordinates(before):,} "
         f"vertices, {counted(len(old), 'part')} and {counted(holes[0], 'hole')} to "
         f"{shapely.get_num_coordinates(after):,}, {len(new)} and {holes[1]}. The area changed by "
-        f"{after.area / before.area - 1:+.2%} and the perimeter by "
-        f"{after.length / before.length - 1:+.1%}. A smaller mesh.size keeps more.",
+        f"{after.area / before.area - 1:+z.2%} and the perimeter by "
+        f"{after.length / before.length - 1:+z.1%}. A smaller mesh.size keeps more.",
         Severity.INPUT,
     )

@@ -120,6 +120,9 @@ class SweepSection(Section):
     leaders: Annotated[Integer, Key(ge=2, le=1000)] = Key(
         5, description="best designs to confirm by marching, and on a finer mesh"
     )
+    gamma_designs: Annotated[Integer, Key(ge=1, le=100_000)] | None = Key(
+        None, description="of each kind, tried at each γ", examples=[48]
+    )
     gammas: Annotated[tuple[Positive, ...], Listed] = Key(
         (1.0, 2.0, 5.0, 10.0, 20.0, 50.0), description="for one large against several small"
     )

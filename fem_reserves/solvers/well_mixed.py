@@ -99,13 +99,16 @@ class _Compartments:
         gains = np.bincount(self._pools.ravel(), self._gains(y, self._coefficients).ravel(), len(y))
         return (gains - self._fence @ y) / self._areas
 
-    def _flows(self, y: Array) -> Array:
-        reaction = self._recorder.model.reaction
-        terms = (reaction.only(term, self._coefficients) for term in range(len(reaction.terms)))
-        gains = [[np.bincount(self._compartment, row) for row in self._gains(y, c)] for c in terms]
-        return self._recorder.flows(
-            list(map(np.array, gains)), self._crossings, self._recorder.outflow, self._spread(y)
-        )
+    def _flows(self, samples: Array, weights: Array) -> Array:
+        """The weighted sum over states. The budget is linear in the gains and in the densities, so
+        these are summed first, and the mesh is visited only once."""
+        recorder, reaction, gains = self._recorder, self._recorder.model.reaction, []
+        for term in range(len(reaction.terms)):
+            own = reaction.only(term, self._coefficients)
+            rows = sum(k * self._gains(y, own) for k, y in zip(weights, samples, strict=True))
+            gains.append(np.array([np.bincount(self._compartment, row) for row in np.array(rows)]))
+        summed = self._spread(weights @ samples)
+        return recorder.flows(gains, self._crossings, recorder.outflow, summed)
 
     @np.errstate(all="ignore")
     def _integrated(self, limit: float) -> Any:
@@ -163,7 +166,7 @@ class _Compartments:
         nodes, weights = np.polynomial.legendre.leggauss(3)
         half = np.diff(run.t)[:, None] / 2
         samples = run.sol((run.t[:-1, None] + half * (1 + nodes)).ravel()).T
-        flows = np.tensordot((half * weights).ravel(), [self._flows(y) for y in samples], 1)
+        flows = self._flows(samples, (half * weights).ravel())
         self.time, self.y, self.flows = last.time, run.y[:, -1], self.flows + flows
         if run.status == 1:
             raise last.blow_up()

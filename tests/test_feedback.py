@@ -1,0 +1,53 @@
+"""What reaches the terminal, and in what order."""
+
+import pytest
+
+from fem_reserves import feedback
+from fem_reserves.feedback import Note, Severity, collected_notes, note, ranked, tell_answer
+
+
+def test_notes_follow_the_answer_once_each_and_the_most_serious_first(caplog):
+    caplog.set_level("INFO", "fem_reserves")
+    with collected_notes() as notes:
+        note("A method's detail.", Severity.RECORD)
+        note("map.shp: simplified to 20 vertices and 1 part.", Severity.INPUT)
+        with collected_notes():
+            note("The mesh is too coarse.")
+        assert not caplog.messages
+        tell_answer(["Buy unit 3."])
+        tell_answer(["Buy unit 3."])
+        note("map.shp: simplified to 1,400 vertices and 2 parts.", Severity.INPUT)
+        note("The mesh is too coarse.")
+        note("A check failed.")
+    assert caplog.messages == [
+        "Buy unit 3.",
+        "Warning: The mesh is too coarse.",
+        "Input: map.shp: simplified to 20 vertices and 1 part.",
+        "Warning: A check failed.",
+    ]
+    assert [one.severity for one in ranked(notes)] == [*["warning"] * 2, "input", *["record"] * 2]
+
+
+@pytest.mark.parametrize(
+    "names", [("2019.tif", "2020.tif"), ("map (1.tif)", "map (2.tif)"), ("k1", "k2")]
+)
+def test_notes_on_other_files_and_keys_are_no_repeats(names):
+    notes = [Note(f"{name}: 5% has no data.", Severity.WARNING) for name in names]
+    assert ranked(notes) == notes
+
+
+def test_the_notes_are_told_when_the_work_fails(caplog):
+    with pytest.raises(ZeroDivisionError), collected_notes():
+        note("The layer was guessed.", Severity.INPUT)
+        raise ZeroDivisionError
+    assert caplog.messages == ["Input: The layer was guessed."]
+
+
+def test_a_slow_start_does_not_count_toward_the_time_left(monkeypatch, caplog):
+    """The first of 1,000 pieces takes a minute, and each other a second."""
+    clock = iter([0, *range(60, 2000)])
+    monkeypatch.setattr(feedback.time, "monotonic", lambda: next(clock))
+    with caplog.at_level("INFO", "fem_reserves"), feedback.progress("Work", 1000) as bar:
+        for _ in range(200):
+            bar.update()
+    assert caplog.messages == ["Work: 0%, 01:00 gone", "Work: 12%, 03:01 gone, 14:38 left"]
