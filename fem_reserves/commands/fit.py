@@ -1,13 +1,16 @@
 """The `fit` command."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_reserves import limits
 from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import fit_findings
+from fem_reserves.commands import fit_findings, mesh_errors
 from fem_reserves.commands.design import check_workers
 from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor
@@ -25,10 +28,13 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.sampling import overrides_at
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.surveys import Records, read_surveys
+from fem_reserves.solvers.adaptivity.loop import Adapted, Target
 from fem_reserves.solvers.scales import warn_of_currents, warn_of_epsilon
 
 _COLUMNS = "estimate", "low", "high"
 _PERIODS = 24
+_MARGIN = 0.7
+"""The mesh is refined to this part of its tolerance, since the estimates will move a little."""
 
 
 def fit_surveys(
@@ -94,9 +100,9 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     opens = problem.layout.opening(records.points)
     protected = (opens < np.inf) & (opens <= records.time)
 
-    calibration = Calibration(Forward(landscape, problem, records), executor, store)
-    test = calibration.fit(known, "test", "Without the held-out records", options.solves * 3 // 4)
-    whole = calibration.fit(every, "whole", "With all records", options.solves)
+    target = target_of(scenario)
+    forward = Forward(landscape, problem, records)
+    calibration, test, whole, adapted = _both_fits(forward, known, target, executor, store)
     step = skill.step_fit(records, known, protected, options, executor, store.within("step"))
     forecasts = {
         "model": skill.forecast(test, later, options.seed),
@@ -134,6 +140,8 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
         "unexplained": fit_findings.unexplained(records, scatter),
         "solves": len(calibration.parts),
         "failed_solves": int(calibration.failed.sum()),
+        "nodes": calibration.forward.mesh.measures()["nodes"],
+        "mesh_error": mesh_errors.error_of(adapted),
         **placement(landscape),
     }
     if summary["failed_solves"]:
@@ -142,12 +150,36 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
             f"such values are ruled out. {calibration.failure()}"
         )
     summary["findings"] = fit_findings.findings(scenario, summary, tables)
+    summary["findings"] += mesh_errors.finding(adapted, target, " at the estimates")
     mesh = problem.mesh
     arrays = {
         "outline": np.stack(mesh.ends(mesh.rim), axis=1),
         "fence": np.stack(mesh.ends(mesh.fence[0]), axis=1),
     }
     return FitResult(scenario, summary, tables, arrays)
+
+
+def _both_fits(
+    forward: Forward, known: Array, target: Target | None, executor: Executor, store: Checkpoints
+) -> tuple[Calibration, Fit, Fit, Adapted[None]]:
+    """To the `known` records, and to all. The mesh must meet a `target` at the estimates and not at
+    the first guesses, so a rough fit on the first mesh finds where to refine it for."""
+    landscape, every = forward.landscape, np.arange(len(forward.records))
+    solves, adapted = landscape.scenario.fit.solves, Adapted(forward.problem, None, None)
+    if target:
+        first = Calibration(forward, executor, store.within("rough"))
+        guess = first.fit(every, "whole", "On the first mesh", solves // 2, rough=True).medians
+        adapted = forward.adapted(guess, target._replace(tolerance=_MARGIN * target.tolerance))
+        forward = Forward(landscape, adapted.problem, forward.records)
+    calibration = Calibration(forward, executor, store)
+    test = calibration.fit(known, "test", "Without the held-out records", solves * 3 // 4)
+    whole = calibration.fit(every, "whole", "With all records", solves)
+    if target:
+        last = forward.adapted(whole.medians, target._replace(tolerance=np.inf))
+        adapted = replace(last, passes=adapted.passes + last.passes)
+        if last.estimate and last.estimate.error > target.tolerance:
+            note("The mesh does not meet mesh.tolerance at the estimates. Set a lower one.")
+    return calibration, test, whole, adapted
 
 
 def _estimates(scenario: Scenario, fit: Fit) -> tuple[Table, Table]:

@@ -174,16 +174,16 @@ def _of_failures(part: float) -> list[str]:
 def _of_mesh(parameters: Table) -> str:
     shifts = parameters["mesh_shift"]
     if np.isnan(shifts).any():
-        note(text := "The model fails on a mesh of half the size, so the mesh is not checked.")
+        note(text := "The model fails on a finer mesh, so the mesh is not checked.")
         return text
     text = (
-        "With half the mesh size and shorter steps, no estimate or limit moves by more than "
+        "With at most half the mesh size and shorter steps, no estimate or limit moves by more than "
         f"{percent(shifts.max())} of its interval ({parameters['parameter'][shifts.argmax()]})."
     )
     if shifts.max() > _MESH_SHIFT:
         text += (
-            " That is too much. Lower mesh.size and time.tolerance, or set mesh.fence_size if "
-            "sites lie near a reserve's edge."
+            " That is too much. Set mesh.tolerance = 0.001, or lower it and time.tolerance. If sites lie "
+            "near a reserve's edge, a small mesh.fence_size helps most."
         )
         note(text)
     return text

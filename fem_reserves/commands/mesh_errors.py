@@ -19,7 +19,7 @@ def indicator_of(adapted: Adapted) -> dict[str, Array]:
 def finding(adapted: Adapted, target: Target | None, when: str = "") -> list[str]:
     if not (target and adapted.estimate):
         return []
-    (first, _, _), (nodes, error, _) = adapted.passes[0], adapted.passes[-1]
+    first, nodes, error = adapted.passes[0].nodes, adapted.passes[-1].nodes, adapted.estimate.error
     work = f"was refined from {first:,} to" if nodes > first else "was kept at"
     short = f", which is over mesh.tolerance = {target.tolerance:g}" * (error > target.tolerance)
     return [

@@ -54,6 +54,10 @@ class Fit:
     def parts(self) -> Array:
         return self.posterior.parts(self.draws)
 
+    @property
+    def medians(self) -> Array:
+        return np.asarray(np.median(self.parts, axis=0))
+
 
 def _solve(forward: Forward, parts: Array) -> Array:
     """NaN if there is no prediction."""
@@ -61,6 +65,10 @@ def _solve(forward: Forward, parts: Array) -> Array:
         return forward.solve(parts)
     except NoPrediction:
         return np.full((1 + len(parts), len(forward.records)), np.nan)
+
+
+def _solve_finer(forward: Forward, parts: Array) -> Array:
+    return _solve(forward.finer(parts), parts)
 
 
 class Calibration:
@@ -75,14 +83,18 @@ class Calibration:
         self.parts = sobol(self._keys, self._first, np.random.SeedSequence(self._options.seed))
         self.tolerances = np.full(self._first, LOOSE)
         loose = forward.within(LOOSE)
-        self.solves = self.solved(loose, self.parts, "first", "Exploring the ranges")
+        self.solves = self._solved(loose, self.parts, "first", "Exploring the ranges")
         if self.failed.all():
             raise ComputationError(f"Every trial fails. {self.failure()} Change those ranges.")
         blank = Linear(np.zeros(len(records)), np.zeros((self._keys, len(records))))
         self._rough = Posterior(records, np.arange(len(records)), self._keys, blank)
 
-    def solved(self, forward: Forward, parts: Array, name: str, label: str) -> Array:
+    def _solved(self, forward: Forward, parts: Array, name: str, label: str) -> Array:
         return self._executor.resumed(_solve, forward, parts, self._store.within(name), label)
+
+    def solved_finer(self, parts: Array) -> Array:
+        store, label = self._store.within("finer"), "Checking the mesh"
+        return self._executor.resumed(_solve_finer, self.forward, parts, store, label)
 
     @property
     def failed(self) -> Array:
@@ -115,8 +127,8 @@ class Calibration:
         guesses = [*best[: _GUESSES // 2], *best[best < self._first][: _GUESSES // 2]]
         return Surrogate(self.parts[kept], self.solves[kept], noise), self.parts[guesses]
 
-    def fit(self, rows: Array, name: str, label: str, most: int) -> Fit:
-        """Until there are about `most` solves in all."""
+    def fit(self, rows: Array, name: str, label: str, most: int, rough: bool = False) -> Fit:
+        """Until there are about `most` solves in all. A `rough` fit ends with its pilot chains."""
         pilot, turn, misses = None, 0, 0
         while True:
             surrogate, guesses = self._surrogate()
@@ -143,6 +155,8 @@ class Calibration:
                     )
                 return Fit(chains, draws, error)
             pilot = chains if spent or (error <= 2 * AGREEMENT and tails_agree) else None
+            if pilot and rough:
+                return Fit(chains, draws if len(draws) else chains.draws, error)
             misses += error < _NEAR and not pilot
             if misses == _PATIENCE and self.forward.tolerance > _TIGHTEST:
                 tighter = max(self.forward.tolerance / 10, _TIGHTEST)
@@ -167,7 +181,7 @@ class Calibration:
         positions = (store.load("tested") or {"positions": positions})["positions"]
         store.save("tested", {"positions": positions})
         posterior, parts = chains.posterior, chains.posterior.parts(positions)
-        solves = self.solved(self.forward, parts, f"{name}/solves", label)
+        solves = self._solved(self.forward, parts, f"{name}/solves", label)
         self.parts, self.solves = np.vstack([self.parts, parts]), np.vstack([self.solves, solves])
         self.tolerances = np.append(self.tolerances, np.full(len(parts), self.forward.tolerance))
         guessed = np.array([posterior.at(x).log for x in positions])

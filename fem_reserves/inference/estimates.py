@@ -24,8 +24,8 @@ def learned(parts: Array) -> str:
 
 
 def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
-    """For each key, the most that its estimate or an end of its interval moves on a mesh of half
-    the size with shorter steps, as a part of that interval. NaN if that gives no prediction.
+    """For each key, the most that its estimate or an end of its interval moves on a finer mesh
+    with shorter steps, as a part of that interval. NaN if that gives no prediction.
 
     The finer mesh is solved at a few of the last `fit`'s draws. The change in density is
     interpolated between them, and each draw is weighted by the change in its posterior density.
@@ -33,7 +33,7 @@ def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
     last = np.arange(len(calibration.parts))[-CHECKS:]
     last = last[~calibration.failed[last]][:_FINER_SOLVES]
     parts, posterior, drawn = calibration.parts[last], fit.posterior, fit.parts
-    finer = calibration.solved(calibration.forward.finer(), parts, "finer", "Checking the mesh")
+    finer = calibration.solved_finer(parts)
     if not len(last) or np.isnan(finer).any():
         return np.full(posterior.keys, np.nan)
     change = Surrogate(parts, finer - calibration.solves[last], calibration.tolerances[last])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -16,6 +17,10 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.sampling import overrides_at
 from fem_reserves.scenario.surveys import Records
+from fem_reserves.solvers.adaptivity.loop import Adapted, Target, on_mesh
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run
+from fem_reserves.solvers.adaptivity.transient import adapted_run
+from fem_reserves.solvers.adaptivity.yardstick import yardstick
 from fem_reserves.solvers.fem.coefficients import laws_of, mesh_coefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fields import Fields, probe
@@ -65,19 +70,38 @@ class Forward:
     def tolerance(self) -> float:
         return self.problem.time.tolerance
 
-    def finer(self) -> "Forward":
-        """On a mesh of half the size, and with shorter steps."""
-        problem = refined(self.problem).retimed(tolerance=self.tolerance / 4)
-        return Forward(self.landscape, problem, self.records)
+    def finer(self, parts: Array) -> "Forward":
+        """With shorter steps, on a mesh of half the size, and less along a reserve's edge if the
+        density turns within a triangle there."""
+        model = DiscreteProblem(*self._equations(parts), self.mesh.region)
+        problem = on_mesh(self.problem, yardstick(self.problem, model, model.initial).mesh)
+        return Forward(self.landscape, problem.retimed(tolerance=self.tolerance / 4), self.records)
+
+    def adapted(self, parts: Array, target: Target) -> Adapted[None]:
+        """This mesh, refined until the runs that the records need meet the `target` at the parts.
+        The estimate is that of the worse run."""
+        problem, timed = replace(self._posed(parts), degree=1), self.records.time < np.inf
+        runs: list[Adapted[Any]] = [Adapted(on_mesh(problem, self.mesh), None, None)]
+        if not timed.all():
+            runs.append(adapted_long_run(runs[-1].problem, target))
+        if timed.any():
+            runs.append(adapted_run(runs[-1].problem, target))
+        worst = max(runs[1:], key=lambda run: run.estimate.error if run.estimate else np.inf)
+        passes = [one for run in runs for one in run.passes]
+        problem = on_mesh(self.problem, runs[-1].problem.mesh)
+        return Adapted(problem, None, worst.estimate, passes)
 
     def within(self, tolerance: float) -> "Forward":
         other = copy(self)
         other.problem = self.problem.retimed(tolerance=float(tolerance))
         return other
 
-    def _equations(self, parts: Array) -> Equations:
+    def _posed(self, parts: Array) -> Problem:
         overrides = overrides_at(self.landscape.scenario, parts)
-        posed = self.landscape.varied(overrides).problem(self.problem.layout)
+        return self.landscape.varied(overrides).problem(self.problem.layout)
+
+    def _equations(self, parts: Array) -> Equations:
+        posed = self._posed(parts)
         laws = laws_of([kind.fences for kind in posed.species])
         return *mesh_coefficients(self.mesh, posed.model, posed.rough), laws
 

@@ -91,7 +91,9 @@ def _fitted_toml(result: FitResult, home: Path) -> str:
     """It opens with the verdict, since it travels without the report."""
     keys = {row["parameter"]: row["estimate"] for row in rows_of(result.parameters)}
     keys |= {"surveys": None, "fit": None, "design.samples_file": str(home / "posterior.csv")}
-    keys["design.robust"] = result.scenario.design.robust or "mean"
+    keys["design.robust"] = (design := result.scenario.design).robust or "mean"
+    if design.names_reserves and design.add is None:  # They were surveyed, so they exist.
+        keys |= {"design.add": design.size, "design.size": None}
     doubts = result.summary["findings"][0], *result.summary["unexplained"]
     verdict = " ".join(["The scenario at the estimates of `fit`.", *doubts])
     comment = textwrap.fill(verdict, 100, initial_indent="# ", subsequent_indent="# ")

@@ -149,6 +149,7 @@ class FitSummary(Summary):
     unexplained: list[str]
     solves: int
     failed_solves: int
+    nodes: int
 
 
 class ComparisonSummary(Summary):
