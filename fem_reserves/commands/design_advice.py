@@ -14,12 +14,20 @@ from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import marks
-from fem_reserves.design.decision import is_best, losses, regrets, sampled, worth_of_knowing
+from fem_reserves.design.decision import (
+    is_best,
+    losses,
+    most_decisive,
+    regrets,
+    sampled,
+    worth_of_knowing,
+)
 from fem_reserves.design.robust import Sampler
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import design_name, percent, rounded, with_error
+from fem_reserves.output.storage import doubts_about
 from fem_reserves.output.summaries import DesignDetails
 from fem_reserves.output.tables import label
 from fem_reserves.scenario.rivals import Rival
@@ -205,7 +213,7 @@ _CRITERIA = {"mean": "the largest mean value", "regret": "the least worst regret
 
 
 class Choice(NamedTuple):
-    """`opening` is said first, if the recommendation is not the best at the scenario's values."""
+    """`opening` is said first: a fit's doubts, and a recommendation by design.robust."""
 
     recommended: Finalist
     opening: list[str]
@@ -264,6 +272,9 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
         [{"parameter": key, "worth": x.value, "worth_error": x.error} for key, x in knowing.items()]
     )
     key = max(knowing, key=lambda key: knowing[key].value)
+    decisive = None if (k := most_decisive(values, samples.parts)) is None else list(keys)[k]
+    doubts = doubts_about(scenario.design.samples_file)
+    warning = [" ".join(["Warning, from the fit behind this design:", *doubts])] * bool(doubts)
     advice.summary["uncertainty"] = {
         "mean": own["mean"].value,
         "mean_error": own["mean"].error,
@@ -284,8 +295,10 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
         "candidates": len(values),
         "mesh_error": payoffs.mesh_error,
         "most_worth_measuring": key if knowing[key].value > knowing[key].error else None,
+        "most_decisive": decisive,
+        "doubts": warning,
     }
-    advice.sentences = _sentences(str(goal), own, key, knowing[key], values.shape[1])
+    advice.sentences = _sentences(str(goal), own, key, knowing[key], decisive, values.shape[1])
     if np.isfinite(gains).all():
         low, high = np.quantile(gains, [0.05, 0.95])
         advice.summary["uncertainty"] |= {"gain": gains.mean(), "gain_low": low, "gain_high": high}
@@ -299,14 +312,15 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
             f"between {rounded(low, 3)} and {rounded(high, 3)} nine times in ten.{shares}",
         )
     if not criterion:
-        return Choice(leaders[0], [], advice)
+        return Choice(leaders[0], warning, advice)
     (chosen,) = planner.confirmed([designs[row]], "Confirming the choice")
     name = design_name(space.units.numbers(np.setdiff1d(designs[row], space.existing)))
     opening = [
+        *warning,
         f"Over the uncertain keys, the design with {_CRITERIA[criterion]} among {len(values)} "
         f"candidates is {'to add ' * bool(space.rules.add)}{name}, so that is recommended. "
         f"At the scenario's own values, {goal} is "
-        f"{with_error(*chosen.outcomes[goal.name])} with it."
+        f"{with_error(*chosen.outcomes[goal.name])} with it.",
     ]
     others = order[order != row]
     if len(others):
@@ -324,7 +338,7 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
 
 
 def _sentences(
-    goal: str, own: dict[str, Measured], key: str, worth: Measured, count: int
+    goal: str, own: dict[str, Measured], key: str, worth: Measured, decisive: str | None, count: int
 ) -> list[str]:
     chance, mean = own["chance_best"], own["mean"]
     sentences = [
@@ -336,13 +350,19 @@ def _sentences(
         return [*sentences, "It is the best in every sample, so no measurement would change it."]
     beaten = own["regret_when_beaten"]
     share = f", or {percent(beaten.value / mean.value)} of its mean" if mean.value else ""
-    verdict = f"The key most worth measuring is {key}: choosing after it is known"
+    verdict = (
+        f"The key most worth measuring is {key}: choosing after it is known would add "
+        f"{with_error(*worth)} on average."
+    )
     if worth.value <= worth.error:
-        verdict = f"No one key is clearly worth measuring. Choosing after {key} is known"
+        verdict = f"Which design is best depends most on {decisive}. " * bool(decisive) + (
+            "No one key is clearly worth measuring: choosing after all are known would add "
+            f"{with_error(*own['mean_regret'])} on average."
+        )
     return [
         *sentences,
         f"It stays the best in {chance.value:.0%} ± {chance.error:.0%} of them. When it does not, "
         f"it forgoes {with_error(*beaten)} on average{share}, and "
         f"{with_error(*own['worst_regret'])} at worst.",
-        f"{verdict} would add {with_error(*worth)} on average.",
+        verdict,
     ]

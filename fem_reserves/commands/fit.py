@@ -137,7 +137,7 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
         "beats_rivals": not fit_findings.better_rivals(tables["skill"]),
         "converged": not any(map(fit_findings.faults_of, fits.values())),
         "fits": fits,
-        "unexplained": fit_findings.unexplained(records, scatter),
+        "doubts": [],
         "solves": len(calibration.parts),
         "failed_solves": int(calibration.failed.sum()),
         "nodes": calibration.forward.mesh.measures()["nodes"],
@@ -149,8 +149,9 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
             f"{summary['failed_solves']} of {summary['solves']} solves gave no prediction, and "
             f"such values are ruled out. {calibration.failure()}"
         )
-    summary["findings"] = fit_findings.findings(scenario, summary, tables)
-    summary["findings"] += mesh_errors.finding(adapted, target, " at the estimates")
+    of_places = fit_findings.unexplained(records, scatter)
+    found, summary["doubts"] = fit_findings.findings(scenario, summary, tables, of_places)
+    summary["findings"] = found + mesh_errors.finding(adapted, target, " at the estimates")
     mesh = problem.mesh
     arrays = {
         "outline": np.stack(mesh.ends(mesh.rim), axis=1),

@@ -73,25 +73,33 @@ def unexplained(records: Records, scatter: Table) -> list[str]:
     if not wide:
         return []
     return [
-        f"Densities differ from the model's by a typical factor of {joined(wide)} (factors.csv). "
-        "A design knows nothing of that, and may pick ground where few animals live. Give the "
-        "model a map of the habitat's quality, or lock such ground out."
+        f"Surveyed densities differ from the model's by a typical factor of {joined(wide)} (the "
+        "fit's factors.csv). A design does not use those factors, and may pick ground where few "
+        "animals live. Give the model a map of the habitat's quality, or lock such ground out."
     ]
 
 
-def findings(scenario: Scenario, summary: FitSummary, tables: dict[str, Table]) -> list[str]:
+def findings(
+    scenario: Scenario, summary: FitSummary, tables: dict[str, Table], of_places: list[str]
+) -> tuple[list[str], list[str]]:
+    """All of them, and those that cast doubt on a design as well. `of_places` is what is
+    `unexplained`."""
     (verdict, *scores), unsure = _of_skill(summary, tables["skill"]), _of_convergence(summary)
-    opening = [*unsure, verdict] if summary["beats_rivals"] else [verdict, *unsure]
-    return [
-        *opening,
+    lost = [verdict] * (not summary["beats_rivals"])
+    mesh, resolved = _of_mesh(tables["parameters"])
+    ruled_out = _of_failures(summary["fits"]["whole"]["ruled_out"])
+    ungrouped = _of_groups(scenario, tables["predictions"])
+    every = [
+        *(lost + unsure if lost else [*unsure, verdict]),
         *scores,
         *(_of_key(scenario, row) for row in rows_of(tables["parameters"])),
-        *_of_failures(summary["fits"]["whole"]["ruled_out"]),
-        *summary["unexplained"],
-        _of_mesh(tables["parameters"]),
+        *ruled_out,
+        *of_places,
+        mesh,
         *([] if unsure else [_of_checks(summary)]),
-        *_of_groups(scenario, tables["predictions"]),
+        *ungrouped,
     ]
+    return every, [*lost, *unsure, *ruled_out, *of_places, *[mesh] * (not resolved), *ungrouped]
 
 
 def _of_skill(summary: FitSummary, skill: Table) -> list[str]:
@@ -171,22 +179,24 @@ def _of_failures(part: float) -> list[str]:
     ] * (part > _RULED_OUT)
 
 
-def _of_mesh(parameters: Table) -> str:
+def _of_mesh(parameters: Table) -> tuple[str, bool]:
+    """And whether the mesh is fine enough."""
     shifts = parameters["mesh_shift"]
     if np.isnan(shifts).any():
         note(text := "The model fails on a finer mesh, so the mesh is not checked.")
-        return text
+        return text, False
     text = (
-        "With at most half the mesh size and shorter steps, no estimate or limit moves by more than "
-        f"{percent(shifts.max())} of its interval ({parameters['parameter'][shifts.argmax()]})."
+        "With at most half the mesh size and shorter steps, no estimate or limit moves by more "
+        f"than {percent(shifts.max())} of its interval "
+        f"({parameters['parameter'][shifts.argmax()]})."
     )
     if shifts.max() > _MESH_SHIFT:
         text += (
-            " That is too much. Set mesh.tolerance = 0.001, or lower it and time.tolerance. If sites lie "
-            "near a reserve's edge, a small mesh.fence_size helps most."
+            " That is too much. Set mesh.tolerance = 0.001 or less, and lower time.tolerance. If "
+            "sites lie near a reserve's edge, set a small mesh.fence_size."
         )
         note(text)
-    return text
+    return text, shifts.max() <= _MESH_SHIFT
 
 
 def _of_groups(scenario: Scenario, predictions: Table) -> list[str]:

@@ -157,6 +157,7 @@ def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]
             "of it is left."
         )
     if spread := views.spread_of(design):
+        sentences[:0] = spread.doubts
         gains = " and ".join(rounded(x, 3) for x in spread.gains or ())
         sentences.append(
             f"Over the {'draws' if drawn else 'ranges'} given for the uncertain biology, the "
@@ -198,6 +199,11 @@ def _changes(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
     design, sentences = study.design, []
     if (spread := views.spread_of(design)) and (key := spread.most_worth_measuring):
         sentences.append(f"Measuring the {coefficient_name(key)} would help the choice most.")
+    elif spread and (key := spread.most_decisive):
+        sentences.append(
+            f"Which design is best depends most on the {coefficient_name(key)}, but measuring it "
+            "would not clearly gain anything."
+        )
     part, names = study.parts.get("sensitivity"), study.scenario.names
     if isinstance(part, SensitivityData) and study.summary["featured"] == "simulate/best":
         table, outcome = part.tables["sensitivity"], part.summary["outcome"]

@@ -94,7 +94,7 @@ def _fitted_toml(result: FitResult, home: Path) -> str:
     keys["design.robust"] = (design := result.scenario.design).robust or "mean"
     if design.names_reserves and design.add is None:  # They were surveyed, so they exist.
         keys |= {"design.add": design.size, "design.size": None}
-    doubts = result.summary["findings"][0], *result.summary["unexplained"]
+    doubts = result.summary["doubts"] or result.summary["findings"][:1]
     verdict = " ".join(["The scenario at the estimates of `fit`.", *doubts])
     comment = textwrap.fill(verdict, 100, initial_indent="# ", subsequent_indent="# ")
     return f"{comment}\n\n{to_toml(load_scenario(result.scenario, keys), home)}"

@@ -80,6 +80,17 @@ def read_manifest(folder: Path) -> Manifest | None:
     return manifest if ours else None
 
 
+def doubts_about(draws: Path | None) -> list[str]:
+    """Those of the fit that wrote this table of draws, if it is still in that fit's folder."""
+    manifest = read_manifest(draws.parent) if draws else None
+    if not (draws and manifest and manifest["command"] == "fit"):
+        return []
+    try:
+        return list(json.loads((draws.parent / "summary.json").read_bytes())["doubts"])
+    except (OSError, ValueError, KeyError):
+        return [f"Its summary.json in {draws.parent} cannot be read, so its verdict is not known."]
+
+
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """The result that a command saved in a folder. The scenario's own files are not needed."""
     folder = Path(os.path.abspath(folder))

@@ -138,7 +138,7 @@ class FitChecks(TypedDict):
 
 class FitSummary(Summary):
     """`fits` has `whole`, to all records, and `test`, without those that are held out.
-    `unexplained` warns of differences between places that the model lacks."""
+    `doubts` are those of the findings that a design over the posterior repeats."""
 
     records: int
     held_out: int
@@ -146,7 +146,7 @@ class FitSummary(Summary):
     beats_rivals: bool
     converged: bool
     fits: dict[str, FitChecks]
-    unexplained: list[str]
+    doubts: list[str]
     solves: int
     failed_solves: int
     nodes: int
@@ -228,6 +228,8 @@ class UncertaintyRecord(TypedDict):
     candidates: int
     mesh_error: float
     most_worth_measuring: str | None
+    most_decisive: NotRequired[str | None]
+    doubts: NotRequired[list[str]]  # of the fit that the samples come from
     gain: NotRequired[float]  # the mean, on the baseline
     gain_low: NotRequired[float]
     gain_high: NotRequired[float]

@@ -34,6 +34,8 @@ class Spread(NamedTuple):
     samples: int
     most_worth_measuring: str | None
     gains: tuple[float, float] | None
+    most_decisive: str | None
+    doubts: list[str]
 
 
 def unit_names(result: ResultData) -> UnitNames:
@@ -47,7 +49,8 @@ def spread_of(result: DesignData) -> Spread | None:
         return None
     numbers = found["low"], found["high"], found["chance_best"], found["worst_regret"]
     gains = (found["gain_low"], found["gain_high"]) if "gain" in found else None
-    return Spread(*numbers, found["samples"], found["most_worth_measuring"], gains)
+    later = gains, found.get("most_decisive"), found.get("doubts", [])
+    return Spread(*numbers, found["samples"], found["most_worth_measuring"], *later)
 
 
 def goal_of(result: DesignData | StudyData) -> Goal:

@@ -8,7 +8,7 @@ from support import scenario
 
 import fem_reserves
 from fem_reserves import InputError
-from fem_reserves.design.decision import sampled, worth_of_knowing
+from fem_reserves.design.decision import most_decisive, sampled, worth_of_knowing
 from fem_reserves.scenario.loading import parse_override, to_toml
 from fem_reserves.scenario.sampling import samples_of
 
@@ -56,6 +56,14 @@ def test_the_worth_of_knowing_has_its_closed_form():
     found = [worth_of_knowing(values, parts, k) for k in range(3)]
     for one, right in zip(found, (0.5, 0.125, 0), strict=True):
         assert one.value == pytest.approx(right, abs=one.error + 1e-3) and one.error < 0.06
+
+
+def test_the_decisive_key_picks_the_winner_and_not_the_stakes():
+    rng = np.random.default_rng(0)
+    parts = rng.random((64, 3))
+    stakes = 1000 ** parts[:, 0]
+    assert most_decisive(stakes * np.array([np.full(64, 1.3), 1 + parts[:, 1]]), parts) == 1
+    assert most_decisive(stakes * rng.random((2, 64)), parts) is None
 
 
 def test_sampling_errors_cover_the_truth():

@@ -41,7 +41,8 @@ def test_the_intervals_cover_the_truth():
 
 @pytest.mark.slow
 def test_from_counts_to_a_design(capsys, monkeypatch):
-    Path("fishery.toml").write_text(to_toml(counts([0.2, 0.1, 0.2], **{"design.add": 1})))
+    keys = {"design.size": 1, "mesh.tolerance": 0.005}
+    Path("fishery.toml").write_text(to_toml(counts([0.2, 0.1, 0.2], **keys)))
     solve, solved = Forward.solve, []
 
     def interrupted(self, parts):
@@ -60,15 +61,18 @@ def test_from_counts_to_a_design(capsys, monkeypatch):
     assert fit.skill["coverage"][0] > 0.85 and fit.parameters["mesh_shift"].max() < 0.2
     assert fit.predictions["held_out"].tolist() == (fit.predictions["time"] > 2009).tolist()
     assert not fit.summary["converged"] and "effective draws, under 400" in str(fit)
+    assert 0 < fit.summary["mesh_error"] < 0.005 and "The mesh was refined" in str(fit)
     assert Path("fit/report.html").read_text(encoding="utf-8").count("<img") == 3
 
-    keys = {"design.samples": 16, "species.fish.diffusivity": 1e-6}
+    keys = {"design.samples": 16, "species.fish.diffusivity": 1e-6, "mesh.tolerance": None}
     scenario = fem_reserves.load_scenario("fit/fitted.toml", keys)
     monkeypatch.setattr("fem_reserves.commands.design_advice._add_marginals", lambda *_: None)
     design = fem_reserves.find_designs(scenario)
     samples = design.tables["samples"]
     assert np.isin(samples["parameters.K"], fit.posterior["parameters.K"]).all()
     assert design.summary["uncertainty"]["criterion"] == "mean"
+    assert len(design.summary["best"]["cells"]) == 7
+    assert "has not converged" in design.summary["findings"][0]
     # Fish that hardly move gain K F/r on the unit's area. The mesh blurs its edge.
     gains = samples["parameters.K"] * samples["parameters.F"] / 0.6 / 16
     assert samples["gain"] == pytest.approx(gains, rel=0.15)
@@ -85,13 +89,15 @@ def test_a_model_that_loses_says_so_first():
     checks = {"r_hat": 1.2, "effective_draws": 900, "divergent": 0, "surrogate_error": 0}
     checks["ruled_out"] = 0.3
     summary = {"held_out": 80, "hold_out_after": 5, "fits": {"whole": checks}}
-    summary |= {"beats_rivals": False, "converged": False, "unexplained": []}
+    summary |= {"beats_rivals": False, "converged": False}
     row = {"parameter": "parameters.F", "learned": "upper bound", "mesh_shift": 0.01}
     parameters = {
         k: np.array([x]) for k, x in (row | {"estimate": 0.1, "low": 0, "high": 0.3}).items()
     }
     tables = {"skill": skill, "parameters": parameters, "predictions": {}}
-    found = fit_findings.findings(fem_reserves.load_scenario(None, SMALL), summary, tables)
+    scenario = fem_reserves.load_scenario(None, SMALL)
+    found, doubts = fit_findings.findings(scenario, summary, tables, [])
+    assert doubts == [found[0], found[1], found[5]]
     assert found[0].startswith("The model does not beat a plain step")
     assert "has not converged: its chains disagree" in found[1]
     assert "surer than it should be" in found[3] and "only bounded: it is under 0.3" in found[4]

@@ -9,6 +9,7 @@ from invented_surveys import FISHERY
 from support import COARSE, SQUARE, dotted
 
 import fem_reserves
+from fem_reserves.design.accuracy import target_of
 from fem_reserves.inference.forward import STRAYS, Forward
 from fem_reserves.output.tables import write_csv
 from fem_reserves.scenario.landscape import Landscape
@@ -55,6 +56,25 @@ def test_recovery_after_a_closure_follows_the_logistic_curve():
     found = pickle.loads(pickle.dumps(posed)).solve(parts)
     assert found[0] == pytest.approx(exact(parts), abs=5e-4)
     assert found[1:] == pytest.approx(differences(exact, parts, 1e-5), abs=2e-3)
+
+
+def test_a_thin_layer_at_a_reserves_edge_is_resolved():
+    """Settlers arrive evenly, and die at the rate 1 in the left half and 4 in the right."""
+    width, keys = 0.03, {"mesh": {"size": 0.25, "tolerance": 0.001}}
+    keys["species.fish"] = {"initial": 1, "terms": {"net": "1 - fish"}, "harvest": 3}
+    keys["uncertain"] = {"species.fish.diffusivity": {"low": width**2, "high": 1}}
+    keys["design.polygons"] = [[[0, 0], [0.5, 0], [0.5, 1], [0, 1]]]
+    keys |= {"landscape": {"blocks": 4, "block_size": 0.25}, "time": {"end": 10, "save_every": 10}}
+    posed, parts = forward(keys, "fish", [10]), np.zeros(1)
+    exact = 1 - np.exp(-0.05 / width) / 2
+
+    def miss(one):
+        return abs(np.exp(one.solve(parts)[0, [1, 4]]) / exact - 1).max()
+
+    adapted = posed.adapted(parts, target_of(posed.landscape.scenario))
+    assert miss(posed) > 0.1 and miss(posed.finer(parts)) < miss(posed) / 3
+    assert miss(Forward(posed.landscape, adapted.problem, posed.records)) < 0.01
+    assert adapted.estimate.error < 0.001
 
 
 def test_derivatives_with_taxis_a_current_and_a_fence_are_those_of_the_solution():
