@@ -41,7 +41,7 @@ def test_the_intervals_cover_the_truth():
 
 @pytest.mark.slow
 def test_from_counts_to_a_design(capsys, monkeypatch):
-    keys = {"design.size": 1, "mesh.tolerance": 0.005}
+    keys = {"design.size": 1, "mesh.tolerance": 0.003}
     Path("fishery.toml").write_text(to_toml(counts([0.2, 0.1, 0.2], **keys)))
     solve, solved = Forward.solve, []
 
@@ -61,7 +61,7 @@ def test_from_counts_to_a_design(capsys, monkeypatch):
     assert fit.skill["coverage"][0] > 0.85 and fit.parameters["mesh_shift"].max() < 0.2
     assert fit.predictions["held_out"].tolist() == (fit.predictions["time"] > 2009).tolist()
     assert not fit.summary["converged"] and "effective draws, under 400" in str(fit)
-    assert 0 < fit.summary["mesh_error"] < 0.005 and "The mesh was refined" in str(fit)
+    assert 0 < fit.summary["mesh_error"] < 0.003 and "The mesh was refined" in str(fit)
     assert Path("fit/report.html").read_text(encoding="utf-8").count("<img") == 3
 
     keys = {"design.samples": 16, "species.fish.diffusivity": 1e-6, "mesh.tolerance": None}
@@ -71,7 +71,7 @@ def test_from_counts_to_a_design(capsys, monkeypatch):
     samples = design.tables["samples"]
     assert np.isin(samples["parameters.K"], fit.posterior["parameters.K"]).all()
     assert design.summary["uncertainty"]["criterion"] == "mean"
-    assert len(design.summary["best"]["cells"]) == 7
+    assert scenario.design.add == 1 and len(design.summary["best"]["added"]) == 1
     assert "has not converged" in design.summary["findings"][0]
     # Fish that hardly move gain K F/r on the unit's area. The mesh blurs its edge.
     gains = samples["parameters.K"] * samples["parameters.F"] / 0.6 / 16

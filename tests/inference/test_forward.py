@@ -61,7 +61,12 @@ def test_recovery_after_a_closure_follows_the_logistic_curve():
 def test_a_thin_layer_at_a_reserves_edge_is_resolved():
     """Settlers arrive evenly, and die at the rate 1 in the left half and 4 in the right."""
     width, keys = 0.03, {"mesh": {"size": 0.25, "tolerance": 0.001}}
-    keys["species.fish"] = {"initial": 1, "terms": {"net": "1 - fish"}, "harvest": 3}
+    keys["species.fish"] = {
+        "initial": 1,
+        "diffusivity": 1,
+        "terms": {"net": "1 - fish"},
+        "harvest": 3,
+    }
     keys["uncertain"] = {"species.fish.diffusivity": {"low": width**2, "high": 1}}
     keys["design.polygons"] = [[[0, 0], [0.5, 0], [0.5, 1], [0, 1]]]
     keys |= {"landscape": {"blocks": 4, "block_size": 0.25}, "time": {"end": 10, "save_every": 10}}
