@@ -91,8 +91,10 @@ def _fitted_toml(result: FitResult, home: Path) -> str:
     """It opens with the verdict, since it travels without the report."""
     keys = {row["parameter"]: row["estimate"] for row in rows_of(result.parameters)}
     keys |= {"surveys": None, "fit": None, "design.samples_file": str(home / "posterior.csv")}
-    keys["design.robust"] = result.scenario.design.robust or "mean"
-    doubts = result.summary["findings"][0], *result.summary["unexplained"]
+    keys["design.robust"] = (design := result.scenario.design).robust or "mean"
+    if design.names_reserves and design.add is None:  # They were surveyed, so they exist.
+        keys |= {"design.add": design.size, "design.size": None}
+    doubts = result.summary["doubts"] or result.summary["findings"][:1]
     verdict = " ".join(["The scenario at the estimates of `fit`.", *doubts])
     comment = textwrap.fill(verdict, 100, initial_indent="# ", subsequent_indent="# ")
     return f"{comment}\n\n{to_toml(load_scenario(result.scenario, keys), home)}"
