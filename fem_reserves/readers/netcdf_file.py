@@ -20,8 +20,8 @@ from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, optional_module
 from fem_reserves.feedback import listing
 from fem_reserves.readers.band import Band, Pixels, as_written, band_number, chosen_variable
+from fem_reserves.readers.cells import axis_of
 from fem_reserves.readers.projection import LON_LAT, is_planar, parse_crs
-from fem_reserves.readers.table_file import axis_of
 
 _ROLES = {
     "standard_name": {

@@ -1,27 +1,32 @@
-"""A table of records with named columns and coordinates, from text or from a workbook."""
+"""A table of records with named columns, from text or from a workbook."""
 
 import csv
 import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 
-from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import listing, note
-from fem_reserves.files import require_file
-from fem_reserves.readers.table_file import Row, axis_of, bare, is_number, numbers_in, table_text
+from fem_reserves.readers.cells import (
+    Row,
+    axis_of,
+    bare,
+    is_missing,
+    is_number,
+    is_workbook,
+    numbers_in,
+    sheets_of,
+    table_text,
+)
 
-_MISSING = re.compile(r"#?n[/.]?[ad]\.?|nan|null|none|missing|[-–—.?]*", re.IGNORECASE)
+Keys = Callable[[list[str]], tuple[int, ...]]
+"""Finds among headings the columns that every record fills, such as its id or its coordinates."""
 _HEADING_ROWS = 50
-
-
-def is_missing(cell: str) -> bool:
-    return _MISSING.fullmatch(cell) is not None
+_TOTAL = re.compile(r"(grand |sub)?(total|sum)", re.IGNORECASE)
 
 
 def lines_of(lines: Sequence[int]) -> str:
@@ -31,16 +36,17 @@ def lines_of(lines: Sequence[int]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class RecordTable:
-    """Every row has a cell for each heading. `axes` are the columns of the coordinates."""
+    """Every row has a cell for each heading, though the `short` lines of a text file had not."""
 
     path: Path
     headings: list[str]
     rows: list[Row]
-    axes: tuple[int, int]
+    keys: tuple[int, ...]
+    short: list[int]
 
     @property
     def lon_lat(self) -> bool:
-        return axis_of(self.headings[self.axes[0]]) == "lon"
+        return axis_of(self.headings[self.keys[0]]) == "lon"
 
     def column(self, heading: str) -> int:
         """Letter case and punctuation count only where they tell two headings apart."""
@@ -68,110 +74,134 @@ class RecordTable:
 
     def numbers(self, column: int) -> Array:
         rows = [(line, [cell]) for line, cell in self.cells(column).items()]
-        return numbers_in(rows, self.path, [column])[:, 0]
+        beside = (cell for _, cells in self.rows[:1000] for cell in cells)
+        return numbers_in(rows, self.path, [column], beside)[:, 0]
+
+
+def coordinates(headings: list[str]) -> tuple[int, ...]:
+    found = list(map(axis_of, headings))
+    for east, north in (("lon", "lat"), ("x", "y")):
+        if east in found and north in found:
+            return found.index(east), found.index(north)
+    return ()
 
 
 def read_records(path: Path, sheet: str | None, wanted: Sequence[str]) -> RecordTable:
-    """The rows under the headings of coordinates and of the `wanted` columns. Lines that are no
-    records, such as titles and totals, are left out with a note."""
-    require_file(path, limits.TEXT_FILE_BYTES)
-    workbook = zipfile.is_zipfile(path)
-    if sheet is not None and not workbook:
+    """A table of surveys: the rows under the headings of coordinates."""
+    if sheet is not None and not is_workbook(path):
         raise InputError(f"{path} is no workbook, and has no sheet to choose. Remove sheet.")
-    found = []
-    for name, rows in _sheets(path, sheet) if workbook else _splittings(path):
-        for index, (_, cells) in enumerate(rows[:_HEADING_ROWS]):
-            if axes := _axes(cells):
-                matched = len({*map(bare, wanted)} & {*map(bare, cells)})
-                found.append((matched, name, rows, index, axes))
-                break
+    remedy = 'Choose one, as in sheet = "{}", and give each other sheet a [[surveys]] of its own.'
+    if table := find_records(path, coordinates, wanted, sheet, remedy):
+        return table
+    raise InputError(
+        f"{path} has no row of headings that names the coordinates. Head those columns lon and "
+        "lat, or x and y."
+    )
+
+
+def find_records(
+    path: Path,
+    keys_in: Keys,
+    wanted: Sequence[str],
+    sheet: str | None = None,
+    remedy: str = "Save the one that you mean as a file of its own.",
+) -> RecordTable | None:
+    """The rows under the headings that have the keys, and most of the `wanted` columns. `remedy`
+    is for a workbook with several such sheets."""
+    workbook, names, found = is_workbook(path), set(map(bare, wanted)), []
+    for name, given in sheets_of(path, sheet).items() if workbook else _splittings(path, keys_in):
+        rows = iter(given)
+        head = list(islice(rows, 2 * _HEADING_ROWS))
+        merits = {
+            index: (_fit(cells, keys, head[index + 1 :]), len(names & {*map(bare, cells)}))
+            for index, (_, cells) in enumerate(head[:_HEADING_ROWS])
+            if (keys := keys_in(cells))
+        }
+        index = max(merits, key=merits.__getitem__, default=-1)
+        # Split at its spaces, a title such as "Density at x and y" looks like headings.
+        if merits and (name != " " or merits[index][0]):
+            found.append((merits[index], name, index, chain(head, rows)))
     if not found:
-        raise InputError(
-            f"{path} has no row of headings that names the coordinates. Head those columns lon and "
-            "lat, or x and y."
-        )
-    matched, name, rows, index, axes = max(found, key=lambda one: one[0])
-    if workbook and len(alike := [one[1] for one in found if one[0] == matched]) > 1:
-        raise InputError(
-            f"{path} has records on the sheets {listing(alike)}. Choose one, as in sheet = "
-            f'"{name}", and give each other sheet a [[surveys]] of its own.'
-        )
-    headings, records, others = rows[index][1], [], [line for line, _ in rows[:index]]
+        return None
+    merit, name, index, best = max(found, key=lambda one: one[0])
+    if workbook and len(found) > 1:
+        if len(alike := [one[1] for one in found if one[0][1] == merit[1] and one[0][0]]) > 1:
+            raise InputError(
+                f"{path} has records on the sheets {listing(alike)}. {remedy.format(name)}"
+            )
+        note(f"{path.name}: of its sheets, {name} was read, since it has the columns needed.")
+    return _table(path, list(best), index, keys_in, workbook)
+
+
+def _fit(headings: list[str], keys: tuple[int, ...], rows: list[Row]) -> int:
+    """0 if no row has numbers as its keys, 1 if some has, and 2 if that is as long as these."""
+    lengths = {
+        len(cells) for _, cells in rows if all(k < len(cells) and is_number(cells[k]) for k in keys)
+    }
+    return bool(lengths) + (len(headings) in lengths)
+
+
+def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: bool) -> RecordTable:
+    """Lines that are no records, such as titles and totals, are left out with a note."""
+    headings, others = rows[index][1], [line for line, _ in rows[:index]]
+    keys, named = keys_in(headings), max(k for k, name in enumerate(headings, 1) if name)
+    records, short = [], []
     for line, cells in rows[index + 1 :]:
         padded = (cells + [""] * len(headings))[: len(headings)]
-        placed = any(re.search(r"\d", padded[k]) and len(padded[k]) < 40 for k in axes)
-        filled = sum(map(bool, cells))
-        remark = filled == 1 and not any(map(is_number, cells))
-        total = any(re.match(r"(grand |sub)?(total|sum)", cell.lower()) for cell in cells)
-        unplaced = not placed and (filled <= 3 or total)
-        if padded == headings or remark or cells[0].startswith("# ") or unplaced:
+        if padded == headings or _is_remark(cells, [padded[k] for k in keys]):
             others.append(line)
         elif any(cells[len(headings) :]) and not workbook:
             raise InputError(
                 f"{path}, line {line}: more cells than headings. Write decimals with a point, and "
-                "put quotes round text that holds the separator."
+                "put quotes round a cell that holds the separator."
             )
         else:
             records.append((line, padded))
+            short += [line] * (len(cells) < named and not workbook)
     if others:
         note(f"{path.name}: read as titles, totals or remarks, and left out: {lines_of(others)}.")
     if not records:
         raise InputError(f"{path} has headings, but no record under them.")
-    return RecordTable(path, headings, records, axes)
+    return RecordTable(path, headings, records, keys, short)
 
 
-def _axes(cells: list[str]) -> tuple[int, int] | None:
-    found = list(map(axis_of, cells))
-    for east, north in (("lon", "lat"), ("x", "y")):
-        if east in found and north in found:
-            return found.index(east), found.index(north)
-    return None
+def _is_remark(cells: list[str], keys: list[str]) -> bool:
+    """A row that has only a fault in its keys is none, so that the fault is reported."""
+    if cells[0].startswith("# ") or re.match(r"#[\d-]", keys[0]):
+        return True
+    if all(map(is_number, keys)):
+        return False
+    filled = sum(map(bool, cells))
+    placed = any(re.search(r"\d", key) and len(key) < 40 and not _TOTAL.match(key) for key in keys)
+    if filled == 1 and not any(map(is_number, cells)):
+        return True
+    return not placed and (filled <= 3 or any(map(_TOTAL.match, cells)))
 
 
-def _splittings(path: Path) -> Iterator[tuple[str, list[Row]]]:
+def _splittings(path: Path, keys_in: Keys) -> Iterator[tuple[str, Iterator[Row]]]:
     """By each separator in turn. Only the right one will show the headings."""
     text = table_text(path)
-    for separator in ",;\t| ":
-        own = re.sub(r"(?m)[ \t]+$", "", text).replace("\t", " ") if separator == " " else text
-        reader = csv.reader(io.StringIO(own), delimiter=separator, skipinitialspace=True)
-        rows, line = list[Row](), 1
-        try:
-            for cells in reader:
-                if reader.line_num > line and sum(x.count(separator) for x in cells) > len(cells):
-                    _require_closed(rows, path, line)
-                rows.append((line, [" ".join(cell.split()) for cell in cells]))
-                line = reader.line_num + 1
-        except csv.Error:
-            continue
-        yield separator, [row for row in rows if any(row[1])]
+    for separator in ",;\t|":
+        if separator == "," or separator in text:
+            yield separator, _rows(text, separator, path, keys_in)
+    # NumPy writes its headings as a comment.
+    spaced = re.sub(r"(?m)[ \t]+$|\A# ", "", text).replace("\t", " ")
+    yield " ", _rows(spaced, " ", path, keys_in)
 
 
-def _require_closed(before: list[Row], path: Path, line: int) -> None:
-    """A stray quotation mark would take the rows after it into one cell."""
-    if any(_axes(cells) for _, cells in before[:_HEADING_ROWS]):
-        raise InputError(f"{path}, line {line}: a quotation mark is not closed. Remove it.")
-
-
-def _sheets(path: Path, wanted: str | None) -> Iterator[tuple[str, list[Row]]]:
-    import openpyxl  # It is slow to load.
-
+def _rows(text: str, separator: str, path: Path, keys_in: Keys) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line, headed = 1, False
+    unclosed = "a quotation mark is not closed, and takes in the rows after it. Remove it."
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            with zipfile.ZipFile(file) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-            limits.require(size, limits.TEXT_FILE_BYTES, f"bytes in {path}", "Save it as CSV.")
-            sheets = {}
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # Some programs state too few rows.
-                sheets[sheet.title] = list(sheet.iter_rows(values_only=True))
-    except InputError:
-        raise
-    except (KeyError, ValueError, OSError, SyntaxError, zipfile.BadZipFile) as error:
-        raise InputError(f"Cannot read {path} as a workbook. Save it as .xlsx or CSV.") from error
-    if wanted is not None and wanted not in sheets:
-        raise InputError(f"{path} has no sheet {wanted!r}. {did_you_mean(wanted, sheets)}")
-    for name in sheets if wanted is None else [wanted]:
-        cells = (
-            ["" if x is None else " ".join(str(x).split()) for x in row] for row in sheets[name]
-        )
-        yield name, [row for row in enumerate(cells, 1) if any(row[1])]
+        for cells in reader:
+            spans = reader.line_num > line and sum(x.count(separator) for x in cells) > len(cells)
+            if headed and spans:
+                raise InputError(f"{path}, line {line}: {unclosed}")
+            if any(tidy := [" ".join(cell.split()) for cell in cells]):
+                headed = headed or bool(keys_in(tidy))
+                yield line, tidy
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if headed:
+            raise InputError(f"{path}, line {line}: {unclosed}") from error

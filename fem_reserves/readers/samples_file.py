@@ -4,7 +4,8 @@ from pathlib import Path
 
 from fem_reserves.arrays import Table
 from fem_reserves.errors import InputError
-from fem_reserves.readers.table_file import is_number, numbers_in, rows_in
+from fem_reserves.readers.cells import is_number, numbers_in
+from fem_reserves.readers.table_file import rows_in
 
 
 def read_draws(path: Path) -> Table:

@@ -4,46 +4,52 @@ import re
 from pathlib import Path
 
 from fem_reserves.errors import InputError
-from fem_reserves.readers.table_file import Row, rows_in
-from fem_reserves.readers.unit_table import whole_number
+from fem_reserves.feedback import note
+from fem_reserves.readers.cells import Row, bare, is_missing
+from fem_reserves.readers.record_table import find_records, lines_of
+from fem_reserves.readers.table_file import rows_in
+from fem_reserves.readers.unit_table import by_id, id_column, whole_number
 
-_HEADINGS = (r"(pu|unit)?_?id|(planning_?)?unit", r"(best_?)?solution(_?\d+)?|best")
-"""Of the ids, and of the marks."""
-_WORDS = {"true": 1, "false": 0}
+_MARKS = r"(best)?solution\d*|best"
+_WORDS = {"true": 1, "false": 0, "yes": 1, "no": 0}
 
 
 def read_solution(path: Path) -> dict[int, bool]:
-    """By id. A row is an id and 0 or 1. Marxan's .dat has no heading, and gives a chosen unit as a
-    bare id, and any other as `id,0`."""
-    rows, found = rows_in(path, delimiters=",;\t "), dict[int, bool]()
-    if whole_number(rows[0][1][0]) is None:
-        rows = _under_headings(rows)
-    else:
-        rows = [(line, [*cells, "1"] if len(cells) == 1 else cells) for line, cells in rows]
-    for line, cells in rows:
-        number, text = whole_number(cells[0]), cells[1] if len(cells) > 1 else ""
-        mark = _WORDS.get(text.lower(), whole_number(text))
-        if number is None or mark not in (0, 1) or any(cells[2:]):
+    """By id. A row is an id and 0 or 1. prioritizr writes NA for a unit that it left out."""
+    found, absent = dict[int, bool](), []
+    for unit, (line, cells) in by_id(_ids_and_marks(path), 0, path).items():
+        mark = _WORDS.get(cells[1].lower(), whole_number(cells[1]))
+        if cells[1] and is_missing(cells[1]):
+            mark = 0
+            absent.append(line)
+        if mark not in (0, 1) or any(cells[2:]):
             raise InputError(
                 f"{path}, line {line}: {','.join(cells)[:60]!r} is not a unit's id and then 0 or "
                 "1. Give one solution, such as Marxan's _best file, and not a sum or a matrix."
             )
-        if number in found:
-            raise InputError(f"{path}, line {line}: the id {number} is there twice. Keep one row.")
-        found[number] = bool(mark)
+        found[unit] = bool(mark)
+    if len(absent) == len(found):
+        raise InputError(f"{path} marks no unit with 0 or 1. Give each id one of them.")
+    if absent:
+        note(f"{path.name}: units marked NA count as not chosen: {lines_of(absent)}.")
     return found
 
 
-def _under_headings(rows: list[Row]) -> list[Row]:
-    """The ids and the marks: by their headings if those are known, and else by their places."""
-    (_, headings), *rows = rows
-    known = [
-        [k for k, text in enumerate(headings) if re.fullmatch(form, text.casefold())]
-        for form in _HEADINGS
-    ]
-    if all(len(places) == 1 for places in known):
-        return [(line, ["".join(cells[k : k + 1]) for (k,) in known]) for line, cells in rows]
-    if len(headings) == 1:  # A list of the chosen units.
-        return [(line, [*cells, "1"]) for line, cells in rows]
-    skipped = len(headings) == 3 and not headings[0]  # R numbers its rows.
-    return [(line, cells[skipped:] or [""]) for line, cells in rows]
+def _ids_and_marks(path: Path) -> list[Row]:
+    """By their headings if those are known, and else by their places. Marxan's .dat has no
+    heading, and gives a chosen unit as a bare id, and any other as `id,0`."""
+    if table := find_records(path, id_column, ["solution"]):
+        others = [k for k, name in enumerate(table.headings) if name and k not in table.keys]
+        marks = [k for k in others if re.fullmatch(_MARKS, bare(table.headings[k]))] or others
+        return [
+            (line, [cells[table.keys[0]], *([cells[k] for k in marks] or ["1"])])
+            for line, cells in table.rows
+        ]
+    rows = rows_in(path, delimiters=",;\t ")
+    headings = rows[0][1]
+    if whole_number(headings[0]) is None:
+        skipped = len(headings) == 3 and not headings[0]  # R numbers its rows.
+        rows = [(line, cells[skipped:] or [""]) for line, cells in rows[1:]]
+        if len(headings) > 1:
+            return [(line, [*cells, ""]) for line, cells in rows]
+    return [(line, [*cells, "1"] if len(cells) == 1 else cells) for line, cells in rows]

@@ -1,31 +1,29 @@
 """Reading a table of numbers as a spreadsheet or a person saves it."""
 
 import csv
-import math
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, did_you_mean
+from fem_reserves.errors import InputError
 from fem_reserves.feedback import listing, note
-from fem_reserves.files import read_text
+from fem_reserves.readers.cells import (
+    Row,
+    axis_of,
+    bare,
+    is_number,
+    is_workbook,
+    numbers_in,
+    reading,
+    sheets_of,
+    table_text,
+)
+from fem_reserves.readers.record_table import RecordTable, coordinates, find_records
 
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
-_AXES = {
-    "lon": r"(decimal)?(lon|long|lng|longitude)(dd|deg|degrees|wgs84)?|(dd|x)(lon|long)",
-    "lat": r"(decimal)?(lat|latitude)(dd|deg|degrees|wgs84)?|(dd|y)lat",
-    "x": r"(point|coords?|utm|centroid)?(x|easting|east)(coord(inate)?|utm|m|km)?|utme|coordsx1",
-    "y": r"(point|coords?|utm|centroid)?(y|northing|north)(coord(inate)?|utm|m|km)?|utmn|coordsx2",
-}
-"""Headings of coordinates, as ArcGIS, QGIS, GBIF, R and people write them: in lower case, and
-without what is not a letter or a digit."""
 _IDENTIFIER = r"(object|gbif|point|site|orig|[fo])?f?id\d?|"
-Row = tuple[int, list[str]]
-"""A line's number and its cells."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,25 +40,17 @@ def read_table(path: Path, side: int | None, column: str | None = None) -> Array
 
     `side` is how many rows and columns a matrix should have, if that is known.
     """
+    if table := find_records(path, coordinates, [column] if column else []):
+        columns = [*table.keys, table.column(column) if column else _value_column(table)]
+        x, y, values = (table.numbers(k) for k in columns)
+        return PointTable(np.column_stack([x, y]), values, table.lon_lat)
     rows = rows_in(path)
-    for index, (_, cells) in enumerate(rows[:20]):
-        axes = list(map(axis_of, cells))
-        if {"x", "y"} <= set(axes) or {"lon", "lat"} <= set(axes):
-            return _point_table(cells, rows[index + 1 :], column, path)
     if column is not None or (side is None and _lists_points(rows)):
         raise InputError(
             f"{path} looks like a list of points, but no heading names their coordinates. Head "
             "those columns x and y, or lon and lat."
         )
     return _matrix(rows, side, path)
-
-
-def bare(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.casefold())
-
-
-def axis_of(heading: str) -> str | None:
-    return next((axis for axis, form in _AXES.items() if re.fullmatch(form, bare(heading))), None)
 
 
 def _lists_points(rows: list[Row]) -> bool:
@@ -77,21 +67,30 @@ def _lists_points(rows: list[Row]) -> bool:
     numbers = [row for row in body if all(map(is_number, row))]
     if width > 4 or len(numbers) <= width:
         return False
-    sizes = np.abs([[float(cell.replace(",", ".")) for cell in row] for row in numbers])
+    sizes = np.abs([[float(reading(x, ".") or reading(x, ",") or 0) for x in y] for y in numbers])
     return bool(sizes[:, -3:-1].min() > 10 * sizes[:, -1].max())
 
 
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def table_text(path: Path) -> str:
-    """With plain minus signs and spaces."""
-    return read_text(path).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
-
-
 def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
-    """The lines that are not empty, split by whichever delimiter the file uses."""
+    """The rows that are not empty: of a workbook's only sheet of numbers, or of text."""
+    tables = sheets_of(path) if is_workbook(path) else {"": _split(path, delimiters)}
+    numeric = [
+        name
+        for name, rows in tables.items()
+        if any(is_number(cell) for _, cells in rows for cell in cells)
+    ]
+    if not numeric:
+        raise InputError(f"{path} holds no numbers. Save the table as CSV or .xlsx.")
+    if len(numeric) > 1:
+        raise InputError(
+            f"{path} has numbers on the sheets {listing(numeric)}. Save the one that you mean as "
+            "a file of its own."
+        )
+    return tables[numeric[0]]
+
+
+def _split(path: Path, delimiters: str) -> list[Row]:
+    """By whichever delimiter the file uses."""
     text = table_text(path)
     lines = [
         (number, line)
@@ -115,33 +114,9 @@ def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
         return -bad, good
 
     try:
-        rows = split(max(delimiters, key=merit), lines)
+        return split(max(delimiters, key=merit), lines)
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}. Save it as CSV.") from error
-    if not any(is_number(cell) for _, cells in rows for cell in cells):
-        raise InputError(f"{path} holds no numbers. Save the table as CSV.")
-    return rows
-
-
-def numbers_in(rows: list[Row], path: Path, columns: Sequence[int]) -> Array:
-    """`columns` says where in the file each of a row's cells was."""
-    cells = [cell for _, row in rows for cell in row]
-    commas = [cell for cell in cells if "," in cell and is_number(cell)]
-    if commas and any("." in cell for cell in cells):
-        raise InputError(f"{path} mixes decimal points and commas, as in {commas[0]}. Use one.")
-    if commas and all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell) for cell in commas):
-        raise InputError(
-            f"{path}: the comma in {commas[0]} may mark thousands or decimals. Save the numbers "
-            "with a decimal point and without separators."
-        )
-    for number, row in rows:
-        for column, cell in zip(columns, row, strict=True):
-            if not is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
-                found = f"{cell!r} is not a finite number" if cell else "the cell is empty"
-                raise InputError(
-                    f"{path}, line {number}, column {column + 1}: {found}. Give a number."
-                )
-    return np.array([[float(cell.replace(",", ".")) for cell in row] for _, row in rows])
 
 
 def _counts(cells: list[str]) -> bool:
@@ -186,30 +161,9 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     )
 
 
-def _point_table(names: list[str], rows: list[Row], column: str | None, path: Path) -> PointTable:
-    found = list(map(axis_of, names))
-    axes = ["lon", "lat"] if "lon" in found and "lat" in found else ["x", "y"]
-    if not rows:
-        raise InputError(f"{path} has headings, but no row under them.")
-    for number, cells in rows:
-        if any(cells[len(names) :]):
-            raise InputError(
-                f"{path}, line {number}: more cells than headings. Write decimals with a point."
-            )
-    padded = [(number, cells + [""] * len(names)) for number, cells in rows]
-    columns = [*map(found.index, axes), _value_column(names, padded, column, path)]
-    table = numbers_in(
-        [(number, [cells[k] for k in columns]) for number, cells in padded], path, columns
-    )
-    return PointTable(table[:, :2], table[:, 2], axes[0] == "lon")
-
-
-def _value_column(names: list[str], rows: list[Row], wanted: str | None, path: Path) -> int:
-    """The one that is named, or else the only one of numbers that are no coordinates or ids."""
-    if wanted is not None:
-        if bare(wanted) not in (known := list(map(bare, names))):
-            raise InputError(f"{path} has no column {wanted!r}. {did_you_mean(wanted, names)}")
-        return known.index(bare(wanted))
+def _value_column(table: RecordTable) -> int:
+    """The only column of numbers that are no coordinates or ids."""
+    names, rows, path = table.headings, table.rows, table.path
     others = [k for k, name in enumerate(names) if name and not axis_of(name)]
     if len(others) == 1:
         return others[0]

@@ -1,15 +1,20 @@
 """Marxan's pu.dat: each planning unit's id, and perhaps its cost and its status."""
 
 import math
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing
-from fem_reserves.readers.table_file import numbers_in, rows_in
+from fem_reserves.feedback import listing, note
+from fem_reserves.readers.cells import Row, bare, is_missing
+from fem_reserves.readers.record_table import RecordTable, find_records
+from fem_reserves.readers.table_file import rows_in
 
 LOCKED_IN, LOCKED_OUT = 2, 3
-_NO_VALUE = ("", "na", "nan", "null", "n/a", "#n/a")
+_IDS = ("id", "(pu|unit|planningunit)id|(planning)?unit")
+"""Marxan's heading goes before the others."""
 
 
 class UnitRow(NamedTuple):
@@ -17,6 +22,7 @@ class UnitRow(NamedTuple):
 
     cost: float | None
     status: int
+    line: int
 
 
 def whole_number(value: Any) -> int | None:
@@ -31,42 +37,75 @@ def whole_number(value: Any) -> int | None:
     return value if type(value) is int and 0 <= value < 2**63 else None
 
 
-def read_unit_table(path: Path) -> dict[int, UnitRow]:
-    """By id, in the file's order."""
-    (_, headings), *rows = rows_in(path)
-    names = [heading.casefold() for heading in headings]
-    if "id" not in names or not rows:
+def id_column(headings: list[str]) -> tuple[int, ...]:
+    for form in _IDS:
+        if found := [k for k, name in enumerate(headings) if re.fullmatch(form, bare(name))]:
+            return (found[0],)
+    return ()
+
+
+def by_id(rows: list[Row], column: int, path: Path) -> dict[int, Row]:
+    """In the file's order."""
+    grouped = re.compile(r"[1-9]\d{0,2}([, '’]\d{3})+")  # As a spreadsheet shows 1,024.
+    found: dict[int, Row] = {}
+    for line, cells in rows:
+        text = cells[column]
+        unit = whole_number(re.sub(r"\D", "", text) if grouped.fullmatch(text) else text)
+        if unit is None:
+            raise InputError(
+                f"{path}, line {line}: the id {text!r} is not a whole number from 0 up. Correct "
+                "it, or delete the row."
+            )
+        if unit in found:
+            raise InputError(f"{path}, line {line}: the id {unit} is there twice. Keep one row.")
+        found[unit] = line, cells
+    return found
+
+
+def read_unit_table(path: Path, only_costs: bool) -> dict[int, UnitRow]:
+    """By id, in the file's order. With `only_costs`, the scenario has no others."""
+    table = find_records(path, id_column, ["cost", "status"])
+    if table is None:
         raise InputError(
             f"{path} needs a heading line with the column id, and then a row for each unit. Its "
-            f"first line has: {listing(headings, 8)}."
+            f"first line has: {listing(rows_in(path)[0][1], 8)}."
         )
-    records: dict[int, tuple[int, dict[str, str]]] = {}
-    for line, cells in rows:
-        if len(cells) < len(names) - names.count("") or any(cells[len(names) :]):
+    for line in table.short[:1]:
+        raise InputError(
+            f"{path}, line {line}: fewer cells than headings. Give the row a cell under each."
+        )
+    table.column(table.headings[table.keys[0]])  # There must be only one.
+    cost, status = _column(table, "cost", only_costs), _column(table, "status", False)
+    if cost is None and status is None:
+        note(
+            f"{path.name} has no column cost or status, so it sets neither. Its columns are: "
+            f"{listing(table.headings, 8)}."
+        )
+    costs: dict[int, float] = {}
+    if cost is not None:
+        priced = replace(table, rows=[row for row in table.rows if not is_missing(row[1][cost])])
+        costs = dict(zip(priced.cells(cost), priced.numbers(cost).tolist(), strict=True))
+    found = {}
+    for unit, (line, cells) in by_id(table.rows, table.keys[0], path).items():
+        text = "" if status is None else cells[status]
+        if (lock := whole_number(text or 0)) is None or lock > LOCKED_OUT:
             raise InputError(
-                f"{path}, line {line}: {len(cells)} cells under {len(names)} headings. Give each "
-                "row a cell under each, and write decimals with a point."
+                f"{path}, line {line}: the status is {text!r}. Use 0 or 1 for a free unit, 2 to "
+                "lock it in, or 3 to lock it out."
             )
-        record = dict(zip(names, cells, strict=False))
-        if (unit := whole_number(record["id"])) is None:
-            raise InputError(f"{path}, line {line}: the id {record['id']!r} is no whole number.")
-        if unit in records:
-            raise InputError(f"{path}, line {line}: the id {unit} is there twice. Keep one row.")
-        if whole_number(record.get("status") or 0) not in range(4):
-            raise InputError(
-                f"{path}, line {line}: the status is {record['status']!r}. Use 0 or 1 for a free "
-                "unit, 2 to lock it in, or 3 to lock it out."
-            )
-        records[unit] = line, record
-    priced = {
-        unit: (line, [record["cost"]])
-        for unit, (line, record) in records.items()
-        if record.get("cost", "").casefold() not in _NO_VALUE
-    }
-    values = numbers_in([*priced.values()], path, [names.index("cost")]) if priced else ()
-    costs = {unit: float(row[0]) for unit, row in zip(priced, values, strict=True)}
-    unknown = math.nan if "cost" in names else None
-    return {
-        unit: UnitRow(costs.get(unit, unknown), whole_number(record.get("status")) or 0)
-        for unit, (_, record) in records.items()
-    }
+        found[unit] = UnitRow(None if cost is None else costs.get(line, math.nan), lock, line)
+    return found
+
+
+def _column(table: RecordTable, name: str, needed: bool) -> int | None:
+    """A heading may give its unit in brackets, as in Cost (AUD)."""
+    plain = [re.sub(r"[(\[].*", "", heading) for heading in table.headings]
+    for headings in (table.headings, plain):
+        if name in map(bare, headings):
+            return replace(table, headings=headings).column(name)
+    for heading in (own for own in table.headings if name in bare(own)):
+        text = f"has no column {name}, but it has {heading!r}. To use that, head it {name}."
+        if needed:
+            raise InputError(f"{table.path} {text} Otherwise remove it.")
+        note(f"{table.path.name} {text}")
+    return None

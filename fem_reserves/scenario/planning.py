@@ -16,6 +16,7 @@ from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.units import Units, block_units, numbered
 from fem_reserves.model.description import Field
+from fem_reserves.readers.cells import as_numbers
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.raster_shapes import holds_pixels
 from fem_reserves.readers.unit_table import (
@@ -76,7 +77,8 @@ class Planning:
         path, ids = self._design.units_table, self.units.ids.tolist()
         if path is None:
             return []
-        rows = read_unit_table(path)
+        unpriced = self._design.cost_field is None and self._design.cost == DesignSection().cost
+        rows = read_unit_table(path, unpriced)
         if missing := [str(unit) for unit in ids if unit not in rows]:
             remedy = "Add them" if self._design.id_field else "Set design.id_field to their ids"
             raise InputError(
@@ -182,21 +184,21 @@ class Planning:
                 return (fitted or self.units).areas
             field = self._over_units(self._basemap.field, design.cost, key)
             return self._as_mapped(fitted).average(field) if fitted else np.zeros(len(features))
-        values = [row.cost for row in self._rows]
-        if design.cost_field is not None:
+        if design.cost_field is None:
+            costs = np.array([row.cost for row in self._rows], dtype=float)
+        else:
             values = [attribute(feature, design.cost_field, key) for feature in features]
-        costs = np.array(list(map(_as_number, values)))
+            costs = as_numbers([str(value).strip() for value in values], key)
         faulty = ~((costs >= 0) & (costs < math.inf)) & (self.units.areas > 0)
         for k in np.setdiff1d(np.flatnonzero(faulty), needless)[:1]:
+            if design.cost_field is None:
+                where, value = f"{design.units_table}, line {self._rows[k].line}", costs[k].item()
+            else:
+                where, value = str(design.units_file), values[k]
+            name = design.cost_field or "cost"
+            found = f"no {name}" if value is None or value != value else f"{name} = {value!r}"
             raise InputError(
-                f"{key}: {features[k].name} has {design.cost_field or 'cost'} = {values[k]!r}. "
-                "Give every unit a number that is at least 0, or lock it out."
+                f"{key}: {where}: unit {self.units.ids[k]} has {found}. Give every unit a number "
+                "that is at least 0, or lock it out."
             )
         return costs
-
-
-def _as_number(value: object) -> float:
-    try:
-        return float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return math.nan

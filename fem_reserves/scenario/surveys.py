@@ -12,10 +12,10 @@ import shapely
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import listing, note
+from fem_reserves.readers.cells import bare, is_missing, is_number
 from fem_reserves.readers.dates import years_of
 from fem_reserves.readers.projection import LON_LAT, convert
-from fem_reserves.readers.record_table import RecordTable, is_missing, lines_of, read_records
-from fem_reserves.readers.table_file import bare, is_number
+from fem_reserves.readers.record_table import RecordTable, lines_of, read_records
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.history import COMMON_ERA, counts_years
 from fem_reserves.scenario.quantities import conversion
@@ -217,7 +217,7 @@ def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Arra
 
 def _points(table: RecordTable, basemap: Basemap) -> Array:
     """A site may lie off the habitat by as much as the mesh's own outline does."""
-    given, projection = np.column_stack([table.numbers(k) for k in table.axes]), basemap.projection
+    given, projection = np.column_stack([table.numbers(k) for k in table.keys]), basemap.projection
     if table.lon_lat and not projection:
         raise InputError(
             f"{table.path} is in lon/lat, but the landscape is not. Head its columns x, y."
@@ -233,7 +233,7 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
         away[off] = shapely.distance(basemap.raw, shapely.points(points[off]))
         return points, away
 
-    (points, away), axes, km = placed(given), list(table.axes), " km" * bool(projection)
+    (points, away), axes, km = placed(given), list(table.keys), " km" * bool(projection)
     if (outside := away > basemap.snap).any():
         east, north = (table.headings[k] for k in axes)
         slips = {

@@ -25,7 +25,7 @@ def tenfold(fit: fem_reserves.FitResult, path: Path) -> None:
         fit.tables["scatter"]["estimate"][-1] ** -2,
     )
     site = max(map(table.column, survey.groups), key=lambda c: len({*table.cells(c).values()}))
-    rows, east = dict(table.rows), table.axes[0]
+    rows, east = dict(table.rows), table.keys[0]
     with path.open("w", newline="", encoding="utf-8") as file:
         (writer := csv.writer(file)).writerow(table.headings)
         for line, mean in zip(fit.predictions["line"], fit.predictions["expected"], strict=True):

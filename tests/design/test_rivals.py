@@ -53,7 +53,7 @@ def test_marxans_solutions_and_prioritizrs_columns(text, tmp_path):
     ("rival", "text", "message"),
     [
         ("sum.csv", "PUID,n\n10,7\n", "line 2.*0 or 1"),
-        ("run.csv", "PUID,n\n11,1\n", r"run.csv\) has 11, but units run from 10 to 40"),
+        ("run.csv", "PUID,n\n11,1\n", r"run.csv\) has the id 11, which matches no unit"),
         ("run.csv", "10,1\n10,0\n", "twice"),
         ("run.csv", "PUID,SOLUTION\n10,1\n20,\n", "line 3.*0 or 1"),
         ("run.csv", "10,1\n20,\n", "line 2.*0 or 1"),

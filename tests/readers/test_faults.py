@@ -208,7 +208,7 @@ def test_points_under_other_headings(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,x,y,prey\n1,500000,5300000,0.1\n2,520000,5320000,NA\n", "line 3, column 4"),
+        ("id,x,y,prey\n1,500000,5300000,0.1\n2,520000,5320000,NA\n", "line 3: prey is missing"),
         ("rechts,hoch,dichte\n500000,5300000,0.1\n520000,5320000,0.1\n", "list of points"),
         ("".join(f"5{k}0000,5300000,0.1\n" for k in range(5)), "list of points"),
         (

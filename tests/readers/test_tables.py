@@ -1,10 +1,15 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support import landscape
+from support import landscape, with_notes
 
-from fem_reserves import InputError
+from fem_reserves import InputError, limits
+from fem_reserves.readers.cells import as_numbers
+from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.table_file import read_table
+from fem_reserves.readers.unit_table import read_unit_table
 
 CLEAN = "0.03,0.05,0.07\n0.04,0.5,1\n0,0.06,0.02\n"
 VALUES = [[0.03, 0.05, 0.07], [0.04, 0.5, 1], [0, 0.06, 0.02]]
@@ -55,6 +60,103 @@ def test_points_are_found_by_their_headings(tmp_path):
     assert_array_equal(
         np.column_stack([table.points, table.values]), [[-30, 45.1, 0.05], [-31, 45.2, 0.07]]
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Prey at x and y in km\nx y prey\n1 2 30\n3 4 5000\n",
+        "# x y prey\n1 2 30\n3 4 5000\n",
+        'x,y,prey\n1,2,$30\n3,4,"$5,000"\nTotal,,"$5,030"\n',
+    ],
+)
+def test_points_among_titles_and_totals(text):
+    Path("t.csv").write_text(text)
+    table = read_table(Path("t.csv"), None)
+    assert_array_equal(np.column_stack([table.points, table.values]), [[1, 2, 30], [3, 4, 5000]])
+
+
+@pytest.mark.parametrize(
+    ("cells", "beside", "right"),
+    [
+        (["$1,234.50", "-$3", "$ 12"], [], [1234.5, -3, 12]),
+        (["1.234,50 €", "7 €"], [], [1234.5, 7]),
+        (["£1,234", "£12"], [], [1234, 12]),
+        (["1 234,5", "12"], [], [1234.5, 12]),
+        (["CHF 1'234.5", "CHF 2"], [], [1234.5, 2]),
+        (["₹12,34,567", "1,234"], [], [1234567, 1234]),
+        (["1.234.567", "1.234"], [], [1234567, 1234]),
+        (["1,200", "950"], [], [1200, 950]),
+        (["1,234", "12"], ["0.5"], [1234, 12]),
+        (["1,234", "12"], ["0,5"], [1.234, 12]),
+        (["1,234", "0,125"], [], [1.234, 0.125]),
+        (["1.234", "12"], [], [1.234, 12]),
+        (["12%", "1,2,3", "1$2", "5"], [], [np.nan, np.nan, np.nan, 5]),
+    ],
+)
+def test_numbers_as_people_write_them(cells, beside, right):
+    assert_array_equal(as_numbers(cells, "t", beside), right)
+
+
+@pytest.mark.parametrize(
+    ("cells", "beside"),
+    [(["1,234", "12"], []), (["1.234", "12"], ["0,5"]), (["€1.234"], []), (["1.230", "950"], [])],
+)
+def test_a_separator_that_may_mean_two_things(cells, beside):
+    with pytest.raises(InputError, match=r"may be 1\.234? or 123[04]"):
+        as_numbers(cells, "t", beside)
+
+
+def workbook(**sheets):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save("t.xlsx")
+    return Path("t.xlsx")
+
+
+def test_a_table_of_costs_from_a_report():
+    Path("t.csv").write_text(
+        'Land prices by unit id, 2024\n\nPUID,Cost (AUD),Status\n"1,024","$1,200.50",2\n7,$950,\n'
+        'Total (2 units),"$2,150.50",\nSource: the valuer, 2024\n'
+    )
+    rows, notes = with_notes(lambda: read_unit_table(Path("t.csv"), True))
+    assert rows == {1024: (1200.5, 2, 4), 7: (950, 0, 5)}
+    assert "left out: lines 1, 6, 7" in notes and "$1,200.50 is read as 1200.50" in notes
+
+
+def test_every_kind_of_table_in_a_workbook(monkeypatch):
+    costs = [["Costs"], [], [None, "id", "cost"], [None, 3, 1.234], [None, 4, 950], [None, None, 9]]
+    path = workbook(notes=[["Read me"]], costs=costs)
+    assert read_unit_table(path, True) == {3: (1.234, 0, 4), 4: (950, 0, 5)}
+    assert read_solution(workbook(a=[["id", "best"], [3, True], [4, False]])) == {3: 1, 4: 0}
+    assert_array_equal(read_table(workbook(a=[["Prey"], *VALUES]), 3), VALUES)
+    assert read_table(workbook(a=[["x", "y", "v"], [1, 2, 3]]), None).values.tolist() == [3]
+    with pytest.raises(InputError, match="sheets low, high"):
+        read_unit_table(workbook(low=costs, high=costs), True)
+    with pytest.raises(InputError, match="sheets a, b"):
+        read_table(workbook(a=VALUES, b=VALUES), 3)
+    monkeypatch.setattr(limits, "CELLS", 5)
+    with pytest.raises(InputError, match=r"cells in t\.xlsx; the limit is 5"):
+        read_table(path, 3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","id","cost","solution_1"\n"1",3,2.5,1\n"2",4,NA,NA\n"3",5,1,0\n',
+        "Best run\nplanning_unit;solution\n3;1\n4;#N/A\n5;0\nTotal;1\n",
+        "3,1\n4,NA\n5,0\n",
+    ],
+)
+def test_na_in_a_solution_is_not_chosen(text):
+    Path("t.csv").write_text(text)
+    marks, notes = with_notes(lambda: read_solution(Path("t.csv")))
+    assert marks == {3: True, 4: False, 5: False} and "NA count as not chosen" in notes
 
 
 GRID = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 0.5\n0.03 0.05\n0.07 0.04\n"

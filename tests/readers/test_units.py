@@ -105,19 +105,31 @@ def test_marxans_table(delimiter, point, encoding, tmp_path):
     ("text", "message"),
     [
         ("id,cost\n5,1\n", "no row for 5 units"),
-        ("puid,cost\n5,1\n", "column id"),
+        ("name,cost\n5,1\n", "column id"),
         ("id,cost\n5,1\n5,2\n", "line 3.*twice"),
         ("id,status\n5,4\n", "status is '4'"),
-        ("id,cost\n5,1,5\n12,1,5\n", "3 cells under 2"),
+        ("id,cost\n5,1,5\n12,1,5\n", "line 2: more cells than headings"),
+        ("id,cost,status\n5,1\n", "line 2: fewer cells than headings"),
+        ("id,cost_aud\n5,1\n", "no column cost, but it has 'cost_aud'"),
+        ("id,cost\n5,1\n12a,1\n", "line 3: the id '12a'"),
+        ("id,cost\n5,$1\n12,€1\n", r"amounts in \$ and €"),
+        ("id;cost\n5;1.200 €\n12;950 €\n", "1.200 € may be 1.2 or 1200"),
+        ("id,cost\n" + "".join(f"{k},{k % 2 or ''}\n" for k in IDS), "dat, line 7: unit 12 has no"),
         ("id,cost\n" + "".join(f"{k},-1\n" for k in IDS), "unit 5 has cost = -1"),
     ],
 )
 def test_a_bad_table_is_refused_before_the_map_is_fitted(text, message, tmp_path):
-    (tmp_path / "pu.dat").write_text(text)
+    (tmp_path / "pu.dat").write_text(text, encoding="utf-8")
     posed = landscape(plan(tmp_path, units_table="pu.dat"))
     with pytest.raises(InputError, match=message):
         assert posed.terms
     assert "_fitted" not in vars(posed)
+
+
+def test_costs_in_an_attribute_of_text(tmp_path):
+    rows = [{"price": text} for text in ("$1,200", "$950", " 7 ", "$0.50", "$2,000,000", "NA")]
+    posed = landscape(plan(tmp_path, rows, cost_field="price", locked_out=[12]))
+    np.testing.assert_array_equal(posed.terms.cost, [7, np.nan, 0.5, 1200, 2e6, 950])
 
 
 def test_locks_by_attribute(tmp_path):
