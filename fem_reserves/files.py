@@ -44,6 +44,10 @@ def locate(text: str, folder: Path) -> Path:
 
 def require_file(path: Path, limit: int = limits.DATA_FILE_BYTES) -> None:
     """Refuse a path that is not a file of a size that we can read."""
+    if os.path.isfile(path / "hdr.adf"):
+        raise InputError(f"{path} is the folder of an Esri grid. Name the hdr.adf in it.")
+    if os.path.isdir(path) and path.suffix.lower() == ".gdb":
+        raise InputError(f"{path} is the folder of a geodatabase. Zip it, and name the zip file.")
     if not os.path.isfile(path):
         problem = "is not a file" if os.path.exists(path) else "does not exist"
         raise InputError(f"{path} {problem}. Paths in a scenario are relative to its folder.")
@@ -58,7 +62,9 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive. Save it as plain text (CSV).")
+        raise InputError(f"{path} is an archive or an old workbook. Save a table as CSV or .xlsx.")
+    if data.startswith((b"\x1f\x8b", b"7z\xbc\xaf", b"\xfd7zXZ")):
+        raise InputError(f"{path} is compressed. Unpack it, and name the file that it holds.")
     try:
         text = _decode(data, path)
     except UnicodeDecodeError as error:

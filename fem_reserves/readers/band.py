@@ -1,5 +1,6 @@
 """One band of a raster, whichever library read it."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,8 +13,8 @@ from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import listing
 
-_MARKERS = {99, 127, 128, 255, 999, 9999, 32767, 32768, 65535, 99999, 999999}
-_MARKERS |= {2**31 - 1, 2**31, 2**32 - 1}
+_MARKERS = {127, 128, 255, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1}
+_REPEATED = re.compile(r"9{2,}(\.9+)?|999+8|8888+|7777+")
 """Common stand-ins for missing data, of either sign. So is anything from 10²⁰ up."""
 
 
@@ -91,7 +92,8 @@ def likely_marker(values: Array) -> float | None:
     for extreme in (float(values.min()), float(values.max())):
         others = values[values != extreme].astype(float)
         apart = len(others) and (others * np.sign(extreme)).max() < abs(extreme) / 2
-        if abs(extreme) >= 1e20 or (abs(extreme) in _MARKERS and apart):
+        usual = abs(extreme) in _MARKERS or _REPEATED.fullmatch(f"{abs(extreme):.7g}")
+        if abs(extreme) >= 1e20 or (usual and apart):
             return extreme
     return None
 

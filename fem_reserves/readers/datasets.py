@@ -146,8 +146,15 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
         data = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(f"{source} is not valid JSON: {error}.") from error
+    if isinstance(data, list) or (
+        isinstance(data, dict) and {"geometry", "features"} & {*data} == {"geometry"}
+    ):
+        crs = {"crs": data["crs"]} if isinstance(data, dict) and "crs" in data else {}
+        data = crs | {"features": data if isinstance(data, list) else [data]}
+    if isinstance(data, dict) and ("spatialReference" in data or data.get("type") == "Topology"):
+        raise InputError(f"{source} is Esri's JSON or TopoJSON. Export it as GeoJSON.")
     if isinstance(data, dict) and isinstance(data.get("features"), list):
-        data.setdefault("type", "FeatureCollection")
+        data |= {"type": "FeatureCollection", "features": _flattened(data["features"])}
     if not isinstance(data, dict) or "type" not in data:
         raise InputError(f'{source} is not GeoJSON: it has no "type", such as "FeatureCollection".')
     if data.get("features") == []:
@@ -155,27 +162,72 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
     stated = bool(data.get("crs"))
     if stated and not (isinstance(data["crs"], dict) and "name" in str(data["crs"]).lower()):
         raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
-    features = data.get("features", [data] if data["type"] == "Feature" else [])
+    features = data.get("features", [])
     given: list[Attributes] = []
+    drawn: list[bool] = []
     for number, feature in enumerate(features if isinstance(features, list) else ()):
         if not isinstance(feature, dict):
             note(f"{source}: item {number} of its features is no feature, and was left out.")
             continue
         own = feature.get("properties")
         named = {"id": feature.pop("id")} if "id" in feature else {}
-        if "coordinates" in feature or "geometries" in feature:
+        if "geometry" not in feature and ("coordinates" in feature or "geometries" in feature):
             feature["geometry"] = dict(feature)
         # GDAL passes over whatever is not marked as a feature.
         feature |= {"type": "Feature", "properties": {"place": len(given)}}
-        feature.setdefault("geometry", None)
+        geometry = feature.setdefault("geometry", None)
+        if not _well_formed(geometry):
+            raise _unreadable(source, len(given))
+        drawn.append(bool(geometry and geometry.get("coordinates")))
         given.append(named | (own if isinstance(own, dict) else {}))
     records = _read(json.dumps(data).encode(), source, layered=False)
+    for shape, read in zip(records.shapes, records.attributes, strict=True):
+        if shape is None and given and drawn[read["place"]]:
+            raise _unreadable(source, read["place"])
     names = dict.fromkeys(name for own in given for name in own)
     attributes = [
         {name: _plain(given[read["place"]].get(name)) for name in names} if given else read
         for read in records.attributes
     ]
     return Records(records.shapes, attributes, records.crs if stated else None, True)
+
+
+def _flattened(features: list[Any]) -> list[Any]:
+    """A script that joins files often puts whole collections among the features."""
+    found = []
+    for item in features:
+        if isinstance(item, dict) and isinstance(item.get("features"), list) and "crs" not in item:
+            found += _flattened(item["features"])
+        else:
+            found.append(
+                {k.lower(): x for k, x in item.items()} if isinstance(item, dict) else item
+            )
+    return found
+
+
+def _well_formed(geometry: Any) -> bool:
+    """GDAL passes over a part that has no type, or too few brackets."""
+
+    def nested(value: Any, depth: int) -> bool:
+        if not isinstance(value, list) or not depth:
+            return not depth and isinstance(value, int | float)
+        return all(nested(inner, depth - 1) for inner in (value if depth > 2 else value[:1]))
+
+    if not geometry:
+        return True
+    if not isinstance(geometry, dict) or "type" not in geometry:
+        return False
+    if isinstance(parts := geometry.get("geometries"), list):
+        return all(map(_well_formed, parts))
+    depth = {"polygon": 3, "multipolygon": 4}.get(str(geometry["type"]).lower())
+    return depth is None or nested(geometry.get("coordinates") or [], depth)
+
+
+def _unreadable(source: VectorSource, number: int) -> InputError:
+    return InputError(
+        f"{source}: the geometry of feature {number} (counted from 0) cannot be read. Check that "
+        'it has a "type", such as "Polygon", and numbers in as many brackets as that type needs.'
+    )
 
 
 def _read_kml(data: bytes, source: VectorSource) -> Records:
@@ -229,7 +281,7 @@ def _choose_member(names: list[str], source: VectorSource) -> str:
         return (named or members)[0]
     if not members:
         raise InputError(
-            f"{source} holds none of {', '.join(_SUFFIXES)}, .gdb. Unzip any inner zip."
+            f"{source} holds none of {', '.join(_SUFFIXES)}, .gdb. Unzip a raster or an inner zip."
         )
     stems = listing([PurePosixPath(name).stem for name in members])
     raise InputError(f"{source} holds several files: {stems}. Name one in {source.option}_layer.")

@@ -1,5 +1,5 @@
-"""Gmsh's format 4, read by Gmsh. meshio fails on partitions and on parametric nodes, and keeps
-only the first group of a surface."""
+"""The meshes that Gmsh reads and meshio does not. meshio fails on partitions and on parametric
+nodes, and in format 4 it keeps only the first group of a surface."""
 
 import re
 import struct
@@ -13,22 +13,32 @@ import numpy as np
 from fem_reserves import limits
 from fem_reserves.geometry.gmsh_session import in_session
 
+OTHER_ENDINGS = (".unv", ".vtk", ".bdf", ".nas", ".med")
+"""Gmsh knows these by their names. It would run a file that it does not know as a script."""
 
-def read_gmsh4(path: Path) -> meshio.Mesh:
+
+def read_by_gmsh(path: Path) -> meshio.Mesh:
     """Each physical group is a set of cells, under its number and under its name."""
-    data = path.read_bytes()
-    data = data[data.index(b"$MeshFormat") :]  # Gmsh runs a file that starts otherwise as a script.
-    binary = re.match(rb"\$MeshFormat\s+\S+ 1", data)
+    data, ending = path.read_bytes(), path.suffix.lower()
+    if ending not in OTHER_ENDINGS or b"$MeshFormat" in data[:4096]:
+        data, ending = _checked(data[data.index(b"$MeshFormat") :], path), ".msh"
+    with tempfile.TemporaryDirectory() as folder:  # Gmsh would also run a script beside the file.
+        Path(folder, f"mesh{ending}").write_bytes(data)
+        return in_session(_read, str(Path(folder, f"mesh{ending}")))
+
+
+def _checked(data: bytes, path: Path) -> bytes:
+    binary, new = (re.match(rb"\$MeshFormat\s+" + x, data) for x in (rb"\S+ 1", b"4"))
+    if not binary:  # Gmsh would skip a section whose line ends otherwise than the first one.
+        data = b"\n".join(map(bytes.rstrip, data.splitlines())) + b"\n"
     for section, limit in (("Nodes", limits.NODES), ("Elements", 10 * limits.NODES)):
-        start = re.search(rb"\$%b\r?\n" % section.encode(), data)
-        if not start or f"$End{section}".encode() not in data:
+        start = re.search(rb"\$((?:Parametric)?%b)\r?\n" % section.encode(), data)
+        if not start or b"$End" + start[1] not in data:
             raise ValueError(f"its {section.lower()} are missing or do not end")
         head = data[start.end() : start.end() + 100]
-        count = struct.unpack_from("QQ", head)[1] if binary else int(head.split()[1])
-        limits.require(count, limit, f"{section.lower()} in {path}", "Use a coarser mesh.")
-    with tempfile.TemporaryDirectory() as folder:  # Gmsh would also run a script beside the file.
-        Path(folder, "mesh.msh").write_bytes(data)
-        return in_session(_read, str(Path(folder, "mesh.msh")))
+        count = struct.unpack_from("QQ", head)[1] if binary and new else head.split()[bool(new)]
+        limits.require(int(count), limit, f"{section.lower()} in {path}", "Use a coarser mesh.")
+    return data
 
 
 def _read(gmsh: Any, _geometry: Any, path: str) -> meshio.Mesh:
@@ -45,7 +55,7 @@ def _read(gmsh: Any, _geometry: Any, path: str) -> meshio.Mesh:
             owners.append(set(map(abs, model.getPhysicalGroupsForEntity(dimension, entity))))
     named: dict[str, set[int]] = {}
     for tag in sorted(set().union(*owners)):
-        for name in filter(None, (str(tag), model.getPhysicalName(2, tag))):
+        for name in filter(None, (str(tag), model.getPhysicalName(2, tag).strip())):
             named.setdefault(name, set()).add(int(tag))
     sets = {
         name: [

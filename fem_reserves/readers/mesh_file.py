@@ -18,7 +18,7 @@ from fem_reserves.feedback import listing, note
 from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.mesh import Mesh, components, signed_areas
-from fem_reserves.readers.gmsh_file import read_gmsh4
+from fem_reserves.readers.gmsh_file import OTHER_ENDINGS, read_by_gmsh
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,22 +73,16 @@ def read_mesh(path: Path) -> MeshFile:
 
 
 def _load(path: Path) -> meshio.Mesh:
-    """Not by `meshio.read`, which prints its errors, and then exits."""
     try:
         with without_mark(path) as plain:
             with plain.open("rb") as file:
-                head = file.read(4096)
-            if re.search(rb"\$MeshFormat\s+4", head):
-                return read_gmsh4(plain)
-            if b"$MeshFormat" in head:
-                return meshio.gmsh.read(plain)
-            endings = (
-                end for end in meshio.extension_to_filetypes if path.name.lower().endswith(end)
-            )
-            if not (ending := max(endings, key=len, default="")):
-                raise ValueError("its ending is that of no format")
-            kind = "ansys" if ending == ".msh" else meshio.extension_to_filetypes[ending][0]
-            return meshio._helpers.reader_map[kind](str(plain))
+                gmsh = re.search(rb"\$MeshFormat\s+(\d)", file.read(4096))
+            if not gmsh and path.suffix.lower() not in OTHER_ENDINGS:
+                return _by_meshio(plain)
+            if not gmsh or gmsh[1] == b"2":
+                with contextlib.suppress(Exception, SystemExit):
+                    return meshio.gmsh.read(plain) if gmsh else _by_meshio(plain)
+            return read_by_gmsh(plain)
     except (InputError, InstallationError):
         raise
     except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit.
@@ -97,6 +91,15 @@ def _load(path: Path) -> meshio.Mesh:
             f"mesh.file: cannot read {path} as a mesh{reason}. It may be damaged or cut short. "
             "Export it again, as Gmsh's .msh with every surface in a physical group, or as VTU."
         ) from error
+
+
+def _by_meshio(path: Path) -> meshio.Mesh:
+    """Not by `meshio.read`, which prints its errors, and then exits."""
+    endings = (end for end in meshio.extension_to_filetypes if path.name.lower().endswith(end))
+    if not (ending := max(endings, key=len, default="")):
+        raise ValueError("its ending is that of no format")
+    kind = "ansys" if ending == ".msh" else meshio.extension_to_filetypes[ending][0]
+    return meshio._helpers.reader_map[kind](str(path))
 
 
 def _refuse_ansys_from_pygmsh(raw: meshio.Mesh, path: Path) -> None:

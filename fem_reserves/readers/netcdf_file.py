@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ _ROLES = {
     "axis": {"x": "x", "y": "y"},
 }
 """The attributes by which CF tells a coordinate, the most specific first."""
-_METRES = {r"m|met(er|re)s?": 1.0, r"km|kilomet(er|re)s?": 1e3}
+_METRES = {r"m|met(er|re)s?": 1.0, r"km|kilomet(er|re)s?": 1e3, r"ft|f(oo|ee)t": 0.3048}
 _SYSTEMS = ("crs_wkt", "spatial_ref", "esri_pe_string", "proj4", "proj4_params", "proj4text", "crs")
 """Where GDAL, ArcGIS and R write a coordinate system as text."""
 _lock = threading.RLock()
@@ -197,6 +198,8 @@ def _edges(axis: _Axis, path: Path) -> Array:
     own = axis.variable
     given = own[tuple(slice(None) if name == axis.dimension else 0 for name in own.dimensions)]
     centres = np.ma.getdata(given).astype(float)
+    if axis.role in ("lon", "lat") and _text(own, "units").lower().startswith("rad"):
+        centres = np.degrees(centres)
     if axis.role == "lon" and abs(centres).max(initial=0) <= 720:
         centres = np.unwrap(centres, period=360)
     steps = np.diff(centres)
@@ -242,7 +245,8 @@ def _in_units_of(system: str, axis: _Axis, path: Path) -> float:
     """One of the axis's units, such as a km, in those of the coordinate system."""
     crs, unit = parse_crs(system, "landscape.crs"), _text(axis.variable, "units")
     for form, metres in _METRES.items():
-        if re.fullmatch(form, unit, re.IGNORECASE):
+        if found := re.fullmatch(rf"(\d+)? *(?:{form})", unit, re.IGNORECASE):
+            metres *= int(found[1] or 1)
             if crs.is_geographic:
                 raise InputError(
                     f"{path} has {axis.variable.name} in {unit}, but {crs.name} is in degrees. "
@@ -272,11 +276,32 @@ def _fetch(
         return data[:: -1 if flips[1] else 1, :: -1 if flips[0] else 1]
 
     stored, values = read(False), read(True)
-    missing = np.ma.getmaskarray(values).copy()
-    # The library passes over a marker that is text, or more precise than its variable.
-    for marker in np.ravel(variable.__dict__.get("missing_value", [])):
-        with suppress(ValueError):
-            missing |= np.isclose(stored, float(marker), 2e-7 * (stored.dtype.kind == "f"), 0)
+    missing = np.ma.getmaskarray(values) | _also_missing(variable, stored, np.ma.getdata(values))
     if _text(variable, "_Unsigned").lower() == "true" and stored.dtype.kind == "i":
         stored = stored.astype(f"u{stored.dtype.itemsize}")
     return Pixels(stored.astype(stored.dtype.newbyteorder("=")), np.ma.getdata(values), missing)
+
+
+def _also_missing(variable: Any, stored: Array, values: Array) -> Array:
+    """The library passes over a marker or a bound that is text, or not of its variable's type.
+    Where whole numbers are packed, one with a fraction can only be of the unpacked values."""
+
+    def numbers(name: str) -> list[float]:
+        given = variable.__dict__.get(name, [])
+        with suppress(ValueError):
+            words = given.replace(",", " ").split() if isinstance(given, str) else np.ravel(given)
+            return [float(word) for word in words]
+        return []
+
+    def compared(*own: float) -> Array:
+        return values if stored.dtype.kind != "f" and any(x % 1 for x in own) else stored
+
+    missing = np.zeros(stored.shape, bool)
+    for marker in chain(*map(numbers, ("missing_value", "FillValue", "fill_value"))):
+        data = compared(marker)
+        missing |= np.isclose(data, marker, 2e-7 * (data.dtype.kind == "f"), 0)
+    ends = numbers("valid_range") or [*(numbers("valid_min") or [-math.inf]), *numbers("valid_max")]
+    low, high = [*ends, math.inf][:2]
+    if (data := compared(*filter(math.isfinite, ends))).dtype.kind == "f":
+        missing |= (data < low - 2e-7 * abs(low)) | (data > high + 2e-7 * abs(high))
+    return missing

@@ -71,21 +71,26 @@ def scattered(
 def refuse_coordinates(
     matrix: Array, path: Path, habitat: Shape, projection: Projection | None
 ) -> None:
-    """Refuse a narrow matrix that could as well be a list of points, since two neighbouring
-    columns spread over the habitat as coordinates would."""
+    """Refuse a matrix that could as well be a list of points, since two neighbouring columns lie
+    on the habitat as coordinates would. On a plane, where they may do so by chance, they must
+    also spread over it."""
     rows, width = matrix.shape
-    if not 3 <= width <= 8 or rows <= width:
+    narrow = width <= 8 and rows > width
+    if width < 3 or not (narrow or projection):
         return
     outlines = [shapely.get_coordinates(habitat.envelope)]
     if projection:
         outlines = [convert(outlines[0], projection.local, x) for x in (LON_LAT, projection.user)]
-        outlines.append(outlines[0] + (360, 0))
-    for k, order, outline in product(range(width - 1), (1, -1), outlines):
-        points = matrix[:, k : k + 2][:, ::order]
-        low = np.maximum(points.min(axis=0), outline.min(axis=0))
-        high = np.minimum(points.max(axis=0), outline.max(axis=0))
+        outlines += [outlines[0] + (360, 0), outlines[1] / 1e3]
+    for k, order, outline in product(range(min(width - 1, 8)), (1, -1), outlines):
+        points, least, most = matrix[:, k : k + 2][:, ::order], outline.min(0), outline.max(0)
+        spread = np.minimum(points.max(axis=0), most) - np.maximum(points.min(axis=0), least)
+        within = ((points >= least) & (points <= most)).all(axis=1).mean() > 0.5
         distinct = len(np.unique(points, axis=0)) > 0.9 * rows
-        if distinct and (high - low > 0.4 * np.ptp(outline, axis=0)).all():
+        off_origin = projection and (least * most > 0).any()
+        if distinct and (
+            (narrow and (spread > 0.4 * (most - least)).all()) or (off_origin and within)
+        ):
             raise InputError(
                 f"{path} could be a matrix of values, or a list of points with coordinates in "
                 f"columns {k + 1} and {k + 2}. For points, add the headings x and y, or lon and "

@@ -27,10 +27,15 @@ _NEVER = (".shp", ".geojson", ".json", ".kml", ".kmz", ".zip", ".fgb", ".xlsx")
 """Some drivers claim any file that has a header file of the same name beside it."""
 _DECLINED = {"XYZ", "HTTP", "WMS", "WMTS", "WCS", "DAAS", "EEDAI", "PLMOSAIC", "STACIT", "STACTA"}
 """Lists of points are read as tables, and descriptions of web services not at all."""
+_PARTNERS = {".gri": ".grd", ".sgrd": ".sdat", ".rdc": ".rst"}
+"""Of a raster's two files, the one that GDAL does not open, and the one that it does."""
+_DEGREES = r"(?i)\s*(north|south|east|west):\s*((?:\d+:)*\d+\.?\d*)([NSEW])\s*"
 _NO_VALUE = r"(?i)(?<!\S)(\*|na|[+-]?nan|null)(?!\S)"
 
 
 def is_raster(path: Path) -> bool:
+    if partner := _PARTNERS.get(path.suffix.lower()):
+        raise InputError(f"{path} is half of a raster. Name {path.stem}{partner} instead.")
     if is_netcdf(path) or path.suffix.lower() in _SURELY:
         return True
     if path.suffix.lower() in _NEVER or not find_spec("rasterio"):
@@ -70,8 +75,12 @@ def opened(
         if variable is not None or (parts and not raster.count):
             name = parts[chosen_variable(list(parts), variable, path)]
             raster = stack.enter_context(type(raster)(name))
+        number, crs = band_number(raster.descriptions, band, path), raster.crs
+        name, unit = raster.tags(number).get("standard_name", ""), raster.units[number - 1]
+        if raster.driver in _TEXT_GRIDS[:2]:
+            raster = stack.enter_context(_checked(raster, path))
         transform = np.reshape(raster.transform[:6], (2, 3))
-        if raster.transform.is_identity:
+        if raster.transform.is_identity or raster.transform.is_degenerate:
             if not is_planar(declared):
                 raise InputError(
                     f"{path} does not say where it lies. Save it with its georeferencing."
@@ -80,10 +89,6 @@ def opened(
                 f"{path.name} does not say where it lies. Its pixels are unit squares from (0, 0)."
             )
             transform = np.array([[1.0, 0, 0], [0, -1, raster.height]])
-        number, crs = band_number(raster.descriptions, band, path), raster.crs
-        name, unit = raster.tags(number).get("standard_name", ""), raster.units[number - 1]
-        if raster.driver in _TEXT_GRIDS[:2]:
-            raster = stack.enter_context(_checked(raster, path))
         fetch = partial(_fetch, raster, number)
         crs = crs.to_wkt() if crs else None
         yield Band(path, raster.shape, crs, transform, fetch, None, name, unit or None)
@@ -129,6 +134,11 @@ def _checked(raster: Any, path: Path) -> Iterator[Any]:
                     "1.0",
                 ):
                     raise InputError(f"{path}, line {number}: remove the multiplier; give a scale.")
+                if angle := re.fullmatch(_DEGREES, line):  # GDAL would read 10:30W as 10.
+                    parts = enumerate(angle[2].split(":"))
+                    size = sum(float(part) / 60**k for k, part in parts)
+                    line = f"{angle[1]}: {-size if angle[3].upper() in 'SW' else size!r}\n"
+                    marked = True
                 no_number = re.search(_NO_VALUE, line[key.end() :].replace(":", " "))
                 lines += [] if no_number or key[1].lower() == "type" else [line]
                 continue

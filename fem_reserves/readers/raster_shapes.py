@@ -68,7 +68,12 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Records:
 
 def _refuse_markers(pixels: Pixels, source: VectorSource) -> None:
     """Where the file does mark missing data, a 255 or a 9999 beside it is a label or a cost."""
-    marker = likely_marker(pixels.stored[~pixels.missing])
+    stored = pixels.stored[~pixels.missing]
+    marker, others = likely_marker(stored), stored[stored != stored.min()]
+    if marker is None and len(others):
+        # The only value below 0, or the 0 of a mask that has no other way to mark the outside.
+        mask = stored.min() == 0 and others.min() == others.max() and not pixels.missing.any()
+        marker = float(stored.min()) if mask or stored.min() < 0 <= others.min() else None
     if marker is not None and not (0 < marker < 1e20 and pixels.missing.any()):
         raise InputError(
             f"{source} holds {marker:.7g}, which may be a value or a marker of missing data. If it "

@@ -135,10 +135,12 @@ def find_records(
 
 def _fit(headings: list[str], keys: tuple[int, ...], rows: list[Row]) -> int:
     """0 if no row has numbers as its keys, 1 if some has, and 2 if that is as long as these."""
-    lengths = {
-        len(cells) for _, cells in rows if all(k < len(cells) and is_number(cells[k]) for k in keys)
-    }
+    lengths = {len(cells) for _, cells in rows if _has_keys(cells, keys)}
     return bool(lengths) + (len(headings) in lengths)
+
+
+def _has_keys(cells: list[str], keys: tuple[int, ...]) -> bool:
+    return all(k < len(cells) and is_number(cells[k]) for k in keys)
 
 
 def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: bool) -> RecordTable:
@@ -146,9 +148,15 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: boo
     headings, others = rows[index][1], [line for line, _ in rows[:index]]
     keys, named = keys_in(headings), max(k for k, name in enumerate(headings, 1) if name)
     records, short = [], []
+    last = next((line for line, cells in reversed(rows) if _has_keys(cells, keys)), 0)
     for line, cells in rows[index + 1 :]:
         padded = (cells + [""] * len(headings))[: len(headings)]
-        if padded == headings or _is_remark(cells, [padded[k] for k in keys]):
+        remark = _is_remark(cells, [padded[k] for k in keys])
+        if remark and line < last and all(is_missing(padded[k]) for k in keys):
+            # Above the last record, a full row with no label has lost its keys, and is no total.
+            values = [cell for k, cell in enumerate(padded) if headings[k] and k not in keys]
+            remark = not (values and all(map(is_number, values)))
+        if remark or padded == headings:
             others.append(line)
         elif any(cells[len(headings) :]) and not workbook:
             raise InputError(

@@ -1,24 +1,27 @@
 """A table of draws, with a column for each of a scenario's keys."""
 
+import re
 from pathlib import Path
 
 from fem_reserves.arrays import Table
 from fem_reserves.errors import InputError
-from fem_reserves.readers.cells import is_number, numbers_in
-from fem_reserves.readers.table_file import rows_in
+from fem_reserves.readers.cells import is_number
+from fem_reserves.readers.record_table import find_records
 
 
 def read_draws(path: Path) -> Table:
-    (line, headings), *rows = rows_in(path, ",;\t")
-    if any(is_number(name) or not name for name in headings) or len(set(headings)) < len(headings):
+    """A column with no heading, such as R's row numbers, is passed over."""
+    if (table := find_records(path, _keys, [])) is None:
         raise InputError(
-            f"{path}, line {line}: each column must be headed by a key of its own, such as "
-            "parameters.r. Remove any title above the headings, and any column of row numbers."
+            f"{path} has no row of headings. Head each column by a key of its own, such as "
+            "parameters.r."
         )
-    for line, cells in rows:
-        if len(cells) != len(headings):
-            raise InputError(
-                f"{path}, line {line}: {len(cells)} cells under {len(headings)} headings. Give "
-                "each key one number."
-            )
-    return dict(zip(headings, numbers_in(rows, path, range(len(headings))).T, strict=True))
+    names = [table.headings[k] for k in table.keys]
+    return {name: table.numbers(table.column(name)) for name in names}
+
+
+def _keys(headings: list[str]) -> tuple[int, ...]:
+    dotted = any(re.fullmatch(r"[a-zA-Z][^\s,;|]*\.[^\s,;|]+", name) for name in headings)
+    if not dotted or any(map(is_number, headings)):
+        return ()
+    return tuple(k for k, name in enumerate(headings) if name)

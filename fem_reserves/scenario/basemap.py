@@ -301,7 +301,9 @@ class Basemap:
         source = value if isinstance(value, MapFile) else MapFile(file=value)
         reading = Reading(**{name: getattr(source, name) for name in Reading._fields})
         path, raster = source.file, is_raster(source.file)
-        shapes = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".kmz", ".zip")
+        shapes = (".gpkg", ".shp", ".geojson", ".fgb", ".kml", ".kmz")
+        if path.suffix.lower() == ".zip":
+            raise InputError(f"{path.name} is an archive. Unzip it, and name its raster or table.")
         if not raster and path.suffix.lower() in shapes:
             raise InputError(
                 f"{path.name} holds shapes, where a raster or a table is needed. Rasterise it; or, "

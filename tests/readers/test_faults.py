@@ -1,5 +1,6 @@
 """Files as planners have them, and their neighbours. Areas are in km², and totals are at t = 0."""
 
+import json
 import zipfile
 from pathlib import Path
 
@@ -150,6 +151,60 @@ def test_flatgeobuf_and_the_name_of_a_kmls_layer():
     Path("parks.kml").write_text(f"<kml><Document>{shape}</Document></kml>")
     with pytest.raises(InputError, match=r"choices are: '(parks|Layer #0)'"):
         read_layer(VectorSource("design.reserves", Path("parks.kml"), "other"))
+
+
+def area_of(data):
+    Path("p.json").write_text(json.dumps(data))
+    features = read_layer(VectorSource("design.reserves", Path("p.json"))).features
+    return sum(feature.shape.area for feature in features)
+
+
+def test_no_part_of_a_geojson_file_vanishes():
+    a, b, c = map(shapely.geometry.mapping, SQUARES)
+    inner = {"type": "FeatureCollection", "features": [{"geometry": b}, {"Geometry": c}]}
+    assert area_of({"features": [a, inner]}) == area_of([a, b, c]) == 3
+    assert area_of({"geometry": a}) == 1
+    for faulty in (
+        b | {"type": "MultiPolygon"},
+        b | {"type": "Polygon."},
+        {"type": "GeometryCollection", "geometries": [b, {"coordinates": c["coordinates"]}]},
+    ):
+        with pytest.raises(InputError, match="geometry of feature 1"):
+            area_of([a, {"geometry": faulty}])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("a.msh", {"MshFileVersion": 2.2, "SaveParametric": 1}),
+        ("a.msh", {"MshFileVersion": 2.2, "Binary": 1, "PartitionCreateGhostCells": 1}),
+        ("a.msh", {"MshFileVersion": 4.0}),
+        ("a.unv", {}),
+    ],
+)
+def test_gmsh_reads_what_meshio_cannot(name, options):
+    gmsh = pytest.importorskip("gmsh")
+    gmsh.initialize([], readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.model.occ.addRectangle(0, 0, 0, 0.5, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [1], 7, "park")
+        for key, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{key}", value)
+        gmsh.model.mesh.generate(2)
+        if "Binary" in options:
+            gmsh.model.mesh.partition(3)
+        gmsh.write(name)
+    finally:
+        gmsh.finalize()
+    assert read_mesh(Path(name)).group("park").shape.area == pytest.approx(0.5)
+
+
+def test_a_mesh_with_mixed_ends_of_lines():
+    text = fault("msh41-parametric").with_name("land.msh").read_bytes()
+    Path("a.msh").write_bytes(text.replace(b"\n$", b" \r\n$").replace(b"Nodes", b"Nodes "))
+    assert read_mesh(Path("a.msh")).outline.area == pytest.approx(2)
 
 
 def test_a_surface_in_two_groups_of_a_binary_mesh(tmp_path):

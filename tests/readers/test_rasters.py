@@ -1,5 +1,6 @@
 """Rasters of every make. Each holds `truth` at its pixels' centres, so a misreading shows."""
 
+import gzip
 import warnings
 from pathlib import Path
 
@@ -66,6 +67,7 @@ def planar(unit, factor, **more):
     [
         {"form": "NETCDF3_CLASSIC"},
         {"group": "ocean"},
+        {"lon": (["lon"], np.radians(LON), {"units": "radians"})},
         {"values": TRUTH.T, "over": ("lon", "lat")},
         {"values": TRUTH.T[:, None], "over": ("lon", "time", "lat")},
         {"values": TRUTH[::-1, ::-1], "lon": (["lon"], LON[::-1], EAST)}
@@ -90,6 +92,8 @@ def test_netcdf_in_any_arrangement(keys):
     [
         (planar("m", 1), UTM),
         (planar("km", 1e-3), UTM),
+        (planar("ft", 1 / 0.3048), UTM),
+        (planar("100 km", 1e-5), UTM),
         (
             planar("km", 1e-3, crs=([], 0, pyproj.CRS(UTM).to_cf()), own={"grid_mapping": "crs"}),
             None,
@@ -123,12 +127,22 @@ def test_uneven_rows_end_at_their_bounds_or_halfway():
         (250.1, {"missing_value": 250.1}),
         (250, {"missing_value": "250"}),
         (250, {"valid_range": np.float32([0, 100])}),
+        (250, {"valid_max": 50.1}),
+        (-250, {"valid_range": "0, 50"}),
+        (250, {"FillValue": 250}),
         (netcdf.default_fillvals["f4"], {}),
     ],
 )
 def test_all_that_cf_calls_missing(marker, own):
     values = np.where(TRUTH == 13, marker, TRUTH).astype("f4")
     assert read(write(own, values), fill=0) == pytest.approx(np.where(TRUTH == 13, 0, TRUTH))
+
+
+@pytest.mark.parametrize("marker", [np.int16(177), 88.5])
+def test_a_marker_of_packed_or_of_unpacked_values(marker):
+    packed = np.where(TRUTH == 13, 177, 2 * TRUTH).astype("i2")
+    path = write({"scale_factor": 0.5, "missing_value": marker}, packed)
+    assert read(path, fill=0) == pytest.approx(np.where(TRUTH == 13, 0, TRUTH))
 
 
 @pytest.mark.parametrize(
@@ -208,6 +222,36 @@ def test_a_word_for_no_data_in_an_ascii_grid_is_not_zero(header):
     Path("a.txt").write_text(header + "\n".join(map(" ".join, values[::-1])))
     right = np.select([TRUTH == 31, TRUTH == 12], [7, 0], TRUTH)
     assert read("a.txt", X, Y, UTM, UTM, fill=7) == pytest.approx(right)
+
+
+def test_a_grass_grid_in_degrees_and_minutes():
+    header = "north: 45:24N\nsouth: 45N\neast: 10W\nwest: 10:36:00W\nrows: 4\ncols: 6"
+    np.savetxt("a.txt", TRUTH[::-1], header=header, comments="")
+    assert read("a.txt", -LON[::-1], declared=LON_LAT) == pytest.approx(TRUTH)
+
+
+@pytest.mark.parametrize("outside", [0, -1, -999.9, 8888])
+def test_a_habitat_that_does_not_declare_its_outside(outside):
+    path = write_raster("a.tif", np.where(TRUTH > 30, outside, 1).astype("f4"))
+    with pytest.raises(InputError, match=f"holds {outside}, which may be a value or a marker"):
+        landscape(landscape__habitat=path)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [([0, 5, 20], 1), ([7, 8, 13, 14], 1), (..., 8)])
+def test_points_without_headings_are_no_matrix(rows, columns):
+    places = convert(np.stack(np.meshgrid(X, Y), axis=-1).reshape(-1, 2), UTM, LON_LAT)
+    np.savetxt("a.txt", np.column_stack([places, *[TRUTH.ravel()] * columns])[rows])
+    with pytest.raises(InputError, match="or a list of points"):
+        landscape(landscape__habitat=converted("a.tif", "GTiff"), prey__initial="a.txt")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("a.gri", "Name a.grd"), ("a.gz", "Unpack"), ("a.zip", "Unzip")]
+)
+def test_a_raster_by_the_wrong_file(name, message):
+    Path(name).write_bytes(gzip.compress(b"1 2"))
+    with pytest.raises(InputError, match=message):
+        landscape(prey__initial=name)
 
 
 def test_a_filter_chooses_the_habitats_pixels():

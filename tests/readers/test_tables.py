@@ -7,6 +7,7 @@ from support import landscape, with_notes
 
 from fem_reserves import InputError, limits
 from fem_reserves.readers.cells import as_numbers
+from fem_reserves.readers.samples_file import read_draws
 from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.table_file import read_table
 from fem_reserves.readers.unit_table import read_unit_table
@@ -157,6 +158,18 @@ def test_na_in_a_solution_is_not_chosen(text):
     Path("t.csv").write_text(text)
     marks, notes = with_notes(lambda: read_solution(Path("t.csv")))
     assert marks == {3: True, 4: False, 5: False} and "NA count as not chosen" in notes
+
+
+def test_a_row_that_lost_its_id_is_no_total():
+    Path("t.csv").write_text("id,solution\n3,0\n,1\n5,1\n,2\n")
+    with pytest.raises(InputError, match="line 3: the id ''"):
+        read_solution(Path("t.csv"))
+
+
+def test_draws_as_r_writes_them():
+    Path("t.csv").write_text('Posterior\n"","prey.rate","prey.taxis",\n"1",0.5,2,\n"2",0.7,3,\n')
+    draws = {key: column.tolist() for key, column in read_draws(Path("t.csv")).items()}
+    assert draws == {"prey.rate": [0.5, 0.7], "prey.taxis": [2, 3]}
 
 
 GRID = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 0.5\n0.03 0.05\n0.07 0.04\n"
