@@ -83,6 +83,7 @@ class Basemap:
         self.resolution = Resolution(size, mesh.fence_size, mesh.corner_size, given)
         self.snap = min(size, float(np.sqrt(self.raw.area)) / 10) / 8
         """Lines that are nearer than this become one."""
+        self.adaptive = mesh.tolerance is not None
         self.rough = False
         """Whether a field that was made so far varies within triangles."""
         self._period = land.width if land.boundary == "periodic" else None
@@ -98,7 +99,7 @@ class Basemap:
             with waiting("Fitting the coast to the mesh"):
                 fitted = fitted_outline(self.raw, snap)
             if not self._outlines:
-                note_simplified("The habitat", self.raw, fitted)
+                note_simplified("The habitat", self.raw, fitted, self.adaptive)
             self._outlines[snap] = fitted
         return self._outlines[snap]
 
@@ -349,7 +350,7 @@ def _bound(key: str) -> str:
     return POSITIVE if moves or key.endswith(".preference") else NOT_NEGATIVE
 
 
-def note_simplified(what: str, before: Shape, after: Shape) -> None:
+def note_simplified(what: str, before: Shape, after: Shape, adaptive: bool) -> None:
     if np.allclose([before.area, before.length], [after.area, after.length], rtol=1e-9, atol=0):
         return
     old, new = (polygons_of(shape) for shape in (before, after))
@@ -361,3 +362,8 @@ def note_simplified(what: str, before: Shape, after: Shape) -> None:
         f"{after.area / before.area - 1:+.2%} and the perimeter by "
         f"{after.length / before.length - 1:+.1%}. A smaller mesh.size keeps more."
     )
+    if adaptive:
+        note(
+            "mesh.tolerance refines the mesh within the simplified outlines, so its error leaves "
+            "out their effect. To measure that, run again with half the mesh.size."
+        )

@@ -117,7 +117,7 @@ def _note_losses(reserves: Reserves, found: Coverage, basemap: Basemap) -> None:
     features = reserves.features[0 if len(found.units) else len(reserves.drawn) :]
     shapes = np.array([feature.shape for feature in features])
     given = repaired(shapely.union_all(shapes) & basemap.raw)
-    note_simplified("The reserves", given, found.protected)
+    note_simplified("The reserves", given, found.protected, basemap.adaptive)
     tree, wrong, names = shapely.STRtree(shapes), [], []
     for one in matched(given, found.protected):
         owner = features[tree.nearest(one.given.point_on_surface())]

@@ -179,3 +179,10 @@ def test_each_reserve_keeps_its_area(design, tmp_path):
     assert factor == pytest.approx(given / mesh.measures()["fence_length"], abs=0.02)
     assert mesh.angles().min() >= LEAST_ANGLE
     assert not design or shapely.coverage_is_valid(posed.units.shapes)
+
+
+@pytest.mark.parametrize("tolerance", [None, 0.01])
+def test_a_tolerance_does_not_claim_the_outlines_error(tolerance, tmp_path):
+    keys = {"habitat": write_geojson(tmp_path / "h.json", [ragged(0, 0, 12)]), "crs": "planar"}
+    posed = landscape(**PREY | {"mesh__size": 4}, landscape=keys, mesh__tolerance=tolerance)
+    assert ("its error leaves out" in with_notes(posed.given_layout)[1]) == bool(tolerance)

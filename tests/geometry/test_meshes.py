@@ -103,7 +103,7 @@ def test_meshes_that_gmsh_writes(version, binary, tmp_path):
     assert_allclose(
         [measures[k] for k in ("area_reserve", "area_outside", "fence_length")], [1, 7, 4]
     )
-    with pytest.raises(fem_reserves.InputError, match="Its groups are: .*core"):
+    with pytest.raises(fem_reserves.InputError, match=r"Its groups are: .*core"):
         problem(mesh__file="m.msh", design__groups=["cor"])
 
 
