@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_reserves.arrays import Table, rows_of, select
+from fem_reserves.arrays import Table, rows_of
 from fem_reserves.design.goals import Goal
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output import views
-from fem_reserves.output.data import DesignData, RiskData, SensitivityData, StudyData
+from fem_reserves.output.data import DesignData, RiskData, StudyData
 from fem_reserves.output.phrases import (
     coefficient_name,
     column_name,
@@ -19,6 +19,7 @@ from fem_reserves.output.phrases import (
     rounded,
     with_error,
 )
+from fem_reserves.output.switches import switch_sentences
 from fem_reserves.output.views import Standing
 
 
@@ -196,34 +197,14 @@ def _chance(table: Table, prefix: str) -> str:
 
 
 def _changes(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
-    design, sentences = study.design, []
+    design, names = study.design, study.scenario.names
+    sentences = switch_sentences(study.tables.get("switching", {}), best.cells)
     if (spread := views.spread_of(design)) and (key := spread.most_worth_measuring):
         sentences.append(f"Measuring the {coefficient_name(key)} would help the choice most.")
     elif spread and (key := spread.most_decisive):
         sentences.append(
             f"Which design is best depends most on the {coefficient_name(key)}, but measuring it "
             "would not clearly gain anything."
-        )
-    part, names = study.parts.get("sensitivity"), study.scenario.names
-    if isinstance(part, SensitivityData) and study.summary["featured"] == "simulate/best":
-        table, outcome = part.tables["sensitivity"], part.summary["outcome"]
-        table = select(table, (table["outcome"] == outcome) & (abs(table["elasticity"]) > 1e-3))
-        strongest: dict[str, str] = {}  # A key and its twin for the reserves are one coefficient.
-        for row in rows_of(select(table, np.argsort(-abs(table["elasticity"])))):
-            key, change = row["parameter"], row["elasticity"]
-            strongest.setdefault(
-                key.replace(".reserve.", "."),
-                f"A rise of 1% in the {coefficient_name(key)} "
-                f"{'raises' if change > 0 else 'lowers'} the {column_name(outcome, names)} by "
-                f"{abs(change):.2g}%.",
-            )
-        sentences += list(strongest.values())[:2]
-    fence = design.scenario.section_of(names.focal).fence
-    gamma = design.summary.get("value_crossover", {}).get("best")
-    if gamma and fence.gamma_out is not None:
-        sentences.append(
-            f"The fence's leak γ was taken as {fence.gamma_out:g}. Above "
-            f"{gamma:.3g} joined reserves do better, and below it scattered ones."
         )
     own, *others = rows_of(design.tables.get("goals", {})) or [{}]
     if aims := [

@@ -135,6 +135,16 @@ def design_name(cells: Sequence[int | str]) -> str:
     )
 
 
+def difference(cells: Sequence[int], best: Sequence[int]) -> str:
+    """A design by how it differs from the best, as in "unit 4 in place of units 7 9"."""
+    gained, lost = sorted({*cells} - {*best}), sorted({*best} - {*cells})
+    if gained and lost:
+        return f"{design_name(gained)} in place of {design_name(lost)}"
+    if gained or lost:
+        return f"also {design_name(gained)}" if gained else f"without {design_name(lost)}"
+    return "the best"
+
+
 def rounded(value: float, digits: int = 4) -> str:
     """To significant digits, with 10,240 in place of 1.024e+04."""
     return f"{float(f'{value:.{digits}g}'):,.12g}"

@@ -1,6 +1,5 @@
 """Results as HTML: the reports of a study and of a fit, and what a notebook shows."""
 
-import base64
 import json
 from dataclasses import replace
 from functools import partial
@@ -9,18 +8,27 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 
 from fem_reserves.arrays import Table, rows_of, select
+from fem_reserves.feedback import listing
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
-from fem_reserves.output.data import FitData, ResultData, SimulationData, StudyData
+from fem_reserves.output.data import DesignData, FitData, ResultData, SimulationData, StudyData
 from fem_reserves.output.equations import equations_of, parameters_of
 from fem_reserves.output.figures.catalogue import figures_of
-from fem_reserves.output.figures.simulation import film
-from fem_reserves.output.figures.style import our_own, rendered
-from fem_reserves.output.phrases import column_name, design_name, in_words, percent, rounded
+from fem_reserves.output.figures.style import our_own, png_address, rendered
+from fem_reserves.output.phrases import (
+    column_name,
+    design_name,
+    difference,
+    in_words,
+    percent,
+    rounded,
+)
+from fem_reserves.output.switches import switch_table
 from fem_reserves.output.tables import shown
-from fem_reserves.output.views import goal_of, unit_names
+from fem_reserves.output.views import goal_of, standing, unit_names
 from fem_reserves.scenario.loading import to_toml
 from fem_reserves.scenario.schema import Scenario
 
@@ -28,10 +36,6 @@ _FRAMES = 21
 _LONGEST_NAME = 60
 _ROUGH = ("estimate", "low", "high", "deviance", "coverage", "effective_draws", "mesh_shift")
 _LEADING_TABLES = ("parameters", "leaders", "reserves", "optima", "timeseries", "convergence")
-
-
-def _address(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
 class Picture(NamedTuple):
@@ -46,7 +50,9 @@ def _picture(result: ResultData, name: str) -> Picture | None:
     if draw is None:
         return None
     png = saved.read_bytes() if saved and saved.exists() else rendered(draw())
-    return Picture(_address(png), int.from_bytes(png[16:20]))  # A PNG's header has its width there.
+    return Picture(
+        png_address(png), int.from_bytes(png[16:20])
+    )  # A PNG's header has its width there.
 
 
 class Rows(NamedTuple):
@@ -80,6 +86,32 @@ def _cell(name: str, value: Any, names: Names) -> str:
     return rounded(value, digits) if large else shown(value, digits)
 
 
+class Leaders(NamedTuple):
+    table: Table
+    shared: str
+
+
+def _leaders(design: DesignData) -> Leaders | None:
+    """Each design by how it differs from the best, and the units that all leaders have."""
+    table = design.tables.get("leaders")
+    best, baseline = standing(design, "best"), standing(design, "baseline")
+    if not (table and best and baseline):
+        return None
+    designs = [list(map(int, str(cells).split())) for cells in table["cells"]]
+    words = [
+        "adds nothing" if cells == baseline.cells and cells else difference(cells, best.cells)
+        for cells in designs
+    ]
+    words = [text if cells else "no reserve" for text, cells in zip(words, designs, strict=True)]
+    leading = [{*x} for x, role in zip(designs, table["role"], strict=True) if role == "leader"]
+    common, shared = sorted(set(best.added).intersection(*leading)), ""
+    if len(leading) > 1 and best.added:
+        units = f"{len(common):,} of the best design's {len(best.added):,} units"
+        shared = f"All {len(leading)} leaders share {units}: {listing(list(map(str, common)))}."
+        shared = shared if common else f"No unit is in all {len(leading)} leaders."
+    return Leaders(table | {"against_the_best": np.array(words)}, shared)
+
+
 def _largest(reserves: Table, count: int) -> Table:
     return select(reserves, (-reserves["area"]).argsort(kind="stable")[:count])
 
@@ -106,12 +138,12 @@ def _render(template: str, scenario: Scenario, **values: Any) -> str:
 @our_own()
 def study_report(study: StudyData, folder: Path) -> str:
     """One page that needs no other file and no network."""
-    run = study.parts.get(study.summary["featured"])
-    frames = (
-        list(film(run, _FRAMES // (2 if study.summary["options"]["quick"] else 1)))
-        if isinstance(run, SimulationData)
-        else []
-    )
+    from fem_reserves.output.web_map import web_map  # Bokeh is slow to load.
+
+    run, briefing = study.parts.get(study.summary["featured"]), briefing_of(study)
+    mapped = study.parts.get("simulate/best") if briefing.recommended else run
+    mapped = mapped if isinstance(mapped, SimulationData) else None
+    frames = _FRAMES // (2 if study.summary["options"]["quick"] else 1)
     methods = study.tables.get("methods")
     return _render(
         "report.html",
@@ -119,13 +151,16 @@ def study_report(study: StudyData, folder: Path) -> str:
         equations=equations_of(study.scenario),
         parameters=parameters_of(study.scenario),
         study=study,
-        briefing=briefing_of(study),
+        briefing=briefing,
         parts=study.parts,
         goal=goal_of(study),
         run=run,
         units=unit_names(study),
         methods=methods and select(methods, methods["time"] == methods["time"].max()),
-        frames=[{"time": f"{time:g}", "address": _address(png)} for time, png in frames],
+        map=web_map(study.design, mapped, frames, briefing.recommended),
+        mapped=mapped,
+        leaders=_leaders(study.design),
+        switches=switch_table(study),
         toml=to_toml(study.scenario, folder),
         versions=json.dumps(study.summary["versions"], indent=1),
     )

@@ -6,13 +6,14 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fem_reserves.arrays import select
+from fem_reserves.arrays import Array, select
+from fem_reserves.geometry.layout import Shape
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
 from fem_reserves.output.figures.designs import paths
 
-_LAND, _BARRED = "#e9e4d4", "#9e9e9e"
+LAND, CHOSEN, _BARRED = "#e9e4d4", style.RED, "#9e9e9e"
 _OUTLINED = 400
 """More units than this are too small to show one by one."""
 
@@ -22,7 +23,7 @@ def _map(result: DesignData, width: float = 7.0) -> Figure:
     left, bottom, right, top = habitat.bounds
     height = 1.1 + 5.6 * np.clip((top - bottom) / (right - left), 0.4, 1.1)
     figure, ((axes,),) = style.panels(1, 1, width, height)
-    axes.add_collection(paths([habitat], facecolors=_LAND, edgecolors="none"))
+    axes.add_collection(paths([habitat], facecolors=LAND, edgecolors="none"))
     axes.add_collection(
         paths([habitat], facecolors="none", edgecolors="0.3", linewidths=0.5, zorder=3)
     )
@@ -31,22 +32,24 @@ def _map(result: DesignData, width: float = 7.0) -> Figure:
     return figure
 
 
+def layers_of(result: DesignData) -> dict[str, tuple[Shape, str]]:
+    """The ground of each part of the plan, and its colour."""
+    shapes = views.unit_shapes(result)
+    status = result.tables["units"].get("role_in_plan", np.full(len(shapes), ""))
+    existing = [views.shape_of(result, "existing"), *shapes[status == "existing"]]
+    chosen = "to add" if result.scenario.design.add else "to reserve"
+    return {
+        "locked out": (shapely.union_all(shapes[status == "locked out"]), _BARRED),
+        chosen: (shapely.union_all(shapes[status == "added"]), CHOSEN),
+        "reserved already": (shapely.union_all(existing), style.GREEN),
+    }
+
+
 def plan(result: DesignData) -> Figure:
     figure = _map(result)
     shapes, status = views.unit_shapes(result), result.tables["units"]["role_in_plan"]
-    existing = shapely.union_all(
-        [views.shape_of(result, "existing"), *shapes[status == "existing"]]
-    )
-    layers = {
-        "locked out": (shapely.union_all(shapes[status == "locked out"]), _BARRED),
-        "to add" if result.scenario.design.add else "to reserve": (
-            shapely.union_all(shapes[status == "added"]),
-            style.RED,
-        ),
-        "reserved already": (existing, style.GREEN),
-    }
     handles = []
-    for name, (shape, colour) in layers.items():
+    for name, (shape, colour) in layers_of(result).items():
         if not shape.is_empty:
             figure.axes[0].add_collection(paths([shape], facecolors=colour, edgecolors="none"))
             handles.append(Patch(color=colour, label=name))
@@ -65,16 +68,20 @@ def plan(result: DesignData) -> Figure:
     return figure
 
 
-def priority(result: DesignData) -> Figure:
+def priority_scale(values: Array) -> tuple[str, Normalize]:
     """The colours span all but the most extreme fiftieth of the values."""
+    known = values[np.isfinite(values)]
+    low, high = np.quantile(known, [0.01, 0.99]) if len(known) else (0.0, 1.0)
+    if low < -0.05 * high < 0:
+        return "PuOr_r", TwoSlopeNorm(0.0, low, high)
+    return "viridis", Normalize(low, high)
+
+
+def priority(result: DesignData) -> Figure:
     figure = _map(result, width=7.7)
     axes, shapes = figure.axes[0], views.unit_shapes(result)
     values, best = result.tables["units"]["marginal_value"], views.standing(result, "best")
-    known = values[np.isfinite(values)]
-    low, high = np.quantile(known, [0.01, 0.99]) if len(known) else (0.0, 1.0)
-    scale, norm = "viridis", Normalize(low, high)
-    if low < -0.05 * high < 0:
-        scale, norm = "PuOr_r", TwoSlopeNorm(0.0, low, high)
+    scale, norm = priority_scale(values)
     cells = paths(shapes, cmap=scale, norm=norm, edgecolors="face", linewidths=0.2, rasterized=True)
     cells.set_array(values)
     axes.add_collection(cells)

@@ -1,9 +1,9 @@
 """Figures of one run, and of its mesh."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fem_reserves.arrays import Array, Table, select, stack
@@ -18,21 +18,20 @@ _WIDE = 2.5
 """Maps that are this many times as wide as they are high lie one above the other."""
 
 
-class _Painter:
+class Painter:
     """Fields as images. Each pixel is read from the cell that holds it, which keeps the jump."""
 
-    def __init__(self, result: FieldData) -> None:
+    def __init__(self, result: FieldData, pixels: int = _PIXELS) -> None:
         self.result, self.fields = result, result.fields
         self.threshold, self.species = result.scenario.threshold, self.fields.species
         low, high = self.fields.points.min(axis=0), self.fields.points.max(axis=0)
         self.aspect = float(np.divide(*(high - low)))
-        pixels = _PIXELS * (3 if self.aspect > _WIDE else 1)
+        pixels *= 3 if self.aspect > _WIDE else 1
         counts = np.maximum(pixels * (high - low) / (high - low).max(), 2).round().astype(int)
         self._x, self._y = (
             low[k] + (high - low)[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1)
         )
-        self._fences: dict[Any, Any] = {}
-        self._extent = (low[0], high[0], low[1], high[1])
+        self.extent = (low[0], high[0], low[1], high[1])
         points = np.stack(np.meshgrid(self._x, self._y), axis=2).reshape(-1, 2)
         self._matrix, _ = probe(self.fields, points)
         self._outside = np.flatnonzero(~self.fields.reserve)
@@ -50,28 +49,20 @@ class _Painter:
     def picture(self, frame: int, s: int) -> Array:
         return (self._matrix @ self.fields.values[frame, s]).reshape(len(self._y), -1)
 
-    def paint(self, axes: Any, frame: int, s: int) -> Any:
-        fields = self.fields
-        top = style.upper(fields.values[:, s], 0 if s else 1.2 * (self.threshold or 0))
-        outside = fields.values[:, s, self._outside]
+    def scale(self, s: int) -> tuple[str, Normalize]:
+        """A species' colours, which are the same at all times."""
+        top = style.upper(self.fields.values[:, s], 0 if s else 1.2 * (self.threshold or 0))
+        outside = self.fields.values[:, s, self._outside]
         usual = float(np.quantile(outside, 0.98, axis=1).max()) if outside.size else top
-        options = {"origin": "lower", "extent": self._extent, "interpolation": "nearest"}
-        image = axes.imshow(
-            self.picture(frame, s),
-            "cividis" if s else "viridis",
-            style.density_scale(top, usual),
-            **options,
-        )
-        self._fences[axes] = style.draw_fence(axes, self.result._fence_at(fields.times[frame]))
+        return "cividis" if s else "viridis", style.density_scale(top, usual)
+
+    def paint(self, axes: Any, frame: int, s: int) -> Any:
+        options = {"origin": "lower", "extent": self.extent, "interpolation": "nearest"}
+        image = axes.imshow(self.picture(frame, s), *self.scale(s), **options)
+        style.draw_fence(axes, self.result._fence_at(self.fields.times[frame]))
         style.draw_current(axes, self.result, s)
         style.map_axes(axes, self.result, self.title(frame, s))
         return image
-
-    def repaint(self, image: Any, frame: int, s: int) -> None:
-        """Show another frame in a panel that is painted."""
-        image.set_data(self.picture(frame, s))
-        self._fences[image.axes].set_segments(self.result._fence_at(self.fields.times[frame]))
-        image.axes.set_title(self.title(frame, s), fontsize=10)
 
     def title(self, frame: int, s: int) -> str:
         return f"{self.species[s]}, t = {moment(self.fields.times[frame], self.fields.times[0])}"
@@ -91,7 +82,7 @@ class _Painter:
 
 
 def fields(result: SimulationData) -> Figure:
-    painter = _Painter(result)
+    painter = Painter(result)
     count, species = painter.fields.values.shape[:2]
     frames = sorted({0, min(2, count // 2), count - 1})
     figure, panels = painter.panels(
@@ -108,7 +99,7 @@ def fields(result: SimulationData) -> Figure:
 
 def settled(result: SteadyData) -> Figure:
     """The steady state, or a cycle when the focal species is scarcest and commonest."""
-    painter, state = _Painter(result), result.summary["state"]
+    painter, state = Painter(result), result.summary["state"]
     species, means = painter.species, painter.fields.values[:, 0].mean(axis=1)
     moments = {"steady": "steady", "unsettled": "not settled"}
     frames = {0: moments[state]} if state in moments else {}
@@ -150,24 +141,6 @@ def approach(result: SteadyData) -> Figure:
         axes.plot(series["time"], _total(series, name), color=style.BLUE)
         axes.set(xlabel="time", ylabel=f"{name} total")
     return figure
-
-
-def film(result: SimulationData, most: int) -> Iterator[tuple[float, bytes]]:
-    """Times and PNG frames: the first saves, where most happens, then ever fewer."""
-    painter = _Painter(result)
-    count, species = painter.fields.values.shape[:2]
-    spaced = np.linspace(0, 1, most) ** 2 * max(count - most, 0) + np.arange(most)
-    figure, axes = painter.panels(species, 4.4, 3.6, 3)
-    images = [painter.paint(panel, 0, s) for s, panel in enumerate(axes)]
-    for s, image in enumerate(images):
-        style.density_bar(image, axes[s], painter.species[s], result.scenario)
-    for frame in np.unique(np.minimum(spaced.round().astype(int), count - 1)):
-        for s, image in enumerate(images):
-            painter.repaint(image, frame, s)
-        lines = painter.contour(axes[0], frame)
-        yield float(painter.fields.times[frame]), style.rendered(figure)
-        for line in lines:
-            line.remove()
 
 
 def totals(result: SimulationData) -> Figure:

@@ -1,5 +1,6 @@
 """Colours that people with colour blindness can tell apart, and the parts that figures share."""
 
+import base64
 import io
 import re
 import threading
@@ -198,3 +199,8 @@ def rendered(figure: Figure, kind: str = "png") -> bytes:
     metadata = {"CreationDate": None} if kind == "pdf" else None
     figure.savefig(buffer, format=kind, metadata=metadata)
     return buffer.getvalue()
+
+
+def png_address(png: bytes) -> str:
+    """For a page that holds its own pictures."""
+    return "data:image/png;base64," + base64.b64encode(png).decode()

@@ -1,0 +1,103 @@
+"""A study's table of the assumptions that would change its choice."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from fem_reserves.analysis.coefficients import Coefficient, coefficients_of, raised
+from fem_reserves.arrays import Array, Table, table_from_rows
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.budget.planner import Planner
+from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.selection import top
+from fem_reserves.design.space import DesignSpace
+from fem_reserves.design.sweep.spillover import stage_two
+from fem_reserves.design.switching import MATERIAL, REACH, Challenges, Switch, unlike
+from fem_reserves.executor import Executor
+from fem_reserves.feedback import quiet
+from fem_reserves.output import views
+from fem_reserves.output.data import DesignData
+from fem_reserves.output.tables import label
+from fem_reserves.scenario.landscape import Landscape
+
+_WORK, _QUICK_WORK = 3_000_000, 500_000
+"""Triangles solved, after which no further assumption is begun."""
+_LEAST_SOLVES = 60
+_RIVALS, _QUICK_RIVALS = 8, 5
+_FIRST = ("gamma_out", "diffusivity", "harvest", "gamma_in")
+"""The least known of the assumptions, and those that bear most on a design's shape."""
+
+
+def switching_values(
+    landscape: Landscape, design: DesignData, quick: bool, store: Checkpoints
+) -> Table:
+    """Two rows for each assumption, down and up. It is empty if no design is recommended for the
+    scenario's own values."""
+    best, baseline = views.standing(design, "best"), views.standing(design, "baseline")
+    summary, most = design.summary, _QUICK_WORK if quick else _WORK
+    undecided = summary.get("all_tie") or summary.get("interrupted") or summary["designs"] < 2
+    if undecided or summary.get("feasible") is False or design.scenario.design.robust:
+        return {}
+    if best is None or baseline is None or (saved := store.load("switching")):
+        return {} if best is None or baseline is None else saved or {}
+    planner = Planner(landscape, DesignSpace.of(landscape), Executor(1), Checkpoints())
+    planner.goal, cells = views.goal_of(design), views.places_of(design, best.cells)
+    chosen, rows, challenges = marks(cells, len(landscape.units)), [], None
+    gain = np.nan_to_num(abs(best.measured.value - baseline.measured.value))
+    margin = max(MATERIAL * gain, 2 * best.measured.error)
+    searches, count = not summary["exhaustive"], _QUICK_RIVALS if quick else _RIVALS
+    with quiet():
+        if _LEAST_SOLVES * planner.evaluator.work < most:
+            rivals = unlike(_leading(design), chosen, 2 if searches else count)
+            challenges = Challenges(planner, chosen, rivals, margin, searches)
+        for one in _assumptions(planner, cells):
+            afforded = challenges if challenges and challenges.work < most else None
+            for reach in (1 / REACH, min(REACH, 1 / one.value) if one.is_fraction else REACH):
+                found = Switch(1.0)
+                if afforded and reach != 1:
+                    found = afforded.switch(partial(_varied, landscape, one), reach)
+                places = [] if found.rival is None else np.flatnonzero(found.rival)
+                rows.append(
+                    {"parameter": one.key, "value": one.value, "is_map": one.is_map}
+                    | {"tried_to": one.value * found.reach, "switches_at": one.value * found.at}
+                    | {"cells": label(landscape.units.numbers(places))}
+                )
+    store.save("switching", table := table_from_rows(rows))
+    return table
+
+
+def _varied(landscape: Landscape, one: Coefficient, factor: float) -> Landscape:
+    return landscape.varied({one.key: raised(one.given, one.value * (factor - 1))})
+
+
+def _leading(design: DesignData) -> Array:
+    """The best twentieth of the designs that were solved, as rows of marks on the units."""
+    values, cells = design.designs[views.value_column(design)], design.designs["cells"]
+    known = int(np.isfinite(values).sum())
+    rows = cells[top(values, min(known, int(np.clip(math.ceil(known / 20), 200, 2_000))))]
+    count = len(design.tables["units"]["unit"])
+    ids = (row.split() if cells.ndim == 1 else row for row in rows)
+    return np.array([marks(views.places_of(design, list(map(int, own))), count) for own in ids])
+
+
+def _assumptions(planner: Planner, cells: Array) -> list[Coefficient]:
+    """The coefficients that are not 0, and do not merely follow another."""
+    landscape = planner.landscape
+    sample = [*cells.tolist(), *planner.space.free[:1].tolist()]
+    problem = stage_two(landscape, sorted(set(sample)), planner.goal.whole_model)
+    every = {one.key: one for one in coefficients_of(landscape, problem)}
+
+    def is_own(one: Coefficient) -> bool:
+        leader = one.key.replace(".reserve.", ".").replace(".gamma_in", ".gamma_out")
+        follows = leader != one.key and leader in every and every[leader].given == one.given
+        idle = one.key.endswith("taxis_epsilon") or (one.is_fraction and one.value == 1)
+        return bool(one.value) and not (follows or idle)
+
+    def rank(one: Coefficient) -> tuple[bool, int]:
+        """The focal species' keys of `_FIRST` come first."""
+        name = one.key.rpartition(".")[2]
+        focal = one.key.startswith(f"{landscape.scenario.key_of(planner.space.focal)}.")
+        return (False, _FIRST.index(name)) if focal and name in _FIRST else (True, 0)
+
+    return sorted(filter(is_own, every.values()), key=rank)

@@ -1,0 +1,152 @@
+"""Switching values: how far one assumption must move before another design is better.
+
+Each assumption is moved down and up by itself, on the search's mesh. There the recommended design
+meets a few rivals, and the point where the first overtakes it is found by bisection. So a switch
+that is found is real, but a design that was not tried could overtake it sooner.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_reserves.arrays import Array
+from fem_reserves.checkpoints import Checkpoints
+from fem_reserves.design.budget.planner import Planner
+from fem_reserves.design.budget.rounds import Tools
+from fem_reserves.design.budget.search import Effort, Search
+from fem_reserves.design.evaluator import Evaluator, State
+from fem_reserves.design.goals import Goal
+from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.feedback import progress
+from fem_reserves.scenario.landscape import Landscape
+
+REACH = 3.0
+"""Each assumption is divided and multiplied by this."""
+MATERIAL = 0.01
+"""A rival must lead by this part of the gain, and by more than the numerical error."""
+_HALVINGS = 3
+_MARCH, _ROUND = 10, 20
+"""What a march and a round of the search cost, in direct solves."""
+_CHALLENGE = Effort(starts=0, chains=1, rounds=2, patience=1, width=4, checks=0, solves=2)
+
+
+class Switch(NamedTuple):
+    """Both are factors on the assumption: how far it was moved, and where the `rival`, as marks on
+    the units, overtakes. `at` is NaN if none does, and `reach` is 1 if nothing could be learnt."""
+
+    reach: float
+    at: float = math.nan
+    rival: Array | None = None
+
+
+class Challenges:
+    """`best` and the `rivals` are marks on the units. With `searches`, a short search at each end
+    of a range adds a rival of its own. `work` counts the triangles that were solved so far."""
+
+    def __init__(
+        self, planner: Planner, best: Array, rivals: Sequence[Array], margin: float, searches: bool
+    ) -> None:
+        self._planner, self._rivals, self._searches = planner, list(rivals), searches
+        self._margin, self.work = margin, 0
+        self._own = self._keeping(planner.evaluator)
+        self._best = self._solved(self._own, best, None)
+        self._head_starts: dict[bytes, float] = {}
+
+    def _solved(self, evaluator: Evaluator, chosen: Array, near: State | None) -> State:
+        state = evaluator.solve(chosen, near)
+        self.work += evaluator.triangles * (1 if state.steady and evaluator.direct else _MARCH)
+        return state
+
+    def _keeping(self, evaluator: Evaluator) -> Evaluator:
+        if not evaluator.goal.at_least:
+            return evaluator
+        return evaluator.keeping(self._solved(evaluator, self._planner.proposer.baseline, None))
+
+    def _head_start(self, rival: Array) -> float:
+        """A lead at the scenario's own values is the coarse mesh's doing, and does not count."""
+        if (key := rival.tobytes()) not in self._head_starts:
+            value = self._solved(self._own, rival, self._best).value
+            self._head_starts[key] = value - self._best.value
+        return self._head_starts[key]
+
+    def _lead(self, evaluator: Evaluator, best: State, rival: Array) -> float:
+        """By how much the rival beats the best design, beyond the margin. The margin grows and
+        shrinks with the goal, so that it stays the same part of it."""
+        state = self._solved(evaluator, rival, best)
+        if not state.measures.size or evaluator.shortfall(state.measures):
+            return -math.inf
+        if evaluator.shortfall(best.measures):
+            return math.inf
+        scale = max(state.value / self._best.value, 0) if evaluator.goal.is_outcome else 1.0
+        lead = state.value - best.value - scale * self._margin - evaluator.floor
+        return lead - scale * max(self._head_start(rival), 0) if lead > 0 else lead
+
+    def _challengers(self, evaluator: Evaluator, best: State) -> list[Array]:
+        if not (self._searches and best.steady):
+            return []
+        planner, proposer = self._planner, self._planner.proposer
+        search = Search(Tools(evaluator, proposer), planner.executor, 0, Checkpoints())
+        search.start_at(best, (evaluator.cutter.members @ evaluator.room)[proposer.free])
+        with progress("", _CHALLENGE.steps) as bar:
+            search.improve(_CHALLENGE, bar)
+        self.work += _ROUND * search.best.rounds * evaluator.work
+        return [search.best.state.chosen] * (search.best.state is not best)
+
+    def switch(self, varied: Callable[[float], Landscape], reach: float) -> Switch:
+        """`varied` gives the landscape with the assumption multiplied by a factor. Where that is
+        not allowed, or no design has a value, the range is halved."""
+
+        @cache
+        def at(factor: float) -> tuple[Evaluator, State]:
+            landscape, planner = varied(factor), self._planner
+            goal = Goal.named(planner.goal.name, landscape.scenario)
+            evaluator = self._keeping(planner.mesh.evaluator(landscape, goal))
+            best = self._solved(evaluator, self._best.chosen, self._best)
+            if not math.isfinite(best.value):
+                raise ComputationError("The recommended design has no value.")
+            return evaluator, best
+
+        for end in (reach, math.sqrt(reach)) if self._best.value else ():
+            with suppress(InputError, ComputationError):
+                evaluator, best = at(end)
+                rivals = [*self._rivals, *self._challengers(evaluator, best)]
+                leads = np.array([self._lead(evaluator, best, rival) for rival in rivals])
+                if ahead := [rivals[k] for k in np.argsort(-leads)[:3] if leads[k] > 0]:
+                    return self._bisected(at, end, ahead)
+                if not evaluator.goal.is_outcome or best.value > MATERIAL * self._best.value:
+                    return Switch(end)
+        return Switch(1.0)
+
+    def _bisected(
+        self, at: Callable[[float], tuple[Evaluator, State]], end: float, ahead: list[Array]
+    ) -> Switch:
+        near, far = 1.0, end
+        for _ in range(_HALVINGS):
+            middle = math.sqrt(near * far)
+            if still := [rival for rival in ahead if self._lead(*at(middle), rival) > 0]:
+                far, ahead = middle, still
+            else:
+                near = middle
+        evaluator, best = at(far)
+        if evaluator.direct:
+            # With two stable states, a direct solve may find one that the populations never reach.
+            marching = evaluator.marching()
+            marched = self._solved(marching, best.chosen, None)
+            rival = self._solved(evaluator, ahead[0], best), self._solved(marching, ahead[0], None)
+            if not (evaluator.agree(best, marched) and evaluator.agree(*rival)):
+                return Switch(1.0)
+        return Switch(end, math.sqrt(near * far), ahead[0])
+
+
+def unlike(designs: Array, best: Array, count: int) -> list[Array]:
+    """Of designs in their order of merit, as rows of marks: the first, and then each time the one
+    that differs most from all so far, since a runner-up mostly rises and falls with the best."""
+    distances, found = (designs != best).sum(axis=1), list[Array]()
+    while len(found) < count and distances.any():
+        found.append(designs[distances.argmax() if found else (distances > 0).argmax()])
+        distances = np.minimum(distances, (designs != found[-1]).sum(axis=1))
+    return found

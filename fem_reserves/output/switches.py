@@ -1,0 +1,87 @@
+"""A study's switching values in words: which assumption would change the choice, and to what."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from fem_reserves.arrays import Table, rows_of, table_from_rows
+from fem_reserves.design.switching import REACH
+from fem_reserves.output.data import StudyData
+from fem_reserves.output.phrases import coefficient_name, difference, joined, rounded
+from fem_reserves.output.views import standing
+
+_TOLD = 3
+Row = dict[str, Any]
+
+
+def _amount(row: Row, column: str) -> str:
+    return f"{rounded(row[column], 2)}{' times the map' * bool(row['is_map'])}"
+
+
+def _instead(row: Row, best: Sequence[int]) -> str:
+    return difference(list(map(int, str(row["cells"]).split())), best)
+
+
+def _switches(rows: list[Row]) -> list[Row]:
+    """The nearest first."""
+    found = [row for row in rows if math.isfinite(row["switches_at"])]
+    return sorted(found, key=lambda row: abs(math.log(row["switches_at"] / row["value"])))
+
+
+def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
+    rows, sentences = rows_of(table), []
+    nearest = {row["parameter"]: None for row in _switches(rows)}
+    for key in list(nearest)[:_TOLD]:
+        row = next(row for row in _switches(rows) if row["parameter"] == key)
+        way = "above" if abs(row["switches_at"]) > abs(row["value"]) else "below"
+        way = way if row["value"] > 0 else {"above": "below", "below": "above"}[way]
+        given = "" if row["is_map"] else f", and not {row['value']:g}"
+        sentences.append(
+            f"If the {coefficient_name(key)} were {way} about {_amount(row, 'switches_at')}{given}, "
+            f"a better design would be: {_instead(row, best)}."
+        )
+    if more := list(nearest)[_TOLD:]:
+        names = joined([f"the {coefficient_name(key)}" for key in more])
+        sentences.append(f"Larger changes in {names} would change the choice too.")
+    keys = {row["parameter"] for row in rows} - {*nearest}
+    partly = {row["parameter"] for row in rows if not _whole(row)}
+    if held := keys - partly:
+        names = f"any one of {len(held)}{' other' * bool(nearest)} assumptions"
+        names = names if len(held) > 1 else f"the {coefficient_name(*held)}"
+        sentences.append(
+            f"No clearly better design was found with {names} up to {REACH:g} times smaller or larger."
+        )
+    if unknown := keys & partly:
+        names = f"{len(unknown)} assumptions were" if len(unknown) > 1 else "One assumption was"
+        sentences.append(
+            f"{names} not tested over that range." if held else f"{names} not fully tested."
+        )
+    return sentences
+
+
+def _whole(row: Row) -> bool:
+    return bool(abs(math.log(row["tried_to"] / row["value"])) > 0.99 * math.log(REACH))
+
+
+def switch_table(study: StudyData) -> Table:
+    """Those that change the choice come first."""
+    rows, best = rows_of(study.tables.get("switching", {})), standing(study.design, "best")
+    if not (rows and best):
+        return {}
+    found = []
+    for key in dict.fromkeys(row["parameter"] for row in [*_switches(rows), *rows]):
+        own = sorted((x for x in rows if x["parameter"] == key), key=lambda x: x["tried_to"])
+        tried = any(row["tried_to"] != row["value"] for row in own)
+        changes = [
+            f"at about {_amount(row, 'switches_at')}: {_instead(row, best.cells)}"
+            for row in _switches(own)
+        ]
+        found.append(
+            {
+                "assumption": key,
+                "taken_as": "a map" if own[0]["is_map"] else f"{own[0]['value']:g}",
+                "tested": " to ".join(_amount(row, "tried_to") for row in own) if tried else "no",
+                "the_choice_changes": "; ".join(changes) or ("no" if tried else "not known"),
+            }
+        )
+    return table_from_rows(found)
