@@ -29,7 +29,7 @@ from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.verdict import Verdict
 from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor, connect
-from fem_reserves.feedback import Severity, note, tell_answer
+from fem_reserves.feedback import Severity, counted, note, tell_answer
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.summaries import DesignDetails, DesignSummary
 from fem_reserves.scenario.design_keys import DesignSection
@@ -214,7 +214,7 @@ def _add_failures(ranking: Ranking, details: DesignDetails, tables: dict[str, Ta
     details["failed"] = int(failed.sum())
     if failed.any():
         tables["failures"] = {"cells": ranking.designs["cells"][failed]}
-        note(f"{failed.sum():,} designs failed, and are listed in failures.csv. {_USUAL_CAUSE}")
+        note(f"{counted(failed.sum(), 'design')} failed; see failures.csv. {_USUAL_CAUSE}")
 
 
 def _frequencies(count: int, tables: dict[str, Table]) -> Table:

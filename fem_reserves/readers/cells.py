@@ -12,7 +12,7 @@ import numpy as np
 from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.files import read_text, require_file
 
 Row = tuple[int, list[str]]
@@ -130,7 +130,10 @@ def as_numbers(cells: Sequence[str], source: object, beside: Iterable[str] = ())
     plain = [reading(cell, mark) for cell in cells]
     for cell, own in zip(cells, plain, strict=True):
         if own is not None and own != cell.replace(mark, "."):
-            note(f"{getattr(source, 'name', source)}: {cell} is read as {own}, and the rest alike.")
+            note(
+                f"{getattr(source, 'name', source)}: {cell} is read as {own}, and the rest alike.",
+                Severity.INPUT,
+            )
             break
     return np.array([float(own or "nan") for own in plain])
 

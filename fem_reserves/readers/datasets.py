@@ -18,7 +18,7 @@ import shapely
 
 from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean, optional_module
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.files import plainly_named, read_text
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.readers.band import as_written
@@ -268,7 +268,10 @@ def _as_utf8(records: Records, source: VectorSource) -> Records:
     except UnicodeError:
         return records
     if attributes != records.attributes:
-        note(f"{source} has no .cpg file to name its encoding. Its text was read as UTF-8.")
+        note(
+            f"{source} has no .cpg file to name its encoding. Its text was read as UTF-8.",
+            Severity.RECORD,
+        )
     return records._replace(attributes=attributes)
 
 
@@ -296,7 +299,7 @@ def _choose_layer(layers: Any, source: VectorSource) -> int:
         return places[names[0]]
     areas = [str(name) for name, kind in layers if "Polygon" in str(kind)]
     if source.layer is None and len(areas) == 1 and not any("Unknown" in str(k) for _, k in layers):
-        note(f"{source}: read the layer {areas[0]}, the only one of polygons.")
+        note(f"{source}: read the layer {areas[0]}, the only one of polygons.", Severity.RECORD)
         return places[areas[0]]
     if source.layer is None:
         raise InputError(

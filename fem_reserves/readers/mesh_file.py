@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, InstallationError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.mesh import Mesh, components, signed_areas
@@ -58,14 +58,20 @@ def read_mesh(path: Path) -> MeshFile:
 
     twins = used[KDTree(points[used, :2]).query_pairs(1e-11 * extent, output_type="ndarray")]
     if len(twins):
-        note(f"{path.name}: {len(twins)} pairs of coincident nodes were merged.")
+        note(
+            f"{path.name}: merged {counted(len(twins), 'pair')} of coincident nodes.",
+            Severity.INPUT,
+        )
         place = components(len(points), *twins.T)
         triangles = np.unique(place, return_index=True)[1][place[triangles]]
     _, first, same = np.unique(
         np.sort(triangles, axis=1), axis=0, return_index=True, return_inverse=True
     )
     if len(first) < len(triangles):
-        note(f"{path.name}: {len(triangles) - len(first)} repeated triangles count once each.")
+        note(
+            f"{path.name}: dropped {counted(len(triangles) - len(first), 'repeated triangle')}.",
+            Severity.INPUT,
+        )
     position = np.argsort(np.argsort(first))[same.ravel()]
     mesh = Mesh.tidy(points, triangles[np.sort(first)])
     groups = {name: np.unique(position[member]) for name, member in members.items() if member.any()}
@@ -126,9 +132,14 @@ def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, dict[str, Array]]:
         if cells.dim == 3 or not cells.type.startswith(("triangle", "quad")):
             raise InputError(f"{path} holds {cells.type} cells. Mesh a plane with triangles.")
         if cells.type not in ("triangle", "quad"):
-            note(f"{path.name}: only the corners of its {cells.type} cells are used.")
+            note(
+                f"{path.name}: only the corners of its {cells.type} cells are used.", Severity.INPUT
+            )
         if cells.type.startswith("quad"):
-            note(f"{path.name}: {len(cells)} quadrilaterals were cut into two triangles each.")
+            note(
+                f"{path.name}: cut {counted(len(cells), 'quadrilateral')} into triangles.",
+                Severity.INPUT,
+            )
             halves = _halves(cells.data[:, :4], raw.points)
         else:
             halves = [cells.data[:, :3]]

@@ -5,7 +5,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note, waiting
+from fem_reserves.feedback import Severity, counted, listing, note, waiting
 from fem_reserves.geometry.layout import Feature, Shape, areas_within, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.projection import (
@@ -36,7 +36,7 @@ def _habitat(
 ) -> tuple[Shape, Projection | None]:
     shapes = [feature.shape for feature in layer.features]
     if len(shapes) > 1:
-        note(f"{source}: its {len(shapes)} features were merged into one habitat.")
+        note(f"{source}: its {len(shapes)} features were merged into one habitat.", Severity.RECORD)
     if is_planar(declared):
         _require_planar(layer, source)
         return shapely.union_all(shapes), None
@@ -52,7 +52,8 @@ def _habitat(
     habitat = repaired(habitat)
     note(
         f"{source}: projected from {parse_crs(crs, str(source)).name} to an equal-area plane, "
-        f"where it covers {habitat.area:,.6g} km². Every length and rate is now in km."
+        f"where it covers {habitat.area:,.6g} km². Every length and rate is now in km.",
+        Severity.INPUT,
     )
     return habitat, projection
 
@@ -91,11 +92,16 @@ def read_features(
         )
     if missing:
         note(
-            f"{source}: dropped {len(missing)} of {len(features)} features that lie outside the "
-            f"habitat: {listing(missing)}."
+            f"{source}: dropped {len(missing):,} of {counted(len(features), 'feature')} outside "
+            f"the habitat: {listing(missing)}.",
+            Severity.INPUT,
         )
     if crossing and clipped:
-        note(f"{source}: clipped {len(crossing)} features to the habitat: {listing(crossing)}.")
+        note(
+            f"{source}: clipped {counted(len(crossing), 'feature')} to the habitat: "
+            f"{listing(crossing)}.",
+            Severity.INPUT,
+        )
     return features
 
 

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import counted, listing, note
 from fem_reserves.geometry.blocks import in_steps
 from fem_reserves.geometry.layout import Shape, lattice_in
 from fem_reserves.geometry.raster import Raster
@@ -31,7 +31,7 @@ def scattered(
     if (missing := reading.missing(table.values)).any():
         if missing.all():
             raise InputError(f"Every value in {path} is {reading.nodata:g}, its nodata.")
-        note(f"{path.name}: {missing.sum()} points have no data, and were left out.")
+        note(f"{path.name}: left out {counted(missing.sum(), 'point')} with no data.")
         table = replace(table, points=table.points[~missing], values=table.values[~missing])
     reading.refuse_markers(table.values, path)
     points, values = table.points, reading.scaled(table.values)

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.readers.cells import Row, bare, is_missing
 from fem_reserves.readers.record_table import find_records, lines_of
 from fem_reserves.readers.table_file import rows_in
@@ -31,7 +31,9 @@ def read_solution(path: Path) -> dict[int, bool]:
     if len(absent) == len(found):
         raise InputError(f"{path} marks no unit with 0 or 1. Give each id one of them.")
     if absent:
-        note(f"{path.name}: units marked NA count as not chosen: {lines_of(absent)}.")
+        note(
+            f"{path.name}: units marked NA count as not chosen: {lines_of(absent)}.", Severity.INPUT
+        )
     return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import (
     Row,
     axis_of,
@@ -146,7 +146,7 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     ends = [max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in rows]
     numbered = _counts(labels) and (ends[0] - start == side + 1 if side else not whole)
     if numbered or not any(map(is_number, labels)):
-        note(f"{path.name}: column {start + 1} was read as row labels.")
+        note(f"{path.name}: column {start + 1} was read as row labels.", Severity.INPUT)
         start += 1
     for (number, _), end in zip(rows, ends, strict=True):
         if end != ends[0]:
@@ -155,7 +155,10 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
                 f"has {ends[0] - start}. Give every row the same number."
             )
     if skipped:
-        note(f"{path.name}: read as titles or notes, line {', '.join(map(str, sorted(skipped)))}.")
+        note(
+            f"{path.name}: read as titles or notes, line {', '.join(map(str, sorted(skipped)))}.",
+            Severity.INPUT,
+        )
     return numbers_in(
         [(number, cells[start : ends[0]]) for number, cells in rows], path, range(start, ends[0])
     )
@@ -178,5 +181,8 @@ def _value_column(table: RecordTable) -> int:
             f"{path} needs one column of values; beside the coordinates it has: {choices}. Choose "
             f'one, as in {{ file = "{path.name}", column = "density" }}.'
         )
-    note(f"{path.name}: the values are those of {names[numeric[0]]}, its only column of them.")
+    note(
+        f"{path.name}: the values are those of {names[numeric[0]]}, its only column of them.",
+        Severity.RECORD,
+    )
     return numeric[0]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import Row, bare, is_missing
 from fem_reserves.readers.record_table import RecordTable, find_records
 from fem_reserves.readers.table_file import rows_in
@@ -79,7 +79,8 @@ def read_unit_table(path: Path, only_costs: bool) -> dict[int, UnitRow]:
     if cost is None and status is None:
         note(
             f"{path.name} has no column cost or status, so it sets neither. Its columns are: "
-            f"{listing(table.headings, 8)}."
+            f"{listing(table.headings, 8)}.",
+            Severity.INPUT,
         )
     costs: dict[int, float] = {}
     if cost is not None:

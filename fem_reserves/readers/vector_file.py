@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.errors import InputError, did_you_mean, optional_module
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
 from fem_reserves.readers.antimeridian import closed_over_pole, pole_in, rejoined, unwrapped
 from fem_reserves.readers.datasets import VectorSource, Where, read_records
@@ -95,11 +95,17 @@ def _across_the_meridian(features: list[Feature], source: VectorSource) -> list[
         return features
     given = [polygons_of(feature.shape) for feature in features]
     if names := [f.name for f, own in zip(features, given, strict=True) if any(map(pole_in, own))]:
-        note(f"{source}: these go round a pole, and were taken to enclose it: {listing(names)}.")
+        note(
+            f"{source}: these go round a pole, and were taken to enclose it: {listing(names)}.",
+            Severity.INPUT,
+        )
     closed = [[piece for part in parts for piece in closed_over_pole(part)] for parts in given]
     whole = [list(map(unwrapped, parts)) for parts in closed]
     if names := [f.name for f, old, new in zip(features, closed, whole, strict=True) if old != new]:
-        note(f"{source}: edges that span over 180° were taken the short way: {listing(names)}.")
+        note(
+            f"{source}: edges that span over 180° were taken the short way: {listing(names)}.",
+            Severity.INPUT,
+        )
 
     def joined(feature: Feature, parts: list[Shape]) -> Feature:
         return replace(feature, shape=shapely.union_all(list(map(repaired, parts))))
@@ -126,7 +132,10 @@ def _filtered(features: list[Feature], source: VectorSource) -> list[Feature]:
         name = next(iter(source.where))
         found = sorted({str(attribute(feature, name, key)) for feature in features})
         raise InputError(f"{key} matches no feature of {source}. {name} is: {listing(found, 20)}.")
-    note(f"{source}: {key} keeps {len(kept)} of {len(features)} features.")
+    note(
+        f"{source}: {key} keeps {len(kept):,} of {counted(len(features), 'feature')}.",
+        Severity.RECORD,
+    )
     return kept
 
 
@@ -154,8 +163,12 @@ def _polygons(features: list[Feature], source: VectorSource) -> list[Feature]:
         )
     if dropped:
         note(
-            f"{source}: dropped {len(dropped)} features with no readable area: {listing(dropped)}."
+            f"{source}: dropped {counted(len(dropped), 'feature')} with no readable area: "
+            f"{listing(dropped)}."
         )
     if mended:
-        note(f"{source}: repaired {len(mended)} invalid polygons: {listing(mended)}.")
+        note(
+            f"{source}: repaired {counted(len(mended), 'invalid polygon')}: {listing(mended)}.",
+            Severity.INPUT,
+        )
     return kept

@@ -331,7 +331,8 @@ class Basemap:
         if not self.blocks:
             refuse_coordinates(table, path, region, self.projection)
             note(
-                f"{path.name}: its {len(table)} rows were laid over the habitat's bounding box.",
+                f"{path.name}: laid its {counted(len(table), 'row')} over the habitat's "
+                "bounding box.",
                 Severity.INPUT,
             )
         return self._tiles(reading.scaled(table), str(path))

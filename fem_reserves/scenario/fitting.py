@@ -8,7 +8,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note, waiting
+from fem_reserves.feedback import Severity, counted, listing, note, waiting
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
 from fem_reserves.geometry.mesh import Mesh
@@ -127,12 +127,13 @@ def _note_losses(reserves: Reserves, found: Coverage, basemap: Basemap) -> None:
             names.append(owner.name)
     if wrong:
         changes = np.array([one.error * one.given.area for one in wrong])
+        vanished = sum(one.fitted.is_empty for one in wrong)
         note(
             f"{reserves.source}: too small or thin for this mesh to keep their area within "
-            f"{TOLERANCE:.1%}, in part or whole: {listing(list(dict.fromkeys(names)))}. Of these "
-            f"{len(wrong):,} pieces, {sum(one.fitted.is_empty for one in wrong):,} vanish. They "
+            f"{TOLERANCE:.1%}, in part or whole: {listing(list(dict.fromkeys(names)))}. That is "
+            f"{counted(len(wrong), 'piece')}, with {vanished:,} left out altogether. The reserves "
             f"lose {abs(changes[changes < 0].sum()):.3g} and gain {changes[changes > 0].sum():.3g} "
-            f"of the reserves' area of {given.area:,.6g}. A smaller mesh.size keeps more."
+            f"of their area of {given.area:,.6g}. A smaller mesh.size keeps more."
         )
     # Beside the coast, an edge is more likely a mismatch of two maps than a fence.
     shore = found.habitat.boundary.buffer(basemap.snap, quad_segs=2)
@@ -150,12 +151,13 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -
     if len(given.offcuts) and (left_out := 1 - fitted.areas.sum() / habitat.area) > 1e-6:
         note(
             f"The {len(given):,} planning units are {given.spacing:g} across. Cells with under a "
-            f"quarter of their area on the habitat were left out; they hold {left_out:.1%} of it."
+            f"quarter of their area on the habitat were left out; they hold {left_out:.1%} of it.",
+            Severity.INPUT,
         )
     if len(gone := np.flatnonzero((fitted.areas == 0) & (given.areas > 0))):
         note(
-            f"{len(gone):,} planning units are overlapped, or too small or thin for this mesh, and "
-            f"have no ground: {given.listed(gone)}. Lower mesh.size to keep them."
+            f"No ground is left to {counted(len(gone), 'planning unit')}, overlapped or too small "
+            f"or thin for this mesh: {given.listed(gone)}. Lower mesh.size to keep them."
         )
     on_land = areas_within(given.shapes, basemap.raw)
     (changed,) = np.nonzero((abs(fitted.areas - on_land) > 0.1 * on_land) & (fitted.areas > 0))
@@ -163,5 +165,6 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -
         note(
             f"Fitting the {len(given):,} planning units to the mesh changed the area of "
             f"{len(changed):,} by over a tenth: {given.listed(changed)}. "
-            "Their costs are as given. A smaller mesh.size keeps more."
+            "Their costs are as given. A smaller mesh.size keeps more.",
+            Severity.INPUT,
         )

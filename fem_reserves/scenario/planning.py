@@ -11,7 +11,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.units import Units, block_units, numbered
@@ -82,12 +82,15 @@ class Planning:
         if missing := [str(unit) for unit in ids if unit not in rows]:
             remedy = "Add them" if self._design.id_field else "Set design.id_field to their ids"
             raise InputError(
-                f"design.units_table ({path.name}) has no row for {len(missing):,} units: "
+                f"design.units_table ({path.name}) has no row for {counted(len(missing), 'unit')}: "
                 f"{listing(missing, 5)}. Its ids run from {min(rows)} to {max(rows)}. {remedy}."
             )
         self.check_join(set(rows), "design.units_table")
         if unused := len(rows) - len(ids):
-            note(f"design.units_table ({path.name}): {unused:,} rows are of no unit, and not used.")
+            note(
+                f"design.units_table ({path.name}): left out {counted(unused, 'row')} of no unit.",
+                Severity.INPUT,
+            )
         return [rows[unit] for unit in ids]
 
     def check_join(self, known: set[int], key: str) -> None:
@@ -178,7 +181,7 @@ class Planning:
         }
         key, *others = [key for key in given if given[key]] or ["design.cost"]
         if others:
-            note(f"The costs are those of {key}, and not of {' or '.join(others)}.")
+            note(f"The costs are those of {key}, and not of {' or '.join(others)}.", Severity.INPUT)
         if key == "design.cost":
             if isinstance(design.cost, str):
                 return (fitted or self.units).areas

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import shapely
 
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.geometry.layout import Disc, Feature, Shape, disc_polygon, extent_of, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
@@ -86,7 +86,7 @@ def _from_file(source: VectorSource, basemap: Basemap) -> list[Feature]:
     ]
     if overlaps:
         note(
-            f"{source}: merged {len(overlaps)} overlapping pairs: {listing(overlaps)}.",
+            f"{source}: merged {counted(len(overlaps), 'overlapping pair')}: {listing(overlaps)}.",
             Severity.INPUT,
         )
     return features

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.readers.raster_file import is_raster
 from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.vector_file import attribute
@@ -66,9 +66,12 @@ def _listed(landscape: Landscape, source: str | Path) -> Array:
             )
         cells = planning.places([unit for unit, chosen in marks.items() if chosen], key)
         if unknown:
-            note(f"{key}: {len(unknown):,} rows are of no unit, and not used.")
+            note(f"{key}: left out {counted(len(unknown), 'row')} of no unit.", Severity.INPUT)
         if missing and not all(marks.values()):
-            note(f"{key} has no row for units {listing(missing, 5)}, which count as not chosen.")
+            note(
+                f"{key} has no row for units {listing(missing, 5)}, which count as not chosen.",
+                Severity.INPUT,
+            )
         return cells
     values = [attribute(feature, source, _KEY) for feature in planning.units.features]
     for feature, value in zip(planning.units.features, values, strict=True):

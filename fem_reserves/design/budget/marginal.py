@@ -11,7 +11,7 @@ from fem_reserves.design.budget.estimates import estimates, guide_at
 from fem_reserves.design.evaluator import Evaluator, State
 from fem_reserves.design.outcomes import rank_correlation
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, note, progress, waiting
+from fem_reserves.feedback import Severity, counted, note, progress, waiting
 from fem_reserves.geometry.units import Units
 
 EXACT_WORK = 1_000_000
@@ -75,8 +75,8 @@ def marginal_values(
     values = np.where(solved, real, estimated)
     if unknown := np.count_nonzero(np.isnan(values) & (units.areas > 0)):
         note(
-            f"{unknown:,} units have no marginal_value. It needs a steady state to estimate it "
-            "from, or else a run that does not fail for each of few enough units.",
+            f"There is no marginal_value for {counted(unknown, 'unit')}. It needs a steady state "
+            "to estimate it from, or else a run that does not fail for each of few enough units.",
             Severity.RECORD,
         )
     return Marginals(values, solved, evaluator.mesh_size, accuracy)
