@@ -173,7 +173,7 @@ def test_each_reserve_keeps_its_area(design, tmp_path):
     mesh = posed.problem(layout).mesh
     areas = np.bincount(mesh.region, mesh.areas)[1:]
     assert areas == pytest.approx(shapely.area(shapely.intersection(parks[:5], land)), rel=0.005)
-    assert "in part or whole: feature 5. Of these 1 pieces, 1 vanish" in notes
+    assert "in part or whole: feature 5. That is 1 piece, with 1 left out" in notes
     given = sum(park.length for park in parks[:3]) + parks[3].length / 2
     factor = float(re.search(r"gamma_in by ([\d.]+),", notes)[1])
     assert factor == pytest.approx(given / mesh.measures()["fence_length"], abs=0.02)

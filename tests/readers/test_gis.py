@@ -92,7 +92,7 @@ def test_every_change_to_the_reserves_is_reported(land, tmp_path):
     path = write_geojson(tmp_path / "parks.geojson", shapes, names)
     posed, notes = with_notes(lambda: problem(**land, design__reserves=path))
     for phrase in (
-        "repaired 1 invalid polygons: Knot",
+        "repaired 1 invalid polygon: Knot",
         "outside the habitat: Abroad",
         "Coastal (28.",
         "Coastal and Twin",
