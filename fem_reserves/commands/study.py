@@ -22,6 +22,7 @@ from fem_reserves.commands.risk import risk_of, weather_of
 from fem_reserves.commands.running import Out, SavedWork, execute, is_final
 from fem_reserves.commands.sensitivity import sensitivities
 from fem_reserves.commands.simulate import simulate_design
+from fem_reserves.commands.study_switching import switching_values
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.errors import ComputationError, InputError
@@ -95,6 +96,7 @@ class _Study:
         self._parts: dict[str, Result] = {}
         self._left_out: dict[str, str] = {}
         self._failed: set[str] = set()
+        self._switching: Table = {}
 
     def _part(
         self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]
@@ -141,7 +143,7 @@ class _Study:
         if rules.is_given and not rules.add and whole.given_layout().reserves:
             landscapes = {"given": single} | landscapes
         planned = "optima" not in design.tables
-        methods = self._run_and_check(landscapes, planned)
+        methods = self._run_and_check(landscapes, planned, partial(self._switch, single, design))
         known = {cells: self._run(name) for cells, name in chosen.items()}
         fit = not planned and all(
             can_fit(run.timeseries) and not run.summary["failure"] for run in known.values()
@@ -155,7 +157,17 @@ class _Study:
         self._work.add_figures()
         return self._result(design, list(landscapes), methods, planned)
 
-    def _run_and_check(self, landscapes: dict[str, Landscape], planned: bool) -> Table:
+    def _switch(self, landscape: Landscape, design: DesignResult) -> None:
+        store = self._work.store.within(f"switching{self._work.shelf}")
+        try:
+            self._switching = switching_values(landscape, design, self._quick, store)
+        except (InputError, ComputationError) as error:
+            self._left_out["switching"] = f"No assumption was tested against the choice. {error}"
+            self._failed.add("switching")
+
+    def _run_and_check(
+        self, landscapes: dict[str, Landscape], planned: bool, switch: Callable[[], None]
+    ) -> Table:
         """Returns the grid and the ODE beside every run, if `compare` found that they apply."""
         featured, *_, baseline = landscapes.values()
         scenario = featured.scenario
@@ -185,6 +197,7 @@ class _Study:
         jobs: list[Callable[[], None]] = [
             partial(self._check, "compare", partial(checks.compared, brief, planned)),
             while_comparing,
+            switch,
             partial(converge, "converge-steady", settled, steady=True),
             partial(self._check, "sensitivity", partial(sensitivities, featured)),
             partial(self._check, "steady", partial(checks.established, featured)),
@@ -214,6 +227,7 @@ class _Study:
         self, design: DesignResult, names: list[str], methods: Table, planned: bool
     ) -> StudyResult:
         order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS, *study_margin.PARTS]
+        order.append("switching")
         parts = {name: self._parts[name] for name in order if name in self._parts}
         left_out = {name: self._left_out[name] for name in order if name in self._left_out}
         left_out |= {"scores": _NO_SCORES} if planned and self._scenario.is_thesis else {}
@@ -248,7 +262,7 @@ class _Study:
             "featured": f"simulate/{names[0]}",
             "left_out": left_out,
         }
-        tables = {"methods": methods, "simulations": table}
+        tables = {"methods": methods, "simulations": table, "switching": self._switching}
         return StudyResult(self._scenario, summary, tables, parts=parts)
 
 

@@ -2,6 +2,7 @@
 
 GDAL assumes an order of the dimensions and an even spacing, and knows one marker of missing data.
 The netCDF4 library unpacks values and masks all that CF calls missing, `valid_range` included.
+xarray would not: it reads values outside that range, and cells never written, as data.
 """
 
 import math

@@ -159,7 +159,7 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: boo
             # Above the last record, a full row with no label has lost its keys, and is no total.
             values = [cell for k, cell in enumerate(padded) if headings[k] and k not in keys]
             remark = not (values and all(map(is_number, values)))
-        if remark or padded == headings:
+        if remark or padded == headings or all(map(is_missing, cells)):
             others.append(line)
         elif any(cells[len(headings) :]) and not workbook:
             raise InputError(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fem_reserves.arrays import Table
 from fem_reserves.errors import InputError
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import is_number
 from fem_reserves.readers.record_table import find_records
 
@@ -17,7 +18,14 @@ def read_draws(path: Path) -> Table:
             "parameters.r."
         )
     names = [table.headings[k] for k in table.keys]
-    return {name: table.numbers(table.column(name)) for name in names}
+    remarks = [
+        name
+        for name in names
+        if "." not in name and not any(is_number(row[table.column(name)]) for _, row in table.rows)
+    ]
+    if remarks:
+        note(f"{path.name}: left out what has no numbers: {listing(remarks)}.", Severity.INPUT)
+    return {name: table.numbers(table.column(name)) for name in names if name not in remarks}
 
 
 def _keys(headings: list[str]) -> tuple[int, ...]:

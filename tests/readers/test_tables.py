@@ -166,6 +166,13 @@ def test_a_row_that_lost_its_id_is_no_total():
         read_solution(Path("t.csv"))
 
 
+def test_a_column_of_remarks_and_a_row_of_dashes_are_no_draws():
+    Path("t.csv").write_text("prey.rate,prey.taxis,a.b,c.d,Remarks\n-,-,-,-,-\n0.5,2,1,1,checked\n")
+    draws, notes = with_notes(lambda: read_draws(Path("t.csv")))
+    assert [column.tolist() for column in draws.values()] == [[0.5], [2], [1], [1]]
+    assert "no numbers: Remarks" in notes and "line 2" in notes
+
+
 def test_draws_as_r_writes_them():
     Path("t.csv").write_text('Posterior\n"","prey.rate","prey.taxis",\n"1",0.5,2,\n"2",0.7,3,\n')
     draws = {key: column.tolist() for key, column in read_draws(Path("t.csv")).items()}
