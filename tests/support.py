@@ -83,7 +83,7 @@ def solve(method="fem", **keys):
 
 def with_notes(work):
     with collected_notes() as notes:
-        return work(), "\n".join(notes)
+        return work(), "\n".join(one.text for one in notes)
 
 
 def flags(**keys):

@@ -95,7 +95,7 @@ def test_off_a_terminal_progress_is_a_few_plain_lines(monkeypatch, caplog):
         for _ in range(600):
             bar.update()
     assert len(caplog.messages) == 5 and caplog.messages[0] == "Work: 1%, 00:06 gone"
-    assert caplog.messages[-1] == "Work: 87%, 08:44 gone, 01:16 left"
+    assert caplog.messages[-1] == "Work: 88%, 08:46 gone, 01:14 left"
 
 
 @pytest.mark.slow

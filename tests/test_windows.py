@@ -3,6 +3,7 @@
 import _thread
 import os
 import shutil
+import signal
 import threading
 import time
 from concurrent.futures import wait
@@ -105,8 +106,13 @@ def test_ctrl_c_does_not_wait_for_running_work():
                 _thread.interrupt_main()
         finished.set()
 
-    with pytest.raises(KeyboardInterrupt):
-        Executor(2).map(work, [0], "Working")
+    # A background job starts with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Executor(2).map(work, [0], "Working")
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert not finished.is_set()
 
 

@@ -1,6 +1,7 @@
 """What `steady` found, in sentences."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -49,7 +50,7 @@ def findings(
         founders = "individuals"
     rate = f"the rate {rounded(growth)}" if growth < math.inf else "a rate that has no limit"
     sentences.append(
-        f"When rare{rare} the {focal} grows at {rate}, so a few {founders} "
+        f"When rare{rare} the {focal} grow{_ending([focal])} at {rate}, so a few {founders} "
         f"{verdict} found a population."
     )
     small = [name.partition(": ")[2] for name in reserves["name"][reserves["growth_when_rare"] < 0]]
@@ -101,8 +102,13 @@ def _who_supplies(supply: Supply) -> list[str]:
             f"{percent(amounts[1:, 0].sum() / amounts[1:].sum())} outside any."
         )
     if empty := [names[k] for k in 1 + np.flatnonzero(np.isnan(shares[1:, 0]))]:
-        sentences.append(f"The {stage} dies out in {listing(empty, 4)}.")
+        sentences.append(f"The {stage} die{_ending([stage])} out in {listing(empty, 4)}.")
     return sentences
+
+
+def _ending(subjects: Sequence[str]) -> str:
+    """Of a verb. Users name life stages in the plural, as in "adults" and "larvae"."""
+    return "" if len(subjects) > 1 or re.search("([^sui]s|ae)$", subjects[0]) else "s"
 
 
 def _fates(names: Names, persists: Sequence[bool]) -> str:
@@ -111,16 +117,15 @@ def _fates(names: Names, persists: Sequence[bool]) -> str:
     alike = [name for name, lasts in others if lasts == persists[0]]
     rest = [name for name, lasts in others if lasts != persists[0]]
 
-    def verb(lasts: bool, count: int) -> str:
-        ending = "s" * (count == 1)
-        return f"persist{ending}" if lasts else f"die{ending} out"
+    def verb(lasts: bool, subjects: Sequence[str]) -> str:
+        return f"persist{_ending(subjects)}" if lasts else f"die{_ending(subjects)} out"
 
-    text = f"The {names.focal} {verb(persists[0], 1)}"
+    text = f"The {names.focal} {verb(persists[0], [names.focal])}"
     if alike:
-        text += f", and so {'does' if len(alike) == 1 else 'do'} the {joined(alike)}"
+        text += f", and so {'does' if _ending(alike) else 'do'} the {joined(alike)}"
     if rest:
         link = "but" if alike else "and"
-        text += f", {link} the {joined(rest)} {verb(not persists[0], len(rest))}"
+        text += f", {link} the {joined(rest)} {verb(not persists[0], rest)}"
     return text
 
 

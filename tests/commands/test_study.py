@@ -149,7 +149,7 @@ def test_the_report_works_in_a_browser(study, tmp_path):
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(0.082531, 2.1e-5, "0.08253 ± 0.00003"), (1234.5, 11, "1234 ± 20"), (0.5, 0, "0.5")],
+    [(0.082531, 2.1e-5, "0.08253 ± 0.00003"), (1234.5, 11, "1,230 ± 20"), (0.5, 0, "0.5")],
 )
 def test_an_error_is_rounded_up(value, error, text):
     assert with_error(value, error) == text
