@@ -7,6 +7,8 @@ from fem_reserves.output.phrases import percent
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.loop import Adapted, Target
 
+_ROUNDING = 1e-10
+
 
 def error_of(adapted: Adapted) -> float | None:
     return adapted.estimate and adapted.estimate.error
@@ -22,10 +24,8 @@ def finding(adapted: Adapted, target: Target | None, when: str = "") -> list[str
     first, nodes, error = adapted.passes[0].nodes, adapted.passes[-1].nodes, adapted.estimate.error
     work = f"was refined from {first:,} to" if nodes > first else "was kept at"
     short = f", which is over mesh.tolerance = {target.tolerance:g}" * (error > target.tolerance)
-    return [
-        f"The mesh {work} {nodes:,} nodes. Its error in {target.name} is about "
-        f"{percent(error)}{when}{short}."
-    ]
+    size = f"about {percent(error)}" if error > _ROUNDING or short else "no more than rounding"
+    return [f"The mesh {work} {nodes:,} nodes. Its error in {target.name} is {size}{when}{short}."]
 
 
 def beside_uniform(adapted: Adapted, target: Target, problem: Problem, runs: Table) -> Table:

@@ -1,0 +1,71 @@
+"""The commands of the gallery and of the page on accuracy run, and give what the pages say."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from support import ROOT
+
+import fem_reserves
+from fem_reserves.cli import main
+
+GALLERY, ACCURACY = (
+    (ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("gallery", "accuracy")
+)
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+
+def run(name, *more, page=GALLERY):
+    pytest.importorskip("pyogrio")
+    shutil.copytree(ROOT / "meshes", "meshes", dirs_exist_ok=True)
+    (line,) = re.findall(rf"^fem-reserves (.+ --out results/{name})$", page, re.MULTILINE)
+    assert main([*shlex.split(line), *more, "--force"]) == 0
+    return fem_reserves.load_result(f"results/{name}")
+
+
+def test_the_page_shows_the_files():
+    files = {path.read_text(encoding="utf-8") for path in (ROOT / "meshes").glob("*.toml")}
+    shown = re.findall(r"^```toml\n(.*?)^```", GALLERY, re.MULTILINE | re.DOTALL)
+    assert len(shown) == 5 and set(shown) <= files
+
+
+def test_the_fishery():
+    series = run("fishery").timeseries
+    assert series["fish_total"][[0, -1]] == pytest.approx([0.250, 0.327], abs=1e-3)
+    assert series["fish_yield"][[0, -1]] == pytest.approx([0.75 * 0.25, 0.170], abs=1e-3)
+
+
+def test_larval_drift():
+    said = str(run("larval-drift"))
+    assert said.startswith("The adults persist, and so do the larvae")
+    assert "6% of the adults in [disc 1]" in said and "Of the adults outside, 20%" in said
+
+
+def test_the_food_chain():
+    assert run("food-chain").summary["final"]["kelp_total"] == pytest.approx(0.418, abs=1e-3)
+    barren = run("food-chain", "--set=design.discs=[]")
+    assert barren.summary["final"]["kelp_total"] == pytest.approx(0.2)  # The urchins' mortality.
+    assert not barren.summary["persists"]["lobster"] and "no more than rounding" in str(barren)
+
+
+def test_the_invader():
+    series = run("invader").timeseries
+    assert not series["rat_reserve"].any() and series["rat_outside"][-1] > 0.8
+    assert series["bird_reserve"][-1] / series["bird_reserve"][0] == pytest.approx(0.62, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_tipping_point():
+    unprotected = 0.2 * (1 - 0.2) ** 2 / (4 * 0.2)  # The largest per-capita growth.
+    assert run("allee-fishery").points["value"] == pytest.approx([unprotected, 0.175], abs=2e-4)
+
+
+@pytest.mark.slow
+def test_the_page_on_accuracy():
+    refined, orders, methods = (run(x, page=ACCURACY) for x in ("refined", "orders", "methods"))
+    table = orders.convergence
+    (finest,) = table["finest"][table["quantity"] == "fish_total"]
+    assert refined.summary["mesh_error"] <= 1e-4
+    assert refined.summary["final"]["fish_total"] == pytest.approx(finest, rel=2e-4)
+    assert set(methods.comparison["method"]) >= {"fem", "grid"}
