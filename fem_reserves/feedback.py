@@ -90,6 +90,16 @@ def collected_notes() -> Iterator[list[Note]]:
             own.tell()
 
 
+@contextmanager
+def without_notes() -> Iterator[None]:
+    """For work on a scenario that is not the one being studied, whose notes would mislead."""
+    token = _collectors.set((_Collector(),))
+    try:
+        yield
+    finally:
+        _collectors.reset(token)
+
+
 def tell_answer(sentences: Sequence[str]) -> None:
     """Log the answer, and the notes so far, while the command goes on. Each sentence is logged
     once, and marked, so that the command line does not print it again at the end."""

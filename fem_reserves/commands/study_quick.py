@@ -1,6 +1,7 @@
 """What `study --quick` changes in a scenario."""
 
 from fem_reserves.design.space import DesignSpace
+from fem_reserves.feedback import without_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 
@@ -8,6 +9,7 @@ CAVEAT = "This is a quick look, on a mesh twice as coarse as the scenario's."
 _MOST_DESIGNS = 100_000
 
 
+@without_notes()  # They would describe a finer mesh than the study uses.
 def coarsened(landscape: Landscape) -> Landscape:
     scenario = landscape.scenario
     overrides: dict[str, object] = {

@@ -15,7 +15,7 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.switching import MATERIAL, REACH, Challenges, Switch, unlike
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import quiet
+from fem_reserves.feedback import quiet, without_notes
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.tables import label
@@ -29,6 +29,7 @@ _FIRST = ("gamma_out", "diffusivity", "harvest", "gamma_in")
 """The least known of the assumptions, and those that bear most on a design's shape."""
 
 
+@without_notes()
 def switching_values(
     landscape: Landscape, design: DesignData, quick: bool, store: Checkpoints
 ) -> Table:
@@ -39,8 +40,10 @@ def switching_values(
     undecided = summary.get("all_tie") or summary.get("interrupted") or summary["designs"] < 2
     if undecided or summary.get("feasible") is False or design.scenario.design.robust:
         return {}
-    if best is None or baseline is None or (saved := store.load("switching")):
-        return {} if best is None or baseline is None else saved or {}
+    if best is None or baseline is None:
+        return {}
+    if saved := store.load("switching"):
+        return saved
     planner = Planner(landscape, DesignSpace.of(landscape), Executor(1), Checkpoints())
     planner.goal, cells = views.goal_of(design), views.places_of(design, best.cells)
     chosen, rows, challenges = marks(cells, len(landscape.units)), [], None

@@ -10,6 +10,7 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData, RiskData, StudyData
+from fem_reserves.output.error_bars import understated
 from fem_reserves.output.phrases import (
     coefficient_name,
     column_name,
@@ -151,6 +152,7 @@ def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]
         found += f" At least {ties} more {'is' if ties == 1 else 'are'} too close to tell from it."
     gain = with_error(own.value - other.value, own.error + other.error)
     sentences = [found, f"The gain is {gain}, counting only the error of the calculation."]
+    sentences += understated(study)
     if pumped := summary.get("above_capacity"):
         sentences.append(
             f"Much of the gain is the fence's doing: it holds the {study.scenario.names.focal} "
@@ -205,6 +207,13 @@ def _changes(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
         sentences.append(
             f"Which design is best depends most on the {coefficient_name(key)}, but measuring it "
             "would not clearly gain anything."
+        )
+    fence = design.scenario.section_of(names.focal).fence
+    gamma = design.summary.get("value_crossover", {}).get("best")
+    if gamma and fence.gamma_out is not None:
+        sentences.append(
+            f"The fence's leak γ was taken as {fence.gamma_out:g}. Above "
+            f"{gamma:.3g} joined reserves do better, and below it scattered ones."
         )
     own, *others = rows_of(design.tables.get("goals", {})) or [{}]
     if aims := [

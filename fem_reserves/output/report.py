@@ -1,6 +1,7 @@
 """Results as HTML: the reports of a study and of a fit, and what a notebook shows."""
 
 import json
+import math
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -8,27 +9,34 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 
 from fem_reserves.arrays import Table, rows_of, select
-from fem_reserves.feedback import listing
+from fem_reserves.feedback import Severity, counted
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
-from fem_reserves.output.data import DesignData, FitData, ResultData, SimulationData, StudyData
+from fem_reserves.output.data import (
+    FitData,
+    ResultData,
+    SimulationData,
+    StudyData,
+    notes_of,
+)
 from fem_reserves.output.equations import equations_of, parameters_of
+from fem_reserves.output.error_bars import check_findings
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.style import our_own, png_address, rendered
+from fem_reserves.output.leaders import leaders_of
 from fem_reserves.output.phrases import (
     column_name,
     design_name,
-    difference,
     in_words,
     percent,
     rounded,
+    with_error,
 )
 from fem_reserves.output.switches import switch_table
 from fem_reserves.output.tables import shown
-from fem_reserves.output.views import goal_of, standing, unit_names
+from fem_reserves.output.views import goal_of, unit_names
 from fem_reserves.scenario.loading import to_toml
 from fem_reserves.scenario.schema import Scenario
 
@@ -50,9 +58,8 @@ def _picture(result: ResultData, name: str) -> Picture | None:
     if draw is None:
         return None
     png = saved.read_bytes() if saved and saved.exists() else rendered(draw())
-    return Picture(
-        png_address(png), int.from_bytes(png[16:20])
-    )  # A PNG's header has its width there.
+    width = int.from_bytes(png[16:20])  # A PNG's header has it there.
+    return Picture(png_address(png), width)
 
 
 class Rows(NamedTuple):
@@ -63,7 +70,17 @@ class Rows(NamedTuple):
 def _rows(scenario: Scenario, table: Table, columns: list[str] | None = None) -> Rows:
     unknown = (AREA, f"final_{AREA}") if scenario.threshold is None else ()
     keys = [key for key in dict.fromkeys(columns or table) if key in table and key not in unknown]
-    rows = [[_cell(key, row[key], scenario.names) for key in keys] for row in rows_of(table)]
+    barred = {key for key in keys if f"{key}_error" in keys}  # Rounded as in the sentences.
+    keys = [key for key in keys if key in barred or key.removesuffix("_error") not in barred]
+    rows = [
+        [
+            with_error(row[key], row[f"{key}_error"])
+            if key in barred and math.isfinite(row[key])
+            else _cell(key, row[key], scenario.names)
+            for key in keys
+        ]
+        for row in rows_of(table)
+    ]
     if keys[0] == "alpha":  # One design is often the optimum for many.
         groups = [list(same) for _, same in groupby(rows, lambda row: row[1:])]
         rows = [[", ".join(row[0] for row in same), *same[0][1:]] for same in groups]
@@ -86,30 +103,10 @@ def _cell(name: str, value: Any, names: Names) -> str:
     return rounded(value, digits) if large else shown(value, digits)
 
 
-class Leaders(NamedTuple):
-    table: Table
-    shared: str
-
-
-def _leaders(design: DesignData) -> Leaders | None:
-    """Each design by how it differs from the best, and the units that all leaders have."""
-    table = design.tables.get("leaders")
-    best, baseline = standing(design, "best"), standing(design, "baseline")
-    if not (table and best and baseline):
-        return None
-    designs = [list(map(int, str(cells).split())) for cells in table["cells"]]
-    words = [
-        "adds nothing" if cells == baseline.cells and cells else difference(cells, best.cells)
-        for cells in designs
-    ]
-    words = [text if cells else "no reserve" for text, cells in zip(words, designs, strict=True)]
-    leading = [{*x} for x, role in zip(designs, table["role"], strict=True) if role == "leader"]
-    common, shared = sorted(set(best.added).intersection(*leading)), ""
-    if len(leading) > 1 and best.added:
-        units = f"{len(common):,} of the best design's {len(best.added):,} units"
-        shared = f"All {len(leading)} leaders share {units}: {listing(list(map(str, common)))}."
-        shared = shared if common else f"No unit is in all {len(leading)} leaders."
-    return Leaders(table | {"against_the_best": np.array(words)}, shared)
+def _notes(result: ResultData) -> dict[str, list[str]]:
+    """By the name of each severity."""
+    notes = notes_of(result)
+    return {kind.value: [x.text for x in notes if x.severity == kind] for kind in Severity}
 
 
 def _largest(reserves: Table, count: int) -> Table:
@@ -128,6 +125,8 @@ def _render(template: str, scenario: Scenario, **values: Any) -> str:
         "picture": _picture,
         "rows": partial(_rows, scenario),
         "largest": _largest,
+        "notes": _notes,
+        "counted": counted,
     }
     environment.globals |= {"names": scenario.names, "thesis": scenario.is_thesis}
     environment.globals["recovers"] = scenario.threshold is not None
@@ -159,7 +158,8 @@ def study_report(study: StudyData, folder: Path) -> str:
         methods=methods and select(methods, methods["time"] == methods["time"].max()),
         map=web_map(study.design, mapped, frames, briefing.recommended),
         mapped=mapped,
-        leaders=_leaders(study.design),
+        leaders=leaders_of(study.design),
+        check_findings=partial(check_findings, study),
         switches=switch_table(study),
         toml=to_toml(study.scenario, folder),
         versions=json.dumps(study.summary["versions"], indent=1),

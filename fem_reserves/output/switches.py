@@ -6,6 +6,7 @@ from typing import Any
 
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.design.switching import REACH
+from fem_reserves.feedback import counted
 from fem_reserves.output.data import StudyData
 from fem_reserves.output.phrases import coefficient_name, difference, joined, rounded
 from fem_reserves.output.views import standing
@@ -33,12 +34,11 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
     nearest = {row["parameter"]: None for row in _switches(rows)}
     for key in list(nearest)[:_TOLD]:
         row = next(row for row in _switches(rows) if row["parameter"] == key)
-        way = "above" if abs(row["switches_at"]) > abs(row["value"]) else "below"
-        way = way if row["value"] > 0 else {"above": "below", "below": "above"}[way]
-        given = "" if row["is_map"] else f", and not {row['value']:g}"
+        way = "above" if row["switches_at"] > row["value"] else "below"
+        given = "" if row["is_map"] else f" (it is taken as {row['value']:g})"
         sentences.append(
-            f"If the {coefficient_name(key)} were {way} about {_amount(row, 'switches_at')}{given}, "
-            f"a better design would be: {_instead(row, best)}."
+            f"If the {coefficient_name(key)}{given} were {way} about "
+            f"{_amount(row, 'switches_at')}, a better design would be: {_instead(row, best)}."
         )
     if more := list(nearest)[_TOLD:]:
         names = joined([f"the {coefficient_name(key)}" for key in more])
@@ -49,13 +49,11 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
         names = f"any one of {len(held)}{' other' * bool(nearest)} assumptions"
         names = names if len(held) > 1 else f"the {coefficient_name(*held)}"
         sentences.append(
-            f"No clearly better design was found with {names} up to {REACH:g} times smaller or larger."
+            f"No clearly better design was found with {names} up to {REACH:g} times smaller "
+            "or larger."
         )
     if unknown := keys & partly:
-        names = f"{len(unknown)} assumptions were" if len(unknown) > 1 else "One assumption was"
-        sentences.append(
-            f"{names} not tested over that range." if held else f"{names} not fully tested."
-        )
+        sentences.append(f"{counted(len(unknown), 'assumption')} could not be fully tested.")
     return sentences
 
 
@@ -81,7 +79,8 @@ def switch_table(study: StudyData) -> Table:
                 "assumption": key,
                 "taken_as": "a map" if own[0]["is_map"] else f"{own[0]['value']:g}",
                 "tested": " to ".join(_amount(row, "tried_to") for row in own) if tried else "no",
-                "the_choice_changes": "; ".join(changes) or ("no" if tried else "not known"),
+                "the_choice_changes": "; ".join(changes)
+                or ("no switch found" if tried else "not known"),
             }
         )
     return table_from_rows(found)

@@ -4,7 +4,7 @@ import io
 import itertools
 import json
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from fem_reserves.output.data import DesignData, FieldData
 from fem_reserves.output.figures import plans
 from fem_reserves.output.figures.simulation import Painter
 from fem_reserves.output.figures.style import png_address
+from fem_reserves.output.leaders import leaders_of
 from fem_reserves.output.phrases import moment, rounded
 
 _PIXELS, _SHADES = 420, 128
@@ -60,7 +61,8 @@ def web_map(design: DesignData, run: FieldData | None, frames: int, recommended:
     digits = 5 - int(np.log10(extent_of(habitat)))
     plot = _plot(habitat, bool(design.summary.get("projection")), digits)
     shapes = views.unit_shapes(design)
-    units = models.ColumnDataSource(_outlines(shapes, digits) | _tips(design))
+    tips = _tips(design)
+    units = models.ColumnDataSource(_outlines(shapes, digits) | tips)
     shadings, times = _densities(plot, run, frames) if run else ([], [])
     for name in ("marginal_value_per_cost", "marginal_value"):
         if name in table and (name == "marginal_value" or len(np.unique(table["cost"])) > 1):
@@ -74,7 +76,7 @@ def web_map(design: DesignData, run: FieldData | None, frames: int, recommended:
             _draw(plot, shape, digits, name=f"overlay {len(overlays)}", color=colour, line_width=2)
             overlays[name] = colour
     unseen = plot.patches("xs", "ys", source=units, fill_color=None, line_color=None, name="units")
-    rows = [(name, f"@{{{name}}}") for name in _tips(design, slice(0))]
+    rows = [(name, f"@{{{name}}}") for name in tips]
     plot.add_tools(models.HoverTool(renderers=[unseen], tooltips=rows, point_policy="follow_mouse"))
     data: dict[str, Any] = {"plot": json_item(plot)["doc"], "times": times}
     data["frames"] = {one.renderer: one.frames for one in shadings}
@@ -133,20 +135,21 @@ def _outlines(shapes: Array, digits: int) -> dict[str, Any]:
     return {"xs": xs, "ys": ys}
 
 
-def _tips(design: DesignData, rows: slice = slice(None)) -> dict[str, Any]:
+def _tips(design: DesignData) -> dict[str, Any]:
     """What hovering shows of each unit."""
     table = design.tables["units"]
-    tips = {"unit": list(map(str, table["unit"][rows].tolist()))}
-    if not all(re.fullmatch(r"(unit|feature) \d+", name) for name in table["name"].tolist()):
-        tips["name"] = table["name"][rows].tolist()
+    tips = {"unit": list(map(str, table["unit"].tolist()))}
+    if not all(re.fullmatch(r"(unit |feature )?\d+", name) for name in table["name"].tolist()):
+        tips["name"] = table["name"].tolist()
     for name in filter(table.__contains__, ("cost", "marginal_value")):
         digits = 6 if name == "cost" else 3
-        values = table[name][rows].tolist()
+        values = table[name].tolist()
         tips[name.replace("_", " ")] = [rounded(x, digits) if x == x else "none" for x in values]
     if "role_in_plan" in table:
-        tips["in the plan"] = [
-            role or "not chosen" for role in table["role_in_plan"][rows].tolist()
-        ]
+        tips["in the plan"] = [role or "not chosen" for role in table["role_in_plan"].tolist()]
+    if (leaders := leaders_of(design)) and (count := len(leaders.designs)) > 1:
+        held = Counter(unit for cells in leaders.designs for unit in cells)
+        tips["in the leaders"] = [f"{held[unit]} of {count}" for unit in table["unit"].tolist()]
     return tips
 
 
@@ -183,12 +186,9 @@ def _densities(plot: Any, run: FieldData, most: int) -> tuple[list[Shading], lis
         (scale, norm), pictures = painter.scale(s), []
         palette = colormaps[scale](np.linspace(0, 1, _SHADES + 1), bytes=True)[:, :3].tobytes()
         for frame in frames:
-            image, file = (
-                Image.fromarray(_shades(painter.picture(frame, s), norm)[::-1]),
-                io.BytesIO(),
-            )
+            image = Image.fromarray(_shades(painter.picture(frame, s), norm)[::-1])
             image.putpalette(palette)
-            image.save(file, "png", transparency=_SHADES)
+            image.save(file := io.BytesIO(), "png", transparency=_SHADES)
             pictures.append(png_address(file.getvalue()))
         place = {"x": left, "y": top, "w": right - left, "h": top - bottom}
         source = models.ColumnDataSource({"url": pictures[-1:]})
