@@ -74,13 +74,13 @@ def switch_table(study: StudyData) -> Table:
             f"at about {_amount(row, 'switches_at')}: {_instead(row, best.cells)}"
             for row in _switches(own)
         ]
+        otherwise = "no switch found" if tried else "not known"
         found.append(
             {
                 "assumption": key,
                 "taken_as": "a map" if own[0]["is_map"] else f"{own[0]['value']:g}",
                 "tested": " to ".join(_amount(row, "tried_to") for row in own) if tried else "no",
-                "the_choice_changes": "; ".join(changes)
-                or ("no switch found" if tried else "not known"),
+                "the_choice_changes": "; ".join(changes) or otherwise,
             }
         )
     return table_from_rows(found)
