@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from fem_reserves.output.phrases import moment, rounded
 
 _PIXELS, _SHADES = 420, 128
 _OUTLINED = 2_500
-"""More units than this are drawn without their edges."""
+"""More units than this are drawn without their edges, and as a picture while the map moves."""
 
 
 class Shading(NamedTuple):
@@ -64,10 +65,15 @@ def web_map(design: DesignData, run: FieldData | None, frames: int, recommended:
     tips = _tips(design)
     units = models.ColumnDataSource(_outlines(shapes, digits) | tips)
     shadings, times = _densities(plot, run, frames) if run else ([], [])
+    sketch = _unit_of_pixel(shapes, habitat) if len(shapes) > _OUTLINED else None
     for name in ("marginal_value_per_cost", "marginal_value"):
         if name in table and (name == "marginal_value" or len(np.unique(table["cost"])) > 1):
             shadings.insert(0, _priorities(plot, units, name, table[name]))
-    if len(shapes) <= _OUTLINED:
+            if sketch is not None:
+                values = np.append(table[name], np.nan)[sketch]
+                picture = _png(values, *plans.priority_scale(table[name]))
+                _lay(plot, picture, habitat.bounds, f"sketch of {name}")
+    if sketch is None:
         rings = _outlines(shapely.polygons(shapely.get_rings(shapely.get_parts(shapes))), digits)
         plot.multi_line(**rings, color="white", line_width=0.6, line_alpha=0.7)
     overlays = {}
@@ -79,6 +85,7 @@ def web_map(design: DesignData, run: FieldData | None, frames: int, recommended:
     rows = [(name, f"@{{{name}}}") for name in tips]
     plot.add_tools(models.HoverTool(renderers=[unseen], tooltips=rows, point_policy="follow_mouse"))
     data: dict[str, Any] = {"plot": json_item(plot)["doc"], "times": times}
+    data["crowded"] = sketch is not None
     data["frames"] = {one.renderer: one.frames for one in shadings}
     library = Resources(mode="inline", components=["bokeh"], log_level="warn").render_js()
     return WebMap(overlays, shadings, times, _as_script(data), library)
@@ -165,6 +172,33 @@ def _shading(title: str, name: str, scale: str, norm: Normalize, frames: list[st
     return Shading(title, name, colours, ticks, frames)
 
 
+def _png(values: Array, scale: str, norm: Normalize) -> str:
+    """The first row is at the bottom, and NaN is transparent."""
+    image = Image.fromarray(_shades(values, norm)[::-1])
+    image.putpalette(colormaps[scale](np.linspace(0, 1, _SHADES + 1), bytes=True)[:, :3].tobytes())
+    image.save(file := io.BytesIO(), "png", transparency=_SHADES)
+    return png_address(file.getvalue())
+
+
+def _lay(plot: Any, picture: str, bounds: Sequence[float], name: str) -> None:
+    left, bottom, right, top = bounds
+    place = {"x": left, "y": top, "w": right - left, "h": top - bottom}
+    source = models.ColumnDataSource({"url": [picture]})
+    plot.image_url("url", source=source, **place, name=name, visible=False)
+
+
+def _unit_of_pixel(shapes: Array, habitat: Shape) -> Array:
+    """Over the habitat's bounding box, with −1 where there is no unit."""
+    low, high = np.reshape(habitat.bounds, (2, 2))
+    counts = np.ceil(_PIXELS * (high - low) / (high - low).max()).astype(int)
+    x, y = (low[k] + (high - low)[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1))
+    pixels = shapely.points(*np.meshgrid(x, y))
+    unit, pixel = shapely.STRtree(pixels.ravel()).query(shapes, "intersects")
+    found = np.full(pixels.shape, -1)
+    found.flat[pixel] = unit
+    return found
+
+
 def _priorities(plot: Any, units: Any, name: str, values: Array) -> Shading:
     scale, norm = plans.priority_scale(values)
     palette = [*map(to_hex, colormaps[scale](np.linspace(0, 1, _SHADES))), "#00000000"]
@@ -183,16 +217,9 @@ def _densities(plot: Any, run: FieldData, most: int) -> tuple[list[Shading], lis
     frames = np.unique(np.minimum(spaced.round().astype(int), len(times) - 1))
     left, right, bottom, top = painter.extent
     for s, species in enumerate(painter.species):
-        (scale, norm), pictures = painter.scale(s), []
-        palette = colormaps[scale](np.linspace(0, 1, _SHADES + 1), bytes=True)[:, :3].tobytes()
-        for frame in frames:
-            image = Image.fromarray(_shades(painter.picture(frame, s), norm)[::-1])
-            image.putpalette(palette)
-            image.save(file := io.BytesIO(), "png", transparency=_SHADES)
-            pictures.append(png_address(file.getvalue()))
-        place = {"x": left, "y": top, "w": right - left, "h": top - bottom}
-        source = models.ColumnDataSource({"url": pictures[-1:]})
-        plot.image_url("url", source=source, **place, name=f"species {s}", visible=False)
+        scale, norm = painter.scale(s)
+        pictures = [_png(painter.picture(frame, s), scale, norm) for frame in frames]
+        _lay(plot, pictures[-1], (left, bottom, right, top), f"species {s}")
         shadings.append(_shading(f"{species} density", f"species {s}", scale, norm, pictures))
     return shadings, [moment(time, times[0]) for time in times[frames]]
 
