@@ -1,32 +1,51 @@
-"""A new user's first commands, against those of release 0.1.0.
+"""A new user's first commands, beside those of release 0.2.0.
 
-A study starts with empty caches of compiled code and of fonts. `simulate` then finds them full.
+A cold command starts with empty caches of compiled code and of fonts. `--plan FILE` adds the quick
+study of a scenario of your own.
 """
 
+import argparse
+import json
 import tempfile
 from pathlib import Path
+from typing import Any
 
-from released import ROOT, Usage, command, released
+from released import ROOT, python, released
 
 
-def used(arguments: list[str], package: Path, cache: Path) -> Usage:
+def waits(arguments: list[Any], package: Path, cache: Path) -> tuple[float, float]:
+    """The seconds until the first finding is printed, and until the end."""
     places = {"NUMBA_CACHE_DIR": str(cache / "numba"), "MPLCONFIGDIR": str(cache / "fonts")}
-    return command([*arguments, "--out", cache / arguments[0]], package, **places)
+    with tempfile.TemporaryDirectory() as out:
+        used = python(["-u", "-m", "fem_reserves", *arguments, "--out", out], package, **places)
+        first = json.loads(Path(out, "summary.json").read_bytes())["findings"][0]
+    return next(when for when, line in used.lines if first[:40] in line), used.seconds
 
 
 def row(name: str, old: float, new: float) -> None:
     print(f"| {name} | {old:.1f} | {new:.1f} | {new / old:.2f} |", flush=True)
 
 
-with tempfile.TemporaryDirectory() as name:
-    folder = Path(name)
-    packages = {"old": released(folder, "0.1.0"), "new": ROOT}
-    print("| Command | 0.1.0 (s) | Now (s) | Ratio |")
-    for words in (["study", "--quick"], ["study"]):
-        times = [used(words, path, folder / key / words[-1]) for key, path in packages.items()]
-        row(" ".join(words), *(one.seconds for one in times))
-    turns = [
-        [used(["simulate"], path, folder / key / "study").seconds for key, path in packages.items()]
-        for _ in range(5)
-    ]
-    row("simulate, warm", *map(min, zip(*turns, strict=True)))
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plan", type=Path)
+    parser.add_argument("--no-studies", action="store_true", help="only the short commands")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        packages = {"old": released(folder, "0.2.0"), "new": ROOT}
+
+        def both(arguments: list[Any], cache: str) -> list[tuple[float, float]]:
+            return [waits(arguments, path, folder / key / cache) for key, path in packages.items()]
+
+        print("| Command | 0.2.0 (s) | Now (s) | Ratio |")
+        row("`steady`, cold", *(end for _, end in both(["steady"], "short")))
+        turns = [[end for _, end in both(["simulate"], "short")] for _ in range(6)]
+        row("`simulate`, warm", *map(min, zip(*turns, strict=True)))
+        studies = {"The README's study": [ROOT / "meshes/island-plan.toml"]}
+        if options.plan:
+            studies["The plan's quick study"] = [options.plan.resolve(), "--quick"]
+        for k, (title, words) in enumerate({} if options.no_studies else studies.items()):
+            old, new = both(["study", *words], str(k))
+            row(f"{title}, cold, to its answer", old[0], new[0])
+            row(f"{title}, cold, to its end", old[1], new[1])

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tarfile
-import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +17,8 @@ class Usage(NamedTuple):
     seconds: float
     processor_seconds: float
     megabytes: float
+    lines: list[tuple[float, str]]
+    """What it printed, and after how many seconds."""
 
 
 def released(folder: Path, release: str) -> Path:
@@ -42,26 +43,16 @@ def python(arguments: list[Any], package: Path = ROOT, **environment: str) -> Us
     """The memory is the peak of the largest process, if it starts others."""
     words = [sys.executable, *map(str, arguments)]
     variables = os.environ | environment | {"PYTHONPATH": str(package)}
-    with tempfile.TemporaryFile() as log:
-        start = time.perf_counter()
-        process = subprocess.Popen(words, cwd=package, env=variables, stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        if status:
-            log.seek(0)
-            raise RuntimeError(f"{' '.join(words)} failed:\n{log.read().decode()}")
-    return Usage(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    start, pipes = time.perf_counter(), {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    process = subprocess.Popen(words, cwd=package, env=variables, encoding="utf-8", **pipes)
+    lines = [(time.perf_counter() - start, line) for line in process.stdout]
+    _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    if status:
+        raise RuntimeError(f"{' '.join(words)} failed:\n{''.join(line for _, line in lines)}")
+    return Usage(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, lines)
 
 
 def compiled_files(cache: Path) -> set[tuple[Path, int]]:
     """Numba's machine code under a folder, with the time at which each file was written."""
     return {(path, path.stat().st_mtime_ns) for path in cache.rglob("*.nbc")}
-
-
-def released_study(folder: Path) -> float:
-    """The seconds that release 0.1.0's default study takes, once its code is compiled."""
-    old = released(folder, "0.1.0")
-    command(["study", "--quick", "--out", folder / "warm"], old)
-    seconds = command(["study", "--out", folder / "study"], old).seconds
-    print(f"Release 0.1.0's study: {seconds:.0f} s", flush=True)
-    return seconds

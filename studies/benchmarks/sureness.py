@@ -1,10 +1,7 @@
 """What it costs to know how sure an answer is, on the default landscape."""
 
-import tempfile
-from pathlib import Path
 from typing import Any
 
-from released import released_study
 from timing import timed
 
 import fem_reserves
@@ -27,13 +24,9 @@ steady, slopes = (
     seconds(f, DESIGN, 5)[0] for f in (fem_reserves.steady_state, fem_reserves.sensitivity)
 )
 print(f"sensitivity: {slopes:.2f} s, {slopes / steady:.2f} times steady", flush=True)
-with tempfile.TemporaryDirectory() as name:
-    study = released_study(Path(name))
 keys = DESIGN | {"disturbance": STORMS | {"floor": 0.4}, "time.end": 100}
 spent, result = seconds(fem_reserves.assess_risk, keys)
-print(f"risk: {spent:.0f} s, {spent / study:.2f} of release 0.1.0's study\n{result}", flush=True)
+print(f"risk: {spent:.0f} s\n{result}", flush=True)
 keys = {"uncertain": GAMMA, "design.robust": "regret"}
 spent, result = seconds(fem_reserves.find_designs, keys, simulate=True)
-print(
-    f"robust: {spent:.0f} s, {spent / study:.2f} of it\n{result}\n{result.summary['uncertainty']}"
-)
+print(f"robust: {spent:.0f} s\n{result}\n{result.summary['uncertainty']}")
