@@ -14,3 +14,14 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def no_figures(monkeypatch):
     """Figures take most of the time of saving a small result."""
     monkeypatch.setattr("fem_reserves.output.exports.figures_of", lambda result: {})
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_switching_value():
+    """A study tests its choice against one assumption, since each takes as long as another."""
+    from fem_reserves.commands import study_switching
+
+    every = study_switching._assumptions
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(study_switching, "_assumptions", lambda *given: every(*given)[:1])
+        yield

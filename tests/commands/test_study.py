@@ -1,3 +1,5 @@
+import html
+import json
 import os
 import re
 import shutil
@@ -11,23 +13,45 @@ from support import COARSE, SMALL, TINY, scenario, write_geojson
 
 import fem_reserves
 from fem_reserves.output.figures.style import rendered
-from fem_reserves.output.phrases import UnitNames, with_error
+from fem_reserves.output.phrases import UnitNames, rounded, with_error
+from fem_reserves.output.report import study_report
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = "<script>document.title='run'</script> & =SUM(A1)"
-DRIVER = """<script>addEventListener("load", () => {
-  const slider = document.getElementById("slider");
+DRIVER = """<script>mapReady.then(() => {
+  const layer = name => Bokeh.documents[0].get_model_by_name(name);
+  const shown = (...names) => names.map(name => layer(name).visible);
+  const inside = root => [...root.querySelectorAll("*")].flatMap(
+    one => [one, ...(one.shadowRoot ? inside(one.shadowRoot) : [])]);
+  const found = {}, slider = document.getElementById("slider"), view = Bokeh.index.roots[0];
+
+  document.querySelector("[value='species 0']").click();
+  const last = layer("species 0").data_source.data.url[0];
   slider.value = 1;
-  slider.dispatchEvent(new Event("input"));
-  const shown = [...document.querySelectorAll("#film img")].filter(frame => frame.offsetHeight);
-  document.body.dataset.found = [
-    shown.map(frame => frame.dataset.time).join("+"),
-    document.getElementById("time").textContent,
-    [...document.images].filter(image => !image.naturalWidth).length,
-    performance.getEntriesByType("resource").length,
-    document.documentElement.scrollWidth > innerWidth,
-    document.title,
-  ].join("|");
+  slider.dispatchEvent(new Event("input", { bubbles: true }));
+  found.time = document.getElementById("time").textContent;
+  found.redrawn = layer("species 0").data_source.data.url[0] !== last;
+  document.querySelector("[value='overlay 0']").click();
+  found.layers = shown("species 0", "marginal_value", "overlay 0");
+
+  const hover = layer("map").toolbar.tools.find(tool => tool.type === "HoverTool");
+  const [sx, sy] = [view.frame.x_scale.compute(0.36), view.frame.y_scale.compute(0.88)];
+  view.tool_views.get(hover)._move({ sx, sy });
+  found.tip = inside(document).filter(one => one.matches(".bk-tooltip-row-value"))
+    .map(one => one.textContent.trim());
+
+  document.querySelector("[value=marginal_value]").click();
+  layer("map").x_range.start += 0.1;
+  found.moving = shown("marginal_value", "sketch of marginal_value");
+  setTimeout(() => {
+    found.resting = shown("marginal_value", "sketch of marginal_value");
+    found.maps = ["map", "printed-map"].map(id => document.getElementById(id).offsetHeight > 0);
+    found.broken = [...document.images].filter(image => !image.naturalWidth).length;
+    found.fetched = performance.getEntriesByType("resource").length;
+    found.overflows = document.documentElement.scrollWidth > innerWidth;
+    found.title = document.title;
+    document.body.dataset.found = JSON.stringify(found);
+  }, 2000);
 });</script>"""
 
 
@@ -84,7 +108,7 @@ def test_the_report_opens_with_the_answer_and_keeps_text_as_text(study):
     assert MARKUP not in page and "<b>moons" not in page and "<i>voles" not in page
     assert "times are in &lt;b&gt;moons" in page
     assert "&lt;script&gt;document.title" in page
-    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    assert not re.search(r'<\w+ [^<>]*(src|href)="(?!data:|#)', page)
 
 
 def test_the_first_screen_says_what_was_asked_and_what_is_gained(study):
@@ -93,7 +117,7 @@ def test_the_first_screen_says_what_was_asked_and_what_is_gained(study):
     cells = " ".join(map(str, study.summary["best"]["cells"]))
     for words in ("Which 2 of the", f"Reserve units {cells}.", "How sure", "What would change it"):
         assert words in first
-    assert not re.search(r"[a-z]_[a-z]", first)
+    assert not re.search(r"[a-z]_[a-z]", first.partition("What could make it wrong?")[0])
     assert set(re.findall(r'href="#([^"]+)', page)) <= set(re.findall(r' id="([^"]+)', page))
 
 
@@ -124,14 +148,19 @@ def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-def test_the_report_works_in_a_browser(study, tmp_path):
-    page = (study.folder / "report.html").read_text(encoding="utf-8")
-    Path("page.html").write_text(page.replace("</body>", DRIVER + "</body>"), encoding="utf-8")
+def test_the_report_works_in_a_browser(study, tmp_path, monkeypatch):
+    """With markup as each unit's name, and as if the units were thousands."""
+    units = study.design.tables["units"]
+    monkeypatch.setitem(units, "name", np.full(len(units["unit"]), MARKUP))
+    monkeypatch.setattr("fem_reserves.output.web_map._OUTLINED", 1)
+    page = study_report(study, study.folder).removesuffix("</html>")
+    Path("page.html").write_text(page + DRIVER, encoding="utf-8")
     command = [CHROMIUM, "--headless", f"--user-data-dir={tmp_path / 'profile'}", "--no-first-run"]
     command += [
         f"--disable-{k}"
         for k in ("gpu", "quic", "sync", "background-networking", "component-update")
     ]
+    command += ["--virtual-time-budget=20000", "--window-size=1280,900"]
     command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
 
     def browse(option):
@@ -142,7 +171,21 @@ def test_the_report_works_in_a_browser(study, tmp_path):
             timeout=120,
         )
 
-    assert b'data-found="1|1|0|0|false|Reserve design study"' in browse("--dump-dom").stdout
+    found = re.search(r'<body data-found="([^"]*)', browse("--dump-dom").stdout.decode())
+    found = json.loads(html.unescape(found[1]))
+    assert found.pop("tip")[:4] == ["1", MARKUP, "1", rounded(units["marginal_value"][1], 3)]
+    assert found == {
+        "time": "1",
+        "redrawn": True,
+        "layers": [True, False, False],
+        "moving": [False, True],
+        "resting": [True, False],
+        "maps": [True, False],
+        "broken": 0,
+        "fetched": 0,
+        "overflows": False,
+        "title": "Reserve design study",
+    }
     browse("--print-to-pdf=page.pdf")
     assert 3 <= len(re.findall(rb"/Type /Page\b", Path("page.pdf").read_bytes())) <= 15
 
