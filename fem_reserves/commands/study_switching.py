@@ -94,8 +94,7 @@ def _assumptions(planner: Planner, cells: Array) -> list[Coefficient]:
     def is_own(one: Coefficient) -> bool:
         leader = one.key.replace(".reserve.", ".").replace(".gamma_in", ".gamma_out")
         follows = leader != one.key and leader in every and every[leader].given == one.given
-        idle = one.key.endswith("taxis_epsilon") or (one.is_fraction and one.value == 1)
-        return bool(one.value) and not (follows or idle)
+        return bool(one.value) and not (follows or one.key.endswith("taxis_epsilon"))
 
     def rank(one: Coefficient) -> tuple[bool, int]:
         """The focal species' keys of `_FIRST` come first."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.design.switching import REACH
 from fem_reserves.feedback import counted
@@ -44,7 +45,7 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
         names = joined([f"the {coefficient_name(key)}" for key in more])
         sentences.append(f"Larger changes in {names} would change the choice too.")
     keys = {row["parameter"] for row in rows} - {*nearest}
-    partly = {row["parameter"] for row in rows if not _whole(row)}
+    partly = {key for key in keys if not _whole([row for row in rows if row["parameter"] == key])}
     if held := keys - partly:
         names = f"any one of {len(held)}{' other' * bool(nearest)} assumptions"
         names = names if len(held) > 1 else f"the {coefficient_name(*held)}"
@@ -52,13 +53,17 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
             f"No clearly better design was found with {names} up to {REACH:g} times smaller "
             "or larger."
         )
-    if unknown := keys & partly:
-        sentences.append(f"{counted(len(unknown), 'assumption')} could not be fully tested.")
+    if partly:
+        sentences.append(f"{counted(len(partly), 'assumption')} could not be fully tested.")
     return sentences
 
 
-def _whole(row: Row) -> bool:
-    return bool(abs(math.log(row["tried_to"] / row["value"])) > 0.99 * math.log(REACH))
+def _whole(rows: list[Row]) -> bool:
+    """Whether an assumption was moved all the way down and up. A fraction stops at 1."""
+    key, value = rows[0]["parameter"], rows[0]["value"]
+    factors = [row["tried_to"] / value for row in rows]
+    most = min(REACH, 1 / value) if Coefficient(key, value).is_fraction else REACH
+    return math.isclose(min(factors), 1 / REACH) and math.isclose(max(factors), most)
 
 
 def switch_table(study: StudyData) -> Table:

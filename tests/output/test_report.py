@@ -97,14 +97,15 @@ def test_switches_are_told_nearest_first_and_what_was_not_tested_is_not_called_s
     rows = [
         ("prey.diffusivity", 30.0, 90.0, 73.2, "4 7"),
         ("parameters.m", -2.0, -6.0, -2.5, "1 2 5"),
-        ("prey.rate", 1.0, 3.0, math.nan, ""),
+        ("prey.fence.survival", 0.9, 0.3, math.nan, ""),
+        ("prey.fence.survival", 0.9, 1.0, math.nan, ""),
         ("prey.taxis", 1.0, 1.0, math.nan, ""),
     ]
     table = table_from_rows([dict(zip(names, row, strict=True), is_map=False) for row in rows])
     first, second, held, unknown = switch_sentences(table, [1, 2])
     assert re.search(r"m \(it is taken as -2\) were below about -2.5, .*: also unit 5", first)
     assert re.search("diffusivity.* above about 73, .*: units 4 7 in place of units 1 2", second)
-    assert "growth rate up to 3 times" in held and unknown.startswith("1 assumption could not")
+    assert "at the fence up to 3 times" in held and unknown.startswith("1 assumption could not")
 
 
 def test_a_switching_value_is_where_another_design_overtakes(tmp_path, monkeypatch):
