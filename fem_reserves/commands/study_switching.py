@@ -24,6 +24,7 @@ from fem_reserves.scenario.landscape import Landscape
 _WORK, _QUICK_WORK = 3_000_000, 500_000
 """Triangles solved, after which no further assumption is begun."""
 _LEAST_SOLVES = 60
+"""Nothing is tested unless that work pays for this many solves."""
 _RIVALS, _QUICK_RIVALS = 8, 5
 _FIRST = ("gamma_out", "diffusivity", "harvest", "gamma_in")
 """The least known of the assumptions, and those that bear most on a design's shape."""
@@ -51,7 +52,9 @@ def switching_values(
     margin = max(MATERIAL * gain, 2 * best.measured.error)
     searches, count = not summary["exhaustive"], _QUICK_RIVALS if quick else _RIVALS
     with quiet():
-        if _LEAST_SOLVES * planner.evaluator.work < most:
+        # A unit takes a few triangles, so a great many units need not even be meshed.
+        dearest = most / _LEAST_SOLVES
+        if 3 * len(chosen) < dearest and planner.evaluator.work < dearest:
             rivals = unlike(_leading(design), chosen, 2 if searches else count)
             challenges = Challenges(planner, chosen, rivals, margin, searches)
         for one in _assumptions(planner, cells):

@@ -32,6 +32,8 @@ def _switches(rows: list[Row]) -> list[Row]:
 
 def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
     rows, sentences = rows_of(table), []
+    if rows and all(row["tried_to"] == row["value"] for row in rows):
+        return ["No assumption was tested. To test one, run the design again with another value."]
     nearest = {row["parameter"]: None for row in _switches(rows)}
     for key in list(nearest)[:_TOLD]:
         row = next(row for row in _switches(rows) if row["parameter"] == key)
