@@ -63,7 +63,7 @@ def switching_values(
                 found = Switch(1.0)
                 if afforded and reach != 1:
                     found = afforded.switch(partial(_varied, landscape, one), reach)
-                places = [] if found.rival is None else np.flatnonzero(found.rival)
+                places = np.flatnonzero([] if found.rival is None else found.rival)
                 rows.append(
                     {"parameter": one.key, "value": one.value, "is_map": one.is_map}
                     | {"tried_to": one.value * found.reach, "switches_at": one.value * found.at}

@@ -76,7 +76,7 @@ def web_map(design: DesignData, run: FieldData | None, frames: int, recommended:
     if sketch is None:
         rings = _outlines(shapely.polygons(shapely.get_rings(shapely.get_parts(shapes))), digits)
         plot.multi_line(**rings, color="white", line_width=0.6, line_alpha=0.7)
-    overlays = {}
+    overlays: dict[str, str] = {}
     for name, (shape, colour) in plans.layers_of(design).items():
         if not shape.is_empty and (recommended or colour != plans.CHOSEN):
             _draw(plot, shape, digits, name=f"overlay {len(overlays)}", color=colour, line_width=2)

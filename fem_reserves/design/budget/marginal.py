@@ -73,7 +73,7 @@ def marginal_values(
         agreement = rank_correlation(estimated[both], real[both])
         accuracy = EstimateErrors(int(both.sum()), median, high, errors.max(), agreement)
     values = np.where(solved, real, estimated)
-    if unknown := np.count_nonzero(np.isnan(values) & (units.areas > 0)):
+    if unknown := int(np.count_nonzero(np.isnan(values) & (units.areas > 0))):
         note(
             f"There is no marginal_value for {counted(unknown, 'unit')}. It needs a steady state "
             "to estimate it from, or else a run that does not fail for each of few enough units.",
