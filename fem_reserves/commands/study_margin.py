@@ -50,7 +50,7 @@ def margin(parts: Mapping[str, Result]) -> list[str]:
     if not found:
         return []
     first = next(iter(found.values()))
-    fates = [f"{PARTS[name]} {_fate(part)}" for name, part in found.items()]
+    fates = [f"{PARTS[name]}, {_fate(part)}" for name, part in found.items()]
     summary, focal = first.summary, first.scenario.names.focal
     return [
         f"The margin of the {focal} to collapse, as {summary['key']} rises from "
@@ -76,4 +76,5 @@ def _fate(result: TippingResult) -> str:
         return f"it collapses at {at(summary['collapse'])}"
     last = int(branch["value"][branch["stable"]].argmax())
     reached, left = (x[branch["stable"]][last] for x in (branch["value"], totals))
-    return f"it holds up to {at(reached)}, with a total of {rounded(left, 3)} there"
+    beyond = ", and could not be followed further" * bool(summary["lost"])
+    return f"it still holds at {at(reached)}, with a total of {rounded(left, 3)}{beyond}"

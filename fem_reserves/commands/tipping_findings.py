@@ -101,7 +101,7 @@ def _event(diagram: Diagram, point: Point, w: Array, after: float | None) -> str
             return f"the {species} dies out, after a gradual decline"
         posed = MeshedProblem(diagram.family.problem_at(0.0))
         x, y = posed.points[(point.last.at.w * point.where)[nodes.dofs].max(axis=0).argmax()]
-        return f"the {species} dies out about ({x:.3g}, {y:.3g}), and lives on elsewhere"
+        return f"the {species} dies out near ({x:.3g}, {y:.3g}), and lives on elsewhere"
     if point.kind == "hopf":
         return (
             f"the populations begin to oscillate (a Hopf point), with a period of "

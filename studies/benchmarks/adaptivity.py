@@ -46,7 +46,7 @@ def uniformly(problem: Problem, target: Target) -> tuple[int, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("plans", nargs="*", type=Path, help="scenarios beside the default")
-    parser.add_argument("--tolerances", nargs="*", type=float, default=[1e-3, 1e-4])
+    parser.add_argument("--tolerances", nargs="*", type=float, default=[1e-3])
     arguments = parser.parse_args()
     logging.getLogger("fem_reserves").addHandler(logging.NullHandler())
     fem_reserves.steady_state(fem_reserves.load_scenario(None, {"mesh.tolerance": 1e-3}))

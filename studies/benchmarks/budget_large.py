@@ -1,7 +1,7 @@
 """Spending a budget at real scale: against simpler ways to choose, and its time and memory.
 
 It takes generated maps of 1,000 to 50,000 units. `--data FOLDER` adds the public plans in its
-sub-folders. Times are those of the whole `design` command, there beside the time that
+sub-folders. Times are those of the whole `design` command, there beside the processor time that
 release 0.2.0 takes for its `tasmania`, both with their code already compiled.
 """
 
@@ -90,8 +90,8 @@ def report(name: str, plan: Path, scratch: Path, old: float, seconds: float | No
     best, base = result.summary["best"], result.summary["baseline"]["value"]
     print(
         f"{name}: {len(result.tables['units']['unit']):,} units, {len(best['added'])} added. "
-        f"{used.seconds:.0f} s, ratio {used.seconds / old:.2f}, "
-        f"{used.processor_seconds:.0f} s of processor, "
+        f"{used.seconds:.0f} s, {used.processor_seconds:.0f} s of processor, "
+        f"ratio {used.processor_seconds / old:.2f}, "
         f"{used.megabytes:.0f} MB."
         f"\n  {best['value']:.1f} ± {best['value_error']:.1f} against {base:.1f}."
         f"\n  {result.summary['marginal_value']}",
@@ -133,8 +133,9 @@ if __name__ == "__main__":
         if "tasmania" in plans:
             release = released(options.releases or folder, "0.2.0")
             command(["design", *tiny, "--out", folder / "compiled"], release)
-            old = command(["design", plans["tasmania"], "--out", folder / "old"], release).seconds
-            print(f"Release 0.2.0 on tasmania: {old:.0f} s", flush=True)
+            used = command(["design", plans["tasmania"], "--out", folder / "old"], release)
+            old = used.processor_seconds
+            print(f"Release 0.2.0 on tasmania: {old:.0f} s of processor", flush=True)
         for key, plan in plans.items():
             spends = fem_reserves.load_scenario(plan).design.spends
             if spends and key in (options.only or plans):

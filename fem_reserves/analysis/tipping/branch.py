@@ -117,8 +117,15 @@ class Follower:
                 turned = here.station.tangent.progress * station.tangent.progress < 0
                 if turned and self._kink and here.unstable == there.unstable:  # So it is no fold.
                     there = there._replace(station=station.turned())
-                if not self._between(here, there):
-                    break
+                try:
+                    if not self._between(here, there):
+                        break
+                except ComputationError:
+                    # No curve joins the two, so the step has jumped to another branch.
+                    length = self._curve.length(there.at.plus(here.at, -1)) / 3
+                    if length < 100 * _SHORTEST:
+                        raise
+                    continue
                 here = there
                 bar.update()
         except ComputationError as error:
