@@ -33,12 +33,12 @@ _OF_A_SPECIES = {
 _COEFFICIENTS = {
     "rate": "{}'s growth rate",
     "threshold": "Allee threshold",
-    "capacity": "land's capacity for {}",
+    "capacity": "{}'s carrying capacity",
     "predation": "predation rate",
-    "diffusivity": "{}'s wandering",
-    "taxis": "{}'s speed of flight or chase",
+    "diffusivity": "{}'s diffusivity",
+    "taxis": "{}'s speed of taxis",
     "taxis_epsilon": "least gradient that the {} senses",
-    "conversion": "predator's gain from prey",
+    "conversion": "predator's conversion efficiency",
     "mortality": "predator's death rate",
     "gamma_out": "fence's leak of {} outward",
     "gamma_in": "fence's leak of {} inward",
@@ -133,6 +133,16 @@ def design_name(cells: Sequence[int | str]) -> str:
     return (
         f"unit{'s' * (len(cells) > 1)} {' '.join(map(str, cells))}" if len(cells) else "no reserve"
     )
+
+
+def difference(cells: Sequence[int], best: Sequence[int]) -> str:
+    """A design by how it differs from the best, as in "unit 4 in place of units 7 9"."""
+    gained, lost = sorted({*cells} - {*best}), sorted({*best} - {*cells})
+    if gained and lost:
+        return f"{design_name(gained)} in place of {design_name(lost)}"
+    if gained or lost:
+        return f"also {design_name(gained)}" if gained else f"without {design_name(lost)}"
+    return "the best"
 
 
 def rounded(value: float, digits: int = 4) -> str:

@@ -1,7 +1,7 @@
 """Results as HTML: the reports of a study and of a fit, and what a notebook shows."""
 
-import base64
 import json
+import math
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -11,14 +11,30 @@ from typing import Any, NamedTuple
 import jinja2
 
 from fem_reserves.arrays import Table, rows_of, select
+from fem_reserves.feedback import Severity, counted
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
-from fem_reserves.output.data import FitData, ResultData, SimulationData, StudyData
+from fem_reserves.output.data import (
+    FitData,
+    ResultData,
+    SimulationData,
+    StudyData,
+    notes_of,
+)
 from fem_reserves.output.equations import equations_of, parameters_of
+from fem_reserves.output.error_bars import check_findings
 from fem_reserves.output.figures.catalogue import figures_of
-from fem_reserves.output.figures.simulation import film
-from fem_reserves.output.figures.style import our_own, rendered
-from fem_reserves.output.phrases import column_name, design_name, in_words, percent, rounded
+from fem_reserves.output.figures.style import our_own, png_address, rendered
+from fem_reserves.output.leaders import leaders_of
+from fem_reserves.output.phrases import (
+    column_name,
+    design_name,
+    in_words,
+    percent,
+    rounded,
+    with_error,
+)
+from fem_reserves.output.switches import switch_table
 from fem_reserves.output.tables import shown
 from fem_reserves.output.views import goal_of, unit_names
 from fem_reserves.scenario.loading import to_toml
@@ -28,10 +44,6 @@ _FRAMES = 21
 _LONGEST_NAME = 60
 _ROUGH = ("estimate", "low", "high", "deviance", "coverage", "effective_draws", "mesh_shift")
 _LEADING_TABLES = ("parameters", "leaders", "reserves", "optima", "timeseries", "convergence")
-
-
-def _address(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
 class Picture(NamedTuple):
@@ -46,7 +58,8 @@ def _picture(result: ResultData, name: str) -> Picture | None:
     if draw is None:
         return None
     png = saved.read_bytes() if saved and saved.exists() else rendered(draw())
-    return Picture(_address(png), int.from_bytes(png[16:20]))  # A PNG's header has its width there.
+    width = int.from_bytes(png[16:20])  # A PNG's header has it there.
+    return Picture(png_address(png), width)
 
 
 class Rows(NamedTuple):
@@ -57,7 +70,17 @@ class Rows(NamedTuple):
 def _rows(scenario: Scenario, table: Table, columns: list[str] | None = None) -> Rows:
     unknown = (AREA, f"final_{AREA}") if scenario.threshold is None else ()
     keys = [key for key in dict.fromkeys(columns or table) if key in table and key not in unknown]
-    rows = [[_cell(key, row[key], scenario.names) for key in keys] for row in rows_of(table)]
+    barred = {key for key in keys if f"{key}_error" in keys}  # Rounded as in the sentences.
+    keys = [key for key in keys if key in barred or key.removesuffix("_error") not in barred]
+    rows = [
+        [
+            with_error(row[key], row[f"{key}_error"])
+            if key in barred and math.isfinite(row[key])
+            else _cell(key, row[key], scenario.names)
+            for key in keys
+        ]
+        for row in rows_of(table)
+    ]
     if keys[0] == "alpha":  # One design is often the optimum for many.
         groups = [list(same) for _, same in groupby(rows, lambda row: row[1:])]
         rows = [[", ".join(row[0] for row in same), *same[0][1:]] for same in groups]
@@ -80,6 +103,12 @@ def _cell(name: str, value: Any, names: Names) -> str:
     return rounded(value, digits) if large else shown(value, digits)
 
 
+def _notes(result: ResultData) -> dict[str, list[str]]:
+    """By the name of each severity."""
+    notes = notes_of(result)
+    return {kind.value: [x.text for x in notes if x.severity == kind] for kind in Severity}
+
+
 def _largest(reserves: Table, count: int) -> Table:
     return select(reserves, (-reserves["area"]).argsort(kind="stable")[:count])
 
@@ -96,6 +125,8 @@ def _render(template: str, scenario: Scenario, **values: Any) -> str:
         "picture": _picture,
         "rows": partial(_rows, scenario),
         "largest": _largest,
+        "notes": _notes,
+        "counted": counted,
     }
     environment.globals |= {"names": scenario.names, "thesis": scenario.is_thesis}
     environment.globals["recovers"] = scenario.threshold is not None
@@ -106,12 +137,12 @@ def _render(template: str, scenario: Scenario, **values: Any) -> str:
 @our_own()
 def study_report(study: StudyData, folder: Path) -> str:
     """One page that needs no other file and no network."""
-    run = study.parts.get(study.summary["featured"])
-    frames = (
-        list(film(run, _FRAMES // (2 if study.summary["options"]["quick"] else 1)))
-        if isinstance(run, SimulationData)
-        else []
-    )
+    from fem_reserves.output.web_map import web_map  # Bokeh is slow to load.
+
+    run, briefing = study.parts.get(study.summary["featured"]), briefing_of(study)
+    mapped = study.parts.get("simulate/best") if briefing.recommended else run
+    mapped = mapped if isinstance(mapped, SimulationData) else None
+    frames = _FRAMES // (2 if study.summary["options"]["quick"] else 1)
     methods = study.tables.get("methods")
     return _render(
         "report.html",
@@ -119,13 +150,17 @@ def study_report(study: StudyData, folder: Path) -> str:
         equations=equations_of(study.scenario),
         parameters=parameters_of(study.scenario),
         study=study,
-        briefing=briefing_of(study),
+        briefing=briefing,
         parts=study.parts,
         goal=goal_of(study),
         run=run,
         units=unit_names(study),
         methods=methods and select(methods, methods["time"] == methods["time"].max()),
-        frames=[{"time": f"{time:g}", "address": _address(png)} for time, png in frames],
+        map=web_map(study.design, mapped, frames, briefing.recommended),
+        mapped=mapped,
+        leaders=leaders_of(study.design),
+        check_findings=partial(check_findings, study),
+        switches=switch_table(study),
         toml=to_toml(study.scenario, folder),
         versions=json.dumps(study.summary["versions"], indent=1),
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import (
     Row,
     axis_of,
@@ -129,7 +129,10 @@ def find_records(
             raise InputError(
                 f"{path} has records on the sheets {listing(alike)}. {remedy.format(name)}"
             )
-        note(f"{path.name}: of its sheets, {name} was read, since it has the columns needed.")
+        note(
+            f"{path.name}: of its sheets, {name} was read, since it has the columns needed.",
+            Severity.RECORD,
+        )
     return _table(path, list(best), index, keys_in, workbook)
 
 
@@ -156,7 +159,7 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: boo
             # Above the last record, a full row with no label has lost its keys, and is no total.
             values = [cell for k, cell in enumerate(padded) if headings[k] and k not in keys]
             remark = not (values and all(map(is_number, values)))
-        if remark or padded == headings:
+        if remark or padded == headings or all(map(is_missing, cells)):
             others.append(line)
         elif any(cells[len(headings) :]) and not workbook:
             raise InputError(
@@ -167,7 +170,10 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: boo
             records.append((line, padded))
             short += [line] * (len(cells) < named and not workbook)
     if others:
-        note(f"{path.name}: read as titles, totals or remarks, and left out: {lines_of(others)}.")
+        note(
+            f"{path.name}: read as titles, totals or remarks, and left out: {lines_of(others)}.",
+            Severity.INPUT,
+        )
     if not records:
         raise InputError(f"{path} has headings, but no record under them.")
     return RecordTable(path, headings, records, keys, short)
