@@ -63,13 +63,14 @@ class _Collector:
 
 
 _collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
+_minor: ContextVar[tuple[str, ...]] = ContextVar("minor", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 
 
 def note(text: str, severity: Severity = Severity.WARNING) -> None:
     """Put a note in the command's summary. It is logged after the answer, or when the command
     ends, so that the most serious can come first."""
-    one = Note(text, severity)
+    one = Note(text, Severity.RECORD if text.startswith(_minor.get()) else severity)
     for collector in _collectors.get():
         if one not in collector.notes:
             collector.notes.append(one)
@@ -98,6 +99,16 @@ def without_notes() -> Iterator[None]:
         yield
     finally:
         _collectors.reset(token)
+
+
+@contextmanager
+def for_the_record(*openings: str) -> Iterator[None]:
+    """Inside the block, notes that open with any of these texts cannot change the answer."""
+    token = _minor.set(openings)
+    try:
+        yield
+    finally:
+        _minor.reset(token)
 
 
 def tell_answer(sentences: Sequence[str]) -> None:

@@ -51,3 +51,14 @@ def test_a_slow_start_does_not_count_toward_the_time_left(monkeypatch, caplog):
         for _ in range(200):
             bar.update()
     assert caplog.messages == ["Work: 0%, 01:00 gone", "Work: 12%, 03:01 gone, 14:38 left"]
+
+
+def test_notes_that_are_beside_the_point_are_only_recorded(caplog):
+    with feedback.for_the_record("The grid"):
+        note("The grid chatters.")
+        note("The mesh is too coarse.")
+    note("The grid is too coarse.")
+    assert caplog.messages == [
+        "Warning: The mesh is too coarse.",
+        "Warning: The grid is too coarse.",
+    ]

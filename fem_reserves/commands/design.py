@@ -42,7 +42,7 @@ from fem_reserves.solvers.scales import warn_of_scales
 _OF_SCORES = [
     *(f"design.{key}" for key in ("alphas", "sense", "normalise", "keep", "sample", "portfolio")),
     "landscape.count",
-    "sweep.gammas",
+    *(f"sweep.{key}" for key in ("gammas", "gamma_designs", "spillover")),
 ]
 _USUAL_CAUSE = "The usual cause is blow-up under the allee law; `simulate` on one says more."
 

@@ -27,9 +27,9 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, announce, note, tell_answer
+from fem_reserves.feedback import Severity, announce, for_the_record, note, tell_answer
 from fem_reserves.geometry.layout import Layout
-from fem_reserves.model.outcomes import Names
+from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import DesignResult, Result, SimulationResult, StudyResult
 from fem_reserves.output.summaries import Options, StudySummary
@@ -96,13 +96,17 @@ class _Study:
         self._parts: dict[str, Result] = {}
         self._left_out: dict[str, str] = {}
         self._failed: set[str] = set()
+        # The grid is only a check, and a run's passing area matters only if that is the goal.
+        timed = self._scenario.design.judged_at is not None
+        self._beside_the_point = ["grid.step = ", *[f"{AREA} may be off"] * (not timed)]
         self._switching: Table = {}
 
     def _part(
         self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]
     ) -> None:
         announce(f"Study: {name}")
-        self._parts[name] = self._work.part(name, options, compute)
+        with for_the_record(*self._beside_the_point):
+            self._parts[name] = self._work.part(name, options, compute)
 
     def _check(
         self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]
@@ -287,6 +291,6 @@ def _at_the_end(table: Table, names: Names) -> str:
     amount = rounded(baseline) if baseline > 1e-6 * own else "next to nothing"
     return (
         f"Simulated to t = {first['time']:g}, {subjects.get(first['design'], first['design'])} "
-        f"has a {names.focal} total of {rounded(own)}, and "
+        f"has a total of {rounded(own)} {names.focal}, and "
         f"{subjects[last['design']]} has {amount}."
     )

@@ -1,12 +1,13 @@
 """What `study --quick` changes in a scenario."""
 
+from fem_reserves.design.budget.planner import needs_planner
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.feedback import without_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 
 CAVEAT = "This is a quick look, on a mesh twice as coarse as the scenario's."
-_MOST_DESIGNS = 100_000
+_MOST_DESIGNS, _MOST_SPILLOVERS = 100_000, 5_000
 
 
 @without_notes()  # They would describe a finer mesh than the study uses.
@@ -15,7 +16,6 @@ def coarsened(landscape: Landscape) -> Landscape:
     overrides: dict[str, object] = {
         "grid.cells": max(2, scenario.grid.cells // 2),
         "sweep.leaders": min(3, scenario.sweep.leaders),
-        "sweep.gamma_designs": min(16, scenario.sweep.gamma_designs or 16),
     }
     if scenario.mesh.file is None:
         coarse = landscape.basemap.resolution.scaled(2)
@@ -23,8 +23,14 @@ def coarsened(landscape: Landscape) -> Landscape:
             f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
         }
         overrides["sweep.mesh_size"] = max(1.5 * coarse.size, scenario.sweep.mesh_size or 0)
+    searched = {"search.restarts": min(8, scenario.search.restarts)}
     if scenario.design.spends:
-        overrides["search.restarts"] = min(8, scenario.search.restarts)
-    elif scenario.search.method == "auto" and DesignSpace.of(landscape).count > _MOST_DESIGNS:
-        overrides |= {"search.method": "local", "search.restarts": min(8, scenario.search.restarts)}
+        return Landscape(load_scenario(scenario, overrides | searched))
+    space = DesignSpace.of(landscape)
+    if scenario.search.method == "auto" and space.count > _MOST_DESIGNS:
+        overrides |= searched | {"search.method": "local"}
+    if not needs_planner(space, scenario):
+        overrides["sweep.gamma_designs"] = min(16, scenario.sweep.gamma_designs or 16)
+        if scenario.design.add and space.count > _MOST_SPILLOVERS:
+            overrides["sweep.spillover"] = scenario.sweep.spillover or "leaders"
     return Landscape(load_scenario(scenario, overrides))

@@ -22,6 +22,7 @@ from fem_reserves.executor import Executor
 from fem_reserves.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 
+Listener = Callable[[Verdict], None]
 _RETRIES = 32
 """The most failed designs that are tried again, each on its own mesh."""
 _SLOW = 2_000
@@ -41,7 +42,7 @@ def valuation_for(
 
 
 def rank(
-    valuation: Valuation, scored: Ranking, decided: Callable[[Verdict], None] = lambda _: None
+    valuation: Valuation, scored: Ranking, decided: Listener = lambda _: None
 ) -> Verdict | Ranking:
     """The scored designs ranked by the goal, or only the ranking if no design has a value.
     `decided` hears of the best design before the side studies, which cannot change it."""
@@ -60,7 +61,7 @@ def rank(
             )
         return _by_spillover(valuation, scored)
     try:
-        verdict = _screened_verdict(valuation, scored, goal, valuation.store.within("whole"))
+        verdict = _screened_verdict(valuation, scored, goal, decided)
     except ComputationError as error:
         if rules.goal is not None:
             raise
@@ -156,9 +157,12 @@ def _with_side_studies(valuation: Valuation, verdict: Verdict) -> Verdict:
     verdict = replace(verdict, crossover=_crossover(valuation, verdict, store))
     ranking, count = verdict.ranking, len(verdict.comparable)
     entrants = [*verdict.leaders, verdict.pick, verdict.baseline]
-    if scenario.design.add and valuation.lanes is None and count > _AFFORDABLE:
+    unwanted = scenario.sweep.spillover == "leaders"
+    if unwanted or (scenario.design.add and count > _AFFORDABLE and valuation.lanes is None):
         note(
-            "The short edges of this map make the spillover slow to compute, so only the "
+            'Only the leaders have a spillover, as with sweep.spillover = "leaders".'
+            if unwanted
+            else "The short edges of this map make the spillover slow to compute, so only the "
             'leaders have it. Set design.goal = "spillover" to have it for every design.',
             Severity.RECORD,
         )
@@ -187,11 +191,12 @@ def _champion(valuation: Valuation, ranking: Ranking, best: Finalist) -> Champio
 
 
 def _screened_verdict(
-    valuation: Valuation, scored: Ranking, goal: Goal, store: Checkpoints
+    valuation: Valuation, scored: Ranking, goal: Goal, decided: Listener
 ) -> Verdict:
     """Screen, refine, and confirm the leaders. Raises `ComputationError` if the goal has no
     value."""
     scenario, sample = valuation.landscape.scenario, outcomes.sample_of(scored)
+    store = valuation.store.within("whole")
     if not valuation.is_direct(goal):
         _require_values(valuation, valuation.value(sample, goal, Accuracy.COARSE)[goal.total])
         unasked = scenario.design.goal is None and goal.time is None
@@ -203,14 +208,14 @@ def _screened_verdict(
         return values[goal.name] + 1e-9 * values[goal.total]
 
     ranking = outcomes.to_simulate(scored, merit, scenario.search, store)
-    verdict, agreed = _decide(valuation, ranking, goal, store)
+    verdict, agreed = _decide(valuation, ranking, goal, store, decided)
     if valuation.is_direct(goal) and not agreed:
         note(
             "A leader's march ended elsewhere than its direct solve: there is more than one "
             "stable state. So every design is marched.",
             Severity.RECORD,
         )
-        verdict, _ = _decide(valuation.marching(), ranking, goal, store.within("marched"))
+        verdict, _ = _decide(valuation.marching(), ranking, goal, store.within("marched"), decided)
     return verdict
 
 
@@ -234,10 +239,9 @@ def _require_values(valuation: Valuation, values: Array) -> None:
 
 
 def _decide(
-    valuation: Valuation, ranking: Ranking, goal: Goal, store: Checkpoints
+    valuation: Valuation, ranking: Ranking, goal: Goal, store: Checkpoints, decided: Listener
 ) -> tuple[Verdict, bool]:
     """The verdict, and whether the leaders' marches agreed with their screening."""
-    others, goals = _others(ranking), whole_model_goals(valuation.landscape.scenario)
     scenario, name, cells = valuation.landscape.scenario, goal.name, ranking.designs["cells"]
     if not valuation.is_direct(goal) and len(cells) > _SLOW:
         note(
@@ -247,22 +251,46 @@ def _decide(
         )
     screened = screen(valuation, cells, goal, store)
     _require_values(valuation, screened.values()[name])
-    proven = {
-        other: screened.find_best(other, np.inf if other == name else SIDE_EFFORT)
-        for other in sorted(goals, key=lambda other: other != name)
-    }
+    proven, confirmed = {name: screened.find_best(name)}, dict[object, Finalist]()
+    if not len(screened.unrefined_leaders(name, scenario.sweep.leaders)):
+        first = _verdict(valuation, ranking, goal, screened, proven, confirmed)
+        if screened.agrees_with(first.leaders):
+            decided(first)
+    for other in whole_model_goals(scenario):
+        if other != name:
+            proven[other] = screened.find_best(other, SIDE_EFFORT)
     front = screened.find_front(SIDE_EFFORT)
-    rows = screened.find_leaders(name, scenario.sweep.leaders, SIDE_EFFORT).tolist()
+    screened.find_leaders(name, scenario.sweep.leaders, SIDE_EFFORT)
+    verdict = _verdict(valuation, ranking, goal, screened, proven, confirmed)
+    return replace(verdict, front=front), screened.agrees_with(verdict.leaders)
+
+
+def _verdict(
+    valuation: Valuation,
+    ranking: Ranking,
+    goal: Goal,
+    screened: Screened,
+    proven: dict[str, bool],
+    found: dict[object, Finalist],
+) -> Verdict:
+    """On the goals that have been refined, which are the keys of `proven`. The designs that it
+    confirms are added to those `found` before."""
+    scenario, name = valuation.landscape.scenario, goal.name
+    others, goals = _others(ranking), whole_model_goals(scenario)
+    rows = screened.best(name, scenario.sweep.leaders).tolist()
     side = {other: int(screened.best(other)[0]) for other in proven if other != name}
     entrants = {row: Finalist.of(ranking, row) for row in (*rows, *side.values())}
     entrants |= {other.row: other for other in others}
-    done = confirm_all(valuation, list(entrants.values()), goal, "Confirming the leaders")
-    found = dict(zip(entrants, done, strict=True))
+    new = [one for row, one in entrants.items() if row not in found]
+    found |= {one.row: one for one in confirm_all(valuation, new, goal, "Confirming the leaders")}
     table: Table = {k: np.array([found[row].outcomes[k].value for row in rows]) for k in goals}
-    _require_values(valuation, np.append(table[name], done[-1].outcomes[name].value))
+    _require_values(valuation, np.append(table[name], found[None].outcomes[name].value))
     order = screened.order(table, name, np.arange(len(rows)))
     best, *rest = (found[rows[k]] for k in order)
-    best = (with_outlook if goal.time else with_measured_errors)(valuation, best)
+    if ("best", best.row) not in found:
+        examined = with_outlook if goal.time else with_measured_errors
+        found["best", best.row] = examined(valuation, best)
+    best = found["best", best.row]
     champions = [
         Champion(
             Goal.named(k, scenario), one, proven[k], screened.ties(k, 2 * one.outcomes[k].error)
@@ -270,7 +298,7 @@ def _decide(
         for k, one in ({name: best} | {k: found[row] for k, row in side.items()}).items()
     ]
     pick, baseline = (found[other.row] for other in others)
-    verdict = Verdict(
+    return Verdict(
         goal=goal,
         ranking=replace(ranking, designs=ranking.designs | _columns(screened, best, name, goals)),
         leaders=[best, *rest],
@@ -279,7 +307,6 @@ def _decide(
         comparable=screened.estimates()[name],
         all_tie=_all_tie(screened, best, name),
         champions=champions,
-        front=front,
         screening=Screening(
             direct=valuation.is_direct(goal),
             mesh_sizes=[one.mesh_size for one in screened.evaluators],
@@ -287,7 +314,6 @@ def _decide(
             errors=screened.screening_errors(name).tolist(),
         ),
     )
-    return verdict, screened.agrees_with(verdict.leaders)
 
 
 def _crossover(valuation: Valuation, verdict: Verdict, store: Checkpoints) -> Crossover | None:

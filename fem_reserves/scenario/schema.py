@@ -123,6 +123,9 @@ class SweepSection(Section):
     gamma_designs: Annotated[Integer, Key(ge=1, le=100_000)] | None = Key(
         None, description="of each kind, tried at each γ", examples=[48]
     )
+    spillover: Annotated[Literal["all", "leaders"], Word] | None = Key(
+        None, description="which designs have one, if it is not the goal", examples=["all"]
+    )
     gammas: Annotated[tuple[Positive, ...], Listed] = Key(
         (1.0, 2.0, 5.0, 10.0, 20.0, 50.0), description="for one large against several small"
     )

@@ -7,6 +7,7 @@ from support import THREE, alone, ranked, scenario
 
 import fem_reserves
 from fem_reserves import InputError
+from fem_reserves.design.screening.screen import Screened
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -46,3 +47,17 @@ def test_keys_that_are_not_used_are_named():
     ).notes
     assert any("left out of the search" in text and "design.add" in text for text in notes)
     assert "`design` without --simulate does not use design.judged_at." in notes
+
+
+def test_the_answer_precedes_the_other_goals_and_needs_no_spillovers(caplog, monkeypatch):
+    told, find_front = [], Screened.find_front
+    monkeypatch.setattr(
+        Screened, "find_front", lambda *given: told.extend(caplog.messages) or find_front(*given)
+    )
+    caplog.set_level("INFO", "fem_reserves")
+    keys = {"design__add": 1, "design__cells": [0], "sweep__spillover": "leaders"}
+    result = ranked(THREE, **keys)
+    assert result.summary["answer"][0] in told
+    assert caplog.messages.count(result.summary["answer"][0]) == 1
+    assert np.isnan(result.designs["prey_outside"]).all()
+    assert np.isfinite(result.tables["leaders"]["prey_outside"]).all()

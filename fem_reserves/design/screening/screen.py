@@ -186,15 +186,13 @@ class Screened:
                 values[name] = values[name] * np.median(sample[-1] / sample, axis=1)[self.mesh]
         return values
 
+    def unrefined_leaders(self, name: str, count: int) -> Array:
+        rows = self.order(self.estimates(), name, np.arange(len(self.cells)))[:count]
+        return rows[self.mesh[rows] < self.top]
+
     def find_leaders(self, name: str, count: int, effort: float) -> Array:
         """The best few, all refined."""
-
-        def waiting() -> Array:
-            everything = np.arange(len(self.cells))
-            rows = self.order(self.estimates(), name, everything)[:count]
-            return rows[self.mesh[rows] < self.top]
-
-        self._refine(waiting, "Refining the leaders", effort)
+        self._refine(lambda: self.unrefined_leaders(name, count), "Refining the leaders", effort)
         return self.best(name, count)
 
     def find_front(self, effort: float) -> Array:

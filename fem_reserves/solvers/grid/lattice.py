@@ -251,7 +251,7 @@ class Lattice:
         corners = shapely.get_coordinates([layout.habitat, layout.protected])
         lines = (corners - layout.habitat.bounds[:2]) / self.size
         if abs(lines - lines.round()).max() > 1e-6 or (self.lengths < self.size * 0.999).any():
-            areas = f"{measures['area_reserve']:.4g} in place of {layout.protected.area:.4g}"
+            areas = f"{measures['area_reserve']:.6g} in place of {layout.protected.area:.6g}"
             note(
                 f"With grid.cells = {self._row - 2}, the outline or the fences are off the grid "
                 "lines and become staircases, which are only first-order accurate."
