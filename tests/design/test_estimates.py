@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from budgets import MANY, planner
+from support import with_notes
 
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget import marginal
@@ -73,3 +74,22 @@ def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
     found = marginal.marginal_values(*arguments)
     assert found.solved[unit] and found.accuracy == sound.accuracy
     assert found.values[unit] == pytest.approx(sound.values[unit], rel=0.5)
+
+
+@pytest.mark.parametrize("affordable", [True, False])
+def test_estimates_that_rank_poorly_are_replaced_or_warned_of(monkeypatch, affordable):
+    posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
+    arguments = (posed.evaluator, posed.space.units, chosen, Executor(), Checkpoints())
+    monkeypatch.setattr(marginal, "EXACT_WORK", 18 * posed.evaluator.triangles * affordable)
+    monkeypatch.setattr(marginal, "_SAMPLE", (9, 9))
+    estimates = marginal.estimates
+
+    def backwards(*given):
+        found = estimates(*given)
+        found.gain[:] *= -1
+        return found
+
+    monkeypatch.setattr(marginal, "estimates", backwards)
+    found, notes = with_notes(lambda: marginal.marginal_values(*arguments))
+    assert found.solved.all() == affordable == (found.accuracy is None)
+    assert ("with a correlation of only" in notes) != affordable

@@ -16,6 +16,8 @@ from fem_reserves.geometry.units import Units
 
 EXACT_WORK = 1_000_000
 """Units times triangles, up to which every unit gets a real solve."""
+_GOOD_ORDER, _IF_POOR = 0.9, 10
+"""Estimates that rank the sample worse than this are worth so many times that work to replace."""
 _LAYERS = 3
 _PRECISION = 0.01
 """Of the real solves, as a part of one unit's share in the whole."""
@@ -72,6 +74,12 @@ def marginal_values(
         median, high = np.quantile(errors, [0.5, 0.9])
         agreement = rank_correlation(estimated[both], real[both])
         accuracy = EstimateErrors(int(both.sum()), median, high, errors.max(), agreement)
+        if agreement < _GOOD_ORDER:
+            note(
+                f"The estimated marginal values rank a sample of units with a correlation of only "
+                f"{agreement:.2f}. Read the priority map by regions, and check any one unit by "
+                "`steady` with and without it."
+            )
     values = np.where(solved, real, estimated)
     if unknown := int(np.count_nonzero(np.isnan(values) & (units.areas > 0))):
         note(
@@ -111,9 +119,18 @@ def _changes(
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
             # These are no random draw, so they have no part in the accuracy.
             estimated[outliers], sample = np.nan, np.append(sample, outliers)
-    with progress("Solving for marginal values", len(sample)) as bar:
-        values = executor.each(_changed, (evaluator, state), sample.tolist())
-        for unit, value in zip(sample, values, strict=True):
-            real[unit] = value - state.value
-            bar.update()
+
+    def solve(which: Array) -> None:
+        with progress("Solving for marginal values", len(which)) as bar:
+            values = executor.each(_changed, (evaluator, state), which.tolist())
+            for unit, value in zip(which, values, strict=True):
+                real[unit] = value - state.value
+                bar.update()
+
+    solve(sample)
+    sign = np.where(chosen, -1, 1)
+    poor = rank_correlation(sign * estimated, sign * real) < _GOOD_ORDER
+    if poor and len(present) * evaluator.triangles <= _IF_POOR * EXACT_WORK:
+        solve(np.setdiff1d(present, sample))
+        estimated[:] = np.nan
     return {"real": real, "estimated": estimated}
