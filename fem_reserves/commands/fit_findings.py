@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.arrays import Array, Table, rows_of
-from fem_reserves.feedback import note
+from fem_reserves.feedback import counted, note
 from fem_reserves.inference.calibration import AGREEMENT, Fit
 from fem_reserves.inference.chains import DIVERGENT, EFFECTIVE, R_HAT
 from fem_reserves.output.phrases import joined, percent, rounded
@@ -105,7 +105,7 @@ def findings(
 def _of_skill(summary: FitSummary, skill: Table) -> list[str]:
     (model, *rivals), after = rows_of(skill), summary["hold_out_after"]
     which = "at places drawn at random" if after is None else f"after {after:.6g}"
-    records = f"the {summary['held_out']:,} held-out records ({which})"
+    records = f"the {counted(summary['held_out'], 'held-out record')} ({which})"
     close = [x["name"] for x in rivals if model["log_score"] - x["log_score"] < x["lead_error"]]
     verdict = f"The model predicts {records} better than both simple rivals."
     if better := better_rivals(skill):

@@ -13,7 +13,7 @@ import jinja2
 from fem_reserves.arrays import Table, rows_of, select
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
-from fem_reserves.output.data import FitData, ResultData, SimulationData, StudyData
+from fem_reserves.output.data import FitData, ResultData, SimulationData, StudyData, notes_of
 from fem_reserves.output.equations import equations_of, parameters_of
 from fem_reserves.output.figures.catalogue import figures_of
 from fem_reserves.output.figures.simulation import film
@@ -134,7 +134,7 @@ def study_report(study: StudyData, folder: Path) -> str:
 @our_own()
 def fit_report(fit: FitData, folder: Path) -> str:
     """Its figures are in the `folder` already."""
-    return _render("fit.html", fit.scenario, fit=replace(fit, folder=folder))
+    return _render("fit.html", fit.scenario, fit=replace(fit, folder=folder), notes=notes_of(fit))
 
 
 def notebook_view(result: ResultData) -> str:

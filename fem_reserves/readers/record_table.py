@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import (
     Row,
     axis_of,
@@ -129,7 +129,10 @@ def find_records(
             raise InputError(
                 f"{path} has records on the sheets {listing(alike)}. {remedy.format(name)}"
             )
-        note(f"{path.name}: of its sheets, {name} was read, since it has the columns needed.")
+        note(
+            f"{path.name}: of its sheets, {name} was read, since it has the columns needed.",
+            Severity.INPUT,
+        )
     return _table(path, list(best), index, keys_in, workbook)
 
 
@@ -167,7 +170,10 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: boo
             records.append((line, padded))
             short += [line] * (len(cells) < named and not workbook)
     if others:
-        note(f"{path.name}: read as titles, totals or remarks, and left out: {lines_of(others)}.")
+        note(
+            f"{path.name}: read as titles, totals or remarks, and left out: {lines_of(others)}.",
+            Severity.INPUT,
+        )
     if not records:
         raise InputError(f"{path} has headings, but no record under them.")
     return RecordTable(path, headings, records, keys, short)

@@ -11,7 +11,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.readers.cells import bare, is_missing, is_number
 from fem_reserves.readers.dates import years_of
 from fem_reserves.readers.projection import LON_LAT, convert
@@ -94,8 +94,8 @@ def read_surveys(scenario: Scenario, basemap: Basemap) -> Records:
     table_of, line, kind, points, time, observed, area = map(
         np.concatenate, zip(*columns, strict=True)
     )
-    counted = tuple(survey.count is not None for survey in scenario.surveys)
-    return Records(table_of, line, kind, points, time, observed, area, counted, tuple(groups))
+    of_counts = tuple(survey.count is not None for survey in scenario.surveys)
+    return Records(table_of, line, kind, points, time, observed, area, of_counts, tuple(groups))
 
 
 def _species(scenario: Scenario, k: int) -> str:
@@ -114,13 +114,15 @@ def _observed_rows(survey: SurveySection) -> RecordTable:
     wanted = [x for x in (heading, survey.area, survey.time, *survey.groups) if isinstance(x, str)]
     table = read_records(survey.file, survey.sheet, wanted)
     column, name = table.column(heading), survey.file.name
+    name += f", sheet {survey.sheet}" * bool(survey.sheet)
     rows = [row for row in table.rows if not is_missing(row[1][column])]
     if not rows:
         raise InputError(f"{survey.file} has no value in its column {heading!r}. Fill it in.")
     if blank := [line for line, cells in table.rows if is_missing(cells[column])]:
         note(
-            f"{name}: {len(blank)} of {len(table.rows)} rows have no {heading}, and were left out: "
-            f"{lines_of(blank)}. If none were found there, write 0."
+            f"{name}: left out {counted(len(blank), 'row')} with no value for {heading}: "
+            f"{lines_of(blank)}. If you searched there and found none, write 0.",
+            Severity.INPUT,
         )
     firsts = {tuple(cells): line for line, cells in reversed(rows)}
     if repeats := [line for line, cells in rows if firsts[tuple(cells)] != line]:
@@ -251,7 +253,8 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
     if away.any():
         note(
             f"{table.path.name}: sites up to {away.max():.2g}{km} outside the habitat take the "
-            f"density at its edge: {lines_of([table.rows[k][0] for k in np.flatnonzero(away)])}."
+            f"density at its edge: {lines_of([table.rows[k][0] for k in np.flatnonzero(away)])}.",
+            Severity.INPUT,
         )
     return points
 
@@ -263,7 +266,10 @@ def _group(name: str, cells: dict[int, str], count: int) -> Group:
 
     spellings = Counter(map(plain, set(cells.values())))
     if mixed := sorted(cell for cell in set(cells.values()) if spellings[plain(cell)] > 1):
-        note(f"Levels of {name} that differ only in spelling count as one: {listing(mixed, 6)}.")
+        note(
+            f"Levels of {name} that differ only in spelling count as one: {listing(mixed, 6)}.",
+            Severity.INPUT,
+        )
     shown = {plain(cell): cell for cell in cells.values()}
     places, level = {label: k for k, label in enumerate(shown)}, np.full(count, -1)
     level[list(cells)] = [places[plain(cell)] for cell in cells.values()]

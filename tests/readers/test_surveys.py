@@ -66,7 +66,7 @@ def test_no_row_is_left_out_in_silence():
     records, notes = read(text)
     check(records)
     assert records.line.tolist() == [4, 5, 6]
-    assert "left out: lines 1, 8" in notes and "have no seen, and were left out: line 7" in notes
+    assert "left out: lines 1, 8" in notes and "1 row with no value for seen: line 7" in notes
 
 
 def test_a_workbook():
