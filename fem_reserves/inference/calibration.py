@@ -93,8 +93,9 @@ class Calibration:
         return self._executor.resumed(_solve, forward, parts, self._store.within(name), label)
 
     def solved_finer(self, parts: Array) -> Array:
+        """One at a time on this machine, since each needs several times the memory of a solve."""
         store, label = self._store.within("finer"), "Checking the mesh"
-        return self._executor.resumed(_solve_finer, self.forward, parts, store, label)
+        return self._executor.single_threaded().resumed(_solve_finer, self.forward, parts, store, label)
 
     @property
     def failed(self) -> Array:
