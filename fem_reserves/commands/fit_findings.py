@@ -13,12 +13,18 @@ from fem_reserves.output.summaries import FitChecks, FitSummary
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.surveys import Records
 
-_RIVALS = {"site means": "each site's earlier mean", "step": "a plain step at the reserves"}
+_RIVALS = {
+    "site means": "site means (each site's earlier mean)",
+    "step": "step (one density inside reserves, and one outside)",
+}
 _FITS = {"whole": "The fit to all records", "test": "The fit without the held-out records"}
 _MESH_SHIFT = 0.1
 _COVERAGE = 0.9
 _WIDE_SPREAD = 0.5
 _RULED_OUT = 0.02
+_PILED = 0.25
+"""The median's distance from the end of a range, as a fraction of the far limit's. It is 0.30 for a
+normal likelihood that peaks at the end, and 0.25 for one that peaks a standard deviation beyond."""
 
 
 def checks_of(fit: Fit) -> FitChecks:
@@ -89,17 +95,20 @@ def findings(
     mesh, resolved = _of_mesh(tables["parameters"])
     ruled_out = _of_failures(summary["fits"]["whole"]["ruled_out"])
     ungrouped = _of_groups(scenario, tables["predictions"])
+    piled = [text for row in rows_of(tables["parameters"]) for text in _of_range(scenario, row)]
     every = [
         *(lost + unsure if lost else [*unsure, verdict]),
         *scores,
         *(_of_key(scenario, row) for row in rows_of(tables["parameters"])),
+        *piled,
         *ruled_out,
         *of_places,
         mesh,
         *([] if unsure else [_of_checks(summary)]),
         *ungrouped,
     ]
-    return every, [*lost, *unsure, *ruled_out, *of_places, *[mesh] * (not resolved), *ungrouped]
+    coarse = [mesh] * (not resolved)
+    return every, [*lost, *unsure, *piled, *ruled_out, *of_places, *coarse, *ungrouped]
 
 
 def _of_skill(summary: FitSummary, skill: Table) -> list[str]:
@@ -169,6 +178,24 @@ def _of_key(scenario: Scenario, row: dict[str, Any]) -> str:
         f"allows ({span.high:g}).",
         "no": f"{key} was not learned: the surveys rule out neither end of its range.",
     }[row["learned"]]
+
+
+def _of_range(scenario: Scenario, row: dict[str, Any]) -> list[str]:
+    """A posterior that piles up at an end of its range has been cut off there. An end at 0 is taken
+    to be a natural limit."""
+    key, span = row["parameter"], scenario.uncertain[row["parameter"]]
+    ends = {"upper bound": ("low", "high"), "lower bound": ("high", "low")}
+    if row["learned"] not in ends:
+        return []
+    near, far = ends[row["learned"]]
+    values = np.array([end := getattr(span, near), row["estimate"], row[far]])
+    edge, median, limit = np.log(values) if span.scale == "log" else values
+    if end == 0 or abs(median - edge) >= _PILED * abs(limit - edge):
+        return []
+    return [
+        f"The posterior of {key} piles up at the end of its range ({near} = {end:g}). If the true "
+        "value can lie beyond that, the other estimates may be biased: widen the range."
+    ]
 
 
 def _of_failures(part: float) -> list[str]:

@@ -95,7 +95,9 @@ class Calibration:
     def solved_finer(self, parts: Array) -> Array:
         """One at a time on this machine, since each needs several times the memory of a solve."""
         store, label = self._store.within("finer"), "Checking the mesh"
-        return self._executor.single_threaded().resumed(_solve_finer, self.forward, parts, store, label)
+        return self._executor.single_threaded().resumed(
+            _solve_finer, self.forward, parts, store, label
+        )
 
     @property
     def failed(self) -> Array:

@@ -23,6 +23,7 @@ from fem_reserves.scenario.schema import Scenario, TimeSection
 from fem_reserves.scenario.survey_keys import SurveySection
 
 _OTHER_AREA = re.compile(r"(?<![a-z])(m2|m²|m\^2|sqm|ha|hectares?|acres?)(?![a-z0-9])")
+_TIME_HEADINGS = ("date", "eventdate", "surveydate", "time", "year")
 
 
 class Group(NamedTuple):
@@ -186,6 +187,14 @@ def _areas(table: RecordTable, survey: SurveySection, key: str, basemap: Basemap
 
 def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Array:
     if survey.time is None:
+        for k, heading in enumerate(table.headings):
+            if bare(heading) in _TIME_HEADINGS and len({cells[k] for _, cells in table.rows}) > 1:
+                note(
+                    f"{table.path.name} has a column {heading!r}, but its [[surveys]] has no time, "
+                    "so all records are taken to be of a population at equilibrium. If it was "
+                    f'changing, add time = "{heading}".'
+                )
+                break
         return np.full(len(table.rows), np.inf)
     column = table.column(survey.time)
     cells = table.cells(column)

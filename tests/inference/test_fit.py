@@ -98,10 +98,25 @@ def test_a_model_that_loses_says_so_first():
     scenario = fem_reserves.load_scenario(None, SMALL)
     found, doubts = fit_findings.findings(scenario, summary, tables, [])
     assert doubts == [found[0], found[1], found[5]]
-    assert found[0].startswith("The model does not beat a plain step")
+    assert found[0].startswith("The model does not beat step")
     assert "has not converged: its chains disagree" in found[1]
     assert "surer than it should be" in found[3] and "only bounded: it is under 0.3" in found[4]
     assert "30% of the values that suit the surveys were ruled out" in found[5]
+
+
+@pytest.mark.parametrize(
+    ("key", "verdict", "quantiles", "piled"),
+    [
+        ("parameters.K", "lower bound", (19300, 16500, 19980), True),
+        ("parameters.K", "lower bound", (10000, 4000, 19000), False),
+        ("parameters.K", "upper bound", (520, 501, 610), True),
+        ("parameters.F", "upper bound", (0.02, 0.001, 0.1), False),
+    ],
+)
+def test_a_range_that_cuts_off_the_posterior(key, verdict, quantiles, piled):
+    row = dict(zip(("estimate", "low", "high"), quantiles, strict=True))
+    row |= {"parameter": key, "learned": verdict}
+    assert bool(fit_findings._of_range(fem_reserves.load_scenario(None, SMALL), row)) == piled
 
 
 def drawn(text):

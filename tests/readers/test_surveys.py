@@ -69,6 +69,11 @@ def test_no_row_is_left_out_in_silence():
     assert "left out: lines 1, 8" in notes and "1 row with no value for seen: line 7" in notes
 
 
+def test_dates_that_are_not_used_are_pointed_out():
+    records, notes = read(TABLE, time=None)
+    assert (records.time == np.inf).all() and 'add time = "date"' in notes
+
+
 def test_a_workbook():
     import openpyxl
 
