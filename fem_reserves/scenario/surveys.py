@@ -257,6 +257,8 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
             (text for text, other in slips.items() if placed(other[[first]])[1] <= basemap.snap),
             "Correct its coordinates, extend landscape.habitat over it, or delete the row.",
         )
+        if any(bare(cell) in ("total", "totals", "sum") for cell in table.rows[first][1]):
+            remedy = "If that is a row of totals, delete it."
         distance = f"{away[first]:.3g}{km} " if away[first] < np.inf else ""
         _refuse(table, outside, axes, f"lies {distance}outside the habitat", remedy)
     if away.any():

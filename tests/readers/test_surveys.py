@@ -106,6 +106,7 @@ def test_a_workbook():
         ("2005-03-15", "03/04/2005", "line 3: .* day or the month first.*day_first"),
         ("2005-03-15", "spring", "line 3: cannot read 'spring' as a time"),
         ("0.7,0.4", "1.7,0.4", "line 3: x = 1.7, y = 0.4 lies 0.7 outside the habitat"),
+        ("0.7,0.4,2005-03-15", "7,4,Total", "line 3: .* If that is a row of totals"),
         ("seen", "sen", "no column 'seen'. Did you mean 'sen'"),
         ("south", '"south', "line 3: a quotation mark is not closed"),
     ],
