@@ -2,7 +2,8 @@
 
 The first solves fill the keys' ranges. Each round then samples the surrogate's posterior, and
 solves at some of the draws and at the places near them that the surrogate knows least. Those solves
-test the surrogate before they join it. A fit ends when the solves at its final draws agree.
+test the surrogate before they join it. A fit ends when the solves at its final draws agree. Those
+include the least known draws, since far from any solve the surrogate may have a false mode.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
-from fem_reserves.inference.chains import PILOT, Chains, Frame, sample, sample_well
+from fem_reserves.inference.chains import EFFECTIVE, PILOT, Chains, Frame, sample
 from fem_reserves.inference.forward import Forward, NoPrediction
 from fem_reserves.inference.posterior import Linear, Posterior
 from fem_reserves.inference.surrogate import Surrogate
@@ -28,10 +29,13 @@ CHECKS = 8
 _STRETCH = 1.5
 _PLAUSIBLE, _TAIL_AGREEMENT = 10.0, 1.0
 """Wherever the log posterior is within the first of its usual level, it may err by the second."""
+_FALSE_MODE = 2.0
+"""An error of more than this at any final draw sends the fit back to its pilot chains."""
 _REMOTE = 100.0
 """A first solve is followed the more loosely, the more of these its log posterior is below the
 best."""
 _GUESSES = 6
+_OUTERMOST = 200
 _NEAR, _PATIENCE, _TIGHTEST = 2.0, 3, 1e-5
 """If that many rounds come near to agreement and fall short, the errors of the time steps may be in
 the way, and the tolerance is tightened."""
@@ -79,6 +83,7 @@ class Calibration:
         self.forward, self._executor, self._store = forward, executor, store
         scenario, records = forward.landscape.scenario, forward.records
         self._options, self._keys = scenario.fit, len(scenario.uncertain)
+        self.tails = max(self._keys + 1, 4)
         self._first = min(6 * self._keys + 4, self._options.solves // 2)
         self.parts = sobol(self._keys, self._first, np.random.SeedSequence(self._options.seed))
         self.tolerances = np.full(self._first, LOOSE)
@@ -131,24 +136,27 @@ class Calibration:
         return Surrogate(self.parts[kept], self.solves[kept], noise), self.parts[guesses]
 
     def fit(self, rows: Array, name: str, label: str, most: int, rough: bool = False) -> Fit:
-        """Until there are about `most` solves in all. A `rough` fit ends with its pilot chains."""
-        pilot, turn, misses = None, 0, 0
+        """Until there are about `most` solves in all. A `rough` fit ends with its pilot chains.
+
+        Final chains that were long enough to converge, and did not, are run once more: twice as
+        long, with shorter steps, and with the shape that they have shown."""
+        pilot, turn, misses, again, length = None, 0, 0, False, self._options.draws
         while True:
             surrogate, guesses = self._surrogate()
             posterior = Posterior(self.forward.records, rows, self._keys, surrogate)
             frame, at, turn = Frame.at_modes(posterior, guesses), f"{name}-{turn}", turn + 1
             seed, store = [self._options.seed, len(rows), turn], self._store.within(f"{at}/chains")
-            frame, count = (frame.after(pilot), self._options.draws) if pilot else (frame, PILOT)
-            run = sample_well if pilot else sample
-            chains = run(frame, count, seed, self._executor, store, f"{label}: sampling")
+            frame, count = (frame.after(pilot, again), length) if pilot else (frame, PILOT)
+            chains = sample(frame, count, seed, self._executor, store, f"{label}: sampling")
             draws = chains.draws[self._possible(posterior.parts(chains.draws))]
             tested = chains.draws if len(draws) < CHECKS else draws
             tested = tested[np.linspace(0, len(tested) - 1, CHECKS).astype(int)]
-            if not pilot:
-                tested = np.vstack(
-                    [tested[: max(self._keys + 1, 4)], self._tails(surrogate, chains)]
-                )
-            error, tails_agree = self._test(chains, tested, not pilot, at, f"{label}: solving")
+            tails = self._least_known(surrogate, chains, stretched=not pilot)
+            tested = np.vstack([tested if pilot else tested[: self.tails], tails])
+            error, worst = self._test(chains, tested, at, f"{label}: solving")
+            if pilot and worst > _FALSE_MODE:
+                error = max(error, worst)
+            tails_agree = worst <= (_FALSE_MODE if pilot else _TAIL_AGREEMENT)
             spent = len(self.parts) + 3 * CHECKS > most
             if pilot and (error <= AGREEMENT or spent):
                 if len(draws) < len(chains.draws) / 20:
@@ -156,7 +164,10 @@ class Calibration:
                         f"The surveys point to values at which the model fails. {self.failure()} "
                         "Change the ranges, or the model."
                     )
-                return Fit(chains, draws, error)
+                if again or length < EFFECTIVE or chains.converged():
+                    return Fit(chains, draws, error)
+                pilot, again, length = chains, True, 2 * length
+                continue
             pilot = chains if spent or (error <= 2 * AGREEMENT and tails_agree) else None
             if pilot and rough:
                 return Fit(chains, draws if len(draws) else chains.draws, error)
@@ -165,20 +176,24 @@ class Calibration:
                 tighter = max(self.forward.tolerance / 10, _TIGHTEST)
                 self.forward, misses = self.forward.within(tighter), 0
 
-    def _tails(self, surrogate: Surrogate, chains: Chains) -> Array:
-        """Draws whose keys are pushed outward, where the surrogate knows least."""
+    def _least_known(self, surrogate: Surrogate, chains: Chains, stretched: bool) -> Array:
+        """The draws at which the surrogate knows least. A pilot's few draws do not reach the tails,
+        so they are also `stretched` outward. Of many draws, only the outermost are candidates."""
         draws, keys = chains.draws, self._keys
-        wider = draws.copy()
-        wider[:, :keys] += (_STRETCH - 1) * (draws - draws.mean(axis=0))[:, :keys]
-        candidates = np.vstack([draws, wider])
-        chosen = surrogate.least_known(chains.posterior.parts(candidates), max(keys + 1, 4))
-        return candidates[chosen]
+        offsets = (draws - draws.mean(axis=0))[:, :keys]
+        if stretched:
+            wider = draws.copy()
+            wider[:, :keys] += (_STRETCH - 1) * offsets
+            candidates = np.vstack([draws, wider])
+        else:
+            gaps = KDTree(self.parts).query(chains.posterior.parts(draws))[0]
+            ends = [*offsets.argmin(axis=0), *offsets.argmax(axis=0)]
+            candidates = draws[np.union1d(np.argsort(-gaps, kind="stable")[:_OUTERMOST], ends)]
+        return candidates[surrogate.least_known(chains.posterior.parts(candidates), self.tails)]
 
-    def _test(
-        self, chains: Chains, positions: Array, with_tails: bool, name: str, label: str
-    ) -> tuple[float, bool]:
-        """The scatter of the errors at the draws, and whether no tail is far out. The new solves
-        are kept."""
+    def _test(self, chains: Chains, positions: Array, name: str, label: str) -> tuple[float, float]:
+        """The scatter of the errors at the draws, and the worst error at any plausible position.
+        The `tails` are the last positions. The new solves are kept."""
         # Another machine may round otherwise, and choose other tails than the saved solves'.
         store = self._store.within(name)
         positions = (store.load("tested") or {"positions": positions})["positions"]
@@ -191,13 +206,13 @@ class Calibration:
         true = np.array(
             [posterior.at(x, f).log for x, f in zip(positions, solves[:, 0], strict=True)]
         )
-        drawn = np.arange(len(positions)) < len(positions) - with_tails * max(self._keys + 1, 4)
+        drawn = np.arange(len(positions)) < len(positions) - self.tails
         errors, solved = true - guessed, ~np.isnan(solves[:, 0, 0])
         if solved[drawn].mean() < 0.75 or not np.isfinite(errors[drawn & solved]).all():
-            return np.inf, False
+            return np.inf, np.inf
         errors -= errors[drawn & solved].mean()
         # Without the factors' own scatter, the heights compare the keys alone.
         heights = np.array([-posterior.marginal(x)[0] for x in positions])
         plausible = heights + np.maximum(errors, 0) > np.median(heights[drawn]) - _PLAUSIBLE
-        agree = (abs(errors[plausible & solved]) <= _TAIL_AGREEMENT).all()
-        return float(errors[drawn & solved].std(ddof=1)), bool(agree)
+        worst = abs(errors[plausible & solved]).max(initial=0)
+        return float(errors[drawn & solved].std(ddof=1)), float(worst)

@@ -45,12 +45,12 @@ class Frame(NamedTuple):
         spread = np.linspace(0, len(rivals) - 1, CHAINS).round().astype(int)
         return cls(posterior, shape, np.array(rivals)[spread])
 
-    def after(self, chains: "Chains") -> "Frame":
+    def after(self, chains: "Chains", cautious: bool = False) -> "Frame":
         """With the shape that a run has shown. Each chain goes on from where it ended."""
         leading = chains.positions[..., : self.posterior.leading]
         centred = (leading - leading.mean(axis=(0, 1))).reshape(-1, leading.shape[2])
         covariance = (centred.T @ centred + 20 * self.shape @ self.shape.T) / (len(centred) + 20)
-        acceptance = _CAUTIOUS if chains.divergent else _ACCEPTANCE
+        acceptance = _CAUTIOUS if cautious or chains.divergent else _ACCEPTANCE
         return Frame(self.posterior, np.linalg.cholesky(covariance), leading[:, -1], acceptance)
 
 
@@ -82,6 +82,10 @@ class Chains(NamedTuple):
         """Of those. A chain that never moved has no diagnostics, and counts as very bad."""
         r_hat, effective = self.diagnostics().values()
         return float(np.nan_to_num(r_hat, nan=99, posinf=99).max()), np.nan_to_num(effective).min()
+
+    def converged(self) -> bool:
+        r_hat, effective = self.worst()
+        return r_hat <= R_HAT and effective >= EFFECTIVE and self.divergent <= DIVERGENT
 
 
 def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
@@ -128,17 +132,3 @@ def sample(
     shared = frame, draws, seed
     rows = executor.single_threaded().resumed(_chain, shared, range(CHAINS), store, label)
     return Chains(frame.posterior, rows[..., :-1], float(rows[..., -1].mean()))
-
-
-def sample_well(
-    frame: Frame, draws: int, seed: list[int], executor: Executor, store: Checkpoints, label: str
-) -> Chains:
-    """Chains that were long enough to converge, and did not, are run once more: twice as long, with
-    shorter steps, and with the shape that they have shown."""
-    chains = sample(frame, draws, seed, executor, store, label)
-    r_hat, effective = chains.worst()
-    converged = r_hat <= R_HAT and effective >= EFFECTIVE and chains.divergent <= DIVERGENT
-    if converged or draws < EFFECTIVE:
-        return chains
-    frame = frame.after(chains)._replace(acceptance=_CAUTIOUS)
-    return sample(frame, 2 * draws, [*seed, 1], executor, store.within("again"), f"{label} again")

@@ -30,7 +30,7 @@ def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
     The finer mesh is solved at a few of the last `fit`'s draws. The change in density is
     interpolated between them, and each draw is weighted by the change in its posterior density.
     """
-    last = np.arange(len(calibration.parts))[-CHECKS:]
+    last = np.arange(len(calibration.parts))[-CHECKS - calibration.tails : -calibration.tails]
     last = last[~calibration.failed[last]][:_FINER_SOLVES]
     parts, posterior, drawn = calibration.parts[last], fit.posterior, fit.parts
     finer = calibration.solved_finer(parts)

@@ -1,6 +1,7 @@
 """Fits to counts from the grid method, and designs over their draws."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +11,10 @@ from invented_surveys import FISHERY, surveyed
 import fem_reserves
 from fem_reserves.cli import main
 from fem_reserves.commands import fit_findings
+from fem_reserves.inference.calibration import Calibration
 from fem_reserves.inference.estimates import learned
 from fem_reserves.inference.forward import Forward
+from fem_reserves.inference.surrogate import Surrogate
 from fem_reserves.scenario.loading import to_toml
 from fem_reserves.scenario.sampling import check_ranges, overrides_at, samples_of
 
@@ -76,6 +79,18 @@ def test_from_counts_to_a_design(capsys, monkeypatch):
     # Fish that hardly move gain K F/r on the unit's area. The mesh blurs its edge.
     gains = samples["parameters.K"] * samples["parameters.F"] / 0.6 / 16
     assert samples["gain"] == pytest.approx(gains, rel=0.15)
+
+
+def test_a_few_draws_far_from_any_solve_are_checked():
+    """They may lie in a mode that only the surrogate has."""
+    rng = np.random.default_rng(0)
+    parts, draws = 0.5 * rng.random((12, 2)), 0.5 * rng.random((3000, 2))
+    draws[1234:1240] += 0.5
+    solves = np.column_stack([np.sin(5 * parts).sum(axis=1), 5 * np.cos(5 * parts)])[..., None]
+    surrogate = Surrogate(parts, solves, np.full(12, 1e-3))
+    calibration = SimpleNamespace(parts=parts, tails=4, _keys=2)
+    chains = SimpleNamespace(draws=draws, posterior=SimpleNamespace(parts=np.asarray))
+    assert Calibration._least_known(calibration, surrogate, chains, stretched=False).max() > 0.5
 
 
 def test_a_model_that_loses_says_so_first():
