@@ -1,6 +1,7 @@
 """What the draws say of each key: its interval, whether it was learned, and the mesh's effect."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fem_reserves.arrays import Array
 from fem_reserves.inference.calibration import CHECKS, Calibration, Fit
@@ -10,7 +11,7 @@ QUANTILES = (0.5, 0.025, 0.975)
 """Those of `estimate`, `low` and `high`."""
 _RULED_OUT = 0.15
 """A likelihood under this part of its peak is outside a 95% interval."""
-_FINER_SOLVES = 4
+_FINER_SOLVES = 6
 
 
 def learned(parts: Array) -> str:
@@ -23,18 +24,30 @@ def learned(parts: Array) -> str:
     return ("no", "upper bound", "lower bound", "yes")[2 * below + above]
 
 
+def _spanning(points: Array, drawn: Array) -> list[int]:
+    """The point nearest to the middle of the draws, and then each time the furthest from those that
+    were chosen. Distances are in units of the draws' covariance."""
+    metric = {"metric": "mahalanobis", "VI": np.linalg.pinv(np.atleast_2d(np.cov(drawn.T)))}
+    chosen = [int(cdist(points, drawn.mean(axis=0)[None], **metric).argmin())]
+    while len(chosen) < min(_FINER_SOLVES, len(points)):
+        chosen.append(int(cdist(points, points[chosen], **metric).min(axis=1).argmax()))
+    return chosen
+
+
 def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
     """For each key, the most that its estimate or an end of its interval moves on a finer mesh
     with shorter steps, as a part of that interval. NaN if that gives no prediction.
 
-    The finer mesh is solved at a few of the last `fit`'s draws. The change in density is
+    The finer mesh is solved at a few draws that span the last `fit`. The change in density is
     interpolated between them, and each draw is weighted by the change in its posterior density.
     """
-    last = np.arange(len(calibration.parts))[-CHECKS - calibration.tails : -calibration.tails]
-    last = last[~calibration.failed[last]][:_FINER_SOLVES]
-    parts, posterior, drawn = calibration.parts[last], fit.posterior, fit.parts
-    finer = calibration.solved_finer(parts)
-    if not len(last) or np.isnan(finer).any():
+    last = np.arange(len(calibration.parts))[-CHECKS - calibration.tails :]
+    last, posterior, drawn = last[~calibration.failed[last]], fit.posterior, fit.parts
+    if not len(last):
+        return np.full(posterior.keys, np.nan)
+    last = last[_spanning(calibration.parts[last], drawn)]
+    finer = calibration.solved_finer(parts := calibration.parts[last])
+    if np.isnan(finer).any():
         return np.full(posterior.keys, np.nan)
     change = Surrogate(parts, finer - calibration.solves[last], calibration.tolerances[last])
     logs = np.empty(len(drawn))
