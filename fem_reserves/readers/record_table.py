@@ -131,7 +131,7 @@ def find_records(
             )
         note(
             f"{path.name}: of its sheets, {name} was read, since it has the columns needed.",
-            Severity.RECORD,
+            Severity.INPUT,
         )
     return _table(path, list(best), index, keys_in, workbook)
 

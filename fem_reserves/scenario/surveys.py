@@ -11,7 +11,7 @@ import shapely
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.readers.cells import bare, is_missing, is_number
 from fem_reserves.readers.dates import years_of
 from fem_reserves.readers.projection import LON_LAT, convert
@@ -23,6 +23,7 @@ from fem_reserves.scenario.schema import Scenario, TimeSection
 from fem_reserves.scenario.survey_keys import SurveySection
 
 _OTHER_AREA = re.compile(r"(?<![a-z])(m2|m²|m\^2|sqm|ha|hectares?|acres?)(?![a-z0-9])")
+_TIME_HEADINGS = ("date", "eventdate", "surveydate", "time", "year")
 
 
 class Group(NamedTuple):
@@ -94,8 +95,8 @@ def read_surveys(scenario: Scenario, basemap: Basemap) -> Records:
     table_of, line, kind, points, time, observed, area = map(
         np.concatenate, zip(*columns, strict=True)
     )
-    counted = tuple(survey.count is not None for survey in scenario.surveys)
-    return Records(table_of, line, kind, points, time, observed, area, counted, tuple(groups))
+    of_counts = tuple(survey.count is not None for survey in scenario.surveys)
+    return Records(table_of, line, kind, points, time, observed, area, of_counts, tuple(groups))
 
 
 def _species(scenario: Scenario, k: int) -> str:
@@ -114,13 +115,15 @@ def _observed_rows(survey: SurveySection) -> RecordTable:
     wanted = [x for x in (heading, survey.area, survey.time, *survey.groups) if isinstance(x, str)]
     table = read_records(survey.file, survey.sheet, wanted)
     column, name = table.column(heading), survey.file.name
+    name += f", sheet {survey.sheet}" * bool(survey.sheet)
     rows = [row for row in table.rows if not is_missing(row[1][column])]
     if not rows:
         raise InputError(f"{survey.file} has no value in its column {heading!r}. Fill it in.")
     if blank := [line for line, cells in table.rows if is_missing(cells[column])]:
         note(
-            f"{name}: {len(blank)} of {len(table.rows)} rows have no {heading}, and were left out: "
-            f"{lines_of(blank)}. If none were found there, write 0."
+            f"{name}: left out {counted(len(blank), 'row')} with no value for {heading}: "
+            f"{lines_of(blank)}. If you searched there and found none, write 0.",
+            Severity.INPUT,
         )
     firsts = {tuple(cells): line for line, cells in reversed(rows)}
     if repeats := [line for line, cells in rows if firsts[tuple(cells)] != line]:
@@ -184,6 +187,14 @@ def _areas(table: RecordTable, survey: SurveySection, key: str, basemap: Basemap
 
 def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Array:
     if survey.time is None:
+        for k, heading in enumerate(table.headings):
+            if bare(heading) in _TIME_HEADINGS and len({cells[k] for _, cells in table.rows}) > 1:
+                note(
+                    f"{table.path.name} has a column {heading!r}, but its [[surveys]] has no time, "
+                    "so all records are taken to be of a population at equilibrium. If it was "
+                    f'changing, add time = "{heading}".'
+                )
+                break
         return np.full(len(table.rows), np.inf)
     column = table.column(survey.time)
     cells = table.cells(column)
@@ -246,12 +257,15 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
             (text for text, other in slips.items() if placed(other[[first]])[1] <= basemap.snap),
             "Correct its coordinates, extend landscape.habitat over it, or delete the row.",
         )
+        if any(bare(cell) in ("total", "totals", "sum") for cell in table.rows[first][1]):
+            remedy = "If that is a row of totals, delete it."
         distance = f"{away[first]:.3g}{km} " if away[first] < np.inf else ""
         _refuse(table, outside, axes, f"lies {distance}outside the habitat", remedy)
     if away.any():
         note(
             f"{table.path.name}: sites up to {away.max():.2g}{km} outside the habitat take the "
-            f"density at its edge: {lines_of([table.rows[k][0] for k in np.flatnonzero(away)])}."
+            f"density at its edge: {lines_of([table.rows[k][0] for k in np.flatnonzero(away)])}.",
+            Severity.INPUT,
         )
     return points
 
@@ -263,7 +277,10 @@ def _group(name: str, cells: dict[int, str], count: int) -> Group:
 
     spellings = Counter(map(plain, set(cells.values())))
     if mixed := sorted(cell for cell in set(cells.values()) if spellings[plain(cell)] > 1):
-        note(f"Levels of {name} that differ only in spelling count as one: {listing(mixed, 6)}.")
+        note(
+            f"Levels of {name} that differ only in spelling count as one: {listing(mixed, 6)}.",
+            Severity.INPUT,
+        )
     shown = {plain(cell): cell for cell in cells.values()}
     places, level = {label: k for k, label in enumerate(shown)}, np.full(count, -1)
     level[list(cells)] = [places[plain(cell)] for cell in cells.values()]

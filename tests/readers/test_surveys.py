@@ -66,7 +66,12 @@ def test_no_row_is_left_out_in_silence():
     records, notes = read(text)
     check(records)
     assert records.line.tolist() == [4, 5, 6]
-    assert "left out: lines 1, 8" in notes and "have no seen, and were left out: line 7" in notes
+    assert "left out: lines 1, 8" in notes and "1 row with no value for seen: line 7" in notes
+
+
+def test_dates_that_are_not_used_are_pointed_out():
+    records, notes = read(TABLE, time=None)
+    assert (records.time == np.inf).all() and 'add time = "date"' in notes
 
 
 def test_a_workbook():
@@ -101,6 +106,7 @@ def test_a_workbook():
         ("2005-03-15", "03/04/2005", "line 3: .* day or the month first.*day_first"),
         ("2005-03-15", "spring", "line 3: cannot read 'spring' as a time"),
         ("0.7,0.4", "1.7,0.4", "line 3: x = 1.7, y = 0.4 lies 0.7 outside the habitat"),
+        ("0.7,0.4,2005-03-15", "7,4,Total", "line 3: .* If that is a row of totals"),
         ("seen", "sen", "no column 'seen'. Did you mean 'sen'"),
         ("south", '"south', "line 3: a quotation mark is not closed"),
     ],
