@@ -15,7 +15,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.background import cores, result_of
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError, InputError, InstallationError, optional_module
-from fem_reserves.feedback import log, progress, quiet, waiting
+from fem_reserves.feedback import log, progress, quiet, waiting, without_notes
 from fem_reserves.version import __version__
 
 Task = Callable[[Any, Any], Any]
@@ -87,7 +87,7 @@ def _same(value: Any) -> Any:
 def _on_worker(release: str, task: Task, shared: Any, item: Any) -> Any:
     if release != __version__:
         raise ComputationError(f"A worker has fem-reserves {__version__}. Give it {release}.")
-    with quiet():
+    with quiet(), without_notes():  # Nobody reads a worker's log.
         return task(shared, item)
 
 

@@ -358,7 +358,7 @@ def _sentences(
         f"The key most worth measuring is {key}: choosing after it is known would add "
         f"{with_error(*worth)} on average."
     )
-    if worth.value <= worth.error:
+    if worth.value <= 1.5 * worth.error:  # The error is printed rounded up.
         verdict = f"Which design is best depends most on {decisive}. " * bool(decisive) + (
             "No one key is clearly worth measuring: choosing after all are known would add "
             f"{with_error(*own['mean_regret'])} on average."
