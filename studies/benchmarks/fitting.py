@@ -42,13 +42,13 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         command(["steady", words[1], "--out", folder / "warm"])
-        print("fit:", command([*words, folder / "fit"]), flush=True)
+        print("fit:", command([*words, folder / "fit"])[:3], flush=True)
         print(fit := fem_reserves.load_result(folder / "fit"))
         tenfold(fit, folder / "more.csv")
         more = f"--set=surveys.0.file={folder / 'more.csv'}"
-        print("ten times the records:", command([*words, folder / "more", more]), flush=True)
+        print("ten times the records:", command([*words, folder / "more", more])[:3], flush=True)
         print(fem_reserves.load_result(folder / "more"))
         old = released(folder, "0.2.0")
         command(["study", "--quick", "--out", folder / "quick"], old)
         island = ["study", ROOT / "meshes/island.toml", "--out", folder / "study"]
-        print("release 0.2.0's study:", command(island, old))
+        print("release 0.2.0's study:", command(island, old)[:3])

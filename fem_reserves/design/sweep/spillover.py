@@ -70,6 +70,7 @@ class Lanes:
             capacity = np.where(c3 < 0, c2 / -c3, np.where(c2 < 0, c1 / -c2, 0.0))
         densest = np.maximum(capacity, self.model.initial.max())
         decay = max(0.0, -c1.min(), -(c1 + densest * (2 * c2 + 3 * densest * c3)).min())
+        # The fewest stages s for which (s² + s − 2)/2 ≥ Δt ρ, the method's limit of stability.
         stiffness = 2 * self.steps * (self.radius + decay)
         return np.maximum(np.ceil((np.sqrt(9 + 4 * stiffness) - 1) / 2), 2).astype(np.int64)
 
@@ -116,6 +117,7 @@ def lanes_for(
     while lanes.stages.sum() <= _MOST_STAGES and shared.one_fence_each:
         coarse, fine = lanes(sample), replace(lanes, count=3 * lanes.count)(sample)
         scale = np.column_stack([fine[:, 0] + 1e-300, np.ones(len(fine))])
+        # At second order, a third of the step leaves a ninth of the error: hence 9/8.
         error = abs(coarse - fine) / (allowed * scale) * 9 / 8
         failed = np.isnan(error).any(axis=1)
         worst = error[~failed].max(initial=0.0)

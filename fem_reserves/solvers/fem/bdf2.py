@@ -150,6 +150,8 @@ def begin(
     # Twice the room would use up the whole of a density.
     if ratio**2 / (1 + 2 * ratio) > 1.9 * room or ratio > _LONGEST_RATIO:
         ratio, known = 0.0, 2  # Backward Euler
+    # A parabola through the last two levels and the new one has the slope (w − history)/span at
+    # its end. Equal steps give the textbook 1/3 and 2/3, and a ratio of 0 gives backward Euler.
     carried, span = ratio**2 / (1 + 2 * ratio), step * (1 + ratio) / (1 + 2 * ratio)
     for k in range(1, 3):  # Lagrange's weights, for the differences from the latest level
         work.weights[k] = 1.0 * (k < known)
@@ -163,6 +165,7 @@ def begin(
         history, guess = latest + carried * change, latest + onward * change
         if control.positive:  # Only a density that `_room` passed over can have no history left.
             history, guess = history if history >= 0 else latest, guess if guess > 0 else latest
+        # With w = e^(trend × t) v it is v that is stepped, and v changes slowly.
         stage.shift[i], stage.known[i] = 1 / span + work.trends[p], growth[p, 0] * history / span
         work.w[i] = growth[p, 0] * guess
         work.surprise[i] = growth[p, 0] * (
@@ -214,6 +217,8 @@ def finish(
     error = controls.local_error(
         control, work.second, new, now.peaks, now.peak, work.lost, work.floors
     )
+    # Milne's device: the solution and the prediction err in opposite ways, in a known ratio, so
+    # this part of the gap between them is the step's own error.
     error *= 0.0 if fixed else step.span / (step.span + step.horizon)
     factor = 0.9 * max(error, 1e-9) ** (-1 / step.order)
     now.proposal[0] = 4 * now.proposal[0] if fixed else length * min(max(factor, 0.1), 2.0)

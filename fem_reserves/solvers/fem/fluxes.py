@@ -1,7 +1,9 @@
 """Compiled assembly for P1: edge-averaged Scharfetter–Gummel fluxes.
 
 Along an edge from density a to density b, with conductance c (minus the stiffness entry) and
-drift s, the flux is c B(−s/c) a − c B(s/c) b, where B(x) = x/(eˣ − 1).
+drift s, the flux is c B(−s/c) a − c B(s/c) b, where B(x) = x/(eˣ − 1) is the Bernoulli function.
+That is the exact flux of steady drift and diffusion along the edge. Both weights are positive for
+any drift, which is why no density turns negative.
 """
 
 from typing import NamedTuple
@@ -12,7 +14,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.compiled import inner, kernel
 
 _EVEN = 0.3
-"""That of two densities which differ by a factor of 6.5."""
+"""The evenness 2ab/(a² + b²) of two densities which differ by a factor of 6.5."""
 
 
 class Transport(NamedTuple):
@@ -42,7 +44,12 @@ def _gradient(data: Transport, t: int, w: Array) -> tuple[float, float]:
 
 @kernel
 def linearise(data: Transport, w: Array, z: Array, tangent: Array) -> None:
-    """Fill `tangent` with q = g/(|g| + ε) and H = (I − ½(z ĝᵀ + ĝ zᵀ))/(|g| + ε): xx, xy, yy."""
+    """Fill `tangent` with q = g/(|g| + ε) and H = (I − ½(z ĝᵀ + ĝ zᵀ))/(|g| + ε): xx, xy, yy.
+
+    q is the direction of taxis, for the other species' gradient g with the unit vector ĝ. With
+    z = q, H is q's derivative by g. But q flips within a tiny range of g, which throws Newton's
+    method off. So z is an iterate of its own (Chan, Golub and Mulet), and H is made symmetric.
+    """
     for t in range(len(z)):
         gx, gy = _gradient(data, t, w)
         size = np.sqrt(gx * gx + gy * gy)
@@ -56,7 +63,8 @@ def linearise(data: Transport, w: Array, z: Array, tangent: Array) -> None:
 
 @kernel
 def update_direction(data: Transport, change: Array, tangent: Array, z: Array) -> None:
-    """z = q + H ∇δ, scaled back into the unit disc."""
+    """z = q + H ∇δ for Newton's change δ, scaled back into the unit disc. That keeps H positive
+    definite, and the animals within their top speed."""
     for t in range(len(z)):
         gx, gy = _gradient(data, t, change)
         x = tangent[t, 0] + tangent[t, 2] * gx + tangent[t, 3] * gy
@@ -69,16 +77,16 @@ def update_direction(data: Transport, change: Array, tangent: Array, z: Array) -
 def fitted(c: float, s: float) -> tuple[float, float, float]:
     """The weights of a and of −b in the flux, and the share of a in its derivative by s."""
     x = abs(s) / (c + 1e-300)
-    if x < 0.25:
+    if x < 0.25:  # Taylor series, since the derivative below would lose its digits near 0.
         y = x * x
         even = y * (1 / 12 - y * (1 / 720 - y * (1 / 30240 - y * (1 / 1209600 - y / 47900160))))
         odd = x * (1 / 6 - y * (1 / 180 - y * (1 / 5040 - y * (1 / 151200 - y / 4790016))))
         bernoulli, downwind = 1 - x / 2 + even, 0.5 - odd
     else:
-        x = min(x, 700.0)
+        x = min(x, 700.0)  # Beyond that, eˣ overflows.
         bernoulli = x / np.expm1(x)
         downwind = bernoulli * (1 - (1 - bernoulli) / x)
-    if s >= 0:
+    if s >= 0:  # B(−x) = B(x) + x, so one evaluation gives both weights.
         return c * bernoulli + s, c * bernoulli, 1 - downwind
     return c * bernoulli, c * bernoulli - s, downwind
 
@@ -103,7 +111,7 @@ def limited(c: float, s: float, a: float, b: float, lagged: bool) -> tuple[float
         if not lagged:
             forward += excess * (theta - y * bend)
             backward += excess * (theta - x * bend)
-        elif x > y:
+        elif x > y:  # Charge the whole correction to the end that it drains, as a positive weight.
             backward -= excess * x * pull
         else:
             forward += excess * y * pull
@@ -170,6 +178,7 @@ def add_transport(
             values[data.edge_slots[e, 2]] -= forward
             values[data.edge_slots[e, 3]] += backward
         drift[e, 0] = by_drift
+    # The chain rule: the other species' densities set g, which sets the drift, and so the flux.
     for t in range(0 if lagged else len(z)):
         for k in range(3):
             back = (k + 2) % 3
@@ -190,5 +199,6 @@ def part_above(a: float, b: float, c: float) -> float:
         return 1.0 if low > 0 else 0.0
     middle = max(min(a, b), min(max(a, b), c))
     tip = low if middle > 0 else high
+    # The zero line cuts off a triangle at the tip, whose sides are these parts of the whole's.
     corner = tip * tip / ((tip - middle) * (2 * tip - low - high))
     return 1 - corner if middle > 0 else corner

@@ -57,6 +57,7 @@ class GlobalError:
     ) -> None:
         """After a step, which multiplied each species by its `scale` as it ended."""
         (latest, before), (onward, last, _) = self.drift, work.growth[self._control.of].T
+        # The old error takes the same BDF2 step, linearised, and this step's own error is added.
         history = onward * (latest + step.carried * (latest - last * before))
         drift = elements.response(history / step.span) + step.span / step.horizon * work.surprise
         drift = self._saturated(drift, work) if self._model.chases else drift
@@ -66,6 +67,7 @@ class GlobalError:
 
         count, totals = self._model.count, abs(work.first.populations)
         whole = totals.reshape(count, -1).sum(axis=1) + work.floors[:, 1]
+        # In a deep trough, an error of a fixed factor only shifts the recovery a little in time.
         depth = np.maximum(np.log((now.peak[:, 1] + 1e-150) / whole) + now.log_scale, 1)
         drifted = abs(self._totals(drift).reshape(count, -1).sum(axis=1)) / (whole * depth)
         self.time_error = max(self.time_error, float(drifted.max()))

@@ -111,6 +111,7 @@ def upwind_of(data: Transport, edges: Edges, lost: Array, entry: int) -> tuple[U
                 spokes[k, 2], entry = entry, entry + start[i + 1] - start[i] + 1
                 squared = edges.moment[e, 0] ** 2 + edges.moment[e, 1] ** 2
                 least = np.sqrt(squared / (vectors[k, 0] ** 2 + vectors[k, 1] ** 2)) / ASIDE
+                # An edge of tiny conductance would put r far aside, so that is bounded.
                 weight = max(abs(edges.weight[e]), least, 1e-300) * (1 - 2 * (edges.weight[e] < 0))
                 part *= (1 - (most / HEAPING) ** 2) ** 2
                 for axis in range(2):
@@ -163,6 +164,7 @@ def set_factors(ends: Array, upwind: Upwind, w: Array, values: Array) -> None:
             rise = rx * gx + ry * gy
             unit = 1 / np.sqrt(level**2 + (theta * rise) ** 2)
             upwind.factors[spokes[k, 0], 0] = 1 + theta * rise * unit
+            # The chain rule for Φ, through y, the level w and θ, to each density that it reads.
             by_y = (level * unit) ** 2 * unit * scale
             by_level, by_misfit = -by_y * theta * rise / level, -4 * by_y * rise * inverse
             by_own = by_level * (1 - DOWNWIND) * np.sign(own) - by_misfit * misfit * floor * own
