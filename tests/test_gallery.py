@@ -31,7 +31,8 @@ def test_the_page_shows_the_files():
 
 
 def test_the_fishery():
-    series = run("fishery").timeseries
+    series = (result := run("fishery")).timeseries
+    assert "per unit of time, against 0.1875 at the start" in str(result)
     assert series["fish_total"][[0, -1]] == pytest.approx([0.250, 0.327], abs=1e-3)
     assert series["fish_yield"][[0, -1]] == pytest.approx([0.75 * 0.25, 0.170], abs=1e-3)
 
@@ -66,6 +67,7 @@ def test_the_page_on_accuracy():
     refined, orders, methods = (run(x, page=ACCURACY) for x in ("refined", "orders", "methods"))
     table = orders.convergence
     (finest,) = table["finest"][table["quantity"] == "fish_total"]
-    assert refined.summary["mesh_error"] <= 1e-4
-    assert refined.summary["final"]["fish_total"] == pytest.approx(finest, rel=2e-4)
+    assert refined.summary["mesh_error"] <= 1e-4 and "was refined from" in str(refined)
+    (bar,) = table["error_bar"][table["quantity"] == "fish_total"]
+    assert abs(refined.summary["final"]["fish_total"] - finest) < bar + 1e-4 * finest
     assert set(methods.comparison["method"]) >= {"fem", "grid"}

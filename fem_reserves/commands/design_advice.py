@@ -309,7 +309,7 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
         shares = ""
         if goal.is_outcome and (payoffs.baseline > 0).all():
             ends = np.quantile(gains / payoffs.baseline, [0.05, 0.95])
-            shares = f" As a part of that, it is between {' and '.join(map(percent, ends))}."
+            shares = f" That is a rise of {' to '.join(map(percent, ends))}."
         advice.sentences.insert(
             1,
             f"Its gain on {baseline_name(space)} is {rounded(gains.mean(), 3)} on average, and "
@@ -365,8 +365,8 @@ def _sentences(
         )
     return [
         *sentences,
-        f"It stays the best in {chance.value:.0%} ± {chance.error:.0%} of them. When it does not, "
-        f"it forgoes {with_error(*beaten)} on average{share}, and "
+        f"The design is the best in {chance.value:.0%} ± {chance.error:.0%} of the samples. In the "
+        f"others it forgoes {with_error(*beaten)} on average{share}, and "
         f"{with_error(*own['worst_regret'])} at worst.",
         verdict,
     ]

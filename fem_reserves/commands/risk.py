@@ -84,6 +84,11 @@ def risk_of(
         raise InputError(f"There is no {focal} at the start, and so no floor. {remedy}.")
     if not layout.protected.equals(baseline.protected):
         other = runs_of(problems[1], weather, first, executor, store.within("baseline"))
+    elif landscape.scenario.design.add:
+        note(
+            "This is the risk with the existing reserves alone, and nothing added. To assess an "
+            "addition, run `study`, or name its units in design.cells."
+        )
     name = "what exists" if baseline.reserves else "no reserve"
     older = [sum(since < time.start for since in one.since) for one in (layout, baseline)]
     if time.from_steady and older[0] != older[1]:

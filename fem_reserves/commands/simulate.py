@@ -94,6 +94,11 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         f"At t = {final['time']:.6g} the {names.focal} total is {rounded(final[names.reserve])} in "
         f"the reserves and {rounded(final[names.outside])} outside, where its density "
         f"{' and '.join(filter(None, outside))}.",
+        *(
+            f"The {name.removesuffix('_yield')} yield is then {rounded(final[name])} per unit of "
+            f"time, against {rounded(solution.timeseries[name][0])} at the start."
+            for name in names.yields
+        ),
         f"The mass budget closes to {statistics['budget_imbalance']:.0e} of its largest term.",
         *mesh_errors.finding(adapted, target, " at the worst save"),
     ]

@@ -62,6 +62,8 @@ def findings(
             f"{share} too small, leaky or poor to hold rare {focal} without immigrants: "
             f"{listing([f'[{name}]' for name in small], 4)}.{if_unfenced(problem)}"
         )
+        if growth < 0 and persists[0]:
+            sentences[-1] += " An established population still persists, as with an Allee effect."
     sentences += _who_supplies(supply) if supply else []
     model = found.posed.model
     if empty := [names.species[s] for s in np.unique(model.nodes.species[~model.reachable])]:
@@ -157,7 +159,7 @@ def how_established(found: LongRun) -> str:
     settled = found.settled
     if found.coarse_size is not None:
         return (
-            f"A march on a coarse mesh of size {rounded(found.coarse_size, 3)} arrived at this "
+            f"A run on a coarse mesh of size {rounded(found.coarse_size, 3)} arrived at this "
             f"state by t = {rounded(settled.time, 3)} and found no other that is stable; a direct "
             "solve on the scenario's mesh then refined it."
         )

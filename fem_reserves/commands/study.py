@@ -218,7 +218,7 @@ class _Study:
             for name, own in zip(study_margin.PARTS, (featured, baseline), strict=True):
                 follow = partial(study_margin.followed, own, pressure)
                 jobs.insert(2, partial(self._check, name, follow, **pressure._asdict()))
-        Executor(self._workers).from_both_ends(jobs, "Study: the last of the checks")
+        Executor(self._workers).from_both_ends(jobs, "Study: finishing the checks")
         if scenario.disturbance != DisturbanceSection():
             with Executor.of(self._workers, self._scheduler) as executor:
                 self._check("risk", partial(risk_of, featured, baseline.given_layout(), executor))

@@ -53,8 +53,8 @@ def margin(parts: Mapping[str, Result]) -> list[str]:
     fates = [f"{PARTS[name]}, {_fate(part)}" for name, part in found.items()]
     summary, focal = first.summary, first.scenario.names.focal
     return [
-        f"The margin of the {focal} to collapse, as {summary['key']} rises from "
-        f"{summary['start']:g}: {'; '.join(fates)}."
+        f"How near is the {focal} to collapse if {summary['key']} rises from {summary['start']:g}? "
+        + " ".join(f"{fate[0].upper()}{fate[1:]}." for fate in fates)
     ]
 
 

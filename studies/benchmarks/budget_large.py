@@ -1,6 +1,6 @@
 """Spending a budget at real scale: against simpler ways to choose, and its time and memory.
 
-It takes generated maps of 1,000 to 50,000 units. `--data FOLDER` adds the public plans in its
+It takes generated maps of 1,000 to 49,000 units. `--data FOLDER` adds the public plans in its
 sub-folders. Times are those of the whole `design` command, there beside the processor time that
 release 0.2.0 takes for its `tasmania`, both with their code already compiled.
 """
@@ -121,7 +121,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder, plans = Path(name), public(options.data)
         for count in map(
-            int, filter(str.isdigit, options.only or ("1000", "5000", "20000", "50000"))
+            int, filter(str.isdigit, options.only or ("1000", "5000", "20000", "49000"))
         ):
             spend = {"design.add": "budget", "design.budget": count / 40}
             scenario = fem_reserves.load_scenario(parcels(folder, count, 10_000), spend)

@@ -49,7 +49,7 @@ def diagram_of(family: Family, only_stable: bool = False) -> Diagram:
     its folds and no stable state is left, a march finds the next branch."""
     start, began = _first_state(family)
     diagram = Diagram(family, began)
-    with progress("Following the steady state, at most", 60) as bar:
+    with progress("Following the steady state", 60) as bar:
         diagram.branches.append(Follower(family, start, 1, only_stable).follow(bar))
         while len(diagram.leaps) < _MOST_LEAPS and (edge := _edge(diagram)) is not None:
             beyond = min(edge.progress + _BEYOND, 1.0)
