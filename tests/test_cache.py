@@ -56,6 +56,7 @@ def test_an_edit_in_another_file(package):
     assert len(list(package.rglob("*.nb?"))) == 2
 
 
+@pytest.mark.slow
 def test_a_failed_write(package):
     assert run(package, REPORT.format(1)) == "2 False"
     (package / "kernels.py").write_text(KERNEL.replace("* x", "* x + 1"))

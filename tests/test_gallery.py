@@ -43,6 +43,7 @@ def test_larval_drift():
     assert "6% of the adults in [disc 1]" in said and "Of the adults outside, 20%" in said
 
 
+@pytest.mark.slow
 def test_the_food_chain():
     assert run("food-chain").summary["final"]["kelp_total"] == pytest.approx(0.418, abs=1e-3)
     barren = run("food-chain", "--set=design.discs=[]")
@@ -50,6 +51,7 @@ def test_the_food_chain():
     assert not barren.summary["persists"]["lobster"] and "no more than rounding" in str(barren)
 
 
+@pytest.mark.slow
 def test_the_invader():
     series = run("invader").timeseries
     assert not series["rat_reserve"].any() and series["rat_outside"][-1] > 0.8

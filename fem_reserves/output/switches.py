@@ -35,14 +35,18 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
     if rows and all(row["tried_to"] == row["value"] for row in rows):
         return ["No assumption was tested. To test one, run the design again with another value."]
     nearest = {row["parameter"]: None for row in _switches(rows)}
+    last = None
     for key in list(nearest)[:_TOLD]:
         row = next(row for row in _switches(rows) if row["parameter"] == key)
         way = "above" if row["switches_at"] > row["value"] else "below"
         given = "" if row["is_map"] else f" (it is taken as {row['value']:g})"
+        better = f"a better design would be: {_instead(row, best)}"
         sentences.append(
             f"If the {coefficient_name(key)}{given} were {way} about "
-            f"{_amount(row, 'switches_at')}, a better design would be: {_instead(row, best)}."
+            f"{_amount(row, 'switches_at')}, "
+            f"{'that same design would be better' if better == last else better}."
         )
+        last = better
     if more := list(nearest)[_TOLD:]:
         names = joined([f"the {coefficient_name(key)}" for key in more])
         sentences.append(f"Larger changes in {names} would change the choice too.")

@@ -78,6 +78,7 @@ def test_annealing_finds_the_optimum_that_a_plain_loop_does(keys, seed):
     assert proposer.allows(found) and merits[0] == pytest.approx(max(merits))
 
 
+@pytest.mark.slow
 def test_units_that_die_alone_are_bought_as_a_clump():
     keys = MANY | {
         "prey__fence__gamma_out": 30,
@@ -88,6 +89,7 @@ def test_units_that_die_alone_are_bought_as_a_clump():
     assert result.summary["best"]["value"] > 1e-3 and len(result.tables["reserves"]["name"]) == 1
 
 
+@pytest.mark.slow
 def test_reserves_that_are_too_small_are_flagged():
     keys = NINE | {"design__discs": [[0.07, 0.35, 0.02]], "design__locked_out": [0, 1, 3]}
     table = fem_reserves.find_designs(scenario(**keys)).tables["reserves"]

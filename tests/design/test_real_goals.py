@@ -121,6 +121,7 @@ def test_a_gain_that_the_fence_pumps_gets_a_warning(gamma_out, gamma_in, paramet
         assert found.capacity == pytest.approx(16, rel=1e-3) and found.total > 16
 
 
+@pytest.mark.slow
 def test_a_time_limit_gives_a_confirmed_design_and_reruns_finish(tmp_path, no_figures):
     (tmp_path / "plan.toml").write_text(to_toml(scenario(**FISH)))
     assert main(["design", "plan.toml", "--out", "out", "--set=search.time_limit=1e-9"]) == 0

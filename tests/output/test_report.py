@@ -128,3 +128,10 @@ def test_a_switching_value_is_where_another_design_overtakes(tmp_path, monkeypat
     assert total(rival, 0.8) > total(best, 0.8) and total(rival, 1.3) < total(best, 1.3)
     tested.clear()
     assert find()["cells"].tolist() == table["cells"].tolist()  # From the checkpoint.
+
+
+def test_a_better_design_is_spelled_out_once():
+    common = {"value": 1.0, "tried_to": 3.0, "cells": "4 7", "is_map": False}
+    rows = [common | {"parameter": f"parameters.{k}", "switches_at": 2.0} for k in "ab"]
+    first, second = switch_sentences(table_from_rows(rows), [1, 2])
+    assert "units 4 7" in first and second.endswith("that same design would be better.")

@@ -134,6 +134,7 @@ def test_a_result_of_every_command_of_release_two_opens_and_draws():
         ("search", "plan-2", "find_designs", ("best", "value")),
     ],
 )
+@pytest.mark.slow
 def test_unfinished_work_of_release_two_resumes(name, source, command, keys, caplog):
     shutil.copytree(STORED / f"{name}-checkpoint-2", "out/.unfinished")
     stored, options = (

@@ -40,6 +40,7 @@ def test_the_locks_of_the_fault_go_by_id():
     assert (cells == 1).any(axis=1).all() and not (cells == 4).any()
 
 
+@pytest.mark.slow
 def test_ids_and_columns_come_back_in_every_output(tmp_path):
     rows = [
         {"area": k, "FID": 0.5, "=x": "=1+1", "wdpa": [None, -(2**60)][k % 2]} for k in range(6)

@@ -133,6 +133,7 @@ def test_the_semi_implicit_stepper_stops_rather_than_go_negative():
     assert solve(**keys).statistics["min_density"] >= 0
 
 
+@pytest.mark.slow
 def test_the_steppers_agree():
     adaptive, fixed = solve(), solve(time__stepper="semi-implicit", time__step=0.005)
     assert fixed.final("prey_outside") == pytest.approx(adaptive.final("prey_outside"), rel=1e-3)
