@@ -21,5 +21,5 @@ def measure(size: float) -> str:
 if __name__ == "__main__":
     print("| Mesh size | Nodes | Meshing (s) | Solving (s) | Factorisations | Peak memory (MB) |")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for row in pool.imap(measure, (0.04, 0.02, 0.011, 0.006, 0.0034)):
+        for row in pool.imap(measure, (0.04, 0.02, 0.011, 0.006)):
             print(row, flush=True)
