@@ -73,3 +73,13 @@ def test_the_page_on_accuracy():
     (bar,) = table["error_bar"][table["quantity"] == "fish_total"]
     assert abs(refined.summary["final"]["fish_total"] - finest) < bar + 1e-4 * finest
     assert set(methods.comparison["method"]) >= {"fem", "grid"}
+
+
+@pytest.mark.slow
+def test_the_fit_in_brief():
+    """The truth is in studies/verification/island_surveys.py."""
+    fit = run("island-fit", "--set=mesh.size=4", "--set=fit.draws=100", "--set=fit.solves=40")
+    table = fit.parameters
+    for key, truth in {"parameters.K": 14, "parameters.hunted": 0.7}.items():
+        (row,) = (table["parameter"] == key).nonzero()[0]
+        assert table["low"][row] < truth < table["high"][row]
