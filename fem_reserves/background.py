@@ -21,6 +21,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, Generic, TypeVar
 
+from fem_reserves.context import setting
+
 T = TypeVar("T")
 _START = """import os, pickle, sys
 requests = os.fdopen(os.dup(0), "rb")
@@ -114,11 +116,10 @@ def second_process(wanted: bool = True) -> Iterator[None]:
     if wanted and python and cores() > 1 and _runner.get() is None:
         with suppress(OSError):
             runner = _Runner()
-    token = _runner.set(runner or _runner.get())
     try:
-        yield
+        with setting(_runner, runner or _runner.get()):
+            yield
     finally:
-        _runner.reset(token)
         if runner:
             runner.close()
 

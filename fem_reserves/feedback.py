@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
+from fem_reserves.context import setting
+
 log = logging.getLogger("fem_reserves")
 _FIRST_LINE = 5.0
 _NUMBERS = re.compile(r"(?<=[ (=])[-+]?\d[\d,.]*(e[-+]\d+)?(?![\w.-]*[^\W\d])(, [\d,. ]+)?")
@@ -82,11 +84,10 @@ def note(text: str, severity: Severity = Severity.WARNING) -> None:
 def collected_notes() -> Iterator[list[Note]]:
     """Gather every note made inside the block."""
     outer, own = _collectors.get(), _Collector()
-    token = _collectors.set((*outer, own))
     try:
-        yield own.notes
+        with setting(_collectors, (*outer, own)):
+            yield own.notes
     finally:
-        _collectors.reset(token)
         if not outer:
             own.tell()
 
@@ -94,21 +95,15 @@ def collected_notes() -> Iterator[list[Note]]:
 @contextmanager
 def without_notes() -> Iterator[None]:
     """For work on a scenario that is not the one being studied, whose notes would mislead."""
-    token = _collectors.set((_Collector(),))
-    try:
+    with setting(_collectors, (_Collector(),)):
         yield
-    finally:
-        _collectors.reset(token)
 
 
 @contextmanager
 def for_the_record(*openings: str) -> Iterator[None]:
     """Inside the block, notes that open with any of these texts cannot change the answer."""
-    token = _minor.set(openings)
-    try:
+    with setting(_minor, openings):
         yield
-    finally:
-        _minor.reset(token)
 
 
 def tell_answer(sentences: Sequence[str]) -> None:
@@ -228,8 +223,5 @@ def waiting(label: str) -> Iterator[None]:
 @contextmanager
 def quiet() -> Iterator[None]:
     """Show no bars for the work inside the block."""
-    token = _inside_bar.set(True)
-    try:
+    with setting(_inside_bar, True):
         yield
-    finally:
-        _inside_bar.reset(token)

@@ -17,6 +17,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
+from fem_reserves.context import setting
+
 _interpreting = ContextVar("interpreting", default=False)
 
 
@@ -44,11 +46,8 @@ def _publish(symbol: str, code: Any) -> None:
 @contextmanager
 def interpreted() -> Iterator[None]:
     """Inside the block, a kernel that is not yet compiled runs as plain Python."""
-    token = _interpreting.set(True)
-    try:
+    with setting(_interpreting, True):
         yield
-    finally:
-        _interpreting.reset(token)
 
 
 class Kernel(CPUDispatcher):
