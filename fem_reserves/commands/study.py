@@ -27,7 +27,7 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, announce, for_the_record, note, tell_answer
+from fem_reserves.feedback import Note, Severity, announce, for_the_record, note, tell_answer
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import rounded
@@ -94,9 +94,8 @@ class _Study:
         self._landscape = study_quick.coarsened(landscape) if quick else landscape
         self._workers, self._scheduler = workers, scheduler
         self._parts: dict[str, Result] = {}
-        self._left_out: dict[str, str] = {}
-        self._failed: set[str] = set()
-        # The grid is only a check, and a run's passing area matters only if that is the goal.
+        self._left_out: dict[str, Note] = {}
+        # The grid is only a check, and a run's passing area matters only to a goal at a set time.
         timed = self._scenario.design.judged_at is not None
         self._beside_the_point = ["grid.step = ", *[f"{AREA} may be off"] * (not timed)]
         self._switching: Table = {}
@@ -115,9 +114,8 @@ class _Study:
         try:
             self._part(name, compute, **options)
         except (InputError, ComputationError) as error:
-            self._left_out[name] = f"The {name} part is left out. {error}"
-            if isinstance(error, ComputationError):
-                self._failed.add(name)
+            severity = Severity.WARNING if isinstance(error, ComputationError) else Severity.RECORD
+            self._left_out[name] = Note(f"The {name} part is left out. {error}", severity)
 
     def _run(self, name: str) -> SimulationResult:
         part = self._parts[f"simulate/{name}"]
@@ -157,7 +155,7 @@ class _Study:
             analysis = partial(ode_analysis, single, fit, runs=series, started=portrait)
             self._check("ode", analysis, fit=fit)
         else:
-            self._left_out["ode"] = _ONLY_THESIS
+            self._left_out["ode"] = Note(_ONLY_THESIS, Severity.RECORD)
         self._work.add_figures()
         return self._result(design, list(landscapes), methods, planned)
 
@@ -166,8 +164,8 @@ class _Study:
         try:
             self._switching = switching_values(landscape, design, self._quick, store)
         except (InputError, ComputationError) as error:
-            self._left_out["switching"] = f"No assumption was tested against the choice. {error}"
-            self._failed.add("switching")
+            text = f"No assumption was tested against the choice. {error}"
+            self._left_out["switching"] = Note(text, Severity.WARNING)
 
     def _run_and_check(
         self, landscapes: dict[str, Landscape], planned: bool, switch: Callable[[], None]
@@ -234,9 +232,10 @@ class _Study:
         order.append("switching")
         parts = {name: self._parts[name] for name in order if name in self._parts}
         left_out = {name: self._left_out[name] for name in order if name in self._left_out}
-        left_out |= {"scores": _NO_SCORES} if planned and self._scenario.is_thesis else {}
-        for name, text in left_out.items():
-            note(text, Severity.WARNING if name in self._failed else Severity.RECORD)
+        if planned and self._scenario.is_thesis:
+            left_out["scores"] = Note(_NO_SCORES, Severity.RECORD)
+        for reason in left_out.values():
+            note(*reason)
         runs = {name: self._run(name).summary for name in names}
         rows = [
             {"design": k, "cells": label(r["cells"] or []), **r["final"]} for k, r in runs.items()
@@ -264,7 +263,7 @@ class _Study:
             "goal": goal_of(design).name,
             "margin": study_margin.margin(parts),
             "featured": f"simulate/{names[0]}",
-            "left_out": left_out,
+            "left_out": {name: reason.text for name, reason in left_out.items()},
         }
         tables = {"methods": methods, "simulations": table, "switching": self._switching}
         return StudyResult(self._scenario, summary, tables, parts=parts)

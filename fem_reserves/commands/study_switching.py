@@ -13,7 +13,7 @@ from fem_reserves.design.budget.proposals import marks
 from fem_reserves.design.selection import top
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import stage_two
-from fem_reserves.design.switching import MATERIAL, REACH, Challenges, Switch, unlike
+from fem_reserves.design.switching import MATERIAL, Challenges, Switch, reaches, unlike
 from fem_reserves.executor import Executor
 from fem_reserves.feedback import quiet, without_notes
 from fem_reserves.output import views
@@ -59,7 +59,7 @@ def switching_values(
             challenges = Challenges(planner, chosen, rivals, margin, searches)
         for one in _assumptions(planner, cells):
             afforded = challenges if challenges and challenges.work < most else None
-            for reach in (1 / REACH, min(REACH, 1 / one.value) if one.is_fraction else REACH):
+            for reach in reaches(one.value, one.is_fraction):
                 found = Switch(1.0)
                 if afforded and reach != 1:
                     found = afforded.switch(partial(_varied, landscape, one), reach)

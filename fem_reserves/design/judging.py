@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +46,8 @@ def rank(
     valuation: Valuation, scored: Ranking, decided: Listener = lambda _: None
 ) -> Verdict | Ranking:
     """The scored designs ranked by the goal, or only the ranking if no design has a value.
-    `decided` hears of the best design before the side studies, which cannot change it."""
+    `decided` hears of the best design before the side studies, which cannot change it. It may
+    hear of it twice."""
     scenario = valuation.landscape.scenario
     goal, rules = Goal.of(scenario), scenario.design
     if scenario.format_version == 1 and rules.goal is None:
@@ -238,6 +240,14 @@ def _require_values(valuation: Valuation, values: Array) -> None:
         )
 
 
+class _Confirmed(NamedTuple):
+    """By their rows, so that a second verdict does not solve them again. The `winners` have also
+    had the closer look that a best design gets."""
+
+    entrants: dict[int | None, Finalist]
+    winners: dict[int | None, Finalist]
+
+
 def _decide(
     valuation: Valuation, ranking: Ranking, goal: Goal, store: Checkpoints, decided: Listener
 ) -> tuple[Verdict, bool]:
@@ -251,7 +261,7 @@ def _decide(
         )
     screened = screen(valuation, cells, goal, store)
     _require_values(valuation, screened.values()[name])
-    proven, confirmed = {name: screened.find_best(name)}, dict[object, Finalist]()
+    proven, confirmed = {name: screened.find_best(name)}, _Confirmed({}, {})
     if not len(screened.unrefined_leaders(name, scenario.sweep.leaders)):
         first = _verdict(valuation, ranking, goal, screened, proven, confirmed)
         if screened.agrees_with(first.leaders):
@@ -271,12 +281,12 @@ def _verdict(
     goal: Goal,
     screened: Screened,
     proven: dict[str, bool],
-    found: dict[object, Finalist],
+    confirmed: _Confirmed,
 ) -> Verdict:
     """On the goals that have been refined, which are the keys of `proven`. The designs that it
-    confirms are added to those `found` before."""
+    confirms are added to those `confirmed` before."""
     scenario, name = valuation.landscape.scenario, goal.name
-    others, goals = _others(ranking), whole_model_goals(scenario)
+    others, goals, found = _others(ranking), whole_model_goals(scenario), confirmed.entrants
     rows = screened.best(name, scenario.sweep.leaders).tolist()
     side = {other: int(screened.best(other)[0]) for other in proven if other != name}
     entrants = {row: Finalist.of(ranking, row) for row in (*rows, *side.values())}
@@ -287,10 +297,10 @@ def _verdict(
     _require_values(valuation, np.append(table[name], found[None].outcomes[name].value))
     order = screened.order(table, name, np.arange(len(rows)))
     best, *rest = (found[rows[k]] for k in order)
-    if ("best", best.row) not in found:
+    if best.row not in confirmed.winners:
         examined = with_outlook if goal.time else with_measured_errors
-        found["best", best.row] = examined(valuation, best)
-    best = found["best", best.row]
+        confirmed.winners[best.row] = examined(valuation, best)
+    best = confirmed.winners[best.row]
     champions = [
         Champion(
             Goal.named(k, scenario), one, proven[k], screened.ties(k, 2 * one.outcomes[k].error)
@@ -324,9 +334,8 @@ def _crossover(valuation: Valuation, verdict: Verdict, store: Checkpoints) -> Cr
 
     def solve(gamma: float, ratio: float, cells: Array) -> Array:
         leaky = valuation.leakier(ratio, cells[spread_rows(len(cells), 8)])
-        return leaky.value(cells, goal, accuracies[mesh], _gamma_store(valuation, store, gamma))[
-            name
-        ]
+        found = leaky.value(cells, goal, accuracies[mesh], _gamma_store(valuation, store, gamma))
+        return found[name]
 
     noise = verdict.screening.errors[mesh] if name != "recovered_area" else 0.0
     noise = max(noise, 2 * verdict.value(verdict.best).error)

@@ -34,6 +34,11 @@ _MARCH, _ROUND = 10, 20
 _CHALLENGE = Effort(starts=0, chains=1, rounds=2, patience=1, width=4, checks=0, solves=2)
 
 
+def reaches(value: float, is_fraction: bool) -> tuple[float, float]:
+    """The least and the greatest factor on an assumption. A fraction stops at 1."""
+    return 1 / REACH, min(REACH, 1 / value) if is_fraction else REACH
+
+
 class Switch(NamedTuple):
     """Both are factors on the assumption: how far it was moved, and where the `rival`, as marks on
     the units, overtakes. `at` is NaN if none does, and `reach` is 1 if nothing could be learnt."""

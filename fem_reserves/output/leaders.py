@@ -8,6 +8,7 @@ from fem_reserves.arrays import Table
 from fem_reserves.feedback import counted, listing
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.phrases import difference
+from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
 
 
@@ -24,7 +25,7 @@ def leaders_of(design: DesignData) -> Leaders | None:
     best, baseline = standing(design, "best"), standing(design, "baseline")
     if not (table and best and baseline):
         return None
-    every = [list(map(int, str(cells).split())) for cells in table["cells"]]
+    every = [units_in(str(cells)) for cells in table["cells"]]
     words = [
         "adds nothing" if cells == baseline.cells != best.cells else difference(cells, best.cells)
         for cells in every

@@ -169,7 +169,7 @@ def study_report(study: StudyData, folder: Path) -> str:
 @our_own()
 def fit_report(fit: FitData, folder: Path) -> str:
     """Its figures are in the `folder` already."""
-    return _render("fit.html", fit.scenario, fit=replace(fit, folder=folder), notes=notes_of(fit))
+    return _render("fit.html", fit.scenario, fit=replace(fit, folder=folder))
 
 
 def notebook_view(result: ResultData) -> str:

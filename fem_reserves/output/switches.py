@@ -6,10 +6,11 @@ from typing import Any
 
 from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.arrays import Table, rows_of, table_from_rows
-from fem_reserves.design.switching import REACH
+from fem_reserves.design.switching import REACH, reaches
 from fem_reserves.feedback import counted
 from fem_reserves.output.data import StudyData
 from fem_reserves.output.phrases import coefficient_name, difference, joined, rounded
+from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
 
 _TOLD = 3
@@ -21,7 +22,7 @@ def _amount(row: Row, column: str) -> str:
 
 
 def _instead(row: Row, best: Sequence[int]) -> str:
-    return difference(list(map(int, str(row["cells"]).split())), best)
+    return difference(units_in(str(row["cells"])), best)
 
 
 def _switches(rows: list[Row]) -> list[Row]:
@@ -34,10 +35,10 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
     rows, sentences = rows_of(table), []
     if rows and all(row["tried_to"] == row["value"] for row in rows):
         return ["No assumption was tested. To test one, run the design again with another value."]
-    nearest = {row["parameter"]: None for row in _switches(rows)}
-    last = None
-    for key in list(nearest)[:_TOLD]:
-        row = next(row for row in _switches(rows) if row["parameter"] == key)
+    nearest, last = dict[str, Row](), None
+    for row in _switches(rows):
+        nearest.setdefault(row["parameter"], row)
+    for key, row in list(nearest.items())[:_TOLD]:
         way = "above" if row["switches_at"] > row["value"] else "below"
         given = "" if row["is_map"] else f" (it is taken as {row['value']:g})"
         better = f"a better design would be: {_instead(row, best)}"
@@ -65,11 +66,11 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
 
 
 def _whole(rows: list[Row]) -> bool:
-    """Whether an assumption was moved all the way down and up. A fraction stops at 1."""
+    """Whether an assumption was moved all the way down and up."""
     key, value = rows[0]["parameter"], rows[0]["value"]
     factors = [row["tried_to"] / value for row in rows]
-    most = min(REACH, 1 / value) if Coefficient(key, value).is_fraction else REACH
-    return math.isclose(min(factors), 1 / REACH) and math.isclose(max(factors), most)
+    least, most = reaches(value, Coefficient(key, value).is_fraction)
+    return math.isclose(min(factors), least) and math.isclose(max(factors), most)
 
 
 def switch_table(study: StudyData) -> Table:

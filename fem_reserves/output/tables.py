@@ -22,6 +22,11 @@ def label(cells: Any) -> str:
     return " ".join(map(str, cells))
 
 
+def units_in(text: str) -> list[int]:
+    """The design that `label` wrote."""
+    return list(map(int, text.split()))
+
+
 def kind_of(column: Array) -> str:
     """What `read_csv` needs to know of a column."""
     if column.dtype == object:
@@ -72,7 +77,7 @@ def read_csv(path: Path, kinds: dict[str, str]) -> Table:
         "int": (int, np.int64),
         "bool": ("true".__eq__, bool),
         "text": (lambda cell: cell.removeprefix("'"), str),
-        "units": (lambda cell: list(map(int, cell.split())), np.int64),
+        "units": (units_in, np.int64),
         "int or none": (lambda cell: int(cell) if cell else None, object),
         "bool or none": ({"true": True, "false": False}.get, object),
     }

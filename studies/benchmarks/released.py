@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
-RELEASES = {"0.1.0": "4d04cb7", "0.2.0": "bb01d48"}
+RELEASES = {"0.2.0": "bb01d48"}
 
 
 class Usage(NamedTuple):
