@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import shapely
-from scipy import ndimage
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape, extent_of, polygons_of, repaired
@@ -34,14 +34,14 @@ class Barriers(NamedTuple):
 def barriers_in(raster: Raster, size: float, coast: Array, habitat: Shape) -> Barriers:
     """The longest come first. `coast` has points all along the habitat's outline."""
     reach = size / raster.pixel
-    beside = ndimage.grey_closing(raster.values, int(_WIDEST * reach) + 1)
-    labels, count = ndimage.label(CONTRAST * raster.values < beside, _DIAGONALS)
-    boxes, shore = ndimage.find_objects(labels), np.zeros(labels.shape, dtype=bool)
+    beside = scipy.ndimage.grey_closing(raster.values, int(_WIDEST * reach) + 1)
+    labels, count = scipy.ndimage.label(CONTRAST * raster.values < beside, _DIAGONALS)
+    boxes, shore = scipy.ndimage.find_objects(labels), np.zeros(labels.shape, dtype=bool)
     spans = np.array([max(side.stop - side.start for side in box) for box in boxes])
     # A short one counts if it runs from coast to coast.
     shore[raster.cells(coast)] = True
     shore &= labels > 0
-    first = np.unique(ndimage.label(shore, _DIAGONALS)[0][shore], return_index=True)[1]
+    first = np.unique(scipy.ndimage.label(shore, _DIAGONALS)[0][shore], return_index=True)[1]
     across = np.bincount(labels[shore][first], minlength=count + 1)[1:] > 1
     long = (spans >= 2 * max(reach, 1)) | across
 

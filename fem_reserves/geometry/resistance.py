@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 import shapely
-from scipy import ndimage
 
 from fem_reserves.arrays import Array
 from fem_reserves.geometry.barriers import SLACK, Barriers, barriers_in
@@ -43,8 +43,10 @@ class Diffusivity(Raster):
         values, longest = self.values.copy(), self.size / self.pixel
         level, least = values.max(), max(values.min(), 1e-12 * values.max())
         while longest > 1 and level > 2 * least:
-            labels, _ = ndimage.label(self.values < level / 2, np.ones((3, 3)))
-            spans = [max(s.stop - s.start for s in box) for box in ndimage.find_objects(labels)]
+            labels, _ = scipy.ndimage.label(self.values < level / 2, np.ones((3, 3)))
+            spans = [
+                max(s.stop - s.start for s in box) for box in scipy.ndimage.find_objects(labels)
+            ]
             short = np.append(False, np.less(spans, longest))
             short[labels[self.cells(self._coast)]] = False
             small = short[labels]
@@ -96,12 +98,13 @@ class Diffusivity(Raster):
 def _has_passage(values: Array, width: int) -> bool:
     """Whether there is fast ground, narrower than this many pixels, that is long or has two ends.
     A short dead end, as where a barrier meets a coast aslant, leads nowhere."""
-    narrow = values > _CONTRAST * ndimage.grey_opening(values, width)
-    beside = ndimage.grey_dilation(
-        values * narrow, footprint=ndimage.generate_binary_structure(2, 1)
+    narrow = values > _CONTRAST * scipy.ndimage.grey_opening(values, width)
+    beside = scipy.ndimage.grey_dilation(
+        values * narrow, footprint=scipy.ndimage.generate_binary_structure(2, 1)
     )
     mouths = ~narrow & (beside > 0) & (_CONTRAST * values > beside)
-    places, ends = ndimage.label(narrow | mouths)[0], ndimage.label(mouths, np.ones((3, 3)))[0]
+    places = scipy.ndimage.label(narrow | mouths)[0]
+    ends = scipy.ndimage.label(mouths, np.ones((3, 3)))[0]
     owners = np.unique(np.column_stack([places[mouths], ends[mouths]]), axis=0)[:, 0]
-    spans = (side.stop - side.start for box in ndimage.find_objects(places) for side in box)
+    spans = (side.stop - side.start for box in scipy.ndimage.find_objects(places) for side in box)
     return len(set(owners)) < len(owners) or any(span > 3 * width for span in spans)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 import shapely
-from scipy.ndimage import distance_transform_edt
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, optional_module
@@ -98,7 +98,7 @@ def read_raster(
     if fill is not None:
         values[missing], unfit = fill, unfit & ~missing
     if unfit.any():
-        values = values[tuple(distance_transform_edt(unfit, None, False, True))]
+        values = values[tuple(scipy.ndimage.distance_transform_edt(unfit, None, False, True))]
     return field.holding(values)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 import shapely
-from scipy.ndimage import distance_transform_edt
 
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError
@@ -95,7 +95,7 @@ def as_field(formula: Computed, key: str, bound: str, habitat: Shape) -> Field:
         _check(unclipped, points, key, bound)
         values = formula.value(lambda raster: raster.values)
         if (unfit := ~allowed(values, bound)).any():
-            values = values[tuple(distance_transform_edt(unfit, None, False, True))]
+            values = values[tuple(scipy.ndimage.distance_transform_edt(unfit, None, False, True))]
     return rasters[0].holding(values)
 
 

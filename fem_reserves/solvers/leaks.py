@@ -1,8 +1,8 @@
 """Warnings that say how many animals pass a thin barrier only because of the mesh."""
 
 import numpy as np
+import scipy
 import shapely
-from scipy.ndimage import distance_transform_edt
 
 from fem_reserves.arrays import Array
 from fem_reserves.feedback import note
@@ -36,7 +36,8 @@ def _warn_of_pixels(problem: Problem, kind: Species, field: Diffusivity) -> None
     total = density.mean() * layout.habitat.area + 1e-300
     followed = (found.strips - layout.barriers).area <= 1e-6 * found.strips.area
     if (missed := found.left_out if followed else found.pixels).any():
-        band = field.holding(distance_transform_edt(~missed) * field.pixel <= size / 2)(points)
+        distances = scipy.ndimage.distance_transform_edt(~missed) * field.pixel
+        band = field.holding(distances <= size / 2)(points)
         leak = (density * band).mean() * layout.habitat.area / total / 2
         remedy = "Remove mesh.file" if problem.resolution.given else "Lower mesh.size"
         note(
