@@ -42,13 +42,17 @@ class Note(NamedTuple):
         return re.sub(r"s\b", "", _NUMBERS.sub("", opening)), self.severity
 
 
+def _rank(one: Note) -> int:
+    return list(Severity).index(one.severity)
+
+
 def ranked(notes: Iterable[Note]) -> list[Note]:
     """Each text once, and the most serious first. A repeat of a topic is only for the record."""
     topics, found = set(), dict[str, Note]()
-    for one in notes:
+    for one in sorted(notes, key=_rank):
         found.setdefault(one.text, Note(one.text, Severity.RECORD) if one.topic in topics else one)
         topics.add(one.topic)
-    return sorted(found.values(), key=lambda one: list(Severity).index(one.severity))
+    return sorted(found.values(), key=_rank)
 
 
 @dataclass
@@ -101,7 +105,8 @@ def without_notes() -> Iterator[None]:
 
 @contextmanager
 def for_the_record(*openings: str) -> Iterator[None]:
-    """Inside the block, notes that open with any of these texts cannot change the answer."""
+    """Inside the block, notes that open with any of these texts cannot change the answer. Every
+    note opens with the empty text."""
     with setting(_minor, openings):
         yield
 

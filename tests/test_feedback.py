@@ -62,3 +62,10 @@ def test_notes_that_are_beside_the_point_are_only_recorded(caplog):
         "Warning: The mesh is too coarse.",
         "Warning: The grid is too coarse.",
     ]
+
+
+def test_a_warning_is_not_hidden_by_an_earlier_record_of_the_same_text(caplog):
+    with feedback.collected_notes():
+        note("The mesh is too coarse.", feedback.Severity.RECORD)
+        note("The mesh is too coarse.")
+    assert caplog.messages == ["Warning: The mesh is too coarse."]

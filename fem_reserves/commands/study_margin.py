@@ -3,16 +3,22 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.tipping import tipping
 from fem_reserves.errors import InputError
+from fem_reserves.feedback import for_the_record
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.output.phrases import rounded
+from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import Result, TippingResult
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.schema import Scenario
 
 PARTS = {"tipping/design": "with the design", "tipping/baseline": "without it"}
 _MOST_NODES = 30_000
+_ROUGH = 0.01
+"""A point's relative error is stated if it is over this."""
 
 
 class Pressure(NamedTuple):
@@ -36,13 +42,19 @@ def pressure_on(landscape: Landscape) -> Pressure | None:
     return None
 
 
+def _is_mapped(scenario: Scenario) -> bool:
+    """Whether the harvest is a map or a formula. The key's value is then a factor on it."""
+    return not isinstance(scenario.section_of(scenario.names.focal).harvest, float)
+
+
 def followed(landscape: Landscape, pressure: Pressure, _: Checkpoints) -> Result:
     if estimate_nodes(landscape.given_layout(), landscape.basemap.resolution) > _MOST_NODES:
         raise InputError(
             "On so large a mesh it would take longer than all the rest. Run `tipping --vary "
             f"{pressure.vary} --to {pressure.to:g}` on the design."
         )
-    return tipping(landscape, *pressure, only_stable=True)
+    with for_the_record(""):  # They are of other values than the design was chosen for.
+        return tipping(landscape, *pressure, only_stable=True)
 
 
 def margin(parts: Mapping[str, Result]) -> list[str]:
@@ -52,8 +64,9 @@ def margin(parts: Mapping[str, Result]) -> list[str]:
     first = next(iter(found.values()))
     fates = [f"{PARTS[name]}, {_fate(part)}" for name, part in found.items()]
     summary, focal = first.summary, first.scenario.names.focal
+    start = "everywhere" if _is_mapped(first.scenario) else f"from {summary['start']:g}"
     return [
-        f"How near is the {focal} to collapse if {summary['key']} rises from {summary['start']:g}? "
+        f"How near is the {focal} to collapse if {summary['key']} rises {start}? "
         + " ".join(f"{fate[0].upper()}{fate[1:]}." for fate in fates)
     ]
 
@@ -63,7 +76,16 @@ def _fate(result: TippingResult) -> str:
     totals, start = branch[result.scenario.names.total], summary["start"]
 
     def at(value: float) -> str:
-        return f"{rounded(value, 3)} ({rounded(value / start, 2)} times as much)"
+        factor = f"{rounded(value / start, 2)} times as much"
+        return factor if _is_mapped(result.scenario) else f"{rounded(value, 3)} ({factor})"
+
+    def at_point(value: float) -> str:
+        points = result.tables["points"]
+        error = points["value_error"][abs(points["value"] - value).argmin()]
+        if np.isnan(error):
+            return f"{at(value)}, though a finer mesh did not confirm that"
+        rough = error > _ROUGH * value
+        return at(value) + f", give or take {percent(error / value)} on this mesh" * bool(rough)
 
     if not totals[0]:
         return "it dies out already"
@@ -71,9 +93,9 @@ def _fate(result: TippingResult) -> str:
         return "it does not settle, so the margin is not known"
     swings = branch["value"][(branch["point"].astype(str) == "hopf") & branch["stable"]]
     if len(swings) and not swings[0] > (summary["collapse"] or swings[0]):
-        return f"it begins to oscillate at {at(swings[0])}, and may crash beyond that"
+        return f"it begins to oscillate at {at_point(swings[0])}, and may crash beyond that"
     if summary["collapse"] is not None:
-        return f"it collapses at {at(summary['collapse'])}"
+        return f"it collapses at {at_point(summary['collapse'])}"
     last = int(branch["value"][branch["stable"]].argmax())
     reached, left = (x[branch["stable"]][last] for x in (branch["value"], totals))
     beyond = ", and could not be followed further" * bool(summary["lost"])

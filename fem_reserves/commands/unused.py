@@ -59,14 +59,14 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
 
 def _note_timeless_goals(command: str, scenario: Scenario) -> None:
     """Only a goal at design.judged_at follows the calendar. A study's runs do so in any case."""
-    if Goal.of(scenario).time is None:
+    if timeless := Goal.of(scenario).time is None:
         note_unused("Without design.judged_at, the choice of a design", _HISTORY, scenario)
     elif scenario.is_thesis:
         note_unused("The spillover, which starts with every reserve at t = 0,", _HISTORY, scenario)
-    if command == "study":
-        note_unused("The long run, which has every reserve,", _HISTORY, scenario)
-    else:
+    if command != "study":
         note_unused("`design`", ["disturbance"], scenario)
+    elif not timeless:
+        note_unused("The long run, which has every reserve,", _HISTORY, scenario)
 
 
 def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None:

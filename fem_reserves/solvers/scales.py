@@ -143,7 +143,7 @@ def warn_if_coarse(problem: Problem) -> None:
     nodes = 1.155 * problem.layout.habitat.area / suggested**2
     units = " Check that the diffusivities and speeds are in the landscape's units of length."
     note(
-        f"The mesh is too coarse for this scenario: its size is {size:.3g}, and {name} is "
+        f"The mesh is too coarse for this scenario. Its size is {size:.3g}, and {name} is "
         f"{scales[name]:.3g}. Set mesh.tolerance = 0.001 to refine it where that matters, or "
         f"mesh.size = {suggested:.2g} (about {float(f'{nodes:.2g}'):,.0f} "
         f"nodes).{units if nodes > 1e6 else ''}"
