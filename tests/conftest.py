@@ -16,6 +16,12 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("fem_reserves.output.exports.figures_of", lambda result: {})
 
 
+@pytest.fixture
+def no_marginal_values(monkeypatch):
+    """They take a solve for each unit, which is most of the time when the solves are slow."""
+    monkeypatch.setattr("fem_reserves.commands.design_advice._add_marginals", lambda *_: None)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_switching_value():
     """A study tests its choice against one assumption, since each takes as long as another."""

@@ -95,7 +95,7 @@ def test_equal_recovered_areas_go_to_the_larger_prey_total():
 
 
 @pytest.mark.slow
-def test_cycling_designs_are_judged_by_their_means():
+def test_cycling_designs_are_judged_by_their_means(no_marginal_values):
     keys = {"predator__mortality": 0.17, "prey__rate": 0.3, "prey__fence__gamma_out": 1}
     base = {"mesh__size": 0.12, "sweep": SMALL["sweep"], "design__horizon": 1}
     others = [cell for cell in range(64) if cell not in (14, 15, 21, 22, 23)]

@@ -43,7 +43,7 @@ def test_the_intervals_cover_the_truth():
 
 
 @pytest.mark.slow
-def test_from_counts_to_a_design(capsys, monkeypatch):
+def test_from_counts_to_a_design(capsys, monkeypatch, no_marginal_values):
     keys = {"design.size": 1, "mesh.tolerance": 0.003}
     Path("fishery.toml").write_text(to_toml(counts([0.2, 0.1, 0.2], **keys)))
     solve, solved = Forward.solve, []
@@ -69,7 +69,6 @@ def test_from_counts_to_a_design(capsys, monkeypatch):
 
     keys = {"design.samples": 16, "species.fish.diffusivity": 1e-6, "mesh.tolerance": None}
     scenario = fem_reserves.load_scenario("fit/fitted.toml", keys)
-    monkeypatch.setattr("fem_reserves.commands.design_advice._add_marginals", lambda *_: None)
     design = fem_reserves.find_designs(scenario)
     samples = design.tables["samples"]
     assert np.isin(samples["parameters.K"], fit.posterior["parameters.K"]).all()
