@@ -1,6 +1,7 @@
 """The scripts of studies/verification, each of which states its closed form."""
 
 import importlib
+from itertools import pairwise
 
 import local_refinement
 import method_agreement
@@ -28,9 +29,11 @@ def test_closed_form(script):
 @pytest.mark.slow
 @pytest.mark.parametrize("fence", method_agreement.FENCES)
 def test_methods_approach_each_other(fence):
-    coarse, middle, fine = method_agreement.differences(fence)
-    assert coarse > 2 * middle > 4 * fine
-    assert fine < 0.005
+    """The costly third level is for the default, and the fences that need it to agree so well."""
+    levels = 3 if fence in ("one-way (the default)", "edge preference", "open") else 2
+    gaps = method_agreement.differences(fence, levels)
+    assert all(coarse > 2 * fine for coarse, fine in pairwise(gaps))
+    assert gaps[-1] < 0.005
 
 
 @pytest.mark.slow

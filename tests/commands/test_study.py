@@ -71,6 +71,7 @@ def study(tmp_path_factory):
     return fem_reserves.run_study(scenario(**COARSE | TINY | keys), out=folder / "out")
 
 
+@pytest.mark.slow
 def test_the_study_leaves_every_commands_files(study):
     names = {path.name for path in study.folder.rglob("*")}
     assert names >= {"report.html", "designs.csv", "optima.csv", "timeseries.csv", "fields.pvd"}
@@ -84,6 +85,7 @@ def test_the_study_leaves_every_commands_files(study):
     assert all(path.with_suffix(".pdf").exists() for path in study.folder.rglob("*.png"))
 
 
+@pytest.mark.slow
 def test_the_grid_and_the_ode_stand_beside_every_run(study):
     table = study.tables["methods"]
     totals = table["prey_outside"][table["time"] == 3].reshape(-1, 3)
@@ -91,6 +93,7 @@ def test_the_grid_and_the_ode_stand_beside_every_run(study):
     assert totals[:, 1] == pytest.approx(totals[:, 0], rel=0.02)
 
 
+@pytest.mark.slow
 def test_it_loads_back_and_each_part_reproduces(study):
     loaded = fem_reserves.load_result(study.folder)
     assert str(loaded) == str(study)
@@ -100,6 +103,7 @@ def test_it_loads_back_and_each_part_reproduces(study):
     assert (again.timeseries["prey_outside"] == best.timeseries["prey_outside"]).all()
 
 
+@pytest.mark.slow
 def test_the_report_opens_with_the_answer_and_keeps_text_as_text(study):
     page = (study.folder / "report.html").read_text(encoding="utf-8")
     best, answer = study.summary["best"], page.partition('<section id="scores">')[0]
@@ -111,6 +115,7 @@ def test_the_report_opens_with_the_answer_and_keeps_text_as_text(study):
     assert not re.search(r'<\w+ [^<>]*(src|href)="(?!data:|#)', page)
 
 
+@pytest.mark.slow
 def test_the_first_screen_says_what_was_asked_and_what_is_gained(study):
     page = (study.folder / "report.html").read_text(encoding="utf-8")
     first = re.sub(r"<[^>]*>", "", page[page.index("<header") : page.index("</header>")])
@@ -129,6 +134,7 @@ def test_a_total_is_a_count_only_if_the_areas_cancel(density, in_km, total):
     assert UnitNames.of(scenario(landscape__density_unit=density), in_km).total == total
 
 
+@pytest.mark.slow
 def test_no_figure_has_its_text_cut_off(study):
     for name, figure in study.figures().items():
         rendered(figure)
@@ -137,6 +143,7 @@ def test_no_figure_has_its_text_cut_off(study):
         ), name
 
 
+@pytest.mark.slow
 def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):
     for name, figure in study.figures().items():
         for axes in figure.axes:
@@ -148,6 +155,7 @@ def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+@pytest.mark.slow
 def test_the_report_works_in_a_browser(study, tmp_path, monkeypatch):
     """With markup as each unit's name, and as if the units were thousands."""
     units = study.design.tables["units"]

@@ -108,6 +108,7 @@ def test_switches_are_told_nearest_first_and_what_was_not_tested_is_not_called_s
     assert "at the fence up to 3 times" in held and unknown.startswith("1 assumption could not")
 
 
+@pytest.mark.slow
 def test_a_switching_value_is_where_another_design_overtakes(tmp_path, monkeypatch):
     """The truth is each design's own steady state, on either side of the value. A lower capacity
     would get a note if it were the scenario's own."""
