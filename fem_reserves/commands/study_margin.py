@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.tipping import tipping
 from fem_reserves.errors import InputError
@@ -28,23 +29,24 @@ class Pressure(NamedTuple):
     to: float
 
 
+def _harvest(scenario: Scenario) -> Coefficient:
+    """The focal species'. If it is a map or a formula, the key's value is a factor on it."""
+    focal = scenario.names.focal
+    return Coefficient(f"{scenario.key_of(focal)}.harvest", scenario.section_of(focal).harvest)
+
+
 def pressure_on(landscape: Landscape) -> Pressure | None:
     """Ten times the focal species' harvest, or else a hundred times its fence's leak."""
     scenario = landscape.scenario
     focal = scenario.names.focal
     section, table = scenario.section_of(focal), scenario.key_of(focal)
     if section.harvest != 0:
-        own = section.harvest if isinstance(section.harvest, float) else 1.0
-        return Pressure(f"{table}.harvest", 10 * own)
+        harvest = _harvest(scenario)
+        return Pressure(harvest.key, 10 * harvest.value)
     fences = landscape.problem(landscape.given_layout()).species[0].fences
     if section.fence.gamma_out and any(not law.open for law in fences):
         return Pressure(f"{table}.fence.gamma_out", 100 * section.fence.gamma_out)
     return None
-
-
-def _is_mapped(scenario: Scenario) -> bool:
-    """Whether the harvest is a map or a formula. The key's value is then a factor on it."""
-    return not isinstance(scenario.section_of(scenario.names.focal).harvest, float)
 
 
 def followed(landscape: Landscape, pressure: Pressure, _: Checkpoints) -> Result:
@@ -64,7 +66,7 @@ def margin(parts: Mapping[str, Result]) -> list[str]:
     first = next(iter(found.values()))
     fates = [f"{PARTS[name]}, {_fate(part)}" for name, part in found.items()]
     summary, focal = first.summary, first.scenario.names.focal
-    start = "everywhere" if _is_mapped(first.scenario) else f"from {summary['start']:g}"
+    start = "everywhere" if _harvest(first.scenario).is_map else f"from {summary['start']:g}"
     return [
         f"How near is the {focal} to collapse if {summary['key']} rises {start}? "
         + " ".join(f"{fate[0].upper()}{fate[1:]}." for fate in fates)
@@ -77,7 +79,7 @@ def _fate(result: TippingResult) -> str:
 
     def at(value: float) -> str:
         factor = f"{rounded(value / start, 2)} times as much"
-        return factor if _is_mapped(result.scenario) else f"{rounded(value, 3)} ({factor})"
+        return factor if _harvest(result.scenario).is_map else f"{rounded(value, 3)} ({factor})"
 
     def at_point(value: float) -> str:
         points = result.tables["points"]
