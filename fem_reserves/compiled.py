@@ -27,7 +27,7 @@ from numba.core.ccallback import CFunc
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_jitable, register_model
 
-from fem_reserves.linking import InnerCompiler, Kernel, KernelCompiler
+from fem_reserves.compiler.linking import InnerCompiler, Kernel, KernelCompiler
 from fem_reserves.model import fence, harvest
 
 WIDTH = 8
@@ -37,7 +37,7 @@ intrinsic: Any = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 _PACKAGE = Path(__file__).parent
-_ALWAYS_HASHED = ("model", "solvers", "arrays.py", "compiled.py", "limits.py", "linking.py")
+_ALWAYS_HASHED = ("model", "solvers", "compiler", "arrays.py", "compiled.py", "limits.py")
 _IMPORTS_THIS = re.compile(rb"fem_reserves\.compiled\b|import (\([^)]*|[\w, ]*)\bcompiled\b")
 _UNUSED_SECONDS = 24 * 3600
 
@@ -155,9 +155,14 @@ def is_cached(compiled: Any) -> bool:
     return bool(compiled.overloads) or (index is not None and Path(index._index_path).exists())
 
 
+def inner_options(function: Callable[..., Any]) -> dict[str, Any]:
+    """For an overload that is only ever part of a kernel."""
+    return _options(function) | {"pipeline_class": InnerCompiler}
+
+
 def inner(function: Callable[..., Any]) -> Any:
     """Compiled into the kernels that call it. From Python it is the plain function."""
-    return register_jitable(pipeline_class=InnerCompiler, **_options(function))(function)
+    return register_jitable(**inner_options(function))(function)
 
 
 inner(fence.exchange)
@@ -282,7 +287,7 @@ def _define(symbols: tuple[Any, ...], instruction: str) -> None:
         return run if _lanes in (left, right) else None
 
     for symbol in symbols:
-        overload(symbol)(choose)
+        overload(symbol, jit_options=inner_options(choose))(choose)
 
 
 _define((operator.add, operator.iadd), "fadd")

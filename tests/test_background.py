@@ -58,7 +58,7 @@ from fem_reserves import load_scenario
 from fem_reserves.commands import warming
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.valuation import Accuracy, Valuation
-from fem_reserves.linking import Kernel
+from fem_reserves.compiler.linking import Kernel
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.methods import SOLVERS
 

@@ -32,8 +32,9 @@ print(scaled({}), bool(scaled.stats.cache_hits))
 @pytest.fixture
 def package(tmp_path):
     own, folder = ROOT / "fem_reserves", tmp_path / "fem_reserves"
-    shutil.copytree(own / "model", folder / "model", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("compiled.py", "arrays.py", "errors.py", "limits.py", "linking.py", "context.py"):
+    for name in ("model", "compiler"):
+        shutil.copytree(own / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("compiled.py", "arrays.py", "errors.py", "limits.py", "context.py"):
         shutil.copy(own / name, folder)
     (folder / "__init__.py").touch()
     (folder / "kernels.py").write_text(KERNEL)

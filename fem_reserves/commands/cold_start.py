@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_reserves.background import BackgroundTask
 from fem_reserves.compiled import is_cached
-from fem_reserves.linking import interpreted
+from fem_reserves.compiler.linking import interpreted
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 from fem_reserves.solvers.fem import newton

@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import overload
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import call, inner, kernel
+from fem_reserves.compiled import call, inner, inner_options, kernel
 from fem_reserves.solvers.fem import fluxes, upwind
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.setup import Entries, Nodes, connect, list_entries, number
@@ -189,7 +189,7 @@ def iterate(system: Any, w: Array, z: Any, least_part: float = 0.0) -> None:
         system.iterate(w, z)
 
 
-@overload(iterate, inline="always", strict=False)
+@overload(iterate, jit_options=inner_options(iterate), strict=False)
 def _compiled_iterate(system: Any, w: Any, z: Any, least_part: Any) -> Any:
     return lambda system, w, z, least_part: _iterate(system, w, z, least_part)
 

@@ -146,10 +146,10 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
             part = mesh_data.areas[t] / 3 / mass[n]
             for k in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
                 coefficients[k, n] += part * (mesh_data.reaction[side, k, t] - coefficients[k, n])
-    factors = efforts(mesh_data, region)
+    factors, harvests = efforts(mesh_data, region), mesh_data.harvests
     for k in range(len(factors)):
         for n in range(size):
-            coefficients[mesh_data.harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
+            coefficients[harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
     shares, species = np.zeros(unknowns), np.zeros(unknowns, np.int64)
     for s in range(count):
         for n in range(size):
@@ -162,7 +162,7 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
         mass=mass,
         dofs=dofs,
         coefficients=coefficients,
-        harvests=mesh_data.harvests,
+        harvests=Harvests(harvests.species, harvests.rows, harvests.displaced),
         shares=shares,
         species=species,
         first=first,

@@ -36,15 +36,12 @@ def padded(count: int) -> int:
 
 
 @inner
-def _subtract_product(
+def _subtract_in_pairs(
     out: Array, o: int, o_row: int, left: Array, a: int, a_row: int,
     right: Array, b: int, b_row: int, rows: int, columns: int, depth: int,
-) -> None:  # fmt: skip
-    """out −= left · right, for matrices given by their start and row length.
-
-    Rows go four at a time, and columns two vectors at a time if the registers can hold that.
-    """
-    paired = columns // (2 * WIDTH) * 2 * WIDTH if MANY_REGISTERS else 0
+) -> int:  # fmt: skip
+    """`_subtract_product` for the columns that make pairs of vectors. Returns their number."""
+    paired = columns // (2 * WIDTH) * 2 * WIDTH
     for j in range(0, paired, 2 * WIDTH):
         for i in range(0, rows, 4):
             c0, a0 = o + i * o_row + j, a + i * a_row
@@ -61,6 +58,23 @@ def _subtract_product(
             for at, x, y in ((c0, x0, y0), (c1, x1, y1), (c2, x2, y2), (c3, x3, y3)):
                 store(out, at, x)
                 store(out, at + WIDTH, y)
+    return paired
+
+
+@inner
+def _subtract_product(
+    out: Array, o: int, o_row: int, left: Array, a: int, a_row: int,
+    right: Array, b: int, b_row: int, rows: int, columns: int, depth: int,
+) -> None:  # fmt: skip
+    """out −= left · right, for matrices given by their start and row length.
+
+    Rows go four at a time, and columns two vectors at a time if the registers can hold that.
+    """
+    paired = 0
+    if MANY_REGISTERS:
+        paired = _subtract_in_pairs(
+            out, o, o_row, left, a, a_row, right, b, b_row, rows, columns, depth
+        )
     for j in range(paired, columns, WIDTH):
         for i in range(0, rows, 4):
             c0, a0 = o + i * o_row + j, a + i * a_row

@@ -17,6 +17,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
+from fem_reserves.compiler.by_reference import passed
+from fem_reserves.compiler.lowering import pipeline
 from fem_reserves.context import setting
 
 _interpreting = ContextVar("interpreting", default=False)
@@ -60,6 +62,12 @@ class Kernel(CPUDispatcher):
             else super()._compile_for_args(*arguments, **keywords)  # type: ignore[misc]
         )
 
+    def typeof_pyval(self, value: Any) -> Any:
+        return passed(super().typeof_pyval(value))
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        return super().get_call_template(tuple(map(passed, arguments)), keywords)
+
     def add_overload(self, code: Any) -> None:
         super().add_overload(code)
         function, symbol = self.py_func, code.fndesc.llvm_func_name
@@ -85,6 +93,13 @@ class _KernelLibrary(JITCodeLibrary):
         """The passes over the whole module repeat these."""
         module.data_layout = self._codegen._data_layout
 
+    def add_ir_module(self, module: Any) -> None:
+        """A kernel's wrapper for Python calls it, and does not get a copy of it."""
+        for function in module.functions if module.name == "wrapper" else ():
+            if function.name.startswith("_ZN"):
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
 
 class _InnerLibrary(_KernelLibrary):
     def _optimize_final_module(self) -> None:
@@ -102,6 +117,9 @@ class _InnerLibrary(_KernelLibrary):
 
 class KernelCompiler(Compiler):
     library: type[_KernelLibrary] = _KernelLibrary
+
+    def define_pipelines(self) -> list[Any]:
+        return [pipeline(self.state)]
 
     def compile_extra(self, function: Any) -> Any:
         library = self.library(self.state.targetctx.codegen(), function.__qualname__)
