@@ -10,7 +10,8 @@ from fem_reserves.compiled import is_cached
 from fem_reserves.compiler.linking import interpreted
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
-from fem_reserves.solvers.fem import newton
+from fem_reserves.solvers.fem import bdf2, newton
+from fem_reserves.solvers.fem.control import control_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import ritz_values
 from fem_reserves.solvers.sparse.symbolic import analyse
@@ -32,10 +33,12 @@ def solver() -> None:
     landscape = tiny_landscape()
     with interpreted():  # The first process is compiling these.
         model = DiscreteProblem.of(landscape.problem(landscape.design_layout([0])))
-        w, z = model.initial, model.no_directions()
+        w, z, control = model.initial, model.no_directions(), control_of(model, 0.01, model.initial)
+        history, work = bdf2.start(model.nodes, control, w, z, 1.0)
     entries = model.system.entries
     analyse(entries.rows, entries.columns, model.nodes.first, model.mesh_data.children)
     newton.iterate(model.system, w.copy(), z)
     newton.solve_lagged(model.system, w.copy(), z)
-    ritz_values(model, w, 1.0, 2, np.ones(model.size, dtype=bool))
+    bdf2.begin(model.nodes, model.system.stage, control, history, work, 1.0, 1.0, False)
     newton.relax(model.system, w.copy(), z, 1.0, 1.0)
+    ritz_values(model, w, 1.0, 2, np.ones(model.size, dtype=bool))

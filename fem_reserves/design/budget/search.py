@@ -31,13 +31,14 @@ DEAR = 15_000
 _SLIGHT = 1e-4
 """A relative gain that does not count as one."""
 _BATCH = 10
+_TRAILING_PATIENCE = 2
 _SPENT = (1.0, 0.7, 0.4)
 """Parts of the budget for the first designs, where a constraint may forbid spending it all."""
 
 
 class Effort(NamedTuple):
     """`chains` designs, of `starts`, are each improved for at most `rounds`, and until `patience`
-    rounds in a row have gained nothing. A round checks `checks` estimates by real solves, anneals
+    rounds in a row have gained nothing, or fewer for a chain that trails. A round checks `checks` estimates by real solves, anneals
     `width` designs, and solves `solves` of those beside their mixtures."""
 
     starts: int
@@ -234,15 +235,22 @@ class Search:
         return met[:count] + [one for one in met[count:] if one is boldest]
 
     def improve(self, effort: Effort, bar: Any) -> None:
-        for number, chain in enumerate(self.chains):
-            share = effort.width * effort.chains / len(self.chains)
-            bar.update(min(chain.rounds, effort.rounds) * share)
-            while chain.rounds < effort.rounds and chain.misses < effort.patience:
-                self._step(bar)
-                self.chains[number] = chain = self._round(chain, number, effort)
-                bar.update(share)
-            bar.update(max(effort.rounds - chain.rounds, 0) * share)
+        """The chains take turns, so that the effort can go to the one that leads."""
+        share = effort.width * effort.chains / max(len(self.chains), 1)
+        bar.update(sum(min(chain.rounds, effort.rounds) for chain in self.chains) * share)
+        while going := [k for k, chain in enumerate(self.chains) if self._goes_on(chain, effort)]:
+            number = min(going, key=lambda k: self.chains[k].rounds)
+            self._step(bar)
+            self.chains[number] = self._round(self.chains[number], number, effort)
+            bar.update(share)
+        bar.update(sum(max(effort.rounds - chain.rounds, 0) for chain in self.chains) * share)
         self.save()
+
+    def _goes_on(self, chain: SearchChain, effort: Effort) -> bool:
+        """With constraints, a chain that trails may be on its way to keeping them."""
+        trails = chain is not self.best and not self.tools.evaluator.least
+        patience = min(effort.patience, _TRAILING_PATIENCE) if trails else effort.patience
+        return chain.rounds < effort.rounds and chain.misses < patience
 
     def _round(self, chain: SearchChain, number: int, effort: Effort) -> SearchChain:
         seed = self._seed, number, chain.rounds, self._offers_taken
