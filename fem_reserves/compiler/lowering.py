@@ -1,9 +1,10 @@
 """A shorter way from a kernel's source to LLVM's code, since compiling is most of a first run.
 
-Kernels are plain loops over arrays. So they skip Numba's passes for closures, array expressions and
+Kernels are plain loops over arrays. So they skip Numba's passes for array expressions, unrolling and
 the like, and an array's element is reached without the machinery for slices and fancy indices.
 """
 
+from types import CodeType
 from typing import Any
 
 from numba import types
@@ -97,9 +98,11 @@ class _Passes(PassManager):
 
 
 def pipeline(state: Any) -> PassManager:
+    """A function with another inside it gets all of Numba's passes."""
     passes = _Passes("kernel")
+    nests = any(isinstance(one, CodeType) for one in state.func_id.code.co_consts)
     for step, purpose in DefaultPassBuilder.define_nopython_pipeline(state).passes:
-        if step.name() not in _SKIPPED:
+        if nests or step.name() not in _SKIPPED:
             passes.add_pass(_Lowering if step is NativeLowering else step, purpose)
     passes.finalize()
     return passes

@@ -1,5 +1,6 @@
 """The thesis's reduced ODE: u′ = a u (u/A − 1)(1 − u/K) − b u v and v′ = d u v − c v."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,10 +52,11 @@ class Reduced:
 
     def trajectory(self, start: tuple[float, float], times: Array) -> Array:
         """(u, v) at each time, as (2, times). It is solved in logarithms, so it stays positive."""
-        scale = np.array(start)
+        scale, (u, v) = np.array(start), map(float, start)
 
         def slope(logs: Array, _: float) -> tuple[float, float]:
-            return self.rates(*(scale * np.exp(np.minimum(logs, 100))))
+            x, y = logs.tolist()  # Plain floats, since a fit calls this millions of times.
+            return self.rates(u * math.exp(min(x, 100)), v * math.exp(min(y, 100)))
 
         logs = scipy.integrate.odeint(
             slope, [0.0, 0.0], times, rtol=1e-10, atol=1e-10, mxstep=10**6
