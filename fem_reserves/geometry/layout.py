@@ -91,7 +91,9 @@ class Layout:
 
 def polygons_of(shape: Shape) -> list[Shape]:
     """The polygons in any geometry, without its lines and points."""
-    parts = shapely.get_parts(shapely.get_parts(shape))
+    parts = shapely.get_parts(shape)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOLYGON).any():
+        parts = shapely.get_parts(parts)
     return [part for part in parts if part.geom_type == "Polygon" and not part.is_empty]
 
 

@@ -1,10 +1,12 @@
 """One band of a raster, whichever library read it."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,9 @@ from fem_reserves.feedback import listing
 _MARKERS = {127, 128, 255, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1}
 _REPEATED = re.compile(r"9{2,}(\.9+)?|999+8|8888+|7777+")
 """Common stand-ins for missing data, of either sign. So is anything from 10²⁰ up."""
+_FEW = 8
+"""A product may have this many codes, such as for water, cloud and ice."""
+_FACTORS = r"scale(_?factor)?|scaling_?factor|slope|multiplier"
 
 
 class Pixels(NamedTuple):
@@ -30,7 +35,9 @@ class Pixels(NamedTuple):
 class Band:
     """`transform` takes a column and a row to x and y, as a 2 × 3 matrix. If the pixels differ in
     size it is true only of the whole, and `edges` has the x of each column's edges, which ascend,
-    and the y of each row's, which descend. `fetch` takes slices of rows and of columns."""
+    and the y of each row's, which descend. `fetch` takes slices of rows and of columns.
+    `unapplied` is a factor that the file mentions, but that no convention says how to use.
+    `count` is how many bands the file has."""
 
     path: Path
     shape: tuple[int, int]
@@ -40,6 +47,8 @@ class Band:
     edges: tuple[Array, Array] | None = None
     standard_name: str = ""
     unit: str | None = None
+    unapplied: str = ""
+    count: int = 1
 
     def read(self, low: Array | None = None, high: Array | None = None) -> Pixels:
         """All pixels, or those from one column and row up to another."""
@@ -87,15 +96,60 @@ def as_written(values: Array) -> Array:
         return np.where(values == np.round(values), values, np.round(values * scale) / scale)
 
 
-def likely_marker(values: Array) -> float | None:
-    """A value that is a usual marker of missing data, and lies far from all the others."""
-    for extreme in (float(values.min()), float(values.max())):
-        others = values[values != extreme].astype(float)
-        apart = len(others) and (others * np.sign(extreme)).max() < abs(extreme) / 2
-        usual = abs(extreme) in _MARKERS or _REPEATED.fullmatch(f"{abs(extreme):.7g}")
-        if abs(extreme) >= 1e20 or (usual and apart):
-            return extreme
-    return None
+def once_single(values: Array) -> Array:
+    """Undo a single precision that they passed through, as in 0.100000001490116."""
+    with np.errstate(all="ignore"):
+        single = values.astype(np.float32)
+        written = as_written(single)
+        kept = np.isclose(values, single, 1e-13, 0) & (written.astype(np.float32) == single)
+    return np.where(kept, written, values)
+
+
+def _usual(value: float) -> bool:
+    size = abs(value)
+    return size >= 1e20 or size in _MARKERS or bool(_REPEATED.fullmatch(f"{size:.7g}"))
+
+
+def _extremes(values: Array) -> list[list[float]]:
+    """The few lowest values and the few highest, each from the outside in."""
+    distinct = np.unique(values).astype(float)
+    return [distinct[: _FEW + 1].tolist(), distinct[::-1][: _FEW + 1].tolist()]
+
+
+def likely_markers(values: Array) -> list[float]:
+    """Values that are usual markers of missing data, and lie far from all the others."""
+    found: list[float] = []
+    for side, ends in zip((-1, 1), _extremes(values), strict=True):
+        count = 0
+        for k, value in enumerate(ends):
+            if not _usual(value) or side * value < 0:
+                break
+            apart = k + 1 < len(ends) and side * ends[k + 1] < abs(value) / 2
+            # Of 99 and 999, the first may be a mere class or cost.
+            if abs(value) >= 1e20 or (apart and (k == 0 or side < 0 or value > 999)):
+                count = k + 1
+        found += ends[:count]
+    return found
+
+
+def outliers(values: Array) -> list[float]:
+    """A few whole numbers that dwarf all other values, as codes do that are not usual ones."""
+    for side, ends in zip((-1, 1), _extremes(values), strict=True):
+        for k, (value, following) in enumerate(pairwise(ends)):
+            if side * value < 200 or value % 1:
+                break
+            if following and abs(value) > 20 * abs(following):
+                return ends[: k + 1]
+    return []
+
+
+def unapplied_factor(attributes: Mapping[str, Any]) -> str:
+    """As `Slope = 0.01`, if there is such an attribute."""
+    for name, value in attributes.items():
+        with suppress(TypeError, ValueError):
+            if re.fullmatch(_FACTORS, name, re.IGNORECASE) and float(value) not in (0, 1):
+                return f"{name} = {float(value):.7g}"
+    return ""
 
 
 def band_number(names: Sequence[str | None], wanted: int | str | None, path: Path) -> int:

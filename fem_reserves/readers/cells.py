@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -38,10 +39,18 @@ _AXES = {
 """Headings of coordinates, as ArcGIS, QGIS, GBIF, R and people write them: in lower case, and
 without what is not a letter or a digit."""
 _TYPOGRAPHY = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None}
+_TYPOGRAPHY |= {
+    wide: chr(wide - 0xFEE0) for wide in (0xFF0B, 0xFF0D, 0xFF0E, *range(0xFF10, 0xFF1A))
+}
 
 
 def bare(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.casefold())
+    return re.sub(r"[\W_]", "", folded(heading))
+
+
+def folded(value: object) -> str:
+    """For comparing names. macOS may write an accent apart from its letter."""
+    return unicodedata.normalize("NFC", str(value).strip().casefold())
 
 
 def axis_of(heading: str) -> str | None:
@@ -82,13 +91,19 @@ def sheets_of(path: Path, wanted: str | None = None) -> dict[str, list[Row]]:
                 for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
                     count += len(row) + 1
                     limits.require(count, limits.CELLS, f"cells in {path}", "Save it as CSV.")
-                    if any(cells := ["" if x is None else _tidy(str(x)) for x in row]):
+                    if any(cells := ["" if x is None else _tidy(as_cell(x)) for x in row]):
                         rows.append((line, cells))
     except InputError:
         raise
     except (KeyError, ValueError, OSError, SyntaxError, zipfile.BadZipFile) as error:
         raise InputError(f"Cannot read {path} as a workbook. Save it as .xlsx or CSV.") from error
     return sheets
+
+
+def as_cell(value: object) -> str:
+    """A value that is stored as a number must not look like 1.125 for a thousand and more."""
+    text = str(value)
+    return text + "0" * (isinstance(value, float) and bool(_GROUPED[","].fullmatch(text)))
 
 
 def _tidy(cell: str) -> str:
@@ -120,7 +135,7 @@ def is_number(cell: str) -> bool:
 def as_numbers(cells: Sequence[str], source: object, beside: Iterable[str] = ()) -> Array:
     """NaN for a cell that is no number. All must have the same decimal mark, and the same currency
     if any. The cells `beside` them in the file may show which the mark is."""
-    if all(map(_PLAIN.fullmatch, cells)) and not all(map(_could_be_grouped, cells)):
+    if all(map(_PLAIN.fullmatch, cells)) and not all(map(could_be_grouped, cells)):
         return np.array(list(map(float, cells)))
     numbers = list(filter(is_number, cells))
     signs = sorted({found[1] for found in map(_CURRENCY.search, numbers) if found})
@@ -138,7 +153,7 @@ def as_numbers(cells: Sequence[str], source: object, beside: Iterable[str] = ())
     return np.array([float(own or "nan") for own in plain])
 
 
-def _could_be_grouped(cell: str) -> bool:
+def could_be_grouped(cell: str) -> bool:
     return reading(cell, ",") is not None
 
 

@@ -7,9 +7,10 @@ import json
 import re
 import tempfile
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -18,13 +19,15 @@ import shapely
 
 from fem_reserves import limits
 from fem_reserves.errors import InputError, did_you_mean, optional_module
-from fem_reserves.feedback import Severity, listing, note
+from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.files import plainly_named, read_text
-from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.readers.band import as_written
+from fem_reserves.readers.projection import LON_LAT, parse_crs
 
 _JSON = (".geojson", ".json")
 _SUFFIXES = (*_JSON, ".shp", ".gpkg", ".fgb", ".kml")
+_PLACEMARK = rb"(?s)<(?:\w+:)?Placemark\b.*?</(?:\w+:)?Placemark>"
 Where = Mapping[str, Sequence[Any]]
 Attributes = dict[str, Any]
 
@@ -87,6 +90,9 @@ def _records(path: Path, source: VectorSource) -> Records:
             names = [name for name in archive.namelist() if "__MACOSX" not in name]
             member = _choose_member(names, source)
             if member.lower().endswith(_JSON):
+                size = archive.getinfo(member).file_size
+                remedy = "Save it as a GeoPackage."
+                limits.require(size, limits.TEXT_FILE_BYTES, f"bytes in {member}", remedy)
                 return _geojson(archive.read(member), source)
             if member.lower().endswith(".kml"):
                 return _read_kml(archive.read(member), source)
@@ -103,8 +109,40 @@ def _records(path: Path, source: VectorSource) -> Records:
             f"{source} lacks its .shx file. A Shapefile is several files: keep the .shp, .shx, "
             ".dbf and .prj together."
         )
+    stem = member.lower().removesuffix(".shp")
+    files = {name.lower().removeprefix(stem): name for name in names}
     records = _read(dataset, source)
+    _require_matched(lambda ending: _start_of(path, files.get(ending)), records.shapes, source)
     return records if ".cpg" in beside else _as_utf8(records, source)
+
+
+def _start_of(path: Path, name: str | None) -> tuple[bytes, int]:
+    """The header and the size of a file in this archive, or else beside this file."""
+    if name is None:
+        return b"", 0
+    if path.suffix.lower() == ".shp":
+        with path.with_name(name).open("rb") as file:
+            return file.read(32), path.with_name(name).stat().st_size
+    with zipfile.ZipFile(path) as archive, archive.open(name) as member:
+        return member.read(32), archive.getinfo(name).file_size
+
+
+def _require_matched(
+    start: Callable[[str], tuple[bytes, int]], read: list[Shape], source: VectorSource
+) -> None:
+    """GDAL stops at the end of a Shapefile's shortest part, and pairs shapes with rows by place."""
+    (shapes, size), (index, _), (table, _) = map(start, (".shp", ".shx", ".dbf"))
+    if size < 2 * int.from_bytes(shapes[24:28]) and read[-1] is None:
+        raise InputError(f"{source} is cut short. Download or export it again.")
+    count, rows = (int.from_bytes(index[24:28]) - 50) // 4, int.from_bytes(table[4:8], "little")
+    if table and rows != count:
+        text = (
+            f"{source} has {counted(count, 'shape')}, but {counted(rows, 'row')} in its .dbf. "
+            "Export it again, and do not add, delete or sort rows in a spreadsheet."
+        )
+        if len(read) < count:
+            raise InputError(text)
+        note(text)
 
 
 def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> Records:
@@ -143,84 +181,132 @@ def _plain(value: Any) -> Any:
 def _geojson(text: str | bytes, source: VectorSource) -> Records:
     """GDAL gets only the shapes. It would sort by id, and take "10-11-12" for a date."""
     try:
-        data = json.loads(text)
+        data = json.loads(text, object_pairs_hook=partial(_without_repeats, source))
     except json.JSONDecodeError as error:
         raise InputError(f"{source} is not valid JSON: {error}.") from error
-    if isinstance(data, list) or (
-        isinstance(data, dict) and {"geometry", "features"} & {*data} == {"geometry"}
-    ):
-        crs = {"crs": data["crs"]} if isinstance(data, dict) and "crs" in data else {}
-        data = crs | {"features": data if isinstance(data, list) else [data]}
     if isinstance(data, dict) and ("spatialReference" in data or data.get("type") == "Topology"):
         raise InputError(f"{source} is Esri's JSON or TopoJSON. Export it as GeoJSON.")
-    if isinstance(data, dict) and isinstance(data.get("features"), list):
-        data |= {"type": "FeatureCollection", "features": _flattened(data["features"])}
-    if not isinstance(data, dict) or "type" not in data:
+    known = {"features", "geometry", "coordinates", "geometries"}
+    if not isinstance(data, list) and not (isinstance(data, dict) and known & {*_lower(data)}):
         raise InputError(f'{source} is not GeoJSON: it has no "type", such as "FeatureCollection".')
-    if data.get("features") == []:
+    systems: set[str | None] = set()
+    features = _features(data, None, systems, source)
+    if not features:
         raise InputError(f"{source} is empty: the layer has no features.")
-    stated = bool(data.get("crs"))
-    if stated and not (isinstance(data["crs"], dict) and "name" in str(data["crs"]).lower()):
-        raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
-    features = data.get("features", [])
-    given: list[Attributes] = []
-    drawn: list[bool] = []
-    for number, feature in enumerate(features if isinstance(features, list) else ()):
-        if not isinstance(feature, dict):
-            note(f"{source}: item {number} of its features is no feature, and was left out.")
-            continue
-        own = feature.get("properties")
-        named = {"id": feature.pop("id")} if "id" in feature else {}
-        if "geometry" not in feature and ("coordinates" in feature or "geometries" in feature):
-            feature["geometry"] = dict(feature)
-        # GDAL passes over whatever is not marked as a feature.
-        feature |= {"type": "Feature", "properties": {"place": len(given)}}
-        geometry = feature.setdefault("geometry", None)
-        if not _well_formed(geometry):
-            raise _unreadable(source, len(given))
-        drawn.append(bool(geometry and geometry.get("coordinates")))
-        given.append(named | (own if isinstance(own, dict) else {}))
-    records = _read(json.dumps(data).encode(), source, layered=False)
-    for shape, read in zip(records.shapes, records.attributes, strict=True):
-        if shape is None and given and drawn[read["place"]]:
-            raise _unreadable(source, read["place"])
-    names = dict.fromkeys(name for own in given for name in own)
-    attributes = [
-        {name: _plain(given[read["place"]].get(name)) for name in names} if given else read
-        for read in records.attributes
+    if len(stated := sorted(filter(None, systems))) > 1 and not _alike(stated, source):
+        raise InputError(f"{source} mixes the systems {listing(stated)}. Export it in one.")
+    if stated and None in systems and not _alike([*stated, LON_LAT], source):
+        raise InputError(f"{source} states {stated[0]} for only some features. Export it in one.")
+    rings = [_rings(geometry, source, k) for k, (geometry, _) in enumerate(features)]
+    # Any other member may make GDAL take the file for a page of a web service.
+    plain: dict[str, Any] = {"type": "FeatureCollection"}
+    plain |= {"crs": {"type": "name", "properties": {"name": stated[0]}}} if stated else {}
+    plain["features"] = [
+        {"type": "Feature", "properties": {}, "geometry": geometry} for geometry, _ in features
     ]
-    return Records(records.shapes, attributes, records.crs if stated else None, True)
+    shapes, _, crs, _ = _read(json.dumps(plain).encode(), source, layered=False)
+    for k, (shape, count) in enumerate(zip(shapes, rings, strict=True)):
+        simple = count == 1 and isinstance(shape, shapely.Polygon)
+        if count and not simple and count > len(shapely.get_rings(polygons_of(shape) or None)):
+            raise _unreadable(source, k)
+    if stated and crs in (LON_LAT, "EPSG:4979"):  # GDAL's answer to a name that it does not know.
+        try:
+            parse_crs(stated[0], str(source))
+        except InputError:
+            note(f"{source} states the unknown coordinate system {stated[0]!r}, which was ignored.")
+            stated = []
+    names = dict.fromkeys(name for _, own in features for name in own)
+    attributes = [{name: _plain(own.get(name)) for name in names} for _, own in features]
+    return Records(shapes, attributes, crs if stated else None, True)
 
 
-def _flattened(features: list[Any]) -> list[Any]:
-    """A script that joins files often puts whole collections among the features."""
-    found = []
-    for item in features:
-        if isinstance(item, dict) and isinstance(item.get("features"), list) and "crs" not in item:
-            found += _flattened(item["features"])
-        else:
-            found.append(
-                {k.lower(): x for k, x in item.items()} if isinstance(item, dict) else item
+def _without_repeats(source: VectorSource, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Of two members with one name, JSON's readers keep only the last."""
+    found = dict(pairs)
+    for key, value in pairs if len(found) < len(pairs) else ():
+        if key in ("features", "geometry", "coordinates") and value != found[key]:
+            raise InputError(
+                f'{source} has "{key}" twice within one pair of braces. Join the two lists, or '
+                "give each feature its own braces."
             )
     return found
 
 
-def _well_formed(geometry: Any) -> bool:
-    """GDAL passes over a part that has no type, or too few brackets."""
+def _lower(item: dict[str, Any]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in item.items()}
 
-    def nested(value: Any, depth: int) -> bool:
-        if not isinstance(value, list) or not depth:
-            return not depth and isinstance(value, int | float)
-        return all(nested(inner, depth - 1) for inner in (value if depth > 2 else value[:1]))
+
+def _alike(systems: list[str], source: VectorSource) -> bool:
+    first, *others = (parse_crs(name, str(source)) for name in systems)
+    return all(first.equals(other, ignore_axis_order=True) for other in others)
+
+
+def _features(
+    item: Any, crs: str | None, systems: set[str | None], source: VectorSource
+) -> list[tuple[Any, Attributes]]:
+    """Each geometry with its attributes, however a script has nested them, and whatever their
+    "type" says. The coordinate system of each is added to `systems`."""
+    if isinstance(item, list):
+        return [found for inner in item for found in _features(inner, crs, systems, source)]
+    if not isinstance(item, dict):
+        note(f"{source}: {item!r:.40} among its features is no feature, and was left out.")
+        return []
+    item = _lower(item)
+    crs, own = _system_of(item, source) or crs, item.get("properties")
+    own = own if isinstance(own, dict) else {}
+    if isinstance(item.get("features"), list):
+        total = item.get("numbermatched", item.get("totalfeatures"))
+        cut = item.get("exceededtransferlimit") or own.get("exceededTransferLimit")
+        if cut or (isinstance(total, int) and total > len(item["features"])):
+            note(
+                f"{source} says that its server sent only {len(item['features']):,} of the "
+                "features. Download the rest, if you need them."
+            )
+        return _features(item["features"], crs, systems, source)
+    own = ({"id": item["id"]} if "id" in item else {}) | own
+    drawn = "geometry" not in item and ("coordinates" in item or "geometries" in item)
+    geometry = item if drawn else item.get("geometry") or None
+    if isinstance(geometry, dict):
+        if {"geometry", "features"} & {*geometry}:
+            return [(x, own | y) for x, y in _features(geometry, crs, systems, source)]
+        systems.add(_system_of(geometry, source) or crs)
+        kept = ("type", "coordinates", "geometries")
+        geometry = {key: value for key, value in _lower(geometry).items() if key in kept}
+    return [(geometry, own)]
+
+
+def _system_of(item: dict[str, Any], source: VectorSource) -> str | None:
+    if not item.get("crs"):
+        return None
+    with suppress(KeyError, TypeError, AttributeError):
+        return str(_lower(_lower(item["crs"])["properties"])["name"])
+    raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
+
+
+def _rings(geometry: Any, source: VectorSource, number: int) -> int:
+    """How many rings with an area it should have. GDAL passes over a part or a hole that has no
+    known type, too few brackets, or a coordinate that is no number."""
+
+    def count(value: Any, depth: int) -> int:
+        if not isinstance(value, list):
+            raise _unreadable(source, number)
+        if depth > 2:
+            return sum(count(inner, depth - 1) for inner in value)
+        first = value[0] if value else [0]
+        if not (isinstance(first, list) and first and isinstance(first[0], int | float)):
+            raise _unreadable(source, number)
+        return len(value) > 2
 
     if not geometry:
-        return True
-    if not isinstance(geometry, dict) or "type" not in geometry:
-        return False
-    if isinstance(parts := geometry.get("geometries"), list):
-        return all(map(_well_formed, parts))
-    depth = {"polygon": 3, "multipolygon": 4}.get(str(geometry["type"]).lower())
-    return depth is None or nested(geometry.get("coordinates") or [], depth)
+        return 0
+    kind = str(geometry.get("type")).lower() if isinstance(geometry, dict) else ""
+    if kind == "geometrycollection" and isinstance(parts := geometry.get("geometries"), list):
+        return sum(_rings(part, source, number) for part in parts)
+    if kind in ("polygon", "multipolygon"):
+        return count(geometry.get("coordinates") or [], 3 + (kind != "polygon"))
+    if kind.removeprefix("multi") not in ("point", "linestring"):
+        raise _unreadable(source, number)
+    return 0
 
 
 def _unreadable(source: VectorSource, number: int) -> InputError:
@@ -234,8 +320,40 @@ def _read_kml(data: bytes, source: VectorSource) -> Records:
     """Shapes that are in no named folder make a layer that is named after the file."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, re.sub(r"[!?#;{}]", "_", source.path.stem) + ".kml")
-        copy.write_bytes(_kml(data))
-        return _read(str(copy), source)
+        copy.write_bytes(data := _kml(data))
+        _check_placemarks(data, source)
+        records = _read(str(copy), source)
+        pyogrio = optional_module("pyogrio", "geo", f"Reading {source}")
+        others = [str(name) for name, _ in pyogrio.list_layers(copy) if name != source.layer]
+    if source.layer and others and len(records.shapes) < len(re.findall(_PLACEMARK, data)):
+        note(
+            f"{source}: only the shapes directly in the folder {source.layer} were read, and none "
+            f"of: {listing(others)}."
+        )
+    return records
+
+
+def _check_placemarks(data: bytes, source: VectorSource) -> None:
+    """GDAL keeps one shape of a placemark, and one outer ring of a polygon."""
+    data = re.sub(rb"(?s)<!--.*?-->|<!\[CDATA\[.*?]]>", lambda x: b"\n" * x[0].count(b"\n"), data)
+
+    def count(tag: bytes, text: bytes) -> int:
+        return len(re.findall(rb"<(?:\w+:)?(?:%b)\b" % tag, text))
+
+    for found in re.finditer(_PLACEMARK, data):
+        outer = b"".join(re.findall(rb"(?s)<(?:\w+:)?outerBoundaryIs.*?outerBoundaryIs>", found[0]))
+        loose = re.sub(rb"(?s)<((?:\w+:)?Multi\w+).*</\1>", b"<Polygon/>", found[0])
+        polygons = count(b"Polygon", found[0])
+        if polygons and (
+            count(b"Polygon|Point|LineString", loose) > 1 or count(b"LinearRing", outer) > polygons
+        ):
+            line = data.count(b"\n", 0, found.start()) + 1
+            raise InputError(
+                f"{source}, line {line}: the placemark has several shapes or outer rings, where "
+                "KML allows one. Put each in a <Polygon>, and all in one <MultiGeometry>."
+            )
+    if count(b"NetworkLink", data):
+        note(f"{source} links to other files, which were not read. Save their shapes in it.")
 
 
 def _kml(data: bytes) -> bytes:

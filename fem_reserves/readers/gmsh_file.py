@@ -47,12 +47,16 @@ def _read(gmsh: Any, _geometry: Any, path: str) -> meshio.Mesh:
     tags, coordinates, _ = model.mesh.getNodes()
     tags, first = np.unique(tags, return_index=True)
     cells, numbers, owners = [], [], []
+    present: set[int] = set()
     for dimension, entity in (*model.getEntities(2), *model.getEntities(3)):
         for kind, elements, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):
             corners = np.searchsorted(tags, nodes).reshape(len(elements), -1)
             cells.append((meshio.gmsh.gmsh_to_meshio_type[kind], corners))
             numbers.append(elements)
+            present.update(model.getPartitions(dimension, entity))
             owners.append(set(map(abs, model.getPhysicalGroupsForEntity(dimension, entity))))
+    if len(present) < (stated := model.getNumberOfPartitions()):
+        raise ValueError(f"it holds {len(present)} of {stated} partitions; save all in one file")
     named: dict[str, set[int]] = {}
     for tag in sorted(set().union(*owners)):
         for name in filter(None, (str(tag), model.getPhysicalName(2, tag).strip())):

@@ -14,7 +14,8 @@ from fem_reserves.errors import InputError, optional_module
 from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Shape, extent_of, lattice_in
 from fem_reserves.geometry.raster import Raster
-from fem_reserves.readers.band import Band, likely_marker
+from fem_reserves.readers.band import Band, likely_markers, outliers
+from fem_reserves.readers.netcdf_file import is_netcdf
 from fem_reserves.readers.projection import Projection, convert, parse_crs
 from fem_reserves.readers.raster_file import opened
 
@@ -31,24 +32,35 @@ class Reading(NamedTuple):
     variable: str | None = None
     scale: float = 1.0
     offset: float = 0.0
-    nodata: float | None = None
+    nodata: float | tuple[float, ...] | None = None
     fill: float | Literal["nearest"] | None = None
 
     def missing(self, values: Array) -> Array:
-        marker = np.nan if self.nodata is None or self.nodata is False else self.nodata
-        return np.isclose(values, marker, 1e-6, 0)
+        found = np.zeros(values.shape, bool)
+        for marker in () if self.nodata is None or self.nodata is False else np.ravel(self.nodata):
+            found |= np.isclose(values, marker, 1e-6, 0)
+        return found
 
     def scaled(self, values: Array) -> Array:
         return values * self.scale + self.offset
 
     def refuse_markers(self, values: Array, path: Path) -> None:
         """A marker is a usual number for one, and lies far from all other values."""
-        if self.nodata is not False and (marker := likely_marker(values)) is not None:
+        if self.nodata is False or not (found := likely_markers(values) or outliers(values)):
+            return
+        every = [
+            f"{x:.7g}" for x in (*found, *np.ravel(() if self.nodata is None else self.nodata))
+        ]
+        held, key = ", ".join(every[: len(found)]), f"[{', '.join(every)}]"
+        remedy = (
+            f'Say so with {{ file = "{path.name}", nodata = {key if every[1:] else held} }}, or '
+            "set nodata = false there if the value is meant."
+        )
+        if likely_markers(values):
             raise InputError(
-                f"{path} holds {marker:.7g}, which looks like a marker of missing data. Say "
-                f'so with {{ file = "{path.name}", nodata = {marker:.7g} }}, or set nodata = '
-                "false there if the value is meant."
+                f"{path} holds {held}, which looks like a marker of missing data. {remedy}"
             )
+        note(f"{path.name} holds {held}, far from all its other values. Is it no data? {remedy}")
 
 
 def read_raster(
@@ -72,6 +84,11 @@ def read_raster(
         low = np.clip(np.floor(needed.min(axis=0)) - 2, 0, size - 1).astype(int)
         high = np.clip(np.ceil(needed.max(axis=0)) + 2, 1, size).astype(int)
         stored, values, missing = band.read(low, high)
+    if band.unapplied and reading.scale == 1:
+        note(
+            f"{path.name} has the attribute {band.unapplied}, which was not applied. If its values "
+            f'are packed, give the factor, as in {{ file = "{path.name}", scale = 0.01 }}.'
+        )
     missing, values = missing | reading.missing(stored), reading.scaled(values.astype(float))
 
     place = partial(_in_window, pixel, low)
@@ -137,9 +154,8 @@ def _to_pixels(band: Band, projection: Projection | None, declared: str | None) 
         )
     system = crs or declared
     if projection is not None and system is None:
-        raise InputError(
-            f"{path} states no coordinate system. Put its .prj beside it, or set landscape.crs."
-        )
+        remedy = "Give it a grid mapping" if is_netcdf(path) else "Put its .prj beside it"
+        raise InputError(f"{path} states no coordinate system. {remedy}, or set landscape.crs.")
     in_degrees = projection and system and parse_crs(system, str(path)).is_geographic
     middle = float(band.coordinates(np.array([(0, 0), band.shape[::-1]]))[:, 0].mean())
     systems = (projection.local, system) if projection and system else None

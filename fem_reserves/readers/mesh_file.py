@@ -18,6 +18,7 @@ from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.mesh import Mesh, components, signed_areas
+from fem_reserves.readers.abaqus_file import read_abaqus
 from fem_reserves.readers.gmsh_file import OTHER_ENDINGS, read_by_gmsh
 
 
@@ -38,6 +39,11 @@ class MeshFile:
             hint = f"Its groups are: {listing(list(self.groups), 30) or 'none'}."
             raise InputError(f"design.groups: {self.path} has no surface group {name!r}. {hint}")
         key = str(name) if str(name) in matches else matches[0]
+        if len(self.groups[key]) == len(self.mesh.triangles):
+            note(
+                f"design.groups: {key} is the whole of {self.path.name}. If there is ground "
+                "outside it, put that in a group too: Gmsh saves only the surfaces that are in one."
+            )
         corners = self.mesh.points[self.mesh.triangles[self.groups[key]]]
         return Feature(key, shapely.coverage_union_all(shapely.polygons(corners)))
 
@@ -46,6 +52,7 @@ def read_mesh(path: Path) -> MeshFile:
     """Read Gmsh 2.2 or 4.1, or another format of meshio's, and check that it is a plane mesh."""
     raw = _load(path)
     _refuse_ansys_from_pygmsh(raw, path)
+    _require_every_cell(raw, path)
     limits.require(len(raw.points), limits.NODES, f"nodes in {path}", "Use a coarser mesh.")
     triangles, members = _triangles(raw, path)
     points = np.asarray(raw.points, dtype=float)
@@ -80,6 +87,8 @@ def read_mesh(path: Path) -> MeshFile:
 
 def _load(path: Path) -> meshio.Mesh:
     try:
+        if path.suffix.lower() == ".inp":
+            return read_abaqus(path)
         with without_mark(path) as plain:
             with plain.open("rb") as file:
                 gmsh = re.search(rb"\$MeshFormat\s+(\d)", file.read(4096))
@@ -120,6 +129,18 @@ def _refuse_ansys_from_pygmsh(raw: meshio.Mesh, path: Path) -> None:
             f"mesh.file: {path} is an ANSYS file, not a Gmsh one, and has lost its groups. That is "
             'what mesh.write("x.msh") makes in pygmsh. Use mesh.write("x.msh", "gmsh22") or '
             'pygmsh.write("x.msh") instead.'
+        )
+
+
+def _require_every_cell(raw: meshio.Mesh, path: Path) -> None:
+    """meshio keeps only the last piece of a VTU file, and skips cells such as triangle strips."""
+    if path.suffix.lower() != ".vtu":
+        return
+    counts = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", path.read_bytes())
+    if (stated := sum(map(int, counts))) > (read := sum(map(len, raw.cells))):
+        raise InputError(
+            f"mesh.file: only {read:,} of the {stated:,} cells of {path} can be read. Save it as "
+            "one piece of triangles, as ParaView's Merge Blocks and Tetrahedralize do."
         )
 
 
@@ -191,10 +212,13 @@ def _named_by(name: str, values: Array, on_all_cells: Array) -> dict[str, Array]
     """An array marks the cells where it is not 0. But meshio and pygmsh save named sets as one
     array: its name joins theirs with hyphens, and it counts them from 0, with −1 for no set."""
     words, least, most = name.split("-"), on_all_cells.min(), on_all_cells.max()
+    # Zones 1 and 2 have no outside, and −1 may be either a mark or the lack of one.
+    marks = values.min() == 0 or 0 < values.min() == values.max()
+    marked = {name: values != 0} if marks else {}
     if least < -1 or most >= len(words):
-        return {name: values != 0}
+        return marked
     sets = {word: values == k for k, word in enumerate(words)} if most == len(words) - 1 else {}
-    return sets if least == -1 else sets | {name: values != 0}
+    return sets if least == -1 else sets | marked
 
 
 def _whole(values: Array) -> bool:

@@ -30,7 +30,7 @@ def scattered(
     """Points on a grid become its pixels. Others are drawn on pixels much finer than they are."""
     if (missing := reading.missing(table.values)).any():
         if missing.all():
-            raise InputError(f"Every value in {path} is {reading.nodata:g}, its nodata.")
+            raise InputError(f"Every value in {path} is {reading.nodata}, its nodata.")
         note(f"{path.name}: left out {counted(missing.sum(), 'point')} with no data.")
         table = replace(table, points=table.points[~missing], values=table.values[~missing])
     reading.refuse_markers(table.values, path)

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.errors import InputError, optional_module
-from fem_reserves.feedback import note
-from fem_reserves.files import plainly_named, without_mark
-from fem_reserves.readers.band import Band, Pixels, band_number, chosen_variable
+from fem_reserves.feedback import Severity, note
+from fem_reserves.files import plainly_named, read_text, without_mark
+from fem_reserves.readers.band import Band, Pixels, band_number, chosen_variable, unapplied_factor
 from fem_reserves.readers.netcdf_file import is_netcdf, netcdf_band
-from fem_reserves.readers.projection import is_planar
+from fem_reserves.readers.projection import is_planar, parse_crs
 
 _SURELY = (".tif", ".tiff", ".asc", ".nc", ".img", ".grd")
 """A file with such an ending is a damaged raster, if GDAL does not know it."""
@@ -30,6 +30,7 @@ _DECLINED = {"XYZ", "HTTP", "WMS", "WMTS", "WCS", "DAAS", "EEDAI", "PLMOSAIC", "
 _PARTNERS = {".gri": ".grd", ".sgrd": ".sdat", ".rdc": ".rst"}
 """Of a raster's two files, the one that GDAL does not open, and the one that it does."""
 _DEGREES = r"(?i)\s*(north|south|east|west):\s*((?:\d+:)*\d+\.?\d*)([NSEW])\s*"
+_NO_NUMBER = re.compile(r"(?<!\S)(?![+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?(?!\S))\S+")
 _NO_VALUE = r"(?i)(?<!\S)(\*|na|[+-]?nan|null)(?!\S)"
 
 
@@ -77,6 +78,8 @@ def opened(
             raster = stack.enter_context(type(raster)(name))
         number, crs = band_number(raster.descriptions, band, path), raster.crs
         name, unit = raster.tags(number).get("standard_name", ""), raster.units[number - 1]
+        packed = raster.scales[number - 1] != 1 or "int" not in raster.dtypes[number - 1]
+        factor = "" if packed else unapplied_factor(raster.tags() | raster.tags(number))
         if raster.driver in _TEXT_GRIDS[:2]:
             raster = stack.enter_context(_checked(raster, path))
         transform = np.reshape(raster.transform[:6], (2, 3))
@@ -90,8 +93,19 @@ def opened(
             )
             transform = np.array([[1.0, 0, 0], [0, -1, raster.height]])
         fetch = partial(_fetch, raster, number)
-        crs = crs.to_wkt() if crs else None
-        yield Band(path, raster.shape, crs, transform, fetch, None, name, unit or None)
+        crs = crs.to_wkt() if crs else None if is_planar(declared) else _system_beside(path)
+        described = name, unit or None, factor, raster.count
+        yield Band(path, raster.shape, crs, transform, fetch, None, *described)
+
+
+def _system_beside(path: Path) -> str | None:
+    """GDAL reads the .prj of only some formats, and not of a TIFF with a world file."""
+    for beside in filter(Path.is_file, map(path.with_suffix, (".prj", ".PRJ"))):
+        with suppress(InputError):
+            crs = parse_crs(read_text(beside), beside.name)
+            note(f"{path.name} is in {crs.name}, as {beside.name} says.", Severity.INPUT)
+            return str(crs.to_wkt())
+    return None
 
 
 @contextmanager
@@ -145,7 +159,7 @@ def _checked(raster: Any, path: Path) -> Iterator[Any]:
             line, count = (
                 re.subn(_NO_VALUE, "1e999", line) if re.search("[*nN]", line) else (line, 0)
             )
-            if word := re.search(r"[^\s\d.,eE+-]\S*", line.rstrip("\x1a")):
+            if word := _NO_NUMBER.search(line.rstrip("\x1a")):
                 raise InputError(f"{path}, line {number}: {word[0]!r} is not a number. Use nodata.")
             found, marked = found + len(line.rstrip("\x1a").split()), marked or count > 0
             lines.append(line)

@@ -9,12 +9,13 @@ import shapely
 from fem_reserves import limits
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, optional_module
-from fem_reserves.feedback import note
+from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Shape
-from fem_reserves.readers.band import Band, Pixels, likely_marker
+from fem_reserves.readers.band import Band, Pixels, likely_markers
 from fem_reserves.readers.datasets import Attributes, Records, VectorSource, has_shapes
 from fem_reserves.readers.raster_file import is_raster, opened
 
+_STRIP = 4_000_000
 _TOO_MANY = 'Resample it; or, if its values label the units, set design.id_field = "value".'
 
 
@@ -31,12 +32,17 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Records:
             f"{source} is a raster, where polygons are needed. Convert it to them, or give it as "
             "design.locked_in."
         )
+    units, labelled = source.key == "design.units_file", (source.id_field or "").lower() == "value"
     with opened(source.path, source.layer, 1, declared) as band:
+        if units and not labelled:
+            _require_few(band, source)
         pixels = band.read()
-    present, units = ~pixels.missing, source.key == "design.units_file"
+    if band.count > 1:
+        note(f"{source} has {band.count} bands, of which the first was read.", Severity.INPUT)
+    present = ~pixels.missing
     if not present.any():
         raise InputError(f"{source} has no pixel with data. Check its nodata value.")
-    values, labelled = pixels.values[present], (source.id_field or "").lower() == "value"
+    values = pixels.values[present]
     if not source.where:
         _refuse_markers(pixels, source)
         if (labelled or not units) and 0 < (zeros := (values == 0).mean()) < 1:
@@ -66,10 +72,20 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Records:
     return Records(list(shapely.transform(shapes, band.coordinates)), attributes, band.crs, False)
 
 
+def _require_few(band: Band, source: VectorSource) -> None:
+    """Counted by strips, since the whole of a large raster may not fit in memory."""
+    (height, width), count = band.shape, 0
+    step = _STRIP // width + 1
+    for top in range(0, height, step) if _STRIP < height * width <= limits.RASTER_PIXELS else ():
+        strip = band.read(np.array([0, top]), np.array([width, min(top + step, height)]))
+        count += int((~strip.missing).sum())
+        limits.require(count, limits.UNITS, f"units or more in {source}", _TOO_MANY)
+
+
 def _refuse_markers(pixels: Pixels, source: VectorSource) -> None:
     """Where the file does mark missing data, a 255 or a 9999 beside it is a label or a cost."""
     stored = pixels.stored[~pixels.missing]
-    marker, others = likely_marker(stored), stored[stored != stored.min()]
+    marker, others = next(iter(likely_markers(stored)), None), stored[stored != stored.min()]
     if marker is None and len(others):
         # The only value below 0, or the 0 of a mask that has no other way to mark the outside.
         mask = stored.min() == 0 and others.min() == others.max() and not pixels.missing.any()
@@ -79,6 +95,12 @@ def _refuse_markers(pixels: Pixels, source: VectorSource) -> None:
             f"{source} holds {marker:.7g}, which may be a value or a marker of missing data. If it "
             "is a marker, declare it as the raster's nodata. Or list the values that count, as in "
             f"{source.option}_filter = {{ value = [1, 2] }}."
+        )
+    top = np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else None
+    if len(others) and stored.max() == top and not pixels.missing.any():
+        note(
+            f"{source}: {(stored == top).mean():.0%} of its pixels are {top}, and count as ground. "
+            "If that marks the outside, declare it as the raster's nodata."
         )
 
 

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 from fem_reserves.arrays import Array
@@ -15,6 +15,7 @@ from fem_reserves.readers.cells import (
     Row,
     axis_of,
     bare,
+    could_be_grouped,
     is_missing,
     is_number,
     is_workbook,
@@ -26,7 +27,8 @@ from fem_reserves.readers.cells import (
 Keys = Callable[[list[str]], tuple[int, ...]]
 """Finds among headings the columns that every record fills, such as its id or its coordinates."""
 _HEADING_ROWS = 50
-_TOTAL = re.compile(r"(grand |sub)?(total|sum)", re.IGNORECASE)
+_POINTED = r"[+-]?\d*\.\d+"
+TOTAL = re.compile(r"(grand |sub)?(total|sum)", re.IGNORECASE)
 
 
 def lines_of(lines: Sequence[int]) -> str:
@@ -43,6 +45,7 @@ class RecordTable:
     rows: list[Row]
     keys: tuple[int, ...]
     short: list[int]
+    separator: str = ""
 
     @property
     def lon_lat(self) -> bool:
@@ -75,7 +78,22 @@ class RecordTable:
     def numbers(self, column: int) -> Array:
         rows = [(line, [cell]) for line, cell in self.cells(column).items()]
         beside = (cell for _, cells in self.rows[:1000] for cell in cells)
-        return numbers_in(rows, self.path, [column], beside)[:, 0]
+        values = numbers_in(rows, self.path, [column], beside)[:, 0]
+        if self.separator == ";":
+            self._doubt_points(column, values)
+        return values
+
+    def _doubt_points(self, column: int, values: Array) -> None:
+        """Semicolons are written where a point separates thousands."""
+        pointed = (x for _, cells in self.rows for x in cells if re.fullmatch(_POINTED, x))
+        for (line, cells), value in zip(self.rows, values, strict=True):
+            if re.fullmatch(_POINTED, cell := cells[column]):
+                if float(cell) == value and all(map(could_be_grouped, pointed)):
+                    note(
+                        f"{self.path.name}, line {line}: {cell} was read as {value:g}, but may be "
+                        f"{1e3 * value:g}. If so, save it with no separator of thousands."
+                    )
+                return
 
 
 def coordinates(headings: list[str]) -> tuple[int, ...]:
@@ -133,7 +151,7 @@ def find_records(
             f"{path.name}: of its sheets, {name} was read, since it has the columns needed.",
             Severity.INPUT,
         )
-    return _table(path, list(best), index, keys_in, workbook)
+    return _table(path, list(best), index, keys_in, "" if workbook else name)
 
 
 def _fit(headings: list[str], keys: tuple[int, ...], rows: list[Row]) -> int:
@@ -146,11 +164,13 @@ def _has_keys(cells: list[str], keys: tuple[int, ...]) -> bool:
     return all(k < len(cells) and is_number(cells[k]) for k in keys)
 
 
-def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: bool) -> RecordTable:
-    """Lines that are no records, such as titles and totals, are left out with a note."""
+def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, separator: str) -> RecordTable:
+    """Lines that are no records, such as titles and totals, are left out with a note. A workbook
+    has no `separator`."""
+    workbook = not separator
     headings, others = rows[index][1], [line for line, _ in rows[:index]]
     keys, named = keys_in(headings), max(k for k, name in enumerate(headings, 1) if name)
-    records, short = [], []
+    records, short, long = [], [], list[Row]()
     last = next((line for line, cells in reversed(rows) if _has_keys(cells, keys)), 0)
     for line, cells in rows[index + 1 :]:
         padded = (cells + [""] * len(headings))[: len(headings)]
@@ -168,6 +188,7 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: boo
             )
         else:
             records.append((line, padded))
+            long += [(line, cells)] * (len(cells) > len(headings) and separator == ",")
             short += [line] * (len(cells) < named and not workbook)
     if others:
         note(
@@ -176,7 +197,19 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, workbook: boo
         )
     if not records:
         raise InputError(f"{path} has headings, but no record under them.")
-    return RecordTable(path, headings, records, keys, short)
+    _refuse_split_numbers(long if len(long) < len(records) else [], keys, path)
+    return RecordTable(path, headings, records, keys, short, separator)
+
+
+def _refuse_split_numbers(long: list[Row], keys: tuple[int, ...], path: Path) -> None:
+    """In a row with a cell too many, even an empty one, a comma may be one of thousands."""
+    for line, cells in long:
+        for k, pair in enumerate(map(",".join, pairwise(cells))):
+            if not {k, k + 1} & {*keys} and re.fullmatch(r"\D?[1-9]\d{0,2},\d{3}(\.\d*)?", pair):
+                raise InputError(
+                    f"{path}, line {line}: more cells than headings, so {pair} may be one number "
+                    "or two. Put quotes round it, or remove the comma at the end of the line."
+                )
 
 
 def _is_remark(cells: list[str], keys: list[str]) -> bool:
@@ -186,10 +219,10 @@ def _is_remark(cells: list[str], keys: list[str]) -> bool:
     if all(map(is_number, keys)):
         return False
     filled = sum(map(bool, cells))
-    placed = any(re.search(r"\d", key) and len(key) < 40 and not _TOTAL.match(key) for key in keys)
+    placed = any(re.search(r"\d", key) and len(key) < 40 and not TOTAL.match(key) for key in keys)
     if filled == 1 and not any(map(is_number, cells)):
         return True
-    return not placed and (filled <= 3 or any(map(_TOTAL.match, cells)))
+    return not placed and (filled <= 3 or any(map(TOTAL.match, cells)))
 
 
 def _splittings(path: Path, keys_in: Keys) -> Iterator[tuple[str, Iterator[Row]]]:

@@ -14,6 +14,7 @@ from fem_reserves.readers.cells import (
     Row,
     axis_of,
     bare,
+    is_missing,
     is_number,
     is_workbook,
     numbers_in,
@@ -21,7 +22,7 @@ from fem_reserves.readers.cells import (
     sheets_of,
     table_text,
 )
-from fem_reserves.readers.record_table import RecordTable, coordinates, find_records
+from fem_reserves.readers.record_table import TOTAL, RecordTable, coordinates, find_records
 
 _IDENTIFIER = r"(object|gbif|point|site|orig|[fo])?f?id\d?|"
 
@@ -126,17 +127,32 @@ def _counts(cells: list[str]) -> bool:
     )
 
 
+def _is_gap(cell: str) -> bool:
+    return re.search("[a-zA-Z]{2}|/", cell) is not None and is_missing(cell)
+
+
 def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     def is_data(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
-        return 2 * sum(map(is_number, filled)) > len(filled)
+        gaps = sum(map(_is_gap, filled)) if len(filled) > 1 else 0
+        return 2 * (sum(map(is_number, filled)) + gaps) > len(filled)
 
     data = [index for index, (_, cells) in enumerate(rows) if is_data(cells)]
     if not data:
         raise InputError(f"{path} has no row of numbers. Save the table as CSV.")
+    if len(data) > 1 and TOTAL.match(next(filter(None, rows[data[-1]][1]))):
+        data.pop()
+    # R and pandas leave the corner empty, above their numbers of the rows.
+    last = rows[data[-1]][1]
+    cornered = any(
+        not cells[0] and all(cells[1:]) and len(cells) == len(last) and last[0]
+        for _, cells in rows[: data[0] + 1]
+    )
     skipped = [number for number, _ in rows[: data[0]] + rows[data[-1] + 1 :]]
     rows = rows[data[0] : data[-1] + 1]
-    whole = all(cell.isdigit() for _, cells in rows for cell in cells if is_number(cell))
+    whole = not cornered and all(
+        cell.isdigit() for _, cells in rows for cell in cells if is_number(cell)
+    )
     first = [cell for cell in rows[0][1] if is_number(cell)]
     if _counts(first) and (len(rows) == side + 1 if side else not whole):
         skipped.append(rows.pop(0)[0])
@@ -145,7 +161,7 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     labels = [cells[start] if start < len(cells) else "" for _, cells in rows]
     ends = [max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in rows]
     numbered = _counts(labels) and (ends[0] - start == side + 1 if side else not whole)
-    if numbered or not any(map(is_number, labels)):
+    if numbered or not any(is_number(x) or _is_gap(x) for x in labels):
         note(f"{path.name}: column {start + 1} was read as row labels.", Severity.INPUT)
         start += 1
     for (number, _), end in zip(rows, ends, strict=True):

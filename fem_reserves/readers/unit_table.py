@@ -38,15 +38,36 @@ def whole_number(value: Any) -> int | None:
 
 
 def id_column(headings: list[str]) -> tuple[int, ...]:
-    for form in _IDS:
-        if found := [k for k, name in enumerate(headings) if re.fullmatch(form, bare(name))]:
-            return (found[0],)
-    return ()
+    return tuple(_id_columns(headings)[:1])
+
+
+def _id_columns(headings: list[str]) -> list[int]:
+    return [k for x in _IDS for k, name in enumerate(headings) if re.fullmatch(x, bare(name))]
+
+
+def keyed_by(table: RecordTable, id_field: str | None) -> RecordTable:
+    """A table may have both an id and a PUID. The one that the units go by is meant."""
+    first, *others = _id_columns(table.headings)
+    for other in others:
+        ids = [(whole_number(row[first]), whole_number(row[other])) for _, row in table.rows]
+        if all(x is not None for _, x in ids) and any(a != b for a, b in ids):
+            names = [table.headings[k] for k in (first, other)]
+            place = int(bare(names[1]) == bare(id_field or "") != bare(names[0]))
+            named = bare(names[place]) == bare(id_field or "")
+            note(
+                f"{table.path.name} is joined by its column {names[place]}, and not by "
+                f"{names[1 - place]}. If that is wrong, remove the column.",
+                Severity.INPUT if named else Severity.WARNING,
+            )
+            return replace(table, keys=((first, other)[place],))
+    return table
 
 
 def by_id(rows: list[Row], column: int, path: Path) -> dict[int, Row]:
     """In the file's order."""
-    grouped = re.compile(r"[1-9]\d{0,2}([, '’]\d{3})+")  # As a spreadsheet shows 1,024.
+    # As a spreadsheet shows 1,024. Beside 999, 1.000 is a thousand too.
+    point = "." * any(cells[column].isdecimal() for _, cells in rows)
+    grouped = re.compile(rf"[1-9]\d{{0,2}}([{point}, '’]\d{{3}})+")
     found: dict[int, Row] = {}
     for line, cells in rows:
         text = cells[column]
@@ -62,7 +83,9 @@ def by_id(rows: list[Row], column: int, path: Path) -> dict[int, Row]:
     return found
 
 
-def read_unit_table(path: Path, only_costs: bool) -> dict[int, UnitRow]:
+def read_unit_table(
+    path: Path, only_costs: bool, id_field: str | None = None
+) -> dict[int, UnitRow]:
     """By id, in the file's order. With `only_costs`, the scenario has no others."""
     table = find_records(path, id_column, ["cost", "status"])
     if table is None:
@@ -75,6 +98,7 @@ def read_unit_table(path: Path, only_costs: bool) -> dict[int, UnitRow]:
             f"{path}, line {line}: fewer cells than headings. Give the row a cell under each."
         )
     table.column(table.headings[table.keys[0]])  # There must be only one.
+    table = keyed_by(table, id_field)
     cost, status = _column(table, "cost", only_costs), _column(table, "status", False)
     if cost is None and status is None:
         note(

@@ -15,6 +15,7 @@ from fem_reserves.errors import InputError, did_you_mean, optional_module
 from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
 from fem_reserves.readers.antimeridian import closed_over_pole, pole_in, rejoined, unwrapped
+from fem_reserves.readers.cells import folded
 from fem_reserves.readers.datasets import VectorSource, Where, read_records
 from fem_reserves.readers.projection import LON_LAT, could_be_degrees, is_planar, parse_crs
 from fem_reserves.readers.raster_shapes import holds_pixels, pixels_with_data
@@ -42,8 +43,8 @@ def matches(feature: Feature, where: Where, key: str) -> bool:
     """Whether each named attribute has one of its listed values, as a number or as text."""
     for name, wanted in where.items():
         value = attribute(feature, name, key)
-        text = str(value).strip().casefold()
-        if not any(value == x or text == str(x).strip().casefold() for x in wanted):
+        text = folded(value)
+        if not any(value == x or text == folded(x) for x in wanted):
             return False
     return True
 
@@ -139,6 +140,13 @@ def _filtered(features: list[Feature], source: VectorSource) -> list[Feature]:
     return kept
 
 
+def _nested(polygon: Shape) -> list[Shape]:
+    """Rings in any order, as Esri lists them: a ring within a hole is an island again."""
+    if shapely.is_valid_reason(polygon).startswith(("Holes are nested", "Hole lies outside")):
+        return polygons_of(shapely.make_valid(polygon, method="linework"))
+    return [polygon]
+
+
 def _polygons(features: list[Feature], source: VectorSource) -> list[Feature]:
     kept, dropped, mended = [], [], []
     shapes = [feature.shape for feature in features]
@@ -147,7 +155,7 @@ def _polygons(features: list[Feature], source: VectorSource) -> list[Feature]:
         if sound:
             kept.append(feature)
             continue
-        parts = polygons_of(feature.shape)
+        parts = [piece for part in polygons_of(feature.shape) for piece in _nested(part)]
         shape = repaired(shapely.MultiPolygon(parts))
         if shape.is_empty:
             dropped.append(feature.name)

@@ -228,6 +228,16 @@ class Basemap:
     def mask(self, value: Path | MapFile, key: str, region: Shape = None) -> Raster:
         """1 where a map is above 0, and 0 elsewhere and where it has no data."""
         field = self._map(value, key, 0.0, region)
+        marks = field.values[field.values > 0]
+        if len(marks) and marks.min() < marks.max() and not getattr(value, "offset", 0):
+            file = (value.file if isinstance(value, MapFile) else value).name
+            text = (
+                f"{key}: {file} has values from {marks.min():g} to {marks.max():g}, and all above "
+                f'0 would count. For those above 0.8, write {{ file = "{file}", offset = -0.8 }}.'
+            )
+            if key == "design.rivals" and (marks % 1 > 0).mean() > 0.5:
+                raise InputError(f"{text} A ranking, such as Zonation's, is no solution.")
+            note(text, Severity.WARNING if key == "design.rivals" else Severity.INPUT)
         return field.holding((field.values > 0).astype(float))
 
     def _diffusivity(self, field: Raster, key: str) -> Diffusivity:

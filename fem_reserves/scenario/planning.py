@@ -16,7 +16,8 @@ from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.units import Units, block_units, numbered
 from fem_reserves.model.description import Field
-from fem_reserves.readers.cells import as_numbers
+from fem_reserves.readers.band import once_single
+from fem_reserves.readers.cells import as_cell, as_numbers
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.raster_shapes import holds_pixels
 from fem_reserves.readers.unit_table import (
@@ -78,7 +79,7 @@ class Planning:
         if path is None:
             return []
         unpriced = self._design.cost_field is None and self._design.cost == DesignSection().cost
-        rows = read_unit_table(path, unpriced)
+        rows = read_unit_table(path, unpriced, self._design.id_field)
         if missing := [str(unit) for unit in ids if unit not in rows]:
             remedy = "Add them" if self._design.id_field else "Set design.id_field to their ids"
             raise InputError(
@@ -105,7 +106,7 @@ class Planning:
                     f"{key} is joined by id, and its ids could be the units' {name}, "
                     f'which is not their place in the file. Set design.id_field = "{name}".'
                 )
-        note(f"design.id_field is not set, so {key} is joined by the units' order.")
+        note(f"design.id_field is not set, so {key} is joined by the units' order, from 0.")
 
     def terms(self, fitted: Units | None) -> Terms:
         """Until the units are `fitted`, maps are only checked."""
@@ -186,12 +187,14 @@ class Planning:
             if isinstance(design.cost, str):
                 return (fitted or self.units).areas
             field = self._over_units(self._basemap.field, design.cost, key)
-            return self._as_mapped(fitted).average(field) if fitted else np.zeros(len(features))
+            if not fitted:
+                return np.zeros(len(features))
+            return once_single(self._as_mapped(fitted).average(field))
         if design.cost_field is None:
             costs = np.array([row.cost for row in self._rows], dtype=float)
         else:
             values = [attribute(feature, design.cost_field, key) for feature in features]
-            costs = as_numbers([str(value).strip() for value in values], key)
+            costs = as_numbers([as_cell(value).strip() for value in values], key)
         faulty = ~((costs >= 0) & (costs < math.inf)) & (self.units.areas > 0)
         for k in np.setdiff1d(np.flatnonzero(faulty), needless)[:1]:
             if design.cost_field is None:
@@ -204,4 +207,4 @@ class Planning:
                 f"{key}: {where}: unit {self.units.ids[k]} has {found}. Give every unit a number "
                 "that is at least 0, or lock it out."
             )
-        return costs
+        return once_single(costs)

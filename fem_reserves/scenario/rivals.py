@@ -51,7 +51,7 @@ def _listed(landscape: Landscape, source: str | Path) -> Array:
     planning = landscape.planning
     if isinstance(source, Path):
         try:
-            marks = read_solution(source)
+            marks = read_solution(source, landscape.scenario.design.id_field)
         except InputError as error:
             raise InputError(f"{_KEY}: {error}") from error
         key = f"{_KEY} ({source.name})"
@@ -63,6 +63,12 @@ def _listed(landscape: Landscape, source: str | Path) -> Array:
                 f"{key} has the id {unknown[0]}, which matches no unit, and lacks unit "
                 f"{missing[0]}. It may number the units from 1 where they run from 0. Renumber "
                 "it, or set design.id_field to the attribute that it goes by."
+            )
+        counts_from_1 = missing[:1] == ["0"] and sorted(marks) == [*range(1, len(marks) + 1)]
+        if counts_from_1 and not all(marks.values()) and not landscape.scenario.design.id_field:
+            raise InputError(
+                f"{key} has the ids 1 to {len(marks)}, so it either lacks unit 0 or numbers the "
+                "units from 1 where they run from 0. Add a row for unit 0, or renumber it."
             )
         cells = planning.places([unit for unit, chosen in marks.items() if chosen], key)
         if unknown:

@@ -238,7 +238,9 @@ class MapFile(Section):
     scale: Number = Key(1.0, description="a number")
     offset: Number = Key(0.0, description="a number")
     unit: str | None = Key(None, description='text, such as "cm/s"')
-    nodata: Number | StrictBool | None = Key(None, description="a number, or false")
+    nodata: Number | tuple[Number, ...] | StrictBool | None = Key(
+        None, description="a number, a list of them, or false"
+    )
     fill: Number | Literal["nearest"] | None = Key(None, description='a number, or "nearest"')
 
     @field_validator("nodata")

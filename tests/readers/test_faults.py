@@ -348,3 +348,90 @@ def test_a_design_warns_of_what_it_does_not_use(name, text):
 
 def test_a_locked_out_unit_needs_no_cost():
     assert len(fem_reserves.find_designs(fault("na-cost-locked-out")).designs["cells"]) == 6
+
+
+def test_geojson_that_scripts_have_nested_or_cut():
+    a, b, c = map(shapely.geometry.mapping, SQUARES)
+    crs = {"crs": {"type": "name", "properties": {"name": "urn:ogc:def:crs:OGC:1.3:CRS84"}}}
+    assert area_of([[a], {"geometry": {"geometry": b}}, crs | {"features": [c]}]) == 3
+    parts = {"type": "MultiPolygon", "coordinates": [a["coordinates"], b["coordinates"]]}
+    for _ in range(2):
+        parts = {"type": "GeometryCollection", "geometries": [parts]}
+    assert area_of(parts) == 2
+    area, notes = with_notes(lambda: area_of({"features": [a], "exceededTransferLimit": True}))
+    assert area == 1 and "sent only 1" in notes
+    spoilt = [[[12, 50], [13, 50], ["13", 51], [12, 50]]]
+    with pytest.raises(InputError, match="geometry of feature 0"):
+        area_of({"type": "MultiPolygon", "coordinates": [a["coordinates"], spoilt]})
+    with pytest.raises(InputError, match="EPSG:3857 for only some"):
+        area_of([a, b | {"crs": {"properties": {"name": "EPSG:3857"}}}])
+    Path("p.json").write_text(f'[{{"geometry": {json.dumps(a)}, "geometry": {json.dumps(b)}}}]')
+    with pytest.raises(InputError, match='"geometry" twice'):
+        read_layer(VectorSource("design.reserves", Path("p.json")))
+
+
+def test_rings_in_any_order():
+    rings = [list(shapely.box(10 - k, 50 - k, 10 + k, 50 + k).exterior.coords) for k in (1, 2, 3)]
+    for listed in (rings, rings[::-1]):
+        assert area_of({"type": "Polygon", "coordinates": listed}) == 36 - 16 + 4
+
+
+def test_shapes_that_gdal_would_pass_over():
+    ring = "<LinearRing><coordinates>10,50 11,50 11,51 10,50</coordinates></LinearRing>"
+    shape = f"<Polygon><outerBoundaryIs>{ring}</outerBoundaryIs></Polygon>"
+    Path("p.kml").write_text(f"<kml>\n<Placemark>{shape * 2}</Placemark></kml>")
+    with pytest.raises(InputError, match=r"line 2.*MultiGeometry"):
+        read_layer(VectorSource("design.reserves", Path("p.kml")))
+    options = {"geometry_type": "Polygon", "crs": "EPSG:4326"}
+    for n in (2, 3):
+        pyogrio.raw.write(f"{n}.shp", shapely.to_wkb(SQUARES[:n]), [np.arange(n)], ["a"], **options)
+    Path("2.dbf").replace("3.dbf")
+    Path("2.shp").write_bytes(Path("2.shp").read_bytes()[:-40])
+    for name, message in (("3.shp", "3 shapes, but 2 rows"), ("2.shp", "cut short")):
+        with pytest.raises(InputError, match=message):
+            read_layer(VectorSource("design.reserves", Path(name)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "*ELEMENT, TYPE=CPS3\n2,1,3,4\n3,3,5,4\n*Element, type=CPE3, elset=park\n1,1,2,3\n",
+        "*ELEMENT, TYPE=S3\n1,1,2,3\n2,1,3,4\n** last\n3,3,5,4\n*ELSET, ELSET=a, GENERATE\n1,1\n"
+        "*ELSET, ELSET=park\nA\n*ELSET, ELSET=PARK\n",
+    ],
+)
+def test_the_sets_of_an_abaqus_file(text):
+    Path("nodes.inp").write_text("*NODE\n1,0,0\n2,1,0\n3,1,1\n*NODE\n4,0,3\n5,1,3\n")
+    Path("a.inp").write_text("*INCLUDE, INPUT=nodes.inp\n" + text)
+    mesh = read_mesh(Path("a.inp"))
+    assert (mesh.outline.area, mesh.group("park").shape.area) == (3, 0.5)
+
+
+def test_a_vtu_file_with_no_outside_or_with_lost_cells():
+    points, triangles = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 3, 0]], [[0, 1, 2], [0, 2, 3]]
+    meshio.Mesh(points, [("triangle", triangles)], cell_data={"zone": [[1, 2]]}).write("a.vtu")
+    with pytest.raises(InputError, match="groups are: 1, 2"):
+        read_mesh(Path("a.vtu")).group("zone")
+    text = Path("a.vtu").read_text()
+    piece = text[text.index("<Piece") : text.index("</UnstructuredGrid")]
+    Path("a.vtu").write_text(text.replace(piece, piece * 2))
+    with pytest.raises(InputError, match="only 2 of the 4 cells"):
+        read_mesh(Path("a.vtu"))
+
+
+def test_rivals_and_costs_that_only_look_right():
+    def rival(file):
+        return read_rivals(landscape(fault("rival-numbered-from-1"), design__rivals=[file]))[0]
+
+    Path("s.csv").write_text("id,solution\n1,0\n2,1\n")
+    with pytest.raises(InputError, match="lacks unit 0 or numbers the units from 1"):
+        rival(Path("s.csv").absolute())
+    with rasterio.open(fault("rival-numbered-from-1").with_name("cost.tif")) as grid:
+        place = grid.bounds.left, grid.crs, grid.res[0], grid.bounds.top
+        ranks = np.arange(1, 7).reshape(grid.shape) / 6
+    path = write_raster(Path("s.tif").absolute(), ranks, *place)
+    with pytest.raises(InputError, match="A ranking"):
+        rival(path)
+    assert rival({"file": path, "offset": -0.8}).cells.tolist() == [4, 5]
+    write_raster(path, np.full(ranks.shape, np.float32(0.1), float), *place)
+    assert (landscape(fault("rival-numbered-from-1"), design__cost=path).terms.cost == 0.1).all()

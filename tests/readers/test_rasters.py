@@ -310,3 +310,93 @@ def test_rings_round_a_pole(pole):
     (_, low), (half, high) = convert(np.array([[0.0, 70], [180, 80]]), LON_LAT, "EPSG:6933") / 1e3
     area = landscape(landscape__habitat=path).basemap.raw.area
     assert area == pytest.approx(2 * half * (high - low), rel=1e-4)
+
+
+def mapped(**attributes):
+    return ([], np.int32(0), attributes)
+
+
+UTM_IN_KM = pyproj.CRS(UTM).to_cf() | {"false_easting": 500.0}
+UTM_IN_KM.pop("crs_wkt")
+STAGGERED = {"lon": None, "lon_t": (["lon"], LON + 0.2, EAST), "lon_u": (["lon"], LON, EAST)}
+CORNERS = np.column_stack([LON - 0.07, LON + 0.03])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        STAGGERED | {"own": {"coordinates": "lon_u lat"}},
+        {"lon": (["lon"], np.arange(6), {}), "longitude": (["lon"], LON, EAST)},
+        {
+            "lon": (
+                ["lon"],
+                np.arange(6),
+                {"scale_factor": 0.1, "add_offset": 10.05, "valid_min": 3},
+            )
+        },
+        {"values": (TRUTH * 10).astype("i2"), "own": {"scale_factor": "0.1"}},
+        {"values": (TRUTH * 10).astype("i2"), "own": {"scale_factor": 0.1, "valid_max": 40.0}},
+        {"lon": (["lon"], LON - 0.07, {"bounds": "b"}), "b": (["n", "lon"], CORNERS.T, {})},
+        {"lon": (["lon"], LON - 0.07, {"bounds": "b"})}
+        | {"b": (["lon", "n"], CORNERS.astype("f4"), {})},
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_coordinates_and_packing_that_stray_from_the_usual(keys):
+    assert read(write(**keys)) == pytest.approx(TRUTH)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        planar("km", 1e-3, crs=mapped(**UTM_IN_KM)),
+        planar("km", 1e-3, crs=mapped(**UTM_IN_KM | {"false_easting": 500e3})),
+        planar("m", 1, projection=mapped(**pyproj.CRS(UTM).to_cf())),
+        planar("m", 1, crs=mapped(epsg_code=UTM)),
+        planar("m", 1, a=mapped(grid_mapping_name="latitude_longitude"), b=mapped(epsg=32632))
+        | {"own": {"grid_mapping": "a: lat lon b: x y"}},
+    ],
+)
+def test_the_files_grid_mapping_goes_before_the_scenarios(keys):
+    assert (read(write(**keys), X, Y, UTM, "EPSG:32633") == TRUTH).all()
+
+
+def test_longitudes_in_two_parts():
+    x = np.arange(-0.25, 0.3, 0.1)
+    path = write(values=np.roll(TRUTH, 3, axis=1), lon=(["lon"], np.roll(x % 360, 3), EAST))
+    assert (read(path, x) == TRUTH).all()
+    path = write(lon=(["lon"], x := LON + np.repeat([0, 9], 3), EAST))
+    assert (read(path, x[3:]) == TRUTH[:, 3:]).all()
+    with pytest.raises(InputError, match="does not cover"):
+        read(path, [12, 13])
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (STAGGERED, "at lon_t or at lon_u"),
+        ({"lon": (["lon"], LON, {"units": "degrees_west"})}, "10.55 may mean -10.55"),
+        ({"values": np.where(TRUTH > 35, 9999, np.where(TRUTH > 34, 8888, 1))}, r"\[9999, 8888\]"),
+    ],
+)
+def test_doubtful_netcdf_is_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        read(write(**keys))
+
+
+def test_codes_and_factors_that_follow_no_convention():
+    path = write({"Slope": 0.01}, np.where(TRUTH > 34, 32726 + TRUTH, 7).astype("i2"))
+    notes = with_notes(lambda: read(path))[1]
+    assert "Slope = 0.01" in notes and "nodata = [32762, 32761]" in notes
+    keys = scenario(prey__initial={"file": path, "nodata": [32761, 32762]}).prey.initial
+    values, notes = with_notes(lambda: read(path, nodata=keys.nodata, scale=0.01))
+    assert values == pytest.approx(0.07) and "Slope" not in notes
+
+
+def test_the_prj_beside_a_tiff_and_a_dash_in_an_ascii_grid():
+    write_raster("a.tif", TRUTH[::-1], 500e3, None, 1e3, 5004e3)
+    Path("a.prj").write_text(pyproj.CRS(UTM).to_wkt("WKT1_ESRI"))
+    assert (read("a.tif", X, Y, UTM, "EPSG:32633") == TRUTH).all()
+    Path("b.asc").write_text("ncols 2\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 90\n1 -\n")
+    with pytest.raises(InputError, match="line 6: '-' is not a number"):
+        read("b.asc", declared=LON_LAT)

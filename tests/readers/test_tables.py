@@ -196,3 +196,39 @@ def test_a_damaged_ascii_grid(cell, message, tmp_path):
     (tmp_path / "prey.asc").write_text(GRID.replace("0.05", cell))
     with pytest.raises(InputError, match=message):
         landscape(prey__initial="prey.asc")
+
+
+def written(text):
+    Path("t.csv").write_text(text, encoding="utf-8")
+    return Path("t.csv")
+
+
+def test_what_a_separator_of_thousands_may_hide():
+    assert [*read_unit_table(written("id;cost\n999;1,5\n1.000;２\n"), True)] == [999, 1000]
+    notes = with_notes(lambda: read_unit_table(written("id;cost\n1;1.234\n2;951\n"), True))[1]
+    assert "1.234 was read as 1.234, but may be 1234" in notes
+    with pytest.raises(InputError, match=r"line 2.*1,200 may be one number or two"):
+        read_unit_table(written("id,cost,remark\n1,1,200,\n2,5,\n"), True)
+    rows = read_unit_table(workbook(a=[["id", "cost"], [1, 1.125], [2, "$1,200"]]), True)
+    assert [row.cost for row in rows.values()] == [1.125, 1200]
+
+
+def test_of_two_columns_of_ids_the_units_own_is_used():
+    path = written("id,PUID,cost,solution\n1,2,10,1\n2,1,20,0\n")
+    assert read_unit_table(path, True, "puid")[1].cost == 20
+    assert read_solution(path, "PUID") == {2: True, 1: False}
+    assert "column id, and not by PUID" in with_notes(lambda: read_solution(path))[1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['"","V1","V2"\n"1",5,6\n"2",7,8\n', ",0,1\n0,5,6\n1,7,8\n", "a,5,6\nb,7,8\nTotal,12,14\n"],
+)
+def test_labels_and_totals_are_no_part_of_a_matrix(text):
+    assert_array_equal(read_table(written(text), None), [[5, 6], [7, 8]])
+
+
+@pytest.mark.parametrize("text", ["NA,NA,1\n1,2,3\n4,5,6\n", "NA,2,1\nNA,2,3\nNA,5,6\n"])
+def test_missing_values_are_no_titles_or_labels(text):
+    with pytest.raises(InputError, match="line 1, column 1: 'NA'"):
+        read_table(written(text), None)
