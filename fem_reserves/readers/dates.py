@@ -9,7 +9,8 @@ from dateutil import parser
 
 from fem_reserves.errors import InputError
 
-_NUMERIC = re.compile(r"(\d\d?)\s*([-/. ])\s*(\d\d?)\s*\2\s*(\d{4}|\d\d)(?!\d)")
+_BEFORE = r"(?i:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+|\d\d?:[\d:]+ ?(?:[ap]m)?[, ]+)*"
+_NUMERIC = re.compile(_BEFORE + r"(\d\d?)\s*([-/. ])\s*(\d\d?)\s*\2\s*(\d{4}|\d\d)(?!\d)")
 """A date in figures whose year is last, so that the day may be first or second."""
 _FILLERS = datetime(2000, 1, 1), datetime(2004, 3, 2)
 """Two defaults that differ in every field, and so show which fields a text leaves out."""
@@ -24,6 +25,7 @@ def years_of(
 ) -> list[float]:
     """One column's dates, by line. A year of two figures is the first such from about `start`, and
     a month without a day is taken at its middle."""
+    _refuse_seasons(cells, source)
     if day_first is None:
         day_first = _day_is_first(cells, source)
     known: dict[str, float] = {}
@@ -37,6 +39,17 @@ def years_of(
                     "as 2007.65, or a date such as 2007-08-25."
                 ) from None
     return [known[text] for text in cells.values()]
+
+
+def _refuse_seasons(cells: Mapping[int, str], source: str) -> None:
+    """A season that spans two years, such as 2005/06, looks like a month."""
+    pairs = [re.fullmatch(r"(\d{4})[-/](\d\d)", text) for text in cells.values()]
+    if all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs):
+        for line, text in cells.items():
+            raise InputError(
+                f"{source}, line {line}: {text} may be a month, or a season that spans two years. "
+                "Write a number such as 2007.65, or a date such as 2007-08-25."
+            )
 
 
 def _day_is_first(cells: Mapping[int, str], source: str) -> bool:
@@ -66,6 +79,8 @@ def _date(text: str, day_first: bool, earliest: int) -> date:
         one, other = (parser.parse(text, default=x, ignoretz=True).date() for x in _FILLERS)
         if (one.year, one.month) != (other.year, other.month):
             raise ValueError(text)
+        if any(int(year) != one.year for year in re.findall(r"\b(?:19|20)\d\d\b", text)[:1]):
+            raise ValueError(text)  # The library reads 3-4 Aug 2005 as in 2003, at 20:05.
         read = one if one == other else one.replace(day=15)
     if str(read.year) in text:
         return read

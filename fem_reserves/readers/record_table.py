@@ -222,7 +222,9 @@ def _is_remark(cells: list[str], keys: list[str]) -> bool:
     placed = any(re.search(r"\d", key) and len(key) < 40 and not TOTAL.match(key) for key in keys)
     if filled == 1 and not any(map(is_number, cells)):
         return True
-    return not placed and (filled <= 3 or any(map(TOTAL.match, cells)))
+    dated = any(re.fullmatch(r"\d+([-/.])\d+\1\d+", cell) for cell in cells)
+    observed = dated and any(map(is_number, cells))
+    return not placed and ((filled <= 3 and not observed) or any(map(TOTAL.match, cells)))
 
 
 def _splittings(path: Path, keys_in: Keys) -> Iterator[tuple[str, Iterator[Row]]]:

@@ -134,8 +134,8 @@ def _is_gap(cell: str) -> bool:
 def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     def is_data(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
-        gaps = sum(map(_is_gap, filled)) if len(filled) > 1 else 0
-        return 2 * (sum(map(is_number, filled)) + gaps) > len(filled)
+        count = sum(is_number(cell) or (len(filled) > 1 and _is_gap(cell)) for cell in filled)
+        return 2 * count > len(filled)
 
     data = [index for index, (_, cells) in enumerate(rows) if is_data(cells)]
     if not data:

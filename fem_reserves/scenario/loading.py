@@ -23,9 +23,7 @@ from fem_reserves.scenario.species_keys import ParametersSection, SpeciesReserve
 from fem_reserves.scenario.values import MapFile, dotted_name, is_users_name, key_name, key_parts
 
 Source = Scenario | str | os.PathLike[str] | None
-_WINDOWS_PATH = re.compile(
-    r'^([ \t]*[\w.]+[ \t]*=[ \t]*)"([^"\'\n]*\\[^"\'\n]*\.\w{2,7})"', re.MULTILINE
-)
+_WINDOWS_PATH = re.compile(r'((?:^|[=,\[])[ \t]*)"([^"\'\n]*\\[^"\'\n]*\.\w{2,7})"', re.MULTILINE)
 
 
 def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = None) -> Scenario:

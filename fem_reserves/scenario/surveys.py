@@ -12,6 +12,7 @@ import shapely
 from fem_reserves.arrays import Array
 from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.feedback import Severity, counted, listing, note
+from fem_reserves.readers.band import likely_markers
 from fem_reserves.readers.cells import bare, is_missing, is_number
 from fem_reserves.readers.dates import years_of
 from fem_reserves.readers.projection import LON_LAT, convert
@@ -147,6 +148,12 @@ def _observations(table: RecordTable, survey: SurveySection) -> Array:
     values, cells = table.numbers(column), table.cells(column).values()
     remedy = "If that marks a missing value, write NA."
     _refuse(table, values < 0, [column], "is negative", remedy)
+    if markers := [x for x in likely_markers(values) if x >= 999]:
+        lines = [table.rows[k][0] for k in np.flatnonzero(np.isin(values, markers))]
+        note(
+            f"{table.path.name}, {lines_of(lines)}: {table.headings[column]} = {markers[0]:.7g} is "
+            f"far above all other values. {remedy}"
+        )
     if survey.count is not None:
         remedy = (
             "Give the number that was counted, or name the column as density in place of count."

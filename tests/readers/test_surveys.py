@@ -132,3 +132,24 @@ def test_sites_on_the_earth():
         at("20.01,40.11")
     with pytest.raises(InputError, match=r"line 3: .* lies 1.7\d* km outside the habitat"):
         at("40.1,20.1")
+
+
+def test_a_weekday_or_an_hour_does_not_hide_the_order_of_a_date():
+    check(read(dated("Fri 02/07/2004", "9:30 15/03/2005", "Sunday 01/01/2006"))[0])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (dated("2004/05", "2005/06", "2006/07"), "line 2: 2004/05 may be a month, or a season"),
+        (dated("3-4 Aug 2005", "2005-03-15", "2006-01-01"), "line 2: cannot read"),
+        (TABLE + ",,2007-01-01,,0.01,4\n", "line 5: . is missing"),
+    ],
+)
+def test_rows_that_would_be_misdated_or_lost(text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_a_count_that_may_mark_a_missing_one():
+    assert "line 4: seen = 9999 is far above" in read(TABLE.replace(",12", ",9999"))[1]

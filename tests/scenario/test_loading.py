@@ -120,3 +120,13 @@ def test_too_many_fields_are_refused_before_any_meshing(command, monkeypatch):
     monkeypatch.delattr("fem_reserves.geometry.meshing._generate")
     with pytest.raises(InputError, match="bytes of saved fields"):
         getattr(fem_reserves, command)(scenario(mesh__size=0.0012, time__save_every=0.1))
+
+
+def test_windows_paths_in_lists_and_inline_tables(tmp_path):
+    text = (
+        '[prey]\ninitial = { file = "d\\new.tif" }\n[design]\nrivals = ["d\\b.csv", "d\\u.csv"]\n'
+    )
+    (tmp_path / "s.toml").write_text(text)
+    posed = load_scenario(tmp_path / "s.toml")
+    paths = [posed.prey.initial.file, *posed.design.rivals]
+    assert paths == [tmp_path / "d" / name for name in ("new.tif", "b.csv", "u.csv")]
