@@ -14,7 +14,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import cold_start
 from fem_reserves.commands.unused import note_unused_keys
 from fem_reserves.errors import ComputationError, Interrupted
-from fem_reserves.feedback import Note, collected_notes, note, progress, ranked
+from fem_reserves.feedback import Note, collected_notes, note, progress, ranked, tell_answer
 from fem_reserves.files import remove_folder
 from fem_reserves.output import exports, storage
 from fem_reserves.output.data import notes_of, plain
@@ -111,6 +111,8 @@ def execute(
         note_unused_keys(command, options, scenario)
         result = compute(Landscape(scenario), work)
         result.summary["findings"] += unit_names(result).sentences()
+        if not result.summary.get("failure"):
+            tell_answer(result.summary["findings"])  # Drawing the figures takes a while.
         return result
 
     if out is None:

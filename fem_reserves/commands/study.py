@@ -73,7 +73,10 @@ def run_study(
     def compute(landscape: Landscape, work: SavedWork) -> StudyResult:
         goal = Goal.of(landscape.scenario)
         work = replace(work, shelf=goal.key) if goal.whole_model else work
-        return _Study(landscape, work, quick, workers, scheduler).run()
+        # The grid is only a check, and a run's passing area matters only to a goal at a set time.
+        timed = landscape.scenario.design.judged_at is not None
+        with for_the_record("grid.step = ", *[f"{AREA} may be off"] * (not timed)):
+            return _Study(landscape, work, quick, workers, scheduler).run()
 
     with second_process(workers != 1):
         return execute("study", scenario, {"quick": quick}, out, force, compute)
@@ -95,17 +98,13 @@ class _Study:
         self._workers, self._scheduler = workers, scheduler
         self._parts: dict[str, Result] = {}
         self._left_out: dict[str, Note] = {}
-        # The grid is only a check, and a run's passing area matters only to a goal at a set time.
-        timed = self._scenario.design.judged_at is not None
-        self._beside_the_point = ["grid.step = ", *[f"{AREA} may be off"] * (not timed)]
         self._switching: Table = {}
 
     def _part(
         self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]
     ) -> None:
         announce(f"Study: {name}")
-        with for_the_record(*self._beside_the_point):
-            self._parts[name] = self._work.part(name, options, compute)
+        self._parts[name] = self._work.part(name, options, compute)
 
     def _check(
         self, name: str, compute: Callable[[Checkpoints], Result], **options: Unpack[Options]

@@ -1,7 +1,7 @@
 """A shorter way from a kernel's source to LLVM's code, since compiling is most of a first run.
 
-Kernels are plain loops over arrays. So they skip Numba's passes for array expressions, unrolling and
-the like, and an array's element is reached without the machinery for slices and fancy indices.
+Kernels are plain loops over arrays. So they skip Numba's passes for array expressions and the
+like, and an array's element is reached without the machinery for slices and fancy indices.
 """
 
 from types import CodeType

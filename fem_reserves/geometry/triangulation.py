@@ -29,7 +29,7 @@ class Refinement(NamedTuple):
     near: Shape
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=32)  # A study returns to a dozen designs, each meshed up to four times.
 def triangulate(
     faces: tuple[Shape, ...],
     size: float,

@@ -28,6 +28,8 @@ _AT_REST = 1e-7
 """The relative change of a steady density over the later half of the time so far."""
 _EVALUATIONS = 40_000
 """Of the rates, after which the ODE has not settled. Near a steady state it takes very few."""
+_AT_ONCE = 20_000
+"""Places times states, at which the rates are evaluated in one call."""
 
 
 def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solution:
@@ -71,7 +73,7 @@ class _Compartments:
         losses = fence_matrix(self._crossings, model.size) + diags_array(
             recorder.scattered(recorder.outflow)
         )
-        self._fence = spread.T @ losses @ diags_array(liking) @ spread
+        self._fence = csr_array(spread.T @ losses @ diags_array(liking) @ spread)
 
         # The rates are evaluated once for each region and distinct set of coefficients in it.
         coefficients = recorder.coefficients
@@ -91,21 +93,24 @@ class _Compartments:
         return y[self._pool] * self._preference
 
     def _gains(self, y: Array, coefficients: Array) -> Array:
-        densities = y[self._pools] * self._liking
-        rates = self._recorder.model.reaction.rates(densities, coefficients)
-        return rates.at(densities) * self._weights
+        """As (species, states, kinds of place), for states in the rows of `y`."""
+        densities = (y[:, self._pools] * self._liking).swapaxes(0, 1).reshape(len(self._pools), -1)
+        rates = self._recorder.model.reaction.rates(densities, np.tile(coefficients, len(y)))
+        return rates.at(densities).reshape(len(densities), len(y), -1) * self._weights
 
     def _slope(self, y: Array) -> Array:
-        gains = np.bincount(self._pools.ravel(), self._gains(y, self._coefficients).ravel(), len(y))
-        return (gains - self._fence @ y) / self._areas
+        gains = self._gains(y[None], self._coefficients).ravel()
+        return (np.bincount(self._pools.ravel(), gains, len(y)) - self._fence @ y) / self._areas
 
     def _flows(self, samples: Array, weights: Array) -> Array:
         """The weighted sum over states. The budget is linear in the gains and in the densities, so
         these are summed first, and the mesh is visited only once."""
         recorder, reaction, gains = self._recorder, self._recorder.model.reaction, []
+        count = max(1, _AT_ONCE // len(self._weights))
+        batches = [slice(k, k + count) for k in range(0, len(samples), count)]
         for term in range(len(reaction.terms)):
             own = reaction.only(term, self._coefficients)
-            rows = sum(k * self._gains(y, own) for k, y in zip(weights, samples, strict=True))
+            rows = sum(weights[k] @ self._gains(samples[k], own) for k in batches)
             gains.append(np.array([np.bincount(self._compartment, row) for row in np.array(rows)]))
         summed = self._spread(weights @ samples)
         return recorder.flows(gains, self._crossings, recorder.outflow, summed)

@@ -38,8 +38,9 @@ _SPENT = (1.0, 0.7, 0.4)
 
 class Effort(NamedTuple):
     """`chains` designs, of `starts`, are each improved for at most `rounds`, and until `patience`
-    rounds in a row have gained nothing, or fewer for a chain that trails. A round checks `checks` estimates by real solves, anneals
-    `width` designs, and solves `solves` of those beside their mixtures."""
+    rounds in a row have gained nothing, or fewer for a chain that trails. A round checks `checks`
+    estimates by real solves, anneals `width` designs, and solves `solves` of those beside their
+    mixtures."""
 
     starts: int
     chains: int
