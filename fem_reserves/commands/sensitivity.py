@@ -10,7 +10,7 @@ from fem_reserves.arrays import Array, Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import mesh_errors, steady_findings
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import setup_of
+from fem_reserves.commands.wording import design_sentence
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import chosen_layout
@@ -94,7 +94,7 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     summary: SensitivitySummary = {
         "findings": [
             *_findings(scenario, found, table, outcome),
-            f"The design is {setup_of(problem, cells)}.",
+            design_sentence(problem, cells),
             *mesh_errors.finding(adapted, target),
         ],
         "state": settled.kind,

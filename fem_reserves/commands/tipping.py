@@ -14,7 +14,7 @@ from fem_reserves.analysis.tipping.family import Family
 from fem_reserves.arrays import Table, table_from_rows
 from fem_reserves.commands import tipping_findings
 from fem_reserves.commands.running import Out, execute, placement
-from fem_reserves.commands.wording import setup_of
+from fem_reserves.commands.wording import design_sentence
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.errors import ComputationError, InputError
@@ -69,14 +69,14 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     diagram = diagram_of(family, only_stable)
     if not diagram.branches[0].stops:
         raise ComputationError(f"The steady state cannot be followed. {diagram.branches[0].lost}")
-    found = _distinct(diagram)
-    branch, points = _branch_table(diagram), _points_table(diagram, found)
+    found, errors = _distinct(diagram)
+    branch, points = _branch_table(diagram), _points_table(diagram, found, errors)
     spans = [sorted(map(family.value, span)) for span in diagram.hysteresis()]
     collapse = tipping_findings.collapse_of(diagram)
     summary: TippingSummary = {
         "findings": [
             *tipping_findings.findings(diagram, points, found),
-            f"The design is {setup_of(problem, cells)}.",
+            design_sentence(problem, cells),
         ],
         "key": family.key,
         "start": family.start,
@@ -98,15 +98,29 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     return TippingResult(landscape.scenario, summary, tables, fields.arrays())
 
 
-def _distinct(diagram: Diagram) -> list[tuple[Branch, Point]]:
-    """Two branches may meet at a point, which is then listed once."""
+def _distinct(diagram: Diagram) -> tuple[list[tuple[Branch, Point]], list[float]]:
+    """The points, and the mesh's errors in their progress. Two branches may meet at a point, which
+    is then listed once. So is the threshold at which a species dies out in one direction and can
+    invade in the other, although the mesh may put those two slightly apart."""
     found: list[tuple[Branch, Point]] = []
     for branch in diagram.branches:
         known = [own.stops[point.row].at.progress for own, point in found]
         for point in branch.points:
             if not np.isclose(known, branch.stops[point.row].at.progress, 0, 2e-4).any():
                 found.append((branch, point))
-    return found
+    errors = mesh_errors(diagram.family, [point for _, point in found])
+    places = [own.stops[point.row].at.progress for own, point in found]
+    kept = [
+        k
+        for k, (_, point) in enumerate(found)
+        if not any(
+            {point.kind, other.kind} == {"extinction", "crossing"}
+            and point.species == other.species
+            and abs(places[k] - places[j]) < errors[k] + errors[j] + point.error + other.error
+            for j, (_, other) in enumerate(found[:k])
+        )
+    ]
+    return [found[k] for k in kept], [errors[k] for k in kept]
 
 
 def _branch_table(diagram: Diagram) -> Table:
@@ -125,10 +139,11 @@ def _branch_table(diagram: Diagram) -> Table:
     return meaningful(table_from_rows(rows), family.problem.threshold)
 
 
-def _points_table(diagram: Diagram, found: list[tuple[Branch, Point]]) -> Table:
+def _points_table(
+    diagram: Diagram, found: list[tuple[Branch, Point]], errors: list[float]
+) -> Table:
     """It has its headings even if there is no point."""
     family, rows = diagram.family, []
-    errors = mesh_errors(family, [point for _, point in found])
     for frame, ((branch, point), error) in enumerate(zip(found, errors, strict=True), 1):
         at, measures = (stop := branch.stops[point.row]).at, stop.measures
         names, value = family.first.names, family.value(at.progress)

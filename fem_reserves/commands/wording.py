@@ -65,6 +65,12 @@ def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:
     return f"{reserves_of(problem, cells)} ({focal} fence: {fence_of(fences)})"
 
 
+def design_sentence(problem: Problem, cells: Sequence[int] | None) -> str:
+    if not problem.layout.reserves:
+        return "There is no reserve."
+    return f"The design is {setup_of(problem, cells)}."
+
+
 def history_of(problem: Problem) -> list[str]:
     """How a run begins and when its reserves open, unless there is nothing to say."""
     layout, time, sentences = problem.layout, problem.time, []

@@ -145,3 +145,56 @@ def test_a_pattern_that_forms_is_named_a_crossing():
     assert result.points["kind"][:2].tolist() == ["fold", "crossing"]
     u = result.points["prey_total"][1]
     assert u * (0.4 - 2 * u) / (0.05 * 0.35) == pytest.approx(0.05 * np.pi**2, rel=0.01)
+
+
+def test_a_capacity_is_not_followed_all_the_way_to_0():
+    """The state is u = K, until it meets u = 0.2 and hands its stability to that."""
+    fish = species(0.5, 1.0, growth="u * (1 - u / K) * (u - 0.2)")
+    result = followed("parameters.K", 0, **UNIFORM, parameters={"K": 1}, species={"u": fish})
+    assert result.summary["end"] == 0.01 and "so the range ends at 0.01" in str(result.notes)
+    assert result.points["kind"].tolist() == ["crossing"] and not result.summary["hysteresis"]
+    assert result.points["value"] == pytest.approx(0.2, rel=1e-4)
+    assert result.branch["u_total"][-1] == pytest.approx(0.2) and result.summary["collapse"] is None
+
+
+@pytest.mark.parametrize(("start", "to", "kind"), [(1, 0.3, "extinction"), (0.3, 0.7, "crossing")])
+def test_a_threshold_of_persistence_is_one_point_in_either_direction(start, to, kind):
+    """On this mesh the extinction lies a little above the rate at which the fish can invade."""
+    fish = species(0.5, 0.05, growth="r * cod * (1 - cod)", boundary_loss=np.inf)
+    ends = [[[x - 0.1, -1], [x + 0.1, -1], [x + 0.1, 2], [x - 0.1, 2]] for x in (-0.0999, 1.0999)]
+    keys = {"design__cells": [], "mesh__size": 0.12, "landscape__open_boundary": ends}
+    result = followed("parameters.r", to, **keys, parameters={"r": start}, species={"cod": fish})
+    assert result.points["kind"].tolist() == [kind]
+    assert result.points["value"] == pytest.approx(0.05 * np.pi**2, rel=0.01)
+    assert (result.summary["collapse"] is None) == (kind == "crossing")
+
+
+@pytest.mark.parametrize("theta", [0.5, 2])
+def test_theta_logistic_growth_dies_out_gradually_where_the_harvest_equals_the_rate(theta):
+    fish = species(0.5, 1.0, growth="u * (1 - u^theta)", harvest=0.2)
+    keys = {"parameters": {"theta": theta}, "species": {"u": fish}}
+    result = followed("species.u.harvest", 2, **UNIFORM, **keys)
+    assert result.points["kind"].tolist() == ["extinction"] and result.branch["stable"].all()
+    assert result.points["value"] == pytest.approx(1, rel=1e-4)
+
+
+def test_the_end_of_an_oscillation_is_reported():
+    """Hopf's normal form about (1, 1) has the eigenvalues m ± i."""
+    pull = "(m - (u - 1)^2 - (v - 1)^2)"
+    both = {
+        "u": species(1.5, 9.0, turn=f"u * ((u - 1) * {pull} - (v - 1))"),
+        "v": species(1.0, 9.0, turn=f"v * ((v - 1) * {pull} + (u - 1))"),
+    }
+    result = followed("parameters.m", -0.2, **UNIFORM, parameters={"m": 0.2}, species=both)
+    assert result.points["value"] == pytest.approx([0], abs=1e-5)
+    assert "becomes stable (a Hopf point)" in str(result) and "not meet" not in str(result)
+
+
+def test_a_fold_is_told_of_the_species_that_tips():
+    """v has its fold at F = (1 − A)²/4, and u does not notice."""
+    both = {
+        "u": species(0.5, 1.0, growth="u * (1 - u)"),
+        "v": species(0.9, 1.0, growth="v * (1 - v) * (v - 0.2)", harvest=0.1),
+    }
+    result = followed("species.v.harvest", 0.2, **UNIFORM, species=both)
+    assert "at a v total of 0.6. Beyond it the v collapses" in str(result)

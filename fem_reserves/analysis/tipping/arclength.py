@@ -82,6 +82,12 @@ class Curve:
 
     def corrected(self, guess: Vector, across: Vector, z: Array | None = None) -> Station | None:
         """The steady state in the plane through the guess; None if Newton's method fails."""
+        if (found := self._newton(guess, across, z)) is None:
+            # The equations may be quite different there, and would spoil the next slope by the key.
+            self._posed = self._other = np.nan
+        return found
+
+    def _newton(self, guess: Vector, across: Vector, z: Array | None) -> Station | None:
         at, least, size = guess._replace(w=guess.w * self.living), np.inf, 0.0
         z = self.family.first.no_directions() if z is None else z.copy()
         for iteration in range(_ITERATIONS):
@@ -125,9 +131,6 @@ class Curve:
         normal *= self._largest(tangent.w) ** 2 / (normal @ tangent.w + 1e-300)
         at = at._replace(progress=float(np.clip(at.progress, 0, 1)))
         return Station(at, tangent, Vector(normal, tangent.progress), z)
-
-    def stepped(self, start: Station, length: float) -> Station | None:
-        return self.corrected(start.at.plus(start.tangent, length), start.across, start.z)
 
     def totals(self, w: Array) -> Array:
         """Of each population."""

@@ -18,6 +18,8 @@ _STRAIGHT = 0.85
 """The least cosine of the angle by which the tangent may turn in a step."""
 _RARE = 1e-3
 """Of a species' largest total. From there on, the way to its extinction is taken as straight."""
+_BENT = 1.2
+"""That is, unless the total is seen to fall with a higher power than this."""
 _MINOR = 1e-3
 """A population with less than this part of its species' total gets no point when it dies out."""
 _KINK = 0.05
@@ -71,6 +73,15 @@ class Branch:
     def add(self, stop: Stop, stable: bool) -> None:
         self.stops.append(stop)
         self.stable.append(stable)
+
+    def forget_beside(self, progress: float) -> None:
+        """Drops any last points that cannot be told from an extinction there. If the curve comes
+        down upright, as in θ-logistic growth with θ > 1, it seems to fold just before the end."""
+        while self.points and self.points[-1].kind in ("fold", "crossing"):
+            row = self.points[-1].row
+            if any(abs(stop.at.progress - progress) > 3 * _SLACK for stop in self.stops[row:]):
+                break
+            del self.points[-1], self.stops[row:], self.stable[row:]
 
     def stable_spans(self) -> list[tuple[float, float]]:
         """The least and the greatest progress of each stable part."""
@@ -157,8 +168,25 @@ class Follower:
         room = np.where(rare, self._room(here), np.inf)
         if not room.min() < 10 * _RARE:
             return None
-        inside = 0 <= here.at.progress + room.min() * here.tangent.progress < 1 - 1e-7
-        return int(room.argmin()) if inside else None
+        # One that is squeezed by a small capacity still recovers as fast as ever.
+        rates = [abs(stop.eigenvalues).min() for stop in self.branch.stops]
+        if rates[-1] > max(self._slow, max(rates) / 2):
+            return None
+        gone = int(room.argmin())
+        left = self._power(gone) * room[gone] * here.tangent.progress
+        return gone if 0 <= here.at.progress + left < 1 - 1e-7 else None
+
+    def _power(self, population: int) -> float:
+        """The m for which its total falls like (the progress that is left)^m, from the last two
+        states. The tangent reaches 0 after 1/m of that. It is 1 unless crowding still tells at very
+        low densities, as in θ-logistic growth with θ < 1; an exponential decline has no end."""
+        stations = [stop.station for stop in self.branch.stops[-2:]]
+        before, now = (self._room(x)[population] * x.tangent.progress for x in (stations * 2)[:2])
+        run = stations[-1].at.progress - stations[0].at.progress
+        if not run or not np.isfinite(before) or before * now <= 0:
+            return 1.0
+        power = run / (before - now) if abs(before) > abs(now) else np.inf
+        return float(power) if power > _BENT else 1.0
 
     def _next(self, here: Station, length: float) -> tuple[Station, float]:
         """And the length of the step after it."""
@@ -203,9 +231,12 @@ class Follower:
         room, own = self._room(last), curve.population == gone
         curve.living = curve.living & (room > 1.1 * room[gone])[curve.population]
         end = last.at.plus(last.tangent, room[gone])
-        end = end._replace(w=end.w * curve.living)
+        power = self._power(gone)
+        left = power * (end.progress - last.at.progress)
+        end = Vector(end.w * curve.living, last.at.progress + left)
+        branch.forget_beside(end.progress)
         branch.add(self._stop(last._replace(at=end), singular=True), branch.stable[-1])
-        error, species = 10 * _RARE * abs(end.progress - last.at.progress), int(self._species[gone])
+        error, species = (10 * _RARE if power == 1 else 0.5) * abs(left), int(self._species[gone])
         branch.points.append(
             Point("extinction", len(branch.stops) - 1, last, error, species, where=own)
         )
@@ -226,7 +257,7 @@ class Follower:
         if here.station.tangent.progress * there.station.tangent.progress < 0:
             found.append(self._fold(here, there, span))
         for k in range(min(counts), min(max(counts), _MODES)):
-            one = self._crossing(here, there, span, k, folded=bool(found))
+            one = self._crossing(here, there, k, folded=bool(found))
             if one and all(abs(one[0] - other[0]) > 1e-3 * span for other in found):
                 found.append(one)
         count, rising = here.unstable, np.sign(counts[1] - counts[0])
@@ -240,28 +271,30 @@ class Follower:
         return True
 
     def _root(
-        self, start: Station, span: float, ends: list[float], of: Callable[[Station], float]
+        self, here: Stop, there: Stop, ends: list[float], of: Callable[[Station], float]
     ) -> tuple[float, Station, float]:
         """Where a function of the state changes sign within a step, by the Illinois method: the
-        length to there, the state, and what is left of the function."""
-        places, values, scale = [0.0, span], list(ends), abs(ends[1] - ends[0])
-        station = start
+        length to there, the state, and what is left of the function. Each guess lies between the
+        two states that bracket the point, or it could fall to another branch that crosses there."""
+        states, values, scale = [here.at, there.at], list(ends), abs(ends[1] - ends[0])
+        station = start = here.station
         for _ in range(_SEARCHES):
-            place = (places[0] * values[1] - places[1] * values[0]) / (values[1] - values[0])
-            if (found := self._curve.stepped(start, place)) is None:
+            part = values[0] / (values[0] - values[1])
+            guess = states[0].plus(states[1].plus(states[0], -1), part)
+            if (found := self._curve.corrected(guess, start.across, start.z)) is None:
                 raise ComputationError("Newton's method fails beside a change of stability.")
             if abs(value := of(station := found)) < 1e-5 * scale:
                 break
             if value * values[1] < 0:
-                places[0], values[0] = places[1], values[1]
+                states[0], values[0] = states[1], values[1]
             else:
                 values[0] /= 2
-            places[1], values[1] = place, value
-        return place, station, abs(value) / scale
+            states[1], values[1] = station.at, value
+        return start.across.dot(station.at.plus(start.at, -1)), station, abs(value) / scale
 
     def _fold(self, here: Stop, there: Stop, span: float) -> tuple[float, Stop, Point, int]:
         ends = [stop.station.tangent.progress for stop in (here, there)]
-        place, station, left = self._root(here.station, span, ends, lambda x: x.tangent.progress)
+        place, station, left = self._root(here, there, ends, lambda x: x.tangent.progress)
         return (
             place,
             self._stop(station, singular=True),
@@ -270,7 +303,7 @@ class Follower:
         )
 
     def _crossing(
-        self, here: Stop, there: Stop, span: float, k: int, folded: bool
+        self, here: Stop, there: Stop, k: int, folded: bool
     ) -> tuple[float, Stop, Point, int] | None:
         """Of the k-th eigenvalue from the right. None if it is the second of a pair, or the fold's,
         or if it does not pass through the axis but was only overlooked at one end."""
@@ -287,7 +320,10 @@ class Follower:
             return float(stops[-1].eigenvalues[: k + 1][-1].real)
 
         reals = [float(end[0].real) for end in ends]
-        place, station, left = self._root(here.station, span, reals, real_part)
+        place, station, left = self._root(here, there, reals, real_part)
+        long = self._curve.length(there.at.plus(here.at, -1)) > 400 * _SHORTEST
+        if left > 1e-3 and k == 0 and long and not self._kink:
+            raise ComputationError("The stability changes in a jump.")
         if left > 0.02:
             return None
         value, run = stops[-1].eigenvalues[: k + 1][-1], there.at.progress - here.at.progress

@@ -62,7 +62,7 @@ def diagram_of(family: Family, only_stable: bool = False) -> Diagram:
                     (edge, end := settle(march, steps=2 * BRIEF, ripples="ignored"))
                 )
             if end.kind != "steady" or end.neutral:
-                break
+                continue
             found = Vector(end.state, beyond)
             back = Follower(family, found, -1, True).follow(bar)
             diagram.branches.append(
@@ -96,17 +96,23 @@ def _first_state(family: Family) -> tuple[Vector, str]:
 
 
 def _edge(diagram: Diagram) -> Vector | None:
-    """The last stable state, if it ends short of the range's end, and not in an oscillation."""
+    """The first state at which the stable ones end, short of the range's end and not in an
+    oscillation, and from which no march has set out yet."""
     edges = [
         (branch.stops[point.row].at, point.kind)
         for branch in diagram.branches
         for point in branch.points
         if branch.stable[point.row] != [*branch.stable, False][point.row + 1]
     ]
-    reach = max((high for b in diagram.branches for _, high in b.stable_spans()), default=1.0)
-    tried = any(abs(edge.progress - reach) < 1e-9 for edge, _ in diagram.leaps)
-    ends = (at for at, kind in edges if at.progress == reach < 1 and kind != "hopf")
-    return None if tried else next(ends, None)
+    spans = [span for branch in diagram.branches for span in branch.stable_spans()]
+    reaches = {
+        reach
+        for _, reach in spans
+        if not any(low <= reach + _BEYOND and reach < high for low, high in spans)
+        and not any(abs(edge.progress - reach) < 1e-9 for edge, _ in diagram.leaps)
+    }
+    ends = (at for at, kind in edges if at.progress in reaches - {1.0} and kind != "hopf")
+    return min(ends, key=lambda at: at.progress, default=None)
 
 
 def _joined(back: Branch, onwards: Branch) -> Branch:

@@ -26,6 +26,8 @@ _WIDE = 20.0
 """A range whose ends differ by more than this factor is walked in logarithms."""
 _TRACE = 1e-10
 """Of the range. It stands for 0, at which a harvest or a taxis would leave the equations."""
+_SHORT = 0.01
+"""Of the range. It ends this much before a value at which the equations are not finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +67,31 @@ class Family:
         elif type(given) in (int, float) and np.isfinite(given):
             family = replace(family, start=float(given))
         else:
+            remedy = f"Set one, or for a map in a file vary {key}.scale"
+            if given is None or isinstance(given, float):
+                remedy = "Set one"
+            elif isinstance(given, str):
+                remedy = "To vary a number in a formula, name it under [parameters]"
             raise InputError(
-                f"--vary: the scenario gives {key} no finite number to start from. Set one, or for "
-                f"a map in a file vary {key}.scale."
+                f"--vary: the scenario gives {key} no finite number to start from. {remedy}."
             )
         if family.start == end:
             raise InputError(f"{key} is {end:g} already. Give --to another value.")
-        return family
+        return family._finite()
+
+    def _finite(self) -> Self:
+        """A capacity that a term divides by cannot reach 0, nor the part of it that is lost 1."""
+        try:
+            with quiet():
+                DiscreteProblem.of(self._problem_at(self.end), self.mesh)
+        except InputError:
+            end = self.end + _SHORT * (self.start - self.end)
+            note(
+                f"A term is not finite at {self.key} = {self.end:g}, so the range ends at {end:g}.",
+                Severity.INPUT,
+            )
+            return replace(self, end=end)
+        return self
 
     @cached_property
     def is_wide(self) -> bool:
