@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import product
 from operator import attrgetter
 from typing import Any
+
+import numpy as np
 
 from fem_reserves import limits
 from fem_reserves.arrays import Array
@@ -20,11 +23,14 @@ from fem_reserves.model.description import (
     Species,
     Traits,
     Tree,
+    evaluate,
     substituted,
 )
 from fem_reserves.model.fence import Fence
+from fem_reserves.model.formula import evaluate as value_of
 from fem_reserves.model.formula import names_in, nearest_name
 from fem_reserves.model.harvest import harvest_term, rate_name
+from fem_reserves.model.products import expanded
 from fem_reserves.model.thesis import Keys, thesis_model
 from fem_reserves.model.viability import refuse_losses_from_nothing
 from fem_reserves.scenario.basemap import Basemap
@@ -63,8 +69,29 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     for one in species:
         _note_idle_fence(scenario, one)
     model = Model(species, (outside, reserve), capacity=_capacity(scenario, names))
-    refuse_losses_from_nothing(model, lattice_in(basemap.raw, 100))
+    refuse_losses_from_nothing(model, _trial_points(model, basemap))
     return _with_ecology(model, scenario, basemap)
+
+
+@np.errstate(all="ignore")
+def _trial_points(model: Model, basemap: Basemap) -> Array:
+    """A few all over the habitat, and the extremes of each map that acts on a species which is
+    absent. A fixed quota may be taken from only one small place."""
+    places = {kind.name: s for s, kind in enumerate(model.species)}
+    found, fine = [lattice_in(basemap.raw, 100)], None
+    for (s, kind), (side, fields) in product(enumerate(model.species), enumerate(model.parameters)):
+        mapped = {name for name, field in fields.items() if callable(field)}
+        terms = [tree for tree in kind.sides[side].terms.values() if names_in(tree) & mapped]
+        for term in terms:
+            pieces = [x for shape, x in expanded(term, places).items() if s not in shape.powers]
+            if not pieces:
+                continue
+            fine = lattice_in(basemap.raw) if fine is None else fine
+            own = {name: evaluate(fields[name], fine) for name in names_in(term) - places.keys()}
+            factors = [value_of(x, dict.fromkeys(places, 1.0) | own) for x in pieces]
+            for values in map(np.nan_to_num, (*own.values(), *factors)):
+                found.append(fine[[np.argmin(values), np.argmax(values)]])
+    return np.unique(np.vstack(found), axis=0)
 
 
 def _warn_of_turning(table: str, basemap: Basemap) -> None:

@@ -101,3 +101,14 @@ def test_an_unfenced_reserve_is_called_too_small_only_with_the_reason():
     text = str(fem_reserves.steady_state(scenario(**keys)))
     assert "unit 4 (no fence for the u)" in text
     assert "too small" in text and "cross an unfenced edge as lost" in text
+
+
+@pytest.mark.parametrize(
+    "quota", ["-H", "-H * (1 + u)", "-max(0, 1 - ((x - 0.5)^2 + (y - 0.5)^2) / 1e-4)"]
+)
+def test_a_fixed_quota_from_one_small_place_is_refused(quota):
+    pixels, blocks = np.zeros((50, 50)), {"blocks": 50, "block_size": 0.02}
+    pixels[24, 24] = 2.0
+    fish = species(growth="u * (1 - u)", quota=quota)
+    with pytest.raises(fem_reserves.InputError, match=r"terms\.quota takes u away"):
+        final(landscape=blocks, parameters={"H": pixels}, species={"u": fish})
