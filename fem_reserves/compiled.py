@@ -155,7 +155,7 @@ def is_cached(compiled: Any) -> bool:
     return bool(compiled.overloads) or (index is not None and Path(index._index_path).exists())
 
 
-def inner_options(function: Callable[..., Any]) -> dict[str, Any]:
+def inner_options(function: Callable[..., Any]) -> Any:
     """For an overload that is only ever part of a kernel."""
     return _options(function) | {"pipeline_class": InnerCompiler}
 

@@ -52,6 +52,7 @@ def random_model(seed, taxis=True):
         if seed % 2:
             own |= {"harvest": number(-1.5, -0.5), "harvest_displaced": random.random()}
             own["preference"] = {"formula": f"1 + {number(-1, 0.5)} * y^2"}
+            own["reserve"]["preference"] = {"formula": "2 + x"}
             own["boundary_loss"] = number(-1, 1)
         if seed % 2 and (s != 2 or taxis):  # The grid refuses a current without diffusion.
             own["current"] = {"east": number(-2, -1), "north": {"formula": "0.03 * sin(3 * x)"}}

@@ -119,6 +119,11 @@ def design_reserves(
             _OF_SCORES,
             scenario,
         )
+        if scenario.design.sense == "minimise":
+            note(
+                "design.sense applies only to the thesis's scores, so the goal was maximised. "
+                f'To minimise it, set design.goal = "-({planner.goal.name})".'
+            )
         return planned(planner, rivals)
 
 

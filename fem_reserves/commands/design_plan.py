@@ -251,6 +251,8 @@ def _result(planner: Planner, plan: Plan, advice: Advice, answer: list[str]) -> 
         "goal": goal.name,
         "judged_at": goal.time,
         "best": entry(best),
+        "nodes": best.nodes,
+        "mesh_error": best.mesh_error,
         "pick": None,
         "baseline": entry(plan.baseline),
         "proven": plan.proven,

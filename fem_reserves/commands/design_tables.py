@@ -182,6 +182,8 @@ def summary_of(verdict: Verdict, recommended: Finalist) -> DesignDetails:
         "goal": verdict.goal.name,
         "judged_at": verdict.goal.time,
         "best": entry(recommended),
+        "nodes": recommended.nodes,
+        "mesh_error": recommended.mesh_error,
         "pick": entry(verdict.pick),
         "baseline": entry(verdict.baseline),
         "proven": verdict.ranking.complete and verdict.champions[0].proven,

@@ -32,15 +32,21 @@ def findings(
         return [f"Nothing settled: {setup_of(problem, cells)}.", settled.failure]
     names, persists = problem.names, found.persists
     final, focal = names.named(settled.means), names.focal
-    sentences = [f"{_fates(names, persists)}: {setup_of(problem, cells)}.", _state(found)]
+    link = ":" if problem.layout.reserves else ", with"
+    sentences = [f"{_fates(names, persists)}{link} {setup_of(problem, cells)}.", _state(found)]
+    verb = "is" if settled.kind == "steady" else "averages"
     if persists[0]:
         recovered = recovery(scenario, final[AREA])
         sentences.append(
-            f"The {focal} total {'is' if settled.kind == 'steady' else 'averages'} "
+            f"The {focal} total {verb} "
             f"{rounded(final[names.total])}: {rounded(final[names.reserve])} in the reserves and "
             f"{rounded(final[names.outside])} outside"
             f"{f', where its density {recovered}' if recovered else ''}."
         )
+    sentences += [
+        f"The {name.removesuffix('_yield')} yield {verb} {rounded(final[name])} per unit of time."
+        for name in names.yields
+    ]
     growth = round(growth, 10) + 0.0
     verdict = "could" if growth > 0 else "could not"
     rare, founders = " and free of predators", "animals"

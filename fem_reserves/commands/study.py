@@ -256,6 +256,8 @@ class _Study:
             ],
             "failure": next((f"{name}: {why}" for name, why in failures.items() if why), None),
             "best": design.summary.get("best"),
+            "nodes": design.summary.get("nodes"),
+            "mesh_error": design.summary.get("mesh_error"),
             "pick": design.summary.get("pick"),
             "baseline": design.summary.get("baseline"),
             "fence": design.summary.get("fence"),

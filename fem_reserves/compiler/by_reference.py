@@ -55,10 +55,15 @@ class _Model(models.PrimitiveModel):
         return value
 
 
+def _members(kind: Any) -> tuple[Any, ...]:
+    """Their types, if it is a tuple."""
+    return tuple(getattr(kind, "types", ()))
+
+
 def _least_bytes(kind: Any) -> int:
     """An array is five words, and two for each axis."""
-    if isinstance(kind, types.BaseTuple):
-        return sum(map(_least_bytes, kind))
+    if members := _members(kind):
+        return sum(map(_least_bytes, members))
     if isinstance(kind, types.Array):
         return 8 * (5 + 2 * kind.ndim)
     return getattr(kind, "bitwidth", 8) // 8
@@ -73,7 +78,7 @@ def _member(context: Any, builder: Any, kind: Any, pointer: Any, index: int) -> 
 class _Members(AttributeTemplate):
     key = Reference
 
-    def generic_resolve(self, kind: Reference, name: str) -> Any:
+    def generic_resolve(self, kind: Reference, name: str) -> Any:  # type: ignore[override]
         fields = kind.target.fields
         return passed(kind.target[fields.index(name)]) if name in fields else None
 
@@ -104,8 +109,8 @@ def _unbox(kind: Reference, value: Any, c: Any) -> Any:
 def _fill(kind: Any, value: Any, place: Any, c: Any) -> None:
     """The dispatcher has checked the types, and Python holds the arrays until the call returns.
     So they need neither a test for failure nor a count of their references."""
-    if isinstance(kind, types.BaseTuple):
-        for index, member in enumerate(kind):
+    if members := _members(kind):
+        for index, member in enumerate(members):
             inside = _member(c.context, c.builder, kind, place, index)
             _fill(member, c.pyapi.tuple_getitem(value, index), inside, c)
     elif isinstance(kind, types.Array):

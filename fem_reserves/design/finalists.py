@@ -51,6 +51,9 @@ def confirm(
     if goal.formula is not None:
         outcomes[goal.name] = _of_formula(goal, outcomes)
     finalist = replace(finalist, outcomes=finalist.outcomes | outcomes, finals=finals)
+    if "refinement" in found:
+        nodes, error = found["refinement"].tolist()
+        finalist = replace(finalist, nodes=int(nodes), mesh_error=error)
     if "state" not in found:
         return finalist
     return replace(finalist, state=found["state"].item(), persists=bool(found["persists"]))

@@ -23,6 +23,7 @@ from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.adaptivity.transient import adapted_run
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -282,13 +283,15 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[
 
     `values` and `errors` follow `goal_outcomes`, `measures` follows `Names.measures`, and
     `outcome_errors` follows `Names.outcomes`. The long run also has its kind of `state`, and
-    whether the focal species `persists`.
+    whether the focal species `persists`. With `mesh.tolerance`, `refinement` has the nodes and the
+    error that were reached.
     """
     names, problem = landscape.scenario.names, landscape.problem(landscape.design_layout(cells))
 
     def arrays(measures: Array, errors: dict[str, float]) -> dict[str, Array]:
         goals, final = goal_outcomes(names), names.named(measures)
-        return {
+        refinement = {"refinement": np.array(adapted.passes[-1][:2])} if adapted.estimate else {}
+        return refinement | {
             "values": np.array([final[name] for name in goals]),
             "errors": np.array([errors[name] for name in goals]),
             "measures": measures,
@@ -296,6 +299,7 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[
         }
 
     target = target_of(landscape.scenario, goal)
+    adapted: Adapted[Any]
     if goal.time is None:
         found = (adapted := adapted_long_run(problem, target, marched=True)).found
         means, failed = found.settled.means, found.settled.failure
@@ -308,7 +312,7 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[
         return arrays(means, names.named(means) if failed else numerical_errors(found)) | fate
     # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
     problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
-    problem = adapted_run(problem, target).problem
+    problem = (adapted := adapted_run(problem, target)).problem
     plain, *runs = (
         _last_measures(one, names) for one in (problem, tighter(problem), refined(problem))
     )

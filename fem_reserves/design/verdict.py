@@ -37,7 +37,8 @@ class Spillover(NamedTuple):
 class Finalist:
     """A design that was solved by itself. `row` is its place among the designs, if it has one.
     `state` and `persists` are those of its long run, where that was sought. `outcomes` has the
-    goals with their errors, and `finals` each species' amounts under the whole model."""
+    goals with their errors, and `finals` each species' amounts under the whole model. `nodes`
+    and `mesh_error` are those of its mesh, if that was refined to a tolerance."""
 
     cells: tuple[int, ...]
     row: int | None
@@ -46,6 +47,8 @@ class Finalist:
     state: Literal["steady", "cycle", "unsettled"] | None = None
     persists: bool | None = None
     finals: dict[str, float] = field(default_factory=dict)
+    nodes: int | None = None
+    mesh_error: float | None = None
 
     @classmethod
     def of(cls, ranking: Ranking, row: int) -> "Finalist":

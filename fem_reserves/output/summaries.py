@@ -267,6 +267,8 @@ class Recommendation(TypedDict, total=False):
     pick: DesignEntry | None
     baseline: DesignEntry | None
     fence: str | None
+    nodes: int | None
+    mesh_error: float | None
 
 
 class DesignDetails(Recommendation, total=False):

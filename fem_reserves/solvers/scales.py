@@ -16,6 +16,7 @@ from fem_reserves.solvers.leaks import warn_of_leaks
 _SHARPEST, _USUAL, _BLUNTEST = 1e-6, 1e-4, 0.07
 """Ratios of ε to a usual gradient. The default scenario has about the middle one; at the
 last, its totals move by about 1%."""
+_RARE = 1e-4
 
 
 def length_scales(problem: Problem) -> dict[str, float]:
@@ -27,7 +28,9 @@ def length_scales(problem: Problem) -> dict[str, float]:
             continue
         points = lattice_in(shape, 2500)
         local = point_values(model, reaction, points, np.full(len(points), inside))
-        when_rare = reaction.rates(np.full(local.initial.shape, TRACE), local.reaction).jacobian
+        # Rare but not absent, since a rate such as Gompertz's has no limit as the density falls.
+        rare = np.maximum(_RARE * local.initial.max(axis=1, keepdims=True), TRACE)
+        when_rare = reaction.rates(rare + 0 * local.initial, local.reaction).jacobian
         for s, (name, D) in enumerate(zip(model.names.species, local.diffusivity, strict=True)):
             whose = f"of the {name} {'in the reserves' if inside else 'outside'}"
             speed = abs(local.chi[[own == s for own, _ in model.taxis_pairs]]).sum(axis=0)

@@ -64,12 +64,16 @@ class _Compartments:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, model, space = recorder, recorder.model, recorder.space
         order, shares = recorder.stored_order, model.nodes.shares
-        corners = np.argsort(order)[recorder.dofs[:, space.cells].reshape(-1, 3)]
+        crossings, corners = model.system.entries.crossings, recorder.dofs[:, space.cells]
+        joined = recorder.is_open(crossings) & crossings.rates.all(axis=1)
+        links = [corners[..., k : k + 2].reshape(-1, 2) for k in (0, 1)]
+        links = np.argsort(order)[np.vstack([*links, crossings.unknowns[joined]])].T
+        self._crossings = crossings._replace(rates=crossings.rates * ~joined[:, None])
         self._pool = pool = np.empty(model.size, dtype=np.int64)
-        pool[order] = components(model.size, corners[:, :2].ravel(), corners[:, 1:].ravel())
+        pool[order] = components(model.size, *links)
         spread = csr_array((np.ones(model.size), (np.arange(model.size), pool)))
         self._preference = liking = model.preference
-        self._areas, self._crossings = shares * liking @ spread, model.system.entries.crossings
+        self._areas = shares * liking @ spread
         losses = fence_matrix(self._crossings, model.size) + diags_array(
             recorder.scattered(recorder.outflow)
         )

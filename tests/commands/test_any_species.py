@@ -112,3 +112,13 @@ def test_a_fixed_quota_from_one_small_place_is_refused(quota):
     fish = species(growth="u * (1 - u)", quota=quota)
     with pytest.raises(fem_reserves.InputError, match=r"terms\.quota takes u away"):
         final(landscape=blocks, parameters={"H": pixels}, species={"u": fish})
+
+
+def test_minimising_the_scores_does_not_silently_maximise_a_goal():
+    keys = {"species": {"weed": species(growth="weed * (1 - weed)", harvest=0.5)}}
+    keys |= {"landscape": {"blocks": 2, "block_size": 0.5}, "mesh__size": 0.25}
+    summary = fem_reserves.find_designs(
+        scenario(**keys, design={"size": 1, "sense": "minimise"})
+    ).summary
+    assert 'design.goal = "-(weed_total)"' in summary["notes"][0]
+    assert summary["severities"][0] == "warning"

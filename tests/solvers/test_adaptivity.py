@@ -128,3 +128,22 @@ def test_the_recovered_area_is_said_to_be_rough():
     width = np.sqrt(0.05)
     exact = 0.5 - width * np.arccosh(0.4 * np.cosh(0.5 / width))
     assert result.summary["final"]["recovered_area"] == pytest.approx(exact, rel=0.01)
+
+
+def test_the_error_is_relative_to_a_goal_that_is_a_formula():
+    """A cube has three times the relative error of its root, and a near-zero has a floor."""
+
+    def error(goal):
+        keys = FISH | {"design": {"polygons": HALF, "goal": goal}, "mesh__tolerance": 0.09}
+        return fem_reserves.steady_state(scenario(**keys)).summary
+
+    plain = error("cod_total")
+    assert error("cod_total^3")["mesh_error"] == pytest.approx(3 * plain["mesh_error"], rel=0.02)
+    vanishing = error(f"cod_total - {plain['final']['cod_total']}")
+    assert vanishing["mesh_error"] == pytest.approx(20 * plain["mesh_error"], rel=0.02)
+
+
+def test_a_design_has_the_mesh_error_of_its_best():
+    keys = FISH | {"landscape": {"blocks": 2, "block_size": 0.5}, "design__size": 1}
+    summary = fem_reserves.find_designs(scenario(**keys, mesh__tolerance=1e-3)).summary
+    assert 0 < summary["mesh_error"] <= 1e-3 and summary["nodes"] > 100

@@ -16,6 +16,7 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.methods import SOLVERS
+from fem_reserves.solvers.scales import length_scales
 
 METHODS = {
     "fem": ("fem", {}),
@@ -285,3 +286,10 @@ def test_designs_are_marched_only_under_founder_control(a, b, marched):
     landscape = Landscape(scenario(**keys))
     mesh = UnitMesh.of(landscape, problem(**keys).resolution)
     assert mesh.evaluator(landscape, Goal("x_total", None)).direct is not marched
+
+
+@pytest.mark.parametrize("term", ["u * log(2 / u)", "0.1 - 0.1 * u^0.5"])
+def test_a_rate_with_no_limit_at_zero_is_no_reason_for_a_finer_mesh(term):
+    keys = BLOCKS | {"species": {"u": species(1.0, 0.1, own=term)}, "design__cells": []}
+    scales = length_scales(problem(**keys))
+    assert 0.1 < scales["√(D/r) of the u outside"] < 0.2

@@ -100,6 +100,34 @@ def test_left_to_itself_a_species_settles_in_proportion_to_its_preference(method
     assert run.final("fish_total") == pytest.approx(1, rel=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("method", "stepper"), [("fem", "adaptive"), ("fem", "semi-implicit"), ("ode", "adaptive")]
+)
+def test_a_preference_for_an_unfenced_reserve_jumps_at_its_edge(method, stepper):
+    """A quarter of the ground is liked three times as well, so it has half of the animals."""
+    keys = BLOCKS | {
+        "species": {"fish": species(1.0, 0.1, reserve={"preference": 3})},
+        "design__cells": [4, 5, 6, 7],
+        "mesh__size": 0.12,
+        "time": {"end": 30, "save_every": 30, "stepper": stepper, "step": 1},
+    }
+    run = SOLVERS[method](problem(**keys))
+    assert run.final("fish_reserve") == pytest.approx(0.5, rel=1e-5)
+    assert run.statistics["budget_imbalance"] < 1e-9
+    assert not run.budget["leaving"].any()
+
+
+def test_a_harvest_beside_a_preferred_reserve():
+    """On a strip, D w″ = F w outside and D w″ = −s inside, with w/p and the flux continuous."""
+    own = species(1.0, 0.1, fed="s", harvest=0.4, reserve={"preference": 3})
+    keys = BLOCKS | {"species": {"fish": own}, "parameters": {"s": 0, "reserve": {"s": 1}}}
+    keys |= {"design__cells": list(range(8)), "mesh__size": 0.06}
+    final = fem_reserves.steady_state(scenario(**keys)).summary["final"]
+    edge = 0.5 / (0.1 * 2 * np.tanh(1))
+    assert final["fish_reserve"] == pytest.approx(0.5 * (3 * edge + 0.5**2 / 0.3), rel=2e-3)
+    assert final["fish_yield"] == pytest.approx(0.5, rel=1e-6)
+
+
 @pytest.fixture(scope="module")
 def drifting():
     return SOLVERS["fem"](problem(CASES / "larvae.toml", **COARSE_LARVAE))

@@ -18,7 +18,8 @@ SAFETY = 1.5
 """The error as a multiple of the change on a mesh of half the size. That is 4/3 at order 2, and 2
 at order 1."""
 _CANCELLING = 0.05
-"""The estimate is at least this part of the sum of the indicators' sizes."""
+"""The estimate is at least this part of the sum of the indicators' sizes. So is the size of a
+formula, of the sum of what each outcome contributes to it."""
 _AIM, _MOST_GAIN, _MOST_LEVELS, _MOST_PASSES = 0.8, 8.0, 3, 30
 
 
@@ -39,8 +40,11 @@ class Target(NamedTuple):
         return np.nan_to_num(rises / steps, posinf=0.0, neginf=0.0)
 
     def size(self, measures: Array) -> float:
-        """What an error is relative to. A formula may be near 0 while its outcomes are not."""
-        return float(abs(self.slopes(measures) * np.nan_to_num(measures)).sum())
+        """What an error is relative to: the value, unless that is a formula which is near 0 while
+        its outcomes are not."""
+        parts = abs(self.slopes(measures) * np.nan_to_num(measures)).sum()
+        value = np.nan_to_num(abs(self.value(measures)), posinf=0.0)
+        return float(max(value, _CANCELLING * parts))
 
 
 class Estimate(NamedTuple):

@@ -15,6 +15,8 @@ from fem_reserves.compiled import inner, kernel
 
 _EVEN = 0.3
 """The evenness 2ab/(a² + b²) of two densities which differ by a factor of 6.5."""
+_PENALTY = 1e4
+"""The conductance of an open edge, over that of a triangle. Its inverse bounds the error."""
 
 
 class Transport(NamedTuple):
@@ -125,6 +127,15 @@ def preference_drift(c: float, a: float, b: float) -> float:
     """Between ends with the preferences a and b: the drift at which densities in that same ratio
     have no flux, by `fitted` or by the central flux of `limited`."""
     return c * (np.log(b / a) if c >= 0 else 2 * (b - a) / (b + a))
+
+
+@inner
+def open_rates(D_in: float, D_out: float, p_in: float, p_out: float) -> tuple[float, float]:
+    """`leaving` and `entering` at a node of an edge with no fence, across which the preference p
+    jumps. One shared density there would be first order. So each side has its own, and they are
+    joined by an exchange so much faster than diffusion that w/p is the same on both."""
+    conductance = _PENALTY * min(D_in * p_in, D_out * p_out)
+    return conductance / p_in, conductance / p_out
 
 
 def edge_weights(c: Array, s: Array, a: Array, b: Array, lagged: bool) -> Array:

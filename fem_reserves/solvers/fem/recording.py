@@ -111,6 +111,11 @@ class Recorder:
         amounts = (values * self.space.weights).ravel()
         return np.bincount(self._stock.ravel(), amounts).reshape(len(values), -1)
 
+    def is_open(self, crossings: Crossings) -> Array:
+        """Which are on an edge with no fence. The budget infers what crosses those."""
+        law = self.space.mesh.region[crossings.triangle] - 1
+        return np.asarray(self.model.laws.open[crossings.species, law] > 0)
+
     def flows(self, gains: list[Array], crossings: Crossings, outflow: Array, w: Array) -> Array:
         """The budget's rates, from what each term adds to each species and compartment.
         `outflow` is that of `Entries`, at the space's nodes."""
@@ -121,7 +126,7 @@ class Recorder:
             amounts[self.model.reaction.terms.index(BOUNDARY_LOSS)] -= lost.reshape(shape[1:])
         flows = term_flows(self.problem.model, amounts)
         reserve = self.space.cell_compartment[crossings.triangle]
-        leaving, entering = (crossings.rates * w[crossings.unknowns]).T
+        leaving, entering = (crossings.rates * w[crossings.unknowns]).T * ~self.is_open(crossings)
         add_crossings(flows, crossings.species, reserve, leaving, entering, crossings.survival)
         return flows
 

@@ -19,7 +19,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import edges_of
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.elements import LinearElements
-from fem_reserves.solvers.fem.fluxes import edge_weights, preference_drift
+from fem_reserves.solvers.fem.fluxes import edge_weights, open_rates, preference_drift
 from fem_reserves.solvers.fem.newton import empty_stage, newton
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
 from fem_reserves.solvers.fem.setup import Crossings
@@ -47,7 +47,11 @@ def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
     entering = diffusivity[s, beyond] * laws.gamma_in[s, law]
     rates = np.array([leaving, entering]) * weights[side, end] * (1 - laws.open[s, law])
     unknowns = recorder.dofs[s[:, None], nodes[side, end]]
-    return Crossings(s, within, unknowns, rates.T, laws.survival[s, law])
+    split = (laws.open[s, law] > 0) & (unknowns[:, 0] != unknowns[:, 1])
+    for k in np.flatnonzero(split) if recorder.model.mesh_data.preference.size else ():
+        D = diffusivity[s[k], [within[k], beyond[k]]]
+        rates[:, k] = open_rates(*D, *recorder.model.preference[unknowns[k]])
+    return Crossings(s, within, unknowns, rates.T, np.where(split, 1.0, laws.survival[s, law]))
 
 
 def boundary_outflow(recorder: Recorder, speeds: Array) -> Array:

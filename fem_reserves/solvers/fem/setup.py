@@ -15,7 +15,7 @@ from fem_reserves.model.fence import exchange
 from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.reaction import Harvests
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
-from fem_reserves.solvers.fem.fluxes import Transport, preference_drift
+from fem_reserves.solvers.fem.fluxes import Transport, open_rates, preference_drift
 from fem_reserves.solvers.fem.upwind import Edges, Upwind, list_places, upwind_of
 
 
@@ -82,6 +82,30 @@ def _moves(mesh_data: MeshCoefficients, reserved: int, s: int, side: int) -> boo
     return moves
 
 
+@inner
+def _stays_whole(mesh_data: MeshCoefficients, s: int, side: int, other: int) -> bool:
+    """Whether a density is continuous across a reserve's side that has no fence. If the reserve has
+    a preference of its own, it is the density over the preference that is; see `open_rates`."""
+    whole, t = _moves(mesh_data, 1, s, side) and _moves(mesh_data, 0, s, other), side // 3
+    if mesh_data.preference.shape[1] and mesh_data.diffusivity[0, s, other // 3] > 0:
+        liking = mesh_data.preference
+        whole &= liking[0, s, t] == liking[1, s, t] or mesh_data.diffusivity[1, s, t] == 0
+    return whole
+
+
+@kernel
+def _preferences(mesh_data: MeshCoefficients, nodes: Nodes) -> Array:
+    """The mean about each unknown; or none."""
+    means = np.zeros(len(nodes.shares) if mesh_data.preference.shape[1] else 0)
+    for s in range(mesh_data.preference.shape[1]):
+        for t in range(len(nodes.cells)):
+            liking = mesh_data.preference[int(nodes.reserved[t]), s, t]
+            for k in range(3):
+                i = nodes.dofs[s, nodes.cells[t, k]]
+                means[i] += liking * mesh_data.areas[t] / 3 / nodes.shares[i]
+    return means
+
+
 @kernel
 def efforts(mesh_data: MeshCoefficients, region: Array) -> Array:
     """For each harvested species, the factor on its rate outside the reserves."""
@@ -119,11 +143,7 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
     for side in range(len(facing)):
         own, other = region[side // 3], facing[side]
         for s in range(count if own > 0 and other >= 0 and region[other // 3] == 0 else 0):
-            if (
-                laws.open[s, own - 1]
-                and _moves(mesh_data, 1, s, side)
-                and _moves(mesh_data, 0, s, other)
-            ):
+            if laws.open[s, own - 1] and _stays_whole(mesh_data, s, side, other):
                 _join(joined, node[side] * count + s, node[_next(other)] * count + s)
                 _join(joined, node[_next(side)] * count + s, node[other] * count + s)
     dofs = np.empty((count, size), np.uint32)
@@ -220,16 +240,10 @@ def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
                     data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
                     data.edge_slots[e, 0], data.edge_slots[e, 1] = a * block + own, along
                     data.edge_slots[e, 2], data.edge_slots[e, 3] = along + block, b * block + own
-    if mesh_data.preference.shape[1]:
-        means = np.zeros(len(nodes.shares))
-        for s in range(count):
-            for t in range(len(cells)):
-                for k in range(3):
-                    i, liking = dofs[s, cells[t, k]], mesh_data.preference[int(reserved[t]), s, t]
-                    means[i] += liking * mesh_data.areas[t] / 3 / nodes.shares[i]
-        for e in range(len(data.ends)):
-            ends = means[data.ends[e, 0]], means[data.ends[e, 1]]
-            data.drift[e] += preference_drift(data.conductance[e], *ends)
+    means = _preferences(mesh_data, nodes)
+    for e in range(len(data.ends) if len(means) else 0):
+        ends = means[data.ends[e, 0]], means[data.ends[e, 1]]
+        data.drift[e] += preference_drift(data.conductance[e], *ends)
     m = 0
     for pair in range(len(mesh_data.pairs)):
         s, other = mesh_data.pairs[pair, 0], mesh_data.pairs[pair, 1]
@@ -318,17 +332,20 @@ def list_entries(
         survival=np.empty(len(fence) // 4),
     )
     list_places(data, upwind, rows, columns)
-    row = 0
+    row, liking = 0, _preferences(mesh_data, nodes)
     for side in sides[:fenced]:
         other, law = facing[side], region[side // 3] - 1
         for s in range(count):
             half = 0.0 if laws.open[s, law] else mesh_data.lengths[side] / 2
-            leaving = half * mesh_data.diffusivity[1, s, side // 3] * laws.gamma_out[s, law]
-            entering = half * mesh_data.diffusivity[0, s, other // 3] * laws.gamma_in[s, law]
-            survival = laws.survival[s, law]
-            gains = exchange(leaving, 0.0, survival) + exchange(0.0, entering, survival)
+            D = mesh_data.diffusivity[1, s, side // 3], mesh_data.diffusivity[0, s, other // 3]
             for within, beyond in ((side, _next(other)), (_next(side), other)):
                 pair = dofs[s, node[within]], dofs[s, node[beyond]]
+                leaving = half * D[0] * laws.gamma_out[s, law]
+                entering = half * D[1] * laws.gamma_in[s, law]
+                survival = 1.0 if laws.open[s, law] else laws.survival[s, law]
+                if laws.open[s, law] and len(liking) and pair[0] != pair[1]:
+                    leaving, entering = open_rates(D[0], D[1], liking[pair[0]], liking[pair[1]])
+                gains = exchange(leaving, 0.0, survival) + exchange(0.0, entering, survival)
                 for j in range(4):
                     k = 4 * row + j
                     rows[at + k], columns[at + k], fence[k] = pair[j % 2], pair[j // 2], -gains[j]
