@@ -114,7 +114,7 @@ def _add_rivals(
             best.outcomes[name], one.outcomes[name], rival.name, planner.goal.is_outcome
         )
         advice.sentences.append(
-            f"The value is {verdict}. That design's cost is {cost:g}"
+            f"The value is {verdict}. That design's cost is {rounded(cost, 6)}"
             + (f"; it {broken}." if broken else ".")
         )
     advice.sentences.append(

@@ -48,8 +48,8 @@ def answer(verdict: Verdict, fence: str) -> list[str]:
     )
     chosen = f"The best design {among} is {_named(verdict, best)}"
     if rules.add:
-        cost = ranking.space.price(best.cells)
-        chosen = f"The best choice {among} is to add {_named(verdict, best)}, at a cost of {cost:g}"
+        cost = rounded(ranking.space.price(best.cells), 6)
+        chosen = f"The best choice {among} is to add {_named(verdict, best)}, at a cost of {cost}"
     pick = against(
         value, verdict.value(verdict.pick), f"the thesis's pick, {_named(verdict, verdict.pick)}"
     )

@@ -40,6 +40,7 @@ _LEFT_OUT = (
     "The thesis's scores, its spillover and its sweep over γ belong to its own model, and are left "
     "out."
 )
+_REVISED = "The searches at other budgets led to a better design, which replaces the one above."
 
 
 def planned(planner: Planner, rivals: list[Rival]) -> DesignResult:
@@ -49,9 +50,19 @@ def planned(planner: Planner, rivals: list[Rival]) -> DesignResult:
     problem, goal = stage_two(planner.landscape, sample, planner.goal.whole_model), planner.goal
     adapts = goal.whole_model and planner.landscape.scenario.mesh.tolerance is not None
     warn_of_scales(problem, angles=False, adapts=adapts)
+    scenario, told = planner.landscape.scenario, list[str]()
+
+    def tell(likely: Plan) -> None:
+        if not _dies_out(planner, likely):
+            told.extend(_answer(planner, likely)[:-1])  # The count of designs may yet rise.
+            tell_answer(told)
+
+    waits = scenario.search.time_limit or (scenario.is_uncertain and scenario.design.robust)
     try:
         try:
-            plan = planner.plan([rival.cells for rival in rivals])
+            plan = planner.plan([rival.cells for rival in rivals], None if waits else tell)
+            if told and _answer(planner, plan)[0] not in told:
+                tell_answer([_REVISED])
             return _advised(planner, plan, rivals)
         except OutOfTime:
             if (plan := plan or planner.so_far(confirm=True)) is None:
@@ -139,10 +150,10 @@ def _choice(plan: Plan) -> str:
     space, cells = plan.space, plan.leaders[0].cells
     if not len(added := np.setdiff1d(cells, space.existing)):
         return "to add nothing"
-    budget = f" out of {space.rules.budget:g}" if space.rules.budget is not None else ""
+    budget = f" out of {rounded(space.rules.budget, 12)}" if space.rules.budget is not None else ""
     name = design_name(space.units.numbers(added))
     fence = f", {rounded(space.fence_price(added))} of it for fence" * bool(space.rules.fence_cost)
-    cost = f"at a cost of {space.price(cells):g}{budget}{fence}"
+    cost = f"at a cost of {rounded(space.price(cells), 6)}{budget}{fence}"
     return f"{'to add ' * bool(space.rules.add)}{name}, {cost}"
 
 

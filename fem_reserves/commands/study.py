@@ -127,14 +127,15 @@ class _Study:
         weather_of(whole)
         for task in warming.tasks_for(whole):
             BackgroundTask(task)
-        with suppress(InputError):  # The ode part says why it is left out.
-            portrait = start_portrait(whole)
         search = partial(design_reserves, whole, True, workers=self._workers)
         self._part("design", partial(search, scheduler=self._scheduler), simulate=True)
         design, single = self._parts["design"], whole.varied({"landscape.count": 1})
         assert isinstance(design, DesignResult)
         tell_answer([*design.summary["answer"], *design.summary.get("advice", [])])
         announce("The rest of the study checks that.")
+        BackgroundTask(warming.grid)
+        with suppress(InputError):  # The ode part says why it is left out.
+            portrait = start_portrait(whole)
         if not is_final(design):  # A rerun may find another design, which these parts are not of.
             mark = hashlib.sha256(str(design.summary.get("best")).encode()).hexdigest()[:8]
             self._work = replace(self._work, shelf=f"{self._work.shelf}-so-far-{mark}")

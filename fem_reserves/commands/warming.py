@@ -13,15 +13,20 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.methods import SOLVERS
 
 _DESIGN = np.array([[0]])
+_FEW_UNITS = 64
+"""With more to choose from, the designs are seldom few enough to be screened."""
 
 
 def tasks_for(landscape: Landscape) -> list[Callable[[], None]]:
-    """Those that a study will need, and in its order, but for the march, with which it starts."""
+    """Those that a study's design will need, and in its order, but for the march, with which it
+    starts. The rest would only take a core from the search for the answer."""
     scenario = landscape.scenario
     goal = Goal.of(scenario)
-    scored = not needs_planner(DesignSpace.of(landscape), scenario)
-    screened = goal.time is None and (scored or scenario.search.method != "local")
-    return [elements, *[screening] * screened, *[spillover] * scored, grid]
+    space = DesignSpace.of(landscape)
+    scored = not needs_planner(space, scenario)
+    few = len(space.free) <= _FEW_UNITS and scenario.search.method != "local"
+    screened = goal.time is None and (scored or few)
+    return [elements, *[screening] * screened, *[spillover] * scored]
 
 
 def _solve(method: str) -> None:

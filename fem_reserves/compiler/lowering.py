@@ -30,7 +30,7 @@ _SKIPPED = {
 
 def _is_element(array: Any, index: Any) -> bool:
     """Whether this picks one number from a contiguous array."""
-    axes = list(index) if isinstance(index, types.BaseTuple) else [index]
+    axes = getattr(index, "types", [index])
     return (
         isinstance(array, types.Array)
         and isinstance(array.dtype, types.Number | types.Boolean)

@@ -150,9 +150,10 @@ class DesignSpace:
         paid = np.setdiff1d(self.locked, self.existing)
         cheapest = self.cost[paid].sum() + np.sort(self.cost[self.free])[:fewest].sum()
         if rules.budget is not None and cheapest > rules.budget * (1 + 1e-12):
-            locked = f", {self.cost[paid].sum():g} of it for design.locked_in"
+            locked = f", {self.cost[paid].sum():,.12g} of it for design.locked_in"
             raise InputError(
-                f"design.budget is {rules.budget:g}, but the cheapest design costs {cheapest:g}"
+                f"design.budget is {rules.budget:,.12g}, but the cheapest design costs "
+                f"{cheapest:,.12g}"
                 f"{locked if len(paid) else ''}. Raise the budget"
                 + ("." if rules.spends else f", or lower {key}.")
             )

@@ -56,7 +56,7 @@ def briefing_of(study: StudyData) -> Briefing:
     answer = f"{'Add' if rules.add else 'Reserve'} {design_name(best.added)}"
     answer = answer if best.added else "Add nothing"
     if best.added and rules.budget is not None and math.isfinite(best.cost):
-        answer += f", at a cost of {best.cost:,.6g}"
+        answer += f", at a cost of {rounded(best.cost, 6)}"
     gain, comparison = _gain(study, goal, best, baseline)
     for name, part in goal.at_least:
         if (share := views.share_kept(design, name)) is not None:
@@ -95,7 +95,7 @@ def _question(design: DesignData, goal: Goal) -> str:
     rules = design.scenario.design
     count = "" if rules.spends else f"{rules.add or rules.size} "
     verb = "be added to the reserves" if rules.add else "become reserves"
-    money = "" if rules.budget is None else f", for a cost of at most {rules.budget:,.6g}"
+    money = "" if rules.budget is None else f", for a cost of at most {rounded(rules.budget, 12)}"
     kept = [
         f"{100 * part:.4g}% of the {column_name(name, design.scenario.names)}"
         for name, part in goal.at_least

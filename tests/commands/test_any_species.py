@@ -61,10 +61,10 @@ def test_a_study_warms_only_what_it_will_use():
     def tasks(source=None, **keys):
         return [task.__name__ for task in warming.tasks_for(landscape(source, **keys))]
 
-    assert tasks() == ["elements", "screening", "spillover", "grid"]
-    assert tasks(CHAIN) == ["elements", "screening", "grid"]
-    assert tasks(CHAIN, design__judged_at=5) == ["elements", "grid"]
-    assert tasks(CHAIN, search__method="local") == ["elements", "grid"]
+    assert tasks() == ["elements", "screening", "spillover"]
+    assert tasks(CHAIN) == ["elements", "screening"]
+    assert tasks(CHAIN, design__judged_at=5) == ["elements"]
+    assert tasks(CHAIN, search__method="local") == ["elements"]
 
 
 def failing(**parameters):

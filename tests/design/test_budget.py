@@ -14,6 +14,7 @@ from fem_reserves import InputError
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
 from fem_reserves.design.budget import search
+from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Recipe, affordable, marks
 from fem_reserves.scenario.loading import to_toml
 
@@ -195,3 +196,19 @@ def test_a_study_of_a_plan_says_what_it_leaves_out(tmp_path):
         study.summary["best"]["value"], rel=1e-4
     )
     assert "grid.cells = 12" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_an_answer_that_other_budgets_improve_on_is_replaced_aloud(caplog, monkeypatch):
+    """The main search is given no effort, so it first answers that nothing is to be added."""
+    caplog.set_level("INFO", "fem_reserves")
+    begun = Planner._begun
+
+    def idle(own, starts, rows, effort):
+        return begun(own, starts, rows, effort._replace(starts=0, rounds=0))
+
+    monkeypatch.setattr(Planner, "_begun", idle)
+    keys = NINE | {"search__method": "local", "predator__present": False}
+    summary = fem_reserves.find_designs(scenario(**keys)).summary
+    first, _, last = caplog.text.partition("replaces the one above")
+    assert "is to add nothing" in first and summary["answer"][0] in last
+    assert summary["best"]["added"] and "replaces" not in str(summary["findings"])

@@ -1,6 +1,6 @@
 """The best design by simulation alone: by enumeration when that is possible, else by a search."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -83,6 +83,7 @@ class Planner:
     def __post_init__(self) -> None:
         self._deadline = Deadline.after(self.landscape.scenario.search.time_limit)
         self._levels: dict[float, Search] | None = None
+        self._confirmed: dict[tuple[int, ...], Finalist] = {}
         if price := self.space.rules.fence_cost:
             common, count = self.mesh.common, len(self.space.units)
             unit = np.append(-1, self.mesh.usable)[common.unit]
@@ -166,15 +167,18 @@ class Planner:
     def confirmed(self, designs: Sequence[Array], label: str) -> list[Finalist]:
         """Each on its own mesh, from the initial data, and with its error."""
         distinct = dict.fromkeys(tuple(cells.tolist()) for cells in designs)
-        entrants = [Finalist(cells, None, {}) for cells in distinct]
-        found = {one.cells: one for one in confirm_all(self.valuation, entrants, self.goal, label)}
-        return [found[tuple(cells.tolist())] for cells in designs]
+        new = [Finalist(cells, None, {}) for cells in distinct if cells not in self._confirmed]
+        for one in confirm_all(self.valuation, new, self.goal, label):
+            self._confirmed[one.cells] = one
+        return [self._confirmed[tuple(cells.tolist())] for cells in designs]
 
     def cells_of(self, picked: Array) -> Array:
         return np.flatnonzero(self.proposer.whole(picked))
 
-    def plan(self, starts: list[Array]) -> Plan:
-        """`starts` are designs from elsewhere, which the search may build on."""
+    def plan(self, starts: list[Array], likely: Callable[[Plan], None] | None = None) -> Plan:
+        """`starts` are designs from elsewhere, which the search may build on. After a thorough
+        search, the plan is told to `likely` before other budgets are searched, since those seldom
+        improve on it."""
         self._require_a_way_to_join()
         options, rows = self.landscape.scenario.search, None
         method, screened = options.method, self.goal.whole_model and self.goal.is_plain
@@ -193,7 +197,7 @@ class Planner:
         if rows is not None and not len(rows):
             raise infeasible(self.space, "There is")
         if rows is None or not screened:
-            return self._ordered(self._searched(starts, rows))
+            return self._ordered(self._searched(starts, rows, likely))
         if method == "exhaustive" and options.time_limit:
             note('search.method = "exhaustive" does not use search.time_limit.', Severity.INPUT)
         return self._ordered(self._enumerated(rows))
@@ -285,7 +289,9 @@ class Planner:
         designs = [(np.unique(cells[k]), values[k]) for k in np.argsort(-values, kind="stable")]
         return Plan(space, leaders, baseline, designs, len(rows), proven, exhaustive=True)
 
-    def _searched(self, starts: list[Array], rows: Array | None) -> Plan:
+    def _searched(
+        self, starts: list[Array], rows: Array | None, likely: Callable[[Plan], None] | None
+    ) -> Plan:
         """Or, with `rows`, all of those."""
         effort = self.effort if rows is None else self.effort._replace(starts=0, rounds=0)
         search, dear = self._begun(starts, rows, effort), self.evaluator.work >= DEAR
@@ -294,6 +300,8 @@ class Planner:
         if self.goal.at_least:
             self._corrected(search, effort, strictly=False)
         if self.space.rules.add:
+            if likely and rows is None and not (dear or self.goal.at_least):
+                likely(self._ordered(self._confirmed_plan(search)))
             self._levels = spending_searches(search, self.effort)
         plan = self._confirmed_plan(search)
         if (not dear or self._differs(search, plan)) and not search.verify(effort):
