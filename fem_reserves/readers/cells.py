@@ -54,7 +54,10 @@ def folded(value: object) -> str:
 
 
 def axis_of(heading: str) -> str | None:
-    return next((axis for axis, form in _AXES.items() if re.fullmatch(form, bare(heading))), None)
+    if _PLAIN.fullmatch(heading):  # Spares the many cells of a matrix.
+        return None
+    name = bare(heading)
+    return next((axis for axis, form in _AXES.items() if re.fullmatch(form, name)), None)
 
 
 def is_missing(cell: str) -> bool:
@@ -129,13 +132,16 @@ def _at_an_end(found: re.Match[str] | None) -> bool:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     return reading(cell, ".") is not None or reading(cell, ",") is not None
 
 
 def as_numbers(cells: Sequence[str], source: object, beside: Iterable[str] = ()) -> Array:
     """NaN for a cell that is no number. All must have the same decimal mark, and the same currency
     if any. The cells `beside` them in the file may show which the mark is."""
-    if all(map(_PLAIN.fullmatch, cells)) and not all(map(could_be_grouped, cells)):
+    plain_enough = all(map(_PLAIN.fullmatch, cells)) and not all(map(could_be_grouped, cells))
+    if plain_enough or all(map(str.isdecimal, cells)):
         return np.array(list(map(float, cells)))
     numbers = list(filter(is_number, cells))
     signs = sorted({found[1] for found in map(_CURRENCY.search, numbers) if found})

@@ -10,7 +10,6 @@ import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -23,11 +22,12 @@ from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.files import plainly_named, read_text
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.readers.band import as_written
+from fem_reserves.readers.geojson_text import features_in, unreadable
+from fem_reserves.readers.kml_text import PLACEMARK, check_placemarks, standard_kml
 from fem_reserves.readers.projection import LON_LAT, parse_crs
 
 _JSON = (".geojson", ".json")
 _SUFFIXES = (*_JSON, ".shp", ".gpkg", ".fgb", ".kml")
-_PLACEMARK = rb"(?s)<(?:\w+:)?Placemark\b.*?</(?:\w+:)?Placemark>"
 Where = Mapping[str, Sequence[Any]]
 Attributes = dict[str, Any]
 
@@ -180,24 +180,7 @@ def _plain(value: Any) -> Any:
 
 def _geojson(text: str | bytes, source: VectorSource) -> Records:
     """GDAL gets only the shapes. It would sort by id, and take "10-11-12" for a date."""
-    try:
-        data = json.loads(text, object_pairs_hook=partial(_without_repeats, source))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{source} is not valid JSON: {error}.") from error
-    if isinstance(data, dict) and ("spatialReference" in data or data.get("type") == "Topology"):
-        raise InputError(f"{source} is Esri's JSON or TopoJSON. Export it as GeoJSON.")
-    known = {"features", "geometry", "coordinates", "geometries"}
-    if not isinstance(data, list) and not (isinstance(data, dict) and known & {*_lower(data)}):
-        raise InputError(f'{source} is not GeoJSON: it has no "type", such as "FeatureCollection".')
-    systems: set[str | None] = set()
-    features = _features(data, None, systems, source)
-    if not features:
-        raise InputError(f"{source} is empty: the layer has no features.")
-    if len(stated := sorted(filter(None, systems))) > 1 and not _alike(stated, source):
-        raise InputError(f"{source} mixes the systems {listing(stated)}. Export it in one.")
-    if stated and None in systems and not _alike([*stated, LON_LAT], source):
-        raise InputError(f"{source} states {stated[0]} for only some features. Export it in one.")
-    rings = [_rings(geometry, source, k) for k, (geometry, _) in enumerate(features)]
+    features, stated, rings = features_in(text, source)
     # Any other member may make GDAL take the file for a page of a web service.
     plain: dict[str, Any] = {"type": "FeatureCollection"}
     plain |= {"crs": {"type": "name", "properties": {"name": stated[0]}}} if stated else {}
@@ -208,7 +191,7 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
     for k, (shape, count) in enumerate(zip(shapes, rings, strict=True)):
         simple = count == 1 and isinstance(shape, shapely.Polygon)
         if count and not simple and count > len(shapely.get_rings(polygons_of(shape) or None)):
-            raise _unreadable(source, k)
+            raise unreadable(source, k)
     if stated and crs in (LON_LAT, "EPSG:4979"):  # GDAL's answer to a name that it does not know.
         try:
             parse_crs(stated[0], str(source))
@@ -220,156 +203,21 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
     return Records(shapes, attributes, crs if stated else None, True)
 
 
-def _without_repeats(source: VectorSource, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Of two members with one name, JSON's readers keep only the last."""
-    found = dict(pairs)
-    for key, value in pairs if len(found) < len(pairs) else ():
-        if key in ("features", "geometry", "coordinates") and value != found[key]:
-            raise InputError(
-                f'{source} has "{key}" twice within one pair of braces. Join the two lists, or '
-                "give each feature its own braces."
-            )
-    return found
-
-
-def _lower(item: dict[str, Any]) -> dict[str, Any]:
-    return {key.lower(): value for key, value in item.items()}
-
-
-def _alike(systems: list[str], source: VectorSource) -> bool:
-    first, *others = (parse_crs(name, str(source)) for name in systems)
-    return all(first.equals(other, ignore_axis_order=True) for other in others)
-
-
-def _features(
-    item: Any, crs: str | None, systems: set[str | None], source: VectorSource
-) -> list[tuple[Any, Attributes]]:
-    """Each geometry with its attributes, however a script has nested them, and whatever their
-    "type" says. The coordinate system of each is added to `systems`."""
-    if isinstance(item, list):
-        return [found for inner in item for found in _features(inner, crs, systems, source)]
-    if not isinstance(item, dict):
-        note(f"{source}: {item!r:.40} among its features is no feature, and was left out.")
-        return []
-    item = _lower(item)
-    crs, own = _system_of(item, source) or crs, item.get("properties")
-    own = own if isinstance(own, dict) else {}
-    if isinstance(item.get("features"), list):
-        total = item.get("numbermatched", item.get("totalfeatures"))
-        cut = item.get("exceededtransferlimit") or own.get("exceededTransferLimit")
-        if cut or (isinstance(total, int) and total > len(item["features"])):
-            note(
-                f"{source} says that its server sent only {len(item['features']):,} of the "
-                "features. Download the rest, if you need them."
-            )
-        return _features(item["features"], crs, systems, source)
-    own = ({"id": item["id"]} if "id" in item else {}) | own
-    drawn = "geometry" not in item and ("coordinates" in item or "geometries" in item)
-    geometry = item if drawn else item.get("geometry") or None
-    if isinstance(geometry, dict):
-        if {"geometry", "features"} & {*geometry}:
-            return [(x, own | y) for x, y in _features(geometry, crs, systems, source)]
-        systems.add(_system_of(geometry, source) or crs)
-        kept = ("type", "coordinates", "geometries")
-        geometry = {key: value for key, value in _lower(geometry).items() if key in kept}
-    return [(geometry, own)]
-
-
-def _system_of(item: dict[str, Any], source: VectorSource) -> str | None:
-    if not item.get("crs"):
-        return None
-    with suppress(KeyError, TypeError, AttributeError):
-        return str(_lower(_lower(item["crs"])["properties"])["name"])
-    raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
-
-
-def _rings(geometry: Any, source: VectorSource, number: int) -> int:
-    """How many rings with an area it should have. GDAL passes over a part or a hole that has no
-    known type, too few brackets, or a coordinate that is no number."""
-
-    def count(value: Any, depth: int) -> int:
-        if not isinstance(value, list):
-            raise _unreadable(source, number)
-        if depth > 2:
-            return sum(count(inner, depth - 1) for inner in value)
-        first = value[0] if value else [0]
-        if not (isinstance(first, list) and first and isinstance(first[0], int | float)):
-            raise _unreadable(source, number)
-        return len(value) > 2
-
-    if not geometry:
-        return 0
-    kind = str(geometry.get("type")).lower() if isinstance(geometry, dict) else ""
-    if kind == "geometrycollection" and isinstance(parts := geometry.get("geometries"), list):
-        return sum(_rings(part, source, number) for part in parts)
-    if kind in ("polygon", "multipolygon"):
-        return count(geometry.get("coordinates") or [], 3 + (kind != "polygon"))
-    if kind.removeprefix("multi") not in ("point", "linestring"):
-        raise _unreadable(source, number)
-    return 0
-
-
-def _unreadable(source: VectorSource, number: int) -> InputError:
-    return InputError(
-        f"{source}: the geometry of feature {number} (counted from 0) cannot be read. Check that "
-        'it has a "type", such as "Polygon", and numbers in as many brackets as that type needs.'
-    )
-
-
 def _read_kml(data: bytes, source: VectorSource) -> Records:
     """Shapes that are in no named folder make a layer that is named after the file."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, re.sub(r"[!?#;{}]", "_", source.path.stem) + ".kml")
-        copy.write_bytes(data := _kml(data))
-        _check_placemarks(data, source)
+        copy.write_bytes(data := standard_kml(data))
+        check_placemarks(data, source)
         records = _read(str(copy), source)
         pyogrio = optional_module("pyogrio", "geo", f"Reading {source}")
         others = [str(name) for name, _ in pyogrio.list_layers(copy) if name != source.layer]
-    if source.layer and others and len(records.shapes) < len(re.findall(_PLACEMARK, data)):
+    if source.layer and others and len(records.shapes) < len(re.findall(PLACEMARK, data)):
         note(
             f"{source}: only the shapes directly in the folder {source.layer} were read, and none "
             f"of: {listing(others)}."
         )
     return records
-
-
-def _check_placemarks(data: bytes, source: VectorSource) -> None:
-    """GDAL keeps one shape of a placemark, and one outer ring of a polygon."""
-    data = re.sub(rb"(?s)<!--.*?-->|<!\[CDATA\[.*?]]>", lambda x: b"\n" * x[0].count(b"\n"), data)
-
-    def count(tag: bytes, text: bytes) -> int:
-        return len(re.findall(rb"<(?:\w+:)?(?:%b)\b" % tag, text))
-
-    for found in re.finditer(_PLACEMARK, data):
-        outer = b"".join(re.findall(rb"(?s)<(?:\w+:)?outerBoundaryIs.*?outerBoundaryIs>", found[0]))
-        loose = re.sub(rb"(?s)<((?:\w+:)?Multi\w+).*</\1>", b"<Polygon/>", found[0])
-        polygons = count(b"Polygon", found[0])
-        if polygons and (
-            count(b"Polygon|Point|LineString", loose) > 1 or count(b"LinearRing", outer) > polygons
-        ):
-            line = data.count(b"\n", 0, found.start()) + 1
-            raise InputError(
-                f"{source}, line {line}: the placemark has several shapes or outer rings, where "
-                "KML allows one. Put each in a <Polygon>, and all in one <MultiGeometry>."
-            )
-    if count(b"NetworkLink", data):
-        note(f"{source} links to other files, which were not read. Save their shapes in it.")
-
-
-def _kml(data: bytes) -> bytes:
-    """GDAL knows few of the encodings that XML may declare, and keeps one ring of each
-    innerBoundaryIs, where Google Earth writes several."""
-    declared = re.match(rb"<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)[^>]*>", data)
-    if declared:
-        data = data[declared.end() :].decode(declared[1].decode()).encode()
-    elif data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        data = re.sub(r"^<\?xml[^>]*>", "", data.decode("utf-16")).encode()
-
-    def one_each(boundary: re.Match[bytes]) -> bytes:
-        rings = re.findall(rb"(?s)<(?:\w+:)?LinearRing\b.*?</(?:\w+:)?LinearRing>", boundary[2])
-        return b"".join(b"<%b>%b</%b>" % (boundary[1], ring, boundary[1]) for ring in rings)
-
-    return re.sub(rb"(?s)<((?:\w+:)?innerBoundaryIs)\b[^>/]*>(.*?)</\1>", one_each, data)
 
 
 def _as_utf8(records: Records, source: VectorSource) -> Records:

@@ -117,6 +117,10 @@ class Planner:
         return Effort.of(self.evaluator.work, self.landscape.scenario.search.restarts)
 
     @property
+    def _is_small(self) -> bool:
+        return self.evaluator.triangles < _FEW_TRIANGLES
+
+    @property
     def room(self) -> Array:
         """How much of the focal species each free unit could hold."""
         return self._shapes[1][self.proposer.free]
@@ -176,9 +180,9 @@ class Planner:
         return np.flatnonzero(self.proposer.whole(picked))
 
     def plan(self, starts: list[Array], likely: Callable[[Plan], None] | None = None) -> Plan:
-        """`starts` are designs from elsewhere, which the search may build on. After a thorough
-        search, the plan is told to `likely` before other budgets are searched, since those seldom
-        improve on it."""
+        """`starts` are designs from elsewhere, which the search may build on. On a small map,
+        the plan is told to `likely` before other budgets are searched. There those seldom improve
+        on it."""
         self._require_a_way_to_join()
         options, rows = self.landscape.scenario.search, None
         method, screened = options.method, self.goal.whole_model and self.goal.is_plain
@@ -300,7 +304,7 @@ class Planner:
         if self.goal.at_least:
             self._corrected(search, effort, strictly=False)
         if self.space.rules.add:
-            if likely and rows is None and not (dear or self.goal.at_least):
+            if likely and rows is None and self._is_small and not (dear or self.goal.at_least):
                 likely(self._ordered(self._confirmed_plan(search)))
             self._levels = spending_searches(search, self.effort)
         plan = self._confirmed_plan(search)
@@ -350,8 +354,7 @@ class Planner:
         return search
 
     def _confirmed_plan(self, search: Search) -> Plan:
-        few = self.evaluator.triangles < _FEW_TRIANGLES
-        leaders = search.leaders(self.landscape.scenario.sweep.leaders if few else 1)
+        leaders = search.leaders(self.landscape.scenario.sweep.leaders if self._is_small else 1)
         entrants = [self.cells_of(one.picked) for one in leaders]
         *found, baseline = self.confirmed([*entrants, self.space.existing], "Confirming the best")
         return self._plan_of(search, found, baseline)

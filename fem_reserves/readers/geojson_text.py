@@ -1,0 +1,132 @@
+"""GeoJSON as people and scripts write it, of which GDAL would silently drop some parts."""
+
+import json
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from fem_reserves.errors import InputError
+from fem_reserves.feedback import listing, note
+from fem_reserves.readers.projection import LON_LAT, parse_crs
+
+Feature = tuple[Any, dict[str, Any]]
+"""A geometry and its attributes."""
+
+
+def features_in(text: str | bytes, source: object) -> tuple[list[Feature], list[str], list[int]]:
+    """The features, the coordinate systems that they state, and how many rings each should have."""
+    try:
+        data = json.loads(text, object_pairs_hook=partial(_without_repeats, source))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{source} is not valid JSON: {error}.") from error
+    if isinstance(data, dict) and ("spatialReference" in data or data.get("type") == "Topology"):
+        raise InputError(f"{source} is Esri's JSON or TopoJSON. Export it as GeoJSON.")
+    known = {"features", "geometry", "coordinates", "geometries"}
+    if not isinstance(data, list) and not (isinstance(data, dict) and known & {*_lower(data)}):
+        raise InputError(f'{source} is not GeoJSON: it has no "type", such as "FeatureCollection".')
+    systems: set[str | None] = set()
+    features = _features(data, None, systems, source)
+    if not features:
+        raise InputError(f"{source} is empty: the layer has no features.")
+    if len(stated := sorted(filter(None, systems))) > 1 and not _alike(stated, source):
+        raise InputError(f"{source} mixes the systems {listing(stated)}. Export it in one.")
+    if stated and None in systems and not _alike([*stated, LON_LAT], source):
+        raise InputError(f"{source} states {stated[0]} for only some features. Export it in one.")
+    rings = [_rings(geometry, source, k) for k, (geometry, _) in enumerate(features)]
+    return features, stated, rings
+
+
+def _without_repeats(source: object, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Of two members with one name, JSON's readers keep only the last."""
+    found = dict(pairs)
+    for key, value in pairs if len(found) < len(pairs) else ():
+        if key in ("features", "geometry", "coordinates") and value != found[key]:
+            raise InputError(
+                f'{source} has "{key}" twice within one pair of braces. Join the two lists, or '
+                "give each feature its own braces."
+            )
+    return found
+
+
+def _lower(item: dict[str, Any]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in item.items()}
+
+
+def _alike(systems: list[str], source: object) -> bool:
+    first, *others = (parse_crs(name, str(source)) for name in systems)
+    return all(first.equals(other, ignore_axis_order=True) for other in others)
+
+
+def _features(
+    item: Any, crs: str | None, systems: set[str | None], source: object
+) -> list[Feature]:
+    """Each geometry with its attributes, however a script has nested them, and whatever their
+    "type" says. The coordinate system of each is added to `systems`."""
+    if isinstance(item, list):
+        return [found for inner in item for found in _features(inner, crs, systems, source)]
+    if not isinstance(item, dict):
+        note(f"{source}: {item!r:.40} among its features is no feature, and was left out.")
+        return []
+    item = _lower(item)
+    crs, own = _system_of(item, source) or crs, item.get("properties")
+    own = own if isinstance(own, dict) else {}
+    if isinstance(item.get("features"), list):
+        total = item.get("numbermatched", item.get("totalfeatures"))
+        cut = item.get("exceededtransferlimit") or own.get("exceededTransferLimit")
+        if cut or (isinstance(total, int) and total > len(item["features"])):
+            note(
+                f"{source} says that its server sent only {len(item['features']):,} of the "
+                "features. Download the rest, if you need them."
+            )
+        return _features(item["features"], crs, systems, source)
+    own = ({"id": item["id"]} if "id" in item else {}) | own
+    drawn = "geometry" not in item and ("coordinates" in item or "geometries" in item)
+    geometry = item if drawn else item.get("geometry") or None
+    if isinstance(geometry, dict):
+        if {"geometry", "features"} & {*geometry}:
+            return [(x, own | y) for x, y in _features(geometry, crs, systems, source)]
+        systems.add(_system_of(geometry, source) or crs)
+        kept = ("type", "coordinates", "geometries")
+        geometry = {key: value for key, value in _lower(geometry).items() if key in kept}
+    return [(geometry, own)]
+
+
+def _system_of(item: dict[str, Any], source: object) -> str | None:
+    if not item.get("crs"):
+        return None
+    with suppress(KeyError, TypeError, AttributeError):
+        return str(_lower(_lower(item["crs"])["properties"])["name"])
+    raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
+
+
+def _rings(geometry: Any, source: object, number: int) -> int:
+    """How many rings with an area it should have. GDAL passes over a part or a hole that has no
+    known type, too few brackets, or a coordinate that is no number."""
+
+    def count(value: Any, depth: int) -> int:
+        if not isinstance(value, list):
+            raise unreadable(source, number)
+        if depth > 2:
+            return sum(count(inner, depth - 1) for inner in value)
+        first = value[0] if value else [0]
+        if not (isinstance(first, list) and first and isinstance(first[0], int | float)):
+            raise unreadable(source, number)
+        return len(value) > 2
+
+    if not geometry:
+        return 0
+    kind = str(geometry.get("type")).lower() if isinstance(geometry, dict) else ""
+    if kind == "geometrycollection" and isinstance(parts := geometry.get("geometries"), list):
+        return sum(_rings(part, source, number) for part in parts)
+    if kind in ("polygon", "multipolygon"):
+        return count(geometry.get("coordinates") or [], 3 + (kind != "polygon"))
+    if kind.removeprefix("multi") not in ("point", "linestring"):
+        raise unreadable(source, number)
+    return 0
+
+
+def unreadable(source: object, number: int) -> InputError:
+    return InputError(
+        f"{source}: the geometry of feature {number} (counted from 0) cannot be read. Check that "
+        'it has a "type", such as "Polygon", and numbers in as many brackets as that type needs.'
+    )
