@@ -14,8 +14,8 @@ from fem_reserves.feedback import progress
 _SHARES = (0.1, 0.25, 0.5, 0.75, 1.25, 1.5)
 """Of the budget, or of the number of units."""
 _WORK_PER_ROUND = 22_000
-"""The `Evaluator.work` that a round may spend on proposals. Their mixtures gain most in any case,
-and the curve needs fewer digits than the recommendation."""
+"""The `Evaluator.work` that a round may spend on proposals, unless the goal is rugged. Their
+mixtures gain most in any case, and the curve needs fewer digits than the recommendation."""
 
 
 class Level(NamedTuple):
@@ -39,9 +39,11 @@ def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:
     """By share, without the `main` search's own, which may gain from them too. Designs go outwards
     from the main one, then back to it, and last from the least money to the most."""
     evaluator, proposer = main.tools
-    solves = min(effort.solves, _WORK_PER_ROUND // evaluator.work)
-    effort = effort.brief()._replace(chains=1, solves=solves, checks=max(solves - 2, 0))
-    effort = effort._replace(width=min(effort.width, max(solves, 6)))
+    effort = effort.brief()._replace(chains=1)
+    if not main.is_rugged:
+        solves = min(effort.solves, _WORK_PER_ROUND // evaluator.work)
+        width, checks = min(effort.width, max(solves, 6)), min(effort.checks, max(solves - 2, 0))
+        effort = effort._replace(width=width, checks=checks, solves=solves)
     searches = {
         share: main.beside(
             Tools(evaluator, proposer.limited(*limit)), f"level-{share:g}{'-wary' * main.wary}"

@@ -323,6 +323,7 @@ class Planner:
         tools = Tools(evaluator.keeping(self.baseline), self.proposer)
         seed = self.landscape.scenario.search.seed
         search = Search(tools, self.executor, seed, store, self._deadline)
+        search.baseline_merit = self.baseline.merit
         if search.met:
             log.info("Resuming the search: %s designs are solved.", f"{len(search.met):,}")
         return search

@@ -32,15 +32,16 @@ _SLIGHT = 1e-4
 """A relative gain that does not count as one."""
 _BATCH = 10
 _TRAILING_PATIENCE = 2
+_RUGGED = 0.02
 _SPENT = (1.0, 0.7, 0.4)
 """Parts of the budget for the first designs, where a constraint may forbid spending it all."""
 
 
 class Effort(NamedTuple):
     """`chains` designs, of `starts`, are each improved for at most `rounds`, and until `patience`
-    rounds in a row have gained nothing, or fewer for a chain that trails. A round checks `checks`
-    estimates by real solves, anneals `width` designs, and solves `solves` of those beside their
-    mixtures."""
+    rounds in a row have gained nothing, or fewer if the chain trails and the goal is not rugged.
+    A round checks `checks` estimates by real solves, anneals `width` designs, and solves `solves`
+    of those beside their mixtures."""
 
     starts: int
     chains: int
@@ -123,6 +124,7 @@ class Search:
         self.chains: list[SearchChain] = []
         self.wary, self._offers, self._offers_taken = False, 0, 0
         self._room = np.empty(0)
+        self.baseline_merit = self._first_merit = math.nan
         self.report: Callable[[Met], str] | None = None
         self._resume()
 
@@ -144,6 +146,13 @@ class Search:
     @property
     def best(self) -> SearchChain:
         return max(self.chains, key=lambda chain: chain.state.merit)
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether the rounds have added much to the gain of the first designs. If not, the
+        surrogate suits the goal, and effort can be spared."""
+        merit = self.best.state.merit
+        return not merit - self._first_merit <= _RUGGED * (merit - self.baseline_merit)
 
     def _picked(self, state: State) -> Array:
         return state.chosen[self.tools.proposer.free]
@@ -185,6 +194,7 @@ class Search:
         self._room = room
         if not self.chains:
             self._record(state)
+            self._first_merit = state.merit
             self.chains = [SearchChain(state, (self._first(0),), np.empty(0, bool))]
 
     def _step(self, bar: Any) -> None:
@@ -226,6 +236,7 @@ class Search:
             state = states.get(key) or solve(self.tools, (one.picked, None, -np.inf))
             first = sources.get(key, self._first(0))
             self.chains.append(SearchChain(state, (first,), np.empty(0, bool)))
+        self._first_merit = max((chain.state.merit for chain in self.chains), default=math.nan)
 
     def _founders(self, count: int) -> list[Met]:
         """With constraints, the design that would be best without them is one."""
@@ -249,7 +260,7 @@ class Search:
 
     def _goes_on(self, chain: SearchChain, effort: Effort) -> bool:
         """With constraints, a chain that trails may be on its way to keeping them."""
-        trails = chain is not self.best and not self.tools.evaluator.least
+        trails = chain is not self.best and not (self.tools.evaluator.least or self.is_rugged)
         patience = min(effort.patience, _TRAILING_PATIENCE) if trails else effort.patience
         return chain.rounds < effort.rounds and chain.misses < patience
 
@@ -377,6 +388,7 @@ class Search:
             "measures": [one.measures if one.measures.size else [np.nan] * width for one in met],
             "marched": [one.marched for one in met],
             "wary": self.wary,
+            "first_merit": self._first_merit,
             "offers": self._offers_taken,
             "least": self.tools.evaluator.least,
         }
@@ -396,4 +408,5 @@ class Search:
             self.met[_key(picked)] = Met(picked, value, merit, measures[k], bool(marched[k]))
         self.chains = [SearchChain.restored(saved, k) for k in range(int(saved["lanes"]))]
         self.wary, self._offers_taken = bool(saved.get("wary")), int(saved.get("offers", 0))
+        self._first_merit = float(saved.get("first_merit", math.nan))
         self.tools = Tools(replace(evaluator, least=tuple(saved.get("least", ()))), proposer)
