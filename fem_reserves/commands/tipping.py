@@ -10,7 +10,7 @@ from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.analysis.reduction import family_of
 from fem_reserves.analysis.tipping.branch import Branch, Point
 from fem_reserves.analysis.tipping.diagram import Diagram, diagram_of, mesh_errors
-from fem_reserves.analysis.tipping.family import Family
+from fem_reserves.analysis.tipping.family import ModelFamily
 from fem_reserves.arrays import Table, table_from_rows
 from fem_reserves.commands import tipping_findings
 from fem_reserves.commands.running import Out, execute, placement
@@ -57,7 +57,7 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     problem = landscape.problem(layout)
     if problem.degree == 2:
         note("The long run takes linear elements on the nodes of mesh.degree = 2.", Severity.INPUT)
-    family = Family.of(landscape, MeshedProblem(problem).problem, key, end)
+    family = ModelFamily.of(landscape, MeshedProblem(problem).problem, key, end)
     for one in (problem, replace(problem, model=family.problem_at(1.0).model)):
         warn_of_scales(one, adapts=landscape.scenario.mesh.tolerance is not None)
     if target := target_of(landscape.scenario):

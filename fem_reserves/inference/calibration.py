@@ -15,10 +15,10 @@ from fem_reserves.arrays import Array
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
-from fem_reserves.inference.chains import EFFECTIVE, PILOT, Chains, Frame, sample
+from fem_reserves.inference.chains import EFFECTIVE, PILOT, Chains, Coordinates, sample
 from fem_reserves.inference.forward import Forward, NoPrediction
 from fem_reserves.inference.posterior import Linear, Posterior
-from fem_reserves.inference.surrogate import Surrogate
+from fem_reserves.inference.surrogate import GaussianProcess
 from fem_reserves.scenario.sampling import overrides_at, sobol
 from fem_reserves.solvers.longrun.solve import LOOSE
 
@@ -122,7 +122,7 @@ class Calibration:
         """Whether the nearest solve succeeded."""
         return ~self.failed[KDTree(self.parts).query(parts)[1]]
 
-    def _surrogate(self) -> tuple[Surrogate, Array]:
+    def _surrogate(self) -> tuple[GaussianProcess, Array]:
         """With guesses of the modes. Far from the data a population may collapse or boom, and a
         surrogate that followed that closely would be rough everywhere."""
         rough, kept = self._rough, np.flatnonzero(~self.failed)
@@ -133,7 +133,7 @@ class Calibration:
         noise = np.where(kept < self._first, remote, self.tolerances[kept])
         best = kept[np.argsort(-heights, kind="stable")]
         guesses = [*best[: _GUESSES // 2], *best[best < self._first][: _GUESSES // 2]]
-        return Surrogate(self.parts[kept], self.solves[kept], noise), self.parts[guesses]
+        return GaussianProcess(self.parts[kept], self.solves[kept], noise), self.parts[guesses]
 
     def fit(self, rows: Array, name: str, label: str, most: int, rough: bool = False) -> Fit:
         """Until there are about `most` solves in all. A `rough` fit ends with its pilot chains.
@@ -144,7 +144,7 @@ class Calibration:
         while True:
             surrogate, guesses = self._surrogate()
             posterior = Posterior(self.forward.records, rows, self._keys, surrogate)
-            frame, at, turn = Frame.at_modes(posterior, guesses), f"{name}-{turn}", turn + 1
+            frame, at, turn = Coordinates.at_modes(posterior, guesses), f"{name}-{turn}", turn + 1
             seed, store = [self._options.seed, len(rows), turn], self._store.within(f"{at}/chains")
             frame, count = (frame.after(pilot, again), length) if pilot else (frame, PILOT)
             chains = sample(frame, count, seed, self._executor, store, f"{label}: sampling")
@@ -176,7 +176,7 @@ class Calibration:
                 tighter = max(self.forward.tolerance / 10, _TIGHTEST)
                 self.forward, misses = self.forward.within(tighter), 0
 
-    def _least_known(self, surrogate: Surrogate, chains: Chains, stretched: bool) -> Array:
+    def _least_known(self, surrogate: GaussianProcess, chains: Chains, stretched: bool) -> Array:
         """The draws at which the surrogate knows least. A pilot's few draws do not reach the tails,
         so they are also `stretched` outward. Of many draws, only the outermost are candidates."""
         draws, keys = chains.draws, self._keys

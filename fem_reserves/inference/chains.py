@@ -23,7 +23,7 @@ _RIVAL_MODE = 8.0
 """A chain starts at any mode whose log density is within this of the highest."""
 
 
-class Frame(NamedTuple):
+class Coordinates(NamedTuple):
     """The sampler moves y, where the leading coordinates are `shape` @ y. The `starts` have the
     leading coordinates of each chain."""
 
@@ -45,13 +45,15 @@ class Frame(NamedTuple):
         spread = np.linspace(0, len(rivals) - 1, CHAINS).round().astype(int)
         return cls(posterior, shape, np.array(rivals)[spread])
 
-    def after(self, chains: "Chains", cautious: bool = False) -> "Frame":
+    def after(self, chains: "Chains", cautious: bool = False) -> "Coordinates":
         """With the shape that a run has shown. Each chain goes on from where it ended."""
         leading = chains.positions[..., : self.posterior.leading]
         centred = (leading - leading.mean(axis=(0, 1))).reshape(-1, leading.shape[2])
         covariance = (centred.T @ centred + 20 * self.shape @ self.shape.T) / (len(centred) + 20)
         acceptance = _CAUTIOUS if cautious or chains.divergent else _ACCEPTANCE
-        return Frame(self.posterior, np.linalg.cholesky(covariance), leading[:, -1], acceptance)
+        return Coordinates(
+            self.posterior, np.linalg.cholesky(covariance), leading[:, -1], acceptance
+        )
 
 
 class Chains(NamedTuple):
@@ -88,7 +90,7 @@ class Chains(NamedTuple):
         return r_hat <= R_HAT and effective >= EFFECTIVE and self.divergent <= DIVERGENT
 
 
-def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
+def _chain(shared: tuple[Coordinates, int, list[int]], k: int) -> Array:
     """The positions, and in a last column whether each step diverged."""
     import mici  # It is slow to load.
 
@@ -127,7 +129,12 @@ def _chain(shared: tuple[Frame, int, list[int]], k: int) -> Array:
 
 
 def sample(
-    frame: Frame, draws: int, seed: list[int], executor: Executor, store: Checkpoints, label: str
+    frame: Coordinates,
+    draws: int,
+    seed: list[int],
+    executor: Executor,
+    store: Checkpoints,
+    label: str,
 ) -> Chains:
     shared = frame, draws, seed
     rows = executor.single_threaded().resumed(_chain, shared, range(CHAINS), store, label)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from fem_reserves.arrays import Array
 from fem_reserves.inference.calibration import CHECKS, Calibration, Fit
-from fem_reserves.inference.surrogate import Surrogate
+from fem_reserves.inference.surrogate import GaussianProcess
 
 QUANTILES = (0.5, 0.025, 0.975)
 """Those of `estimate`, `low` and `high`."""
@@ -49,7 +49,7 @@ def mesh_shifts(calibration: Calibration, fit: Fit) -> Array:
     finer = calibration.solved_finer(parts := calibration.parts[last])
     if np.isnan(finer).any():
         return np.full(posterior.keys, np.nan)
-    change = Surrogate(parts, finer - calibration.solves[last], calibration.tolerances[last])
+    change = GaussianProcess(parts, finer - calibration.solves[last], calibration.tolerances[last])
     logs = np.empty(len(drawn))
     for k, (position, own) in enumerate(zip(fit.draws, drawn, strict=True)):
         model = posterior.response(own)[0]

@@ -13,7 +13,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.scenario.surveys import Records
 
 
-class Terms(NamedTuple):
+class LogLikelihood(NamedTuple):
     """By record: the log probability, and its derivative by the log mean. `by_own` is the
     derivative of the sum by the law's parameters."""
 
@@ -32,7 +32,7 @@ class Counts:
         self._distinct, self._kind = np.unique(observed, return_inverse=True)
         self._times = np.bincount(self._kind)
 
-    def terms(self, own: Array, log_mean: Array) -> Terms:
+    def terms(self, own: Array, log_mean: Array) -> LogLikelihood:
         y, distinct, k = self._y, self._distinct, np.exp(-2 * own[0])
         odds = log_mean + 2 * own[0]
         ratio = np.exp(odds)
@@ -40,7 +40,7 @@ class Counts:
         score = y - (y + k) * (ratio / (1 + ratio))
         by_k = self._times @ (digamma(distinct + k) - digamma(k)) - excess.sum()
         by_own = np.array([2 * (score.sum() - k * by_k)])
-        return Terms(ways[self._kind] + y * odds - (y + k) * excess, score, by_own)
+        return LogLikelihood(ways[self._kind] + y * odds - (y + k) * excess, score, by_own)
 
     def information(self, own: Array, log_mean: Array) -> Array:
         """About the log mean, in each record."""
@@ -70,7 +70,7 @@ class Densities:
         chance = -np.expm1(-rate)
         return rate, chance, rate * np.exp(-rate) / chance
 
-    def terms(self, own: Array, log_mean: Array) -> Terms:
+    def terms(self, own: Array, log_mean: Array) -> LogLikelihood:
         (rate, chance, q), k, found = (
             self._detection(own, log_mean),
             np.exp(-2 * own[0]),
@@ -82,7 +82,9 @@ class Densities:
         log = np.log(chance) + k * (shape - 1) - gammaln(k) - self._log_y
         by_rate = np.where(found, q * (1 - k * excess), -rate)
         by_own = np.array([-2 * k * (shape - digamma(k))[found].sum(), -by_rate.sum()])
-        return Terms(np.where(found, log, -rate), by_rate + np.where(found, k * excess, 0), by_own)
+        return LogLikelihood(
+            np.where(found, log, -rate), by_rate + np.where(found, k * excess, 0), by_own
+        )
 
     def information(self, own: Array, log_mean: Array) -> Array:
         rate, chance, q = self._detection(own, log_mean)
@@ -110,10 +112,14 @@ class Observations:
             self.names += [f"{name} of surveys[{k}]" for name in law.names]
             self._tables.append((law, slice(first, len(self.names)), part))
 
-    def terms(self, own: Array, log_density: Array) -> Terms:
+    def terms(self, own: Array, log_density: Array) -> LogLikelihood:
         log_mean = log_density + self._log_exposure
         each = [law.terms(own[at], log_mean[part]) for law, at, part in self._tables]
-        return each[0] if len(each) == 1 else Terms(*map(np.concatenate, zip(*each, strict=True)))
+        return (
+            each[0]
+            if len(each) == 1
+            else LogLikelihood(*map(np.concatenate, zip(*each, strict=True)))
+        )
 
     def information(self, own: Array, log_density: Array) -> Array:
         log_mean = log_density + self._log_exposure

@@ -38,7 +38,7 @@ class Linear(NamedTuple):
         return self.offset + parts @ self.slopes, self.slopes.__matmul__
 
 
-class Point(NamedTuple):
+class LogPosterior(NamedTuple):
     """`factors` are the logarithms of the levels' factors."""
 
     log: float
@@ -94,7 +94,7 @@ class Posterior:
         return np.concatenate([leading[: self.leading], np.zeros(len(self.levels))])
 
     @np.errstate(all="ignore")  # A sampler's trial steps may go anywhere.
-    def at(self, position: Array, log_density: Array | None = None) -> Point:
+    def at(self, position: Array, log_density: Array | None = None) -> LogPosterior:
         """`log_density` takes the place of the response, and then the gradient is incomplete."""
         keys, group = self.keys, self.levels.group
         probits, log_scales = position[:keys], position[keys : self.leading]
@@ -119,8 +119,8 @@ class Posterior:
         gradient = np.concatenate([by_keys, by_scales, by_z])
         gradient[self.laws] += terms.by_own
         if not np.isfinite(log + gradient.sum()):
-            return Point(-np.inf, np.zeros(self.size), b)
-        return Point(float(log), gradient, b)
+            return LogPosterior(-np.inf, np.zeros(self.size), b)
+        return LogPosterior(float(log), gradient, b)
 
     def marginal(self, leading: Array) -> tuple[float, Array]:
         """Minus the log density at z = 0, which is Laplace's approximation, and its gradient."""

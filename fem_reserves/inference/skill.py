@@ -12,7 +12,7 @@ from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.errors import InputError
 from fem_reserves.executor import Executor
 from fem_reserves.inference.calibration import Fit
-from fem_reserves.inference.chains import CHAINS, PILOT, Frame, sample
+from fem_reserves.inference.chains import CHAINS, PILOT, Coordinates, sample
 from fem_reserves.inference.laws import Observations
 from fem_reserves.inference.posterior import Linear, Posterior
 from fem_reserves.scenario.survey_keys import FitSection
@@ -130,7 +130,10 @@ def step_fit(
     offset = np.log(records.mean_density[records.species]) - slopes.sum(axis=0) / 2
     slopes = slopes[slopes.any(axis=1)]
     posterior = Posterior(records, rows, len(slopes), Linear(offset, slopes))
-    frame, label = Frame.at_modes(posterior, np.full((1, len(slopes)), 0.5)), "The simple rival"
+    frame, label = (
+        Coordinates.at_modes(posterior, np.full((1, len(slopes)), 0.5)),
+        "The simple rival",
+    )
     seed, draws = options.seed, min(options.draws, _DRAWS // CHAINS)
     pilot = sample(frame, PILOT, [seed, 0], executor, store.within("pilot"), label)
     chains = sample(frame.after(pilot), draws, [seed, 1], executor, store, label)

@@ -69,7 +69,7 @@ def _with_wild_slopes(noise: Array, solves: Array) -> Array:
     return noise[:, None] + np.column_stack([0 * noise, wild])
 
 
-class Surrogate:
+class GaussianProcess:
     """`solves` is (points, 1 + keys, records), as `Forward.solve` gives them at the `parts`. The
     steps of a march change with the keys, so the solves are not quite smooth. It may miss each in
     proportion to its `noise`."""

@@ -52,7 +52,7 @@ class VectorSource:
         return f"{self.key} ({self.path.name})"
 
 
-class Records(NamedTuple):
+class Layer(NamedTuple):
     """`crs` is None where the file states none; a `json` file then means lon/lat."""
 
     shapes: list[Shape]
@@ -61,7 +61,7 @@ class Records(NamedTuple):
     json: bool
 
 
-def read_records(source: VectorSource) -> Records:
+def read_records(source: VectorSource) -> Layer:
     """Every feature of the chosen layer, in the file's order."""
     with plainly_named(source.path) as path:
         return _records(path, source)
@@ -77,7 +77,7 @@ def has_shapes(path: Path) -> bool:
     return False
 
 
-def _records(path: Path, source: VectorSource) -> Records:
+def _records(path: Path, source: VectorSource) -> Layer:
     suffix = path.suffix.lower()
     if suffix in _JSON:
         return _geojson(read_text(source.path), source)
@@ -145,7 +145,7 @@ def _require_matched(
         note(text)
 
 
-def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> Records:
+def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> Layer:
     pyogrio = optional_module("pyogrio", "geo", f"Reading {source}")
     layer = _choose_layer(pyogrio.list_layers(dataset), source) if layered else None
     options = {"layer": layer, "return_fids": True, "datetime_as_string": True}
@@ -168,7 +168,7 @@ def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> R
         table = {key: rows.tolist()} | table  # GDAL hides the column that is a table's key.
     attributes = [{name: values[k] for name, values in table.items()} for k in range(len(wkb))]
     crs = None if "Undefined" in str(meta["crs"])[:40] else meta["crs"]
-    return Records(list(shapely.from_wkb(wkb, on_invalid="fix")), attributes, crs, False)
+    return Layer(list(shapely.from_wkb(wkb, on_invalid="fix")), attributes, crs, False)
 
 
 def _plain(value: Any) -> Any:
@@ -178,7 +178,7 @@ def _plain(value: Any) -> Any:
     return None if value != value else value
 
 
-def _geojson(text: str | bytes, source: VectorSource) -> Records:
+def _geojson(text: str | bytes, source: VectorSource) -> Layer:
     """GDAL gets only the shapes. It would sort by id, and take "10-11-12" for a date."""
     features, stated, rings = features_in(text, source)
     # Any other member may make GDAL take the file for a page of a web service.
@@ -200,10 +200,10 @@ def _geojson(text: str | bytes, source: VectorSource) -> Records:
             stated = []
     names = dict.fromkeys(name for _, own in features for name in own)
     attributes = [{name: _plain(own.get(name)) for name in names} for _, own in features]
-    return Records(shapes, attributes, crs if stated else None, True)
+    return Layer(shapes, attributes, crs if stated else None, True)
 
 
-def _read_kml(data: bytes, source: VectorSource) -> Records:
+def _read_kml(data: bytes, source: VectorSource) -> Layer:
     """Shapes that are in no named folder make a layer that is named after the file."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, re.sub(r"[!?#;{}]", "_", source.path.stem) + ".kml")
@@ -220,7 +220,7 @@ def _read_kml(data: bytes, source: VectorSource) -> Records:
     return records
 
 
-def _as_utf8(records: Records, source: VectorSource) -> Records:
+def _as_utf8(records: Layer, source: VectorSource) -> Layer:
     """A Shapefile that names no encoding is read as Latin-1, which accepts anything. Accented text
     that is also valid UTF-8 was all but surely written so."""
 

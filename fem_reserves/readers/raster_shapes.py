@@ -12,7 +12,7 @@ from fem_reserves.errors import InputError, optional_module
 from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.readers.band import Band, Pixels, likely_markers
-from fem_reserves.readers.datasets import Attributes, Records, VectorSource, has_shapes
+from fem_reserves.readers.datasets import Attributes, Layer, VectorSource, has_shapes
 from fem_reserves.readers.raster_file import is_raster, opened
 
 _STRIP = 4_000_000
@@ -24,7 +24,7 @@ def holds_pixels(source: VectorSource) -> bool:
     return is_raster(source.path) and not has_shapes(source.path)
 
 
-def pixels_with_data(source: VectorSource, declared: str | None) -> Records:
+def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
     """Those of the first band. Planning units are one pixel each, by rows from the top, unless
     their ids are the pixels' values. A habitat is one feature, or one for each value to filter."""
     if source.key == "design.reserves":
@@ -69,7 +69,7 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Records:
         shapes, attributes = _traced(index, present, band), [{"value": x} for x in labels.tolist()]
     else:
         shapes, attributes = _traced(0, present, band), [{}]
-    return Records(list(shapely.transform(shapes, band.coordinates)), attributes, band.crs, False)
+    return Layer(list(shapely.transform(shapes, band.coordinates)), attributes, band.crs, False)
 
 
 def _require_few(band: Band, source: VectorSource) -> None:

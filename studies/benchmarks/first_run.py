@@ -5,11 +5,13 @@ study of a scenario of your own.
 """
 
 import argparse
+import compileall
 import json
 import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from released import ROOT, python, released
 
 
@@ -34,14 +36,17 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         packages = {"old": released(folder, "0.2.0"), "new": ROOT}
+        for package in packages.values():  # As installing does
+            compileall.compile_dir(package / "fem_reserves", quiet=1)
 
         def both(arguments: list[Any], cache: str) -> list[tuple[float, float]]:
             return [waits(arguments, path, folder / key / cache) for key, path in packages.items()]
 
         print("| Command | 0.2.0 (s) | Now (s) | Ratio |")
         row("`steady`, cold", *(end for _, end in both(["steady"], "short")))
-        turns = [[end for _, end in both(["simulate"], "short")] for _ in range(6)]
-        row("`simulate`, warm", *map(min, zip(*turns, strict=True)))
+        old, new = np.min([both(["simulate"], "short") for _ in range(6)], axis=0)
+        row("`simulate`, warm, to its answer", old[0], new[0])
+        row("`simulate`, warm, to its end", old[1], new[1])
         studies = {"The README's study": [ROOT / "meshes/island-plan.toml"]}
         if options.plan:
             studies["The plan's quick study"] = [options.plan.resolve(), "--quick"]

@@ -14,7 +14,7 @@ from fem_reserves.commands import fit_findings
 from fem_reserves.inference.calibration import Calibration
 from fem_reserves.inference.estimates import learned
 from fem_reserves.inference.forward import Forward
-from fem_reserves.inference.surrogate import Surrogate
+from fem_reserves.inference.surrogate import GaussianProcess
 from fem_reserves.scenario.loading import to_toml
 from fem_reserves.scenario.sampling import check_ranges, overrides_at, samples_of
 
@@ -86,7 +86,7 @@ def test_a_few_draws_far_from_any_solve_are_checked():
     parts, draws = 0.5 * rng.random((12, 2)), 0.5 * rng.random((3000, 2))
     draws[1234:1240] += 0.5
     solves = np.column_stack([np.sin(5 * parts).sum(axis=1), 5 * np.cos(5 * parts)])[..., None]
-    surrogate = Surrogate(parts, solves, np.full(12, 1e-3))
+    surrogate = GaussianProcess(parts, solves, np.full(12, 1e-3))
     calibration = SimpleNamespace(parts=parts, tails=4, _keys=2)
     chains = SimpleNamespace(draws=draws, posterior=SimpleNamespace(parts=np.asarray))
     assert Calibration._least_known(calibration, surrogate, chains, stretched=False).max() > 0.5

@@ -12,7 +12,7 @@ from fem_reserves.inference import skill
 from fem_reserves.inference.estimates import learned
 from fem_reserves.inference.laws import Densities
 from fem_reserves.inference.posterior import Linear, Posterior
-from fem_reserves.inference.surrogate import Surrogate
+from fem_reserves.inference.surrogate import GaussianProcess
 from fem_reserves.scenario.survey_keys import FitSection
 from fem_reserves.scenario.surveys import Group, Records
 
@@ -86,7 +86,7 @@ def test_the_surrogate_interpolates_values_and_slopes():
     parts, place = np.random.default_rng(0).random((24, 2)), np.array([0.41, 0.63])
     solves = np.array(list(map(solve, parts)))
     solves[5, 1] *= 1e12  # As from a run that is unstable on a small scale.
-    surrogate = Surrogate(parts, solves, np.full(24, 1e-4))
+    surrogate = GaussianProcess(parts, solves, np.full(24, 1e-4))
     values, back = surrogate(place)
     assert values == pytest.approx(solve(place)[0], abs=1e-3)
     assert back(np.ones(3)) == pytest.approx(solve(place)[1:].sum(axis=1), abs=1e-2)

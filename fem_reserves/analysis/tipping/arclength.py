@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.analysis.tipping.family import Family
+from fem_reserves.analysis.tipping.family import ModelFamily
 from fem_reserves.arrays import Array
 from fem_reserves.executor import stop_if_abandoned
 from fem_reserves.solvers.fem import newton
@@ -26,7 +26,7 @@ _PINNED = 1e30
 
 
 class Vector(NamedTuple):
-    """A state and a `Family`'s progress, or a change in both."""
+    """A state and a `ModelFamily`'s progress, or a change in both."""
 
     w: Array
     progress: float
@@ -62,7 +62,7 @@ class Curve:
     density, as a part of that species' `peak`. A mean over the landscape would overlook the
     collapse of one small reserve. Only the `living` unknowns change."""
 
-    def __init__(self, family: Family, w: Array) -> None:
+    def __init__(self, family: ModelFamily, w: Array) -> None:
         self.family, model = family, family.first
         self._species, self.population = model.nodes.species, family.populations
         totals, wholes = self.totals(w), np.bincount(self._species, model.nodes.shares * w)

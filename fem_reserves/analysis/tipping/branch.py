@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from fem_reserves.analysis.tipping.arclength import Curve, Station, Vector, fixed_key
-from fem_reserves.analysis.tipping.family import Family
+from fem_reserves.analysis.tipping.family import ModelFamily
 from fem_reserves.arrays import Array
 from fem_reserves.errors import ComputationError
 from fem_reserves.solvers.fem.spectrum import eigenvalues_of
@@ -96,7 +96,7 @@ class Follower:
     a species dies out, it goes on without it towards 1. One that is only after `stable` states
     ends at its first fold; one that goes backwards also ends at an extinction."""
 
-    def __init__(self, family: Family, start: Vector, direction: float, stable: bool) -> None:
+    def __init__(self, family: ModelFamily, start: Vector, direction: float, stable: bool) -> None:
         model = family.first
         self._family, self._start, self._direction, self._only = family, start, direction, stable
         self._curve = Curve(family, start.w)

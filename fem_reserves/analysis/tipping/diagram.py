@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_reserves.analysis.tipping.arclength import Curve, Vector, fixed_key
 from fem_reserves.analysis.tipping.branch import Branch, Follower, Point
-from fem_reserves.analysis.tipping.family import Family
+from fem_reserves.analysis.tipping.family import ModelFamily
 from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.feedback import note, progress, quiet, waiting
 from fem_reserves.solvers.fem.spectrum import eigenvalues_of
@@ -27,7 +27,7 @@ class Diagram:
     """`leaps` has, for each place where the stable states end, the last progress and state, and the
     march from just beyond. `began` is the kind of long run at the start."""
 
-    family: Family
+    family: ModelFamily
     began: str
     branches: list[Branch] = field(default_factory=list)
     leaps: list[tuple[Vector, Settled]] = field(default_factory=list)
@@ -44,7 +44,7 @@ class Diagram:
         return merged
 
 
-def diagram_of(family: Family, only_stable: bool = False) -> Diagram:
+def diagram_of(family: ModelFamily, only_stable: bool = False) -> Diagram:
     """From the state to which the scenario's initial data lead. Where the branch is followed round
     its folds and no stable state is left, a march finds the next branch."""
     start, began = _first_state(family)
@@ -71,7 +71,7 @@ def diagram_of(family: Family, only_stable: bool = False) -> Diagram:
     return diagram
 
 
-def _first_state(family: Family) -> tuple[Vector, str]:
+def _first_state(family: ModelFamily) -> tuple[Vector, str]:
     """Inside a cycle there is an unstable state, which can be followed too."""
     found = long_run(family.problem_at(0.0))
     settled, model = found.settled, found.posed.model
@@ -130,7 +130,7 @@ def _joined(back: Branch, onwards: Branch) -> Branch:
     )
 
 
-def mesh_errors(family: Family, points: list[Point]) -> list[float]:
+def mesh_errors(family: ModelFamily, points: list[Point]) -> list[float]:
     """Twice the move of each point's progress on a mesh of half the size; NaN if it is not found
     there."""
     if not points:
@@ -147,7 +147,7 @@ def mesh_errors(family: Family, points: list[Point]) -> list[float]:
     return errors
 
 
-def _moved(family: Family, own: MeshedProblem, finer: MeshedProblem, point: Point) -> float:
+def _moved(family: ModelFamily, own: MeshedProblem, finer: MeshedProblem, point: Point) -> float:
     """The state is corrected within a plane that the move of the point hardly depends on."""
     last, model = point.last, finer.model
     w, across = finer.read_from(own, last.at.w), fixed_key(model.size)

@@ -31,7 +31,7 @@ _SHORT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class ModelFamily:
     """The key runs from `start` to `end` as the **progress** runs from 0 to 1. If the scenario
     gives it as a `map`, the value is a factor on all of that."""
 

@@ -47,7 +47,7 @@ class Target(NamedTuple):
         return float(max(value, _CANCELLING * parts))
 
 
-class Estimate(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """The relative `error`, and each triangle's part in it. The last `measures` stand beside the
     `better` ones of the yardstick."""
 
@@ -57,7 +57,9 @@ class Estimate(NamedTuple):
     better: Array
 
     @classmethod
-    def of(cls, change: float, indicators: Array, measures: Array, better: Array) -> "Estimate":
+    def of(
+        cls, change: float, indicators: Array, measures: Array, better: Array
+    ) -> "ErrorEstimate":
         """From the relative change of the value on the yardstick."""
         error = SAFETY * max(abs(change), _CANCELLING * abs(indicators).sum())
         return cls(float(error), SAFETY * indicators, measures, better)
@@ -76,7 +78,7 @@ class Adapted(Generic[Found]):
 
     problem: Problem
     found: Found
-    estimate: Estimate | None
+    estimate: ErrorEstimate | None
     passes: list[Pass] = field(default_factory=list)
 
 
@@ -88,7 +90,7 @@ def adapt(
     problem: Problem,
     target: Target,
     first: Found,
-    estimated: Callable[[Problem, Found], Estimate | None],
+    estimated: Callable[[Problem, Found], ErrorEstimate | None],
     solved: Callable[[Problem, Found, Nested], Found],
 ) -> Adapted[Found]:
     """From the `first` solution of the problem. `solved` gets the last solution and its mesh's

@@ -10,7 +10,7 @@ from fem_reserves.feedback import note, quiet, waiting
 from fem_reserves.geometry.refining import Nested
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.indicators import carried, indicators
-from fem_reserves.solvers.adaptivity.loop import Adapted, Estimate, Target, adapt, on_mesh
+from fem_reserves.solvers.adaptivity.loop import Adapted, ErrorEstimate, Target, adapt, on_mesh
 from fem_reserves.solvers.adaptivity.yardstick import yardstick
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.spectrum import growing_modes, stability
@@ -77,7 +77,7 @@ def _carried(problem: Problem, before: LongRun, finer: Nested) -> LongRun:
     return replace(before, posed=posed, settled=settled)
 
 
-def estimate_of(found: LongRun, target: Target) -> Estimate | None:
+def estimate_of(found: LongRun, target: Target) -> ErrorEstimate | None:
     """None unless it is a steady state or a cycle."""
     coarse, settled = found.posed, found.settled
     if settled.kind == "unsettled":
@@ -95,4 +95,4 @@ def estimate_of(found: LongRun, target: Target) -> Estimate | None:
     change = (target.value(better.means) - target.value(settled.means)) / size
     slopes, states = target.slopes(better.means) / size, (settled.state, about)
     parts = indicators((coarse.model, fine.model), nested, states, slopes, memory)
-    return Estimate.of(change if change == change else 0.0, parts, settled.means, better.means)
+    return ErrorEstimate.of(change if change == change else 0.0, parts, settled.means, better.means)

@@ -8,7 +8,7 @@ from fem_reserves.arrays import Array
 from fem_reserves.feedback import Severity, note, quiet, waiting
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.indicators import indicators
-from fem_reserves.solvers.adaptivity.loop import Adapted, Estimate, Target, adapt, on_mesh
+from fem_reserves.solvers.adaptivity.loop import Adapted, ErrorEstimate, Target, adapt, on_mesh
 from fem_reserves.solvers.adaptivity.yardstick import yardstick
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -34,7 +34,7 @@ def adapted_run(problem: Problem, target: Target | None) -> Adapted[None]:
     parts = -(-_FRAMES // (len(saves) - 1))
     own = replace(problem.retimed(save_every=problem.time.save_every / parts), degree=1)
 
-    def estimated(one: Problem, solution: Solution) -> Estimate | None:
+    def estimated(one: Problem, solution: Solution) -> ErrorEstimate | None:
         return _estimate(one, solution, target, saves)
 
     with waiting("Refining the mesh"), quiet():
@@ -55,7 +55,7 @@ def _measures(problem: Problem, solution: Solution) -> Array:
 
 def _estimate(
     problem: Problem, solution: Solution, target: Target, saves: Array
-) -> Estimate | None:
+) -> ErrorEstimate | None:
     """Both meshes take the same steps, so that the errors of those cancel."""
     if solution.failure:
         return None
@@ -89,4 +89,4 @@ def _estimate(
         slopes = target.slopes(other[k]) / sizes[k]
         parts += abs(indicators((coarse, fine), nested, (w, about), slopes, memory))
     parts *= abs(changes[worst]) / (parts.sum() or 1.0)
-    return Estimate.of(changes[worst], parts, own[-1], other[-1])
+    return ErrorEstimate.of(changes[worst], parts, own[-1], other[-1])
