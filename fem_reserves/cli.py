@@ -115,8 +115,9 @@ def _run(arguments: argparse.Namespace, printer: _Printer) -> None:
         sys.stdout.write(fem_reserves.scenario_template())
         return
     with second_process(getattr(arguments, "workers", None) != 1), rare_collections():
-        if arguments.command != "study":  # A study has more urgent tasks.
-            BackgroundTask(call, "fem_reserves.output.figures.catalogue", "load")
+        draws_soon = arguments.command != "study"
+        first = "output.figures.catalogue" if draws_soon else "commands.cold_start"
+        BackgroundTask(call, f"fem_reserves.{first}", "load")
         _compute(arguments, printer)
 
 

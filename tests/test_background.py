@@ -5,10 +5,15 @@ import subprocess
 import sys
 from concurrent.futures import wait
 
+import numpy as np
 import pytest
+from budgets import NINE, planner
 
 from fem_reserves import background
 from fem_reserves.background import BackgroundTask, gathered, second_process
+from fem_reserves.commands import cold_start
+from fem_reserves.design.budget.annealing import anneal
+from fem_reserves.design.budget.proposals import Recipe
 from fem_reserves.executor import Executor
 
 
@@ -95,6 +100,13 @@ def test_warming_compiles_all_that_the_real_work_needs(name):
         [sys.executable, "-c", WARM_THEN_WORK, name], capture_output=True, text=True, check=False
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_the_annealing_that_is_compiled_ahead_is_the_one_that_a_search_uses():
+    cold_start.annealing()
+    proposer = planner(NINE).proposer
+    proposer.propose(Recipe(np.ones(8), 0.1, np.zeros(8, dtype=bool), (0,)))
+    assert len(anneal.signatures) == 1
 
 
 @pytest.mark.parametrize("workers", [1, 2])

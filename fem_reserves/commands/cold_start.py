@@ -8,6 +8,8 @@ import numpy as np
 from fem_reserves.background import BackgroundTask
 from fem_reserves.compiled import is_cached
 from fem_reserves.compiler.linking import interpreted
+from fem_reserves.design.budget.proposals import Proposer, Recipe
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 from fem_reserves.solvers.fem import bdf2, newton
@@ -24,12 +26,23 @@ def tiny_landscape() -> Landscape:
     return Landscape(load_scenario(None, keys))
 
 
-def start_if_cold() -> None:
+def load() -> None:
+    """As a task, this has the second process import the solver while the first does."""
+
+
+def start_if_cold(searches: bool) -> None:
     if not is_cached(newton.assemble):
-        BackgroundTask(solver)
+        BackgroundTask(solver, searches)
 
 
-def solver() -> None:
+def annealing() -> None:
+    space = DesignSpace.of(tiny_landscape())
+    proposer, nothing = Proposer.of(space, np.zeros(len(space.units))), np.zeros(len(space.free))
+    proposer.propose(Recipe(nothing + 1, 0.0, nothing > 0, (0,)))
+
+
+def solver(searches: bool) -> None:
+    """In the order of need. A search for a budget anneals before it marches."""
     landscape = tiny_landscape()
     with interpreted():  # The first process is compiling these.
         model = DiscreteProblem.of(landscape.problem(landscape.design_layout([0])))
@@ -38,6 +51,8 @@ def solver() -> None:
     entries = model.system.entries
     analyse(entries.rows, entries.columns, model.nodes.first, model.mesh_data.children)
     newton.iterate(model.system, w.copy(), z)
+    if searches:
+        annealing()
     newton.solve_lagged(model.system, w.copy(), z)
     bdf2.begin(model.nodes, model.system.stage, control, history, work, 1.0, 1.0, False)
     newton.relax(model.system, w.copy(), z, 1.0, 1.0)

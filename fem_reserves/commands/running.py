@@ -102,8 +102,8 @@ def execute(
     compute: Callable[[Landscape, SavedWork], R],
 ) -> R:
     """Run a command. A failed computation is saved as far as it got, and then raised."""
-    cold_start.start_if_cold()
     scenario = load_scenario(source)
+    cold_start.start_if_cold(command in ("design", "study") and scenario.design.spends)
     if scenario.is_uncertain:
         check_ranges(scenario)
 
