@@ -288,7 +288,9 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[
     """
     names, problem = landscape.scenario.names, landscape.problem(landscape.design_layout(cells))
 
-    def arrays(measures: Array, errors: dict[str, float]) -> dict[str, Array]:
+    def arrays(
+        measures: Array, errors: dict[str, float], adapted: Adapted[Any]
+    ) -> dict[str, Array]:
         goals, final = goal_outcomes(names), names.named(measures)
         refinement = {"refinement": np.array(adapted.passes[-1][:2])} if adapted.estimate else {}
         return refinement | {
@@ -299,25 +301,26 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> dict[
         }
 
     target = target_of(landscape.scenario, goal)
-    adapted: Adapted[Any]
     if goal.time is None:
         found = (adapted := adapted_long_run(problem, target, marched=True)).found
         means, failed = found.settled.means, found.settled.failure
         fate = {"state": np.array(found.settled.kind), "persists": np.array(found.persists[0])}
         if last := adapted.estimate:
-            errors = names.named(last.better - means), names.named(found.settled.errors)
-            return (
-                arrays(means, {k: 2 * abs(x) + errors[1][k] for k, x in errors[0].items()}) | fate
-            )
-        return arrays(means, names.named(means) if failed else numerical_errors(found)) | fate
+            changes, drifts = names.named(last.better - means), names.named(found.settled.errors)
+            errors = {k: 2 * abs(x) + drifts[k] for k, x in changes.items()}
+        else:
+            errors = names.named(means) if failed else numerical_errors(found)
+        return arrays(means, errors, adapted) | fate
     # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
     problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
-    problem = (adapted := adapted_run(problem, target)).problem
+    problem = (in_time := adapted_run(problem, target)).problem
     plain, *runs = (
         _last_measures(one, names) for one in (problem, tighter(problem), refined(problem))
     )
     tight, fine = (names.named(measures - plain) for measures in runs)
-    return arrays(plain, {name: 2 * (abs(tight[name]) + abs(fine[name])) for name in tight})
+    return arrays(
+        plain, {name: 2 * (abs(tight[name]) + abs(fine[name])) for name in tight}, in_time
+    )
 
 
 def _last_measures(problem: Problem, names: Names) -> Array:

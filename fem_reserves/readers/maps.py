@@ -46,7 +46,10 @@ class Reading(NamedTuple):
 
     def refuse_markers(self, values: Array, path: Path) -> None:
         """A marker is a usual number for one, and lies far from all other values."""
-        if self.nodata is False or not (found := likely_markers(values) or outliers(values)):
+        if self.nodata is False:
+            return
+        markers = likely_markers(values)
+        if not (found := markers or outliers(values)):
             return
         every = [
             f"{x:.7g}" for x in (*found, *np.ravel(() if self.nodata is None else self.nodata))
@@ -56,7 +59,7 @@ class Reading(NamedTuple):
             f'Say so with {{ file = "{path.name}", nodata = {key if every[1:] else held} }}, or '
             "set nodata = false there if the value is meant."
         )
-        if likely_markers(values):
+        if markers:
             raise InputError(
                 f"{path} holds {held}, which looks like a marker of missing data. {remedy}"
             )
