@@ -124,6 +124,31 @@ def second_process(wanted: bool = True) -> Iterator[None]:
             runner.close()
 
 
+_thread: ContextVar[ThreadPoolExecutor | None] = ContextVar("thread", default=None)
+
+
+@contextmanager
+def second_thread() -> Iterator[None]:
+    """For a command that is one long solve, and would otherwise leave a core idle."""
+    with ThreadPoolExecutor(1) as pool, setting(_thread, pool if cores() > 1 else None):
+        yield
+
+
+def has_second_thread() -> bool:
+    return _thread.get() is not None
+
+
+def both(first: Callable[[], None], second: Callable[[], None]) -> None:
+    """Two brief calls that release the GIL. This thread makes the second too, unless the
+    `second_thread` has begun it by then."""
+    future = pool.submit(second) if (pool := _thread.get()) else None
+    first()
+    if future is None or future.cancel():
+        second()
+    else:
+        future.result()
+
+
 @contextmanager
 def rare_collections() -> Iterator[None]:
     """Importing, compiling and drawing make millions of objects that last, and searching them for

@@ -25,6 +25,7 @@ from numba.core import cgutils
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.core.codegen import get_host_cpu_features
+from numba.core.runtime import rtsys
 from numba.extending import models, overload, register_jitable, register_model
 
 from fem_reserves.compiler.linking import InnerCompiler, Kernel, KernelCompiler
@@ -85,8 +86,12 @@ class _Cache(FunctionCache):
         self._in_package = _PACKAGE in Path(function.__code__.co_filename).parents
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it could need to compile, which takes longer than
+        reading every kernel. Machine code needs only the memory allocator."""
+        rtsys.initialize(context)
         try:
-            return super().load_overload(signature, context)
+            with self._guard_against_spurious_io_errors():
+                return self._load_overload(signature, context)
         except (EOFError, pickle.UnpicklingError, OSError):
             with suppress(OSError):
                 self.flush()
@@ -254,6 +259,21 @@ def spread(_: Any, value: Any) -> Any:
         return _vector(context, builder, args[0], signature.args[0])
 
     return _lanes(value), code
+
+
+@intrinsic
+def between(_: Any, value: Any, low: Any, high: Any) -> Any:
+    """The lanes from `low` up to but not including `high`, and 0 in the others, even for NaN."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = ir.Constant(_VECTOR, [float(k) for k in range(WIDTH)])
+        low, high = (_vector(context, builder, args[k], signature.args[k]) for k in (1, 2))
+        above, below = (
+            builder.fcmp_ordered(*test) for test in ((">=", lanes, low), ("<", lanes, high))
+        )
+        return builder.select(builder.and_(above, below), args[0], ir.Constant(_VECTOR, None))
+
+    return _lanes(value, low, high), code
 
 
 @intrinsic

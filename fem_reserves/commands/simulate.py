@@ -8,10 +8,11 @@ from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful, stack_common
 from fem_reserves.analysis.reduction import family_of, spatial_means
 from fem_reserves.arrays import Table, stack
+from fem_reserves.background import second_thread
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.cautions import warn_about, warn_of_late_reserves
-from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.running import Out, SavedWork, execute, placement
 from fem_reserves.commands.wording import (
     fences_by_species,
     history_of,
@@ -55,14 +56,12 @@ def simulate(
     if method not in SOLVERS:
         raise InputError(f"There is no method {method!r}. {did_you_mean(str(method), SOLVERS)}")
     options: Options = {"method": method}
-    return execute(
-        "simulate",
-        scenario,
-        options,
-        out,
-        force,
-        lambda s, work: simulate_design(s, method, work.store),
-    )
+
+    def compute(landscape: Landscape, work: SavedWork) -> SimulationResult:
+        with second_thread():
+            return simulate_design(landscape, method, work.store)
+
+    return execute("simulate", scenario, options, out, force, compute)
 
 
 def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> SimulationResult:

@@ -66,10 +66,12 @@ def add_crossings(
     flows: Array, species: Array, reserve: Array, leaving: Array, entering: Array, survival: Array
 ) -> None:
     """Add what crosses pieces of fence to the flows of their reserves and of the outside."""
-    crossings = np.column_stack([leaving, entering])
-    crossings = np.hstack([crossings, crossings * (1 - survival[:, None])])
-    for compartment in (reserve, 0 * reserve):
-        np.add.at(flows[:, :, -len(CROSSINGS) :], (species, compartment), crossings)
+    (count, compartments, _), dying = flows.shape, 1 - survival
+    places = species * compartments + reserve
+    for k, amounts in enumerate((leaving, entering, leaving * dying, entering * dying)):
+        sums = np.bincount(places, amounts, count * compartments).reshape(count, compartments)
+        flows[:, :, k - len(CROSSINGS)] += sums
+        flows[:, 0, k - len(CROSSINGS)] += sums.sum(axis=1)
 
 
 def budget_table(

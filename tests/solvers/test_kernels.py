@@ -10,12 +10,14 @@ from scipy.sparse import random_array
 from scipy.special import exprel
 from support import COARSE, NO_REACTIONS, SQUARE, TINY, problem
 
+from fem_reserves import background
 from fem_reserves.solvers.fem import fluxes, forms, newton
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fem.semi_implicit import AssembledElements
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.fields import area_above
+from fem_reserves.solvers.sparse import lu
 from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
 
 RANDOM = np.random.default_rng(0)
@@ -159,6 +161,23 @@ def test_the_sparse_solver_matches_a_dense_one(size):
     solver.factorise(values)
     same(solver.solve(right), np.linalg.solve(pattern.matrix(values).toarray(), right))
     assert solver.solve(right).min() >= 0
+
+
+@pytest.mark.parametrize("size", [0.5, 0.06, 0.02])
+def test_two_threads_give_the_same_factors_whatever_a_failure_left(monkeypatch, size):
+    monkeypatch.setattr(background, "cores", lambda: 2)
+    monkeypatch.setattr(lu, "_WORTH_HALVING", 0)
+    model = recorded(mesh__size=size).model
+    system, right = model.system, model.assemble(model.initial * RANDOM.random(model.size), 10.0)
+    model.factorise()
+    factors, found = system.factors.copy(), np.empty(model.size)
+    with background.second_thread():
+        for _ in range(20):
+            system.factors[:] = system.stack[:] = np.nan
+            model.factorise()
+            assert np.array_equal(system.factors, factors)
+    newton.solve(system, right, found, 3)
+    assert abs(model.matrix() @ found - right).max() < 1e-8 * abs(right).max()
 
 
 @pytest.mark.parametrize("degree", [1, 2])

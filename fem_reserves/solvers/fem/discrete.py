@@ -23,7 +23,6 @@ from fem_reserves.solvers.fem.coefficients import (
 )
 from fem_reserves.solvers.fem.fluxes import linearise
 from fem_reserves.solvers.fem.setup import connect, list_entries
-from fem_reserves.solvers.sparse.fronts import factorise
 
 _SHARPENINGS = 5
 _BOUNDLESS = 1e30
@@ -221,8 +220,7 @@ class DiscreteProblem:
         self.assemble(np.maximum(w, TRACE), shift, z)
 
     def factorise(self) -> None:
-        system = self.system
-        factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
+        newton.factorise_system(self.system)
 
     def residual(self, w: Array) -> Array:
         """−M f(w), which is 0 at a steady state."""

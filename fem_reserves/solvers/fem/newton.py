@@ -15,7 +15,7 @@ from fem_reserves.solvers.fem import fluxes, upwind
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.setup import Entries, Nodes, connect, list_entries, number
 from fem_reserves.solvers.sparse.fronts import Elimination, factorise, substitute
-from fem_reserves.solvers.sparse.lu import workspace
+from fem_reserves.solvers.sparse.lu import factorise_in_halves, workspace
 from fem_reserves.solvers.sparse.symbolic import analyse
 
 PSEUDO_STEPS = 60
@@ -148,11 +148,11 @@ def solve(system: System, right: Array, x: Array, corrections: int) -> int:
         for i in range(len(x)):
             change[i], wanted = right[i], max(wanted, abs(right[i]))
         for k in range(len(rows)):
-            part = system.values[k] * x[columns[k]]
-            change[rows[k]] -= part
-            rounding = max(rounding, abs(part))
+            change[rows[k]] -= system.values[k] * x[columns[k]]
         for i in range(len(x)):
             misfit = max(misfit, abs(change[i]))
+        for k in range(0 if misfit <= 1e-9 * wanted else len(rows)):
+            rounding = max(rounding, abs(system.values[k] * x[columns[k]]))
         if misfit <= 1e-9 * wanted or misfit <= 1e-14 * rounding:
             return done
         substitute(system.plan, system.factors, change, system.scratch)
@@ -161,12 +161,17 @@ def solve(system: System, right: Array, x: Array, corrections: int) -> int:
     return corrections + (corrections > 0)
 
 
-@kernel
+@inner
 def _iterate(system: System, w: Array, z: Array, least_part: float) -> None:
+    assemble(system, w, z, len(w) < 0, system.vectors[0])  # See `system_of` on constants.
+    factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
+    _update(system, w, z, least_part)
+
+
+@kernel
+def _update(system: System, w: Array, z: Array, least_part: float) -> None:
     shares, species, sizes = system.nodes.shares, system.nodes.species, system.stage.sizes
     residual, change = system.vectors[0], system.vectors[1]
-    assemble(system, w, z, len(w) < 0, residual)  # Never lagged; see `system_of` on constants.
-    factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
     solve(system, residual, change, system.corrections)
     for s in range(len(sizes)):
         sizes[s, 0] = sizes[s, 1] = 0.0
@@ -180,11 +185,17 @@ def _iterate(system: System, w: Array, z: Array, least_part: float) -> None:
     fluxes.update_direction(system.transport, change, system.tangent, z)
 
 
+def factorise_system(system: System) -> None:
+    factorise_in_halves(system.plan, system.values, system.factors, system.stack, system.scratch)
+
+
 def iterate(system: Any, w: Array, z: Any, least_part: float = 0.0) -> None:
     """One linear solve, which updates `w`, `z` and the stage's `about` and `sizes`. Besides a
     `System`, any object with a `stage` and such a method will do, as those of scikit-fem's do."""
     if isinstance(system, System):
-        _iterate(system, w, z, least_part)
+        assemble(system, w, z, False, system.vectors[0])
+        factorise_system(system)
+        _update(system, w, z, least_part)
     else:
         system.iterate(w, z)
 

@@ -5,7 +5,7 @@ import numpy as np
 from fem_reserves.arrays import Array
 from fem_reserves.compiled import kernel
 
-LEAF = 16
+LEAF = 12
 _DIRECTIONS = 6
 _ANGLES = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS + 1e-3
 _LOW, _HIGH, _SEPARATOR = range(3)
@@ -57,7 +57,8 @@ def dissect(
     of each front, with -1 for none.
 
     Vertices at one place stay next to each other. Taxis couples the two species there far more
-    strongly than diffusion, and eliminating one without the other loses every digit.
+    strongly than diffusion, and eliminating one without the other loses every digit. A separator
+    is numbered along its length, so that the piece which borders on a smaller front is one run.
     """
     rank = np.full(len(points), -1)
     places = np.outer(np.cos(_ANGLES), points[:, 0]) + np.outer(np.sin(_ANGLES), points[:, 1])
@@ -71,7 +72,9 @@ def dissect(
             _best_cut(members, alongs, np.argsort(alongs), starts, links, rank, side)
             *halves, members = (members[side == k] for k in (_LOW, _HIGH, _SEPARATOR))
             below = [visit(half) for half in halves if len(half)]
-        fronts.append(members[np.lexsort(points[members].T)])
+        own = points[members].T
+        upright = len(members) == 0 or np.ptp(own[1]) >= np.ptp(own[0])
+        fronts.append(members[np.lexsort(own if upright else own[::-1])])
         children.append([*below, -1, -1][:2])
         return len(fronts) - 1
 

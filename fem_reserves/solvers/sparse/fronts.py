@@ -12,7 +12,17 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import MANY_REGISTERS, WIDTH, inner, kernel, load, spread, store, total
+from fem_reserves.compiled import (
+    MANY_REGISTERS,
+    WIDTH,
+    between,
+    inner,
+    kernel,
+    load,
+    spread,
+    store,
+    total,
+)
 
 
 class Elimination(NamedTuple):
@@ -129,13 +139,23 @@ def _gauss_jordan(factors: Array, panel: int, pivots: int, row: int, scratch: Ar
 _IDENTITY = np.eye(WIDTH).ravel()
 
 
-@kernel
+@inner
 def factorise(
     plan: Elimination, values: Array, factors: Array, stack: Array, scratch: Array
 ) -> None:
     """Fill `factors` from the matrix's entries."""
+    count = len(plan.update)
+    eliminate(plan, values, factors, stack, scratch, count - count, count)  # A 0 of the same type
+
+
+@kernel
+def eliminate(
+    plan: Elimination, values: Array, factors: Array, stack: Array, scratch: Array,
+    low: int, high: int,
+) -> None:  # fmt: skip
+    """The part of `factorise` for a range of fronts, whose children must come first."""
     in_parent = plan.in_parent
-    for front in range(len(plan.update)):
+    for front in range(low, high):
         pivots = plan.first[front + 1] - plan.first[front]
         size = plan.border_start[front + 1] - plan.border_start[front]
         p, b, rows = padded(pivots), padded(size), (size + 3) // 4 * 4
@@ -156,16 +176,10 @@ def factorise(
             split = 0
             while split < count and in_parent[start + split] < p:
                 split += 1
-            for i in range(count):
-                source, line = plan.update[child] + i * padded(count), in_parent[start + i]
-                if i < split:
-                    _add_row(factors, panel + line * row, stack, source, in_parent, start, 0, count)
-                else:
-                    to = update + (line - p) * b - p
-                    _add_row(
-                        factors, side + (line - p) * p, stack, source, in_parent, start, 0, split
-                    )
-                    _add_row(stack, to, stack, source, in_parent, start, split, count)
+            own, places = stack[plan.update[child] - WIDTH :], in_parent[start : start + count]
+            _extend_add(factors, panel, row, own, places, 0, split, 0, count)
+            _extend_add(factors, side - p * p, p, own, places, split, count, 0, split)
+            _extend_add(stack, update - p * b - p, b, own, places, split, count, split, count)
         _gauss_jordan(factors, panel, pivots, row, scratch)
         _subtract_product(
             stack, update, b, factors, side, p, factors, panel + p, row, rows, b, pivots
@@ -173,11 +187,24 @@ def factorise(
 
 
 @inner
-def _add_row(
-    out: Array, to: int, stack: Array, source: int, columns: Array, start: int, low: int, high: int
-) -> None:
-    for j in range(low, high):
-        out[uint64(to + columns[uint64(start + j)])] += stack[uint64(source + j)]
+def _extend_add(
+    out: Array, origin: int, row: int, update: Array, places: Array,
+    top: int, bottom: int, left: int, right: int,
+) -> None:  # fmt: skip
+    """Add a block of a child's S to its parent, in which its rows and columns have `places`.
+    Columns that stay next to each other go as one vector, read from up to a vector's width on
+    either side. So `update` starts that much early, and the stack has such margins."""
+    j, stride = left, padded(len(places))
+    while j < right:
+        column, run = places[uint64(j)], 1
+        lane = column & (WIDTH - 1)
+        while lane + run < WIDTH and j + run < right and places[uint64(j + run)] == column + run:
+            run += 1
+        for i in range(top, bottom):
+            at = origin + places[uint64(i)] * row + column - lane
+            part = between(load(update, WIDTH + i * stride + j - lane), lane, lane + run)
+            store(out, at, load(out, at) + part)
+        j += run
 
 
 @kernel

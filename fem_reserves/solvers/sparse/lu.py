@@ -1,6 +1,7 @@
 """One ordering and symbolic factorisation, reused for every matrix of a run."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numba.extending import register_jitable
@@ -8,10 +9,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
 from fem_reserves.arrays import Array
+from fem_reserves.background import both, has_second_thread
 from fem_reserves.compiled import WIDTH
 from fem_reserves.solvers.sparse.dissection import dissect
-from fem_reserves.solvers.sparse.fronts import Elimination, factorise, substitute
+from fem_reserves.solvers.sparse.fronts import Elimination, eliminate, substitute
 from fem_reserves.solvers.sparse.symbolic import analyse
+
+_WORTH_HALVING = 250_000
+"""With fewer numbers in the factors, waking a thread takes as long as it saves."""
 
 
 class Pattern:
@@ -52,6 +57,25 @@ def workspace(plan: Elimination, stack: int, widest: int) -> tuple[Array, Array,
     return aligned(plan.panel[-1]), aligned(stack), aligned(WIDTH * (WIDTH + 2 * widest))
 
 
+def factorise_in_halves(
+    plan: Elimination, values: Array, factors: Array, stack: Array, scratch: Array
+) -> None:
+    """`fronts.factorise`, to the last bit. Nothing links the two sides of the first separator, so
+    a second thread can take one of them."""
+    root, part = len(plan.update) - 1, partial(eliminate, plan, values, factors, stack)
+    if len(factors) < _WORTH_HALVING or not has_second_thread():
+        part(scratch, 0, root + 1)
+        return
+    middle = int(plan.children[root, 0]) + 1
+    low, high = (
+        partial(part, scratch, 0, middle),
+        partial(part, aligned(len(scratch)), middle, root),
+    )
+    # The second thread starts later, so it gets the smaller half.
+    both(*((low, high) if 2 * plan.panel[middle] > plan.panel[root] else (high, low)))
+    part(scratch, root, root + 1)
+
+
 class SparseLU:
     """Solves with matrices of one pattern. `factorise` does not pivot, which suits M-matrices and
     positive definite ones. Any other goes through `solve_checked`, after which `solve_again` uses
@@ -67,7 +91,7 @@ class SparseLU:
         self.solve_again: Callable[[Array], Array] = self.solve
 
     def factorise(self, values: Array) -> None:
-        factorise(self._plan, values, self._factors, self._stack, self._scratch)
+        factorise_in_halves(self._plan, values, self._factors, self._stack, self._scratch)
 
     def solve(self, right: Array) -> Array:
         x = right[self._order]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
+from fem_reserves.compiled import WIDTH, inner, kernel
 from fem_reserves.solvers.sparse.fronts import Elimination, padded
 
 
@@ -29,20 +29,23 @@ def _by_front(rows: Array, columns: Array, first: Array) -> tuple[Array, Array]:
 
 @inner
 def _stack_places(children: Array, border_start: Array) -> tuple[Array, int]:
-    """Each depth of the tree has room for two updates, so that a child's outlasts its sibling's."""
+    """Each depth of the tree has room for two updates, so that a child's outlasts its sibling's.
+    The two halves under the root share no room, and so can be eliminated at the same time."""
     count = len(children)
-    slot, room = np.zeros(count, np.int64), np.zeros(2 * count + 3, np.int64)
+    slot, room = np.zeros(count, np.int64), np.zeros(4 * count + 3, np.int64)
     for front in range(count - 1, -1, -1):
         size = border_start[front + 1] - border_start[front]
         room[slot[front] + 1] = max(room[slot[front] + 1], (size + 3) // 4 * 4 * padded(size))
         for branch in range(2):
             if children[front, branch] >= 0:
-                slot[children[front, branch]] = slot[front] // 2 * 2 + 2 + branch
+                apart = 2 * count * branch * (front == count - 1)
+                slot[children[front, branch]] = slot[front] // 2 * 2 + 2 + branch + apart
+    room[0] = WIDTH
     for k in range(1, len(room)):
         room[k] += room[k - 1]
     for front in range(count):
         slot[front] = room[slot[front]]
-    return slot, room[len(room) - 1]
+    return slot, room[len(room) - 1] + WIDTH
 
 
 @inner
