@@ -6,7 +6,8 @@ direct solve starts: a typical steady state of a sample, or the state of a neigh
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from math import comb
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.goals import NEGLIGIBLE, Goal, shortfall
 from fem_reserves.design.screening import kernels
+from fem_reserves.design.starts import Start, typical_start
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
@@ -31,8 +33,7 @@ from fem_reserves.solvers.fem.coefficients import (
     mesh_coefficients,
 )
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fields import Fields, probe
-from fem_reserves.solvers.longrun.direct import GENTLER, stable_state
+from fem_reserves.solvers.longrun.direct import GENTLER, stable_state, steady_from
 from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras, past_densities
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import Settled, settle
@@ -41,8 +42,8 @@ from fem_reserves.solvers.solution import Stopped
 _SAME_STATE = 0.01
 _STEPS = 3_000
 """After this many, a march gives its means so far."""
-
-
+_DESIGNS_PER_SINGLE, _SINGLES_BYTES = 20, 1e8
+"""Each unit is also solved alone only if that is a small part of the work, and of the memory."""
 _EMPTIED = 1e-3
 TIE_BREAK = 1e-6
 """The weight of the focal species' total in the merit of a recovered area."""
@@ -101,22 +102,6 @@ class _End(NamedTuple):
     state: Array
     means: Array
     steady: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Start:
-    """A guess at any design's steady state: densities at the corners of triangles in each of
-    their `roles`, as (3, species, triangles, 3). `rate` is that of a typical approach to it.
-    The direct solve stops when its relative change is `precision`; what is left is far smaller."""
-
-    densities: Array
-    rate: float
-    precision: float
-
-    @property
-    def span(self) -> float:
-        """The first pseudo-step."""
-        return 0.5 / self.rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,14 +186,21 @@ class Evaluator:
         laws = laws._replace(gamma_out=scale * laws.gamma_out, gamma_in=scale * laws.gamma_in)
         return replace(self, laws=laws)
 
+    def _places(self, cells: Array) -> Array:
+        """The numbers that these units have in `unit`."""
+        return 1 + np.searchsorted(self.usable, cells)
+
     def regions(self, cells: Array) -> Array:
         chosen = np.zeros((len(cells), len(self.usable) + 1), dtype=bool)
-        np.put_along_axis(chosen, 1 + np.searchsorted(self.usable, cells), True, axis=1)
+        np.put_along_axis(chosen, self._places(cells), True, axis=1)
         return np.ascontiguousarray(np.where(chosen[:, self.unit], self.unit, self.existing))
 
-    def roles(self, regions: Array) -> Array:
-        """0 for triangles outside, 1 in a chosen unit, and 2 in any other reserve."""
+    def _roles(self, cells: Array) -> Array:
+        regions = self.regions(cells)
         return (regions > 0).astype(np.int64) + (regions > len(self.usable))
+
+    def _guesses(self, start: Start, cells: Array) -> Array:
+        return np.ascontiguousarray(start.guesses(self._places(cells), self._roles(cells)))
 
     def model(self, cells: Array) -> DiscreteProblem:
         return DiscreteProblem(
@@ -225,37 +217,35 @@ class Evaluator:
 
     def __call__(self, cells: Array) -> Array:
         """A row of `columns` for each row of units, with NaN for a failure."""
-        regions = self.regions(cells)
-        measures = self._all_at_once(regions)
+        measures = self._all_at_once(cells)
         for k in np.flatnonzero(np.isnan(measures[:, 0, 0])):
             measures[k] = self._one_design(cells[k])
         exact, nearly = measures.transpose(1, 2, 0)
-        unreserved = ((regions == 0) * self.mesh_data.areas).sum(axis=1)
+        unreserved = ((self.regions(cells) == 0) * self.mesh_data.areas).sum(axis=1)
         return np.column_stack([exact[0] + exact[1], exact[1], exact[-1], nearly[-1], unreserved])
 
     def compile(self, cells: Array) -> None:
         """Have the direct solve compiled, without first marching for its `start`."""
         guess = np.ones((3, self.mesh_data.initial.shape[1], len(self.unit), 3))
         evaluator = replace(self, start=Start(guess, rate=1.0, precision=0.1), area_margin=0.1)
-        evaluator._all_at_once(self.regions(cells))
+        evaluator._all_at_once(cells)
 
-    def _all_at_once(self, regions: Array) -> Array:
+    def _all_at_once(self, cells: Array) -> Array:
         """The measures at both levels, with NaN for a design whose state is in any doubt."""
-        measures = np.full((len(regions), 2, len(self.names.measures)), np.nan)
+        measures = np.full((len(cells), 2, len(self.names.measures)), np.nan)
         steps = kernels.ARNOLDI_STEPS
         screening = self.area_margin > 0
         if self.start is None or not screening or not self.mesh_data.initial.all():
             return measures
         request = kernels.Request(
-            guess=self.start.densities,
-            roles=self.roles(regions),
+            guesses=self._guesses(self.start, cells),
             span=self.start.span,
             tolerance=self.start.precision,
             levels=self._levels,
             reaction=self.kinetics.reaction.address,
             viability=self.kinetics.viability,
         )
-        hessenbergs = np.zeros((len(regions), steps + 1, steps))
+        regions, hessenbergs = self.regions(cells), np.zeros((len(cells), steps + 1, steps))
         kernels.solve_all(self.mesh_data, self.laws, regions, request, measures, hessenbergs)
         inverses = np.linalg.eigvals(np.nan_to_num(hessenbergs[:, :steps]))
         # The smallest stand for the fast, stiff modes all together.
@@ -320,9 +310,8 @@ class Evaluator:
     def _typical_guesses(self, model: DiscreteProblem, cells: Array) -> Iterator[Guess]:
         if (start := self.start) is None:
             return
-        (roles,), guess = self.roles(self.regions(cells[None])), np.empty(model.size)
-        corners = start.densities[roles, :, np.arange(len(roles))].swapaxes(0, 1)
-        guess[model.nodes.dofs[:, model.nodes.cells]] = corners
+        guess = np.empty(model.size)
+        guess[model.nodes.dofs[:, model.nodes.cells]] = self._guesses(start, cells[None])[0]
         yield Guess(guess, start.span, start.precision, start.rate)
         # With nothing to restock from, the guess itself may be what is empty.
         shares, species = model.nodes.shares, model.nodes.species
@@ -351,20 +340,47 @@ class Evaluator:
         rate = float(np.median([abs(ends[k].eigenvalue) for k in steady]))
         # One reserve near its critical size is slow, and must not set the pace for all.
         rate = max(rate, models[0].pace(models[0].initial) / 16)
-        designs, states = [sample[k] for k in steady], [ends[k].state for k in steady]
-        start = typical_start(self, designs, states, rate)
+        designs = np.array(sample)[steady]
+        states = np.array([models[k].at_corners(ends[k].state) for k in steady])
+        typical = typical_start(states, self._roles(designs), rate)
 
-        def states_of(cells: Array, model: DiscreteProblem) -> Iterator[Array | None]:
-            for guess in replace(self, start=start)._typical_guesses(model, cells):
-                yield stable_state(model, *guess)
+        def agrees(start: Start, k: int) -> bool:
+            model, end = models[k], ends[k]
+            for guess in replace(self, start=start)._typical_guesses(model, sample[k]):
+                if (state := stable_state(model, *guess)) is not None:
+                    gap = abs(model.measure(state) - end.means)[:2].sum()
+                    return bool(gap <= _SAME_STATE * end.means[:2].sum())
+            return True
 
-        for cells, model, end in zip(sample, models, ends, strict=True):
-            state = next((w for w in states_of(cells, model) if w is not None), None)
-            if state is not None:
-                gap = abs(model.measure(state) - end.means)[:2].sum()
-                if not gap <= _SAME_STATE * end.means[:2].sum():
-                    return None
-        return start
+        def distance(start: Start) -> float:
+            """Of the focal species' guesses from its states."""
+            gaps = abs(self._guesses(start, designs) - states)[:, 0]
+            return float((gaps.sum(axis=2) @ self.mesh_data.areas).sum())
+
+        superposed = self._superposed(typical, designs.shape[1], executor)
+        nearer = [superposed] if superposed and distance(superposed) < distance(typical) else []
+        for start in (*nearer, typical):
+            if all(executor.map(partial(agrees, start), range(len(sample)), "Solving a sample")):
+                return start
+        return None
+
+    def _superposed(self, typical: Start, size: int, executor: Executor) -> Start | None:
+        """A start that knows what each unit does alone, for designs of `size` units."""
+        count = len(self.usable)
+        few = comb(count, size) < _DESIGNS_PER_SINGLE * count
+        if few or count * typical.densities[0].nbytes > _SINGLES_BYTES:
+            return None
+
+        def state(cells: Array) -> Array | None:
+            model = self.model(cells)
+            guess = next(replace(self, start=typical)._typical_guesses(model, cells))
+            w = steady_from(model, guess.densities, guess.span, guess.precision)
+            return None if w is None else model.at_corners(w)
+
+        singles = executor.map(state, [self.usable[:0], *self.usable[:, None]], "Solving each unit")
+        if any(one is None for one in singles):
+            return None
+        return typical.superposing(np.array(singles), self.unit)
 
     @property
     def cutter(self) -> Cutter:
@@ -511,33 +527,3 @@ class Evaluator:
         initial = self.mesh_data.initial.max(axis=0) @ self.mesh_data.areas
         floors = np.resize(NEGLIGIBLE * np.maximum(initial, 0), len(first))
         return bool((abs(first - second) <= _AGREEMENT * second + floors).all())
-
-
-def typical_start(
-    evaluator: Evaluator, designs: list[Array], states: list[Array], rate: float
-) -> Start:
-    """Each triangle's median over the designs in which it had each role. Where it never had one,
-    the mean of the triangles that did. Designs without the focal species are left out."""
-    values = np.array(
-        [evaluator.model(d).at_corners(w) for d, w in zip(designs, states, strict=True)]
-    )
-    roles = np.array([evaluator.roles(evaluator.regions(design[None]))[0] for design in designs])
-    alive, densities = values[:, 0].max(axis=(1, 2))[:, None] > 0, []
-    for role in range(3):
-        others = np.broadcast_to(~((roles == role) & alive)[:, None, :, None], values.shape)
-        median = np.ma.median(np.ma.array(values, mask=others), axis=0)
-        overall = median.mean(axis=(1, 2), keepdims=True).filled(0.0)
-        densities.append(np.where(np.ma.getmaskarray(median), overall, median.data))
-    return Start(np.array(densities), rate, precision=1e-3)
-
-
-def moved(start: Start, old: CommonMesh, new: CommonMesh) -> Start:
-    """The same guess on a finer mesh, which deserves more digits."""
-    corners = old.mesh.points[old.mesh.triangles].reshape(-1, 2)
-    values = start.densities.reshape(1, -1, len(corners))
-    cells, anywhere = np.arange(len(corners)).reshape(-1, 3), np.zeros(len(corners) // 3, bool)
-    fields = Fields(corners, cells, anywhere, np.zeros((0, 2, 2)), np.zeros(1), values)
-    points = 0.99 * new.mesh.points[new.mesh.triangles] + 0.01 * new.mesh.centroids[:, None]
-    matrix, _ = probe(fields, points.reshape(-1, 2), np.zeros(points.size // 2, bool))
-    densities = abs(matrix @ values[0].T).T.reshape(*start.densities.shape[:2], -1, 3)
-    return Start(np.ascontiguousarray(densities), start.rate, precision=1e-5)

@@ -12,8 +12,9 @@ from fem_reserves.arrays import Array, Table
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.common_mesh import CommonMesh
-from fem_reserves.design.evaluator import Evaluator, Start, moved
+from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.starts import Start, moved
 from fem_reserves.design.sweep.shared_mesh import SharedMesh
 from fem_reserves.design.sweep.spillover import OUTCOMES, Lanes, lanes_for, outcome_of, stage_two
 from fem_reserves.errors import ComputationError, InstallationError

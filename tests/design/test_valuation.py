@@ -1,5 +1,7 @@
 """One way to value designs, and the planner on designs of a fixed size."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,6 +12,7 @@ from fem_reserves.commands import design
 from fem_reserves.design import finalists
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.robust import _join_batches
+from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.executor import Executor
@@ -26,6 +29,28 @@ def test_every_accuracy_and_method_gives_nearly_the_same_value():
     for one in (valuation, valuation.marching()):
         for accuracy, error in ((Accuracy.COARSE, 0.1), (Accuracy.SCENARIO, 0.01)):
             assert_allclose(one.value(DESIGNS, goal, accuracy)["prey_total"], own, rtol=error)
+
+
+@pytest.mark.parametrize(("diffusivity", "gamma"), [(1e-3, 5), (1e-2, 15)])
+def test_adding_up_single_units_leads_where_a_march_does(diffusivity, gamma):
+    """In the second case most units are too small alone, and hold prey only side by side."""
+    keys = {"landscape": {"blocks": 5, "block_size": 0.2}, "design__candidate_density": 0}
+    keys |= {"prey__diffusivity": diffusivity, "prey__fence__gamma_out": gamma}
+    posed = landscape(**keys, design__cells=[0, 1, 5, 6], design__add=3)
+    usable, goal = DesignSpace.of(posed).usable, Goal.of(posed.scenario)
+    designs = np.array(list(combinations(usable, 3)))
+    valuation = Valuation(posed, usable, sample=designs[::100])
+    evaluator = valuation.evaluator(goal, Accuracy.COARSE)
+    single = evaluator.start.singles[1:, 0].mean(axis=2)
+    most = [own[evaluator.unit == k + 1].max() for k, own in enumerate(single)]
+    assert (np.median(most) < posed.scenario.threshold) == (gamma == 15)
+    guess = evaluator._guesses(evaluator.start, designs[-1:])[0, 0]
+    assert guess[evaluator.unit > len(usable) - 3].min() > posed.scenario.threshold
+    direct, marched = (
+        one.value(designs[7::40], goal, Accuracy.COARSE)["prey_total"]
+        for one in (valuation, valuation.marching())
+    )
+    assert_allclose(direct, marched, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "local"])

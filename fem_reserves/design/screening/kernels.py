@@ -16,11 +16,9 @@ ARNOLDI_STEPS = 10
 
 
 class Request(NamedTuple):
-    """`guess` is `Start.densities`, and `roles` picks from it for each design and triangle. The
-    areas above both `levels` are measured."""
+    """`guesses` are those of `Start`. The areas above both `levels` are measured."""
 
-    guess: Array
-    roles: Array
+    guesses: Array
     span: float
     tolerance: float
     levels: tuple[float, float]
@@ -47,8 +45,7 @@ def solve_all(
         for s in range(len(nodes.dofs)):
             for t in range(len(nodes.cells)):
                 for k in range(3):
-                    role = request.roles[design, t]
-                    w[nodes.dofs[s, nodes.cells[t, k]]] = request.guess[role, s, t, k]
+                    w[nodes.dofs[s, nodes.cells[t, k]]] = request.guesses[design, s, t, k]
         if (
             seek(system, request.viability, w.copy(), w, z, request.span, request.tolerance, True)
             == FOUND
