@@ -94,6 +94,8 @@ def fields(result: SimulationData) -> Figure:
         style.density_bar(images[0], list(row), painter.species[s], result.scenario)
     for panel, frame in zip(axes[0], frames, strict=True):
         painter.contour(panel, frame)
+    for panel in panels:
+        panel.label_outer(remove_inner_ticks=True)
     return figure
 
 

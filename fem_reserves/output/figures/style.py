@@ -72,7 +72,7 @@ def legend_label(text: str) -> str:
 def map_axes(axes: Any, result: ResultData, title: str = "") -> None:
     unit = " (km)" if result.summary.get("projection") else ""
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
-    axes.set_title(title, fontsize=10)
+    axes.set_title(title, fontsize=10, y=1)  # Finding a free place for it is slow.
     axes.locator_params(nbins=4)
 
 
