@@ -1,5 +1,7 @@
 """The `design` command, by the thesis's scores (`_ranked`) or by the planner (`planned`)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_reserves.arrays import Table
@@ -100,20 +102,22 @@ def design_reserves(
     store: Checkpoints,
     workers: int | None,
     scheduler: str | None,
+    answered: Callable[[], object] = lambda: None,
 ) -> DesignResult:
+    """`answered` is called if the best design is known well before the end."""
     _check_named_design(landscape)
     scenario = landscape.scenario
     if not scenario.is_thesis:
         ensemble_seeds(scenario)
     elif not simulate:
-        return _ranked(landscape, None, [])
+        return _ranked(landscape, None, [], answered)
     landscape.planning.terms(None)
     rivals, space = read_rivals(landscape), DesignSpace.of(landscape)
     with Executor.of(workers, scheduler) as executor:
         planner = Planner(landscape, space, executor, store)
         if not needs_planner(space, scenario):
             note_unused("The ranking of every design", ["search.time_limit"], scenario)
-            return _ranked(landscape, planner, rivals)
+            return _ranked(landscape, planner, rivals, answered)
         note_unused(
             "The search for what to add" if scenario.design.add else "`design`",
             _OF_SCORES,
@@ -127,7 +131,12 @@ def design_reserves(
         return planned(planner, rivals)
 
 
-def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) -> DesignResult:
+def _ranked(
+    landscape: Landscape,
+    planner: Planner | None,
+    rivals: list[Rival],
+    answered: Callable[[], object],
+) -> DesignResult:
     """Every design of one size, by its scores and, with a planner, by simulation."""
     scenario, rules = landscape.scenario, landscape.scenario.design
     ranking, tables = rank_designs(landscape), dict[str, Table]()
@@ -148,6 +157,7 @@ def _ranked(landscape: Landscape, planner: Planner | None, rivals: list[Rival]) 
         def decided(verdict: Verdict) -> None:
             if not (scenario.is_uncertain and rules.robust):  # Then another design may be chosen.
                 tell_answer(design_findings.answer(verdict, fence))
+            answered()
 
         found = rank(valuation, ranking, decided)
         verdict, ranking = (found, found.ranking) if isinstance(found, Verdict) else (None, found)

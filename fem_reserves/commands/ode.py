@@ -26,6 +26,8 @@ from fem_reserves.solvers.well_mixed import solve_well_mixed
 
 Runs = Mapping[tuple[int, ...], Table]
 """PDE time series that are already known, by design."""
+Compartments = Mapping[tuple[int, ...], BackgroundTask[Table]]
+"""Those of the compartment model, which the second process is computing."""
 _CYCLES = 16
 
 
@@ -67,6 +69,17 @@ def start_portrait(landscape: Landscape) -> BackgroundTask[Portrait]:
     )
 
 
+def start_compartments(landscape: Landscape) -> Compartments:
+    """For each α's optimal design, if there are two species to fit."""
+    if not landscape.scenario.predator.present:
+        return {}
+    designs = dict.fromkeys(map(tuple, rank_designs(landscape).optima()["cells"].tolist()))
+    return {
+        cells: BackgroundTask(_series, solve_well_mixed, _problem(landscape, cells), Checkpoints())
+        for cells in designs
+    }
+
+
 def _portrait(family: Family, chosen: tuple[float, ...]) -> Portrait:
     hopf, heteroclinics = family.hopf(), family.heteroclinics()
     alphas = np.union1d(np.arange(101) / 100, chosen).tolist()
@@ -87,13 +100,16 @@ def ode_analysis(
     store: Checkpoints,
     runs: Runs,
     started: BackgroundTask[Portrait] | None = None,
+    mixed: Compartments | None = None,
 ) -> OdeResult:
     _require_thesis(landscape)
     if fit and not landscape.scenario.predator.present:
         raise InputError("--fit needs both species. Set predator.present = true.")
     family, groups = reduction.family_of(landscape), reduction.groups(landscape)
     started, plain = started or start_portrait(landscape), reduction.section_two(landscape)
-    fits = _fits(landscape, family, store, runs) if fit else None
+    fits = None
+    if fit:
+        fits = _fits(landscape, family, store, runs, mixed or start_compartments(landscape))
     hopf, heteroclinics, tables = started.result()
     tables["section-2"] = table_from_rows(bifurcations.equilibrium_rows(plain))
     points = {
@@ -156,7 +172,7 @@ def _regimes(family: Family, alphas: tuple[float, ...]) -> str:
 
 
 def _fits(
-    landscape: Landscape, family: Family, store: Checkpoints, runs: Runs
+    landscape: Landscape, family: Family, store: Checkpoints, runs: Runs, mixed: Compartments
 ) -> tuple[Table, Table]:
     optima, area = rows_of(rank_designs(landscape).optima()), landscape.habitat.area
     rows, curves, known = [], [], {}
@@ -164,7 +180,8 @@ def _fits(
         for optimum in optima:
             cells, assumed = tuple(optimum["cells"]), family.at(optimum["alpha"])
             if cells not in known:
-                pde, mixed = _spatial_runs(landscape, cells, store, runs)
+                own = store.within(f"solve_fem-{hash(cells)}")
+                pde = runs.get(cells) or _series(solve_fem, _problem(landscape, cells), own)
                 times, means = pde["time"], reduction.spatial_means(pde, area)
                 if not reduction.can_fit(pde):
                     raise InputError(
@@ -174,7 +191,7 @@ def _fits(
                 known[cells] = (
                     times,
                     means,
-                    reduction.spatial_means(mixed, area),
+                    reduction.spatial_means(mixed[cells].result(), area),
                     *reduction.fit(assumed, times, means),
                 )
             times, means, compartments, fitted, row = known[cells]
@@ -201,19 +218,17 @@ def _fits(
     return table_from_rows(rows), stack(curves)
 
 
-def _spatial_runs(
-    landscape: Landscape, cells: tuple[int, ...], store: Checkpoints, runs: Runs
-) -> list[Table]:
-    """By finite elements, and by the compartment model."""
-    problem = landscape.problem(landscape.design_layout(cells))
+def _problem(landscape: Landscape, cells: tuple[int, ...]) -> Problem:
+    return landscape.problem(landscape.design_layout(cells))
 
-    def series(solver: Callable[[Problem, Checkpoints], Solution]) -> Table:
-        solution = solver(problem, store.within(f"{solver.__name__}-{hash(cells)}"))
-        if solution.failure:
-            raise ComputationError(f"{solution.failure} To fit the ODE, end before that.")
-        return solution.timeseries
 
-    return [runs.get(cells) or series(solve_fem), series(solve_well_mixed)]
+def _series(
+    solver: Callable[[Problem, Checkpoints], Solution], problem: Problem, store: Checkpoints
+) -> Table:
+    solution = solver(problem, store)
+    if solution.failure:
+        raise ComputationError(f"{solution.failure} To fit the ODE, end before that.")
+    return solution.timeseries
 
 
 def _fit_findings(table: Table) -> list[str]:

@@ -17,7 +17,13 @@ from fem_reserves.commands import study_margin, study_quick, warming
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design import check_workers, design_reserves
 from fem_reserves.commands.mesh import mesh_design
-from fem_reserves.commands.ode import ode_analysis, start_portrait
+from fem_reserves.commands.ode import (
+    Compartments,
+    Portrait,
+    ode_analysis,
+    start_compartments,
+    start_portrait,
+)
 from fem_reserves.commands.risk import risk_of, weather_of
 from fem_reserves.commands.running import Out, SavedWork, execute, is_final
 from fem_reserves.commands.sensitivity import sensitivities
@@ -122,20 +128,19 @@ class _Study:
         return part
 
     def run(self) -> StudyResult:
-        whole, portrait = self._landscape, None
+        whole = self._landscape
         frame_times(whole.problem(Layout(whole.basemap.raw)))
         weather_of(whole)
         for task in warming.tasks_for(whole):
             BackgroundTask(task)
-        search = partial(design_reserves, whole, True, workers=self._workers)
+        prepare = cache(self._prepare_checks)
+        search = partial(design_reserves, whole, True, workers=self._workers, answered=prepare)
         self._part("design", partial(search, scheduler=self._scheduler), simulate=True)
         design, single = self._parts["design"], whole.varied({"landscape.count": 1})
         assert isinstance(design, DesignResult)
         tell_answer([*design.summary["answer"], *design.summary.get("advice", [])])
         announce("The rest of the study checks that.")
-        BackgroundTask(warming.grid)
-        with suppress(InputError):  # The ode part says why it is left out.
-            portrait = start_portrait(whole)
+        portrait = prepare()
         if not is_final(design):  # A rerun may find another design, which these parts are not of.
             mark = hashlib.sha256(str(design.summary.get("best")).encode()).hexdigest()[:8]
             self._work = replace(self._work, shelf=f"{self._work.shelf}-so-far-{mark}")
@@ -145,19 +150,42 @@ class _Study:
         if rules.is_given and not rules.add and whole.given_layout().reserves:
             landscapes = {"given": single} | landscapes
         planned = "optima" not in design.tables
-        methods = self._run_and_check(landscapes, planned, partial(self._switch, single, design))
+        switch = partial(self._switch, single, design)
+        mixed = {} if planned else start_compartments(single)
+        reduce = partial(self._reduce, single, chosen, planned, portrait, mixed)
+        methods = self._run_and_check(landscapes, planned, switch, reduce)
+        self._work.add_figures()
+        return self._result(design, list(landscapes), methods, planned)
+
+    def _prepare_checks(self) -> BackgroundTask[Portrait] | None:
+        """Work for the second process, which must not delay the answer. After that, it fills the
+        moments in which the design leaves a core idle."""
+        for task in warming.later_tasks(self._landscape):
+            BackgroundTask(task)
+        try:
+            return start_portrait(self._landscape)
+        except InputError:  # The ode part says why it is left out.
+            return None
+
+    def _reduce(
+        self,
+        landscape: Landscape,
+        chosen: dict[tuple[int, ...], str],
+        planned: bool,
+        portrait: BackgroundTask[Portrait] | None,
+        mixed: Compartments,
+    ) -> None:
+        """The reduced ODE, fitted to the runs of the chosen designs."""
+        if not self._scenario.is_thesis:
+            self._left_out["ode"] = Note(_ONLY_THESIS, Severity.RECORD)
+            return
         known = {cells: self._run(name) for cells, name in chosen.items()}
         fit = not planned and all(
             can_fit(run.timeseries) and not run.summary["failure"] for run in known.values()
         )
         series = {cells: run.timeseries for cells, run in known.items()}
-        if self._scenario.is_thesis:
-            analysis = partial(ode_analysis, single, fit, runs=series, started=portrait)
-            self._check("ode", analysis, fit=fit)
-        else:
-            self._left_out["ode"] = Note(_ONLY_THESIS, Severity.RECORD)
-        self._work.add_figures()
-        return self._result(design, list(landscapes), methods, planned)
+        analysis = partial(ode_analysis, landscape, fit, runs=series, started=portrait, mixed=mixed)
+        self._check("ode", analysis, fit=fit)
 
     def _switch(self, landscape: Landscape, design: DesignResult) -> None:
         store = self._work.store.within(f"switching{self._work.shelf}")
@@ -168,7 +196,11 @@ class _Study:
             self._left_out["switching"] = Note(text, Severity.WARNING)
 
     def _run_and_check(
-        self, landscapes: dict[str, Landscape], planned: bool, switch: Callable[[], None]
+        self,
+        landscapes: dict[str, Landscape],
+        planned: bool,
+        switch: Callable[[], None],
+        reduce: Callable[[], None],
     ) -> Table:
         """Returns the grid and the ODE beside every run, if `compare` found that they apply."""
         featured, *_, baseline = landscapes.values()
@@ -196,26 +228,26 @@ class _Study:
                 with suppress(InputError, ComputationError):  # `compare` is about to say why.
                     others()
 
+        def simulate(name: str) -> None:
+            run = partial(simulate_design, landscapes[name], "fem")
+            self._part(f"simulate/{name}", run, method="fem")
+
         jobs: list[Callable[[], None]] = [
             partial(self._check, "compare", partial(checks.compared, brief, planned)),
             while_comparing,
             switch,
+            reduce,
             partial(converge, "converge-steady", settled, steady=True),
             partial(self._check, "sensitivity", partial(sensitivities, featured)),
             partial(self._check, "steady", partial(checks.established, featured)),
             partial(self._part, "mesh", lambda _: mesh_design(featured)),
             partial(converge, "converge", transient),
-            *(
-                partial(
-                    self._part, f"simulate/{k}", partial(simulate_design, own, "fem"), method="fem"
-                )
-                for k, own in landscapes.items()
-            ),
         ]
         if not self._quick and (pressure := study_margin.pressure_on(featured)):
             for name, own in zip(study_margin.PARTS, (featured, baseline), strict=True):
                 follow = partial(study_margin.followed, own, pressure)
                 jobs.insert(2, partial(self._check, name, follow, **pressure._asdict()))
+        Executor(self._workers).map(simulate, list(landscapes), "Study: running the chosen designs")
         Executor(self._workers).from_both_ends(jobs, "Study: finishing the checks")
         if scenario.disturbance != DisturbanceSection():
             with Executor.of(self._workers, self._scheduler) as executor:

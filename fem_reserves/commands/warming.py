@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_reserves.commands.cold_start import tiny_landscape
+from fem_reserves.commands.cold_start import annealing, tiny_landscape
 from fem_reserves.design.budget.planner import needs_planner
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.valuation import Accuracy, Valuation
+from fem_reserves.output.figures import catalogue
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.methods import SOLVERS
 
@@ -27,6 +28,11 @@ def tasks_for(landscape: Landscape) -> list[Callable[[], None]]:
     few = len(space.free) <= _FEW_UNITS and scenario.search.method != "local"
     screened = goal.time is None and (scored or few)
     return [elements, *[screening] * screened, *[spillover] * scored]
+
+
+def later_tasks(landscape: Landscape) -> list[Callable[[], None]]:
+    """Those for the curve of spending, the check against the grid, and the figures."""
+    return [*[annealing] * bool(landscape.scenario.design.add), grid, catalogue.load]
 
 
 def _solve(method: str) -> None:
