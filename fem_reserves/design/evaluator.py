@@ -357,12 +357,15 @@ class Evaluator:
             gaps = abs(self._guesses(start, designs) - states)[:, 0]
             return float((gaps.sum(axis=2) @ self.mesh_data.areas).sum())
 
-        superposed = self._superposed(typical, designs.shape[1], executor)
-        nearer = [superposed] if superposed and distance(superposed) < distance(typical) else []
-        for start in (*nearer, typical):
-            if all(executor.map(partial(agrees, start), range(len(sample)), "Solving a sample")):
-                return start
-        return None
+        def passes(start: Start) -> bool:
+            return all(executor.map(partial(agrees, start), range(len(sample)), "Solving a sample"))
+
+        # A nearer start would pass in spite of a second stable state, so it cannot be the test.
+        if not passes(typical):
+            return None
+        nearer = self._superposed(typical, designs.shape[1], executor)
+        better = nearer and distance(nearer) < distance(typical) and passes(nearer)
+        return nearer if better else typical
 
     def _superposed(self, typical: Start, size: int, executor: Executor) -> Start | None:
         """A start that knows what each unit does alone, for designs of `size` units."""

@@ -12,7 +12,9 @@ from fem_reserves.commands import design
 from fem_reserves.design import finalists
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.robust import _join_batches
+from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.space import DesignSpace
+from fem_reserves.design.starts import Start
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.executor import Executor
@@ -44,13 +46,30 @@ def test_adding_up_single_units_leads_where_a_march_does(diffusivity, gamma):
     single = evaluator.start.singles[1:, 0].mean(axis=2)
     most = [own[evaluator.unit == k + 1].max() for k, own in enumerate(single)]
     assert (np.median(most) < posed.scenario.threshold) == (gamma == 15)
-    guess = evaluator._guesses(evaluator.start, designs[-1:])[0, 0]
-    assert guess[evaluator.unit > len(usable) - 3].min() > posed.scenario.threshold
     direct, marched = (
         one.value(designs[7::40], goal, Accuracy.COARSE)["prey_total"]
         for one in (valuation, valuation.marching())
     )
     assert_allclose(direct, marched, rtol=1e-3)
+
+
+def test_a_start_has_the_population_that_its_units_cannot_hold_alone():
+    unit, typical = np.array([1, 2, 0]), Start(np.ones((3, 1, 3, 3)), rate=1, precision=1e-3)
+    singles = np.array([[1, 1, 1], [0, 1, 1.5], [1, 3, 1.25]])[:, None, :, None] * np.ones(3)
+    guess = typical.superposing(singles, unit).guesses(np.array([[1, 2]]), np.array([[1, 1, 0]]))
+    assert guess[0, 0, :, 0].tolist() == [1, 3, 1.75]
+
+
+def test_a_nearer_start_does_not_hide_a_second_stable_state():
+    """Started from the sum of single units, the sample agrees, and yet 8% of designs do not."""
+    fish = {"initial": 0.8, "diffusivity": 1e-3, "harvest": 0.6, "reserve": {"harvest": 0}}
+    fish |= {"terms": {"growth": "2 * fish * (1 - fish) * (fish - 0.2)"}, "fence": {"open": True}}
+    keys = {"landscape": {"blocks": 5, "block_size": 0.2}, "species": {"fish": fish}}
+    posed = landscape(**keys, design={"add": 3, "cells": [0, 1, 2, 5, 6, 7]})
+    usable = DesignSpace.of(posed).usable
+    designs = np.array(list(combinations(usable, 3)))
+    valuation = Valuation(posed, usable, sample=designs[spread_rows(len(designs), 24)])
+    assert not valuation.is_direct(Goal.of(posed.scenario))
 
 
 @pytest.mark.parametrize("method", ["auto", "local"])
