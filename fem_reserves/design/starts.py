@@ -41,6 +41,12 @@ class Start:
         summed = self.singles[places].sum(axis=1) - (places.shape[1] - 1) * self.singles[0]
         return np.where(roles[..., None] == 1, typical, _unless_depleted(summed, typical))
 
+    def stocked(self, initial: Array) -> Self:
+        """With the focal species in every reserve, given its initial density on each triangle."""
+        densities = self.densities.copy()
+        densities[1:, 0] = _unless_depleted(densities[1:, 0], initial[:, None])
+        return replace(self, densities=densities)
+
     def superposing(self, singles: Array, unit: Array) -> Self:
         """`unit` has the place of each triangle's unit among the `singles`."""
         outside, chosen, other = self.densities
@@ -49,10 +55,10 @@ class Start:
         return replace(self, densities=densities, singles=singles)
 
 
-def _unless_depleted(guess: Array, typical: Array) -> Array:
+def _unless_depleted(guess: Array, usual: Array) -> Array:
     """Two units together may hold a population that neither holds alone. A solve that started
     without it, or under its Allee threshold, would never find it."""
-    return np.where(guess < typical / 2, typical, guess)
+    return np.where(guess < usual / 2, usual, guess)
 
 
 def typical_start(states: Array, roles: Array, rate: float) -> Start:

@@ -60,16 +60,21 @@ def test_a_start_has_the_population_that_its_units_cannot_hold_alone():
     assert guess[0, 0, :, 0].tolist() == [1, 3, 1.75]
 
 
-def test_a_nearer_start_does_not_hide_a_second_stable_state():
-    """Started from the sum of single units, the sample agrees, and yet 8% of designs do not."""
+def test_a_reserve_that_a_direct_solve_empties_is_marched():
+    """With a strong Allee effect an empty reserve is stable, so stability is no test of it."""
     fish = {"initial": 0.8, "diffusivity": 1e-3, "harvest": 0.6, "reserve": {"harvest": 0}}
     fish |= {"terms": {"growth": "2 * fish * (1 - fish) * (fish - 0.2)"}, "fence": {"open": True}}
     keys = {"landscape": {"blocks": 5, "block_size": 0.2}, "species": {"fish": fish}}
     posed = landscape(**keys, design={"add": 3, "cells": [0, 1, 2, 5, 6, 7]})
-    usable = DesignSpace.of(posed).usable
+    usable, goal = DesignSpace.of(posed).usable, Goal.of(posed.scenario)
     designs = np.array(list(combinations(usable, 3)))
     valuation = Valuation(posed, usable, sample=designs[spread_rows(len(designs), 24)])
-    assert not valuation.is_direct(Goal.of(posed.scenario))
+    assert valuation.is_direct(goal)
+    direct, marched = (
+        one.value(designs[::12], goal, Accuracy.COARSE)["fish_total"]
+        for one in (valuation, valuation.marching())
+    )
+    assert_allclose(direct, marched, rtol=3e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "local"])
