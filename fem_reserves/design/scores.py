@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_reserves.arrays import Array, Table
-from fem_reserves.design.space import DesignSpace
+from fem_reserves.design.space import DesignSpace, spendable
 
 RINGS = 6
 RING_WIDTH = 2
@@ -76,7 +76,7 @@ def violation(space: DesignSpace, cells: Array) -> Array:
     """0 where a design keeps the budget and any contiguity; larger the further it is from that."""
     rules, excess = space.rules, np.zeros(len(cells))
     if rules.budget is not None:
-        over = cost(space, cells) - rules.budget * (1 + 1e-12)
+        over = cost(space, cells) - spendable(rules.budget)
         excess += np.maximum(over, 0) / max(space.cost[space.usable].mean(), 1e-300)
     if rules.contiguous:
         excess += pieces(space, cells) - 1

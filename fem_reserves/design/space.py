@@ -19,6 +19,11 @@ from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
 
 
+def spendable(budget: float) -> float:
+    """With room for rounding, so that three costs of 0.1 are within a budget of 0.3."""
+    return budget * (1 + 1e-12)
+
+
 @dataclass(frozen=True, eq=False)
 class DesignSpace:
     """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
@@ -149,7 +154,7 @@ class DesignSpace:
             )
         paid = np.setdiff1d(self.locked, self.existing)
         cheapest = self.cost[paid].sum() + np.sort(self.cost[self.free])[:fewest].sum()
-        if rules.budget is not None and cheapest > rules.budget * (1 + 1e-12):
+        if rules.budget is not None and cheapest > spendable(rules.budget):
             locked = f", {self.cost[paid].sum():,.12g} of it for design.locked_in"
             raise InputError(
                 f"design.budget is {rules.budget:,.12g}, but the cheapest design costs "

@@ -24,7 +24,7 @@ from fem_reserves.design.ranking import MANY_UNITS
 from fem_reserves.design.scores import pieces
 from fem_reserves.design.screening.screen import SIDE_EFFORT, screen
 from fem_reserves.design.selection import spread_rows
-from fem_reserves.design.space import DesignSpace
+from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.design.valuation import Valuation
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.errors import ComputationError, InputError
@@ -241,7 +241,7 @@ class Planner:
 
     def _require_a_way_to_join(self) -> None:
         market = self.proposer.market
-        within = market.anchored & (market.cost <= market.budget * (1 + 1e-12))
+        within = market.anchored & (market.cost <= spendable(market.budget))
         locked, adds = self.space.locked, self.space.rules.add
         if (
             market.contiguous

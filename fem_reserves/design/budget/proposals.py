@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from fem_reserves.arrays import Array
 from fem_reserves.design.budget.annealing import Market, Schedule, Sums, anneal, connected
 from fem_reserves.design.fencing import Fencing
-from fem_reserves.design.space import DesignSpace
+from fem_reserves.design.space import DesignSpace, spendable
 
 _HELD = 1e3
 _SWEEPS, _FEWEST_STEPS = 400, 40_000
@@ -108,7 +108,7 @@ class Proposer:
         return self.market.cost + self.fencing.beside(picked)
 
     def left(self, picked: Array) -> float:
-        return self.market.budget * (1 + 1e-12) - self.spent(picked)
+        return spendable(self.market.budget) - self.spent(picked)
 
     def summed(self, worth: Array, b: float, picked: Array) -> float:
         """A surrogate's value."""
@@ -254,7 +254,7 @@ def affordable(proposer: Proposer, most: int) -> Array | None:
     """Rows of places among the free units, or None if they are too many. A short row repeats its
     last unit. Designs with money left over count, since a unit can do harm."""
     market, order = proposer.market, np.argsort(proposer.market.cost, kind="stable")
-    cost, limit = market.cost[order], market.budget * (1 + 1e-12)
+    cost, limit = market.cost[order], spendable(market.budget)
     rows, spent, levels = np.full((1, 1), -1), np.zeros(1), list[Array]()
     checked = market.contiguous or bool(proposer.fencing.alone.any())
     looked, allowed = 0, most * (_PARTIAL if market.picks or checked else 1)
