@@ -22,7 +22,9 @@ from fem_reserves.design.decision import (
     sampled,
     worth_of_knowing,
 )
+from fem_reserves.design.goals import Goal
 from fem_reserves.design.robust import Sampler
+from fem_reserves.design.space import spendable
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import Severity, note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
@@ -96,7 +98,7 @@ def _add_rivals(
     ):
         cost, budget = space.price(cells), space.rules.budget
         faults = {
-            "exceeds design.budget": budget is not None and cost > budget * (1 + 1e-9),
+            "exceeds design.budget": budget is not None and cost > spendable(budget),
             "has units that are locked out": np.isin(cells, space.barred).any(),
             "falls short of design.at_least": planner.shortfall(one, baseline) > 0,
             "lacks units that are locked in": not np.isin(space.locked, cells).all(),
@@ -302,7 +304,7 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
         "most_decisive": decisive,
         "doubts": warning,
     }
-    advice.sentences = _sentences(str(goal), own, key, knowing[key], decisive, values.shape[1])
+    advice.sentences = _sentences(goal, own, key, knowing[key], decisive, values.shape[1])
     if np.isfinite(gains).all():
         low, high = np.quantile(gains, [0.05, 0.95])
         advice.summary["uncertainty"] |= {"gain": gains.mean(), "gain_low": low, "gain_high": high}
@@ -337,12 +339,18 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> Choice:
                 "The next in robust.csv differs from it by less than the sampling error."
             )
     if row:
-        opening.append("What follows is the best at those values, which is another design.")
+        opening.append("The next lines are about another design: the best at those values.")
+        advice.sentences.insert(0, f"The rest is about the recommended design, with {name}.")
     return Choice(chosen if row else leaders[0], opening, advice)
 
 
 def _sentences(
-    goal: str, own: dict[str, Measured], key: str, worth: Measured, decisive: str | None, count: int
+    goal: Goal,
+    own: dict[str, Measured],
+    key: str,
+    worth: Measured,
+    decisive: str | None,
+    count: int,
 ) -> list[str]:
     chance, mean = own["chance_best"], own["mean"]
     sentences = [
@@ -353,7 +361,9 @@ def _sentences(
     if chance.value == 1:
         return [*sentences, "It is the best in every sample, so no measurement would change it."]
     beaten = own["regret_when_beaten"]
-    share = f", or {percent(beaten.value / mean.value)} of its mean" if mean.value else ""
+    share = ""
+    if goal.is_outcome and mean.value:  # A part of a formula's value, such as a log, means nothing.
+        share = f", or {percent(beaten.value / mean.value)} of its mean"
     verdict = (
         f"The key most worth measuring is {key}: choosing after it is known would add "
         f"{with_error(*worth)} on average."

@@ -115,6 +115,8 @@ def risk_of(
     saved = each["baseline_fell"] * 1.0 - each["fell"]
     # One run of each kind is added, so that no interval has a width of 0.
     margin = Z * np.append(saved, [1, -1]).std() / np.sqrt(rules.runs) * rules.is_random
+    error = max(own.numerical_errors.max(), other.numerical_errors.max())
+    effect = f"may add {error:.2g} at any time" if error else "showed no effect on the probability"
     summary: RiskSummary = {
         "findings": [
             f"By t = {own.times[-1]:g} the {focal} falls below {percent(rules.floor)} of its "
@@ -126,9 +128,10 @@ def risk_of(
                 f"{abs(saved.mean()):.2f} ± {margin:.2f}."
             ]
             * (other is not own),
-            f"Those are 95% intervals, from {rules.runs:,} runs. The mesh, of size "
-            f"{rounded(own.mesh_size, 3)}, and the step of {rounded(own.step, 3)} may add "
-            f"{max(own.numerical_errors.max(), other.numerical_errors.max()):.2g} at any time.",
+            f"Those are 95% intervals, from {rules.runs:,} runs. "
+            * rules.is_random
+            + f"The mesh, of size {rounded(own.mesh_size, 3)}, and the step of "
+            f"{rounded(own.step, 3)} {effect}.",
             *history_of(problems[0]),
         ],
         "cells": cells,

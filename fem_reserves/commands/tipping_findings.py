@@ -180,7 +180,7 @@ def _going_back(diagram: Diagram) -> list[str]:
         if low == 0:
             cure = f"going back to {family.start:g} does not restore it"
         sentences.append(
-            f"From {near} to {far} there are two stable states (hysteresis). Once the state has "
-            f"tipped, {cure}."
+            f"From {near} to {far} there is more than one stable state (hysteresis). "
+            f"Once the state has tipped, {cure}."
         )
     return sentences

@@ -9,7 +9,7 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
-from fem_reserves.output.phrases import design_name, percent, rounded, with_error
+from fem_reserves.output.phrases import design_name, joined, percent, rounded, with_error
 from fem_reserves.output.summaries import FenceRecord
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
@@ -49,7 +49,7 @@ def recovery(scenario: Scenario, area: float) -> str:
     if scenario.threshold is None:
         return ""
     level = f"{'A =' if scenario.is_thesis else 'its threshold of'} {scenario.threshold:g}"
-    return f"exceeds {level} on an area of {rounded(area, 3)}"
+    return f"exceeds {level} " + (f"on an area of {rounded(area, 3)}" if area else "nowhere")
 
 
 def baseline_name(space: DesignSpace) -> str:
@@ -61,7 +61,9 @@ def setup_of(problem: Problem, cells: Sequence[int] | None) -> str:
     if not fences:
         return reserves_of(problem, cells)
     if all(law.open for law in fences):
-        return f"{reserves_of(problem, cells)} (no fence for the {focal})"
+        fenced = [s.name for s in problem.species if not all(law.open for law in s.fences)]
+        others = f"a fence for the {joined(fenced)}, but none" if fenced else "no fence"
+        return f"{reserves_of(problem, cells)} ({others} for the {focal})"
     return f"{reserves_of(problem, cells)} ({focal} fence: {fence_of(fences)})"
 
 

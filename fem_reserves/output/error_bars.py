@@ -33,7 +33,7 @@ def check_findings(study: StudyData, name: str) -> list[str]:
         stated = (best.get(key) for key in (quantity, f"final_{quantity}"))
         if quantity in reported and any(x is not None and abs(x - value) <= error for x in stated):
             findings = [
-                f"{quantity} ({text.partition(' (')[2]}"
+                f"{quantity} agrees with the design's value ({text.partition(' (')[2]}"
                 if text.startswith(f"{quantity} = ")
                 else text
                 for text in findings

@@ -60,8 +60,11 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
             f"No clearly better design was found with {names} up to {REACH:g} times smaller "
             "or larger."
         )
-    if partly:
-        sentences.append(f"{counted(len(partly), 'assumption')} could not be fully tested.")
+    moved = {row["parameter"] for row in rows if row["tried_to"] != row["value"]}
+    for left, extent in ((partly & moved, "fully "), (partly - moved, "")):
+        if left:
+            verb = "was" if len(left) == 1 else "were"
+            sentences.append(f"{counted(len(left), 'assumption')} {verb} not {extent}tested.")
     return sentences
 
 

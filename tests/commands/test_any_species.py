@@ -95,6 +95,14 @@ def test_a_change_that_wipes_a_species_out_has_no_derivative():
     assert "does not move with any coefficient" in str(found)
 
 
+def test_a_fence_for_another_species_is_not_hidden():
+    keys = THIRDS | {"design__cells": [4], "species": {"u": species(0.5, 0.1, growth="1 - u")}}
+    keys["species"]["v"] = species(0.5, 0.1, growth="1 - v") | {"fence": {"gamma_out": 1}}
+    assert "(a fence for the v, but none for the u)" in str(
+        fem_reserves.steady_state(scenario(**keys))
+    )
+
+
 def test_an_unfenced_reserve_is_called_too_small_only_with_the_reason():
     keys = THIRDS | {"design__cells": [4], "parameters": {"K": 1}}
     keys["species"] = {"u": species(0.5, 0.1, growth="u * (1 - u / K)")}

@@ -8,7 +8,10 @@ from support import scenario
 
 import fem_reserves
 from fem_reserves import InputError
+from fem_reserves.commands.design_advice import _record, _sentences
 from fem_reserves.design.decision import most_decisive, sampled, worth_of_knowing
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.verdict import Measured
 from fem_reserves.scenario.loading import parse_override, to_toml
 from fem_reserves.scenario.sampling import samples_of
 
@@ -119,3 +122,10 @@ def test_ranges_in_every_spelling(tmp_path):
     assert edited == fem_reserves.load_scenario("b.toml") == scenario(uncertain=GAMMA)
     with pytest.raises(InputError, match=r"\[uncertain\], which has none"):
         scenario(design__robust="mean")
+
+
+@pytest.mark.parametrize(("goal", "share"), [("prey_total", True), ("log(prey_total)", False)])
+def test_a_loss_is_a_percentage_only_of_an_amount(goal, share):
+    record = _record(np.array([[1.0, 2, 3, 4], [2, 1, 1, 1]]), 0)
+    told = _sentences(Goal.of(scenario(design__goal=goal)), record, "r", Measured(1, 0), None, 4)
+    assert ("40% of its mean" in told[1]) == share and ("its mean" in told[1]) == share

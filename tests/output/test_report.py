@@ -49,7 +49,7 @@ def test_a_number_has_one_error_bar_and_a_larger_estimate_is_not_hidden():
     parts["design"], summary = design_of(), {"goal": "prey_total", "featured": "simulate/best"}
     study = StudyData(scenario(), summary, parts=parts)
     told = check_findings(study, "converge-steady")
-    assert told == ["prey_total (mesh: order 1.36).", findings[1]]
+    assert told == ["prey_total agrees with the design's value (mesh: order 1.36).", findings[1]]
     assert "2 times as large" in understated(study)[0]
     other = replace(study, summary=summary | {"featured": "simulate/given"})
     assert check_findings(other, "converge-steady") == findings and not understated(other)
@@ -105,7 +105,7 @@ def test_switches_are_told_nearest_first_and_what_was_not_tested_is_not_called_s
     first, second, held, unknown = switch_sentences(table, [1, 2])
     assert re.search(r"m \(it is taken as -2\) were below about -2.5, .*: also unit 5", first)
     assert re.search("diffusivity.* above about 73, .*: units 4 7 in place of units 1 2", second)
-    assert "at the fence up to 3 times" in held and unknown.startswith("1 assumption could not")
+    assert "at the fence up to 3 times" in held and unknown.startswith("1 assumption was not")
 
 
 @pytest.mark.slow

@@ -49,7 +49,8 @@ def _norm(values: Array) -> CenteredNorm:
 
 def _is_mapped(result: SensitivityData, name: str) -> bool:
     """Not every model has a capacity, nor every design a fence."""
-    return name in result._arrays and result._arrays[name].size > 0
+    values = result._arrays.get(name, np.zeros(0))
+    return bool(values.any() if name == "by_tighter_fence" else values.size)
 
 
 def leverage(result: SensitivityData) -> Figure:

@@ -31,7 +31,7 @@ def diagram(result: TippingData) -> Figure:
     for axes, species in zip(panels, names.species, strict=False):
         column = f"{species}_total"
         for low, high in summary["hysteresis"]:
-            axes.axvspan(low, high, color="0.9", label="two stable states")
+            axes.axvspan(low, high, color="0.9", label="two or more stable states")
         for number in np.unique(result.branch["branch"]):
             own = select(result.branch, result.branch["branch"] == number)
             _curve(axes, own["value"], own[column], own["stable"])
