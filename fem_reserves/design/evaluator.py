@@ -17,7 +17,7 @@ from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.goals import NEGLIGIBLE, Goal, shortfall
 from fem_reserves.design.screening import kernels
-from fem_reserves.design.starts import Start, typical_start
+from fem_reserves.design.starts import SINGLES_BYTES, Start, typical_start
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.errors import ComputationError
 from fem_reserves.executor import Executor
@@ -42,8 +42,8 @@ from fem_reserves.solvers.solution import Stopped
 _SAME_STATE = 0.01
 _STEPS = 3_000
 """After this many, a march gives its means so far."""
-_DESIGNS_PER_SINGLE, _SINGLES_BYTES = 20, 1e8
-"""Each unit is also solved alone only if that is a small part of the work, and of the memory."""
+_DESIGNS_PER_SINGLE = 20
+"""Each unit is also solved alone only if that is a small part of the work."""
 _EMPTIED = 1e-3
 TIE_BREAK = 1e-6
 """The weight of the focal species' total in the merit of a recovered area."""
@@ -395,7 +395,7 @@ class Evaluator:
         """A start that knows what each unit does alone, for designs of `size` units."""
         count = len(self.usable)
         few = comb(count, size) < _DESIGNS_PER_SINGLE * count
-        if few or self._has_threshold or count * typical.densities[0].nbytes > _SINGLES_BYTES:
+        if few or self._has_threshold or count * typical.densities[0].nbytes > SINGLES_BYTES:
             return None
 
         def state(cells: Array) -> Array | None:
@@ -408,6 +408,16 @@ class Evaluator:
         if any(one is None for one in singles):
             return None
         return typical.superposing(np.array(singles), self.unit)
+
+    def corrected_start(self, moved: Start) -> Start:
+        """One that comes from a coarser mesh, with the state of no unit on this one. With an Allee
+        threshold, that state might take a design's guess to the wrong side of it."""
+        model = self.model(none := self.usable[:0])
+        guesses = replace(self, start=moved)._typical_guesses(model, none)
+        for guess in () if self._has_threshold else guesses:
+            if (state := stable_state(model, *guess)) is not None:
+                return moved.corrected(model.at_corners(state))
+        return moved
 
     @property
     def cutter(self) -> Cutter:

@@ -13,6 +13,9 @@ from fem_reserves.arrays import Array
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.solvers.fields import Fields, probe
 
+SINGLES_BYTES = 1e8
+"""The most memory that the states of the units alone may take."""
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -54,6 +57,16 @@ class Start:
         densities = np.array([outside, _unless_depleted(alone, chosen), other])
         return replace(self, densities=densities, singles=singles)
 
+    def corrected(self, bare: Array) -> Self:
+        """For a start that was `moved`, given the steady state with no unit on the new mesh. Most
+        of the old mesh's error is common to all designs. It may even have lost the population of
+        a small reserve, which every design would then have to find again by a second solve."""
+        densities, singles = self.densities.copy(), self.singles
+        densities[::2] = _unless_depleted(densities[::2], bare)
+        if singles is not None:
+            singles = _unless_depleted(singles + (bare - singles[0]), singles)
+        return replace(self, densities=densities, singles=singles)
+
 
 def _unless_depleted(guess: Array, usual: Array) -> Array:
     """Two units together may hold a population that neither holds alone. A solve that started
@@ -74,12 +87,20 @@ def typical_start(states: Array, roles: Array, rate: float) -> Start:
 
 
 def moved(start: Start, old: CommonMesh, new: CommonMesh) -> Start:
-    """The typical densities on a finer mesh, which deserves more digits."""
+    """The same on a finer mesh, which deserves more digits."""
     corners = old.mesh.points[old.mesh.triangles].reshape(-1, 2)
     values = start.densities.reshape(1, -1, len(corners))
     cells, anywhere = np.arange(len(corners)).reshape(-1, 3), np.zeros(len(corners) // 3, bool)
     fields = Fields(corners, cells, anywhere, np.zeros((0, 2, 2)), np.zeros(1), values)
     points = 0.99 * new.mesh.points[new.mesh.triangles] + 0.01 * new.mesh.centroids[:, None]
     matrix, _ = probe(fields, points.reshape(-1, 2), np.zeros(points.size // 2, bool))
-    densities = abs(matrix @ values[0].T).T.reshape(*start.densities.shape[:2], -1, 3)
-    return Start(np.ascontiguousarray(densities), start.rate, precision=1e-5)
+
+    def interpolated(own: Array) -> Array:
+        found = abs(matrix @ own.reshape(-1, len(corners)).T).T
+        return np.ascontiguousarray(found.reshape(*own.shape[:2], -1, 3))
+
+    singles = start.singles
+    if singles is not None:
+        fits = singles.nbytes * len(new.unit) / len(old.unit) <= SINGLES_BYTES
+        singles = interpolated(singles) if fits else None
+    return Start(interpolated(start.densities), start.rate, precision=1e-5, singles=singles)

@@ -133,7 +133,8 @@ class Valuation:
             found = own.evaluator.leakier(self.leak)
             if (start := self._start(goal)) is None:
                 return found
-            start = start if own is first else moved(start, first.common, own.common)
+            if own is not first:
+                start = found.corrected_start(moved(start, first.common, own.common))
             tolerance = max(found.tolerance, LOOSE / 4)
             return replace(found, direct=True, start=start, tolerance=tolerance)
 

@@ -1,5 +1,6 @@
 """One way to value designs, and the planner on designs of a fixed size."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -18,6 +19,7 @@ from fem_reserves.design.starts import Start
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.executor import Executor
+from fem_reserves.solvers.longrun.direct import stable_state
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 DESIGNS = np.array([[0, 1], [1, 4], [4, 8]])
@@ -46,11 +48,30 @@ def test_adding_up_single_units_leads_where_a_march_does(diffusivity, gamma):
     single = evaluator.start.singles[1:, 0].mean(axis=2)
     most = [own[evaluator.unit == k + 1].max() for k, own in enumerate(single)]
     assert (np.median(most) < posed.scenario.threshold) == (gamma == 15)
-    direct, marched = (
-        one.value(designs[7::40], goal, Accuracy.COARSE)["prey_total"]
-        for one in (valuation, valuation.marching())
-    )
-    assert_allclose(direct, marched, rtol=1e-3)
+    assert valuation.evaluator(goal, Accuracy.MIDDLE).triangles > evaluator.triangles
+    for accuracy, rows in ((Accuracy.COARSE, designs[7::40]), (Accuracy.MIDDLE, designs[7::400])):
+        direct, marched = (
+            one.value(rows, goal, accuracy)["prey_total"]
+            for one in (valuation, valuation.marching())
+        )
+        assert_allclose(direct, marched, rtol=1e-3)
+
+
+def test_a_finer_mesh_gets_back_the_reserve_that_a_coarse_one_lost():
+    posed = landscape(**THREE, design__cells=[0], design__add=2)
+    usable, goal = DesignSpace.of(posed).usable, Goal.of(posed.scenario)
+    evaluator = Valuation(posed, usable, sample=DESIGNS[1:]).evaluator(goal, Accuracy.SCENARIO)
+    lost = replace(evaluator.start, densities=evaluator.start.densities.copy())
+    lost.densities[2, 0] *= 1e-12
+    model = evaluator.model(DESIGNS[2])
+
+    def first_try(start):
+        guesses = replace(evaluator, start=start)._typical_guesses(model, DESIGNS[2])
+        return stable_state(model, *next(guesses))
+
+    assert first_try(lost) is None
+    found = model.measure(first_try(evaluator.corrected_start(lost)))
+    assert_allclose(found[:2], evaluator.settled(model).means[:2], rtol=1e-4)
 
 
 def test_a_start_has_the_population_that_its_units_cannot_hold_alone():
