@@ -170,13 +170,16 @@ class Evaluator:
     @property
     def must_march(self) -> bool:
         """Whether no direct solve can stand for the goal: it is at a time, the model can blow up,
-        or ground goes to whichever competitor holds it first. A stable state says nothing of the
-        way there."""
+        a reserve is stable both empty and full, or ground goes to whichever competitor holds it
+        first. A stable state says nothing of the way there."""
         viability, initial = self.kinetics.viability, self.mesh_data.initial
         if self.goal.time is not None or viability.ceiling(initial.max()) < np.inf:
             return True
-        return viability.has_competitors and founders_matter(
-            self.kinetics.reaction, self.mesh_data.reaction, initial.max(axis=(0, 2))
+        return viability.has_strong_allee_effect or (
+            viability.has_competitors
+            and founders_matter(
+                self.kinetics.reaction, self.mesh_data.reaction, initial.max(axis=(0, 2))
+            )
         )
 
     def leakier(self, ratio: float) -> Self:
@@ -234,7 +237,7 @@ class Evaluator:
         """The measures at both levels, with NaN for a design whose state is in any doubt."""
         measures = np.full((len(cells), 2, len(self.names.measures)), np.nan)
         steps = kernels.ARNOLDI_STEPS
-        screening = self.area_margin > 0 and not self._has_threshold
+        screening = self.area_margin > 0
         if self.start is None or not screening or not self.mesh_data.initial.all():
             return measures
         request = kernels.Request(
@@ -257,28 +260,8 @@ class Evaluator:
     def _one_design(self, cells: Array) -> Array:
         model = self.model(cells)
         state, means, _ = self._solved(model, self._typical_guesses(model, cells))
-        if self.start and self._lost_a_reserve(self.start, cells, model.at_corners(state)):
-            state, means, _ = self._solved(model, ())
         exact, nearly = (model.measure_at(state, level) for level in self._levels)
         return np.array([means, means + nearly - exact])
-
-    @property
-    def _has_threshold(self) -> bool:
-        """Whether the focal species cannot come back from rarity even in a reserve, as with a
-        strong Allee effect. An empty reserve is then stable, whether or not time leads there."""
-        return not self.kinetics.viability.fertile[1, 0]
-
-    def _lost_a_reserve(self, start: Start, cells: Array, densities: Array) -> bool:
-        """Whether a species with a threshold has under half of its guess left in some reserve. The
-        long steps of a direct solve may have lost it where a march would not."""
-        if not self._has_threshold:
-            return False
-        region, areas = self.regions(cells[None])[0], self.mesh_data.areas
-        left, guessed = (
-            np.bincount(region, own[0].sum(axis=1) * areas)[1:]
-            for own in (densities, self._guesses(start, cells[None])[0])
-        )
-        return bool((left < guessed / 2).any())
 
     def _solved(
         self,
@@ -363,10 +346,6 @@ class Evaluator:
         designs = np.array(sample)[steady]
         states = np.array([models[k].at_corners(ends[k].state) for k in steady])
         typical = typical_start(states, self._roles(designs), rate)
-        if self._has_threshold:
-            typical = typical.stocked(self.mesh_data.initial[1, 0])
-        if all(map(partial(self._lost_a_reserve, typical), designs, states)):
-            return None
 
         def agrees(start: Start, k: int) -> bool:
             model, end = models[k], ends[k]
@@ -395,7 +374,7 @@ class Evaluator:
         """A start that knows what each unit does alone, for designs of `size` units."""
         count = len(self.usable)
         few = comb(count, size) < _DESIGNS_PER_SINGLE * count
-        if few or self._has_threshold or count * typical.densities[0].nbytes > SINGLES_BYTES:
+        if few or count * typical.densities[0].nbytes > SINGLES_BYTES:
             return None
 
         def state(cells: Array) -> Array | None:
@@ -410,11 +389,9 @@ class Evaluator:
         return typical.superposing(np.array(singles), self.unit)
 
     def corrected_start(self, moved: Start) -> Start:
-        """One that comes from a coarser mesh, with the state of no unit on this one. With an Allee
-        threshold, that state might take a design's guess to the wrong side of it."""
+        """One that comes from a coarser mesh, with the state of no unit on this one."""
         model = self.model(none := self.usable[:0])
-        guesses = replace(self, start=moved)._typical_guesses(model, none)
-        for guess in () if self._has_threshold else guesses:
+        for guess in replace(self, start=moved)._typical_guesses(model, none):
             if (state := stable_state(model, *guess)) is not None:
                 return moved.corrected(model.at_corners(state))
         return moved

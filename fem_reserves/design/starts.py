@@ -44,12 +44,6 @@ class Start:
         summed = self.singles[places].sum(axis=1) - (places.shape[1] - 1) * self.singles[0]
         return np.where(roles[..., None] == 1, typical, _unless_depleted(summed, typical))
 
-    def stocked(self, initial: Array) -> Self:
-        """With the focal species in every reserve, given its initial density on each triangle."""
-        densities = self.densities.copy()
-        densities[1:, 0] = _unless_depleted(densities[1:, 0], initial[:, None])
-        return replace(self, densities=densities)
-
     def superposing(self, singles: Array, unit: Array) -> Self:
         """`unit` has the place of each triangle's unit among the `singles`."""
         outside, chosen, other = self.densities

@@ -71,6 +71,11 @@ class Viability(NamedTuple):
         living = (self.revival < np.inf).any(axis=0)
         return not (linked | linked.T)[np.ix_(living, living)].all()
 
+    @property
+    def has_strong_allee_effect(self) -> bool:
+        """Whether some species, even in a reserve, can increase only from above a threshold."""
+        return bool(((self.revival[1] > 0) & (self.revival[1] < np.inf)).any())
+
     def ceiling(self, initial: float, sides: int = 2) -> float:
         """The density that counts as a blow-up, if any species can have one. With one side, there
         is no reserve."""

@@ -146,9 +146,10 @@ def test_no_figure_has_its_text_cut_off(study):
 @pytest.mark.slow
 def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):
     for name, figure in study.figures().items():
-        for axes in figure.axes:
-            if axes.get_visible() and axes.get_label() != "<colorbar>":
-                assert axes.get_xlabel() and axes.get_ylabel(), name
+        panels = [x for x in figure.axes if x.get_visible() and x.get_label() != "<colorbar>"]
+        if name.endswith("fields"):  # These maps share the labels of their row and column.
+            panels = [x for x in panels if x.get_subplotspec().is_last_row()][:1]
+        assert panels and all(axes.get_xlabel() and axes.get_ylabel() for axes in panels), name
     for result in (study, study.parts["simulate/given"]):
         assert "data:image/png" in result._repr_html_()
         assert MARKUP not in result._repr_html_()

@@ -11,9 +11,10 @@ from support import THREE, alone, landscape, ranked
 from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import design
 from fem_reserves.design import finalists
+from fem_reserves.design.budget.planner import Planner
+from fem_reserves.design.budget.proposals import marks
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.robust import _join_batches
-from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.starts import Start
 from fem_reserves.design.valuation import Accuracy, Valuation
@@ -81,21 +82,22 @@ def test_a_start_has_the_population_that_its_units_cannot_hold_alone():
     assert guess[0, 0, :, 0].tolist() == [1, 3, 1.75]
 
 
-def test_a_reserve_that_a_direct_solve_empties_is_marched():
-    """With a strong Allee effect an empty reserve is stable, so stability is no test of it."""
-    fish = {"initial": 0.8, "diffusivity": 1e-3, "harvest": 0.6, "reserve": {"harvest": 0}}
-    fish |= {"terms": {"growth": "2 * fish * (1 - fish) * (fish - 0.2)"}, "fence": {"open": True}}
+@pytest.mark.parametrize(("harvest", "allee", "initial"), [(0.6, 0.2, 0.8), (0.3535, 0.164, 0.66)])
+def test_a_strong_allee_effect_leaves_no_design_in_another_stable_state(harvest, allee, initial):
+    """A direct solve would empty a reserve in the first case, and in the second would lose ground
+    that the fish hold only beside enough reserves."""
+    fish = {"initial": initial, "diffusivity": 2.3e-3, "harvest": harvest, "fence": {"open": True}}
+    fish |= {"terms": {"growth": f"2 * fish * (1 - fish) * (fish - {allee})"}}
+    fish |= {"reserve": {"harvest": 0}}
     keys = {"landscape": {"blocks": 5, "block_size": 0.2}, "species": {"fish": fish}}
     posed = landscape(**keys, design={"add": 3, "cells": [0, 1, 2, 5, 6, 7]})
-    usable, goal = DesignSpace.of(posed).usable, Goal.of(posed.scenario)
-    designs = np.array(list(combinations(usable, 3)))
-    valuation = Valuation(posed, usable, sample=designs[spread_rows(len(designs), 24)])
-    assert valuation.is_direct(goal)
-    direct, marched = (
-        one.value(designs[::12], goal, Accuracy.COARSE)["fish_total"]
-        for one in (valuation, valuation.marching())
-    )
-    assert_allclose(direct, marched, rtol=3e-3)
+    planner = Planner(posed, space := DesignSpace.of(posed), Executor(), Checkpoints())
+    designs = np.array(list(combinations(space.usable, 3)))[::64]
+    assert not Valuation(posed, space.usable, sample=designs).is_direct(planner.goal)
+    for cells in space.completed(designs):
+        chosen, evaluator = marks(cells, 25), planner.evaluator
+        marched = evaluator.marching().solve(chosen).value
+        assert evaluator.solve(chosen, planner.baseline).value == pytest.approx(marched, rel=3e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "local"])
