@@ -143,7 +143,10 @@ def runs_of(
             or (size <= problem.resolution.size and attempt)
         ):
             break
-        log.info("The mesh or the step errs more than the sampling does, so both are halved.")
+        log.info(
+            "The mesh or the step errs more than the sampling does, so the runs are repeated more "
+            "finely, which takes several times as long. For a first look, lower disturbance.runs."
+        )
         size, step = max(size / 2, problem.resolution.size), step / 2
     copies = rules.runs // count
     return replace(found, total=found.total.repeat(copies, 0), least=found.least.repeat(copies, 0))
