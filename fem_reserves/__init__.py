@@ -8,17 +8,16 @@ from fem_reserves.version import __version__
 if TYPE_CHECKING:
     from fem_reserves.commands.compare import compare
     from fem_reserves.commands.converge import converge
-    from fem_reserves.commands.design import find_designs
-    from fem_reserves.commands.fit import fit_surveys
+    from fem_reserves.commands.design.command import find_designs
+    from fem_reserves.commands.fit.command import fit_surveys
     from fem_reserves.commands.mesh import build_mesh
     from fem_reserves.commands.ode import analyse_ode
     from fem_reserves.commands.risk import assess_risk
     from fem_reserves.commands.sensitivity import sensitivity
     from fem_reserves.commands.simulate import simulate
-    from fem_reserves.commands.steady import steady_state
-    from fem_reserves.commands.study import run_study
-    from fem_reserves.commands.tipping import find_tipping_points
-    from fem_reserves.errors import ComputationError, InputError
+    from fem_reserves.commands.steady.command import steady_state
+    from fem_reserves.commands.study.command import run_study
+    from fem_reserves.commands.tipping.command import find_tipping_points
     from fem_reserves.output.results import (
         ComparisonResult,
         ConvergenceResult,
@@ -35,6 +34,7 @@ if TYPE_CHECKING:
         TippingResult,
     )
     from fem_reserves.output.storage import load_result
+    from fem_reserves.runtime.errors import ComputationError, InputError
     from fem_reserves.scenario.loading import load_scenario
     from fem_reserves.scenario.schema import Scenario
     from fem_reserves.scenario.template import scenario_template
@@ -57,14 +57,14 @@ _HOMES = {
     "build_mesh": "commands.mesh",
     "compare": "commands.compare",
     "converge": "commands.converge",
-    "find_designs": "commands.design",
-    "find_tipping_points": "commands.tipping",
-    "fit_surveys": "commands.fit",
-    "run_study": "commands.study",
+    "find_designs": "commands.design.command",
+    "find_tipping_points": "commands.tipping.command",
+    "fit_surveys": "commands.fit.command",
+    "run_study": "commands.study.command",
     "simulate": "commands.simulate",
-    "steady_state": "commands.steady",
-    "ComputationError": "errors",
-    "InputError": "errors",
+    "steady_state": "commands.steady.command",
+    "ComputationError": "runtime.errors",
+    "InputError": "runtime.errors",
     "load_result": "output.storage",
     "load_scenario": "scenario.loading",
     "Scenario": "scenario.schema",

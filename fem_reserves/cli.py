@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import fem_reserves
-from fem_reserves.background import BackgroundTask, call, rare_collections, second_process
-from fem_reserves.errors import ComputationError, InputError, Interrupted
+from fem_reserves.runtime.background import BackgroundTask, call, rare_collections, second_process
+from fem_reserves.runtime.errors import ComputationError, InputError, Interrupted
 
 _FLAG = {"action": "store_true"}
 _SWEEP: dict[str, dict[str, Any]] = {

@@ -3,10 +3,10 @@
 import numpy as np
 from support import landscape
 
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 
 COST = [[1.0, 1.5, 0.8], [2.0, 1.2, 1.1], [0.9, 2.5, 50.0]]
 NINE = {

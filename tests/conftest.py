@@ -19,13 +19,13 @@ def no_figures(monkeypatch):
 @pytest.fixture
 def no_marginal_values(monkeypatch):
     """They take a solve for each unit, which is most of the time when the solves are slow."""
-    monkeypatch.setattr("fem_reserves.commands.design_advice._add_marginals", lambda *_: None)
+    monkeypatch.setattr("fem_reserves.commands.design.advice._add_marginals", lambda *_: None)
 
 
 @pytest.fixture(scope="session", autouse=True)
 def one_switching_value():
     """A study tests its choice against one assumption, since each takes as long as another."""
-    from fem_reserves.commands import study_switching
+    from fem_reserves.commands.study import switching as study_switching
 
     every = study_switching._assumptions
     with pytest.MonkeyPatch.context() as patch:

@@ -12,7 +12,7 @@ import shapely
 
 import fem_reserves
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.feedback import collected_notes
+from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.methods import SOLVERS

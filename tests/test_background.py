@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from budgets import NINE, planner
 
-from fem_reserves import background
-from fem_reserves.background import BackgroundTask, gathered, second_process
 from fem_reserves.commands import cold_start
 from fem_reserves.design.budget.annealing import anneal
 from fem_reserves.design.budget.proposals import Recipe
-from fem_reserves.executor import Executor
+from fem_reserves.runtime import background
+from fem_reserves.runtime.background import BackgroundTask, gathered, second_process
+from fem_reserves.runtime.executor import Executor
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +60,7 @@ WARM_THEN_WORK = """
 import gc, sys
 import numba, numpy as np
 from fem_reserves import load_scenario
-from fem_reserves.commands import warming
+from fem_reserves.commands.study import warming
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.compiler.linking import Kernel

@@ -10,13 +10,13 @@ import pytest
 from support import ROOT
 
 KERNEL = """
-from fem_reserves.compiled import kernel
+from fem_reserves.runtime.compiled import kernel
 from fem_reserves.helper import factor
 @kernel
 def scaled(x):
     return factor() * x
 """
-HELPER = "from fem_reserves.compiled import inner\n@inner\ndef factor():\n    return {}\n"
+HELPER = "from fem_reserves.runtime.compiled import inner\n@inner\ndef factor():\n    return {}\n"
 FULL_DISK = """
 from numba.core.caching import IndexDataCacheFile
 def fail(*_):
@@ -32,10 +32,8 @@ print(scaled({}), bool(scaled.stats.cache_hits))
 @pytest.fixture
 def package(tmp_path):
     own, folder = ROOT / "fem_reserves", tmp_path / "fem_reserves"
-    for name in ("model", "compiler"):
+    for name in ("model", "compiler", "runtime"):
         shutil.copytree(own / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("compiled.py", "arrays.py", "errors.py", "limits.py", "context.py"):
-        shutil.copy(own / name, folder)
     (folder / "__init__.py").touch()
     (folder / "kernels.py").write_text(KERNEL)
     (folder / "helper.py").write_text(HELPER.format(2))
@@ -70,7 +68,7 @@ def test_a_failed_write(package):
 
 
 def test_the_folder(package, tmp_path):
-    code = "from fem_reserves.compiled import cache_folder; print(cache_folder())"
+    code = "from fem_reserves.runtime.compiled import cache_folder; print(cache_folder())"
     chosen = Path(run(package, code, NUMBA_CACHE_DIR=str(tmp_path / "cache")))
     assert chosen.is_dir() and tmp_path / "cache" in chosen.parents
     blocked = package / "__pycache__"
@@ -81,7 +79,7 @@ def test_the_folder(package, tmp_path):
 
 
 CALLER = """
-from fem_reserves.compiled import inner, kernel
+from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.kernels import scaled
 @inner
 def twice(x):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fem_reserves.compiled import inner, kernel
+from fem_reserves.runtime.compiled import inner, kernel
 
 
 class Part(NamedTuple):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from fem_reserves import feedback
-from fem_reserves.feedback import Note, Severity, collected_notes, note, ranked, tell_answer
+from fem_reserves.runtime import feedback
+from fem_reserves.runtime.feedback import Note, Severity, collected_notes, note, ranked, tell_answer
 
 
 def test_notes_follow_the_answer_once_each_and_the_most_serious_first(caplog):

@@ -17,9 +17,10 @@ import shapely
 from support import COARSE, SQUARE, fault, scenario, write_geojson, write_raster
 
 import fem_reserves
-from fem_reserves import InputError, feedback
+from fem_reserves import InputError
 from fem_reserves.geometry.triangulation import triangulate
 from fem_reserves.readers.mesh_file import read_mesh
+from fem_reserves.runtime import feedback
 
 SHORT = COARSE | {"design__cells": SQUARE}
 

@@ -11,11 +11,12 @@ from pathlib import Path
 
 import pytest
 
-from fem_reserves import InputError, background, files
-from fem_reserves.executor import Executor, stop_if_abandoned
+from fem_reserves import InputError
 from fem_reserves.output.fingerprint import Fingerprint
 from fem_reserves.output.folder import output_folder
 from fem_reserves.output.storage import MANIFEST, digest, read_manifest
+from fem_reserves.runtime import background, files
+from fem_reserves.runtime.executor import Executor, stop_if_abandoned
 
 
 @pytest.fixture

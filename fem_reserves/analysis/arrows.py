@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import extent_of, lattice_in
 from fem_reserves.model.description import evaluate
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
 
 _ARROWS, _MOST_ACROSS = 100, 24

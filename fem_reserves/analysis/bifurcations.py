@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.model.reduced import Reduced
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.scenario.populations import ReducedSection
 
 _OFFSET = 1e-7

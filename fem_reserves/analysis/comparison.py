@@ -9,13 +9,13 @@ from itertools import product
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array, Table, select, stack
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
 from fem_reserves.geometry.layout import polygons_of
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.runtime.arrays import Array, Table, select, stack
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid.lattice import Lattice

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.analysis.comparison import meaningful
-from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
 from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
 from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.semi_implicit import DEFAULT_STEP
 from fem_reserves.solvers.fem.solve import solve_fem

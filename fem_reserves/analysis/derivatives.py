@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import following
 from fem_reserves.model.description import Model
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.model.reaction import Reaction
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.averaging import Means, own_means
 from fem_reserves.solvers.fem.coefficients import laws_of, outflow_speeds
 from fem_reserves.solvers.fields import parts_above

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import log
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import log
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.solve import coarsened, refined

@@ -13,13 +13,13 @@ import shapely
 import skfem
 import sympy
 
-from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.feedback import progress
 from fem_reserves.geometry.layout import Feature, Layout, disc_polygon
 from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.model.description import Model, Smooth, Species, Traits
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import parse
+from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.feedback import progress
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import GridSection, TimeSection
 from fem_reserves.solvers.fem.solve import solve_fem

@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 
 from fem_reserves.analysis.bifurcations import Family
-from fem_reserves.arrays import Array, Table
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model.description import evaluate
 from fem_reserves.model.reduced import Reduced
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 
 SMALL_DELTA = 0.1

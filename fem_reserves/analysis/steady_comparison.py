@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_reserves.analysis.comparison import meaningful
-from fem_reserves.arrays import Table, table_from_rows
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.runtime.arrays import Table, table_from_rows
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.grid.lattice import Lattice
 from fem_reserves.solvers.grid.solve import steady_state_on

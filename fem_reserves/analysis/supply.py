@@ -11,9 +11,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.linalg import splu
 
-from fem_reserves.arrays import Array, Table
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.mesh import Mesh, components
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.solvers.fem import newton
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.solve import LongRun

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_reserves.feedback import listing, note
 from fem_reserves.output.phrases import percent, rounded, threshold_name
+from fem_reserves.runtime.feedback import listing, note
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fem.solve import GLOBAL_SHARE

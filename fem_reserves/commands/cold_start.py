@@ -5,11 +5,11 @@ Each finds the other's machine code in the cache on disk.
 
 import numpy as np
 
-from fem_reserves.background import BackgroundTask
-from fem_reserves.compiled import is_cached
 from fem_reserves.compiler.linking import interpreted
 from fem_reserves.design.budget.proposals import Proposer, Recipe
 from fem_reserves.design.space import DesignSpace
+from fem_reserves.runtime.background import BackgroundTask
+from fem_reserves.runtime.compiled import is_cached
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 from fem_reserves.solvers.fem import bdf2, newton

@@ -5,18 +5,18 @@ import numpy as np
 from fem_reserves.analysis.comparison import CONVERGED, Comparison
 from fem_reserves.analysis.convergence import ROUNDING
 from fem_reserves.analysis.steady_comparison import steady_differences
-from fem_reserves.arrays import Table, rows_of, select
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.cautions import warn_of_late_reserves
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import history_of, setup_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import Severity, note
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import ComparisonResult
 from fem_reserves.output.summaries import ComparisonSummary
+from fem_reserves.runtime.arrays import Table, rows_of, select
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem

@@ -3,19 +3,19 @@
 import numpy as np
 
 from fem_reserves.analysis.convergence import above_rounding, refine, refine_steady
-from fem_reserves.arrays import Table, rows_of, select
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.cautions import warn_of_late_reserves
 from fem_reserves.commands.mesh_errors import beside_uniform, finding
 from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.geometry.meshing import widest_corner
 from fem_reserves.output.phrases import percent, with_error
 from fem_reserves.output.results import ConvergenceResult
 from fem_reserves.output.summaries import ConvergenceSummary, Options
+from fem_reserves.runtime.arrays import Table, rows_of, select
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem

@@ -5,10 +5,10 @@ import numpy as np
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import reserves_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.feedback import Severity, note
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import MeshResult
 from fem_reserves.output.summaries import MeshSummary
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.scales import length_scales, warn_of_scales

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.output.phrases import percent
+from fem_reserves.runtime.arrays import Array, Table, table_from_rows
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.loop import Adapted, Target
 

@@ -7,16 +7,16 @@ import numpy as np
 
 from fem_reserves.analysis import bifurcations, reduction
 from fem_reserves.analysis.bifurcations import Family
-from fem_reserves.arrays import Table, rows_of, stack, table_from_rows
-from fem_reserves.background import BackgroundTask
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.running import Out, execute
 from fem_reserves.design.ranking import rank_designs
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import progress
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import OdeResult
 from fem_reserves.output.summaries import OdeSummary
+from fem_reserves.runtime.arrays import Table, rows_of, stack, table_from_rows
+from fem_reserves.runtime.background import BackgroundTask
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.feedback import progress
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem

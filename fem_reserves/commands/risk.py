@@ -3,20 +3,20 @@
 import numpy as np
 
 from fem_reserves.analysis.extinction import Runs, Z, first_resolution, runs_of
-from fem_reserves.arrays import Table
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.cautions import warn_of_late_reserves
-from fem_reserves.commands.design import check_workers
+from fem_reserves.commands.design.command import check_workers
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import history_of, setup_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import InputError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import RiskResult
 from fem_reserves.output.summaries import RiskSummary
+from fem_reserves.runtime.arrays import Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.risk.noise import Weather

@@ -10,12 +10,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import TypeVar, cast
 
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import cold_start
 from fem_reserves.commands.unused import note_unused_keys
-from fem_reserves.errors import ComputationError, Interrupted
-from fem_reserves.feedback import Note, collected_notes, note, progress, ranked, tell_answer
-from fem_reserves.files import remove_folder
 from fem_reserves.output import exports, storage
 from fem_reserves.output.data import notes_of, plain
 from fem_reserves.output.fingerprint import fingerprint
@@ -23,6 +19,10 @@ from fem_reserves.output.folder import Folder, output_folder
 from fem_reserves.output.results import Result
 from fem_reserves.output.summaries import Options, Placement, Summary
 from fem_reserves.output.views import unit_names
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, Interrupted
+from fem_reserves.runtime.feedback import Note, collected_notes, note, progress, ranked, tell_answer
+from fem_reserves.runtime.files import remove_folder
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.sampling import check_ranges
@@ -69,7 +69,7 @@ class SavedWork:
         if saved and is_final(saved):
             result = cast(R, saved)
             for one in notes_of(result):
-                note(*one)
+                note(one.text, one.severity, code=one.code, subject=one.subject)
             self._drawings[result] = exports.start_figures(result)
             return result
         # The design's checkpoints have names of their own for each goal.

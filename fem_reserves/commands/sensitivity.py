@@ -6,21 +6,22 @@ import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient, changed, coefficients_of
 from fem_reserves.analysis.derivatives import Derivatives
-from fem_reserves.arrays import Array, Table
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import mesh_errors, steady_findings
+from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.steady import findings as steady_findings
 from fem_reserves.commands.wording import design_sentence
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, note
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import column_name, threshold_name
 from fem_reserves.output.results import SensitivityResult
 from fem_reserves.output.summaries import SensitivitySummary
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem

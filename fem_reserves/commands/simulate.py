@@ -7,9 +7,6 @@ import numpy as np
 from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful, stack_common
 from fem_reserves.analysis.reduction import family_of, spatial_means
-from fem_reserves.arrays import Table, stack
-from fem_reserves.background import second_thread
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.cautions import warn_about, warn_of_late_reserves
 from fem_reserves.commands.running import Out, SavedWork, execute, placement
@@ -23,13 +20,16 @@ from fem_reserves.commands.wording import (
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ensemble import ensemble_seeds
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, note
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import SimulationResult
 from fem_reserves.output.summaries import Options, SimulationSummary
+from fem_reserves.runtime.arrays import Table, stack
+from fem_reserves.runtime.background import second_thread
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError, did_you_mean
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.adaptivity.transient import adapted_run

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fem_reserves.design.goals import Goal
-from fem_reserves.feedback import Severity, note
 from fem_reserves.output.summaries import Options
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.loading import as_data, changed_keys
 from fem_reserves.scenario.schema import Scenario
 

@@ -7,10 +7,10 @@ from dataclasses import asdict
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.verdict import Finalist, Measured
-from fem_reserves.feedback import listing
 from fem_reserves.model.fence import Fence
 from fem_reserves.output.phrases import design_name, joined, percent, rounded, with_error
 from fem_reserves.output.summaries import FenceRecord
+from fem_reserves.runtime.feedback import listing
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
 

@@ -19,7 +19,7 @@ from numba.core.registry import CPUDispatcher
 
 from fem_reserves.compiler.by_reference import passed
 from fem_reserves.compiler.lowering import pipeline
-from fem_reserves.context import setting
+from fem_reserves.runtime.context import setting
 
 _interpreting = ContextVar("interpreting", default=False)
 

@@ -1,10 +1,10 @@
 """What `mesh.tolerance` applies to."""
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.goals import Goal
-from fem_reserves.feedback import note
 from fem_reserves.model.formula import names_in
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.adaptivity.loop import Target
 

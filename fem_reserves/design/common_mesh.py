@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
 from fem_reserves.geometry.layout import Feature
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.meshing import Resolution, make_mesh
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.landscape import Landscape
 
 

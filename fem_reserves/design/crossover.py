@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from fem_reserves.arrays import Array, Table, table_from_rows
 from fem_reserves.design import scores
 from fem_reserves.design.outcomes import rank_correlation
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.selection import spread_rows, top
 from fem_reserves.design.verdict import Crossover
-from fem_reserves.feedback import Severity, note, progress
+from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.feedback import Severity, note, progress
 from fem_reserves.scenario.schema import Scenario
 
 _CORRELATED = 128

@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.verdict import Measured
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.sampling import REPLICATES
 
 _STUDENT = 2.365

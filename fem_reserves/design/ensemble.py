@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_reserves.arrays import Table, stack
 from fem_reserves.design.ranking import rank_designs
-from fem_reserves.errors import InputError
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.arrays import Table, stack
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
 

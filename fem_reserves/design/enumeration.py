@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, select
 from fem_reserves.design import scores
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note, progress
+from fem_reserves.runtime.arrays import Array, Table, select
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note, progress
 
 _CHUNK_WORK = 50_000_000
 

@@ -12,18 +12,18 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.goals import NEGLIGIBLE, Goal, shortfall
 from fem_reserves.design.screening import kernels
 from fem_reserves.design.starts import SINGLES_BYTES, Start, typical_start
 from fem_reserves.design.sweep.spillover import stage_two
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
 from fem_reserves.geometry.mesh import components
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.model.viability import founders_matter, local_equilibrium
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.coefficients import (
     Kinetics,

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.runtime.arrays import Array
 
 
 class Fencing(NamedTuple):

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.goals import Goal, whole_model_goals
 from fem_reserves.design.sweep.spillover import outcome_of, stage_two
 from fem_reserves.design.valuation import Valuation, goal_outcomes, on_own_mesh, tighter
 from fem_reserves.design.verdict import Finalist, Measured, Spillover
-from fem_reserves.errors import ComputationError, InputError
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.longrun.refinement import estimates_from, nested_levels
 from fem_reserves.solvers.longrun.solve import brief_long_run, long_run, refined

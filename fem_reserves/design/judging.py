@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design import outcomes
 from fem_reserves.design.crossover import Trial, gamma_sweep
 from fem_reserves.design.finalists import confirm, confirm_all, with_measured_errors, with_outlook
@@ -18,9 +16,11 @@ from fem_reserves.design.selection import spread_rows, top
 from fem_reserves.design.sweep.spillover import OUTCOMES
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Champion, Crossover, Finalist, Screening, Verdict
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, note
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 
 Listener = Callable[[Verdict], None]

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design import scores
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.search import search
 from fem_reserves.design.selection import spread_rows
-from fem_reserves.feedback import Severity, note
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.schema import SearchSection
 
 

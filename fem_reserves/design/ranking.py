@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array, Table, select
 from fem_reserves.design import scores
 from fem_reserves.design.enumeration import (
     best_growing,
@@ -16,9 +14,11 @@ from fem_reserves.design.enumeration import (
 from fem_reserves.design.search import search
 from fem_reserves.design.selection import Objective, portfolio
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Layout
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array, Table, select
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import SearchSection
 

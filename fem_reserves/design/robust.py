@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Effort, Search
 from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor, Task
-from fem_reserves.feedback import progress
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor, Task
+from fem_reserves.runtime.feedback import progress
 from fem_reserves.scenario.sampling import Samples
 
 _LEADERS = 2

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
 from fem_reserves.design.space import DesignSpace, spendable
+from fem_reserves.runtime.arrays import Array, Table
 
 RINGS = 6
 RING_WIDTH = 2

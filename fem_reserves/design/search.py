@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design import scores
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.feedback import progress
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import progress
 
 NEIGHBOURS = 4_000
 """The most moves that one step looks at."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, select
+from fem_reserves.runtime.arrays import Array, Table, select
 from fem_reserves.scenario.design_keys import DesignSection
 
 

@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.fencing import Fencing
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
 from fem_reserves.model.thesis import logistic_solution
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
 

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fields import Fields, probe
 
 SINGLES_BYTES = 1e8

@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Effort, Search
 from fem_reserves.design.evaluator import Evaluator, State
 from fem_reserves.design.goals import Goal
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import progress
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.feedback import progress
 from fem_reserves.scenario.landscape import Landscape
 
 REACH = 3.0

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.evaluator import Evaluator
@@ -17,11 +15,13 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.starts import Start, moved
 from fem_reserves.design.sweep.shared_mesh import SharedMesh
 from fem_reserves.design.sweep.spillover import OUTCOMES, Lanes, lanes_for, outcome_of, stage_two
-from fem_reserves.errors import ComputationError, InstallationError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import note
 from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InstallationError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.loop import Adapted

@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import Ranking
+from fem_reserves.runtime.arrays import Array, Table
 
 
 class Measured(NamedTuple):

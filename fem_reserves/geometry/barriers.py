@@ -6,10 +6,10 @@ import numpy as np
 import scipy
 import shapely
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape, extent_of, polygons_of, repaired
 from fem_reserves.geometry.linework import FIXED, Linework
 from fem_reserves.geometry.raster import Raster
+from fem_reserves.runtime.arrays import Array
 
 CONTRAST = 20.0
 """A barrier is this many times slower than the ground on both sides of it."""

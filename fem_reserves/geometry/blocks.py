@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.raster import Raster
+from fem_reserves.runtime.arrays import Array
 
 PREY_LEVELS = (0.03, 0.04, 0.05, 0.07)
 PREDATOR_LEVELS = (0.02, 0.06, 0.12, 0.18)

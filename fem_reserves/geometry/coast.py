@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
 from fem_reserves.geometry.linework import FIXED, SHARPEST, Linework, plane
+from fem_reserves.runtime.arrays import Array
 
 AREA_ERROR = 0.003
 HAIRLINE = 0.05

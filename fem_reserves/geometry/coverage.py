@@ -11,10 +11,10 @@ import shapely
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.coast import AREA_ERROR, HALVINGS, LOOSEST, inner_samples, mostly_in
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.geometry.linework import FIXED, Linework, plane
+from fem_reserves.runtime.arrays import Array
 
 _POCKET = 3.0
 """Ground that is shut in by reserves or units, and under this many reaches wide, joins them."""

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fem_reserves.errors import ComputationError, InstallationError
+from fem_reserves.runtime.errors import ComputationError, InstallationError
 
 _SYSTEM_PACKAGES = "/usr/lib/python3/dist-packages"
 _APART = """import pickle, sys

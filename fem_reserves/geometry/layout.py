@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 
 Shape = Any
 """A Shapely geometry."""

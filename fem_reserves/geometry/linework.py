@@ -12,8 +12,8 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.spatial import KDTree
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape
+from fem_reserves.runtime.arrays import Array
 
 FIXED = 0
 """The rank of lines that never move. Of two other lines, that of the higher rank gives way."""

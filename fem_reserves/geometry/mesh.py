@@ -12,9 +12,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
 from fem_reserves.geometry.layout import Disc
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
 
 QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
 """The four parts of a triangle whose corners are followed by the middles of its sides."""

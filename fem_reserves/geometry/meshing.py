@@ -8,14 +8,14 @@ import shapely
 from scipy.spatial import KDTree
 from shapely.affinity import translate
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import waiting
 from fem_reserves.geometry.barriers import cut_along
 from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.triangulation import GRADING, Refinement, triangulate
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.feedback import waiting
 
 LEAST_ANGLE = 20.0
 """In degrees. A mesh is refined until it has no smaller one, as long as that helps."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
 from fem_reserves.geometry.layout import triangles_of
 from fem_reserves.model.description import Field
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import inner, kernel
 
 _PARTS = 12
 """A triangle that cannot be integrated over is read at the centres of this many parts, squared."""

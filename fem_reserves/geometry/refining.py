@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from skfem import MeshTri
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Disc
 from fem_reserves.geometry.mesh import QUARTERS, Mesh, edges_of, signed_areas
+from fem_reserves.runtime.arrays import Array
 
 
 class Nested(NamedTuple):

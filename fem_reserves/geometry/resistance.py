@@ -11,11 +11,11 @@ import numpy as np
 import scipy
 import shapely
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.barriers import SLACK, Barriers, barriers_in
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.mesh import signed_areas
 from fem_reserves.geometry.raster import Raster
+from fem_reserves.runtime.arrays import Array
 
 _CONTRAST = 4.0
 """Ground this many times faster than what is beside it is a corridor, or a gap in a barrier."""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
 
 _LEAST_SHARE = 0.25
 

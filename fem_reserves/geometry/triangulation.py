@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.errors import ComputationError
 from fem_reserves.geometry.gmsh_session import in_session
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.runtime.errors import ComputationError
 
 Point = tuple[float, float]
 GRADING = 0.3

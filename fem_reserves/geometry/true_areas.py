@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.coast import fitted_outline
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
 from fem_reserves.geometry.linework import plane
 from fem_reserves.geometry.mesh import components
+from fem_reserves.runtime.arrays import Array
 
 TOLERANCE = 0.005
 _MOST_RESTORED = 0.15

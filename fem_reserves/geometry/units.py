@@ -9,13 +9,13 @@ import numpy as np
 import shapely
 from scipy.sparse import csr_array
 
-from fem_reserves.arrays import Array
-from fem_reserves.feedback import listing
 from fem_reserves.geometry.blocks import Blocks
 from fem_reserves.geometry.coverage import shared_edges
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.raster import shape_means
 from fem_reserves.model.description import Field, evaluate
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import listing
 
 _DENSE = 2_000
 """Up to this many units, contacts are looked up in a full table."""

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import Executor
 from fem_reserves.inference.chains import EFFECTIVE, PILOT, Chains, Coordinates, sample
 from fem_reserves.inference.forward import Forward, NoPrediction
 from fem_reserves.inference.posterior import Linear, Posterior
 from fem_reserves.inference.surrogate import GaussianProcess
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.sampling import overrides_at, sobol
 from fem_reserves.solvers.longrun.solve import LOOSE
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.executor import Executor, stop_if_abandoned
 from fem_reserves.inference.posterior import Posterior
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor, stop_if_abandoned
 
 CHAINS = 4
 PILOT = 40

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from fem_reserves.arrays import Array
 from fem_reserves.inference.calibration import CHECKS, Calibration, Fit
 from fem_reserves.inference.surrogate import GaussianProcess
+from fem_reserves.runtime.arrays import Array
 
 QUANTILES = (0.5, 0.025, 0.975)
 """Those of `estimate`, `low` and `high`."""

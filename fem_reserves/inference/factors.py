@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csr_array
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.surveys import Records
 
 

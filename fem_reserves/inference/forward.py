@@ -10,9 +10,9 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 
 from fem_reserves.analysis.tangents import Tangents
-from fem_reserves.arrays import Array
-from fem_reserves.errors import ComputationError
-from fem_reserves.feedback import quiet
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.feedback import quiet
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.sampling import overrides_at

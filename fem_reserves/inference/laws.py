@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, digamma, expit, gammaln
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.surveys import Records
 
 

@@ -14,9 +14,9 @@ from scipy.optimize import minimize
 from scipy.sparse import diags_array
 from scipy.special import ndtr, ndtri
 
-from fem_reserves.arrays import Array
 from fem_reserves.inference.factors import Levels, Whitening
 from fem_reserves.inference.laws import Observations
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.surveys import Records
 
 _FIRST_SCALE = 0.6

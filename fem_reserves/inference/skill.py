@@ -7,14 +7,14 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from scipy.special import logsumexp, stdtrit, xlogy
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import InputError
-from fem_reserves.executor import Executor
 from fem_reserves.inference.calibration import Fit
 from fem_reserves.inference.chains import CHAINS, PILOT, Coordinates, sample
 from fem_reserves.inference.laws import Observations
 from fem_reserves.inference.posterior import Linear, Posterior
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.survey_keys import FitSection
 from fem_reserves.scenario.surveys import Records
 

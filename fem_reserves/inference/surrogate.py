@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import minimize
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 
 _TREND = 100.0
 _TUNING_ROWS = 320

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime.arrays import Array
 
 Field = float | Callable[[Array], Array]
 """A constant, or a function of points with shape (n, 2)."""

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.model.description import Tree
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.errors import InputError, did_you_mean
 
 
 class FormulaError(InputError):

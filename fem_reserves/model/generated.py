@@ -12,10 +12,10 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from fem_reserves.compiled import cache_folder, pointer
-from fem_reserves.errors import InputError
-from fem_reserves.files import atomic
 from fem_reserves.model.structure import Function, Structure
+from fem_reserves.runtime.compiled import cache_folder, pointer
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.files import atomic
 
 _compiled: dict[tuple[Structure, Function], Any] = {}
 _compiling = threading.Lock()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 
 AREA = "recovered_area"
 

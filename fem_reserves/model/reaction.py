@@ -6,12 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.model import formula
 from fem_reserves.model.description import HARVEST, Model, Smooth, Tree
 from fem_reserves.model.generated import machine_code
 from fem_reserves.model.products import ONE, Shape, expanded, with_constants
 from fem_reserves.model.structure import Product, Structure
+from fem_reserves.runtime.arrays import Array
 
 SAMPLES = 8
 """A product with a fine map inside a nonlinear factor, as in u/(1 + h u), has no exact average. It

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

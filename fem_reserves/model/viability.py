@@ -10,11 +10,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
 from fem_reserves.model import formula
 from fem_reserves.model.description import Model, evaluate
 from fem_reserves.model.reaction import Reaction
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
 
 TRACE = 1e-100
 """Stands for a density of 0 where a derivative is wanted."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_reserves.arrays import Table, rows_of
 from fem_reserves.design.goals import Goal
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output import views
@@ -22,6 +21,7 @@ from fem_reserves.output.phrases import (
 )
 from fem_reserves.output.switches import switch_sentences
 from fem_reserves.output.views import Standing
+from fem_reserves.runtime.arrays import Table, rows_of
 
 
 @dataclass

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
-from fem_reserves.feedback import Note, Severity
 from fem_reserves.output import summaries
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.feedback import Note, Severity
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fields import STORED, Fields
 

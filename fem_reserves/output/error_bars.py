@@ -4,12 +4,12 @@ the best design, and again when it checks convergence on more meshes."""
 from collections.abc import Mapping
 from typing import Any
 
-from fem_reserves.arrays import rows_of
 from fem_reserves.design.verdict import Measured
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.data import ConvergenceData, StudyData
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.views import goal_of, standing
+from fem_reserves.runtime.arrays import rows_of
 
 _UNDERSTATED = 1.5
 """The first page mentions a second estimate of the error that is this many times the first."""

@@ -6,8 +6,6 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import rows_of, table_from_rows
-from fem_reserves.background import BackgroundTask, gathered
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figure_files, figures_of
@@ -27,6 +25,8 @@ from fem_reserves.output.solutions import write_solution
 from fem_reserves.output.tables import label, latex
 from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
+from fem_reserves.runtime.arrays import rows_of, table_from_rows
+from fem_reserves.runtime.background import BackgroundTask, gathered
 from fem_reserves.scenario.loading import load_scenario, to_toml
 
 Drawing = BackgroundTask[dict[str, bytes]]

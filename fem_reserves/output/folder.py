@@ -9,12 +9,12 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import InputError
-from fem_reserves.files import atomic, patiently, remove_folder
 from fem_reserves.output.fingerprint import Fingerprint
 from fem_reserves.output.storage import MANIFEST, digest, files_in, read_manifest
 from fem_reserves.output.summaries import Manifest, RunRecord, UnfinishedRecord
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.files import atomic, patiently, remove_folder
 
 UNFINISHED = ".unfinished"
 _WORK = ("checkpoints", "parts", "result", "replaced")

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Table
-from fem_reserves.feedback import counted, listing
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.phrases import difference
 from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
+from fem_reserves.runtime.arrays import Table
+from fem_reserves.runtime.feedback import counted, listing
 
 
 class Leaders(NamedTuple):

@@ -10,7 +10,7 @@ from xml.sax.saxutils import escape, quoteattr
 import meshio
 import numpy as np
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fields import Fields
 
 T = TypeVar("T")

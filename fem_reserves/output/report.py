@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from fem_reserves.arrays import Table, rows_of, select
-from fem_reserves.feedback import Severity, counted
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
 from fem_reserves.output.data import (
@@ -37,6 +35,8 @@ from fem_reserves.output.phrases import (
 from fem_reserves.output.switches import switch_table
 from fem_reserves.output.tables import shown
 from fem_reserves.output.views import goal_of, unit_names
+from fem_reserves.runtime.arrays import Table, rows_of, select
+from fem_reserves.runtime.feedback import Severity, counted
 from fem_reserves.scenario.loading import to_toml
 from fem_reserves.scenario.schema import Scenario
 

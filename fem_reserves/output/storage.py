@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_reserves.errors import InputError
-from fem_reserves.files import atomic
 from fem_reserves.output.results import Result
 from fem_reserves.output.summaries import Manifest
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.files import atomic
 from fem_reserves.scenario.loading import load_as_if_in, to_toml
 
 FORMAT_VERSION = 1

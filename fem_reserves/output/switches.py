@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from fem_reserves.analysis.coefficients import Coefficient
-from fem_reserves.arrays import Table, rows_of, table_from_rows
 from fem_reserves.design.switching import REACH, reaches
-from fem_reserves.feedback import counted
 from fem_reserves.output.data import StudyData
 from fem_reserves.output.phrases import coefficient_name, difference, joined, rounded
 from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
+from fem_reserves.runtime.arrays import Table, rows_of, table_from_rows
+from fem_reserves.runtime.feedback import counted
 
 _TOLD = 3
 Row = dict[str, Any]

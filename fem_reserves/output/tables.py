@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, rows_of
-from fem_reserves.feedback import progress, quiet
+from fem_reserves.runtime.arrays import Array, Table, rows_of
+from fem_reserves.runtime.feedback import progress, quiet
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 """A spreadsheet would run text that starts with these, so an apostrophe goes before it."""

@@ -7,12 +7,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.verdict import Measured
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.output.data import DesignData, ResultData, StudyData
 from fem_reserves.output.phrases import UnitNames
+from fem_reserves.runtime.arrays import Array
 
 
 class Standing(NamedTuple):

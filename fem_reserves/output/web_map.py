@@ -18,7 +18,6 @@ from matplotlib import colormaps
 from matplotlib.colors import Normalize, to_hex
 from PIL import Image
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData, FieldData
@@ -27,6 +26,7 @@ from fem_reserves.output.figures.simulation import Painter
 from fem_reserves.output.figures.style import png_address
 from fem_reserves.output.leaders import leaders_of
 from fem_reserves.output.phrases import moment, rounded
+from fem_reserves.runtime.arrays import Array
 
 _PIXELS, _SHADES = 420, 128
 _OUTLINED = 2_500

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import meshio
 
-from fem_reserves import limits
-from fem_reserves.errors import InputError
-from fem_reserves.files import locate, read_text
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.files import locate, read_text
 
 _PLANE = r"(?:CPS|CPEG?|CAX|DC2D|AC2D|DCAX|M3D|STRI|D?S)([3468])\w*"
 _KNOWN = {3: "CPS3", 4: "CPS4", 6: "CPE6", 8: "S8R"}

@@ -4,8 +4,8 @@ import numpy as np
 import shapely
 from shapely.affinity import translate
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
+from fem_reserves.runtime.arrays import Array
 
 _SEAM = 2e-3
 """Halves that end this near to the meridian, in degrees, were cut along it."""

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import listing
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, did_you_mean
+from fem_reserves.runtime.feedback import listing
 
 _MARKERS = {127, 128, 255, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1}
 _REPEATED = re.compile(r"9{2,}(\.9+)?|999+8|8888+|7777+")

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import Severity, note
-from fem_reserves.files import read_text, require_file
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, did_you_mean
+from fem_reserves.runtime.feedback import Severity, note
+from fem_reserves.runtime.files import read_text, require_file
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""

@@ -16,15 +16,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves import limits
-from fem_reserves.errors import InputError, did_you_mean, optional_module
-from fem_reserves.feedback import Severity, counted, listing, note
-from fem_reserves.files import plainly_named, read_text
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.readers.band import as_written
 from fem_reserves.readers.geojson_text import features_in, unreadable
 from fem_reserves.readers.kml_text import PLACEMARK, check_placemarks, standard_kml
 from fem_reserves.readers.projection import LON_LAT, parse_crs
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.errors import InputError, did_you_mean, optional_module
+from fem_reserves.runtime.feedback import Severity, counted, listing, note
+from fem_reserves.runtime.files import plainly_named, read_text
 
 _JSON = (".geojson", ".json")
 _SUFFIXES = (*_JSON, ".shp", ".gpkg", ".fgb", ".kml")

@@ -7,7 +7,7 @@ from datetime import date, datetime
 
 from dateutil import parser
 
-from fem_reserves.errors import InputError
+from fem_reserves.runtime.errors import InputError
 
 _BEFORE = r"(?i:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+|\d\d?:[\d:]+ ?(?:[ap]m)?[, ]+)*"
 _NUMERIC = re.compile(_BEFORE + r"(\d\d?)\s*([-/. ])\s*(\d\d?)\s*\2\s*(\d{4}|\d\d)(?!\d)")

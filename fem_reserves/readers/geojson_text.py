@@ -5,9 +5,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import listing, note
 from fem_reserves.readers.projection import LON_LAT, parse_crs
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import listing, note
 
 Feature = tuple[Any, dict[str, Any]]
 """A geometry and its attributes."""

@@ -10,8 +10,8 @@ from typing import Any
 import meshio
 import numpy as np
 
-from fem_reserves import limits
 from fem_reserves.geometry.gmsh_session import in_session
+from fem_reserves.runtime import limits
 
 OTHER_ENDINGS = (".unv", ".vtk", ".bdf", ".nas", ".med")
 """Gmsh knows these by their names. It would run a file that it does not know as a script."""

@@ -2,8 +2,8 @@
 
 import re
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import note
 
 PLACEMARK = rb"(?s)<(?:\w+:)?Placemark\b.*?</(?:\w+:)?Placemark>"
 

@@ -9,15 +9,15 @@ import numpy as np
 import scipy
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, optional_module
-from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Shape, extent_of, lattice_in
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.readers.band import Band, likely_markers, outliers
 from fem_reserves.readers.netcdf_file import is_netcdf
 from fem_reserves.readers.projection import Projection, convert, parse_crs
 from fem_reserves.readers.raster_file import opened
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, optional_module
+from fem_reserves.runtime.feedback import note
 
 Map = Callable[[Array], Array]
 _UNCOVERED = 0.02

@@ -11,15 +11,15 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, InstallationError
-from fem_reserves.feedback import Severity, counted, listing, note
-from fem_reserves.files import without_mark
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.mesh import Mesh, components, signed_areas
 from fem_reserves.readers.abaqus_file import read_abaqus
 from fem_reserves.readers.gmsh_file import OTHER_ENDINGS, read_by_gmsh
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, InstallationError
+from fem_reserves.runtime.feedback import Severity, counted, listing, note
+from fem_reserves.runtime.files import without_mark
 
 
 @dataclass(frozen=True, eq=False)

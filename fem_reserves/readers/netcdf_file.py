@@ -17,10 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, optional_module
-from fem_reserves.feedback import listing, note
 from fem_reserves.readers.band import (
     Band,
     Pixels,
@@ -31,6 +27,10 @@ from fem_reserves.readers.band import (
 )
 from fem_reserves.readers.cells import axis_of
 from fem_reserves.readers.projection import LON_LAT, is_planar, parse_crs
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, optional_module
+from fem_reserves.runtime.feedback import listing, note
 
 _ROLES = {
     "standard_name": {

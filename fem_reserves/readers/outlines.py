@@ -3,9 +3,6 @@
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, counted, listing, note, waiting
 from fem_reserves.geometry.layout import Feature, Shape, areas_within, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.projection import (
@@ -19,6 +16,9 @@ from fem_reserves.readers.projection import (
     parse_crs,
 )
 from fem_reserves.readers.vector_file import Layer, read_layer
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, counted, listing, note, waiting
 
 _HAIR = 1e-3
 """The part of a feature that may be cut off without a word, as by the bending of its edges."""

@@ -9,15 +9,15 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import counted, listing, note
 from fem_reserves.geometry.blocks import in_steps
 from fem_reserves.geometry.layout import Shape, lattice_in
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.readers.maps import Reading, require_cover
 from fem_reserves.readers.projection import LON_LAT, Projection, convert
 from fem_reserves.readers.table_file import PointTable
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import counted, listing, note
 
 _STRAY = 5.0
 """A point is a stray if it lies this many times further from the rest than any of them does."""

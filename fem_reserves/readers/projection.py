@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, optional_module
 from fem_reserves.geometry.layout import Shape, extent_of
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, optional_module
 
 LON_LAT = "EPSG:4326"
 HEMISPHERE = 9_000.0

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.errors import InputError, optional_module
-from fem_reserves.feedback import Severity, note
-from fem_reserves.files import plainly_named, read_text, without_mark
 from fem_reserves.readers.band import Band, Pixels, band_number, chosen_variable, unapplied_factor
 from fem_reserves.readers.netcdf_file import is_netcdf, netcdf_band
 from fem_reserves.readers.projection import is_planar, parse_crs
+from fem_reserves.runtime.errors import InputError, optional_module
+from fem_reserves.runtime.feedback import Severity, note
+from fem_reserves.runtime.files import plainly_named, read_text, without_mark
 
 _SURELY = (".tif", ".tiff", ".asc", ".nc", ".img", ".grd")
 """A file with such an ending is a damaged raster, if GDAL does not know it."""

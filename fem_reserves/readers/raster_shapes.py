@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, optional_module
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.readers.band import Band, Pixels, likely_markers
 from fem_reserves.readers.datasets import Attributes, Layer, VectorSource, has_shapes
 from fem_reserves.readers.raster_file import is_raster, opened
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, optional_module
+from fem_reserves.runtime.feedback import Severity, note
 
 _STRIP = 4_000_000
 _TOO_MANY = 'Resample it; or, if its values label the units, set design.id_field = "value".'

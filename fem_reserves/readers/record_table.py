@@ -8,9 +8,6 @@ from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 from pathlib import Path
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import (
     Row,
     axis_of,
@@ -23,6 +20,9 @@ from fem_reserves.readers.cells import (
     sheets_of,
     table_text,
 )
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, did_you_mean
+from fem_reserves.runtime.feedback import Severity, listing, note
 
 Keys = Callable[[list[str]], tuple[int, ...]]
 """Finds among headings the columns that every record fills, such as its id or its coordinates."""

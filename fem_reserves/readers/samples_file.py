@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from fem_reserves.arrays import Table
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import is_number
 from fem_reserves.readers.record_table import find_records
+from fem_reserves.runtime.arrays import Table
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, listing, note
 
 
 def read_draws(path: Path) -> Table:

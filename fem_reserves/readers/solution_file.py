@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
 from fem_reserves.readers.cells import Row, bare, is_missing
 from fem_reserves.readers.record_table import find_records, lines_of
 from fem_reserves.readers.table_file import rows_in
 from fem_reserves.readers.unit_table import by_id, id_column, keyed_by, whole_number
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
 
 _MARKS = r"(best)?solution\d*|best|selected|chosen"
 _WORDS = {"true": 1, "false": 0, "yes": 1, "no": 0}

@@ -7,9 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import (
     Row,
     axis_of,
@@ -23,6 +20,9 @@ from fem_reserves.readers.cells import (
     table_text,
 )
 from fem_reserves.readers.record_table import TOTAL, RecordTable, coordinates, find_records
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, listing, note
 
 _IDENTIFIER = r"(object|gbif|point|site|orig|[fo])?f?id\d?|"
 

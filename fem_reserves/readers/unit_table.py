@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.readers.cells import Row, bare, is_missing
 from fem_reserves.readers.record_table import RecordTable, find_records
 from fem_reserves.readers.table_file import rows_in
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, listing, note
 
 LOCKED_IN, LOCKED_OUT = 2, 3
 _IDS = ("id", "(pu|unit|planningunit)id|(planning)?unit")

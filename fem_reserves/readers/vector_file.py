@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_reserves.errors import InputError, did_you_mean, optional_module
-from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.geometry.layout import Feature, Shape, polygons_of, repaired
 from fem_reserves.readers.antimeridian import closed_over_pole, pole_in, rejoined, unwrapped
 from fem_reserves.readers.cells import folded
 from fem_reserves.readers.datasets import VectorSource, Where, read_records
 from fem_reserves.readers.projection import LON_LAT, could_be_degrees, is_planar, parse_crs
 from fem_reserves.readers.raster_shapes import holds_pixels, pixels_with_data
+from fem_reserves.runtime.errors import InputError, did_you_mean, optional_module
+from fem_reserves.runtime.feedback import Severity, counted, listing, note
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, counted, note, waiting
 from fem_reserves.geometry.barriers import SLACK
 from fem_reserves.geometry.blocks import Blocks, stretched
 from fem_reserves.geometry.coast import fitted_outline
@@ -27,6 +24,9 @@ from fem_reserves.readers.outlines import read_features, read_habitat
 from fem_reserves.readers.points import refuse_coordinates, scattered
 from fem_reserves.readers.raster_file import is_raster, opened
 from fem_reserves.readers.table_file import PointTable, read_table
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, counted, note, waiting
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.quantities import conversion
 from fem_reserves.scenario.schema import Scenario

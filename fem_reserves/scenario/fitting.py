@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, counted, listing, note, waiting
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.true_areas import TOLERANCE, matched, with_true_areas
 from fem_reserves.geometry.units import Units
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, counted, listing, note, waiting
 from fem_reserves.scenario.basemap import Basemap, note_simplified
 from fem_reserves.scenario.reserves import Reserves
 

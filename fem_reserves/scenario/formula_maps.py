@@ -8,12 +8,12 @@ import numpy as np
 import scipy
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
 from fem_reserves.geometry.layout import Shape, extent_of, lattice_in
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.model.description import Field, Smooth, Tree
 from fem_reserves.model.formula import evaluate, names_in
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.values import NOT_NEGATIVE, allowed
 
 

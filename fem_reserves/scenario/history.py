@@ -9,12 +9,12 @@ from datetime import date
 
 import shapely
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.geometry.dividing import divided
 from fem_reserves.geometry.layout import Feature, Layout, Shape, repaired
 from fem_reserves.readers.dates import decimal_year
 from fem_reserves.readers.vector_file import attribute
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, listing, note
 from fem_reserves.scenario.reserves import Reserves
 from fem_reserves.scenario.schema import Scenario, TimeSection
 

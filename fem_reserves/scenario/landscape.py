@@ -7,11 +7,11 @@ from typing import Any
 
 import shapely
 
-from fem_reserves.errors import InputError, did_you_mean
 from fem_reserves.geometry.layout import Feature, Layout, Shape, repaired
 from fem_reserves.geometry.units import Units
 from fem_reserves.model.fence import Fence
 from fem_reserves.readers.vector_file import attribute, matches
+from fem_reserves.runtime.errors import InputError, did_you_mean
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.fitting import fitted_reserves, fitted_units
 from fem_reserves.scenario.history import dated, new_opening, usual_opening, with_dated_units

@@ -12,9 +12,9 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
-from fem_reserves.files import read_text, require_file
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
+from fem_reserves.runtime.files import read_text, require_file
 from fem_reserves.scenario.chance import flattened
 from fem_reserves.scenario.messages import explain, explain_syntax
 from fem_reserves.scenario.quantities import converted

@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from fem_reserves.errors import did_you_mean
+from fem_reserves.runtime.errors import did_you_mean
 from fem_reserves.scenario.chance import Range
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile, MapFormula, Section, is_users_name

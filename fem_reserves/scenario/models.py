@@ -8,10 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.blocks import random_levels
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model.description import (
@@ -33,6 +29,10 @@ from fem_reserves.model.harvest import harvest_term, rate_name
 from fem_reserves.model.products import expanded
 from fem_reserves.model.thesis import Keys, thesis_model
 from fem_reserves.model.viability import refuse_losses_from_nothing
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, did_you_mean
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.formula_maps import names_needed
 from fem_reserves.scenario.populations import FenceRule

@@ -3,10 +3,6 @@
 import numpy as np
 import shapely
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.geometry.layout import Feature
 from fem_reserves.geometry.units import Units
 from fem_reserves.readers.datasets import VectorSource
@@ -15,6 +11,10 @@ from fem_reserves.readers.unit_table import (
     whole_number,
 )
 from fem_reserves.readers.vector_file import attribute
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, listing, note
 from fem_reserves.scenario.basemap import Basemap
 
 

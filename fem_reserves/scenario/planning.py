@@ -9,9 +9,6 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.units import Units, block_units, numbered
@@ -28,6 +25,9 @@ from fem_reserves.readers.unit_table import (
     whole_number,
 )
 from fem_reserves.readers.vector_file import attribute, matching
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, counted, listing, note
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.own_units import read_units

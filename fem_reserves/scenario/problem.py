@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.meshing import Resolution, make_mesh
 from fem_reserves.model.description import Model, Species
 from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.schema import GridSection, TimeSection
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.values import key_name, signed_number
 
 _SPEED, _RATE, _DENSITY, _LENGTH, _TIME = (1, -1), (0, -1), (-2, 0), (1, 0), (0, 1)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import shapely
 
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.geometry.layout import Disc, Feature, Shape, disc_polygon, extent_of, repaired
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, counted, listing, note
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.design_keys import DesignSection
 

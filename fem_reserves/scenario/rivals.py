@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.readers.raster_file import is_raster
 from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.vector_file import attribute
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, counted, listing, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.values import MapFile
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, rows_of, select
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
 from fem_reserves.model.formula import nearest_name
 from fem_reserves.readers.samples_file import read_draws
+from fem_reserves.runtime.arrays import Array, Table, rows_of, select
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.loading import as_data, load_scenario
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import dotted_name, is_users_name, key_parts

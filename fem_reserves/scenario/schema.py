@@ -15,9 +15,9 @@ from pydantic import (
 )
 from pydantic import Field as Key
 
-from fem_reserves import limits
-from fem_reserves.errors import InputError
 from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.goal_keys import check_goals, respelt

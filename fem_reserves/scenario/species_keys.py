@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, ConfigDict, PlainValidator, field_validator, model_validator
 from pydantic import Field as Key
 
-from fem_reserves import limits
 from fem_reserves.model.description import Tree
 from fem_reserves.model.formula import FormulaError, is_name, names_in, nearest_name, parse
+from fem_reserves.runtime import limits
 from fem_reserves.scenario.populations import Ecology, FenceRule, ReserveEcology
 from fem_reserves.scenario.values import (
     Fraction,

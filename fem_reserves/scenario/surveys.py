@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError, did_you_mean
-from fem_reserves.feedback import Severity, counted, listing, note
 from fem_reserves.readers.band import likely_markers
 from fem_reserves.readers.cells import bare, is_missing, is_number
 from fem_reserves.readers.dates import years_of
 from fem_reserves.readers.projection import LON_LAT, convert
 from fem_reserves.readers.record_table import RecordTable, lines_of, read_records
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError, did_you_mean
+from fem_reserves.runtime.feedback import Severity, counted, listing, note
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.history import COMMON_ERA, counts_years
 from fem_reserves.scenario.quantities import conversion

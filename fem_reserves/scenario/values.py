@@ -22,8 +22,8 @@ from pydantic import (
 from pydantic import Field as Key
 from pydantic_core.core_schema import ValidationInfo
 
-from fem_reserves.errors import did_you_mean
-from fem_reserves.files import locate
+from fem_reserves.runtime.errors import did_you_mean
+from fem_reserves.runtime.files import locate
 
 Rows = tuple[tuple[float, ...], ...]
 ANY_SIGN, NOT_NEGATIVE, POSITIVE = "", "at least 0", "above 0"

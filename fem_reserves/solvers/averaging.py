@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
 from fem_reserves.geometry.mesh import signed_areas
 from fem_reserves.geometry.raster import Raster, sample_weights, sampled_means, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
@@ -14,6 +12,8 @@ from fem_reserves.model import formula
 from fem_reserves.model.description import Field, Model, Smooth, Traits, Tree, evaluate
 from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.reaction import Coefficients, Reaction
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
 
 _FINEST_SAMPLING = 32
 _BATCH = 2_000

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.model.outcomes import Names
 from fem_reserves.model.reaction import Reaction
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.solution import Stopped
 
 _HUGE = 1e100

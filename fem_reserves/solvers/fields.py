@@ -7,8 +7,8 @@ import shapely
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import QUARTERS, signed_areas
+from fem_reserves.runtime.arrays import Array
 
 STORED = ("points", "cells", "reserve", "fence", "times", "values")
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.solution import RETURNED, Frame, OutputCells, Statistics
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import scipy
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.feedback import note
 from fem_reserves.geometry.barriers import CONTRAST
 from fem_reserves.geometry.layout import Shape, lattice_in, repaired
 from fem_reserves.geometry.raster import Raster, shape_means
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model.description import Field, Species, evaluate
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.problem import Problem
 
 _POINTS = 40_000

@@ -5,10 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.executor import stop_if_abandoned
-from fem_reserves.feedback import log, progress
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import stop_if_abandoned
+from fem_reserves.runtime.feedback import log, progress
 from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.fields import Fields
 from fem_reserves.solvers.joining import Leg, joined

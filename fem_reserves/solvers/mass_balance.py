@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.model.description import Model
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.solvers.solution import Frame
 
 CROSSINGS = ("leaving", "entering", "lost_leaving", "lost_entering")

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.runtime.arrays import Array
 
 ASYMPTOTIC, UNCHANGED, NOT_ASYMPTOTIC = "asymptotic", "unchanged", "not in the asymptotic range"
 

@@ -3,12 +3,12 @@
 import numpy as np
 import shapely
 
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import lattice_in, polygons_of
 from fem_reserves.geometry.meshing import LEAST_ANGLE, least_angles
 from fem_reserves.model.description import evaluate
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.model.viability import TRACE
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import point_values
 from fem_reserves.solvers.leaks import warn_of_leaks

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
 from fem_reserves.geometry.mesh import Measures
 from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.solvers.fields import Fields
 
 NO_POPULATION = 1e-8

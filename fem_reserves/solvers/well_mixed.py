@@ -6,10 +6,10 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array, diags_array
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.geometry.mesh import components
 from fem_reserves.geometry.meshing import estimate_nodes
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
 from fem_reserves.solvers.longrun.past import no_steady_past, warn_of_past

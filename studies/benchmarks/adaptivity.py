@@ -13,9 +13,9 @@ from pathlib import Path
 from timing import timed
 
 import fem_reserves
-from fem_reserves import limits
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.runtime import limits
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.loop import SAFETY, Target

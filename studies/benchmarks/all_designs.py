@@ -13,10 +13,10 @@ from typing import Any
 from timing import timed
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.outcomes import sample_of
 from fem_reserves.design.ranking import rank_designs
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.landscape import Landscape
 
 FLOOR = 1e-7

@@ -17,11 +17,11 @@ from scipy.sparse import coo_array, eye_array, hstack
 from timing import timed
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.surrogate import rims
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import to_toml
 

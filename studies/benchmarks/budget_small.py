@@ -10,10 +10,10 @@ import numpy as np
 from timing import timed
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.planner import Plan, Planner
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from timing import posed, timed
 
 import fem_reserves
-from fem_reserves.compiled import MANY_REGISTERS
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.valuation import Valuation, sweep
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.compiled import MANY_REGISTERS
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem

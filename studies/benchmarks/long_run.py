@@ -10,13 +10,13 @@ import numpy as np
 from timing import posed, timed
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.outcomes import sample_of
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.screening.screen import Screened, screen
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.geometry.triangulation import triangulate
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem

@@ -11,12 +11,12 @@ import plain
 from timing import timed
 
 import fem_reserves
-from fem_reserves.background import cores
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import rank_designs
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.valuation import Accuracy, Valuation
+from fem_reserves.runtime.background import cores
 from fem_reserves.scenario.landscape import Landscape
 
 landscape = Landscape(fem_reserves.load_scenario())

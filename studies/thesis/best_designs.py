@@ -4,7 +4,7 @@ import numpy as np
 from experiment import BOUNDARIES, OUT
 
 import fem_reserves
-from fem_reserves.arrays import rows_of
+from fem_reserves.runtime.arrays import rows_of
 
 for boundary in BOUNDARIES:
     scenario = fem_reserves.load_scenario(None, {"landscape.boundary": boundary})

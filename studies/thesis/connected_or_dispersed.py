@@ -10,9 +10,9 @@ import numpy as np
 from experiment import BOUNDARIES, OUT
 
 import fem_reserves
-from fem_reserves.arrays import table_from_rows
-from fem_reserves.executor import Executor
 from fem_reserves.output.tables import write_csv
+from fem_reserves.runtime.arrays import table_from_rows
+from fem_reserves.runtime.executor import Executor
 
 GAMMAS = (1.0, 5.0, 10.0, 20.0, 50.0)
 designs = fem_reserves.find_designs().designs

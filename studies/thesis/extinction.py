@@ -8,9 +8,9 @@ from experiment import BOUNDARIES
 from scipy.stats import spearmanr
 
 import fem_reserves
-from fem_reserves.arrays import Array, Table
-from fem_reserves.executor import Executor
 from fem_reserves.geometry.blocks import random_levels
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.executor import Executor
 
 SEEDS = range(100)
 

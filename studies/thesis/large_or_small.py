@@ -9,9 +9,9 @@ import numpy as np
 from experiment import OUT
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.risk import risk_of
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 
 SQUARE = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])

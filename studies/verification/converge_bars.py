@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import fem_reserves
-from fem_reserves.arrays import rows_of
+from fem_reserves.runtime.arrays import rows_of
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.solve import solve_fem
 

@@ -18,13 +18,13 @@ from invented_surveys import FISHERY, surveyed
 from scipy.stats import kstest
 
 import fem_reserves
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands.fit_findings import checks_of
-from fem_reserves.executor import Executor
+from fem_reserves.commands.fit.findings import checks_of
 from fem_reserves.inference.calibration import Calibration, Fit
 from fem_reserves.inference.estimates import learned
 from fem_reserves.inference.forward import Forward
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.sampling import overrides_at
 from fem_reserves.scenario.surveys import read_surveys

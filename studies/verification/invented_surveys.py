@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import fem_reserves
-from fem_reserves.arrays import Array, Table
 from fem_reserves.output.tables import write_csv
+from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.solvers.fields import probe
 
 FISHERY = {

@@ -9,8 +9,8 @@ import numpy as np
 
 import fem_reserves
 from fem_reserves.analysis.steady_comparison import steady_differences
-from fem_reserves.arrays import rows_of
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.arrays import rows_of
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.longrun.solve import long_run

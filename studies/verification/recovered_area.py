@@ -6,7 +6,7 @@ None of these scenarios was used to choose the bar's constants.
 import numpy as np
 
 import fem_reserves
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.executor import Executor
 
 
 def run(seed: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from support import COARSE, SQUARE, problem, scenario
 
 import fem_reserves
 from fem_reserves.analysis.steady_comparison import steady_differences
-from fem_reserves.arrays import rows_of
+from fem_reserves.runtime.arrays import rows_of
 from fem_reserves.solvers.grid.solve import solve_grid
 from fem_reserves.solvers.longrun.solve import long_run
 from fem_reserves.solvers.richardson import (

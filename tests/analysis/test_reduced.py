@@ -5,7 +5,7 @@ from support import COARSE, TINY, scenario
 
 import fem_reserves
 from fem_reserves.analysis import bifurcations, reduction
-from fem_reserves.arrays import rows_of
+from fem_reserves.runtime.arrays import rows_of
 from fem_reserves.scenario.populations import ReducedSection
 
 THESIS = bifurcations.Family(ReducedSection(), 0.07, 0.35)

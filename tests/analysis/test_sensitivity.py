@@ -6,7 +6,7 @@ import pytest
 from support import HOPF, TINY, WELL_MIXED, scenario
 
 import fem_reserves
-from fem_reserves.arrays import rows_of
+from fem_reserves.runtime.arrays import rows_of
 
 SMALL = {"landscape": {"blocks": 3, "block_size": 0.16, "width": 0.48}, "mesh__size": 0.06}
 SMALL |= {"design__cells": [0, 1, 4], "prey__initial": 0.06, "predator__initial": 0.06}

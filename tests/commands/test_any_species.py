@@ -8,7 +8,7 @@ from models import species
 from support import CASES, landscape, scenario
 
 import fem_reserves
-from fem_reserves.commands import warming
+from fem_reserves.commands.study import warming
 
 CHAIN = CASES / "food-chain.toml"
 THIRDS = {"landscape": {"blocks": 3, "block_size": 1 / 3}, "mesh__size": 0.17}

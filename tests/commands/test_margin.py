@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import study_margin
-from fem_reserves.feedback import Severity, collected_notes
+from fem_reserves.commands.study import margin as study_margin
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.feedback import Severity, collected_notes
 from fem_reserves.scenario.landscape import Landscape
 
 

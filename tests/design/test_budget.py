@@ -11,11 +11,11 @@ from support import scenario
 
 import fem_reserves
 from fem_reserves import InputError
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
 from fem_reserves.design.budget import search
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Recipe, affordable, marks
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.loading import to_toml
 
 

@@ -5,11 +5,11 @@ import pytest
 from budgets import MANY, planner
 from support import with_notes
 
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget import marginal
 from fem_reserves.design.budget.estimates import estimate, guide_at
 from fem_reserves.design.budget.proposals import marks
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 
 
 @pytest.mark.parametrize(

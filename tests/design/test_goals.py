@@ -10,13 +10,13 @@ from support import ROOT, SMALL, THREE, TINY, alone, landscape, ranked, scenario
 
 import fem_reserves
 from fem_reserves import InputError
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.wording import against
 from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.screening.screen import screen
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Measured
+from fem_reserves.runtime.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

@@ -8,7 +8,7 @@ from support import scenario
 
 import fem_reserves
 from fem_reserves import InputError
-from fem_reserves.commands.design_advice import _record, _sentences
+from fem_reserves.commands.design.advice import _record, _sentences
 from fem_reserves.design.decision import most_decisive, sampled, worth_of_knowing
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.verdict import Measured

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import ROOT, TINY, flags, landscape, scenario, stop_when
 
 import fem_reserves
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.cli import main
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.ranking import rank_designs
@@ -18,7 +17,8 @@ from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.sweep import kernels
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.valuation import Accuracy, Valuation, sweep
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.solvers.fem.recording import Recorder
 
 BRIEF = {"predator__present": False, "sweep__gammas": [], "sweep__leaders": 2}

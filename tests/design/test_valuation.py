@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import THREE, alone, landscape, ranked
 
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import design
+from fem_reserves.commands.design import command as design
 from fem_reserves.design import finalists
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import marks
@@ -19,7 +18,8 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.starts import Start
 from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.design.verdict import Finalist
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.solvers.longrun.direct import stable_state
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -10,7 +10,7 @@ from invented_surveys import FISHERY, surveyed
 
 import fem_reserves
 from fem_reserves.cli import main
-from fem_reserves.commands import fit_findings
+from fem_reserves.commands.fit import findings as fit_findings
 from fem_reserves.inference.calibration import Calibration
 from fem_reserves.inference.estimates import learned
 from fem_reserves.inference.forward import Forward

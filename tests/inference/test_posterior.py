@@ -6,13 +6,13 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.special import ndtr
 
-from fem_reserves.commands.fit_findings import unexplained
-from fem_reserves.errors import InputError
+from fem_reserves.commands.fit.findings import unexplained
 from fem_reserves.inference import skill
 from fem_reserves.inference.estimates import learned
 from fem_reserves.inference.laws import Densities
 from fem_reserves.inference.posterior import Linear, Posterior
 from fem_reserves.inference.surrogate import GaussianProcess
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.survey_keys import FitSection
 from fem_reserves.scenario.surveys import Group, Records
 

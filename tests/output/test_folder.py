@@ -132,7 +132,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(method, calls, monkeypatch, caplo
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("fem_reserves.checkpoints.Checkpoints.due", lambda self: True)
+        patch.setattr("fem_reserves.runtime.checkpoints.Checkpoints.due", lambda self: True)
         patch.setattr(marching, "stop_if_abandoned", interrupt)
         fem_reserves.simulate(RUN, method=method, out="out")
     with caplog.at_level("INFO", "fem_reserves"):

@@ -14,15 +14,16 @@ from support import SMALL, alone, landscape, ranked, scenario, with_notes
 
 import fem_reserves
 from fem_reserves.analysis.coefficients import Coefficient
-from fem_reserves.arrays import rows_of, table_from_rows
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import study_quick, study_switching
+from fem_reserves.commands.study import quick as study_quick
+from fem_reserves.commands.study import switching as study_switching
 from fem_reserves.output.data import ConvergenceData, DesignData, StudyData
 from fem_reserves.output.error_bars import check_findings, understated
 from fem_reserves.output.leaders import leaders_of
 from fem_reserves.output.report import _rows
 from fem_reserves.output.switches import switch_sentences
 from fem_reserves.output.web_map import _outlines, _unit_of_pixel
+from fem_reserves.runtime.arrays import rows_of, table_from_rows
+from fem_reserves.runtime.checkpoints import Checkpoints
 
 
 def design_of(**tables):
@@ -88,7 +89,8 @@ def test_the_map_keeps_holes_parts_and_north():
 
 @pytest.mark.slow
 def test_only_a_map_loads_bokeh():
-    code = "import sys, fem_reserves.output.report, fem_reserves.commands.study, fem_reserves.cli;"
+    code = "import sys, fem_reserves.output.report, fem_reserves.cli;"
+    code += "import fem_reserves.commands.study.command;"
     subprocess.run([sys.executable, "-c", code + "sys.exit('bokeh' in sys.modules)"], check=True)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import fem_reserves
 from fem_reserves.analysis.comparison import profile_column
-from fem_reserves.commands.steady_findings import _fates
+from fem_reserves.commands.steady.findings import _fates
 from fem_reserves.model.outcomes import Names
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.equations import equations_of

@@ -8,7 +8,7 @@ import pytest
 import shapely
 from support import landscape, with_notes, write_geojson
 
-from fem_reserves.errors import InputError
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.surveys import read_surveys
 
 TABLE = """x,y,date,site,area,seen

@@ -5,12 +5,13 @@ import pytest
 from numpy.testing import assert_array_equal
 from support import landscape, with_notes
 
-from fem_reserves import InputError, limits
+from fem_reserves import InputError
 from fem_reserves.readers.cells import as_numbers
 from fem_reserves.readers.samples_file import read_draws
 from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.table_file import read_table
 from fem_reserves.readers.unit_table import read_unit_table
+from fem_reserves.runtime import limits
 
 CLEAN = "0.03,0.05,0.07\n0.04,0.5,1\n0,0.06,0.02\n"
 VALUES = [[0.03, 0.05, 0.07], [0.04, 0.5, 1], [0, 0.06, 0.02]]

@@ -9,10 +9,10 @@ from scipy.special import erf
 from support import SQUARE, landscape, problem, scenario, write_geojson
 
 import fem_reserves
-from fem_reserves import limits
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.valuation import on_own_mesh
 from fem_reserves.geometry.refining import refined_by
+from fem_reserves.runtime import limits
 
 TORSION = 0.2140758036
 HALF = [[[0, 0], [0.5, 0], [0.5, 1], [0, 1]]]

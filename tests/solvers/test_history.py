@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import HOPF, WELL_MIXED, landscape, problem, scenario, with_notes, write_geojson
 
 import fem_reserves
-from fem_reserves import ComputationError, InputError, checkpoints
+from fem_reserves import ComputationError, InputError
 from fem_reserves.analysis.convergence import with_steps
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.runtime import checkpoints
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.solvers import marching
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.history import HistoryMarch, mesh_eras, past_densities

@@ -10,7 +10,7 @@ from scipy.sparse import random_array
 from scipy.special import exprel
 from support import COARSE, NO_REACTIONS, SQUARE, TINY, problem
 
-from fem_reserves import background
+from fem_reserves.runtime import background
 from fem_reserves.solvers.fem import fluxes, forms, newton
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fem.semi_implicit import AssembledElements

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from support import HOPF, NO_REACTIONS, TINY, WELL_MIXED, problem
 
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.solvers.fem import spectrum
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem

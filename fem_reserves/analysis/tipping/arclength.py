@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.analysis.tipping.family import ModelFamily
-from fem_reserves.arrays import Array
-from fem_reserves.executor import stop_if_abandoned
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.executor import stop_if_abandoned
 from fem_reserves.solvers.fem import newton
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.fluxes import update_direction

@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_reserves.analysis.tipping.arclength import Curve, Station, Vector, fixed_key
 from fem_reserves.analysis.tipping.family import ModelFamily
-from fem_reserves.arrays import Array
-from fem_reserves.errors import ComputationError
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.solvers.fem.spectrum import eigenvalues_of
 
 Kind = Literal["fold", "hopf", "extinction", "crossing"]

@@ -8,8 +8,8 @@ import numpy as np
 from fem_reserves.analysis.tipping.arclength import Curve, Vector, fixed_key
 from fem_reserves.analysis.tipping.branch import Branch, Follower, Point
 from fem_reserves.analysis.tipping.family import ModelFamily
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import note, progress, quiet, waiting
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.feedback import note, progress, quiet, waiting
 from fem_reserves.solvers.fem.spectrum import eigenvalues_of
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import Settled, settle

@@ -10,10 +10,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fem_reserves.analysis.coefficients import coefficients_of, raised
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note, quiet
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note, quiet
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import as_data
 from fem_reserves.scenario.problem import Problem

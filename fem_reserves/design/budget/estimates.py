@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.patches import Moves, Patches, Side, resolved
 from fem_reserves.design.evaluator import TIE_BREAK, Evaluator, State
-from fem_reserves.executor import Executor
 from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.solvers.fem.coefficients import MeshCoefficients
 from fem_reserves.solvers.fem.setup import efforts
 from fem_reserves.solvers.longrun.adjoint import adjoints

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Effort, Met, Search
-from fem_reserves.feedback import progress
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import progress
 
 _SHARES = (0.1, 0.25, 0.5, 0.75, 1.25, 1.5)
 """Of the budget, or of the number of units."""

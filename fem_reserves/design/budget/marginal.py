@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.estimates import estimates, guide_at
 from fem_reserves.design.evaluator import Evaluator, State
 from fem_reserves.design.outcomes import rank_correlation
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, counted, note, progress, waiting
 from fem_reserves.geometry.units import Units
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import Severity, counted, note, progress, waiting
 
 EXACT_WORK = 1_000_000
 """Units times triangles, up to which every unit gets a real solve."""

@@ -12,8 +12,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh, components
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.coefficients import Kinetics, Laws, MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.direct import restock

@@ -6,9 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.levels import Level, levels_of, spending_searches
 from fem_reserves.design.budget.proposals import Proposer, affordable, marks
 from fem_reserves.design.budget.rounds import Tools
@@ -27,9 +24,12 @@ from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.design.valuation import Valuation
 from fem_reserves.design.verdict import Finalist, Measured
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import Severity, listing, log, note, progress
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import Severity, listing, log, note, progress
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.fem.solve import solve_fem

@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.annealing import Market, Schedule, Sums, anneal, connected
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.space import DesignSpace, spendable
+from fem_reserves.runtime.arrays import Array
 
 _HELD = 1e3
 _SWEEPS, _FEWEST_STEPS = 400, 40_000

@@ -10,9 +10,9 @@ from scipy.optimize import linprog
 from scipy.sparse import csr_array, diags_array, triu, vstack
 from scipy.sparse.csgraph import connected_components
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.patches import membership
 from fem_reserves.design.budget.proposals import Proposer
+from fem_reserves.runtime.arrays import Array
 
 _SINGLES = 60
 _DIVES, _ROUNDED = 4, 10

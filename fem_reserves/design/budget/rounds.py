@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget import recombination
 from fem_reserves.design.budget.estimates import Guide, estimates, guide_at
 from fem_reserves.design.budget.proposals import Floor, Proposer, Recipe
 from fem_reserves.design.budget.surrogate import Surrogate, calibrated
 from fem_reserves.design.evaluator import Evaluator, State
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.executor import Executor
 
 VARIANTS: tuple[dict[str, Any], ...] = (
     {"heat": 0.3, "caution": 0.01},

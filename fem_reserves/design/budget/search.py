@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.proposals import Recipe
 from fem_reserves.design.budget.rounds import Round, SearchChain, Tools, propose, solve
 from fem_reserves.design.budget.surrogate import Surrogate
 from fem_reserves.design.evaluator import State
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import note, progress, waiting
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import note, progress, waiting
 
 FENCE_PRICES = (0.1, 0.6, 0.0, 0.3, 0.03, 1.2, -0.03, 0.2, 0.06, 0.45)
 """The cost of a side of fence in the first surrogates, as a part of a unit's capacity."""

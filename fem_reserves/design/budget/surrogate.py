@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.estimates import Guide, estimates
 from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.evaluator import Evaluator
-from fem_reserves.executor import Executor
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.executor import Executor
 
 _PAIRS = 48
 _DEAD = 0.05

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.rounds import SearchChain, Tools
 from fem_reserves.design.budget.search import Effort, Search
 from fem_reserves.design.goals import Goal
-from fem_reserves.feedback import progress
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import progress
 from fem_reserves.scenario.schema import Scenario
 
 _BETWEEN = (0.2, 0.4, 0.6, 0.8)

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
 from fem_reserves.geometry.meshing import Resolution
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.longrun.solve import LOOSE
 

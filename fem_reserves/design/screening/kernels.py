@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
 from fem_reserves.model.viability import Viability
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import kernel
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.eigenvalues import arnoldi
 from fem_reserves.solvers.fem.newton import measure, system_of

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.evaluator import NEARLY_RECOVERED, UNRESERVED
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.valuation import Valuation
 from fem_reserves.design.verdict import Finalist
-from fem_reserves.feedback import progress
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.feedback import progress
 
 SAMPLE = 12
 """Designs that are solved on every mesh before any contender is, to measure the errors."""

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import uint64
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import WIDTH, inner, kernel, load, spread, store, total
 from fem_reserves.model.fence import exchange
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import WIDTH, inner, kernel, load, spread, store, total
 from fem_reserves.solvers.fem.fluxes import part_above
 
 ROW = 6

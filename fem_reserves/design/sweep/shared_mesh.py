@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import WIDTH
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.sweep.kernels import ROW, SweepModel
 from fem_reserves.geometry.mesh import components, following
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.reaction import Reaction
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import WIDTH
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.averaging import side_means
 from fem_reserves.solvers.fem import forms

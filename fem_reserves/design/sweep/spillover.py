@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import WIDTH
 from fem_reserves.design.sweep import kernels
 from fem_reserves.design.sweep.shared_mesh import SharedMesh
-from fem_reserves.errors import ComputationError, InstallationError
-from fem_reserves.feedback import quiet
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import WIDTH
+from fem_reserves.runtime.errors import ComputationError, InstallationError
+from fem_reserves.runtime.feedback import quiet
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem

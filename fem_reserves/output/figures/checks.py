@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from fem_reserves.analysis.comparison import profile_column
 from fem_reserves.analysis.convergence import ROUNDING
-from fem_reserves.arrays import Table, select
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.data import ComparisonData, ConvergenceData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name
+from fem_reserves.runtime.arrays import Table, select
 
 _MOST_CURVES = 8
 

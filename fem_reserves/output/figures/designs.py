@@ -8,12 +8,12 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 
-from fem_reserves.arrays import Array, select
 from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name
 from fem_reserves.output.views import places_of, shape_of, standing, unit_shapes
+from fem_reserves.runtime.arrays import Array, select
 
 _MOST_POINTS = 40_000
 

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from fem_reserves.arrays import rows_of, select
 from fem_reserves.output.data import FitData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import rounded
+from fem_reserves.runtime.arrays import rows_of, select
 
 _SIDES = ((False, "outside", style.ORANGE), (True, "on reserved ground", style.BLUE))
 

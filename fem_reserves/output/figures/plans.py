@@ -6,12 +6,12 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from fem_reserves.arrays import Array, select
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
 from fem_reserves.output.figures.designs import paths
+from fem_reserves.runtime.arrays import Array, select
 
 LAND, CHOSEN, _BARRED = "#e9e4d4", style.RED, "#9e9e9e"
 _OUTLINED = 400

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_reserves.analysis.bifurcations import Family, separatrix
-from fem_reserves.arrays import rows_of, select
 from fem_reserves.model.reduced import Reduced
 from fem_reserves.output.data import OdeData
 from fem_reserves.output.figures import style
+from fem_reserves.runtime.arrays import rows_of, select
 
 
 def _family(result: OdeData) -> Family:

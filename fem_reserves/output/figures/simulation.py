@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from fem_reserves.arrays import Array, Table, select, stack
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.data import FieldData, MeshData, SimulationData, SteadyData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name, moment
+from fem_reserves.runtime.arrays import Array, Table, select, stack
 from fem_reserves.solvers.fields import probe
 
 _PIXELS = 200

@@ -15,9 +15,9 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from fem_reserves.arrays import Array
 from fem_reserves.output.data import ResultData
 from fem_reserves.output.phrases import UnitNames, rounded
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.schema import Scenario
 
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (

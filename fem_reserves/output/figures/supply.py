@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from fem_reserves.arrays import select
 from fem_reserves.output.data import SteadyData
 from fem_reserves.output.figures import style
+from fem_reserves.runtime.arrays import select
 
 _MOST, _LETTERS = 12, 22
 

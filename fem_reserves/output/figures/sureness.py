@@ -5,11 +5,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from fem_reserves.arrays import Array, select
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData, RiskData, SensitivityData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import coefficient_name, column_name
+from fem_reserves.runtime.arrays import Array, select
 
 _BARS = 12
 _SCALE = "PuOr"

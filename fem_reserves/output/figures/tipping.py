@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_reserves.arrays import Array, select
 from fem_reserves.output.data import TippingData
 from fem_reserves.output.figures import style
+from fem_reserves.runtime.arrays import Array, select
 
 _MARKS = {
     "fold": ("o", style.RED),

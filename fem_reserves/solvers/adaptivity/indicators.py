@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import expit
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.refining import Nested
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.adjoint import adjoints
 

@@ -6,11 +6,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
-from fem_reserves.feedback import log, note
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.refining import Nested, refined_by
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import log, note
 from fem_reserves.scenario.problem import Problem
 
 Found = TypeVar("Found")

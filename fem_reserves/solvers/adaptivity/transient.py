@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.feedback import Severity, note, quiet, waiting
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import Severity, note, quiet, waiting
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.indicators import indicators
 from fem_reserves.solvers.adaptivity.loop import Adapted, ErrorEstimate, Target, adapt, on_mesh

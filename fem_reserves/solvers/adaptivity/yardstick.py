@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.refining import Nested, quartered, refined_by
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 

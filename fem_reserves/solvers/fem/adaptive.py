@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem import bdf2
 from fem_reserves.solvers.fem.control import control_of
 from fem_reserves.solvers.fem.elements import Elements

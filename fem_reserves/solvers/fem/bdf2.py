@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.solvers.fem import control as controls
 from fem_reserves.solvers.fem.control import Control, Sizes, size_up
 from fem_reserves.solvers.fem.newton import (

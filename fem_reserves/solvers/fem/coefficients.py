@@ -2,21 +2,18 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import coo_array
 
-from fem_reserves.arrays import Array
-from fem_reserves.geometry.mesh import Mesh, following
+from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.model.description import Model, evaluate
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.outcomes import Names
 from fem_reserves.model.reaction import Harvests, Reaction
 from fem_reserves.model.viability import Viability
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.averaging import Means, current_at, side_means
-from fem_reserves.solvers.fem.space import basis_on, side_geometry
-from fem_reserves.solvers.sparse.dissection import LEAF, dissect
+from fem_reserves.solvers.fem.geometry import geometry_of
 
 
 class MeshCoefficients(NamedTuple):
@@ -73,8 +70,6 @@ def laws_of(fences: Sequence[Sequence[Fence]]) -> Laws:
 _LETHAL = 1e6
 """γ times a side's length, where γ is infinite. The density there is then as good as 0."""
 _ALONG = (np.arange(8) + 0.5) / 8
-_GEOMETRY = WeakKeyDictionary[Mesh, dict[tuple[int, bool], tuple[Array, ...]]]()
-"""Most of the cost of a mesh's coefficients, kept for the next model on that mesh."""
 
 
 def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
@@ -103,23 +98,8 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
     reaction, corners = Reaction.of(model), mesh.corners
     sides = [side_means(model, reaction, side, corners, rough) for side in (0, 1)]
     means = Means(*map(np.array, zip(*sides, strict=True)))
-    facing, twin = np.full((2, mesh.triangles.size), -1)
-    facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
-    known, key = _GEOMETRY.setdefault(mesh, {}), (max(LEAF // len(model.species), 2), model.drifts)
-    if key not in known:
-        known[key] = *_elimination_order(mesh, *key), *side_geometry(basis_on(mesh))
-    corners, front_start, children, weight, moment, gradient = known[key]
     mesh_data = MeshCoefficients(
-        facing=facing,
-        twin=twin,
-        corners=corners,
-        front_start=front_start,
-        children=children,
-        areas=mesh.areas,
-        lengths=mesh.lengths(np.arange(mesh.triangles.size)),
-        weight=weight,
-        moment=moment,
-        gradient=gradient,
+        **geometry_of(mesh, len(model.species), model.drifts)._asdict(),
         **means._asdict(),
         outflow=np.array([outflow_speeds(model, mesh, k, side) for k, side in enumerate(sides)]),
         harvests=reaction.harvests,
@@ -134,19 +114,3 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
     )
     arrays = (x if isinstance(x, Harvests) else np.ascontiguousarray(x) for x in mesh_data)
     return MeshCoefficients._make(arrays), kinetics
-
-
-def _elimination_order(mesh: Mesh, leaf: int, wide: bool) -> tuple[Array, Array, Array]:
-    """A dissection of the vertices serves every design, since a fence only splits a vertex. If
-    `wide`, the matrix also links neighbours of neighbours, as a current's does."""
-    vertex = mesh.fans(mesh.pairs).ravel()
-    places = np.empty((vertex.max() + 1, 2))
-    places[vertex] = mesh.points[mesh.triangles.ravel()]
-    ends = np.array([vertex, vertex[following(np.arange(len(vertex)))]])
-    graph = coo_array((np.ones(ends.size), (ends.ravel(), ends[::-1].ravel()))).tocsr()
-    graph = graph @ graph if wide else graph  # Every neighbour shares a triangle's third corner.
-    links = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
-    order, first, children = dissect(places, *links, leaf)
-    position = np.argsort(order)[vertex]
-    corners = np.argsort(position, kind="stable")
-    return corners, np.searchsorted(position[corners], first), children

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh, components
 from fem_reserves.model.reaction import Rates
 from fem_reserves.model.viability import SLIGHT, TRACE
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.failures import Snapshot
 from fem_reserves.solvers.fem import newton

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import eigs, splu
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import WIDTH, inner, kernel, load, spread, total
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import WIDTH, inner, kernel, load, spread, total
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.newton import System, solve
 

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem import newton
 from fem_reserves.solvers.fem.recording import Recorder
 

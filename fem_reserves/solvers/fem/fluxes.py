@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import inner, kernel
 
 _EVEN = 0.3
 """The evenness 2ab/(a² + b²) of two densities which differ by a factor of 6.5."""

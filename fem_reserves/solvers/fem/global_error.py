@@ -7,7 +7,7 @@ summed, with a fading memory.
 
 import numpy as np
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.bdf2 import History, Step, Work
 from fem_reserves.solvers.fem.control import Control
 from fem_reserves.solvers.fem.elements import Elements

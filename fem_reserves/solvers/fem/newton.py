@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import call, inner, inner_options, kernel
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import call, inner, inner_options, kernel
 from fem_reserves.solvers.fem import fluxes, upwind
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.setup import Entries, Nodes, connect, list_entries, number

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import coo_array, diags_array, eye_array
 
-from fem_reserves.arrays import Array
 from fem_reserves.model.reaction import Rates
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.averaging import Means, own_means, point_values
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.coefficients import outflow_speeds

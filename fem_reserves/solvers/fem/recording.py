@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import QUARTERS
 from fem_reserves.model.description import BOUNDARY_LOSS, Smooth
 from fem_reserves.model.fence import exchange
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Forcing, Problem
 from fem_reserves.solvers.failures import Snapshot
 from fem_reserves.solvers.fem.discrete import DiscreteProblem

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import edges_of
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.elements import LinearElements
 from fem_reserves.solvers.fem.fluxes import edge_weights, open_rates, preference_drift

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.fence import exchange
 from fem_reserves.model.harvest import effort_factor
 from fem_reserves.model.reaction import Harvests
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.fluxes import Transport, open_rates, preference_drift
 from fem_reserves.solvers.fem.upwind import Edges, Upwind, list_places, upwind_of

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.feedback import log
 from fem_reserves.geometry.mesh import QUARTERS
 from fem_reserves.geometry.meshing import estimate_nodes
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.feedback import log
 from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.fem.adaptive import Adaptive
 from fem_reserves.solvers.fem.elements import LinearElements

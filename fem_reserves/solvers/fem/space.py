@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import skfem
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.mass_balance import number_compartments
 

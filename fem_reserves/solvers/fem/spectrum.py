@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import ArpackError
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import ComputationError
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO, nearest, ritz_values
 

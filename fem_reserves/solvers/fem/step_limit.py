@@ -7,7 +7,7 @@ patterns, and complex ones, as past a Hopf point.
 
 import numpy as np
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.bdf2 import History
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO, ritz_values

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.elements import Elements
 from fem_reserves.solvers.marching import Saved
 from fem_reserves.solvers.mass_balance import no_flows

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import inner
 from fem_reserves.solvers.fem.fluxes import Transport
 
 RIPPLE = 0.02

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import coo_array, diags_array, eye_array
 
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.mesh import edges_of
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.space import Space, side_geometry
 from fem_reserves.solvers.fem.upwind import ASIDE, DOWNWIND, HEAPING, RIPPLE, strength
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import ComputationError
-from fem_reserves.executor import stop_if_abandoned
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.executor import stop_if_abandoned
 from fem_reserves.solvers.fem.newton import empty_stage, newton
 from fem_reserves.solvers.grid import kernels
 from fem_reserves.solvers.grid.lattice import Lattice

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import call, inner, kernel
 from fem_reserves.model.fence import exchange
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import call, inner, kernel
 
 STILL = 1e-100
 """Stands for a 2D/h of 0 at an edge, where the trace is then the cell's own density."""

@@ -3,15 +3,15 @@
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.geometry.mesh import Measures, components
 from fem_reserves.model.description import Smooth, evaluate
 from fem_reserves.model.generated import machine_code
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.model.viability import Viability
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import Means, current_at, own_means
 from fem_reserves.solvers.grid.kernels import Buffers, Edge, Stencil

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array, Table
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import note
 from fem_reserves.model.description import BOUNDARY_LOSS
 from fem_reserves.model.viability import local_equilibrium
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.failures import Snapshot
 from fem_reserves.solvers.fields import probe

@@ -7,7 +7,7 @@ equations then changes J by −λ · δR.
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.sparse.fronts import factorise, substitute
 from fem_reserves.solvers.sparse.lu import workspace

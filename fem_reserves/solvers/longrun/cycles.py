@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
 from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.solution import NO_POPULATION
 
 _PERIODS = 3

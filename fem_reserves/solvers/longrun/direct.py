@@ -8,9 +8,9 @@ not stable is refused, and the caller marches.
 
 from collections.abc import Callable
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import inner, kernel
 from fem_reserves.model.viability import Viability
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.newton import System, relax
 from fem_reserves.solvers.fem.spectrum import growing_modes

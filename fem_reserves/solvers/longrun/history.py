@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.coefficients import Kinetics, Laws, MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.march import March

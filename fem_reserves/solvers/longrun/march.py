@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.executor import stop_if_abandoned
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.executor import stop_if_abandoned
 from fem_reserves.solvers.fem import bdf2
 from fem_reserves.solvers.fem.control import control_of, size_up
 from fem_reserves.solvers.fem.discrete import DiscreteProblem

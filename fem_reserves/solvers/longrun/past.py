@@ -1,9 +1,9 @@
 """The state in which a run with time.from_steady begins: the long run of what existed before it."""
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError
-from fem_reserves.feedback import listing, note
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.feedback import listing, note
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.longrun.settling import Settled
 from fem_reserves.solvers.longrun.solve import LongRun, long_run

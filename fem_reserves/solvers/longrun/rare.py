@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackNoConvergence
 
-from fem_reserves.arrays import Array
-from fem_reserves.feedback import note, quiet
 from fem_reserves.model.viability import TRACE
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.feedback import note, quiet
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import nearest, principal_by_bisection
 from fem_reserves.solvers.longrun.march import March

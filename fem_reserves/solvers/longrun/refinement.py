@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError
-from fem_reserves.feedback import progress
 from fem_reserves.geometry.meshing import estimate_nodes, widest_corner
 from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.feedback import progress
 from fem_reserves.solvers.longrun.settling import Settled, settle
 from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem
 from fem_reserves.solvers.richardson import Estimate, corner_order, extrapolate

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table
 from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.mass_balance import number_compartments, reserve_names

@@ -9,9 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.feedback import log, progress
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.feedback import log, progress
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError
-from fem_reserves.feedback import quiet
 from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.model.viability import local_equilibrium
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.feedback import quiet
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO

@@ -13,9 +13,9 @@ from scipy.signal import lfilter
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array
 from fem_reserves.geometry.layout import Shape
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.chance import DisturbanceSection
 
 _SPACING, _REACH = 0.75, 3.0

@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.geometry.raster import sampled_means
 from fem_reserves.model.reaction import Reaction
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import own_means
 from fem_reserves.solvers.fem.discrete import DiscreteProblem

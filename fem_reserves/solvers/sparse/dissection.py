@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import kernel
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import kernel
 
 LEAF = 12
 _DIRECTIONS = 6

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import (
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import (
     MANY_REGISTERS,
     WIDTH,
     between,

@@ -8,9 +8,9 @@ from numba.extending import register_jitable
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
-from fem_reserves.arrays import Array
-from fem_reserves.background import both, has_second_thread
-from fem_reserves.compiled import WIDTH
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.background import both, has_second_thread
+from fem_reserves.runtime.compiled import WIDTH
 from fem_reserves.solvers.sparse.dissection import dissect
 from fem_reserves.solvers.sparse.fronts import Elimination, eliminate, substitute
 from fem_reserves.solvers.sparse.symbolic import analyse

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.compiled import WIDTH, inner, kernel
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import WIDTH, inner, kernel
 from fem_reserves.solvers.sparse.fronts import Elimination, padded
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_reserves.analysis.tipping.branch import Branch, Point
 from fem_reserves.analysis.tipping.diagram import Diagram
-from fem_reserves.arrays import Array, Table
 from fem_reserves.output.phrases import rounded, with_error
+from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 
 _COLLAPSE = 0.5

@@ -11,16 +11,16 @@ from fem_reserves.analysis.reduction import family_of
 from fem_reserves.analysis.tipping.branch import Branch, Point
 from fem_reserves.analysis.tipping.diagram import Diagram, diagram_of, mesh_errors
 from fem_reserves.analysis.tipping.family import ModelFamily
-from fem_reserves.arrays import Table, table_from_rows
-from fem_reserves.commands import tipping_findings
 from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.tipping import findings as tipping_findings
 from fem_reserves.commands.wording import design_sentence
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.feedback import Severity, note
 from fem_reserves.output.results import TippingResult
 from fem_reserves.output.summaries import Options, TippingSummary
+from fem_reserves.runtime.arrays import Table, table_from_rows
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run

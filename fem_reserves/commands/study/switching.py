@@ -6,19 +6,19 @@ from functools import partial
 import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient, coefficients_of, raised
-from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import marks
 from fem_reserves.design.selection import top
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.switching import MATERIAL, Challenges, Switch, reaches, unlike
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import quiet, without_notes
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData
 from fem_reserves.output.tables import label
+from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import quiet, without_notes
 from fem_reserves.scenario.landscape import Landscape
 
 _WORK, _QUICK_WORK = 3_000_000, 500_000

@@ -37,9 +37,9 @@ MANY_REGISTERS = "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu
 intrinsic: Any = numba.extending.intrinsic
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
-_PACKAGE = Path(__file__).parent
-_ALWAYS_HASHED = ("model", "solvers", "compiler", "arrays.py", "compiled.py", "limits.py")
-_IMPORTS_THIS = re.compile(rb"fem_reserves\.compiled\b|import (\([^)]*|[\w, ]*)\bcompiled\b")
+_PACKAGE = Path(__file__).parents[1]
+_ALWAYS_HASHED = ("model", "solvers", "compiler")
+_IMPORTS_THIS = re.compile(rb"runtime\.compiled\b|import (\([^)]*|[\w, ]*)\bcompiled\b")
 _UNUSED_SECONDS = 24 * 3600
 
 
@@ -52,7 +52,7 @@ def _hash_sources() -> str:
             with suppress(OSError):  # An editor's lock file may be a link to nothing.
                 text, name = path.read_bytes(), path.relative_to(_PACKAGE)
                 imports = b"compiled" in text and _IMPORTS_THIS.search(text)
-                if name.parts[0] in _ALWAYS_HASHED or imports:
+                if name.parts[0] in _ALWAYS_HASHED or imports or path == Path(__file__):
                     digest.update(f"{name.as_posix()} {len(text)} ".encode() + text)
     return digest.hexdigest()[:16]
 

@@ -21,14 +21,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, Generic, TypeVar
 
-from fem_reserves.context import setting
+from fem_reserves.runtime.context import setting
 
 T = TypeVar("T")
 _START = """import os, pickle, sys
 requests = os.fdopen(os.dup(0), "rb")
 os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 sys.path[:] = pickle.load(requests)
-from fem_reserves.background import serve
+from fem_reserves.runtime.background import serve
 serve(requests)"""
 """The requests are moved off the standard input. On Windows, a library that looks at that input as
 it loads would wait until the read in progress ended."""

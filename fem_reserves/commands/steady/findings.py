@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_reserves.analysis.supply import Supply
-from fem_reserves.arrays import Table
 from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.wording import if_unfenced, recovery, setup_of
-from fem_reserves.feedback import Severity, listing, note
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import joined, percent, rounded
+from fem_reserves.runtime.arrays import Table
+from fem_reserves.runtime.feedback import Severity, listing, note
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.longrun.solve import LongRun
 

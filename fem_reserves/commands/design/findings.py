@@ -6,12 +6,12 @@ from itertools import groupby
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, rows_of
 from fem_reserves.commands.wording import against, assumption, baseline_name, state_of
 from fem_reserves.design.ranking import Ranking
 from fem_reserves.design.verdict import Crossover, Finalist, Screening, Verdict
-from fem_reserves.feedback import counted
 from fem_reserves.output.phrases import design_name, percent, rounded, with_error
+from fem_reserves.runtime.arrays import Array, Table, rows_of
+from fem_reserves.runtime.feedback import counted
 from fem_reserves.scenario.schema import Scenario
 
 

@@ -12,9 +12,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from fem_reserves import limits
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
 
 PATIENCE = 5.0
 """How many seconds to wait for a file that another program has open."""

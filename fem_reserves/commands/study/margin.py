@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands.tipping import tipping
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import for_the_record
+from fem_reserves.commands.tipping.command import tipping
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import Result, TippingResult
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import for_the_record
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.commands.design_trade_off import trade_off
+from fem_reserves.commands.design.trade_off import trade_off
 from fem_reserves.commands.wording import against, baseline_name, if_unfenced
 from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
@@ -26,12 +25,13 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.robust import Sampler
 from fem_reserves.design.space import spendable
 from fem_reserves.design.verdict import Finalist, Measured
-from fem_reserves.feedback import Severity, note, waiting
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import design_name, percent, rounded, with_error
 from fem_reserves.output.storage import doubts_about
 from fem_reserves.output.summaries import DesignDetails
 from fem_reserves.output.tables import label
+from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.feedback import Severity, note, waiting
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.scenario.sampling import samples_of
 from fem_reserves.solvers.longrun.rare import Invasion

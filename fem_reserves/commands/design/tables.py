@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import shapely
 
-from fem_reserves.arrays import Array, Table, select, table_from_rows
 from fem_reserves.commands.wording import baseline_name
 from fem_reserves.design.outcomes import rank_correlation, spread_of
 from fem_reserves.design.screening.screen import merit_order
@@ -16,7 +15,6 @@ from fem_reserves.design.selection import top
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import OUTCOMES
 from fem_reserves.design.verdict import Crossover, Finalist, Verdict
-from fem_reserves.feedback import note
 from fem_reserves.geometry.units import Units
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.summaries import (
@@ -29,6 +27,8 @@ from fem_reserves.output.summaries import (
 from fem_reserves.output.tables import label
 from fem_reserves.readers.band import Band
 from fem_reserves.readers.raster_file import opened
+from fem_reserves.runtime.arrays import Array, Table, select, table_from_rows
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.landscape import Landscape
 
 AGREEMENT = (0.01, 0.01)

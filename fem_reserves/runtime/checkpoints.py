@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.errors import InputError
-from fem_reserves.feedback import Severity, note
-from fem_reserves.files import atomic
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.feedback import Severity, note
+from fem_reserves.runtime.files import atomic
 
 FORMAT_VERSION = 1
 INTERVAL = 1.0

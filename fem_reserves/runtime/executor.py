@@ -11,11 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.arrays import Array
-from fem_reserves.background import cores, result_of
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.errors import ComputationError, InputError, InstallationError, optional_module
-from fem_reserves.feedback import log, progress, quiet, waiting, without_notes
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.background import cores, result_of
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import (
+    ComputationError,
+    InputError,
+    InstallationError,
+    optional_module,
+)
+from fem_reserves.runtime.feedback import log, progress, quiet, waiting, without_notes
 from fem_reserves.version import __version__
 
 Task = Callable[[Any, Any], Any]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fem_reserves.arrays import Table, table_from_rows
 from fem_reserves.commands.wording import baseline_name
 from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.trade_off import trade_off_designs, unbeaten
 from fem_reserves.design.verdict import Finalist
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.tables import label
+from fem_reserves.runtime.arrays import Table, table_from_rows
 
 
 def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Table, list[str]]:

@@ -2,7 +2,7 @@
 
 from fem_reserves.design.budget.planner import needs_planner
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.feedback import without_notes
+from fem_reserves.runtime.feedback import without_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 

@@ -1,6 +1,6 @@
 """Sizes past which a run is refused before anything is allocated."""
 
-from fem_reserves.errors import InputError
+from fem_reserves.runtime.errors import InputError
 
 NODES = 1_000_000
 GRID_CELLS = 2_000

@@ -4,17 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves import limits
-from fem_reserves.arrays import Array, Table, table_from_rows
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import fit_findings, mesh_errors
-from fem_reserves.commands.design import check_workers
+from fem_reserves.commands import mesh_errors
+from fem_reserves.commands.design.command import check_workers
+from fem_reserves.commands.fit import findings as fit_findings
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.errors import InputError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import note
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.inference import skill
 from fem_reserves.inference.calibration import Calibration, Fit
@@ -23,6 +18,12 @@ from fem_reserves.inference.forward import Forward
 from fem_reserves.inference.skill import Forecast
 from fem_reserves.output.results import FitResult
 from fem_reserves.output.summaries import FitSummary
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.sampling import overrides_at

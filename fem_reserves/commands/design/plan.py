@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.arrays import table_from_rows
-from fem_reserves.commands.design_advice import Advice, advise, under_uncertainty
-from fem_reserves.commands.design_tables import (
+from fem_reserves.commands.design.advice import Advice, advise, under_uncertainty
+from fem_reserves.commands.design.tables import (
     solution_columns,
     stored_shapes,
     unit_grid,
@@ -22,8 +21,6 @@ from fem_reserves.design.goals import whole_model_goals
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.verdict import Finalist
-from fem_reserves.errors import ComputationError, Interrupted
-from fem_reserves.feedback import announce, note, tell_answer
 from fem_reserves.output.phrases import (
     column_name,
     design_name,
@@ -33,6 +30,9 @@ from fem_reserves.output.phrases import (
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.summaries import DesignEntry, DesignSummary, with_outcomes
 from fem_reserves.output.tables import label
+from fem_reserves.runtime.arrays import table_from_rows
+from fem_reserves.runtime.errors import ComputationError, Interrupted
+from fem_reserves.runtime.feedback import announce, note, tell_answer
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.solvers.scales import warn_of_scales
 

@@ -9,13 +9,8 @@ from typing import Unpack
 
 from fem_reserves.analysis.comparison import beside, by_other_methods, meaningful, stack_common
 from fem_reserves.analysis.reduction import can_fit
-from fem_reserves.arrays import Table, rows_of, table_from_rows
-from fem_reserves.background import BackgroundTask, second_process
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import study_checks as checks
-from fem_reserves.commands import study_margin, study_quick, warming
 from fem_reserves.commands.converge import steady_errors, transient_errors
-from fem_reserves.commands.design import check_workers, design_reserves
+from fem_reserves.commands.design.command import check_workers, design_reserves
 from fem_reserves.commands.mesh import mesh_design
 from fem_reserves.commands.ode import (
     Compartments,
@@ -28,12 +23,12 @@ from fem_reserves.commands.risk import risk_of, weather_of
 from fem_reserves.commands.running import Out, SavedWork, execute, is_final
 from fem_reserves.commands.sensitivity import sensitivities
 from fem_reserves.commands.simulate import simulate_design
-from fem_reserves.commands.study_switching import switching_values
+from fem_reserves.commands.study import checks, warming
+from fem_reserves.commands.study import margin as study_margin
+from fem_reserves.commands.study import quick as study_quick
+from fem_reserves.commands.study.switching import switching_values
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.errors import ComputationError, InputError
-from fem_reserves.executor import Executor
-from fem_reserves.feedback import Note, Severity, announce, for_the_record, note, tell_answer
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import rounded
@@ -41,6 +36,19 @@ from fem_reserves.output.results import DesignResult, Result, SimulationResult, 
 from fem_reserves.output.summaries import Options, StudySummary
 from fem_reserves.output.tables import label
 from fem_reserves.output.views import goal_of, standing
+from fem_reserves.runtime.arrays import Table, rows_of, table_from_rows
+from fem_reserves.runtime.background import BackgroundTask, second_process
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.feedback import (
+    Note,
+    Severity,
+    announce,
+    for_the_record,
+    note,
+    tell_answer,
+)
 from fem_reserves.scenario.chance import DisturbanceSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
@@ -267,7 +275,7 @@ class _Study:
         if planned and self._scenario.is_thesis:
             left_out["scores"] = Note(_NO_SCORES, Severity.RECORD)
         for reason in left_out.values():
-            note(*reason)
+            note(reason.text, reason.severity, code=reason.code, subject=reason.subject)
         runs = {name: self._run(name).summary for name in names}
         rows = [
             {"design": k, "cells": label(r["cells"] or []), **r["final"]} for k, r in runs.items()

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from fem_reserves.context import setting
+from fem_reserves.runtime.context import setting
 
 log = logging.getLogger("fem_reserves")
 _FIRST_LINE = 5.0
@@ -34,6 +34,8 @@ class Severity(StrEnum):
 class Note(NamedTuple):
     text: str
     severity: Severity
+    code: str = ""
+    subject: str = ""
 
     @property
     def topic(self) -> tuple[str, Severity]:
@@ -73,10 +75,13 @@ _minor: ContextVar[tuple[str, ...]] = ContextVar("minor", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 
 
-def note(text: str, severity: Severity = Severity.WARNING) -> None:
+def note(
+    text: str, severity: Severity = Severity.WARNING, *, code: str = "", subject: str = ""
+) -> None:
     """Put a note in the command's summary. It is logged after the answer, or when the command
-    ends, so that the most serious can come first."""
-    one = Note(text, Severity.RECORD if text.startswith(_minor.get()) else severity)
+    ends, so that the most serious can come first. The `code` names its kind, as in
+    "coarse-mesh", and the `subject` is the file, key or species that it is about."""
+    one = Note(text, Severity.RECORD if text.startswith(_minor.get()) else severity, code, subject)
     for collector in _collectors.get():
         if one not in collector.notes:
             collector.notes.append(one)

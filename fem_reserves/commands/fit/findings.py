@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.arrays import Array, Table, rows_of
-from fem_reserves.feedback import counted, note
 from fem_reserves.inference.calibration import AGREEMENT, Fit
 from fem_reserves.inference.chains import DIVERGENT, EFFECTIVE, R_HAT
 from fem_reserves.output.phrases import joined, percent, rounded
 from fem_reserves.output.summaries import FitChecks, FitSummary
+from fem_reserves.runtime.arrays import Array, Table, rows_of
+from fem_reserves.runtime.feedback import counted, note
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.surveys import Records
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import shapely
 
-from fem_reserves.checkpoints import Checkpoints
 from fem_reserves.commands.compare import compare_methods
-from fem_reserves.commands.steady import find_state
-from fem_reserves.errors import ComputationError, InputError
+from fem_reserves.commands.steady.command import find_state
 from fem_reserves.geometry.layout import extent_of
 from fem_reserves.output.results import Result
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.scenario.landscape import Landscape
 
 _CELLS_PER_UNIT = 4

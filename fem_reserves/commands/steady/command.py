@@ -5,16 +5,17 @@ import numpy as np
 from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.analysis.supply import supply_of
-from fem_reserves.arrays import Array
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import mesh_errors, steady_findings
+from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.running import Out, execute, placement
+from fem_reserves.commands.steady import findings as steady_findings
 from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.ranking import chosen_layout
-from fem_reserves.feedback import Severity, note
 from fem_reserves.output.results import SteadyResult
 from fem_reserves.output.summaries import SteadySummary
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_reserves.arrays import Table
-from fem_reserves.checkpoints import Checkpoints
-from fem_reserves.commands import design_findings, design_tables
-from fem_reserves.commands.design_advice import Advice, advise, under_uncertainty
-from fem_reserves.commands.design_plan import planned
-from fem_reserves.commands.design_tables import (
+from fem_reserves.commands.design import findings as design_findings
+from fem_reserves.commands.design import tables as design_tables
+from fem_reserves.commands.design.advice import Advice, advise, under_uncertainty
+from fem_reserves.commands.design.plan import planned
+from fem_reserves.commands.design.tables import (
     by_id,
     solution_columns,
     stored_shapes,
@@ -29,11 +28,13 @@ from fem_reserves.design.selection import frequency, pareto_front, portfolio
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.verdict import Verdict
-from fem_reserves.errors import InputError
-from fem_reserves.executor import Executor, connect
-from fem_reserves.feedback import Severity, counted, note, tell_answer
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.summaries import DesignDetails, DesignSummary
+from fem_reserves.runtime.arrays import Table
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
+from fem_reserves.runtime.executor import Executor, connect
+from fem_reserves.runtime.feedback import Severity, counted, note, tell_answer
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario

@@ -1,0 +1,1 @@
+"""What runs things: compiling, parallel work, checkpoints, files, limits, notes and errors."""
