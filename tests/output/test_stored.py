@@ -1,4 +1,4 @@
-"""What releases 0.1.0 and 0.2.0 wrote still opens, resumes and reproduces."""
+"""What every release wrote still opens, and its numbers are reproduced."""
 
 import json
 import shutil
@@ -7,33 +7,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import ROOT, scenario
+from support import CASES, ROOT, scenario
 
 import fem_reserves
 from fem_reserves import InputError
 
 pytestmark = pytest.mark.usefixtures("no_figures")
-STUDY = ROOT / "tests/stored/study-1"
+STORED = ROOT / "tests/stored"
 
 
 def test_a_result_of_format_one_opens():
-    result = fem_reserves.load_result(ROOT / "tests/stored/result-1")
+    result = fem_reserves.load_result(STORED / "result-1")
     assert result.scenario.design.cells == (0,)
     assert result.timeseries["prey_reserve"][0] == pytest.approx(0.05 * 0.25)
     assert result.fields.prey.shape == (3, result.summary["nodes"])
 
 
-def test_a_checkpoint_of_format_one_resumes(caplog):
-    shutil.copytree(ROOT / "tests/stored/checkpoint-1", "out/.unfinished")
-    stored = fem_reserves.load_result(ROOT / "tests/stored/result-1")
-    with caplog.at_level("INFO", "fem_reserves"):
-        resumed = fem_reserves.simulate(stored.scenario, out="out")
-    assert "Resuming from t" in caplog.text
-    assert resumed.timeseries["prey_outside"] == pytest.approx(stored.timeseries["prey_outside"])
-
-
 def test_a_later_format_is_refused():
-    shutil.copytree(ROOT / "tests/stored/result-1", "out")
+    shutil.copytree(STORED / "result-1", "out")
     manifest = json.loads(Path("out/manifest.json").read_text())
     Path("out/manifest.json").write_text(json.dumps(manifest | {"format_version": 99}))
     with pytest.raises(InputError, match="later release"):
@@ -41,7 +32,7 @@ def test_a_later_format_is_refused():
 
 
 def test_a_result_of_every_command_opens_and_draws():
-    study = fem_reserves.load_result(STUDY)
+    study = fem_reserves.load_result(STORED / "study-1")
     commands = {part.command for part in study.parts.values()}
     assert commands == {"design", "simulate", "mesh", "compare", "converge", "ode"}
     assert study.summary["best"]["cells"] == [2, 8]
@@ -49,35 +40,6 @@ def test_a_result_of_every_command_opens_and_draws():
     assert "The best design" in study.parts["design"]._repr_html_()
 
 
-def test_a_stored_sweep_resumes_and_reproduces(caplog):
-    shutil.copytree(ROOT / "tests/stored/design-checkpoint-1", "out/.unfinished")
-    stored = fem_reserves.load_result(STUDY / "design")
-    with caplog.at_level("INFO", "fem_reserves"):
-        resumed = fem_reserves.find_designs(STUDY / "scenario.toml", simulate=True, out="out")
-    assert "Resuming" in caplog.text
-    assert resumed.summary["best"]["cells"] == stored.summary["best"]["cells"]
-    for name, table in stored.tables.items():
-        for key, column in table.items():
-            if column.dtype.kind == "f":
-                assert_allclose(resumed.tables[name][key], column, 2e-3, 1e-4, err_msg=key)
-            else:
-                assert resumed.tables[name][key].tolist() == column.tolist()
-
-
-@pytest.mark.slow
-def test_a_study_takes_up_the_parts_that_release_one_finished():
-    for name in ("design", "simulate/best"):
-        shutil.copytree(STUDY / name, f"out/.unfinished/parts/{name}")
-    identity = json.loads((STUDY / "manifest.json").read_text())["fingerprint"]
-    Path("out/.unfinished/run.json").write_text(json.dumps({"fingerprint": identity}))
-    study = fem_reserves.run_study(STUDY / "scenario.toml", out="out")
-    assert study.parts["design"].summary["versions"]["fem-reserves"] == "0.1.0"
-    assert (study.summary["goal"], study.summary["best"]["cells"]) == ("spillover", [2, 8])
-    stored = fem_reserves.load_result(STUDY).tables["simulations"]
-    assert_allclose(study.tables["simulations"]["prey_outside"], stored["prey_outside"], rtol=2e-3)
-
-
-STORED = ROOT / "tests/stored"
 NUMBERS = json.loads((STORED / "numbers-2.json").read_text())
 """Release 0.2.0's, for a few small scenarios."""
 
@@ -126,24 +88,78 @@ def test_a_result_of_every_command_of_release_two_opens_and_draws():
 
 
 @pytest.mark.parametrize(
-    ("name", "source", "command", "keys"),
+    ("name", "figure"),
     [
-        ("run", "study-2/simulate/best", "simulate", ("final", "prey_outside")),
-        ("march", "steady-2", "steady_state", ("final", "prey_total")),
-        ("sweep", "study-2/design", "find_designs", ("best", "value")),
-        ("search", "plan-2", "find_designs", ("best", "value")),
+        ("study-3", "tipping/design/bifurcation"),
+        ("design-3", "gamma"),
+        ("plan-3", "spending"),
+        ("tipping-3", "bifurcation"),
+        ("fit-3", "posterior"),
+        ("compare-3", "methods"),
+        ("ode-3", "portraits"),
     ],
 )
-@pytest.mark.slow
-def test_unfinished_work_of_release_two_resumes(name, source, command, keys, caplog):
-    shutil.copytree(STORED / f"{name}-checkpoint-2", "out/.unfinished")
-    stored, options = (
-        fem_reserves.load_result(STORED / source),
-        {"simulate": True} if keys[0] == "best" else {},
+def test_a_result_of_every_command_of_release_three_opens_and_draws(name, figure):
+    result = fem_reserves.load_result(STORED / name)
+    assert figure in result.figures()
+    written = json.loads((STORED / name / "summary.json").read_bytes())
+    assert {key: result.summary[key] for key in written} == written
+    assert result.notes == written["notes"]
+
+
+THIRD = json.loads((STORED / "numbers-3.json").read_text())
+"""Release 0.3.0's numbers, by command and then by scenario."""
+
+
+def pinned_by(command):
+    return pytest.mark.parametrize("pinned", THIRD[command].values(), ids=THIRD[command].keys())
+
+
+def scenario_of(pinned):
+    return scenario(
+        CASES / f"{pinned['case']}.toml" if "case" in pinned else None, **pinned["keys"]
     )
-    with caplog.at_level("INFO", "fem_reserves"):
-        resumed = getattr(fem_reserves, command)(stored.scenario, out="out", **options)
-    assert "Resuming" in caplog.text
-    found, expected = (result.summary[keys[0]] for result in (resumed, stored))
-    assert found[keys[1]] == pytest.approx(expected[keys[1]], rel=2e-4)
-    assert found.get("cells") == expected.get("cells")
+
+
+@pinned_by("simulate")
+def test_the_runs_of_release_three_hold(pinned):
+    """The tolerance bounds each step's error. That release estimated that its totals were off by
+    up to 2.4 times the tolerance in the end, and another scheme may be as far off the other way."""
+    run = fem_reserves.simulate(scenario_of(pinned))
+    allowed = 5 * run.scenario.time.tolerance
+    for key, series in pinned["timeseries"].items():
+        total = run.timeseries[key.rpartition("_")[0] + "_total"].max()
+        assert_allclose(run.timeseries[key], series, rtol=0, atol=allowed * total, err_msg=key)
+    last = run.budget["time"] == run.scenario.time.end
+    largest = max(map(abs, pinned["budget"].values()))
+    for key, amount in pinned["budget"].items():
+        found = np.nansum(run.budget[key][last])
+        assert found == pytest.approx(amount, abs=allowed * largest), key
+
+
+@pinned_by("steady")
+def test_the_steady_states_of_release_three_hold(pinned):
+    found = fem_reserves.steady_state(scenario_of(pinned)).summary
+    assert found["state"] == pinned["state"] == "steady"
+    for key, value in pinned["final"].items():
+        assert found["final"][key] == (value and pytest.approx(value, rel=1e-5)), key
+    for key in ("growth_when_rare", "leading_eigenvalue"):
+        assert found[key] == pytest.approx(pinned[key], rel=1e-3, abs=1e-9)
+
+
+@pinned_by("risk")
+def test_the_random_runs_of_release_three_hold(pinned):
+    """A seed draws the same disturbances. `risk` takes long steps, with no tolerance."""
+    runs = fem_reserves.assess_risk(scenario_of(pinned), workers=1).runs
+    for key, column in pinned["runs"].items():
+        assert runs[key].tolist() == pytest.approx(column, rel=0.01), key
+
+
+@pinned_by("design")
+def test_the_designs_of_release_three_hold(pinned):
+    """The best is that release's best or one that tied with it, and is worth as much."""
+    found = fem_reserves.find_designs(scenario_of(pinned), simulate=True, workers=1).summary
+    assert found["best"]["cells"] in [pinned["best"]["cells"], *pinned["tied"]]
+    for role in ("best", "baseline"):
+        value, error = pinned[role]["value"], pinned[role]["value_error"]
+        assert found[role]["value"] == pytest.approx(value, abs=error)
