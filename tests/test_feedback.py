@@ -10,13 +10,13 @@ def test_notes_follow_the_answer_once_each_and_the_most_serious_first(caplog):
     caplog.set_level("INFO", "fem_reserves")
     with collected_notes() as notes:
         note("A method's detail.", Severity.RECORD)
-        note("map.shp: simplified to 20 vertices and 1 part.", Severity.INPUT)
+        note("map.shp: simplified to 20 vertices and 1 part.", Severity.INPUT, code="simplified")
         with collected_notes():
             note("The mesh is too coarse.")
         assert not caplog.messages
         tell_answer(["Buy unit 3."])
         tell_answer(["Buy unit 3."])
-        note("map.shp: simplified to 1,400 vertices and 2 parts.", Severity.INPUT)
+        note("map.shp: simplified to 140 vertices and 2 parts.", Severity.INPUT, code="simplified")
         note("The mesh is too coarse.")
         note("A check failed.")
     assert caplog.messages == [
@@ -28,12 +28,14 @@ def test_notes_follow_the_answer_once_each_and_the_most_serious_first(caplog):
     assert [one.severity for one in ranked(notes)] == [*["warning"] * 2, "input", *["record"] * 2]
 
 
-@pytest.mark.parametrize(
-    "names", [("2019.tif", "2020.tif"), ("map (1.tif)", "map (2.tif)"), ("k1", "k2")]
-)
-def test_notes_on_other_files_and_keys_are_no_repeats(names):
-    notes = [Note(f"{name}: 5% has no data.", Severity.WARNING) for name in names]
-    assert ranked(notes) == notes
+def test_a_repeat_has_the_same_code_and_subject_whatever_its_words():
+    notes = [
+        Note("No feature has IUCN = 2.", Severity.WARNING, "unmatched", "IUCN = 2"),
+        Note("No feature has IUCN = 7.", Severity.WARNING, "unmatched", "IUCN = 7"),
+        Note("No feature has IUCN = 7!", Severity.WARNING, "another", "IUCN = 7"),
+        Note("Nothing is of category 7.", Severity.WARNING, "unmatched", "IUCN = 7"),
+    ]
+    assert ranked(notes) == [*notes[:3], notes[3]._replace(severity=Severity.RECORD)]
 
 
 def test_the_notes_are_told_when_the_work_fails(caplog):
@@ -54,10 +56,12 @@ def test_a_slow_start_does_not_count_toward_the_time_left(monkeypatch, caplog):
 
 
 def test_notes_that_are_beside_the_point_are_only_recorded(caplog):
-    with feedback.for_the_record("The grid"):
-        note("The grid chatters.")
-        note("The mesh is too coarse.")
-    note("The grid is too coarse.")
+    with feedback.for_the_record("grid-step"):
+        note("The grid chatters.", code="grid-step")
+        note("The mesh is too coarse.", code="coarse-mesh")
+    with feedback.for_the_record(feedback.ALL_NOTES):
+        note("The mesh is much too coarse.", code="coarse-mesh")
+    note("The grid is too coarse.", code="grid-step")
     assert caplog.messages == [
         "Warning: The mesh is too coarse.",
         "Warning: The grid is too coarse.",

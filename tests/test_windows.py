@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 
 from fem_reserves import InputError
-from fem_reserves.output.fingerprint import Fingerprint
 from fem_reserves.output.folder import output_folder
 from fem_reserves.output.storage import MANIFEST, digest, read_manifest
 from fem_reserves.runtime import background, files
@@ -46,7 +45,7 @@ def hold(monkeypatch):
 
 def run(out, name, force=False):
     """Publish three files that hold the run's name."""
-    with output_folder(out, Fingerprint(name, name), force, ()) as folder:
+    with output_folder(out, name, force, ()) as folder:
         shutil.rmtree(folder.stage, ignore_errors=True)
         folder.stage.mkdir()
         for file in ("a.csv", "b.csv", f"{name}.csv"):
@@ -85,13 +84,13 @@ def test_a_file_that_stays_open_leaves_the_old_results_whole(held, hold, tmp_pat
 
 
 def test_force_never_resumes_another_scenarios_checkpoint(hold, tmp_path):
-    with output_folder(tmp_path, Fingerprint("old", "old"), False, ()) as folder:
+    with output_folder(tmp_path, "old", False, ()) as folder:
         folder.store.save("state", {"u": 1})
-    refusals, new = hold(tmp_path / ".unfinished/checkpoints/state.npz"), Fingerprint("new", "new")
-    with pytest.raises(InputError, match="close it"), output_folder(tmp_path, new, True, ()):
+    refusals = hold(tmp_path / ".unfinished/checkpoints/state.npz")
+    with pytest.raises(InputError, match="close it"), output_folder(tmp_path, "new", True, ()):
         pass
     refusals[0] = 0
-    with output_folder(tmp_path, new, True, ()) as folder:
+    with output_folder(tmp_path, "new", True, ()) as folder:
         assert folder.store.load("state") is None
 
 

@@ -21,7 +21,15 @@ from fem_reserves.output.summaries import Options, Placement, Summary
 from fem_reserves.output.views import unit_names
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError, Interrupted
-from fem_reserves.runtime.feedback import Note, collected_notes, note, progress, ranked, tell_answer
+from fem_reserves.runtime.feedback import (
+    Note,
+    Severity,
+    collected_notes,
+    note,
+    progress,
+    ranked,
+    tell_answer,
+)
 from fem_reserves.runtime.files import remove_folder
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
@@ -77,7 +85,7 @@ class SavedWork:
         result = _recorded(lambda: compute(store), options)
         if path:
             self._drawings[result] = exports.start_figures(result)
-            identity = fingerprint(result.command, options, result.scenario).own
+            identity = fingerprint(result.command, options, result.scenario)
             _save(result, path, home, identity, drawings=[])
         return result
 
@@ -108,6 +116,13 @@ def execute(
         check_ranges(scenario)
 
     def run(work: SavedWork) -> R:
+        if work.folder and work.folder.restarted:
+            note(
+                f"{work.folder.path.name} held this run unfinished, from another release of "
+                "fem-reserves. It was begun again, so that all its numbers come from one release.",
+                Severity.INPUT,
+                code="restarted",
+            )
         note_unused_keys(command, options, scenario)
         result = compute(Landscape(scenario), work)
         result.summary["findings"] += unit_names(result).sentences()
@@ -124,11 +139,11 @@ def execute(
                 result = _recorded(lambda: run(SavedWork(folder)), options)
             except Interrupted as stop:
                 if stop.result.command == command:
-                    _save(stop.result, folder.stage, path, identity.own)
+                    _save(stop.result, folder.stage, path, identity)
                     folder.publish(finished=False)
                     stop.result.folder = path
                 raise
-            _save(result, folder.stage, path, identity.own)
+            _save(result, folder.stage, path, identity)
             folder.publish(finished=is_final(result))
         result.folder = path
         for name, part in result.parts.items():
@@ -179,6 +194,8 @@ def _stamped(result: R, options: Options, notes: list[Note]) -> R:
     told = {
         "notes": [one.text for one in notes],
         "severities": [one.severity.value for one in notes],
+        "codes": [one.code for one in notes],
+        "subjects": [one.subject for one in notes],
     }
     result.summary = plain({**header, **result.summary, **told, "versions": versions})
     return result
@@ -194,10 +211,12 @@ def _save(
     drawings = exports.start_figures(result) if drawings is None else drawings
     remove_folder(path)
     storage.write_data(result, path, home)
-    early = result.command == "fit"  # Its report shows its own figures.
-    exports.write_figures(drawings * early, path)
-    exports.write_exports(result, path, home)
-    exports.write_figures(drawings * (not early), path)
+    if result.command == "fit":  # Its report, which is an export, shows its figures.
+        exports.write_figures(drawings, path)
+        exports.write_exports(result, path, home)
+    else:  # The second process goes on drawing while the exports are written.
+        exports.write_exports(result, path, home)
+        exports.write_figures(drawings, path)
     for name, part in result.parts.items():
         assert part.folder is not None
         shutil.copytree(part.folder, path / name, copy_function=_link_or_copy)

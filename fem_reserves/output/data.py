@@ -82,10 +82,11 @@ class ResultData(Generic[S]):
 
 def notes_of(result: ResultData) -> list[Note]:
     """Releases before 0.3.0 stored no severities, and all of their notes count as warnings."""
-    summary: summaries.Summary = result.summary
+    summary: Mapping[str, Any] = result.summary
     texts = summary.get("notes", [])
     severities = map(Severity, summary.get("severities", ["warning"] * len(texts)))
-    return list(map(Note, texts, severities))
+    codes, subjects = (summary.get(key, [""] * len(texts)) for key in ("codes", "subjects"))
+    return list(map(Note, texts, severities, codes, subjects))
 
 
 class FieldData(ResultData[S]):

@@ -6,44 +6,56 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypedDict
 
 from filelock import FileLock, Timeout
 
-from fem_reserves.output.fingerprint import Fingerprint
-from fem_reserves.output.storage import MANIFEST, digest, files_in, read_manifest
-from fem_reserves.output.summaries import Manifest, RunRecord, UnfinishedRecord
-from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.output.storage import MANIFEST, Manifest, digest, files_in, read_manifest
+from fem_reserves.runtime.checkpoints import FORMAT_VERSION, Checkpoints
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.files import atomic, patiently, remove_folder
+from fem_reserves.version import __version__
 
 UNFINISHED = ".unfinished"
 _WORK = ("checkpoints", "parts", "result", "replaced")
 
 
+class _Record(TypedDict, total=False):
+    """run.json, which says whose unfinished work the folder holds. `format_version` is that of the
+    checkpoints, and `owned` has the digests that each file of ours may have."""
+
+    release: str
+    format_version: int
+    fingerprint: str
+    owned: dict[str, list[str]]
+
+
 class Folder:
     """`stage` is where the result's files are written. `store` keeps its checkpoints, and `parts`
-    the parts of a study that are finished."""
+    the parts of a study that are finished. `identity` is the run's fingerprint. `restarted` is true
+    if the folder held this run unfinished, but from another release."""
 
-    def __init__(self, path: Path, identity: Fingerprint, force: bool) -> None:
+    def __init__(self, path: Path, identity: str, force: bool) -> None:
         self.path, self.identity, self._force = path, identity, force
         self._work = path / UNFINISHED
         self.stage, self.store = self._work / "result", Checkpoints(self._work / "checkpoints")
         self.parts = self._work / "parts"
         self._record = self._work / "run.json"
         self._owned: dict[str, list[str]] = {}
+        self.restarted = False
 
     def claim(self, expected: tuple[str, ...]) -> None:
-        """Refuse now what `publish` would refuse later, and drop another run's work if forced."""
-        record: UnfinishedRecord = {}
+        """Refuse now what `publish` would refuse later, and discard work that cannot be resumed."""
+        record: _Record = {}
         if self._record.exists():
             record = json.loads(self._record.read_bytes())
         manifest = read_manifest(self.path)
-        others: dict[str, RunRecord | None] = {
+        others: dict[str, _Record | Manifest | None] = {
             "an unfinished run (a checkpoint)": record if self._has_work() else None,
             "the results": manifest,
         }
         for what, other in others.items():
-            if other and not self.identity.is_that_of(other) and not self._force:
+            if other and other.get("fingerprint") != self.identity and not self._force:
                 raise InputError(
                     f"{self.path} holds {what} of a different scenario or command. Choose another "
                     "--out, or add --force to replace it."
@@ -51,7 +63,10 @@ class Folder:
         self._owned = record.get("owned", {})
         self._own(manifest)
         self._check([*expected, "summary.json", "scenario.toml", MANIFEST, *self._owned])
-        if not self.identity.is_that_of(record):
+        same_run = record.get("fingerprint") == self.identity
+        writer = record.get("release"), record.get("format_version")
+        if not same_run or writer != (__version__, FORMAT_VERSION):
+            self.restarted = same_run and self._has_work()
             self._discard()
         self._remember()
 
@@ -67,9 +82,10 @@ class Folder:
             remove_folder(self._work / name)
 
     def _remember(self) -> None:
-        record: UnfinishedRecord = {
-            "fingerprint": self.identity.own,
-            "sidecars": True,
+        record: _Record = {
+            "release": __version__,
+            "format_version": FORMAT_VERSION,
+            "fingerprint": self.identity,
             "owned": self._owned,
         }
         with atomic(self._record) as file:
@@ -144,7 +160,7 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
 @contextmanager
 def output_folder(
-    path: Path, identity: Fingerprint, force: bool, expected: tuple[str, ...]
+    path: Path, identity: str, force: bool, expected: tuple[str, ...]
 ) -> Iterator[Folder]:
     """The folder, locked against other runs. Failures to write become clear errors."""
     folder, lock = Folder(path, identity, force), FileLock(path / UNFINISHED / "lock", timeout=0)

@@ -8,11 +8,11 @@ import json
 import os
 import zipfile
 from pathlib import Path
+from typing import TypedDict
 
 import numpy as np
 
 from fem_reserves.output.results import Result
-from fem_reserves.output.summaries import Manifest
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.files import atomic
@@ -20,6 +20,17 @@ from fem_reserves.scenario.loading import load_as_if_in, to_toml
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+
+
+class Manifest(TypedDict):
+    """`tables` has the kind of each column, and `files` the digest of each file."""
+
+    format_version: int
+    command: str
+    fingerprint: str
+    tables: dict[str, dict[str, str]]
+    parts: list[str]
+    files: dict[str, str]
 
 
 def digest(path: Path) -> str:
@@ -58,7 +69,6 @@ def seal(result: Result, folder: Path, fingerprint: str) -> None:
         "format_version": FORMAT_VERSION,
         "command": result.command,
         "fingerprint": fingerprint,
-        "sidecars": True,
         "tables": {
             name: {key: kind_of(column) for key, column in table.items()}
             for name, table in result.tables.items()

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.runtime.files import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Raise it when the contents of any checkpoint change. `output.folder` records it with the release,
+and discards checkpoints that differ in either, so no code need read an older layout."""
 INTERVAL = 1.0
 """The least number of seconds between the saves of a running computation."""
 
@@ -38,7 +39,7 @@ class Checkpoints:
             return
         start = time.monotonic()
         with atomic(self._folder / f"{name}.npz") as file:
-            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+            np.savez(file, **arrays)
         now = time.monotonic()
         self._next = max(self._next, now + INTERVAL) + 20 * (now - start)
 
@@ -49,14 +50,12 @@ class Checkpoints:
             return None
         try:
             with path.open("rb") as file, np.load(file) as data:
-                arrays = dict(data)
-            version = arrays.pop("format_version")
-        except (zipfile.BadZipFile, ValueError, EOFError, KeyError):
+                return dict(data)
+        except (zipfile.BadZipFile, ValueError, EOFError):
             note(
                 f"The checkpoint {path.name} is damaged, so its work is done again.",
                 Severity.RECORD,
+                code="damaged-checkpoint",
+                subject=path.name,
             )
             return None
-        if version > FORMAT_VERSION:
-            raise InputError(f"{path} is from a later release. Upgrade, or restart with --force.")
-        return arrays

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 import sys
 import threading
 import time
@@ -19,8 +18,8 @@ from fem_reserves.runtime.context import setting
 
 log = logging.getLogger("fem_reserves")
 _FIRST_LINE = 5.0
-_NUMBERS = re.compile(r"(?<=[ (=])[-+]?\d[\d,.]*(e[-+]\d+)?(?![\w.-]*[^\W\d])(, [\d,. ]+)?")
-"""A number or a list of them, unless it is part of a name such as 2019.tif."""
+ALL_NOTES = ""
+"""In place of a code, for `for_the_record`."""
 
 
 class Severity(StrEnum):
@@ -32,16 +31,19 @@ class Severity(StrEnum):
 
 
 class Note(NamedTuple):
+    """The `code` names the kind of note, as in "coarse-mesh". The `subject` is the file, key or
+    species that it is about, if several could have such a note."""
+
     text: str
     severity: Severity
     code: str = ""
     subject: str = ""
 
     @property
-    def topic(self) -> tuple[str, Severity]:
-        """Notes that differ only in figures or in a list, as on two meshes, have the same."""
-        opening = ": ".join(self.text.partition(". ")[0].split(": ")[:2])
-        return re.sub(r"s\b", "", _NUMBERS.sub("", opening)), self.severity
+    def topic(self) -> tuple[str, str, Severity]:
+        """Notes on one topic say the same thing, though their figures may differ, as they do on
+        two meshes. Only the first is printed."""
+        return self.code or self.text, self.subject, self.severity
 
 
 def _rank(one: Note) -> int:
@@ -52,7 +54,8 @@ def ranked(notes: Iterable[Note]) -> list[Note]:
     """Each text once, and the most serious first. A repeat of a topic is only for the record."""
     topics, found = set(), dict[str, Note]()
     for one in sorted(notes, key=_rank):
-        found.setdefault(one.text, Note(one.text, Severity.RECORD) if one.topic in topics else one)
+        repeat = one.topic in topics
+        found.setdefault(one.text, one._replace(severity=Severity.RECORD) if repeat else one)
         topics.add(one.topic)
     return sorted(found.values(), key=_rank)
 
@@ -71,7 +74,7 @@ class _Collector:
 
 
 _collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
-_minor: ContextVar[tuple[str, ...]] = ContextVar("minor", default=())
+_only_recorded: ContextVar[tuple[str, ...]] = ContextVar("only_recorded", default=())
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 
 
@@ -79,9 +82,10 @@ def note(
     text: str, severity: Severity = Severity.WARNING, *, code: str = "", subject: str = ""
 ) -> None:
     """Put a note in the command's summary. It is logged after the answer, or when the command
-    ends, so that the most serious can come first. The `code` names its kind, as in
-    "coarse-mesh", and the `subject` is the file, key or species that it is about."""
-    one = Note(text, Severity.RECORD if text.startswith(_minor.get()) else severity, code, subject)
+    ends, so that the most serious can come first. See `Note` for the `code` and `subject`."""
+    if {code, ALL_NOTES} & {*_only_recorded.get()}:
+        severity = Severity.RECORD
+    one = Note(text, severity, code, subject)
     for collector in _collectors.get():
         if one not in collector.notes:
             collector.notes.append(one)
@@ -109,10 +113,10 @@ def without_notes() -> Iterator[None]:
 
 
 @contextmanager
-def for_the_record(*openings: str) -> Iterator[None]:
-    """Inside the block, notes that open with any of these texts cannot change the answer. Every
-    note opens with the empty text."""
-    with setting(_minor, openings):
+def for_the_record(*codes: str) -> Iterator[None]:
+    """Inside the block, notes with these codes cannot change the answer, so they are kept in the
+    summary and not printed. `ALL_NOTES` stands for every code."""
+    with setting(_only_recorded, (*_only_recorded.get(), *codes)):
         yield
 
 

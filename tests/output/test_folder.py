@@ -1,6 +1,7 @@
 """Nothing is lost: overwriting, interruptions, full disks, and loading back."""
 
 import errno
+import json
 import os
 from pathlib import Path
 from signal import SIGINT, SIGKILL
@@ -12,9 +13,11 @@ from numpy.testing import assert_array_equal
 from support import COARSE, SQUARE, flags, scenario, stop_when
 
 import fem_reserves
-from fem_reserves import InputError
+from fem_reserves import InputError, __version__
 from fem_reserves.cli import main
+from fem_reserves.output.storage import read_manifest
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
+from fem_reserves.runtime.checkpoints import FORMAT_VERSION, Checkpoints
 from fem_reserves.solvers import marching
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -139,6 +142,22 @@ def test_a_resumed_run_ends_as_an_unbroken_one(method, calls, monkeypatch, caplo
         resumed = fem_reserves.simulate(RUN, method=method, out="out")
     assert "Resuming from t" in caplog.text
     assert_same(resumed, fem_reserves.simulate(RUN, method=method))
+
+
+@pytest.mark.parametrize(
+    "writer",
+    [{}, {"release": "0.0.1", "format_version": FORMAT_VERSION}, {"release": __version__}],
+    ids=["unnamed, as up to 0.3.0", "another release", "another format"],
+)
+def test_an_unfinished_run_of_another_release_is_begun_again(writer):
+    """Its checkpoint would crash a run that read it."""
+    whole = fem_reserves.simulate(RUN, out="out")
+    Checkpoints(Path("out/.unfinished/checkpoints")).save("state", {"unknown": 1})
+    record = {"fingerprint": read_manifest(Path("out"))["fingerprint"], **writer}
+    Path("out/.unfinished/run.json").write_text(json.dumps(record))
+    again = fem_reserves.simulate(RUN, out="out")
+    assert "restarted" in again.summary["codes"] and "restarted" not in whole.summary["codes"]
+    assert again.summary["final"] == whole.summary["final"]
 
 
 @pytest.mark.slow
