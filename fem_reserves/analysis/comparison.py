@@ -35,7 +35,7 @@ def meaningful(table: Table, threshold: float | None) -> Table:
 
 
 def stack_common(tables: list[Table]) -> Table:
-    """The columns that all have. A series that an earlier release saved has fewer."""
+    """Stack tables by the columns that all of them have."""
     common = [name for name in tables[0] if all(name in table for table in tables)]
     return stack([{name: table[name] for name in common} for table in tables])
 
@@ -156,8 +156,8 @@ class Comparison:
 
 
 def by_other_methods(problems: dict[str, Problem], store: Checkpoints) -> Runs:
-    """The grid, at the scenario's step, and the ODE of each design but the first. It takes one
-    core, since the first's converged grid has another."""
+    """Solve each design but the first by the grid, at the scenario's step, and by the ODE. This
+    takes one core, since the first design's `Comparison` runs beside it on another."""
     jobs = list(product(list(problems)[1:], ("grid", "ode")))
 
     def run(job: tuple[str, str]) -> Table:

@@ -26,7 +26,8 @@ _EMPTY = 1e-30
 _TRACE = 1e-9
 """A place with less than this part of a stage has only what the solver left as it died out."""
 _RETAGGING = 1e-9
-"""As a part of the fastest rate. Animals that never die or move count as born where they are."""
+"""The rate at which animals are tagged anew where they are, as a part of the fastest rate. It keeps
+the problem regular where animals never die or move."""
 
 
 class Supply(NamedTuple):
@@ -67,20 +68,25 @@ class _Change(NamedTuple):
 
 
 def supply_of(found: LongRun) -> Supply | None:
-    """For the life cycle of the first species that drifts and persists, if there are reserves."""
-    problem, model, w = found.posed.problem, found.posed.model, found.settled.state
-    currents = model.own(model.mesh_data.current).reshape(model.count, -1)
-    drifts = currents.any(axis=1) & (model.largest(w) > 0)
-    if not (drifts.any() and model.nodes.inside.any()):
+    """The supply of the life cycle of the first species that drifts and persists. None if there is
+    no such species, or no reserve."""
+    problem, discrete, w = found.posed.problem, found.posed.model, found.settled.state
+    currents = discrete.own(discrete.mesh_data.current).reshape(discrete.count, -1)
+    drifts = currents.any(axis=1) & (discrete.largest(w) > 0)
+    if not (drifts.any() and discrete.nodes.inside.any()):
         return None
     if found.settled.kind != "steady":
-        note("The supply between reserves is left out: it needs a steady state.", Severity.RECORD)
+        note(
+            "The supply between reserves is left out: it needs a steady state.",
+            Severity.RECORD,
+            code="no-supply",
+        )
         return None
-    cycles, nodes, mesh = model.viability.life_cycle, model.nodes, problem.mesh
+    cycles, nodes, mesh = discrete.viability.life_cycle, discrete.nodes, problem.mesh
     # The focal species' own life cycle comes first, even if only a later stage of it drifts.
     stages = cycles == cycles[np.isin(cycles, cycles[drifts]).argmax()]
-    changes = list(_changes(model, w, stages))
-    gains = np.zeros(model.count)
+    changes = list(_changes(discrete, w, stages))
+    gains = np.zeros(discrete.count)
     for stage, rate, _ in changes:
         gains[stage] += np.maximum(rate, 0) @ nodes.mass
     # A cohort only dwindles, so of several stages that drift the first has the most entrants.
@@ -92,13 +98,14 @@ def supply_of(found: LongRun) -> Supply | None:
     )
     place[nodes.cells] = compartment[:, None]
     ground = csr_array((nodes.mass, (np.arange(len(place)), place)))
-    tagged = _tagged(model, w, stages, newborn, changes, ground)
+    tagged = _tagged(discrete, w, stages, newborn, changes, ground)
     amounts = np.array([ground.T @ tagged[dofs] for dofs in nodes.dofs[stages]])
     whole = w[nodes.dofs[stages]] @ ground
     if not (abs(amounts.sum(axis=2) - whole).sum(axis=1) <= _CLOSURE * whole.sum(axis=1)).all():
         note(
             "The supply between reserves is left out: its parts do not add up to the whole.",
             Severity.RECORD,
+            code="no-supply",
         )
         return None
     names = problem.names.species
@@ -108,7 +115,8 @@ def supply_of(found: LongRun) -> Supply | None:
         note(
             "Reserves on separate pieces of the habitat cannot supply each other, since nothing "
             "travels outside it. If animals drift between the pieces, make the water between them "
-            "part of landscape.habitat, with a map of where they can settle."
+            "part of landscape.habitat, with a map of where they can settle.",
+            code="separate-habitats",
         )
     followed = [names[s] for s in np.flatnonzero(stages)]
     return Supply(followed, names[newborn], places, points, amounts)
@@ -125,15 +133,15 @@ def _middle(mesh: Mesh, triangles: Array) -> Array:
     return np.asarray(centres[np.linalg.norm(centres - mean, axis=1).argmin()])
 
 
-def _changes(model: DiscreteProblem, w: Array, stages: Array) -> Iterator[_Change]:
+def _changes(discrete: DiscreteProblem, w: Array, stages: Array) -> Iterator[_Change]:
     """Terms are multiplied out, so r u (1 − u/K) is births r u and deaths r u²/K. But what one term
     takes from other stages stays together: larvae that find no room are no deaths of adults."""
-    products, densities = model.reaction.structure.products, w[model.nodes.dofs]
+    products, densities = discrete.reaction.structure.products, w[discrete.nodes.dofs]
     transfers: dict[tuple[int, int], _Change] = {}
     for product in (one for one in products if stages[one.species]):
-        s, coefficients = product.species, model.nodes.coefficients.copy()
+        s, coefficients = product.species, discrete.nodes.coefficients.copy()
         coefficients[[other.row for other in products if other is not product]] = 0.0
-        rates = model.reaction.rates(densities, coefficients)
+        rates = discrete.reaction.rates(densities, coefficients)
         slopes = np.nan_to_num(rates.jacobian[s]) * stages[:, None]
         change = _Change(s, rates.at(densities)[s], slopes)
         if not np.delete(slopes, s, axis=0).any():
@@ -144,18 +152,18 @@ def _changes(model: DiscreteProblem, w: Array, stages: Array) -> Iterator[_Chang
     yield from transfers.values()
 
 
-def _movement(model: DiscreteProblem, w: Array) -> csr_array:
+def _movement(discrete: DiscreteProblem, w: Array) -> csr_array:
     """The losses by transport, at fences and at the open boundary, with the velocities of w."""
-    coefficients, system = model.nodes.coefficients.copy(), model.system
-    coefficients[[product.row for product in model.reaction.structure.products]] = 0.0
-    residual, directions = model.residual(w), system.tangent[:, :2].copy()
-    inert = system._replace(nodes=model.nodes._replace(coefficients=coefficients))
+    coefficients, system = discrete.nodes.coefficients.copy(), discrete.system
+    coefficients[[product.row for product in discrete.reaction.structure.products]] = 0.0
+    residual, directions = discrete.residual(w), system.tangent[:, :2].copy()
+    inert = system._replace(nodes=discrete.nodes._replace(coefficients=coefficients))
     newton.assemble(inert, w, directions, True, residual)
-    return model.matrix()
+    return discrete.matrix()
 
 
 def _tagged(
-    model: DiscreteProblem,
+    discrete: DiscreteProblem,
     w: Array,
     stages: Array,
     newborn: int,
@@ -164,10 +172,10 @@ def _tagged(
 ) -> Array:
     """The densities of those born in each place, as (unknowns, places). `ground` has the mass of
     each node in the column of its place."""
-    nodes, dofs = model.nodes, model.nodes.dofs.astype(np.int64)
-    present = stages[nodes.species] & (w > _EMPTY * model.largest(w)[nodes.species])
-    divisors, retagging = np.where(present, w, np.inf)[dofs], _RETAGGING * model.pace(w)
-    matrix = _movement(model, w) + diags_array(retagging * nodes.shares)
+    nodes, dofs = discrete.nodes, discrete.nodes.dofs.astype(np.int64)
+    present = stages[nodes.species] & (w > _EMPTY * discrete.largest(w)[nodes.species])
+    divisors, retagging = np.where(present, w, np.inf)[dofs], _RETAGGING * discrete.pace(w)
+    matrix = _movement(discrete, w) + diags_array(retagging * nodes.shares)
     born = retagging * w[dofs]
     for s, rate, slopes in changes:
         # A gain has the tags of the stages that it rises with, in proportion to its elasticities.
@@ -176,9 +184,9 @@ def _tagged(
         born[s] += gain * (total == 0)
         parts = gain * parents / np.where(total > 0, total, 1)
         parts[s] += np.minimum(rate, 0)
-        places = np.tile(dofs[s], model.count), dofs.ravel()
+        places = np.tile(dofs[s], discrete.count), dofs.ravel()
         matrix -= coo_array(((nodes.mass * parts / divisors).ravel(), places), matrix.shape)
-    places = dofs.ravel(), np.tile(np.arange(len(nodes.mass)), model.count)
+    places = dofs.ravel(), np.tile(np.arange(len(nodes.mass)), discrete.count)
     births = (csr_array((born.ravel(), places)) @ ground).toarray()
     tagged = np.zeros(births.shape)
     tagged[present] = splu(matrix.tocsr()[present][:, present].tocsc()).solve(births[present])

@@ -25,7 +25,7 @@ from fem_reserves.solvers.longrun.solve import brief_long_run
 from fem_reserves.solvers.scales import warn_of_scales
 
 _LEAST_GAP = 1e-6
-"""Between steady states. A smaller one is only that of the solves' tolerances."""
+"""The least difference between steady states that is more than the solvers' tolerances."""
 
 
 def compare(scenario: Source = None, *, out: Out = None, force: bool = False) -> ComparisonResult:
@@ -88,7 +88,7 @@ def compare_methods(landscape: Landscape, store: Checkpoints) -> ComparisonResul
 
 
 def _steady(problem: Problem) -> Table:
-    """On the scenario's grid, and on one with half as many cells along a side."""
+    """The steady states' differences on the scenario's grid, and on one half as fine."""
     cells = problem.grid.cells
     try:
         found = brief_long_run(problem)
@@ -96,9 +96,13 @@ def _steady(problem: Problem) -> Table:
             raise ComputationError("The long run is not known to be a stable steady state.")
         if not found.persists[0]:
             raise ComputationError(f"The {problem.names.focal} dies out.")
-        return steady_differences(found, [cells // 2, cells][cells < 8 :])
+        return steady_differences(found, [cells] if cells < 8 else [cells // 2, cells])
     except (ComputationError, InputError) as error:
-        note(f"The steady states are not compared. {error}", Severity.RECORD)
+        note(
+            f"The steady states are not compared. {error}",
+            Severity.RECORD,
+            code="steady-not-compared",
+        )
         return {}
 
 
@@ -136,7 +140,9 @@ def _overview(table: Table, method: str, names: Names) -> dict[str, float]:
 def _sources(found: Comparison) -> Table:
     """The grid's last difference from the finite elements: what its step causes, and the rest."""
     names = found.problem.names
-    measures = [names.outside, names.peak] + [AREA] * (found.problem.threshold is not None)
+    measures = [names.outside, names.peak]
+    if found.problem.threshold is not None:
+        measures.append(AREA)
     fem, grid, converged = (
         np.array([found.runs[name].final(measure) for measure in measures])
         for name in ("fem", "grid", CONVERGED)

@@ -59,6 +59,7 @@ def mesh_design(landscape: Landscape) -> MeshResult:
             'In mesh.msh the group "outside" is the unreserved ground, so the reserve of that name '
             'is "outside (reserve)".',
             Severity.INPUT,
+            code="reserve-renamed",
         )
     arrays = {
         "points": mesh.points,

@@ -34,10 +34,10 @@ from fem_reserves.solvers.scales import warn_of_scales
 DIFFERENCE = 0.02
 """The relative step of the differences that stand in for the adjoint."""
 _STEP = 1e-6
-"""That of the differences of the equations, which the adjoint weighs."""
+"""The relative step by which the equations are differenced, before the adjoint weighs them."""
 _NAMED = 3
 _ROUNDING = 1e-7
-"""A smaller elasticity is not told from 0."""
+"""A smaller elasticity cannot be told from 0."""
 
 
 class Slopes(NamedTuple):
@@ -90,6 +90,7 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
         note(
             f"`sensitivity` has no derivative of design.goal, so it reports on {names.total}.",
             Severity.INPUT,
+            code="goal-without-derivative",
         )
         outcome = names.total
     summary: SensitivitySummary = {
@@ -141,7 +142,8 @@ def _by_adjoint(
         slopes.derivative[:, -1] = slopes.outside[:, -1] = np.nan
         note(
             f"recovered_area has no derivative here: much ground has {scenario.names.focal} within "
-            f"a thousandth of {threshold_name(scenario)}, so the area leaps with the least change."
+            f"a thousandth of {threshold_name(scenario)}, so the area leaps with the least change.",
+            code="area-not-smooth",
         )
     return slopes
 
@@ -172,7 +174,10 @@ def _by_differences(
         (3, len(coefficients), len(_outcomes(landscape.scenario))), np.nan
     )
     if found.settled.kind == "unsettled":
-        note("The populations neither settle nor repeat, so their means have no derivatives.")
+        note(
+            "The populations neither settle nor repeat, so their means have no derivatives.",
+            code="unsettled-without-derivatives",
+        )
         return Slopes("none", derivative, error, outside)
     why = "cycle" if found.settled.kind == "cycle" else "settle where the whole march leads them"
     note(
@@ -181,10 +186,11 @@ def _by_differences(
         "is 0 has none, nor has one whose change brings another kind of long run or another set of "
         "species.",
         Severity.RECORD,
+        code="derivatives-by-differences",
     )
     rows = [k for k, one in enumerate(coefficients) if one.value]
     jobs = [
-        (one, sign * DIFFERENCE * one.value * (sign < 0 or not _near_one(one)))
+        (one, 0.0 if sign > 0 and _near_one(one) else sign * DIFFERENCE * one.value)
         for one in (coefficients[k] for k in rows)
         for sign in (1, -1)
     ]
@@ -199,7 +205,8 @@ def _by_differences(
 
 
 def _maps(derivatives: Derivatives, problem: Problem) -> dict[str, Array]:
-    """Per unit of area or of length, and for a relative change where the coefficient has a size."""
+    """The gains from better habitat per unit of area, and from a tighter fence per unit of length.
+    Those by the capacity and by the fence are for a relative change."""
     mesh, model = problem.mesh, problem.model
     gammas = np.array([0.0, *(law.gamma_out for law in model.species[0].fences)])
     tighter = -derivatives.by_leak * gammas[mesh.region[mesh.fence[0] // 3]]
@@ -236,8 +243,7 @@ def _findings(scenario: Scenario, found: LongRun, table: Table, outcome: str) ->
     if not found.persists[0]:
         return [
             f"The {names.focal} dies out, and no small change saves it, so every derivative "
-            f"{'' if scenario.is_thesis else 'of its amount '}is 0. `steady` shows "
-            "how far each reserve is from holding it."
+            "of its amount is 0. `steady` shows how far each reserve is from holding it."
         ]
     if not len(rows):
         zero = names.named(found.settled.means)[outcome] == 0

@@ -7,9 +7,7 @@ from fem_reserves.geometry.layout import Feature
 from fem_reserves.geometry.units import Units
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
-from fem_reserves.readers.unit_table import (
-    whole_number,
-)
+from fem_reserves.readers.unit_table import whole_number
 from fem_reserves.readers.vector_file import attribute
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
@@ -47,6 +45,8 @@ def _ids(features: list[Feature], field: str | None, source: VectorSource) -> li
                 f"unit 0 has the id {ids[0]!r}. To use that in every key and output, set "
                 'design.id_field = "id".',
                 Severity.INPUT,
+                code="units-renumbered",
+                subject=str(source),
             )
         return ours
     owners: dict[int, str] = {}
@@ -84,4 +84,6 @@ def _check_overlaps(shapes: Array, ids: list[int], source: VectorSource) -> None
         note(
             f"{source}: these units overlap, and the smaller gets the ground: {listing(pairs)}.",
             Severity.INPUT,
+            code="units-overlap",
+            subject=str(source),
         )

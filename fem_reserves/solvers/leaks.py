@@ -44,7 +44,9 @@ def _warn_of_pixels(problem: Problem, kind: Species, field: Diffusivity) -> None
             f"The mesh does not follow all the thin barriers in the diffusivity of {kind.name}. "
             f"The triangles across them cover about {band.mean():.1%} of the habitat, and can pass "
             f"up to {leak:.1%} of the initial animals to the other side. {remedy}, and check with "
-            "`converge`."
+            "`converge`.",
+            code="barrier-not-followed",
+            subject=kind.name,
         )
     elif (field.values[found.pixels] == 0).any() and (density == 0).any():
         strips = repaired(found.strips & layout.habitat)
@@ -53,7 +55,9 @@ def _warn_of_pixels(problem: Problem, kind: Species, field: Diffusivity) -> None
             note(
                 f"{kind.name} begins on or beside a barrier of zero diffusivity, so up to "
                 f"{100 * leak:.2g}% of its animals begin on the wrong side, where they may "
-                "multiply. To keep that side empty, make `initial` 0 within two pixels of it."
+                "multiply. To keep that side empty, make `initial` 0 within two pixels of it.",
+                code="start-on-barrier",
+                subject=kind.name,
             )
 
 
@@ -69,12 +73,14 @@ def _warn_of_formula(name: str, field: Field, ground: Shape, size: float) -> Non
             note(
                 f"The formula for the diffusivity of {name} has a barrier that is narrower than "
                 "the triangles, so animals may cross as if it were not there. Give the "
-                "diffusivity as one raster, whose barriers the mesh follows, or lower mesh.size."
+                "diffusivity as one raster, whose barriers the mesh follows, or lower mesh.size.",
+                code="barrier-in-formula",
+                subject=name,
             )
 
 
 def _scattered(shape: Shape) -> Array:
-    """Not in rows, between which a straight barrier could lie."""
+    """Evenly spread points, jittered so that no straight barrier can lie between their rows."""
     points = lattice_in(shape, _POINTS)
     shifts = np.random.default_rng(0).uniform(-0.5, 0.5, points.shape)
     moved = points + shifts * np.sqrt(shape.area / len(points))

@@ -43,7 +43,7 @@ def length_scales(problem: Problem) -> dict[str, float]:
 
 
 def warn_of_scales(problem: Problem, angles: bool = True, adapts: bool = False) -> None:
-    """For the finite elements. A mesh that `adapts` may start coarse."""
+    """Every warning about the finite elements' mesh. One that `adapts` may start coarse."""
     if not adapts:
         warn_if_coarse(problem)
     warn_of_epsilon(problem)
@@ -53,14 +53,16 @@ def warn_of_scales(problem: Problem, angles: bool = True, adapts: bool = False) 
         if any(side.diffusivity == 0 and any(side.taxis.values()) for side in kind.sides):
             note(
                 f"{kind.name} has taxis and no diffusion, so it heaps up in ever thinner lines. "
-                "Its densities depend on the mesh; check its totals with `converge`."
+                "Its densities depend on the mesh; check its totals with `converge`.",
+                code="taxis-without-diffusion",
+                subject=kind.name,
             )
     if angles:
         warn_of_angles(problem)
 
 
 def warn_of_currents(problem: Problem) -> None:
-    """A measured current need not run along our coast, and a wall lets nothing through."""
+    """Warn if a current runs into a closed boundary, as a measured one may, or has no diffusion."""
     model, habitat = problem.model, problem.layout.habitat
     if not model.drifts:
         return
@@ -83,17 +85,22 @@ def warn_of_currents(problem: Problem) -> None:
             note(
                 f"The current carries {kind.name} against {share:.0%} of the habitat's outline, "
                 f"fastest at ({x:.4g}, {y:.4g}). That is a wall, so they heap up there. If they "
-                "would drift out of the map, set landscape.open_boundary."
+                "would drift out of the map, set landscape.open_boundary.",
+                code="current-against-wall",
+                subject=kind.name,
             )
         if np.any((east != 0) | (north != 0)) and not D.all():
             note(
                 f"{kind.name} has a current and no diffusion. The method blurs its sharp edges "
-                "over a few triangles; check the totals with `converge`."
+                "over a few triangles; check the totals with `converge`.",
+                code="current-without-diffusion",
+                subject=kind.name,
             )
 
 
 def warn_of_angles(problem: Problem) -> None:
-    """A circle is kept exactly, and may well graze a block's edge."""
+    """Note thin triangles. Discs get half the limit, since their circles are kept exactly and may
+    graze a block's edge."""
     mesh = problem.mesh
     angles = least_angles(mesh, problem.layout)
     if (thin := angles < LEAST_ANGLE / (2 if problem.layout.discs else 1)).any():
@@ -103,12 +110,15 @@ def warn_of_angles(problem: Problem) -> None:
             f"down to {angles.min():.2g}° at ({x:.4g}, {y:.4g}), where two lines meet sharply or "
             "nearly touch. Densities are less accurate there; check the totals with `converge`.",
             Severity.RECORD,
+            code="thin-triangles",
         )
 
 
 def warn_of_epsilon(problem: Problem) -> None:
     """ε is a gradient, so it has units. It is meant to be far below the other species' usual one,
     its mean density over the habitat's width."""
+    if not problem.model.taxis_pairs:
+        return
     points, width = lattice_in(problem.layout.habitat, 2500), np.sqrt(problem.layout.habitat.area)
     for s, o in problem.model.taxis_pairs:
         kind, other = problem.species[s], problem.species[o]
@@ -122,7 +132,9 @@ def warn_of_epsilon(problem: Problem) -> None:
                 note(
                     f"{kind.name}.taxis_epsilon = {epsilon:g} does not suit this landscape, where "
                     f"the {other.name}'s gradients are about {usual:.2g}: {effect}. ε is a density "
-                    f"per unit of length. Set it to {_USUAL * usual:.0e}, unless that is meant."
+                    f"per unit of length. Set it to {_USUAL * usual:.0e}, unless that is meant.",
+                    code="taxis-epsilon",
+                    subject=f"{kind.name} toward {other.name}, {epsilon:g}",
                 )
 
 
@@ -137,7 +149,8 @@ def warn_if_coarse(problem: Problem) -> None:
             f"The current outweighs diffusion across a triangle: the mesh size is {size:.3g}, and "
             f"{name} is {drift[name]:.3g}. Totals are still second order. But narrower plumes and "
             "layers against walls are blurred, and growth when rare is only rough where animals "
-            "are washed out. Check with `converge`."
+            "are washed out. Check with `converge`.",
+            code="strong-current",
         )
     if not scales or size <= problem.degree * min(scales.values()):
         return
@@ -149,5 +162,6 @@ def warn_if_coarse(problem: Problem) -> None:
         f"The mesh is too coarse for this scenario. Its size is {size:.3g}, and {name} is "
         f"{scales[name]:.3g}. Set mesh.tolerance = 0.001 to refine it where that matters, or "
         f"mesh.size = {suggested:.2g} (about {float(f'{nodes:.2g}'):,.0f} "
-        f"nodes).{units if nodes > 1e6 else ''}"
+        f"nodes).{units if nodes > 1e6 else ''}",
+        code="coarse-mesh",
     )

@@ -27,9 +27,9 @@ from fem_reserves.solvers.solution import (
 _AT_REST = 1e-7
 """The relative change of a steady density over the later half of the time so far."""
 _EVALUATIONS = 40_000
-"""Of the rates, after which the ODE has not settled. Near a steady state it takes very few."""
+"""After this many evaluations of the rates, the ODE counts as not settling."""
 _AT_ONCE = 20_000
-"""Places times states, at which the rates are evaluated in one call."""
+"""The most pairs of a place and a state at which the rates are evaluated in one call."""
 
 
 def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solution:
@@ -62,43 +62,49 @@ class _Compartments:
     """
 
     def __init__(self, recorder: Recorder) -> None:
-        self._recorder, model, space = recorder, recorder.model, recorder.space
-        order, shares = recorder.stored_order, model.nodes.shares
-        crossings, corners = model.system.entries.crossings, recorder.dofs[:, space.cells]
+        self._recorder, discrete, space = recorder, recorder.model, recorder.space
+        order, shares = recorder.stored_order, discrete.nodes.shares
+        crossings, corners = discrete.system.entries.crossings, recorder.dofs[:, space.cells]
         joined = recorder.is_open(crossings) & crossings.rates.all(axis=1)
         links = [corners[..., k : k + 2].reshape(-1, 2) for k in (0, 1)]
         links = np.argsort(order)[np.vstack([*links, crossings.unknowns[joined]])].T
         self._crossings = crossings._replace(rates=crossings.rates * ~joined[:, None])
-        self._pool = pool = np.empty(model.size, dtype=np.int64)
-        pool[order] = components(model.size, *links)
-        spread = csr_array((np.ones(model.size), (np.arange(model.size), pool)))
-        self._preference = liking = model.preference
-        self._areas = shares * liking @ spread
-        losses = fence_matrix(self._crossings, model.size) + diags_array(
+        self._pool = pool = np.empty(discrete.size, dtype=np.int64)
+        pool[order] = components(discrete.size, *links)
+        spread = csr_array((np.ones(discrete.size), (np.arange(discrete.size), pool)))
+        self._preference = preference = discrete.preference
+        self._areas = shares * preference @ spread
+        losses = fence_matrix(self._crossings, discrete.size) + diags_array(
             recorder.scattered(recorder.outflow)
         )
-        self._fence = csr_array(spread.T @ losses @ diags_array(liking) @ spread)
+        self._fence = csr_array(spread.T @ losses @ diags_array(preference) @ spread)
 
         # The rates are evaluated once for each region and distinct set of coefficients in it.
         coefficients = recorder.coefficients
-        kinds = np.vstack([space.at_nodes(space.mesh.parts), coefficients, liking[recorder.dofs]])
+        kinds = np.vstack(
+            [space.at_nodes(space.mesh.parts), coefficients, preference[recorder.dofs]]
+        )
         _, node, kind = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
         self._coefficients, self._weights = coefficients[:, node], np.bincount(kind, space.weights)
         self._pools, self._compartment = pool[recorder.dofs[:, node]], space.compartment[node]
 
         start = recorder.lumped_initial() if recorder.carried is None else recorder.carried
-        self._liking, initial = liking[recorder.dofs[:, node]], start / liking
+        self._local_preference, initial = preference[recorder.dofs[:, node]], start / preference
         near = initial[np.unique(pool, return_index=True)[1]]
-        self.y = near + (shares * liking * (initial - near[pool])) @ spread / self._areas
+        self.y = near + (shares * preference * (initial - near[pool])) @ spread / self._areas
         self.time, self.flows = 0.0, no_flows(recorder.problem.model, recorder.compartments)
 
     def _spread(self, y: Array) -> Array:
-        """As the unknowns of the mesh."""
+        """The pools' densities, as the unknowns of the mesh."""
         return y[self._pool] * self._preference
 
     def _gains(self, y: Array, coefficients: Array) -> Array:
         """As (species, states, kinds of place), for states in the rows of `y`."""
-        densities = (y[:, self._pools] * self._liking).swapaxes(0, 1).reshape(len(self._pools), -1)
+        densities = (
+            (y[:, self._pools] * self._local_preference)
+            .swapaxes(0, 1)
+            .reshape(len(self._pools), -1)
+        )
         rates = self._recorder.model.reaction.rates(densities, np.tile(coefficients, len(y)))
         return rates.at(densities).reshape(len(densities), len(y), -1) * self._weights
 
@@ -107,8 +113,8 @@ class _Compartments:
         return (np.bincount(self._pools.ravel(), gains, len(y)) - self._fence @ y) / self._areas
 
     def _flows(self, samples: Array, weights: Array) -> Array:
-        """The weighted sum over states. The budget is linear in the gains and in the densities, so
-        these are summed first, and the mesh is visited only once."""
+        """The weighted sum over states. The mass balance is linear in the gains and the densities,
+        so these are summed first, and the mesh is visited only once."""
         recorder, reaction, gains = self._recorder, self._recorder.model.reaction, []
         count = max(1, _AT_ONCE // len(self._weights))
         batches = [slice(k, k + count) for k in range(0, len(samples), count)]
@@ -152,11 +158,14 @@ class _Compartments:
 
     def settle(self) -> float:
         """Go on to the steady state, doubling the time. Returns the slowest rate of approach."""
-        model, peaks, evaluations = self._recorder.model, self.y, 0
+        discrete, peaks, evaluations = self._recorder.model, self.y, 0
         while evaluations < _EVALUATIONS:
-            run, before = self._integrated(2 * self.time or 10 / model.pace(model.initial)), self.y
+            run, before = (
+                self._integrated(2 * self.time or 10 / discrete.pace(discrete.initial)),
+                self.y,
+            )
             self.time, self.y, evaluations = run.t[-1], run.y[:, -1], evaluations + run.nfev + 100
-            if run.status == 1 or self.y.max() > model.highest:
+            if run.status == 1 or self.y.max() > discrete.highest:
                 raise self._recorder.snapshot(self.time, self._spread(self.y)).blow_up()
             peaks = np.maximum(peaks, run.y.max(axis=1))
             gone = (self.y < NO_POPULATION * peaks) & (self.y <= abs(before))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from support import CASES, scenario, write_geojson
 
 import fem_reserves
+from fem_reserves.runtime.feedback import collected_notes
 
 STRIPS = {"landscape__open_boundary": [[[1, -1], [2, -1], [2, 2], [1, 2]]]}
 STRIPS |= {"design__cells": [0, 4, 8, 12, 2, 6, 10, 14]}
@@ -70,8 +71,9 @@ def test_an_empty_reserve_has_no_shares_and_islands_are_said_to_be_apart(tmp_pat
     polygons = [[[x, 0], [x + 0.5, 0], [x + 0.5, 1], [x, 1]] for x in (0, 2)]
     keys = {"landscape": land, "species": {"fish": fish}, "design__polygons": polygons}
     posed = scenario(**keys, mesh__size=0.25, parameters={"r": {"formula": "1.5 - x"}})
-    result = fem_reserves.steady_state(posed)
+    with collected_notes() as notes:
+        result = fem_reserves.steady_state(posed)
     east = 1 + result._arrays["reserve_points"][:, 0].argmax()
     assert np.isnan(matrices(result)[1][0]).all(axis=1).tolist() == [k == east for k in range(3)]
     assert "The fish dies out in [" in str(result)
-    assert any("separate pieces of the habitat" in text for text in result.notes)
+    assert "separate-habitats" in {one.code for one in notes}

@@ -8,6 +8,7 @@ from support import ROOT, scenario
 import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.cli import main
+from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.scenario.loading import to_toml
 
 LETHAL = {"landscape": {"blocks": 1, "block_size": 1.0, "open_boundary": "all"}}
@@ -150,8 +151,9 @@ def test_a_pattern_that_forms_is_named_a_crossing():
 def test_a_capacity_is_not_followed_all_the_way_to_0():
     """The state is u = K, until it meets u = 0.2 and hands its stability to that."""
     fish = species(0.5, 1.0, growth="u * (1 - u / K) * (u - 0.2)")
-    result = followed("parameters.K", 0, **UNIFORM, parameters={"K": 1}, species={"u": fish})
-    assert result.summary["end"] == 0.01 and "so the range ends at 0.01" in str(result.notes)
+    with collected_notes() as notes:
+        result = followed("parameters.K", 0, **UNIFORM, parameters={"K": 1}, species={"u": fish})
+    assert result.summary["end"] == 0.01 and "range-shortened" in {one.code for one in notes}
     assert result.points["kind"].tolist() == ["crossing"] and not result.summary["hysteresis"]
     assert result.points["value"] == pytest.approx(0.2, rel=1e-4)
     assert result.branch["u_total"][-1] == pytest.approx(0.2) and result.summary["collapse"] is None

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import CASES, problem, solve, with_notes
+from support import CASES, problem, solve
 
 from fem_reserves import InputError
+from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.solvers.grid.solve import solve_grid
 
 
@@ -58,6 +59,11 @@ def test_wide_cells_are_refused():
 
 
 def test_chatter_and_staircases_are_noted():
-    assert "chatters" in with_notes(lambda: solve("grid", grid__step=0.01))[1]
-    assert with_notes(lambda: solve("grid", grid__step=0.0008))[1] == ""
-    assert "staircase" in with_notes(lambda: solve("grid", grid__cells=30))[1]
+    def codes(**keys):
+        with collected_notes() as notes:
+            solve("grid", **keys)
+        return {one.code for one in notes}
+
+    assert codes(grid__step=0.01) == {"grid-step"}
+    assert codes(grid__step=0.0008) == set()
+    assert "grid-staircase" in codes(grid__cells=30)

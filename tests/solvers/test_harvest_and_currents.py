@@ -12,6 +12,7 @@ import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.design.budget.estimates import estimate, guide_at
 from fem_reserves.design.budget.proposals import marks
+from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.methods import SOLVERS
@@ -67,11 +68,12 @@ def test_a_stream_washes_out_as_speirs_and_gurney_found(speed):
 
 def test_a_current_heaps_animals_against_a_wall_and_says_so():
     keys = BLOCKS | {"species": {"fish": species(1.0, 0.02, current={"north": -0.2})}}
-    result = fem_reserves.steady_state(scenario(**keys, design__cells=[]))
+    with collected_notes() as notes:
+        result = fem_reserves.steady_state(scenario(**keys, design__cells=[]))
     density, y = result.fields["fish"][0], result.fields.points[:, 1]
     assert_allclose(density / density.max(), np.exp(-10 * y), atol=1e-5)
     assert result.summary["final"]["fish_total"] == pytest.approx(1, rel=1e-3)
-    assert any("heap up" in text for text in result.notes)
+    assert "current-against-wall" in {one.code for one in notes}
 
 
 @pytest.mark.parametrize("method", SOLVERS)

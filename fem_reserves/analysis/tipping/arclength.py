@@ -17,7 +17,7 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.fluxes import update_direction
 
 _ITERATIONS = 30
-"""Taxis takes many, to find the edges of the flat ground."""
+"""Of Newton's method. With taxis it takes many to find where the other species' gradient is 0."""
 _PRECISION, _FAR = 1e-5, 0.2
 _NONE = 1e-9
 """A population with less than this part of its species has died out."""
@@ -63,11 +63,11 @@ class Curve:
     collapse of one small reserve. Only the `living` unknowns change."""
 
     def __init__(self, family: ModelFamily, w: Array) -> None:
-        self.family, model = family, family.first
-        self._species, self.population = model.nodes.species, family.populations
-        totals, wholes = self.totals(w), np.bincount(self._species, model.nodes.shares * w)
+        self.family, discrete = family, family.first
+        self._species, self.population = discrete.nodes.species, family.populations
+        totals, wholes = self.totals(w), np.bincount(self._species, discrete.nodes.shares * w)
         self.living = totals[self.population] > _NONE * wholes[self._species]
-        self.peaks = np.where(wholes > 0, model.largest(w), 1.0)
+        self.peaks = np.where(wholes > 0, discrete.largest(w), 1.0)
         self._posed = self._other = np.nan
 
     def length(self, change: Vector) -> float:
@@ -76,8 +76,10 @@ class Curve:
     def _largest(self, change: Array) -> float:
         return float(abs(change / self.peaks[self._species]).max())
 
-    def _solved(self, model: DiscreteProblem, right: Array) -> Array:
-        newton.solve(model.system, right * self.living, x := np.empty(model.size), _CORRECTIONS)
+    def _solved(self, discrete: DiscreteProblem, right: Array) -> Array:
+        newton.solve(
+            discrete.system, right * self.living, x := np.empty(discrete.size), _CORRECTIONS
+        )
         return x * self.living
 
     def corrected(self, guess: Vector, across: Vector, z: Array | None = None) -> Station | None:
@@ -96,20 +98,20 @@ class Curve:
                 return None
             if not iteration or abs(at.progress - self._posed) > max(2 * size, _PRECISION):
                 self._pose(at.progress)
-            model: DiscreteProblem = self.family.at(self._posed)
-            by_key = self.family.at(self._other).residual(at.w) - model.residual(at.w)
+            discrete: DiscreteProblem = self.family.at(self._posed)
+            by_key = self.family.at(self._other).residual(at.w) - discrete.residual(at.w)
             by_key /= self._other - self._posed
-            residual = model.assemble(at.w, _PINNED * ~self.living, z)
-            model.factorise()
+            residual = discrete.assemble(at.w, _PINNED * ~self.living, z)
+            discrete.factorise()
             # Block elimination: two solves with one factorisation stand for the bordered matrix.
-            plain = Vector(-self._solved(model, residual), self._posed - at.progress)
-            along = Vector(-self._solved(model, by_key), 1.0)
+            plain = Vector(-self._solved(discrete, residual), self._posed - at.progress)
+            along = Vector(-self._solved(discrete, by_key), 1.0)
             off = across.dot(at.plus(guess, -1).plus(plain, 1))
             change = plain.plus(along, -off / (across.dot(along) or 1e-300))
             size, at = self.length(change), at.plus(change, 1)
             if not size < min(1.0, max(3 * least, 0.05)):
                 return None
-            update_direction(model.system.transport, change.w, model.system.tangent, z)
+            update_direction(discrete.system.transport, change.w, discrete.system.tangent, z)
             if max(size, abs(at.progress - self._posed)) < _PRECISION:
                 return self._station(at, along, across, z)
             least = min(least, size)

@@ -17,9 +17,9 @@ _LONGEST, _SHORTEST, _MOST_STEPS = 0.12, 1e-5, 200
 _STRAIGHT = 0.85
 """The least cosine of the angle by which the tangent may turn in a step."""
 _RARE = 1e-3
-"""Of a species' largest total. From there on, the way to its extinction is taken as straight."""
+"""Below this part of its largest total, a population is extrapolated linearly to its extinction."""
 _BENT = 1.2
-"""That is, unless the total is seen to fall with a higher power than this."""
+"""If the total is seen to fall with a higher power than this, that power is used instead."""
 _MINOR = 1e-3
 """A population with less than this part of its species' total gets no point when it dies out."""
 _KINK = 0.05
@@ -93,17 +93,17 @@ class Branch:
 
 class Follower:
     """Goes from a steady state in a `direction` of the progress, until that reaches 0 or 1. Where
-    a species dies out, it goes on without it towards 1. One that is only after `stable` states
-    ends at its first fold; one that goes backwards also ends at an extinction."""
+    a species dies out, it goes on without it towards 1. If only `stable` states are wanted, it ends
+    at the first fold. Going backwards, it also ends at an extinction."""
 
     def __init__(self, family: ModelFamily, start: Vector, direction: float, stable: bool) -> None:
-        model = family.first
+        discrete = family.first
         self._family, self._start, self._direction, self._only = family, start, direction, stable
         self._curve = Curve(family, start.w)
         self._species = np.empty(family.populations.max() + 1, int)
-        self._species[family.populations] = model.nodes.species
-        self._kink = _KINK * model.chases
-        self._most, self._slow = self._curve.totals(start.w), model.pace(start.w) / 10
+        self._species[family.populations] = discrete.nodes.species
+        self._kink = _KINK * discrete.chases
+        self._most, self._slow = self._curve.totals(start.w), discrete.pace(start.w) / 10
         self.branch = Branch()
 
     def follow(self, bar: Any) -> Branch:
@@ -148,12 +148,12 @@ class Follower:
         return (progress >= 1 and heading > 0) or (progress <= 0 and heading < 0)
 
     def _stop(self, station: Station, singular: bool = False, slack: float = 0.0) -> Stop:
-        model, w = self._family.at(station.at.progress, slack), np.maximum(station.at.w, 0)
-        values = np.zeros(1) if singular else eigenvalues_of(model, w, self._slow)
+        discrete, w = self._family.at(station.at.progress, slack), np.maximum(station.at.w, 0)
+        values = np.zeros(1) if singular else eigenvalues_of(discrete, w, self._slow)
         values = np.append(values, values[values.imag > 0].conj())
-        return Stop(station, values[np.argsort(-values.real, kind="stable")], model.measure(w))
+        return Stop(station, values[np.argsort(-values.real, kind="stable")], discrete.measure(w))
 
-    def _room(self, here: Station) -> Array:
+    def _distance_to_zero(self, here: Station) -> Array:
         """How far along the tangent each population's total would reach 0."""
         totals, slopes = map(self._curve.totals, (here.at.w, here.tangent.w))
         return np.where(slopes < 0, totals / -np.minimum(slopes, -1e-300), np.inf)
@@ -165,15 +165,15 @@ class Follower:
     def _dying(self, here: Station) -> int | None:
         """A population whose total is small, and about to reach 0 within the range."""
         rare = self._major & (self._curve.totals(here.at.w) < _RARE * self._most)
-        room = np.where(rare, self._room(here), np.inf)
-        if not room.min() < 10 * _RARE:
+        to_zero = np.where(rare, self._distance_to_zero(here), np.inf)
+        if not to_zero.min() < 10 * _RARE:
             return None
         # One that is squeezed by a small capacity still recovers as fast as ever.
         rates = [abs(stop.eigenvalues).min() for stop in self.branch.stops]
         if rates[-1] > max(self._slow, max(rates) / 2):
             return None
-        gone = int(room.argmin())
-        left = self._power(gone) * room[gone] * here.tangent.progress
+        gone = int(to_zero.argmin())
+        left = self._power(gone) * to_zero[gone] * here.tangent.progress
         return gone if 0 <= here.at.progress + left < 1 - 1e-7 else None
 
     def _power(self, population: int) -> float:
@@ -181,7 +181,9 @@ class Follower:
         states. The tangent reaches 0 after 1/m of that. It is 1 unless crowding still tells at very
         low densities, as in θ-logistic growth with θ < 1; an exponential decline has no end."""
         stations = [stop.station for stop in self.branch.stops[-2:]]
-        before, now = (self._room(x)[population] * x.tangent.progress for x in (stations * 2)[:2])
+        before, now = (
+            self._distance_to_zero(x)[population] * x.tangent.progress for x in (stations * 2)[:2]
+        )
         run = stations[-1].at.progress - stations[0].at.progress
         if not run or not np.isfinite(before) or before * now <= 0:
             return 1.0
@@ -189,13 +191,13 @@ class Follower:
         return float(power) if power > _BENT else 1.0
 
     def _next(self, here: Station, length: float) -> tuple[Station, float]:
-        """And the length of the step after it."""
+        """The next station, and the length of the step after it."""
         curve, heading = self._curve, here.tangent.progress
         to_end = ((heading > 0) - here.at.progress) / heading
         watched = self._major & (curve.totals(here.at.w) > _RARE * self._most / 100)
-        room = 0.95 * np.where(watched, self._room(here), np.inf).min()
+        to_zero = 0.95 * np.where(watched, self._distance_to_zero(here), np.inf).min()
         while length > _SHORTEST:
-            step = min(length, room, to_end)
+            step = min(length, to_zero, to_end)
             guess, across = here.at.plus(here.tangent, step), here.across
             if step == to_end:
                 guess = guess._replace(progress=float(heading > 0))
@@ -217,7 +219,7 @@ class Follower:
         )
 
     def _continues(self, here: Station, guess: Vector, found: Station, step: float) -> bool:
-        """Whether it is the same branch, and has densities that can be."""
+        """Whether a step has stayed on the same branch, and has made no density negative."""
         curve, lowest = self._curve, -self._family.first.largest(-found.at.w)
         return (
             curve.length(found.at.plus(guess, -1)) < max(0.3 * step, self._kink, 10 * _SLACK)
@@ -228,9 +230,9 @@ class Follower:
     def _without(self, here: Stop, gone: int) -> Stop:
         """Records the extinction. The populations that live on that one go with it."""
         curve, last, branch = self._curve, here.station, self.branch
-        room, own = self._room(last), curve.population == gone
-        curve.living = curve.living & (room > 1.1 * room[gone])[curve.population]
-        end = last.at.plus(last.tangent, room[gone])
+        to_zero, own = self._distance_to_zero(last), curve.population == gone
+        curve.living = curve.living & (to_zero > 1.1 * to_zero[gone])[curve.population]
+        end = last.at.plus(last.tangent, to_zero[gone])
         power = self._power(gone)
         left = power * (end.progress - last.at.progress)
         end = Vector(end.w * curve.living, last.at.progress + left)
@@ -305,8 +307,8 @@ class Follower:
     def _crossing(
         self, here: Stop, there: Stop, k: int, folded: bool
     ) -> tuple[float, Stop, Point, int] | None:
-        """Of the k-th eigenvalue from the right. None if it is the second of a pair, or the fold's,
-        or if it does not pass through the axis but was only overlooked at one end."""
+        """Where the k-th eigenvalue from the right crosses the imaginary axis. None if it is the
+        second of a pair, or the fold's, or if it was only overlooked at one end of the step."""
         ends, stops = [stop.eigenvalues[k : k + 1] for stop in (here, there)], [here]
         if not all(map(len, ends)):
             return None
@@ -335,13 +337,13 @@ class Follower:
 
     def _invader(self, stop: Stop) -> int | None:
         """The species to whose empty ground the eigenvalue nearest to 0 belongs, if any."""
-        model, w = self._family.at(stop.at.progress), np.maximum(stop.at.w, 0)
-        absent = model.reachable & ~self._curve.living
+        discrete, w = self._family.at(stop.at.progress), np.maximum(stop.at.w, 0)
+        absent = discrete.reachable & ~self._curve.living
         least = abs(stop.eigenvalues).min() + 1e-6 * self._slow
-        for s in np.unique(model.nodes.species[absent]):
-            cycle = model.viability.life_cycle
-            among = absent & (cycle == cycle[s])[model.nodes.species]
-            own = eigenvalues_of(model, w, self._slow, [among])
+        for s in np.unique(discrete.nodes.species[absent]):
+            cycle = discrete.viability.life_cycle
+            among = absent & (cycle == cycle[s])[discrete.nodes.species]
+            own = eigenvalues_of(discrete, w, self._slow, [among])
             if abs(own).min(initial=np.inf) < 10 * least:
                 return int(s)
         return None

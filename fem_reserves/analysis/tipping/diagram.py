@@ -53,9 +53,9 @@ def diagram_of(family: ModelFamily, only_stable: bool = False) -> Diagram:
         diagram.branches.append(Follower(family, start, 1, only_stable).follow(bar))
         while len(diagram.leaps) < _MOST_LEAPS and (edge := _edge(diagram)) is not None:
             beyond = min(edge.progress + _BEYOND, 1.0)
-            model = family.at(beyond)
+            discrete = family.at(beyond)
             march = March(
-                model, LOOSE / 4, start=abs(edge.w) + _SEED * model.initial * (edge.w == 0)
+                discrete, LOOSE / 4, start=abs(edge.w) + _SEED * discrete.initial * (edge.w == 0)
             )
             with quiet():
                 diagram.leaps.append(
@@ -72,9 +72,10 @@ def diagram_of(family: ModelFamily, only_stable: bool = False) -> Diagram:
 
 
 def _first_state(family: ModelFamily) -> tuple[Vector, str]:
-    """Inside a cycle there is an unstable state, which can be followed too."""
+    """The steady state at the scenario's own value, and the kind of long run there. If that is a
+    cycle, the state is the unstable one inside it."""
     found = long_run(family.problem_at(0.0))
-    settled, model = found.settled, found.posed.model
+    settled, discrete = found.settled, found.posed.model
     if settled.failure:
         raise ComputationError(f"{settled.failure} So there is no steady state to follow.")
     if settled.neutral:
@@ -84,10 +85,12 @@ def _first_state(family: ModelFamily) -> tuple[Vector, str]:
         )
     if settled.kind == "steady":
         return Vector(settled.state, 0.0), settled.kind
-    means = model.names.totals_of(settled.means)[: model.count] / model.mesh_data.areas.sum()
-    for guess in (settled.state, means[model.nodes.species]):
-        state = model.relaxed(guess, 1 / model.pace(guess))
-        if state is not None and ((model.largest(state) > 0) == (means > 0)).all():
+    means = (
+        discrete.names.totals_of(settled.means)[: discrete.count] / discrete.mesh_data.areas.sum()
+    )
+    for guess in (settled.state, means[discrete.nodes.species]):
+        state = discrete.relaxed(guess, 1 / discrete.pace(guess))
+        if state is not None and ((discrete.largest(state) > 0) == (means > 0)).all():
             return Vector(state, 0.0), settled.kind
     raise ComputationError(
         f"At {family.key} = {family.start:g} the populations do not settle, and no steady state "
@@ -142,22 +145,26 @@ def mesh_errors(family: ModelFamily, points: list[Point]) -> list[float]:
     if np.isnan(errors).any():
         note(
             "A point of points.csv was not found again on a mesh of half the size, so it has no "
-            "error, and may belong to the mesh. Lower mesh.size."
+            "error, and may belong to the mesh. Lower mesh.size.",
+            code="point-not-confirmed",
         )
     return errors
 
 
 def _moved(family: ModelFamily, own: MeshedProblem, finer: MeshedProblem, point: Point) -> float:
-    """The state is corrected within a plane that the move of the point hardly depends on."""
-    last, model = point.last, finer.model
-    w, across = finer.read_from(own, last.at.w), fixed_key(model.size)
+    """How far a point's progress moves on the finer mesh. Its state is corrected there within a
+    plane, which is chosen so that the answer hardly depends on it."""
+    last, discrete = point.last, finer.model
+    w, across = finer.read_from(own, last.at.w), fixed_key(discrete.size)
     curve = Curve(family, w)
     if point.kind == "fold":
         lift = abs(last.tangent.w).max()
         tangent = finer.read_from(own, last.tangent.w + lift) - lift
-        across = Vector(tangent * model.nodes.shares / curve.peaks[model.nodes.species] ** 2, 0.0)
+        across = Vector(
+            tangent * discrete.nodes.shares / curve.peaks[discrete.nodes.species] ** 2, 0.0
+        )
     elif point.where is not None:
-        across = Vector(model.nodes.shares * finer.read_from(own, 1.0 * point.where), 0.0)
+        across = Vector(discrete.nodes.shares * finer.read_from(own, 1.0 * point.where), 0.0)
     guess = Vector(w, last.at.progress)
     if point.kind in ("hopf", "crossing") and finer.model.chases:  # Taxis needs a gentle start.
         guess = guess._replace(w=w if (x := family.at(guess.progress).polished(w)) is None else x)

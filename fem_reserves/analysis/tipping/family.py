@@ -25,9 +25,9 @@ _KEPT = 3
 _WIDE = 20.0
 """A range whose ends differ by more than this factor is walked in logarithms."""
 _TRACE = 1e-10
-"""Of the range. It stands for 0, at which a harvest or a taxis would leave the equations."""
+"""This part of the range stands for 0, at which a harvest or a taxis would leave the equations."""
 _SHORT = 0.01
-"""Of the range. It ends this much before a value at which the equations are not finite."""
+"""The range ends this part of its length before a value at which the equations are not finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,8 @@ class ModelFamily:
             note(
                 f"{key} is a map, so its value here is a factor on the whole map, from 1.",
                 Severity.INPUT,
+                code="map-scaled",
+                subject=key,
             )
         elif type(given) in (int, float) and np.isfinite(given):
             family = replace(family, start=float(given))
@@ -80,7 +82,8 @@ class ModelFamily:
         return family._finite()
 
     def _finite(self) -> Self:
-        """A capacity that a term divides by cannot reach 0, nor the part of it that is lost 1."""
+        """With the range shortened if a term is not finite at its end, as when it divides by a
+        capacity that reaches 0."""
         try:
             with quiet():
                 DiscreteProblem.of(self._problem_at(self.end), self.mesh)
@@ -89,6 +92,8 @@ class ModelFamily:
             note(
                 f"A term is not finite at {self.key} = {self.end:g}, so the range ends at {end:g}.",
                 Severity.INPUT,
+                code="range-shortened",
+                subject=self.key,
             )
             return replace(self, end=end)
         return self
@@ -114,16 +119,16 @@ class ModelFamily:
 
     @cached_property
     def first(self) -> DiscreteProblem:
-        """Its unknowns are those of all."""
+        """The equations at the start. All the others have the same unknowns."""
         return self.at(0.0)
 
     @cached_property
     def populations(self) -> Array:
         """Each unknown's **population**: the animals of one species on ground that they can cross
         both ways. One on an island, or behind a one-way fence, can die out by itself."""
-        model = self.at(0.5)
-        model.linearise(np.ones(model.size), 1.0)
-        entries, species = model.matrix().tocoo(), model.nodes.species
+        discrete = self.at(0.5)
+        discrete.linearise(np.ones(discrete.size), 1.0)
+        entries, species = discrete.matrix().tocoo(), discrete.nodes.species
         kept = (species[entries.row] == species[entries.col]) & (entries.data != 0)
         links = coo_array(
             (np.ones(kept.sum()), (entries.row[kept], entries.col[kept])), entries.shape
@@ -135,16 +140,17 @@ class ModelFamily:
         return {}
 
     def at(self, progress: float, slack: float = 0.0) -> DiscreteProblem:
-        """The last few are kept, and one that is within the `slack` will do."""
+        """The equations at some progress. The last few are cached, and any of those that is within
+        `slack` of it serves."""
         posed = self._posed
         progress = next((x for x in posed if abs(x - progress) <= slack), progress)
-        model = posed.pop(progress, None) or DiscreteProblem.of(
+        discrete = posed.pop(progress, None) or DiscreteProblem.of(
             self.problem_at(progress), self.mesh
         )
-        posed[progress] = model
+        posed[progress] = discrete
         if len(posed) > _KEPT:
             del posed[next(iter(posed))]
-        return model
+        return discrete
 
     def on(self, problem: Problem) -> Self:
         """With that problem's mesh."""
@@ -161,7 +167,7 @@ def _require_coefficient(key: str) -> None:
         )
     if parts[0] not in ("prey", "predator", "species", "parameters"):
         raise InputError(f"--vary: {key} is no coefficient of the equations. Vary one {example}.")
-    if parts[0] != "parameters" and "initial" in parts[1 + (parts[0] == "species") :]:
+    if parts[0] != "parameters" and "initial" in parts[2 if parts[0] == "species" else 1 :]:
         raise InputError(
             f"--vary: {key} decides which steady state is reached, but does not move any. Run "
             f"`steady` for each value, or vary a coefficient, {example}."

@@ -56,7 +56,11 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
     if problem.degree == 2:
-        note("The long run takes linear elements on the nodes of mesh.degree = 2.", Severity.INPUT)
+        note(
+            "The long run takes linear elements on the nodes of mesh.degree = 2.",
+            Severity.INPUT,
+            code="linear-elements",
+        )
     family = ModelFamily.of(landscape, MeshedProblem(problem).problem, key, end)
     for one in (problem, replace(problem, model=family.problem_at(1.0).model)):
         warn_of_scales(one, adapts=landscape.scenario.mesh.tolerance is not None)
@@ -65,6 +69,7 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
         note(
             "The mesh meets mesh.tolerance at the first state only. Each point has its own error.",
             Severity.RECORD,
+            code="tolerance-at-first-state",
         )
     diagram = diagram_of(family, only_stable)
     if not diagram.branches[0].stops:

@@ -30,9 +30,9 @@ def _on_the_way(diagram: Diagram) -> list[tuple[Branch, Point, Array | None]]:
     """The points that a slow change of the key would meet, each with the species' totals after it:
     NaN if they do not settle, and None if there is no leap. A point at which a branch begins lies
     behind a population that lands on that branch."""
-    met: list[tuple[Branch, Point, Array | None]] = []
+    passed: list[tuple[Branch, Point, Array | None]] = []
     reached, leaps = 0.0, {edge.progress: end for edge, end in diagram.leaps}
-    model = diagram.family.first
+    discrete = diagram.family.first
     for branch in diagram.branches:
         for point in branch.points:
             at = branch.stops[point.row].at
@@ -41,15 +41,15 @@ def _on_the_way(diagram: Diagram) -> list[tuple[Branch, Point, Array | None]]:
             if point.row and (before or calms) and at.progress > reached:
                 after, reached = None, at.progress
                 if end := leaps.get(at.progress):
-                    after = model.names.totals_of(end.means)[: model.count]
+                    after = discrete.names.totals_of(end.means)[: discrete.count]
                 elif point.kind == "fold":
                     after = _stable_totals(diagram, at.progress + 1e-6)
-                met.append((branch, point, after))
-    return met
+                passed.append((branch, point, after))
+    return passed
 
 
 def _stable_totals(diagram: Diagram, progress: float) -> Array:
-    """Those of the first stable state which was found there."""
+    """The species' totals in the first stable state that was found at this progress, or NaN."""
     for branch in diagram.branches:
         for k in np.flatnonzero(branch.stable[1:]):
             low, high = sorted((x.at for x in branch.stops[k : k + 2]), key=lambda x: x.progress)
@@ -70,16 +70,16 @@ def collapse_of(diagram: Diagram) -> float | None:
 
 
 def findings(diagram: Diagram, points: Table, listed: list[tuple[Branch, Point]]) -> list[str]:
-    family, met = diagram.family, _on_the_way(diagram)
+    family, passed = diagram.family, _on_the_way(diagram)
     key, names, first = family.key, family.problem.names, diagram.branches[0]
     errors = {id(point): x for (_, point), x in zip(listed, points["value_error"], strict=True)}
     start, sentences = _total(diagram, first.stops[0].at.w), []
-    for branch, point, after in (named := met[: _NAMED - 1] + met[_NAMED - 1 :][-1:]):
+    for branch, point, after in (named := passed[: _NAMED - 1] + passed[_NAMED - 1 :][-1:]):
         at = branch.stops[point.row].at
         value, error = family.value(at.progress), errors.get(id(point), np.nan)
         place = with_error(value, error) if np.isfinite(error) else f"about {rounded(value)}"
         sentences.append(f"At {key} = {place} {_event(diagram, branch, point, after)}.")
-    if not met and all(first.stable):
+    if not passed and all(first.stable):
         reached, total = family.value(first.stops[-1].at.progress), first.stops[-1].at.w
         sentences.append(
             f"There is no tipping point for {key} from {family.start:g} to {rounded(reached)}. The "
@@ -96,8 +96,8 @@ def findings(diagram: Diagram, points: Table, listed: list[tuple[Branch, Point]]
         sentences.insert(0, f"The {names.focal} dies out at {key} = {family.start:g} already.")
     sentences += _unplaced(diagram) + _going_back(diagram)
     if others := len(errors.keys() - {id(point) for _, point, _ in named}):
-        where = "" if met[_NAMED:] else ", which a slow change of the key would not meet"
-        sentences.append(f"points.csv has {others} more point{'s' * (others > 1)}{where}.")
+        where = "" if passed[_NAMED:] else ", which a slow change of the key would not meet"
+        sentences.append(f"points.csv has {others} more point{'s' if others > 1 else ''}{where}.")
     for branch in diagram.branches:
         if branch.lost:
             value = family.value(branch.stops[-1].at.progress) if branch.stops else family.start

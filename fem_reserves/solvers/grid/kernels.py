@@ -27,7 +27,7 @@ class Stencil(NamedTuple):
     epsilon: Array
     pairs: Array  # (pairs, 2) a species with taxis, and the one that it responds to
     chi: Array  # (pairs, cells)
-    current: Array  # (species, 2, cells) that and the drift toward preferred habitat; or no rows
+    current: Array  # (species, 2, cells) the velocity, with the drift up a preference; or no rows
     drift: Array  # the same on linked faces
     outflow: Array  # (species, cells) the rate of loss by open boundary, or no rows
     coefficients: Array  # (rows, cells) of the reactions
@@ -42,9 +42,7 @@ class Edge(NamedTuple):
     cells: Array  # (faces, 2) the reserve's cell, then the outside's
     axis: Array
     sign: Array  # of the normal out of the reserve
-    law: (
-        Array  # (species, faces, 4) leaving and entering speeds, survival, and 0 or if open p_R/p_O
-    )
+    law: Array  # (species, faces, 4) speeds of leaving and entering, survival, p_R/p_O if open or 0
 
 
 class Buffers(NamedTuple):

@@ -28,7 +28,7 @@ CHATTER = 0.005
 
 
 def quiet_step(lattice: Lattice) -> float:
-    """The longest step that does not chatter."""
+    """The longest step at which explicit taxis does not chatter, or flip from step to step."""
     return CHATTER * lattice.size**2 / (float(lattice.means.diffusivity.max()) or 1e-300)
 
 
@@ -92,7 +92,7 @@ def solve_grid(problem: Problem, store: Checkpoints | None = None) -> Solution:
         start = np.maximum(steady, 0) * guess.any(axis=1, keepdims=True)
     solution = march(begin, problem, start, store, "Grid")
     if solution.timeseries["min_density"].min() < 0:
-        note("The grid method made a density negative. Lower grid.step.")
+        note("The grid method made a density negative. Lower grid.step.", code="grid-negative")
     return replace(solution, traces=latest[0].traces())
 
 
@@ -114,7 +114,8 @@ def _warn_of_chatter(lattice: Lattice) -> None:
         note(
             f"grid.step = {step:g} gives D Δt/h² = {CHATTER * step / quiet:.2g}, where explicit "
             "taxis chatters: totals shift by a few percent, and the largest densities and "
-            f"recovered_area can be far too high. A step of {0.99 * quiet:.2g} or less avoids it."
+            f"recovered_area can be far too high. A step of {0.99 * quiet:.2g} or less avoids it.",
+            code="grid-step",
         )
 
 
