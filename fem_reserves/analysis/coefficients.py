@@ -8,16 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.scenario.declaration import DeclaredSpecies, declaration_of
+from fem_reserves.scenario.flux_keys import fluxes_of
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile, MapFormula
 
-_THESIS = {
-    "prey": ("rate", "threshold", "capacity", "predation", "diffusivity", "taxis", "taxis_epsilon"),
-    "predator": ("conversion", "mortality", "diffusivity", "taxis", "taxis_epsilon"),
-}
-_OF_MEETINGS = ("predation", "taxis", "taxis_epsilon")
 FENCE = ("gamma_out", "gamma_in", "survival")
 
 
@@ -48,34 +45,19 @@ class Coefficient(NamedTuple):
 
     @property
     def value(self) -> float:
-        """For a map 1, a factor on all of it."""
+        """That of a map is 1, and stands for a factor on the whole map."""
         return 1.0 if self.is_map else self.given
 
 
-def _keys(scenario: Scenario, name: str) -> Iterator[tuple[str, Any, Any]]:
-    """Each of a species' keys, with its value outside and the reserves' own if they have one."""
-    section: Any = scenario.section_of(name)
-    if name in scenario.names.harvested:
-        yield "harvest", section.harvest, section.reserve.harvest
-    if any(x not in (0, None) for side in (section, section.reserve) for _, x in side.current):
-        for key, given in section.current:
-            yield f"current.{key}", given, getattr(section.reserve.current, key)
-    if section.preference != 1 or section.reserve.preference not in (1, None):
-        yield "preference", section.preference, section.reserve.preference
+def _keys(scenario: Scenario, species: DeclaredSpecies) -> list[str]:
+    """The keys of a species' table that act in the equations, and may differ in the reserves."""
+    section = species.section
+    keys = ["harvest"] if species.name in scenario.names.harvested else []
+    keys += [path for flux in fluxes_of(section) for path in flux.paths()]
     gammas = section.boundary_loss, section.reserve.boundary_loss
     if scenario.landscape.open_boundary and np.inf not in gammas:
-        yield "boundary_loss", *gammas
-    if scenario.is_thesis:
-        for key in _THESIS[name]:
-            if scenario.predator.present or key not in _OF_MEETINGS:
-                yield key, getattr(section, key), getattr(section.reserve, key)
-        return
-    if section.diffusivity != 0 or section.reserve.diffusivity:
-        yield "diffusivity", section.diffusivity, section.reserve.diffusivity
-    for other in (taxis := section.taxis | section.reserve.taxis):
-        yield f"taxis.{other}", section.taxis.get(other, 0.0), section.reserve.taxis.get(other)
-    if taxis:
-        yield "taxis_epsilon", section.taxis_epsilon, section.reserve.taxis_epsilon
+        keys.append("boundary_loss")
+    return [*keys, *species.coefficients]
 
 
 def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coefficient]:
@@ -88,13 +70,14 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
 
     for name, given in scenario.parameters.side(inside=False).items():
         yield from both("parameters", name, given, scenario.parameters.side(inside=True)[name])
+    every = declaration_of(scenario).species
     for s, kind in enumerate(problem.species):
-        table = scenario.key_of(kind.name)
-        for key in _keys(scenario, kind.name):
-            yield from both(table, *key)
+        table, paired = every[s].table, _keys(scenario, every[s])
+        for key in paired:
+            yield from both(table, key, every[s].own(key, False), every[s].own(key, True))
         if kind.harvest_displaced and kind.harvested:
             yield Coefficient(f"{table}.harvest_displaced", kind.harvest_displaced, outside=True)
-        if s == 0 and kind.threshold is not None and not scenario.is_thesis:
+        if s == 0 and kind.threshold is not None and "threshold" not in paired:
             yield Coefficient(f"{table}.threshold", kind.threshold, outside=True)
         closed = np.array([not law.open for law in kind.fences], dtype=bool)
         sources = {
@@ -105,13 +88,14 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
             keys = np.array([key or f"{table}.fence.{name}" for key in sources[name]])
             for own in dict.fromkeys(keys[closed].tolist()):
                 held = {name: closed & (keys == own)}
-                held |= {"gamma_in": held[name] & follows} if name == "gamma_out" else {}
+                if name == "gamma_out":
+                    held["gamma_in"] = held[name] & follows
                 value = float(getattr(kind.fences[held[name].argmax()], name))
                 yield Coefficient(own, value, fence=FenceKey(s, held))
 
 
 def raised(given: Any, step: float) -> Any:
-    """A map is raised by that part of itself."""
+    """A number plus the step, or a map times 1 + step, as a scenario would give it."""
     if isinstance(given, float):
         return given + step
     if isinstance(given, MapFormula):

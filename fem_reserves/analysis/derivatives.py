@@ -12,25 +12,23 @@ from fem_reserves.model.outcomes import AREA
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.averaging import Means, own_means
-from fem_reserves.solvers.fem.coefficients import laws_of, outflow_speeds
+from fem_reserves.solvers.fem.coefficients import laws_of
 from fem_reserves.solvers.fields import parts_above
 from fem_reserves.solvers.longrun.adjoint import adjoints
 from fem_reserves.solvers.longrun.solve import MeshedProblem
-
-_TRANSPORT = ("diffusivity", "chi", "epsilon", "preference", "current", "outflow")
 
 
 class Derivatives:
     """Every result has the `outcomes` on its first axis, which are among `Names.outcomes`."""
 
     def __init__(self, posed: MeshedProblem, state: Array, outcomes: Sequence[str]) -> None:
-        self._problem, self._model, self._state = posed.problem, posed.model, state
+        self._problem, self._discrete, self._state = posed.problem, posed.model, state
         self._mesh, self._w = posed.problem.mesh, posed.model.at_corners(state)
         self._is_area = np.array([name == AREA for name in outcomes])
-        model, inside = posed.model, self._mesh.inside[:, None]
+        discrete, inside = posed.model, self._mesh.inside[:, None]
         self._coefficients = self._means(posed.problem.model).reaction
-        harvests = model.reaction.harvests
-        self._yields = [list(outcomes).index(name) for name in model.names.yields]
+        harvests = discrete.reaction.harvests
+        self._yields = [list(outcomes).index(name) for name in discrete.names.yields]
         parts = {"total": inside | ~inside, "reserve": inside, "outside": ~inside}
         slopes = np.zeros((len(outcomes), *self._w.shape))
         for slope, outcome in zip(slopes, outcomes, strict=True):
@@ -38,21 +36,21 @@ class Derivatives:
             if outcome == AREA:
                 slope[0] = self._recovery * ~inside
             elif part == "yield":
-                k = model.names.harvested.index(species)
+                k = discrete.names.harvested.index(species)
                 slope[harvests.species[k]] = -self._coefficients[harvests.rows[k], :, None] / 3
-            elif species in model.names.species:
-                slope[model.names.species.index(species)] = parts[part] / 3
-        places = model.nodes.dofs[:, model.nodes.cells].ravel()
+            elif species in discrete.names.species:
+                slope[discrete.names.species.index(species)] = parts[part] / 3
+        places = discrete.nodes.dofs[:, discrete.nodes.cells].ravel()
         slopes *= self._mesh.areas[:, None]
         self._adjoints = adjoints(
-            model, state, np.array([np.bincount(places, x.ravel()) for x in slopes])
+            discrete, state, np.array([np.bincount(places, x.ravel()) for x in slopes])
         )
-        self._at_corners = np.array(list(map(model.at_corners, self._adjoints)))
+        self._at_corners = np.array(list(map(discrete.at_corners, self._adjoints)))
 
     @cached_property
     def _recovery(self) -> Array:
         """The derivative of each triangle's recovered part by the focal species at its corners."""
-        level, focal = self._model.level, self._w[0]
+        level, focal = self._discrete.level, self._w[0]
         slopes = np.zeros_like(focal)
         cut = (focal.min(axis=1) < level) & (focal.max(axis=1) > level)
         steps = 1e-5 * np.ptp(focal[cut], axis=1)[:, None]
@@ -68,29 +66,31 @@ class Derivatives:
         outside = ~self._mesh.inside
         focal, areas = self._w[0, outside], self._mesh.areas[outside]
         low, own, high = (
-            parts_above(focal, self._model.level * x) @ areas for x in (0.999, 1, 1.001)
+            parts_above(focal, self._discrete.level * x) @ areas for x in (0.999, 1, 1.001)
         )
         return bool(abs(low - 2 * own + high) <= 0.3 * (low - high) + 1e-6 * areas.sum())
 
-    def _worth(self, rates: Array) -> Array:
-        """Of rates that are added at the triangles' corners, as (outcomes, triangles)."""
+    def _effect(self, rates: Array) -> Array:
+        """How much each outcome rises if these rates are added at the triangles' corners, as
+        (outcomes, triangles)."""
         return np.einsum("ostk,stk->ot", self._at_corners, rates) * self._mesh.areas / 3
 
     @property
     def by_growth(self) -> Array:
-        """By the focal species' per-capita rate of growth on each triangle."""
-        return self._worth(self._w * (np.arange(len(self._w)) == 0)[:, None, None])
+        """The derivatives by the focal species' per-capita rate of growth on each triangle."""
+        return self._effect(self._w * (np.arange(len(self._w)) == 0)[:, None, None])
 
     @property
     def by_leak(self) -> Array:
-        """By the focal species' gamma_out on each side of the fence, as (outcomes, sides)."""
-        mesh, (inner, outer), laws = self._mesh, self._mesh.fence, self._model.laws
-        law, D = mesh.region[inner // 3] - 1, self._model.mesh_data.diffusivity[1, 0, inner // 3]
-        w, worth = self._w[0].ravel(), self._at_corners[:, 0].reshape(len(self._adjoints), -1)
-        found = np.zeros((len(worth), len(inner)))
+        """The derivatives by the focal species' gamma_out on each segment of the fence, as
+        (outcomes, segments)."""
+        mesh, (inner, outer), laws = self._mesh, self._mesh.fence, self._discrete.laws
+        law, D = mesh.region[inner // 3] - 1, self._discrete.mesh_data.diffusivity[1, 0, inner // 3]
+        w, adjoint = self._w[0].ravel(), self._at_corners[:, 0].reshape(len(self._adjoints), -1)
+        found = np.zeros((len(adjoint), len(inner)))
         for near, far in ((inner, following(outer)), (following(inner), outer)):
             reserve, outside = exchange(D * w[near], 0.0, laws.survival[0, law])
-            found += worth[:, near] * reserve + worth[:, far] * outside
+            found += adjoint[:, near] * reserve + adjoint[:, far] * outside
         return found * mesh.lengths(inner) / 2 * (1 - laws.open[0, law])
 
     def _means(self, model: Model) -> Means:
@@ -100,7 +100,7 @@ class Derivatives:
     def _rates(self, coefficients: Array) -> Array:
         w = self._w.reshape(len(self._w), -1)
         return (
-            self._model.reaction.rates(w, coefficients.repeat(3, axis=1))
+            self._discrete.reaction.rates(w, coefficients.repeat(3, axis=1))
             .at(w)
             .reshape(self._w.shape)
         )
@@ -108,13 +108,13 @@ class Derivatives:
     @cached_property
     def _own(self) -> tuple[Array, Array]:
         """The rates at the corners, and the residual."""
-        return self._rates(self._coefficients), self._model.residual(self._state)
+        return self._rates(self._coefficients), self._discrete.residual(self._state)
 
     def by_triangle(self, model: Model, means: Means | None = None) -> Array:
         """What a slightly different model's reactions gain, as (outcomes, triangles)."""
         coefficients = (means or self._means(model)).reaction
-        found = self._worth(self._rates(coefficients) - self._own[0])
-        catches = self._model.reaction.catches(
+        found = self._effect(self._rates(coefficients) - self._own[0])
+        catches = self._discrete.reaction.catches(
             self._w.mean(axis=2), coefficients - self._coefficients
         )
         found[self._yields] += catches * self._mesh.areas
@@ -123,20 +123,16 @@ class Derivatives:
     def gains(self, model: Model) -> Array:
         """What a slightly different model gains by its coefficients outside the reserves, and by
         those inside and on the fence, as (2, outcomes)."""
-        own, mesh_data, inside = self._model, self._model.mesh_data, self._mesh.inside
+        own, mesh_data, inside = self._discrete, self._discrete.mesh_data, self._mesh.inside
         means, found = self._means(model), np.zeros((2, len(self._adjoints)))
         laws = laws_of([kind.fences for kind in model.species])
         reactions = self.by_triangle(model, means)
         for side, mask in enumerate((~inside, inside)):
             found[side] = reactions @ mask
-            changes = means._asdict() | {"outflow": outflow_speeds(model, self._mesh, side, means)}
-            new = {name: getattr(mesh_data, name).copy() for name in _TRANSPORT}
-            for name, values in new.items():
-                values[side][:, mask] = changes[name][:, mask]
+            perturbed = mesh_data.perturbed(self._mesh, model, means, side)
             fences = laws if side else own.laws
-            before = [*(getattr(mesh_data, name) for name in new), *own.laws]
-            if not all(map(np.array_equal, [*new.values(), *fences], before)):
-                residual = own.residual_on(mesh_data._replace(**new), fences, self._state)
+            if perturbed is not mesh_data or not all(map(np.array_equal, fences, own.laws)):
+                residual = own.residual_on(perturbed, fences, self._state)
                 found[side] -= self._adjoints @ (residual - self._own[1])
         edge = (self._recovery.sum(axis=1) * ~inside) @ self._mesh.areas
         found[0, self._is_area] -= edge * (model.recovery_level - own.level)

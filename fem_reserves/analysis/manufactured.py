@@ -118,7 +118,7 @@ class Manufactured:
     def edge(self, time: float, points: Array, normals: Array, inside: Array, fence: bool) -> Array:
         own, facing = self.exact(time, points, inside), self.exact(time, points, ~inside)
         gain = -(own[:, 3:5] * normals.T).sum(axis=1)
-        for s in range(self.count * fence):
+        for s in range(self.count if fence else 0):
             law, (outside, reserve) = _FENCES[s], _DIFFUSIVITY[s]
             out, into = law.gamma_out * reserve, law.gamma_in * outside
             gain[s] += np.where(inside, out, into) * own[s, 0]
@@ -140,7 +140,7 @@ class Manufactured:
         species = (
             Species(_NAMES[s], traits(s, 0), traits(s, 1), None, (_FENCES[s],)) for s in range(3)
         )
-        model = Model(tuple(species))
+        model = Model(tuple(species), {"all": 1})
         return Problem(
             layout,
             model if self.count > 1 else model.focal_alone(),

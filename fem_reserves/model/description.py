@@ -2,12 +2,14 @@
 
     ∂w/∂t = −∇·J + (the sum of its terms) − F w,    J = −D p ∇(w/p) + V w + Σₒ kₒ w ∇o/(|∇o| + ε),
 
-where F is a harvest, p a preference for habitat, V a current, and o runs over the densities of the
-other species.
+where F is a harvest, and o runs over the densities of the other species. Every flux that is linear
+in w is part of the diffusivity D, the velocity V or the preference p, whose logarithm is a
+potential that the species climbs.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,7 +43,8 @@ Tree = tuple[Any, ...]
 
 
 HARVEST, BOUNDARY_LOSS = "harvest", "boundary_loss"
-"""Two losses that the mass budget shows beside the terms, as positive amounts."""
+"""Two losses that the mass balance shows beside the terms, as positive amounts."""
+BLOW_UP_REMEDY = "It needs a term that limits its growth at high densities."
 
 
 def substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
@@ -54,8 +57,8 @@ def substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
 @dataclass(frozen=True)
 class Traits:
     """One species on one side of the fence. `taxis` is its speed toward each other species, or away
-    from it if negative. `current` runs east and north. `boundary_loss` is γ where the habitat's
-    outline is open, and may be infinite."""
+    from it if negative. `current` is the velocity V, east and north. `boundary_loss` is γ where
+    the habitat's outline is open, and may be infinite."""
 
     initial: Field
     diffusivity: Field
@@ -74,6 +77,9 @@ class Species:
 
     A species that is `harvested` has the term `HARVEST`. The part `harvest_displaced` of the effort
     that reserves shut out moves to the ground outside them.
+
+    One that `needs_focal` is taken to be absent wherever the focal species is rare. For any other,
+    its terms decide whether it would live on.
     """
 
     name: str
@@ -83,6 +89,7 @@ class Species:
     fences: tuple[Fence, ...] = ()
     harvested: bool = False
     harvest_displaced: float = 0.0
+    needs_focal: bool = False
 
     @property
     def sides(self) -> tuple[Traits, Traits]:
@@ -98,27 +105,24 @@ class Species:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The first species is the focal one. `parameters` has the value of every other name in the
-    terms, outside the reserves and then inside. `openness` is 1 where the habitat's outline is
-    open.
-
-    The rest shape the results, and not the equations. `absent` species are reported as zeros.
-    `columns` lists terms that the mass budget always has, each with the sign that it is shown with.
-    `blow_up_remedy` ends the message of a blow-up. With `invades_alone`, growth when rare is taken
-    with no other species there, whether or not they could live without the focal one. `capacity`
-    names the parameter that habitat degradation lowers.
-    """
+    """Species and the parameters of their terms. The first species is the focal one."""
 
     species: tuple[Species, ...]
+    term_signs: Mapping[str, int]
+    """The columns of the mass balance, among which is every term. One with the sign −1 is a loss
+    that is shown as a positive amount."""
     parameters: tuple[Mapping[str, Field], Mapping[str, Field]] = ({}, {})
-    absent: tuple[str, ...] = ()
-    columns: Mapping[str, int] = field(default_factory=dict)
-    blow_up_remedy: str = "It needs a term that limits its growth at high densities."
-    invades_alone: bool = False
-    capacity: str | None = None
+    """The value of every name in the terms but the species', outside the reserves and inside."""
     openness: Field = 0.0
+    """1 where the habitat's outline is open, and 0 where it is a wall."""
+    absent: tuple[str, ...] = ()
+    """Species that are held at 0. Terms read them as parameters, and results report zeros."""
+    capacity: str | None = None
+    """The parameter that habitat degradation lowers."""
+    blow_up_remedy: str = BLOW_UP_REMEDY
+    """The last sentence of the message if a density grows without bound."""
 
-    @property
+    @cached_property
     def names(self) -> Names:
         return Names(
             tuple(kind.name for kind in self.species),
@@ -127,10 +131,9 @@ class Model:
         )
 
     @property
-    def term_signs(self) -> dict[str, int]:
-        """The name of every term, with its sign in the mass budget."""
-        terms = (term for kind in self.species for side in kind.sides for term in side.terms)
-        return dict(self.columns) | {term: self.columns.get(term, 1) for term in terms}
+    def invades_alone(self) -> bool:
+        """Whether the focal species is known to meet no other while it is rare."""
+        return all(kind.needs_focal for kind in self.species[1:])
 
     @property
     def taxis_pairs(self) -> list[tuple[int, int]]:
@@ -160,7 +163,7 @@ class Model:
         return any(side.preference != 1 for kind in self.species for side in kind.sides)
 
     def speeds(self, s: int, o: int) -> list[float]:
-        """Of one species toward another, outside the reserves and inside."""
+        """The speed of taxis of species s toward species o, outside the reserves and inside."""
         return [side.taxis.get(self.species[o].name, 0.0) for side in self.species[s].sides]
 
     def with_species(self, place: int, **changes: Any) -> "Model":

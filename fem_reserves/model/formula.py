@@ -12,6 +12,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -96,6 +97,7 @@ def parse(text: str, known_names: Iterable[str]) -> Tree:
     return _Parser(text, list(known_names)).formula()
 
 
+@lru_cache(maxsize=4096)
 def names_in(tree: Tree) -> frozenset[str]:
     """The names that a formula reads."""
     if tree[0] in ("name", "number"):
@@ -165,7 +167,8 @@ class _Parser:
 
     def _refuse(self, fault: str, place: int, remedy: str) -> NoReturn:
         start, end = max(0, place - 30), place + 30
-        shown = "..." * (start > 0) + self.text[start:end] + "..." * (end < len(self.text))
+        before, after = "..." if start > 0 else "", "..." if end < len(self.text) else ""
+        shown = before + self.text[start:end] + after
         where = f"character {place + 1}" if place < len(self.text) else "the end"
         raise FormulaError(f"has {fault} at {where} of {shown!r}. {remedy}")
 
@@ -338,7 +341,7 @@ class _Parser:
             for comma in commas:
                 self._refuse_decimal_comma(comma)
         if len(arguments) != 1 if single else len(arguments) < 2:
-            fault = f"{len(arguments)} argument{'s' * (len(arguments) != 1)} for {name}"
+            fault = f"{len(arguments)} argument{'' if len(arguments) == 1 else 's'} for {name}"
             self._refuse(fault, token.place, f"It takes {'one' if single else 'two or more'}.")
         node = self._joined(name, token.place, arguments[0]) if single else arguments[0]
         for argument in arguments[1:]:

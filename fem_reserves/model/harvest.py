@@ -5,17 +5,13 @@ from typing import Any
 from fem_reserves.model.description import Tree
 
 
-def rate_name(species: str) -> str:
-    """That of F among a model's parameters. No name of the user's has a dot."""
-    return f"{species}.harvest"
-
-
 def harvest_term(species: str) -> Tree:
-    return ("neg", ("*", ("name", rate_name(species)), ("name", species)))
+    """−F w. The parameter F is named for the species' key, and no name of the user's has a dot."""
+    return ("neg", ("*", ("name", f"{species}.harvest"), ("name", species)))
 
 
 def effort_factor(displaced: Any, shut_out: Any, left_open: Any) -> Any:
-    """By which the rate outside the reserves rises: 1 + δ ∫_R (F − F_R) / ∫_O F.
+    """The factor by which the rate outside the reserves rises: 1 + δ ∫_R (F − F_R) / ∫_O F.
 
     A reserve that is harvested more than the ground would have been draws effort in, but never
     more than all there is.

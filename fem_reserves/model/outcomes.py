@@ -1,6 +1,7 @@
 """The names of a model's outcomes, which follow those of its species."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from fem_reserves.runtime.arrays import Array
 
@@ -42,11 +43,11 @@ class Names:
         """The focal species' highest density outside the reserves."""
         return f"{self.focal}_outside_max"
 
-    @property
+    @cached_property
     def totals(self) -> tuple[str, ...]:
         return tuple(f"{name}_total" for name in self.reported)
 
-    @property
+    @cached_property
     def sides(self) -> tuple[str, ...]:
         """Each species' amount in the reserves and outside them."""
         return tuple(f"{name}_{side}" for name in self.reported for side in ("reserve", "outside"))
@@ -56,12 +57,12 @@ class Names:
         """The catch of each harvested species, per unit of time."""
         return tuple(f"{name}_yield" for name in self.harvested)
 
-    @property
+    @cached_property
     def measures(self) -> tuple[str, ...]:
         """What the solvers measure of a state, in their order."""
         return (*self.sides, *self.yields, AREA)
 
-    @property
+    @cached_property
     def outcomes(self) -> tuple[str, ...]:
         """The measures, with each species' total before its two parts."""
         parts = ("total", "reserve", "outside")

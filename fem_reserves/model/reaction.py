@@ -1,6 +1,7 @@
 """The reactions of a model: the one place where its terms become numbers."""
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import count
 from typing import NamedTuple, Self
 
@@ -71,11 +72,15 @@ class Reaction:
         places = {kind.name: s for s, kind in enumerate(model.species)}
         terms = list(model.term_signs)
         found: dict[tuple[int, str, Shape, int], list[tuple[Tree, ...]]] = {}
+
+        @cache  # Most terms are the same on both sides.
+        def parts(tree: Tree) -> list[tuple[Tree, Shape, list[Tree]]]:
+            return [(c, *_blanked(shape)) for shape, c in expanded(tree, places).items()]
+
         for s, kind in enumerate(model.species):
             for side, traits in enumerate(kind.sides):
                 for term, tree in traits.terms.items():
-                    for shape, coefficient in expanded(tree, places).items():
-                        blank, constants = _blanked(shape)
+                    for coefficient, blank, constants in parts(tree):
                         for twin in count():  # Shapes may differ only in their constants.
                             trees = found.setdefault((s, term, blank, twin), [(), ()])
                             if not trees[side]:

@@ -4,6 +4,7 @@ The solvers need to know which species could come back from being rare, and whic
 life cycle. Formulas can be written in too many ways to read that from their form.
 """
 
+from functools import cache
 from itertools import product
 from typing import NamedTuple, Self
 
@@ -29,7 +30,7 @@ SLIGHT = 1e-40
 class Viability(NamedTuple):
     """A leading axis of 2 is for the ground outside the reserves, and inside."""
 
-    fertile: Array  # (2, species) whether it can increase while rare, with the right company
+    fertile: Array  # (2, species) whether it can increase while rare, among some other densities
     revival: Array  # (2, species) the least density at which it can increase, as at Allee's A
     explosive: Array  # (2, species) whether it grows ever faster by itself, and so can blow up
     needs: Array  # (species, species) whether the first cannot increase without the second
@@ -44,23 +45,31 @@ class Viability(NamedTuple):
         count, places = reaction.structure.species, _extremes(coefficients)
         mixtures = _mixtures(count)
         fertile, explosive = np.zeros((2, 2, count), dtype=bool)
-        helped, feeds = np.zeros((2, count, count), dtype=bool)
+        independent, feeds = np.zeros((2, count, count), dtype=bool)
         self_reliant, supplied, reacting = np.zeros((3, count), dtype=bool)
         revival = np.full((2, count), np.inf)
+        with_source = {p.species for p in reaction.structure.products if p.species not in p.powers}
         for side, s in np.ndindex(2, count):
             trial = _Trial(reaction, places[side], s)
-            gains, source, slopes = trial.at(TRACE, mixtures)
-            fertile[side, s], reacting[s] = gains.any(), reacting[s] | trial.reacts(mixtures)
+            # If it has no source and increases alone, other mixtures can show nothing more.
+            gains, source, slopes = trial.at(TRACE, tried := mixtures[:, :1])
+            if s in with_source or not gains.any():
+                gains, source, slopes = trial.at(TRACE, tried := mixtures)
+            increases = gains.any(axis=1)
+            fertile[side, s] = increases.any()
+            reacting[s] = reacting[s] or increases.any() or trial.reacts(mixtures)
             self_reliant[s] |= gains[0].any()
             supplied[s] |= (source > SLIGHT).any()
             feeds[s] |= ((slopes > SLIGHT) & (source > SLIGHT)).any(axis=(1, 2))
-            for o in range(count):
+            # Most of what it can do without shows in the mixtures that lack a species already.
+            independent[s] |= (increases & (tried == 0)).any(axis=1) | (np.arange(count) == s)
+            for o in np.flatnonzero(~independent[s]):
                 without = mixtures * (np.arange(count) != o)[:, None]
-                helped[s, o] |= o == s or trial.at(TRACE, without)[0].any()
+                independent[s, o] = trial.at(TRACE, without)[0].any()
             revival[side, s] = 0.0 if fertile[side, s] else trial.revival(mixtures[:, :4])
             explosive[side, s] = trial.explodes()
         life_cycle = connected_components(feeds, connection="strong")[1].astype(np.int64)
-        needs = ~helped & np.asarray(fertile.any(axis=0))[:, None]
+        needs = ~independent & np.asarray(fertile.any(axis=0))[:, None]
         return cls(fertile, revival, explosive, needs, self_reliant, supplied, reacting, life_cycle)
 
     @property
@@ -140,7 +149,8 @@ def refuse_losses_from_nothing(model: Model, points: Array) -> None:
         trees, shape = kind.sides[side].terms, (mixtures.shape[1], len(points))
         terms = [np.broadcast_to(formula.evaluate(tree, values), shape) for tree in trees.values()]
         amounts = np.clip(np.nan_to_num(np.reshape(terms, (-1, *shape))), -1e300, 1e300)
-        for trial, place in np.argwhere(amounts.sum(axis=0) < -1e-9 * abs(amounts).sum(axis=0))[:1]:
+        if len(losses := np.argwhere(amounts.sum(axis=0) < -1e-9 * abs(amounts).sum(axis=0))):
+            trial, place = losses[0]
             term = list(trees)[amounts[:, trial, place].argmin()]
             read = (
                 name
@@ -148,10 +158,11 @@ def refuse_losses_from_nothing(model: Model, points: Array) -> None:
                 if name in formula.names_in(trees[term]) and name != kind.name
             )
             others = "".join(f" and {name} = {values[name][trial, 0]:.3g}" for name in read)
+            table = "terms" if trees[term] == kind.outside.terms.get(term) else "reserve.terms"
+            where = " in the reserves" if side else ""
             raise InputError(
-                f"species.{kind.name}.{'reserve.' * (trees[term] != kind.outside.terms.get(term))}"
-                f"terms.{term} takes {kind.name} away where there is none"
-                f"{' in the reserves' * side}: at {kind.name} = 0{others}, its terms add up to "
+                f"species.{kind.name}.{table}.{term} takes {kind.name} away where there is none"
+                f"{where}: at {kind.name} = 0{others}, its terms add up to "
                 f"{amounts[:, trial, place].sum():.3g}, so its density would turn negative. Make "
                 f"the loss proportional to {kind.name}; or, if the term is a gain, write max(0, …)."
             )
@@ -163,10 +174,11 @@ def _extremes(coefficients: Array) -> list[Array]:
     for rows in coefficients:
         spread = np.linspace(0, rows.shape[1] - 1, _PLACES).astype(int)
         chosen = rows[:, np.concatenate([rows.argmin(axis=1), rows.argmax(axis=1), spread])]
-        found.append(np.unique(chosen, axis=1) if len(rows) else chosen[:, :1])
+        found.append(np.array(sorted(set(map(tuple, chosen.T.tolist())))).T)
     return found
 
 
+@cache
 def _mixtures(count: int) -> Array:
     """Densities as (species, trials): none, all at a few levels, each alone, and at random."""
     levels, random = np.logspace(-6, 6, 5), np.random.default_rng(0)

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from fem_reserves.scenario.flux_keys import FLUX_KEYS
 from fem_reserves.scenario.loading import as_data
+from fem_reserves.scenario.sampling import given_at
 from fem_reserves.scenario.schema import Scenario
 
 
@@ -22,10 +24,8 @@ class Equation(NamedTuple):
 
 def equations_of(scenario: Scenario) -> list[Equation]:
     """One for each of [species]. Its movement follows its terms."""
-    if scenario.is_thesis:
-        return []
     equations = []
-    for name, keys in as_data(scenario)["species"].items():
+    for name, keys in as_data(scenario.species).items():
         outside, reserve = _terms(keys), _terms(keys.get("reserve") or {})
         terms = [Term(k, outside.get(k, "0"), reserve.get(k, "")) for k in outside | reserve]
         equations.append(Equation(name, terms))
@@ -33,8 +33,6 @@ def equations_of(scenario: Scenario) -> list[Equation]:
 
 
 def parameters_of(scenario: Scenario) -> list[Term]:
-    if scenario.is_thesis:
-        return []
     outside = dict(as_data(scenario).get("parameters") or {})
     reserve = outside.pop("reserve", None) or {}
     return [Term(k, _text(outside.get(k)), _text(reserve.get(k))) for k in outside | reserve]
@@ -42,10 +40,9 @@ def parameters_of(scenario: Scenario) -> list[Term]:
 
 def _terms(keys: Mapping[str, Any]) -> dict[str, str]:
     found = {name: _text(term) for name, term in (keys.get("terms") or {}).items()}
-    for key in ("harvest", "harvest_displaced", "diffusivity", "preference", "boundary_loss"):
-        if keys.get(key) is not None:
-            found[f"({key.replace('_', ' ')})"] = _text(keys[key])
-    found |= {f"(current {k})": _text(x) for k, x in (keys.get("current") or {}).items()}
+    for key in ("harvest", "harvest_displaced", "diffusivity", *FLUX_KEYS, "boundary_loss"):
+        if (value := given_at(keys, key)) is not None:
+            found[f"({key.replace('_', ' ').replace('.', ' ')})"] = _text(value)
     return found | {f"(speed toward {k})": _text(x) for k, x in (keys.get("taxis") or {}).items()}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -75,15 +76,14 @@ def as_field(formula: Computed, key: str, bound: str, habitat: Shape) -> Field:
             raise _refusal(key, value, "", bound)
         return value
     rasters = [field for field in maps if isinstance(field, Raster)]
-    points = lattice_in(habitat)
-    if not rasters:  # Solvers read a smooth field at their nodes, and so on the outline too.
-        outline = shapely.segmentize(habitat, extent_of(habitat) / 200)
-        points = np.vstack([points, shapely.get_coordinates(outline)])
+    smooth = all(isinstance(field, Smooth) for field in maps)
+    # Solvers read a smooth field at their nodes, and so on the outline too.
+    points = _points_in(habitat, with_outline=smooth)
     _check(formula, points, key, bound)
     unclipped = formula
     if bound == NOT_NEGATIVE:
         formula = replace(formula, least=0.0)
-    if not rasters:
+    if smooth:
         return Smooth(formula)
     probes = points[:: max(1, len(points) // 20)]
     if len(rasters) < len(maps) or not all(rasters[0].aligned_with(r, probes) for r in rasters):
@@ -99,10 +99,20 @@ def as_field(formula: Computed, key: str, bound: str, habitat: Shape) -> Field:
     return rasters[0].holding(values)
 
 
+@lru_cache(maxsize=2)
+def _points_in(habitat: Shape, with_outline: bool) -> Array:
+    """They are kept, since every formula is checked on them again whenever a key is varied."""
+    if not with_outline:
+        return lattice_in(habitat)
+    outline = shapely.segmentize(habitat, extent_of(habitat) / 200)
+    return np.vstack([lattice_in(habitat), shapely.get_coordinates(outline)])
+
+
 def _check(formula: Computed, points: Array, key: str, bound: str) -> None:
     values = formula(points)
     # Rounding takes a formula such as sin(2 pi x) a hair below an intended 0.
-    slack = 1e-12 * abs(values[np.isfinite(values)]).max(initial=0) * (bound == NOT_NEGATIVE)
+    largest = abs(values[np.isfinite(values)]).max(initial=0)
+    slack = 1e-12 * largest if bound == NOT_NEGATIVE else 0.0
     if (unfit := np.flatnonzero(~allowed(values + slack, bound))).size:
         worst = unfit[values[unfit].argmin()]
         x, y = points[worst]

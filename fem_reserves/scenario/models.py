@@ -1,14 +1,11 @@
-"""The `Model` that a scenario describes: by [species], or by the thesis's [prey] and [predator]."""
+"""The `Model` that a scenario declares, with its maps read as fields."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from fem_reserves.geometry.blocks import random_levels
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model.description import (
     BOUNDARY_LOSS,
@@ -25,21 +22,22 @@ from fem_reserves.model.description import (
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import evaluate as value_of
 from fem_reserves.model.formula import names_in, nearest_name
-from fem_reserves.model.harvest import harvest_term, rate_name
+from fem_reserves.model.harvest import harvest_term
 from fem_reserves.model.products import expanded
-from fem_reserves.model.thesis import Keys, thesis_model
 from fem_reserves.model.viability import refuse_losses_from_nothing
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, did_you_mean
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.basemap import Basemap
+from fem_reserves.scenario.declaration import Declaration, DeclaredSpecies, declaration_of
+from fem_reserves.scenario.flux_keys import fluxes_of
 from fem_reserves.scenario.formula_maps import names_needed
+from fem_reserves.scenario.movement import movement_of
 from fem_reserves.scenario.populations import FenceRule
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.species_keys import formula_maps
+from fem_reserves.scenario.species_keys import COORDINATES, formula_maps
 
-_THESIS_MAPS = ("initial", "diffusivity", "rate", "capacity")
 _FENCE_NUMBERS = ("gamma_out", "gamma_in", "survival")
 _MOST_TURNING = 3.0
 """In degrees: how far north may be from the y axis before a current gets a note."""
@@ -53,30 +51,97 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     A parameter that is a formula in numbers and rasters is written out in the terms, so that a
     factor such as r/K can be averaged from the maps beneath it. One that is `Smooth` is not.
     """
-    if scenario.is_thesis:
-        return _with_ecology(_preset(scenario, basemap), scenario, basemap)
-    sides = _Side(scenario, basemap, inside=False), _Side(scenario, basemap, inside=True)
+    declared, names = declaration_of(scenario), scenario.names
+    term_signs = _term_signs(declared, bool(names.harvested), basemap.openness != 0)
+    sides = [_Side(scenario, declared, basemap, inside) for inside in (False, True)]
     species = tuple(
-        Species(name, sides[0].traits(name), sides[1].traits(name), section.threshold)
-        for name, section in scenario.species.items()
+        Species(
+            name=one.name,
+            outside=sides[0].traits(one),
+            reserve=sides[1].traits(one),
+            threshold=one.threshold,
+            harvested=one.name in names.harvested,
+            harvest_displaced=one.section.harvest_displaced,
+            needs_focal=one.needs_focal,
+        )
+        for one in declared.species
     )
-    terms = [
-        t for one in species for side in (one.outside, one.reserve) for t in side.terms.values()
-    ]
-    names = sorted({name for term in terms for name in names_in(term)} - scenario.species.keys())
-    outside, reserve = ({name: side.parameter(name) for name in names} for side in sides)
-    note_unused_parameters(scenario)
-    for one in species:
-        _note_idle_fence(scenario, one)
-    model = Model(species, (outside, reserve), capacity=_capacity(scenario, names))
-    refuse_losses_from_nothing(model, _trial_points(model, basemap))
-    return _with_ecology(model, scenario, basemap)
+    terms = (term for one in species for side in one.sides for term in side.terms.values())
+    read = sorted(set(declared.parameters).union(*map(names_in, terms)) - {*names.species})
+    outside, reserve = ({name: side.parameter(name) for name in read} for side in sides)
+    model = Model(
+        species=species,
+        term_signs=term_signs,
+        parameters=(outside, reserve),
+        openness=basemap.openness,
+        absent=names.absent,
+        capacity=_capacity(scenario, declared, read),
+        blow_up_remedy=declared.blow_up_remedy,
+    )
+    _note_unused_parameters(scenario)
+    for one, built in zip(declared.species, species, strict=True):
+        _note_idle_keys(scenario, one, built, basemap)
+        _warn_of_turning(one, basemap)
+    if scenario.is_thesis:
+        _note_unsuitable_ground(scenario, model, basemap)
+    if _may_act_where_absent(model):
+        refuse_losses_from_nothing(model, _trial_points(model, basemap))
+    return model
+
+
+def _term_signs(declared: Declaration, harvested: bool, is_open: bool) -> dict[str, int]:
+    """The columns of the mass balance: see `Model.term_signs`."""
+    terms = [term for one in declared.species for side in one.sides for term in side.terms]
+    signs = dict(declared.term_signs)
+    for loss, used in ((HARVEST, harvested), (BOUNDARY_LOSS, is_open)):
+        if used and loss in terms:
+            raise InputError(
+                f"A term is named {loss}, as a key of the scenario is. Rename the term."
+            )
+        if used:
+            signs[loss] = -1
+    return signs | {term: 1 for term in terms if term not in signs}
+
+
+def _capacity(scenario: Scenario, declared: Declaration, read: Sequence[str]) -> str | None:
+    """The parameter that degradation lowers, among the names that the terms `read`."""
+    rules = scenario.disturbance
+    if declared.capacity:
+        if rules.degraded:
+            note(
+                f"disturbance.degraded is not used: degradation lowers {declared.capacity}.",
+                Severity.INPUT,
+                code="unused-key",
+                subject="disturbance.degraded",
+            )
+        return declared.capacity
+    names = [name for name in read if "." not in name]
+    name = rules.degraded or next((name for name in ("K", "capacity") if name in names), None)
+    if name not in names and (rules.degraded or rules.degradation):
+        raise InputError(
+            "disturbance.degradation lowers the parameter that disturbance.degraded names, or else "
+            "K. That must be a number or a map which a term reads, and not a formula in others. "
+            + did_you_mean(name or "K", names)
+        )
+    return name
+
+
+def _may_act_where_absent(model: Model) -> bool:
+    """Whether some term has a part without its own species' density as a factor."""
+    places = {kind.name: s for s, kind in enumerate(model.species)}
+    return any(
+        s not in shape.powers
+        for s, kind in enumerate(model.species)
+        for side in kind.sides
+        for term in side.terms.values()
+        for shape in expanded(term, places)
+    )
 
 
 @np.errstate(all="ignore")
 def _trial_points(model: Model, basemap: Basemap) -> Array:
-    """A few all over the habitat, and the extremes of each map that acts on a species which is
-    absent. A fixed quota may be taken from only one small place."""
+    """Where to look for losses from nothing: a few points all over the habitat, and the extremes of
+    each map that acts where a species is absent. A fixed quota may apply to one small place."""
     places = {kind.name: s for s, kind in enumerate(model.species)}
     found, fine = [lattice_in(basemap.raw, 100)], None
     for (s, kind), (side, fields) in product(enumerate(model.species), enumerate(model.parameters)):
@@ -94,147 +159,20 @@ def _trial_points(model: Model, basemap: Basemap) -> Array:
     return np.unique(np.vstack(found), axis=0)
 
 
-def _warn_of_turning(table: str, basemap: Basemap) -> None:
-    if basemap.projection is None:
-        return
-    if (angle := basemap.projection.turning(lattice_in(basemap.raw, 400))) > _MOST_TURNING:
-        note(
-            f"{table}.current: east and north are taken as they are at the habitat's centre. It is "
-            f"so wide that this turns the current by up to {angle:.0f}° at its ends."
-        )
-
-
-def _with_ecology(model: Model, scenario: Scenario, basemap: Basemap) -> Model:
-    """With the harvests, the currents, the preferences and the open boundary."""
-    losses = {HARVEST: bool(scenario.names.harvested), BOUNDARY_LOSS: basemap.openness != 0}
-    for name in (name for name, used in losses.items() if used and name in model.term_signs):
-        raise InputError(f"A term is named {name}, as a key of the scenario is. Rename the term.")
-    columns = dict(model.columns) | {name: -1 for name, used in losses.items() if used}
-    parameters = dict(model.parameters[0]), dict(model.parameters[1])
-    for s, kind in enumerate(model.species):
-        section, table = scenario.section_of(kind.name), scenario.key_of(kind.name)
-        harvested, sides = kind.name in scenario.names.harvested, []
-        for inside, traits in zip((False, True), kind.sides, strict=True):
-            east, north, gamma, harvest, preference = (
-                _field_of(scenario, basemap, kind.name, key, inside)
-                for key in (
-                    "current.east",
-                    "current.north",
-                    "boundary_loss",
-                    "harvest",
-                    "preference",
-                )
-            )
-            terms = dict(traits.terms)
-            if harvested:
-                parameters[inside][rate_name(kind.name)] = harvest
-                terms[HARVEST] = harvest_term(kind.name)
-            sides.append(
-                replace(
-                    traits,
-                    terms=terms,
-                    current=(east, north),
-                    boundary_loss=gamma,
-                    preference=preference,
-                )
-            )
-        if any(part != 0 for side in sides for part in side.current):
-            _warn_of_turning(table, basemap)
-        if section.harvest_displaced and not harvested:
-            note(
-                f"{table}.harvest_displaced has no effect: there is no {table}.harvest.",
-                Severity.INPUT,
-            )
-        if any(side.boundary_loss for side in sides) and basemap.openness == 0:
-            note(
-                f"{table}.boundary_loss has no effect: landscape.open_boundary is not set.",
-                Severity.INPUT,
-            )
-        model = model.with_species(
-            s,
-            outside=sides[0],
-            reserve=sides[1],
-            harvested=harvested,
-            harvest_displaced=section.harvest_displaced,
-        )
-    return replace(model, parameters=parameters, columns=columns, openness=basemap.openness)
-
-
-def _field_of(scenario: Scenario, basemap: Basemap, name: str, key: str, inside: bool) -> Any:
-    """A species' key on one side of the fence."""
-    section, table = scenario.section_of(name), scenario.key_of(name)
-    if inside and attrgetter(key)(section.reserve) is not None:
-        key = f"reserve.{key}"
-    value = attrgetter(key)(section)
-    return basemap.field(value, f"{table}.{key}", None, scenario.parameters, inside)
-
-
-def _capacity(scenario: Scenario, names: list[str]) -> str | None:
-    """The parameter that degradation lowers, among the names that the terms read."""
-    rules = scenario.disturbance
-    name = rules.degraded or next((name for name in ("K", "capacity") if name in names), None)
-    if name not in names and (rules.degraded or rules.degradation):
-        raise InputError(
-            "disturbance.degradation lowers the parameter that disturbance.degraded names, or else "
-            "K. That must be a number or a map which a term reads, and not a formula in others. "
-            + did_you_mean(name or "K", names)
-        )
-    return name
-
-
-def _preset(scenario: Scenario, basemap: Basemap) -> Model:
-    """Where [prey] or [predator] gives no initial densities, they are random by block."""
-
-    def sides(name: str, random: Array) -> tuple[Keys, Keys]:
-        section = dict(scenario.section_of(name))
-        outside = section | {
-            "initial": random if section["initial"] is None else section["initial"]
-        }
-        own = {key: x for key, x in section["reserve"] if x is not None and x != "outside"}
-        inside = outside | own
-        for values, prefixes in ((outside, (name, name)), (inside, (name, f"{name}.reserve"))):
-            for key in filter(values.__contains__, _THESIS_MAPS):
-                where = f"{prefixes[key in own]}.{key}"
-                values[key] = basemap.field(
-                    values[key], where, None, scenario.parameters, values is inside
-                )
-        return outside, inside
-
-    prey, predator = random_levels(scenario.landscape.seed, scenario.landscape.blocks)
-    note_unused_parameters(scenario)
-    if scenario.disturbance.degraded:
-        note("disturbance.degraded is not used: degradation lowers prey.capacity.", Severity.INPUT)
-    model = thesis_model(
-        sides("prey", prey), sides("predator", predator) if scenario.predator.present else None
-    )
-    for parameters, law in zip(
-        model.parameters, (scenario.prey.growth, scenario.prey.reserve.growth), strict=True
-    ):
-        least = {"allee-logistic": parameters["prey.threshold"], "logistic": 0.0}.get(law)
-        if least is not None and callable(capacity := parameters["prey.capacity"]):
-            poor = (capacity(lattice_in(basemap.raw)) <= least).mean()
-            if poor:
-                note(
-                    f"prey.capacity is at most {least:g} on {poor:.1%} of the habitat. Under "
-                    f"the {law} law that ground is unsuitable: the prey only declines."
-                )
-    return model
-
-
 def fence_of(scenario: Scenario, name: str, picks: Callable[[FenceRule], bool]) -> Fence:
     """A species' fence around one reserve: the general one, changed by each rule that `picks`."""
     section = scenario.section_of(name)
     law: dict[str, Any] = {"open": True}
     for layer in (section.fence, *filter(picks, section.fences)):
         given = {k: v for k, v in layer if k in (*_FENCE_NUMBERS, "open") and v is not None}
-        if given and not scenario.is_thesis:
+        if given and section.fence.implied:
             given.setdefault("open", False)
         law |= given
     law.setdefault("gamma_in", law.get("gamma_out", Fence.gamma_out))
     return Fence(**law)
 
 
-def note_unused_parameters(scenario: Scenario) -> None:
+def _note_unused_parameters(scenario: Scenario) -> None:
     """Such a parameter is probably misspelt, as when `--set` gives k for K."""
     parameters, used = scenario.parameters, set[str]()
     formulas: list[str | float] = [
@@ -250,66 +188,135 @@ def note_unused_parameters(scenario: Scenario) -> None:
         if name not in used:
             hint = nearest_name(name, [other for other in given if other in used])
             hint = f" {hint}" if "Did you" in hint else ""
-            note(f"parameters.{name} has no effect: no term or map uses it.{hint}", Severity.INPUT)
+            note(
+                f"parameters.{name} has no effect: no term or map uses it.{hint}",
+                Severity.INPUT,
+                code="unused-key",
+                subject=f"parameters.{name}",
+            )
 
 
-def _note_idle_fence(scenario: Scenario, species: Species) -> None:
-    rules = scenario.species[species.name].fences
-    choices = [[], *([rule] for rule in rules)]
+def _note_idle_keys(
+    scenario: Scenario, declared: DeclaredSpecies, species: Species, basemap: Basemap
+) -> None:
+    """Keys of a species that have no effect, for want of another."""
+    table = declared.table
+
+    def idle(key: str, text: str) -> None:
+        note(text, Severity.INPUT, code="unused-key", subject=f"{table}.{key}")
+
+    choices = [[], *([rule] for rule in declared.section.fences)]
     fenced = any(not fence_of(scenario, species.name, own.__contains__).open for own in choices)
     if fenced and species.outside.diffusivity == species.reserve.diffusivity == 0:
-        note(
-            f"species.{species.name} has a fence, but its diffusivity is 0. What crosses a fence "
-            "is in proportion to the diffusivity, so its gammas and survival have no effect.",
-            Severity.INPUT,
+        idle(
+            "fence",
+            f"{table} has a fence, but its diffusivity is 0. What crosses a fence is in proportion "
+            "to the diffusivity, so its gammas and survival have no effect.",
         )
+    if species.harvest_displaced and not species.harvested:
+        idle(
+            "harvest_displaced",
+            f"{table}.harvest_displaced has no effect: there is no {table}.harvest.",
+        )
+    if any(side.boundary_loss for side in species.sides) and basemap.openness == 0:
+        idle(
+            "boundary_loss",
+            f"{table}.boundary_loss has no effect: landscape.open_boundary is not set.",
+        )
+
+
+def _warn_of_turning(species: DeclaredSpecies, basemap: Basemap) -> None:
+    """On a wide map, north is not along the y axis everywhere."""
+    drifts = [flux for flux in fluxes_of(species.section) if flux.velocity]
+    if basemap.projection is None or not drifts:
+        return
+    if (angle := basemap.projection.turning(lattice_in(basemap.raw, 400))) > _MOST_TURNING:
+        key = f"{species.table}.{drifts[0].table or drifts[0].keys[0].name}"
+        note(
+            f"{key}: east and north are taken as they are at the habitat's centre. It is so wide "
+            f"that this turns the current by up to {angle:.0f}° at its ends.",
+            code="current-turned",
+            subject=key,
+        )
+
+
+def _note_unsuitable_ground(scenario: Scenario, model: Model, basemap: Basemap) -> None:
+    """Under the thesis's laws of growth, a map of the capacity may mark ground as unsuitable."""
+    laws = scenario.prey.growth, scenario.prey.reserve.growth
+    for parameters, law in zip(model.parameters, laws, strict=True):
+        least = {"allee-logistic": parameters["prey.threshold"], "logistic": 0.0}.get(law)
+        if least is not None and callable(capacity := parameters["prey.capacity"]):
+            poor = (capacity(lattice_in(basemap.raw)) <= least).mean()
+            if poor:
+                note(
+                    f"prey.capacity is at most {least:g} on {poor:.1%} of the habitat. Under "
+                    f"the {law} law that ground is unsuitable: the prey only declines.",
+                    code="unsuitable-ground",
+                    subject=law,
+                )
 
 
 class _Side:
     """Builds the fields and the terms of the reserves, or of the ground outside them."""
 
-    def __init__(self, scenario: Scenario, basemap: Basemap, inside: bool) -> None:
-        self._scenario, self._basemap, self._inside = scenario, basemap, inside
+    def __init__(
+        self, scenario: Scenario, declared: Declaration, basemap: Basemap, inside: bool
+    ) -> None:
+        self._basemap, self._inside, self._names = basemap, inside, scenario.names
+        self._species = {one.name: one for one in declared.species}
         self._parameters = scenario.parameters
         self._given = self._parameters.side(inside)
         self._definitions = self._parameters.definitions(inside)
         self._fields: dict[str, Field] = {}
 
     def _field(self, value: Any, key: str) -> Field:
-        return self._basemap.field(value, key, parameters=self._parameters, inside=self._inside)
+        if key not in self._fields:
+            self._fields[key] = self._basemap.field(
+                value, key, parameters=self._parameters, inside=self._inside
+            )
+        return self._fields[key]
+
+    def _key(self, species: DeclaredSpecies, key: str) -> Any:
+        """The field of a key of a species' table."""
+        return self._field(*species.given(key, self._inside))
 
     def parameter(self, name: str) -> Field:
-        """The field of a parameter or a coordinate."""
-        if name not in self._given:
-            return self._basemap.coordinate(name, "A term")
-        if name not in self._fields:
-            key = self._parameters.key(name, self._inside)
-            self._fields[name] = self._field(self._given[name], key)
-        return self._fields[name]
+        """The field of any name in a term that is not a density which is solved for."""
+        species, _, key = name.partition(".")
+        if key:
+            return self._key(self._species[species], key)
+        if name in self._names.absent:
+            return 0.0
+        if name in self._given:
+            return self._field(self._given[name], self._parameters.key(name, self._inside))
+        return self._basemap.coordinate(name, "A term")
 
-    def traits(self, name: str) -> Traits:
-        section = self._scenario.species[name]
-        own = {k: v for k, v in section.reserve if self._inside and v not in (None, "outside")}
-        keys = (f"species.{name}", f"species.{name}.reserve")
-        initial, diffusivity = (
-            self._field(own.get(key, getattr(section, key)), f"{keys[key in own]}.{key}")
-            for key in ("initial", "diffusivity")
+    def traits(self, species: DeclaredSpecies) -> Traits:
+        side, initial = species.sides[self._inside], self._key(species, "initial")
+        table = f"{species.table}.reserve" if self._inside else species.table
+        movement = movement_of(
+            fluxes_of(species.section), lambda key: self._key(species, key), table, self._basemap
         )
-        own_terms = own.get("terms", {})
-        terms = {
-            term: self._term(formula, f"{keys[term in own_terms]}.terms.{term}")
-            for term, formula in (section.terms | own_terms).items()
-        }
-        taxis = section.taxis | own.get("taxis", {})
-        epsilon = own.get("taxis_epsilon", section.taxis_epsilon)
-        return Traits(initial, diffusivity, terms, taxis, epsilon)
+        terms = {k: self._written_out(tree, f"{table}.terms.{k}") for k, tree in side.terms.items()}
+        if species.name in self._names.harvested:
+            terms[HARVEST] = harvest_term(species.name)
+        return Traits(
+            initial=initial,
+            terms=terms,
+            taxis=side.taxis,
+            taxis_epsilon=self._key(species, "taxis_epsilon"),
+            boundary_loss=self._key(species, "boundary_loss"),
+            **movement._asdict(),
+        )
 
-    def _term(self, formula: str | float, key: str) -> Tree:
-        tree = self._parameters.parsed(formula, self._scenario.species)
-        for name in sorted(names_in(tree) - self._given.keys() - self._scenario.species.keys()):
-            self._basemap.coordinate(name, key)
+    def _written_out(self, tree: Tree, key: str) -> Tree:
+        """A term with the formulas of its parameters in place of their names."""
+        for name in COORDINATES:
+            if name in names_in(tree) - self._given.keys() - self._species.keys():
+                self._basemap.coordinate(name, key)  # It refuses a georeferenced landscape.
         for name in reversed(self._definitions):
-            if name in names_in(tree) and not isinstance(self.parameter(name), Smooth):
+            read = name in names_in(tree) and name not in self._names.reported
+            if read and not isinstance(self.parameter(name), Smooth):
                 inlined = substituted(tree, {name: self._definitions[name]})
                 depths = list(_depths(inlined))
                 if max(depths) <= limits.FORMULA_DEPTH and len(depths) <= _MOST_INLINED_NODES:
@@ -318,7 +325,7 @@ class _Side:
 
 
 def _depths(tree: Tree, depth: int = 1) -> Iterator[int]:
-    """That of every node."""
+    """The depth of every node of a formula."""
     yield depth
     for part in () if tree[0] in ("name", "number") else tree[1:]:
         yield from _depths(part, depth + 1)

@@ -1,12 +1,13 @@
 """The [prey], [predator] and [reduced] tables of a scenario."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field as Key
 from pydantic import PlainValidator, model_validator
 
 from fem_reserves.model.thesis import GrowthLaw
+from fem_reserves.scenario.flux_keys import FluxKeys, ReserveFluxKeys
 from fem_reserves.scenario.values import (
     Capacity,
     Filter,
@@ -18,7 +19,6 @@ from fem_reserves.scenario.values import (
     PositiveMap,
     ReserveInitial,
     Section,
-    SignedMap,
     Word,
     signed_number,
 )
@@ -28,6 +28,9 @@ Law = Annotated[GrowthLaw, Word]
 
 class FenceSection(Section):
     """How the species crosses a reserve's edge. A larger gamma leaks more."""
+
+    implied: ClassVar[bool] = False
+    """Whether a gamma or a survival, here or in a rule, implies `open = false`."""
 
     gamma_out: NonNegative = Key(5.0, description="leaving = D gamma_out w, on the reserve's side")
     gamma_in: NonNegative = Key(0.0, description="entering = D gamma_in w, on the outer side")
@@ -63,38 +66,19 @@ def _gamma(value: Any) -> float:
 BoundaryLoss = Annotated[float, PlainValidator(_gamma)]
 
 
-class CurrentSection(Section):
-    """The velocity at which the species drifts, in the scenario's lengths and times."""
-
-    east: SignedMap = Key(0.0, description="a map")
-    north: SignedMap = Key(0.0, description="a map")
-
-
-class ReserveCurrent(Section):
-    """The current inside the reserves, if it differs."""
-
-    east: SignedMap | None = Key(None, examples=[0.0])
-    north: SignedMap | None = Key(None, examples=[0.0])
-
-
-class Ecology(Section):
-    """The keys of harvests, currents, preferences and open boundaries, which every species
-    takes."""
+class Ecology(FluxKeys):
+    """The keys of fluxes, harvests and open boundaries, which every species takes."""
 
     harvest: Map = Key(0.0, description="F, the rate of fishing or hunting; a map")
     harvest_displaced: Fraction = Key(0.0, description="of the effort shut out of reserves")
     boundary_loss: BoundaryLoss = Key(0.0, description="γ where the boundary is open; or inf")
-    preference: PositiveMap = Key(1.0, description="left to itself it settles in proportion; a map")
-    current: CurrentSection = CurrentSection()
 
 
-class ReserveEcology(Section):
+class ReserveEcology(ReserveFluxKeys):
     """The same inside the reserves, where the harvest does not follow the outside."""
 
     harvest: Map = 0.0
     boundary_loss: BoundaryLoss | None = Key(None, examples=[0.0])
-    preference: PositiveMap | None = Key(None, examples=[2.0])
-    current: ReserveCurrent = ReserveCurrent()
 
 
 class PreyReserve(ReserveEcology):

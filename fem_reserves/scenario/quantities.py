@@ -8,19 +8,20 @@ from typing import Any
 
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note
+from fem_reserves.scenario.flux_keys import flux_key
+from fem_reserves.scenario.fluxes import DIFFUSIVITY, SPEED, Dimension
 from fem_reserves.scenario.values import key_name, signed_number
 
-_SPEED, _RATE, _DENSITY, _LENGTH, _TIME = (1, -1), (0, -1), (-2, 0), (1, 0), (0, 1)
+_RATE, _DENSITY, _LENGTH, _TIME = (0, -1), (-2, 0), (1, 0), (0, 1)
 _OF_SPECIES = {
-    "diffusivity": (2, -1),
+    "diffusivity": DIFFUSIVITY,
     **dict.fromkeys(("predation", "conversion"), (2, -1)),
-    **dict.fromkeys(("taxis", "east", "north"), _SPEED),
     **dict.fromkeys(("harvest", "rate", "mortality"), _RATE),
     **dict.fromkeys(("initial", "threshold", "capacity"), _DENSITY),
     **dict.fromkeys(("gamma_out", "gamma_in", "boundary_loss"), (-1, 0)),
     "taxis_epsilon": (-3, 0),
 }
-"""The powers of length and of time in each key."""
+"""The powers of length and of time in each key of a species. A flux declares its own."""
 _OF_OTHERS = {
     **dict.fromkeys(("mesh.size", "mesh.fence_size", "mesh.corner_size"), _LENGTH),
     **dict.fromkeys(("sweep.mesh_size", "design.unit_size"), _LENGTH),
@@ -69,15 +70,17 @@ def _parsed(text: Any) -> Any:
             return unit
 
 
-def _powers(key: Sequence[str]) -> tuple[int, int] | None:
-    """Those that a key's unit must have. A parameter may have any."""
+def _powers(key: Sequence[str]) -> Dimension | None:
+    """The powers of length and of time that a key's unit must have. A parameter may have any."""
     names = [key_name(name) for name in key]
     if names[0] == "parameters":
         return None
     own = names[2:] if names[0] == "species" else names[1:]
     found = _OF_OTHERS.get(".".join(names))
-    if names[0] in ("species", "prey", "predator") and "terms" not in own:
-        found = _SPEED if "taxis" in own else _OF_SPECIES.get(names[-1])
+    if declared := flux_key(".".join(names)):
+        found = declared.dimension
+    elif names[0] in ("species", "prey", "predator") and "terms" not in own:
+        found = SPEED if "taxis" in own else _OF_SPECIES.get(names[-1])
     if (names[0], names[-1]) == ("surveys", "area"):
         found = (2, 0)
     if found is None:
@@ -87,9 +90,8 @@ def _powers(key: Sequence[str]) -> tuple[int, int] | None:
 
 def _named(length: float, time: float, time_unit: str | None) -> str:
     parts = (("km", length), (time_unit or "time", time))
-    return (
-        " ".join(name + f"^{power:g}" * (power != 1) for name, power in parts if power) or "no unit"
-    )
+    factors = [name if power == 1 else f"{name}^{power:g}" for name, power in parts if power]
+    return " ".join(factors) or "no unit"
 
 
 def conversion(key: Sequence[str], unit: Any, time_unit: str | None) -> tuple[float, str]:
@@ -148,6 +150,8 @@ def converted(data: dict[str, Any]) -> dict[str, Any]:
             note(
                 f"{'.'.join(key)} = {own['value']} {own['unit']} is {number:.4g} in {name}.",
                 Severity.INPUT,
+                code="unit-converted",
+                subject=".".join(key),
             )
         return number
 

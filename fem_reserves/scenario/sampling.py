@@ -56,6 +56,8 @@ def _draws(scenario: Scenario, count: int) -> Table:
         note(
             f"{path.name} has only {rows} draws, so design.samples is lowered to {count}.",
             Severity.INPUT,
+            code="few-draws",
+            subject=path.name,
         )
     return select(draws, np.arange(count) * rows // count)
 
@@ -117,12 +119,7 @@ def check_ranges(scenario: Scenario) -> None:
         if not re.fullmatch(_OF_THE_MODEL, key):
             raise InputError(
                 f"{source}: {key} belongs to the map, the constraints or a method, which all "
-                "samples must share. Give ranges for keys of "
-                + (
-                    "[prey] and [predator]."
-                    if scenario.is_thesis
-                    else "[species] and [parameters]."
-                )
+                "samples must share. Give ranges for keys of a species or of [parameters]."
             )
         own = given_at(as_data(fixed), key)
         if not (own is None or type(own) in (int, float)):

@@ -20,6 +20,7 @@ from fem_reserves.runtime import limits
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
+from fem_reserves.scenario.flux_keys import fluxes_of
 from fem_reserves.scenario.goal_keys import check_goals, respelt
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
 from fem_reserves.scenario.species_keys import (
@@ -211,7 +212,8 @@ class Scenario(Section):
 
     @property
     def is_thesis(self) -> bool:
-        """Whether the model is the thesis's, which [prey] and [predator] describe."""
+        """Whether the model is the thesis's, which [prey] and [predator] describe. It is solved as
+        any other is, but has further analyses: scores, the spillover and the reduced ODE."""
         return not self.species
 
     @property
@@ -308,7 +310,7 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         land, design, mesh = self.landscape, self.design, self.mesh
-        focal = self.section_of(self.names.focal)
+        fluxes = fluxes_of(self.section_of(self.names.focal))
         span = land.blocks * land.block_size
         conflicts = {
             f"landscape.blocks × landscape.block_size is {span:g}, more than landscape.width "
@@ -321,7 +323,7 @@ class Scenario(Section):
                 land.open_boundary and land.boundary == "periodic"
             ),
             "mesh.degree = 2 cannot follow a preference for habitat. Remove one": (
-                mesh.degree == 2 and (focal.preference != 1 or focal.reserve.preference)
+                mesh.degree == 2 and any(flux.potential for flux in fluxes)
             ),
             "design.groups names groups of mesh.file, which is not set": (
                 design.groups and not mesh.file

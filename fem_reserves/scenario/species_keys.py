@@ -2,7 +2,7 @@
 
 import graphlib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, field_validator, model_validator
 from pydantic import Field as Key
@@ -71,6 +71,9 @@ class _WithTerms(Section):
 class SpeciesFence(Section):
     """There is no fence until a key here, or in a rule, describes one."""
 
+    implied: ClassVar[bool] = True
+    """As in `FenceSection`."""
+
     gamma_out: NonNegative | None = None
     gamma_in: NonNegative | None = None
     survival: Fraction | None = None
@@ -132,7 +135,8 @@ class ParametersSection(BaseModel):
 
     def key(self, name: str, inside: bool) -> str:
         """The key from which a parameter takes its value on one side."""
-        return f"parameters.{'reserve.' * (inside and name in self.reserve)}{name}"
+        table = "parameters.reserve" if inside and name in self.reserve else "parameters"
+        return f"{table}.{name}"
 
     def parsed(self, formula: str | float, species: Iterable[str] = ()) -> Tree:
         """The tree of a formula in these parameters, the coordinates and any species."""
@@ -149,9 +153,10 @@ class ParametersSection(BaseModel):
             order = list(graphlib.TopologicalSorter(reads).static_order())
         except graphlib.CycleError as error:
             circle = error.args[1][::-1]
+            where = " inside the reserves" if inside else ""
             raise ValueError(
                 f"{self.key(circle[0], inside)} is defined in a circle ({' → '.join(circle)})"
-                f"{' inside the reserves' * inside}. Write one of these in other parameters"
+                f"{where}. Write one of these in other parameters"
             ) from None
         return {name: trees[name] for name in order if name in trees}
 

@@ -1,6 +1,7 @@
 """A model's coefficients and initial densities on each triangle."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,22 +21,28 @@ _BATCH = 2_000
 
 
 class Means(NamedTuple):
-    """Each has the triangles on its last axis."""
+    """The one list of a model's coefficients. Each is (rows, triangles), and `MeshCoefficients`
+    has each under the same name, for both sides of the fence."""
 
-    diffusivity: Array  # by species
-    epsilon: Array
-    initial: Array
-    chi: Array  # by `Model.taxis_pairs`
-    reaction: Array  # by the rows of the reaction's coefficients
-    preference: Array  # by species, or no rows if none has one
-    current: Array  # east and north for each species in turn, or no rows if none has one
+    diffusivity: Array  # a row for each species
+    epsilon: Array  # ε of taxis, for each species
+    initial: Array  # the initial density of each species
+    chi: Array  # the speed of taxis, for each of `Model.taxis_pairs`
+    reaction: Array  # the coefficients of the `Reaction`
+    preference: Array  # e to the potential, for each species; no rows if none has one
+    current: Array  # the velocity, east and north for each species; no rows if none has one
 
 
 def side_means(model: Model, reaction: Reaction, side: int, corners: Array, rough: bool) -> Means:
     """Outside the reserves (side 0) or inside, on triangles given as (n, 3, 2). Unless `rough`, no
     map of pixels varies within one, and the value at its centre serves."""
     traits, ones = [kind.sides[side] for kind in model.species], np.ones(len(corners))
-    centres = corners.mean(axis=1)
+    centres = (corners[:, 0] + corners[:, 1] + corners[:, 2]) / 3
+
+    @cache
+    def at_centres(name: str) -> Array | float:
+        field = parameters[name]
+        return field(centres) if callable(field) else field
 
     def mean(field: Field) -> Array:
         if not rough or isinstance(field, Smooth):
@@ -46,11 +53,22 @@ def side_means(model: Model, reaction: Reaction, side: int, corners: Array, roug
 
     rows = np.empty((reaction.structure.rows, len(corners)))
     # A species' name is left only in the sign of a divisor, which is taken at the start.
-    starts = {kind.name: kind.sides[side].initial for kind in model.species}
+    parameters = {kind.name: kind.sides[side].initial for kind in model.species}
+    parameters.update(model.parameters[side])
     for own in reaction.coefficients:
-        found = _coefficients(own, side, {**starts, **model.parameters[side]}, corners, rough)
-        rows[own.first : own.first + len(found)] = found
-        for x, y in centres[~np.isfinite(found).all(axis=0)][:1]:
+        trees = own.trees[side]
+        fields = {name: parameters[name] for tree in trees for name in formula.names_in(tree)}
+        block = rows[own.first : own.first + own.copies * len(trees)]
+        if rough and any(callable(x) and not isinstance(x, Smooth) for x in fields.values()):
+            block[:] = _averaged(own, trees, fields, corners)
+        else:
+            values = {name: at_centres(name) for name in fields}
+            for k, tree in enumerate(trees):
+                block[k :: len(trees)] = formula.evaluate(tree, values)
+            if own.copies > 1:
+                block[:: len(trees)] /= own.copies
+        if not np.isfinite(block).all():
+            x, y = centres[np.isfinite(block).all(axis=0).argmin()]
             raise InputError(
                 f"From t = 0, {own.key} is not finite at ({x:.4g}, {y:.4g}), with the parameters "
                 f"{('outside', 'inside')[side]} the reserves. Look for a division by a parameter "
@@ -91,6 +109,8 @@ def own_means(
         left_open = outside.reaction @ areas[~inside]
         for row, displaced in zip(harvests.rows, harvests.displaced, strict=True):
             outside.reaction[row] *= effort_factor(displaced, shut_out[row], left_open[row])
+    if inside.all() or not inside.any():
+        return reserve if inside.any() else outside
     order = np.argsort(np.argsort(inside, kind="stable"))
     return Means(*(np.hstack(parts)[:, order] for parts in zip(outside, reserve, strict=True)))
 
@@ -98,6 +118,7 @@ def own_means(
 def point_values(
     model: Model, reaction: Reaction, points: Array, inside: Array, areas: Array | None = None
 ) -> Means:
+    """The coefficients at points, in place of their means over triangles."""
     return own_means(model, reaction, np.repeat(points[:, None], 3, axis=1), inside, False, areas)
 
 
@@ -115,13 +136,12 @@ def _values(
 
 
 @np.errstate(all="ignore")  # The caller refuses what is not finite.
-def _coefficients(
-    own: Coefficients, side: int, parameters: Mapping[str, Field], corners: Array, rough: bool
+def _averaged(
+    own: Coefficients, trees: Sequence[Tree], fields: Mapping[str, Field], corners: Array
 ) -> Array:
-    """The formulas are averaged, and not the parameters in them: r/K, not K. That is exact on one
-    grid of pixels. Maps on different grids are sampled, a few times to a pixel."""
-    trees = own.trees[side]
-    fields = {name: parameters[name] for tree in trees for name in formula.names_in(tree)}
+    """One product's rows, where its formulas read a map that varies within triangles. The formulas
+    are averaged, and not the parameters in them: r/K, not K. That is exact on one grid of pixels.
+    Maps on different grids are sampled, a few times to a pixel."""
     maps = [field for field in fields.values() if callable(field)]
     rasters = [field for field in maps if isinstance(field, Raster)]
     shares = np.append(1 / own.copies, np.ones(len(trees) - 1))[:, None]
@@ -130,8 +150,6 @@ def _coefficients(
         values = {name: x(points) if callable(x) else x for name, x in fields.items()}
         return shares * _values(trees, values, (len(points),))
 
-    if not rough or all(isinstance(field, Smooth) for field in maps):
-        return np.tile(at(corners.mean(axis=1)), (own.copies, 1))
     points = corners[:: 1 + len(corners) // 20, 0]
     if len(rasters) == len(maps) and all(rasters[0].aligned_with(r, points) for r in rasters):
         values = {name: x.values if isinstance(x, Raster) else x for name, x in fields.items()}

@@ -3,6 +3,7 @@
 import meshio
 import numpy as np
 import pytest
+from models import species
 from support import HOPF, TINY, WELL_MIXED, scenario
 
 import fem_reserves
@@ -80,6 +81,16 @@ def test_a_well_mixed_state_has_its_closed_form():
     assert found == pytest.approx(right, abs=1e-5)
 
 
+def test_a_current_of_0_has_a_derivative():
+    """To first order in V, the density is 1 + (V/D) sinh(x − ½)/cosh ½ when D = 1."""
+    fish = species(1, 1, turnover="1 - u", current={"east": {"formula": "V"}})
+    keys = {"landscape": {"blocks": 2, "block_size": 0.5}, "design__cells": [1, 3]}
+    posed = scenario(**keys, mesh__size=0.05, species__u=fish, parameters__V=0)
+    rows = rows_of(fem_reserves.sensitivity(posed).sensitivity)
+    found = {r["parameter"]: r["derivative"] for r in rows if r["outcome"] == "u_reserve"}
+    assert found["parameters.V"] == pytest.approx(1 - 1 / np.cosh(0.5), rel=0.01)
+
+
 def test_the_maps_add_up_to_the_derivatives_and_open_again():
     posed = scenario(**TINY, design__cells=[5, 6])
     result = fem_reserves.sensitivity(posed, out="out")
@@ -103,7 +114,7 @@ def test_a_cycle_takes_differences():
         scenario(**WELL_MIXED | HOPF | {"predator__mortality": 0.618})
     )
     found = {r["parameter"]: r for r in rows_of(result.sensitivity) if r["outcome"] == "prey_total"}
-    assert result.summary["method"] == "differences" and "cycle" in " ".join(result.notes)
+    assert result.summary["method"] == "differences" and result.summary["state"] == "cycle"
     # Over a period the mean of d u − c is 0, so the rate of predation cannot move the prey's mean.
     assert found["prey.predation"]["elasticity"] == pytest.approx(0, abs=0.03)
     assert np.isnan(found["predator.mortality"]["derivative"])  # A rise of 2% ends the cycle.

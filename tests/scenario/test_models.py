@@ -3,13 +3,14 @@ import pickle
 import numpy as np
 import pytest
 import shapely
-from support import scenario, with_notes, write_geojson, write_raster
+from support import scenario, write_geojson, write_raster
 
 from fem_reserves import InputError
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.model.description import Smooth
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import names_in
+from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.models import fence_of, model_of
 
@@ -111,6 +112,10 @@ def test_fences():
 
 
 def test_notes():
-    assert with_notes(built)[1] == ""
-    notes = with_notes(lambda: built(parameters__k=2, species__u__fence__survival=0.5))[1]
-    assert "parameters.k has no effect" in notes and "'K'" in notes and "has a fence" in notes
+    with collected_notes() as notes:
+        built()
+        assert not notes
+        built(parameters__k=2, species__u__fence__survival=0.5, species__u__boundary_loss=1)
+    assert {one.code for one in notes} == {"unused-key"} and "'K'" in notes[0].text
+    subjects = ["parameters.k", "species.u.fence", "species.u.boundary_loss"]
+    assert [one.subject for one in notes] == subjects

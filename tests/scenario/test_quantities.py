@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from models import BLOCKS, species
-from support import problem, scenario, with_notes
+from support import problem, scenario
 
 from fem_reserves import InputError
+from fem_reserves.runtime.feedback import collected_notes
 
 FISH = BLOCKS | {"species": {"fish": species()}, "time__unit": "years", "design__cells": []}
 DAYS, SECONDS = 365.25, 365.25 * 86400
@@ -34,9 +35,10 @@ def loaded(key, value, unit, **keys):
     ],
 )
 def test_a_value_is_converted_to_km_and_the_unit_of_time(key, value, unit, expected):
-    found, notes = with_notes(lambda: loaded(key, value, unit))
+    with collected_notes() as notes:
+        found = loaded(key, value, unit)
     assert found == pytest.approx(expected, rel=1e-10)
-    assert key in notes
+    assert [(one.code, one.subject) for one in notes] == [("unit-converted", key)]
 
 
 @pytest.mark.parametrize(

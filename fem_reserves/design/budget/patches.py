@@ -16,6 +16,7 @@ from fem_reserves.geometry.mesh import Mesh, components
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.coefficients import Kinetics, Laws, MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.geometry import Geometry
 from fem_reserves.solvers.longrun.direct import restock
 
 _SPANS = (1, 2, 4, 8, 30, 100, 1e3, 1e4, 1e4)
@@ -73,13 +74,12 @@ class Cutter:
         keys, inner = (_keys(part) for part in (grown + core @ islets @ islets.T, core))
         patch, triangle = np.divmod(keys, total)
         own = patch[:, None] * self.vertex.size + self.vertex[triangle]
-        _, place, met = np.unique(own, return_inverse=True, return_counts=True)
-        rim = met[place].reshape(-1, 3) < np.bincount(self.vertex.ravel())[self.vertex[triangle]]
+        _, place, counts = np.unique(own, return_inverse=True, return_counts=True)
+        rim = counts[place].reshape(-1, 3) < np.bincount(self.vertex.ravel())[self.vertex[triangle]]
         return Patches(triangle, patch, np.isin(keys, inner), rim)
 
     def coefficients(self, whole: MeshCoefficients, patches: Patches) -> MeshCoefficients:
-        """Each patch is eliminated from west to east, a few vertices at a time. Effort is displaced
-        over the whole landscape, so that is left to the caller."""
+        """The patches as one mesh. Each is eliminated from west to east, in small fronts."""
         triangle, patch, total = patches.triangle, patches.patch, len(self.vertex)
         keys, sides = patch * total + triangle, (3 * triangle[:, None] + np.arange(3)).ravel()
 
@@ -91,20 +91,7 @@ class Cutter:
         own = (patch[:, None] * self.vertex.size + self.vertex[triangle]).ravel()
         corners = np.argsort(own, kind="stable")
         starts = np.flatnonzero(np.diff(own[corners], prepend=-1))[::_FRONT]
-        by_side = {
-            name: np.take(getattr(whole, name), triangle, axis=2)
-            for name in (
-                "diffusivity",
-                "chi",
-                "epsilon",
-                "initial",
-                "reaction",
-                "preference",
-                "current",
-                "outflow",
-            )
-        }
-        return MeshCoefficients(
+        geometry = Geometry(
             facing=within(whole.facing[sides]),
             twin=within(whole.twin[sides]),
             corners=corners,
@@ -115,10 +102,8 @@ class Cutter:
             weight=whole.weight[triangle],
             moment=whole.moment[triangle],
             gradient=whole.gradient[triangle],
-            harvests=whole.harvests._replace(displaced=0 * whole.harvests.displaced),
-            pairs=whole.pairs,
-            **by_side,
         )
+        return whole.restricted(triangle, geometry)
 
 
 def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
@@ -150,36 +135,39 @@ def resolved(
     patches: Patches,
     sides: tuple[Side, Side],
     adjoint: Array,
-    worth: Callable[[Array, Array], Array],
+    scores: Callable[[Array, Array], Array],
 ) -> tuple[Array, Array]:
     """Each patch's gain in each score, and the densities after the change. Those of the second side
-    are a guess. Each score's `adjoint` is at the corners too, and `worth` gives the scores per area
+    are a guess. Each score's `adjoint` is at the corners too. `scores` gives their values per area
     from the densities and the reserved triangles."""
     totals: list[Array] = []
     for side in sides:
-        model = DiscreteProblem(mesh_data, kinetics, laws, side.region)
-        places = model.nodes.dofs[:, model.nodes.cells]
-        w, pinned = model.from_corners(side.densities), places[:, patches.rim]
+        discrete = DiscreteProblem(mesh_data, kinetics, laws, side.region)
+        places = discrete.nodes.dofs[:, discrete.nodes.cells]
+        w, pinned = discrete.from_corners(side.densities), places[:, patches.rim]
         w[pinned] = sides[0].densities[:, patches.rim]
         if totals:
             start = w.copy()
-            _relax(model, w, pinned)
-            if restock(model.system, model.viability, start, w):
+            _relax(discrete, w, pinned)
+            if restock(discrete.system, discrete.viability, start, w):
                 w[pinned] = start[pinned]
-                _relax(model, w, pinned)
-        weights, owner = np.zeros((len(adjoint), model.size)), np.empty(model.size, dtype=np.int64)
+                _relax(discrete, w, pinned)
+        weights, owner = (
+            np.zeros((len(adjoint), discrete.size)),
+            np.empty(discrete.size, dtype=np.int64),
+        )
         weights[:, pinned], owner[places] = adjoint[:, :, patches.rim], patches.patch[:, None]
-        densities = model.at_corners(w)
-        own = worth(densities, side.region > 0).mean(axis=2) * mesh_data.areas
-        beyond = [np.bincount(owner, x) for x in weights * model.residual(w)]
+        densities = discrete.at_corners(w)
+        own = scores(densities, side.region > 0).mean(axis=2) * mesh_data.areas
+        beyond = [np.bincount(owner, x) for x in weights * discrete.residual(w)]
         totals.append(np.subtract([np.bincount(patches.patch, x) for x in own], beyond))
     return totals[1] - totals[0], densities
 
 
-def _relax(model: DiscreteProblem, w: Array, pinned: Array) -> None:
+def _relax(discrete: DiscreteProblem, w: Array, pinned: Array) -> None:
     """`newton.relax`, with some densities held, and with steps that every patch shares."""
-    z, pace = model.no_directions(), model.pace(w)
+    z, pace = discrete.no_directions(), discrete.pace(w)
     for span in _SPANS:
-        shift = np.full(model.size, pace / span)
+        shift = np.full(discrete.size, pace / span)
         shift[pinned] = _PINNED * pace  # So short a step leaves a density as it is.
-        model.pseudo_step(w, z, shift)
+        discrete.pseudo_step(w, z, shift)

@@ -1,7 +1,8 @@
 """A model on a mesh: all that the designs on that mesh share."""
 
+from collections import namedtuple
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -13,43 +14,64 @@ from fem_reserves.model.reaction import Harvests, Reaction
 from fem_reserves.model.viability import Viability
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.averaging import Means, current_at, side_means
-from fem_reserves.solvers.fem.geometry import geometry_of
+from fem_reserves.solvers.fem.geometry import Geometry, geometry_of
+
+BY_TRIANGLE = (*Means._fields, "outflow")
+"""The coefficients that vary over the mesh."""
+_TRANSPORT = tuple(name for name in BY_TRIANGLE if name not in ("initial", "reaction"))
+_FIELDS = (*Geometry._fields, *BY_TRIANGLE, "harvests", "pairs")
+_Fields: Any = cast(Any, namedtuple)("_Fields", _FIELDS)  # mypy follows only a literal list.
 
 
-class MeshCoefficients(NamedTuple):
-    """A leading axis of 2 is for a triangle left outside, or reserved. Species come next."""
+class MeshCoefficients(_Fields):
+    """The fields of `Geometry` and of `Means` in one flat tuple, which kernels can read.
 
-    facing: Array  # the side that each side faces, or -1
-    twin: Array  # the same, but -1 across a periodic boundary
-    corners: Array  # all corners, with their vertices in elimination order
-    front_start: Array  # where each front starts among them
-    children: Array  # of each front
-    areas: Array
-    lengths: Array  # of each side
-    weight: Array  # `weight`, `moment` and `gradient` are those of `side_geometry`
-    moment: Array
-    gradient: Array
-    diffusivity: Array  # (2, species, triangles)
-    epsilon: Array
-    initial: Array
-    chi: Array  # (2, pairs, triangles) the speed of taxis
-    reaction: Array  # (2, rows, triangles) the coefficients of the reactions
-    preference: Array  # (2, species, triangles), or no rows if no species has one
-    current: Array  # (2, 2 × species, triangles) east and north; no rows without currents
-    outflow: Array  # (2, 3 × species, triangles) from `outflow_speeds`
+    Each of `BY_TRIANGLE` is (2, rows, triangles): its values if the triangle is left outside, and
+    if it is reserved. `outflow` has those of `outflow_speeds`. Each row of `pairs` is a species
+    with taxis, and the one that it responds to."""
+
+    __slots__ = ()
     harvests: Harvests
-    pairs: Array  # (pairs, 2) a species with taxis, and the one that it responds to
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Array: ...
+        def _replace(self, **changes: Any) -> Self: ...
+
+    def restricted(self, triangles: Array, geometry: Geometry) -> Self:
+        """On some of the triangles, which may repeat, and which `geometry` joins into a mesh.
+        Displaced effort depends on the whole landscape, so it is left to the caller."""
+        return self._replace(
+            **geometry._asdict(),
+            **{name: np.take(getattr(self, name), triangles, axis=2) for name in BY_TRIANGLE},
+            harvests=self.harvests._replace(displaced=np.zeros_like(self.harvests.displaced)),
+        )
+
+    def perturbed(self, mesh: Mesh, model: Model, means: Means, side: int) -> Self:
+        """With the transport of another model, such as one in which a key is changed, on the
+        triangles outside the mesh's reserves (side 0) or inside. `means` are that model's
+        `own_means`. If nothing changes there, the result is this very object."""
+        triangles, changes = mesh.inside == bool(side), {}
+        others = means._asdict() | {"outflow": outflow_speeds(model, mesh, side, means)}
+        for name in _TRANSPORT:
+            values, other = getattr(self, name), others[name]
+            if len(other) > values.shape[1]:  # The change brings the first current or preference.
+                values = np.full((2, *other.shape), 1.0 if name == "preference" else 0.0)
+            if not np.array_equal(values[side][:, triangles], other[:, triangles]):
+                changes[name] = values.copy()
+                changes[name][side][:, triangles] = other[:, triangles]
+        return self._replace(**changes) if changes else self
 
 
 class Kinetics(NamedTuple):
     """What goes with the coefficients, and is not for compiled code. `level` is the density of the
-    focal species that counts as recovered, or NaN."""
+    focal species that counts as recovered, or NaN. `needs_focal` has that of each `Species`."""
 
     reaction: Reaction
     viability: Viability
     level: float
     names: Names
-    invades_alone: bool
+    needs_focal: Array
 
 
 class Laws(NamedTuple):
@@ -98,8 +120,9 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
     reaction, corners = Reaction.of(model), mesh.corners
     sides = [side_means(model, reaction, side, corners, rough) for side in (0, 1)]
     means = Means(*map(np.array, zip(*sides, strict=True)))
+    geometry = geometry_of(mesh, len(model.species), model.drifts)
     mesh_data = MeshCoefficients(
-        **geometry_of(mesh, len(model.species), model.drifts)._asdict(),
+        **{name: np.ascontiguousarray(x) for name, x in geometry._asdict().items()},
         **means._asdict(),
         outflow=np.array([outflow_speeds(model, mesh, k, side) for k, side in enumerate(sides)]),
         harvests=reaction.harvests,
@@ -110,7 +133,6 @@ def mesh_coefficients(mesh: Mesh, model: Model, rough: bool) -> tuple[MeshCoeffi
         Viability.of(reaction, means.reaction),
         model.recovery_level,
         model.names,
-        model.invades_alone,
+        np.array([kind.needs_focal for kind in model.species]),
     )
-    arrays = (x if isinstance(x, Harvests) else np.ascontiguousarray(x) for x in mesh_data)
-    return MeshCoefficients._make(arrays), kinetics
+    return mesh_data, kinetics

@@ -8,6 +8,7 @@ from fem_reserves.geometry.mesh import Measures, components
 from fem_reserves.model.description import Smooth, evaluate
 from fem_reserves.model.generated import machine_code
 from fem_reserves.model.reaction import Reaction
+from fem_reserves.model.support import Process, require_support
 from fem_reserves.model.viability import Viability
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
@@ -19,6 +20,14 @@ from fem_reserves.solvers.marching import OutputCells
 from fem_reserves.solvers.mass_balance import number_compartments
 
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+_SUPPORTED = (
+    Process.DIFFUSION,
+    Process.VELOCITY,
+    Process.POTENTIAL,
+    Process.TAXIS,
+    Process.OPEN_BOUNDARY,
+    Process.DISPLACED_HARVEST,
+)
 
 
 class Lattice:
@@ -26,6 +35,7 @@ class Lattice:
     the region that holds its centre, so a fence off the grid lines becomes a staircase."""
 
     def __init__(self, problem: Problem) -> None:
+        require_support(problem.model, _SUPPORTED, "The grid method", "Use the finite elements.")
         self.problem, layout, n = problem, problem.layout, problem.grid.cells
         self.size = h = extent_of(layout.habitat) / n
         self._row = row = n + 2
@@ -65,7 +75,7 @@ class Lattice:
         return np.ascontiguousarray(full[..., self._twin])
 
     def _means(self) -> Means:
-        """Over each cell, from those over its two triangles."""
+        """The coefficients' means over each cell, from those over its two triangles."""
         square, model = self.points[:, None] + self.size / 2 * _SQUARE, self.problem.model
         first, second = (
             own_means(model, self.reaction, square[:, half], self.inside, not self._aligned)
@@ -83,7 +93,7 @@ class Lattice:
         return Viability.of(self.reaction, both).ceiling(self.means.initial.max())
 
     def work(self) -> Buffers:
-        """Room for the kernels."""
+        """Arrays for the kernels to work in."""
         species, cells, faces = len(self.problem.species), self._row**2, len(self.edge.axis)
         return Buffers(
             slopes=np.zeros((species, 2, cells)),
@@ -154,7 +164,8 @@ class Lattice:
         )
 
     def _velocities(self, linked: Array, conductance: Array, share: Array) -> tuple[Array, Array]:
-        """In the cells and on the linked faces: the current, and D ∇p/p for a preference p."""
+        """The whole linear drift, V + D ∇p/p for a preference p, in the cells and on the linked
+        faces."""
         means = self.means
         count = len(conductance) if self.problem.model.drifts or self.problem.model.prefers else 0
         cells, faces = np.zeros((2, count, *linked.shape))
@@ -166,14 +177,14 @@ class Lattice:
             )
             if len(p := self.padded(means.preference)):
                 ahead = np.roll(p, -step, axis=1)
-                leaning = 2 * conductance[:, axis] * (ahead - p) / (ahead + p + 1e-300)
-                faces[:, axis] += leaning
-                cells[:, axis] += share[axis] * (leaning + np.roll(leaning, step, axis=1))
+                climb = 2 * conductance[:, axis] * (ahead - p) / (ahead + p + 1e-300)
+                faces[:, axis] += climb
+                cells[:, axis] += share[axis] * (climb + np.roll(climb, step, axis=1))
         return cells, faces
 
     def _outflow(self, D: Array, current: Array) -> Array:
-        """The flux over the half cell at an open face must equal (D γ + max(V·n, 0)) × the
-        trace."""
+        """Each cell's rate of loss through the open boundary. The flux over the half cell at an
+        open face must equal (D γ + max(V·n, 0)) times the density on that face."""
         model, h = self.problem.model, self.size
         if model.openness == 0:
             return np.zeros((0, len(self._side)))
@@ -257,6 +268,7 @@ class Lattice:
                 "lines and become staircases, which are only first-order accurate."
                 + (f" The reserved area is {areas}." if layout.reserves else ""),
                 Severity.RECORD,
+                code="grid-staircase",
             )
         points = (self.points[:, None] + self.size / 2 * _SQUARE).reshape(-1, 2)
         unfenced = np.zeros((len(self.problem.species), self.compartment.max() + 1), dtype=bool)

@@ -21,26 +21,32 @@ _RARE, _LESS_RARE = 1e20 * TRACE, 1e40 * TRACE
 """Rare is still far more than absent, which matters to a term in a ratio such as u v/(u + v)."""
 
 
-def _residents(model: DiscreteProblem, stages: Array) -> Array:
-    """The long run of the other species without these. Most food chains simply starve."""
-    viability, mesh_data = model.viability, model.mesh_data
-    gone = stages | (viability.reacting & (viability.revival == np.inf).all(axis=0))
-    for _ in range(model.count):
+def _residents(discrete: DiscreteProblem, stages: Array) -> Array:
+    """The long run of the other species without these stages. In most food chains they starve."""
+    viability, mesh_data = discrete.viability, discrete.mesh_data
+    declining = viability.reacting & (viability.revival == np.inf).all(axis=0)
+    gone = stages | declining | discrete.kinetics.needs_focal
+    for _ in range(discrete.count):
         gone |= viability.needs[:, gone].any(axis=1)
-    if gone.all() or model.kinetics.invades_alone:
-        return np.zeros(model.size)
+    if gone.all():
+        return np.zeros(discrete.size)
     reaction = mesh_data.reaction.copy()
-    reaction[:, [one.row for one in model.reaction.structure.products if gone[one.species]]] = 0.0
+    reaction[:, [one.row for one in discrete.reaction.structure.products if gone[one.species]]] = (
+        0.0
+    )
     mesh_data = mesh_data._replace(initial=mesh_data.initial * ~gone[:, None], reaction=reaction)
-    march = March(DiscreteProblem(mesh_data, model.kinetics, model.laws, model.region), _TOLERANCE)
+    march = March(
+        DiscreteProblem(mesh_data, discrete.kinetics, discrete.laws, discrete.region), _TOLERANCE
+    )
     with quiet():
         settled = settle(march, steps=_STEPS, ripples="ignored")
     if settled.kind == "steady":
         return settled.state
     note(
-        f"Without {model.names.focal} the other species reach no steady state, so its growth when "
-        "rare is only an estimate, among their "
-        + ("mean densities over a cycle." if settled.period else "last densities.")
+        f"Without {discrete.names.focal} the other species reach no steady state, so its growth "
+        "when rare is only an estimate, among their "
+        + ("mean densities over a cycle." if settled.period else "last densities."),
+        code="unsettled-residents",
     )
     if settled.period is None:
         return settled.state
@@ -53,16 +59,16 @@ class Invasion:
 
     Growth is infinite if it still rises as the species gets rarer, as Gompertz's does."""
 
-    def __init__(self, model: DiscreteProblem) -> None:
-        stages = model.viability.life_cycle == model.viability.life_cycle[0]
-        residents, rare = _residents(model, stages), stages[model.nodes.species]
-        self._nodes, self._dofs = model.nodes, model.nodes.dofs[stages]
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        stages = discrete.viability.life_cycle == discrete.viability.life_cycle[0]
+        residents, rare = _residents(discrete, stages), stages[discrete.nodes.species]
+        self._nodes, self._dofs = discrete.nodes, discrete.nodes.dofs[stages]
         w, more = (
             np.where(rare, level, np.maximum(residents, TRACE)) for level in (_RARE, _LESS_RARE)
         )
-        self._model, self._state, self._rates = model, w, model.jacobian(w)
+        self._discrete, self._state, self._rates = discrete, w, discrete.jacobian(w)
         self._local, less_rare = (
-            model.rates(x).jacobian[stages][:, stages].transpose(2, 0, 1) for x in (w, more)
+            discrete.rates(x).jacobian[stages][:, stages].transpose(2, 0, 1) for x in (w, more)
         )
         local = _principal(self._local)
         self.fastest = float(local.max())
@@ -75,11 +81,12 @@ class Invasion:
         try:
             return float(nearest(rates, float(shift)).real.max(initial=-np.inf))
         except ArpackNoConvergence:  # As when a current sweeps everything out.
-            rates = self._model.first_order().jacobian(self._state)[unknowns][:, unknowns]
+            rates = self._discrete.first_order().jacobian(self._state)[unknowns][:, unknowns]
             return principal_by_bisection(rates, float(shift))
 
     def of_reserve(self, triangles: Array) -> float:
-        """Counting no animal that returns. An edge without a fence is then deadly."""
+        """The growth rate within one reserve. An animal that leaves counts as lost, even across an
+        edge without a fence."""
         own = np.unique(self._nodes.cells[triangles])
         unknowns = np.setdiff1d(self._dofs[:, own], self._dofs[:, ~self._nodes.inside])
         return self._fastest_part(unknowns)
@@ -88,8 +95,9 @@ class Invasion:
         return self._fastest_part(np.unique(self._dofs))
 
     def _fastest_part(self, unknowns: Array) -> float:
-        """Of the parts between which animals do not move both ways. Movement makes no animals, so
-        a part grows no faster than a place would that had the best of each of its rates."""
+        """The largest growth rate among the strongly connected parts of these unknowns. Movement
+        makes no animals, so a part grows no faster than a place with the best of each of its rates
+        would. That bound lets most parts be skipped."""
         if np.isin(self._dofs[:, self._unbounded], unknowns).any():
             return np.inf
         links = self._rates[unknowns][:, unknowns] != 0
