@@ -176,11 +176,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BaseException as error:
             if interrupts or isinstance(error, KeyboardInterrupt):
                 if isinstance(error, Interrupted):
-                    print(
-                        error.result,
-                        *[f"Saved: {arguments.out}"] * bool(error.result.folder),
-                        sep="\n",
-                    )
+                    print(error.result)
+                    if error.result.folder:
+                        print(f"Saved: {arguments.out}")
                 status = 130
                 message = "Interrupted. The same command resumes from the last checkpoint."
             elif isinstance(error, InputError):

@@ -45,14 +45,27 @@ def test_the_notes_are_told_when_the_work_fails(caplog):
     assert caplog.messages == ["Input: The layer was guessed."]
 
 
-def test_a_slow_start_does_not_count_toward_the_time_left(monkeypatch, caplog):
+def test_off_a_terminal_progress_is_a_few_lines_that_forget_a_slow_start(monkeypatch, caplog):
     """The first of 1,000 pieces takes a minute, and each other a second."""
-    clock = iter([0, *range(60, 2000)])
-    monkeypatch.setattr(feedback.time, "monotonic", lambda: next(clock))
+    now = 0
+    monkeypatch.setattr(feedback.time, "monotonic", lambda: now)
+    monkeypatch.setattr("tqdm.std.time", lambda: now)
     with caplog.at_level("INFO", "fem_reserves"), feedback.progress("Work", 1000) as bar:
-        for _ in range(200):
+        for done in range(1000):
+            now = 60 + done
             bar.update()
-    assert caplog.messages == ["Work: 0%, 01:00 gone", "Work: 12%, 03:01 gone, 14:38 left"]
+    assert caplog.messages[1:] == [
+        "Work: 12%, 03:01 gone, 14:38 left",
+        "Work: 48%, 09:04 gone, 08:35 left",
+    ]
+
+
+def test_two_files_of_one_name_are_two_subjects():
+    with collected_notes() as notes:
+        for key, share in (("prey.rate", 3), ("prey.capacity", 40)):
+            with feedback.about(key):
+                note(f"map.tif: {share}% has no data.", code="nodata-filled", subject="map.tif")
+    assert ranked(notes) == notes and notes[0].subject == "prey.rate: map.tif"
 
 
 def test_notes_that_are_beside_the_point_are_only_recorded(caplog):

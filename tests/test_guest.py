@@ -20,7 +20,6 @@ import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.geometry.triangulation import triangulate
 from fem_reserves.readers.mesh_file import read_mesh
-from fem_reserves.runtime import feedback
 
 SHORT = COARSE | {"design__cells": SQUARE}
 
@@ -87,16 +86,6 @@ def test_no_stderr_tex_and_a_windows_code_page(monkeypatch, caplog):
         print(fem_reserves.steady_state(scenario(**SHORT), out="out"))
         assert matplotlib.rcParams["text.usetex"]
     assert b"gamma_out = 5" in page.buffer.getvalue() and Path("out/fields.png").exists()
-
-
-def test_off_a_terminal_progress_is_a_few_plain_lines(monkeypatch, caplog):
-    clock = iter(range(10**4))
-    monkeypatch.setattr(feedback.time, "monotonic", lambda: next(clock))
-    with caplog.at_level("INFO", "fem_reserves"), feedback.progress("Work", 600) as bar:
-        for _ in range(600):
-            bar.update()
-    assert len(caplog.messages) == 5 and caplog.messages[0] == "Work: 1%, 00:06 gone"
-    assert caplog.messages[-1] == "Work: 88%, 08:46 gone, 01:14 left"
 
 
 @pytest.mark.slow

@@ -46,7 +46,7 @@ def barriers_in(raster: Raster, size: float, coast: Array, habitat: Shape) -> Ba
     long = (spans >= 2 * max(reach, 1)) | across
 
     strips, left = [], np.append(False, long)
-    room = max(_LEAST_CORNERS, 1.155 * habitat.area / size**2 / _NODES_PER_CORNER)
+    spare_corners = max(_LEAST_CORNERS, 1.155 * habitat.area / size**2 / _NODES_PER_CORNER)
     near = habitat.buffer(size, quad_segs=1) if long.any() else habitat
     for k in sorted(np.flatnonzero(long), key=lambda k: -spans[k]):
         pixels = _polygon(labels[boxes[k]] == k + 1, boxes[k], labels.shape, reach + 2)
@@ -56,10 +56,10 @@ def barriers_in(raster: Raster, size: float, coast: Array, habitat: Shape) -> Ba
         corners = shapely.contains_xy(near, *shapely.get_coordinates(strip).T).sum()
         if not strip.intersects(habitat):
             left[k + 1] = False
-        elif corners <= room:
+        elif corners <= spare_corners:
             strips.append(strip)
-            room, left[k + 1] = room - corners, False
-        if room < 4:
+            spare_corners, left[k + 1] = spare_corners - corners, False
+        if spare_corners < 4:
             break
     return Barriers(
         np.append(False, long)[labels], repaired(shapely.union_all(strips)), left[labels]

@@ -172,8 +172,12 @@ def _fence(faces: Shape, inside: Shape, period: float | None) -> Shape:
     if period is not None:
         shifts += [(period, 0.0), (-period, 0.0), (0.0, period), (0.0, -period)]
     grid = 10.0 ** np.floor(np.log10(extent_of(outside)) - 10) if period else None
-    met = [reserve.intersection(translate(outside, *shift), grid_size=grid) for shift in shifts]
-    return shapely.multilinestrings([p for p in shapely.get_parts(met) if p.length > 0] or [None])
+    overlaps = [
+        reserve.intersection(translate(outside, *shift), grid_size=grid) for shift in shifts
+    ]
+    return shapely.multilinestrings(
+        [p for p in shapely.get_parts(overlaps) if p.length > 0] or [None]
+    )
 
 
 def _short_sides(faces: Shape, size: float) -> list[Refinement]:

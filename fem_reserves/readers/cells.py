@@ -1,6 +1,5 @@
 """The cells of a table in text or in a workbook, and the numbers in them as people write them."""
 
-import math
 import re
 import unicodedata
 import warnings
@@ -104,9 +103,9 @@ def sheets_of(path: Path, wanted: str | None = None) -> dict[str, list[Row]]:
 
 
 def as_cell(value: object) -> str:
-    """A value that is stored as a number must not look like 1.125 for a thousand and more."""
+    """A stored value as text. The number 1.125 becomes 1.1250, which cannot be taken for 1125."""
     text = str(value)
-    return text + "0" * (isinstance(value, float) and bool(_GROUPED[","].fullmatch(text)))
+    return f"{text}0" if isinstance(value, float) and _GROUPED[","].fullmatch(text) else text
 
 
 def _tidy(cell: str) -> str:
@@ -151,9 +150,12 @@ def as_numbers(cells: Sequence[str], source: object, beside: Iterable[str] = ())
     plain = [reading(cell, mark) for cell in cells]
     for cell, own in zip(cells, plain, strict=True):
         if own is not None and own != cell.replace(mark, "."):
+            name = str(getattr(source, "name", source))
             note(
-                f"{getattr(source, 'name', source)}: {cell} is read as {own}, and the rest alike.",
+                f"{name}: {cell} is read as {own}, and the rest alike.",
                 Severity.INPUT,
+                code="formatted-numbers",
+                subject=name,
             )
             break
     return np.array([float(own or "nan") for own in plain])
@@ -201,7 +203,8 @@ def numbers_in(
     """`columns` says where in the file each of a row's cells was."""
     values = as_numbers([cell for _, row in rows for cell in row], path, beside)
     values = values.reshape(len(rows), len(columns))
-    for row, column in np.argwhere(~(abs(values) < math.inf))[:1]:
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
         line, cell = rows[row][0], rows[row][1][column]
         found = f"{cell!r} is not a finite number" if cell else "the cell is empty"
         raise InputError(

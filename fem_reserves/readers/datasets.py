@@ -24,7 +24,7 @@ from fem_reserves.readers.projection import LON_LAT, parse_crs
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.errors import InputError, did_you_mean, optional_module
 from fem_reserves.runtime.feedback import Severity, counted, listing, note
-from fem_reserves.runtime.files import plainly_named, read_text
+from fem_reserves.runtime.files import decoded, encoding_of, plainly_named, read_text
 
 _JSON = (".geojson", ".json")
 _SUFFIXES = (*_JSON, ".shp", ".gpkg", ".fgb", ".kml")
@@ -93,7 +93,7 @@ def _records(path: Path, source: VectorSource) -> Layer:
                 size = archive.getinfo(member).file_size
                 remedy = "Save it as a GeoPackage."
                 limits.require(size, limits.TEXT_FILE_BYTES, f"bytes in {member}", remedy)
-                return _geojson(archive.read(member), source)
+                return _geojson(decoded(archive.read(member), member), source)
             if member.lower().endswith(".kml"):
                 return _read_kml(archive.read(member), source)
         dataset = f"/vsizip/{{{path}}}/{member}"
@@ -113,7 +113,7 @@ def _records(path: Path, source: VectorSource) -> Layer:
     files = {name.lower().removeprefix(stem): name for name in names}
     records = _read(dataset, source)
     _require_matched(lambda ending: _start_of(path, files.get(ending)), records.shapes, source)
-    return records if ".cpg" in beside else _as_utf8(records, source)
+    return records if ".cpg" in beside else _recoded(records, source)
 
 
 def _start_of(path: Path, name: str | None) -> tuple[bytes, int]:
@@ -142,7 +142,7 @@ def _require_matched(
         )
         if len(read) < count:
             raise InputError(text)
-        note(text)
+        note(text, code="shapefile-rows-differ", subject=str(source))
 
 
 def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> Layer:
@@ -178,7 +178,7 @@ def _plain(value: Any) -> Any:
     return None if value != value else value
 
 
-def _geojson(text: str | bytes, source: VectorSource) -> Layer:
+def _geojson(text: str, source: VectorSource) -> Layer:
     """GDAL gets only the shapes. It would sort by id, and take "10-11-12" for a date."""
     features, stated, rings = features_in(text, source)
     # Any other member may make GDAL take the file for a page of a web service.
@@ -196,7 +196,11 @@ def _geojson(text: str | bytes, source: VectorSource) -> Layer:
         try:
             parse_crs(stated[0], str(source))
         except InputError:
-            note(f"{source} states the unknown coordinate system {stated[0]!r}, which was ignored.")
+            note(
+                f"{source} states the unknown coordinate system {stated[0]!r}, which was ignored.",
+                code="unknown-crs",
+                subject=str(source),
+            )
             stated = []
     names = dict.fromkeys(name for _, own in features for name in own)
     attributes = [{name: _plain(own.get(name)) for name in names} for _, own in features]
@@ -207,7 +211,7 @@ def _read_kml(data: bytes, source: VectorSource) -> Layer:
     """Shapes that are in no named folder make a layer that is named after the file."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, re.sub(r"[!?#;{}]", "_", source.path.stem) + ".kml")
-        copy.write_bytes(data := standard_kml(data))
+        copy.write_bytes(data := standard_kml(data, source.path.name))
         check_placemarks(data, source)
         records = _read(str(copy), source)
         pyogrio = optional_module("pyogrio", "geo", f"Reading {source}")
@@ -215,28 +219,28 @@ def _read_kml(data: bytes, source: VectorSource) -> Layer:
     if source.layer and others and len(records.shapes) < len(re.findall(PLACEMARK, data)):
         note(
             f"{source}: only the shapes directly in the folder {source.layer} were read, and none "
-            f"of: {listing(others)}."
+            f"of: {listing(others)}.",
+            code="kml-folders-not-read",
+            subject=str(source),
         )
     return records
 
 
-def _as_utf8(records: Layer, source: VectorSource) -> Layer:
-    """A Shapefile that names no encoding is read as Latin-1, which accepts anything. Accented text
-    that is also valid UTF-8 was all but surely written so."""
-
-    def decoded(value: Any) -> Any:
-        return value.encode("latin-1").decode() if isinstance(value, str) else value
-
+def _recoded(records: Layer, source: VectorSource) -> Layer:
+    """GDAL reads a Shapefile that names no encoding as Latin-1, which gives back its bytes. They
+    are decoded again as any other text is."""
     try:
-        attributes = [
-            {decoded(k): decoded(v) for k, v in own.items()} for own in records.attributes
-        ]
+        data = json.dumps(records.attributes, ensure_ascii=False).encode("latin-1")
+        encoding = encoding_of(data)
+        attributes = json.loads(data.decode(encoding))
     except UnicodeError:
         return records
     if attributes != records.attributes:
         note(
-            f"{source} has no .cpg file to name its encoding. Its text was read as UTF-8.",
+            f"{source} has no .cpg file to name its encoding. It was read as {encoding.upper()}.",
             Severity.RECORD,
+            code="encoding",
+            subject=str(source),
         )
     return records._replace(attributes=attributes)
 
@@ -265,7 +269,12 @@ def _choose_layer(layers: Any, source: VectorSource) -> int:
         return places[names[0]]
     areas = [str(name) for name, kind in layers if "Polygon" in str(kind)]
     if source.layer is None and len(areas) == 1 and not any("Unknown" in str(k) for _, k in layers):
-        note(f"{source}: read the layer {areas[0]}, the only one of polygons.", Severity.RECORD)
+        note(
+            f"{source}: read the layer {areas[0]}, the only one of polygons.",
+            Severity.RECORD,
+            code="layer-chosen",
+            subject=str(source),
+        )
         return places[areas[0]]
     if source.layer is None:
         raise InputError(

@@ -2,11 +2,12 @@
 
 import calendar
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from datetime import date, datetime
 
 from dateutil import parser
 
+from fem_reserves.readers.cells import is_number
 from fem_reserves.runtime.errors import InputError
 
 _BEFORE = r"(?i:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+|\d\d?:[\d:]+ ?(?:[ap]m)?[, ]+)*"
@@ -14,74 +15,92 @@ _NUMERIC = re.compile(_BEFORE + r"(\d\d?)\s*([-/. ])\s*(\d\d?)\s*\2\s*(\d{4}|\d\
 """A date in figures whose year is last, so that the day may be first or second."""
 _FILLERS = datetime(2000, 1, 1), datetime(2004, 3, 2)
 """Two defaults that differ in every field, and so show which fields a text leaves out."""
+Cells = Sequence[tuple[str, str]]
+"""Each cell's place, for messages, as in "counts.csv, line 3", and its text."""
 
 
-def decimal_year(day: date) -> float:
-    return day.year + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
+def is_date(text: str) -> bool:
+    """Whether a time is to be read as a date: it is no number, or is one such as 20070825."""
+    return not is_number(text) or bool(re.fullmatch(r"(1[89]|20)\d{6}", text))
 
 
 def years_of(
-    cells: Mapping[int, str], source: str, day_first: bool | None, start: float
+    cells: Cells,
+    *,
+    earliest: int | None = None,
+    day_first: bool | None = None,
+    remedy: str = "Write dates as in 2003-04-09.",
 ) -> list[float]:
-    """One column's dates, by line. A year of two figures is the first such from about `start`, and
-    a month without a day is taken at its middle."""
-    _refuse_seasons(cells, source)
+    """One column's dates, as decimal years. A month without a day is taken at its middle.
+
+    A year of two figures is the first such year from `earliest`, and is refused without that.
+    `remedy` ends the message if neither `day_first` nor any date shows the order of day and month.
+    """
+    _refuse_seasons(cells)
     if day_first is None:
-        day_first = _day_is_first(cells, source)
+        day_first = _day_is_first(cells, remedy)
     known: dict[str, float] = {}
-    for line, text in cells.items():
+    for place, text in cells:
         if text not in known:
             try:
-                known[text] = decimal_year(_date(text, day_first, int(start) - 10))
+                day = _date(text, day_first, earliest)
             except (ValueError, OverflowError):
                 raise InputError(
-                    f"{source}, line {line}: cannot read {text!r} as a time. Write a number such "
+                    f"{place}: cannot read {text!r} as a time. Write a number such "
                     "as 2007.65, or a date such as 2007-08-25."
                 ) from None
-    return [known[text] for text in cells.values()]
+            days = 366 if calendar.isleap(day.year) else 365
+            known[text] = day.year + (day.timetuple().tm_yday - 1) / days
+    return [known[text] for _, text in cells]
 
 
-def _refuse_seasons(cells: Mapping[int, str], source: str) -> None:
+def _refuse_seasons(cells: Cells) -> None:
     """A season that spans two years, such as 2005/06, looks like a month."""
-    pairs = [re.fullmatch(r"(\d{4})[-/](\d\d)", text) for text in cells.values()]
-    if all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs):
-        for line, text in cells.items():
-            raise InputError(
-                f"{source}, line {line}: {text} may be a month, or a season that spans two years. "
-                "Write a number such as 2007.65, or a date such as 2007-08-25."
-            )
+    pairs = [re.fullmatch(r"(\d{4})[-/](\d\d)", text) for _, text in cells]
+    if pairs and all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs):
+        place, text = cells[0]
+        raise InputError(
+            f"{place}: {text} may be a month, or a season that spans two years. "
+            "Write a number such as 2007.65, or a date such as 2007-08-25."
+        )
 
 
-def _day_is_first(cells: Mapping[int, str], source: str) -> bool:
+def _day_is_first(cells: Cells, remedy: str) -> bool:
     """The whole column has one order, which any number above 12 gives away."""
-    dates = {line: found for line, text in cells.items() if (found := _NUMERIC.match(text))}
-    days, months = ([k for k, found in dates.items() if int(found[at]) > 12] for at in (1, 3))
+    dates = [(place, found) for place, text in cells if (found := _NUMERIC.match(text))]
+    days, months = (
+        [f"{place} ({found.string})" for place, found in dates if int(found[at]) > 12]
+        for at in (1, 3)
+    )
     if days and months:
         raise InputError(
-            f"{source} has the day first on line {days[0]} ({cells[days[0]]}), and the month first "
-            f"on line {months[0]} ({cells[months[0]]}). Write all dates as in 2007-08-25."
+            f"{days[0]} has the day first, and {months[0]} the month first. Write all dates as in "
+            "2007-08-25."
         )
-    for line, found in () if days or months else dates.items():
+    if days or months:
+        return bool(days)
+    for place, found in dates:
         if int(found[1]) != int(found[3]) and found[2] != ".":
             raise InputError(
-                f"{source}, line {line}: {cells[line]} may have the day or the month first. Set "
-                "day_first = true or false in its [[surveys]], or write dates as in 2007-08-25."
+                f"{place}: {found.string} may have the day or the month first. {remedy}"
             )
-    return not months
+    return True
 
 
-def _date(text: str, day_first: bool, earliest: int) -> date:
+def _date(text: str, day_first: bool, earliest: int | None) -> date:
     if found := _NUMERIC.match(text):
         day, month = (found[1], found[3]) if day_first else (found[3], found[1])
-        read = date(int(found[4]) + 2000 * (len(found[4]) == 2), int(month), int(day))
+        read = date(int(found[4] if len(found[4]) == 4 else f"20{found[4]}"), int(month), int(day))
     else:
         text = re.sub(r"^(\d{4})\s*[.年]\s*(\d\d?)\s*[.月]\s*(\d\d?)[.日]?", r"\1-\2-\3", text)
         one, other = (parser.parse(text, default=x, ignoretz=True).date() for x in _FILLERS)
         if (one.year, one.month) != (other.year, other.month):
             raise ValueError(text)
-        if any(int(year) != one.year for year in re.findall(r"\b(?:19|20)\d\d\b", text)[:1]):
+        if (year := re.search(r"\b(?:19|20)\d\d\b", text)) and int(year[0]) != one.year:
             raise ValueError(text)  # The library reads 3-4 Aug 2005 as in 2003, at 20:05.
         read = one if one == other else one.replace(day=15)
     if str(read.year) in text:
         return read
+    if earliest is None:
+        raise ValueError(text)
     return read.replace(year=earliest + (read.year - earliest) % 100)

@@ -13,7 +13,7 @@ Feature = tuple[Any, dict[str, Any]]
 """A geometry and its attributes."""
 
 
-def features_in(text: str | bytes, source: object) -> tuple[list[Feature], list[str], list[int]]:
+def features_in(text: str, source: object) -> tuple[list[Feature], list[str], list[int]]:
     """The features, the coordinate systems that they state, and how many rings each should have."""
     try:
         data = json.loads(text, object_pairs_hook=partial(_without_repeats, source))
@@ -39,7 +39,9 @@ def features_in(text: str | bytes, source: object) -> tuple[list[Feature], list[
 def _without_repeats(source: object, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Of two members with one name, JSON's readers keep only the last."""
     found = dict(pairs)
-    for key, value in pairs if len(found) < len(pairs) else ():
+    if len(found) == len(pairs):
+        return found
+    for key, value in pairs:
         if key in ("features", "geometry", "coordinates") and value != found[key]:
             raise InputError(
                 f'{source} has "{key}" twice within one pair of braces. Join the two lists, or '
@@ -65,7 +67,11 @@ def _features(
     if isinstance(item, list):
         return [found for inner in item for found in _features(inner, crs, systems, source)]
     if not isinstance(item, dict):
-        note(f"{source}: {item!r:.40} among its features is no feature, and was left out.")
+        note(
+            f"{source}: {item!r:.40} among its features is no feature, and was left out.",
+            code="not-a-feature",
+            subject=str(source),
+        )
         return []
     item = _lower(item)
     crs, own = _system_of(item, source) or crs, item.get("properties")
@@ -76,7 +82,9 @@ def _features(
         if cut or (isinstance(total, int) and total > len(item["features"])):
             note(
                 f"{source} says that its server sent only {len(item['features']):,} of the "
-                "features. Download the rest, if you need them."
+                "features. Download the rest, if you need them.",
+                code="incomplete-download",
+                subject=str(source),
             )
         return _features(item["features"], crs, systems, source)
     own = ({"id": item["id"]} if "id" in item else {}) | own

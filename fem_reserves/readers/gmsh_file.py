@@ -63,7 +63,7 @@ def _read(gmsh: Any, _geometry: Any, path: str) -> meshio.Mesh:
             named.setdefault(name, set()).add(int(tag))
     sets = {
         name: [
-            np.arange(len(x) * bool(own & wanted)) for x, own in zip(numbers, owners, strict=True)
+            np.arange(len(x) if own & wanted else 0) for x, own in zip(numbers, owners, strict=True)
         ]
         for name, wanted in named.items()
     }

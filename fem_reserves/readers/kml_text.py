@@ -4,6 +4,7 @@ import re
 
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import note
+from fem_reserves.runtime.files import decoded
 
 PLACEMARK = rb"(?s)<(?:\w+:)?Placemark\b.*?</(?:\w+:)?Placemark>"
 
@@ -28,17 +29,19 @@ def check_placemarks(data: bytes, source: object) -> None:
                 "KML allows one. Put each in a <Polygon>, and all in one <MultiGeometry>."
             )
     if count(b"NetworkLink", data):
-        note(f"{source} links to other files, which were not read. Save their shapes in it.")
+        note(
+            f"{source} links to other files, which were not read. Save their shapes in it.",
+            code="kml-links-not-read",
+            subject=str(source),
+        )
 
 
-def standard_kml(data: bytes) -> bytes:
-    """GDAL knows few of the encodings that XML may declare, and keeps one ring of each
-    innerBoundaryIs, where Google Earth writes several."""
-    declared = re.match(rb"<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)[^>]*>", data)
-    if declared:
-        data = data[declared.end() :].decode(declared[1].decode()).encode()
-    elif data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        data = re.sub(r"^<\?xml[^>]*>", "", data.decode("utf-16")).encode()
+def standard_kml(data: bytes, name: str) -> bytes:
+    """The file in UTF-8, with one ring in each innerBoundaryIs. GDAL knows few of the encodings
+    that XML may declare, and keeps only one of the rings where Google Earth writes several."""
+    declared = re.match(rb"<\?xml[^>]*encoding=.(?!(?i:utf))([\w-]+)", data)
+    text = decoded(data, name, declared[1].decode() if declared else None)
+    data = re.sub(r"^<\?xml[^>]*>", "", text).encode()
 
     def one_each(boundary: re.Match[bytes]) -> bytes:
         rings = re.findall(rb"(?s)<(?:\w+:)?LinearRing\b.*?</(?:\w+:)?LinearRing>", boundary[2])

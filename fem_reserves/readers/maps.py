@@ -37,7 +37,9 @@ class Reading(NamedTuple):
 
     def missing(self, values: Array) -> Array:
         found = np.zeros(values.shape, bool)
-        for marker in () if self.nodata is None or self.nodata is False else np.ravel(self.nodata):
+        if self.nodata is None or self.nodata is False:
+            return found
+        for marker in np.ravel(self.nodata):
             found |= np.isclose(values, marker, 1e-6, 0)
         return found
 
@@ -63,7 +65,11 @@ class Reading(NamedTuple):
             raise InputError(
                 f"{path} holds {held}, which looks like a marker of missing data. {remedy}"
             )
-        note(f"{path.name} holds {held}, far from all its other values. Is it no data? {remedy}")
+        note(
+            f"{path.name} holds {held}, far from all its other values. Is it no data? {remedy}",
+            code="possible-nodata",
+            subject=path.name,
+        )
 
 
 def read_raster(
@@ -90,7 +96,9 @@ def read_raster(
     if band.unapplied and reading.scale == 1:
         note(
             f"{path.name} has the attribute {band.unapplied}, which was not applied. If its values "
-            f'are packed, give the factor, as in {{ file = "{path.name}", scale = 0.01 }}.'
+            f'are packed, give the factor, as in {{ file = "{path.name}", scale = 0.01 }}.',
+            code="scale-not-applied",
+            subject=path.name,
         )
     missing, values = missing | reading.missing(stored), reading.scaled(values.astype(float))
 
@@ -112,7 +120,11 @@ def read_raster(
     reading.refuse_markers(stored[used].astype(float), path)
     if absent > 0:
         instead = "the nearest value" if fill is None else f"the value {fill:g}"
-        note(f"{path.name}: {absent:.1%} of the habitat has no data and takes {instead}.")
+        note(
+            f"{path.name}: {absent:.1%} of the habitat has no data and takes {instead}.",
+            code="nodata-filled",
+            subject=path.name,
+        )
     # A simplified coast may reach pixels that were not checked.
     unfit = missing | (values < values[used].min()) | (values > values[used].max())
     if fill is not None:
@@ -145,7 +157,11 @@ def require_cover(beyond: Array, path: Path, hint: str = "") -> None:
             f"edge.{hint} Check its coordinate system, or use a larger map."
         )
     if beyond.any():
-        note(f"{path.name}: {beyond.mean():.2%} of the habitat is past its edge; the edge serves.")
+        note(
+            f"{path.name}: {beyond.mean():.2%} of the habitat is past its edge; the edge serves.",
+            code="map-short-of-habitat",
+            subject=path.name,
+        )
 
 
 def _to_pixels(band: Band, projection: Projection | None, declared: str | None) -> Map:

@@ -42,7 +42,10 @@ class MeshFile:
         if len(self.groups[key]) == len(self.mesh.triangles):
             note(
                 f"design.groups: {key} is the whole of {self.path.name}. If there is ground "
-                "outside it, put that in a group too: Gmsh saves only the surfaces that are in one."
+                "outside it, put that in a group too: Gmsh saves only the surfaces that are in "
+                "one.",
+                code="group-is-whole-mesh",
+                subject=str(key),
             )
         corners = self.mesh.points[self.mesh.triangles[self.groups[key]]]
         return Feature(key, shapely.coverage_union_all(shapely.polygons(corners)))
@@ -68,6 +71,8 @@ def read_mesh(path: Path) -> MeshFile:
         note(
             f"{path.name}: merged {counted(len(twins), 'pair')} of coincident nodes.",
             Severity.INPUT,
+            code="nodes-merged",
+            subject=path.name,
         )
         place = components(len(points), *twins.T)
         triangles = np.unique(place, return_index=True)[1][place[triangles]]
@@ -78,6 +83,8 @@ def read_mesh(path: Path) -> MeshFile:
         note(
             f"{path.name}: dropped {counted(len(triangles) - len(first), 'repeated triangle')}.",
             Severity.INPUT,
+            code="repeated-triangles",
+            subject=path.name,
         )
     position = np.argsort(np.argsort(first))[same.ravel()]
     mesh = Mesh.tidy(points, triangles[np.sort(first)])
@@ -154,12 +161,17 @@ def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, dict[str, Array]]:
             raise InputError(f"{path} holds {cells.type} cells. Mesh a plane with triangles.")
         if cells.type not in ("triangle", "quad"):
             note(
-                f"{path.name}: only the corners of its {cells.type} cells are used.", Severity.INPUT
+                f"{path.name}: only the corners of its {cells.type} cells are used.",
+                Severity.INPUT,
+                code="only-corners-used",
+                subject=f"{path.name}: {cells.type}",
             )
         if cells.type.startswith("quad"):
             note(
                 f"{path.name}: cut {counted(len(cells), 'quadrilateral')} into triangles.",
                 Severity.INPUT,
+                code="quadrilaterals-cut",
+                subject=path.name,
             )
             halves = _halves(cells.data[:, :4], raw.points)
         else:

@@ -326,7 +326,11 @@ def _mapping(variable: Any, east: _Axis | None, path: Path) -> Any:
         keys += described
     found = next((visible[key] for key in keys if key in visible), None)
     if found is None and name and east and east.role == "x":
-        note(f"{path.name} lacks its grid mapping, {name}. Check its coordinate system.")
+        note(
+            f"{path.name} lacks its grid mapping, {name}. Check its coordinate system.",
+            code="no-grid-mapping",
+            subject=path.name,
+        )
     return found
 
 
@@ -442,6 +446,8 @@ def _missing(variable: Any, stored: Array, values: Array, masked: Array, path: P
             f"{path.name}: the valid range of {variable.name}, {low:g} to {high:g}, may be of its "
             f"packed or its unpacked values, and was taken for the {taken} ones. "
             "If that is wrong, remove the attribute.",
+            code="ambiguous-valid-range",
+            subject=f"{path.name}: {variable.name}",
         )
         masked = masked & ~doubtful if unpacked else masked
     return masked | marked

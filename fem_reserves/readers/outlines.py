@@ -36,7 +36,12 @@ def _habitat(
 ) -> tuple[Shape, Projection | None]:
     shapes = [feature.shape for feature in layer.features]
     if len(shapes) > 1:
-        note(f"{source}: its {len(shapes)} features were merged into one habitat.", Severity.RECORD)
+        note(
+            f"{source}: its {len(shapes)} features were merged into one habitat.",
+            Severity.RECORD,
+            code="habitat-merged",
+            subject=str(source),
+        )
     if is_planar(declared):
         _require_planar(layer, source)
         return shapely.union_all(shapes), None
@@ -54,6 +59,8 @@ def _habitat(
         f"{source}: projected from {parse_crs(crs, str(source)).name} to an equal-area plane, "
         f"where it covers {habitat.area:,.6g} km². Every length and rate is now in km.",
         Severity.INPUT,
+        code="projected",
+        subject=str(source),
     )
     return habitat, projection
 
@@ -95,12 +102,16 @@ def read_features(
             f"{source}: dropped {len(missing):,} of {counted(len(features), 'feature')} outside "
             f"the habitat: {listing(missing)}.",
             Severity.INPUT,
+            code="outside-habitat",
+            subject=str(source),
         )
     if crossing and clipped:
         note(
             f"{source}: clipped {counted(len(crossing), 'feature')} to the habitat: "
             f"{listing(crossing)}.",
             Severity.INPUT,
+            code="clipped",
+            subject=str(source),
         )
     return features
 

@@ -31,7 +31,11 @@ def scattered(
     if (missing := reading.missing(table.values)).any():
         if missing.all():
             raise InputError(f"Every value in {path} is {reading.nodata}, its nodata.")
-        note(f"{path.name}: left out {counted(missing.sum(), 'point')} with no data.")
+        note(
+            f"{path.name}: left out {counted(missing.sum(), 'point')} with no data.",
+            code="points-without-data",
+            subject=path.name,
+        )
         table = replace(table, points=table.points[~missing], values=table.values[~missing])
     reading.refuse_markers(table.values, path)
     points, values = table.points, reading.scaled(table.values)

@@ -89,7 +89,9 @@ def opened(
                     f"{path} does not say where it lies. Save it with its georeferencing."
                 )
             note(
-                f"{path.name} does not say where it lies. Its pixels are unit squares from (0, 0)."
+                f"{path.name} does not say where it lies. Its pixels are unit squares from (0, 0).",
+                code="raster-not-placed",
+                subject=path.name,
             )
             transform = np.array([[1.0, 0, 0], [0, -1, raster.height]])
         fetch = partial(_fetch, raster, number)
@@ -103,7 +105,12 @@ def _system_beside(path: Path) -> str | None:
     for beside in filter(Path.is_file, map(path.with_suffix, (".prj", ".PRJ"))):
         with suppress(InputError):
             crs = parse_crs(read_text(beside), beside.name)
-            note(f"{path.name} is in {crs.name}, as {beside.name} says.", Severity.INPUT)
+            note(
+                f"{path.name} is in {crs.name}, as {beside.name} says.",
+                Severity.INPUT,
+                code="crs-from-prj",
+                subject=path.name,
+            )
             return str(crs.to_wkt())
     return None
 

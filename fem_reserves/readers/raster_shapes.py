@@ -38,7 +38,12 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
             _require_few(band, source)
         pixels = band.read()
     if band.count > 1:
-        note(f"{source} has {band.count} bands, of which the first was read.", Severity.INPUT)
+        note(
+            f"{source} has {band.count} bands, of which the first was read.",
+            Severity.INPUT,
+            code="first-band-read",
+            subject=str(source),
+        )
     present = ~pixels.missing
     if not present.any():
         raise InputError(f"{source} has no pixel with data. Check its nodata value.")
@@ -49,7 +54,9 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
             note(
                 f"{source}: {zeros:.0%} of its pixels are 0, and count as "
                 f"{'unit 0' if units else 'habitat'}. If they are not, declare 0 as the raster's "
-                "nodata."
+                "nodata.",
+                code="zeros-count",
+                subject=str(source),
             )
     attributes: list[Attributes]
     if units and not (labelled and len(np.unique(values)) < len(values)):
@@ -75,8 +82,10 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
 def _require_few(band: Band, source: VectorSource) -> None:
     """Counted by strips, since the whole of a large raster may not fit in memory."""
     (height, width), count = band.shape, 0
+    if not _STRIP < height * width <= limits.RASTER_PIXELS:
+        return
     step = _STRIP // width + 1
-    for top in range(0, height, step) if _STRIP < height * width <= limits.RASTER_PIXELS else ():
+    for top in range(0, height, step):
         strip = band.read(np.array([0, top]), np.array([width, min(top + step, height)]))
         count += int((~strip.missing).sum())
         limits.require(count, limits.UNITS, f"units or more in {source}", _TOO_MANY)
@@ -100,7 +109,9 @@ def _refuse_markers(pixels: Pixels, source: VectorSource) -> None:
     if len(others) and stored.max() == top and not pixels.missing.any():
         note(
             f"{source}: {(stored == top).mean():.0%} of its pixels are {top}, and count as ground. "
-            "If that marks the outside, declare it as the raster's nodata."
+            "If that marks the outside, declare it as the raster's nodata.",
+            code="possible-nodata",
+            subject=str(source),
         )
 
 

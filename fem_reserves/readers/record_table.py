@@ -1,9 +1,7 @@
 """A table of records with named columns, from text or from a workbook."""
 
-import csv
-import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 from pathlib import Path
@@ -20,6 +18,7 @@ from fem_reserves.readers.cells import (
     sheets_of,
     table_text,
 )
+from fem_reserves.readers.delimited import splittings
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, did_you_mean
 from fem_reserves.runtime.feedback import Severity, listing, note
@@ -33,12 +32,13 @@ TOTAL = re.compile(r"(grand |sub)?(total|sum)", re.IGNORECASE)
 
 def lines_of(lines: Sequence[int]) -> str:
     """For a message."""
-    return f"line{'s' * (len(lines) > 1)} {listing(list(map(str, lines)), 12)}"
+    return f"{'lines' if len(lines) > 1 else 'line'} {listing(list(map(str, lines)), 12)}"
 
 
 @dataclass(frozen=True, eq=False)
 class RecordTable:
-    """Every row has a cell for each heading, though the `short` lines of a text file had not."""
+    """Every row has a cell for each heading. `short` lists the lines of a text file that had too
+    few, and were padded. `keys` are the columns that every record fills."""
 
     path: Path
     headings: list[str]
@@ -69,9 +69,10 @@ class RecordTable:
         """By line. None may be missing."""
         for line, cells in self.rows:
             if is_missing(cells[column]):
+                shown = f" ({cells[column]})" if cells[column] else ""
                 raise InputError(
-                    f"{self.path}, line {line}: {self.headings[column]} is missing"
-                    f"{f' ({cells[column]})' * bool(cells[column])}. Fill it in, or delete the row."
+                    f"{self.path}, line {line}: {self.headings[column]} is missing{shown}. Fill it "
+                    "in, or delete the row."
                 )
         return {line: cells[column] for line, cells in self.rows}
 
@@ -84,14 +85,17 @@ class RecordTable:
         return values
 
     def _doubt_points(self, column: int, values: Array) -> None:
-        """Semicolons are written where a point separates thousands."""
+        """Warn that 1.234 may be 1234: countries that put semicolons between cells often put a
+        point between thousands."""
         pointed = (x for _, cells in self.rows for x in cells if re.fullmatch(_POINTED, x))
         for (line, cells), value in zip(self.rows, values, strict=True):
             if re.fullmatch(_POINTED, cell := cells[column]):
                 if float(cell) == value and all(map(could_be_grouped, pointed)):
                     note(
                         f"{self.path.name}, line {line}: {cell} was read as {value:g}, but may be "
-                        f"{1e3 * value:g}. If so, save it with no separator of thousands."
+                        f"{1e3 * value:g}. If so, save it with no separator of thousands.",
+                        code="ambiguous-thousands",
+                        subject=f"{self.path.name}: {self.headings[column]}",
                     )
                 return
 
@@ -127,7 +131,10 @@ def find_records(
     """The rows under the headings that have the keys, and most of the `wanted` columns. `remedy`
     is for a workbook with several such sheets."""
     workbook, names, found = is_workbook(path), set(map(bare, wanted)), []
-    for name, given in sheets_of(path, sheet).items() if workbook else _splittings(path, keys_in):
+    candidates: Iterable[tuple[str, Iterable[Row]]] = (
+        sheets_of(path, sheet).items() if workbook else splittings(table_text(path), path, keys_in)
+    )
+    for name, given in candidates:  # A name is that of a sheet, or else a separator.
         rows = iter(given)
         head = list(islice(rows, 2 * _HEADING_ROWS))
         merits = {
@@ -150,12 +157,15 @@ def find_records(
         note(
             f"{path.name}: of its sheets, {name} was read, since it has the columns needed.",
             Severity.INPUT,
+            code="sheet-chosen",
+            subject=path.name,
         )
     return _table(path, list(best), index, keys_in, "" if workbook else name)
 
 
 def _fit(headings: list[str], keys: tuple[int, ...], rows: list[Row]) -> int:
-    """0 if no row has numbers as its keys, 1 if some has, and 2 if that is as long as these."""
+    """How well the rows suit the headings: 0 if none has numbers in the key columns, 1 if some
+    row has, and 2 if such a row also has one cell for each heading."""
     lengths = {len(cells) for _, cells in rows if _has_keys(cells, keys)}
     return bool(lengths) + (len(headings) in lengths)
 
@@ -188,12 +198,16 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, separator: st
             )
         else:
             records.append((line, padded))
-            long += [(line, cells)] * (len(cells) > len(headings) and separator == ",")
-            short += [line] * (len(cells) < named and not workbook)
+            if len(cells) > len(headings) and separator == ",":
+                long.append((line, cells))
+            if len(cells) < named and not workbook:
+                short.append(line)
     if others:
         note(
             f"{path.name}: read as titles, totals or remarks, and left out: {lines_of(others)}.",
             Severity.INPUT,
+            code="lines-left-out",
+            subject=path.name,
         )
     if not records:
         raise InputError(f"{path} has headings, but no record under them.")
@@ -213,7 +227,8 @@ def _refuse_split_numbers(long: list[Row], keys: tuple[int, ...], path: Path) ->
 
 
 def _is_remark(cells: list[str], keys: list[str]) -> bool:
-    """A row that has only a fault in its keys is none, so that the fault is reported."""
+    """Whether a row is a comment or a total. A record whose key cells are merely wrong is not, so
+    that its fault is reported."""
     if cells[0].startswith("# ") or re.match(r"#[\d-]", keys[0]):
         return True
     if all(map(is_number, keys)):
@@ -225,32 +240,3 @@ def _is_remark(cells: list[str], keys: list[str]) -> bool:
     dated = any(re.fullmatch(r"\d+([-/.])\d+\1\d+", cell) for cell in cells)
     observed = dated and any(map(is_number, cells))
     return not placed and ((filled <= 3 and not observed) or any(map(TOTAL.match, cells)))
-
-
-def _splittings(path: Path, keys_in: Keys) -> Iterator[tuple[str, Iterator[Row]]]:
-    """By each separator in turn. Only the right one will show the headings."""
-    text = table_text(path)
-    for separator in ",;\t|":
-        if separator == "," or separator in text:
-            yield separator, _rows(text, separator, path, keys_in)
-    # NumPy writes its headings as a comment.
-    spaced = re.sub(r"(?m)[ \t]+$|\A# ", "", text).replace("\t", " ")
-    yield " ", _rows(spaced, " ", path, keys_in)
-
-
-def _rows(text: str, separator: str, path: Path, keys_in: Keys) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    line, headed = 1, False
-    unclosed = "a quotation mark is not closed, and takes in the rows after it. Remove it."
-    try:
-        for cells in reader:
-            spans = reader.line_num > line and sum(x.count(separator) for x in cells) > len(cells)
-            if headed and spans:
-                raise InputError(f"{path}, line {line}: {unclosed}")
-            if any(tidy := [" ".join(cell.split()) for cell in cells]):
-                headed = headed or bool(keys_in(tidy))
-                yield line, tidy
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if headed:
-            raise InputError(f"{path}, line {line}: {unclosed}") from error

@@ -24,7 +24,12 @@ def read_draws(path: Path) -> Table:
         if "." not in name and not any(is_number(row[table.column(name)]) for _, row in table.rows)
     ]
     if remarks:
-        note(f"{path.name}: left out what has no numbers: {listing(remarks)}.", Severity.INPUT)
+        note(
+            f"{path.name}: left out what has no numbers: {listing(remarks)}.",
+            Severity.INPUT,
+            code="columns-left-out",
+            subject=path.name,
+        )
     return {name: table.numbers(table.column(name)) for name in names if name not in remarks}
 
 

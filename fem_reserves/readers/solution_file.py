@@ -35,7 +35,10 @@ def read_solution(path: Path, id_field: str | None = None) -> dict[int, bool]:
         raise InputError(f"{path} marks no unit with 0 or 1. Give each id one of them.")
     if absent:
         note(
-            f"{path.name}: units marked NA count as not chosen: {lines_of(absent)}.", Severity.INPUT
+            f"{path.name}: units marked NA count as not chosen: {lines_of(absent)}.",
+            Severity.INPUT,
+            code="na-not-chosen",
+            subject=path.name,
         )
     return found
 
@@ -49,13 +52,17 @@ def _ids_and_marks(path: Path, id_field: str | None) -> list[Row]:
         marks = [k for k in others if re.fullmatch(_MARKS, bare(table.headings[k]))]
         if not marks and len(others) == 1:
             name = table.headings[others[0]]
-            note(f"{path.name} has no column solution, so 1 under {name} counts as chosen.")
+            note(
+                f"{path.name} has no column solution, so 1 under {name} counts as chosen.",
+                code="solution-column-guessed",
+                subject=path.name,
+            )
         marks = marks or others
         return [
             (line, [cells[table.keys[0]], *([cells[k] for k in marks] or ["1"])])
             for line, cells in table.rows
         ]
-    rows = rows_in(path, delimiters=",;\t ")
+    rows = rows_in(path)
     headings = rows[0][1]
     if whole_number(headings[0]) is None and not re.fullmatch(r"-?\d[\w.]?[\d.]*", headings[0]):
         skipped = len(headings) == 3 and not headings[0]  # R numbers its rows.

@@ -1,8 +1,8 @@
 """Reading a table of numbers as a spreadsheet or a person saves it."""
 
-import csv
 import re
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ from fem_reserves.readers.cells import (
     sheets_of,
     table_text,
 )
+from fem_reserves.readers.delimited import splittings
 from fem_reserves.readers.record_table import TOTAL, RecordTable, coordinates, find_records
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
@@ -72,9 +73,9 @@ def _lists_points(rows: list[Row]) -> bool:
     return bool(sizes[:, -3:-1].min() > 10 * sizes[:, -1].max())
 
 
-def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
+def rows_in(path: Path) -> list[Row]:
     """The rows that are not empty: of a workbook's only sheet of numbers, or of text."""
-    tables = sheets_of(path) if is_workbook(path) else {"": _split(path, delimiters)}
+    tables = sheets_of(path) if is_workbook(path) else {"": _most_numeric_splitting(path)}
     numeric = [
         name
         for name, rows in tables.items()
@@ -90,34 +91,18 @@ def rows_in(path: Path, delimiters: str = ";\t, |") -> list[Row]:
     return tables[numeric[0]]
 
 
-def _split(path: Path, delimiters: str) -> list[Row]:
-    """By whichever delimiter the file uses."""
-    text = table_text(path)
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not re.match(r'\s*"?(#(?![A-Z/]+)|sep=)', line)
-    ]
-
-    def split(delimiter: str, some: list[tuple[int, str]]) -> list[Row]:
-        rows = []
-        for number, line in some:
-            line = " ".join(line.split()) if delimiter == " " else line
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            rows.append((number, [cell.strip() for cell in cells]))
-        return [row for row in rows if any(row[1])]
-
-    def merit(delimiter: str) -> tuple[int, int]:
-        """The right delimiter leaves the fewest cells that hold digits and are not numbers."""
-        cells = [cell for _, row in split(delimiter, lines[:200]) for cell in row]
-        good = sum(map(is_number, cells))
-        bad = sum(len(re.findall(r"\d+", cell)) for cell in cells if not is_number(cell))
-        return -bad, good
-
-    try:
-        return split(max(delimiters, key=merit), lines)
-    except csv.Error as error:
-        raise InputError(f"{path} is not a table: {error}. Save it as CSV.") from error
+def _most_numeric_splitting(path: Path) -> list[Row]:
+    """For a table with no known headings. The right separator leaves the fewest digits in cells
+    that are not numbers."""
+    text = re.sub(r'(?m)^[ \t]*"?(#(?![A-Z/])|sep=).*', "", table_text(path))  # Keeps #N/A.
+    found = []
+    for _, rows in splittings(text, path, lambda cells: any(map(is_number, cells))):
+        head = list(islice(rows, 200))
+        cells = [cell for _, row in head for cell in row]
+        numbers = sum(map(is_number, cells))
+        stray = sum(len(re.findall(r"\d+", cell)) for cell in cells if not is_number(cell))
+        found.append(((numbers > 0, -stray, numbers), chain(head, rows)))
+    return list(max(found, key=lambda one: one[0])[1])
 
 
 def _counts(cells: list[str]) -> bool:
@@ -162,7 +147,12 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
     ends = [max(k for k, cell in enumerate(cells) if cell) + 1 for _, cells in rows]
     numbered = _counts(labels) and (ends[0] - start == side + 1 if side else not whole)
     if numbered or not any(is_number(x) or _is_gap(x) for x in labels):
-        note(f"{path.name}: column {start + 1} was read as row labels.", Severity.INPUT)
+        note(
+            f"{path.name}: column {start + 1} was read as row labels.",
+            Severity.INPUT,
+            code="row-labels",
+            subject=path.name,
+        )
         start += 1
     for (number, _), end in zip(rows, ends, strict=True):
         if end != ends[0]:
@@ -174,6 +164,8 @@ def _matrix(rows: list[Row], side: int | None, path: Path) -> Array:
         note(
             f"{path.name}: read as titles or notes, line {', '.join(map(str, sorted(skipped)))}.",
             Severity.INPUT,
+            code="lines-left-out",
+            subject=path.name,
         )
     return numbers_in(
         [(number, cells[start : ends[0]]) for number, cells in rows], path, range(start, ends[0])
@@ -200,5 +192,7 @@ def _value_column(table: RecordTable) -> int:
     note(
         f"{path.name}: the values are those of {names[numeric[0]]}, its only column of them.",
         Severity.RECORD,
+        code="column-chosen",
+        subject=path.name,
     )
     return numeric[0]

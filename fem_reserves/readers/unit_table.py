@@ -58,6 +58,8 @@ def keyed_by(table: RecordTable, id_field: str | None) -> RecordTable:
                 f"{table.path.name} is joined by its column {names[place]}, and not by "
                 f"{names[1 - place]}. If that is wrong, remove the column.",
                 Severity.INPUT if named else Severity.WARNING,
+                code="id-column-chosen",
+                subject=table.path.name,
             )
             return replace(table, keys=((first, other)[place],))
     return table
@@ -66,7 +68,7 @@ def keyed_by(table: RecordTable, id_field: str | None) -> RecordTable:
 def by_id(rows: list[Row], column: int, path: Path) -> dict[int, Row]:
     """In the file's order."""
     # As a spreadsheet shows 1,024. Beside 999, 1.000 is a thousand too.
-    point = "." * any(cells[column].isdecimal() for _, cells in rows)
+    point = "." if any(cells[column].isdecimal() for _, cells in rows) else ""
     grouped = re.compile(rf"[1-9]\d{{0,2}}([{point}, '’]\d{{3}})+")
     found: dict[int, Row] = {}
     for line, cells in rows:
@@ -93,9 +95,10 @@ def read_unit_table(
             f"{path} needs a heading line with the column id, and then a row for each unit. Its "
             f"first line has: {listing(rows_in(path)[0][1], 8)}."
         )
-    for line in table.short[:1]:
+    if table.short:
         raise InputError(
-            f"{path}, line {line}: fewer cells than headings. Give the row a cell under each."
+            f"{path}, line {table.short[0]}: fewer cells than headings. Give the row a cell under "
+            "each."
         )
     table.column(table.headings[table.keys[0]])  # There must be only one.
     table = keyed_by(table, id_field)
@@ -105,6 +108,8 @@ def read_unit_table(
             f"{path.name} has no column cost or status, so it sets neither. Its columns are: "
             f"{listing(table.headings, 8)}.",
             Severity.INPUT,
+            code="no-cost-or-status",
+            subject=path.name,
         )
     costs: dict[int, float] = {}
     if cost is not None:
@@ -132,5 +137,9 @@ def _column(table: RecordTable, name: str, needed: bool) -> int | None:
         text = f"has no column {name}, but it has {heading!r}. To use that, head it {name}."
         if needed:
             raise InputError(f"{table.path} {text} Otherwise remove it.")
-        note(f"{table.path.name} {text}")
+        note(
+            f"{table.path.name} {text}",
+            code="similar-column-not-used",
+            subject=f"{table.path.name}: {heading}",
+        )
     return None

@@ -56,7 +56,11 @@ def matching(features: Sequence[Feature], where: Where, key: str) -> list[bool]:
             if not any(matches(feature, {name: [value]}, key) for feature in features):
                 known = {str(attribute(feature, name, key)) for feature in features}
                 hint = did_you_mean(str(value), sorted(known))
-                note(f"{key}: no feature has {name} = {value!r}. {hint}")
+                note(
+                    f"{key}: no feature has {name} = {value!r}. {hint}",
+                    code="unmatched-filter",
+                    subject=f"{key}: {name} = {value!r}",
+                )
     return [matches(feature, where, key) for feature in features]
 
 
@@ -81,7 +85,8 @@ def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
     ]
     features = _filtered(features, source)
     points, owner = shapely.get_coordinates([f.shape for f in features], return_index=True)
-    for k in owner[~np.isfinite(points).all(axis=1)][:1]:
+    if not np.isfinite(points).all():
+        k = owner[~np.isfinite(points).all(axis=1)][0]
         raise InputError(f"{source}: {features[k].name} has a coordinate that is not a number.")
     system = records.crs or (LON_LAT if records.json and not is_planar(declared) else declared)
     if system and not is_planar(system) and could_be_degrees([f.shape for f in features]):
@@ -99,6 +104,8 @@ def _across_the_meridian(features: list[Feature], source: VectorSource) -> list[
         note(
             f"{source}: these go round a pole, and were taken to enclose it: {listing(names)}.",
             Severity.INPUT,
+            code="encloses-pole",
+            subject=str(source),
         )
     closed = [[piece for part in parts for piece in closed_over_pole(part)] for parts in given]
     whole = [list(map(unwrapped, parts)) for parts in closed]
@@ -106,6 +113,8 @@ def _across_the_meridian(features: list[Feature], source: VectorSource) -> list[
         note(
             f"{source}: edges that span over 180° were taken the short way: {listing(names)}.",
             Severity.INPUT,
+            code="crosses-meridian",
+            subject=str(source),
         )
 
     def joined(feature: Feature, parts: list[Shape]) -> Feature:
@@ -136,6 +145,8 @@ def _filtered(features: list[Feature], source: VectorSource) -> list[Feature]:
     note(
         f"{source}: {key} keeps {len(kept):,} of {counted(len(features), 'feature')}.",
         Severity.RECORD,
+        code="filtered",
+        subject=str(source),
     )
     return kept
 
@@ -172,11 +183,15 @@ def _polygons(features: list[Feature], source: VectorSource) -> list[Feature]:
     if dropped:
         note(
             f"{source}: dropped {counted(len(dropped), 'feature')} with no readable area: "
-            f"{listing(dropped)}."
+            f"{listing(dropped)}.",
+            code="no-area",
+            subject=str(source),
         )
     if mended:
         note(
             f"{source}: repaired {counted(len(mended), 'invalid polygon')}: {listing(mended)}.",
             Severity.INPUT,
+            code="repaired",
+            subject=str(source),
         )
     return kept

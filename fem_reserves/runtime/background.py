@@ -2,7 +2,11 @@
 
 A task is a module's own function, with no effect but its value. If the second process is busy,
 absent or fails, whoever wants the value computes it, so the process changes only the time taken.
-`multiprocessing` would not do: it runs the caller's script again, or forks the caller's threads.
+
+The tasks and their values are pickled through two pipes, since no library's pool will do.
+`multiprocessing` runs the caller's script again, or forks the caller's threads. loky leaves two
+tracking processes running after it is shut down, and hands over tasks ahead of their turn, so the
+first process could not take back one that waits behind a long compilation.
 """
 
 import gc

@@ -166,7 +166,7 @@ class Executor:
                     return
                 job()
 
-        with self.started(work, [left.pop] * ((self.workers or cores()) > 1)) as other:
+        with self.started(work, [left.pop] if (self.workers or cores()) > 1 else []) as other:
             work(left.popleft)
             with waiting(label):
                 list(other)

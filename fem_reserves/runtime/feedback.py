@@ -1,12 +1,11 @@
 """What the user hears during a run: the answer as soon as it is known, notes, and progress."""
 
 import logging
-import math
 import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -18,6 +17,7 @@ from fem_reserves.runtime.context import setting
 
 log = logging.getLogger("fem_reserves")
 _FIRST_LINE = 5.0
+"""Off a terminal, the seconds before progress is first logged."""
 ALL_NOTES = ""
 """In place of a code, for `for_the_record`."""
 
@@ -75,6 +75,7 @@ class _Collector:
 
 _collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
 _only_recorded: ContextVar[tuple[str, ...]] = ContextVar("only_recorded", default=())
+_about: ContextVar[str] = ContextVar("about", default="")
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 
 
@@ -85,7 +86,7 @@ def note(
     ends, so that the most serious can come first. See `Note` for the `code` and `subject`."""
     if {code, ALL_NOTES} & {*_only_recorded.get()}:
         severity = Severity.RECORD
-    one = Note(text, severity, code, subject)
+    one = Note(text, severity, code, ": ".join(filter(None, (_about.get(), subject))))
     for collector in _collectors.get():
         if one not in collector.notes:
             collector.notes.append(one)
@@ -117,6 +118,15 @@ def for_the_record(*codes: str) -> Iterator[None]:
     """Inside the block, notes with these codes cannot change the answer, so they are kept in the
     summary and not printed. `ALL_NOTES` stands for every code."""
     with setting(_only_recorded, (*_only_recorded.get(), *codes)):
+        yield
+
+
+@contextmanager
+def about(key: str) -> Iterator[None]:
+    """Inside the block, each note's subject begins with this key of the scenario. A reader knows
+    only a file's name, which two keys may share, as with two bands or two folders. Of nested
+    blocks, the outermost counts."""
+    with setting(_about, _about.get() or key):
         yield
 
 
@@ -155,55 +165,57 @@ def announce(text: str) -> None:
         log.info("%s", text)
 
 
-class _Bar:
-    """Progress. Off a terminal it is a line after five seconds, and then ever more rarely."""
+class _Bar(tqdm):
+    """Without tqdm's monitoring thread and its lock between processes, which would outlast it."""
 
-    def __init__(self, label: str, total: float, done: float, shown: bool, drawn: Any) -> None:
-        self.total, self.n, self._label, self._drawn = total, done, label, drawn
-        self._postfix, self._paces = "", list[tuple[float, float]]()
-        self._start, self._wait = time.monotonic(), _FIRST_LINE if shown else math.inf
+    monitor_interval = 0
 
-    def set_postfix_str(self, text: str) -> None:
-        self._postfix = text
 
-    def update(self, amount: float = 1) -> None:
-        self.n += amount
-        gone = time.monotonic() - self._start
-        if amount and (len(self._paces) < 3 or gone > self._paces[-1][0] + 1):
-            self._paces.append((gone, self.n))
-        if self._drawn is not None:
-            self._drawn.total = self.total
-            self._drawn.set_postfix_str(", ".join(self._remarks(gone)), refresh=False)
-            self._drawn.update(amount)
-        elif gone > self._wait and self._paces and self.n < self.total:
-            self._wait = 3 * gone
-            remarks = ", ".join([f"{tqdm.format_interval(gone)} gone", *self._remarks(gone)])
-            log.info("%s: %.0f%%, %s", self._label, 100 * self.n / self.total, remarks)
+_Bar.set_lock(threading.RLock())
 
-    def _remarks(self, gone: float) -> list[str]:
-        """The first piece of work also waits for compiling and meshing, so the pace is taken after
-        it. There is no time left until a tenth more is done, or a minute has gone at that pace."""
-        remarks = [self._postfix] * bool(self._postfix)
-        if len(self._paces) < 3:
-            return remarks
-        span, done = gone - self._paces[0][0], self.n - self._paces[0][1]
-        if done <= 0 or span < 2 or (done < 0.1 * self.total and span < 60):
-            return remarks
-        left = span * max(self.total - self.n, 0) / done
-        return [f"{tqdm.format_interval(left)} left", *remarks]
+
+class _ProgressLog:
+    """Stands in for a terminal. It logs a bar's text after five seconds, and ever more rarely."""
+
+    def __init__(self) -> None:
+        self._start, self._next = time.monotonic(), _FIRST_LINE
+
+    def write(self, text: str) -> None:
+        elapsed = time.monotonic() - self._start
+        if text.strip() and elapsed > self._next:
+            self._next = 3 * elapsed
+            log.info("%s", text.strip())
+
+    def flush(self) -> None:
+        pass
+
+
+def _bar(label: str, form: str, **options: Any) -> _Bar:
+    """`form` is tqdm's `bar_format`, whose bar itself is drawn only on a terminal."""
+    if shown := _shown():
+        options["file"] = sys.stderr
+        if not sys.stderr.isatty():
+            options["file"], form = _ProgressLog(), form.replace("|{bar}|", ",")
+    return _Bar(
+        desc=label,
+        bar_format=form,
+        disable=not shown,
+        leave=False,
+        position=0,
+        miniters=0,
+        **options,
+    )
 
 
 @contextmanager
-def progress(label: str, total: float, done: float = 0) -> Iterator[Any]:
-    """A bar, or off a terminal a few plain lines."""
-    shown, drawn = _shown(), None
-    with ExitStack() as stack:
-        if shown and sys.stderr.isatty():
-            form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone{postfix}"
-            options: dict[str, Any] = {"mininterval": 0.2, "bar_format": form, "leave": False}
-            drawn = stack.enter_context(tqdm(desc=label, total=total, initial=done, **options))
-        with quiet():
-            yield _Bar(label, total, done, shown, drawn)
+def progress(label: str, total: float, done: float = 0) -> Iterator[_Bar]:
+    """A tqdm bar, or off a terminal a few plain lines."""
+    form = "{desc}: {percentage:.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
+    with (
+        _bar(label, form, total=total, initial=done, mininterval=0.5, smoothing=0.1) as bar,
+        quiet(),
+    ):
+        yield bar
 
 
 @contextmanager
@@ -214,24 +226,18 @@ def waiting(label: str) -> Iterator[None]:
         return
     done = threading.Event()
 
-    def tick() -> None:
-        if not sys.stderr.isatty():
-            if not done.wait(2):
-                log.info("%s", label)
-            return
-        form = "{desc}: {elapsed} gone"
-        with tqdm(desc=label, bar_format=form, delay=2, miniters=0, leave=False) as bar:
-            while not done.wait(0.5):
-                bar.update(0)
+    def tick(bar: _Bar) -> None:
+        while not done.wait(0.5):
+            bar.update(0)
 
-    ticker = threading.Thread(target=tick, daemon=True)
-    ticker.start()
-    try:
-        with quiet():
+    with _bar(label, "{desc}: {elapsed} gone", delay=2) as bar, quiet():
+        ticker = threading.Thread(target=tick, args=(bar,), daemon=True)
+        ticker.start()
+        try:
             yield
-    finally:
-        done.set()
-        ticker.join()
+        finally:
+            done.set()
+            ticker.join()
 
 
 @contextmanager

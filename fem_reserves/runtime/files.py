@@ -55,7 +55,7 @@ def require_file(path: Path, limit: int = limits.DATA_FILE_BYTES) -> None:
 
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
+    """The `decoded` text of a file, or an error that says what else it is."""
     require_file(path, limits.TEXT_FILE_BYTES)
     try:
         data = path.read_bytes()
@@ -65,31 +65,43 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is an archive or an old workbook. Save a table as CSV or .xlsx.")
     if data.startswith((b"\x1f\x8b", b"7z\xbc\xaf", b"\xfd7zXZ")):
         raise InputError(f"{path} is compressed. Unpack it, and name the file that it holds.")
-    try:
-        text = _decode(data, path)
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.") from error
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return decoded(data, path.name)
 
 
-def _decode(data: bytes, path: Path) -> str:
+def encoding_of(data: bytes) -> str:
+    """That of text which does not state it: Unicode if it can be, and else Windows-1252. This is
+    the one place where an encoding is guessed."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return encoding
     if data.count(0) > len(data) / 4:
-        return data.decode("utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le")
+        return "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
     try:
-        return data.decode("utf-8")
+        data.decode("utf-8")
     except UnicodeDecodeError:
-        text = data.decode("cp1252")
+        return "cp1252"
+    return "utf-8"
+
+
+def decoded(data: bytes, name: str, stated: str | None = None) -> str:
+    """The text of the file with this name, with every line ended by a line feed. `stated` is the
+    encoding that the file itself names, if any."""
+    encoding = stated or encoding_of(data)
+    try:
+        text = data.decode(encoding)
+    except (UnicodeDecodeError, LookupError) as error:
+        raise InputError(f"{name} is not text in a known encoding. Save it as UTF-8.") from error
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file. Save it as UTF-8 text.")
+    if encoding == "cp1252" and not stated:
         note(
-            f"{path.name} is not UTF-8 and was read as Windows-1252. "
+            f"{name} is not UTF-8 and was read as Windows-1252. "
             "Its numbers are unaffected; check any accented names.",
             Severity.INPUT,
+            code="encoding",
+            subject=name,
         )
-        return text
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager

@@ -26,7 +26,7 @@ from fem_reserves.readers.raster_file import is_raster, opened
 from fem_reserves.readers.table_file import PointTable, read_table
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import Severity, counted, note, waiting
+from fem_reserves.runtime.feedback import Severity, about, counted, note, waiting
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.quantities import conversion
 from fem_reserves.scenario.schema import Scenario
@@ -153,7 +153,7 @@ class Basemap:
             ):
                 bound = POSITIVE  # Only a map may mark unsuitable ground with 0.
             field = as_field(
-                formula, key + " (in the reserves)" * inside, bound, region or self.raw
+                formula, f"{key} (in the reserves)" if inside else key, bound, region or self.raw
             )
         else:
             fill = self._nodata if own and key.endswith("initial") else None
@@ -237,7 +237,12 @@ class Basemap:
             )
             if key == "design.rivals" and (marks % 1 > 0).mean() > 0.5:
                 raise InputError(f"{text} A ranking, such as Zonation's, is no solution.")
-            note(text, Severity.WARNING if key == "design.rivals" else Severity.INPUT)
+            note(
+                text,
+                Severity.WARNING if key == "design.rivals" else Severity.INPUT,
+                code="graded-mask",
+                subject=f"{key}: {file}",
+            )
         return field.holding((field.values > 0).astype(float))
 
     def _diffusivity(self, field: Raster, key: str) -> Diffusivity:
@@ -248,7 +253,9 @@ class Basemap:
             note(
                 f"{key} has corridors, or gaps in barriers, that are narrower than the triangles. "
                 "This mesh narrows or closes them, so too few animals will pass. To keep them "
-                f"open, set mesh.size = {size:.2g}."
+                f"open, set mesh.size = {size:.2g}.",
+                code="narrow-corridors",
+                subject=key,
             )
         return found
 
@@ -260,7 +267,7 @@ class Basemap:
             value = self._in_our_units(value, key)
         if (name := (value, fill, region.area)) not in self._maps:
             try:
-                with waiting(f"Reading {key}"):
+                with waiting(f"Reading {key}"), about(key):
                     self._maps[name] = self._read(value, fill, region)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from error
@@ -277,6 +284,8 @@ class Basemap:
         note(
             f"{key}: {source.file.name} is in {unit}, and 1 of that is {factor:.4g} in {name}.",
             Severity.INPUT,
+            code="unit-converted",
+            subject=key,
         )
         scaled = {"scale": source.scale * factor, "offset": source.offset * factor}
         return source.model_copy(update=scaled)
@@ -298,7 +307,9 @@ class Basemap:
         if stated is None:
             note(
                 f"{key}: {file} states no unit, so its values are taken to be in the scenario's "
-                'own. If they are not, add one, such as unit = "m/s".'
+                'own. If they are not, add one, such as unit = "m/s".',
+                code="current-without-unit",
+                subject=key,
             )
             return None
         try:
@@ -324,7 +335,9 @@ class Basemap:
                 "for costs and locks, give the units an attribute."
             )
         layered = is_netcdf(path) or path.suffix.lower() == ".gpkg"
-        used = ["band", *["variable"] * layered] if raster else ["column"]
+        used = ["column"]
+        if raster:
+            used = ["band", "variable"] if layered else ["band"]
         for name in ("band", "variable", "column"):
             if getattr(source, name) is not None and name not in used:
                 raise InputError(f"{path.name} has no {name} to choose. Use {' or '.join(used)}.")
@@ -344,6 +357,8 @@ class Basemap:
                 f"{path.name}: laid its {counted(len(table), 'row')} over the habitat's "
                 "bounding box.",
                 Severity.INPUT,
+                code="matrix-stretched",
+                subject=path.name,
             )
         return self._tiles(reading.scaled(table), str(path))
 
@@ -379,9 +394,12 @@ def note_simplified(what: str, before: Shape, after: Shape, adaptive: bool) -> N
         f"{after.area / before.area - 1:+z.2%} and the perimeter by "
         f"{after.length / before.length - 1:+z.1%}. A smaller mesh.size keeps more.",
         Severity.INPUT,
+        code="simplified",
+        subject=what,
     )
     if adaptive:
         note(
             "mesh.tolerance refines the mesh within the simplified outlines, so its error leaves "
-            "out their effect. To measure that, run again with half the mesh.size."
+            "out their effect. To measure that, run again with half the mesh.size.",
+            code="simplification-not-estimated",
         )

@@ -100,7 +100,10 @@ def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequenc
     def covered(group: Sequence[int]) -> Shape:
         return shapely.coverage_union_all(triangles[np.unique(triangle[np.isin(shape, group)])])
 
-    for group in [*([k] for k in np.unique(shape)), *[together] * (len(together) > 1)]:
+    groups: list[Sequence[int]] = [[k] for k in np.unique(shape)]
+    if len(together) > 1:
+        groups.append(together)
+    for group in groups:
         union, own = covered(group), shapely.union_all(clipped[list(group)])
         if (union ^ own).area < 0.05 * union.area and union.length < 1.02 * own.length:
             for k in group:
@@ -133,7 +136,9 @@ def _note_losses(reserves: Reserves, found: Coverage, basemap: Basemap) -> None:
             f"{TOLERANCE:.1%}, in part or whole: {listing(list(dict.fromkeys(names)))}. That is "
             f"{counted(len(wrong), 'piece')}, with {vanished:,} left out altogether. The reserves "
             f"lose {abs(changes[changes < 0].sum()):.3g} and gain {changes[changes > 0].sum():.3g} "
-            f"of their area of {given.area:,.6g}. A smaller mesh.size keeps more."
+            f"of their area of {given.area:,.6g}. A smaller mesh.size keeps more.",
+            code="reserves-too-small",
+            subject=str(reserves.source),
         )
     # Beside the coast, an edge is more likely a mismatch of two maps than a fence.
     shore = found.habitat.boundary.buffer(basemap.snap, quad_segs=2)
@@ -143,7 +148,9 @@ def _note_losses(reserves: Reserves, found: Coverage, basemap: Basemap) -> None:
             f"{reserves.source}: simplifying made the fences {1 - after / before:.0%} shorter, so "
             f"up to {1 - after / before:.0%} fewer animals cross them. If the lost bends are real, "
             f"and not the steps of pixels, multiply gamma_out and gamma_in by "
-            f"{before / after:.2f}, or lower mesh.size."
+            f"{before / after:.2f}, or lower mesh.size.",
+            code="fences-shortened",
+            subject=str(reserves.source),
         )
 
 
@@ -153,11 +160,13 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -
             f"The {len(given):,} planning units are {given.spacing:g} across. Cells with under a "
             f"quarter of their area on the habitat were left out; they hold {left_out:.1%} of it.",
             Severity.INPUT,
+            code="edge-cells-left-out",
         )
     if len(gone := np.flatnonzero((fitted.areas == 0) & (given.areas > 0))):
         note(
             f"No ground is left to {counted(len(gone), 'planning unit')}, overlapped or too small "
-            f"or thin for this mesh: {given.listed(gone)}. Lower mesh.size to keep them."
+            f"or thin for this mesh: {given.listed(gone)}. Lower mesh.size to keep them.",
+            code="units-without-ground",
         )
     on_land = areas_within(given.shapes, basemap.raw)
     (changed,) = np.nonzero((abs(fitted.areas - on_land) > 0.1 * on_land) & (fitted.areas > 0))
@@ -167,4 +176,5 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -
             f"{len(changed):,} by over a tenth: {given.listed(changed)}. "
             "Their costs are as given. A smaller mesh.size keeps more.",
             Severity.INPUT,
+            code="unit-areas-changed",
         )

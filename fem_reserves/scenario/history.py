@@ -1,24 +1,21 @@
 """When each reserve opens. A reserve that has always existed opens at −∞."""
 
 import math
-import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
-from datetime import date
 
 import shapely
 
 from fem_reserves.geometry.dividing import divided
 from fem_reserves.geometry.layout import Feature, Layout, Shape, repaired
-from fem_reserves.readers.dates import decimal_year
+from fem_reserves.readers.cells import as_cell, as_numbers
+from fem_reserves.readers.dates import is_date, years_of
 from fem_reserves.readers.vector_file import attribute
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, listing, note
 from fem_reserves.scenario.reserves import Reserves
 from fem_reserves.scenario.schema import Scenario, TimeSection
 
-_DATE = re.compile(r"(\d{4})([-/])(\d\d?)\2(\d\d?)([T ].*)?")
 _YEARS = ("year", "years", "yr", "yrs", "y", "a")
 COMMON_ERA = 1000
 """On a calendar that starts after this, a year of 0 stands for an unknown one, as in the WDPA."""
@@ -29,19 +26,24 @@ def counts_years(time: TimeSection) -> bool:
 
 
 def usual_opening(scenario: Scenario) -> float:
-    """That of a reserve which the scenario names, and which has no year of its own."""
+    """When a reserve opens if the scenario names it, and it has no year of its own."""
     return -math.inf if scenario.design.since is None else scenario.design.since
 
 
 def new_opening(scenario: Scenario) -> float:
-    """That of a unit which a design adds."""
+    """When a planning unit opens if a design adds it."""
     return max(usual_opening(scenario), scenario.time.start)
 
 
 def dated(layout: Layout, reserves: Reserves, scenario: Scenario, snap: float) -> Layout:
     """The layout of these reserves, with their history."""
     if scenario.design.added and not scenario.time.from_steady:
-        note("design.added has no effect without time.from_steady.", Severity.INPUT)
+        note(
+            "design.added has no effect without time.from_steady.",
+            Severity.INPUT,
+            code="unused-key",
+            subject="design.added",
+        )
     if not (scenario.has_history and layout.reserves):
         return layout
     usual = usual_opening(scenario)
@@ -66,7 +68,8 @@ def with_dated_units(
 def _by_time(
     since: Sequence[float], reserves: Sequence[Feature], time: TimeSection
 ) -> list[tuple[float, Shape]]:
-    """The reserves of each time together. No run can tell apart those that precede it."""
+    """Each time of opening, with the ground that opens then. All reserves that are older than the
+    run count as having always existed."""
     groups: dict[float, list[Shape]] = {}
     for own, reserve in zip(since, reserves, strict=True):
         earlier = own < time.start or (own == time.start and not time.from_steady)
@@ -75,54 +78,59 @@ def _by_time(
 
 
 def _own_years(reserves: Reserves, scenario: Scenario) -> list[float]:
-    """Those of the reserves in the file."""
+    """When each reserve in the file design.reserves opens."""
     design = scenario.design
     name, usual = design.since_field or "", design.since
+    features = reserves.features[len(reserves.drawn) :]
     years, undated = [], []
-    for feature in reserves.features[len(reserves.drawn) :]:
-        value = attribute(feature, name, f"design.since_field, in {reserves.source}")
-        subject = f"{reserves.source}: {feature.name}"
-        year = _as_time(value, scenario.time, f"{subject} has {name} = {value!r}")
-        if year is None and usual is None:
-            raise InputError(
-                f"{subject} has no year in {name}, only {value!r}. Give it one, or set "
-                "design.since for the reserves that have none."
-            )
-        undated += [feature.name] * (year is None)
+    for feature, year in zip(features, _times(features, reserves.source, scenario), strict=True):
+        if year is None:
+            if usual is None:
+                raise InputError(
+                    f"{reserves.source}: {feature.name} has no year in {name}, only "
+                    f"{attribute(feature, name, 'design.since_field')!r}. Give it one, or set "
+                    "design.since for the reserves that have none."
+                )
+            undated.append(feature.name)
         years.append(usual_opening(scenario) if year is None else year)
     if undated:
         note(
             f"{reserves.source}: those with no year in {name} open at design.since = {usual:g}: "
             f"{listing(undated)}.",
             Severity.INPUT,
+            code="reserves-without-year",
+            subject=str(reserves.source),
         )
     elif usual is not None and design.cells is None and not (reserves.drawn or design.add):
         note(
-            f"design.since has no effect: every reserve has its own year in {name}.", Severity.INPUT
+            f"design.since has no effect: every reserve has its own year in {name}.",
+            Severity.INPUT,
+            code="unused-key",
+            subject="design.since",
         )
     return years
 
 
-def _as_time(value: object, time: TimeSection, subject: str) -> float | None:
-    """A number, or a date as a decimal year; None if it is missing."""
-    text = "" if value is None else str(value).strip()
-    if not text:
-        return None
-    with suppress(ValueError):
-        if math.isfinite(number := float(text)):
-            return None if number == 0 and time.start > COMMON_ERA else number
-    day = None
-    with suppress(ValueError):
-        if found := _DATE.fullmatch(text):
-            day = date(int(found[1]), int(found[3]), int(found[4]))
-    if day is None:
+def _times(features: Sequence[Feature], source: object, scenario: Scenario) -> list[float | None]:
+    """Each one's design.since_field: a number, a date as a decimal year, or None if missing."""
+    name, time = scenario.design.since_field or "", scenario.time
+    key = f"design.since_field, in {source}"
+    values = [attribute(feature, name, key) for feature in features]
+    texts = ["" if value is None else str(value).strip() for value in values]
+    dates = {k: text for k, text in enumerate(texts) if text and is_date(text)}
+    cells = [
+        (f"{source}: {features[k].name} has {name} = {text!r}", text) for k, text in dates.items()
+    ]
+    times: dict[int, float] = dict(zip(dates, years_of(cells), strict=True))
+    if cells and not counts_years(time):
         raise InputError(
-            f"{subject}, which design.since_field cannot read. Write a number such as 2003, or a "
-            "date such as 2003-04-09."
+            f"{cells[0][0]}, a date, which is read in years, but time.unit is {time.unit!r}. Write "
+            "a number on the calendar of time.start."
         )
-    if not counts_years(time):
-        raise InputError(
-            f"{subject}, a date, which is read in years, but time.unit is {time.unit!r}. Write a "
-            "number on the calendar of time.start."
-        )
-    return decimal_year(day)
+    plain = [k for k, text in enumerate(texts) if text and k not in dates]
+    for k, number in zip(
+        plain, as_numbers([as_cell(values[k]).strip() for k in plain], key), strict=True
+    ):
+        if math.isfinite(number) and not (number == 0 and time.start > COMMON_ERA):
+            times[k] = float(number)
+    return [times.get(k) for k in range(len(features))]

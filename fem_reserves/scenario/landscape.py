@@ -168,7 +168,9 @@ class Landscape:
 
     def check_rules(self, reserves: Sequence[Feature]) -> None:
         """Refuse a fence rule that picks none of these reserves: it is probably misspelt."""
-        for kind in self.species if reserves else ():
+        if not reserves:
+            return
+        for kind in self.species:
             for rule in self.scenario.section_of(kind.name).fences:
                 if not any(_picks(rule, reserve) for reserve in reserves):
                     hint = did_you_mean(rule.name, (r.name for r in reserves)) if rule.name else ""

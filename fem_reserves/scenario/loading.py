@@ -13,17 +13,16 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import Severity, note
+from fem_reserves.runtime.feedback import Severity, note, without_notes
 from fem_reserves.runtime.files import read_text, require_file
 from fem_reserves.scenario.chance import flattened
-from fem_reserves.scenario.messages import explain, explain_syntax
+from fem_reserves.scenario.messages import explain, explain_syntax, syntax_hint
 from fem_reserves.scenario.quantities import converted
-from fem_reserves.scenario.schema import THESIS_TABLES, Scenario
+from fem_reserves.scenario.schema import FORMAT_VERSION, THESIS_TABLES, Scenario
 from fem_reserves.scenario.species_keys import ParametersSection, SpeciesReserve, SpeciesSection
 from fem_reserves.scenario.values import MapFile, dotted_name, is_users_name, key_name, key_parts
 
 Source = Scenario | str | os.PathLike[str] | None
-_WINDOWS_PATH = re.compile(r'((?:^|[=,\[])[ \t]*)"([^"\'\n]*\\[^"\'\n]*\.\w{2,7})"', re.MULTILINE)
 
 
 def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -48,11 +47,27 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
 
 def _validated(data: dict[str, Any], folder: Path, origin: str) -> Scenario:
     try:
-        return Scenario.model_validate(converted(data), context={"folder": folder})
+        scenario = Scenario.model_validate(converted(data), context={"folder": folder})
     except ValidationError as error:
         raise InputError(explain(error, origin)) from None
     except InputError as error:
         raise InputError(f"In {origin}: {error}") from None
+    if scenario.format_version == FORMAT_VERSION:
+        return scenario
+    return _validated(_from_format_one(scenario), folder, origin)
+
+
+def _from_format_one(scenario: Scenario) -> dict[str, Any]:
+    """The same scenario in today's format. In format 1 the default goal was the spillover."""
+    data = as_data(scenario) | {"format_version": FORMAT_VERSION}
+    if scenario.is_thesis and scenario.design.goal is None:
+        data["design"]["goal"] = "spillover"
+        note(
+            "The scenario states format_version = 1, so designs are ranked by their spillover, "
+            'as in release 0.1.0. Set design.goal = "prey_total" to rank by the long run.',
+            code="format-1-goal",
+        )
+    return data
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -61,10 +76,13 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not equals or not key or not value:
         raise InputError(f"--set {text!r} is not of the form key.path=value, as in time.end=30.")
     try:
-        return key, tomllib.loads(_literal_paths(f"value = {value}"))["value"]
+        return key, tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError as error:
-        if value[0] in "[{":
-            raise InputError(f"--set {key}: {value} is not a TOML value ({error}).") from None
+        if value[0] in '[{"':
+            hint = syntax_hint(f"value = {value}")
+            raise InputError(
+                f"--set {key}: {value} is not a TOML value ({error}). {hint}".strip()
+            ) from None
         return key, value
 
 
@@ -88,7 +106,8 @@ def as_data(value: Any, folder: Path | None = None) -> Any:
 
 
 def _seen_from(folder: Path | None, path: Path) -> str:
-    """Relative, so that a project can be moved or copied whole; unless only a root joins them."""
+    """The path relative to the folder, so that a project can be moved or copied whole. It stays
+    absolute if the two share no folder but the root."""
     if folder is None or path.parts[:2] != folder.parts[:2]:
         return path.as_posix()
     relative = Path(os.path.relpath(path, folder)).as_posix()
@@ -112,8 +131,9 @@ def to_toml(scenario: Scenario, folder: Path | None = None) -> str:
 
 
 def load_as_if_in(path: Path, folder: Path) -> Scenario:
-    """A file whose relative paths are meant from another folder than its own."""
-    return _validated(_parse(path), folder, str(path))
+    """A result's scenario.toml, whose relative paths are meant from this folder."""
+    with without_notes():
+        return _validated(_parse(path), folder, str(path))
 
 
 def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:
@@ -144,22 +164,16 @@ def require_input_files(scenario: Scenario) -> None:
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\u00a0", " ")
     if not text.strip():
-        note(f"{path} is empty, so every key keeps its default.", Severity.INPUT)
+        note(
+            f"{path} is empty, so every key keeps its default.",
+            Severity.INPUT,
+            code="empty-scenario",
+            subject=path.name,
+        )
     try:
-        return tomllib.loads(_literal_paths(text))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(explain_syntax(error, text, path)) from None
-
-
-def _literal_paths(text: str) -> str:
-    """In "data\\new.csv" the backslash separates folders; TOML would read it as an escape."""
-
-    def literal(match: re.Match[str]) -> str:
-        path = match[2]
-        escaped = "\\\\" in path or re.search(r"\\u[0-9a-fA-F]{4}", path)
-        return match[0] if escaped else f"{match[1]}'{path}'"
-
-    return _WINDOWS_PATH.sub(literal, text)
 
 
 def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
@@ -192,7 +206,8 @@ def _assign(data: dict[str, Any], dotted: str, value: Any) -> None:
 
 
 def _in_uncertain(data: dict[str, Any], dotted: str, value: Any) -> tuple[list[str], str]:
-    """There a whole dotted key is one name."""
+    """The tables and the last name of a key under [uncertain], where a whole dotted key such as
+    prey.rate is one name."""
     with suppress(ValueError):
         name = _spelling(data, "uncertain", [])
         data[name] = flattened(data.get(name, {}))

@@ -20,7 +20,7 @@ _SYNTAX_HINTS = (
     (r"=\s*-?\d+,\d", "Write decimals with a point, as in 0.05."),
     (r"[=\[,]\s*-?\.\d", "Write a zero before the decimal point, as in 0.05."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
-    (r"\\", "Write paths with forward slashes, or put them in single quotes."),
+    (r"\\", "In double quotes a backslash starts an escape. Use forward slashes or single quotes."),
     (r"=\s*[^\W\d]", 'Put text in quotes, as in boundary = "periodic".'),
     (r";", "Separate values with commas, and start comments with #."),
     (r"^[^=\[]*$", "Each line is `key = value`, a [table], or a comment that starts with #."),
@@ -46,11 +46,15 @@ def explain_syntax(error: tomllib.TOMLDecodeError, text: str, path: Path) -> str
     place = re.search(r"line (\d+)", str(error))
     if place:
         line = text.split("\n")[int(place[1]) - 1].strip()
-        code = line.partition("#")[0]
-        hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, code))
-        hint = "Give each key and table once." if "Cannot" in str(error) else next(hints, "")
+        hint = "Give each key and table once." if "Cannot" in str(error) else syntax_hint(line)
         message += f"\n  {line[:200]}\n{hint}"
     return message.strip()
+
+
+def syntax_hint(line: str) -> str:
+    """The remedy for the likeliest mistake in a line that is not valid TOML, if one is found."""
+    code = line.partition("#")[0]
+    return next((hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, code)), "")
 
 
 def _keys(section: type[Section], prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:

@@ -67,8 +67,8 @@ class Planning:
     def places(self, numbers: Sequence[int], key: str) -> Array:
         """Where the units with these ids are among all, in ascending order."""
         ids = self.units.ids
-        for number in sorted(set(numbers) - set(ids.tolist()))[:1]:
-            gaps = ", with gaps" * bool(ids[-1] - ids[0] >= len(ids))
+        if unknown := set(numbers) - set(ids.tolist()):
+            number, gaps = min(unknown), ", with gaps" if ids[-1] - ids[0] >= len(ids) else ""
             raise InputError(f"{key} has {number}, but units run from {ids[0]} to {ids[-1]}{gaps}.")
         return np.searchsorted(ids, np.sort(np.array(numbers, dtype=np.int64)))
 
@@ -91,11 +91,14 @@ class Planning:
             note(
                 f"design.units_table ({path.name}): left out {counted(unused, 'row')} of no unit.",
                 Severity.INPUT,
+                code="rows-of-no-unit",
+                subject="design.units_table",
             )
         return [rows[unit] for unit in ids]
 
     def check_join(self, known: set[int], key: str) -> None:
-        """Without design.id_field a table goes by our numbers, which may be a mere accident."""
+        """Without design.id_field a table is joined by the units' order. Refuse that if its ids
+        also match an attribute of the units, and warn otherwise."""
         if self._design.id_field or not self._design.units_file:
             return
         features = self.units.features
@@ -106,7 +109,11 @@ class Planning:
                     f"{key} is joined by id, and its ids could be the units' {name}, "
                     f'which is not their place in the file. Set design.id_field = "{name}".'
                 )
-        note(f"design.id_field is not set, so {key} is joined by the units' order, from 0.")
+        note(
+            f"design.id_field is not set, so {key} is joined by the units' order, from 0.",
+            code="joined-by-order",
+            subject=key,
+        )
 
     def terms(self, fitted: Units | None) -> Terms:
         """Until the units are `fitted`, maps are only checked."""
@@ -120,7 +127,8 @@ class Planning:
         if fitted and len(gone := inside[~present]):
             note(
                 f"design.locked_in: units [{fitted.listed(gone)}] have no ground on "
-                "this mesh, so no design has them."
+                "this mesh, so no design has them.",
+                code="locked-units-without-ground",
             )
         by_map = not (fitted or isinstance(self._design.locked_out, tuple | dict))
         needless = np.arange(len(self.units)) if by_map else outside
@@ -128,7 +136,7 @@ class Planning:
         return Terms(inside[present], outside, self._costs(fitted, needless))
 
     def _locks(self, name: Literal["locked_in", "locked_out"], fitted: Units | None) -> Array:
-        """Those of a key, and of the table."""
+        """The places of the units that this key, or design.units_table, locks."""
         key, lock = f"design.{name}", getattr(self._design, name)
         status = LOCKED_IN if name == "locked_in" else LOCKED_OUT
         listed = np.flatnonzero([row.status == status for row in self._rows])
@@ -144,7 +152,11 @@ class Planning:
         if fitted is None:
             return np.empty(0, dtype=np.int64)
         if not (chosen := self._as_mapped(fitted).average(mask) > 0.5).any():
-            note(f"{key}: no unit lies mostly on values above 0, so the map marks none.")
+            note(
+                f"{key}: no unit lies mostly on values above 0, so the map marks none.",
+                code="map-marks-no-unit",
+                subject=key,
+            )
         return np.flatnonzero(chosen)
 
     def _over_units(self, read: Callable[..., Field], value: Any, key: str) -> Field:
@@ -173,7 +185,7 @@ class Planning:
         return self.units.reshaped(shapely.simplify(self.units.shapes, self.units.spacing / 100))
 
     def _costs(self, fitted: Units | None, needless: Array) -> Array:
-        """`needless` are the places of the units that may go without."""
+        """Every unit's cost. Those at the places `needless` cannot be bought, so need have none."""
         design, features = self._design, self.units.features
         given = {
             "design.cost_field": design.cost_field is not None,
@@ -182,7 +194,12 @@ class Planning:
         }
         key, *others = [key for key in given if given[key]] or ["design.cost"]
         if others:
-            note(f"The costs are those of {key}, and not of {' or '.join(others)}.", Severity.INPUT)
+            note(
+                f"The costs are those of {key}, and not of {' or '.join(others)}.",
+                Severity.INPUT,
+                code="costs-overruled",
+                subject=key,
+            )
         if key == "design.cost":
             if isinstance(design.cost, str):
                 return (fitted or self.units).areas
@@ -196,7 +213,8 @@ class Planning:
             values = [attribute(feature, design.cost_field, key) for feature in features]
             costs = as_numbers([as_cell(value).strip() for value in values], key)
         faulty = ~((costs >= 0) & (costs < math.inf)) & (self.units.areas > 0)
-        for k in np.setdiff1d(np.flatnonzero(faulty), needless)[:1]:
+        if len(unpriced := np.setdiff1d(np.flatnonzero(faulty), needless)):
+            k = unpriced[0]
             if design.cost_field is None:
                 where, value = f"{design.units_table}, line {self._rows[k].line}", costs[k].item()
             else:

@@ -71,6 +71,8 @@ def _on_habitat(name: str, shape: Shape, key: str, basemap: Basemap) -> Feature:
         note(
             f"{key}: clipped to the habitat, which cut off {1 - clipped.area / shape.area:.1%}.",
             Severity.INPUT,
+            code="clipped",
+            subject=key,
         )
     return Feature(name, shape)
 
@@ -88,5 +90,7 @@ def _from_file(source: VectorSource, basemap: Basemap) -> list[Feature]:
         note(
             f"{source}: merged {counted(len(overlaps), 'overlapping pair')}: {listing(overlaps)}.",
             Severity.INPUT,
+            code="reserves-merged",
+            subject=str(source),
         )
     return features

@@ -10,7 +10,7 @@ from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.vector_file import attribute
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import Severity, counted, listing, note
+from fem_reserves.runtime.feedback import Severity, about, counted, listing, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.values import MapFile
 
@@ -30,9 +30,13 @@ def read_rivals(landscape: Landscape) -> list[Rival]:
     files: list[Any] = [getattr(source, "file", source) for source in sources]
     mapped = [isinstance(file, Path) and is_raster(file) for file in files]
     names = [_name(source, files) for source in sources]
-    found = {k: _listed(landscape, files[k]) for k in range(len(files)) if not mapped[k]}
-    for k in np.flatnonzero(mapped).tolist():
-        found[k] = landscape.planning.marked(sources[k], _KEY, landscape.units)
+    found = {}
+    for k in sorted(range(len(files)), key=mapped.__getitem__):
+        with about(f"{_KEY}.{k}"):
+            if mapped[k]:
+                found[k] = landscape.planning.marked(sources[k], _KEY, landscape.units)
+            else:
+                found[k] = _listed(landscape, files[k])
     return [Rival(name, found[k]) for k, name in enumerate(names)]
 
 
@@ -44,7 +48,7 @@ def _name(source: str | Path | MapFile, files: list[Any]) -> str:
         isinstance(other, Path) and other.name == path.name and other != path for other in files
     )
     band = f", band {source.band}" if isinstance(source, MapFile) and source.band else ""
-    return f"{path.parent.name}/" * twins + path.name + band
+    return (f"{path.parent.name}/{path.name}" if twins else path.name) + band
 
 
 def _listed(landscape: Landscape, source: str | Path) -> Array:
@@ -72,11 +76,18 @@ def _listed(landscape: Landscape, source: str | Path) -> Array:
             )
         cells = planning.places([unit for unit, chosen in marks.items() if chosen], key)
         if unknown:
-            note(f"{key}: left out {counted(len(unknown), 'row')} of no unit.", Severity.INPUT)
+            note(
+                f"{key}: left out {counted(len(unknown), 'row')} of no unit.",
+                Severity.INPUT,
+                code="rows-of-no-unit",
+                subject=source.name,
+            )
         if missing and not all(marks.values()):
             note(
                 f"{key} has no row for units {listing(missing, 5)}, which count as not chosen.",
                 Severity.INPUT,
+                code="units-without-row",
+                subject=source.name,
             )
         return cells
     values = [attribute(feature, source, _KEY) for feature in planning.units.features]

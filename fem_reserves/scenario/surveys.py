@@ -4,19 +4,20 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from fem_reserves.readers.band import likely_markers
-from fem_reserves.readers.cells import bare, is_missing, is_number
-from fem_reserves.readers.dates import years_of
+from fem_reserves.readers.cells import bare, is_missing
+from fem_reserves.readers.dates import is_date, years_of
 from fem_reserves.readers.projection import LON_LAT, convert
 from fem_reserves.readers.record_table import RecordTable, lines_of, read_records
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, did_you_mean
-from fem_reserves.runtime.feedback import Severity, counted, listing, note
+from fem_reserves.runtime.feedback import Severity, about, counted, listing, note
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.history import COMMON_ERA, counts_years
 from fem_reserves.scenario.quantities import conversion
@@ -61,8 +62,8 @@ class Records:
 
     @property
     def mean_density(self) -> Array:
-        """Of each species up to the last that was surveyed. If none was ever found, it is as if
-        one had been."""
+        """The mean observed density of each species, up to the last that was surveyed. A species
+        that was never found counts as one animal, so that the mean is above 0."""
         found, exposure = (np.bincount(self.species, x) for x in (self.observed, self.exposure))
         return np.where(found > 0, found, 1.0) / np.where(exposure > 0, exposure, 1.0)
 
@@ -71,19 +72,20 @@ def read_surveys(scenario: Scenario, basemap: Basemap) -> Records:
     """Tables of one species share the factors of a group whose column has the same heading."""
     columns, labels, first = [], dict[tuple[str, str], dict[int, str]](), 0
     for k, survey in enumerate(scenario.surveys):
-        species, table = _species(scenario, k), _observed_rows(survey)
-        lines = np.array([line for line, _ in table.rows])
-        columns.append(
-            (
-                np.full(len(lines), k),
-                lines,
-                np.full(len(lines), scenario.names.species.index(species)),
-                _points(table, basemap),
-                _times(table, survey, scenario.time),
-                _observations(table, survey),
-                _areas(table, survey, f"surveys.{k}", basemap),
+        with about(f"surveys.{k}"):
+            species, table = _species(scenario, k), _observed_rows(survey)
+            lines = np.array([line for line, _ in table.rows])
+            columns.append(
+                (
+                    np.full(len(lines), k),
+                    lines,
+                    np.full(len(lines), scenario.names.species.index(species)),
+                    _points(table, basemap),
+                    _times(table, survey, scenario.time),
+                    _observations(table, survey),
+                    _areas(table, survey, f"surveys.{k}", basemap),
+                )
             )
-        )
         for name in survey.groups:
             cells = table.cells(table.column(name)).values()
             labels.setdefault((species, bare(name)), {}).update(enumerate(cells, first))
@@ -116,7 +118,8 @@ def _observed_rows(survey: SurveySection) -> RecordTable:
     wanted = [x for x in (heading, survey.area, survey.time, *survey.groups) if isinstance(x, str)]
     table = read_records(survey.file, survey.sheet, wanted)
     column, name = table.column(heading), survey.file.name
-    name += f", sheet {survey.sheet}" * bool(survey.sheet)
+    if survey.sheet:
+        name += f", sheet {survey.sheet}"
     rows = [row for row in table.rows if not is_missing(row[1][column])]
     if not rows:
         raise InputError(f"{survey.file} has no value in its column {heading!r}. Fill it in.")
@@ -125,12 +128,16 @@ def _observed_rows(survey: SurveySection) -> RecordTable:
             f"{name}: left out {counted(len(blank), 'row')} with no value for {heading}: "
             f"{lines_of(blank)}. If you searched there and found none, write 0.",
             Severity.INPUT,
+            code="rows-without-value",
+            subject=name,
         )
     firsts = {tuple(cells): line for line, cells in reversed(rows)}
     if repeats := [line for line, cells in rows if firsts[tuple(cells)] != line]:
         note(
             f"{name}: rows that repeat an earlier one count as searches of their own: "
-            f"{lines_of(repeats)}. Delete any that were entered twice."
+            f"{lines_of(repeats)}. Delete any that were entered twice.",
+            code="repeated-rows",
+            subject=name,
         )
     return replace(table, rows=rows)
 
@@ -152,7 +159,9 @@ def _observations(table: RecordTable, survey: SurveySection) -> Array:
         lines = [table.rows[k][0] for k in np.flatnonzero(np.isin(values, markers))]
         note(
             f"{table.path.name}, {lines_of(lines)}: {table.headings[column]} = {markers[0]:.7g} is "
-            f"far above all other values. {remedy}"
+            f"far above all other values. {remedy}",
+            code="possible-nodata",
+            subject=table.path.name,
         )
     if survey.count is not None:
         remedy = (
@@ -172,7 +181,7 @@ def _areas(table: RecordTable, survey: SurveySection, key: str, basemap: Basemap
         conversion([*key.split("."), "area"], survey.area_unit, None)[0] if survey.area_unit else 1
     )
     whole = basemap.raw.area * (1 + 1e-9)
-    fault = f"is more than the whole habitat, of {whole:.4g}{' km²' * bool(basemap.projection)}"
+    fault = f"is more than the whole habitat, of {whole:.4g}{' km²' if basemap.projection else ''}"
     remedy = 'If it is in another unit, name that, as in area_unit = "m^2".'
     if not isinstance(survey.area, str):
         if survey.area * factor > whole:
@@ -199,21 +208,24 @@ def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Arra
                 note(
                     f"{table.path.name} has a column {heading!r}, but its [[surveys]] has no time, "
                     "so all records are taken to be of a population at equilibrium. If it was "
-                    f'changing, add time = "{heading}".'
+                    f'changing, add time = "{heading}".',
+                    code="time-column-not-used",
+                    subject=table.path.name,
                 )
                 break
         return np.full(len(table.rows), np.inf)
     column = table.column(survey.time)
     cells = table.cells(column)
-    dated = np.array(
-        [not is_number(x) or bool(re.fullmatch(r"(1[89]|20)\d{6}", x)) for x in cells.values()]
-    )
+    dated = np.array(list(map(is_date, cells.values())))
     times = np.empty(len(dated))
     if not dated.all():
-        plain = [row for row, is_date in zip(table.rows, dated, strict=True) if not is_date]
-        times[~dated] = replace(table, rows=plain).numbers(column)
-    dates = {line: cells[line] for line, is_date in zip(cells, dated, strict=True) if is_date}
-    times[dated] = years_of(dates, str(table.path), survey.day_first, max(time.start, 1960))
+        times[~dated] = replace(table, rows=list(compress(table.rows, ~dated))).numbers(column)
+    times[dated] = years_of(
+        [(f"{table.path}, line {line}", text) for line, text in compress(cells.items(), dated)],
+        earliest=int(max(time.start, 1960)) - 10,
+        day_first=survey.day_first,
+        remedy="Set day_first = true or false in its [[surveys]], or write dates as in 2007-08-25.",
+    )
     if not counts_years(time):
         fault = f"is a date, which is read in years, but time.unit is {time.unit!r}"
         _refuse(table, dated, [column], fault, "Write numbers on the calendar of time.start.")
@@ -251,7 +263,7 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
         away[off] = shapely.distance(basemap.raw, shapely.points(points[off]))
         return points, away
 
-    (points, away), axes, km = placed(given), list(table.keys), " km" * bool(projection)
+    (points, away), axes, km = placed(given), list(table.keys), " km" if projection else ""
     if (outside := away > basemap.snap).any():
         east, north = (table.headings[k] for k in axes)
         slips = {
@@ -273,6 +285,8 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
             f"{table.path.name}: sites up to {away.max():.2g}{km} outside the habitat take the "
             f"density at its edge: {lines_of([table.rows[k][0] for k in np.flatnonzero(away)])}.",
             Severity.INPUT,
+            code="sites-outside-habitat",
+            subject=table.path.name,
         )
     return points
 
@@ -287,6 +301,8 @@ def _group(name: str, cells: dict[int, str], count: int) -> Group:
         note(
             f"Levels of {name} that differ only in spelling count as one: {listing(mixed, 6)}.",
             Severity.INPUT,
+            code="levels-merged",
+            subject=name,
         )
     shown = {plain(cell): cell for cell in cells.values()}
     places, level = {label: k for k, label in enumerate(shown)}, np.full(count, -1)

@@ -152,6 +152,8 @@ def _map_file(keys: dict[str, Any], info: ValidationInfo) -> "MapFile":
         if fault["type"] == "extra_forbidden":
             hint = did_you_mean(key, MapFile.model_fields).rstrip(".")
             raise ValueError(f"has no key {key!r}. {hint}") from None
+        if fault["type"] == "value_error" and key == "file" and isinstance(fault["input"], str):
+            raise ValueError(f"names a file that {fault['ctx']['error']}") from None
         given = "" if fault["type"] == "missing" else f", not {fault['input']!r}"
         raise ValueError(
             f"needs as its {key} {MapFile.model_fields[key].description}{given}"

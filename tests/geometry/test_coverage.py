@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import shapely
+from notes import with_codes
 from shapely import affinity
 from support import fault, landscape, problem, scenario, with_notes, write_geojson
 
@@ -99,7 +100,7 @@ def test_a_coastal_sliver_wins_nothing():
 
 def test_an_islet_that_is_locked_in_is_kept_or_named():
     result = fem_reserves.find_designs(fault("small-locked-unit"))
-    assert any("[5] have no ground" in note for note in result.notes)
+    assert "locked-units-without-ground" in result.summary["codes"]
     finer = fem_reserves.find_designs(scenario(fault("small-locked-unit"), mesh__size=0.5))
     assert (finer.designs["cells"] == 5).any(axis=1).all()
 
@@ -169,13 +170,13 @@ def test_each_reserve_keeps_its_area(design, tmp_path):
     keys = {"habitat": write_geojson(tmp_path / "h.json", [land]), "crs": "planar"}
     reserves = {"reserves": write_geojson(tmp_path / "p.json", parks)}
     posed = landscape(**PREY | {"mesh__size": 4}, landscape=keys, design=design | reserves)
-    layout, notes = with_notes(posed.given_layout)
+    layout, notes = with_codes(posed.given_layout)
     mesh = posed.problem(layout).mesh
     areas = np.bincount(mesh.region, mesh.areas)[1:]
     assert areas == pytest.approx(shapely.area(shapely.intersection(parks[:5], land)), rel=0.005)
-    assert "in part or whole: feature 5. That is 1 piece, with 1 left out" in notes
+    assert re.search("feature 5.* 1 piece.* 1 left out", notes["reserves-too-small"])
     given = sum(park.length for park in parks[:3]) + parks[3].length / 2
-    factor = float(re.search(r"gamma_in by ([\d.]+),", notes)[1])
+    factor = float(re.search(r"gamma_in by ([\d.]+),", notes["fences-shortened"])[1])
     assert factor == pytest.approx(given / mesh.measures()["fence_length"], abs=0.02)
     assert mesh.angles().min() >= LEAST_ANGLE
     assert not design or shapely.coverage_is_valid(posed.units.shapes)
@@ -185,4 +186,4 @@ def test_each_reserve_keeps_its_area(design, tmp_path):
 def test_a_tolerance_does_not_claim_the_outlines_error(tolerance, tmp_path):
     keys = {"habitat": write_geojson(tmp_path / "h.json", [ragged(0, 0, 12)]), "crs": "planar"}
     posed = landscape(**PREY | {"mesh__size": 4}, landscape=keys, mesh__tolerance=tolerance)
-    assert ("its error leaves out" in with_notes(posed.given_layout)[1]) == bool(tolerance)
+    assert ("simplification-not-estimated" in with_codes(posed.given_layout)[1]) == bool(tolerance)

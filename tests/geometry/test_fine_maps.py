@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from models import UNIFORM, species
+from notes import with_codes
 from scipy.ndimage import binary_dilation
 from scipy.optimize import brentq
 from support import fault, landscape, problem, scenario, with_notes, write_geojson
@@ -58,8 +59,11 @@ def test_a_gap_that_the_mesh_closes_is_named(tmp_path):
     values = np.ones((100, 100))
     values[:, 50], values[40:42, 50] = 1e-6, 1
     keys = STILL | {"prey__diffusivity": table_of(values, "d.csv")}
-    assert "set mesh.size = 0.01" in with_notes(lambda: landscape(**keys, mesh__size=0.08))[1]
-    assert "corridors" not in with_notes(lambda: landscape(**keys, mesh__size=0.01))[1]
+    assert (
+        "mesh.size = 0.01"
+        in with_codes(lambda: landscape(**keys, mesh__size=0.08))[1]["narrow-corridors"]
+    )
+    assert "narrow-corridors" not in with_codes(lambda: landscape(**keys, mesh__size=0.01))[1]
 
 
 def table_of(values, name):
@@ -72,7 +76,7 @@ def table_of(values, name):
 
 def test_an_unbroken_barrier_aslant_has_no_gap():
     keys = STILL | {"prey__diffusivity": table_of(np.where(np.eye(100, k=20), 1e-6, 1), "d.csv")}
-    assert "corridors" not in with_notes(lambda: landscape(**keys, mesh__size=0.08))[1]
+    assert "narrow-corridors" not in with_codes(lambda: landscape(**keys, mesh__size=0.08))[1]
 
 
 def test_a_short_barrier_across_an_isthmus_holds(tmp_path):

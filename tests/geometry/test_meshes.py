@@ -115,7 +115,7 @@ def test_quadrilaterals_are_cut_and_repeated_triangles_count_once(tmp_path):
     meshio.gmsh.write(tmp_path / "m.msh", mesh, "2.2")
     result = fem_reserves.build_mesh(scenario(mesh__file="m.msh", design__groups=[3]))
     assert_allclose([result.summary["area_reserve"], result.summary["area_outside"]], [0.5, 2])
-    assert "m.msh: cut 1 quadrilateral into triangles." in result.notes
+    assert "quadrilaterals-cut" in result.summary["codes"]
 
 
 def test_a_file_that_is_no_mesh_is_refused(tmp_path):

@@ -1,5 +1,7 @@
 import math
 import random
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -78,17 +80,34 @@ def test_refusals(text, words):
         parse(text, VALUES)
 
 
-def test_random_text_is_parsed_or_refused():
-    rng = random.Random(0)
+def test_random_text_is_refused_or_means_what_it_does_in_python():
+    """Nothing else may be raised. Python's parser is the judge of what must be accepted."""
+    rng, compared = random.Random(0), 0
     pieces = [*"+-*/^(((),,.  0129e_²⁻−·٣'\\\0\ud800", "**", "1e308", *VALUES, *FUNCTIONS]
     for _ in range(5000):
         text = "".join(rng.choices(pieces, k=rng.randint(1, 8)))
-        text += chr(rng.randrange(0x3000)) * (rng.random() < 0.1)
+        if rng.random() < 0.1:
+            text += chr(rng.randrange(0x3000))
         try:
-            tree = parse(text, VALUES)
+            found = evaluate(parse(text, VALUES), VALUES)
         except FormulaError:
-            continue
-        evaluate(tree, VALUES)
+            found = None
+        if (expected := in_python(text)) is not None:
+            assert found == pytest.approx(expected), text
+            compared += 1
+    assert compared > 100
+
+
+def in_python(text):
+    """The value of plain arithmetic with no powers, or None if the text is anything else."""
+    if not re.fullmatch(r"[-+*/(). 0-9uKrEβ]+", text) or "**" in text:
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            value = eval(text, {"__builtins__": {}}, VALUES)
+    except (SyntaxError, NameError, TypeError, AttributeError, ZeroDivisionError):
+        return None
+    return value if isinstance(value, int | float) and math.isfinite(value) else None
 
 
 def random_tree(rng, depth):

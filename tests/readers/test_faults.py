@@ -8,6 +8,7 @@ import meshio
 import numpy as np
 import pytest
 import shapely
+from notes import with_codes
 from support import (
     fault,
     landscape,
@@ -334,9 +335,9 @@ def test_a_shapefile_that_names_no_encoding(encoding, tmp_path):
     source = VectorSource(
         "design.reserves", tmp_path / "p.shp", where={"NAME": ["Doñana", "Tiede"]}
     )
-    layer, notes = with_notes(lambda: read_layer(source))
+    layer, notes = with_codes(lambda: read_layer(source))
     assert [feature.name for feature in layer.features] == ["Doñana"]
-    assert "NAME = 'Tiede'. Did you mean 'Teide'?" in notes
+    assert "'Teide'" in notes["unmatched-filter"]
 
 
 @pytest.mark.parametrize(
@@ -358,8 +359,8 @@ def test_geojson_that_scripts_have_nested_or_cut():
     for _ in range(2):
         parts = {"type": "GeometryCollection", "geometries": [parts]}
     assert area_of(parts) == 2
-    area, notes = with_notes(lambda: area_of({"features": [a], "exceededTransferLimit": True}))
-    assert area == 1 and "sent only 1" in notes
+    area, notes = with_codes(lambda: area_of({"features": [a], "exceededTransferLimit": True}))
+    assert area == 1 and "incomplete-download" in notes
     spoilt = [[[12, 50], [13, 50], ["13", 51], [12, 50]]]
     with pytest.raises(InputError, match="geometry of feature 0"):
         area_of({"type": "MultiPolygon", "coordinates": [a["coordinates"], spoilt]})

@@ -6,7 +6,8 @@ import zipfile
 import numpy as np
 import pytest
 import shapely
-from support import ROOT, landscape, problem, scenario, with_notes, write_geojson
+from notes import with_codes
+from support import ROOT, landscape, problem, scenario, write_geojson
 
 import fem_reserves
 from fem_reserves import InputError
@@ -90,14 +91,9 @@ def test_every_change_to_the_reserves_is_reported(land, tmp_path):
     shapes = [PARK, shapely.box(11.3, 60.3, 11.8, 60.7), bow_tie, shapely.box(0, 0, 1, 1)]
     names = [{"name": name} for name in ("Coastal", "Twin", "Knot", "Abroad")]
     path = write_geojson(tmp_path / "parks.geojson", shapes, names)
-    posed, notes = with_notes(lambda: problem(**land, design__reserves=path))
-    for phrase in (
-        "repaired 1 invalid polygon: Knot",
-        "outside the habitat: Abroad",
-        "Coastal (28.",
-        "Coastal and Twin",
-    ):
-        assert phrase in notes
+    posed, notes = with_codes(lambda: problem(**land, design__reserves=path))
+    assert "Knot" in notes["repaired"] and "Abroad" in notes["outside-habitat"]
+    assert "Coastal (28." in notes["clipped"] and "Coastal and Twin" in notes["reserves-merged"]
     expected = km2(shapely.union_all(shapely.make_valid(shapes)) & LAND)
     assert posed.mesh.measures()["area_reserve"] == pytest.approx(expected, rel=0.01)
 
@@ -174,7 +170,7 @@ def test_rasters_give_densities_and_coefficients(name, driver, land, tmp_path):
     exact = 0.3 * km2(LAND & north) + 0.1 * km2(LAND - north)
     assert result.timeseries["prey_outside"][0] == pytest.approx(exact, rel=0.005)
     assert result.timeseries["prey_outside"][1] == pytest.approx(exact, rel=0.02)
-    assert any("has no data" in note for note in result.notes)
+    assert "nodata-filled" in result.summary["codes"]
 
 
 def test_a_raster_that_misses_the_habitat(land, tmp_path):

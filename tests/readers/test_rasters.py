@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from support import fault, landscape, scenario, with_notes, write_geojson, write_raster
+from notes import with_codes
+from support import fault, landscape, scenario, write_geojson, write_raster
 
 import fem_reserves
 from fem_reserves import InputError
@@ -287,9 +288,9 @@ def test_a_picture_with_no_place_serves_on_a_plane():
         rasterio.open("a.png", "w", "PNG", 3, 2, 1, dtype="uint8", nodata=0) as picture,
     ):
         picture.write(np.array([[[1, 1, 1], [1, 0, 0]]], "u1"))
-    posed, notes = with_notes(lambda: landscape(landscape={"habitat": "a.png", "crs": "planar"}))
+    posed, notes = with_codes(lambda: landscape(landscape={"habitat": "a.png", "crs": "planar"}))
     assert posed.basemap.raw.equals(shapely.box(0, 1, 3, 2) | shapely.box(0, 0, 1, 1))
-    assert "unit squares" in notes
+    assert "raster-not-placed" in notes
 
 
 @pytest.mark.parametrize(
@@ -386,11 +387,12 @@ def test_doubtful_netcdf_is_refused(keys, message):
 
 def test_codes_and_factors_that_follow_no_convention():
     path = write({"Slope": 0.01}, np.where(TRUTH > 34, 32726 + TRUTH, 7).astype("i2"))
-    notes = with_notes(lambda: read(path))[1]
-    assert "Slope = 0.01" in notes and "nodata = [32762, 32761]" in notes
+    notes = with_codes(lambda: read(path))[1]
+    assert "Slope = 0.01" in notes["scale-not-applied"]
+    assert "nodata = [32762, 32761]" in notes["possible-nodata"]
     keys = scenario(prey__initial={"file": path, "nodata": [32761, 32762]}).prey.initial
-    values, notes = with_notes(lambda: read(path, nodata=keys.nodata, scale=0.01))
-    assert values == pytest.approx(0.07) and "Slope" not in notes
+    values, notes = with_codes(lambda: read(path, nodata=keys.nodata, scale=0.01))
+    assert values == pytest.approx(0.07) and "scale-not-applied" not in notes
 
 
 def test_the_prj_beside_a_tiff_and_a_dash_in_an_ascii_grid():

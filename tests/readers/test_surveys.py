@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from support import landscape, with_notes, write_geojson
+from notes import with_codes
+from support import landscape, write_geojson
 
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.surveys import read_surveys
@@ -25,7 +26,7 @@ def read(text=None, keys=None, file="surveys.csv", **survey):
         Path(file).write_text(text, encoding="utf-8")
     surveys = [{k: x for k, x in (SURVEY | {"file": file} | survey).items() if x is not None}]
     posed = landscape(**{"surveys": surveys, "time__start": 2000, "time__end": 2010} | (keys or {}))
-    return with_notes(lambda: read_surveys(posed.scenario, posed.basemap))
+    return with_codes(lambda: read_surveys(posed.scenario, posed.basemap))
 
 
 def check(records):
@@ -66,12 +67,12 @@ def test_no_row_is_left_out_in_silence():
     records, notes = read(text)
     check(records)
     assert records.line.tolist() == [4, 5, 6]
-    assert "left out: lines 1, 8" in notes and "1 row with no value for seen: line 7" in notes
+    assert "lines 1, 8" in notes["lines-left-out"] and "line 7" in notes["rows-without-value"]
 
 
 def test_dates_that_are_not_used_are_pointed_out():
     records, notes = read(TABLE, time=None)
-    assert (records.time == np.inf).all() and 'add time = "date"' in notes
+    assert (records.time == np.inf).all() and 'time = "date"' in notes["time-column-not-used"]
 
 
 def test_a_workbook():
@@ -152,4 +153,18 @@ def test_rows_that_would_be_misdated_or_lost(text, message):
 
 
 def test_a_count_that_may_mark_a_missing_one():
-    assert "line 4: seen = 9999 is far above" in read(TABLE.replace(",12", ",9999"))[1]
+    assert "line 4: seen = 9999" in read(TABLE.replace(",12", ",9999"))[1]["possible-nodata"]
+
+
+def opening_times(*values):
+    pytest.importorskip("pyogrio")
+    boxes = [shapely.box(0.3 * k, 0.1, 0.3 * k + 0.2, 0.3) for k in range(len(values))]
+    path = write_geojson(Path("parks.geojson"), boxes, [{"since": value} for value in values])
+    design = {"reserves": path, "since_field": "since"}
+    return landscape(design=design, time={"start": 2000, "end": 2010}).given_layout().since
+
+
+def test_a_reserves_date_is_read_as_a_surveys_is():
+    assert opening_times(20040702, "15/03/2005", "1 Jan 2006") == pytest.approx(TIMES, abs=1e-9)
+    with pytest.raises(InputError, match="cannot read '15/03/75'"):  # 1975, or 2075
+        opening_times("15/03/75")

@@ -2,8 +2,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from notes import with_codes
 from numpy.testing import assert_array_equal
-from support import landscape, with_notes
+from support import landscape
 
 from fem_reserves import InputError
 from fem_reserves.readers.cells import as_numbers
@@ -27,6 +28,8 @@ VALUES = [[0.03, 0.05, 0.07], [0.04, 0.5, 1], [0, 0.06, 0.02]]
         CLEAN.replace(",", "   ").encode(),
         ("Densité, relevé 2024\n\nA,B,C\n" + CLEAN + ",,\n").encode("cp1252"),
         ("0,1,2\n" + CLEAN).encode(),
+        ("# 1 2 4\n" + CLEAN.replace(",", " ")).encode(),
+        CLEAN.replace(",", " | ").encode(),
         b",0,1,2\n0,0.03,0.05,0.07\n1,0.04,0.5,1\n2,0,0.06,0.02\n",
         b'"0,03","0,05","0,07"\n"0,04","0,5",1\n0,"0,06","0,02"\n',
     ],
@@ -44,6 +47,7 @@ def test_tables_as_people_save_them(data, tmp_path):
         (CLEAN.replace("0.5", ""), "empty"),
         ("0.1;0,2\n0.3;0.4\n", "mixes decimal"),
         ("1,234;2,345\n3,456;4,567\n", "thousands"),
+        (CLEAN.replace("0.04", '"0.04'), "line 2: a quotation mark is not closed"),
         ("", "no numbers"),
     ],
 )
@@ -126,9 +130,9 @@ def test_a_table_of_costs_from_a_report():
         'Land prices by unit id, 2024\n\nPUID,Cost (AUD),Status\n"1,024","$1,200.50",2\n7,$950,\n'
         'Total (2 units),"$2,150.50",\nSource: the valuer, 2024\n'
     )
-    rows, notes = with_notes(lambda: read_unit_table(Path("t.csv"), True))
+    rows, notes = with_codes(lambda: read_unit_table(Path("t.csv"), True))
     assert rows == {1024: (1200.5, 2, 4), 7: (950, 0, 5)}
-    assert "left out: lines 1, 6, 7" in notes and "$1,200.50 is read as 1200.50" in notes
+    assert "lines 1, 6, 7" in notes["lines-left-out"] and "1200.50" in notes["formatted-numbers"]
 
 
 def test_every_kind_of_table_in_a_workbook(monkeypatch):
@@ -157,8 +161,8 @@ def test_every_kind_of_table_in_a_workbook(monkeypatch):
 )
 def test_na_in_a_solution_is_not_chosen(text):
     Path("t.csv").write_text(text)
-    marks, notes = with_notes(lambda: read_solution(Path("t.csv")))
-    assert marks == {3: True, 4: False, 5: False} and "NA count as not chosen" in notes
+    marks, notes = with_codes(lambda: read_solution(Path("t.csv")))
+    assert marks == {3: True, 4: False, 5: False} and "na-not-chosen" in notes
 
 
 def test_a_row_that_lost_its_id_is_no_total():
@@ -169,9 +173,9 @@ def test_a_row_that_lost_its_id_is_no_total():
 
 def test_a_column_of_remarks_and_a_row_of_dashes_are_no_draws():
     Path("t.csv").write_text("prey.rate,prey.taxis,a.b,c.d,Remarks\n-,-,-,-,-\n0.5,2,1,1,checked\n")
-    draws, notes = with_notes(lambda: read_draws(Path("t.csv")))
+    draws, notes = with_codes(lambda: read_draws(Path("t.csv")))
     assert [column.tolist() for column in draws.values()] == [[0.5], [2], [1], [1]]
-    assert "no numbers: Remarks" in notes and "line 2" in notes
+    assert "Remarks" in notes["columns-left-out"] and "line 2" in notes["lines-left-out"]
 
 
 def test_draws_as_r_writes_them():
@@ -206,8 +210,8 @@ def written(text):
 
 def test_what_a_separator_of_thousands_may_hide():
     assert [*read_unit_table(written("id;cost\n999;1,5\n1.000;２\n"), True)] == [999, 1000]
-    notes = with_notes(lambda: read_unit_table(written("id;cost\n1;1.234\n2;951\n"), True))[1]
-    assert "1.234 was read as 1.234, but may be 1234" in notes
+    notes = with_codes(lambda: read_unit_table(written("id;cost\n1;1.234\n2;951\n"), True))[1]
+    assert "1234" in notes["ambiguous-thousands"]
     with pytest.raises(InputError, match=r"line 2.*1,200 may be one number or two"):
         read_unit_table(written("id,cost,remark\n1,1,200,\n2,5,\n"), True)
     rows = read_unit_table(workbook(a=[["id", "cost"], [1, 1.125], [2, "$1,200"]]), True)
@@ -218,7 +222,7 @@ def test_of_two_columns_of_ids_the_units_own_is_used():
     path = written("id,PUID,cost,solution\n1,2,10,1\n2,1,20,0\n")
     assert read_unit_table(path, True, "puid")[1].cost == 20
     assert read_solution(path, "PUID") == {2: True, 1: False}
-    assert "column id, and not by PUID" in with_notes(lambda: read_solution(path))[1]
+    assert "PUID" in with_codes(lambda: read_solution(path))[1]["id-column-chosen"]
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,7 @@ def test_locks_by_attribute(tmp_path):
     posed = plan(tmp_path, rows, size=3, locked_in={"STATUS": 2}, locked_out={"status": [3, 9]})
     result = fem_reserves.find_designs(posed)
     assert result.designs["cells"].tolist() == [[31, 40_000, IDS[1]], [70, 40_000, IDS[1]]]
-    assert any("no feature has status = 9" in note for note in result.notes)
+    assert "unmatched-filter" in result.summary["codes"]
 
 
 def test_pixels_as_units_with_their_costs_and_locks(tmp_path):

@@ -3,6 +3,7 @@ from support import landscape, scenario, with_notes
 
 import fem_reserves
 from fem_reserves import InputError, load_scenario
+from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.scenario.loading import parse_override, to_toml
 
 TEXT = '# Forêt\n[prey]\nrate = 0.02\n\n[design]\nsense = "minimise"\n'
@@ -45,7 +46,7 @@ def test_files_as_people_save_them(data, tmp_path):
 def test_paths_are_relative_to_the_file_and_may_be_from_windows(tmp_path):
     (tmp_path / "site/Data").mkdir(parents=True)
     (tmp_path / "site/Data/new.csv").touch()
-    (tmp_path / "site/s.toml").write_text('[prey]\ninitial = "data\\new.CSV"\n')
+    (tmp_path / "site/s.toml").write_text("[prey]\ninitial = 'data\\new.CSV'\n")
     assert load_scenario("site/s.toml").prey.initial == tmp_path / "site/Data/new.csv"
 
 
@@ -122,11 +123,21 @@ def test_too_many_fields_are_refused_before_any_meshing(command, monkeypatch):
         getattr(fem_reserves, command)(scenario(mesh__size=0.0012, time__save_every=0.1))
 
 
-def test_windows_paths_in_lists_and_inline_tables(tmp_path):
-    text = (
-        '[prey]\ninitial = { file = "d\\new.tif" }\n[design]\nrivals = ["d\\b.csv", "d\\u.csv"]\n'
-    )
-    (tmp_path / "s.toml").write_text(text)
-    posed = load_scenario(tmp_path / "s.toml")
-    paths = [posed.prey.initial.file, *posed.design.rivals]
-    assert paths == [tmp_path / "d" / name for name in ("new.tif", "b.csv", "u.csv")]
+@pytest.mark.parametrize("path", [r"d\new.csv", r"d\k.csv", r"C:\Users\t.csv"])
+@pytest.mark.parametrize(
+    "line", ['prey.initial = "%s"', 'prey.initial = { file = "%s" }', 'design.rivals = ["%s"]']
+)
+def test_a_backslash_in_double_quotes_is_refused_with_the_remedy(line, path, tmp_path):
+    (tmp_path / "s.toml").write_text(line % path)
+    with pytest.raises(InputError, match=r"backslash.*single quotes"):
+        load_scenario("s.toml")
+    with pytest.raises(InputError, match=r"backslash.*single quotes"):
+        load_scenario(None, dict([parse_override(line % path)]))
+
+
+def test_format_one_is_upgraded_as_it_is_read():
+    with collected_notes() as notes:
+        assert scenario(format_version=1) == scenario(design__goal="spillover")
+    assert [one.code for one in notes] == ["format-1-goal"]
+    goal = {"design__goal": "prey_total"}
+    assert scenario(format_version=1, **goal) == scenario(**goal)

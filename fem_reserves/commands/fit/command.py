@@ -85,7 +85,10 @@ def _surveyed_layout(landscape: Landscape) -> Layout:
         return chosen_layout(landscape)[0]
     if design.add and len(locked := landscape.terms.locked_in):
         return landscape.design_layout(locked.tolist())
-    note("The scenario names no reserve, so the surveys are taken to be of a landscape with none.")
+    note(
+        "The scenario names no reserve, so the surveys are taken to be of a landscape with none.",
+        code="no-surveyed-reserve",
+    )
     return landscape.given_layout()
 
 
@@ -148,7 +151,8 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     if summary["failed_solves"]:
         note(
             f"{summary['failed_solves']} of {summary['solves']} solves gave no prediction, and "
-            f"such values are ruled out. {calibration.failure()}"
+            f"such values are ruled out. {calibration.failure()}",
+            code="failed-solves",
         )
     of_places = fit_findings.unexplained(records, scatter)
     found, summary["doubts"] = fit_findings.findings(scenario, summary, tables, of_places)
@@ -180,7 +184,11 @@ def _both_fits(
         last = forward.adapted(whole.medians, target._replace(tolerance=np.inf))
         adapted = replace(last, passes=adapted.passes + last.passes)
         if last.estimate and last.estimate.error > target.tolerance:
-            note("The mesh does not meet mesh.tolerance at the estimates. Set a lower one.")
+            note(
+                "The mesh does not meet mesh.tolerance at the estimates. Set a lower one.",
+                code="mesh-tolerance-not-met",
+                subject="estimates",
+            )
     return calibration, test, whole, adapted
 
 

@@ -54,7 +54,7 @@ def faults_of(checks: FitChecks) -> list[str]:
 
 
 def better_rivals(skill: Table) -> list[str]:
-    """Those that the model fails to beat on either score."""
+    """The simple rivals that the model fails to beat on either score."""
     model, *rivals = rows_of(skill)
     return [
         one["name"]
@@ -69,7 +69,8 @@ def _decides(labels: Array, levels: Array) -> bool:
 
 
 def unexplained(records: Records, scatter: Table) -> list[str]:
-    """Of the groups that divide the places, and whose factors differ widely."""
+    """A warning if the random factors of a group of places, such as the sites, differ widely: the
+    model then lacks something about the habitat."""
     places, wide = np.unique(records.points, axis=0, return_inverse=True)[1], []
     for group, spread in zip(records.groups, scatter["estimate"], strict=False):
         levels, place, time = (x[group.level >= 0] for x in (group.level, places, records.time))
@@ -88,10 +89,10 @@ def unexplained(records: Records, scatter: Table) -> list[str]:
 def findings(
     scenario: Scenario, summary: FitSummary, tables: dict[str, Table], of_places: list[str]
 ) -> tuple[list[str], list[str]]:
-    """All of them, and those that cast doubt on a design as well. `of_places` is what is
-    `unexplained`."""
+    """All the findings, and those among them that also cast doubt on a design made from this fit.
+    `of_places` has the sentences from `unexplained`."""
     (verdict, *scores), unsure = _of_skill(summary, tables["skill"]), _of_convergence(summary)
-    lost = [verdict] * (not summary["beats_rivals"])
+    lost = [] if summary["beats_rivals"] else [verdict]
     mesh, resolved = _of_mesh(tables["parameters"])
     ruled_out = _of_failures(summary["fits"]["whole"]["ruled_out"])
     ungrouped = _of_groups(scenario, tables["predictions"])
@@ -107,7 +108,7 @@ def findings(
         *([] if unsure else [_of_checks(summary)]),
         *ungrouped,
     ]
-    coarse = [mesh] * (not resolved)
+    coarse = [] if resolved else [mesh]
     return every, [*lost, *unsure, *piled, *ruled_out, *of_places, *coarse, *ungrouped]
 
 
@@ -153,7 +154,7 @@ def _of_convergence(summary: FitSummary) -> list[str]:
                 f"{_FITS[name]} has not converged: {joined(faults)}. Do not rely on it. Raise "
                 f"{key}, or fit fewer keys over narrower ranges."
             )
-            note(f"{_FITS[name]} has not converged.")
+            note(f"{_FITS[name]} has not converged.", code="fit-not-converged", subject=name)
     return sentences
 
 
@@ -199,18 +200,21 @@ def _of_range(scenario: Scenario, row: dict[str, Any]) -> list[str]:
 
 
 def _of_failures(part: float) -> list[str]:
+    if not part > _RULED_OUT:
+        return []
     return [
         f"About {percent(part)} of the values that suit the surveys were ruled out, because there "
         "the model fails, or has no steady state where one is needed. So the intervals rest partly "
         "on that, and their ends are rough. Records of a cycling population need their times."
-    ] * (part > _RULED_OUT)
+    ]
 
 
 def _of_mesh(parameters: Table) -> tuple[str, bool]:
-    """And whether the mesh is fine enough."""
+    """The finding on the mesh, and whether the mesh is fine enough."""
     shifts = parameters["mesh_shift"]
     if np.isnan(shifts).any():
-        note(text := "The model fails on a finer mesh, so the mesh is not checked.")
+        text = "The model fails on a finer mesh, so the mesh is not checked."
+        note(text, code="fit-mesh-not-checked")
         return text, False
     text = (
         "With at most half the mesh size and shorter steps, no estimate or limit moves by more "
@@ -222,12 +226,12 @@ def _of_mesh(parameters: Table) -> tuple[str, bool]:
             " That is too much. Set mesh.tolerance = 0.001 or less, and lower time.tolerance. If "
             "sites lie near a reserve's edge, set a small mesh.fence_size."
         )
-        note(text)
+        note(text, code="fit-mesh-too-coarse")
     return text, shifts.max() <= _MESH_SHIFT
 
 
 def _of_groups(scenario: Scenario, predictions: Table) -> list[str]:
-    """Records of one place are alike for reasons that no model has."""
+    """A warning if sites are revisited with no random effect, as their records are correlated."""
     for k, survey in enumerate(scenario.surveys):
         places = np.column_stack([predictions[axis] for axis in "xy"])[predictions["survey"] == k]
         if not survey.groups and 2 * len(np.unique(places, axis=0)) <= len(places):
