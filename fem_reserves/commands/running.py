@@ -13,10 +13,9 @@ from typing import TypeVar, cast
 from fem_reserves.commands import cold_start
 from fem_reserves.commands.unused import note_unused_keys
 from fem_reserves.output import exports, storage
-from fem_reserves.output.data import notes_of, plain
 from fem_reserves.output.fingerprint import fingerprint
 from fem_reserves.output.folder import Folder, output_folder
-from fem_reserves.output.results import Result
+from fem_reserves.output.results import Result, notes_of, plain
 from fem_reserves.output.summaries import Options, Placement, Summary
 from fem_reserves.output.views import unit_names
 from fem_reserves.runtime.checkpoints import Checkpoints

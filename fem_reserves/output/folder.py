@@ -71,7 +71,9 @@ class Folder:
         self._remember()
 
     def _own(self, manifest: Manifest | None) -> None:
-        for name, content in manifest.get("files", {}).items() if manifest else ():
+        if manifest is None:
+            return
+        for name, content in manifest.get("files", {}).items():
             self._owned.setdefault(name, []).append(content)
 
     def _has_work(self) -> bool:

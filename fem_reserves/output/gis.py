@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.geometry.layout import Shape, polygons_of
-from fem_reserves.output.data import plain
+from fem_reserves.output.results import plain
 from fem_reserves.readers.antimeridian import cut
 from fem_reserves.readers.projection import LON_LAT, Projection, convert, convert_shapes, parse_crs
 from fem_reserves.runtime.arrays import Array, Table, rows_of

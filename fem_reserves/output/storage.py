@@ -12,7 +12,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from fem_reserves.output.results import Result
+from fem_reserves.output.migration import migrate
+from fem_reserves.output.results import BY_COMMAND, Result
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.files import atomic
@@ -91,7 +92,7 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def doubts_about(draws: Path | None) -> list[str]:
-    """Those of the fit that wrote this table of draws, if it is still in that fit's folder."""
+    """The doubts of the fit that wrote this table of draws, if it is still in that fit's folder."""
     manifest = read_manifest(draws.parent) if draws else None
     if not (draws and manifest and manifest["command"] == "fit"):
         return []
@@ -118,7 +119,7 @@ def load_staged(folder: Path, home: Path) -> Result:
     if manifest["format_version"] > FORMAT_VERSION:
         raise InputError(f"{folder} was written by a later release. Upgrade fem-reserves.")
     try:
-        kind = {kind.command: kind for kind in Result.__subclasses__()}[manifest["command"]]
+        kind = BY_COMMAND[manifest["command"]]
         stored = ["summary.json", "scenario.toml", "arrays.npz"]
         stored += [f"{name}.csv" for name in manifest["tables"]]
         for name in filter(manifest["files"].__contains__, stored):
@@ -132,6 +133,7 @@ def load_staged(folder: Path, home: Path) -> Result:
             k: read_csv(folder / f"{k}.csv", kinds) for k, kinds in manifest["tables"].items()
         }
         summary = json.loads((folder / "summary.json").read_bytes())
+        migrate(summary, tables)
     except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
         raise InputError(f"The result in {folder} is damaged: {error}. Run it again.") from error
     parts = {name: load_result(folder / name) for name in manifest["parts"]}

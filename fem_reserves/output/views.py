@@ -1,4 +1,4 @@
-"""Typed readings of a result's summary, whichever release wrote it."""
+"""Typed readings of a result's summary."""
 
 import math
 from collections.abc import Mapping
@@ -10,8 +10,8 @@ import shapely
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.verdict import Measured
 from fem_reserves.geometry.layout import Shape
-from fem_reserves.output.data import DesignData, ResultData, StudyData
 from fem_reserves.output.phrases import UnitNames
+from fem_reserves.output.results import DesignResult, Result, StudyResult
 from fem_reserves.runtime.arrays import Array
 
 
@@ -38,45 +38,45 @@ class Spread(NamedTuple):
     doubts: list[str]
 
 
-def unit_names(result: ResultData) -> UnitNames:
+def unit_names(result: Result) -> UnitNames:
     placed = any(one.summary.get("projection") for one in (result, *result.parts.values()))
     return UnitNames.of(result.scenario, placed)
 
 
-def spread_of(result: DesignData) -> Spread | None:
+def spread_of(result: DesignResult) -> Spread | None:
     found = result.summary.get("uncertainty")
     if not found:
         return None
     numbers = found["low"], found["high"], found["chance_best"], found["worst_regret"]
     gains = (found["gain_low"], found["gain_high"]) if "gain" in found else None
-    later = gains, found.get("most_decisive"), found.get("doubts", [])
-    return Spread(*numbers, found["samples"], found["most_worth_measuring"], *later)
+    rest = gains, found["most_decisive"], found["doubts"]
+    return Spread(*numbers, found["samples"], found["most_worth_measuring"], *rest)
 
 
-def goal_of(result: DesignData | StudyData) -> Goal:
-    """Release 0.1.0 had one goal, and did not name it."""
-    return Goal.named(result.summary.get("goal") or "spillover", result.scenario)
+def goal_of(result: DesignResult | StudyResult) -> Goal:
+    """The goal that ranked the designs, or the scenario's own if none could be ranked."""
+    name = result.summary.get("goal")
+    return Goal.named(name, result.scenario) if name else Goal.of(result.scenario)
 
 
-def standing(result: DesignData, role: Literal["best", "pick", "baseline"]) -> Standing | None:
+def standing(result: DesignResult, role: Literal["best", "pick", "baseline"]) -> Standing | None:
     """None if the designs were not simulated."""
     if not (entry := result.summary.get(role)):
         return None
-    name = "value" if "value" in entry else "prey_outside"  # As release 0.1.0 called it.
     stored: Mapping[str, Any] = entry
-    numbers = (stored.get(key) for key in (name, f"{name}_error", "cost"))
+    numbers = (stored.get(key) for key in ("value", "value_error", "cost"))
     value, error, cost = (math.nan if number is None else number for number in numbers)
     cells = entry["cells"]
     return Standing(cells, entry.get("added", cells), cost, Measured(value, error))
 
 
-def dies_out(result: DesignData) -> bool:
+def dies_out(result: DesignResult) -> bool:
     """Whether the focal species is known to die out in the long run with the best design."""
     entry: Mapping[str, object] = result.summary.get("best") or {}
     return entry.get(f"{result.scenario.names.focal}_persists") is False
 
 
-def share_kept(result: DesignData, outcome: str) -> float | None:
+def share_kept(result: DesignResult, outcome: str) -> float | None:
     """The best design's part of the baseline's outcome, if both are known."""
     entries: list[Mapping[str, Any]] = [
         result.summary.get("best") or {},
@@ -86,19 +86,19 @@ def share_kept(result: DesignData, outcome: str) -> float | None:
     return own / other if own is not None and other else None
 
 
-def value_column(result: DesignData) -> str:
-    return "value" if "value" in result.designs else "prey_outside"
+def value_column(result: DesignResult) -> str:
+    return "value"
 
 
-def shape_of(result: DesignData, name: Literal["habitat", "units", "existing"]) -> Shape:
+def shape_of(result: DesignResult, name: Literal["habitat", "units", "existing"]) -> Shape:
     stored = result._arrays.get(name)
     return shapely.Polygon() if stored is None else shapely.from_wkb(stored.tobytes())
 
 
-def unit_shapes(result: DesignData) -> Array:
+def unit_shapes(result: DesignResult) -> Array:
     return shapely.get_parts(shape_of(result, "units"))
 
 
-def places_of(result: DesignData, cells: Any) -> Array:
+def places_of(result: DesignResult, cells: Any) -> Array:
     """The rows of the table of units that have these ids."""
     return np.searchsorted(result.tables["units"]["unit"], np.asarray(cells, dtype=np.int64))

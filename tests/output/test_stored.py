@@ -36,6 +36,11 @@ def test_a_result_of_every_command_opens_and_draws():
     commands = {part.command for part in study.parts.values()}
     assert commands == {"design", "simulate", "mesh", "compare", "converge", "ode"}
     assert study.summary["best"]["cells"] == [2, 8]
+    design = study.parts["design"]
+    assert (design.summary["goal"], design.scenario.design.goal) == ("spillover", "spillover")
+    assert design.summary["best"]["value"] == pytest.approx(0.0408654, rel=1e-5)
+    assert design.designs["value"].tolist() == design.designs["prey_outside"].tolist()
+    assert study.summary["severities"] == ["warning"] * len(study.notes) != []
     assert {"design/best", "design/gamma", "compare/methods"} <= study.figures().keys()
     assert "The best design" in study.parts["design"]._repr_html_()
 
