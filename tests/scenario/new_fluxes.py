@@ -6,9 +6,11 @@ at both walls. The new fluxes make up a part of D and all of V.
 """
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 
 from fem_reserves.scenario import fluxes
 from fem_reserves.scenario.fluxes import DIFFUSIVITY, SPEED, Flux, FluxKey
@@ -43,7 +45,7 @@ def exact(x, keys=KEYS):
     return x / DEATH + np.expm1(k * x) @ (c / k)
 
 
-def check():
+def check_the_closed_form():
     import fem_reserves
     from fem_reserves.output.equations import Term, equations_of
     from fem_reserves.runtime.arrays import rows_of
@@ -75,6 +77,20 @@ def check():
         assert found[f"species.w.{key}"] == pytest.approx((high - low) / 2e-6, rel=0.01), key
 
 
+def check_a_barrier_in_a_sum():
+    """Animals must cross a strip that has no diffusivity, so it closes any triangle over it."""
+    from fem_reserves import load_scenario
+    from fem_reserves.scenario.landscape import Landscape
+
+    Path("land.json").write_text(shapely.to_geojson(shapely.box(0, 0, 10, 10)))
+    w = {"initial": 1, "diffusivity": 0, "eddies": [[2] * 5 + [0] + [2] * 4] * 10}
+    keys = {"landscape": {"habitat": "land.json", "crs": "planar"}, "species.w": w}
+    diffusivity = Landscape(load_scenario(None, keys)).species[0].outside.diffusivity
+    corners = np.array([[[4, 1], [8, 1], [4, 5]], [[0, 1], [4, 1], [0, 5]]], dtype=float)
+    assert diffusivity.effective(corners) == pytest.approx([0, 2])
+
+
 if __name__ == "__main__":
     fluxes.FLUXES += (EDDIES, CLIMBING, WIND)
-    check()
+    check_the_closed_form()
+    check_a_barrier_in_a_sum()
