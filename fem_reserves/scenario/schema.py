@@ -337,9 +337,6 @@ class Scenario(Section):
             f"mesh.degree = 2 solves one species, and there are {len(self.species)}. Remove it": (
                 mesh.degree == 2 and len(self.species) > 1
             ),
-            "[species] is not part of format_version = 1. Change the 1 to 2": (
-                self.species and self.format_version == 1
-            ),
             "design.cost_field is an attribute of design.units_file, which is not set": (
                 design.cost_field and not design.units_file
             ),
