@@ -146,7 +146,7 @@ class MeshSection(Section):
         None, description="and at re-entrant corners", examples=[0.005]
     )
     degree: Annotated[Integer, Key(ge=1, le=2)] = Key(
-        1, description="2: quadratic elements; one species only, and positivity is not guaranteed"
+        1, description="2: quadratic elements; no taxis, and positivity is not guaranteed"
     )
     file: File | None = Key(None, description="your own mesh", examples=["landscape.msh"])
 
@@ -300,6 +300,32 @@ class Scenario(Section):
         check_goals(self.design, self.names, self.outcomes, self.goals)
         return self
 
+    @model_validator(mode="after")
+    def _suits_quadratic_elements(self) -> Self:
+        """They follow neither taxis nor a potential."""
+        if self.mesh.degree == 1:
+            return self
+        names, moving = self.names.species, list[str]()
+        for name in names:
+            section, table = self.section_of(name), self.key_of(name)
+            if any(flux.potential for flux in fluxes_of(section)):
+                raise ValueError(
+                    f"mesh.degree = 2 cannot follow a preference for habitat, which {table} has. "
+                    "Remove one"
+                )
+            for side, key in ((section, table), (section.reserve, f"{table}.reserve")):
+                if isinstance(side.taxis, dict):
+                    moving += [f"{key}.taxis.{other}" for other, x in side.taxis.items() if x]
+                elif side.taxis and len(names) > 1:
+                    moving.append(f"{key}.taxis")
+        if moving:
+            alone = ", or predator.present to false" if self.is_thesis else ""
+            raise ValueError(
+                f"mesh.degree = 2 cannot follow taxis. Remove it, or set {' and '.join(moving)} "
+                f"to 0{alone}"
+            )
+        return self
+
     @field_validator("format_version")
     @classmethod
     def _known_format(cls, version: int) -> int:
@@ -310,7 +336,6 @@ class Scenario(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         land, design, mesh = self.landscape, self.design, self.mesh
-        fluxes = fluxes_of(self.section_of(self.names.focal))
         span = land.blocks * land.block_size
         conflicts = {
             f"landscape.blocks × landscape.block_size is {span:g}, more than landscape.width "
@@ -322,20 +347,11 @@ class Scenario(Section):
             "landscape.open_boundary cannot open a periodic landscape. Remove one": (
                 land.open_boundary and land.boundary == "periodic"
             ),
-            "mesh.degree = 2 cannot follow a preference for habitat. Remove one": (
-                mesh.degree == 2 and any(flux.potential for flux in fluxes)
-            ),
             "design.groups names groups of mesh.file, which is not set": (
                 design.groups and not mesh.file
             ),
             "mesh.fence_size and mesh.corner_size cannot refine mesh.file. Remove them": (
                 mesh.file and (mesh.fence_size or mesh.corner_size)
-            ),
-            "mesh.degree = 2 solves the prey-only model. Set predator.present = false": (
-                mesh.degree == 2 and self.is_thesis and self.predator.present
-            ),
-            f"mesh.degree = 2 solves one species, and there are {len(self.species)}. Remove it": (
-                mesh.degree == 2 and len(self.species) > 1
             ),
             "design.cost_field is an attribute of design.units_file, which is not set": (
                 design.cost_field and not design.units_file

@@ -94,9 +94,16 @@ def test_uncertain_names():
         ("design.goal", "recovered_area", "species.n.threshold"),
         ("design.goal", "spillover", "thesis"),
         ("prey.rate", 1, "cannot be combined"),
-        ("mesh.degree", 2, "one species"),
+        ("mesh.degree", 2, "taxis.*species.N.taxis.n to 0"),
     ],
 )
 def test_refusals(key, value, words):
     with pytest.raises(InputError, match=words):
         loaded({key: value})
+
+
+def test_quadratic_elements_take_several_species_but_no_preference():
+    assert loaded({"mesh.degree": 2, "species.N.taxis.n": 0}).mesh.degree == 2
+    assert load_scenario(None, {"mesh.degree": 2, "prey.taxis": 0, "predator.taxis": 0}).is_thesis
+    with pytest.raises(InputError, match=r"preference.*species\.N"):
+        loaded({"mesh.degree": 2, "species.N.taxis.n": 0, "species.N.reserve.preference": 2})
