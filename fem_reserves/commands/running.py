@@ -57,8 +57,8 @@ _MAIN_FILES = {
 
 @dataclass(frozen=True)
 class SavedWork:
-    """Where a command keeps what it has done so far, if anywhere. A study keeps its parts under
-    `shelf`, so that it never takes up those of another goal."""
+    """Where a command keeps what it has done so far, if anywhere. If a study's search stops early,
+    its checks go in the sub-folder `shelf`, since a rerun may find another design."""
 
     folder: Folder | None = None
     shelf: str = ""
@@ -79,8 +79,7 @@ class SavedWork:
                 note(one.text, one.severity, code=one.code, subject=one.subject)
             self._drawings[result] = exports.start_figures(result)
             return result
-        # The design's checkpoints have names of their own for each goal.
-        store = self.store.within(name if name == "design" else f"{self.shelf}/{name}".lstrip("/"))
+        store = self.store.within(self.shelf).within(name)
         result = _recorded(lambda: compute(store), options)
         if path:
             self._drawings[result] = exports.start_figures(result)
@@ -89,7 +88,8 @@ class SavedWork:
         return result
 
     def add_figures(self) -> None:
-        """A part is saved without its figures, which are drawn while the study goes on."""
+        """Write the parts' figures. Each part is first saved without them, so that they can be
+        drawn while the study goes on."""
         with progress("Drawing", len(self._drawings)) as bar:
             for result, drawings in reversed(self._drawings.items()):
                 assert result.folder is not None
@@ -153,7 +153,7 @@ def execute(
 
 
 def is_final(result: Result) -> bool:
-    """Otherwise a search stopped early, and its checkpoints are kept for a rerun."""
+    """False if a search stopped early, in which case its checkpoints are kept for a rerun."""
     return not any(one.summary.get("interrupted") for one in (result, *result.parts.values()))
 
 

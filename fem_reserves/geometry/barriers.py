@@ -32,7 +32,8 @@ class Barriers(NamedTuple):
 
 
 def barriers_in(raster: Raster, size: float, coast: Array, habitat: Shape) -> Barriers:
-    """The longest come first. `coast` has points all along the habitat's outline."""
+    """The narrow strips of low diffusivity in a raster. The mesh is to follow as many as it can
+    afford, the longest first. `coast` has points all along the habitat's outline."""
     reach = size / raster.pixel
     beside = scipy.ndimage.grey_closing(raster.values, int(_WIDEST * reach) + 1)
     labels, count = scipy.ndimage.label(CONTRAST * raster.values < beside, _DIAGONALS)
@@ -67,7 +68,8 @@ def barriers_in(raster: Raster, size: float, coast: Array, habitat: Shape) -> Ba
 
 
 def _polygon(mask: Array, box: tuple[slice, ...], shape: tuple[int, ...], margin: float) -> Shape:
-    """In columns and rows. The raster's last pixels go on past its edge, as its values do."""
+    """The outline of the marked pixels, in columns and rows. Pixels at the raster's edge are
+    extended past it, as its values are."""
     row, column = np.nonzero(np.diff(mask, axis=1, prepend=False, append=False))
     row, column = row[::2] + box[0].start, column + box[1].start
     low, high = np.array([column[::2], row]), np.array([column[1::2], row + 1])

@@ -39,8 +39,9 @@ def mostly_in(shape: Shape, samples: Array) -> Array:
 
 
 def fitted_outline(habitat: Shape, snap: float) -> Shape:
-    """With no side shorter than the snapping tolerance and no sharp cape, except in narrow places.
-    The snapping tolerance is halved until the area is right to 0.3%."""
+    """The habitat simplified for meshing: no side is shorter than the snapping tolerance and no
+    cape is sharp, except in narrow places. The tolerance is halved until the area is right to
+    0.3%."""
     whole = _without_hairlines(habitat, HAIRLINE * snap)
     for halvings in range(HALVINGS):
         fitted = _simplified(whole, snap / 2**halvings)
@@ -59,7 +60,8 @@ def _without_hairlines(habitat: Shape, width: float) -> Shape:
 
 
 def _simplified(habitat: Shape, snap: float) -> Shape:
-    """A long lake is a barrier, so holes are crumbs by their length and islands by their area."""
+    """Simplify the outline, and drop its smallest pieces. Islands are judged by their area, but
+    holes by their length, since a long thin lake is a barrier."""
     parts = [
         shapely.Polygon(part.exterior, [ring for ring in part.interiors if ring.length > 8 * snap])
         for part in polygons_of(habitat)

@@ -107,7 +107,8 @@ def _commonest(units: Array, samples: Array) -> Array:
 def _with_pockets(
     reserved: Array, faces: Array, contact: csr_array, thin: Array, snap: float
 ) -> Array:
-    """A fence beside a sliver would pump animals into a strip that is only a mismatch of maps."""
+    """Add to the reserves the slivers of unreserved ground beside them. Such a sliver is only a
+    mismatch between two maps, but the fence would pump animals into it."""
     (outside,) = np.nonzero(~reserved)
     count, part = connected_components(contact[outside][:, outside])
     fenced = np.bincount(part, (contact @ reserved)[outside], count) > 0
@@ -120,7 +121,8 @@ def _with_pockets(
 
 
 def _with_leftovers(unit: Array, contact: csr_array, slight: Array) -> Array:
-    """A slight face in no unit goes to the unit with which it has the longest edge."""
+    """Merge each small face that is in no unit into the unit with which it shares the longest
+    edge."""
     unit = unit.copy()
     for _ in range(2):  # A corner may touch a unit only by way of another leftover.
         before = unit.copy()
@@ -133,7 +135,7 @@ def _with_leftovers(unit: Array, contact: csr_array, slight: Array) -> Array:
 
 
 def _unions(shapes: Array, group: Array, count: int) -> Array:
-    """For each group from 0 up."""
+    """The union of the shapes in each group, for the groups from 0 up."""
     order = np.argsort(group, kind="stable")
     starts = np.searchsorted(group[order], np.arange(count + 1))
     found = np.full(count, shapely.Polygon())

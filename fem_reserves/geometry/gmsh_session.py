@@ -44,7 +44,8 @@ def in_session(work: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _apart(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    """Gmsh has one set of options in a process, and the caller has it open."""
+    """Do the work in another process. Gmsh has one set of options in a process, and the caller is
+    using it."""
     message = pickle.dumps(sys.path) + pickle.dumps((work, *arguments))
     run = subprocess.run([sys.executable, "-c", _APART], input=message, capture_output=True)
     if run.returncode:
@@ -55,7 +56,8 @@ def _apart(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 @contextmanager
 def _process_kept() -> Iterator[None]:
-    """Gmsh changes the locale, the environment and what SIGPIPE does, all behind Python's back."""
+    """Restore the locale, the environment and the handler of SIGPIPE, which Gmsh changes without
+    Python's knowledge."""
     setting = locale.setlocale(locale.LC_ALL)
     libc = ctypes.CDLL(None) if os.name == "posix" else None
     action, before = ctypes.create_string_buffer(512), _environment(libc)

@@ -50,7 +50,8 @@ class Layout:
     barrier_slack: float = 0.0
 
     def at(self, time: float) -> "Layout":
-        """As it is at a time. A reserve that is yet to open keeps its number, with no shape."""
+        """The layout as it is at a time. A reserve that is yet to open keeps its number, with an
+        empty shape."""
         opened = [ground for since, ground in self.grounds if since <= time]
         if len(opened) == len(self.grounds):
             return self

@@ -53,8 +53,9 @@ class Linework:
         return cls(points, weight, ends, rank)._tidied()
 
     def settled(self, snap: float, blunt: bool = True) -> "Linework":
-        """With no crossings, no point within the snapping tolerance of another or of a segment, and
-        no sharp wedge; but for those among fixed lines."""
+        """The lines snapped together: none cross, no point is within the snapping tolerance of
+        another or of a segment, and no two meet at a sharp angle. Fixed lines are exempt among
+        themselves."""
         lines, bluntings = self, _BLUNTINGS * blunt
         for _ in range(_ROUNDS):
             changed = lines._merged(snap) or lines._joined(snap) or lines._crossed()
@@ -102,7 +103,8 @@ class Linework:
         return replace(self, points=points, weight=weight), len(self.points) + np.arange(len(new))
 
     def _led_through(self, segment: Array, point: Array, along: Array) -> Self:
-        """Each segment by way of its points, in the order of `along`, from 0 to 1."""
+        """Split each segment so that it passes through its given points, in the order of `along`,
+        which runs from 0 to 1."""
         count = len(self.ends)
         segment = np.concatenate([np.repeat(np.arange(count), 2), segment])
         order = np.lexsort((np.concatenate([np.tile([-1, 2], count), along]), segment))
@@ -112,7 +114,8 @@ class Linework:
         return replace(self, ends=ends, rank=self.rank[segment[starts]])
 
     def _merged(self, snap: float) -> Self | None:
-        """Fixed points merge only along their own line, so that a strait stays open."""
+        """Merge points that are within the snapping tolerance. Fixed points merge only along their
+        own line, so that a strait stays open."""
         pairs = KDTree(plane(self.points)).query_pairs(snap, output_type="ndarray")
         neighbours = np.isin(self._keys(pairs), self._keys(self.ends[self.rank == FIXED]))
         movable = neighbours & np.isfinite(self.weight[pairs]).any(axis=1)
@@ -174,8 +177,8 @@ class Linework:
         )
 
     def _blunted(self, snap: float) -> Self | None:
-        """One side of a wedge follows the other until they are more than the snapping tolerance
-        apart."""
+        """Remove sharp angles, by making one of the two lines follow the other until they are more
+        than the snapping tolerance apart."""
         apex, segment = self.ends.ravel(), np.repeat(np.arange(len(self.ends)), 2)
         ray = self.points[self.ends[:, ::-1].ravel()] - self.points[apex]
         first = np.lexsort((np.angle(ray), apex))

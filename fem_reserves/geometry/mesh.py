@@ -100,7 +100,7 @@ class Mesh:
         return np.linalg.norm(end - start, axis=1)
 
     def normals(self, sides: Array) -> Array:
-        """Of unit length, out of each side's own triangle."""
+        """The sides' unit normals, each pointing out of its own triangle."""
         along = np.subtract(*self.ends(sides)[::-1]) / self.lengths(sides)[:, None]
         return along[:, ::-1] * (1, -1)
 

@@ -118,7 +118,8 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
 def _triangulated(
     faces: Array, finer: list[Refinement], resolution: Resolution, layout: Layout
 ) -> Mesh:
-    """A narrow place gives thin triangles until the mesh about it is as fine as it is narrow."""
+    """Triangulate the faces. Narrow places give thin triangles, so the mesh is refined there, to
+    about their width."""
     size, graded, period = resolution.size, resolution.graded, layout.period
     mesh = triangulate(tuple(faces), size, period, tuple(finer), graded)
     for _ in range(_PASSES if graded and not layout.discs else 0):
@@ -138,7 +139,8 @@ def _triangulated(
 
 
 def least_angles(mesh: Mesh, layout: Layout) -> Array:
-    """Of each triangle, in degrees. One that touches a barrier may be thin, and counts as 60."""
+    """Each triangle's smallest angle, in degrees. One that touches a barrier is allowed to be thin,
+    and counts as 60."""
     angles = mesh.angles().min(axis=1)
     if not layout.barriers.is_empty:
         (thin,) = np.nonzero(angles < LEAST_ANGLE)
@@ -148,7 +150,8 @@ def least_angles(mesh: Mesh, layout: Layout) -> Array:
 
 
 def _labelled(mesh: Mesh, layout: Layout) -> Mesh:
-    """A copy, since the mesh is kept for later runs, and a result's arrays are its user's."""
+    """The mesh with each triangle's region. It is a copy, since the mesh is cached for later runs,
+    and a user may edit a result's arrays."""
     region = layout.region(mesh.centroids)
     return Mesh(mesh.points.copy(), mesh.triangles.copy(), region, layout.period)
 

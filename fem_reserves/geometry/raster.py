@@ -28,7 +28,7 @@ class Raster:
         return self.values[self.cells(points)]
 
     def cells(self, points: Array) -> tuple[Array, Array]:
-        """Their rows and columns."""
+        """The row and column of the pixel at each point."""
         last = np.array(self.values.shape[::-1]) - 1
         column, row = np.clip(self.place(points), 0, last).astype(int).T
         return row, column
@@ -42,7 +42,8 @@ class Raster:
         return same and np.allclose(self.place(points), other.place(points), rtol=0, atol=1e-6)
 
     def means(self, corners: Array) -> Array:
-        """Over triangles given as (n, 3, 2). A constant is kept to the last bit."""
+        """The mean over each triangle, given as (n, 3, 2). A constant field gives its value
+        with no rounding error."""
         size = np.array(self.values.shape[::-1])
         places = np.clip(self.place(corners.reshape(-1, 2)), -size, 2 * size).reshape(-1, 3, 2)
         # A triangle over the seam of a map of the world has its corners at both ends.
@@ -82,7 +83,7 @@ def triangle_means(field: Field, corners: Array) -> Array:
 
 
 def shape_means(field: Field, shapes: Array) -> Array:
-    """Over polygons; 0 on those that are empty."""
+    """A field's mean over each polygon, or 0 for one that is empty."""
     if not callable(field):
         return np.full(len(shapes), float(field))
     triangles, shape = triangles_of(shapes)

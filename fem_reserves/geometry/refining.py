@@ -26,7 +26,7 @@ class Nested(NamedTuple):
 
 
 def quartered(mesh: Mesh, discs: tuple[Disc, ...]) -> Nested:
-    """`Mesh.refined`."""
+    """Each triangle cut into four, as by `Mesh.refined`, with the record of its parent."""
     six = np.vstack([np.eye(3), (np.eye(3) + np.roll(np.eye(3), 1, axis=1)) / 2])
     count = len(mesh.triangles)
     weights = np.tile(six[QUARTERS], (count, 1, 1))

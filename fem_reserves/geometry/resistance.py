@@ -23,8 +23,9 @@ _CONTRAST = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Diffusivity(Raster):
-    """`size` is that of the mesh: an obstacle is small if it is shorter, and is clear of the
-    coast of the `habitat`, where there may be no way round."""
+    """A map of diffusivity, with its barriers. `size` is the mesh size. An obstacle counts as small
+    if it is shorter than that and clear of the coast of the `habitat`, where there may be no way
+    round."""
 
     size: float
     habitat: Shape
@@ -54,8 +55,8 @@ class Diffusivity(Raster):
         return self.holding(values)
 
     def effective(self, corners: Array) -> Array:
-        """On a triangle within one pixel it is that pixel's value. A barrier of 0 closes every
-        triangle that it touches."""
+        """Each triangle's effective diffusivity. Within one pixel it is that pixel's value. A
+        barrier of 0 closes every triangle that it touches."""
         corners = self._off_the_strips(corners)
         barriers = self._without_obstacles
         closed = barriers.values == 0
@@ -96,8 +97,9 @@ class Diffusivity(Raster):
 
 
 def _has_passage(values: Array, width: int) -> bool:
-    """Whether there is fast ground, narrower than this many pixels, that is long or has two ends.
-    A short dead end, as where a barrier meets a coast aslant, leads nowhere."""
+    """Whether there is a corridor of high diffusivity, narrower than this many pixels, that is long
+    or is open at both ends. A short dead end, as where a barrier meets a coast at an angle, does
+    not count."""
     narrow = values > _CONTRAST * scipy.ndimage.grey_opening(values, width)
     beside = scipy.ndimage.grey_dilation(
         values * narrow, footprint=scipy.ndimage.generate_binary_structure(2, 1)

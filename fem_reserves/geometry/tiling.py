@@ -17,8 +17,8 @@ _LEAST_SHARE = 0.25
 
 
 class Tiling(NamedTuple):
-    """Whole cells, by rows from the top left. The `offcuts` have under a quarter of their area
-    on the habitat: as units they would be a way of spending one on nothing."""
+    """Whole cells, by rows from the top left. The `offcuts` have under a quarter of their area on
+    the habitat. They are not planning units, since choosing one would reserve almost nothing."""
 
     cells: Array
     offcuts: Array
@@ -62,7 +62,8 @@ def tile(outline: Shape, kind: str, spacing: float | None) -> Tiling:
 
 
 def _shares(cells: Array, outline: Shape, tolerance: float) -> Array:
-    """A cell near the least share is first snapped to the outline's corners."""
+    """The share of each cell that is on the habitat. A cell near the least share that a unit may
+    have is first snapped to the outline's corners."""
     shares, coastal = np.ones(len(cells)), ~shapely.contains(outline, cells)
     shares[coastal] = shapely.area(shapely.intersection(cells[coastal], outline)) / cells[0].area
     corners = shapely.MultiPoint(shapely.get_coordinates(outline))

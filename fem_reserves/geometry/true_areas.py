@@ -78,7 +78,8 @@ def _misfit(found: Coverage, given: Shape) -> float:
 
 
 def _affordable(wrong: list[Match], snap: float) -> list[Match]:
-    """The largest of those that are wide enough to be drawn at this tolerance."""
+    """The largest of the misdrawn reserves that are wide enough to be drawn at this snapping
+    tolerance."""
     wide = [match for match in wrong if match.given.area > snap / 2 * match.given.length]
     corners = [shapely.get_num_coordinates(match.given.simplify(snap)) for match in wide]
     return wide[: np.searchsorted(np.cumsum(corners), _MOST_CORNERS, "right")]

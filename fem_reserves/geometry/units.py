@@ -48,7 +48,7 @@ class Units:
         return self.ids[np.asarray(cells, dtype=np.int64)].tolist()
 
     def listed(self, cells: Sequence[int] | Array) -> str:
-        """For a message."""
+        """The ids of these units, as text for a message."""
         return listing(list(map(str, self.numbers(cells))), 30)
 
     @cached_property
@@ -88,7 +88,7 @@ class Units:
         return self.contact.toarray()
 
     def contact_between(self, first: Array, second: Array) -> Array:
-        """Of pairs, given as arrays that broadcast."""
+        """The length of edge that pairs of units share, for arrays of units that broadcast."""
         if len(self) <= _DENSE:
             return self._table[first, second]
         first, second = np.broadcast_arrays(first, second)

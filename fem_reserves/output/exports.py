@@ -33,7 +33,7 @@ Drawing = BackgroundTask[dict[str, bytes]]
 
 
 def start_figures(result: Result) -> list[Drawing]:
-    """Each gives the files of one figure, by name. A study's are drawn with its parts."""
+    """Start drawing each figure in the background. A study's figures are drawn with its parts."""
     own = {} if result.parts else figures_of(result)
     return [BackgroundTask(figure_files, draw, name) for name, draw in own.items()]
 
@@ -45,7 +45,7 @@ def write_figures(drawings: list[Drawing], folder: Path) -> None:
 
 
 def write_exports(result: Result, folder: Path, home: Path) -> None:
-    """All but the figures."""
+    """Write the fields, maps and reports: every export but the figures."""
     if isinstance(result, StudyResult):
         from fem_reserves.output.report import study_report  # Matplotlib is slow to load.
 
@@ -88,7 +88,8 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
 
 
 def _fitted_toml(result: FitResult, home: Path) -> str:
-    """It opens with the verdict, since it travels without the report."""
+    """The scenario at the estimates. It opens with the fit's verdict as a comment, since it may be
+    passed on without the report."""
     keys = {row["parameter"]: row["estimate"] for row in rows_of(result.parameters)}
     keys |= {"surveys": None, "fit": None, "design.samples_file": str(home / "posterior.csv")}
     keys["design.robust"] = (design := result.scenario.design).robust or "mean"

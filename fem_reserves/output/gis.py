@@ -69,7 +69,8 @@ def write_shapes(
 
 
 def _placed(shapes: Array, projection: Projection) -> Array:
-    """In the user's system, and cut along the 180th meridian if that ends there."""
+    """The shapes in the user's coordinate system, cut along the 180th meridian if that system ends
+    there."""
     placed = convert_shapes(shapes, projection.local, projection.user)
     half, spans = _half_world(projection), np.diff(shapely.bounds(placed)[:, ::2])[:, 0]
     if len(torn := np.flatnonzero(spans > half)):
@@ -79,7 +80,8 @@ def _placed(shapes: Array, projection: Projection) -> Array:
 
 
 def _half_world(projection: Projection) -> float:
-    """Half the leap that x takes at the 180th meridian, as in Mercator's system; else infinity."""
+    """Half the jump in x at the 180th meridian, in a system such as Mercator's that has one;
+    otherwise infinity."""
     ((_, latitude),) = convert(np.zeros((1, 2)), projection.local, LON_LAT)
     places = np.array([[longitude, latitude] for longitude in (179, 180 - 1e-9, 1e-9 - 180)])
     before, east, west = convert(places, LON_LAT, projection.user)[:, 0].tolist()

@@ -49,7 +49,8 @@ def files_in(folder: Path) -> list[str]:
 
 
 def write_data(result: Result, folder: Path, home: Path) -> None:
-    """All that `load_result` reads, but for the manifest and the parts. It will move to `home`."""
+    """Write all that `load_result` reads, except the manifest and the parts. Paths are made
+    relative to `home`, where the folder will be moved."""
     folder.mkdir(parents=True, exist_ok=True)
     summary = json.dumps(result.summary, indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(summary + "\n", encoding="utf-8")

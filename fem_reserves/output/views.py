@@ -16,7 +16,8 @@ from fem_reserves.runtime.arrays import Array
 
 
 class Standing(NamedTuple):
-    """`added` are the units that were chosen, and `cost` is theirs, or NaN if it does not count."""
+    """A design and its value. `added` are the units that were chosen, and `cost` is theirs, or NaN
+    if cost does not count."""
 
     cells: list[int]
     added: list[int]
@@ -25,7 +26,7 @@ class Standing(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """The recommended design over the uncertain keys."""
+    """How the recommended design fares over the samples of the uncertain keys."""
 
     low: float
     high: float
@@ -60,7 +61,7 @@ def goal_of(result: DesignResult | StudyResult) -> Goal:
 
 
 def standing(result: DesignResult, role: Literal["best", "pick", "baseline"]) -> Standing | None:
-    """None if the designs were not simulated."""
+    """The design in this role, with its value. None if the designs were not simulated."""
     if not (entry := result.summary.get(role)):
         return None
     stored: Mapping[str, Any] = entry

@@ -46,7 +46,7 @@ def read_abaqus(path: Path) -> meshio.Mesh:
 
 
 def _deck(path: Path, depth: int = 0) -> str:
-    """Without comments, and with the files that it includes."""
+    """The text of an input file, without comments and with the files that it includes."""
 
     def included(found: re.Match[str]) -> str:
         if depth > 5:

@@ -36,7 +36,8 @@ def pole_in(polygon: Shape) -> bool:
 
 
 def closed_over_pole(polygon: Shape) -> list[Shape]:
-    """As a map of the world draws it, with an edge along the pole if it goes round one."""
+    """The polygon as a map of the world draws it: with an edge along the pole, if it goes round
+    one."""
     if not pole_in(polygon):
         return [polygon]
 
@@ -97,7 +98,8 @@ def rejoined(features: list[list[Shape]]) -> list[list[Shape]]:
 
 
 def cut(shape: Shape) -> Shape:
-    """With longitudes from −180 to 180, as RFC 7946 asks."""
+    """The shape cut along the 180th meridian, so that its longitudes run from −180 to 180, as RFC
+    7946 asks."""
     parts = [unwrapped(part) for part in polygons_of(shape)]
     if all(part.bounds[2] <= 180 for part in parts):
         return shapely.MultiPolygon(parts)

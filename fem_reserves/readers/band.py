@@ -73,7 +73,7 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class Locator:
-    """Takes x and y to a column and a row. It outlives the open file."""
+    """Converts x and y to a raster's column and row. It still works after the file is closed."""
 
     inverse: Array
     edges: tuple[Array, Array] | None
@@ -88,8 +88,8 @@ class Locator:
 
 
 def as_written(values: Array) -> Array:
-    """Undo single precision, so that three costs of 0.1 are within a budget of 0.3. Whole numbers,
-    which may be ids, keep all their digits."""
+    """Single-precision values as the decimals that were typed, so that three costs of 0.1 are
+    within a budget of 0.3. Whole numbers, which may be ids, keep all their digits."""
     values = values.astype(float)
     with np.errstate(all="ignore"):
         scale = 10.0 ** (6 - np.floor(np.log10(np.clip(abs(values), 1e-38, 1e38))))
@@ -97,7 +97,8 @@ def as_written(values: Array) -> Array:
 
 
 def once_single(values: Array) -> Array:
-    """Undo a single precision that they passed through, as in 0.100000001490116."""
+    """Restore the decimals of values that were once stored in single precision, so that
+    0.100000001490116 becomes 0.1."""
     with np.errstate(all="ignore"):
         single = values.astype(np.float32)
         written = as_written(single)
@@ -133,7 +134,8 @@ def likely_markers(values: Array) -> list[float]:
 
 
 def outliers(values: Array) -> list[float]:
-    """A few whole numbers that dwarf all other values, as codes do that are not usual ones."""
+    """A few whole numbers that are far larger than all other values. They may be unusual codes for
+    missing data."""
     for side, ends in zip((-1, 1), _extremes(values), strict=True):
         for k, (value, following) in enumerate(pairwise(ends)):
             if side * value < 200 or value % 1:
@@ -144,7 +146,8 @@ def outliers(values: Array) -> list[float]:
 
 
 def unapplied_factor(attributes: Mapping[str, Any]) -> str:
-    """As `Slope = 0.01`, if there is such an attribute."""
+    """The text of an attribute that looks like a scale factor, such as `Slope = 0.01`, if there is
+    one."""
     for name, value in attributes.items():
         with suppress(TypeError, ValueError):
             if re.fullmatch(_FACTORS, name, re.IGNORECASE) and float(value) not in (0, 1):
@@ -153,7 +156,7 @@ def unapplied_factor(attributes: Mapping[str, Any]) -> str:
 
 
 def band_number(names: Sequence[str | None], wanted: int | str | None, path: Path) -> int:
-    """Counted from 1. `wanted` is that number, or the band's name."""
+    """The number of a band, counted from 1. `wanted` is that number, or the band's name."""
     known = [name or str(k) for k, name in enumerate(names, 1)]
     if wanted is None and len(known) > 1:
         raise InputError(

@@ -69,7 +69,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def table_text(path: Path) -> str:
-    """With plain minus signs and spaces."""
+    """The file's text, with typographic minus signs, spaces and digits made plain."""
     return read_text(path).translate(_TYPOGRAPHY)
 
 
@@ -137,8 +137,9 @@ def is_number(cell: str) -> bool:
 
 
 def as_numbers(cells: Sequence[str], source: object, beside: Iterable[str] = ()) -> Array:
-    """NaN for a cell that is no number. All must have the same decimal mark, and the same currency
-    if any. The cells `beside` them in the file may show which the mark is."""
+    """The cells as numbers, with NaN for a cell that is not one. All must have the same decimal
+    mark, and the same currency if any. The cells `beside` them in the file may show which the mark
+    is."""
     plain_enough = all(map(_PLAIN.fullmatch, cells)) and not all(map(could_be_grouped, cells))
     if plain_enough or all(map(str.isdecimal, cells)):
         return np.array(list(map(float, cells)))
@@ -166,7 +167,8 @@ def could_be_grouped(cell: str) -> bool:
 
 
 def _decimal_mark(numbers: list[str], money: bool, source: object, beside: Iterable[str]) -> str:
-    """Most cells allow only one. But 1,234 and 1.234 may each be a thousand or about one."""
+    """Whether a point or a comma marks the decimals. Most cells allow only one, but 1,234 and 1.234
+    may each be a thousand or about one. If nothing decides, that is an error."""
     point, comma = (next((x for x in numbers if reading(x, m) is None), None) for m in ",.")
     if point and comma:
         raise InputError(
@@ -200,7 +202,8 @@ def _decimal_mark(numbers: list[str], money: bool, source: object, beside: Itera
 def numbers_in(
     rows: list[Row], path: Path, columns: Sequence[int], beside: Iterable[str] = ()
 ) -> Array:
-    """`columns` says where in the file each of a row's cells was."""
+    """The rows as a matrix of finite numbers. `columns` says where in the file each of a row's
+    cells was, for messages."""
     values = as_numbers([cell for _, row in rows for cell in row], path, beside)
     values = values.reshape(len(rows), len(columns))
     if not np.isfinite(values).all():

@@ -130,7 +130,8 @@ def _start_of(path: Path, name: str | None) -> tuple[bytes, int]:
 def _require_matched(
     start: Callable[[str], tuple[bytes, int]], read: list[Shape], source: VectorSource
 ) -> None:
-    """GDAL stops at the end of a Shapefile's shortest part, and pairs shapes with rows by place."""
+    """Check that a Shapefile's parts are whole and of equal length. GDAL silently stops at the end
+    of the shortest, and pairs shapes with rows by their order."""
     (shapes, size), (index, _), (table, _) = map(start, (".shp", ".shx", ".dbf"))
     if size < 2 * int.from_bytes(shapes[24:28]) and read[-1] is None:
         raise InputError(f"{source} is cut short. Download or export it again.")
@@ -179,7 +180,8 @@ def _plain(value: Any) -> Any:
 
 
 def _geojson(text: str, source: VectorSource) -> Layer:
-    """GDAL gets only the shapes. It would sort by id, and take "10-11-12" for a date."""
+    """Read GeoJSON, giving GDAL only the shapes. Given the attributes, it would sort the features
+    by id, and take "10-11-12" for a date."""
     features, stated, rings = features_in(text, source)
     # Any other member may make GDAL take the file for a page of a web service.
     plain: dict[str, Any] = {"type": "FeatureCollection"}

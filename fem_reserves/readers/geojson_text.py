@@ -37,7 +37,8 @@ def features_in(text: str, source: object) -> tuple[list[Feature], list[str], li
 
 
 def _without_repeats(source: object, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Of two members with one name, JSON's readers keep only the last."""
+    """A JSON object as a dict. A repeated member that holds shapes is refused, since only the last
+    would be kept."""
     found = dict(pairs)
     if len(found) == len(pairs):
         return found
@@ -108,8 +109,9 @@ def _system_of(item: dict[str, Any], source: object) -> str | None:
 
 
 def _rings(geometry: Any, source: object, number: int) -> int:
-    """How many rings with an area it should have. GDAL passes over a part or a hole that has no
-    known type, too few brackets, or a coordinate that is no number."""
+    """How many rings with an area a geometry should have once it is read. GDAL silently drops a
+    part or a hole that has no known type, too few brackets, or a coordinate that is not a
+    number."""
 
     def count(value: Any, depth: int) -> int:
         if not isinstance(value, list):

@@ -10,7 +10,8 @@ PLACEMARK = rb"(?s)<(?:\w+:)?Placemark\b.*?</(?:\w+:)?Placemark>"
 
 
 def check_placemarks(data: bytes, source: object) -> None:
-    """GDAL keeps one shape of a placemark, and one outer ring of a polygon."""
+    """Refuse a placemark with several shapes, or a polygon with several outer rings. GDAL would
+    silently keep only one."""
     data = re.sub(rb"(?s)<!--.*?-->|<!\[CDATA\[.*?]]>", lambda x: b"\n" * x[0].count(b"\n"), data)
 
     def count(tag: bytes, text: bytes) -> int:

@@ -47,7 +47,8 @@ class Reading(NamedTuple):
         return values * self.scale + self.offset
 
     def refuse_markers(self, values: Array, path: Path) -> None:
-        """A marker is a usual number for one, and lies far from all other values."""
+        """Refuse values such as −9999 that look like undeclared markers of missing data, and warn
+        of other outliers."""
         if self.nodata is False:
             return
         markers = likely_markers(values)

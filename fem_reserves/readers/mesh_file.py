@@ -116,7 +116,8 @@ def _load(path: Path) -> meshio.Mesh:
 
 
 def _by_meshio(path: Path) -> meshio.Mesh:
-    """Not by `meshio.read`, which prints its errors, and then exits."""
+    """Call meshio's reader for the format directly. `meshio.read` would print its errors and
+    exit."""
     endings = (end for end in meshio.extension_to_filetypes if path.name.lower().endswith(end))
     if not (ending := max(endings, key=len, default="")):
         raise ValueError("its ending is that of no format")
@@ -140,7 +141,8 @@ def _refuse_ansys_from_pygmsh(raw: meshio.Mesh, path: Path) -> None:
 
 
 def _require_every_cell(raw: meshio.Mesh, path: Path) -> None:
-    """meshio keeps only the last piece of a VTU file, and skips cells such as triangle strips."""
+    """Refuse a file that meshio read only in part. It keeps only the last piece of a VTU file, and
+    skips cells such as triangle strips."""
     if path.suffix.lower() != ".vtu":
         return
     counts = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", path.read_bytes())
@@ -187,7 +189,7 @@ def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, dict[str, Array]]:
 
 
 def _halves(quads: Array, points: Array) -> list[Array]:
-    """Cut along whichever diagonal lies inside."""
+    """Cut each quadrilateral into two triangles, along whichever diagonal lies inside it."""
     first, second = (signed_areas(points[quads[:, k], :2]) for k in ([0, 1, 2], [0, 2, 3]))
     quads = np.where((first * second > 0)[:, None], quads, np.roll(quads, 1, axis=1))
     return [quads[:, [0, 1, 2]], quads[:, [0, 2, 3]]]

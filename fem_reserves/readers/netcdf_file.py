@@ -87,7 +87,8 @@ def netcdf_band(
 
 
 def _require_whole(file: Any, path: Path) -> None:
-    """The library reads zeros past the end of a classic file."""
+    """Refuse a file that is cut short. The library would read zeros past the end of a classic
+    file."""
     if file.data_model.startswith("NETCDF3"):
         size = sum(math.prod(own.shape) * own.dtype.itemsize for own in file.variables.values())
         if path.stat().st_size < size:
@@ -109,7 +110,7 @@ def _role(variable: Any) -> str | None:
 
 
 def _numbers(owner: Any, attribute: str) -> list[float]:
-    """Some files write them as text."""
+    """An attribute's values as numbers, though some files write them as text."""
     given = owner.__dict__.get(attribute, [])
     with suppress(ValueError):
         words = given.replace(",", " ").split() if isinstance(given, str) else np.ravel(given)
@@ -151,8 +152,9 @@ def _variable(file: Any, wanted: str | None, path: Path) -> Any:
 
 
 def _axes(variable: Any) -> tuple[_Axis, _Axis] | None:
-    """East and north. What the variable names as its coordinates, and a dimension's own variable,
-    go before any other that lies along it, as those of a staggered grid do."""
+    """The variable's eastward and northward axes. Those that it names as its coordinates, and a
+    dimension's own variable, are preferred to others along the same dimension, such as a staggered
+    grid has."""
     found = [
         _Axis(role, dimension, own)
         for own in sorted(_visible(variable.group()).values(), key=lambda own: own.ndim)
@@ -369,7 +371,8 @@ def _metres(axis: _Axis) -> float | None:
 
 
 def _in_units_of(system: str, axis: _Axis, path: Path) -> float:
-    """One of the axis's units, such as a km, in those of the coordinate system."""
+    """The length of one of the axis's units, such as a km, in the units of the coordinate
+    system."""
     crs, unit = parse_crs(system, "landscape.crs"), _text(axis.variable, "units")
     if (metres := _metres(axis)) is None:
         return 1.0
@@ -419,9 +422,9 @@ def _fetch(
 
 
 def _missing(variable: Any, stored: Array, values: Array, masked: Array, path: Path) -> Array:
-    """The library, which `masked` some, passes over a marker or a bound that is text, or not of its
-    variable's type. Where whole numbers are packed, one with a fraction can only be of the unpacked
-    values."""
+    """Which pixels have no data. The library has `masked` some, but ignores a marker or a bound
+    that is text, or is not of its variable's type. Where whole numbers are packed, a marker or
+    bound with a fraction can only refer to the unpacked values."""
     numbers, whole = partial(_numbers, variable), stored.dtype.kind != "f"
     marked = np.zeros(stored.shape, bool)
     for marker in chain(*map(numbers, _MARKERS)):

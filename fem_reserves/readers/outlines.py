@@ -117,7 +117,8 @@ def read_features(
 
 
 def _projected(shapes: Array, crs: str, projection: Projection) -> Array:
-    """Parts on the far side of the globe are left out: one about the antipode turns inside out."""
+    """The shapes in the habitat's plane. Parts on the far side of the globe are left out, since a
+    polygon round the antipode would be turned inside out."""
     parts, owner = shapely.get_parts(shapes, return_index=True)
     parts = convert_shapes(parts, crs, projection.local)
     points, part = shapely.get_coordinates(parts, return_index=True)

@@ -27,7 +27,8 @@ _PIXELS_PER_POINT, _FEWEST_PIXELS, _MOST_PIXELS = 256, 250_000, 4_000_000
 def scattered(
     table: PointTable, path: Path, reading: Reading, habitat: Shape, projection: Projection | None
 ) -> Raster:
-    """Points on a grid become its pixels. Others are drawn on pixels much finer than they are."""
+    """A table of points as a raster. Points on a regular grid become its pixels. Otherwise each
+    pixel of a much finer grid takes the value of the nearest point."""
     if (missing := reading.missing(table.values)).any():
         if missing.all():
             raise InputError(f"Every value in {path} is {reading.nodata}, its nodata.")

@@ -20,13 +20,15 @@ _TOO_MANY = 'Resample it; or, if its values label the units, set design.id_field
 
 
 def holds_pixels(source: VectorSource) -> bool:
-    """A GeoPackage may hold both, and then its shapes are meant."""
+    """Whether the file is to be read as a raster. A GeoPackage may hold both pixels and shapes, and
+    then its shapes are meant."""
     return is_raster(source.path) and not has_shapes(source.path)
 
 
 def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
-    """Those of the first band. Planning units are one pixel each, by rows from the top, unless
-    their ids are the pixels' values. A habitat is one feature, or one for each value to filter."""
+    """The pixels of the first band that have data, as polygons. Planning units are one pixel each,
+    by rows from the top, unless their ids are the pixels' values. A habitat is one feature, or one
+    for each value if there is a filter."""
     if source.key == "design.reserves":
         raise InputError(
             f"{source} is a raster, where polygons are needed. Convert it to them, or give it as "
@@ -80,7 +82,8 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
 
 
 def _require_few(band: Band, source: VectorSource) -> None:
-    """Counted by strips, since the whole of a large raster may not fit in memory."""
+    """Refuse a raster with too many planning units. They are counted by strips, since the whole of
+    a large raster may not fit in memory."""
     (height, width), count = band.shape, 0
     if not _STRIP < height * width <= limits.RASTER_PIXELS:
         return

@@ -31,7 +31,7 @@ TOTAL = re.compile(r"(grand |sub)?(total|sum)", re.IGNORECASE)
 
 
 def lines_of(lines: Sequence[int]) -> str:
-    """For a message."""
+    """As in "line 3" or "lines 3, 7", for a message."""
     return f"{'lines' if len(lines) > 1 else 'line'} {listing(list(map(str, lines)), 12)}"
 
 
@@ -52,7 +52,8 @@ class RecordTable:
         return axis_of(self.headings[self.keys[0]]) == "lon"
 
     def column(self, heading: str) -> int:
-        """Letter case and punctuation count only where they tell two headings apart."""
+        """The index of the column with this heading. Letter case and punctuation count only where
+        they tell two headings apart."""
         found = [k for k, own in enumerate(self.headings) if own == heading] or [
             k for k, own in enumerate(self.headings) if own and bare(own) == bare(heading)
         ]
@@ -66,7 +67,7 @@ class RecordTable:
         return found[0]
 
     def cells(self, column: int) -> dict[int, str]:
-        """By line. None may be missing."""
+        """A column's cells by line number. A missing value is an error."""
         for line, cells in self.rows:
             if is_missing(cells[column]):
                 shown = f" ({cells[column]})" if cells[column] else ""
@@ -216,7 +217,8 @@ def _table(path: Path, rows: list[Row], index: int, keys_in: Keys, separator: st
 
 
 def _refuse_split_numbers(long: list[Row], keys: tuple[int, ...], path: Path) -> None:
-    """In a row with a cell too many, even an empty one, a comma may be one of thousands."""
+    """Refuse a row with a cell too many, even an empty one, if one of its commas could separate
+    thousands."""
     for line, cells in long:
         for k, pair in enumerate(map(",".join, pairwise(cells))):
             if not {k, k + 1} & {*keys} and re.fullmatch(r"\D?[1-9]\d{0,2},\d{3}(\.\d*)?", pair):

@@ -11,7 +11,7 @@ from fem_reserves.runtime.feedback import Severity, listing, note
 
 
 def read_draws(path: Path) -> Table:
-    """A column with no heading, such as R's row numbers, is passed over."""
+    """Each key's column of draws. A column with no heading, such as R's row numbers, is ignored."""
     if (table := find_records(path, _keys, [])) is None:
         raise InputError(
             f"{path} has no row of headings. Head each column by a key of its own, such as "

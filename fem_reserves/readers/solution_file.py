@@ -15,7 +15,8 @@ _WORDS = {"true": 1, "false": 0, "yes": 1, "no": 0}
 
 
 def read_solution(path: Path, id_field: str | None = None) -> dict[int, bool]:
-    """By id. A row is an id and 0 or 1. prioritizr writes NA for a unit that it left out."""
+    """Whether each unit is chosen, by id. A row is an id and 0 or 1. prioritizr writes NA for a
+    unit that it left out."""
     found, absent = dict[int, bool](), []
     rows = _ids_and_marks(path, id_field)
     if len(rows) > 2 and {cells[0] for _, cells in rows} <= {"0", "1"}:
@@ -44,8 +45,9 @@ def read_solution(path: Path, id_field: str | None = None) -> dict[int, bool]:
 
 
 def _ids_and_marks(path: Path, id_field: str | None) -> list[Row]:
-    """By their headings if those are known, and else by their places. Marxan's .dat has no
-    heading, and gives a chosen unit as a bare id, and any other as `id,0`."""
+    """Each row as an id and its marks. The columns are found by their headings if those are known,
+    and else by position. Marxan's .dat has no heading, and gives a chosen unit as a bare id, and
+    any other as `id,0`."""
     if table := find_records(path, id_column, ["solution"]):
         table = keyed_by(table, id_field)
         others = [k for k, name in enumerate(table.headings) if name and k not in table.keys]
@@ -64,7 +66,10 @@ def _ids_and_marks(path: Path, id_field: str | None) -> list[Row]:
         ]
     rows = rows_in(path)
     headings = rows[0][1]
-    if whole_number(headings[0]) is None and not re.fullmatch(r"-?\d[\w.]?[\d.]*", headings[0]):
+    numeric = whole_number(headings[0]) is not None or re.fullmatch(
+        r"-?\d[\w.]?[\d.]*", headings[0]
+    )
+    if not numeric and headings[1:] != ["1"]:  # Else a chosen unit has lost its id.
         skipped = len(headings) == 3 and not headings[0]  # R numbers its rows.
         rows = [(line, cells[skipped:] or [""]) for line, cells in rows[1:]]
         if len(headings) > 1:

@@ -56,8 +56,8 @@ def read_table(path: Path, side: int | None, column: str | None = None) -> Array
 
 
 def _lists_points(rows: list[Row]) -> bool:
-    """Whether its columns are different things, as a matrix's are not: they have headings that
-    are no mere labels such as A, B or V1, V2; or two of them dwarf the last."""
+    """Whether a table looks like a list of points and not a matrix: its headings are more than
+    labels such as A, B or V1, V2, or two of its columns are far larger than the last."""
     width = len(rows[-1][1])
     body = [cells for _, cells in rows if len(cells) == width]
     if width < 3:

@@ -46,7 +46,8 @@ def _id_columns(headings: list[str]) -> list[int]:
 
 
 def keyed_by(table: RecordTable, id_field: str | None) -> RecordTable:
-    """A table may have both an id and a PUID. The one that the units go by is meant."""
+    """The table with its column of ids chosen. If it has both an id and a PUID, and they differ,
+    the one that `id_field` names is used, or else the id."""
     first, *others = _id_columns(table.headings)
     for other in others:
         ids = [(whole_number(row[first]), whole_number(row[other])) for _, row in table.rows]
@@ -66,7 +67,7 @@ def keyed_by(table: RecordTable, id_field: str | None) -> RecordTable:
 
 
 def by_id(rows: list[Row], column: int, path: Path) -> dict[int, Row]:
-    """In the file's order."""
+    """The rows by their ids, in the file's order. A repeated or malformed id is an error."""
     # As a spreadsheet shows 1,024. Beside 999, 1.000 is a thousand too.
     point = "." if any(cells[column].isdecimal() for _, cells in rows) else ""
     grouped = re.compile(rf"[1-9]\d{{0,2}}([{point}, '’]\d{{3}})+")
@@ -88,7 +89,8 @@ def by_id(rows: list[Row], column: int, path: Path) -> dict[int, Row]:
 def read_unit_table(
     path: Path, only_costs: bool, id_field: str | None = None
 ) -> dict[int, UnitRow]:
-    """By id, in the file's order. With `only_costs`, the scenario has no others."""
+    """Each unit's row by id, in the file's order. `only_costs` says that the scenario has no other
+    source of costs."""
     table = find_records(path, id_column, ["cost", "status"])
     if table is None:
         raise InputError(

@@ -235,10 +235,7 @@ class Executor:
                 yield from self.each(task, shared, list(map(prepare or _same, own)))
 
         def save() -> None:
-            if chunk:
-                store.save("outcomes", {"outcomes": rows, "done": done})
-            else:
-                store.save("done", {"rows": rows[done]})
+            store.save("outcomes", {"outcomes": rows, "done": done})
 
         try:
             with progress(label, len(items), done.sum()) as bar, closing(results()) as found:
@@ -258,14 +255,9 @@ class Executor:
 
 
 def _saved_rows(store: Checkpoints, count: int) -> tuple[Array, Array]:
-    """A row for each item, and which of them are done. Work in chunks is stored as just that, and
-    other work as its first rows."""
-    if saved := store.load("outcomes"):
-        return saved["outcomes"], saved["done"]
-    first = (store.load("done") or {"rows": np.zeros(0)})["rows"][:count]
-    rows = np.zeros((count, *first.shape[1:]), first.dtype)
-    rows[: len(first)] = first
-    return rows, np.arange(count) < len(first)
+    """A row for each item, and which of them are done."""
+    saved = store.load("outcomes") or {"outcomes": np.zeros(count), "done": np.zeros(count, bool)}
+    return saved["outcomes"], saved["done"]
 
 
 def stop_if_abandoned() -> None:

@@ -41,7 +41,8 @@ class Range(Section):
 
 
 def flattened(ranges: Any, prefix: str = "") -> Any:
-    """TOML reads a dotted key that is not in quotes as tables within tables."""
+    """The ranges by whole dotted key. TOML reads a dotted key that is not in quotes as tables
+    within tables."""
     if not isinstance(ranges, dict):
         return ranges
     flat: dict[str, Any] = {}

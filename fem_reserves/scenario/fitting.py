@@ -27,7 +27,8 @@ one inland unit in a hundred by that part."""
 
 
 def fitted_reserves(reserves: Reserves, basemap: Basemap) -> Layout:
-    """Those of a file are fitted to the coast. Discs, polygons and groups stay as they are."""
+    """The reserves, simplified for meshing. Those from a file are fitted to the coast, while discs,
+    polygons and groups stay as they are."""
     layout, mapped = basemap.layout, reserves.mapped
     if not mapped.is_empty:
         found = _cover(basemap, mapped, _NO_UNITS, _NO_UNITS, basemap.snap)
@@ -63,7 +64,8 @@ def _cover(
     snap: float,
     named: Sequence[int] = (),
 ) -> Coverage:
-    """Reserves that are narrow on the whole are drawn more finely, but none sets the time step."""
+    """Fit the reserves and units to the habitat. Reserves that are narrow on the whole get a finer
+    snapping tolerance, but never so fine that its short edges would limit the time step."""
     if basemap.mesh_file:
         shapes = np.array([*units, protected])
         shapes = _of_triangles(shapes, basemap.mesh_file.mesh, basemap, named)
@@ -89,8 +91,9 @@ def _cover(
 
 
 def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequence[int]) -> Array:
-    """A shape that a given mesh all but follows becomes its triangles. Any other is only clipped.
-    Triangles that merely lie in a shape make a saw's edge, which is longer."""
+    """Fit shapes to the user's own mesh. A shape that the mesh nearly follows becomes the union of
+    its triangles. Any other is only clipped, since its triangles would give it a jagged edge, and
+    so a longer fence."""
     clipped, centres = shapely.intersection(shapes, basemap.habitat), shapely.points(mesh.centroids)
     (at_sea,) = np.nonzero(~shapely.contains_xy(basemap.raw, *mesh.centroids.T))
     centres[at_sea] = shapely.get_point(shapely.shortest_line(centres[at_sea], basemap.raw), 1)

@@ -11,7 +11,8 @@ _ENDINGS = ("total", "reserve", "outside", "yield")
 
 
 def respelt(goal: str, species: Iterable[str]) -> str:
-    """One outcome may be typed loosely, but for the name of a user's species. A formula is kept."""
+    """The goal as the schema spells it. A single outcome may be typed in any case, except for the
+    name of a user's species. A formula is left as it is."""
     goal, names = " ".join(goal.split()), list(species)
     loose = key_like(goal)
     if loose in (AREA, "spillover"):

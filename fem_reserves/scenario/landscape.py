@@ -88,7 +88,8 @@ class Landscape:
 
     @cached_property
     def terms(self) -> Terms:
-        """They are checked first on the units as given, since fitting them takes a while."""
+        """The units' locks and costs. They are checked first on the units as given, since fitting
+        those to the mesh takes a while."""
         self.planning.terms(None)
         return self.planning.terms(self.units)
 

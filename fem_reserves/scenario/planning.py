@@ -43,7 +43,8 @@ class Terms(NamedTuple):
 
 
 class Planning:
-    """`units` are not yet fitted to the mesh, so that bad input is refused before that work."""
+    """The planning units, with their locks and costs. `units` are not yet fitted to the mesh, so
+    that bad input is refused before that work."""
 
     def __init__(self, design: DesignSection, basemap: Basemap) -> None:
         self._design, self._basemap = design, basemap
@@ -116,7 +117,8 @@ class Planning:
         )
 
     def terms(self, fitted: Units | None) -> Terms:
-        """Until the units are `fitted`, maps are only checked."""
+        """The units' locks and costs. Until the units are `fitted` to the mesh, maps of them are
+        only checked."""
         inside, outside = self._locks("locked_in", fitted), self._locks("locked_out", fitted)
         if len(both := np.intersect1d(inside, outside)):
             raise InputError(

@@ -25,7 +25,8 @@ class Rival(NamedTuple):
 
 
 def read_rivals(landscape: Landscape) -> list[Rival]:
-    """Lists come first, so that a bad one is refused before the units are fitted for a map."""
+    """The designs in design.rivals. Tables and attributes are read first, so that a bad one is
+    refused before the slow fitting of the units that a raster needs."""
     sources = landscape.scenario.design.rivals
     files: list[Any] = [getattr(source, "file", source) for source in sources]
     mapped = [isinstance(file, Path) and is_raster(file) for file in files]

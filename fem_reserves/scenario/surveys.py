@@ -38,9 +38,9 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Those of all tables in turn. `table` and `species` are places in the scenario's lists,
-    `points` are in the local plane, and a `time` of ∞ is the long run. `counted` says of each table
-    whether it has counts, or densities."""
+    """The records of all the tables, one table after another. `table` and `species` are indices in
+    the scenario's lists, `points` are in the local plane, and a `time` of ∞ is the long run.
+    `counted` says of each table whether it has counts, or densities."""
 
     table: Array
     line: Array
@@ -69,7 +69,8 @@ class Records:
 
 
 def read_surveys(scenario: Scenario, basemap: Basemap) -> Records:
-    """Tables of one species share the factors of a group whose column has the same heading."""
+    """Read and check every table. Tables of one species share the random factors of a group whose
+    column has the same heading."""
     columns, labels, first = [], dict[tuple[str, str], dict[int, str]](), 0
     for k, survey in enumerate(scenario.surveys):
         with about(f"surveys.{k}"):
@@ -246,7 +247,8 @@ def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Arra
 
 
 def _points(table: RecordTable, basemap: Basemap) -> Array:
-    """A site may lie off the habitat by as much as the mesh's own outline does."""
+    """The sites in the local plane. A site may lie off the habitat by up to the snapping tolerance,
+    as the mesh's own outline may."""
     given, projection = np.column_stack([table.numbers(k) for k in table.keys]), basemap.projection
     if table.lon_lat and not projection:
         raise InputError(

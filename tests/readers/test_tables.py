@@ -169,6 +169,8 @@ def test_a_row_that_lost_its_id_is_no_total():
     Path("t.csv").write_text("id,solution\n3,0\n,1\n5,1\n,2\n")
     with pytest.raises(InputError, match="line 3: the id ''"):
         read_solution(Path("t.csv"))
+    with pytest.raises(InputError, match="line 1: the id 'n/a'"):
+        read_solution(written("n/a,1\n4,0\n5,1\n"))
 
 
 def test_a_column_of_remarks_and_a_row_of_dashes_are_no_draws():

@@ -168,8 +168,9 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
 def _both_fits(
     forward: Forward, known: Array, target: Target | None, executor: Executor, store: Checkpoints
 ) -> tuple[Calibration, Fit, Fit, Adapted[None]]:
-    """To the `known` records, and to all. The mesh must meet a `target` at the estimates and not at
-    the first guesses, so a rough fit on the first mesh finds where to refine it for."""
+    """Fit to the `known` records, and then to all. With a `target`, the mesh must meet it at the
+    estimates and not at the first guesses, so a rough fit on the first mesh finds the values for
+    which to refine."""
     landscape, every = forward.landscape, np.arange(len(forward.records))
     solves, adapted = landscape.scenario.fit.solves, Adapted(forward.problem, None, None)
     if target:
@@ -193,7 +194,8 @@ def _both_fits(
 
 
 def _estimates(scenario: Scenario, fit: Fit) -> tuple[Table, Table]:
-    """Of the keys, and of the scales of the scatter about the model."""
+    """The tables of estimates: of the fitted keys, and of the scales of the random scatter about
+    the model."""
     keys, posterior, diagnostics = len(scenario.uncertain), fit.posterior, fit.chains.diagnostics()
     parts = np.quantile(fit.parts, QUANTILES, axis=0)
     values = np.array([list(overrides_at(scenario, row).values()) for row in parts])
