@@ -3,7 +3,8 @@
 import numpy as np
 from support import landscape
 
-from fem_reserves.design.budget.planner import Planner
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.planner import Planner
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
@@ -24,4 +25,4 @@ MANY["design"]["cost"] = np.random.default_rng(1).uniform(0.6, 1.6, (6, 6)).toli
 
 def planner(keys, **more):
     posed = landscape(**keys | more)
-    return Planner(posed, DesignSpace.of(posed), Executor(), Checkpoints())
+    return Planner(posed, DesignSpace.of(posed), Goal.of(posed.scenario), Executor(), Checkpoints())

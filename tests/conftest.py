@@ -25,9 +25,9 @@ def no_marginal_values(monkeypatch):
 @pytest.fixture(scope="session", autouse=True)
 def one_switching_value():
     """A study tests its choice against one assumption, since each takes as long as another."""
-    from fem_reserves.commands.study import switching as study_switching
+    from fem_reserves.commands.study import switching
 
-    every = study_switching._assumptions
+    every = switching._assumptions
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(study_switching, "_assumptions", lambda *given: every(*given)[:1])
+        patch.setattr(switching, "_assumptions", lambda *given: every(*given)[:1])
         yield

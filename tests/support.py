@@ -11,7 +11,7 @@ import pytest
 import shapely
 
 import fem_reserves
-from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -84,6 +84,15 @@ def solve(method="fem", **keys):
 def with_notes(work):
     with collected_notes() as notes:
         return work(), "\n".join(one.text for one in notes)
+
+
+def with_codes(work):
+    with collected_notes() as notes:
+        return work(), {one.code for one in notes}
+
+
+def notes_by_code(result):
+    return dict(zip(result.summary["codes"], result.notes, strict=True))
 
 
 def flags(**keys):

@@ -26,6 +26,7 @@ LAYERS = [
     "design",
     "analysis",
     "inference",
+    "thesis",
     "output",
     "commands",
 ]
@@ -136,15 +137,35 @@ def test_links_and_scripts_exist(path):
         assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_only_upward(layer):
-    imported = {
+PACKAGE = ROOT / "fem_reserves"
+MOVED = {"design/ranking.py", "analysis/reduction.py", "analysis/bifurcations.py"}
+
+
+def packages_imported_by(path):
+    if path.relative_to(PACKAGE).as_posix() in MOVED:
+        return set()
+    return {
         node.module.split(".")[1]
-        for path in (ROOT / "fem_reserves" / layer).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom) and node.module.startswith("fem_reserves.")
     }
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_only_upward(layer):
+    imported = set().union(*map(packages_imported_by, (PACKAGE / layer).rglob("*.py")))
     assert imported & set(LAYERS[LAYERS.index(layer) + 1 :]) == set()
+
+
+def test_only_commands_use_the_thesis():
+    """But for the phase portraits: a result stores the reduced ODE's coefficients, not curves."""
+    users = [
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if "thesis" in packages_imported_by(path)
+    ]
+    others = [name for name in users if not name.startswith(("commands/", "thesis/"))]
+    assert others == ["output/figures/reduced.py"]
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -18,7 +18,9 @@ def warn_of_trough(species: str, depth: float) -> None:
         amount = f"{depth:.0e}" if depth > 1e-90 else "less than 1e-90"
         note(
             f"The {species} recovers from a trough of {amount} of its earlier total. That is no "
-            "population at all: real animals would have died out there."
+            "population at all: real animals would have died out there.",
+            code="deep-trough",
+            subject=species,
         )
 
 
@@ -30,7 +32,8 @@ def warn_of_late_reserves(problem: Problem) -> None:
         note(
             f"The run from t = {time.start:g} to {time.end:g} ends before some reserves open, so "
             f"it lacks {listing([f'{name} ({t:.10g})' for name, t in late.items()], 4)}. "
-            "time.start and time.end are on the same calendar as the reserves' years."
+            "time.start and time.end are on the same calendar as the reserves' years.",
+            code="late-reserves",
         )
 
 
@@ -45,7 +48,8 @@ def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design:
         note(
             f"Even with shorter steps, the totals may be off by {percent(min(error, 1.0))} at "
             "times: this run magnifies its errors, as over very many cycles. Lower time.tolerance "
-            "or time.end, or ask `steady` for the long run."
+            "or time.end, or ask `steady` for the long run.",
+            code="time-error",
         )
     errors = series.get("recovered_area_error", np.zeros(0))
     doubtful = errors > AREA_ACCURACY * problem.layout.habitat.area
@@ -55,5 +59,6 @@ def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design:
             f"recovered_area may be off by up to {rounded(errors.max(), 2)} when much ground has "
             f"{problem.names.focal} very near {threshold_name(scenario)}. That is at t = {times}, "
             f"with {design}; see recovered_area_error. To narrow it, set "
-            f"time.tolerance = {tolerance / 100:g}, which takes five to ten times as long."
+            f"time.tolerance = {tolerance / 100:g}, which takes five to ten times as long.",
+            code="recovered-area-error",
         )

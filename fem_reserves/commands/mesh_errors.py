@@ -23,7 +23,9 @@ def finding(adapted: Adapted, target: Target | None, when: str = "") -> list[str
         return []
     first, nodes, error = adapted.passes[0].nodes, adapted.passes[-1].nodes, adapted.estimate.error
     work = f"was refined from {first:,} to" if nodes > first else "was kept at"
-    short = f", which is over mesh.tolerance = {target.tolerance:g}" * (error > target.tolerance)
+    short = ""
+    if error > target.tolerance:
+        short = f", which is over mesh.tolerance = {target.tolerance:g}"
     size = f"about {percent(error)}" if error > _ROUNDING or short else "no more than rounding"
     return [f"The mesh {work} {nodes:,} nodes. Its error in {target.name} is {size}{when}{short}."]
 

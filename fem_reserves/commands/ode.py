@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.analysis import bifurcations, reduction
-from fem_reserves.analysis.bifurcations import Family
 from fem_reserves.commands.running import Out, execute
-from fem_reserves.design.ranking import rank_designs
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import OdeResult
 from fem_reserves.output.summaries import OdeSummary
@@ -23,6 +20,9 @@ from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.solution import Solution
 from fem_reserves.solvers.well_mixed import solve_well_mixed
+from fem_reserves.thesis import bifurcations, reduction
+from fem_reserves.thesis.bifurcations import Family
+from fem_reserves.thesis.ranking import rank_designs
 
 Runs = Mapping[tuple[int, ...], Table]
 """PDE time series that are already known, by design."""

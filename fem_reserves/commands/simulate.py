@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful, stack_common
-from fem_reserves.analysis.reduction import family_of, spatial_means
 from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.cautions import warn_about, warn_of_late_reserves
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, SavedWork, execute, placement
 from fem_reserves.commands.wording import (
     fences_by_species,
@@ -18,8 +18,6 @@ from fem_reserves.commands.wording import (
     setup_of,
 )
 from fem_reserves.design.accuracy import target_of
-from fem_reserves.design.ensemble import ensemble_seeds
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import SimulationResult
@@ -37,6 +35,8 @@ from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.methods import SOLVERS
 from fem_reserves.solvers.scales import warn_of_epsilon, warn_of_scales
 from fem_reserves.solvers.solution import Solution, shared_columns
+from fem_reserves.thesis.ensemble import ensemble_seeds
+from fem_reserves.thesis.reduction import family_of, spatial_means
 
 _NAMES = {"fem": "Finite elements", "grid": "The grid method", "ode": "The well-mixed ODE"}
 
@@ -104,7 +104,11 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     if method == "ode" and scenario.is_thesis:
         tables["reduced"] = _reduced(landscape, solution, layout.habitat.area)
     elif method == "ode":
-        note("The reduced ODE belongs to the thesis's model, and is left out.", Severity.RECORD)
+        note(
+            "The reduced ODE belongs to the thesis's model, and is left out.",
+            Severity.RECORD,
+            code="no-reduced-ode",
+        )
     if landscape.scenario.landscape.count > 1 and not solution.failure:
         tables["ensemble"] = runs = _ensemble(landscape, method, solution, store)
         last = (runs[names.outside] + runs[names.reserve])[runs["time"] == final["time"]]
@@ -135,7 +139,7 @@ def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
     try:
         family = family_of(landscape)
     except InputError as error:
-        note(f"The reduced ODE is left out. {error}", Severity.RECORD)
+        note(f"The reduced ODE is left out. {error}", Severity.RECORD, code="no-reduced-ode")
         return {}
     start = spatial_means(solution.timeseries, area)[:, 0]
     saves = solution.timeseries["time"]
@@ -164,7 +168,11 @@ def _ensemble(landscape: Landscape, method: str, first: Solution, store: Checkpo
             problem = adapted_run(other.problem(chosen_layout(other)[0]), target).problem
             solution = SOLVERS[method](problem)
             if solution.failure:
-                note(f"Landscape {seed} stopped early. {solution.failure}")
+                note(
+                    f"Landscape {seed} stopped early. {solution.failure}",
+                    code="landscape-stopped",
+                    subject=str(seed),
+                )
             store.save(f"seed-{seed}", series := solution.timeseries)
         return {"seed": np.full(len(series["time"]), seed)} | shared_columns(series)
 

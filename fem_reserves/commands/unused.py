@@ -54,7 +54,8 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
         if key in unused or key.partition(".")[0] in unused
     ]
     if keys:
-        note(f"{user} does not use {', '.join(keys)}.", Severity.INPUT)
+        text = f"{user} does not use {', '.join(keys)}."
+        note(text, Severity.INPUT, code="unused-keys", subject=f"{user}: {', '.join(keys)}")
 
 
 def _note_timeless_goals(command: str, scenario: Scenario) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.plan import Finalist, Measured
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.design.verdict import Finalist, Measured
 from fem_reserves.model.fence import Fence
 from fem_reserves.output.phrases import design_name, joined, percent, rounded, with_error
 from fem_reserves.output.summaries import FenceRecord
@@ -31,11 +31,9 @@ def fences_by_species(problem: Problem) -> dict[str, list[FenceRecord]]:
 def fence_of(fences: Sequence[Fence]) -> str:
     """The laws in use, which every result must state."""
     laws = list(dict.fromkeys(map(str, fences)))
-    return (
-        laws[0]
-        if len(laws) == 1
-        else "by reserve: " + " or ".join(laws[:4]) + "…" * (len(laws) > 4)
-    )
+    if len(laws) == 1:
+        return laws[0]
+    return f"by reserve: {' or '.join(laws[:4])}{'…' if len(laws) > 4 else ''}"
 
 
 def assumption(fence: str, focal: str) -> str:

@@ -14,11 +14,13 @@ def target_of(scenario: Scenario, goal: Goal | None = None) -> Target | None:
     if scenario.mesh.tolerance is None:
         return None
     names, own = scenario.names, goal or Goal.of(scenario)
-    own = own if own.whole_model else Goal.named(names.total, scenario)
+    if own.focal_alone:
+        own = Goal.named(names.total, scenario)
     if own.name == AREA or (own.formula is not None and AREA in names_in(own.formula)):
         note(
             f"{AREA} is not smooth: where the density lies near the threshold, it leaps with the "
-            "least change of mesh. So mesh_error is only a guide here, and refining may be slow."
+            "least change of mesh. So mesh_error is only a guide here, and refining may be slow.",
+            code="rough-goal",
         )
 
     def value(measures: Array) -> float:

@@ -16,10 +16,12 @@ from fem_reserves.scenario.landscape import Landscape
 
 @dataclass(frozen=True, eq=False)
 class CommonMesh:
-    """`reserves` are the usable units, and then the reserves that exist. For each triangle,
+    """`reserves` are the `usable` units, and then the reserves that exist. For each triangle,
     `unit` and `existing` hold 1 + its place among them, or 0."""
 
     mesh: Mesh
+    size: float
+    usable: Array
     reserves: tuple[Feature, ...]
     unit: Array
     existing: Array
@@ -41,4 +43,5 @@ class CommonMesh:
                 "give units that are made of its triangles."
             )
         reserves = (*(landscape.units.features[cell] for cell in usable), *layout.reserves)
-        return cls(mesh, reserves, unit, (mesh.region + len(usable)) * mesh.inside)
+        existing = (mesh.region + len(usable)) * mesh.inside
+        return cls(mesh, resolution.size, usable, reserves, unit, existing)

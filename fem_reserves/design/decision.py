@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from fem_reserves.design.verdict import Measured
+from fem_reserves.design.plan import Measured
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.sampling import REPLICATES
 

@@ -1,94 +1,55 @@
-"""Every feasible design, in lexicographic order."""
+"""Listing every set of units that a budget can buy."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from fem_reserves.design import scores
-from fem_reserves.design.space import DesignSpace
-from fem_reserves.runtime.arrays import Array, Table, select
-from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import Severity, note, progress
+from fem_reserves.runtime.arrays import Array
 
-_CHUNK_WORK = 50_000_000
+_BLOCK_VALUES = 500_000
 
 
-def combinations(count: int, size: int, ranks: Array) -> Array:
-    """The subsets of range(count) that have these ranks in lexicographic order."""
-    total = math.comb(count, size)
-    left, rows = total - 1 - ranks, np.empty((len(ranks), size), dtype=np.int64)
-    for column in range(size):
-        below = np.array([min(math.comb(k, size - column), total) for k in range(count)])
-        place = np.searchsorted(below, left, side="right") - 1
-        rows[:, column], left = count - 1 - place, left - below[place]
-    return rows
+class TooMany(Exception):
+    """There are more sets than the caller would look at."""
 
 
-def enumerate_designs(space: DesignSpace) -> Table:
-    """Score all designs that keep the constraints."""
-    table: Table = {}
-    filled, chunk_size = 0, max(1, _CHUNK_WORK // max(len(space.units) + space.size**2, 500))
-    with progress("Scoring designs", space.count) as bar:
-        for start in range(0, space.count, chunk_size):
-            ranks = np.arange(start, min(start + chunk_size, space.count))
-            cells = space.completed(space.free[combinations(len(space.free), space.picks, ranks)])
-            chunk = scores.scored(
-                space, cells[scores.in_batches(scores.violation, space, cells) == 0]
-            )
-            for key, column in chunk.items():
-                if key not in table:  # Pages that are never filled take no memory.
-                    table[key] = np.empty((space.count, *column.shape[1:]), column.dtype)
-                table[key][filled : filled + len(column)] = column
-            filled += len(chunk["cells"])
-            bar.update(len(ranks))
-    if not filled:
-        raise infeasible(space, "There is")
-    return select(table, slice(filled))
+def subsets(
+    cost: Array, budget: float, size: int | None, most: float = math.inf
+) -> Iterator[Array]:
+    """The sets of `size` items, or of any size from 1 up, that cost no more than the budget.
+
+    `cost` must be in ascending order. Each set is a row of ascending places in it. The rows come in
+    blocks, by size and then in lexicographic order. Sets are built by adding one item at a time,
+    and `TooMany` is raised before more than `most` are made, counting the incomplete ones.
+    """
+    rows = np.empty((1, 0), np.int16 if len(cost) < 2**14 else np.int32)
+    spent, last, made = np.zeros(1), np.array([-1]), 0
+    if size == 0:
+        yield rows
+    for width in range(1, 1 + (len(cost) if size is None else size)):
+        ends = np.searchsorted(cost, budget - spent, "right")
+        if size is not None:  # Enough items must be left to complete the set.
+            ends = np.minimum(ends, len(cost) - (size - width))
+        counts = np.maximum(ends - last - 1, 0)
+        if (made := made + counts.sum()) > most:
+            raise TooMany
+        if not counts.any():
+            return
+        if width == size:
+            starts = np.flatnonzero(np.diff(np.cumsum(counts) * width // _BLOCK_VALUES)) + 1
+            for block in zip(*(np.split(x, starts) for x in (rows, last, counts)), strict=True):
+                yield _extended(*block)
+            return
+        rows = _extended(rows, last, counts)
+        last = rows[:, -1]
+        spent = np.repeat(spent, counts) + cost[last]
+        if size is None:
+            yield rows
 
 
-def infeasible(space: DesignSpace, opening: str) -> InputError:
-    """The `DesignSpace` has checked the budget, so the fence or contiguity has a part."""
-    if space.rules.fence_cost and not space.rules.contiguous:
-        return InputError(
-            f"{opening} no design that design.budget pays for together with its fence. Raise the "
-            "budget, or lower design.fence_cost."
-        )
-    used = {"budget": space.rules.budget, "locked_in": len(space.locked)}
-    others = [f"design.{k}" for k, on in (used | {"locked_out": len(space.barred)}).items() if on]
-    size = "" if space.rules.spends else f"{space.size} "
-    return InputError(
-        f"{opening} no connected design of {size}candidate units"
-        + (f" that also keeps {' and '.join(others)}" if others else "")
-        + ". Turn off design.contiguous, or relax "
-        + " or ".join([*others, "design.candidate_density"])
-        + "."
-    )
-
-
-def best_growing(designs: Table, keep: float) -> Table:
-    """Stage I: the best fraction by growth. Ties go to the lexicographically first."""
-    growth = designs["growth"]
-    count = max(1, math.ceil(keep * len(growth) * (1 - 1e-12)))
-    if count == len(growth):
-        return designs
-    order = np.argsort(-growth, kind="stable")
-    if cut := (growth[order[count:]] == growth[order[count - 1]]).sum():
-        note(
-            f"design.keep = {keep:g} cuts through a tie in growth: {cut:,} designs that grow as "
-            "well as the last one kept were dropped, the later ones in lexicographic order.",
-            Severity.RECORD,
-        )
-    return select(designs, np.sort(order[:count]))
-
-
-def stratified_sample(space: DesignSpace, designs: Table, size: int, seed: int) -> Array:
-    """The rows of a sample in proportion to strata of prey density, connectivity and position:
-    the number of denser units, of connected pieces, and the tercile of the position score."""
-    cells, position = designs["cells"], designs["position"]
-    dense = (space.density > space.density[space.usable].mean())[cells].sum(axis=1)
-    tercile = np.searchsorted(np.quantile(position, [1 / 3, 2 / 3]), position)
-    draws = np.random.PCG64(seed).random_raw(len(cells) + 1)
-    order = np.lexsort((draws[1:], tercile, dense, scores.in_batches(scores.pieces, space, cells)))
-    size = min(size, len(cells))
-    steps = (np.arange(size) * len(cells) + int(draws[0]) % len(cells)) // size
-    return np.sort(order[steps])
+def _extended(rows: Array, last: Array, counts: Array) -> Array:
+    """Each row once for each of the `counts` items that follow its `last`, with that item."""
+    firsts = np.cumsum(counts) - counts
+    items = np.repeat(last + 1 - firsts, counts) + np.arange(counts.sum())
+    return np.column_stack([np.repeat(rows, counts, axis=0), items.astype(rows.dtype)])

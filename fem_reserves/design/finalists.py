@@ -1,62 +1,138 @@
 """Confirming a few designs: each is solved on its own mesh, with its numerical errors."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from fem_reserves.design.goals import Goal, whole_model_goals
-from fem_reserves.design.sweep.spillover import outcome_of, stage_two
-from fem_reserves.design.valuation import Valuation, goal_outcomes, on_own_mesh, tighter
-from fem_reserves.design.verdict import Finalist, Measured, Spillover
-from fem_reserves.model.outcomes import AREA
+from fem_reserves.design.accuracy import target_of
+from fem_reserves.design.goals import Goal, plain_goals
+from fem_reserves.design.plan import Finalist, Measured
+from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError, InputError
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.loop import Adapted
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run
+from fem_reserves.solvers.adaptivity.transient import adapted_run
+from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun.refinement import estimates_from, nested_levels
-from fem_reserves.solvers.longrun.solve import brief_long_run, long_run, refined
+from fem_reserves.solvers.longrun.solve import (
+    BRIEF,
+    brief_long_run,
+    long_run,
+    numerical_errors,
+    refined,
+)
 
 _LEVELS = 4
+Arrays = dict[str, Array]
 
 
-def confirm(
-    valuation: Valuation, finalist: Finalist, goal: Goal, name: str | None = None
-) -> Finalist:
-    """The finalist with its value and error, from runs on its own mesh that start from the initial
-    data. The runs are saved in the valuation's store; the spillover's go under `name` if given."""
-    if not goal.whole_model:
-        return _with_spillover(valuation, finalist, name)
-    landscape, cells = valuation.landscape, finalist.cells
-    names, goals = landscape.scenario.names, whole_model_goals(landscape.scenario)
-    found = _kept(valuation, _name("whole", cells), lambda: on_own_mesh(landscape, cells, goal))
-    outcomes = {
-        key: Measured(float(value), max(float(error), _least(valuation, key)))
-        for key, value, error in zip(
-            goal_outcomes(names), found["values"], found["errors"], strict=True
-        )
-        if key in goals
-    }
-    # Checkpoints of release 0.2.0 hold only the goals.
-    finals = names.named(found.get("measures", np.full(len(names.measures), np.nan)))
-    others = {
-        key: Measured(finals[key], max(float(error), _least(valuation, key)))
-        for key, error in zip(names.outcomes, found.get("outcome_errors", ()), strict=False)
-        if key != AREA
-    }
-    finals = {key: x for key, x in finals.items() if key != AREA}
-    finals |= {key: one.value for key, one in outcomes.items()}
-    outcomes = others | outcomes
-    if goal.formula is not None:
-        outcomes[goal.name] = _of_formula(goal, outcomes)
-    finalist = replace(finalist, outcomes=finalist.outcomes | outcomes, finals=finals)
-    if "refinement" in found:
-        nodes, error = found["refinement"].tolist()
-        finalist = replace(finalist, nodes=int(nodes), mesh_error=error)
-    if "state" not in found:
-        return finalist
-    return replace(finalist, state=found["state"].item(), persists=bool(found["persists"]))
+@dataclass(eq=False)
+class Confirmation:
+    """Solves each design once, and saves it in the `store`. No error in an amount of animals is
+    stated as less than the `negligible` amount."""
+
+    landscape: Landscape
+    goal: Goal
+    executor: Executor
+    store: Checkpoints
+    negligible: float
+    _finalists: dict[tuple[int, ...], Finalist] = field(default_factory=dict, init=False)
+    _examined: dict[tuple[int, ...], Finalist] = field(default_factory=dict, init=False)
+
+    def all(self, designs: Iterable[Sequence[int] | Array], label: str) -> list[Finalist]:
+        """Side by side. The units of a design may be in any order, and may repeat."""
+        keys = [tuple(np.unique(cells).tolist()) for cells in designs]
+        new = [cells for cells in dict.fromkeys(keys) if cells not in self._finalists]
+        self._finalists |= zip(new, self.executor.map(self._confirm, new, label), strict=True)
+        return [self._finalists[cells] for cells in keys]
+
+    def _confirm(self, cells: tuple[int, ...]) -> Finalist:
+        scenario, goal = self.landscape.scenario, self.goal
+        found = self._saved("design", cells, lambda: on_own_mesh(self.landscape, cells, goal))
+        values = scenario.names.named(found["measures"])
+        outcomes = {
+            name: self._measured(name, value, error)
+            for (name, value), error in zip(values.items(), found["errors"], strict=True)
+            if name != AREA or name in plain_goals(scenario)
+        }
+        finals = {name: one.value for name, one in outcomes.items()}
+        if goal.formula is not None:
+            outcomes[goal.name] = _of_formula(goal, outcomes)
+        finalist = Finalist(cells, outcomes, finals=finals)
+        if "refinement" in found:
+            nodes, error = found["refinement"].tolist()
+            finalist = replace(finalist, nodes=int(nodes), mesh_error=error)
+        if "state" not in found:
+            return finalist
+        return replace(finalist, state=found["state"].item(), persists=bool(found["persists"]))
+
+    def _measured(self, name: str, value: float, error: float) -> Measured:
+        least = 1e-9 * self.landscape.basemap.raw.area if name == AREA else self.negligible
+        return Measured(value, max(float(error), least))
+
+    def _saved(self, kind: str, cells: tuple[int, ...], compute: Callable[[], Arrays]) -> Arrays:
+        name = f"{kind}-{hashlib.sha256(str(list(cells)).encode()).hexdigest()[:16]}"
+        if (found := self.store.load(name)) is None:
+            self.store.save(name, found := compute())
+        return found
+
+    def _problem(self, cells: Sequence[int]) -> Problem:
+        return self.landscape.problem(self.landscape.design_layout(cells))
+
+    def examined(self, best: Finalist) -> Finalist:
+        """After a closer look, which only a winner is worth. In the long run that measures its
+        errors on finer meshes. For a goal at a time, it finds what happens after that time."""
+        if best.cells not in self._examined:
+            examine = self._with_measured_errors if self.goal.time is None else self._with_outlook
+            self._examined[best.cells] = examine(best)
+        return self._examined[best.cells]
+
+    def _with_measured_errors(self, finalist: Finalist) -> Finalist:
+        """With the error bars of `converge --steady`, if its state is steady and the meshes fit."""
+        problem, scenario = self._problem(finalist.cells), self.landscape.scenario
+
+        def measure() -> Arrays:
+            found = long_run(problem)
+            estimates = estimates_from(found, nested_levels(found, _LEVELS, Checkpoints()))
+            return {name: np.array(estimates[name][1]) for name in plain_goals(scenario)}
+
+        if finalist.state != "steady" or not finalist.persists or problem.resolution.given:
+            return finalist
+        if scenario.mesh.tolerance:  # It has the error bars of its refined mesh.
+            return finalist
+        try:
+            errors = self._saved("errors", finalist.cells, measure)
+        except (ComputationError, InputError):
+            return finalist
+        measured = {
+            name: self._measured(name, finalist.outcomes[name].value, float(error))
+            for name, error in errors.items()
+        }
+        return replace(finalist, outcomes=finalist.outcomes | measured)
+
+    def _with_outlook(self, finalist: Finalist) -> Finalist:
+        try:
+            found = brief_long_run(self._problem(finalist.cells))
+        except ComputationError:
+            return finalist
+        if found.settled.kind == "unsettled":
+            return finalist
+        return replace(finalist, state=found.settled.kind, persists=found.persists[0])
+
+    def cause_of_failure(self, cells: Sequence[int]) -> str | None:
+        """From a run on the design's own mesh, since a shared mesh cannot say where it failed."""
+        problem, end = self._problem(cells), self.goal.time
+        if end is None:
+            return long_run(problem, marched=True, steps=BRIEF).settled.failure
+        return solve_fem(problem.retimed(end=end, save_every=end)).failure
 
 
 def _of_formula(goal: Goal, outcomes: dict[str, Measured]) -> Measured:
@@ -70,84 +146,49 @@ def _of_formula(goal: Goal, outcomes: dict[str, Measured]) -> Measured:
     return Measured(value, float(np.nan_to_num(np.abs(changes), posinf=np.inf).max(axis=1).sum()))
 
 
-def confirm_all(
-    valuation: Valuation, finalists: Sequence[Finalist], goal: Goal, label: str
-) -> list[Finalist]:
-    return valuation.executor.map(lambda one: confirm(valuation, one, goal), finalists, label)
+def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> Arrays:
+    """One design by marching, as the arrays of a checkpoint.
 
+    `measures` follows `Names.measures`, and `errors` follows `Names.outcomes`. The long run also
+    has its kind of `state`, and whether the focal species `persists`. With `mesh.tolerance`,
+    `refinement` has the nodes and the error that were reached.
+    """
+    names, problem = landscape.scenario.names, landscape.problem(landscape.design_layout(cells))
 
-def _kept(
-    valuation: Valuation, name: str, compute: Callable[[], dict[str, Array]]
-) -> dict[str, Array]:
-    if (found := valuation.store.load(name)) is None:
-        valuation.store.save(name, found := compute())
-    return found
+    def arrays(measures: Array, errors: dict[str, float], adapted: Adapted[Any]) -> Arrays:
+        found = {"measures": measures, "errors": np.array([errors[k] for k in names.outcomes])}
+        if adapted.estimate:
+            found["refinement"] = np.array(adapted.passes[-1][:2])
+        return found
 
-
-def _problem(valuation: Valuation, cells: Sequence[int]) -> Problem:
-    return valuation.landscape.problem(valuation.landscape.design_layout(cells))
-
-
-def _with_spillover(valuation: Valuation, finalist: Finalist, name: str | None) -> Finalist:
-    cells = finalist.cells
-    runs = _kept(valuation, name or _name("spillover", cells), lambda: _spillover(valuation, cells))
-    found = Spillover(**runs)
-    value = Measured(float(found.fine[0]), max(float(found.errors[0]), valuation.floor))
-    return replace(finalist, spillover=found, outcomes=finalist.outcomes | {"spillover": value})
-
-
-def _spillover(valuation: Valuation, cells: Sequence[int]) -> dict[str, Array]:
-    plain, both = stage_two(valuation.landscape, cells), np.full(2, np.nan)
-    if len(valuation.landscape.species) == 2:
-        both = outcome_of(stage_two(valuation.landscape, cells, all_species=True))
-    tight = tighter(plain)
-    runs = {"plain": plain, "tight": tight, "fine": refined(tight)}
-    return {name: outcome_of(problem) for name, problem in runs.items()} | {"both": both}
-
-
-def with_measured_errors(valuation: Valuation, finalist: Finalist) -> Finalist:
-    """With the bars of `converge --steady`, if its state is steady and the meshes fit."""
-    problem = _problem(valuation, finalist.cells)
-    goals = whole_model_goals(valuation.landscape.scenario)
-
-    def measure() -> dict[str, Array]:
-        found = long_run(problem)
-        estimates = estimates_from(found, nested_levels(found, _LEVELS, Checkpoints()))
-        return {name: np.array(estimates[name][1]) for name in goals}
-
-    if finalist.state != "steady" or not finalist.persists or problem.resolution.given:
-        return finalist
-    if valuation.landscape.scenario.mesh.tolerance:  # It has the bars of its refined mesh.
-        return finalist
-    try:
-        errors = _kept(valuation, _name("errors", finalist.cells), measure)
-    except (ComputationError, InputError):
-        return finalist
-    measured = {
-        name: finalist.outcomes[name]._replace(
-            error=max(float(errors[name]), _least(valuation, name))
-        )
-        for name in goals
-    }
-    return replace(finalist, outcomes=finalist.outcomes | measured)
-
-
-def _least(valuation: Valuation, name: str) -> float:
-    return (
-        1e-9 * valuation.landscape.basemap.raw.area if name == "recovered_area" else valuation.floor
+    target = target_of(landscape.scenario, goal)
+    if goal.time is None:
+        found = (adapted := adapted_long_run(problem, target, marched=True)).found
+        means, failed = found.settled.means, found.settled.failure
+        fate = {"state": np.array(found.settled.kind), "persists": np.array(found.persists[0])}
+        if last := adapted.estimate:
+            changes, drifts = names.named(last.better - means), names.named(found.settled.errors)
+            errors = {k: 2 * abs(x) + drifts[k] for k, x in changes.items()}
+        else:
+            errors = names.named(means) if failed else numerical_errors(found)
+        return arrays(means, errors, adapted) | fate
+    # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
+    problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
+    problem = (in_time := adapted_run(problem, target)).problem
+    plain, *runs = (
+        _last_measures(one, names) for one in (problem, tighter(problem), refined(problem))
+    )
+    tight, fine = (names.named(measures - plain) for measures in runs)
+    return arrays(
+        plain, {name: 2 * (abs(tight[name]) + abs(fine[name])) for name in tight}, in_time
     )
 
 
-def with_outlook(valuation: Valuation, finalist: Finalist) -> Finalist:
-    """With a cheap look at its long run, for a goal that does not see that far."""
-    try:
-        found = brief_long_run(_problem(valuation, finalist.cells))
-    except ComputationError:
-        return finalist
-    if found.settled.kind == "unsettled":
-        return finalist
-    return replace(finalist, state=found.settled.kind, persists=found.persists[0])
+def _last_measures(problem: Problem, names: Names) -> Array:
+    solution = solve_fem(problem)
+    known = () if solution.failure else solution.timeseries
+    return np.array([solution.final(name) if name in known else np.nan for name in names.measures])
 
 
-def _name(kind: str, cells: Sequence[int]) -> str:
-    return f"{kind}-{hashlib.sha256(str(list(cells)).encode()).hexdigest()[:16]}"
+def tighter(problem: Problem) -> Problem:
+    return problem.retimed(tolerance=problem.time.tolerance / 10, stepper="adaptive", step=None)

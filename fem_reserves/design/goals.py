@@ -13,12 +13,15 @@ from fem_reserves.scenario.schema import Scenario
 NEGLIGIBLE = 1e-6
 """Two amounts of the focal species count as equal if they differ by less than this fraction of
 its initial amount."""
+SPILLOVER = "spillover"
 
 
-def whole_model_goals(scenario: Scenario) -> tuple[str, ...]:
-    """The goals that the whole model offers. The recovered area needs a threshold."""
+def plain_goals(scenario: Scenario) -> tuple[str, ...]:
+    """The outcomes that screening measures. The recovered area needs a threshold."""
     names = scenario.names
-    return names.total, *[AREA] * (scenario.threshold is not None), names.outside
+    if scenario.threshold is None:
+        return names.total, names.outside
+    return names.total, AREA, names.outside
 
 
 def shortfall(outcomes: Iterable[float], least: Iterable[float]) -> float:
@@ -32,32 +35,42 @@ class Goal:
     """`time` is when it is measured, and None for the long run. `total` names the focal species'
     total, which decides between equal recovered areas. A goal that is not one of `Scenario.goals`
     has a `formula`, and its text for a name. `at_least` has the outcomes that a design must keep,
-    each with its part of the baseline's."""
+    each with its part of the baseline's. A goal for the `focal_alone`, which is the thesis's
+    spillover, is measured without the other species and with every reserve open from t = 0."""
 
     name: str
     time: float | None
     total: str = field(default="", compare=False)
     formula: Tree | None = None
     at_least: tuple[tuple[str, float], ...] = ()
+    focal_alone: bool = False
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
-        """Format 1 knew only the spillover."""
-        old = scenario.is_thesis and scenario.format_version == 1
-        default = "spillover" if old else scenario.names.total
-        return cls.named(scenario.design.goal or default, scenario)
+        return cls.named(scenario.design.goal or scenario.names.total, scenario)
 
     @classmethod
     def named(cls, name: str, scenario: Scenario) -> Self:
         rules = scenario.design
-        time = rules.horizon if name == "spillover" else rules.judged_at
+        alone, at_least = name == SPILLOVER, tuple((rules.at_least or {}).items())
+        time = rules.horizon if alone else rules.judged_at
         formula = None if name in scenario.goals else parse(name, scenario.outcomes)
-        return cls(name, time, scenario.names.total, formula, tuple((rules.at_least or {}).items()))
+        return cls(name, time, scenario.names.total, formula, at_least, alone)
 
     @property
     def is_plain(self) -> bool:
         """Whether it is one of the few outcomes that screening measures, with no constraint."""
         return self.formula is None and not self.at_least
+
+    @property
+    def is_screened(self) -> bool:
+        """Whether `ModelValuation` can value designs by it."""
+        return self.is_plain and not self.focal_alone
+
+    @property
+    def outcome(self) -> str:
+        """The name of what is measured."""
+        return self.total.removesuffix("total") + "outside" if self.focal_alone else self.name
 
     @property
     def is_outcome(self) -> bool:
@@ -80,28 +93,24 @@ class Goal:
     def value(self, outcomes: Mapping[str, float]) -> float:
         if self.formula is not None:
             return float(evaluate(self.formula, outcomes))
-        return outcomes[
-            self.name if self.whole_model else self.total.removesuffix("total") + "outside"
-        ]
+        return outcomes[self.outcome]
 
     @property
     def whole_model(self) -> bool:
-        return self.name != "spillover"
+        return not self.focal_alone
 
     @property
     def quantity(self) -> str:
-        if not self.whole_model:
-            return "the prey outside"
         if not self.is_outcome:
             return self.name
-        subject, _, measure = self.name.rpartition("_")
+        subject, _, measure = self.outcome.rpartition("_")
         return f"the {subject} {measure}"
 
     @property
     def when(self) -> str:
         if self.time is None:
             return "in the long run"
-        return f"at t = {self.time:g}{'' if self.whole_model else ' without predators'}"
+        return f"at t = {self.time:g}{' without predators' if self.focal_alone else ''}"
 
     def __str__(self) -> str:
         return f"{self.quantity} {self.when}"

@@ -1,16 +1,17 @@
 """Each sample's own best design, and the value of every such design in every sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Effort, Search
-from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.planner import Planner
+from fem_reserves.design.solver import DesignSolver
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError
@@ -38,41 +39,32 @@ class Payoffs:
     baseline: Array
 
 
-def _leaders(shared: tuple[Proposer, list[Array], int], job: tuple[Evaluator, Array]) -> Array:
+def _leaders(shared: tuple[Proposer, list[Array], int], solver: DesignSolver) -> Array:
     """Marks on the free units, and then whether the direct solve may be trusted."""
-    (proposer, given, seed), (evaluator, room) = shared, job
-    if evaluator.goal.at_least:
-        evaluator = evaluator.keeping(evaluator.solve(proposer.baseline))
-    whole = Effort.of(evaluator.work, 10)
+    proposer, given, seed = shared
+    if solver.objective.goal.at_least:
+        solver = solver.relative_to(solver.solve(proposer.baseline))
+    whole = Effort.of(solver.work, 10)
     effort = whole.brief()._replace(starts=whole.starts)
-    search = Search(Tools(evaluator, proposer), Executor(1), seed, Checkpoints())
+    search = Search(Tools(solver, proposer), Executor(1), seed, Checkpoints())
     with progress("", effort.steps) as bar:
-        search.begin(room, given, effort, bar)
+        search.begin(given, effort, bar)
         search.improve(effort, bar)
-        direct = evaluator.direct and (not search.chains or search.verify(effort))
+        direct = solver.direct is not None and (not search.chains or search.verify(effort))
     found = [one.picked for one in search.leaders(_LEADERS)]
-    return np.append(np.resize(found, (_LEADERS, len(room))), direct)
+    return np.append(np.resize(found, (_LEADERS, len(proposer.free))), direct)
 
 
-def _values(shared: tuple[Proposer, Array], job: tuple[Evaluator, Array]) -> Array:
-    (proposer, candidates), (evaluator, wanted) = shared, job
+def _values(shared: tuple[Proposer, Array], job: tuple[DesignSolver, Array]) -> Array:
+    (proposer, candidates), (solver, wanted) = shared, job
     values = np.full(len(candidates), np.nan)
     for k in np.flatnonzero(wanted):
-        values[k] = evaluator.solve(proposer.whole(candidates[k])).value
+        values[k] = solver.solve(proposer.whole(candidates[k])).value
     return values
 
 
-def _baseline(proposer: Proposer, evaluator: Evaluator) -> float:
-    return evaluator.solve(proposer.baseline).value
-
-
-def _join_batches(store: Checkpoints) -> None:
-    """Release 0.2.0 saved the samples' rows in batches, each named after its first sample."""
-    rows: list[Array] = []
-    while batch := store.load(f"from-{len(rows)}"):
-        rows.extend(batch["rows"])
-    if rows and store.load("done") is None:
-        store.save("done", {"rows": rows})
+def _baseline(proposer: Proposer, solver: DesignSolver) -> float:
+    return solver.solve(proposer.baseline).value
 
 
 class Sampler:
@@ -80,29 +72,24 @@ class Sampler:
         self._planner, self._samples = planner, samples
         self._direct = np.ones(len(samples.overrides), dtype=bool)
 
-    def _evaluator(self, sample: int, fine: bool) -> Evaluator:
+    def _solver(self, sample: int, fine: bool) -> DesignSolver:
         planner = self._planner
         landscape = planner.landscape.varied(self._samples.overrides[sample])
         mesh = planner.fine_mesh if fine else planner.mesh
-        found = mesh.evaluator(landscape, Goal.named(planner.goal.name, landscape.scenario))
-        return replace(found, direct=found.direct and bool(self._direct[sample]))
+        found = mesh.solver(landscape, Goal.named(planner.goal.name, landscape.scenario))
+        return found if self._direct[sample] else found.marching()
 
     def _each(self, label: str, task: Task, shared: object, job: Callable[[int], object]) -> Array:
         """A row for each sample. Jobs are made as needed, since each holds a mesh's
         coefficients."""
         planner, samples = self._planner, range(len(self._direct))
         store = planner.store.within(f"samples-{planner.goal.key}-{label.split()[0]}")
-        _join_batches(store)
         return planner.executor.resumed(task, shared, samples, store, label, prepare=job)
 
     def payoffs(self, known: list[Array]) -> Payoffs:
         """The first candidate is the first of the `known` designs, which mark the free units."""
         planner, proposer = self._planner, self._planner.proposer
-
-        def searching(k: int) -> tuple[Evaluator, Array]:
-            evaluator = self._evaluator(k, fine=False)
-            return evaluator, (evaluator.cutter.members @ evaluator.room)[proposer.free]
-
+        searching = partial(self._solver, fine=False)
         shared = proposer, known, planner.landscape.scenario.search.seed
         rows = self._each("Seeking each sample's leaders", _leaders, shared, searching)
         self._direct, leaders = rows[:, -1], rows[:, :-1].reshape(-1, len(proposer.free))
@@ -110,8 +97,8 @@ class Sampler:
         pool = pool[np.sort(np.unique(pool, axis=0, return_index=True)[1])]
 
         def solved(name: str, wanted: Array, fine: bool) -> Array:
-            def job(k: int) -> tuple[Evaluator, Array]:
-                return self._evaluator(k, fine), wanted[:, k]
+            def job(k: int) -> tuple[DesignSolver, Array]:
+                return self._solver(k, fine), wanted[:, k]
 
             return self._each(name, _values, (proposer, pool), job).T
 
@@ -130,11 +117,12 @@ class Sampler:
         shifted = coarse + np.nanmean(fine - coarse, axis=0)
         error = float(np.nanmax(abs(fine - shifted)))
         baseline = self._each(
-            "Solving the baseline", _baseline, proposer, lambda k: self._evaluator(k, fine=True)
+            "Solving the baseline", _baseline, proposer, lambda k: self._solver(k, fine=True)
         )
         return Payoffs(pool, np.where(wanted, fine, shifted), wanted.min(axis=1), error, baseline)
 
     def _require(self, values: Array, wanted: Array) -> None:
-        for k in np.flatnonzero((np.isnan(values) & wanted).any(axis=0))[:1]:
-            where = ", ".join(f"{key} = {x:.4g}" for key, x in self._samples.overrides[k].items())
+        if (failed := (np.isnan(values) & wanted).any(axis=0)).any():
+            sample = self._samples.overrides[int(failed.argmax())]
+            where = ", ".join(f"{key} = {x:.4g}" for key, x in sample.items())
             raise ComputationError(f"A design's run fails with {where}. Narrow that range.")

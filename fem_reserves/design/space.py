@@ -1,4 +1,4 @@
-"""Stage 0: the planning problem, unit by unit."""
+"""The planning problem, unit by unit: which designs are allowed, and what they cost."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,6 @@ import shapely
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
-from fem_reserves.model.thesis import logistic_solution
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note
@@ -20,7 +19,7 @@ from fem_reserves.scenario.landscape import Landscape
 
 
 def spendable(budget: float) -> float:
-    """With room for rounding, so that three costs of 0.1 are within a budget of 0.3."""
+    """With a margin for rounding, so that three costs of 0.1 are within a budget of 0.3."""
     return budget * (1 + 1e-12)
 
 
@@ -28,7 +27,6 @@ def spendable(budget: float) -> float:
 class DesignSpace:
     """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
     `near` marks the units where the `focal` species starts at design.candidate_density or more.
-    `growth` is each unit's Stage I score, or NaN for a model other than the thesis's.
     With `design.add`, `joined` marks those that are part of what exists or would join it. `cost`
     is that of the land. `fencing` is free until a planner has measured it on its mesh."""
 
@@ -36,7 +34,6 @@ class DesignSpace:
     units: Units
     density: Array
     near: Array
-    growth: Array
     cost: Array
     locked: Array
     barred: Array
@@ -52,15 +49,6 @@ class DesignSpace:
         units = landscape.units
         rules, density = scenario.design, units.average(landscape.species[0].outside.initial)
         near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
-        growth = np.full(len(units), np.nan)
-        if scenario.is_thesis:
-            reserve = landscape.model.parameters[1]
-            rate = units.average(reserve["prey.rate"])
-            capacity = units.average(reserve["prey.capacity"])
-            with np.errstate(invalid="ignore"):
-                growth = np.nan_to_num(
-                    units.areas * logistic_solution(density, rate, capacity, 1.0)
-                )
         free = np.setdiff1d(np.flatnonzero(near), [*locked, *barred])
         joined = np.zeros(len(units), dtype=bool)
         if rules.add:
@@ -73,7 +61,7 @@ class DesignSpace:
             free = _in_one_piece(units, free)
         focal = scenario.names.focal
         terms = cost, locked, barred, free, joined, focal, Fencing.free(len(units))
-        space = cls(rules, units, density, near, growth, *terms)
+        space = cls(rules, units, density, near, *terms)
         space._check()
         return space
 
@@ -133,6 +121,43 @@ class DesignSpace:
         locked = np.broadcast_to(self.locked, (len(picked), len(self.locked)))
         return np.sort(np.hstack([locked, picked]), axis=1).astype(self.place_type)
 
+    def contacts(self, cells: Array) -> Array:
+        """For each row of units, the length of edge that each pair of them shares, in sides."""
+        return self.units.contact_between(cells[:, :, None], cells[:, None, :])
+
+    def pieces(self, cells: Array) -> Array:
+        """How many connected reserves each design is. All that exists already counts as one."""
+        own, joined = np.arange(cells.shape[1], dtype=np.int16), self.joined[cells]
+        linked = (self.contacts(cells) > 0) | (joined[:, :, None] & joined[:, None, :])
+        label, apart = np.broadcast_to(own, cells.shape), self.joined.any() & ~joined.any(axis=1)
+        while True:
+            lowest = np.where(linked, label[:, None, :], label[:, :, None]).min(axis=2)
+            lowest = np.take_along_axis(lowest, lowest, axis=1)
+            if (lowest == label).all():
+                return (label == own).sum(axis=1) + apart
+            label = lowest
+
+    def infeasible(self, opening: str) -> InputError:
+        """The error for finding no design. The budget has been checked, so the cause includes
+        the fence or contiguity."""
+        if self.rules.fence_cost and not self.rules.contiguous:
+            return InputError(
+                f"{opening} no design that design.budget pays for together with its fence. Raise "
+                "the budget, or lower design.fence_cost."
+            )
+        used = {"budget": self.rules.budget, "locked_in": len(self.locked)}
+        others = [
+            f"design.{k}" for k, on in (used | {"locked_out": len(self.barred)}).items() if on
+        ]
+        size = "" if self.rules.spends else f"{self.size} "
+        return InputError(
+            f"{opening} no connected design of {size}candidate units"
+            + (f" that also keeps {' and '.join(others)}" if others else "")
+            + ". Turn off design.contiguous, or relax "
+            + " or ".join([*others, "design.candidate_density"])
+            + "."
+        )
+
     def _check(self) -> None:
         rules = self.rules
         key, count = ("design.add", rules.add) if rules.add else ("design.size", rules.size)
@@ -165,7 +190,9 @@ class DesignSpace:
         if len(thin := self.locked[~self.near[self.locked]]):
             names = self.units.listed(thin)
             note(
-                f"design.locked_in keeps units [{names}], which are not candidates.", Severity.INPUT
+                f"design.locked_in keeps units [{names}], which are not candidates.",
+                Severity.INPUT,
+                code="locked-non-candidates",
             )
 
 
@@ -177,6 +204,7 @@ def _in_one_piece(units: Units, free: Array) -> Array:
             f"design.contiguous: units [{units.listed(free[split])}] are in separate pieces, so no "
             "design takes them. To make them candidates, give each piece as a unit of its own.",
             Severity.INPUT,
+            code="split-units",
         )
     return free[~split]
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Effort, Search
-from fem_reserves.design.evaluator import Evaluator, State
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.planner import Planner
+from fem_reserves.design.solver import MARCH_COST, DesignSolver, State
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError, InputError
@@ -29,8 +29,8 @@ REACH = 3.0
 MATERIAL = 0.01
 """A rival must lead by this part of the gain, and by more than the numerical error."""
 _HALVINGS = 3
-_MARCH, _ROUND = 10, 20
-"""What a march and a round of the search cost, in direct solves."""
+_ROUND = 20
+"""What a round of the search costs, in direct solves."""
 _CHALLENGE = Effort(starts=0, chains=1, rounds=2, patience=1, width=4, checks=0, solves=2)
 
 
@@ -57,19 +57,20 @@ class Challenges:
     ) -> None:
         self._planner, self._rivals, self._searches = planner, list(rivals), searches
         self._margin, self.work = margin, 0
-        self._own = self._keeping(planner.evaluator)
+        self._own = self._constrained(planner.solver)
         self._best = self._solved(self._own, best, None)
         self._head_starts: dict[bytes, float] = {}
 
-    def _solved(self, evaluator: Evaluator, chosen: Array, near: State | None) -> State:
-        state = evaluator.solve(chosen, near)
-        self.work += evaluator.triangles * (1 if state.steady and evaluator.direct else _MARCH)
+    def _solved(self, solver: DesignSolver, chosen: Array, near: State | None) -> State:
+        state = solver.solve(chosen, near)
+        cost = 1 if state.steady and solver.direct else MARCH_COST
+        self.work += cost * solver.equations.triangles
         return state
 
-    def _keeping(self, evaluator: Evaluator) -> Evaluator:
-        if not evaluator.goal.at_least:
-            return evaluator
-        return evaluator.keeping(self._solved(evaluator, self._planner.proposer.baseline, None))
+    def _constrained(self, solver: DesignSolver) -> DesignSolver:
+        if not solver.objective.goal.at_least:
+            return solver
+        return solver.relative_to(self._solved(solver, self._planner.proposer.baseline, None))
 
     def _head_start(self, rival: Array) -> float:
         """A lead at the scenario's own values is the coarse mesh's doing, and does not count."""
@@ -78,56 +79,58 @@ class Challenges:
             self._head_starts[key] = value - self._best.value
         return self._head_starts[key]
 
-    def _lead(self, evaluator: Evaluator, best: State, rival: Array) -> float:
+    def _lead(self, solver: DesignSolver, best: State, rival: Array) -> float:
         """By how much the rival beats the best design, beyond the margin. The margin grows and
         shrinks with the goal, so that it stays the same part of it."""
-        state = self._solved(evaluator, rival, best)
-        if not state.measures.size or evaluator.shortfall(state.measures):
+        state = self._solved(solver, rival, best)
+        if not state.measures.size or solver.objective.shortfall(state.measures):
             return -math.inf
-        if evaluator.shortfall(best.measures):
+        if solver.objective.shortfall(best.measures):
             return math.inf
-        scale = max(state.value / self._best.value, 0) if evaluator.goal.is_outcome else 1.0
-        lead = state.value - best.value - scale * self._margin - evaluator.floor
+        scale = max(state.value / self._best.value, 0) if solver.objective.goal.is_outcome else 1.0
+        lead = state.value - best.value - scale * self._margin - solver.equations.negligible
         return lead - scale * max(self._head_start(rival), 0) if lead > 0 else lead
 
-    def _challengers(self, evaluator: Evaluator, best: State) -> list[Array]:
+    def _challengers(self, solver: DesignSolver, best: State) -> list[Array]:
         if not (self._searches and best.steady):
             return []
         planner, proposer = self._planner, self._planner.proposer
-        search = Search(Tools(evaluator, proposer), planner.executor, 0, Checkpoints())
-        search.start_at(best, (evaluator.cutter.members @ evaluator.room)[proposer.free])
+        search = Search(Tools(solver, proposer), planner.executor, 0, Checkpoints())
+        search.start_at(best)
         with progress("", _CHALLENGE.steps) as bar:
             search.improve(_CHALLENGE, bar)
-        self.work += _ROUND * search.best.rounds * evaluator.work
-        return [search.best.state.chosen] * (search.best.state is not best)
+        self.work += _ROUND * search.best.rounds * solver.work
+        return [] if search.best.state is best else [search.best.state.chosen]
 
     def switch(self, varied: Callable[[float], Landscape], reach: float) -> Switch:
         """`varied` gives the landscape with the assumption multiplied by a factor. Where that is
         not allowed, or no design has a value, the range is halved."""
 
         @cache
-        def at(factor: float) -> tuple[Evaluator, State]:
+        def at(factor: float) -> tuple[DesignSolver, State]:
             landscape, planner = varied(factor), self._planner
             goal = Goal.named(planner.goal.name, landscape.scenario)
-            evaluator = self._keeping(planner.mesh.evaluator(landscape, goal))
-            best = self._solved(evaluator, self._best.chosen, self._best)
+            solver = self._constrained(planner.mesh.solver(landscape, goal))
+            best = self._solved(solver, self._best.chosen, self._best)
             if not math.isfinite(best.value):
                 raise ComputationError("The recommended design has no value.")
-            return evaluator, best
+            return solver, best
 
-        for end in (reach, math.sqrt(reach)) if self._best.value else ():
+        if not self._best.value:
+            return Switch(1.0)
+        for end in (reach, math.sqrt(reach)):
             with suppress(InputError, ComputationError):
-                evaluator, best = at(end)
-                rivals = [*self._rivals, *self._challengers(evaluator, best)]
-                leads = np.array([self._lead(evaluator, best, rival) for rival in rivals])
+                solver, best = at(end)
+                rivals = [*self._rivals, *self._challengers(solver, best)]
+                leads = np.array([self._lead(solver, best, rival) for rival in rivals])
                 if ahead := [rivals[k] for k in np.argsort(-leads)[:3] if leads[k] > 0]:
                     return self._bisected(at, end, ahead)
-                if not evaluator.goal.is_outcome or best.value > MATERIAL * self._best.value:
+                if not solver.objective.goal.is_outcome or best.value > MATERIAL * self._best.value:
                     return Switch(end)
         return Switch(1.0)
 
     def _bisected(
-        self, at: Callable[[float], tuple[Evaluator, State]], end: float, ahead: list[Array]
+        self, at: Callable[[float], tuple[DesignSolver, State]], end: float, ahead: list[Array]
     ) -> Switch:
         near, far = 1.0, end
         for _ in range(_HALVINGS):
@@ -136,13 +139,13 @@ class Challenges:
                 far, ahead = middle, still
             else:
                 near = middle
-        evaluator, best = at(far)
-        if evaluator.direct:
+        solver, best = at(far)
+        if solver.direct:
             # With two stable states, a direct solve may find one that the populations never reach.
-            marching = evaluator.marching()
+            marching = solver.marching()
             marched = self._solved(marching, best.chosen, None)
-            rival = self._solved(evaluator, ahead[0], best), self._solved(marching, ahead[0], None)
-            if not (evaluator.agree(best, marched) and evaluator.agree(*rival)):
+            rival = self._solved(solver, ahead[0], best), self._solved(marching, ahead[0], None)
+            if not (solver.agree(best, marched) and solver.agree(*rival)):
                 return Switch(1.0)
         return Switch(end, math.sqrt(near * far), ahead[0])
 

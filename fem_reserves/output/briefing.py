@@ -82,7 +82,7 @@ def _aim(goal: Goal, names: Names) -> tuple[str, str]:
         return aim, "recovered ground"
     if not goal.is_outcome:
         return f"the largest value of {goal.name}", goal.name
-    species, _, part = (goal.name if goal.whole_model else names.outside).rpartition("_")
+    species, _, part = goal.outcome.rpartition("_")
     aim, thing = {
         "yield": (" caught", " caught"),
         "outside": (" outside them", " outside"),
@@ -100,7 +100,7 @@ def _question(design: DesignData, goal: Goal) -> str:
         f"{100 * part:.4g}% of the {column_name(name, design.scenario.names)}"
         for name, part in goal.at_least
     ]
-    keeping = f", while keeping {joined(kept)}" * bool(kept)
+    keeping = f", while keeping {joined(kept)}" if kept else ""
     return (
         f"Which {count}of the {design.summary['candidates']:,} candidate units of land should "
         f"{verb}{money}, to have {_aim(goal, design.scenario.names)[0]} {goal.when}{keeping}?"
@@ -112,7 +112,8 @@ def _gain(study: StudyData, goal: Goal, best: Standing, baseline: Standing) -> t
     unit = f" {names.area if goal.name == 'recovered_area' else names.total}".rstrip()
     if goal.name.endswith("_yield") and goal.is_outcome and unit:
         unit += f" per {names.time.removesuffix('s') or 'unit of time'}"
-    unit *= goal.is_outcome
+    if not goal.is_outcome:
+        unit = ""
     now = "what exists" if "simulate/existing" in study.parts else "no reserve"
     some = other.value > other.error or not goal.is_outcome
     theirs = f"{rounded(other.value)}{unit}" if some else "next to nothing"

@@ -4,7 +4,7 @@ the best design, and again when it checks convergence on more meshes."""
 from collections.abc import Mapping
 from typing import Any
 
-from fem_reserves.design.verdict import Measured
+from fem_reserves.design.plan import Measured
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.data import ConvergenceData, StudyData
 from fem_reserves.output.phrases import rounded

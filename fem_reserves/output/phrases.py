@@ -65,7 +65,7 @@ class UnitNames(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario, in_km: bool) -> Self:
         """A total is a density times an area, which cancel only if both are in km."""
-        density, area = scenario.landscape.density_unit or "", "km²" * in_km
+        density, area = scenario.landscape.density_unit or "", "km²" if in_km else ""
         counted = re.fullmatch(r"(.+?)\s*(?:/|\bper\b)\s*km(?:²|\^?2)", density)
         total = counted[1] if counted and in_km else density and f"{density} × {area or 'area'}"
         return cls(scenario.time.unit or "", density, total, area)
@@ -73,7 +73,7 @@ class UnitNames(NamedTuple):
     def sentences(self) -> list[str]:
         named = {"times": self.time, "densities": self.density, "totals": self.total}
         parts = [f"{kind} are in {unit}" for kind, unit in named.items() if unit]
-        return [f"Here {', '.join(parts)}."] * bool(parts)
+        return [f"Here {', '.join(parts)}."] if parts else []
 
 
 def column_name(name: str, names: Names) -> str:
@@ -131,7 +131,9 @@ def design_name(cells: Sequence[int | str]) -> str:
     if len(cells) > _NAMED:
         return f"{len(cells):,} units"
     return (
-        f"unit{'s' * (len(cells) > 1)} {' '.join(map(str, cells))}" if len(cells) else "no reserve"
+        f"unit{'s' if len(cells) > 1 else ''} {' '.join(map(str, cells))}"
+        if len(cells)
+        else "no reserve"
     )
 
 

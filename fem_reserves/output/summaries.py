@@ -272,8 +272,11 @@ class Recommendation(TypedDict, total=False):
 
 
 class DesignDetails(Recommendation, total=False):
-    """What is known only once designs have been simulated."""
+    """What the plan, the advice on it and the thesis's analyses add."""
 
+    advice: list[str]
+    score_findings: list[str]
+    outcome_findings: list[str]
     judged_at: float | None
     proven: bool
     all_tie: bool
@@ -293,12 +296,9 @@ class DesignDetails(Recommendation, total=False):
 
 class DesignSummary(Summary, DesignDetails, total=False):
     answer: Required[list[str]]
-    advice: list[str]
     candidates: Required[int]
     designs: Required[int]
     exhaustive: Required[bool]
-    score_findings: list[str]
-    outcome_findings: list[str]
 
 
 class StudySummary(Summary, Recommendation):

@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 
 def _amount(row: Row, column: str) -> str:
-    return f"{rounded(row[column], 2)}{' times the map' * bool(row['is_map'])}"
+    return f"{rounded(row[column], 2)}{' times the map' if row['is_map'] else ''}"
 
 
 def _instead(row: Row, best: Sequence[int]) -> str:
@@ -54,7 +54,7 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
     keys = {row["parameter"] for row in rows} - {*nearest}
     partly = {key for key in keys if not _whole([row for row in rows if row["parameter"] == key])}
     if held := keys - partly:
-        names = f"any one of {len(held)}{' other' * bool(nearest)} assumptions"
+        names = f"any one of {len(held)}{' other' if nearest else ''} assumptions"
         names = names if len(held) > 1 else f"the {coefficient_name(*held)}"
         sentences.append(
             f"No clearly better design was found with {names} up to {REACH:g} times smaller "

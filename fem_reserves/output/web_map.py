@@ -103,8 +103,8 @@ def _plot(habitat: Shape, in_km: bool, digits: int) -> Any:
         height=int(80 + 440 * np.clip((top - bottom) / (right - left), 0.5, 0.9)),
         match_aspect=True,
         lod_threshold=None,  # Otherwise nine units in ten would vanish while the map moves.
-        x_axis_label="x" + " (km)" * in_km,
-        y_axis_label="y" + " (km)" * in_km,
+        x_axis_label="x (km)" if in_km else "x",
+        y_axis_label="y (km)" if in_km else "y",
     )
     plot.toolbar.logo, plot.grid.visible = None, False
     plot.axis.axis_label_text_font_style, plot.axis.formatter.use_scientific = "normal", False

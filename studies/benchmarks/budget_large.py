@@ -17,8 +17,8 @@ from scipy.sparse import coo_array, eye_array, hstack
 from timing import timed
 
 import fem_reserves
-from fem_reserves.design.budget.planner import Planner
-from fem_reserves.design.budget.surrogate import rims
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.planner import Planner
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
@@ -41,8 +41,8 @@ def in_order(planner: Planner, order: np.ndarray) -> np.ndarray:
 def programmed(planner: Planner, penalty: float, seconds: float) -> np.ndarray:
     """The most capacity within the budget, less a penalty on the boundary. As in prioritizr, each
     shared edge has a variable that is at most that of either unit."""
-    proposer, side = planner.proposer, planner.space.units.side
-    capacity = rims(planner.evaluator, proposer.locked, side)[1][proposer.free]
+    proposer = planner.proposer
+    capacity = planner.solver.unit_capacities[proposer.free]
     edges, count = proposer.contact.tocoo(), len(proposer.free)
     once, price = edges.row < edges.col, penalty * np.median(capacity)
     lines, shape = np.arange(once.sum()), (once.sum(), count)
@@ -65,7 +65,9 @@ def programmed(planner: Planner, penalty: float, seconds: float) -> np.ndarray:
 def others(scenario: fem_reserves.Scenario, seconds: float) -> dict[str, tuple[float, float]]:
     """The best of each kind on the search's mesh, valued like ours on a mesh of its own."""
     landscape, executor, random = Landscape(scenario), Executor(), np.random.default_rng(0)
-    planner = Planner(landscape, DesignSpace.of(landscape), executor, Checkpoints())
+    planner = Planner(
+        landscape, DesignSpace.of(landscape), Goal.of(scenario), executor, Checkpoints()
+    )
     cost = planner.proposer.market.cost
     kinds = {
         "cheapest first": [in_order(planner, np.argsort(cost, kind="stable"))],
@@ -77,10 +79,10 @@ def others(scenario: fem_reserves.Scenario, seconds: float) -> dict[str, tuple[f
     best = []
     for designs in kinds.values():
         merits = executor.all(
-            lambda p, x: p.evaluator.solve(p.proposer.whole(x)).merit, planner, designs
+            lambda p, x: p.solver.solve(p.proposer.whole(x)).merit, planner, designs
         )
         best.append(planner.cells_of(designs[int(np.argmax(merits))]))
-    found = planner.confirmed(best, "")
+    found = planner.confirmation.all(best, "")
     return {kind: one.outcomes[planner.goal.name] for kind, one in zip(kinds, found, strict=True)}
 
 

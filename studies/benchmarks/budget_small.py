@@ -10,7 +10,10 @@ import numpy as np
 from timing import timed
 
 import fem_reserves
-from fem_reserves.design.budget.planner import Plan, Planner
+from fem_reserves.design.goals import Goal
+from fem_reserves.design.pipeline import find_plan
+from fem_reserves.design.plan import Plan
+from fem_reserves.design.planner import Planner
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
@@ -38,7 +41,8 @@ def problem(seed: int) -> dict[str, Any]:
 
 def solved(keys: dict[str, Any], method: str) -> Plan:
     landscape = Landscape(fem_reserves.load_scenario(None, keys | {"search.method": method}))
-    return Planner(landscape, DesignSpace.of(landscape), Executor(), Checkpoints()).plan([])
+    space, goal = DesignSpace.of(landscape), Goal.of(landscape.scenario)
+    return find_plan(Planner(landscape, space, goal, Executor(), Checkpoints()))
 
 
 def share_found(seed: int) -> tuple[float, Plan, Plan]:
@@ -57,7 +61,8 @@ if __name__ == "__main__":
         seconds, (share, every, found) = timed(lambda seed=seed: share_found(seed))
         shares.append(share)
         print(
-            f"| {seed} | {every.solved} | {found.solved} | {share:.4f} | {seconds:.0f} |",
+            f"| {seed} | {every.explored.count} | {found.explored.count} | {share:.4f} "
+            f"| {seconds:.0f} |",
             flush=True,
         )
     good = sum(share >= 0.99 for share in shares)

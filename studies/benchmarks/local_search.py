@@ -6,8 +6,8 @@ import numpy as np
 from timing import timed
 
 import fem_reserves
-from fem_reserves.design.ranking import rank_designs
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.thesis.ranking import rank_designs
 
 BRIEF = {"mesh.size": 0.06, "sweep.gammas": [], "sweep.leaders": 2}
 

@@ -11,29 +11,27 @@ import plain
 from timing import timed
 
 import fem_reserves
-from fem_reserves.design.goals import Goal
-from fem_reserves.design.ranking import rank_designs
+from fem_reserves.design.equations import without_history
 from fem_reserves.design.selection import spread_rows
-from fem_reserves.design.sweep.spillover import stage_two
-from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.runtime.background import cores
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.thesis.ranking import rank_designs
+from fem_reserves.thesis.spillover import SpilloverValuation, on_own_meshes
 
 landscape = Landscape(fem_reserves.load_scenario())
 seconds, ranking = timed(lambda: rank_designs(landscape), 3)
 print(f"Scoring all designs takes {seconds:.2f} s.")
 cells, usable = ranking.designs["cells"], ranking.space.usable
 rows = spread_rows(len(cells), 24)
-goal = Goal.named("spillover", landscape.scenario)
-exact = np.column_stack(
-    [*Valuation(landscape, usable).value(cells[rows], goal, Accuracy.OWN).values()]
-)
-Valuation(landscape, usable, sample=cells[:1]).value(cells[:1], goal, Accuracy.SCENARIO)
+exact = on_own_meshes(landscape, cells[rows])
+SpilloverValuation.of(landscape, usable, Executor(), cells[:1]).value(cells[:1])
 
 
 def swept(size: float) -> np.ndarray:
-    valuation = Valuation(landscape.varied({"sweep.mesh_size": size}), usable, sample=cells[rows])
-    return np.column_stack([*valuation.value(cells, goal, Accuracy.SCENARIO).values()])[rows]
+    varied = landscape.varied({"sweep.mesh_size": size})
+    valuation = SpilloverValuation.of(varied, usable, Executor(), cells[rows])
+    return np.column_stack([*valuation.value(cells).values()])[rows]
 
 
 print("| Method | Seconds | Ratio | Error in prey_outside | Error in recovered_area |")
@@ -47,7 +45,7 @@ for size in (0.02, 0.04):
         f"{errors[0]:.2%} | {errors[1]:.4f} |"
     )
 for name, meshed in (("plain loop", False), ("plain loop, meshing left out", True)):
-    problems = [stage_two(landscape, design) for design in cells[rows].tolist()]
+    problems = [without_history(landscape, x, focal_alone=True) for x in cells[rows].tolist()]
     if meshed:
         [problem.mesh for problem in problems]
     seconds, prey = timed(lambda problems=problems: list(map(plain.prey_outside, problems)))

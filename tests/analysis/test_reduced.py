@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 from support import COARSE, TINY, scenario
 
 import fem_reserves
-from fem_reserves.analysis import bifurcations, reduction
 from fem_reserves.runtime.arrays import rows_of
 from fem_reserves.scenario.populations import ReducedSection
+from fem_reserves.thesis import bifurcations, reduction
 
 THESIS = bifurcations.Family(ReducedSection(), 0.07, 0.35)
 
@@ -16,7 +16,7 @@ def test_the_default_analysis():
     assert result.summary["hopf_alpha"] == pytest.approx(0.420448, abs=1e-6)
     assert result.summary["heteroclinic_alpha"] == pytest.approx(0.388288, abs=1e-6)
     assert result.summary["groups"]["delta"] == pytest.approx(4)
-    assert "not small" in result.notes[0]
+    assert "poorly-mixed" in result.summary["codes"]
     rows = {row["equilibrium"]: row for row in rows_of(result.equilibria) if row["alpha"] == 0.5}
     assert [row["stability"] for row in rows.values()] == [
         "stable node",

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from models import species
-from support import CASES, landscape, scenario
+from support import CASES, landscape, notes_by_code, scenario
 
 import fem_reserves
 from fem_reserves.commands.study import warming
@@ -82,8 +82,8 @@ def test_a_design_that_fails_everywhere_names_the_term(keys):
 
 def test_designs_that_fail_are_not_left_out_in_silence():
     keys = failing(K=0.5, reserve={"K": [[0.6, 0.6], [0.6, 3]]})
-    notes = "\n".join(fem_reserves.find_designs(scenario(**keys)).notes)
-    assert "1 of the 4 designs fail" in notes and "'bad' of u is not finite" in notes
+    text = notes_by_code(fem_reserves.find_designs(scenario(**keys)))["failed-designs"]
+    assert "1 of the 4" in text and "'bad' of u" in text
 
 
 def test_a_change_that_wipes_a_species_out_has_no_derivative():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fem_reserves
-from fem_reserves.commands.study import margin as study_margin
+from fem_reserves.commands.study import margin
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.feedback import Severity, collected_notes
 from fem_reserves.scenario.landscape import Landscape
@@ -15,11 +15,11 @@ def followed(harvest):
     fish["terms"] = {"growth": "fish * (fish - 0.2) * (1 - fish)"}
     keys = {"species": {"fish": fish}, "design.cells": [], "mesh.size": 0.25}
     landscape = Landscape(fem_reserves.load_scenario(None, keys))
-    return study_margin.followed(landscape, study_margin.pressure_on(landscape), Checkpoints())
+    return margin.followed(landscape, margin.pressure_on(landscape), Checkpoints())
 
 
 def sentence(result):
-    (text,) = study_margin.margin({"tipping/baseline": result})
+    (text,) = margin.margin({"tipping/baseline": result})
     return text
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import THREE, alone, ranked, scenario
+from support import THREE, alone, notes_by_code, ranked, scenario
 
 import fem_reserves
 from fem_reserves import InputError
@@ -42,11 +42,9 @@ def test_contiguous_additions_join_what_exists():
 
 
 def test_keys_that_are_not_used_are_named():
-    notes = fem_reserves.find_designs(
-        scenario(**THREE, design__cells=[4], design__judged_at=3)
-    ).notes
-    assert any("left out of the search" in text and "design.add" in text for text in notes)
-    assert "`design` without --simulate does not use design.judged_at." in notes
+    posed = scenario(**THREE, design__cells=[4], design__judged_at=3)
+    notes = notes_by_code(fem_reserves.find_designs(posed))
+    assert "named-design-left-out" in notes and "design.judged_at" in notes["unused-keys"]
 
 
 def test_the_answer_precedes_the_other_goals_and_needs_no_spillovers(caplog, monkeypatch):

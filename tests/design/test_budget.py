@@ -13,8 +13,8 @@ import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.cli import main
 from fem_reserves.design.budget import search
-from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import Recipe, affordable, marks
+from fem_reserves.design.budget.shortlist import SearchedList
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.loading import to_toml
 
@@ -124,7 +124,7 @@ def test_constraints_that_cannot_be_met_name_the_one_at_fault(keys, message):
 
 def test_other_commands_take_what_exists():
     result = fem_reserves.steady_state(scenario(**NINE))
-    assert result.summary["cells"] == [8] and any("what exists" in text for text in result.notes)
+    assert result.summary["cells"] == [8] and "no-design-named" in result.summary["codes"]
 
 
 @pytest.mark.slow
@@ -181,9 +181,11 @@ def test_the_search_finds_what_enumeration_does(seed):
     [{"design__goal": "recovered_area"}, {"design__goal": "spillover"}, {"design__judged_at": 3}],
 )
 def test_other_goals_search_as_they_enumerate(keys):
-    plans = [planner(NINE, **keys, search__method=m).plan([]) for m in ("exhaustive", "local")]
-    name = keys.get("design__goal", "prey_total")
-    assert plans[1].leaders[0].outcomes[name].ties(plans[0].leaders[0].outcomes[name])
+    every, found = (
+        fem_reserves.find_designs(scenario(**NINE | keys, search__method=method)).summary["best"]
+        for method in ("exhaustive", "local")
+    )
+    assert abs(every["value"] - found["value"]) <= every["value_error"] + found["value_error"]
 
 
 @pytest.mark.slow
@@ -201,12 +203,15 @@ def test_a_study_of_a_plan_says_what_it_leaves_out(tmp_path):
 def test_an_answer_that_other_budgets_improve_on_is_replaced_aloud(caplog, monkeypatch):
     """The main search is given no effort, so it first answers that nothing is to be added."""
     caplog.set_level("INFO", "fem_reserves")
-    begun = Planner._begun
+    begin = SearchedList.begin
 
-    def idle(own, starts, rows, effort):
-        return begun(own, starts, rows, effort._replace(starts=0, rounds=0))
+    def idle(own, starts, rows):
+        effort, own.effort = own.effort, own.effort._replace(starts=0, rounds=0)
+        shortlist = begin(own, starts, rows)
+        own.effort = effort
+        return shortlist
 
-    monkeypatch.setattr(Planner, "_begun", idle)
+    monkeypatch.setattr(SearchedList, "begin", idle)
     keys = NINE | {"search__method": "local", "predator__present": False}
     summary = fem_reserves.find_designs(scenario(**keys)).summary
     first, _, last = caplog.text.partition("replaces the one above")

@@ -4,10 +4,10 @@ import local_search
 import numpy as np
 import pytest
 from scipy.ndimage import label
-from support import landscape, scenario
+from support import landscape, notes_by_code, scenario
 
 import fem_reserves
-from fem_reserves.design.ranking import rank_designs
+from fem_reserves.thesis.ranking import rank_designs
 
 COST = np.random.default_rng(0).integers(1, 5, (5, 5)).astype(float)
 FIVE = {"landscape__blocks": 5, "prey__initial": 0.06, "design__cost": COST}
@@ -59,7 +59,7 @@ def test_an_infeasible_problem_names_its_constraint(keys, culprit):
 def test_too_many_designs_are_counted_and_searched():
     keys = {"design__size": 12, "search__restarts": 2, "design__alphas": [0.5]}
     result = fem_reserves.find_designs(scenario(**keys))
-    assert "225,792,840 designs" in result.notes[0]
+    assert "225,792,840" in notes_by_code(result)["scored-by-search"]
     assert "Not proven best" in str(result)
     assert (
         result.optima["cells"] == fem_reserves.find_designs(scenario(**keys)).optima["cells"]

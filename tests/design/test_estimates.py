@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from budgets import MANY, planner
-from support import with_notes
+from support import with_codes
 
 from fem_reserves.design.budget import marginal
 from fem_reserves.design.budget.estimates import estimate, guide_at
@@ -23,11 +23,11 @@ from fem_reserves.runtime.executor import Executor
     ids=["plain", "two-way", "periodic", "outside"],
 )
 def test_patches_and_the_adjoint_foretell_real_solves(keys):
-    evaluator, chosen = planner(MANY, **keys).evaluator, marks([7, 8, 13, 14, 28], 36)
-    state, units = evaluator.solve(chosen), np.arange(36)
-    real = np.array([evaluator.solve(chosen ^ marks([k], 36), state).value for k in units])
-    guide, real = guide_at(evaluator, state), real - state.value
-    gain = estimate(evaluator, guide, units[:, None]).gain
+    solver, chosen = planner(MANY, **keys).solver, marks([7, 8, 13, 14, 28], 36)
+    state, units = solver.solve(chosen), np.arange(36)
+    real = np.array([solver.solve(chosen ^ marks([k], 36), state).value for k in units])
+    guide, real = guide_at(solver, state), real - state.value
+    gain = estimate(solver, guide, units[:, None]).gain
     errors = abs(gain - real) / np.median(abs(real))
     assert np.median(errors) < 0.03
     assert np.quantile(errors, 0.75) < (0.7 if "landscape__boundary" in keys else 0.15)
@@ -35,10 +35,13 @@ def test_patches_and_the_adjoint_foretell_real_solves(keys):
     assert real[gain.argmax()] > 0.75 * real.max()
 
     # The patches alone explain most gains, so the adjoint has its own check, against differences.
-    others, cells = [evaluator.leakier(ratio) for ratio in (0.99, 1.01)], np.flatnonzero(chosen)
-    model = evaluator.model(cells)
-    w, adjoint = model.from_corners(state.densities), model.from_corners(guide.adjoint[0])
-    tight, leaky = (other.model(cells).residual(w) for other in others)
+    others, cells = (
+        [solver.on(solver.equations.leakier(ratio)) for ratio in (0.99, 1.01)],
+        np.flatnonzero(chosen),
+    )
+    discrete = solver.equations.discrete(cells)
+    w, adjoint = discrete.from_corners(state.densities), discrete.from_corners(guide.adjoint[0])
+    tight, leaky = (other.equations.discrete(cells).residual(w) for other in others)
     before, after = (other.solve(chosen, state).value for other in others)
     assert adjoint @ (tight - leaky) == pytest.approx(
         after - before, rel=0.01, abs=1e-6 * state.value
@@ -47,7 +50,7 @@ def test_patches_and_the_adjoint_foretell_real_solves(keys):
 
 def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.evaluator, posed.space.units, chosen, Executor(), Checkpoints())
+    arguments = (posed.solver, posed.space.units, chosen, Executor(), Checkpoints())
     exact = marginal.marginal_values(*arguments)
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (15, 15))
@@ -59,7 +62,7 @@ def test_the_stated_accuracy_of_estimates_holds_beyond_its_sample(monkeypatch):
 
 def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.evaluator, posed.space.units, chosen, Executor(), Checkpoints())
+    arguments = (posed.solver, posed.space.units, chosen, Executor(), Checkpoints())
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (6, 6))
     sound, estimates = marginal.marginal_values(*arguments), marginal.estimates
@@ -79,8 +82,8 @@ def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
 @pytest.mark.parametrize("affordable", [True, False])
 def test_estimates_that_rank_poorly_are_replaced_or_warned_of(monkeypatch, affordable):
     posed, chosen = planner(MANY), marks([7, 8, 13, 14, 28], 36)
-    arguments = (posed.evaluator, posed.space.units, chosen, Executor(), Checkpoints())
-    monkeypatch.setattr(marginal, "EXACT_WORK", 18 * posed.evaluator.triangles * affordable)
+    arguments = (posed.solver, posed.space.units, chosen, Executor(), Checkpoints())
+    monkeypatch.setattr(marginal, "EXACT_WORK", 18 * posed.solver.equations.triangles * affordable)
     monkeypatch.setattr(marginal, "_SAMPLE", (9, 9))
     estimates = marginal.estimates
 
@@ -90,6 +93,6 @@ def test_estimates_that_rank_poorly_are_replaced_or_warned_of(monkeypatch, affor
         return found
 
     monkeypatch.setattr(marginal, "estimates", backwards)
-    found, notes = with_notes(lambda: marginal.marginal_values(*arguments))
+    found, codes = with_codes(lambda: marginal.marginal_values(*arguments))
     assert found.solved.all() == affordable == (found.accuracy is None)
-    assert ("with a correlation of only" in notes) != affordable
+    assert ("poor-marginal-values" in codes) != affordable

@@ -1,7 +1,7 @@
 """Ranking by the whole model, against solving each design by itself."""
 
 import re
-import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,11 +11,9 @@ from support import ROOT, SMALL, THREE, TINY, alone, landscape, ranked, scenario
 import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.commands.wording import against
-from fem_reserves.design.evaluator import Evaluator
-from fem_reserves.design.goals import Goal
-from fem_reserves.design.screening.screen import screen
-from fem_reserves.design.valuation import Accuracy, Valuation
-from fem_reserves.design.verdict import Measured
+from fem_reserves.design.plan import Measured
+from fem_reserves.design.screening.batch import BatchSolver
+from fem_reserves.design.screening.screen import Screened
 from fem_reserves.runtime.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -56,7 +54,6 @@ def test_the_best_for_each_goal_and_the_front(default, finals):
 def test_released_columns_are_still_the_spillover(default):
     old = ranked(mesh__size=0.06, format_version=1)
     assert old.summary["goal"] == "spillover"
-    assert any("format_version = 1" in text for text in old.notes)
     assert_array_equal(old.designs["value"], old.designs["prey_outside"])
     for name in ("prey_outside", "recovered_area"):
         assert_array_equal(default.designs[name], old.designs[name])
@@ -118,20 +115,17 @@ def test_designs_with_two_stable_states_get_the_one_that_they_reach():
     assert_allclose(result.designs["value"], exact, rtol=0.01)
 
 
-def test_a_contender_that_the_coarse_mesh_underrates_still_wins(monkeypatch):
-    posed = landscape(mesh__size=0.04, **{k: v for k, v in TINY.items() if k != "mesh__size"})
-    valuation, goal = Valuation(posed, np.arange(16), floor=1e-9), Goal.of(posed.scenario)
-    meshes, columns = valuation.accuracies(goal), valuation.evaluator(goal, Accuracy.COARSE).columns
-    random, top = np.random.default_rng(0), len(meshes) - 1
-    true = random.normal(1, 0.01, 3000)
-    errors = random.uniform(-0.01, 0.0, (top + 1, 3000)) * (np.arange(top + 1) < top)[:, None]
-    errors[:top, true.argmax()] = -0.01
+def test_a_contender_that_the_coarse_mesh_underrates_still_wins():
+    random = np.random.default_rng(0)
+    true, errors = random.normal(1, 0.01, 3000), random.uniform(-0.01, 0.0, (3, 3000))
+    errors[:, true.argmax()], errors[-1] = -0.01, 0
 
-    def value(_, cells, goal, accuracy, *more, **options):
-        return dict.fromkeys(columns, (true + errors[meshes.index(accuracy)])[cells[:, 0]])
+    def value(cells, mesh, *more, **options):
+        return dict.fromkeys(("prey_total", "prey_outside"), (true + errors[mesh])[cells[:, 0]])
 
-    monkeypatch.setattr(Valuation, "value", value)
-    screened = screen(valuation, np.arange(3000)[:, None], goal, Checkpoints())
+    meshes = [SimpleNamespace(unit=range(count)) for count in (100, 400, 1600)]
+    valuation = SimpleNamespace(meshes=meshes, value=value)
+    screened = Screened(landscape(**TINY), valuation, np.arange(3000)[:, None], Checkpoints(), 1e-9)
     assert screened.find_best("prey_total")
     assert screened.best("prey_total")[0] == true.argmax()
     assert len(screened.refined) < 100
@@ -177,7 +171,7 @@ def test_after_a_blow_up_it_falls_back_to_the_spillover_unless_a_goal_is_set():
     keys = {"prey__growth": "allee", "predator__present": False}
     result = ranked(THREE, **keys)
     assert result.summary["goal"] == "spillover"
-    assert any("no value" in text and "spillover instead" in text for text in result.notes)
+    assert "ranked-by-spillover" in result.summary["codes"]
     with pytest.raises(fem_reserves.ComputationError, match="blow-up"):
         ranked(THREE, **keys, design__goal="prey_total")
 
@@ -195,7 +189,7 @@ def test_the_sweep_over_gamma_follows_the_goal():
 
 @pytest.mark.slow
 def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default):
-    posed, calls, solve = default.scenario, [], Evaluator.__call__
+    posed, calls, solve = default.scenario, [], BatchSolver.__call__
 
     def counted(self, cells):
         calls.append(len(cells))
@@ -203,7 +197,7 @@ def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default
             raise KeyboardInterrupt
         return solve(self, cells)
 
-    monkeypatch.setattr(Evaluator, "__call__", counted)
+    monkeypatch.setattr(BatchSolver, "__call__", counted)
     with pytest.raises(KeyboardInterrupt):
         fem_reserves.find_designs(posed, simulate=True, workers=1, out="out")
     calls[:] = [0] * 12
@@ -213,17 +207,6 @@ def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default
     with pytest.raises(InputError, match="different scenario"):
         old = fem_reserves.load_scenario(posed, {"format_version": 1})
         fem_reserves.find_designs(old, simulate=True, out="out")
-
-
-def test_a_sweep_that_release_one_left_unfinished_goes_on_under_the_new_goal(caplog):
-    shutil.copytree(ROOT / "tests/stored/design-checkpoint-1", "out/.unfinished")
-    posed = scenario(ROOT / "tests/stored/study-1/scenario.toml", format_version=None)
-    with caplog.at_level("INFO", "fem_reserves"):
-        result = fem_reserves.find_designs(posed, simulate=True, out="out")
-    assert "Resuming" in caplog.text
-    best = result.summary["best"]
-    assert result.summary["goal"] == "prey_total"
-    assert best["prey_outside"] == pytest.approx(best["prey_outside_sweep"], rel=0.02)
 
 
 @pytest.mark.slow

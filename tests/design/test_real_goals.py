@@ -9,13 +9,14 @@ import shapely
 from budgets import planner
 from models import species
 from numpy.testing import assert_allclose
-from support import scenario, with_notes
+from support import scenario, with_codes
 
 import fem_reserves
 from fem_reserves.cli import main
 from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget import search
 from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.pipeline import find_plan
 from fem_reserves.scenario.loading import to_toml
 
 COST = np.random.default_rng(3).uniform(0.6, 1.6, (4, 4)).round(2)
@@ -42,8 +43,7 @@ def catch(count):
 
 def best_of(keys, **more):
     posed = planner(keys, **more)
-    plan = posed.plan([])
-    return plan.leaders[0], posed
+    return find_plan(posed).best, posed
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +115,7 @@ def test_a_gain_that_the_fence_pumps_gets_a_warning(gamma_out, gamma_in, paramet
     cod = FISH["species"]["cod"] | {"fence": {"gamma_out": gamma_out, "gamma_in": gamma_in}}
     cod |= {"harvest": 0.4 * (not warned) + 1e-9, "diffusivity": 0.1}
     posed = planner(FISH, species={"cod": cod}, parameters=parameters)
-    found = pumping(posed.evaluator, posed.state_of([5, 6, 9]), posed.baseline)
+    found = pumping(posed.solver, posed.state_of([5, 6, 9]), posed.baseline)
     assert (found is not None) == warned
     if warned:
         assert found.capacity == pytest.approx(16, rel=1e-3) and found.total > 16
@@ -142,11 +142,11 @@ def test_wrong_values_are_mended_and_the_search_goes_on(monkeypatch):
         state = solve(tools, job)
         if state.chosen.sum() > 2:
             return state
-        return tools.evaluator.rescored(state._replace(measures=2 * state.measures))
+        return tools.solver.rescored(state._replace(measures=2 * state.measures))
 
     monkeypatch.setattr(search, "solve", flattering)
-    (best, posed), notes = with_notes(lambda: best_of(FISH))
-    assert posed.search.wary and "more than one long run" in notes
+    (best, posed), codes = with_codes(lambda: best_of(FISH))
+    assert posed.search.marches_to_accept and "several-stable-states" in codes
     assert len(best.cells) == np.searchsorted(np.cumsum(np.sort(COST.ravel())), 6)
 
 

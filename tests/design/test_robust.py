@@ -8,10 +8,10 @@ from support import scenario
 
 import fem_reserves
 from fem_reserves import InputError
-from fem_reserves.commands.design.advice import _record, _sentences
+from fem_reserves.commands.design.uncertainty import _record, _sentences
 from fem_reserves.design.decision import most_decisive, sampled, worth_of_knowing
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.verdict import Measured
+from fem_reserves.design.plan import Measured
 from fem_reserves.scenario.loading import parse_override, to_toml
 from fem_reserves.scenario.sampling import samples_of
 

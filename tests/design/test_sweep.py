@@ -11,15 +11,15 @@ from support import ROOT, TINY, flags, landscape, scenario, stop_when
 
 import fem_reserves
 from fem_reserves.cli import main
-from fem_reserves.design.goals import Goal
-from fem_reserves.design.ranking import rank_designs
-from fem_reserves.design.selection import spread_rows
-from fem_reserves.design.sweep import kernels
-from fem_reserves.design.sweep.spillover import stage_two
-from fem_reserves.design.valuation import Accuracy, Valuation, sweep
+from fem_reserves.design.equations import without_history
+from fem_reserves.design.selection import sample_of
+from fem_reserves.design.valuation import sweep
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
 from fem_reserves.solvers.fem.recording import Recorder
+from fem_reserves.thesis.ranking import rank_designs
+from fem_reserves.thesis.spillover import OUTCOMES, SpilloverValuation, on_own_meshes
+from fem_reserves.thesis.sweep import kernels
 
 BRIEF = {"predator__present": False, "sweep__gammas": [], "sweep__leaders": 2}
 BRIEF |= {"design__goal": "spillover"}
@@ -39,31 +39,37 @@ DESIGNS = np.array(
 )
 
 
-def spillover(valuation, designs, accuracy=Accuracy.SCENARIO):
-    goal = Goal.named("spillover", valuation.landscape.scenario)
-    return np.column_stack(list(valuation.value(designs, goal, accuracy).values()))
+def valuation_of(posed, sample=DESIGNS, usable=None):
+    usable = np.unique(sample) if usable is None else usable
+    return SpilloverValuation.of(posed, usable, Executor(), sample)
+
+
+def spillover(valuation, designs):
+    return np.column_stack(list(valuation.value(designs).values()))
+
+
+def swept(engine, cells, executor, store=None):
+    return np.column_stack(list(sweep(engine, OUTCOMES, cells, 256, executor, store).values()))
 
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_the_sweep_matches_simulate(name):
-    valuation = Valuation(
-        landscape(mesh__size=0.06, **VARIANTS[name]), np.unique(DESIGNS), sample=DESIGNS
-    )
-    found, exact = spillover(valuation, DESIGNS), spillover(valuation, DESIGNS, Accuracy.OWN)
+    valuation = valuation_of(landscape(mesh__size=0.06, **VARIANTS[name]))
+    found, exact = spillover(valuation, DESIGNS), on_own_meshes(valuation.landscape, DESIGNS)
     assert_allclose(found[:, 0], exact[:, 0], rtol=0.003)
     assert_allclose(found[:, 1], exact[:, 1], atol=0.005)
 
 
 def test_the_lanes_apply_the_operator_of_scikit_fem():
     posed = landscape(mesh__size=0.06, **VARIANTS["lossy"])
-    valuation = Valuation(posed, np.unique(DESIGNS))
-    model, _ = valuation.spillover_mesh.with_fences(valuation.spillover_mesh.fences)
+    valuation = valuation_of(posed)
+    model, _ = valuation.mesh.with_fences(valuation.mesh.fences)
     masks, blocks = np.zeros(8 * len(model.span)), np.zeros(16 * model.group[-1, 2])
     y, slope, scratch = np.zeros((3, 8 * len(model.mass)))
     kernels.prepare(model, np.searchsorted(np.unique(DESIGNS), DESIGNS), masks, blocks, y, scratch)
     kernels.stage(model, masks, blocks, scratch, y, slope, y, y, (0.0, 0.0, 0.0, 1.0, 0.0))
     for lane, cells in enumerate(DESIGNS.tolist()):
-        ops = Recorder(stage_two(posed, cells))
+        ops = Recorder(without_history(posed, cells, focal_alone=True))
         u = ops.lumped_initial()
         inside, corners = ops.model.nodes.inside, ops.dofs[0, ops.space.cells]
         growth = np.where(inside, u, 0.01 * u * (u / 0.07 - 1)) * (1 - u / 0.35)
@@ -76,19 +82,19 @@ def test_results_do_not_depend_on_workers_or_neighbours():
     posed = landscape(mesh__size=0.12)
     ranking = rank_designs(posed)
     cells = ranking.designs["cells"][:700]
-    engine = Valuation(posed, ranking.space.usable, sample=cells[:8]).lanes
+    engine = valuation_of(posed, cells[:8], ranking.space.usable).lanes
     assert_array_equal(
-        sweep(engine, cells, Executor(1)), sweep(engine, cells[::-1], Executor(3))[::-1]
+        swept(engine, cells, Executor(1)), swept(engine, cells[::-1], Executor(3))[::-1]
     )
 
 
-def test_one_failing_design_scratchs_the_rest():
+def test_one_failing_design_spares_the_rest():
     def engine(cells):
         if (cells == 5).any():
             raise FloatingPointError("overflow")
         return np.column_stack([cells, cells]).astype(float)
 
-    outcomes = sweep(engine, np.arange(9)[:, None], Executor())
+    outcomes = swept(engine, np.arange(9)[:, None], Executor())
     assert np.flatnonzero(np.isnan(outcomes[:, 0])).tolist() == [5]
 
 
@@ -103,8 +109,8 @@ def test_an_interrupted_sweep_does_only_what_is_left(tmp_path):
 
     cells = np.arange(700)[:, None]
     with pytest.raises(KeyboardInterrupt):
-        sweep(engine, cells, Executor(1), Checkpoints(tmp_path))
-    assert_array_equal(sweep(engine, cells, Executor(), Checkpoints(tmp_path))[:, :1], cells)
+        swept(engine, cells, Executor(1), Checkpoints(tmp_path))
+    assert_array_equal(swept(engine, cells, Executor(), Checkpoints(tmp_path))[:, :1], cells)
     assert seen == [0, 256, 512, 512]
 
 
@@ -125,13 +131,11 @@ def test_designs_that_blow_up_are_recorded():
 
 
 def test_a_stiff_scenario_falls_back_to_the_implicit_solver():
-    valuation = Valuation(
-        landscape(mesh__size=0.12, prey__fence__gamma_out=1e12), np.unique(DESIGNS), sample=DESIGNS
-    )
+    valuation = valuation_of(landscape(mesh__size=0.12, prey__fence__gamma_out=1e12))
     assert valuation.lanes is None
     assert_allclose(
         spillover(valuation, DESIGNS)[:, 0],
-        spillover(valuation, DESIGNS, Accuracy.OWN)[:, 0],
+        on_own_meshes(valuation.landscape, DESIGNS)[:, 0],
         rtol=0.003,
     )
 
@@ -180,11 +184,11 @@ def test_the_sweep_matches_simulate_at_full_size(source, gamma):
     posed = posed.varied({"prey.fence.gamma_out": gamma * posed.scenario.prey.fence.gamma_out})
     ranking = rank_designs(posed)
     cells = ranking.designs["cells"]
-    valuation = Valuation(posed, ranking.space.usable, sample=cells[spread_rows(len(cells), 24)])
+    valuation = valuation_of(posed, sample_of(cells), ranking.space.usable)
     others = cells[np.random.default_rng(0).choice(len(cells), 12)]
     found, exact = (
         spillover(valuation, others),
-        spillover(valuation, others, Accuracy.OWN),
+        on_own_meshes(valuation.landscape, others),
     )
     assert_allclose(found[:, 0], exact[:, 0], rtol=0.01)
     assert_allclose(found[:, 1], exact[:, 1], atol=0.01 * posed.basemap.habitat.area)
@@ -254,7 +258,7 @@ def test_a_dask_sweep_survives_the_loss_of_a_worker(unbroken, tmp_path):
             running = pool.submit(fem_reserves.find_designs, scenario(**LONG), **options)
             while not any(tmp_path.rglob("outcomes.npz")) and not running.done():
                 time.sleep(0.02)
-            store = Checkpoints(tmp_path / "out/.unfinished/checkpoints")
+            store = Checkpoints(tmp_path / "out/.unfinished/checkpoints/spillover-marched")
             assert not store.load("outcomes")["done"].all()
             processes[1].kill()
             assert_array_equal(

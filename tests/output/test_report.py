@@ -14,8 +14,7 @@ from support import SMALL, alone, landscape, ranked, scenario, with_notes
 
 import fem_reserves
 from fem_reserves.analysis.coefficients import Coefficient
-from fem_reserves.commands.study import quick as study_quick
-from fem_reserves.commands.study import switching as study_switching
+from fem_reserves.commands.study import quick, switching
 from fem_reserves.output.data import ConvergenceData, DesignData, StudyData
 from fem_reserves.output.error_bars import check_findings, understated
 from fem_reserves.output.leaders import leaders_of
@@ -64,6 +63,7 @@ def test_a_notebook_ranks_the_notes(monkeypatch):
     mesh = fem_reserves.build_mesh(scenario(**SMALL, design__cells=[5]))
     mesh.summary |= {"notes": ["<trivia>", "<clipped>", "<coarse>"]}
     mesh.summary |= {"severities": ["record", "input", "warning"]}
+    mesh.summary |= {"codes": ["a", "b", "c"], "subjects": [""] * 3}
     order = "Warnings.*&lt;coarse.*Changes.*&lt;clipped.*<details>.*1 note for.*&lt;trivia"
     assert re.search(order, mesh._repr_html_(), re.DOTALL)
 
@@ -71,7 +71,7 @@ def test_a_notebook_ranks_the_notes(monkeypatch):
 def test_a_quick_study_does_not_describe_the_mesh_that_it_does_not_use():
     keys = {"design__units": "hexagon", "design__unit_size": 0.3, "design__size": 2}
     assert with_notes(lambda: landscape(**keys).units)[1]
-    assert not with_notes(lambda: study_quick.coarsened(landscape(**keys)))[1]
+    assert not with_notes(lambda: quick.coarsened(landscape(**keys)))[1]
 
 
 def test_the_map_keeps_holes_parts_and_north():
@@ -116,9 +116,9 @@ def test_a_switching_value_is_where_another_design_overtakes(tmp_path, monkeypat
     would get a note if it were the scenario's own."""
     keys = {"design__candidate_density": 0, "prey__taxis": 0.03}
     tested = [Coefficient("prey.taxis", 0.03), Coefficient("prey.capacity", [[0.2] * 4] * 4)]
-    monkeypatch.setattr(study_switching, "_assumptions", lambda *_: tested)
+    monkeypatch.setattr(switching, "_assumptions", lambda *_: tested)
     design, posed = ranked(**keys), landscape(**SMALL | keys)
-    find = partial(study_switching.switching_values, posed, design, True, Checkpoints(tmp_path))
+    find = partial(switching.switching_values, posed, design, True, Checkpoints(tmp_path))
     table, notes = with_notes(find)
     lower, higher, *_ = rows_of(table)
     assert not notes and math.isnan(higher["switches_at"])

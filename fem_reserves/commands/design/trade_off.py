@@ -3,9 +3,9 @@
 import numpy as np
 
 from fem_reserves.commands.wording import baseline_name
-from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.trade_off import trade_off_designs, unbeaten
-from fem_reserves.design.verdict import Finalist
+from fem_reserves.design.plan import Finalist
+from fem_reserves.design.planner import Planner
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Table, table_from_rows
@@ -15,11 +15,12 @@ def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Tab
     """For each harvested species, from the largest yield down. Every design is solved on its own
     mesh. One that another beats in both is left out, unless it is the best or the baseline."""
     scenario, space, rows, sentences = planner.landscape.scenario, planner.space, [], []
-    search, now = planner.search_about(best), baseline_name(planner.space)
+    search, now = planner.search_about(best.cells), baseline_name(planner.space)
     for species in scenario.names.harvested:
         picks = trade_off_designs(search, scenario, species, planner.effort)
         designs = [np.array(one.cells, int) for one in (baseline, best)]
-        found = planner.confirmed([*designs, *map(planner.cells_of, picks)], "Confirming those")
+        designs += map(planner.cells_of, picks)
+        found = planner.confirmation.all(designs, "Confirming those")
         roles = {found[0].cells: now} | {found[1].cells: "recommended"}
         distinct = list({one.cells: one for one in found}.values())
         total, catch = (

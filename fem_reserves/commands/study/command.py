@@ -8,7 +8,6 @@ from functools import cache, partial
 from typing import Unpack
 
 from fem_reserves.analysis.comparison import beside, by_other_methods, meaningful, stack_common
-from fem_reserves.analysis.reduction import can_fit
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design.command import check_workers, design_reserves
 from fem_reserves.commands.mesh import mesh_design
@@ -23,14 +22,12 @@ from fem_reserves.commands.risk import risk_of, weather_of
 from fem_reserves.commands.running import Out, SavedWork, execute, is_final
 from fem_reserves.commands.sensitivity import sensitivities
 from fem_reserves.commands.simulate import simulate_design
-from fem_reserves.commands.study import checks, warming
-from fem_reserves.commands.study import margin as study_margin
-from fem_reserves.commands.study import quick as study_quick
+from fem_reserves.commands.study import checks, margin, warming
+from fem_reserves.commands.study.quick import CAVEAT, coarsened
 from fem_reserves.commands.study.switching import switching_values
-from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.geometry.layout import Layout
-from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.model.outcomes import Names
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import DesignResult, Result, SimulationResult, StudyResult
 from fem_reserves.output.summaries import Options, StudySummary
@@ -53,6 +50,7 @@ from fem_reserves.scenario.chance import DisturbanceSection
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.fem.solve import frame_times
+from fem_reserves.thesis.reduction import can_fit
 
 CHECKED_UNTIL = 30.0
 """`compare` and `converge` run this long in a study, since the converged grid takes tiny steps."""
@@ -85,11 +83,11 @@ def run_study(
     check_workers(workers, scheduler)
 
     def compute(landscape: Landscape, work: SavedWork) -> StudyResult:
-        goal = Goal.of(landscape.scenario)
-        work = replace(work, shelf=goal.key) if goal.whole_model else work
         # The grid is only a check, and a run's passing area matters only to a goal at a set time.
-        timed = landscape.scenario.design.judged_at is not None
-        with for_the_record("grid.step = ", *[f"{AREA} may be off"] * (not timed)):
+        minor = ["grid-step"]
+        if landscape.scenario.design.judged_at is None:
+            minor.append("recovered-area-error")
+        with for_the_record(*minor):
             return _Study(landscape, work, quick, workers, scheduler).run()
 
     with second_process(workers != 1):
@@ -108,7 +106,7 @@ class _Study:
         scheduler: str | None,
     ) -> None:
         self._scenario, self._work, self._quick = landscape.scenario, work, quick
-        self._landscape = study_quick.coarsened(landscape) if quick else landscape
+        self._landscape = coarsened(landscape) if quick else landscape
         self._workers, self._scheduler = workers, scheduler
         self._parts: dict[str, Result] = {}
         self._left_out: dict[str, Note] = {}
@@ -128,7 +126,9 @@ class _Study:
             self._part(name, compute, **options)
         except (InputError, ComputationError) as error:
             severity = Severity.WARNING if isinstance(error, ComputationError) else Severity.RECORD
-            self._left_out[name] = Note(f"The {name} part is left out. {error}", severity)
+            self._left_out[name] = Note(
+                f"The {name} part is left out. {error}", severity, "part-left-out", name
+            )
 
     def _run(self, name: str) -> SimulationResult:
         part = self._parts[f"simulate/{name}"]
@@ -151,7 +151,7 @@ class _Study:
         portrait = prepare()
         if not is_final(design):  # A rerun may find another design, which these parts are not of.
             mark = hashlib.sha256(str(design.summary.get("best")).encode()).hexdigest()[:8]
-            self._work = replace(self._work, shelf=f"{self._work.shelf}-so-far-{mark}")
+            self._work = replace(self._work, shelf=f"so-far-{mark}")
 
         chosen, rules = _chosen(design, single), whole.scenario.design
         landscapes = {name: single.reserving(cells) for cells, name in chosen.items()}
@@ -185,7 +185,7 @@ class _Study:
     ) -> None:
         """The reduced ODE, fitted to the runs of the chosen designs."""
         if not self._scenario.is_thesis:
-            self._left_out["ode"] = Note(_ONLY_THESIS, Severity.RECORD)
+            self._left_out["ode"] = Note(_ONLY_THESIS, Severity.RECORD, "part-left-out", "ode")
             return
         known = {cells: self._run(name) for cells, name in chosen.items()}
         fit = not planned and all(
@@ -201,7 +201,7 @@ class _Study:
             self._switching = switching_values(landscape, design, self._quick, store)
         except (InputError, ComputationError) as error:
             text = f"No assumption was tested against the choice. {error}"
-            self._left_out["switching"] = Note(text, Severity.WARNING)
+            self._left_out["switching"] = Note(text, Severity.WARNING, "part-left-out", "switching")
 
     def _run_and_check(
         self,
@@ -251,9 +251,9 @@ class _Study:
             partial(self._part, "mesh", lambda _: mesh_design(featured)),
             partial(converge, "converge", transient),
         ]
-        if not self._quick and (pressure := study_margin.pressure_on(featured)):
-            for name, own in zip(study_margin.PARTS, (featured, baseline), strict=True):
-                follow = partial(study_margin.followed, own, pressure)
+        if not self._quick and (pressure := margin.pressure_on(featured)):
+            for name, own in zip(margin.PARTS, (featured, baseline), strict=True):
+                follow = partial(margin.followed, own, pressure)
                 jobs.insert(2, partial(self._check, name, follow, **pressure._asdict()))
         Executor(self._workers).map(simulate, list(landscapes), "Study: running the chosen designs")
         Executor(self._workers).from_both_ends(jobs, "Study: finishing the checks")
@@ -268,12 +268,12 @@ class _Study:
     def _result(
         self, design: DesignResult, names: list[str], methods: Table, planned: bool
     ) -> StudyResult:
-        order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS, *study_margin.PARTS]
+        order = ["design", *(f"simulate/{name}" for name in names), *_CHECKS, *margin.PARTS]
         order.append("switching")
         parts = {name: self._parts[name] for name in order if name in self._parts}
         left_out = {name: self._left_out[name] for name in order if name in self._left_out}
         if planned and self._scenario.is_thesis:
-            left_out["scores"] = Note(_NO_SCORES, Severity.RECORD)
+            left_out["scores"] = Note(_NO_SCORES, Severity.RECORD, "part-left-out", "scores")
         for reason in left_out.values():
             note(reason.text, reason.severity, code=reason.code, subject=reason.subject)
         runs = {name: self._run(name).summary for name in names}
@@ -291,9 +291,9 @@ class _Study:
                 *design.summary["answer"],
                 *design.summary.get("advice", []),
                 _at_the_end(table, self._scenario.names),
-                *study_margin.margin(parts),
+                *margin.margin(parts),
                 *(parts["risk"].summary["findings"] if "risk" in parts else []),
-                *[study_quick.CAVEAT] * self._quick,
+                *([CAVEAT] if self._quick else []),
             ],
             "failure": next((f"{name}: {why}" for name, why in failures.items() if why), None),
             "best": design.summary.get("best"),
@@ -303,7 +303,7 @@ class _Study:
             "baseline": design.summary.get("baseline"),
             "fence": design.summary.get("fence"),
             "goal": goal_of(design).name,
-            "margin": study_margin.margin(parts),
+            "margin": margin.margin(parts),
             "featured": f"simulate/{names[0]}",
             "left_out": {name: reason.text for name, reason in left_out.items()},
         }

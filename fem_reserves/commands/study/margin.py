@@ -12,7 +12,7 @@ from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import Result, TippingResult
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import for_the_record
+from fem_reserves.runtime.feedback import ALL_NOTES, for_the_record
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
 
@@ -55,7 +55,7 @@ def followed(landscape: Landscape, pressure: Pressure, _: Checkpoints) -> Result
             "On so large a mesh it would take longer than all the rest. Run `tipping --vary "
             f"{pressure.vary} --to {pressure.to:g}` on the design."
         )
-    with for_the_record(""):  # They are of other values than the design was chosen for.
+    with for_the_record(ALL_NOTES):  # They are of other values than the design was chosen for.
         return tipping(landscape, *pressure, only_stable=True)
 
 
@@ -86,8 +86,9 @@ def _fate(result: TippingResult) -> str:
         error = points["value_error"][abs(points["value"] - value).argmin()]
         if np.isnan(error):
             return f"{at(value)}, though a finer mesh did not confirm that"
-        rough = error > _ROUGH * value
-        return at(value) + f", give or take {percent(error / value)} on this mesh" * bool(rough)
+        if error > _ROUGH * value:
+            return f"{at(value)}, give or take {percent(error / value)} on this mesh"
+        return at(value)
 
     if not totals[0]:
         return "it dies out already"
@@ -100,5 +101,5 @@ def _fate(result: TippingResult) -> str:
         return f"it collapses at {at_point(summary['collapse'])}"
     last = int(branch["value"][branch["stable"]].argmax())
     reached, left = (x[branch["stable"]][last] for x in (branch["value"], totals))
-    beyond = ", and could not be followed further" * bool(summary["lost"])
+    beyond = ", and could not be followed further" if summary["lost"] else ""
     return f"it still holds at {at(reached)}, with a total of {rounded(left, 3)}{beyond}"

@@ -1,6 +1,6 @@
 """What `study --quick` changes in a scenario."""
 
-from fem_reserves.design.budget.planner import needs_planner
+from fem_reserves.commands.design.thesis import is_assessed
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.runtime.feedback import without_notes
 from fem_reserves.scenario.landscape import Landscape
@@ -29,7 +29,7 @@ def coarsened(landscape: Landscape) -> Landscape:
     space = DesignSpace.of(landscape)
     if scenario.search.method == "auto" and space.count > _MOST_DESIGNS:
         overrides |= searched | {"search.method": "local"}
-    if not needs_planner(space, scenario):
+    if is_assessed(space, scenario):
         overrides["sweep.gamma_designs"] = min(16, scenario.sweep.gamma_designs or 16)
         if scenario.design.add and space.count > _MOST_SPILLOVERS:
             overrides["sweep.spillover"] = scenario.sweep.spillover or "leaders"

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient, coefficients_of, raised
-from fem_reserves.design.budget.planner import Planner
 from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.equations import without_history
+from fem_reserves.design.planner import Planner
 from fem_reserves.design.selection import top
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.design.sweep.spillover import stage_two
 from fem_reserves.design.switching import MATERIAL, Challenges, Switch, reaches, unlike
 from fem_reserves.output import views
 from fem_reserves.output.data import DesignData
@@ -45,16 +45,16 @@ def switching_values(
         return {}
     if saved := store.load("switching"):
         return saved
-    planner = Planner(landscape, DesignSpace.of(landscape), Executor(1), Checkpoints())
-    planner.goal, cells = views.goal_of(design), views.places_of(design, best.cells)
+    goal, cells = views.goal_of(design), views.places_of(design, best.cells)
+    planner = Planner(landscape, DesignSpace.of(landscape), goal, Executor(1), Checkpoints())
     chosen, rows, challenges = marks(cells, len(landscape.units)), [], None
     gain = np.nan_to_num(abs(best.measured.value - baseline.measured.value))
     margin = max(MATERIAL * gain, 2 * best.measured.error)
     searches, count = not summary["exhaustive"], _QUICK_RIVALS if quick else _RIVALS
     with quiet():
         # A unit takes a few triangles, so a great many units need not even be meshed.
-        dearest = most / _LEAST_SOLVES
-        if 3 * len(chosen) < dearest and planner.evaluator.work < dearest:
+        most_per_solve = most / _LEAST_SOLVES
+        if 3 * len(chosen) < most_per_solve and planner.solver.work < most_per_solve:
             rivals = unlike(_leading(design), chosen, 2 if searches else count)
             challenges = Challenges(planner, chosen, rivals, margin, searches)
         for one in _assumptions(planner, cells):
@@ -91,7 +91,7 @@ def _assumptions(planner: Planner, cells: Array) -> list[Coefficient]:
     """The coefficients that are not 0, and do not merely follow another."""
     landscape = planner.landscape
     sample = [*cells.tolist(), *planner.space.free[:1].tolist()]
-    problem = stage_two(landscape, sorted(set(sample)), planner.goal.whole_model)
+    problem = without_history(landscape, sorted(set(sample)), planner.goal.focal_alone)
     every = {one.key: one for one in coefficients_of(landscape, problem)}
 
     def is_own(one: Coefficient) -> bool:

@@ -5,13 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_reserves.commands.cold_start import annealing, tiny_landscape
-from fem_reserves.design.budget.planner import needs_planner
+from fem_reserves.commands.design.thesis import is_assessed
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
-from fem_reserves.design.valuation import Accuracy, Valuation
+from fem_reserves.design.valuation import ModelValuation
 from fem_reserves.output.figures import catalogue
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.methods import SOLVERS
+from fem_reserves.thesis.spillover import SpilloverValuation
 
 _DESIGN = np.array([[0]])
 _FEW_UNITS = 64
@@ -24,15 +26,20 @@ def tasks_for(landscape: Landscape) -> list[Callable[[], None]]:
     scenario = landscape.scenario
     goal = Goal.of(scenario)
     space = DesignSpace.of(landscape)
-    scored = not needs_planner(space, scenario)
+    scored = is_assessed(space, scenario)
     few = len(space.free) <= _FEW_UNITS and scenario.search.method != "local"
-    screened = goal.time is None and (scored or few)
-    return [elements, *[screening] * screened, *[spillover] * scored]
+    tasks = [elements]
+    if goal.time is None and (scored or few):
+        tasks.append(screening)
+    if scored:
+        tasks.append(spillover)
+    return tasks
 
 
 def later_tasks(landscape: Landscape) -> list[Callable[[], None]]:
     """Those for the curve of spending, the check against the grid, and the figures."""
-    return [*[annealing] * bool(landscape.scenario.design.add), grid, catalogue.load]
+    checks = [grid, catalogue.load]
+    return [annealing, *checks] if landscape.scenario.design.add else checks
 
 
 def _solve(method: str) -> None:
@@ -49,10 +56,12 @@ def grid() -> None:
 
 
 def spillover() -> None:
-    assert Valuation(tiny_landscape(), _DESIGN[0], sample=_DESIGN).lanes is not None
+    assert (
+        SpilloverValuation.of(tiny_landscape(), _DESIGN[0], Executor(), _DESIGN).lanes is not None
+    )
 
 
 def screening() -> None:
     landscape = tiny_landscape()
-    valuation = Valuation(landscape, _DESIGN[0])
-    valuation.evaluator(Goal.of(landscape.scenario), Accuracy.COARSE).compile(_DESIGN)
+    valuation = ModelValuation.of(landscape, _DESIGN[0], Goal.of(landscape.scenario), Executor())
+    valuation.solver(0).compile(_DESIGN)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.design.budget.rounds import Tools
-from fem_reserves.design.budget.search import Effort, Met, Search
+from fem_reserves.design.budget.search import Effort, Search, SolvedDesign
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import progress
 
 _SHARES = (0.1, 0.25, 0.5, 0.75, 1.25, 1.5)
 """Of the budget, or of the number of units."""
 _WORK_PER_ROUND = 22_000
-"""The `Evaluator.work` that a round may spend on proposals, unless the goal is rugged. Their
+"""The `DesignSolver.work` that a round may spend on proposals, unless the goal is rugged. Their
 mixtures gain most in any case, and the curve needs fewer digits than the recommendation."""
 
 
@@ -38,16 +38,15 @@ def _limits(main: Search) -> dict[float, tuple[float, int]]:
 def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:
     """By share, without the `main` search's own, which may gain from them too. Designs go outwards
     from the main one, then back to it, and last from the least money to the most."""
-    evaluator, proposer = main.tools
+    solver, proposer = main.tools
     effort = effort.brief()._replace(chains=1)
     if not main.is_rugged:
-        solves = min(effort.solves, _WORK_PER_ROUND // evaluator.work)
+        solves = min(effort.solves, _WORK_PER_ROUND // solver.work)
         width, checks = min(effort.width, max(solves, 6)), min(effort.checks, max(solves - 2, 0))
         effort = effort._replace(width=width, checks=checks, solves=solves)
+    name = "marched-level" if main.marches_to_accept else "level"
     searches = {
-        share: main.beside(
-            Tools(evaluator, proposer.limited(*limit)), f"level-{share:g}{'-wary' * main.wary}"
-        )
+        share: main.beside(Tools(solver, proposer.limited(*limit)), f"{name}-{share:g}")
         for share, limit in _limits(main).items()
     }
     every = searches | {1.0: main}
@@ -62,7 +61,7 @@ def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:
 
 
 def levels_of(
-    searches: dict[float, Search], nothing: Met, chosen: Met, spends: bool
+    searches: dict[float, Search], nothing: SolvedDesign, chosen: SolvedDesign, spends: bool
 ) -> list[Level]:
     """With the baseline and the chosen design. A level at which no design keeps the constraints is
     left out. If the search `spends` a budget, money may be left over, so a level can take the
@@ -71,12 +70,12 @@ def levels_of(
     for share in sorted([*searches, 1.0]):
         found = chosen
         if share != 1:
-            evaluator = (search := searches[share]).tools.evaluator
-            bound = chosen.value if spends and share < 1 and evaluator.least else np.inf
+            objective = (search := searches[share]).objective
+            bound = chosen.value if spends and share < 1 and objective.least else np.inf
             kept = (
                 one
-                for one in search.leaders(len(search.met))
-                if one.value <= bound and not evaluator.shortfall(one.measures)
+                for one in search.leaders(len(search.solved))
+                if one.value <= bound and not objective.shortfall(one.measures)
             )
             if (found := next(kept, nothing)) is nothing:
                 continue

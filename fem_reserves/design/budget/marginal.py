@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.design.budget.estimates import estimates, guide_at
-from fem_reserves.design.evaluator import Evaluator, State
-from fem_reserves.design.outcomes import rank_correlation
+from fem_reserves.design.selection import rank_correlation
+from fem_reserves.design.solver import DesignSolver, State
 from fem_reserves.geometry.units import Units
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
@@ -42,35 +42,36 @@ class Marginals(NamedTuple):
 
     values: Array
     solved: Array
-    mesh_size: float
     accuracy: EstimateErrors | None
 
 
-def _changed(shared: tuple[Evaluator, State], unit: int) -> float:
-    evaluator, state = shared
-    return evaluator.solve(state.chosen ^ (np.arange(len(state.chosen)) == unit), state).value
+def _changed(shared: tuple[DesignSolver, State], unit: int) -> float:
+    solver, state = shared
+    return solver.solve(state.chosen ^ (np.arange(len(state.chosen)) == unit), state).value
 
 
 def marginal_values(
-    evaluator: Evaluator,
+    solver: DesignSolver,
     units: Units,
     chosen: Array,
     executor: Executor,
     store: Checkpoints,
     state: State | None = None,
 ) -> Marginals:
-    """The design's `state` on the evaluator's mesh may be known, and to be trusted."""
+    """The design's `state` on the solver's mesh may be known, and to be trusted."""
     if (found := store.load("marginal")) is None:
         if state is None:
             with waiting("Solving the best design on the mesh of all units"):
-                state, marched = evaluator.solve(chosen), evaluator.marching().solve(chosen)
-            if not evaluator.agree(state, marched):
-                evaluator, state = evaluator.marching(), marched
-        store.save("marginal", found := _changes(evaluator, units, state, executor))
+                state, marched = solver.solve(chosen), solver.marching().solve(chosen)
+            if not solver.agree(state, marched):
+                solver, state = solver.marching(), marched
+        store.save("marginal", found := _changes(solver, units, state, executor))
     real, estimated = (np.where(chosen, -found[k], found[k]) + 0.0 for k in ("real", "estimated"))
     solved, accuracy = np.isfinite(real), None
     if (both := solved & np.isfinite(estimated)).any():
-        errors = abs(real - estimated)[both] / (np.median(abs(real[both])) + evaluator.floor)
+        errors = abs(real - estimated)[both] / (
+            np.median(abs(real[both])) + solver.equations.negligible
+        )
         median, high = np.quantile(errors, [0.5, 0.9])
         agreement = rank_correlation(estimated[both], real[both])
         accuracy = EstimateErrors(int(both.sum()), median, high, errors.max(), agreement)
@@ -78,7 +79,8 @@ def marginal_values(
             note(
                 f"The estimated marginal values rank a sample of units with a correlation of only "
                 f"{agreement:.2f}. Read the priority map by regions, and check any one unit by "
-                "`steady` with and without it."
+                "`steady` with and without it.",
+                code="poor-marginal-values",
             )
     values = np.where(solved, real, estimated)
     if unknown := int(np.count_nonzero(np.isnan(values) & (units.areas > 0))):
@@ -86,8 +88,9 @@ def marginal_values(
             f"There is no marginal_value for {counted(unknown, 'unit')}. It needs a steady state "
             "to estimate it from, or else a run that does not fail for each of few enough units.",
             Severity.RECORD,
+            code="missing-marginal-values",
         )
-    return Marginals(values, solved, evaluator.mesh_size, accuracy)
+    return Marginals(values, solved, accuracy)
 
 
 def _outliers(gains: Array) -> Array:
@@ -99,22 +102,23 @@ def _outliers(gains: Array) -> Array:
 
 
 def _changes(
-    evaluator: Evaluator, units: Units, state: State, executor: Executor
+    solver: DesignSolver, units: Units, state: State, executor: Executor
 ) -> dict[str, Array]:
     (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
     sample, chosen = present, state.chosen
-    if state.steady and (precision := _PRECISION / len(present)) < evaluator.precision:
-        evaluator = replace(evaluator, precision=precision)
-        state = again if (again := evaluator.solve(chosen, state)).steady else state
-    if len(present) * evaluator.triangles > EXACT_WORK:
-        count = int(np.clip(EXACT_WORK // evaluator.work, *_SAMPLE)) // 3
+    direct, tolerance = solver.direct, _PRECISION / len(present)
+    if state.steady and direct and tolerance < direct.tolerance:
+        solver = replace(solver, direct=direct._replace(tolerance=tolerance))
+        state = again if (again := solver.solve(chosen, state)).steady else state
+    if len(present) * solver.equations.triangles > EXACT_WORK:
+        count = int(np.clip(EXACT_WORK // solver.work, *_SAMPLE)) // 3
         random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))
         kinds = (chosen, beside & ~chosen, ~beside & ~chosen)
         sample = np.concatenate([random.permutation(present[k[present]])[:count] for k in kinds])
         if state.densities.size:
             with waiting("Estimating every unit's marginal value"):
-                guide = guide_at(evaluator, state)
-                found = estimates(evaluator, guide, present[:, None], executor, _LAYERS)
+                guide = guide_at(solver, state)
+                found = estimates(solver, guide, present[:, None], executor, _LAYERS)
             estimated[present] = found.gain
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
             # These are no random draw, so they have no part in the accuracy.
@@ -122,7 +126,7 @@ def _changes(
 
     def solve(which: Array) -> None:
         with progress("Solving for marginal values", len(which)) as bar:
-            values = executor.each(_changed, (evaluator, state), which.tolist())
+            values = executor.each(_changed, (solver, state), which.tolist())
             for unit, value in zip(which, values, strict=True):
                 real[unit] = value - state.value
                 bar.update()
@@ -130,7 +134,7 @@ def _changes(
     solve(sample)
     sign = np.where(chosen, -1, 1)
     poor = rank_correlation(sign * estimated, sign * real) < _GOOD_ORDER
-    if poor and len(present) * evaluator.triangles <= _IF_POOR * EXACT_WORK:
+    if poor and len(present) * solver.equations.triangles <= _IF_POOR * EXACT_WORK:
         solve(np.setdiff1d(present, sample))
         estimated[:] = np.nan
     return {"real": real, "estimated": estimated}

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_reserves.design.budget.annealing import Market, Schedule, Sums, anneal, connected
+from fem_reserves.design.enumeration import TooMany, subsets
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.runtime.arrays import Array
@@ -254,19 +255,14 @@ def affordable(proposer: Proposer, most: int) -> Array | None:
     """Rows of places among the free units, or None if they are too many. A short row repeats its
     last unit. Designs with money left over count, since a unit can do harm."""
     market, order = proposer.market, np.argsort(proposer.market.cost, kind="stable")
-    cost, limit = market.cost[order], spendable(market.budget)
-    rows, spent, levels = np.full((1, 1), -1), np.zeros(1), list[Array]()
+    cost = market.cost[order]
     checked = market.contiguous or bool(proposer.fencing.alone.any())
-    looked, allowed = 0, most * (_PARTIAL if market.picks or checked else 1)
-    while len(rows) and rows.shape[1] <= (market.picks or len(cost)):
-        counts = np.maximum(np.searchsorted(cost, limit - spent, "right") - rows[:, -1] - 1, 0)
-        if (looked := looked + counts.sum()) > allowed:
-            return None
-        parent = np.repeat(np.arange(len(rows)), counts)
-        last = rows[parent, -1] + 1 + np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
-        rows, spent = np.column_stack([rows[parent], last]), spent[parent] + cost[last]
-        levels.append(order[rows[:, 1:]])
-    levels = [level for level in levels if len(level) and market.picks in (0, level.shape[1])]
+    allowed = most * (_PARTIAL if market.picks or checked else 1)
+    try:
+        blocks = subsets(cost, spendable(market.budget), market.picks or None, allowed)
+        levels = [order[rows] for rows in blocks]
+    except TooMany:
+        return None
     width = levels[-1].shape[1] if levels else 1
     padded = [np.pad(level, ((0, 0), (0, width - level.shape[1])), "edge") for level in levels]
     found = np.vstack([np.empty((0, width), np.int64), *padded])

@@ -39,8 +39,10 @@ def tempting_units(proposer: Proposer, picked: Array, gains: Array) -> Array:
     """Those most worth adding or dropping alone, for their money and for their effect on each other
     score. `gains` is what each unit adds to the design, as (scores, units)."""
     costs = [*([] if proposer.market.picks else [proposer.costs(picked)]), *-gains[1:]]
+    if proposer.market.picks:
+        costs.append(np.ones(len(picked)))
     units = []
-    for cost in costs + [np.ones(len(picked))] * (proposer.market.picks > 0):
+    for cost in costs:
         order = np.argsort(
             gains[0] / np.maximum(cost, 1e-9 * (abs(cost).max() or 1)), kind="stable"
         )

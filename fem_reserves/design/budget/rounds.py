@@ -13,7 +13,7 @@ from fem_reserves.design.budget import recombination
 from fem_reserves.design.budget.estimates import Guide, estimates, guide_at
 from fem_reserves.design.budget.proposals import Floor, Proposer, Recipe
 from fem_reserves.design.budget.surrogate import Surrogate, calibrated
-from fem_reserves.design.evaluator import Evaluator, State
+from fem_reserves.design.solver import DesignSolver, State
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.executor import Executor
 
@@ -38,7 +38,7 @@ _WIDER = 4
 
 
 class Tools(NamedTuple):
-    evaluator: Evaluator
+    solver: DesignSolver
     proposer: Proposer
 
 
@@ -47,8 +47,8 @@ def propose(tools: Tools, recipe: Recipe) -> Array | None:
 
 
 def solve(tools: Tools, job: tuple[Array, State | None, float]) -> State:
-    """A job has marks on the free units, and then the arguments of `Evaluator.solve`."""
-    return tools.evaluator.solve(tools.proposer.whole(job[0]), *job[1:])
+    """A job has marks on the free units, and then the arguments of `DesignSolver.solve`."""
+    return tools.solver.solve(tools.proposer.whole(job[0]), *job[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +71,9 @@ class SearchChain:
 
     @classmethod
     def restored(cls, saved: dict[str, Any], number: int) -> Self:
-        """Release 0.2.0 did not save a state's measures."""
         ending = f"-{number}"
         own = {k.removesuffix(ending): v[()] for k, v in saved.items() if k.endswith(ending)}
-        state = State(*(own.pop(name) for name in State._fields if name in own))
+        state = State(*(own.pop(name) for name in State._fields))
         surrogates = [
             Surrogate(*(own.pop(f"{name}{k or ''}") for name in Surrogate._fields))
             for k in range(sum(name.startswith("worth") for name in own))
@@ -100,8 +99,10 @@ class SearchChain:
 
     def spare(self, tools: Tools) -> Array:
         """How far each outcome of `design.at_least` is above what it must keep."""
-        least = tools.evaluator.least
-        return tools.evaluator.scores(self.state.measures)[1:] - least if least else np.empty(0)
+        least = tools.solver.objective.least
+        return (
+            tools.solver.objective.scores(self.state.measures)[1:] - least if least else np.empty(0)
+        )
 
     def recipe(self, tools: Tools, seed: tuple[int, ...], **variant: Any) -> Recipe:
         picked, goal = self.state.chosen[tools.proposer.free], self.surrogates[0]
@@ -122,7 +123,7 @@ class Round:
         self._picked, self._guide = chain.state.chosen[tools.proposer.free], None
         self._random = np.random.default_rng(seed)
         if chain.state.densities.size:
-            self._guide = guide_at(tools.evaluator, chain.state)
+            self._guide = guide_at(tools.solver, chain.state)
             if not np.array_equal(self._picked, chain.seen):
                 surrogates = self._calibrated(self._guide)
                 self.chain = replace(chain, surrogates=surrogates, seen=self._picked)
@@ -154,7 +155,7 @@ class Round:
         that it would make are first solved by themselves."""
         if self._guide is None:
             return
-        (evaluator, proposer), state, picked = self._tools, self.chain.state, self._picked
+        (solver, proposer), state, picked = self._tools, self.chain.state, self._picked
         (goal, *others), gains = self.chain.surrogates, self._unit_gains()[0]
         scout = proposer.propose(self.chain.recipe(self._tools, self._seed, heat=0.3))
         changed = picked != (picked if scout is None else scout)
@@ -165,7 +166,9 @@ class Round:
         jobs = [(picked ^ (np.arange(len(picked)) == k), state, -np.inf) for k in doubtful]
         bias = goal.bias.copy()
         for k, other in zip(doubtful, self._executor.all(solve, self._tools, jobs), strict=True):
-            real = other.value - state.value if evaluator.least else other.merit - state.merit
+            real = (
+                other.value - state.value if solver.objective.least else other.merit - state.merit
+            )
             bias[k] = (-real if picked[k] else real) - gains[k] if abs(real) < 1e40 else 0.0
         self.chain = replace(self.chain, surrogates=(goal._replace(bias=bias), *others))
 
@@ -178,9 +181,9 @@ class Round:
     def _recipe(self, k: int) -> Recipe:
         """A design that falls short of a constraint also tries for that alone. With no surrogate
         for the constraints, only small steps in spending have a chance of keeping them."""
-        (evaluator, proposer), variant = self._tools, VARIANTS[k % len(VARIANTS)]
+        (solver, proposer), variant = self._tools, VARIANTS[k % len(VARIANTS)]
         recipe = self.chain.recipe(self._tools, (*self._seed, k), **variant)
-        if evaluator.least and not recipe.floors:
+        if solver.objective.least and not recipe.floors:
             step = self._random.exponential(np.median(proposer.market.cost))
             return recipe._replace(money=proposer.spent(self._picked) + step)
         weights = self._urgency()
@@ -191,7 +194,7 @@ class Round:
 
     def _urgency(self) -> Array:
         """How the shortfall falls with each outcome of `design.at_least`."""
-        least = np.array(self._tools.evaluator.least)
+        least = np.array(self._tools.solver.objective.least)
         return (self.chain.spare(self._tools) < 0) / np.where(least > 0, least, np.inf)
 
     def recombined(self, proposals: list[Array]) -> list[Array]:
@@ -220,9 +223,9 @@ class Round:
         return list(filter(proposer.allows, designs))
 
     def _gains(self, guide: Guide, moves: list[Array], layers: int) -> Array:
-        evaluator, proposer = self._tools
+        solver, proposer = self._tools
         whole = [proposer.free[move] for move in moves]
-        return estimates(evaluator, guide, whole, self._executor, layers).gains
+        return estimates(solver, guide, whole, self._executor, layers).gains
 
     def _mixture(self, mixer: recombination.Mixer, gains: Array) -> Array:
         """If none keeps the constraints, the one that comes nearest."""

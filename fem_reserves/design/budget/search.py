@@ -17,7 +17,8 @@ import numpy as np
 from fem_reserves.design.budget.proposals import Recipe
 from fem_reserves.design.budget.rounds import Round, SearchChain, Tools, propose, solve
 from fem_reserves.design.budget.surrogate import Surrogate
-from fem_reserves.design.evaluator import State
+from fem_reserves.design.objective import Objective
+from fem_reserves.design.solver import State
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
@@ -26,8 +27,7 @@ from fem_reserves.runtime.feedback import note, progress, waiting
 FENCE_PRICES = (0.1, 0.6, 0.0, 0.3, 0.03, 1.2, -0.03, 0.2, 0.06, 0.45)
 """The cost of a side of fence in the first surrogates, as a part of a unit's capacity."""
 _USUAL = FENCE_PRICES.index(0.3)
-DEAR = 15_000
-"""The `Evaluator.work` from which real solves are spared."""
+_EXPENSIVE_WORK = 15_000
 _SLIGHT = 1e-4
 """A relative gain that does not count as one."""
 _BATCH = 10
@@ -35,6 +35,11 @@ _TRAILING_PATIENCE = 2
 _RUGGED = 0.02
 _SPENT = (1.0, 0.7, 0.4)
 """Parts of the budget for the first designs, where a constraint may forbid spending it all."""
+
+
+def is_expensive(work: int) -> bool:
+    """Whether a solve with this `DesignSolver.work` costs so much that few should be made."""
+    return work >= _EXPENSIVE_WORK
 
 
 class Effort(NamedTuple):
@@ -53,9 +58,9 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, work: int, restarts: int) -> "Effort":
-        """The dearer a solve, the fewer. The number of chains follows `search.restarts`."""
+        """The more a solve costs, the fewer are made. The chains follow `search.restarts`."""
         chains = max(1, round(min(max(25_000 // work, 1), 4) * restarts / 40))
-        if work < DEAR:
+        if not is_expensive(work):
             return cls(restarts, chains, min(300_000 // work, 60), 7, 12, 8, 12)
         return cls(-(-restarts // 7), chains, min(max(450_000 // work, 6), 30), 3, 4, 0, 0)
 
@@ -88,7 +93,7 @@ class Deadline:
         return self._steps == 1 or time.monotonic() < self.end
 
 
-class Met(NamedTuple):
+class SolvedDesign(NamedTuple):
     """A design that was solved, as marks on the free units. The rest is that of its `State`."""
 
     picked: Array
@@ -103,12 +108,13 @@ def _key(picked: Array) -> bytes:
 
 
 def _marched(tools: Tools, picked: Array) -> State:
-    return tools.evaluator.marching().solve(tools.proposer.whole(picked))
+    return tools.solver.marching().solve(tools.proposer.whole(picked))
 
 
 class Search:
-    """`met` has every design that was solved. Once a direct solve has been found to disagree with
-    a march, the search is `wary`: only a march accepts a design. `report` hears the best state."""
+    """`solved` has every design that was solved. Once a direct solve is found to disagree with
+    a march, `marches_to_accept` is set: only a march can then accept a design. `report` turns the
+    best design into a remark for the progress bar."""
 
     def __init__(
         self,
@@ -120,28 +126,31 @@ class Search:
     ) -> None:
         self.tools, self._executor, self._seed, self._store = tools, executor, seed, store
         self._deadline = deadline or Deadline()
-        self.met: dict[bytes, Met] = {}
+        self.solved: dict[bytes, SolvedDesign] = {}
         self.chains: list[SearchChain] = []
-        self.wary, self._offers, self._offers_taken = False, 0, 0
-        self._room = np.empty(0)
+        self.marches_to_accept, self._offers, self._offers_taken = False, 0, 0
         self.baseline_merit = self._first_merit = math.nan
-        self.report: Callable[[Met], str] | None = None
+        self.report: Callable[[SolvedDesign], str] | None = None
         self._resume()
 
     def beside(self, tools: Tools, name: str) -> "Search":
         """For other limits or another goal."""
         other = Search(tools, self._executor, self._seed, self._store.within(name), self._deadline)
-        other.wary, other._room = other.wary or self.wary, self._room
+        other.marches_to_accept |= self.marches_to_accept
         return other
 
-    def leaders(self, count: int) -> list[Met]:
-        """Of equals, the cheapest comes first. A wary search leaves out what is too good to be
-        true."""
-        spent, met = self.tools.proposer.spent, list(self.met.values())
-        if self.wary:
-            top = max((one.merit for one in met if one.marched), default=math.inf)
-            met = [one for one in met if one.marched or one.merit < top]
-        return sorted(met, key=lambda one: (-one.merit, spent(one.picked)))[:count]
+    def leaders(self, count: int) -> list[SolvedDesign]:
+        """Of equals, the cheapest comes first. If only marches are trusted, a design that was not
+        marched is left out when it claims to beat all that were."""
+        spent, solved = self.tools.proposer.spent, list(self.solved.values())
+        if self.marches_to_accept:
+            top = max((one.merit for one in solved if one.marched), default=math.inf)
+            solved = [one for one in solved if one.marched or one.merit < top]
+        return sorted(solved, key=lambda one: (-one.merit, spent(one.picked)))[:count]
+
+    @property
+    def objective(self) -> Objective:
+        return self.tools.solver.objective
 
     @property
     def best(self) -> SearchChain:
@@ -158,15 +167,19 @@ class Search:
         return state.chosen[self.tools.proposer.free]
 
     def _record(self, state: State, marched: bool = False) -> None:
-        picked, marched = self._picked(state), marched or not self.tools.evaluator.direct
-        self.met[_key(picked)] = Met(picked, state.value, state.merit, state.measures, marched)
+        picked, marched = self._picked(state), marched or not self.tools.solver.direct
+        self.solved[_key(picked)] = SolvedDesign(
+            picked, state.value, state.merit, state.measures, marched
+        )
 
     def tried(self, designs: Iterable[Array | None], near: State | None) -> list[State]:
         """Those that are new, from the best down. One that every chain beats will be discarded."""
-        new = {_key(one): one for one in designs if one is not None and _key(one) not in self.met}
-        merits = [chain.state.merit for chain in self.chains if not self.tools.evaluator.least]
-        floor = min(merits, default=-np.inf)
-        states = self._executor.all(solve, self.tools, [(one, near, floor) for one in new.values()])
+        new = {
+            _key(one): one for one in designs if one is not None and _key(one) not in self.solved
+        }
+        merits = [chain.state.merit for chain in self.chains if not self.objective.least]
+        cutoff = min(merits, default=-np.inf)
+        states = self._executor.all(solve, self.tools, [(x, near, cutoff) for x in new.values()])
         for state in states:
             self._record(state)
         return sorted(states, key=lambda state: -state.merit)
@@ -179,19 +192,21 @@ class Search:
 
     def _accepted(self, found: list[State], merit: float) -> State | None:
         """The first, if it beats this merit."""
-        if found and found[0].merit > merit and self.wary:
+        if found and found[0].merit > merit and self.marches_to_accept:
             found = self._march([self._picked(found[0])])
         return found[0] if found and found[0].merit > merit else None
 
     def _first(self, k: int) -> Surrogate:
         """A surrogate that knows only each unit's capacity."""
-        room = self._room if self._room.any() else np.ones(len(self._room))
-        b = FENCE_PRICES[k % len(FENCE_PRICES)] * float(np.median(room[room > 0]))
-        return Surrogate(room - b * self.tools.proposer.rim, np.full(len(room), np.nan), b)
+        solver, proposer = self.tools
+        capacity = solver.unit_capacities[proposer.free]
+        if not capacity.any():
+            capacity = np.ones(len(capacity))
+        b = FENCE_PRICES[k % len(FENCE_PRICES)] * float(np.median(capacity[capacity > 0]))
+        return Surrogate(capacity - b * proposer.rim, np.full(len(capacity), np.nan), b)
 
-    def start_at(self, state: State, room: Array) -> None:
+    def start_at(self, state: State) -> None:
         """Make a design that was found in another way the only chain."""
-        self._room = room
         if not self.chains:
             self._record(state)
             self._first_merit = state.merit
@@ -199,7 +214,7 @@ class Search:
 
     def _step(self, bar: Any) -> None:
         """Between two pieces of work. A kill or Ctrl-C loses only those since the last save."""
-        if self.report and self.met:
+        if self.report and self.solved:
             bar.set_postfix_str(self.report(self.leaders(1)[0]))
         if not self._deadline.allows_step():
             self.save()
@@ -207,17 +222,18 @@ class Search:
         if self._store.due():
             self.save()
 
-    def begin(self, room: Array, given: list[Array], effort: Effort, bar: Any) -> None:
-        """From designs that are `given`, and from the first surrogates. `room` is each free
-        unit's capacity."""
-        self._room = room
+    def begin(self, given: list[Array], effort: Effort, bar: Any) -> None:
+        """From designs that are `given`, and from the first surrogates."""
         if self.chains:
             bar.update(effort.starts + len(given))
             return
-        (evaluator, proposer), nothing = self.tools, np.zeros(len(room), dtype=bool)
+        proposer = self.tools.proposer
+        nothing = np.zeros(len(proposer.free), dtype=bool)
         firsts, recipes = [self._first(k) for k in range(effort.starts)], []
         for k, (worth, _, b) in enumerate(firsts):
-            money = _SPENT[k % len(_SPENT)] * proposer.market.budget if evaluator.least else np.inf
+            money = (
+                _SPENT[k % len(_SPENT)] * proposer.market.budget if self.objective.least else np.inf
+            )
             noise = k // len(FENCE_PRICES) / 16
             recipes.append(Recipe(worth, b, nothing, (self._seed, k), noise=noise, money=money))
         designs = self._executor.all(propose, self.tools, recipes)
@@ -225,7 +241,7 @@ class Search:
         designs, best = [*designs, *given], list[State]()
         size = _BATCH * max(1, len(given) // 200)
         for batch in (designs[k : k + size] for k in range(0, len(designs), size)):
-            if any(one is not None and _key(one) not in self.met for one in batch):
+            if any(one is not None and _key(one) not in self.solved for one in batch):
                 self._step(bar)
             best = sorted(best + self.tried(batch, None), key=lambda state: -state.merit)
             del best[effort.chains :]
@@ -238,13 +254,13 @@ class Search:
             self.chains.append(SearchChain(state, (first,), np.empty(0, bool)))
         self._first_merit = max((chain.state.merit for chain in self.chains), default=math.nan)
 
-    def _founders(self, count: int) -> list[Met]:
+    def _founders(self, count: int) -> list[SolvedDesign]:
         """With constraints, the design that would be best without them is one."""
-        met = [one for one in self.leaders(len(self.met)) if one.merit > -np.inf]
+        solved = [one for one in self.leaders(len(self.solved)) if one.merit > -np.inf]
         boldest = (
-            max(met, key=lambda one: one.value) if met and self.tools.evaluator.least else None
+            max(solved, key=lambda one: one.value) if solved and self.objective.least else None
         )
-        return met[:count] + [one for one in met[count:] if one is boldest]
+        return solved[:count] + [one for one in solved[count:] if one is boldest]
 
     def improve(self, effort: Effort, bar: Any) -> None:
         """The chains take turns, so that the effort can go to the one that leads."""
@@ -260,7 +276,7 @@ class Search:
 
     def _goes_on(self, chain: SearchChain, effort: Effort) -> bool:
         """With constraints, a chain that trails may be on its way to keeping them."""
-        trails = chain is not self.best and not (self.tools.evaluator.least or self.is_rugged)
+        trails = chain is not self.best and not (self.objective.least or self.is_rugged)
         patience = min(effort.patience, _TRAILING_PATIENCE) if trails else effort.patience
         return chain.rounds < effort.rounds and chain.misses < patience
 
@@ -277,15 +293,16 @@ class Search:
         found += self._repaired(work.chain, found, seed)
         better = self._accepted(sorted(found, key=lambda one: -one.merit), state.merit)
         slight = better is None or better.merit - state.merit <= _SLIGHT * abs(state.merit)
-        return replace(work.chain, state=better or state, misses=(chain.misses + 1) * slight)
+        misses = chain.misses + 1 if slight else 0
+        return replace(work.chain, state=better or state, misses=misses)
 
     def _repaired(
         self, chain: SearchChain, found: list[State], seed: tuple[int, ...]
     ) -> list[State]:
         """Of the designs that would be best but for a constraint, the nearest is mended."""
-        evaluator, top = self.tools.evaluator, max([chain.state, *found], key=lambda one: one.merit)
+        top = max([chain.state, *found], key=lambda one: one.merit)
         short = [one for one in found if one.value > top.value and one.densities.size]
-        if not (evaluator.least and short) or evaluator.shortfall(top.measures):
+        if not (self.objective.least and short) or self.objective.shortfall(top.measures):
             return []
         nearest = max(short, key=lambda one: one.merit)
         work = Round(self.tools, self._executor, chain.moved_to(nearest), seed)
@@ -307,8 +324,8 @@ class Search:
 
     def _take(self, other: SearchChain, effort: Effort, bar: Any) -> bool:
         self._step(bar)
-        evaluator, proposer = self.tools
-        other = other.moved_to(evaluator.rescored(other.state))
+        solver, proposer = self.tools
+        other = other.moved_to(solver.rescored(other.state))
         recipe = other.recipe(self.tools, (self._seed, self._offers))
         recipes = [recipe._replace(heat=heat) for heat in (1.0, 0.25) if effort.solves]
         if not self.chains:  # The other's surrogate may hold only near its own design.
@@ -320,7 +337,7 @@ class Search:
         ]
         own = self.best.state if self.chains else None
         if proposer.allows(recipe.start) and (own is None or other.state.merit > own.merit):
-            self._record(own := other.state, marched=self.wary)
+            self._record(own := other.state, marched=self.marches_to_accept)
         better = self._accepted(self.tried(designs, other.state), own.merit if own else -np.inf)
         state = better or own
         if state is None or (self.chains and state is self.best.state):
@@ -330,13 +347,13 @@ class Search:
 
     def require(self, least: tuple[float, ...]) -> None:
         """Change what the constraints come to, and go on from the design that is then best."""
-        evaluator = replace(self.tools.evaluator, least=least)
-        self.tools = self.tools._replace(evaluator=evaluator)
-        for key, one in self.met.items():
+        solver = self.tools.solver.requiring(least)
+        self.tools = self.tools._replace(solver=solver)
+        for key, one in self.solved.items():
             if one.merit > -np.inf:
-                self.met[key] = one._replace(merit=evaluator.merit(one.measures)[1])
+                self.solved[key] = one._replace(merit=self.objective.merit(one.measures))
         chain = self.best
-        state = evaluator.rescored(chain.state)
+        state = solver.rescored(chain.state)
         if (leader := self.leaders(1)[0]).merit > state.merit:
             state = solve(self.tools, (leader.picked, state, -np.inf))
         self.chains = [chain.moved_to(state)]
@@ -345,17 +362,17 @@ class Search:
         """Whether a march from the initial data ends where the best design's direct solve did. If
         not, the leaders' values are mended, and the search goes on from the best of those."""
         chain, picked = self.best, self._picked(self.best.state)
-        if self.met[_key(picked)].marched:
+        if self.solved[_key(picked)].marched:
             return True
         with waiting("Marching the best design"):
             (state,) = self._march([picked])
-        if self.tools.evaluator.agree(chain.state, state):
+        if self.tools.solver.agree(chain.state, state):
             self._record(chain.state, marched=True)
             self.save()
             return True
         with waiting("Marching the leaders"):
             state = self._mended(state, 24 if effort.solves else 4)
-        self.wary, self.chains = True, [chain.moved_to(state)]
+        self.marches_to_accept, self.chains = True, [chain.moved_to(state)]
         self.save()
         self.warn()
         with progress("Searching on", (effort := effort.brief()._replace(chains=1)).steps) as bar:
@@ -363,50 +380,52 @@ class Search:
         return False
 
     def warn(self) -> None:
-        if self.wary:
+        if self.marches_to_accept:
             note(
                 "A design has more than one long run: its direct solve ended in another state than "
                 "a march from the initial data. So the search's leaders were marched, and it went "
-                "on from the best of those. Values further down designs.csv may be of either state."
+                "on from the best of those. Values further down designs.csv may be of either "
+                "state.",
+                code="several-stable-states",
             )
 
     def _mended(self, best: State, most: int) -> State:
         """Marches designs from the top, until none is left above the best of those."""
         for _ in range(most // 2):
-            above = [one for one in self.met.values() if not one.marched and one.merit > best.merit]
+            above = [
+                one for one in self.solved.values() if not one.marched and one.merit > best.merit
+            ]
             above.sort(key=lambda one: -one.merit)
             states = self._march([one.picked for one in above[:2]])
             best = max([best, *states], key=lambda state: state.merit)
         return best
 
     def save(self) -> None:
-        met, width = self.met.values(), len(self.tools.evaluator.names.measures)
+        solved, width = self.solved.values(), len(self.objective.names.measures)
         saved: dict[str, Any] = {
-            "lanes": len(self.chains),
-            "designs": [np.packbits(one.picked) for one in met],
-            "values": [(one.value, one.merit) for one in met],
-            "measures": [one.measures if one.measures.size else [np.nan] * width for one in met],
-            "marched": [one.marched for one in met],
-            "wary": self.wary,
+            "chains": len(self.chains),
+            "designs": [np.packbits(one.picked) for one in solved],
+            "values": [(one.value, one.merit) for one in solved],
+            "measures": [one.measures if one.measures.size else [np.nan] * width for one in solved],
+            "marched": [one.marched for one in solved],
+            "marches_to_accept": self.marches_to_accept,
             "first_merit": self._first_merit,
             "offers": self._offers_taken,
-            "least": self.tools.evaluator.least,
+            "least": self.objective.least,
         }
         for k, chain in enumerate(self.chains):
             saved |= chain.saved(k)
-        self._store.save("search", saved)
+        self._store.save("designs", saved)
 
     def _resume(self) -> None:
-        """Release 0.2.0 saved only the designs, their values and the chains."""
-        if not (saved := self._store.load("search")):
+        if not (saved := self._store.load("designs")):
             return
-        (evaluator, proposer), count = self.tools, len(saved["designs"])
-        measures = saved.get("measures", np.empty((count, 0)))
-        marched = saved.get("marched", np.full(count, not evaluator.direct))
+        solver, proposer = self.tools
         for k, (value, merit) in enumerate(saved["values"].tolist()):
             picked = np.unpackbits(saved["designs"][k], count=len(proposer.free)).astype(bool)
-            self.met[_key(picked)] = Met(picked, value, merit, measures[k], bool(marched[k]))
-        self.chains = [SearchChain.restored(saved, k) for k in range(int(saved["lanes"]))]
-        self.wary, self._offers_taken = bool(saved.get("wary")), int(saved.get("offers", 0))
-        self._first_merit = float(saved.get("first_merit", math.nan))
-        self.tools = Tools(replace(evaluator, least=tuple(saved.get("least", ()))), proposer)
+            measures, marched = saved["measures"][k], bool(saved["marched"][k])
+            self.solved[_key(picked)] = SolvedDesign(picked, value, merit, measures, marched)
+        self.chains = [SearchChain.restored(saved, k) for k in range(int(saved["chains"]))]
+        self.marches_to_accept = bool(saved["marches_to_accept"])
+        self._offers_taken, self._first_merit = int(saved["offers"]), float(saved["first_merit"])
+        self.tools = Tools(solver.requiring(tuple(saved["least"])), proposer)

@@ -1,4 +1,4 @@
-"""A cheap stand-in for a score, and its calibration by estimates."""
+"""The surrogate that a search optimises: a value for each unit, less a cost for its fence."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_reserves.design.budget.estimates import Guide, estimates
 from fem_reserves.design.budget.proposals import Proposer
-from fem_reserves.design.evaluator import Evaluator
+from fem_reserves.design.solver import DesignSolver
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.executor import Executor
 
@@ -15,15 +15,14 @@ _DEAD = 0.05
 """A lone unit that holds less than this part of its capacity is below the critical size."""
 
 
-def rims(evaluator: Evaluator, locked: Array, side: float) -> tuple[Array, Array]:
-    """For each unit by itself, beside what exists: the fence that it would add, in sides, and the
-    amount of the focal species that it has room for."""
-    members = evaluator.cutter.members
-    mesh_data, inside = evaluator.mesh_data, evaluator.regions(np.flatnonzero(locked)[None])[0] > 0
-    other, unit = mesh_data.facing // 3, np.repeat(evaluator.unit, 3)
-    sign = np.where(inside[other], -1, evaluator.unit[other] != unit) * (mesh_data.facing >= 0)
+def rims(solver: DesignSolver, locked: Array, side: float) -> Array:
+    """The fence that each unit would add by itself to what exists, in sides."""
+    equations = solver.equations
+    mesh_data, inside = equations.mesh_data, equations.region(locked) > 0
+    other, unit = mesh_data.facing // 3, np.repeat(equations.unit, 3)
+    sign = np.where(inside[other], -1, equations.unit[other] != unit) * (mesh_data.facing >= 0)
     fence = (sign * mesh_data.lengths).reshape(-1, 3).sum(axis=1) * ~inside
-    return members @ fence / side, members @ evaluator.room
+    return solver.cutter.members @ fence / side
 
 
 class Surrogate(NamedTuple):
@@ -47,12 +46,12 @@ def calibrated(
     olds: list[Surrogate],
     stale: Array,
     guide: Guide,
-    tools: tuple[Evaluator, Proposer, Executor],
+    tools: tuple[DesignSolver, Proposer, Executor],
     random: np.random.Generator,
 ) -> list[Surrogate]:
     """One for each score, so that changing any one of the `stale` units of the guide's design gains
     what its patch says, and changing two neighbours does so on the whole."""
-    evaluator, proposer, executor = tools
+    solver, proposer, executor = tools
     free, contact = proposer.free, proposer.contact
     picked, edges = guide.state.chosen[free], contact.tocoo()
     touching = contact @ picked
@@ -63,7 +62,7 @@ def calibrated(
         (pairs,) = np.nonzero(alike & stale[edges.row] & stale[edges.col])
     pairs = random.permutation(pairs)[:_PAIRS]
     ends, count = np.column_stack([edges.row[pairs], edges.col[pairs]]), stale.sum()
-    found = estimates(evaluator, guide, [*free[stale, None], *free[ends]], executor)
+    found = estimates(solver, guide, [*free[stale, None], *free[ends]], executor)
     gain, dead, news = np.zeros(len(free)), np.zeros(len(free), dtype=bool), list[Surrogate]()
     dead[stale] = found.stocked[:count] < _DEAD
     for old, gains in zip(olds, found.gains, strict=True):

@@ -23,16 +23,17 @@ def trade_off_designs(
     main: Search, scenario: Scenario, species: str, effort: Effort
 ) -> list[Array]:
     """As marks on the free units. They keep the constraints that are about other species."""
-    (evaluator, proposer), total, catch = main.tools, f"{species}_total", f"{species}_yield"
-    pairs = zip(evaluator.goal.at_least, evaluator.least, strict=True)
+    (solver, proposer), total, catch = main.tools, f"{species}_total", f"{species}_yield"
+    pairs = zip(solver.objective.goal.at_least, solver.objective.least, strict=True)
     others = {rule: least for rule, least in pairs if rule[0] not in (total, catch)}
     effort = effort.brief()._replace(chains=1, rounds=max(3, effort.rounds // 4))
-    place, designs = evaluator.names.measures.index(catch), list[Array]()
+    place, designs = main.objective.names.measures.index(catch), list[Array]()
 
     def best(name: str, floor: float | None, start: SearchChain) -> SearchChain:
         rules = others | ({} if floor is None else {(catch, 1.0): floor})
         goal = replace(Goal.named(name, scenario), at_least=tuple(rules))
-        tools = Tools(replace(evaluator, goal=goal, least=tuple(rules.values())), proposer)
+        objective = replace(main.objective, goal=goal, least=tuple(rules.values()))
+        tools = Tools(replace(solver, objective=objective), proposer)
         search = main.beside(tools, f"trade-off-{place}-{len(designs)}")
         search.offer(start.for_another_goal(), effort, bar)
         designs.append(search.leaders(1)[0].picked)
@@ -41,8 +42,9 @@ def trade_off_designs(
     with progress("Trading animals for yield", (len(_BETWEEN) + 2) * effort.steps) as bar:
         richest, chain = best(catch, None, main.best), best(total, None, main.best)
         low, high = (one.state.measures[place] for one in (chain, richest))
-        for part in _BETWEEN if high > low * (1 + 1e-3) else ():
-            chain = best(total, low + part * (high - low), chain)
+        if high > low * (1 + 1e-3):
+            for part in _BETWEEN:
+                chain = best(total, low + part * (high - low), chain)
     return designs
 
 

@@ -1,16 +1,17 @@
 """The mesh that follows every planning unit, on which a search solves its designs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.common_mesh import CommonMesh
-from fem_reserves.design.evaluator import Evaluator
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.marching import Marcher
+from fem_reserves.design.objective import Objective
+from fem_reserves.design.solver import DesignSolver, DirectSolve
 from fem_reserves.geometry.meshing import Resolution
-from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.longrun.solve import LOOSE
 
@@ -19,24 +20,23 @@ _TRIANGLES_PER_UNIT, _FEWEST_TRIANGLES = 4, 1_500
 
 @dataclass(frozen=True, eq=False)
 class UnitMesh:
-    """`usable` are the units that have ground."""
+    """It follows the units that have ground."""
 
-    usable: Array
     common: CommonMesh
     cutter: Cutter
-    size: float
 
     @classmethod
     def of(cls, landscape: Landscape, resolution: Resolution) -> Self:
         usable = np.flatnonzero(landscape.units.areas > 0)
         common = CommonMesh.of(landscape, usable, resolution)
         unit = np.append(-1, usable)[common.unit]
-        cutter = Cutter.of(common.mesh, unit, len(landscape.units), layers=2)
-        return cls(usable, common, cutter, resolution.size)
+        return cls(common, Cutter.of(common.mesh, unit, len(landscape.units), layers=2))
 
-    def evaluator(self, landscape: Landscape, goal: Goal) -> Evaluator:
-        found = Evaluator.of(landscape, self.usable, self.common, goal, self.size, LOOSE / 4)
-        return replace(found, direct=not found.must_march, patches=self.cutter)
+    def solver(self, landscape: Landscape, goal: Goal) -> DesignSolver:
+        marcher = Marcher.of(landscape, self.common, goal, LOOSE / 4)
+        kinetics, direct = marcher.equations.kinetics, None if marcher.is_needed else DirectSolve()
+        objective = Objective(goal, kinetics.names, kinetics.level)
+        return DesignSolver(marcher, objective, self.cutter, direct)
 
 
 def search_resolution(landscape: Landscape) -> Resolution:

@@ -1,18 +1,17 @@
 """Screening every design, and refining those that the screening's error could make the winner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from fem_reserves.design.evaluator import NEARLY_RECOVERED, UNRESERVED
-from fem_reserves.design.goals import Goal
+from fem_reserves.design.screening.batch import NEARLY_RECOVERED, UNRESERVED
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.valuation import Valuation
-from fem_reserves.design.verdict import Finalist
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.feedback import progress
+from fem_reserves.scenario.landscape import Landscape
 
 SAMPLE = 12
 """Designs that are solved on every mesh before any contender is, to measure the errors."""
@@ -23,8 +22,6 @@ _PLATEAU = 32
 """When this many share the best value, the model has a ceiling and refining more is no use."""
 SIDE_EFFORT = 100
 """Solves on the scenario's mesh that another goal than the scenario's, or the front, may cost."""
-_CONFIRMED = 0.02
-"""How near a leader's march must end to its direct solve, beyond its own error."""
 
 
 def merit_order(table: Table, name: str, total: str, rows: Array, habitat: float) -> Array:
@@ -35,35 +32,31 @@ def merit_order(table: Table, name: str, total: str, rows: Array, habitat: float
     return rows[np.lexsort(keys)]
 
 
-def screen(valuation: Valuation, cells: Array, goal: Goal, store: Checkpoints) -> "Screened":
-    """Solve every design on the coarsest mesh, and a sample and any failures on all meshes."""
-    screened = Screened(valuation, cells, goal, store)
-    screened.begin()
-    return screened
-
-
 class Screened:
     """Designs with their values on successively finer meshes, which the `find_` methods refine.
 
     `solved[m, k]` has design k's outcomes on mesh m, counted from the coarsest up to `top`, and
-    `mesh[k]` is the finest mesh on which design k has been solved.
+    `mesh[k]` is the finest mesh on which design k has been solved. At first every design is
+    solved on the coarsest mesh, and a sample and any failures on all meshes. Amounts that differ
+    by no more than `negligible` are equal.
     """
 
-    def __init__(self, valuation: Valuation, cells: Array, goal: Goal, store: Checkpoints) -> None:
-        self.cells = cells
-        self.floor = valuation.floor
-        self.names = valuation.landscape.scenario.names
-        self._valuation, self._goal, self._store, self._rounds = valuation, goal, store, 0
-        self._accuracies = valuation.accuracies(goal)
-        self.evaluators = [valuation.evaluator(goal, accuracy) for accuracy in self._accuracies]
-        self._columns = {name: k for k, name in enumerate(self.evaluators[0].columns)}
-        self.top = len(self.evaluators) - 1
-        self.habitat = float(self.evaluators[0].mesh_data.areas.sum())
-        self.solved = np.full((self.top + 1, len(cells), len(self._columns)), np.nan)
+    def __init__(
+        self,
+        landscape: Landscape,
+        valuation: Valuation,
+        cells: Array,
+        store: Checkpoints,
+        negligible: float,
+    ) -> None:
+        self.valuation, self.cells, self.negligible = valuation, cells, negligible
+        self.names, self.habitat = landscape.scenario.names, landscape.habitat.area
+        self._store, self._rounds, self.top = store, 0, len(valuation.meshes) - 1
+        first = valuation.value(cells, 0, store, main=True)
+        self._columns = {name: k for k, name in enumerate(first)}
+        self.solved = np.full((self.top + 1, len(cells), len(first)), np.nan)
+        self.solved[0] = np.transpose(list(first.values()))
         self.mesh = np.zeros(len(cells), dtype=np.int64)
-
-    def begin(self) -> None:
-        self._solve(0, np.arange(len(self.cells)), self._store)
         failed = np.flatnonzero(np.isnan(self.solved[0, :, 0]))
         rows = np.union1d(spread_rows(len(self.cells), SAMPLE), failed[:_RETRIES])
         with progress("Measuring the screening error", self.top) as bar:
@@ -71,25 +64,17 @@ class Screened:
                 self._promote(rows)
                 bar.update()
 
-    def _solve(self, mesh: int, rows: Array, store: Checkpoints) -> None:
-        accuracy = self._accuracies[mesh]
-        found = self._valuation.value(self.cells[rows], self._goal, accuracy, store, main=mesh == 0)
-        self.solved[mesh, rows], self.mesh[rows] = np.transpose(list(found.values())), mesh
-
     def order(self, table: Table, name: str, rows: Array) -> Array:
         return merit_order(table, name, self.names.total, rows, self.habitat)
-
-    def agrees_with(self, leaders: Sequence[Finalist]) -> bool:
-        """Whether the confirming marches of these designs ended where the screening did."""
-        screened = self.estimates()[self.names.total]
-        totals = [(screened[one.row], one.outcomes[self.names.total]) for one in leaders]
-        return all(abs(a - b.value) <= _CONFIRMED * b.value + b.error for a, b in totals)
 
     def _promote(self, rows: Array) -> None:
         for mesh in reversed(range(self.top)):
             if len(moving := rows[self.mesh[rows] == mesh]):
                 self._rounds += 1
-                self._solve(mesh + 1, moving, self._store.within(f"round-{self._rounds}"))
+                store = self._store.within(f"round-{self._rounds}")
+                found = self.valuation.value(self.cells[moving], mesh + 1, store)
+                self.solved[mesh + 1, moving] = np.transpose(list(found.values()))
+                self.mesh[moving] = mesh + 1
 
     def values(self) -> Table:
         """Each design's outcome on its finest mesh."""
@@ -128,20 +113,22 @@ class Screened:
 
     def _contenders(self, name: str) -> Array:
         """The unrefined rows that could beat the best, the likeliest first."""
+        if not self.top:
+            return np.empty(0, dtype=np.int64)
         values, (best,), most = self.values(), self.best(name), self._most(name)
-        margin = 1e-9 * self.habitat if name == AREA else self.floor
+        margin = 1e-9 * self.habitat if name == AREA else self.negligible
         could = most > values[name][best] + margin
         total = self._most(self.names.total)
         if name == AREA:
             level = most >= values[name][best] - margin
-            could |= level & (total > values[self.names.total][best] + self.floor)
+            could |= level & (total > values[self.names.total][best] + self.negligible)
         rows = np.flatnonzero(could & (self.mesh < self.top))
         return self.order({self.names.total: total, name: most}, name, rows)
 
     def _refine(self, waiting: Callable[[], Array], label: str, effort: float) -> None:
         """Move up the rows that `waiting` names until there are none, or `effort` is spent: a
         number of solves on the scenario's mesh."""
-        sizes = np.array([one.triangles for one in self.evaluators], dtype=float)
+        sizes = np.array([len(mesh.unit) for mesh in self.valuation.meshes], dtype=float)
         with progress(label, 1) as bar:
             while len(rows := waiting()) and effort > 0:
                 bar.total = bar.n + len(rows)
@@ -160,7 +147,7 @@ class Screened:
         if name == AREA:
             equal = abs(values[name] - values[name][best]) <= 1e-9 * self.habitat
             near &= ~equal | (
-                values[self.names.total] >= values[self.names.total][best] - self.floor
+                values[self.names.total] >= values[self.names.total][best] - self.negligible
             )
         return int(near[self.refined].sum()) - 1
 
@@ -170,7 +157,8 @@ class Screened:
 
         def waiting() -> Array:
             rows = self._contenders(name)
-            return rows[:0] if self.ties(name, self.floor) >= _PLATEAU else rows
+            on_plateau = len(rows) and self.ties(name, self.negligible) >= _PLATEAU
+            return rows[:0] if on_plateau else rows
 
         self._refine(waiting, f"Refining for {name}", effort)
         return not len(self._contenders(name))
@@ -179,9 +167,11 @@ class Screened:
         """The values, with each coarse mesh's amounts of the focal species scaled by the median
         ratio that the sample showed between the scenario's mesh and that one."""
         values = self.values()
+        if not self.top:
+            return values
         for name in (self.names.total, self.names.outside):
             sample = self.solved[:, spread_rows(len(self.cells), SAMPLE), self._columns[name]]
-            sample = sample[:, (sample > self.floor).all(axis=0)]
+            sample = sample[:, (sample > self.negligible).all(axis=0)]
             if sample.size:
                 values[name] = values[name] * np.median(sample[-1] / sample, axis=1)[self.mesh]
         return values
@@ -203,7 +193,7 @@ class Screened:
             rows = self.order(values, AREA, rows)
             totals = values[self.names.total][rows]
             before = np.fmax.accumulate(np.append(-np.inf, totals[:-1]))
-            return rows[totals > before + self.floor][::-1]
+            return rows[totals > before + self.negligible][::-1]
 
         def waiting() -> Array:
             """First those that seem to be on it, and then those that could be."""

@@ -59,7 +59,9 @@ def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
         panel.add_collection(
             paths(reserve, facecolors="none", edgecolors=style.RED, linewidths=2, hatch="//")
         )
-        for cell in cells if len(cells) <= 12 else ():
+        if len(cells) > 12:  # Their ids would hide the map.
+            continue
+        for cell in cells:
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
             x, y = shapes[int(places_of(result, cell))].representative_point().coords[0]
             panel.text(x, y, str(cell), ha="center", va="center", fontsize=7, bbox=box)

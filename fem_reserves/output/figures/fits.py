@@ -13,7 +13,7 @@ _SIDES = ((False, "outside", style.ORANGE), (True, "on reserved ground", style.B
 
 
 def _title(result: FitData, survey: int) -> str:
-    return f"surveys[{survey}]" * (len(result.scenario.surveys) > 1)
+    return f"surveys[{survey}]" if len(result.scenario.surveys) > 1 else ""
 
 
 def series(result: FitData) -> Figure:

@@ -58,12 +58,13 @@ def plan(result: DesignData) -> Figure:
             paths(shapes, facecolors="none", edgecolors="white", linewidths=0.6)
         )
     added = np.flatnonzero(status == "added")
-    for row in added if len(added) <= 12 and len(shapes) <= _OUTLINED else ():
-        x, y = shapes[row].representative_point().coords[0]
-        name = str(result.tables["units"]["unit"][row])
-        figure.axes[0].text(
-            x, y, name, color="white", size=9, weight="bold", ha="center", va="center"
-        )
+    if len(added) <= 12 and len(shapes) <= _OUTLINED:
+        for row in added:
+            x, y = shapes[row].representative_point().coords[0]
+            name = str(result.tables["units"]["unit"][row])
+            figure.axes[0].text(
+                x, y, name, color="white", size=9, weight="bold", ha="center", va="center"
+            )
     figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_reserves.analysis.bifurcations import Family, separatrix
-from fem_reserves.model.reduced import Reduced
 from fem_reserves.output.data import OdeData
 from fem_reserves.output.figures import style
 from fem_reserves.runtime.arrays import rows_of, select
+from fem_reserves.thesis.bifurcations import Family, separatrix
+from fem_reserves.thesis.reduced import Reduced
 
 
 def _family(result: OdeData) -> Family:

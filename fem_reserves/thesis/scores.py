@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.scenario.landscape import Landscape
 
 RINGS = 6
 RING_WIDTH = 2
@@ -22,14 +23,19 @@ def in_batches(
     return np.concatenate([function(space, cells[k : k + rows]) for k in starts])
 
 
-def growth(space: DesignSpace, cells: Array) -> Array:
-    """Summed in order of size, so that equal designs score equally to the last bit."""
-    return np.sort(space.growth[cells], axis=1).sum(axis=1)
+def unit_growth(landscape: Landscape, space: DesignSpace) -> Array:
+    """Stage I: the prey in each unit after one unit of time, under u′ = r u (1 − u/K)."""
+    reserve, units, initial = landscape.model.parameters[1], space.units, space.density
+    rate, capacity = (units.average(reserve[f"prey.{key}"]) for key in ("rate", "capacity"))
+    decay = np.exp(-np.minimum(rate, 700.0))
+    with np.errstate(invalid="ignore"):
+        grown = initial * capacity / (initial + (capacity - initial) * decay)
+    return np.nan_to_num(units.areas * grown)
 
 
 def shape(space: DesignSpace, cells: Array) -> Array:
     """Twice the length of edge that the units share, in sides."""
-    return _contacts(space, cells).sum(axis=(1, 2)).round(6)
+    return space.contacts(cells).sum(axis=(1, 2)).round(6)
 
 
 def position(space: DesignSpace, cells: Array) -> Array:
@@ -59,19 +65,6 @@ def cost(space: DesignSpace, cells: Array) -> Array:
     return price[cells].sum(axis=1)
 
 
-def pieces(space: DesignSpace, cells: Array) -> Array:
-    """How many connected reserves each design is. All that exists already counts as one."""
-    own, joined = np.arange(cells.shape[1], dtype=np.int16), space.joined[cells]
-    linked = (_contacts(space, cells) > 0) | (joined[:, :, None] & joined[:, None, :])
-    label, apart = np.broadcast_to(own, cells.shape), space.joined.any() & ~joined.any(axis=1)
-    while True:
-        lowest = np.where(linked, label[:, None, :], label[:, :, None]).min(axis=2)
-        lowest = np.take_along_axis(lowest, lowest, axis=1)
-        if (lowest == label).all():
-            return (label == own).sum(axis=1) + apart
-        label = lowest
-
-
 def violation(space: DesignSpace, cells: Array) -> Array:
     """0 where a design keeps the budget and any contiguity; larger the further it is from that."""
     rules, excess = space.rules, np.zeros(len(cells))
@@ -79,18 +72,25 @@ def violation(space: DesignSpace, cells: Array) -> Array:
         over = cost(space, cells) - spendable(rules.budget)
         excess += np.maximum(over, 0) / max(space.cost[space.usable].mean(), 1e-300)
     if rules.contiguous:
-        excess += pieces(space, cells) - 1
+        excess += space.pieces(cells) - 1
     return excess
 
 
-def scored(space: DesignSpace, cells: Array) -> Table:
-    """The rows of `designs.csv`."""
-    scores = [growth, shape, position, *([cost] if space.rules.budget is not None else [])]
-    table = {"cells": cells} | {f.__name__: in_batches(f, space, cells) for f in scores}
+def pieces(space: DesignSpace, cells: Array) -> Array:
+    return in_batches(DesignSpace.pieces, space, cells)
+
+
+def scored(space: DesignSpace, growths: Array, cells: Array) -> Table:
+    """The rows of `designs.csv`, given each unit's growth."""
+
+    def growth(_: DesignSpace, rows: Array) -> Array:
+        """Summed in order of size, so that equal designs score equally to the last bit."""
+        return np.sort(growths[rows], axis=1).sum(axis=1)
+
+    scores = {"growth": growth, "shape": shape, "position": position}
+    table = {"cells": cells} | {name: in_batches(f, space, cells) for name, f in scores.items()}
+    if space.rules.budget is not None:
+        table["cost"] = in_batches(cost, space, cells)
     if space.units.lattice is not None:
         table["shape"] = table["shape"].astype(np.int32)
     return table
-
-
-def _contacts(space: DesignSpace, cells: Array) -> Array:
-    return space.units.contact_between(cells[:, :, None], cells[:, None, :])

@@ -10,8 +10,11 @@ from typing import Self
 import numpy as np
 
 from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.design.equations import SharedEquations
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fields import Fields, probe
+from fem_reserves.solvers.longrun.direct import GENTLER, stable_state
 
 SINGLES_BYTES = 1e8
 """The most memory that the states of the units alone may take."""
@@ -20,12 +23,12 @@ SINGLES_BYTES = 1e8
 @dataclass(frozen=True, eq=False)
 class Start:
     """`densities` are the typical ones in each role, and `rate` is that of a typical approach to a
-    steady state. The direct solve stops when its relative change is `precision`; what is left is
+    steady state. The direct solve stops when its relative change is `tolerance`; what is left is
     far smaller. `singles`, if known, are the steady states with no unit and with each one alone."""
 
     densities: Array
     rate: float
-    precision: float
+    tolerance: float
     singles: Array | None = None
 
     @property
@@ -43,6 +46,33 @@ class Start:
         # Units that lie apart hardly affect each other, so the changes that they make add up.
         summed = self.singles[places].sum(axis=1) - (places.shape[1] - 1) * self.singles[0]
         return np.where(roles[..., None] == 1, typical, _unless_depleted(summed, typical))
+
+    def guesses_on(self, equations: SharedEquations, designs: Array) -> Array:
+        """The same, given rows of units."""
+        found = self.guesses(equations.places(designs), roles_of(equations, designs))
+        return np.ascontiguousarray(found)
+
+    def guess_for(
+        self, equations: SharedEquations, cells: Array, discrete: DiscreteProblem
+    ) -> Array:
+        """One design's, as a vector of the unknowns of its `discrete` problem."""
+        guess, nodes = np.empty(discrete.size), discrete.nodes
+        guess[nodes.dofs[:, nodes.cells]] = self.guesses_on(equations, cells[None])[0]
+        return guess
+
+    def solve(
+        self, equations: SharedEquations, cells: Array, discrete: DiscreteProblem
+    ) -> Array | None:
+        """One design's stable steady state, or None if it needs a march."""
+        guess = self.guess_for(equations, cells, discrete)
+        state = stable_state(discrete, guess, self.span, self.tolerance, self.rate)
+        if state is not None:
+            return state
+        # The guess itself may lack a population, so each species is raised to at least its mean.
+        shares, species = discrete.nodes.shares, discrete.nodes.species
+        means = np.bincount(species, shares * guess) / np.bincount(species, shares)
+        guess = np.maximum(guess, means[species])
+        return stable_state(discrete, guess, self.span / GENTLER, self.tolerance, self.rate)
 
     def superposing(self, singles: Array, unit: Array) -> Self:
         """`unit` has the place of each triangle's unit among the `singles`."""
@@ -62,6 +92,11 @@ class Start:
         return replace(self, densities=densities, singles=singles)
 
 
+def roles_of(equations: SharedEquations, designs: Array) -> Array:
+    regions = equations.regions(designs)
+    return (regions > 0).astype(np.int64) + (regions > len(equations.usable))
+
+
 def _unless_depleted(guess: Array, usual: Array) -> Array:
     """Two units together may hold a population that neither holds alone. A solve that started
     without it, or under its Allee threshold, would never find it."""
@@ -77,7 +112,7 @@ def typical_start(states: Array, roles: Array, rate: float) -> Start:
         median = np.ma.median(np.ma.array(states, mask=others), axis=0)
         overall = median.mean(axis=(1, 2), keepdims=True).filled(0.0)
         densities.append(np.where(np.ma.getmaskarray(median), overall, median.data))
-    return Start(np.array(densities), rate, precision=1e-3)
+    return Start(np.array(densities), rate, tolerance=1e-3)
 
 
 def moved(start: Start, old: CommonMesh, new: CommonMesh) -> Start:
@@ -97,4 +132,4 @@ def moved(start: Start, old: CommonMesh, new: CommonMesh) -> Start:
     if singles is not None:
         fits = singles.nbytes * len(new.unit) / len(old.unit) <= SINGLES_BYTES
         singles = interpolated(singles) if fits else None
-    return Start(interpolated(start.densities), start.rate, precision=1e-5, singles=singles)
+    return Start(interpolated(start.densities), start.rate, tolerance=1e-5, singles=singles)

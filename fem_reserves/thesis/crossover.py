@@ -1,6 +1,6 @@
 """One large reserve against several small ones, as the fence grows leakier."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,37 +8,55 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from fem_reserves.design import scores
-from fem_reserves.design.outcomes import rank_correlation
-from fem_reserves.design.ranking import Ranking
-from fem_reserves.design.selection import spread_rows, top
-from fem_reserves.design.verdict import Crossover
+from fem_reserves.design.selection import rank_correlation, sample_of, spread_rows, top
+from fem_reserves.design.valuation import Valuation
 from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.feedback import Severity, note, progress
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.thesis import scores
+from fem_reserves.thesis.ranking import Ranking
 
 _CORRELATED = 128
 """The designs over which shape is correlated with the value, unless the pools are far smaller."""
 
 
-class Trial(NamedTuple):
-    """How to try designs at another γ. `solve` takes that γ, its ratio to the scenario's, and the
-    designs. `pool` designs of each kind are spread evenly, and as many are its leaders. Values
-    within `noise` tie, and a crossover is found to the relative `precision`."""
+@dataclass(frozen=True, eq=False)
+class Crossover:
+    """Connected against dispersed designs over γ. `best` and `mean` are where the connected
+    overtake the others, and `leads` is the sign of their best's lead at each γ, or 0 for a tie."""
 
-    solve: Callable[[float, float, Array], Array]
+    table: Table
+    best: float | None
+    mean: float | None
+    designs: int
+    leads: Array
+
+
+class Trial(NamedTuple):
+    """How to try designs at another γ, on one `mesh` of a valuation. Of each kind, `pool` designs
+    are spread evenly, and as many more are its leaders. Values within `noise` tie, and a crossover
+    is found to the relative `precision`."""
+
+    mesh: int
     pool: int
     noise: float
     precision: float
 
 
 def gamma_sweep(
-    scenario: Scenario, ranking: Ranking, merit: Array, trial: Trial
+    scenario: Scenario,
+    valuation: Valuation,
+    ranking: Ranking,
+    merit: Array,
+    trial: Trial,
+    store: Checkpoints,
 ) -> Crossover | None:
-    """Every gamma of every fence of the prey is scaled alike."""
+    """Every gamma of every fence of the prey is scaled alike. `merit` is each design's value at
+    the scenario's own γ."""
     designs = ranking.designs
     cells, own = designs["cells"], scenario.prey.fence.gamma_out
-    pieces = scores.in_batches(scores.pieces, ranking.space, cells)
+    pieces = scores.pieces(ranking.space, cells)
     kinds = {
         "connected": np.flatnonzero(pieces == 1),
         "dispersed": np.flatnonzero(pieces == pieces.max()),
@@ -49,6 +67,7 @@ def gamma_sweep(
         note(
             "There is no sweep over γ: the fence is open, or prey.fence.gamma_out is 0.",
             Severity.RECORD,
+            code="no-gamma-sweep",
         )
         return None
     if not min(scenario.sweep.gammas) <= own <= max(scenario.sweep.gammas):
@@ -56,6 +75,7 @@ def gamma_sweep(
             f"sweep.gammas does not span the scenario's own γ of {own:g}, so the sweep over γ may "
             "say little about it. γ is per unit of length; list values on both sides of yours.",
             Severity.RECORD,
+            code="gammas-off-range",
         )
     count = scenario.sweep.gamma_designs or trial.pool
     typical = {kind: rows[spread_rows(len(rows), count)] for kind, rows in kinds.items()}
@@ -66,7 +86,9 @@ def gamma_sweep(
     @cache
     def at(gamma: float) -> dict[str, float]:
         values = np.full(len(cells), np.nan)
-        values[pool] = trial.solve(gamma, gamma / own, cells[pool])
+        leaky = valuation.leakier(gamma / own, sample_of(cells[pool], 8))
+        saved = store.within(f"{gamma!r}-of-{count}")
+        values[pool] = leaky.value(cells[pool], trial.mesh, saved)[valuation.goal.outcome]
         row = {"gamma": gamma}
         for kind, rows in kinds.items():
             row[f"best_{kind}"] = float(np.fmax.reduce(values[rows]))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fem_reserves.design.ranking import rank_designs
 from fem_reserves.runtime.arrays import Table, stack
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.thesis.ranking import rank_designs
 
 
 def ensemble_seeds(scenario: Scenario) -> range:

@@ -1,27 +1,29 @@
-"""A seeded local search, for when designs are too many to enumerate. It proves nothing."""
+"""Choosing which designs to score, when they are too many: a local search by swapping units."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fem_reserves.design import scores
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import progress
+from fem_reserves.thesis import scores
 
 NEIGHBOURS = 4_000
 """The most moves that one step looks at."""
 _KEPT_PER_STEP = 30
 
 
-def search(space: DesignSpace, merit: Callable[[Array], Array], restarts: int, seed: int) -> Array:
-    """The better feasible designs that were met, in lexicographic order.
+def swap_search(
+    space: DesignSpace, merit: Callable[[Array], Array], restarts: int, seed: int
+) -> Array:
+    """The better feasible designs that were seen, in lexicographic order.
 
     From each start it takes the best swap of one unit for another until none helps. A design
     that breaks the constraints is first moved towards them.
     """
     random = np.random.Generator(np.random.PCG64(seed))
-    met: list[Array] = [np.zeros((0, space.size), dtype=space.place_type)]
+    seen: list[Array] = [np.zeros((0, space.size), dtype=space.place_type)]
     with progress("Searching", restarts) as bar:
         for restart in range(restarts):
             picked, standing = _start(space, random, clumped=restart % 2 == 0), (np.inf, np.inf)
@@ -33,13 +35,13 @@ def search(space: DesignSpace, merit: Callable[[Array], Array], restarts: int, s
                 if (feasible := excess == 0).any():
                     loss[feasible] = np.nan_to_num(-merit(cells[feasible]), nan=np.inf)
                 order = np.lexsort((loss, excess))[: max(_KEPT_PER_STEP, space.rules.portfolio)]
-                met.append(cells[order[feasible[order]]])
+                seen.append(cells[order[feasible[order]]])
                 best = order[0]
                 if not (excess[best], loss[best]) < standing:
                     break
                 picked, standing = moves[best], (excess[best], loss[best])
             bar.update()
-    return np.unique(np.vstack(met), axis=0)
+    return np.unique(np.vstack(seen), axis=0)
 
 
 def _start(space: DesignSpace, random: np.random.Generator, clumped: bool) -> Array:

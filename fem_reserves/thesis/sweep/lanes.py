@@ -1,50 +1,23 @@
-"""The thesis's spillover: the prey outside the reserves at `design.horizon`, without predators.
+"""The spillover of several designs at once, one in each lane of the processor's vectors."""
 
-`Lanes` computes it for several designs at once, one in each lane of the processor's vectors.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fem_reserves.design.sweep import kernels
-from fem_reserves.design.sweep.shared_mesh import SharedMesh
+from fem_reserves.design.equations import without_history
+from fem_reserves.model.support import Process, unsupported
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import WIDTH
-from fem_reserves.runtime.errors import ComputationError, InstallationError
-from fem_reserves.runtime.feedback import quiet
 from fem_reserves.scenario.landscape import Landscape
-from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.sparse.lu import aligned
+from fem_reserves.thesis.sweep import kernels
+from fem_reserves.thesis.sweep.shared_mesh import SharedMesh
 
-OUTCOMES = ("prey_outside", "recovered_area")
 STEP_ERROR = (0.0015, 0.002)
 """The time error that a sweep allows: relative in the prey, and as a part of the habitat."""
 _MOST_STAGES = 3_000
 """Past this many for one design, implicit steps are the faster."""
-
-
-def stage_two(landscape: Landscape, cells: Sequence[int], all_species: bool = False) -> Problem:
-    """The problem whose last totals are a design's outcome. It has no history: every reserve is
-    there from t = 0."""
-    problem = landscape.problem(replace(landscape.design_layout(cells), since=(), grounds=()))
-    horizon = landscape.scenario.design.horizon
-    problem = problem.retimed(start=0.0, from_steady=False, end=horizon, save_every=horizon)
-    return problem if all_species else problem.focal_alone()
-
-
-def outcome_of(problem: Problem) -> Array:
-    try:
-        with quiet():
-            solution = solve_fem(problem)
-    except InstallationError:
-        raise
-    except ComputationError:
-        return np.full(2, np.nan)
-    return np.array([np.nan if solution.failure else solution.final(name) for name in OUTCOMES])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,19 +68,13 @@ class Lanes:
         return np.where(sound[:, None], np.column_stack([prey, area]), np.nan)
 
 
-def lanes_for(
-    landscape: Landscape, usable: Array, shared: SharedMesh, sample: Array, leak: float
-) -> Lanes | None:
+def lanes_for(landscape: Landscape, shared: SharedMesh, sample: Array, leak: float) -> Lanes | None:
     """With as few steps as keep a sample of designs within `STEP_ERROR`, or None if the problem is
     too stiff for them, or has more than diffusion and local reactions. Every gamma is multiplied by
     `leak`."""
-    problem = stage_two(landscape, usable[:1].tolist())
-    if (
-        problem.model.drifts
-        or problem.model.prefers
-        or problem.model.openness != 0
-        or problem.species[0].harvest_displaced
-    ):
+    usable = shared.common.usable
+    problem = without_history(landscape, usable[:1].tolist(), focal_alone=True)
+    if unsupported(problem.model, {Process.DIFFUSION}):
         return None
     model, radius = shared.with_fences([law.leakier(leak) for law in shared.fences])
     lanes = Lanes(

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
 from fem_reserves.design.common_mesh import CommonMesh
-from fem_reserves.design.sweep.kernels import ROW, SweepModel
 from fem_reserves.geometry.mesh import components, following
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.reaction import Reaction
@@ -15,14 +14,15 @@ from fem_reserves.solvers.averaging import side_means
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.eigenvalues import nearest
 from fem_reserves.solvers.fem.space import basis_on, by_cell
+from fem_reserves.thesis.sweep.kernels import ROW, SweepModel
 
 
 class SharedMesh:
-    """Piece k is unit `usable[k]`. Then come the reserves that exist, one piece for each kind of
-    fence, and last the rest. `fences` has the prey's for each piece but that."""
+    """Piece k is unit `common.usable[k]`. Then come the reserves that exist, one piece for each
+    kind of fence, and last the rest. `fences` has the prey's for each piece but that."""
 
-    def __init__(self, landscape: Landscape, usable: Array, common: CommonMesh) -> None:
-        self.common = common
+    def __init__(self, landscape: Landscape, common: CommonMesh) -> None:
+        self.common, usable = common, common.usable
         laws = [
             landscape.fence(landscape.scenario.names.focal, reserve) for reserve in common.reserves
         ]
@@ -54,11 +54,6 @@ class SharedMesh:
         unit = by_cell(forms.diffusion, basis_on(mesh), D=1.0)
         self._stiffness = [self._assembled(unit * d[:, None, None]) for d in (*D, np.maximum(*D))]
         self._rows = self._padded_rows()
-
-    @property
-    def initial_prey(self) -> float:
-        """With no reserve or with nothing else, whichever has more."""
-        return float((self._initial @ self._mass).max())
 
     def _number_nodes(self, corners: Array) -> None:
         """By piece; lone nodes before copies; then by degree, which makes branches predictable."""

@@ -1,0 +1,139 @@
+"""A plan's answer, in sentences."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_reserves.commands.wording import against, assumption, baseline_name, fence_of, state_of
+from fem_reserves.design.plan import Plan
+from fem_reserves.design.planner import Planner
+from fem_reserves.design.space import DesignSpace
+from fem_reserves.output.phrases import (
+    column_name,
+    design_name,
+    rounded,
+    with_error,
+)
+from fem_reserves.runtime.feedback import note
+from fem_reserves.scenario.landscape import Landscape
+
+
+def answer(planner: Planner, plan: Plan) -> list[str]:
+    goal, best = plan.goal, plan.best
+    value = best.outcomes[goal.name]
+    assumed = assumption(fence_in(planner.landscape, plan), planner.landscape.scenario.names.focal)
+    count, exhaustive = plan.explored.count, plan.explored.exhaustive
+    scope = "every design" if exhaustive else f"all {count:,} designs that were tried"
+    if plan.shortfall(best):
+        tried = "" if exhaustive else f" of the {count:,} that were tried"
+        return [
+            f"No design{tried} keeps design.at_least, so none is recommended. The nearest is "
+            f"{_choice(plan)}.",
+            *_constraints(planner, plan),
+            f"With it, {goal} is {with_error(*value)}.",
+            "Lower design.at_least, or allow other designs.",
+            assumed,
+        ]
+    if plan.dies_out:
+        everything = planner.solver.solve(
+            planner.proposer.whole(np.ones(len(plan.space.free), bool))
+        )
+        remedy = "It would do so even if every candidate were bought, so no budget helps."
+        if everything.densities[:1].any():
+            remedy = "It would persist if every candidate were bought, so a larger budget may do."
+        fate = f"The {plan.space.focal} dies out in the long run, under {scope}"
+        return [f"{fate}, so none is recommended.", remedy, assumed]
+    among = f"of {count:,}" if plan.explored.proven else "found (not proven best)"
+    sentences = [
+        f"The best choice {among} is {_choice(plan)}. With it, {goal} is "
+        f"{with_error(*value)}{state_of(best, goal)}.",
+        _gain(plan),
+        *(_barred(planner, plan) or _constraints(planner, plan)),
+    ]
+    if best.persists is False:
+        sentences.append(f"The {plan.space.focal} dies out in the long run with it.")
+    sentences.append(assumed)
+    if not exhaustive:
+        sentences.append(
+            f"A search solved {count:,} designs. Others may be as good: marginal_value shows "
+            "which units matter, and which could be swapped."
+        )
+    elif tied := plan.tied:
+        sentences.append(
+            f"At least {len(tied)} more, listed in leaders.csv, differ from it by less than the "
+            "numerical error."
+        )
+    return sentences
+
+
+def unfinished_answer(planner: Planner, plan: Plan, cause: str) -> list[str]:
+    goal, best = plan.goal, plan.best
+    value, error = best.outcomes[goal.name]
+    sentences = [f"{cause}, so this is not final. The best so far is {_choice(plan)}."]
+    if not plan.confirmed:
+        sentences[0] += f" With it, {goal} is about {rounded(value)}. That is not confirmed."
+    else:
+        sentences[0] += (
+            f" With it, {goal} is {with_error(value, error)}, confirmed on its own mesh."
+        )
+        sentences += [_gain(plan), *_constraints(planner, plan)]
+    sentences.append("With the same --out, the same command goes on from here.")
+    return sentences
+
+
+def _gain(plan: Plan) -> str:
+    own, other = plan.value(plan.best), plan.value(plan.baseline)
+    return f"That is {against(own, other, baseline_name(plan.space), plan.goal.is_outcome)}."
+
+
+def _constraints(planner: Planner, plan: Plan) -> list[str]:
+    """How the first of the leaders stands to each of `design.at_least`."""
+    sentences, names = [], planner.landscape.scenario.names
+    for name, part in plan.goal.at_least:
+        own, other = (one.outcomes[name] for one in (plan.best, plan.baseline))
+        now, what = baseline_name(plan.space), column_name(name, names)
+        if not other.value > other.error:
+            note(
+                f"design.at_least.{name} asks for nothing, since that is next to 0 with {now}.",
+                code="empty-constraint",
+                subject=name,
+            )
+            continue
+        sentences.append(
+            f"The {what} is {with_error(*own)}, or {own.value / other.value:.1%} of that with "
+            f"{now}. design.at_least asks for {rounded(100 * part)}%."
+        )
+    return sentences
+
+
+def _barred(planner: Planner, plan: Plan) -> list[str]:
+    """If adding nothing is best only because of the constraints, the design that comes nearest."""
+    if plan.best.cells != plan.baseline.cells or (cells := planner.nearest_gain()) is None:
+        return []
+    nearest = replace(plan, leaders=planner.confirmation.all([cells], "Confirming the nearest"))
+    opening = (
+        f"No addition was found that keeps design.at_least. The nearest is {_choice(nearest)}."
+    )
+    return [" ".join([opening, *_constraints(planner, nearest)])]
+
+
+def any_unit(space: DesignSpace) -> int:
+    """A unit that a design could hold."""
+    return int((space.free if len(space.free) else space.locked)[0])
+
+
+def _choice(plan: Plan) -> str:
+    space, cells = plan.space, plan.best.cells
+    if not len(added := np.setdiff1d(cells, space.existing)):
+        return "to add nothing"
+    budget = f" out of {rounded(space.rules.budget, 12)}" if space.rules.budget is not None else ""
+    name = design_name(space.units.numbers(added))
+    cost = f"at a cost of {rounded(space.price(cells), 6)}{budget}"
+    if space.rules.fence_cost:
+        cost += f", {rounded(space.fence_price(added))} of it for fence"
+    return f"to add {name}, {cost}" if space.rules.add else f"{name}, {cost}"
+
+
+def fence_in(landscape: Landscape, plan: Plan) -> str:
+    reserves = landscape.design_layout([*plan.best.cells, any_unit(plan.space)]).reserves
+    return fence_of([landscape.fence(plan.space.focal, reserve) for reserve in reserves])

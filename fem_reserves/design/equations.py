@@ -1,0 +1,151 @@
+"""The discrete equations of every design, on one mesh that all designs share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.design.goals import NEGLIGIBLE
+from fem_reserves.geometry.mesh import components
+from fem_reserves.model.outcomes import Names
+from fem_reserves.model.viability import local_equilibrium
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fem.coefficients import (
+    Kinetics,
+    Laws,
+    MeshCoefficients,
+    laws_of,
+    mesh_coefficients,
+)
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+
+_EXTINCT = 1e-3
+"""A species has died out where it has less than this part of its stock."""
+
+
+def without_history(landscape: Landscape, cells: Sequence[int], focal_alone: bool) -> Problem:
+    """A design's problem from t = 0 to `design.horizon`, with every reserve open from the start."""
+    problem = landscape.problem(replace(landscape.design_layout(cells), since=(), grounds=()))
+    horizon = landscape.scenario.design.horizon
+    problem = problem.retimed(start=0.0, from_steady=False, end=horizon, save_every=horizon)
+    return problem.focal_alone() if focal_alone else problem
+
+
+@dataclass(frozen=True, eq=False)
+class SharedEquations:
+    """The coefficients on both sides of the fence, so that a design only has to say which
+    triangles are reserved. It holds no file, so it can be sent to a cluster.
+
+    `usable` are the units that the mesh follows. `unit` and `existing` are those of `CommonMesh`.
+    """
+
+    mesh_data: MeshCoefficients
+    kinetics: Kinetics
+    laws: Laws
+    usable: Array
+    unit: Array
+    existing: Array
+
+    @classmethod
+    def of(cls, landscape: Landscape, common: CommonMesh, focal_alone: bool) -> Self:
+        problem = without_history(landscape, common.usable[:1].tolist(), focal_alone)
+        mesh_data, kinetics = mesh_coefficients(common.mesh, problem.model, problem.rough)
+        fences = [
+            [landscape.fence(species.name, reserve) for reserve in common.reserves]
+            for species in problem.species
+        ]
+        laws = laws_of(fences)
+        return cls(mesh_data, kinetics, laws, common.usable, common.unit, common.existing)
+
+    @property
+    def names(self) -> Names:
+        return self.kinetics.names
+
+    @property
+    def triangles(self) -> int:
+        return len(self.unit)
+
+    @property
+    def negligible(self) -> float:
+        """An amount of the focal species that is too small to mean anything."""
+        return NEGLIGIBLE * float((self.mesh_data.initial[:, 0] @ self.mesh_data.areas).max())
+
+    def leakier(self, ratio: float) -> Self:
+        """With every gamma of the focal species' fences multiplied."""
+        laws, scale = self.laws, np.ones((len(self.laws.open), 1))
+        scale[0] = ratio
+        laws = laws._replace(gamma_out=scale * laws.gamma_out, gamma_in=scale * laws.gamma_in)
+        return replace(self, laws=laws)
+
+    def unfenced(self) -> Self:
+        """With every fence open to the focal species."""
+        opened = self.laws.open.copy()
+        opened[0] = 1
+        return replace(self, laws=self.laws._replace(open=opened))
+
+    def places(self, cells: Array) -> Array:
+        """The numbers that these units have in `unit`."""
+        return 1 + np.searchsorted(self.usable, cells)
+
+    def regions(self, designs: Array) -> Array:
+        """For each row of units, the reserve that each triangle is in, or 0."""
+        chosen = np.zeros((len(designs), len(self.usable) + 1), dtype=bool)
+        np.put_along_axis(chosen, self.places(designs), True, axis=1)
+        return np.ascontiguousarray(np.where(chosen[:, self.unit], self.unit, self.existing))
+
+    def region(self, chosen: Array) -> Array:
+        """The same for one design, given as a mask of the units."""
+        return self.regions(np.flatnonzero(chosen)[None])[0]
+
+    def discrete(self, cells: Array) -> DiscreteProblem:
+        region = self.regions(cells[None])[0]
+        return DiscreteProblem(self.mesh_data, self.kinetics, self.laws, region)
+
+    @cached_property
+    def stocks(self) -> Array:
+        """Densities from which to seek a steady state, as (outside or inside, species, triangles).
+
+        Outside they are the initial densities. In a reserve, a species that lasts has the density
+        to which its reactions alone would lead. So has a life stage that starts empty, on both
+        sides.
+        """
+        initial, reaction = self.mesh_data.initial, self.kinetics.reaction
+        start = np.where(initial > 0, initial, 0.1 * initial.max(axis=(0, 2))[:, None])
+        ends = np.array(
+            [
+                local_equilibrium(reaction, *side)
+                for side in zip(self.mesh_data.reaction, start, strict=True)
+            ]
+        )
+        taken = (ends > _EXTINCT * start) & (np.array([False, True])[:, None, None] | (start == 0))
+        return np.where(taken, ends, initial)
+
+    @property
+    def capacity(self) -> Array:
+        """How much of the focal species each triangle could hold as a reserve, or 0 if it is one
+        already."""
+        return self.stocks[1, 0] * self.mesh_data.areas * (self.existing == 0)
+
+    def stocked(self, inside: Array, among: Array | slice = slice(None)) -> Array:
+        """The stocks of the triangles `among`, each for the side of the fence that it is on."""
+        return np.where(inside, self.stocks[1][:, among], self.stocks[0][:, among])
+
+    def restocked(self, before: Array, inside: Array, renewed: Array, among: Array) -> Array:
+        """The densities `before`, with stocks for each species and triangle that is `renewed`."""
+        return np.where(renewed[..., None], self.stocked(inside, among)[..., None], before)
+
+    def emptied(self, chosen: Array, densities: Array) -> tuple[Array, Array]:
+        """Each triangle's connected region, and where a species has died out in the whole of one.
+        After a change it may live there, but a solve that starts with none would find none."""
+        inside, facing = self.region(chosen) > 0, self.mesh_data.facing
+        (sides,) = np.nonzero(facing >= 0)
+        first, second = sides // 3, facing[sides] // 3
+        same = inside[first] == inside[second]
+        part = components(len(inside), first[same], second[same])
+        alive = densities[..., 0] > _EXTINCT * self.stocked(inside)
+        return part, np.array([np.bincount(part, own)[part] == 0 for own in alive])

@@ -1,0 +1,123 @@
+"""Marching a design through time on a shared mesh, from the initial data.
+
+A march always gives the goal's value, but takes far longer than a direct solve for a steady state.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.design.equations import SharedEquations
+from fem_reserves.design.goals import Goal
+from fem_reserves.model.viability import founders_matter
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras, past_densities
+from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.settling import Settled, settle
+from fem_reserves.solvers.solution import Stopped
+
+_MOST_STEPS = 3_000
+"""After this many, a march to the long run gives its means so far."""
+
+
+class Calendar(NamedTuple):
+    """For a goal at the time `end`: when each triangle opens as a chosen unit, and when as a
+    reserve that exists. `start` and `from_steady` are the keys of `[time]`."""
+
+    start: float
+    end: float
+    units: Array
+    existing: Array
+    from_steady: bool
+
+    @classmethod
+    def of(cls, landscape: Landscape, common: CommonMesh, goal: Goal) -> Self | None:
+        """None for a goal in the long run."""
+        if goal.time is None:
+            return None
+        if goal.focal_alone or not landscape.scenario.has_history:
+            always = np.full(len(common.unit), -np.inf)
+            return cls(0.0, goal.time, always, always, from_steady=False)
+        time = landscape.scenario.time
+        units = np.append(np.inf, landscape.unit_openings(common.usable.tolist()))[common.unit]
+        existing = landscape.design_layout([]).opening(common.mesh.centroids)
+        return cls(time.start, goal.time, units, existing, time.from_steady)
+
+
+class End(NamedTuple):
+    """The last state, and its measures or their means over a cycle. A failure gives NaN."""
+
+    state: Array
+    means: Array
+    steady: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Marcher:
+    """Marches to the end of the `calendar` or, without one, to the long run."""
+
+    equations: SharedEquations
+    calendar: Calendar | None
+    tolerance: float
+
+    @classmethod
+    def of(cls, landscape: Landscape, common: CommonMesh, goal: Goal, tolerance: float) -> Self:
+        equations = SharedEquations.of(landscape, common, goal.focal_alone)
+        return cls(equations, Calendar.of(landscape, common, goal), tolerance)
+
+    def leakier(self, ratio: float) -> Self:
+        return replace(self, equations=self.equations.leakier(ratio))
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether no direct solve can replace the march: the goal is at a time, the model can blow
+        up, a reserve is stable both empty and full, or ground goes to whichever competitor holds
+        it first. In those cases a stable state says nothing of where the populations go."""
+        mesh_data, kinetics = self.equations.mesh_data, self.equations.kinetics
+        viability, initial = kinetics.viability, mesh_data.initial
+        if self.calendar is not None or viability.ceiling(initial.max()) < np.inf:
+            return True
+        return viability.has_strong_allee_effect or (
+            viability.has_competitors
+            and founders_matter(kinetics.reaction, mesh_data.reaction, initial.max(axis=(0, 2)))
+        )
+
+    def settled(self, discrete: DiscreteProblem, steps: int = _MOST_STEPS) -> Settled:
+        return settle(March(discrete, self.tolerance), steps=steps, ripples="ignored")
+
+    def end(self, discrete: DiscreteProblem) -> End:
+        if self.calendar is None:
+            found = self.settled(discrete)
+            return End(found.state, found.means, found.kind == "steady" and not found.neutral)
+        start, end, units, existing, _ = self.calendar
+        region = discrete.region
+        opens = np.minimum(existing, np.where(region == self.equations.unit, units, np.inf))
+        eras, longest_step = mesh_eras(region, opens, start), (end - start) / 12
+        march = HistoryMarch(self._coefficients, eras, self.tolerance, self._past, longest_step)
+        try:
+            state = march.reach(end)
+        except Stopped:
+            return End(discrete.initial, np.nan * discrete.measure(discrete.initial), steady=False)
+        means = march.model.measure(state)
+        if march.model.size != discrete.size:  # Some reserves have yet to open.
+            state = discrete.from_corners(march.model.at_corners(state))
+        return End(state, means, steady=False)
+
+    @property
+    def _coefficients(self) -> Equations:
+        return self.equations.mesh_data, self.equations.kinetics, self.equations.laws
+
+    @cached_property
+    def _past(self) -> Array | None:
+        """The densities of time.from_steady, which all designs share."""
+        if self.calendar is None or not self.calendar.from_steady:
+            return None
+        start, _, units, existing, _ = self.calendar
+        region = np.where(units < start, self.equations.unit, self.equations.existing)
+        opens = np.minimum(units, existing)
+        return past_densities(self._coefficients, region, opens, start, self.tolerance)

@@ -1,0 +1,1 @@
+"""The analyses that belong to the thesis's prey and predator, on top of the general tool."""
