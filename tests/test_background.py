@@ -58,19 +58,19 @@ def test_a_program_that_embeds_python_is_not_started_again(monkeypatch):
 
 WARM_THEN_WORK = """
 import gc, sys
-import numba, numpy as np
+import numba.extending, numpy as np
 from fem_reserves import load_scenario
 from fem_reserves.commands.study import warming
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.valuation import Accuracy, Valuation
-from fem_reserves.compiler.linking import Kernel
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.methods import SOLVERS
 
 def compiled():
-    kernels = [x for x in gc.get_objects() if type(x) is Kernel]
+    kernels = [x for x in gc.get_objects() if numba.extending.is_jitted(x)]
     solving = ("fem_reserves.solvers", "fem_reserves.design")
     ours = [x for x in kernels if x.py_func.__module__.startswith(solving)]
+    assert [x for x in ours if len(x.signatures) > 1] == [], "Each must have one signature."
     return {(x.py_func.__module__, x.__name__, str(s)) for x in ours for s in x.signatures}
 
 name, designs = sys.argv[1], np.array([[0, 1], [1, 4], [4, 8]])

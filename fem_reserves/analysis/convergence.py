@@ -24,10 +24,11 @@ ROUNDING = 1e-9
 
 
 class _Run(NamedTuple):
-    """`values` are those of `_quantities`, and `steps` the times that were reached."""
+    """`values` are those of `_quantities`, and `steps` and `switches` those of `Solution`."""
 
     values: Array
     steps: Array
+    switches: tuple[float, ...]
     step_count: int
     unknowns: int
 
@@ -43,13 +44,17 @@ def _is_known(quantity: str, problem: Problem) -> bool:
     return quantity.rpartition("_")[0] not in problem.names.absent
 
 
-def with_steps(problem: Problem, steps: Array, parts: int) -> Problem:
+def with_steps(problem: Problem, steps: Array, switches: tuple[float, ...], parts: int) -> Problem:
     """The problem with each of these steps cut into equal parts, and a tight Newton tolerance."""
     if problem.time.stepper == "semi-implicit":
         return problem.retimed(step=(problem.time.step or DEFAULT_STEP) / parts)
     count = len(steps) - 1
     schedule = np.interp(np.arange(count * parts + 1) / parts, np.arange(count + 1), steps)
-    return replace(problem.retimed(tolerance=problem.time.tolerance / 100), schedule=schedule)
+    return replace(
+        problem.retimed(tolerance=problem.time.tolerance / 100),
+        schedule=schedule,
+        switches=switches,
+    )
 
 
 def refine(
@@ -67,9 +72,9 @@ def refine(
     estimate_nodes(problem.layout, meshes[-1])
     own = _run(problem, store, "own")
     jobs = [
-        ("mesh", k, replace(with_steps(problem, own.steps, 1), resolution=resolution))
+        ("mesh", k, replace(with_steps(problem, own.steps, own.switches, 1), resolution=resolution))
         for k, resolution in enumerate(meshes)
-    ] + [("time", k, with_steps(problem, own.steps, 2**k)) for k in range(levels)]
+    ] + [("time", k, with_steps(problem, own.steps, own.switches, 2**k)) for k in range(levels)]
     jobs.sort(key=lambda job: -job[1])
 
     def run(job: tuple[str, int, Problem]) -> dict[str, str | float]:
@@ -86,7 +91,7 @@ def refine(
 
     rows = Executor(2).map(run, jobs, "Refining")
     runs = table_from_rows(sorted(rows, key=lambda row: (row["refinement"], row["level"])))
-    return _estimates(problem, own.values, runs), meaningful(runs, problem.threshold)
+    return _estimates(problem, own, runs), meaningful(runs, problem.threshold)
 
 
 def _run(problem: Problem, store: Checkpoints, name: str) -> _Run:
@@ -97,15 +102,26 @@ def _run(problem: Problem, store: Checkpoints, name: str) -> _Run:
         saved = {
             "values": np.array([solution.final(key) for key in _quantities(problem.names)]),
             "steps": np.zeros(0) if solution.steps is None else solution.steps,
+            "switches": np.array(solution.switches),
             "count": np.array(solution.statistics["steps"]),
             "unknowns": np.array(solution.statistics["unknowns"]),
         }
         store.save(name, saved)
-    return _Run(saved["values"], saved["steps"], int(saved["count"]), int(saved["unknowns"]))
+    return _Run(
+        saved["values"],
+        saved["steps"],
+        tuple(saved["switches"].tolist()),
+        int(saved["count"]),
+        int(saved["unknowns"]),
+    )
 
 
-def _estimates(problem: Problem, own: Array, runs: Table) -> Table:
-    formal = {"mesh": 2 * problem.degree, "time": 2 if problem.time.stepper == "adaptive" else 1}
+def _estimates(problem: Problem, run: _Run, runs: Table) -> Table:
+    adaptive, own = 4 if run.switches == (0,) else 2, run.values
+    formal = {
+        "mesh": 2 * problem.degree,
+        "time": adaptive if problem.time.stepper == "adaptive" else 1,
+    }
     rows, angle = [], widest_corner(problem.layout)
     for kind in formal:
         for quantity, value in zip(_quantities(problem.names), own, strict=True):

@@ -5,18 +5,18 @@ Each finds the other's machine code in the cache on disk.
 
 import numpy as np
 
-from fem_reserves.compiler.linking import interpreted
 from fem_reserves.design.budget.proposals import Proposer, Recipe
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.runtime.background import BackgroundTask
 from fem_reserves.runtime.compiled import is_cached
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
-from fem_reserves.solvers.fem import bdf2, newton
-from fem_reserves.solvers.fem.control import control_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import ritz_values
-from fem_reserves.solvers.sparse.symbolic import analyse
+from fem_reserves.solvers.longrun.direct import stable_state
+from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.sparse.fronts import eliminate
+from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
 
 
 def tiny_landscape() -> Landscape:
@@ -31,7 +31,7 @@ def load() -> None:
 
 
 def start_if_cold(searches: bool) -> None:
-    if not is_cached(newton.assemble):
+    if not is_cached(eliminate):
         BackgroundTask(solver, searches)
 
 
@@ -43,17 +43,12 @@ def annealing() -> None:
 
 def solver(searches: bool) -> None:
     """In the order of need. A search for a budget anneals before it marches."""
-    landscape = tiny_landscape()
-    with interpreted():  # The first process is compiling these.
-        model = DiscreteProblem.of(landscape.problem(landscape.design_layout([0])))
-        w, z, control = model.initial, model.no_directions(), control_of(model, 0.01, model.initial)
-        history, work = bdf2.start(model.nodes, control, w, z, 1.0)
-    entries = model.system.entries
-    analyse(entries.rows, entries.columns, model.nodes.first, model.mesh_data.children)
-    newton.iterate(model.system, w.copy(), z)
+    diagonal = SparseLU(Pattern(2, []), np.eye(2))
+    diagonal.solve_checked(np.ones(2), np.ones(2))
     if searches:
         annealing()
-    newton.solve_lagged(model.system, w.copy(), z)
-    bdf2.begin(model.nodes, model.system.stage, control, history, work, 1.0, 1.0, False)
-    newton.relax(model.system, w.copy(), z, 1.0, 1.0)
-    ritz_values(model, w, 1.0, 2, np.ones(model.size, dtype=bool))
+    landscape = tiny_landscape()  # By now the first process has compiled the set-up.
+    discrete = DiscreteProblem.of(landscape.problem(landscape.design_layout([0])))
+    ritz_values(discrete, discrete.initial, 1.0, 2, np.ones(discrete.size, dtype=bool))
+    stable_state(discrete, discrete.initial, 1.0, 1.0, 1.0)
+    March(discrete, 0.01).reach(0.1)

@@ -128,7 +128,7 @@ class Forward:
         with quiet():
             if not timed.all():
                 w, tangents = _steady(equations, self.mesh.region)
-                sampled = np.vstack([w, tangents.changes]) @ self._probe(tangents.model).T
+                sampled = np.vstack([w, tangents.changes]) @ self._probe(tangents.discrete).T
                 found[:, ~timed] = self._logarithms(sampled)[:, self._place[~timed]]
             if timed.any():
                 found[:, timed] = self._over_time(equations, timed)
@@ -146,7 +146,7 @@ class Forward:
         watch = _Watcher(equations[1:], changes, self._probe)
         longest = (times.max() - time.start) / _FEWEST_STEPS
         try:
-            HistoryMarch(equations[0], eras, time.tolerance, densities, longest, watch).reach(
+            HistoryMarch(equations[0], eras, time.tolerance, densities, longest, [watch]).reach(
                 times.max()
             )
         except Stopped as stopped:
@@ -195,8 +195,8 @@ class _Watcher:
         if march.time:
             self._tangents.follow(march)
         else:
-            self._begin(march.model)
-        scale = np.exp(-march.history.log_scale)[march.model.nodes.species]
+            self._begin(march.discrete)
+        scale = np.exp(-march.history.log_scale)[march.discrete.nodes.species]
         rows = march.state, *self._tangents.changes
         self.eras[-1][march.time] = np.array([self._reader @ (scale * row) for row in rows])
 
@@ -204,7 +204,7 @@ class _Watcher:
 def _past(equations: list[Equations], region: Array) -> tuple[Array, Array]:
     """The densities of time.from_steady and their changes, at the triangles' corners."""
     w, tangents = _steady(equations, region)
-    return tangents.model.at_corners(w), tangents.at_corners()
+    return tangents.discrete.at_corners(w), tangents.at_corners()
 
 
 def _steady(equations: list[Equations], region: Array) -> tuple[Array, Tangents]:

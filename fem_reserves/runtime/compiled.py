@@ -1,59 +1,48 @@
-"""How kernels are compiled, and a vector of eight doubles for them to compute with.
+"""Compiling with Numba, and keeping the machine code on disk."""
 
-Numba does not keep small fixed-size loops in registers, so `Lanes` maps straight to an LLVM
-vector. LLVM splits it into whatever the processor has: AVX-512, AVX2 or NEON.
-"""
-
+import ctypes
 import hashlib
 import operator
 import os
-import pickle
 import re
 import shutil
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite
+import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.ccallback import CFunc
-from numba.core.codegen import get_host_cpu_features
-from numba.core.runtime import rtsys
-from numba.extending import models, overload, register_jitable, register_model
+from numba.extending import is_jitted, models, overload, register_jitable, register_model
 
-from fem_reserves.compiler.linking import InnerCompiler, Kernel, KernelCompiler
 from fem_reserves.model import fence, harvest
+from fem_reserves.runtime.arrays import Array
 
-WIDTH = 8
-MANY_REGISTERS = "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features())
-"""Whether the processor holds 32 such vectors. With AVX2 or NEON it holds 8."""
+OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
+"""IEEE arithmetic, apart from fusing a·b + c."""
+PROCESSOR = os.environ.get("NUMBA_CPU_FEATURES", llvmlite.binding.get_host_cpu_features().flatten())
 intrinsic: Any = numba.extending.intrinsic
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 _PACKAGE = Path(__file__).parents[1]
-_ALWAYS_HASHED = ("model", "solvers", "compiler")
-_IMPORTS_THIS = re.compile(rb"runtime\.compiled\b|import (\([^)]*|[\w, ]*)\bcompiled\b")
+_ALWAYS_HASHED = ("model", "solvers")
+_COMPILES = re.compile(rb"runtime\.(compiled|lanes) import")
 _UNUSED_SECONDS = 24 * 3600
+
+
+_SOURCES = {path: path.stat().st_mtime for path in sorted(_PACKAGE.rglob("[!.]*.py"))}
 
 
 def _hash_sources() -> str:
     """Of all that can reach machine code. The files are read, since importing them is slow."""
-    digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__}".encode())
-    for folder, folders, files in os.walk(_PACKAGE):
-        folders[:] = sorted(name for name in folders if name != "__pycache__")
-        for path in (Path(folder, name) for name in sorted(files) if name.endswith(".py")):
-            with suppress(OSError):  # An editor's lock file may be a link to nothing.
-                text, name = path.read_bytes(), path.relative_to(_PACKAGE)
-                imports = b"compiled" in text and _IMPORTS_THIS.search(text)
-                if name.parts[0] in _ALWAYS_HASHED or imports or path == Path(__file__):
-                    digest.update(f"{name.as_posix()} {len(text)} ".encode() + text)
+    digest = hashlib.sha256(f"{numba.__version__} {PROCESSOR}".encode())
+    for path in _SOURCES:
+        text, name = path.read_bytes(), path.relative_to(_PACKAGE)
+        if name.parts[0] in _ALWAYS_HASHED or path.name == "compiled.py" or _COMPILES.search(text):
+            digest.update(f"{name.as_posix()} {len(text)} ".encode() + text)
     return digest.hexdigest()[:16]
 
 
@@ -62,144 +51,120 @@ SOURCE_HASH = _hash_sources()
 file, and not in a function or a constant that the kernel takes from another."""
 
 
-class _CheckedFiles(IndexDataCacheFile):
-    """Numba writes the index before the data, and reuses the names of data files. After a failed
-    write, or a race, an index can thus point to the code for other types or another processor.
-    So each data file says what it is for."""
-
-    def save(self, key: Any, data: Any) -> None:
-        super().save(key, (key, self._source_stamp, data))
-
-    def load(self, key: Any) -> Any:
-        found = super().load(key)
-        return found[2] if found and found[:2] == (key, self._source_stamp) else None
-
-
-class _Cache(FunctionCache):
-    """A file that is missing, stale or cut short by a crash only means compiling again."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        name = f"{self._impl.filename_base}.{SOURCE_HASH}"
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
-        self._in_package = _PACKAGE in Path(function.__code__.co_filename).parents
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first import all that it could need to compile, which takes longer than
-        reading every kernel. Machine code needs only the memory allocator."""
-        rtsys.initialize(context)
-        try:
-            with self._guard_against_spurious_io_errors():
-                return self._load_overload(signature, context)
-        except (EOFError, pickle.UnpicklingError, OSError):
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        if _hash_sources() != SOURCE_HASH:
-            return  # Upgraded while running: this code may be a mixture of two releases.
-        with suppress(EOFError, pickle.UnpicklingError, OSError):
-            if self._in_package:
-                _remove_stale(Path(self.cache_path))
-            super().save_overload(signature, data)
+def kernel(function: Callable[..., Any]) -> Any:
+    """Machine code for Python to call, which releases the GIL and is kept on disk. It must always
+    get the same types, since two processes could otherwise confuse their files."""
+    function.__qualname__ += f"_{SOURCE_HASH}"  # Numba names the files for this.
+    path = Path(function.__code__.co_filename)
+    if path in _SOURCES and path.stat().st_mtime == _SOURCES[path]:  # Not upgraded while running
+        with suppress(RuntimeError):  # No folder for the cache can be written.
+            compiled = numba.njit(function, cache=True, nogil=True, **OPTIONS)
+            _remove_stale(_folder_of(compiled))
+            return compiled
+    return numba.njit(function, nogil=True, **OPTIONS)
 
 
-def _remove_stale(folder: Path) -> None:
-    """A process that still wants one of these files finds it missing, and compiles."""
-    for path in folder.glob("*.nb[ic]"):
-        if SOURCE_HASH not in path.name:
-            with suppress(OSError):
+def _folder_of(compiled: Any) -> Path | None:
+    """Where it is cached. Under NUMBA_DISABLE_JIT it is a plain function."""
+    path = compiled.stats.cache_path if is_jitted(compiled) else None
+    return Path(path) if path else None
+
+
+@cache
+def _remove_stale(folder: Path | None) -> None:
+    """Those of other sources, and any that a crash left empty. A process that still wants one of
+    these files finds it missing, and compiles."""
+    for path in folder.glob("*.nb[ic]") if folder else ():
+        with suppress(OSError):
+            if SOURCE_HASH not in path.name or not path.stat().st_size:
                 path.unlink()
 
 
-def cache_folder() -> Path | None:
-    """A writable folder for modules that are generated from these sources, if there is one.
-
-    It is beside Numba's own cache. Those of other sources go once they were unused for a day,
-    since a process of an earlier release may still be importing from one.
-    """
-    try:
-        folder = Path(FunctionCache(cache_folder).cache_path, f"generated-{SOURCE_HASH}")
-        folder.mkdir(exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (RuntimeError, OSError):
-        return None
-    with suppress(OSError):
-        os.utime(folder)
-        for other in folder.parent.glob("generated-*"):
-            if other != folder and time.time() - other.stat().st_mtime > _UNUSED_SECONDS:
-                shutil.rmtree(other, ignore_errors=True)
-    return folder
-
-
-_ALLOCATORS = {"empty", "zeros", "ones", "arange", "copy"}
-
-
-def _options(function: Callable[..., Any]) -> dict[str, Any]:
-    """IEEE semantics apart from fused a·b + c. Counting the references to the dozens of arrays in
-    our records takes longer to compile than the arithmetic, so only allocators do it."""
-    allocates = bool(_ALLOCATORS.intersection(function.__code__.co_names))
-    options = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-    return options | {"_nrt": allocates}
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Machine code for Python to call, which releases the GIL and is kept on disk."""
-    options = _options(function) | {"nopython": True, "nogil": True}
-    compiled: Any = Kernel(function, targetoptions=options, pipeline_class=KernelCompiler)
-    with suppress(RuntimeError):  # No folder for the cache can be written.
-        compiled._cache = _Cache(function)
-    return compiled
-
-
-def is_cached(compiled: Any) -> bool:
-    """Whether a kernel's machine code is in memory or on disk."""
-    index = getattr(compiled._cache, "_cache_file", None)
-    return bool(compiled.overloads) or (index is not None and Path(index._index_path).exists())
-
-
-def inner_options(function: Callable[..., Any]) -> Any:
-    """For an overload that is only ever part of a kernel."""
-    return _options(function) | {"pipeline_class": InnerCompiler}
-
-
 def inner(function: Callable[..., Any]) -> Any:
-    """Compiled into the kernels that call it. From Python it is the plain function."""
-    return register_jitable(**inner_options(function))(function)
+    """Compiled into the kernels that call it. From Python it is the plain function.
+
+    Numba optimises a callee afresh within each caller, so a kernel that calls kernels is slow to
+    compile. A function that only calls kernels in turn is therefore `inner`, and Python runs it at
+    some microseconds a call. It must cast a constant argument, as in `np.int64(0)`, or Numba would
+    compile the callee again for that value.
+    """
+    return register_jitable(**OPTIONS)(function)
 
 
 inner(fence.exchange)
 inner(harvest.effort_factor)
 
-_POINTER = types.void(types.int64, types.voidptr, types.voidptr, types.voidptr)
+
+def is_cached(compiled: Any) -> bool:
+    """Whether a kernel need not be compiled."""
+    if not is_jitted(compiled) or compiled.signatures:
+        return True
+    folder = _folder_of(compiled)
+    return folder is not None and any(folder.glob(f"*.{compiled.py_func.__qualname__}-*.nbi"))
+
+
+@kernel
+def _nothing() -> None:
+    """It shows where Numba keeps its cache."""
+
+
+def cache_folder() -> Path | None:
+    """A writable folder for modules that are generated from these sources, if there is one.
+
+    It is within Numba's own cache. Those of other sources go once they were unused for a day,
+    since a process of an earlier release may still be importing from one.
+    """
+    if (root := _folder_of(_nothing)) is None:
+        return None
+    folder = root / f"generated-{SOURCE_HASH}"
+    with suppress(OSError):
+        folder.mkdir(exist_ok=True)
+        os.utime(folder)
+        for other in root.glob("generated-*"):
+            if time.time() - other.stat().st_mtime > _UNUSED_SECONDS:
+                shutil.rmtree(other, ignore_errors=True)
+    return folder if os.access(folder, os.W_OK) else None
 
 
 def pointer(function: Callable[..., Any], cached: bool) -> Any:
     """Machine code that takes a count and three arrays, and has an `address` for `call`. A kernel
     that calls it need not be compiled again for another such function."""
-    options = {"error_model": "numpy", "fastmath": {"contract"}}
-    compiled: Any = CFunc(function, (_POINTER.args, _POINTER.return_type), {}, options)
-    with suppress(RuntimeError):  # No folder for the cache can be written.
-        if cached:
-            compiled._cache = _Cache(function)
-    compiled.compile()
-    return compiled
+    signature = types.void(types.int64, types.voidptr, types.voidptr, types.voidptr)
+    function.__qualname__ += f"_{SOURCE_HASH}"
+    return numba.cfunc(signature, cache=cached, **OPTIONS)(function)
+
+
+_POINTER = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 3)
+
+
+def call(address: int, count: int, first: Array, second: Array, third: Array) -> None:
+    """Run a `pointer` on contiguous arrays, from Python or from a kernel."""
+    _POINTER(address)(count, first.ctypes.data, second.ctypes.data, third.ctypes.data)
+
+
+@overload(call, jit_options=OPTIONS, strict=False)
+def _compiled_call(address: Any, count: Any, first: Any, second: Any, third: Any) -> Any:
+    return lambda address, count, first, second, third: _call(address, count, first, second, third)
 
 
 @intrinsic
-def call(_: Any, address: Any, count: Any, first: Any, second: Any, third: Any) -> Any:
-    """Run a `pointer` on contiguous arrays."""
-
+def _call(_: Any, address: Any, count: Any, first: Any, second: Any, third: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64), *[cgutils.voidptr_t] * 3])
+        anything = context.get_value_type(types.voidptr)
+        kind = ir.FunctionType(ir.VoidType(), [ir.IntType(64), *[anything] * 3])
         arrays = zip(signature.args[2:], args[2:], strict=True)
         data = [context.make_array(own)(context, builder, value).data for own, value in arrays]
-        data = [builder.bitcast(start, cgutils.voidptr_t) for start in data]
+        data = [builder.bitcast(start, anything) for start in data]
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), [args[1], *data])
 
     return types.void(types.int64, types.int64, first, second, third), code
+
+
+WIDTH = 8
+MANY_REGISTERS = "+avx512f" in PROCESSOR
+"""Whether the processor holds 32 such vectors. With AVX2 or NEON it holds 8."""
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
 
 
 class _LanesType(types.Type):
@@ -226,8 +191,8 @@ def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind is _lanes:
         return value
     scalar = context.cast(builder, value, kind, types.float64)
-    one = builder.insert_element(ir.Constant(_VECTOR, None), scalar, cgutils.int32_t(0))
-    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+    one = builder.insert_element(ir.Constant(_VECTOR, None), scalar, _INDEX(0))
+    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
 
 
 @intrinsic
@@ -283,11 +248,33 @@ def total(_: Any, value: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = args[0]
         for half in (4, 2, 1):
-            order = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [k ^ half for k in range(8)])
+            order = ir.Constant(ir.VectorType(_INDEX, WIDTH), [k ^ half for k in range(8)])
             vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
-        return builder.extract_element(vector, cgutils.int32_t(0))
+        return builder.extract_element(vector, _INDEX(0))
 
     return types.float64(value), code
+
+
+@intrinsic
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The sum of the lanes of each of four vectors, in half the shuffles of four `total`s."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def halved(left: Any, right: Any, low: list[int], apart: int) -> Any:
+            orders = (
+                ir.Constant(ir.VectorType(_INDEX, len(low)), [k + x for k in low])
+                for x in (0, apart)
+            )
+            return builder.fadd(*(builder.shuffle_vector(left, right, order) for order in orders))
+
+        even = [0, 8, 2, 10, 4, 12, 6, 14]
+        first, second = halved(args[0], args[1], even, 1), halved(args[2], args[3], even, 1)
+        both = halved(first, second, [0, 1, 8, 9, 4, 5, 12, 13], 2)
+        sums = halved(both, both, [0, 1, 2, 3], 4)
+        found = [builder.extract_element(sums, _INDEX(k)) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(types.float64, 4)(a, b, c, d), code
 
 
 def _define(symbols: tuple[Any, ...], instruction: str) -> None:
@@ -307,7 +294,7 @@ def _define(symbols: tuple[Any, ...], instruction: str) -> None:
         return run if _lanes in (left, right) else None
 
     for symbol in symbols:
-        overload(symbol, jit_options=inner_options(choose))(choose)
+        overload(symbol, jit_options=OPTIONS)(choose)
 
 
 _define((operator.add, operator.iadd), "fadd")

@@ -43,8 +43,9 @@ class Problem:
     """One design on one landscape, with its model, and how to solve it.
 
     `rough` says that some field varies within triangles, so that it must be averaged over them.
-    `schedule` makes the adaptive stepper take given steps, counted from `time.start`. The problem
-    of one era has the triangles of the `whole` one.
+    `schedule` makes the adaptive stepper take given steps, counted from `time.start`. They are
+    BDF2's at first, and change scheme at each of the `switches`. The problem of one era has the
+    triangles of the `whole` one.
     """
 
     layout: Layout
@@ -56,6 +57,7 @@ class Problem:
     rough: bool = False
     forcing: Forcing | None = None
     schedule: Array | None = None
+    switches: tuple[float, ...] = ()
     whole: "Problem | None" = None
 
     @cached_property
@@ -92,6 +94,7 @@ class Problem:
             schedule = self.schedule
             if schedule is not None and len(begins) > 1:
                 schedule = _through(schedule - (begin - start), times - begin)
+            own = replace(own, switches=tuple(t - (begin - start) for t in self.switches))
             layout = self.layout.at(begin)
             eras.append(Era(times, replace(own, layout=layout, schedule=schedule, whole=self)))
         return eras

@@ -62,7 +62,9 @@ def joined(legs: list[Leg], saves: Array, species: tuple[str, ...]) -> Record:
             gained[:, 0] = 0.0 - gained[:, 1:].sum(axis=1)
             openings += [before, own[0]]
         before = own[-1]
-        shown = [frame for frame in own[:-1] if frame.time in saves] + own[-1:] * (leg is legs[-1])
+        shown = [frame for frame in own[:-1] if frame.time in saves]
+        if leg is legs[-1]:
+            shown.append(own[-1])
         frames, enclosed = frames + shown, enclosed + [gained] * len(shown)
     cells, statistics = replace(cells, unfenced=unfenced), _statistics(legs, species)
     return Record(frames, cells, statistics, np.array(enclosed), _history(legs), openings)
@@ -91,7 +93,7 @@ def _history(legs: list[Leg]) -> dict[str, Array]:
 def _statistics(legs: list[Leg], species: tuple[str, ...]) -> Statistics:
     each = [leg.statistics for leg in legs]
     whole = each[-1].copy()
-    for count in ("steps", "rejected", "factorisations"):
+    for count in ("steps", "imex_steps", "rejected", "factorisations"):
         if count in whole:
             whole[count] = sum(own[count] for own in each)
     if "min_density" in whole:

@@ -1,13 +1,13 @@
-"""Advancing any method through the save times, with progress and checkpoints."""
+"""A run of any method from start to end: its saved frames, its progress and its checkpoints."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
-from fem_reserves.runtime.executor import stop_if_abandoned
 from fem_reserves.runtime.feedback import log, progress
 from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.fields import Fields
@@ -21,25 +21,16 @@ from fem_reserves.solvers.solution import (
     Stopped,
     timeseries_of,
 )
-
-Saved = dict[str, Any]
-"""Numbers and arrays, as a checkpoint holds them."""
+from fem_reserves.solvers.stepping.integrator import Event, Integrator, Saved, Stepper
 
 
-class Method(Protocol):
-    """A method part of the way through an era, whose `time` starts at 0."""
-
-    @property
-    def time(self) -> float: ...
+class Method(Stepper, Protocol):
+    """A method part of the way through an era."""
 
     def saved(self) -> Saved:
         """All that a resumed run needs."""
 
-    def restore(self, saved: Saved) -> None:
-        """A checkpoint of an earlier release lacks some keys, which keep their first values."""
-
-    def advance(self, limit: float) -> None:
-        """Move some way towards `limit`, and never past it. May raise `Stopped`."""
+    def restore(self, saved: Saved) -> None: ...
 
     def frame(self) -> Frame: ...
 
@@ -58,15 +49,34 @@ def march(
     """Run to the end, or until the method stops, from the latest checkpoint if any. The method
     starts afresh whenever a reserve opens, from the densities that it had reached."""
     eras, legs, stop = problem.eras(), list[Leg](), None
-    for k, era in enumerate(eras):
-        stepper, own = begin(era, densities), store.within(f"era-{k}") if k else store
-        cells = stepper.output_cells()
-        frames, stop = _run_era(stepper, era, own, label, keep=era is not eras[-1])
-        legs.append(Leg(frames, cells, stepper.statistics()))
-        if stop:
-            break
-        densities = cells.by_cell(frames[-1].values)
-    record = joined(legs, problem.save_times(), problem.names.species)
+    current = _Era(begin(eras[0], densities), eras[0], store)
+
+    def open_reserves(k: int, _: Method) -> Method:
+        nonlocal current
+        current.add_frame(eras[k].begin)
+        current.save()
+        legs.append(leg := current.leg())
+        method = begin(eras[k], leg.cells.by_cell(leg.frames[-1].values))
+        current = _Era(method, eras[k], store.within(f"era-{k}"))
+        return method
+
+    def observe(method: Method) -> None:
+        done = current.begin - problem.time.start + method.time
+        bar.update(min(done, problem.time.duration) - bar.n)
+        if method.time and current.store.due():
+            current.save()
+
+    openings = [Event(eras[k].begin, partial(open_reserves, k)) for k in range(1, len(eras))]
+    with progress(label, problem.time.duration, current.method.time) as bar:
+        integrator = Integrator(current.method, problem.time.start, openings, [observe])
+        try:
+            for time in problem.save_times().tolist():
+                integrator.reach(time)
+                current.add_frame(time)
+        except Stopped as stopped:
+            stop = stopped
+            current.add_frame(current.begin + current.method.time)
+    record = joined([*legs, current.leg()], problem.save_times(), problem.names.species)
     frames, cells = record.frames, record.cells
     timeseries = timeseries_of(frames, problem.names)
     names = reserve_names(cells.compartment, cells.region, problem.layout)
@@ -93,51 +103,40 @@ def march(
     )
 
 
-def _run_era(
-    stepper: Method, era: Era, store: Checkpoints, label: str, keep: bool
-) -> tuple[list[Frame], Stopped | None]:
-    """Its frames, on the calendar. With `keep`, its end is saved for the eras that follow."""
-    times, frames, stop = era.times - era.begin, _resume(stepper, store), None
-    if frames:
-        log.info("Resuming from t = %g.", era.begin + stepper.time)
-    frames = frames or [stepper.frame()._replace(time=era.begin)]
-    saved = len(frames) if stepper.time else 0
-    with progress(label, times[-1], stepper.time) as bar:
-        try:
-            while len(frames) < len(times):
-                before, target = stepper.time, float(times[len(frames)])
-                stop_if_abandoned()
-                stepper.advance(target)
-                bar.update(min(stepper.time - before, times[-1] - bar.n))
-                if stepper.time == target:
-                    frames.append(stepper.frame()._replace(time=float(era.times[len(frames)])))
-                if store.due() or (keep and len(frames) == len(times)):
-                    saved = _save(stepper, frames, saved, store)
-        except Stopped as stopped:
-            stop = stopped.later(era.begin)
-            if stepper.time > times[len(frames) - 1]:
-                frames.append(stepper.frame()._replace(time=era.begin + stepper.time))
-    return frames, stop
+class _Era:
+    """The frames of one era, on the calendar. It resumes from its latest checkpoint, if any."""
 
+    def __init__(self, method: Method, era: Era, store: Checkpoints) -> None:
+        self.method, self.begin, self.store = method, era.begin, store
+        self._frames = self._resumed()
+        self._saved = len(self._frames)
+        if self._frames:
+            log.info("Resuming from t = %g.", self.begin + method.time)
+        self.add_frame(self.begin)
 
-def _save(stepper: Method, frames: list[Frame], saved: int, store: Checkpoints) -> int:
-    """The frames go first, so that a state never refers to frames that are not there."""
-    if saved < len(frames):
-        columns = zip(Frame._fields, zip(*frames[saved:], strict=True), strict=True)
-        store.save(f"frames-{saved}", dict(columns))
-    store.save("state", stepper.saved() | {"frames": len(frames)})
-    return len(frames)
+    def add_frame(self, time: float) -> None:
+        """Unless it has one for that time."""
+        if not self._frames or time > self._frames[-1].time:
+            self._frames.append(self.method.frame()._replace(time=time))
 
+    def leg(self) -> Leg:
+        return Leg(self._frames, self.method.output_cells(), self.method.statistics())
 
-def _resume(stepper: Method, store: Checkpoints) -> list[Frame]:
-    state = store.load("state")
-    if state is None:
-        return []
-    count, frames = int(state.pop("frames")), list[Frame]()
-    while len(frames) < count:
-        columns = store.load(f"frames-{len(frames)}")
-        if columns is None:
+    def save(self) -> None:
+        """The frames go first, so that a state never refers to frames that are not there."""
+        if new := self._frames[self._saved :]:
+            columns = zip(Frame._fields, zip(*new, strict=True), strict=True)
+            self.store.save(f"frames-{self._saved}", dict(columns))
+        self._saved = len(self._frames)
+        self.store.save("state", self.method.saved() | {"frames": self._saved})
+
+    def _resumed(self) -> list[Frame]:
+        if (state := self.store.load("state")) is None:
             return []
-        frames += [Frame(*row) for row in zip(*columns.values(), strict=True)]
-    stepper.restore({key: value if value.ndim else value.item() for key, value in state.items()})
-    return frames[:count]
+        count, frames = int(state.pop("frames")), list[Frame]()
+        while len(frames) < count:
+            if (columns := self.store.load(f"frames-{len(frames)}")) is None:
+                return []
+            frames += [Frame(*row) for row in zip(*columns.values(), strict=True)]
+        self.method.restore({key: x if x.ndim else x.item() for key, x in state.items()})
+        return frames[:count]

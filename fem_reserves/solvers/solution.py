@@ -24,6 +24,7 @@ class Statistics(TypedDict, total=False):
     unknowns: int
     budget_imbalance: float
     steps: int
+    imex_steps: int
     rejected: int
     factorisations: int
     min_density: float
@@ -72,9 +73,10 @@ class Solution:
     """A run up to its end, or up to the `failure` that stopped it.
 
     `steps` are the times since the start that the adaptive stepper reached at the scenario's
-    tolerance. If reserves open during the run, `history` has when each era begins, since when each
-    cell is reserved, and the pieces of every era's fence, with the era of each. `openings` then has
-    the rows of a time series just before and just after each opening.
+    tolerance, and `switches` are those of `Problem`. If reserves open during the run, `history` has
+    when each era begins, since when each cell is reserved, and the pieces of every era's fence,
+    with the era of each. `openings` then has the rows of a time series just before and just after
+    each opening.
     `traces` are the grid method's densities on the two sides of each fence face at the last time.
     """
 
@@ -86,6 +88,7 @@ class Solution:
     failure: str | None = None
     blow_up_time: float | None = None
     steps: Array | None = None
+    switches: tuple[float, ...] = ()
     traces: Table = field(default_factory=dict)
     history: dict[str, Array] = field(default_factory=dict)
     openings: Table = field(default_factory=dict)

@@ -14,10 +14,10 @@ from skfem.helpers import dot, grad, mul
 
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem import forms
-from fem_reserves.solvers.fem.adaptive import Adaptive
-from fem_reserves.solvers.fem.elements import LinearElements
+from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.newton import empty_stage
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
+from fem_reserves.solvers.fem.run import AdaptiveRun
 from fem_reserves.solvers.fem.semi_implicit import fence_crossings
 
 SUPERLU = {
@@ -62,12 +62,11 @@ def linear_part(recorder: Recorder) -> Any:
 class Outsider(LinearElements):
     """The product's stepper around another assembly and solver, without its accounts."""
 
-    positive = False
+    positive = splits = False
 
     def __init__(self, recorder: Recorder) -> None:
-        super().__init__(recorder)
-        model = recorder.model
-        self.system, self.stage = self, empty_stage(model.count, model.size)
+        super().__init__(model := recorder.model)
+        self.recorder, self.stage = recorder, empty_stage(model.count, model.size)
         self.chi = model.own(model.mesh_data.chi)
 
     def change(self, w: Any, z: Any) -> tuple[Any, Any]:
@@ -83,11 +82,12 @@ class Outsider(LinearElements):
         self.stage.sizes[:, 0] = self.recorder.model.norms(change)
         w += change
 
-    def flows(self, w: Any, lagged: bool) -> Any:
-        return np.zeros(1)
+    def applied_terms(self, w: Any, lagged: bool) -> Any:
+        return np.zeros((len(self.reaction.terms), *self.discrete.nodes.dofs.shape))
 
-    def response(self, known: Any) -> Any:
-        return 0 * known
+    def solve(self, right: Any, refined: bool = True) -> Any:
+        """For the estimate of the global error."""
+        return 0 * right
 
 
 class Plain(Outsider):
@@ -99,7 +99,7 @@ class Plain(Outsider):
         model, space, pick = self.recorder.model, self.recorder.space, self.pick
         basis, values, shares = space.basis, w[self.recorder.dofs], model.nodes.shares
         fields = [basis.interpolate(row) for row in values]
-        rates = model.reaction.rates(values, self.coefficients)
+        rates = model.reaction.rates(values, self.recorder.coefficients)
         residual = shares * (self.stage.shift * w - self.stage.known) + self.linear @ w
         residual -= self.recorder.scattered(space.weights * rates.at(values))
         blocks = [[sparse.diags(-space.weights * x) for x in row] for row in rates.jacobian]
@@ -123,11 +123,12 @@ class Plain(Outsider):
 
 def run(problem: Problem, kind: type[Outsider] = Plain) -> dict[str, float]:
     """The last amounts that are not next to nothing."""
-    stepper = Adaptive(kind(Recorder(problem)))
+    recorder = Recorder(problem)
+    stepper = AdaptiveRun(recorder, kind(recorder), recorder.lumped_initial())
     for target in problem.save_times()[1:]:
         while stepper.time < target:
             stepper.advance(target)
-    found = dict(zip(problem.names.sides, stepper.model.measure(stepper.w).tolist(), strict=False))
+    found = dict(zip(problem.names.sides, recorder.model.measure(stepper.w).tolist(), strict=False))
     return {name: x for name, x in found.items() if x > 1e-4 * max(found.values())}
 
 

@@ -43,7 +43,7 @@ def test_a_constant_is_unchanged():
 
 @pytest.mark.parametrize(
     ("stepper", "order"),
-    [("adaptive", 2), pytest.param("semi-implicit", 1, marks=pytest.mark.slow)],
+    [("adaptive", 4), pytest.param("semi-implicit", 1, marks=pytest.mark.slow)],
 )
 def test_the_error_bar_holds_the_exact_answer(stepper, order, tmp_path):
     """A slab that leaks through one face, as a cosine series."""

@@ -106,7 +106,12 @@ def test_it_converges_in_the_step_and_stays_positive(taxis, order, monkeypatch):
     keys = {"prey__taxis": taxis, "predator__taxis": taxis / 5, "time": {"end": 10}}
     posed, made, least = problem(**TINY | keys, design__cells=[5, 6]), weather(**STORMY), []
     reach = runs.HistoryMarch.reach
-    monkeypatch.setattr(runs.HistoryMarch, "reach", lambda *both: least.append(reach(*both).min()))
+
+    def watched(*both):
+        least.append((w := reach(*both)).min())
+        return w
+
+    monkeypatch.setattr(runs.HistoryMarch, "reach", watched)
     runners = [runs.Runner.of(posed, made, 2.0**-k) for k in (1, 3, 5, 7)]
     totals = np.array([[runner.path(k).total for k in range(2)] for runner in runners])
     errors = abs(np.log(totals[:-1] / totals[-1])).max(axis=(1, 2))

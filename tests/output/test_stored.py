@@ -154,10 +154,11 @@ def test_the_steady_states_of_release_three_hold(pinned):
 
 @pinned_by("risk")
 def test_the_random_runs_of_release_three_hold(pinned):
-    """A seed draws the same disturbances. `risk` takes long steps, with no tolerance."""
+    """A seed draws the same disturbances. The release ran with time.step = 0.005, since its own
+    choice of step erred by 1.4%."""
     runs = fem_reserves.assess_risk(scenario_of(pinned), workers=1).runs
     for key, column in pinned["runs"].items():
-        assert runs[key].tolist() == pytest.approx(column, rel=0.01), key
+        assert runs[key].tolist() == pytest.approx(column, rel=0.003), key
 
 
 @pinned_by("design")

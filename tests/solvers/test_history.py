@@ -111,16 +111,15 @@ def test_the_calendar_changes_nothing_and_a_run_resumes_in_any_era(way, tmp_path
 
     early = run(way, keys(-1))
     monkeypatch.setattr(checkpoints.Checkpoints, "due", lambda _: True)
-    save, store = marching._save, Checkpoints(tmp_path)
+    save, store = marching._Era.save, Checkpoints(tmp_path)
 
-    def interrupted(stepper, frames, *rest):
-        save(stepper, frames, *rest)
-        if frames[-1].time == 2000 + stop:
+    def interrupted(era):
+        save(era)
+        if era.begin + era.method.time > 2000 + stop:
             raise KeyboardInterrupt
-        return len(frames)
 
-    monkeypatch.setattr(marching, "_save", interrupted)
-    for stop in (1, 2):  # noqa: B007 (`interrupted` reads it)
+    monkeypatch.setattr(marching._Era, "save", interrupted)
+    for stop in (0.99, 1.49, 2):  # noqa: B007 (`interrupted` reads it)
         with pytest.raises(KeyboardInterrupt):
             run(way, keys(2000), store)
     stop = np.nan
@@ -131,13 +130,15 @@ def test_the_calendar_changes_nothing_and_a_run_resumes_in_any_era(way, tmp_path
     assert late.statistics == early.statistics
 
 
-def test_converge_halves_the_steps_on_both_sides_of_an_opening():
+@pytest.mark.parametrize(("switches", "order"), [((), 2), ((0,), 4)])
+def test_converge_halves_the_steps_on_both_sides_of_an_opening(switches, order):
     posed = problem(**fishery(2002.3, YEARS | {"end": 2004.1, "save_every": 0.7}))
-    steps, exact = SOLVERS["fem"](posed).steps, logistic(0.4, 1, 1.8) / 4
-    runs = [SOLVERS["fem"](with_steps(posed, steps, parts)) for parts in (1, 4)]
+    steps, exact = (own := SOLVERS["fem"](posed)).steps, logistic(0.4, 1, 1.8) / 4
+    assert own.switches == (0,)
+    runs = [SOLVERS["fem"](with_steps(posed, steps, switches, parts)) for parts in (1, 4)]
     assert [one.statistics["steps"] for one in runs] == [len(steps) - 1, 4 * (len(steps) - 1)]
     coarse, fine = (abs(one.final("fish_reserve") - exact) for one in runs)
-    assert coarse / fine == pytest.approx(16, rel=0.25)
+    assert np.log2(coarse / fine) / 2 == pytest.approx(order, abs=0.2)
 
 
 def test_risk_follows_the_same_history():

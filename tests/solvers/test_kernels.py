@@ -12,6 +12,7 @@ from support import COARSE, NO_REACTIONS, SQUARE, TINY, problem
 
 from fem_reserves.runtime import background
 from fem_reserves.solvers.fem import fluxes, forms, newton
+from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fem.semi_implicit import AssembledElements
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -139,9 +140,9 @@ def test_the_lagged_solve_is_that_of_scikit_fem_and_keeps_signs(seed):
     old = random.random(model.size) * (random.random(model.size) > 0.5)
     for stage in (model.system.stage, twin.stage):
         stage.shift[:], stage.known[:] = 5.0, 5 * old
-    w = old.copy()
-    assert newton.solve_lagged(model.system, w, model.no_directions())
-    same(w, twin.solve_lagged(old))
+    w = LinearElements(model).solve_lagged(old, model.no_directions())
+    assert w.min() >= 0
+    same(w, twin.solve_lagged(old, model.no_directions()))
 
 
 def test_a_whole_run_matches_plain_scikit_fem():

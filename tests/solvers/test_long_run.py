@@ -11,7 +11,6 @@ from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.solvers.fem import spectrum
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
-from fem_reserves.solvers.longrun import march as marching
 from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of
 from fem_reserves.solvers.longrun.solve import MeshedProblem, long_run
 
@@ -164,7 +163,7 @@ def test_an_interrupted_march_resumes_to_the_same_cycle(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoints, "due", lambda self: True)
-        patch.setattr(marching, "stop_if_abandoned", interrupt)
+        patch.setattr("fem_reserves.solvers.longrun.settling.stop_if_abandoned", interrupt)
         long_run(posed, Checkpoints(tmp_path))
     assert Checkpoints(tmp_path).load("march")["times"][0] > 0
     assert long_run(posed, Checkpoints(tmp_path)).settled.period == long_run(posed).settled.period

@@ -149,7 +149,7 @@ def resolved(
         if totals:
             start = w.copy()
             _relax(discrete, w, pinned)
-            if restock(discrete.system, discrete.viability, start, w):
+            if restock(discrete.nodes.dofs, discrete.system.rates[1], discrete.viability, start, w):
                 w[pinned] = start[pinned]
                 _relax(discrete, w, pinned)
         weights, owner = (

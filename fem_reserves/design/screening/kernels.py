@@ -9,7 +9,9 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import kernel
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.eigenvalues import arnoldi
-from fem_reserves.solvers.fem.newton import measure, system_of
+from fem_reserves.solvers.fem.measures import measure
+from fem_reserves.solvers.fem.newton import system_of
+from fem_reserves.solvers.fem.setup import connect, list_entries, number
 from fem_reserves.solvers.longrun.direct import FOUND, seek
 
 ARNOLDI_STEPS = 10
@@ -39,8 +41,10 @@ def solve_all(
     of the Jacobian. A design is skipped if the solve fails, or if it loses a population, which
     so few of Arnoldi's steps might take for stable."""
     for design in range(len(regions)):
-        system = system_of(mesh_data, laws, regions[design], request.reaction)
-        nodes = system.nodes
+        nodes = number(mesh_data, laws, regions[design])
+        transport = connect(mesh_data, nodes)
+        entries = list_entries(mesh_data, laws, regions[design], nodes, transport)
+        system = system_of(nodes, transport, entries, mesh_data.children, request.reaction)
         w, z = np.empty(len(nodes.shares)), np.zeros((len(system.tangent), 2))
         for s in range(len(nodes.dofs)):
             for t in range(len(nodes.cells)):
@@ -53,6 +57,6 @@ def solve_all(
             weights, basis = np.empty(len(w)), np.empty((hessenbergs.shape[1], len(w)))
             for i in range(len(w)):
                 weights[i] = np.sqrt(nodes.shares[i])
-            arnoldi(system, weights, hessenbergs[design], basis, system.corrections)
+            arnoldi(system, weights, hessenbergs[design], basis, np.int64(0))
             for k in range(2):
                 measure(nodes, mesh_data.areas, w, request.levels[k], out[design, k])

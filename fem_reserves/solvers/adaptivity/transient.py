@@ -60,7 +60,7 @@ def _estimate(
     if solution.failure:
         return None
     if problem.time.stepper == "adaptive":
-        problem = replace(problem, schedule=solution.steps)
+        problem = replace(problem, schedule=solution.steps, switches=solution.switches)
         if solution.statistics["tolerance"] != problem.time.tolerance:
             solution = solve_fem(problem)
     coarse = DiscreteProblem.of(problem)

@@ -21,8 +21,10 @@ from fem_reserves.solvers.fem.coefficients import (
     laws_of,
     mesh_coefficients,
 )
-from fem_reserves.solvers.fem.fluxes import linearise
-from fem_reserves.solvers.fem.setup import connect, list_entries
+from fem_reserves.solvers.fem.fluxes import Transport, linearise
+from fem_reserves.solvers.fem.measures import measure
+from fem_reserves.solvers.fem.setup import Entries, connect, list_entries, number, preferences
+from fem_reserves.solvers.fem.upwind import no_upwind
 
 _SHARPENINGS = 5
 _BOUNDLESS = 1e30
@@ -37,8 +39,9 @@ class DiscreteProblem:
     ) -> None:
         self.mesh_data, self.kinetics, self.laws, self.region = mesh_data, kinetics, laws, region
         self.reaction, self.viability, self.level, self.names, _ = kinetics
-        self.system = newton.system_of(mesh_data, laws, region, self.reaction.address)
-        self.nodes = self.system.nodes
+        self.nodes = number(mesh_data, laws, region)
+        self.transport = connect(mesh_data, self.nodes)
+        self.entries = list_entries(mesh_data, laws, region, self.nodes, self.transport)
         self.count, self.size = len(self.nodes.dofs), len(self.nodes.shares)
 
     @classmethod
@@ -48,10 +51,16 @@ class DiscreteProblem:
         laws = laws_of([kind.fences for kind in problem.species])
         return cls(mesh_data, kinetics, laws, mesh.region)
 
+    @cached_property
+    def system(self) -> newton.System:
+        """For Newton's method. A run of implicit-explicit steps does without it."""
+        equations = self.nodes, self.transport, self.entries
+        return newton.system_of(*equations, self.mesh_data.children, self.reaction.address)
+
     @property
     def chases(self) -> bool:
         """Whether there is taxis anywhere."""
-        return len(self.system.tangent) > 0
+        return len(self.transport.edge) > 0
 
     @cached_property
     def parts(self) -> Array:
@@ -83,8 +92,8 @@ class DiscreteProblem:
     @cached_property
     def preference(self) -> Array:
         """The mean about each unknown. Left to itself, a species settles in proportion to it."""
-        own = self.own(self.mesh_data.preference)
-        return self.from_corners(own[..., None]) if len(own) else np.ones(self.size)
+        means = preferences(self.mesh_data, self.nodes)
+        return means if len(means) else np.ones(self.size)
 
     @cached_property
     def reachable(self) -> Array:
@@ -93,7 +102,7 @@ class DiscreteProblem:
         occupied = self.initial > 0
         if occupied.all():
             return occupied
-        transport, entries, dofs = self.system.transport, self.system.entries, self.nodes.dofs
+        transport, entries, dofs = self.transport, self.entries, self.nodes.dofs
         moving = (transport.conductance != 0) | (transport.drift != 0)
         moving[transport.edge] = True
         ends = transport.ends[moving].T
@@ -169,11 +178,18 @@ class DiscreteProblem:
 
     def measure_at(self, w: Array, level: float) -> Array:
         out = np.empty(len(self.names.measures))
-        newton.measure(self.nodes, self.mesh_data.areas, w, level, out)
+        measure(self.nodes, self.mesh_data.areas, w, level, out)
         return out
 
     def no_directions(self) -> Array:
-        return np.zeros((len(self.system.tangent), 2))
+        return np.zeros((len(self.transport.edge), 2))
+
+    def directions(self, w: Array) -> Array:
+        """Those of taxis."""
+        tangent = np.empty((len(self.transport.edge), 5))
+        if self.chases:
+            linearise(self.transport, w, self.no_directions(), tangent)
+        return tangent[:, :2].copy()
 
     def possible(self, w: Array) -> Array:
         """A copy, without animals where none can be."""
@@ -187,7 +203,7 @@ class DiscreteProblem:
     def pseudo_step(self, w: Array, z: Array, shift: Array | float) -> None:
         """One iteration of a backward Euler step of length 1/shift, in place."""
         self.system.stage.shift[:], self.system.stage.known[:] = shift, shift * w
-        newton.iterate(self.system, w, z, newton.LEAST_PART)
+        newton.pseudo_step(self.system, w, z)
 
     def polished(self, guess: Array, tolerance: float = 1e-6) -> Array | None:
         """The steady state that is near a guess from another mesh.
@@ -196,7 +212,7 @@ class DiscreteProblem:
         Starting from a blunt ε, and sharpening it, saves a third of the iterations.
         """
         w, z, span = guess * self.reachable, self.no_directions(), 30 / self.pace(guess)
-        epsilon = self.system.transport.epsilon
+        epsilon = self.transport.epsilon
         own, blunt = epsilon.copy(), 0.03 * w.max() / np.sqrt(self.mesh_data.areas.sum())
         for _ in range(_SHARPENINGS if (own < blunt / 16).any() else 0):
             epsilon[:], blunt = np.maximum(own, blunt), blunt / 4
@@ -205,12 +221,11 @@ class DiscreteProblem:
         return w if newton.relax(self.system, w, z, span, tolerance) else None
 
     def assemble(self, w: Array, shift: Array | float, z: Array | None = None) -> Array:
-        """Returns −M f(w), and makes the system's matrix M (shift − f′(w)). Taxis has its true
+        """Returns −f(w), and makes the system's matrix M × shift − f′(w). Taxis has its true
         directions, unless others are given."""
         system, residual = self.system, np.empty(self.size)
         if z is None:
-            linearise(system.transport, w, z := self.no_directions(), system.tangent)
-            z[:] = system.tangent[:, :2]
+            z = self.directions(w)
         system.stage.shift[:], system.stage.known[:] = shift, shift * w
         newton.assemble(system, w, z, False, residual)
         return residual
@@ -220,39 +235,39 @@ class DiscreteProblem:
         self.assemble(np.maximum(w, TRACE), shift, z)
 
     def factorise(self) -> None:
-        newton.factorise_system(self.system)
+        newton.factorise(self.system)
 
     def residual(self, w: Array) -> Array:
-        """−M f(w), which is 0 at a steady state."""
+        """−f(w), which is 0 at a steady state."""
         return self.assemble(w, 0.0)
 
     def residual_on(self, mesh_data: MeshCoefficients, laws: Laws, w: Array) -> Array:
         """With other coefficients of transport, and the same reactions and unknowns."""
         transport = connect(mesh_data, self.nodes)
         entries = list_entries(mesh_data, laws, self.region, self.nodes, transport)
+        return self._with(transport, entries).residual(w)
+
+    def _with(self, transport: Transport, entries: Entries) -> "DiscreteProblem":
+        """To assemble with, and not to solve."""
         other, tangent = copy(self), np.empty((len(transport.edge), 5))
+        other.transport, other.entries = transport, entries
         other.system = self.system._replace(
             transport=transport,
             entries=entries,
             tangent=tangent,
             values=np.empty(len(entries.rows)),
         )
-        return other.residual(w)
+        return other
 
     def matrix(self) -> csr_array:
-        entries = self.system.entries
+        entries = self.entries
         return coo_array((self.system.values, (entries.rows, entries.columns))).tocsr()
 
     def jacobian(self, w: Array) -> csr_array:
-        """f′(w)."""
+        """M⁻¹ f′(w)."""
         self.linearise(w, 0.0)
         return csr_array(diags_array(-1 / self.nodes.shares) @ self.matrix())
 
     def first_order(self) -> "DiscreteProblem":
         """Without the factors of `upwind`, so that a current links only neighbours."""
-        other, entries = copy(self), self.system.entries
-        plain = entries.upwind._replace(start=np.zeros(1, np.int64), factors=np.ones((0, 2)))
-        other.system = self.system._replace(
-            entries=entries._replace(upwind=plain), values=np.zeros(len(entries.rows))
-        )
-        return other
+        return self._with(self.transport, self.entries._replace(upwind=no_upwind()))

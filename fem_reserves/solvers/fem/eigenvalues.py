@@ -73,40 +73,57 @@ def principal_by_bisection(matrix: csr_array, high: float) -> float:
     return high
 
 
-@kernel
+@inner
 def arnoldi(
     system: System, weights: Array, hessenberg: Array, basis: Array, corrections: int
 ) -> int:
     """Fill the Hessenberg matrix of √M A⁻¹ √M, where A was last factorised and `weights` is √M.
-    `basis` is room for a vector for each of its rows. Each solve is corrected at most so many
-    times. Returns the number of steps."""
-    right = system.vectors[0]
-    for i in range(len(weights)):  # Positive on the whole, and with no symmetry.
-        right[i] = weights[i] * (2 * (i * i * 0.6180339887 % 1) - 0.5)
-    size = np.sqrt(_dot(right, right))
-    for i in range(len(weights)):
-        basis[0, i] = right[i] / size
-    for k in range(len(basis) - 1):
-        x = basis[k + 1]
+    `basis` is workspace, with a vector for each of its rows. Each solve is corrected at most so
+    many times. Returns the number of steps."""
+    right, steps, most = system.vectors[0], np.int64(0), corrections
+    _start(weights, basis[0], right)
+    while steps < len(basis) - 1:
+        if solve(system, right, basis[steps + 1], most) == 0 and steps == 0:
+            most = 0  # The first solve shows whether any correction is needed.
+        independent = _orthogonalise(weights, hessenberg, basis, steps, right)
+        steps += 1
+        if not independent:
+            break
+    return int(steps)
+
+
+@kernel
+def _start(weights: Array, x: Array, right: Array) -> None:
+    """A unit vector that is positive on the whole and has no symmetry, and its right-hand side."""
+    for i in range(len(x)):
+        x[i] = weights[i] * (2 * (i * i * 0.6180339887 % 1) - 0.5)
+    size = np.sqrt(_dot(x, x))
+    for i in range(len(x)):
+        x[i] /= size
+        right[i] = weights[i] * x[i]
+
+
+@kernel
+def _orthogonalise(weights: Array, hessenberg: Array, basis: Array, k: int, right: Array) -> bool:
+    """Turn the solution in row k + 1 into the next vector of the basis, and set its right-hand
+    side. Whether anything was left of it."""
+    x = basis[k + 1]
+    for i in range(len(x)):
+        x[i] *= weights[i]
+    before = np.sqrt(_dot(x, x))
+    for j in range(2 * k + 2):  # Twice over, which keeps the basis orthogonal.
+        earlier = basis[j % (k + 1)]
+        part = _dot(earlier, x)
+        hessenberg[j % (k + 1), k] += part
         for i in range(len(x)):
-            right[i] = weights[i] * basis[k, i]
-        needed = solve(system, right, x, corrections)
-        corrections = corrections if k or needed else 0  # The first solve shows if any is needed.
-        for i in range(len(x)):
-            x[i] *= weights[i]
-        before = np.sqrt(_dot(x, x))
-        for j in range(2 * k + 2):  # Twice over, which keeps the basis orthogonal.
-            earlier = basis[j % (k + 1)]
-            part = _dot(earlier, x)
-            hessenberg[j % (k + 1), k] += part
-            for i in range(len(x)):
-                x[i] -= part * earlier[i]
-        hessenberg[k + 1, k] = after = np.sqrt(_dot(x, x))
-        if not after > 1e-13 * before:
-            return k + 1
-        for i in range(len(x)):
-            x[i] /= after
-    return len(basis) - 1
+            x[i] -= part * earlier[i]
+    hessenberg[k + 1, k] = after = np.sqrt(_dot(x, x))
+    if not after > 1e-13 * before:
+        return False
+    for i in range(len(x)):
+        x[i] /= after
+        right[i] = weights[i] * x[i]
+    return True
 
 
 @inner

@@ -37,10 +37,10 @@ class Transport(NamedTuple):
 
 
 @inner
-def _gradient(data: Transport, t: int, w: Array) -> tuple[float, float]:
+def _gradient(other: Array, g: Array, t: int, w: Array) -> tuple[float, float]:
     """From differences, so that it is exactly zero on a flat triangle."""
-    base = w[data.other[t, 0]]
-    a, b, g = w[data.other[t, 1]] - base, w[data.other[t, 2]] - base, data.gradient
+    base = w[other[t, 0]]
+    a, b = w[other[t, 1]] - base, w[other[t, 2]] - base
     return a * g[t, 1, 0] + b * g[t, 2, 0], a * g[t, 1, 1] + b * g[t, 2, 1]
 
 
@@ -53,7 +53,7 @@ def linearise(data: Transport, w: Array, z: Array, tangent: Array) -> None:
     method off. So z is an iterate of its own (Chan, Golub and Mulet), and H is made symmetric.
     """
     for t in range(len(z)):
-        gx, gy = _gradient(data, t, w)
+        gx, gy = _gradient(data.other, data.gradient, t, w)
         size = np.sqrt(gx * gx + gy * gy)
         scale, unit = 1 / (size + data.epsilon[t]), 1 / (size + 1e-150)
         hx, hy = gx * unit, gy * unit
@@ -68,7 +68,7 @@ def update_direction(data: Transport, change: Array, tangent: Array, z: Array) -
     """z = q + H ∇δ for Newton's change δ, scaled back into the unit disc. That keeps H positive
     definite, and the animals within their top speed."""
     for t in range(len(z)):
-        gx, gy = _gradient(data, t, change)
+        gx, gy = _gradient(data.other, data.gradient, t, change)
         x = tangent[t, 0] + tangent[t, 2] * gx + tangent[t, 3] * gy
         y = tangent[t, 1] + tangent[t, 3] * gx + tangent[t, 4] * gy
         scale = 1 / np.sqrt(max(1.0, x * x + y * y))
@@ -151,7 +151,7 @@ def edge_weights(c: Array, s: Array, a: Array, b: Array, lagged: bool) -> Array:
     return found
 
 
-@inner
+@kernel
 def add_transport(
     data: Transport, w: Array, z: Array, tangent: Array, lagged: bool,
     factors: Array, residual: Array, values: Array,

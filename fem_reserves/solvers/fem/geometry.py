@@ -8,7 +8,6 @@ from scipy.sparse import coo_array
 
 from fem_reserves.geometry.mesh import Mesh, following
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.fem.space import basis_on, side_geometry
 from fem_reserves.solvers.sparse.dissection import LEAF, dissect
 
 
@@ -37,9 +36,19 @@ def geometry_of(mesh: Mesh, species: int, wide: bool) -> Geometry:
         facing, twin = np.full((2, mesh.triangles.size), -1)
         facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
         sizes = mesh.areas, mesh.lengths(np.arange(mesh.triangles.size))
-        order, sides = _elimination_order(mesh, *key), side_geometry(basis_on(mesh))
+        order, sides = _elimination_order(mesh, *key), _sides(mesh)
         known[key] = Geometry(facing, twin, *order, *sizes, *sides)
     return known[key]
+
+
+def _sides(mesh: Mesh) -> tuple[Array, Array, Array]:
+    """What `space.side_geometry` finds by scikit-fem, in closed form. A corner's gradient is the
+    opposite side, turned and scaled."""
+    corners, twice = mesh.corners, 2 * mesh.areas[:, None]
+    along = corners[:, [1, 2, 0]] - corners
+    gradient = along[:, [1, 2, 0], ::-1] * (-1, 1) / twice[..., None]
+    weight = -np.einsum("tka,tka->tk", along[:, [1, 2, 0]], along[:, [2, 0, 1]]) / (2 * twice)
+    return weight, weight[..., None] * along, gradient
 
 
 def _elimination_order(mesh: Mesh, leaf: int, wide: bool) -> tuple[Array, Array, Array]:

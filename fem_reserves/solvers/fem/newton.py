@@ -4,18 +4,16 @@ Taxis turns too sharply on flat ground to linearise about. So the method is the 
 Chan, Golub and Mulet, in which each triangle's direction of taxis, z, is an unknown of its own.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numba.extending import overload
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import call, inner, inner_options, kernel
+from fem_reserves.runtime.compiled import call, inner, kernel
 from fem_reserves.solvers.fem import fluxes, upwind
-from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
-from fem_reserves.solvers.fem.setup import Entries, Nodes, connect, list_entries, number
-from fem_reserves.solvers.sparse.fronts import Elimination, factorise, substitute
-from fem_reserves.solvers.sparse.lu import factorise_in_halves, workspace
+from fem_reserves.solvers.fem.setup import Entries, Nodes
+from fem_reserves.solvers.sparse import lu
+from fem_reserves.solvers.sparse.fronts import Elimination, substitute
 from fem_reserves.solvers.sparse.symbolic import analyse
 
 PSEUDO_STEPS = 60
@@ -26,8 +24,8 @@ _LONGEST_STRETCH = 1e5
 
 
 class Stage(NamedTuple):
-    """The equation shift × w − known = f(w), to which every implicit step comes down. Each array
-    has a value for each unknown, but for `allowed` and `sizes`."""
+    """The equation M (shift × w − known) = f(w), to which every implicit step comes down. Each
+    array has a value for each unknown, but for `allowed` and `sizes`."""
 
     shift: Array
     known: Array
@@ -37,19 +35,18 @@ class Stage(NamedTuple):
 
 
 class System(NamedTuple):
-    """The equations M w′ = M f(w), and the room to solve them in."""
+    """The equations M w′ = f(w) of all species together, and the workspace to solve them in."""
 
     nodes: Nodes
     transport: fluxes.Transport
     entries: Entries
     reaction: int  # `Reaction.address`
-    corrections: int  # the most steps of iterative refinement in a solve
     plan: Elimination
     stage: Stage
     densities: Array  # (species, nodes) at which the reactions were last evaluated
     rates: Array  # (2 + species, species, nodes) the `Rates` there
-    values: Array
-    tangent: Array
+    values: Array  # of the matrix's `entries`
+    tangent: Array  # that of `fluxes.linearise`
     factors: Array
     stack: Array
     scratch: Array
@@ -68,237 +65,259 @@ def empty_stage(species: int, unknowns: int) -> Stage:
 
 
 @inner
-def system_of(mesh_data: MeshCoefficients, laws: Laws, region: Array, reaction: int) -> System:
-    """`region` is 0 on triangles outside, and k in the k-th reserve."""
-    nodes = number(mesh_data, laws, region)
-    transport = connect(mesh_data, nodes)
-    entries = list_entries(mesh_data, laws, region, nodes, transport)
-    plan, stack, widest = analyse(entries.rows, entries.columns, nodes.first, mesh_data.children)
-    factors, stack, scratch = workspace(plan, stack, widest)
+def system_of(
+    nodes: Nodes, transport: fluxes.Transport, entries: Entries, children: Array, reaction: int
+) -> System:
+    """`children` are those of the mesh's dissection."""
+    plan, stack, widest = analyse(entries.rows, entries.columns, nodes.first, children)
     count, size = nodes.dofs.shape
     return System(
         nodes=nodes,
         transport=transport,
         entries=entries,
         reaction=reaction,
-        corrections=0 * count,  # A constant would have Numba compile every kernel a second time.
         plan=plan,
         stage=empty_stage(count, len(nodes.shares)),
         densities=np.empty((count, size)),
         rates=np.empty((2 + count, count, size)),
         values=np.empty(len(entries.rows)),
         tangent=np.empty((len(transport.edge), 5)),
-        factors=factors,
-        stack=stack,
-        scratch=scratch,
+        factors=lu.aligned(plan.panel[-1]),
+        stack=lu.aligned(stack),
+        scratch=lu.scratch_for(widest),
         vectors=np.empty((3, len(nodes.shares))),
     )
 
 
-@kernel
+@inner
 def assemble(system: System, w: Array, z: Array, lagged: bool, residual: Array) -> None:
-    """The residual M (shift × w − known − f(w)) of the system's stage, and its Jacobian. If
+    """The residual M (shift × w − known) − f(w) of the system's stage, and its Jacobian. If
     `lagged`, velocities, sources and per-capita rates are frozen instead, as in `Rates.lagged`."""
-    nodes, entries, values, stage = system.nodes, system.entries, system.values, system.stage
-    (count, size), dofs, own, rates = nodes.dofs.shape, nodes.dofs, system.densities, system.rates
-    start = len(values) - len(entries.fence)
+    nodes, entries, stage, values = system.nodes, system.entries, system.stage, system.values
+    _start_with_reactions(
+        system.reaction, nodes.dofs, nodes.mass, nodes.coefficients, stage.shift, stage.known, w,
+        np.bool_(lagged), system.densities, system.rates, residual, values,
+    )  # fmt: skip
+    add_edges(
+        entries.rows, entries.columns, entries.fence, entries.outflow, nodes.dofs, w, residual,
+        values,
+    )  # fmt: skip
+    add_fluxes(system.transport, entries.upwind, w, z, system.tangent, lagged, residual, values)
+
+
+@kernel
+def _start_with_reactions(
+    reaction: int, dofs: Array, mass: Array, coefficients: Array, shift: Array, known: Array,
+    w: Array, lagged: bool, own: Array, rates: Array, residual: Array, values: Array,
+) -> None:  # fmt: skip
+    """Set the residual and the matrix to those of the mass and the reactions alone."""
+    count, size = dofs.shape
     for i in range(len(w)):
-        residual[i] = nodes.shares[i] * (stage.shift[i] * w[i] - stage.known[i])
-    for k in range(size * count * count, start):
+        residual[i] = 0.0
+    for k in range(len(values)):
         values[k] = 0.0
-    for k in range(len(entries.fence)):
-        values[start + k] = entries.fence[k]
-        residual[entries.rows[start + k]] += entries.fence[k] * w[entries.columns[start + k]]
     for s in range(count):
         for n in range(size):
             own[s, n] = w[dofs[s, n]]
-    call(system.reaction, size, own, nodes.coefficients, rates)
+    call(reaction, size, own, coefficients, rates)
     for s in range(count):
         for n in range(size):
-            i, mass, row = dofs[s, n], nodes.mass[n], (n * count + s) * count
+            i, row = dofs[s, n], (n * count + s) * count
             source, per_capita = rates[0, s, n], rates[1, s, n]
-            residual[i] -= mass * (source + per_capita * own[s, n])
-            for o in range(count):
-                values[row + o] = 0.0 if lagged else -mass * rates[2 + s, o, n]
+            gain = source + per_capita * own[s, n]
+            residual[i] += mass[n] * (shift[i] * own[s, n] - known[i] - gain)
             if lagged:
                 loss = source / own[s, n] if source < 0 < own[s, n] else 0.0
-                values[row + s] = -mass * (per_capita + loss)
-            values[row + s] += mass * stage.shift[i]
-    for s in range(len(entries.outflow)):
-        for n in range(size):
-            residual[dofs[s, n]] += entries.outflow[s, n] * own[s, n]
-            values[(n * count + s) * count + s] += entries.outflow[s, n]
-    transport, factors = system.transport, entries.upwind.factors
-    fluxes.linearise(transport, w, z, system.tangent)
-    upwind.set_factors(transport.ends, entries.upwind, w, values)
-    fluxes.add_transport(transport, w, z, system.tangent, lagged, factors, residual, values)
-    upwind.add_derivatives(transport.edge_slots, entries.upwind, lagged, values)
+                values[row + s] = -mass[n] * (per_capita + loss)
+            else:
+                for o in range(count):
+                    values[row + o] = -mass[n] * rates[2 + s, o, n]
+            values[row + s] += mass[n] * shift[i]
 
 
 @kernel
-def solve(system: System, right: Array, x: Array, corrections: int) -> int:
-    """With the last factors. Strong taxis costs them digits, which iterative refinement wins back.
-    Returns the number of corrections that were needed, which is one too many if they fell short."""
-    rows, columns, change = system.entries.rows, system.entries.columns, system.vectors[2]
-    for i in range(len(x)):
-        x[i] = right[i]
-    substitute(system.plan, system.factors, x, system.scratch)
-    for done in range(corrections + 1 if corrections else 0):
-        misfit = wanted = rounding = 0.0
-        for i in range(len(x)):
-            change[i], wanted = right[i], max(wanted, abs(right[i]))
-        for k in range(len(rows)):
-            change[rows[k]] -= system.values[k] * x[columns[k]]
-        for i in range(len(x)):
-            misfit = max(misfit, abs(change[i]))
-        for k in range(0 if misfit <= 1e-9 * wanted else len(rows)):
-            rounding = max(rounding, abs(system.values[k] * x[columns[k]]))
-        if misfit <= 1e-9 * wanted or misfit <= 1e-14 * rounding:
-            return done
-        substitute(system.plan, system.factors, change, system.scratch)
-        for i in range(len(x)):
-            x[i] += change[i]
-    return corrections + (corrections > 0)
+def add_edges(
+    rows: Array, columns: Array, fence: Array, outflow: Array, dofs: Array, w: Array,
+    residual: Array, values: Array,
+) -> None:  # fmt: skip
+    """Add the fences and the open boundary of `Entries`."""
+    count, start = len(dofs), len(values) - len(fence)
+    for k in range(len(fence)):
+        values[start + k] = fence[k]
+        residual[rows[start + k]] += fence[k] * w[columns[start + k]]
+    for s in range(len(outflow)):
+        for n in range(outflow.shape[1]):
+            residual[dofs[s, n]] += outflow[s, n] * w[dofs[s, n]]
+            values[(n * count + s) * count + s] += outflow[s, n]
 
 
 @inner
-def _iterate(system: System, w: Array, z: Array, least_part: float) -> None:
-    assemble(system, w, z, len(w) < 0, system.vectors[0])  # See `system_of` on constants.
-    factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
-    _update(system, w, z, least_part)
+def add_fluxes(
+    transport: fluxes.Transport, spokes: upwind.Upwind, w: Array, z: Array, tangent: Array,
+    lagged: bool, residual: Array, values: Array,
+) -> None:  # fmt: skip
+    """Add the fluxes along the edges of the triangles."""
+    frozen, factors = np.bool_(lagged), spokes.factors
+    if len(z):
+        fluxes.linearise(transport, w, z, tangent)
+    if len(factors):
+        upwind.set_factors(transport.ends, spokes, w, values)
+    fluxes.add_transport(transport, w, z, tangent, frozen, factors, residual, values)
+    if len(factors):
+        upwind.add_derivatives(transport.edge_slots, spokes, frozen, values)
+
+
+@inner
+def factorise(system: System) -> None:
+    lu.factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
+
+
+@inner
+def solve(system: System, right: Array, x: Array, corrections: int) -> int:
+    """With the last factors. Strong taxis costs them digits, which iterative refinement wins back.
+    Returns the number of corrections that were needed, which is one too many if they fell short."""
+    entries, change, done = system.entries, system.vectors[2], 0
+    assign(right, x)
+    substitute(system.plan, system.factors, x, system.scratch)
+    while corrections and done <= corrections:
+        if _is_solved(entries.rows, entries.columns, system.values, right, x, change):
+            break
+        substitute(system.plan, system.factors, change, system.scratch)
+        _add(change, x)
+        done += 1
+    return done
 
 
 @kernel
-def _update(system: System, w: Array, z: Array, least_part: float) -> None:
-    shares, species, sizes = system.nodes.shares, system.nodes.species, system.stage.sizes
-    residual, change = system.vectors[0], system.vectors[1]
-    solve(system, residual, change, system.corrections)
+def _is_solved(
+    rows: Array, columns: Array, values: Array, right: Array, x: Array, left: Array
+) -> bool:
+    """Whether what is `left` of the right-hand side is negligible, or at the level of rounding."""
+    misfit = wanted = rounding = 0.0
+    for i in range(len(x)):
+        left[i], wanted = right[i], max(wanted, abs(right[i]))
+    for k in range(len(rows)):
+        left[rows[k]] -= values[k] * x[columns[k]]
+    for i in range(len(x)):
+        misfit = max(misfit, abs(left[i]))
+    if misfit <= 1e-9 * wanted:
+        return True
+    for k in range(len(rows)):
+        rounding = max(rounding, abs(values[k] * x[columns[k]]))
+    return misfit <= 1e-14 * rounding
+
+
+@kernel
+def assign(values: Array, target: Array) -> None:
+    """`target[:] = values`, which Numba is slow to compile."""
+    for i in range(len(values)):
+        target[i] = values[i]
+
+
+@kernel
+def _add(values: Array, target: Array) -> None:
+    for i in range(len(values)):
+        target[i] += values[i]
+
+
+@kernel
+def update(
+    shares: Array, species: Array, stage: Stage, w: Array, change: Array, least_part: float
+) -> None:
+    """Subtract from `w` the solution of a linear solve, which then holds the change. A density
+    keeps at least `least_part` of itself, unless that is 0."""
+    sizes = stage.sizes
     for s in range(len(sizes)):
         sizes[s, 0] = sizes[s, 1] = 0.0
     for i in range(len(w)):
-        change[i], system.stage.about[i] = -change[i], w[i]
+        change[i], stage.about[i] = -change[i], w[i]
         sizes[species[i], 0] += shares[i] * change[i] ** 2
         sizes[species[i], 1] += shares[i] * (w[i] + change[i]) ** 2
         w[i] = max(w[i] + change[i], least_part * w[i]) if least_part else w[i] + change[i]
     for s in range(len(sizes)):
         sizes[s, 0], sizes[s, 1] = np.sqrt(sizes[s, 0]), np.sqrt(sizes[s, 1])
-    fluxes.update_direction(system.transport, change, system.tangent, z)
 
 
-def factorise_system(system: System) -> None:
-    factorise_in_halves(system.plan, system.values, system.factors, system.stack, system.scratch)
+class Iterating(Protocol):
+    @property
+    def stage(self) -> Stage: ...
+
+    def iterate(self, w: Array, z: Any) -> None:
+        """One linear solve, which updates `w`, `z` and the stage's `about` and `sizes`."""
 
 
-def iterate(system: Any, w: Array, z: Any, least_part: float = 0.0) -> None:
-    """One linear solve, which updates `w`, `z` and the stage's `about` and `sizes`. Besides a
-    `System`, any object with a `stage` and such a method will do, as those of scikit-fem's do."""
-    if isinstance(system, System):
-        assemble(system, w, z, False, system.vectors[0])
-        factorise_system(system)
-        _update(system, w, z, least_part)
-    else:
-        system.iterate(w, z)
-
-
-@overload(iterate, jit_options=inner_options(iterate), strict=False)
-def _compiled_iterate(system: Any, w: Any, z: Any, least_part: Any) -> Any:
-    return lambda system, w, z, least_part: _iterate(system, w, z, least_part)
-
-
-@inner
-def newton(system: Any, w: Array, z: Any, iterations: int) -> int:
-    """Solve the system's stage from a guess. The number of iterations, negative for a failure."""
-    stage = system.stage
+def newton(equations: Iterating, w: Array, z: Any, iterations: int) -> int:
+    """Solve their stage from a guess, in place. The iterations taken, negative for a failure."""
+    stage = equations.stage
     for done in range(1, iterations + 1):
-        iterate(system, w, z, 0.0)
-        small = True
-        for s in range(len(stage.allowed)):
-            if not stage.sizes[s, 0] <= 1e12 * stage.allowed[s] + 1e-100:
-                return -done
-            small &= stage.sizes[s, 0] <= stage.allowed[s]
-        if small:
+        equations.iterate(w, z)
+        pairs = list(zip(stage.sizes[:, 0].tolist(), stage.allowed.tolist(), strict=True))
+        if all(size <= most for size, most in pairs):
             return done
+        if not all(size <= 1e12 * most + 1e-100 for size, most in pairs):
+            return -done
     return -iterations
 
 
-@kernel
-def solve_lagged(system: System, w: Array, z: Array) -> bool:
-    """For when Newton's error has made a small density negative. With the velocities and the rates
-    frozen, the matrix is an M-matrix, whose solution keeps both sign and mass. Whether it did."""
-    nodes, stage = system.nodes, system.stage
-    for i in range(len(w)):
-        stage.about[i] = abs(w[i])
-    assemble(system, stage.about, z, len(w) >= 0, w)
-    for i in range(len(w)):
-        w[i] = nodes.shares[i] * stage.known[i]
-    for s in range(len(nodes.dofs)):
-        for n in range(len(nodes.mass)):
-            w[nodes.dofs[s, n]] += nodes.mass[n] * max(system.rates[0, s, n], 0.0)
-    factorise(system.plan, system.values, system.factors, system.stack, system.scratch)
-    substitute(system.plan, system.factors, w, system.scratch)
-    return is_positive(w)
+@inner
+def pseudo_step(system: System, w: Array, z: Array) -> None:
+    """One Newton iteration of the system's stage, in place, which keeps densities positive."""
+    residual, change = system.vectors[0], system.vectors[1]
+    assemble(system, w, z, False, residual)
+    factorise(system)
+    solve(system, residual, change, 0)
+    update(system.nodes.shares, system.nodes.species, system.stage, w, change, LEAST_PART)
+    if len(z):
+        fluxes.update_direction(system.transport, change, system.tangent, z)
 
 
-@kernel
-def is_positive(w: Array) -> bool:
-    negative = 0
-    for i in range(len(w)):
-        negative += not w[i] >= 0
-    return negative == 0
-
-
-@kernel
-def measure(nodes: Nodes, areas: Array, w: Array, level: float, out: Array) -> None:
-    """The `Names.measures`. There is no recovered area if the level is NaN."""
-    dofs, cells, area = nodes.dofs, nodes.cells, 0.0 * level
-    for k in range(len(out)):
-        out[k] = 0.0
-    for s in range(len(dofs)):
-        for n in range(len(nodes.mass)):
-            out[2 * s + 1 - int(nodes.inside[n])] += nodes.mass[n] * w[dofs[s, n]]
-    harvests = nodes.harvests
-    for k in range(len(harvests.rows)):
-        for n in range(len(nodes.mass)):
-            catch = nodes.coefficients[harvests.rows[k], n] * w[dofs[harvests.species[k], n]]
-            out[len(out) - 1 - len(harvests.rows) + k] -= nodes.mass[n] * catch
-    for t in range(len(cells) if level == level else 0):
-        if not nodes.reserved[t]:
-            a, b, c = w[dofs[0, cells[t, 0]]], w[dofs[0, cells[t, 1]]], w[dofs[0, cells[t, 2]]]
-            area += areas[t] * fluxes.part_above(a - level, b - level, c - level)
-    out[len(out) - 1] = area
-
-
-@kernel
-def relax(system: System, w: Array, z: Array, span: float, tolerance: float) -> int:
+@inner
+def relax(system: System, w: Array, z: Array, span: float, tolerance: float) -> bool:
     """Pseudo-transient continuation: one iteration of each backward Euler step, with steps that
-    lengthen from `span` until it is Newton's method. The number of iterations, or 0 for failure.
+    lengthen from `span` until it is Newton's method. Whether it converged.
 
     A species that is vanishing becomes exactly 0, which no relative test would ever accept. The
     state that is found may be unstable, or far from where time would lead.
     """
-    species, stage, stretch = system.nodes.species, system.stage, 1.0
-    first = stage.allowed  # Free here, since each step has one iteration.
+    stage, stretch, converged = system.stage, 1.0, False
+    first = np.zeros(len(stage.sizes))
     for iteration in range(PSEUDO_STEPS):
-        for i in range(len(w)):
-            stage.shift[i] = 1 / (span * stretch)
-            stage.known[i] = stage.shift[i] * w[i]
-        _iterate(system, w, z, LEAST_PART)
-        relative = pace = 0.0
-        for s in range(len(first)):
-            moved, left = stage.sizes[s, 0], stage.sizes[s, 1]
-            first[s] = first[s] if iteration else moved + left
-            if not moved < 1e100:
-                return 0
-            relative = max(relative, moved / (left + 1e-300))
-            if 0 < left < 1e-3 * moved or 0 < left < 1e-10 * first[s]:
-                for i in range(len(w)):
-                    w[i] = 0.0 if species[i] == s else w[i]
-            else:  # A species on its way out does not hold the steps back.
-                pace = max(pace, moved / (left + 0.1 * first[s] + 1e-300))
-        if relative <= tolerance and stretch > 100:
-            return iteration + 1
+        _set_backward_euler(stage.shift, stage.known, w, 1 / (span * stretch))
+        pseudo_step(system, w, z)
+        relative, pace = _progress(stage.sizes, first, iteration == 0, system.nodes.species, w)
+        converged = relative <= tolerance and stretch > 100
+        if converged or np.isnan(relative):
+            break
         if pace < 0.2:
             stretch = min(stretch * (4 if pace > 0.02 else 32), _LONGEST_STRETCH)
         elif pace > 1:
             stretch /= 4
-    return 0
+    return converged
+
+
+@kernel
+def _set_backward_euler(shift: Array, known: Array, w: Array, rate: float) -> None:
+    for i in range(len(w)):
+        shift[i], known[i] = rate, rate * w[i]
+
+
+@kernel
+def _progress(
+    sizes: Array, first: Array, is_first: bool, species: Array, w: Array
+) -> tuple[float, float]:
+    """The largest relative change in a pseudo-step, or NaN if it diverged; and the largest among
+    the species that are not on their way out. `first` keeps their sizes at the first step."""
+    relative = pace = 0.0
+    for s in range(len(first)):
+        moved, left = sizes[s, 0], sizes[s, 1]
+        if is_first:
+            first[s] = moved + left
+        if not moved < 1e100:
+            return np.nan, np.nan
+        relative = max(relative, moved / (left + 1e-300))
+        if 0 < left < 1e-3 * moved or 0 < left < 1e-10 * first[s]:
+            for i in range(len(w)):
+                w[i] = 0.0 if species[i] == s else w[i]
+        else:
+            pace = max(pace, moved / (left + 0.1 * first[s] + 1e-300))
+    return relative, pace

@@ -1,125 +1,172 @@
-"""Quadratic elements for one species, by scikit-fem. Their densities can be negative."""
+"""Quadratic elements for species without taxis, by scikit-fem. Their densities can be negative."""
+
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array, diags_array, eye_array
+from scipy.sparse import coo_array, csr_array
 
-from fem_reserves.model.reaction import Rates
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.averaging import Means, own_means, point_values
+from fem_reserves.scenario.problem import Forcing
+from fem_reserves.solvers.averaging import own_means, point_values
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.coefficients import outflow_speeds
-from fem_reserves.solvers.fem.newton import empty_stage
+from fem_reserves.solvers.fem.newton import newton
+from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
 from fem_reserves.solvers.fem.semi_implicit import boundary_outflow, fence_crossings
+from fem_reserves.solvers.fem.space import by_cell
+from fem_reserves.solvers.fem.splitting import Matrices, Splitting, side_by_side
+from fem_reserves.solvers.sparse.dissection import dissect
 from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
 
 
-class QuadraticElements:
-    """Galerkin's method with a consistent mass, and Simpson's rule on the fence. `_sample` takes
-    the unknowns to their function's values at the quadrature points."""
+class QuadraticElements(Operator):
+    """Galerkin's method with a consistent mass, and Simpson's rule on the fence. `_dofs` has each
+    triangle's unknowns, as (species, triangles, 6)."""
 
     positive = False
 
     def __init__(self, recorder: Recorder) -> None:
-        self.recorder = recorder
-        problem = recorder.problem
-        model = recorder.model
-        space = recorder.space
-        self.system, self.stage = self, empty_stage(1, model.size)
-        basis, mesh, self._dx = space.basis, space.mesh, space.basis.dx.ravel()
+        self._recorder, problem, discrete = recorder, recorder.problem, recorder.model
+        basis, mesh, reaction = recorder.space.basis, recorder.space.mesh, discrete.reaction
+        self._dofs = recorder.dofs[:, recorder.space.cells]
+        self._shapes = np.array([np.asarray(function[0])[0] for function in basis.basis])
+        self.weight = basis.dx.ravel()
+        self.triangle = np.repeat(np.arange(len(mesh.areas)), basis.dx.shape[1])
         self._points = np.asarray(basis.global_coordinates()).reshape(2, -1).T
-        self._cell = cell = np.repeat(np.arange(len(mesh.areas)), basis.dx.shape[1])
-        self._inside = mesh.inside[cell]
-        shapes = np.array([np.asarray(function[0]).ravel() for function in basis.basis])
-        places = np.tile(np.arange(len(cell)), 6), recorder.dofs[0, space.cells[cell].T].ravel()
-        self._sample = coo_array((shapes.ravel(), places)).tocsr()
+        self._inside = mesh.inside[self.triangle]
 
-        means = own_means(problem.model, model.reaction, mesh.corners, mesh.inside, problem.rough)
-        self._local = Means(*(x[:, cell] for x in means))
-        if not problem.rough:
-            self._local = point_values(
-                problem.model, model.reaction, self._points, self._inside, self._dx
-            )
-        pick, D = eye_array(model.size, format="csr")[recorder.dofs[0]], self._local.diffusivity
-        self._crossings = fence_crossings(recorder, means.diffusivity)
-        self._mass = pick.T @ forms.mass.assemble(basis, c=1.0) @ pick
-        linear = pick.T @ forms.diffusion.assemble(basis, D=D.reshape(basis.dx.shape)) @ pick
-        linear += fence_matrix(self._crossings, model.size)
+        means = own_means(problem.model, reaction, mesh.corners, mesh.inside, problem.rough)
+        if problem.rough:
+            local = type(means)(*(x[:, self.triangle] for x in means))
+        else:
+            local = point_values(problem.model, reaction, self._points, self._inside, self.weight)
+        super().__init__(discrete, np.ascontiguousarray(local.reaction))
+        self.crossings = fence_crossings(recorder, means.diffusivity)
         sides = [outflow_speeds(problem.model, mesh, side, means) for side in (0, 1)]
-        self._outflow = boundary_outflow(recorder, np.where(mesh.inside, sides[1], sides[0]))
-        linear += diags_array(recorder.scattered(self._outflow))
-        if len(V := self._local.current):
-            linear += pick.T @ forms.current.assemble(basis, V=V.reshape(2, *basis.dx.shape)) @ pick
-        self._forced = np.zeros(model.size)
+        self.outflow = boundary_outflow(recorder, np.where(mesh.inside, sides[1], sides[0]))
 
-        # Every matrix has its entries in the same places, so one ordering serves all.
-        dofs, linear = recorder.dofs[0, space.cells].astype(np.int64), linear.tocoo()
-        entries = [(dofs[:, :, None], dofs[:, None, :]), (linear.row.astype(np.int64), linear.col)]
-        self._pattern = pattern = Pattern(model.size, entries)
-        self._slots, slots = (pattern.slots(*place).ravel() for place in entries)
-        self._linear_values = np.bincount(slots, linear.data, len(pattern))
-        own = shapes[:, : basis.dx.shape[1]]
-        self._products = (own[:, None] * own).reshape(36, -1).T
-        points = np.empty((model.size, 2))
-        points[recorder.dofs[0]] = space.points
-        self._lu = SparseLU(pattern, points)
+        shape = basis.dx.shape
+        blocks = [by_cell(forms.diffusion, basis, D=D.reshape(shape)) for D in local.diffusivity]
+        for block, V in zip(blocks, local.current.reshape(-1, 2, *shape), strict=False):
+            block += by_cell(forms.current, basis, V=V).swapaxes(1, 2)
+        fence, every = fence_matrix(self.crossings, discrete.size), np.arange(discrete.size)
+        rows, columns = np.broadcast_arrays(self._dofs[..., None], self._dofs[:, :, None])
+        lost = recorder.scattered(self.outflow[:, recorder.node])
+        masses = np.tile(self._products(np.ones(len(self.weight))).ravel(), discrete.count)
+        self._matrices = Matrices(
+            rows=np.concatenate([rows.ravel(), fence.row, every]),
+            columns=np.concatenate([columns.ravel(), fence.col, every]),
+            mass=np.append(masses, np.zeros(fence.nnz + discrete.size)),
+            losses=np.concatenate([np.ravel(blocks), fence.data, lost]),
+        )
 
-    def _weighted_mass(self, c: Array | float) -> Array:
-        """The values of `forms.mass`, for a coefficient at the quadrature points."""
-        local = (c * self._dx).reshape(-1, len(self._products)) @ self._products
-        return np.bincount(self._slots, local.ravel(), len(self._pattern))
+    def _products(self, c: Array) -> Array:
+        """Each triangle's `forms.mass`, for coefficients whose last axis runs over the points."""
+        products = (self._shapes[:, None] * self._shapes).reshape(36, -1)
+        return (c * self.weight).reshape(-1, products.shape[1]) @ products.T
 
-    def _tested(self, values: Array) -> Array:
-        """The integral of a function, given at the quadrature points, times each basis function."""
-        return self._sample.T @ (values.ravel() * self._dx)
+    def _summed(self, values: Array) -> csr_array:
+        return coo_array((values, self._matrices[:2]), (self.discrete.size,) * 2).tocsr()
 
-    def _rates(self, w: Array, term: int | None = None) -> tuple[Rates, Array]:
-        reaction = self.recorder.model.reaction
-        c = self._local.reaction
-        sampled = (self._sample @ w)[None]
-        return reaction.rates(sampled, c if term is None else reaction.only(term, c)), sampled
+    @cached_property
+    def mass(self) -> csr_array:
+        return self._summed(self._matrices.mass)
 
-    def start(self) -> Array:
-        species = self.recorder.problem.species[0]
-        right = self._tested(species.initial(self._points, self._inside))
-        return self._lu.solve_checked(self._weighted_mass(1.0), right)
+    @cached_property
+    def _losses(self) -> csr_array:
+        return self._summed(self._matrices.losses)
 
-    def force(self, time: float) -> None:
-        recorder = self.recorder
-        if forcing := recorder.problem.forcing:
-            self._forced = self._tested(forcing.volume(time, self._points, self._inside))
-            self._forced += recorder.scattered(recorder.edge_sources(forcing, time))
+    def sampled(self, w: Array) -> Array:
+        return (w[self._dofs].reshape(-1, 6) @ self._shapes).reshape(len(self._dofs), -1)
 
-    def _solved(self, about: Array, lagged: bool) -> Array:
-        """With the reaction replaced by a constant and a slope, as `_linearised` gives them."""
-        stage, (constant, slope) = self.stage, self._linearised(about, lagged)
-        stage.about[:] = about
-        values = self._weighted_mass(stage.shift[0] - slope[0]) + self._linear_values
-        right = self._mass @ stage.known + self._forced + self._tested(constant)
-        return self._lu.solve_checked(values, right)
+    def tested(self, values: Array) -> Array:
+        parts = (values * self.weight).reshape(-1, self._shapes.shape[1]) @ self._shapes.T
+        return np.bincount(self._dofs.ravel(), parts.ravel())
 
-    def _linearised(self, w: Array, lagged: bool, term: int | None = None) -> tuple[Array, Array]:
-        rates, sampled = self._rates(w, term)
-        if lagged:
-            return rates.source, rates.per_capita
-        return rates.at(sampled) - rates.jacobian[0] * sampled, rates.jacobian[0]
+    def measure(self, w: Array) -> Array:
+        """The recovered area is that of linear elements on the same nodes."""
+        densities, sides = self.sampled(w), np.array([self._inside, ~self._inside]) * self.weight
+        yields = self.reaction.catches(densities, self.coefficients) @ self.weight
+        return np.concatenate(
+            [(densities @ sides.T).ravel(), yields, self.discrete.measure(w)[-1:]]
+        )
 
-    def iterate(self, w: Array, z: Array) -> None:
-        """One of Newton's, as `newton.iterate` describes."""
-        w[:] = self._solved(w, lagged=False)
-        self.stage.sizes[:, 0] = self.recorder.model.norms(w - self.stage.about)
+    def initial(self) -> Array:
+        """The projection of the initial densities."""
+        species = self._recorder.problem.species
+        densities = np.array([kind.initial(self._points, self._inside) for kind in species])
+        return self.splitting.over_mass(self.tested(densities))
 
-    def solve_lagged(self, old: Array) -> Array:
-        return self._solved(old, lagged=True)
+    def tested_forcing(self, forcing: Forcing, time: float) -> Array:
+        along_edges = self._recorder.scattered(self._recorder.edge_sources(forcing, time))
+        return self.tested(forcing.volume(time, self._points, self._inside)) + along_edges
 
-    def response(self, known: Array) -> Array:
-        return self._lu.solve_again(self._mass @ known)
+    @cached_property
+    def _places(self) -> Array:
+        """Of the unknowns."""
+        places = np.empty((self.discrete.size, 2))
+        places[self._recorder.dofs] = self._recorder.space.points
+        return places
 
-    def flows(self, w: Array, lagged: bool) -> Array:
-        recorder, sampled, gains = self.recorder, self._sample @ w, []
-        compartment = recorder.space.cell_compartment[self._cell]
-        for term in range(len(recorder.model.reaction.terms)):
-            constant, slope = self._linearised(self.stage.about, lagged, term)
-            amounts = (constant + slope * sampled)[0] * self._dx
-            gains.append(np.bincount(compartment, amounts))
-        return recorder.flows(gains, self._crossings, self._outflow, w)
+    @cached_property
+    def splitting(self) -> Splitting:
+        links, order, trees = self._summed(np.ones(len(self._matrices.rows))), [], []
+        for s in range(self.discrete.count):
+            own = np.flatnonzero(self.discrete.nodes.species == s)
+            graph = links[own][:, own]
+            starts, ends = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
+            local, *tree = dissect(self._places[own], starts, ends)
+            order.append(own[local])
+            trees.append((tree[0], tree[1]))
+        return Splitting(self._matrices, (np.concatenate(order), *side_by_side(trees)))
+
+    @cached_property
+    def _coupled(self) -> tuple[Pattern, list[Array], SparseLU]:
+        """The pattern of Newton's matrix, the slots of the reactions' entries and of the
+        `_matrices`, and its solver."""
+        dofs, linear = self._dofs, [x.astype(np.int64) for x in self._matrices[:2]]
+        places = [(dofs[:, None, :, :, None], dofs[None, :, :, None, :]), (linear[0], linear[1])]
+        pattern = Pattern(self.discrete.size, places)
+        slots = [pattern.slots(*own).ravel() for own in places]
+        return pattern, slots, SparseLU(pattern, self._places)
+
+    def _set_matrix(self, slopes: Array) -> None:
+        """For reactions with these derivatives, as (species, species, points)."""
+        (pattern, slots, _), (_, columns, mass, losses) = self._coupled, self._matrices
+        linear = np.bincount(slots[1], mass * self.stage.shift[columns] + losses, len(pattern))
+        self._values = linear - np.bincount(slots[0], self._products(slopes).ravel(), len(pattern))
+
+    def _supply(self, gains: Array) -> Array:
+        supply = self.mass @ self.stage.known + self.tested(gains)
+        return np.asarray(supply if self.source is None else supply + self.source)
+
+    def assemble(self, w: Array, z: Array) -> Array:
+        rates = self.reaction.rates(densities := self.sampled(w), self.coefficients)
+        self._set_matrix(rates.jacobian)
+        linear = self.mass @ (self.stage.shift * w) + self._losses @ w
+        return np.asarray(linear - self._supply(rates.at(densities)))
+
+    def matrix(self) -> csr_array:
+        return self._coupled[0].matrix(self._values)
+
+    def factorise(self) -> None:
+        self._coupled[2].factorise(self._values)
+
+    def solve(self, right: Array, refined: bool = True) -> Array:
+        solver = self._coupled[2]
+        return solver.solve_refined(right) if refined else solver.solve(right)
+
+    def solve_lagged(self, about: Array, z: Array) -> Array:
+        rates, self.stage.about[:] = self.rates(about), about
+        self._set_matrix(np.eye(self.discrete.count)[..., None] * rates.per_capita)
+        self.factorise()
+        return self.solve(self._supply(rates.source))
+
+
+def quadratic_steady_state(operator: QuadraticElements, guess: Array) -> Array | None:
+    """The one near a guess, by a very long implicit step, which keeps a total that is conserved."""
+    discrete, stage, w = operator.discrete, operator.stage, guess.copy()
+    stage.shift[:] = 1e-6 * discrete.pace(w)
+    stage.known[:], stage.allowed[:] = stage.shift * w, 1e-7 * discrete.norms(w) + 1e-150
+    return w if newton(operator, w, discrete.no_directions(), 25) > 0 else None

@@ -62,7 +62,7 @@ class Recorder:
 
     @cached_property
     def stored_order(self) -> Array:
-        """A checkpoint lists the unknowns species by species, and as the space's nodes come."""
+        """The unknowns species by species, and as the space's nodes come."""
         return np.argsort(np.unique(self.dofs, return_index=True)[1])
 
     def scattered(self, values: Array) -> Array:
@@ -106,6 +106,11 @@ class Recorder:
             np.add.at(sources.T, nodes, (gain * weights).T)
         return sources
 
+    def lumped_forcing(self, forcing: Forcing, time: float) -> Array:
+        """What it adds to f, for linear elements."""
+        gains = forcing.volume(time, self.space.points, self.space.inside) * self.space.weights
+        return self.scattered(gains + self.edge_sources(forcing, time))
+
     def stocks(self, values: Array) -> Array:
         """The integrals by compartment of values given as (species, nodes)."""
         amounts = (values * self.space.weights).ravel()
@@ -116,7 +121,9 @@ class Recorder:
         law = self.space.mesh.region[crossings.triangle] - 1
         return np.asarray(self.model.laws.open[crossings.species, law] > 0)
 
-    def flows(self, gains: list[Array], crossings: Crossings, outflow: Array, w: Array) -> Array:
+    def flows(
+        self, gains: Array | list[Array], crossings: Crossings, outflow: Array, w: Array
+    ) -> Array:
         """The budget's rates, from what each term adds to each species and compartment.
         `outflow` is that of `Entries`, at the space's nodes."""
         shape = len(gains), self.model.count, self.compartments
@@ -133,12 +140,17 @@ class Recorder:
     @cached_property
     def outflow(self) -> Array:
         """That of the compiled equations, at the space's nodes."""
-        return self.model.system.entries.outflow[:, self.node]
+        return self.model.entries.outflow[:, self.node]
 
-    def snapshot(self, time: float, w: Array) -> Snapshot:
+    @cached_property
+    def points(self) -> Array:
+        """Of the discrete problem's nodes."""
         points = np.empty((len(self.model.nodes.mass), 2))
         points[self.node] = self.space.points
-        return self.model.snapshot(time, w, points)
+        return points
+
+    def snapshot(self, time: float, w: Array) -> Snapshot:
+        return self.model.snapshot(time, w, self.points)
 
     def frame(self, time: float, values: Array, flows: Array) -> Frame:
         """`values` are by species and node."""

@@ -12,21 +12,23 @@ assembly is tested against `AssembledElements`.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
 from fem_reserves.geometry.mesh import edges_of
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem import forms
-from fem_reserves.solvers.fem.elements import LinearElements
 from fem_reserves.solvers.fem.fluxes import edge_weights, open_rates, preference_drift
+from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.newton import empty_stage, newton
+from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
+from fem_reserves.solvers.fem.run import Run
 from fem_reserves.solvers.fem.setup import Crossings
 from fem_reserves.solvers.fem.space import side_geometry
-from fem_reserves.solvers.fem.stepper import Stepper
 from fem_reserves.solvers.fem.upwind_matrices import UpwindMatrices
 from fem_reserves.solvers.solution import Stopped
+from fem_reserves.solvers.stepping.scheme import Applied
 
 DEFAULT_STEP = 0.05
 _FIRST_ITERATIONS = 25
@@ -55,12 +57,12 @@ def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
 
 
 def boundary_outflow(recorder: Recorder, speeds: Array) -> Array:
-    """The `outflow_speeds`, weighted by the same facet form, as (species, nodes)."""
+    """The `outflow_speeds`, weighted by the same facet form, as `Entries.outflow` is."""
     space, rim = recorder.space, recorder.space.mesh.rim
-    outflow = np.zeros((len(speeds) // 3, len(space.points)))
+    outflow = np.zeros((len(speeds) // 3, len(recorder.points)))
     for s, row in enumerate(outflow):
         losses = speeds[3 * s + rim % 3, rim // 3, None] * space.side_weights(rim)
-        np.add.at(row, space.side_nodes(rim), losses)
+        np.add.at(row, recorder.node[space.side_nodes(rim)], losses)
     return outflow
 
 
@@ -79,9 +81,9 @@ class AssembledElements(LinearElements):
     """P1 by scikit-fem's forms. `recorder.dofs[s]` numbers the unknowns of species s by node."""
 
     def __init__(self, recorder: Recorder) -> None:
-        super().__init__(recorder)
-        model, space = recorder.model, recorder.space
-        self.system, self.stage = self, empty_stage(model.count, model.size)
+        super().__init__(recorder.model)
+        self.recorder, model, space = recorder, recorder.model, recorder.space
+        self.stage = empty_stage(model.count, model.size)
         D, self._chi = model.own(model.mesh_data.diffusivity), model.own(model.mesh_data.chi)
         self._epsilon, self._basis = model.own(model.mesh_data.epsilon), space.basis
         self._mass = recorder.scattered(np.tile(forms.load.assemble(space.basis), (model.count, 1)))
@@ -96,13 +98,13 @@ class AssembledElements(LinearElements):
         stiffness = [forms.diffusion.assemble(space.basis, D=own[:, None]) for own in D]
         self._a, self._b = ends.T
         self._conductance = [-np.ravel(matrix[self._a, self._b]) for matrix in stiffness]
-        liking = model.preference[recorder.dofs][:, ends]
+        preference = model.preference[recorder.dofs][:, ends]
         self._leaning = np.vectorize(preference_drift)(
-            self._conductance, liking[..., 0], liking[..., 1]
+            self._conductance, preference[..., 0], preference[..., 1]
         )
         self._along = np.diff(space.points[ends], axis=1)[self._edge, 0]
         self._moment = side_geometry(space.basis)[0][..., None] * self._along
-        lost = recorder.scattered(self.outflow)
+        self._lost = lost = recorder.scattered(self.outflow[:, recorder.node])
         self._upwind = {
             s: UpwindMatrices(space, recorder.dofs[s], self._conductance[s], current, lost)
             for s, current in enumerate(self._current)
@@ -165,67 +167,83 @@ class AssembledElements(LinearElements):
                 coupling.append((tangent.data, dofs[s, tangent.row], dofs[o, tangent.col]))
                 tangents.append((o, q, H))
 
-        rates, weights = model.reaction.rates(nodal, self.coefficients), recorder.space.weights
+        rates, weights = (
+            model.reaction.rates(nodal, self.coefficients[:, recorder.node]),
+            recorder.space.weights,
+        )
         source, per_capita = rates.lagged(nodal) if lagged else (rates.at(nodal), 0 * nodal)
-        losses, every = recorder.scattered(self.outflow), np.arange(model.size)
-        diagonal = self._mass * stage.shift + losses - recorder.scattered(weights * per_capita)
+        every = np.arange(model.size)
+        diagonal = self._mass * stage.shift + self._lost - recorder.scattered(weights * per_capita)
         linear.append((diagonal, every, every))
         for s, o in () if lagged else np.ndindex(model.count, model.count):
             coupling.append((-weights * rates.jacobian[s, o], dofs[s], dofs[o]))
+        residual -= 0.0 if self.source is None else self.source
         self._supply = recorder.scattered(weights * source) - residual
         return _summed(linear) @ w - self._supply, _summed(linear + coupling), tangents
 
-    def iterate(self, w: Array, z: Array) -> None:
-        """One of Newton's, as `newton.iterate` describes."""
-        residual, matrix, tangents = self.equations(w, z, lagged=False)
-        change = -factorised(matrix).solve(residual)
-        moved = [(q + (H * self._gradient(change, o)).sum(axis=1))[..., 0] for o, q, H in tangents]
-        z[:] = np.reshape(moved, (len(moved), 2, -1)).swapaxes(1, 2)[self._chi != 0]
-        z /= np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1)
-        self.stage.about[:], self.stage.sizes[:, 0] = w, self.recorder.model.norms(change)
-        w += change
+    def assemble(self, w: Array, z: Array) -> Array:
+        residual, self._matrix, self._tangents = self.equations(w, z, lagged=False)
+        return residual
 
-    def solve_lagged(self, old: Array) -> Array:
-        model, self.stage.about[:] = self.recorder.model, old
-        residual, matrix, _ = self.equations(old, model.no_directions(), lagged=True)
-        if model.chases:  # Mobilities near 1/ε spoil the conditioning, so solve for the change.
-            return old - factorised(matrix).solve(residual)
+    def matrix(self) -> csr_array:
+        return csr_array(self._matrix)
+
+    def factorise(self) -> None:
+        self._factors = factorised(self._matrix)
+
+    def solve(self, right: Array, refined: bool = True) -> Array:
+        return np.asarray(self._factors.solve(right))
+
+    def turn(self, change: Array, z: Array) -> None:
+        slopes = (q + (H * self._gradient(change, o)).sum(axis=1) for o, q, H in self._tangents)
+        moved = [slope[..., 0] for slope in slopes]
+        if moved:
+            z[:] = np.swapaxes(moved, 1, 2)[self._chi != 0]
+            z /= np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1)
+
+    def solve_lagged(self, about: Array, z: Array) -> Array:
+        self.stage.about[:] = about
+        residual, matrix, _ = self.equations(about, z, lagged=True)
+        if len(z):  # Mobilities near 1/ε spoil the conditioning, so solve for the change.
+            return about - factorised(matrix).solve(residual)
         return factorised(matrix, keep_signs=True).solve(self._supply)
 
 
-class SemiImplicit(Stepper):
-    """It stops if a P1 density turns negative. `elements` also have `solve_lagged`."""
+class SemiImplicit(Run):
+    """It stops if a P1 density turns negative."""
 
-    def __init__(self, elements: Any) -> None:
-        self._step = elements.recorder.problem.time.step or DEFAULT_STEP
-        super().__init__(elements, self._step)
+    def __init__(self, recorder: Recorder, operator: Operator, w: Array) -> None:
+        self._step = recorder.problem.time.step or DEFAULT_STEP
+        super().__init__(recorder, operator, w, self._step)
 
     def advance(self, limit: float) -> None:
-        now, old, system = self.time, self.w, self.elements.system
+        now, old, operator, discrete = self.time, self.w, self.operator, self.operator.discrete
         count = np.ceil((limit - now) / self._step * (1 - 1e-7))
-        step = (limit - now) / count
+        step, stage = (limit - now) / count, operator.stage
         time, before = limit if count == 1 else now + step, self.recorder.snapshot(now, old)
-        if not np.isfinite(self.model.rates(old).at(before.densities)).all():
+        if not np.isfinite(discrete.rates(old).at(before.densities)).all():
             raise before.not_finite() or Stopped(f"The rates overflow at t = {now:.4g}.")
-        if old.max() > 1e-5 * self.model.ceiling and before.fastest()[1] * step >= 0.5:
+        if old.max() > 1e-5 * discrete.ceiling and before.fastest()[1] * step >= 0.5:
             raise before.blow_up()
-        system.stage.shift[:], system.stage.known[:] = 1 / step, old / step
-        self.elements.force(time)
+        stage.shift[:], stage.known[:] = 1 / step, old / step
+        operator.set_time(time)
 
         # On flat initial blocks a lagged mobility is w/ε, which would move animals far too fast.
         # So with taxis the first step, and only that, is iterated to convergence.
         w, iterations = old.copy(), 0
-        if self.model.chases and now == 0:
-            system.stage.allowed[:] = 1e-5 * self.model.norms(old) + 1e-13 * old.max() + 1e-150
-            iterations = newton(system, w, self.model.no_directions(), _FIRST_ITERATIONS)
+        if discrete.chases and now == 0:
+            stage.allowed[:] = 1e-5 * discrete.norms(old) + 1e-13 * old.max() + 1e-150
+            iterations = newton(operator, w, discrete.no_directions(), _FIRST_ITERATIONS)
         if lagged := iterations <= 0 or w.min() < 0:
-            w = system.solve_lagged(old)
+            w = operator.solve_lagged(old, discrete.no_directions())
         self.factorisations += abs(iterations) + lagged
 
         least = w.min() if np.isfinite(w).all() else np.nan
-        if not least >= (-1e-14 * old.max() if self.elements.positive else -np.inf):
+        if not least >= (-1e-14 * old.max() if operator.positive else -np.inf):
             raise Stopped(
                 f"The semi-implicit stepper made a density negative ({least:.3g}) at t = "
                 f'{time:.4g}. Lower time.step, or use time.stepper = "adaptive", which cannot.'
             )
-        self.record(time, w, self.flows[0] + step * self.elements.flows(w, lagged))
+        self.record(time, w, Applied(0.0, step, operator.applied_terms(w, lagged), w))
+        if w.max() > discrete.highest:
+            raise self.recorder.snapshot(time, w).blow_up()

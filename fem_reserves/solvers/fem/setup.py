@@ -16,7 +16,7 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.fluxes import Transport, open_rates, preference_drift
-from fem_reserves.solvers.fem.upwind import Edges, Upwind, list_places, upwind_of
+from fem_reserves.solvers.fem.upwind import Edges, Upwind, list_places, no_upwind, upwind_of
 
 
 class Nodes(NamedTuple):
@@ -88,21 +88,29 @@ def _stays_whole(mesh_data: MeshCoefficients, s: int, side: int, other: int) -> 
     a preference of its own, it is the density over the preference that is; see `open_rates`."""
     whole, t = _moves(mesh_data, 1, s, side) and _moves(mesh_data, 0, s, other), side // 3
     if mesh_data.preference.shape[1] and mesh_data.diffusivity[0, s, other // 3] > 0:
-        liking = mesh_data.preference
-        whole &= liking[0, s, t] == liking[1, s, t] or mesh_data.diffusivity[1, s, t] == 0
+        alike = mesh_data.preference[0, s, t] == mesh_data.preference[1, s, t]
+        whole &= alike or mesh_data.diffusivity[1, s, t] == 0
     return whole
 
 
+@inner
+def preferences(mesh_data: MeshCoefficients, nodes: Nodes) -> Array:
+    """The mean preference for habitat about each unknown; empty if no species has one."""
+    if mesh_data.preference.shape[1] == 0:
+        return np.zeros(0)
+    return _mean_preferences(mesh_data.preference, mesh_data.areas, nodes)
+
+
 @kernel
-def _preferences(mesh_data: MeshCoefficients, nodes: Nodes) -> Array:
-    """The mean about each unknown; or none."""
-    means = np.zeros(len(nodes.shares) if mesh_data.preference.shape[1] else 0)
-    for s in range(mesh_data.preference.shape[1]):
+def _mean_preferences(preference: Array, areas: Array, nodes: Nodes) -> Array:
+    means = np.zeros(len(nodes.shares))
+    for s in range(preference.shape[1]):
         for t in range(len(nodes.cells)):
-            liking = mesh_data.preference[int(nodes.reserved[t]), s, t]
             for k in range(3):
                 i = nodes.dofs[s, nodes.cells[t, k]]
-                means[i] += liking * mesh_data.areas[t] / 3 / nodes.shares[i]
+                means[i] += (
+                    preference[int(nodes.reserved[t]), s, t] * areas[t] / 3 / nodes.shares[i]
+                )
     return means
 
 
@@ -201,9 +209,14 @@ def _edges(twin: Array, reserved: Array) -> tuple[Array, Array, int]:
     return edge, backwards, edges
 
 
-@kernel
+@inner
 def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
     """The transport of all species as one list of edges, species by species."""
+    return _connect(mesh_data, nodes, preferences(mesh_data, nodes))
+
+
+@kernel
+def _connect(mesh_data: MeshCoefficients, nodes: Nodes, means: Array) -> Transport:
     (count, size), cells, dofs = nodes.dofs.shape, nodes.cells, nodes.dofs
     reserved, block, movers = nodes.reserved, count * count, 0
     edge, backwards, edges = _edges(mesh_data.twin, reserved)
@@ -240,7 +253,6 @@ def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
                     data.ends[e, 0], data.ends[e, 1] = dofs[s, a], dofs[s, b]
                     data.edge_slots[e, 0], data.edge_slots[e, 1] = a * block + own, along
                     data.edge_slots[e, 2], data.edge_slots[e, 3] = along + block, b * block + own
-    means = _preferences(mesh_data, nodes)
     for e in range(len(data.ends) if len(means) else 0):
         ends = means[data.ends[e, 0]], means[data.ends[e, 1]]
         data.drift[e] += preference_drift(data.conductance[e], *ends)
@@ -268,11 +280,11 @@ def connect(mesh_data: MeshCoefficients, nodes: Nodes) -> Transport:
 
 @inner
 def _carrying(mesh_data: MeshCoefficients, reserved: Array, size: int) -> Edges:
-    """`size` is the number of edges of all species, or 0 without currents. Those of a species that
-    has no current are left at 0."""
+    """`size` is the number of edges of all species. Those of a species that has no current are left
+    at 0."""
     current, gradient = mesh_data.current, mesh_data.gradient
     found = Edges(np.zeros(size), np.zeros((size, 2)), np.zeros(size), np.zeros((size, 2)))
-    edge, backwards, edges = _edges(mesh_data.twin[: 3 * size], reserved)
+    edge, backwards, edges = _edges(mesh_data.twin, reserved)
     for s in range(current.shape[1] // 2):
         carried = False
         for t in range(len(reserved)):
@@ -291,39 +303,72 @@ def _carrying(mesh_data: MeshCoefficients, reserved: Array, size: int) -> Edges:
     return found
 
 
-@kernel
+@inner
 def list_entries(
     mesh_data: MeshCoefficients, laws: Laws, region: Array, nodes: Nodes, data: Transport
 ) -> Entries:
-    (count, size), dofs, facing = nodes.dofs.shape, nodes.dofs, mesh_data.facing
-    node, edges, fenced = nodes.cells.reshape(-1), len(data.ends) // count, 0
+    """What only currents need is compiled only for a model that has them."""
+    count, size = nodes.dofs.shape
+    blocks = (size * count + 2 * len(data.ends)) * count
+    outflow = _outflow(mesh_data.outflow, mesh_data.lengths, nodes.cells, nodes.reserved, size)
+    upwind, at = no_upwind(), blocks
+    if mesh_data.current.size:
+        upwind, at = _upwind(mesh_data, nodes, data, outflow, blocks)
+    means = preferences(mesh_data, nodes)
+    rows, columns, fence, crossings = _places(
+        mesh_data, laws, region, nodes.dofs, nodes.cells, data.ends, means, at
+    )
+    if mesh_data.current.size:
+        list_places(data.ends, upwind, rows, columns)
+    return Entries(rows, columns, fence, crossings, outflow, upwind)
+
+
+@kernel
+def _outflow(speeds: Array, lengths: Array, cells: Array, reserved: Array, size: int) -> Array:
+    outflow = np.zeros((speeds.shape[1] // 3, size))
+    for s in range(len(outflow)):
+        for t in range(len(cells)):
+            for k in range(3):
+                half = speeds[int(reserved[t]), 3 * s + k, t] * lengths[3 * t + k] / 2
+                outflow[s, cells[t, k]] += half
+                outflow[s, cells[t, (k + 1) % 3]] += half
+    return outflow
+
+
+@kernel
+def _upwind(
+    mesh_data: MeshCoefficients, nodes: Nodes, data: Transport, outflow: Array, entry: int
+) -> tuple[Upwind, int]:
+    lost = np.zeros(len(nodes.shares))
+    for s in range(len(outflow)):
+        for n in range(len(nodes.mass)):
+            lost[nodes.dofs[s, n]] += outflow[s, n]
+    return upwind_of(data, _carrying(mesh_data, nodes.reserved, len(data.ends)), lost, entry)
+
+
+@kernel
+def _places(
+    mesh_data: MeshCoefficients, laws: Laws, region: Array, dofs: Array, cells: Array,
+    ends: Array, means: Array, at: int,
+) -> tuple[Array, Array, Array, Crossings]:  # fmt: skip
+    """The rows and columns of the blocks and, from the entry `at`, of the fences; the values of
+    the latter; and their crossings. `means` are the `preferences`."""
+    (count, size), facing = dofs.shape, mesh_data.facing
+    node, edges, fenced = cells.reshape(-1), len(ends) // count, 0
     sides = np.empty(len(facing), np.int64)
     for side in range(len(facing)):
         sides[fenced] = side
         fenced += facing[side] >= 0 and region[side // 3] > 0 and region[facing[side] // 3] == 0
-    outflow, drifts = np.zeros((mesh_data.outflow.shape[1] // 3, size)), mesh_data.current.size > 0
-    lost = np.zeros(drifts * len(nodes.shares))
-    for s in range(len(outflow)):
-        for side in range(len(facing)):
-            speed = mesh_data.outflow[min(region[side // 3], 1), 3 * s + side % 3, side // 3]
-            outflow[s, node[side]] += speed * mesh_data.lengths[side] / 2
-            outflow[s, node[_next(side)]] += speed * mesh_data.lengths[side] / 2
-        for n in range(drifts * size):
-            lost[dofs[s, n]] += outflow[s, n]
-    carrying = _carrying(mesh_data, nodes.reserved, drifts * len(data.ends))
-    upwind, at = upwind_of(data, carrying, lost, (size + 2 * edges) * count * count)
     fence = np.zeros(8 * count * fenced)
     rows, columns = np.empty(at + len(fence), np.uint32), np.empty(at + len(fence), np.uint32)
-    for s in range(count):
-        for r in range(count):
-            for n in range(size):
-                k = (n * count + s) * count + r
-                rows[k], columns[k] = dofs[s, n], dofs[r, n]
-            for e in range(edges):
-                for way in range(2):
-                    k = ((size + 2 * e + way) * count + s) * count + r
-                    rows[k] = data.ends[s * edges + e, way]
-                    columns[k] = data.ends[r * edges + e, 1 - way]
+    for block in range(size + 2 * edges):
+        e, way = divmod(block - size, 2)
+        for s in range(count):
+            row = dofs[s, block] if block < size else ends[s * edges + e, way]
+            for r in range(count):
+                k = (block * count + s) * count + r
+                rows[k] = row
+                columns[k] = dofs[r, block] if block < size else ends[r * edges + e, 1 - way]
     crossings = Crossings(
         species=np.empty(len(fence) // 4, np.int64),
         triangle=np.empty(len(fence) // 4, np.int64),
@@ -331,8 +376,7 @@ def list_entries(
         rates=np.empty((len(fence) // 4, 2)),
         survival=np.empty(len(fence) // 4),
     )
-    list_places(data, upwind, rows, columns)
-    row, liking = 0, _preferences(mesh_data, nodes)
+    crossing = 0
     for side in sides[:fenced]:
         other, law = facing[side], region[side // 3] - 1
         for s in range(count):
@@ -343,14 +387,14 @@ def list_entries(
                 leaving = half * D[0] * laws.gamma_out[s, law]
                 entering = half * D[1] * laws.gamma_in[s, law]
                 survival = 1.0 if laws.open[s, law] else laws.survival[s, law]
-                if laws.open[s, law] and len(liking) and pair[0] != pair[1]:
-                    leaving, entering = open_rates(D[0], D[1], liking[pair[0]], liking[pair[1]])
+                if laws.open[s, law] and len(means) and pair[0] != pair[1]:
+                    leaving, entering = open_rates(D[0], D[1], means[pair[0]], means[pair[1]])
                 gains = exchange(leaving, 0.0, survival) + exchange(0.0, entering, survival)
                 for j in range(4):
-                    k = 4 * row + j
+                    k = 4 * crossing + j
                     rows[at + k], columns[at + k], fence[k] = pair[j % 2], pair[j // 2], -gains[j]
-                crossings.species[row], crossings.triangle[row] = s, side // 3
-                crossings.unknowns[row, 0], crossings.unknowns[row, 1] = pair
-                crossings.rates[row, 0], crossings.rates[row, 1] = leaving, entering
-                crossings.survival[row], row = survival, row + 1
-    return Entries(rows, columns, fence, crossings, outflow, upwind)
+                crossings.species[crossing], crossings.triangle[crossing] = s, side // 3
+                crossings.unknowns[crossing, 0], crossings.unknowns[crossing, 1] = pair
+                crossings.rates[crossing, 0], crossings.rates[crossing, 1] = leaving, entering
+                crossings.survival[crossing], crossing = survival, crossing + 1
+    return rows, columns, fence, crossings

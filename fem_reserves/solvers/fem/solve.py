@@ -1,6 +1,8 @@
 """The finite-element method from problem to solution."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,11 +12,11 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.feedback import log
 from fem_reserves.scenario.problem import Era, Problem
-from fem_reserves.solvers.fem.adaptive import Adaptive
-from fem_reserves.solvers.fem.elements import LinearElements
-from fem_reserves.solvers.fem.newton import newton
-from fem_reserves.solvers.fem.quadratic import QuadraticElements
+from fem_reserves.solvers.fem.linear import LinearElements
+from fem_reserves.solvers.fem.operator import Operator
+from fem_reserves.solvers.fem.quadratic import QuadraticElements, quadratic_steady_state
 from fem_reserves.solvers.fem.recording import Recorder
+from fem_reserves.solvers.fem.run import AdaptiveRun
 from fem_reserves.solvers.fem.semi_implicit import AssembledElements, SemiImplicit
 from fem_reserves.solvers.longrun.past import steady_past
 from fem_reserves.solvers.marching import Method, march
@@ -26,11 +28,13 @@ GLOBAL_SHARE = 10.0
 """The global error allowed in a species' total, as a multiple of `time.tolerance`."""
 _MOST_TIGHTENING = 1000.0
 """Which takes ten times the steps."""
+_CORRECTIONS = 3
+"""Of each linear solve, since the mass budget closes only as well as those do."""
 
 
 def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     """A run whose errors have added up to too much, as over many cycles, is repeated with a
-    tighter tolerance. The error falls as its 2/3 power."""
+    tighter tolerance. The error falls at least as its 2/3 power."""
     store, tolerance = store or Checkpoints(), problem.time.tolerance
     frame_times(problem)
     start = _steady_start(problem, store) if problem.time.from_steady else None
@@ -48,7 +52,7 @@ def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     log.info("The errors of the steps add up, so the run is repeated with shorter ones.")
     tighter = problem.retimed(tolerance=float(f"{tolerance:.1g}"))
     again = _run(tighter, start, store.within("tighter"))
-    return replace(again, steps=solution.steps)
+    return replace(again, steps=solution.steps, switches=solution.switches)
 
 
 def frame_times(problem: Problem) -> Array:
@@ -63,36 +67,51 @@ def _steady_start(problem: Problem, store: Checkpoints) -> Array:
     linear, state = found.posed.model, found.settled.state
     if problem.degree == 1:
         return linear.at_corners(state)
-    densities = np.empty((1, len(problem.mesh.areas), 6))
-    densities[:, :, QUARTERS] = linear.at_corners(state).reshape(1, -1, 4, 3)
-    elements = QuadraticElements(recorder := Recorder(problem.past(), densities=densities))
+    densities = np.empty((linear.count, len(problem.mesh.areas), 6))
+    densities[:, :, QUARTERS] = linear.at_corners(state).reshape(linear.count, -1, 4, 3)
+    recorder = Recorder(problem.past(), densities=densities)
     assert recorder.carried is not None
-    # One very long implicit step, which keeps a total that the equations conserve.
-    w, stage, shift = recorder.carried, elements.stage, 1e-6 * linear.pace(state)
-    stage.shift[:], stage.known[:] = shift, shift * w
-    stage.allowed[:] = 1e-7 * recorder.model.norms(w) + 1e-150
-    if newton(elements, w, linear.no_directions(), 25) < 0:
-        return densities
-    return w[recorder.dofs][:, recorder.space.cells]
+    w = quadratic_steady_state(QuadraticElements(recorder), recorder.carried)
+    return densities if w is None else w[recorder.dofs][:, recorder.space.cells]
+
+
+def discretised(recorder: Recorder) -> tuple[Operator, Array]:
+    """The operator that the problem asks for, and its initial unknowns."""
+    problem, forcing, start = recorder.problem, recorder.problem.forcing, recorder.carried
+    if problem.degree == 2:
+        quadratic = QuadraticElements(recorder)
+        quadratic.forcing = partial(quadratic.tested_forcing, forcing) if forcing else None
+        return quadratic, quadratic.initial() if start is None else start
+    compiled = problem.time.stepper == "adaptive"
+    linear = (
+        LinearElements(recorder.model, _CORRECTIONS) if compiled else AssembledElements(recorder)
+    )
+    linear.forcing = partial(recorder.lumped_forcing, forcing) if forcing else None
+    return linear, recorder.lumped_initial() if start is None else start
 
 
 @np.errstate(all="ignore")  # A step that overflows is rejected.
 def _run(problem: Problem, start: Array | None, store: Checkpoints) -> Solution:
-    adaptive, reached = problem.time.stepper == "adaptive", list[tuple[float, list[float]]]()
-    linear = LinearElements if adaptive else AssembledElements
+    adaptive, eras = (
+        problem.time.stepper == "adaptive",
+        list[tuple[float, list[tuple[float, bool]]]](),
+    )
 
     def begin(era: Era, densities: Array | None) -> Method:
         recorder = Recorder(era.problem, densities=densities)
-        elements = linear(recorder) if problem.degree == 1 else QuadraticElements(recorder)
         if not adaptive:
-            return SemiImplicit(elements)
-        stepper = Adaptive(elements)
-        reached.append((era.begin - problem.time.start, stepper.times))
-        return stepper
+            return SemiImplicit(recorder, *discretised(recorder))
+        run = AdaptiveRun(recorder, *discretised(recorder))
+        eras.append((era.begin - problem.time.start, run.taken))
+        return run
 
     solution = march(begin, problem, start, store, "Finite elements")
     if not adaptive:
         return solution
-    steps = np.array([0.0, *(offset + time for offset, times in reached for time in times[1:])])
-    statistics = solution.statistics | {"tolerance": problem.time.tolerance}
-    return replace(solution, steps=steps, statistics=statistics)
+    taken = [(0.0, False), *((begin + time, imex) for begin, own in eras for time, imex in own)]
+    return replace(
+        solution,
+        steps=np.array([time for time, _ in taken]),
+        switches=tuple(time for (time, old), (_, new) in pairwise(taken) if new != old),
+        statistics=solution.statistics | {"tolerance": problem.time.tolerance},
+    )

@@ -1,5 +1,6 @@
 """A Lagrange space with nodes of its own on each side of a fence."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,14 +42,23 @@ class Space:
     def __init__(self, mesh: Mesh, degree: int = 1) -> None:
         self.mesh, self.degree = mesh, degree
         split = mesh.split
-        self.basis = basis_on(split, degree)
-        self.cells = self.basis.element_dofs.T.astype(np.int64)
-        self.points = np.ascontiguousarray(self.basis.doflocs.T)
-        self.points[: len(split.points)] = split.points  # Twins across a fence agree to the bit.
-        self.weights = forms.load.assemble(self.basis)
+        if degree == 1:  # Compiled linear elements need no `basis`.
+            self.cells, self.points = split.triangles, split.points
+            self.weights = np.bincount(self.cells.ravel(), np.repeat(mesh.areas / 3, 3))
+        else:
+            self.cells = self.basis.element_dofs.T.astype(np.int64)
+            self.points = np.ascontiguousarray(self.basis.doflocs.T)
+            self.points[: len(split.points)] = (
+                split.points
+            )  # Twins across a fence agree to the bit.
+            self.weights = forms.load.assemble(self.basis)
         self.cell_compartment = number_compartments(mesh.parts, mesh.inside)
         self.compartment = self.at_nodes(self.cell_compartment)
         self.inside = self.compartment > 0
+
+    @cached_property
+    def basis(self) -> Any:
+        return basis_on(self.mesh.split, self.degree)
 
     def at_nodes(self, labels: Array) -> Array:
         """A label of the triangles that agrees around each node."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import inner
+from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.solvers.fem.fluxes import Transport
 
 RIPPLE = 0.02
@@ -46,6 +46,13 @@ class Upwind(NamedTuple):
     spokes: Array  # (spokes, 3) the edge, the end, and if the current leaves by it its first entry
     vectors: Array  # (spokes, 4) the spoke, and r
     factors: Array  # (edges, 2) room for Φ, and for the flux without it
+
+
+@inner
+def no_upwind() -> Upwind:
+    return Upwind(
+        np.zeros(1, np.int64), np.zeros((0, 3), np.int64), np.zeros((0, 4)), np.ones((0, 2))
+    )
 
 
 @inner
@@ -124,8 +131,8 @@ def upwind_of(data: Transport, edges: Edges, lost: Array, entry: int) -> tuple[U
     return Upwind(start, spokes, vectors, np.ones((len(edges.flow), 2))), entry
 
 
-@inner
-def list_places(data: Transport, upwind: Upwind, rows: Array, columns: Array) -> None:
+@kernel
+def list_places(ends: Array, upwind: Upwind, rows: Array, columns: Array) -> None:
     """Fill in the row and the column of each entry of `upwind_of`."""
     start, spokes = upwind.start, upwind.spokes
     for i in range(len(start) - 1):
@@ -134,11 +141,11 @@ def list_places(data: Transport, upwind: Upwind, rows: Array, columns: Array) ->
             for n in range(count + 1 if spokes[k, 2] else 0):
                 fellow = start[i] + n if n < count else k
                 end = 1 - spokes[fellow, 1] if n < count else spokes[k, 1]
-                rows[spokes[k, 2] + n] = data.ends[spokes[k, 0], 1 - spokes[k, 1]]
-                columns[spokes[k, 2] + n] = data.ends[spokes[fellow, 0], end]
+                rows[spokes[k, 2] + n] = ends[spokes[k, 0], 1 - spokes[k, 1]]
+                columns[spokes[k, 2] + n] = ends[spokes[fellow, 0], end]
 
 
-@inner
+@kernel
 def set_factors(ends: Array, upwind: Upwind, w: Array, values: Array) -> None:
     """Find each Φ, and leave its derivatives in the spoke's entries for `add_derivatives`."""
     start, spokes, vectors = upwind.start, upwind.spokes, upwind.vectors
@@ -178,7 +185,7 @@ def set_factors(ends: Array, upwind: Upwind, w: Array, values: Array) -> None:
             values[entry + high - low] = by_own
 
 
-@inner
+@kernel
 def add_derivatives(edge_slots: Array, upwind: Upwind, lagged: bool, values: Array) -> None:
     """Turn the derivatives of each Φ into those of its flux; or if `lagged`, into 0."""
     start, spokes = upwind.start, upwind.spokes

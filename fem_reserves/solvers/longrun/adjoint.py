@@ -9,9 +9,7 @@ from scipy.sparse.linalg import splu
 
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.sparse.fronts import factorise, substitute
-from fem_reserves.solvers.sparse.lu import workspace
-from fem_reserves.solvers.sparse.symbolic import analyse
+from fem_reserves.solvers.sparse.lu import Analysis
 
 _ACCURACY, _CORRECTIONS = 1e-7, 4
 
@@ -21,17 +19,14 @@ def adjoints(model: DiscreteProblem, w: Array, slopes: Array, shift: float = 0.0
     only for a time of about 1/shift."""
     # A slight shift keeps the matrix regular where a total is conserved.
     model.linearise(w, shift + 1e-10 * model.pace(w))
-    system, entries, transposed = model.system, model.system.entries, model.matrix().T
-    plan, *sizes = analyse(
-        entries.columns, entries.rows, model.nodes.first, model.mesh_data.children
-    )
-    factors, stack, scratch = workspace(plan, *sizes)
-    factorise(plan, system.values, factors, stack, scratch)
+    entries, transposed = model.entries, model.matrix().T
+    order = np.arange(model.size), model.nodes.first, model.mesh_data.children
+    analysis = Analysis(entries.columns, entries.rows, *order)
+    factors = analysis.factorise(model.system.values)
     found = np.zeros_like(slopes)
     for x, slope in zip(found, slopes, strict=True):
         for _ in range(_CORRECTIONS):
-            substitute(plan, factors, change := slope - transposed @ x, scratch)
-            x += change
+            x += (change := analysis.solve(factors, slope - transposed @ x))
             if abs(change).max() <= _ACCURACY * abs(x).max():
                 break
         else:  # Strong taxis has cost the factors too many digits.

@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from fem_reserves.model.outcomes import Names
 from fem_reserves.runtime.arrays import Array
@@ -34,11 +35,25 @@ def means_of(rows: Array) -> Array:
     return np.trapezoid(rows[:, 1:], rows[:, 0], axis=0) / (rows[-1, 0] - rows[0, 0])
 
 
+def _resampled(record: Array) -> Array:
+    """Its later half, with points of a cubic spline within each step. A step of fourth order may
+    be an eighth of a period, which is too long for straight lines."""
+    late = record[max(np.searchsorted(record[:, 0], record[-1, 0] / 2) - 3, 0) :]
+    times = np.interp(np.arange(4 * len(late) - 3) / 4, np.arange(len(late)), late[:, 0])
+    known = np.isfinite(late).all(axis=0)
+    found = np.full((len(times), late.shape[1]), np.nan)
+    found[:, known] = scipy.interpolate.CubicSpline(late[:, 0], late[:, known])(times)
+    return found
+
+
 def find_cycle(record: Array, tolerance: float, names: Names) -> Cycle | None:
     """A cycle, if all periods in the later half of the record agree to within `tolerance` in
     their length, in their means, and in the size of their swings. They are timed by the focal
     species, unless another swings far more."""
-    recent = between(record, record[-1, 0] / 2, record[-1, 0])
+    late = names.totals_of(record[record[:, 0] >= record[-1, 0] / 2, 1:])
+    if (np.diff(np.diff(late, axis=0) > 0, axis=0).sum(axis=0) < 2 * _PERIODS).all():
+        return None  # No total has turned often enough.
+    recent = between(_resampled(record), record[-1, 0] / 2, record[-1, 0])
     times, totals = recent[:, 0], names.totals_of(recent[:, 1:])
     centres = names.totals_of(means_of(recent))
     swings = (

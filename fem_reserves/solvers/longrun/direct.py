@@ -12,7 +12,7 @@ from fem_reserves.model.viability import Viability
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fem.newton import System, relax
+from fem_reserves.solvers.fem.newton import System, assign, relax
 from fem_reserves.solvers.fem.spectrum import growing_modes
 
 FAILED, DOUBTFUL, FOUND = range(3)
@@ -24,17 +24,17 @@ _PLENTY = 16.0
 
 
 @kernel
-def restock(system: System, viability: Viability, guess: Array, w: Array) -> bool:
+def restock(dofs: Array, per_capita: Array, viability: Viability, guess: Array, w: Array) -> bool:
     """Where a consumer has lost nearly all of its guess and yet could grow, put in plenty of it,
     and no more than the guess of the others. Whether there was such a place. A stage that is
     supplied by others cannot tell by itself whether it could grow. A species that needs no other is
     left alone: its loss is a real one, as from a reserve that is too small."""
-    dofs, found = system.nodes.dofs, False
+    found = False
     for n in range(dofs.shape[1]):
         lost = 0
         for s in range(len(dofs)):
             part = w[dofs[s, n]] / guess[dofs[s, n]]
-            could_grow = system.rates[1, s, n] > 0 and not viability.self_reliant[s]
+            could_grow = per_capita[s, n] > 0 and not viability.self_reliant[s]
             if (part < _LOST and could_grow) or (part < _NO_RECRUITS and viability.supplied[s]):
                 lost |= 1 << s
         for s in range(len(dofs) if lost else 0):
@@ -56,28 +56,19 @@ def seek(
 ) -> int:
     """Fill `w` with a steady state. It is DOUBTFUL if a population was lost both times. Only a
     `patient` one tries again after a solve that did not converge."""
+    outcome, dofs = FAILED, system.nodes.dofs
     for attempt in range(2):
-        if not relax(system, w, z, span / GENTLER**attempt, tolerance):
-            if not patient:
+        if relax(system, w, z, span / GENTLER**attempt, tolerance):
+            stocked = w if attempt == 0 else w.copy()
+            if not restock(dofs, system.rates[1], viability, guess, stocked):
+                outcome = FOUND
                 break
-            _assign(guess, w)
-        elif not restock(
-            system, viability, guess, _assign(w, system.stage.about) if attempt else w
-        ):
-            return FOUND
-        elif attempt:
-            return DOUBTFUL
-    return FAILED
-
-
-@inner
-def _assign(values: Array, target: Array) -> Array:
-    for i in range(len(values)):
-        target[i] = values[i]
-    return target
-
-
-_seek = kernel(seek)
+            outcome = FAILED if attempt == 0 else DOUBTFUL
+        elif patient:
+            assign(guess, w)
+        else:
+            break
+    return outcome
 
 
 def steady_from(
@@ -86,7 +77,7 @@ def steady_from(
     """A steady state, whose stability is still to be checked. `span` is the first pseudo-step."""
     guess, viability = model.possible(guess), model.viability
     w, z = guess.copy(), model.no_directions()
-    found = _seek(model.system, viability, guess, w, z, span, tolerance, patient)
+    found = seek(model.system, viability, guess, w, z, span, tolerance, patient)
     return None if found == FAILED else w
 
 

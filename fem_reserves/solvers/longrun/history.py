@@ -1,6 +1,7 @@
 """A march through the openings of reserves, on one mesh that follows them all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.past import require_steady
 from fem_reserves.solvers.longrun.settling import settle
-from fem_reserves.solvers.solution import Stopped
+from fem_reserves.solvers.stepping.integrator import Event, Integrator
 
 Equations = tuple[MeshCoefficients, Kinetics, Laws]
 
@@ -41,9 +42,9 @@ def past_densities(
 
 
 class HistoryMarch:
-    """`march` is that of the era number `era`, and counts time from the beginning of that. It
-    starts from `densities` at the triangles' corners, or else from the initial data. Each era's
-    march has the `watcher`."""
+    """Marches through the `eras`, from `densities` at the triangles' corners or else from the
+    initial data. The opening of reserves is an event that begins another march. The `observers` and
+    further `events` are those of `Integrator`."""
 
     def __init__(
         self,
@@ -52,37 +53,28 @@ class HistoryMarch:
         tolerance: float,
         densities: Array | None = None,
         longest: float = np.inf,
-        watcher: Callable[[March], None] | None = None,
+        observers: Sequence[Callable[[March], None]] = (),
+        events: Iterable[Event[March]] = (),
     ) -> None:
-        self._equations, self._eras = equations, eras
-        self._tolerance, self._longest, self._watcher = tolerance, longest, watcher
-        self.era, self.march = 0, self._begun(0, densities)
+        def begin(era: MeshEra, densities: Array | None) -> March:
+            discrete = DiscreteProblem(*equations, era.region)
+            start = None if densities is None else discrete.from_corners(densities)
+            march = March(discrete, tolerance, era.points, start, awaits=era is not eras[-1])
+            march.longest = longest
+            return march
 
-    def _begun(self, era: int, densities: Array | None) -> March:
-        _, region, points = self._eras[era]
-        model = DiscreteProblem(*self._equations, region)
-        start = None if densities is None else model.from_corners(densities)
-        awaits = era < len(self._eras) - 1
-        march = March(model, self._tolerance, points, start, awaits, self._watcher)
-        march.longest = self._longest
-        return march
+        def open_reserves(era: MeshEra, march: March) -> March:
+            return begin(era, march.discrete.at_corners(march.state))
+
+        openings = [Event(era.begin, partial(open_reserves, era)) for era in eras[1:]]
+        first = begin(eras[0], densities)
+        self._integrator = Integrator(first, eras[0].begin, [*openings, *events], observers)
 
     @property
     def model(self) -> DiscreteProblem:
         """The equations that the latest state belongs to."""
-        return self.march.model
+        return self._integrator.stepper.discrete
 
     def reach(self, time: float) -> Array:
-        """The state at a time on the calendar, after any opening then. May raise `Stopped`."""
-        for following in self._eras[self.era + 1 :]:
-            if following.begin <= time:
-                densities = self.model.at_corners(self._within_era(following.begin))
-                self.era, self.march = self.era + 1, self._begun(self.era + 1, densities)
-        return self._within_era(time)
-
-    def _within_era(self, time: float) -> Array:
-        begin = self._eras[self.era].begin
-        try:
-            return self.march.reach(time - begin)
-        except Stopped as stopped:
-            raise stopped.later(begin) from None
+        """The state at a time on the calendar, after any event then. May raise `Stopped`."""
+        return self._integrator.reach(time).state.copy()

@@ -11,11 +11,12 @@ import numpy as np
 
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.executor import stop_if_abandoned
 from fem_reserves.runtime.feedback import log, progress
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of
-from fem_reserves.solvers.longrun.march import WINDOW, March
+from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.solution import NO_POPULATION, Stopped
 
 Ripples = Literal["ignored", "reported", "followed"]
@@ -23,6 +24,8 @@ ARRIVED = 0.01
 """A march has arrived when no density is further from a state than this part of its largest."""
 STEPS = 12_000
 """After this many at the default tolerance, nothing has settled. A tiny mesh may take more."""
+WINDOW = 8
+"""The steps between two looks at a march."""
 REPEAT_SHARE = 5.0
 """Periods agree to this multiple of the march's tolerance."""
 
@@ -62,7 +65,7 @@ class _Watch:
     """The steady state that a march seems to be heading for. `target` is NaN if there is none."""
 
     def __init__(self, march: March, ripples: Ripples) -> None:
-        self.march, self.model, self._ripples = march, march.model, ripples
+        self.march, self.model, self._ripples = march, march.discrete, ripples
         self.target, self.eigenvalue = np.full(self.model.size, np.nan), complex(np.inf)
         self.tried, self.gap, self.ripple = 0.0, np.inf, 0j
         self.peaks = self.model.largest(march.state)
@@ -120,10 +123,10 @@ class _Watch:
                 self.propose()
             self.tried, self.gap = march.time, self.distance(march.state)
         gap = self.distance(march.state)
-        march.longest = self._resolving() if gap < 0.5 and not self.stable else np.inf
+        march.longest_bdf2 = self._resolving() if gap < 0.5 and not self.stable else np.inf
         if not self.tried or (self._unmoved() and not (self.stable and gap < ARRIVED)):
             # It may have started beside an unstable state that no proposal has found yet.
-            march.longest = min(march.longest, 0.5 / march.pace)
+            march.longest_bdf2 = min(march.longest_bdf2, 0.5 / march.pace)
         if not (
             self.stable and gap < ARRIVED and self._at_rest() and self.propose() and self.stable
         ):
@@ -146,8 +149,8 @@ class _Watch:
         return Settled("cycle", last, cycle.means, cycle.errors, march.time, period=cycle.period)
 
     def _resolving(self) -> float:
-        """The longest step at which the disturbance of an unstable target grows at its own rate.
-        BDF2 damps an oscillation at the rate |λ| (|λ| Δt)³/4, and no error estimate sees that."""
+        """The longest BDF2 step at which the disturbance of an unstable target grows at its own
+        rate. It damps an oscillation at the rate |λ| (|λ| Δt)³/4, which no error estimate sees."""
         size = abs(self.eigenvalue)
         part = 10 * self.march.tolerance * self.eigenvalue.real / size
         return float(np.clip((4 * part) ** (1 / 3), 0.02, 0.3) / size) if size < np.inf else np.inf
@@ -173,18 +176,21 @@ def settle(
     steps: int | None = None,
     ripples: Ripples = "reported",
 ) -> Settled:
-    """March until the state is established, or for `steps`."""
+    """March until the state is established, or for as long as so many `steps` of BDF2 take it."""
     watch, store = _Watch(march, ripples), store or Checkpoints()
     watch.resume(store)
-    more = max(1e-3 / march.tolerance, 1) ** (1 / 3) * np.clip(1000 / march.model.size, 1, 8)
+    more = max(1e-3 / march.tolerance, 1) ** (1 / 3) * np.clip(1000 / march.discrete.size, 1, 8)
     steps = steps or int(more * STEPS)
     try:
-        with progress("Marching, at most", steps, len(march.record)) as bar:
+        with progress("Marching, at most", steps, march.effort) as bar:
             while not (found := watch.steady() or watch.cycle()):
-                if len(march.record) > steps or march.time * march.pace > 1e15:
+                if march.effort >= steps or march.time * march.pace > 1e15:
                     return _unsettled(march)
-                march.advance()
-                bar.update(min(len(march.record), steps) - bar.n)
+                stop_if_abandoned()
+                rows = len(march.record) + WINDOW
+                while len(march.record) < rows:
+                    march.advance(np.inf)
+                bar.update(min(march.effort, steps) - bar.n)
                 if store.due():
                     watch.save(store)
     except Stopped as stopped:

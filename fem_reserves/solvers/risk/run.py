@@ -1,12 +1,12 @@
 """One run of the whole model under disturbances.
 
-Noise enters as an integrating factor: before each step, the focal species of every past level is
-multiplied by exp ∫η dt over that step. That is exact for the noise alone, and keeps densities
-positive. Steps land on each catastrophe, and start afresh after it. They do the same at the
-opening of a reserve. Time counts from `time.start`.
+Noise is a per-capita rate of the focal species. Between two stops it is held at its mean, so that
+its integral over time is exact. Those changes, the catastrophes and the openings of reserves are
+all events of the integrator. Time counts from `time.start`.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,9 +20,11 @@ from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import own_means
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, MeshEra
+from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.past import steady_past
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.risk.noise import Weather
+from fem_reserves.solvers.stepping.integrator import Event
 
 _KNOTS, _MOST_DEGRADED = 65, 200.0
 _GUARD = 0.01
@@ -64,7 +66,7 @@ class Degradation(NamedTuple):
     def at(self, factor: float) -> Array:
         k, part = divmod(float(np.interp(factor, self.factors, np.arange(_KNOTS))), 1)
         low, high = self.coefficients[[int(k), min(int(k) + 1, _KNOTS - 1)]]
-        return np.asarray(low + part * (high - low))
+        return np.ascontiguousarray(low + part * (high - low))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +121,7 @@ class Runner:
         even = np.concatenate([np.linspace(a, b, n, endpoint=False) for a, b, n in spans])
         return np.union1d(np.append(even, self.saves[-1]), catastrophes)
 
-    def _survivors(self, model: DiscreteProblem, centre: Array) -> Array:
+    def survivors(self, model: DiscreteProblem, centre: Array) -> Array:
         """The part of each node's animals that a catastrophe leaves."""
         rules, struck = self.weather.rules, np.ones(len(self.corners))
         if radius := rules.catastrophe_radius:
@@ -137,35 +139,55 @@ class Runner:
         left = 1 - (1 - rules.catastrophe_survival) * struck
         return model.from_corners(np.broadcast_to(left[:, None], (model.count, len(left), 3)))
 
-    def _focal(self, history: HistoryMarch) -> tuple[Array, csr_array, Array]:
-        """The focal species' unknowns in the present era, with their bumps and their masses."""
-        nodes, march = history.model.nodes, history.march
-        march.control = march.control._replace(totals=_GUARD)
-        focal, first = np.unique(nodes.dofs[0], return_index=True)
-        return focal, self.bumps[history.era][first], nodes.shares[focal]
-
     def path(self, run: int) -> Path:
         """May raise `Stopped`."""
-        history, rules = HistoryMarch(self.equations, self.eras, 1.0, self.past), self.weather.rules
-        focal, bumps, shares = self._focal(history)
         times, centres = self.weather.catastrophes(run, self.saves[-1])
-        stops, strikes = self._stops(times), dict(zip(times.tolist(), centres, strict=True))
-        rises = np.diff(self.weather.integrals(run, stops), axis=0)
-        totals = [history.march.state[focal] @ shares]
-        for end, rise in zip(stops[1:].tolist(), rises, strict=True):
-            era = history.era
-            if rules.noise:
-                history.march.history.levels[:, focal] *= np.exp(bumps @ rise)
-            if self.degradation:
-                factor = np.exp(min(rules.degradation * end, _MOST_DEGRADED))
-                history.model.nodes.coefficients[:] = self.degradation[era].at(factor)
-            history.reach(end)
-            if history.era != era:
-                focal, bumps, shares = self._focal(history)
-            if end in strikes:
-                now = history.march.history
-                now.levels[:, focal] *= self._survivors(history.model, strikes[end])[focal]
-                now.times[1:], now.proposal[0] = np.nan, self.step / 4
-            totals.append(history.march.state[focal] @ shares)
+        stops, weather = self._stops(times), _Disturbances(self)
+        events = [Event(t, partial(weather.strike, x)) for t, x in zip(times, centres, strict=True)]
+        if self.weather.rules.noise:
+            heights = np.diff(self.weather.integrals(run, stops), axis=0) / np.diff(stops)[:, None]
+            events += [
+                Event(t, partial(weather.set_noise, x))
+                for t, x in zip(stops, heights, strict=False)
+            ]
+        history = HistoryMarch(
+            self.equations, self.eras, 1.0, self.past, observers=[weather.observe], events=events
+        )
+        totals = np.array([weather.total(history.reach(stop)) for stop in stops.tolist()])
         saved = np.searchsorted(stops, self.saves)
-        return Path(np.array(totals)[saved], np.minimum.accumulate(totals)[saved])
+        return Path(totals[saved], np.minimum.accumulate(totals)[saved])
+
+
+class _Disturbances:
+    """What happens to the marches of one run, which come era by era."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self._era = runner, -1
+
+    def observe(self, march: March) -> None:
+        if march.time > 0:
+            return
+        runner, nodes, self._era = self._runner, march.discrete.nodes, self._era + 1
+        self._focal, first = np.unique(nodes.dofs[0], return_index=True)
+        self._bumps, self._shares = runner.bumps[self._era][first], nodes.shares[self._focal]
+        march.control.rules = march.control.rules._replace(totals=_GUARD)
+        if runner.degradation:
+            march.operator.varying = self._degraded
+
+    def _degraded(self, time: float) -> Array:
+        runner = self._runner
+        decline = runner.weather.rules.degradation * (runner.eras[self._era].begin + time)
+        return runner.degradation[self._era].at(np.exp(min(decline, _MOST_DEGRADED)))
+
+    def set_noise(self, heights: Array, march: March) -> None:
+        march.operator.growth = np.zeros(march.discrete.size)
+        march.operator.growth[self._focal] = self._bumps @ heights
+
+    def strike(self, centre: Array, march: March) -> None:
+        w = march.state.copy()
+        w[self._focal] *= self._runner.survivors(march.discrete, centre)[self._focal]
+        march.restart(w, self._runner.step / 4)
+
+    def total(self, w: Array) -> float:
+        """Of the focal species."""
+        return float(w[self._focal] @ self._shares)

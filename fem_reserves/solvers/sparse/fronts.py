@@ -21,7 +21,7 @@ from fem_reserves.runtime.compiled import (
     load,
     spread,
     store,
-    total,
+    totals,
 )
 
 
@@ -139,21 +139,13 @@ def _gauss_jordan(factors: Array, panel: int, pivots: int, row: int, scratch: Ar
 _IDENTITY = np.eye(WIDTH).ravel()
 
 
-@inner
-def factorise(
-    plan: Elimination, values: Array, factors: Array, stack: Array, scratch: Array
-) -> None:
-    """Fill `factors` from the matrix's entries."""
-    count = len(plan.update)
-    eliminate(plan, values, factors, stack, scratch, count - count, count)  # A 0 of the same type
-
-
 @kernel
 def eliminate(
     plan: Elimination, values: Array, factors: Array, stack: Array, scratch: Array,
     low: int, high: int,
 ) -> None:  # fmt: skip
-    """The part of `factorise` for a range of fronts, whose children must come first."""
+    """Fill `factors` from the matrix's entries, for a range of fronts. Their children must have
+    been eliminated."""
     in_parent = plan.in_parent
     for front in range(low, high):
         pivots = plan.first[front + 1] - plan.first[front]
@@ -209,35 +201,49 @@ def _extend_add(
 
 @kernel
 def substitute(plan: Elimination, factors: Array, x: Array, scratch: Array) -> None:
-    """Turn a right-hand side, in elimination order, into the solution."""
-    border = plan.border
+    """Turn a right-hand side, in elimination order, into the solution. `x` may hold several, end to
+    end, for which the factors are then read from memory only once."""
+    border, unknowns, products = plan.border, plan.first[len(plan.update)], len(scratch) // 2
     for front in range(len(plan.update)):
         first, start = plan.first[front], plan.border_start[front]
         pivots, size = plan.first[front + 1] - first, plan.border_start[front + 1] - start
         p, panel = padded(pivots), plan.panel[front]
         row = p + padded(size)
         side = panel + (pivots + 3) // 4 * 4 * row
-        for i in range(p):
-            scratch[uint64(i)] = x[uint64(first + i)] if i < pivots else 0.0
-            scratch[uint64(p + i)] = 0.0
-        for i in range(pivots):
-            value = _dot(factors, panel + i * row, scratch, 0, p)
-            x[uint64(first + i)] = scratch[uint64(p + i)] = value
-        for i in range(size):
-            x[border[uint64(start + i)]] -= _dot(factors, side + i * p, scratch, p, p)
+        for at in range(0, len(x), unknowns):
+            for i in range(p):
+                scratch[uint64(i)] = x[uint64(at + first + i)] if i < pivots else 0.0
+            _multiply(factors, panel, row, pivots, p, scratch, products)
+            for i in range(pivots):
+                x[uint64(at + first + i)] = scratch[uint64(i)] = scratch[uint64(products + i)]
+            _multiply(factors, side, p, size, p, scratch, products)
+            for i in range(size):
+                x[uint64(at + border[uint64(start + i)])] -= scratch[uint64(products + i)]
     for front in range(len(plan.update) - 1, -1, -1):
         first, start = plan.first[front], plan.border_start[front]
         pivots, size = plan.first[front + 1] - first, plan.border_start[front + 1] - start
         p, b, panel = padded(pivots), padded(size), plan.panel[front]
-        for i in range(b):
-            scratch[uint64(i)] = x[border[uint64(start + i)]] if i < size else 0.0
-        for i in range(pivots):
-            x[uint64(first + i)] -= _dot(factors, panel + i * (p + b) + p, scratch, 0, b)
+        for at in range(0, len(x), unknowns):
+            for i in range(size):
+                scratch[uint64(i)] = x[uint64(at + border[uint64(start + i)])]
+            for i in range(size, b):
+                scratch[uint64(i)] = 0.0
+            _multiply(factors, panel + p, p + b, pivots, b, scratch, products)
+            for i in range(pivots):
+                x[uint64(at + first + i)] -= scratch[uint64(products + i)]
 
 
 @inner
-def _dot(left: Array, a: int, right: Array, b: int, count: int) -> float:
-    products = spread(0.0)
-    for j in range(0, count, WIDTH):
-        products += load(left, a + j) * load(right, b + j)
-    return total(products)
+def _multiply(
+    matrix: Array, start: int, row: int, rows: int, columns: int, scratch: Array, out: int
+) -> None:
+    """Write from `scratch[out]` on a matrix times the start of `scratch`, four rows at a time."""
+    for i in range(0, rows, 4):
+        a = b = c = d = spread(0.0)
+        for j in range(0, columns, WIDTH):
+            x, at = load(scratch, j), start + i * row + j
+            a, b = a + load(matrix, at) * x, b + load(matrix, at + row) * x
+            c, d = c + load(matrix, at + 2 * row) * x, d + load(matrix, at + 3 * row) * x
+        sums = totals(a, b, c, d)
+        for k in range(4):
+            scratch[uint64(out + i + k)] = sums[k]

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import overload
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.background import both, has_second_thread
-from fem_reserves.runtime.compiled import WIDTH
+from fem_reserves.runtime.compiled import OPTIONS, WIDTH, inner
 from fem_reserves.solvers.sparse.dissection import dissect
 from fem_reserves.solvers.sparse.fronts import Elimination, eliminate, substitute
 from fem_reserves.solvers.sparse.symbolic import analyse
@@ -43,7 +44,7 @@ class Pattern:
         return csr_array((values, self.columns, self.starts), shape=(self.size, self.size))
 
 
-@register_jitable
+@inner
 def aligned(count: int) -> Array:
     """Zeros that start on a cache line."""
     padded = np.zeros(count + WIDTH)
@@ -51,17 +52,16 @@ def aligned(count: int) -> Array:
     return padded[start : start + count]
 
 
-@register_jitable
-def workspace(plan: Elimination, stack: int, widest: int) -> tuple[Array, Array, Array]:
-    """The factors, the stack and the scratch space that `fronts.factorise` needs."""
-    return aligned(plan.panel[-1]), aligned(stack), aligned(WIDTH * (WIDTH + 2 * widest))
+@inner
+def scratch_for(widest: int) -> Array:
+    return aligned(WIDTH * (WIDTH + 2 * widest))
 
 
-def factorise_in_halves(
+def factorise(
     plan: Elimination, values: Array, factors: Array, stack: Array, scratch: Array
 ) -> None:
-    """`fronts.factorise`, to the last bit. Nothing links the two sides of the first separator, so
-    a second thread can take one of them."""
+    """Fill `factors` from the matrix's entries. Nothing links the two sides of the first separator,
+    so a second thread can take one of them. That does not change a bit."""
     root, part = len(plan.update) - 1, partial(eliminate, plan, values, factors, stack)
     if len(factors) < _WORTH_HALVING or not has_second_thread():
         part(scratch, 0, root + 1)
@@ -76,44 +76,69 @@ def factorise_in_halves(
     part(scratch, root, root + 1)
 
 
+@overload(factorise, jit_options=OPTIONS, strict=False)
+def _in_one_thread(plan: Any, values: Any, factors: Any, stack: Any, scratch: Any) -> Any:
+    return lambda plan, values, factors, stack, scratch: eliminate(
+        plan, values, factors, stack, scratch, np.int64(0), len(plan.update)
+    )
+
+
+class Analysis:
+    """The symbolic factorisation of matrices with entries in the given places, for a dissection as
+    `dissect` returns it. Nothing pivots, which suits M-matrices and positive definite ones."""
+
+    def __init__(
+        self, rows: Array, columns: Array, order: Array, first: Array, children: Array
+    ) -> None:
+        self._order, self._position = order, np.empty_like(order)
+        self._position[order] = np.arange(len(order))
+        places = (self._position[k].astype(np.uint32) for k in (rows, columns))
+        self._plan, stack, widest = analyse(*places, first, children)
+        self._stack, self._scratch = aligned(stack), scratch_for(widest)
+
+    def factorise(self, values: Array, spare: Array | None = None) -> Array:
+        """The factors, which overwrite `spare` ones."""
+        factors = aligned(self._plan.panel[-1]) if spare is None else spare
+        factorise(self._plan, values, factors, self._stack, self._scratch)
+        return factors
+
+    def solve(self, factors: Array, right: Array) -> Array:
+        """For one right-hand side, or for a row of each of several."""
+        x = right.take(self._order, axis=-1)
+        substitute(self._plan, factors, x.ravel(), self._scratch)
+        return x.take(self._position, axis=-1)
+
+
 class SparseLU:
-    """Solves with matrices of one pattern. `factorise` does not pivot, which suits M-matrices and
-    positive definite ones. Any other goes through `solve_checked`, after which `solve_again` uses
-    whichever factors that settled on."""
+    """Solves with the last factorised of many matrices of one pattern."""
 
     def __init__(self, pattern: Pattern, points: Array) -> None:
-        self._order, first, children = dissect(points, pattern.starts, pattern.columns)
-        self._pattern, self._position = pattern, np.argsort(self._order)
-        places = (self._position[k].astype(np.uint32) for k in (pattern.rows, pattern.columns))
-        self._plan, stack, widest = analyse(*places, first, children)
-        self._factors, self._stack, self._scratch = workspace(self._plan, stack, widest)
+        dissection = dissect(points, pattern.starts, pattern.columns)
+        self._analysis = Analysis(pattern.rows, pattern.columns, *dissection)
         self._matrix = pattern.matrix(np.zeros(len(pattern)))
-        self.solve_again: Callable[[Array], Array] = self.solve
+        self._factors: Array | None = None
 
     def factorise(self, values: Array) -> None:
-        factorise_in_halves(self._plan, values, self._factors, self._stack, self._scratch)
+        self._matrix.data, self._factors = values, self._analysis.factorise(values, self._factors)
+        self.solve: Callable[[Array], Array] = partial(self._analysis.solve, self._factors)
 
-    def solve(self, right: Array) -> Array:
-        x = right[self._order]
-        substitute(self._plan, self._factors, x, self._scratch)
-        return x[self._position]
-
-    def solve_checked(self, values: Array, right: Array) -> Array:
-        """Factorise and solve, refine until the residual is negligible or at rounding level, and
-        failing that let SuperLU pivot. A singular matrix gives NaN."""
-        matrix = self._matrix
-        matrix.data = values
-        self.factorise(values)
-        self.solve_again = self.solve
-        x = self.solve(right)
+    def solve_refined(self, right: Array) -> Array:
+        """Refine until the residual is negligible or at rounding level. Failing that, SuperLU
+        pivots, and its factors are kept. A singular matrix gives NaN."""
+        matrix, x = self._matrix, self.solve(right)
         for _ in range(3):
             residual = right - matrix @ x
             size = abs(residual).max()
-            if size <= 1e-9 * abs(right).max() or size <= 1e-14 * values.max() * abs(x).max():
+            if size <= 1e-9 * abs(right).max() or size <= 1e-14 * matrix.data.max() * abs(x).max():
                 return x
             x = x + self.solve(residual)
         try:
-            self.solve_again = splu(matrix.tocsc()).solve
-            return self.solve_again(right)
+            self.solve = splu(matrix.tocsc()).solve
+            return self.solve(right)
         except RuntimeError:
             return np.full(len(right), np.nan)
+
+    def solve_checked(self, values: Array, right: Array) -> Array:
+        """For a matrix that may need pivoting."""
+        self.factorise(values)
+        return self.solve_refined(right)

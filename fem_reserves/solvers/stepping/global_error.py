@@ -8,12 +8,11 @@ summed, with a fading memory.
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.fem.bdf2 import History, Step, Work
-from fem_reserves.solvers.fem.control import Control
-from fem_reserves.solvers.fem.elements import Elements
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fields import area_above
 from fem_reserves.solvers.solution import RETURNED
+from fem_reserves.solvers.stepping.adaptive import AdaptiveStepper
+from fem_reserves.solvers.stepping.control import NORM, TOTAL, Sizes
 
 _MEMORY, _RECENT_SHARE, _DRIFT_SHARE = 0.96, 1.0, 3.0
 """From runs beside ones fifty times tighter; studies/verification/recovered_area.py checks them on
@@ -26,60 +25,70 @@ class GlobalError:
     trough, to the logarithm of its depth. `recoveries` has each species' deepest trough from which
     one of its populations came back."""
 
-    SAVED = ("drift", "time_error", "troughs", "recoveries")
+    SAVED = ("recent", "time_error", "troughs", "recoveries")
 
-    def __init__(self, recorder: Recorder, control: Control) -> None:
-        self._recorder, self._control, self._model = recorder, control, recorder.model
+    def __init__(self, recorder: Recorder, stepper: AdaptiveStepper) -> None:
+        self._recorder, self._stepper, self._model = recorder, stepper, recorder.model
+        self._control = control = stepper.control
         nodes = recorder.model.nodes
         outside = nodes.mass * ~nodes.inside
         self._outside, self._focal = outside / max(outside.sum(), 1e-300), nodes.dofs[0].astype(int)
-        self.drift, self.recent, self.time_error = np.zeros((2, self._model.size)), 0.0, 0.0
-        self.troughs, self.recoveries = np.ones(len(control.fertile)), np.ones(self._model.count)
+        stepper.history.drift, self.recent, self.time_error = (
+            np.zeros((2, self._model.size)),
+            0.0,
+            0.0,
+        )
+        self.troughs, self.recoveries = (
+            np.ones(len(control.rules.fertile)),
+            np.ones(self._model.count),
+        )
+
+    @property
+    def _drift(self) -> Array:
+        assert self._stepper.history.drift is not None
+        return np.asarray(self._stepper.history.drift[0])
 
     def _typical(self, error: Array) -> float:
         """Its root mean square in the focal species outside."""
         return float(np.sqrt(self._outside @ error[self._focal] ** 2))
 
-    def _totals(self, w: Array) -> Array:
-        """By population."""
-        return np.bincount(self._control.of, self._model.nodes.shares * w, len(self.troughs))
-
-    def _saturated(self, drift: Array, work: Work) -> Array:
+    def _saturated(self, drift: Array, w: Array, sizes: Sizes) -> Array:
         """Taxis has a top speed, so its waves stay small where linearised ones would grow. This
         limits them, and keeps each population's total."""
-        sizes = work.first
-        level = work.w * (self._totals(drift) / (abs(sizes.populations) + 1e-300))[self._control.of]
-        waves = self._model.norms(drift - level) / (sizes.species[:, 0] + 1e-300)
+        totals = self._control.sizes(drift).populations
+        level = w * (totals / (abs(sizes.populations) + 1e-300))[self._control.of]
+        waves = self._model.norms(drift - level) / (sizes.species[:, NORM] + 1e-300)
         return level + (drift - level) / max(waves.max() / _LARGEST_WAVES, 1)
 
-    def record(
-        self, elements: Elements, now: History, work: Work, step: Step, scale: Array
-    ) -> None:
-        """After a step, which multiplied each species by its `scale` as it ended."""
-        (latest, before), (onward, last, _) = self.drift, work.growth[self._control.of].T
-        # The old error takes the same BDF2 step, linearised, and this step's own error is added.
-        history = onward * (latest + step.carried * (latest - last * before))
-        drift = elements.response(history / step.span) + step.span / step.horizon * work.surprise
-        drift = self._saturated(drift, work) if self._model.chases else drift
-        self.drift = np.array([drift, latest]) * scale[self._model.nodes.species]
-        local = step.span / (step.span + step.horizon) * self._typical(work.surprise)
-        self.recent = _MEMORY * self.recent + local
+    def record(self) -> None:
+        """After a step."""
+        stepper, control, (_, w, _, sizes, error, _) = (
+            self._stepper,
+            self._control,
+            self._stepper.last,
+        )
+        assert w is not None and sizes is not None and error is not None
+        drift = stepper.scheme.carry()
+        drift = self._saturated(drift, w, sizes) if self._model.chases else drift
+        lift = stepper.lift[self._model.nodes.species]
+        stepper.history.drift = np.array([drift, self._drift]) * lift
+        self.recent = _MEMORY * self.recent + self._typical(error)
 
-        count, totals = self._model.count, abs(work.first.populations)
-        whole = totals.reshape(count, -1).sum(axis=1) + work.floors[:, 1]
+        count, totals, peak = self._model.count, abs(sizes.populations), control.peak
+        whole = totals.reshape(count, -1).sum(axis=1) + control.floors[:, TOTAL]
         # In a deep trough, an error of a fixed factor only shifts the recovery a little in time.
-        depth = np.maximum(np.log((now.peak[:, 1] + 1e-150) / whole) + now.log_scale, 1)
-        drifted = abs(self._totals(drift).reshape(count, -1).sum(axis=1)) / (whole * depth)
+        depth = np.log((peak.species[:, TOTAL] + 1e-150) / whole) + stepper.history.log_scale
+        drifted = abs(control.sizes(drift).species[:, TOTAL]) / (whole * np.maximum(depth, 1))
         self.time_error = max(self.time_error, float(drifted.max()))
 
-        level = np.where(now.peaks > 0, totals / (now.peaks + 1e-300), 1.0)
+        level = np.where(peak.populations > 0, totals / (peak.populations + 1e-300), 1.0)
         self.troughs = np.minimum(self.troughs, level)
-        back = np.where(self._control.fertile & (level > RETURNED), self.troughs, 1.0)
+        back = np.where(self._control.rules.fertile & (level > RETURNED), self.troughs, 1.0)
         self.recoveries = np.minimum(self.recoveries, back.reshape(count, -1).min(axis=1))
 
     def area_error(self, w: Array) -> float:
         """How far the recovered area moves if every density is off by its likely error."""
-        recorder, drift, level = self._recorder, self.drift[0], self._model.level
+        recorder, drift, level = self._recorder, self._drift, self._model.level
         mesh, focal = recorder.space.mesh, recorder.dofs[0]
         doubt = _DRIFT_SHARE * np.maximum(abs(drift[focal]), self._typical(drift))
         doubt = np.maximum(doubt, _RECENT_SHARE * self.recent * self._model.chases)

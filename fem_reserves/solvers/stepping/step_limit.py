@@ -1,4 +1,4 @@
-"""The longest step at which every disturbance that should grow does, and at its own rate.
+"""The longest BDF2 step at which every disturbance that should grow does, and at its own rate.
 
 BDF2 damps what it does not resolve, and no error estimate sees a disturbance that is still small.
 So the unstable eigenvalues of the Jacobian are sought: real ones, as of an invasion or of Turing's
@@ -8,9 +8,11 @@ patterns, and complex ones, as past a Hopf point.
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.fem.bdf2 import History
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO, ritz_values
+from fem_reserves.solvers.stepping.adaptive import AdaptiveStepper
+from fem_reserves.solvers.stepping.control import NORM
+from fem_reserves.solvers.stepping.scheme import History
 
 _MOVED = 0.1
 """A state that has changed by this part of its peak needs its eigenvalues again."""
@@ -34,13 +36,14 @@ class StepLimit:
         self.unstable, self.examined = np.zeros(0, complex), np.zeros(model.size)
         self.examined_at = np.zeros(2)
 
-    def longest(self, now: History, steps: int, step: float, trend: Array) -> tuple[float, int]:
+    def longest(self, stepper: AdaptiveStepper, steps: int, step: float) -> tuple[float, int]:
         """That step, and the factorisations that it took. Eigenvalues are sought only if the
         reactions are fast enough to matter at this `step`, and the state has moved or the step has
         grown since they last were."""
-        model, w, (before, then) = self._model, now.levels[0], self.examined_at
-        shifts = np.zeros(0)
-        moved = (model.norms(w - self.examined) / (now.peak[:, 0] + 1e-150)).max()
+        model, now, control = self._model, stepper.history, stepper.control
+        w, (before, then), shifts = stepper.state, self.examined_at, np.zeros(0)
+        trend = stepper.bdf2.trends[control.of]
+        moved = (model.norms(w - self.examined) / (control.peak.species[:, NORM] + 1e-150)).max()
         if moved * max(1, (steps - before) / 8) > _MOVED or step > 4 * then:
             (diagonal, loop), dofs = model.local_rates(w), model.nodes.dofs
             fastest = max((diagonal - trend[dofs])[w[dofs] > 0].max(initial=0.0), loop)

@@ -1,1 +1,0 @@
-"""Changes to Numba's compiler that shorten a first run. They use its internals."""

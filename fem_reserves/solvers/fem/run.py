@@ -1,0 +1,169 @@
+"""A run of the finite elements, with its mass budget. It is a `marching.Method`."""
+
+from bisect import bisect
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_reserves.runtime import limits
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.fem.operator import Operator
+from fem_reserves.solvers.fem.recording import Recorder
+from fem_reserves.solvers.mass_balance import CROSSINGS, no_flows
+from fem_reserves.solvers.solution import Frame, OutputCells, Statistics
+from fem_reserves.solvers.stepping.adaptive import AdaptiveStepper
+from fem_reserves.solvers.stepping.control import Control
+from fem_reserves.solvers.stepping.global_error import GlobalError
+from fem_reserves.solvers.stepping.integrator import Saved
+from fem_reserves.solvers.stepping.scheme import Applied
+from fem_reserves.solvers.stepping.step_limit import StepLimit
+
+
+class Run:
+    """What both steppers keep. `w` has the unknowns at `time`. `flows` has the budget's sums up to
+    then, and up to the step before. `least` is the lowest density so far."""
+
+    _SAVED = ("time", "w", "flows", "least", "steps", "factorisations")
+
+    def __init__(
+        self, recorder: Recorder, operator: Operator, w: Array, step: float | None
+    ) -> None:
+        self.recorder, self.operator, self.problem = recorder, operator, recorder.problem
+        if step:
+            limits.require(self.problem.time.end / step, limits.STEPS, "steps", "Raise time.step.")
+        self.time, self.w, self.least = 0.0, w, float(w.min())
+        self.flows = no_flows(self.problem.model, recorder.compartments)[None]
+        self.steps = self.factorisations = 0
+        compartment = recorder.space.cell_compartment[operator.triangle]
+        points = np.arange(len(compartment))
+        shape = len(points), recorder.compartments
+        self._integral = csr_array((operator.weight, (points, compartment)), shape).T
+
+    def _stocks(self, values: Array) -> Array:
+        """The integrals by compartment. The last axis of the values is the operator's points."""
+        sums = self._integral @ values.reshape(-1, values.shape[-1]).T
+        return np.asarray(sums.T.reshape(*values.shape[:-1], self.recorder.compartments))
+
+    def record(self, time: float, w: Array, applied: Applied) -> None:
+        """After a step. The budget follows the same formula as the densities."""
+        operator, (latest, before) = self.operator, self.flows[[0, -1]]
+        outflow = operator.outflow[:, self.recorder.node]
+        rates = self.recorder.flows(
+            self._stocks(applied.terms), operator.crossings, outflow, applied.w
+        )
+        flows = latest + applied.carried * (latest - before) + applied.span * rates
+        if applied.extra is not None and (signs := [*self.problem.model.term_signs.values()]):
+            sizes = abs(rates[:, :, : -len(CROSSINGS)])  # The terms share it by their sizes.
+            sizes[:, :, 0] += ~sizes.any(axis=2)
+            shares = sizes / sizes.sum(axis=2, keepdims=True)
+            gains = self._stocks(operator.sampled(applied.extra))
+            flows[:, :, : -len(CROSSINGS)] += gains[..., None] * shares * signs
+        self.time, self.w, self.flows = time, w, np.array([flows, latest])
+        self.steps, self.least = self.steps + 1, min(self.least, float(w.min()))
+
+    def frame(self) -> Frame:
+        recorder = self.recorder
+        # At the start linear elements show the data as given, which may jump at an open edge.
+        given = self.time == 0 and self.problem.degree == 1 and recorder.carried is None
+        values = recorder.nodal_initial if given else self.w[recorder.dofs]
+        return recorder.frame(self.time, values, self.flows[0])
+
+    def statistics(self) -> Statistics:
+        return Statistics(
+            steps=self.steps,
+            rejected=0,
+            factorisations=self.factorisations,
+            unknowns=len(self.w),
+            min_density=self.least,
+        )
+
+    def output_cells(self) -> OutputCells:
+        return self.recorder.output_cells()
+
+    def saved(self) -> Saved:
+        return {key: getattr(self, key) for key in self._SAVED}
+
+    def restore(self, saved: Saved) -> None:
+        vars(self).update({key: saved[key] for key in self._SAVED})
+
+
+class AdaptiveRun(Run):
+    """It also estimates its global error. `taken` has the time that each step reached, and whether
+    it was an IMEX step. With the problem's `schedule` it takes the steps of that instead."""
+
+    def __init__(self, recorder: Recorder, operator: Operator, w: Array) -> None:
+        problem, time = recorder.problem, recorder.problem.time
+        super().__init__(recorder, operator, w, time.step)
+        positive = operator.positive and problem.forcing is None
+        control = Control(operator.discrete, time.tolerance, w, positive, problem.awaits_reserves)
+        first = min(time.save_every, time.end) * time.tolerance / 10
+        self.stepper = AdaptiveStepper(operator, w, control, first, recorder.points)
+        self._limit = StepLimit(operator.discrete, time.tolerance)
+        self._errors = GlobalError(recorder, self.stepper)
+        self.taken: list[tuple[float, bool]] = []
+
+    def advance(self, limit: float) -> None:
+        stepper, schedule, imex = self.stepper, self.problem.schedule, None
+        stepper.longest = self.problem.time.step or np.inf
+        if schedule is not None:
+            limit = min(
+                limit, schedule[np.searchsorted(schedule, self.time * (1 + 1e-12), "right")]
+            )
+            imex = bisect(self.problem.switches, (self.time + limit) / 2) % 2 == 1
+        elif not stepper.uses_imex:
+            ahead = min(stepper.proposal, stepper.longest, limit - self.time)
+            stepper.longest_bdf2, factorisations = self._limit.longest(stepper, self.steps, ahead)
+            self.factorisations += factorisations
+        if self._crawling():
+            raise stepper.stalled(self.time - self.taken[-2][0])
+        try:
+            stepper.advance(float(limit), imex)
+        finally:  # The step that ends in a blow-up is recorded too.
+            if stepper.time > self.time:
+                self.taken.append((stepper.time, stepper.scheme is stepper.imex))
+                self.record(stepper.time, stepper.state, stepper.scheme.applied())
+                if schedule is None:
+                    self._errors.record()
+
+    def _crawling(self) -> bool:
+        """Whether the last thousand steps would need repeating 100,000 times to reach the end.
+        The approach to a blow-up looks like that too, and is let be."""
+        if len(self.taken) <= 1000 or self.operator.discrete.ceiling < np.inf:
+            return False
+        return self.problem.time.end - self.time > 1e5 * (self.time - self.taken[-1000][0])
+
+    def frame(self) -> Frame:
+        frame, scale = super().frame(), np.exp(-self.stepper.history.log_scale)[:, None]
+        return frame._replace(
+            values=scale * frame.values,
+            stocks=scale * frame.stocks,
+            yields=scale[self.operator.reaction.harvests.species, 0] * frame.yields,
+            peak=scale[0, 0] * frame.peak,
+            recovered_area_error=self._errors.area_error(self.w),
+        )
+
+    def statistics(self) -> Statistics:
+        errors, stepper = self._errors, self.stepper
+        recoveries = dict(zip(self.problem.names.species, errors.recoveries.tolist(), strict=True))
+        return super().statistics() | {
+            "imex_steps": sum(imex for _, imex in self.taken),
+            "rejected": stepper.rejected,
+            "factorisations": self.factorisations + stepper.factorisations,
+            "time_error": errors.time_error,
+            "recovered_from": recoveries,
+        }
+
+    def _watchers(self) -> list[tuple[Any, str]]:
+        return [(one, key) for one in (self._errors, self._limit) for key in one.SAVED]
+
+    def saved(self) -> Saved:
+        own = {key: getattr(owner, key) for owner, key in self._watchers()}
+        return super().saved() | self.stepper.saved() | own | {"taken": self.taken}
+
+    def restore(self, saved: Saved) -> None:
+        super().restore(saved)
+        self.stepper.restore(saved)
+        for owner, key in self._watchers():
+            setattr(owner, key, saved[key])
+        self.taken[:] = [(time, bool(imex)) for time, imex in saved["taken"].tolist()]

@@ -1,0 +1,1 @@
+"""Time: the integrator with its events, and the adaptive stepper with its two schemes."""

@@ -1,0 +1,75 @@
+"""The one loop that drives time, for every method and command."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+from fem_reserves.runtime.executor import stop_if_abandoned
+from fem_reserves.solvers.solution import Stopped
+
+Saved = dict[str, Any]
+"""A stepper's numbers and arrays, as a checkpoint holds them."""
+
+
+class Stepper(Protocol):
+    """Its clock starts at 0, so that short first steps keep their digits in the year 2030."""
+
+    @property
+    def time(self) -> float: ...
+
+    def advance(self, limit: float) -> object:
+        """Try one step towards `limit`, and never past it. May raise `Stopped`."""
+
+
+S = TypeVar("S", bound=Stepper)
+
+
+class Event(NamedTuple, Generic[S]):
+    """Something that happens at one time on the calendar, such as the opening of a reserve or a
+    catastrophe. `apply` changes the stepper, or returns a new one whose clock starts then."""
+
+    time: float
+    apply: Callable[[S], S | None]
+
+
+class Integrator(Generic[S]):
+    """Advances a stepper from the time `origin`, and lands on each event. Events at one time happen
+    in the order given. Each observer is shown a stepper as it begins, and after each of its steps.
+    """
+
+    def __init__(
+        self,
+        stepper: S,
+        origin: float = 0.0,
+        events: Iterable[Event[S]] = (),
+        observers: Sequence[Callable[[S], None]] = (),
+    ) -> None:
+        self.stepper, self.origin, self._observers = stepper, origin, observers
+        self._events = deque(sorted(events, key=lambda event: event.time))
+        self._show()
+
+    def reach(self, time: float) -> S:
+        """The stepper at a time on the calendar, after any events then. May raise `Stopped`."""
+        while self._events and self._events[0].time <= time:
+            self._step_to(self._events[0].time)
+            event = self._events.popleft()
+            if (fresh := event.apply(self.stepper)) is not None:
+                self.stepper, self.origin = fresh, event.time
+                self._show()
+        self._step_to(time)
+        return self.stepper
+
+    def _step_to(self, time: float) -> None:
+        stepper, limit = self.stepper, float(time - self.origin)
+        try:
+            while (before := stepper.time) < limit:
+                stop_if_abandoned()
+                stepper.advance(limit)
+                if stepper.time > before:
+                    self._show()
+        except Stopped as stopped:
+            raise stopped.later(self.origin) from None
+
+    def _show(self) -> None:
+        for observer in self._observers:
+            observer(self.stepper)
