@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from fem_reserves.commands.compare import compare
     from fem_reserves.commands.converge import converge
     from fem_reserves.commands.design.command import find_designs
+    from fem_reserves.commands.discretise import Discretisation, discretise
     from fem_reserves.commands.fit.command import fit_surveys
     from fem_reserves.commands.mesh import build_mesh
     from fem_reserves.commands.ode import analyse_ode
@@ -57,6 +58,8 @@ _HOMES = {
     "build_mesh": "commands.mesh",
     "compare": "commands.compare",
     "converge": "commands.converge",
+    "discretise": "commands.discretise",
+    "Discretisation": "commands.discretise",
     "find_designs": "commands.design.command",
     "find_tipping_points": "commands.tipping.command",
     "fit_surveys": "commands.fit.command",
@@ -75,6 +78,7 @@ __all__ = [
     "ComputationError",
     "ConvergenceResult",
     "DesignResult",
+    "Discretisation",
     "FitResult",
     "InputError",
     "MeshResult",
@@ -93,6 +97,7 @@ __all__ = [
     "build_mesh",
     "compare",
     "converge",
+    "discretise",
     "find_designs",
     "find_tipping_points",
     "fit_surveys",

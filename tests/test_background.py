@@ -62,13 +62,15 @@ import numba.extending, numpy as np
 from fem_reserves import load_scenario
 from fem_reserves.commands.study import warming
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.valuation import Accuracy, Valuation
+from fem_reserves.design.valuation import ModelValuation
+from fem_reserves.runtime.executor import Executor
+from fem_reserves.thesis.spillover import SpilloverValuation
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.methods import SOLVERS
 
 def compiled():
     kernels = [x for x in gc.get_objects() if numba.extending.is_jitted(x)]
-    solving = ("fem_reserves.solvers", "fem_reserves.design")
+    solving = ("fem_reserves.solvers", "fem_reserves.design", "fem_reserves.thesis")
     ours = [x for x in kernels if x.py_func.__module__.startswith(solving)]
     assert [x for x in ours if len(x.signatures) > 1] == [], "Each must have one signature."
     return {(x.py_func.__module__, x.__name__, str(s)) for x in ours for s in x.signatures}
@@ -76,23 +78,27 @@ def compiled():
 name, designs = sys.argv[1], np.array([[0, 1], [1, 4], [4, 8]])
 keys = {"landscape.blocks": 3, "mesh.size": 0.08, "grid.cells": 32, "time.end": 0.5}
 landscape = Landscape(load_scenario(None, keys))
-valuation = Valuation(landscape, np.arange(9), sample=designs)
-goal = Goal.named("spillover" if name == "spillover" else "prey_total", landscape.scenario)
+if name == "spillover":
+    valuation = SpilloverValuation.of(landscape, np.arange(9), Executor(), designs)
 if name == "screening":
-    assert valuation.is_direct(goal)  # These marches are the first process's to compile.
+    goal = Goal.of(landscape.scenario)
+    valuation = ModelValuation.of(landscape, np.arange(9), goal, Executor(), designs)
+    assert valuation.is_direct  # These marches are the first process's to compile.
 before = compiled()
 getattr(warming, name)()
 warmed = compiled()
 assert warmed > before, "It compiled nothing."
 if name in ("screening", "spillover"):
-    valuation.value(designs, goal, Accuracy.COARSE)
+    valuation.value(designs, 0)
 else:
     SOLVERS[name.replace("elements", "fem")](landscape.problem(landscape.design_layout([0, 1])))
 assert compiled() == warmed, sorted(one[:2] for one in compiled() - warmed)
 """
 
 
-@pytest.mark.parametrize("name", ["elements", "screening", "spillover", "grid"])
+@pytest.mark.parametrize(
+    "name", ["elements", pytest.param("screening", marks=pytest.mark.slow), "spillover", "grid"]
+)
 def test_warming_compiles_all_that_the_real_work_needs(name):
     """Nobody waits for these, so a broken one would only make the first run slow. Each runs in a
     new process, where no other test has loaded a kernel."""

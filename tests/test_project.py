@@ -138,12 +138,9 @@ def test_links_and_scripts_exist(path):
 
 
 PACKAGE = ROOT / "fem_reserves"
-MOVED = {"design/ranking.py", "analysis/reduction.py", "analysis/bifurcations.py"}
 
 
 def packages_imported_by(path):
-    if path.relative_to(PACKAGE).as_posix() in MOVED:
-        return set()
     return {
         node.module.split(".")[1]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))

@@ -17,7 +17,7 @@ from fem_reserves.solvers.fem.semi_implicit import DEFAULT_STEP
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun import refinement
 from fem_reserves.solvers.longrun.solve import LongRun
-from fem_reserves.solvers.richardson import corner_order, extrapolate, is_pointwise
+from fem_reserves.solvers.richardson import corner_order, extrapolate, formal_order, is_pointwise
 
 ROUNDING = 1e-9
 """A total below this part of the largest is left out: only its rounding would be analysed."""
@@ -58,16 +58,16 @@ def with_steps(problem: Problem, steps: Array, switches: tuple[float, ...], part
 
 
 def refine(
-    problem: Problem, levels: int, store: Checkpoints, thrifty: bool = False
+    problem: Problem, levels: int, store: Checkpoints, coarse: bool = False
 ) -> tuple[Table, Table]:
     """The estimates for each quantity at the last time, and the runs behind them.
 
     The meshes are nested, and the finest has half the scenario's size, or comes from refining
     mesh.file. All take the scenario's own steps, so that the time error cancels between them.
-    If `thrifty`, the finest has the scenario's size, and none is graded.
+    If `coarse`, the finest has the scenario's size, and none is graded.
     """
-    coarsening = 1 if problem.resolution.given else 2 ** (levels - 2 + thrifty)
-    coarsest = replace(problem.resolution.scaled(coarsening), graded=not thrifty)
+    coarsening = 1 if problem.resolution.given else 2 ** (levels - 2 + coarse)
+    coarsest = replace(problem.resolution.scaled(coarsening), graded=not coarse)
     meshes = [replace(coarsest, refinements=k) for k in range(levels)]
     estimate_nodes(problem.layout, meshes[-1])
     own = _run(problem, store, "own")
@@ -79,7 +79,7 @@ def refine(
 
     def run(job: tuple[str, int, Problem]) -> dict[str, str | float]:
         kind, level, posed = job
-        found = _run(posed, store, f"{kind}-{level}{'-thrifty' * thrifty}")
+        found = _run(posed, store, f"{'coarse-' if coarse else ''}{kind}-{level}")
         steps = found.step_count
         size = posed.resolution.size / 2**level if kind == "mesh" else posed.time.duration / steps
         row: dict[str, str | float] = {"refinement": kind, "level": level, "size": size}
@@ -117,20 +117,18 @@ def _run(problem: Problem, store: Checkpoints, name: str) -> _Run:
 
 
 def _estimates(problem: Problem, run: _Run, runs: Table) -> Table:
-    adaptive, own = 4 if run.switches == (0,) else 2, run.values
-    formal = {
-        "mesh": 2 * problem.degree,
-        "time": adaptive if problem.time.stepper == "adaptive" else 1,
-    }
+    own, in_time = run.values, 4 if run.switches == (0,) else 2  # IMEX throughout, or else BDF2
+    in_time = in_time if problem.time.stepper == "adaptive" else 1
     rows, angle = [], widest_corner(problem.layout)
-    for kind in formal:
+    for kind in ("mesh", "time"):
         for quantity, value in zip(_quantities(problem.names), own, strict=True):
             if not _is_known(quantity, problem):
                 continue
             values = runs[quantity][runs["refinement"] == kind]
             noise = ROUNDING * abs(value) + 1e-12 * own[: len(problem.names.sides)].max()
             least = corner_order(quantity, angle) if kind == "mesh" else None
-            estimate = extrapolate(values, formal[kind], noise, least)
+            formal = formal_order(quantity, problem.degree) if kind == "mesh" else in_time
+            estimate = extrapolate(values, formal, noise, least)
             # The mesh's error is taken with the steps and the tolerance that its levels had.
             start = runs[quantity][runs["refinement"] == "time"][0] if kind == "mesh" else value
             rows.append(

@@ -99,8 +99,8 @@ def first_resolution(problems: list[Problem], weather: Weather) -> tuple[float, 
         if problem.resolution.given
         else max(min(lengths), problem.resolution.size)
     )
-    model = DiscreteProblem.of(_on_mesh(problem, size))
-    rates = [model.pace(model.initial), rules.degradation, rules.noise]
+    discrete = DiscreteProblem.of(_on_mesh(problem, size))
+    rates = [discrete.pace(discrete.initial), rules.degradation, rules.noise]
     rates.append(bool(rules.noise) / rules.noise_time)
     return size, problem.time.step or min(0.5 / max(rates), problem.time.duration / 20)
 

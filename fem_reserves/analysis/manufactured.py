@@ -163,7 +163,12 @@ def element_errors(fence: str, level: int, degree: int = 1) -> dict[str, float]:
     found = [basis.interpolate(row) for row in values]
     errors = np.reshape([[f, *f.grad] for f in found], exact[:, :3].shape) - exact[:, :3]
     squares = (errors**2 @ basis.dx.ravel()).sum(axis=0)
-    return {"size": SIZE / 2**level, "L2": np.sqrt(squares[0]), "H1": np.sqrt(squares[1:].sum())}
+    return {
+        "size": SIZE / 2**level,
+        "unknowns": values.size,
+        "L2": np.sqrt(squares[0]),
+        "H1": np.sqrt(squares[1:].sum()),
+    }
 
 
 def grid_errors(level: int) -> dict[str, float]:
@@ -171,14 +176,22 @@ def grid_errors(level: int) -> dict[str, float]:
     grid = GridSection(cells=cells, step=0.02 / 4**level)
     fields = solve_grid(replace(solution.problem("straight"), grid=grid)).fields
     exact = solution.exact(END, fields.points[fields.cells].mean(axis=1), fields.reserve)[:, 0]
-    return {"size": 1 / cells, "L2": float(np.linalg.norm(fields.values[-1] - exact)) / cells}
+    return {
+        "size": 1 / cells,
+        "unknowns": exact.size,
+        "L2": float(np.linalg.norm(fields.values[-1] - exact)) / cells,
+    }
 
 
 def step_errors(stepper: str, level: int) -> dict[str, float]:
     """The change on halving the step, on one mesh, which leaves out the error in space."""
     count, mesh = 20 * 2**level, Manufactured(True, True).problem("curved").mesh
     change = _stepped(stepper, count) - _stepped(stepper, 2 * count)
-    return {"size": END / count, "L2": np.sqrt((change**2 @ Space(mesh).weights).sum())}
+    return {
+        "size": END / count,
+        "unknowns": change.size,
+        "L2": np.sqrt((change**2 @ Space(mesh).weights).sum()),
+    }
 
 
 @lru_cache(maxsize=2)
@@ -207,7 +220,10 @@ def measure_orders(levels: int, names: tuple[str, ...] = tuple(STUDIES)) -> tupl
             found = [errors_at(level) for level in range(levels)]
             for norm, theory in expected.items():
                 key, errors = {"refinement": name, "quantity": norm}, [row[norm] for row in found]
-                runs += [key | {"size": row["size"], "error": row[norm]} for row in found]
+                runs += [
+                    key | {"size": row["size"], "unknowns": row["unknowns"], "error": row[norm]}
+                    for row in found
+                ]
                 before, order = -np.diff(np.log2(errors))[-2:]
                 settled = abs(order - before) <= 0.5
                 orders.append(

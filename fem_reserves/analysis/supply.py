@@ -70,14 +70,14 @@ class _Change(NamedTuple):
 def supply_of(found: LongRun) -> Supply | None:
     """The supply of the life cycle of the first species that drifts and persists. None if there is
     no such species, or no reserve."""
-    problem, discrete, w = found.posed.problem, found.posed.model, found.settled.state
+    problem, discrete, w = found.posed.problem, found.posed.discrete, found.settled.state
     currents = discrete.own(discrete.mesh_data.current).reshape(discrete.count, -1)
     drifts = currents.any(axis=1) & (discrete.largest(w) > 0)
     if not (drifts.any() and discrete.nodes.inside.any()):
         return None
-    if found.settled.kind != "steady":
+    if found.settled.kind != "steady" or problem.degree == 2:
         note(
-            "The supply between reserves is left out: it needs a steady state.",
+            "The supply between reserves is left out: it needs a steady state of linear elements.",
             Severity.RECORD,
             code="no-supply",
         )

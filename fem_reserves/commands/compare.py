@@ -6,9 +6,9 @@ from fem_reserves.analysis.comparison import CONVERGED, Comparison
 from fem_reserves.analysis.convergence import ROUNDING
 from fem_reserves.analysis.steady_comparison import steady_differences
 from fem_reserves.commands.cautions import warn_of_late_reserves
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import history_of, setup_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import ComparisonResult

@@ -4,11 +4,11 @@ import numpy as np
 
 from fem_reserves.analysis.convergence import above_rounding, refine, refine_steady
 from fem_reserves.commands.cautions import warn_of_late_reserves
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.mesh_errors import beside_uniform, finding
 from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.accuracy import target_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.geometry.meshing import widest_corner
 from fem_reserves.output.phrases import percent, with_error
 from fem_reserves.output.results import ConvergenceResult
@@ -58,12 +58,12 @@ def converge(
 
 
 def transient_errors(
-    landscape: Landscape, levels: int, store: Checkpoints, thrifty: bool = False
+    landscape: Landscape, levels: int, store: Checkpoints, coarse: bool = False
 ) -> ConvergenceResult:
     problem, cells = _posed(landscape)
     warn_of_late_reserves(problem)
     when = f"at t = {problem.time.end:g}"
-    result = _result(landscape, problem, cells, when, *refine(problem, levels, store, thrifty))
+    result = _result(landscape, problem, cells, when, *refine(problem, levels, store, coarse))
     if target := target_of(landscape.scenario):
         _add_adaptive(result, adapted_run(problem, target), target)
     return result

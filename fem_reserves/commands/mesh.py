@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import reserves_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import MeshResult
 from fem_reserves.output.summaries import MeshSummary

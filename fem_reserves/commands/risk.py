@@ -5,9 +5,9 @@ import numpy as np
 from fem_reserves.analysis.extinction import Runs, Z, first_resolution, runs_of
 from fem_reserves.commands.cautions import warn_of_late_reserves
 from fem_reserves.commands.design.command import check_workers
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.wording import history_of, setup_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import RiskResult
@@ -74,7 +74,8 @@ def risk_of(
     if not rules.is_random:
         note(
             "[disturbance] has neither noise nor catastrophes, so every run is the same. Set "
-            "disturbance.noise or disturbance.catastrophe_rate."
+            "disturbance.noise or disturbance.catastrophe_rate.",
+            code="no-disturbance",
         )
     first = first_resolution(problems, weather)
     own = other = runs_of(problems[0], weather, first, executor, store.within("design"))
@@ -87,21 +88,25 @@ def risk_of(
     elif landscape.scenario.design.add:
         note(
             "This is the risk with the existing reserves alone, and nothing added. To assess an "
-            "addition, run `study`, or name its units in design.cells."
+            "addition, run `study`, or name its units in design.cells.",
+            code="nothing-added",
         )
     name = "what exists" if baseline.reserves else "no reserve"
     older = [sum(since < time.start for since in one.since) for one in (layout, baseline)]
     if time.from_steady and older[0] != older[1]:
         note(
             f"With {name}, time.from_steady begins in another steady state than with the design. "
-            "Each has its floor at the same part of its own initial total."
+            "Each has its floor at the same part of its own initial total.",
+            code="other-start",
         )
     for runs, subject in ((own, "the design"), (other, name)):
         if not runs.resolved:
             note(
                 f"With {subject}, the mesh and the step may move the probability by "
                 f"{runs.numerical_errors.max():.2g}, which is more than the sampling does. Lower "
-                "mesh.size and time.step."
+                "mesh.size and time.step.",
+                code="risk-unresolved",
+                subject=subject,
             )
     table = {"time": own.times} | _columns(own, "", total) | _columns(other, "baseline_", total)
     counts = [len(weather.catastrophes(run, time.duration).times) for run in range(rules.runs)]

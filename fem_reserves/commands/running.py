@@ -19,7 +19,7 @@ from fem_reserves.output.results import Result, notes_of, plain
 from fem_reserves.output.summaries import Options, Placement, Summary
 from fem_reserves.output.views import unit_names
 from fem_reserves.runtime.checkpoints import Checkpoints
-from fem_reserves.runtime.errors import ComputationError, Interrupted
+from fem_reserves.runtime.errors import ComputationError, InputError, Interrupted
 from fem_reserves.runtime.feedback import (
     Note,
     Severity,
@@ -33,11 +33,14 @@ from fem_reserves.runtime.files import remove_folder
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
 from fem_reserves.scenario.sampling import check_ranges
+from fem_reserves.scenario.schema import Scenario
 from fem_reserves.version import __version__
 
 Out = str | os.PathLike[str] | None
 R = TypeVar("R", bound=Result)
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-fem", "gmsh", "pygmsh", "meshio", "shapely")
+_QUADRATIC = ("simulate", "steady", "converge", "compare", "ode", "mesh")
+"""The commands that take mesh.degree = 2."""
 _MAIN_FILES = {
     "simulate": ("timeseries.csv", "budget.csv", "fields.pvd"),
     "steady": ("reserves.csv", "fields.pvd"),
@@ -58,10 +61,10 @@ _MAIN_FILES = {
 @dataclass(frozen=True)
 class SavedWork:
     """Where a command keeps what it has done so far, if anywhere. If a study's search stops early,
-    its checks go in the sub-folder `shelf`, since a rerun may find another design."""
+    its checks go in `subfolder`, since a rerun may find another design."""
 
     folder: Folder | None = None
-    shelf: str = ""
+    subfolder: str = ""
     _drawings: dict[Result, list[exports.Drawing]] = field(default_factory=dict)
 
     @property
@@ -70,7 +73,7 @@ class SavedWork:
 
     def part(self, name: str, options: Options, compute: Callable[[Checkpoints], R]) -> R:
         """One part of a study, which is not computed again once it is saved."""
-        path = self.folder and self.folder.parts / self.shelf / name
+        path = self.folder and self.folder.parts / self.subfolder / name
         home = self.folder.path / name if self.folder else Path()
         saved = storage.load_staged(path, home) if path and storage.read_manifest(path) else None
         if saved and is_final(saved):
@@ -79,7 +82,7 @@ class SavedWork:
                 note(one.text, one.severity, code=one.code, subject=one.subject)
             self._drawings[result] = exports.start_figures(result)
             return result
-        store = self.store.within(self.shelf).within(name)
+        store = self.store.within(self.subfolder).within(name)
         result = _recorded(lambda: compute(store), options)
         if path:
             self._drawings[result] = exports.start_figures(result)
@@ -110,6 +113,7 @@ def execute(
 ) -> R:
     """Run a command. A failed computation is saved as far as it got, and then raised."""
     scenario = load_scenario(source)
+    _require_a_supported_degree(command, options, scenario)
     cold_start.start_if_cold(command in ("design", "study") and scenario.design.spends)
     if scenario.is_uncertain:
         check_ranges(scenario)
@@ -150,6 +154,15 @@ def execute(
     if failure := result.summary.get("failure"):
         raise ComputationError(failure, result)
     return result
+
+
+def _require_a_supported_degree(command: str, options: Options, scenario: Scenario) -> None:
+    scores_alone = command == "design" and not options["simulate"]
+    if scenario.mesh.degree == 2 and command not in _QUADRATIC and not scores_alone:
+        raise InputError(
+            f"`{command}` has only linear elements, so it cannot take mesh.degree = 2. Remove that "
+            "key; half the mesh.size gives as many nodes."
+        )
 
 
 def is_final(result: Result) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 from fem_reserves.analysis.coefficients import Coefficient, changed, coefficients_of
 from fem_reserves.analysis.derivatives import Derivatives
 from fem_reserves.commands import mesh_errors
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.steady import findings as steady_findings
 from fem_reserves.commands.wording import design_sentence
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import column_name, threshold_name
 from fem_reserves.output.results import SensitivityResult
@@ -85,7 +85,7 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     final = names.named(settled.means)
     table = _table(coefficients, {name: final[name] for name in outcomes}, slopes)
     goal = Goal.of(landscape.scenario)
-    outcome = goal.name if goal.whole_model else names.outside
+    outcome = goal.outcome
     if outcome not in outcomes:
         note(
             f"`sensitivity` has no derivative of design.goal, so it reports on {names.total}.",
@@ -127,7 +127,9 @@ def _by_adjoint(
     coefficients: list[Coefficient],
 ) -> Slopes:
     scenario, sides = landscape.scenario, []
-    speed = np.sqrt(posed.model.mesh_data.diffusivity.max() * posed.model.pace(posed.model.initial))
+    speed = np.sqrt(
+        posed.discrete.mesh_data.diffusivity.max() * posed.discrete.pace(posed.discrete.initial)
+    )
     for one in coefficients:
         step = _STEP * (one.value or (speed if ".taxis" in one.key else 0.0) or 1.0)
         step *= -1 if _near_one(one) else 1

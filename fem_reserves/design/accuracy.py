@@ -4,6 +4,7 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.model.formula import names_in
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.adaptivity.loop import Target
@@ -13,6 +14,11 @@ def target_of(scenario: Scenario, goal: Goal | None = None) -> Target | None:
     """The goal, or the focal species' total in place of the spillover."""
     if scenario.mesh.tolerance is None:
         return None
+    if scenario.mesh.degree == 2:
+        raise InputError(
+            "mesh.tolerance refines only linear elements. Remove it, or mesh.degree = 2. "
+            "`converge` gives the error of quadratic ones."
+        )
     names, own = scenario.names, goal or Goal.of(scenario)
     if own.focal_alone:
         own = Goal.named(names.total, scenario)

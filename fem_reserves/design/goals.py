@@ -96,10 +96,6 @@ class Goal:
         return outcomes[self.outcome]
 
     @property
-    def whole_model(self) -> bool:
-        return not self.focal_alone
-
-    @property
     def quantity(self) -> str:
         if not self.is_outcome:
             return self.name

@@ -103,9 +103,9 @@ class Marcher:
             state = march.reach(end)
         except Stopped:
             return End(discrete.initial, np.nan * discrete.measure(discrete.initial), steady=False)
-        means = march.model.measure(state)
-        if march.model.size != discrete.size:  # Some reserves have yet to open.
-            state = discrete.from_corners(march.model.at_corners(state))
+        means = march.discrete.measure(state)
+        if march.discrete.size != discrete.size:  # Some reserves have yet to open.
+            state = discrete.from_corners(march.discrete.at_corners(state))
         return End(state, means, steady=False)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from fem_reserves.design.common_mesh import CommonMesh
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.marching import Marcher
-from fem_reserves.design.screening.batch import BatchSolver
+from fem_reserves.design.screening.batch import MANY, BatchSolver
 from fem_reserves.design.screening.calibration import calibrated_start, corrected_start
 from fem_reserves.design.screening.starts import Start, moved
 from fem_reserves.geometry.meshing import Resolution
@@ -75,6 +75,7 @@ class ModelValuation:
     levels: list[_Level]
     executor: Executor
     sample: Array | None
+    has_many: bool = False  # Whether it has been asked for `MANY` designs at once
     _solvers: dict[int, BatchSolver] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -110,7 +111,8 @@ class ModelValuation:
     def value(
         self, designs: Array, mesh: int, store: Checkpoints | None = None, main: bool = False
     ) -> Table:
-        solver = self.solver(mesh)
+        self.has_many |= len(designs) >= MANY
+        solver = replace(self.solver(mesh), compiled=self.has_many)
         # A chunk is a tenth of a second's work or so.
         chunk = (20_000 if self.is_direct else 1_000) // solver.marcher.equations.triangles
         chunk = max(1, min(chunk, len(designs) // 8))
@@ -142,7 +144,7 @@ def _levels(landscape: Landscape, usable: Array, goal: Goal) -> list[_Level]:
     problem = landscape.problem(landscape.design_layout(usable[:1].tolist()))
     middle = landscape.scenario.sweep.mesh_size or _COARSENING * own.size
     coarse = [Resolution(size, graded=False) for size in (2 * middle, middle)]
-    resolutions = [*coarse, replace(own, refinements=problem.degree - 1)]
+    resolutions = [*coarse, own]
     tolerances = np.maximum((LOOSE, LOOSE / 4, 0), problem.time.tolerance)
     first = 2 if own.given else 1 if goal.name == AREA else 0
     found: list[_Level] = []

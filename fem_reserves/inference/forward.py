@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import settle
-from fem_reserves.solvers.longrun.solve import LOOSE, refined
+from fem_reserves.solvers.longrun.solve import LOOSE
 from fem_reserves.solvers.solution import Stopped
 
 STRAYS = 1e-4
@@ -48,7 +47,7 @@ class Forward:
 
     def __init__(self, landscape: Landscape, problem: Problem, records: Records) -> None:
         self.landscape, self.records = landscape, records
-        self.problem = replace(refined(problem), degree=1) if problem.degree == 2 else problem
+        self.problem = problem
         self.mesh = mesh = self.problem.mesh
         # Refining moves a disc's edge off its polygon, so triangles go by their first ancestor.
         family = 4**self.problem.resolution.refinements
@@ -73,14 +72,14 @@ class Forward:
     def finer(self, parts: Array) -> "Forward":
         """With shorter steps, on a mesh of half the size, and less along a reserve's edge if the
         density turns within a triangle there."""
-        model = DiscreteProblem(*self._equations(parts), self.mesh.region)
-        problem = on_mesh(self.problem, yardstick(self.problem, model, model.initial).mesh)
+        discrete = DiscreteProblem(*self._equations(parts), self.mesh.region)
+        problem = on_mesh(self.problem, yardstick(self.problem, discrete, discrete.initial).mesh)
         return Forward(self.landscape, problem.retimed(tolerance=self.tolerance / 4), self.records)
 
     def adapted(self, parts: Array, target: Target) -> Adapted[None]:
         """This mesh, refined until the runs that the records need meet the `target` at the parts.
         The estimate is that of the worse run."""
-        problem, timed = replace(self._posed(parts), degree=1), self.records.time < np.inf
+        problem, timed = self._posed(parts), self.records.time < np.inf
         runs: list[Adapted[Any]] = [Adapted(on_mesh(problem, self.mesh), None, None)]
         if not timed.all():
             runs.append(adapted_long_run(runs[-1].problem, target))
@@ -105,10 +104,10 @@ class Forward:
         laws = laws_of([kind.fences for kind in posed.species])
         return *mesh_coefficients(self.mesh, posed.model, posed.rough), laws
 
-    def _probe(self, model: DiscreteProblem) -> csr_array:
-        columns = model.nodes.dofs[self._species[:, None], model.nodes.cells[self._cell]]
+    def _probe(self, discrete: DiscreteProblem) -> csr_array:
+        columns = discrete.nodes.dofs[self._species[:, None], discrete.nodes.cells[self._cell]]
         starts = np.arange(0, columns.size + 1, 3)
-        shape = len(columns), model.size
+        shape = len(columns), discrete.size
         return csr_array((self._weights.ravel(), columns.ravel().astype(np.int64), starts), shape)
 
     def _logarithms(self, sampled: Array) -> Array:
@@ -182,13 +181,13 @@ class _Watcher:
         self._others, self._changes, self._probe = others, changes, probe
         self.eras: list[dict[float, Array]] = []
 
-    def _begin(self, model: DiscreteProblem) -> None:
+    def _begin(self, discrete: DiscreteProblem) -> None:
         if self.eras:
             self._changes = self._tangents.at_corners()
             del self._tangents  # Its matrices go before the next are made.
-        others = [DiscreteProblem(*own, model.region) for own in self._others]
-        self._tangents: Tangents = Tangents(model, others, self._changes)
-        self._reader = self._probe(model)
+        others = [DiscreteProblem(*own, discrete.region) for own in self._others]
+        self._tangents: Tangents = Tangents(discrete, others, self._changes)
+        self._reader = self._probe(discrete)
         self.eras.append({})
 
     def __call__(self, march: March) -> None:

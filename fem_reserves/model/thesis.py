@@ -6,9 +6,7 @@ Their parameters have the names of the scenario's keys, as in `prey.rate`.
 """
 
 from functools import cache
-from typing import Any, Literal
-
-import numpy as np
+from typing import Literal
 
 from fem_reserves.model import formula
 from fem_reserves.model.description import Tree, substituted
@@ -49,9 +47,3 @@ def prey_terms(law: GrowthLaw) -> dict[str, Tree]:
 
 def predator_terms() -> dict[str, Tree]:
     return {"growth": _term("d * u * v"), "death": _term("-c * v")}
-
-
-def logistic_solution(initial: Any, rate: Any, capacity: Any, time: float) -> Any:
-    """The solution of u′ = r u (1 − u/K), by which the thesis's Stage I scores a unit."""
-    decay = np.exp(-np.minimum(rate * time, 700.0))
-    return initial * capacity / (initial + (capacity - initial) * decay)

@@ -8,7 +8,6 @@ import numpy as np
 from fem_reserves.design.goals import Goal
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output import views
-from fem_reserves.output.data import DesignData, RiskData, StudyData
 from fem_reserves.output.error_bars import understated
 from fem_reserves.output.phrases import (
     coefficient_name,
@@ -19,6 +18,7 @@ from fem_reserves.output.phrases import (
     rounded,
     with_error,
 )
+from fem_reserves.output.results import DesignResult, RiskResult, StudyResult
 from fem_reserves.output.switches import switch_sentences
 from fem_reserves.output.views import Standing
 from fem_reserves.runtime.arrays import Table, rows_of
@@ -37,7 +37,7 @@ class Briefing:
     changes: list[str] = field(default_factory=list)
 
 
-def briefing_of(study: StudyData) -> Briefing:
+def briefing_of(study: StudyResult) -> Briefing:
     design, goal = study.design, views.goal_of(study)
     best, baseline = views.standing(design, "best"), views.standing(design, "baseline")
     question, summary = _question(design, goal), design.summary
@@ -91,7 +91,7 @@ def _aim(goal: Goal, names: Names) -> tuple[str, str]:
     return f"the most {species}{aim}", species + thing
 
 
-def _question(design: DesignData, goal: Goal) -> str:
+def _question(design: DesignResult, goal: Goal) -> str:
     rules = design.scenario.design
     count = "" if rules.spends else f"{rules.add or rules.size} "
     verb = "be added to the reserves" if rules.add else "become reserves"
@@ -107,7 +107,7 @@ def _question(design: DesignData, goal: Goal) -> str:
     )
 
 
-def _gain(study: StudyData, goal: Goal, best: Standing, baseline: Standing) -> tuple[str, str]:
+def _gain(study: StudyResult, goal: Goal, best: Standing, baseline: Standing) -> tuple[str, str]:
     names, own, other = views.unit_names(study), best.measured, baseline.measured
     unit = f" {names.area if goal.name == 'recovered_area' else names.total}".rstrip()
     if goal.name.endswith("_yield") and goal.is_outcome and unit:
@@ -137,7 +137,7 @@ def _gain(study: StudyData, goal: Goal, best: Standing, baseline: Standing) -> t
     )
 
 
-def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
+def _sureness(study: StudyResult, best: Standing, baseline: Standing) -> list[str]:
     design, own, other = study.design, best.measured, baseline.measured
     summary, ties = design.summary, len(design.summary.get("tied", []))
     drawn = design.scenario.design.samples_file is not None
@@ -176,7 +176,7 @@ def _sureness(study: StudyData, best: Standing, baseline: Standing) -> list[str]
             "ranges under [uncertain] to measure it."
         )
     risk, focal = study.parts.get("risk"), study.scenario.names.focal
-    if isinstance(risk, RiskData) and study.summary["featured"] == "simulate/best":
+    if isinstance(risk, RiskResult) and study.summary["featured"] == "simulate/best":
         table, floor = risk.tables["risk"], percent(risk.scenario.disturbance.floor)
         end = f"{table['time'][-1]:g} {views.unit_names(study).time or 'units of time'}"
         sentences.append(
@@ -199,7 +199,7 @@ def _chance(table: Table, prefix: str) -> str:
     )
 
 
-def _changes(study: StudyData, best: Standing, baseline: Standing) -> list[str]:
+def _changes(study: StudyResult, best: Standing, baseline: Standing) -> list[str]:
     design, names = study.design, study.scenario.names
     sentences = switch_sentences(study.tables.get("switching", {}), best.cells)
     if (spread := views.spread_of(design)) and (key := spread.most_worth_measuring):

@@ -6,8 +6,8 @@ from typing import Any
 
 from fem_reserves.design.plan import Measured
 from fem_reserves.model.outcomes import AREA
-from fem_reserves.output.data import ConvergenceData, StudyData
 from fem_reserves.output.phrases import rounded
+from fem_reserves.output.results import ConvergenceResult, StudyResult
 from fem_reserves.output.views import goal_of, standing
 from fem_reserves.runtime.arrays import rows_of
 
@@ -15,16 +15,16 @@ _UNDERSTATED = 1.5
 """The first page mentions a second estimate of the error that is this many times the first."""
 
 
-def _checked(study: StudyData, name: str) -> dict[str, Measured]:
+def _checked(study: StudyResult, name: str) -> dict[str, Measured]:
     """What that check of convergence found, if it was of the best design."""
     part = study.parts.get(name)
-    if not isinstance(part, ConvergenceData) or study.summary["featured"] != "simulate/best":
+    if not isinstance(part, ConvergenceResult) or study.summary["featured"] != "simulate/best":
         return {}
     errors, rows = part.summary["errors"], rows_of(part.tables.get("convergence", {}))
     return {x["quantity"]: Measured(x["value"], errors[x["quantity"]] or 0.0) for x in rows[::-1]}
 
 
-def check_findings(study: StudyData, name: str) -> list[str]:
+def check_findings(study: StudyResult, name: str) -> list[str]:
     """A check's findings. Of a number that the design reports, only the order of convergence."""
     best: Mapping[str, Any] = study.design.summary.get("best") or {}
     goal, findings = goal_of(study), study.parts[name].summary["findings"]
@@ -41,7 +41,7 @@ def check_findings(study: StudyData, name: str) -> list[str]:
     return list(findings)
 
 
-def understated(study: StudyData) -> list[str]:
+def understated(study: StudyResult) -> list[str]:
     """A doubt, if the check finds a far larger error in the goal than the design reports."""
     goal, best = goal_of(study), standing(study.design, "best")
     again = _checked(study, "converge-steady").get(goal.name) if goal.time is None else None

@@ -9,6 +9,7 @@ import shapely
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figure_files, figures_of
+from fem_reserves.output.latex import convergence_table
 from fem_reserves.output.results import (
     ConvergenceResult,
     DesignResult,
@@ -22,7 +23,7 @@ from fem_reserves.output.results import (
     TippingResult,
 )
 from fem_reserves.output.solutions import write_solution
-from fem_reserves.output.tables import label, latex
+from fem_reserves.output.tables import label
 from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
 from fem_reserves.runtime.arrays import rows_of, table_from_rows
@@ -78,7 +79,8 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
         (folder / "fitted.toml").write_text(_fitted_toml(result, home), encoding="utf-8")
         (folder / "report.html").write_text(fit_report(result, folder), encoding="utf-8")
     elif isinstance(result, ConvergenceResult):
-        (folder / "convergence.tex").write_text(latex(result.convergence), encoding="utf-8")
+        text = convergence_table(result.convergence, result.tables["runs"])
+        (folder / "convergence.tex").write_text(text, encoding="utf-8")
     elif isinstance(result, MeshResult):
         arrays = result._arrays
         paraview.write_mesh(

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.output.data import DesignData
 from fem_reserves.output.phrases import difference
+from fem_reserves.output.results import DesignResult
 from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
 from fem_reserves.runtime.arrays import Table
@@ -20,7 +20,7 @@ class Leaders(NamedTuple):
     shared: str
 
 
-def leaders_of(design: DesignData) -> Leaders | None:
+def leaders_of(design: DesignResult) -> Leaders | None:
     table = design.tables.get("leaders")
     best, baseline = standing(design, "best"), standing(design, "baseline")
     if not (table and best and baseline):

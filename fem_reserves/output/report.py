@@ -12,13 +12,6 @@ import jinja2
 
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.briefing import briefing_of
-from fem_reserves.output.data import (
-    FitData,
-    ResultData,
-    SimulationData,
-    StudyData,
-    notes_of,
-)
 from fem_reserves.output.equations import equations_of, parameters_of
 from fem_reserves.output.error_bars import check_findings
 from fem_reserves.output.figures.catalogue import figures_of
@@ -31,6 +24,13 @@ from fem_reserves.output.phrases import (
     percent,
     rounded,
     with_error,
+)
+from fem_reserves.output.results import (
+    FitResult,
+    Result,
+    SimulationResult,
+    StudyResult,
+    notes_of,
 )
 from fem_reserves.output.switches import switch_table
 from fem_reserves.output.tables import shown
@@ -51,7 +51,7 @@ class Picture(NamedTuple):
     width: int
 
 
-def _picture(result: ResultData, name: str) -> Picture | None:
+def _picture(result: Result, name: str) -> Picture | None:
     """A figure from its file if it was saved, or else freshly drawn; None if there is none."""
     draw = figures_of(result).get(name)
     saved = result.folder and result.folder / f"{name}.png"
@@ -103,7 +103,7 @@ def _cell(name: str, value: Any, names: Names) -> str:
     return rounded(value, digits) if large else shown(value, digits)
 
 
-def _notes(result: ResultData) -> dict[str, list[str]]:
+def _notes(result: Result) -> dict[str, list[str]]:
     """By the name of each severity."""
     notes = notes_of(result)
     return {kind.value: [x.text for x in notes if x.severity == kind] for kind in Severity}
@@ -135,13 +135,13 @@ def _render(template: str, scenario: Scenario, **values: Any) -> str:
 
 
 @our_own()
-def study_report(study: StudyData, folder: Path) -> str:
+def study_report(study: StudyResult, folder: Path) -> str:
     """One page that needs no other file and no network."""
     from fem_reserves.output.web_map import web_map  # Bokeh is slow to load.
 
     run, briefing = study.parts.get(study.summary["featured"]), briefing_of(study)
     mapped = study.parts.get("simulate/best") if briefing.recommended else run
-    mapped = mapped if isinstance(mapped, SimulationData) else None
+    mapped = mapped if isinstance(mapped, SimulationResult) else None
     frames = _FRAMES // (2 if study.summary["options"]["quick"] else 1)
     methods = study.tables.get("methods")
     return _render(
@@ -167,12 +167,12 @@ def study_report(study: StudyData, folder: Path) -> str:
 
 
 @our_own()
-def fit_report(fit: FitData, folder: Path) -> str:
+def fit_report(fit: FitResult, folder: Path) -> str:
     """Its figures are in the `folder` already."""
     return _render("fit.html", fit.scenario, fit=replace(fit, folder=folder))
 
 
-def notebook_view(result: ResultData) -> str:
+def notebook_view(result: Result) -> str:
     name = next((name for name in _LEADING_TABLES if name in result.tables), None)
     table = {key: column[-8:] for key, column in result.tables[name].items()} if name else None
     leading = next(iter(figures_of(result)))

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from fem_reserves.output import gis
-from fem_reserves.output.data import DesignData
+from fem_reserves.output.results import DesignResult
 from fem_reserves.output.tables import write_csv
 
 
-def write_solution(result: DesignData, cells: list[int], folder: Path) -> None:
+def write_solution(result: DesignResult, cells: list[int], folder: Path) -> None:
     units = result.tables["units"]
     chosen = np.isin(units["unit"], cells).astype(np.int64)
     write_csv({"PUID": units["unit"], "SOLUTION": chosen}, folder / "solution.csv")

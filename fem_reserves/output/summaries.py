@@ -1,7 +1,7 @@
 """What each command's summary.json holds, as types that mypy checks in writers and readers.
 
-A number that is not finite is stored as null, so after `data.plain` any float here may be None.
-A key that an earlier release did not write is read through `views`.
+A number that is not finite is stored as null, so after `results.plain` any float here may be None.
+`migration` adds the keys that an earlier release did not write.
 """
 
 from collections.abc import Mapping
@@ -43,7 +43,7 @@ class Placement(TypedDict):
 
 
 class Summary(TypedDict, total=False):
-    """What every summary may have. `commands.running` adds the last six keys."""
+    """What every summary may have. `commands.running` adds the last eight keys."""
 
     findings: Required[list[str]]
     failure: str | None
@@ -54,6 +54,8 @@ class Summary(TypedDict, total=False):
     options: Options
     notes: list[str]
     severities: list[str]
+    codes: list[str]
+    subjects: list[str]
     versions: dict[str, str]
 
 
@@ -307,26 +309,3 @@ class StudySummary(Summary, Recommendation):
     featured: str
     margin: NotRequired[list[str]]
     left_out: dict[str, str]
-
-
-class RunRecord(TypedDict, total=False):
-    """Which run a folder belongs to. See `fingerprint.Fingerprint`."""
-
-    fingerprint: str
-    sidecars: bool
-
-
-class UnfinishedRecord(RunRecord, total=False):
-    """`owned` has the digests that each file of ours may have."""
-
-    owned: dict[str, list[str]]
-
-
-class Manifest(RunRecord):
-    """`tables` has the kind of each column, and `files` the digest of each file."""
-
-    format_version: int
-    command: str
-    tables: dict[str, dict[str, str]]
-    parts: list[str]
-    files: dict[str, str]

@@ -6,8 +6,8 @@ from typing import Any
 
 from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.design.switching import REACH, reaches
-from fem_reserves.output.data import StudyData
 from fem_reserves.output.phrases import coefficient_name, difference, joined, rounded
+from fem_reserves.output.results import StudyResult
 from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
 from fem_reserves.runtime.arrays import Table, rows_of, table_from_rows
@@ -76,7 +76,7 @@ def _whole(rows: list[Row]) -> bool:
     return math.isclose(min(factors), least) and math.isclose(max(factors), most)
 
 
-def switch_table(study: StudyData) -> Table:
+def switch_table(study: StudyResult) -> Table:
     """Those that change the choice come first."""
     rows, best = rows_of(study.tables.get("switching", {})), standing(study.design, "best")
     if not (rows and best):

@@ -1,15 +1,13 @@
 """Tables as CSV and LaTeX, in which text stays text."""
 
 import csv
-import re
-import unicodedata
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fem_reserves.runtime.arrays import Array, Table, rows_of
+from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.runtime.feedback import progress, quiet
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -101,26 +99,3 @@ def shown(value: Any, digits: int = 5) -> str:
     if isinstance(value, float):
         return f"{value:.{digits}g}" if value == value else "–"
     return label(value) if isinstance(value, list) else str(value)
-
-
-def _greek(letter: re.Match[str]) -> str:
-    """LaTeX has no Greek letters in text without a package."""
-    name = unicodedata.name(letter[0]).split()[-1].lower().replace("lamda", "lambda")
-    return f"$\\{name.title() if letter[0].isupper() else name}$"
-
-
-def latex(table: Table) -> str:
-    """A tabular that needs no package."""
-
-    def cell(name: str, value: Any) -> str:
-        if isinstance(value, float) and value == value:
-            text = shown(value, 3 if "error" in name or name == "order" else 7)
-            return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text) + "$"
-        text = re.sub(r"([_%&#$])", r"\\\1", shown(value).replace("–", "--"))
-        return re.sub("[α-ξπρσ-ωΓΔΘΛΞΠΣΦΨΩ]", _greek, text)
-
-    columns = "".join("l" if kind_of(column) == "text" else "r" for column in table.values())
-    head = " & ".join(name.replace("_", " ") for name in table)
-    rows = [" & ".join(cell(*item) for item in row.items()) + r" \\" for row in rows_of(table)]
-    opening = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head + r" \\", r"\hline"]
-    return "\n".join([*opening, *rows, r"\hline", r"\end{tabular}", ""])

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.verdict import Measured
+from fem_reserves.design.plan import Measured
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.output.phrases import UnitNames
 from fem_reserves.output.results import DesignResult, Result, StudyResult
@@ -85,10 +85,6 @@ def share_kept(result: DesignResult, outcome: str) -> float | None:
     ]
     own, other = (entry.get(f"final_{outcome}") for entry in entries)
     return own / other if own is not None and other else None
-
-
-def value_column(result: DesignResult) -> str:
-    return "value"
 
 
 def shape_of(result: DesignResult, name: Literal["habitat", "units", "existing"]) -> Shape:

@@ -20,12 +20,12 @@ from PIL import Image
 
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.output import views
-from fem_reserves.output.data import DesignData, FieldData
 from fem_reserves.output.figures import plans
 from fem_reserves.output.figures.simulation import Painter
 from fem_reserves.output.figures.style import png_address
 from fem_reserves.output.leaders import leaders_of
 from fem_reserves.output.phrases import moment, rounded
+from fem_reserves.output.results import DesignResult, FieldResult
 from fem_reserves.runtime.arrays import Array
 
 _PIXELS, _SHADES = 420, 128
@@ -55,7 +55,9 @@ class WebMap(NamedTuple):
     library: str
 
 
-def web_map(design: DesignData, run: FieldData | None, frames: int, recommended: bool) -> WebMap:
+def web_map(
+    design: DesignResult, run: FieldResult | None, frames: int, recommended: bool
+) -> WebMap:
     """With the densities of the `run` at so many times. No text of the user's goes to Bokeh but
     the units' names, as data."""
     habitat, table = views.shape_of(design, "habitat"), design.tables["units"]
@@ -142,7 +144,7 @@ def _outlines(shapes: Array, digits: int) -> dict[str, Any]:
     return {"xs": xs, "ys": ys}
 
 
-def _tips(design: DesignData) -> dict[str, Any]:
+def _tips(design: DesignResult) -> dict[str, Any]:
     """What hovering shows of each unit."""
     table = design.tables["units"]
     tips = {"unit": list(map(str, table["unit"].tolist()))}
@@ -210,7 +212,7 @@ def _priorities(plot: Any, units: Any, name: str, values: Array) -> Shading:
     return _shading(f"priority: {name.replace('_', ' ')}", name, scale, norm, [])
 
 
-def _densities(plot: Any, run: FieldData, most: int) -> tuple[list[Shading], list[str]]:
+def _densities(plot: Any, run: FieldResult, most: int) -> tuple[list[Shading], list[str]]:
     """The first saves, where most happens, and then ever fewer."""
     painter, times, shadings = Painter(run, _PIXELS), run.fields.times, []
     spaced = np.linspace(0, 1, most) ** 2 * max(len(times) - most, 0) + np.arange(most)

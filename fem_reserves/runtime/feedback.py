@@ -36,13 +36,13 @@ class Note(NamedTuple):
 
     text: str
     severity: Severity
-    code: str = ""
+    code: str
     subject: str = ""
 
     @property
     def topic(self) -> tuple[str, str, Severity]:
         """Notes on one topic say the same thing, though their figures may differ, as they do on
-        two meshes. Only the first is printed."""
+        two meshes. Only the first is printed. Results from before 0.4.0 have no codes."""
         return self.code or self.text, self.subject, self.severity
 
 
@@ -79,9 +79,7 @@ _about: ContextVar[str] = ContextVar("about", default="")
 _inside_bar: ContextVar[bool] = ContextVar("inside_bar", default=False)
 
 
-def note(
-    text: str, severity: Severity = Severity.WARNING, *, code: str = "", subject: str = ""
-) -> None:
+def note(text: str, severity: Severity = Severity.WARNING, *, code: str, subject: str = "") -> None:
     """Put a note in the command's summary. It is logged after the answer, or when the command
     ends, so that the most serious can come first. See `Note` for the `code` and `subject`."""
     if {code, ALL_NOTES} & {*_only_recorded.get()}:

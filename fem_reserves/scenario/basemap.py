@@ -27,6 +27,7 @@ from fem_reserves.readers.table_file import PointTable, read_table
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, about, counted, note, waiting
+from fem_reserves.scenario.flux_keys import flux_key
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.quantities import conversion
 from fem_reserves.scenario.schema import Scenario
@@ -376,10 +377,12 @@ class Basemap:
 
 
 def _bound(key: str) -> str:
-    if key.startswith("parameters.") or key.endswith((".current.east", ".current.north")):
+    if declared := flux_key(key):
+        return declared.bound
+    if key.startswith("parameters."):
         return ANY_SIGN
     moves = key.endswith("diffusivity") and not key.startswith("species.")
-    return POSITIVE if moves or key.endswith(".preference") else NOT_NEGATIVE
+    return POSITIVE if moves else NOT_NEGATIVE
 
 
 def note_simplified(what: str, before: Shape, after: Shape, adaptive: bool) -> None:

@@ -57,6 +57,8 @@ def _columns(model: Model, more: Iterable[str]) -> list[str]:
             note(
                 f"budget.csv has its own column {term!r}, so the term of that name is {name!r}.",
                 Severity.RECORD,
+                code="renamed-column",
+                subject=term,
             )
         columns.append(name)
     return columns

@@ -55,6 +55,14 @@ def is_pointwise(quantity: str) -> bool:
     return quantity == AREA or quantity.endswith("_outside_max")
 
 
+def formal_order(quantity: str, degree: int) -> int:
+    """In the mesh size, for a smooth solution. The recovered area is measured along straight lines
+    between the nodes."""
+    if quantity == AREA:
+        return 2
+    return degree + 1 if is_pointwise(quantity) else 2 * degree
+
+
 def corner_order(quantity: str, angle: float) -> float | None:
     """The order that a re-entrant corner of so many degrees allows, if there is one. The density
     goes as r^(180/angle) there, and a total converges twice as fast as the density."""

@@ -62,7 +62,7 @@ class _Compartments:
     """
 
     def __init__(self, recorder: Recorder) -> None:
-        self._recorder, discrete, space = recorder, recorder.model, recorder.space
+        self._recorder, discrete, space = recorder, recorder.discrete, recorder.space
         order, shares = recorder.stored_order, discrete.nodes.shares
         crossings, corners = discrete.system.entries.crossings, recorder.dofs[:, space.cells]
         joined = recorder.is_open(crossings) & crossings.rates.all(axis=1)
@@ -105,7 +105,7 @@ class _Compartments:
             .swapaxes(0, 1)
             .reshape(len(self._pools), -1)
         )
-        rates = self._recorder.model.reaction.rates(densities, np.tile(coefficients, len(y)))
+        rates = self._recorder.discrete.reaction.rates(densities, np.tile(coefficients, len(y)))
         return rates.at(densities).reshape(len(densities), len(y), -1) * self._weights
 
     def _slope(self, y: Array) -> Array:
@@ -115,7 +115,7 @@ class _Compartments:
     def _flows(self, samples: Array, weights: Array) -> Array:
         """The weighted sum over states. The mass balance is linear in the gains and the densities,
         so these are summed first, and the mesh is visited only once."""
-        recorder, reaction, gains = self._recorder, self._recorder.model.reaction, []
+        recorder, reaction, gains = self._recorder, self._recorder.discrete.reaction, []
         count = max(1, _AT_ONCE // len(self._weights))
         batches = [slice(k, k + count) for k in range(0, len(samples), count)]
         for term in range(len(reaction.terms)):
@@ -128,7 +128,7 @@ class _Compartments:
     @np.errstate(all="ignore")
     def _integrated(self, limit: float) -> Any:
         """SciPy's solution up to a time, or up to a blow-up."""
-        ceiling, recorder = self._recorder.model.ceiling, self._recorder
+        ceiling, recorder = self._recorder.discrete.ceiling, self._recorder
 
         def bounded(_: float, y: Array) -> float:
             return min(ceiling, 1e100) - y.max()
@@ -158,7 +158,7 @@ class _Compartments:
 
     def settle(self) -> float:
         """Go on to the steady state, doubling the time. Returns the slowest rate of approach."""
-        discrete, peaks, evaluations = self._recorder.model, self.y, 0
+        discrete, peaks, evaluations = self._recorder.discrete, self.y, 0
         while evaluations < _EVALUATIONS:
             run, before = (
                 self._integrated(2 * self.time or 10 / discrete.pace(discrete.initial)),

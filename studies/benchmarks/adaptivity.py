@@ -13,8 +13,8 @@ from pathlib import Path
 from timing import timed
 
 import fem_reserves
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.design.accuracy import target_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.runtime import limits
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
@@ -32,10 +32,10 @@ def uniformly(problem: Problem, target: Target) -> tuple[int, float]:
     posed, state = found.posed, found.settled.state
     while True:
         finer = MeshedProblem(refined(posed.problem))
-        better = finer.model.polished(finer.read_from(posed, state), 1e-7)
+        better = finer.discrete.polished(finer.read_from(posed, state), 1e-7)
         old, new = (
-            target.value(posed.model.measure(state)),
-            target.value(finer.model.measure(better)),
+            target.value(posed.discrete.measure(state)),
+            target.value(finer.discrete.measure(better)),
         )
         error = SAFETY * abs(old / new - 1)
         if error <= target.tolerance or 4 * len(finer.points) > limits.NODES:

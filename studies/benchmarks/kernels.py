@@ -9,13 +9,13 @@ import numpy as np
 from timing import posed, timed
 
 import fem_reserves
-from fem_reserves.design.ranking import rank_designs
-from fem_reserves.design.valuation import Valuation, sweep
-from fem_reserves.runtime.compiled import MANY_REGISTERS
 from fem_reserves.runtime.executor import Executor
+from fem_reserves.runtime.lanes import MANY_REGISTERS
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.thesis.ranking import rank_designs
+from fem_reserves.thesis.spillover import SpilloverValuation
 
 problem = posed({})
 model = DiscreteProblem.of(problem)
@@ -24,13 +24,14 @@ model.assemble(w, 10.0, z)
 landscape = Landscape(fem_reserves.load_scenario())
 ranking = rank_designs(landscape)
 cells = ranking.designs["cells"]
-lanes = Valuation(landscape, ranking.space.usable, sample=cells[np.arange(8) * 4000]).lanes
-assert lanes is not None
+sample = cells[np.arange(8) * 4000]
+spillover = SpilloverValuation.of(landscape, ranking.space.usable, Executor(), sample)
+assert spillover.lanes is not None
 figures = {
     "factorisation (ms)": 1e3 * timed(model.factorise, 200)[0],
     "assembly (ms)": 1e3 * timed(lambda: model.assemble(w, 10.0, z), 200)[0],
     "default run (s)": timed(lambda: solve_fem(problem), 3)[0],
-    "spillover of all designs (s)": timed(lambda: sweep(lanes, cells, Executor()))[0],
+    "spillover of all designs (s)": timed(lambda: spillover.value(cells))[0],
 }
 print("AVX-512" if MANY_REGISTERS else "AVX2", {k: round(x, 2) for k, x in figures.items()})
 if MANY_REGISTERS:

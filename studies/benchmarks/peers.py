@@ -50,7 +50,7 @@ class NGSolve(Outsider):
         ]
         vertex = np.empty(len(recorder.space.points), dtype=int)
         vertex[recorder.space.cells] = recorder.space.mesh.triangles
-        self.place = np.empty(recorder.model.size, dtype=int)
+        self.place = np.empty(recorder.discrete.size, dtype=int)
         self.place[recorder.dofs] = vertex + mesh.nv * (
             recorder.space.inside + np.array([[0], [2]])
         )

@@ -45,12 +45,12 @@ def taxis_tangent(o: Any, v: Any, p: Any) -> Any:
 
 def picks(recorder: Recorder) -> list[Any]:
     """What takes the unknowns to each species at the nodes."""
-    return [sparse.eye_array(recorder.model.size, format="csr")[dofs] for dofs in recorder.dofs]
+    return [sparse.eye_array(recorder.discrete.size, format="csr")[dofs] for dofs in recorder.dofs]
 
 
 def linear_part(recorder: Recorder) -> Any:
     """Diffusion and the fence."""
-    model, basis = recorder.model, recorder.space.basis
+    model, basis = recorder.discrete, recorder.space.basis
     D = model.own(model.mesh_data.diffusivity)
     blocks = [
         pick.T @ forms.diffusion.assemble(basis, D=own[:, None]) @ pick
@@ -65,7 +65,7 @@ class Outsider(LinearElements):
     positive = splits = False
 
     def __init__(self, recorder: Recorder) -> None:
-        super().__init__(model := recorder.model)
+        super().__init__(model := recorder.discrete)
         self.recorder, self.stage = recorder, empty_stage(model.count, model.size)
         self.chi = model.own(model.mesh_data.chi)
 
@@ -79,7 +79,7 @@ class Outsider(LinearElements):
         change, directions = self.change(w, directions)
         z[:] = directions[self.chi != 0]
         z /= np.maximum(1, np.linalg.norm(z, axis=1, keepdims=True))
-        self.stage.sizes[:, 0] = self.recorder.model.norms(change)
+        self.stage.sizes[:, 0] = self.recorder.discrete.norms(change)
         w += change
 
     def applied_terms(self, w: Any, lagged: bool) -> Any:
@@ -96,7 +96,7 @@ class Plain(Outsider):
         self.linear, self.pick = linear_part(recorder), picks(recorder)
 
     def change(self, w: Any, z: Any) -> tuple[Any, Any]:
-        model, space, pick = self.recorder.model, self.recorder.space, self.pick
+        model, space, pick = self.recorder.discrete, self.recorder.space, self.pick
         basis, values, shares = space.basis, w[self.recorder.dofs], model.nodes.shares
         fields = [basis.interpolate(row) for row in values]
         rates = model.reaction.rates(values, self.recorder.coefficients)
@@ -128,14 +128,16 @@ def run(problem: Problem, kind: type[Outsider] = Plain) -> dict[str, float]:
     for target in problem.save_times()[1:]:
         while stepper.time < target:
             stepper.advance(target)
-    found = dict(zip(problem.names.sides, recorder.model.measure(stepper.w).tolist(), strict=False))
+    found = dict(
+        zip(problem.names.sides, recorder.discrete.measure(stepper.w).tolist(), strict=False)
+    )
     return {name: x for name, x in found.items() if x > 1e-4 * max(found.values())}
 
 
 def prey_outside(problem: Problem, steps: int = 60) -> float:
     """One design of the Stage II model: one factorisation, and second-order IMEX steps."""
     recorder = Recorder(problem)
-    model, linear = recorder.model, linear_part(recorder)
+    model, linear = recorder.discrete, linear_part(recorder)
     step, mass = problem.time.end / steps, model.nodes.shares
 
     def growth(u: Any) -> Any:

@@ -14,7 +14,7 @@ from released import ROOT, command, compiled_files
 from timing import timed
 
 import fem_reserves
-from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import fem_reserves
-from fem_reserves.design.ranking import chosen_layout
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 

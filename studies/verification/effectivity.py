@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 import fem_reserves
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.design.accuracy import target_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.solve import MeshedProblem, refined
@@ -123,7 +123,7 @@ def measured(source: Any, keys: dict[str, Any], exact: float | None) -> tuple[in
         finer = posed
         for _ in range(2):
             finer = MeshedProblem(refined(finer.problem))
-            values.append(target.value(finer.model.measure(finer.continued(posed, settled))))
+            values.append(target.value(finer.discrete.measure(finer.continued(posed, settled))))
         exact = values[2] + (values[2] - values[1]) / 3
     return *found.passes[-1][:2], abs(values[0] - exact) / size
 

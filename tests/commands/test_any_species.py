@@ -62,7 +62,8 @@ def test_a_study_warms_only_what_it_will_use():
         return [task.__name__ for task in warming.tasks_for(landscape(source, **keys))]
 
     assert tasks() == ["elements", "screening", "spillover"]
-    assert tasks(CHAIN) == ["elements", "screening"]
+    assert tasks(CHAIN) == ["elements"]
+    assert tasks(CHAIN, design={"size": 6}) == ["elements", "screening"]
     assert tasks(CHAIN, design__judged_at=5) == ["elements"]
     assert tasks(CHAIN, search__method="local") == ["elements"]
 

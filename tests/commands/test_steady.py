@@ -21,7 +21,7 @@ def rectangle(*sides):
 
 
 def growth_when_rare(**keys):
-    return Invasion(MeshedProblem(problem(predator__present=False, **keys)).model).of_landscape()
+    return Invasion(MeshedProblem(problem(predator__present=False, **keys)).discrete).of_landscape()
 
 
 def test_each_reserve_grows_at_the_rate_of_its_rectangle():

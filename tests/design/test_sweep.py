@@ -71,9 +71,9 @@ def test_the_lanes_apply_the_operator_of_scikit_fem():
     for lane, cells in enumerate(DESIGNS.tolist()):
         ops = Recorder(without_history(posed, cells, focal_alone=True))
         u = ops.lumped_initial()
-        inside, corners = ops.model.nodes.inside, ops.dofs[0, ops.space.cells]
+        inside, corners = ops.discrete.nodes.inside, ops.dofs[0, ops.space.cells]
         growth = np.where(inside, u, 0.01 * u * (u / 0.07 - 1)) * (1 - u / 0.35)
-        exact = growth - plain.linear_part(ops) @ u / ops.model.nodes.shares
+        exact = growth - plain.linear_part(ops) @ u / ops.discrete.nodes.shares
         assert_allclose(y[lane::8][model.triangles], u[corners], rtol=1e-13)
         assert_allclose(slope[lane::8][model.triangles], exact[corners], atol=1e-14)
 

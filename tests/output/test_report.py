@@ -15,10 +15,10 @@ from support import SMALL, alone, landscape, ranked, scenario, with_notes
 import fem_reserves
 from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.commands.study import quick, switching
-from fem_reserves.output.data import ConvergenceData, DesignData, StudyData
 from fem_reserves.output.error_bars import check_findings, understated
 from fem_reserves.output.leaders import leaders_of
 from fem_reserves.output.report import _rows
+from fem_reserves.output.results import ConvergenceResult, DesignResult, StudyResult
 from fem_reserves.output.switches import switch_sentences
 from fem_reserves.output.web_map import _outlines, _unit_of_pixel
 from fem_reserves.runtime.arrays import rows_of, table_from_rows
@@ -29,7 +29,7 @@ def design_of(**tables):
     best = {"cells": [1, 2, 3, 9], "added": [1, 2, 3], "value": 141.41, "value_error": 0.16}
     summary = {"best": best | {"final_prey_total": 141.41}, "goal": "prey_total"}
     summary["baseline"] = {"cells": [9], "value": 84.4, "value_error": 0.1}
-    return DesignData(scenario(), summary, tables)
+    return DesignResult(scenario(), summary, tables)
 
 
 def test_each_leader_is_told_by_how_it_differs():
@@ -45,9 +45,9 @@ def test_a_number_has_one_error_bar_and_a_larger_estimate_is_not_hidden():
     findings = ["prey_total = 141.4 ± 0.4 (mesh: order 1.36).", "predator_total = 191 ± 2 (mesh)."]
     table = {"quantity": np.array(["prey_total", "predator_total"]), "value": np.r_[141.4, 191]}
     summary = {"findings": findings, "errors": {"prey_total": 0.32, "predator_total": 2}}
-    parts = {"converge-steady": ConvergenceData(scenario(), summary, {"convergence": table})}
+    parts = {"converge-steady": ConvergenceResult(scenario(), summary, {"convergence": table})}
     parts["design"], summary = design_of(), {"goal": "prey_total", "featured": "simulate/best"}
-    study = StudyData(scenario(), summary, parts=parts)
+    study = StudyResult(scenario(), summary, parts=parts)
     told = check_findings(study, "converge-steady")
     assert told == ["prey_total agrees with the design's value (mesh: order 1.36).", findings[1]]
     assert "2 times as large" in understated(study)[0]

@@ -11,9 +11,9 @@ from fem_reserves.model.outcomes import Names
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.equations import equations_of
 from fem_reserves.output.figures.style import rendered
+from fem_reserves.output.latex import escaped
 from fem_reserves.output.phrases import coefficient_name, column_name, in_words
 from fem_reserves.output.results import SimulationResult
-from fem_reserves.output.tables import latex
 from fem_reserves.solvers.fields import Fields
 
 AWKWARD = ("_a", "β", "N", "n", "x", "reserve", "time", "final_instar")
@@ -71,7 +71,7 @@ def test_names_are_kept_in_words():
     assert column_name("final_instar_total", names) == "final_instar total"
     assert column_name("final_final_instar_outside", names) == "final_instar outside"
     assert in_words("_a_reserve = 1", names) == "_a in reserves = 1"
-    assert r"$\beta$\_total" in latex({"quantity": np.array(["β_total"])})
+    assert escaped("β_total") == r"$\beta$\_total"
     assert equations_of(scenario_of(["β"]))[0].terms[0] == ("deaths", "-β", "")
     assert _fates(Names(("hare", "grass", "fox", "owl")), [True, True, False, False]) == (
         "The hare persists, and so does the grass, but the fox and owl die out"

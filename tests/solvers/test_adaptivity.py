@@ -9,8 +9,8 @@ from scipy.special import erf
 from support import SQUARE, landscape, problem, scenario, write_geojson
 
 import fem_reserves
+from fem_reserves.design.finalists import on_own_mesh
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.valuation import on_own_mesh
 from fem_reserves.geometry.refining import refined_by
 from fem_reserves.runtime import limits
 
@@ -117,7 +117,9 @@ def test_sensitivities_and_leaders_are_on_refined_meshes():
     own = fem_reserves.sensitivity(scenario(**keys | {"design__cells": [0]})).summary
     assert own["mesh_error"] < 1e-3
     goal = Goal.of((posed := landscape(**keys | {"design__cells": None})).scenario)
-    assert on_own_mesh(posed, [0], goal)["values"][0] == pytest.approx(own["final"]["cod_total"])
+    assert on_own_mesh(posed, [0], goal)["measures"][:2].sum() == pytest.approx(
+        own["final"]["cod_total"]
+    )
     assert own["nodes"] > len(posed.problem(posed.layout([0])).mesh.split.points)
 
 

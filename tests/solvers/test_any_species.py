@@ -11,7 +11,7 @@ from support import problem, scenario, solve, write_raster
 
 import fem_reserves
 from fem_reserves import ComputationError, InputError
-from fem_reserves.design.budget.planner import UnitMesh
+from fem_reserves.design.budget.unit_mesh import UnitMesh
 from fem_reserves.design.goals import Goal
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -285,7 +285,7 @@ def test_designs_are_marched_only_under_founder_control(a, b, marched):
     keys = UNIFORM | {"species": {"x": x, "y": y}, "parameters": {"a": a, "b": b}}
     landscape = Landscape(scenario(**keys))
     mesh = UnitMesh.of(landscape, problem(**keys).resolution)
-    assert mesh.evaluator(landscape, Goal("x_total", None)).direct is not marched
+    assert (mesh.solver(landscape, Goal("x_total", None)).direct is None) == marched
 
 
 @pytest.mark.parametrize("term", ["u * log(2 / u)", "0.1 - 0.1 * u^0.5"])

@@ -177,10 +177,10 @@ def test_the_adjoint_counts_harvest_current_and_outflow():
 def test_marginal_values_count_the_effort_that_a_unit_displaces():
     keys = {key: value for key, value in MANY.items() if not key.startswith(("prey", "predator"))}
     fish = species(diffusivity=0.002, growth=LOGISTIC, harvest=0.5, harvest_displaced=1)
-    evaluator, chosen = planner(keys, species={"fish": fish}).evaluator, marks([7, 8, 13, 14], 36)
-    state, units = evaluator.solve(chosen), np.array([0, 7, 9, 21, 35])
-    real = [evaluator.solve(chosen ^ marks([k], 36), state).value - state.value for k in units]
-    found = estimate(evaluator, guide_at(evaluator, state), units[:, None]).gain
+    solver, chosen = planner(keys, species={"fish": fish}).solver, marks([7, 8, 13, 14], 36)
+    state, units = solver.solve(chosen), np.array([0, 7, 9, 21, 35])
+    real = [solver.solve(chosen ^ marks([k], 36), state).value - state.value for k in units]
+    found = estimate(solver, guide_at(solver, state), units[:, None]).gain
     # Closing a unit of area 0.01 gains about 0.005 there, and the displaced effort takes it back.
     assert_allclose(found, real, atol=0.02 * 0.005)
 

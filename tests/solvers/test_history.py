@@ -197,7 +197,7 @@ def test_added_units_are_new_in_every_form_of_a_design():
     past = past_densities(equations, region, opens, 2000, 1e-3)
     march = HistoryMarch(equations, mesh_eras(region, opens, 2000), 1e-3, past)
     state = march.reach(2003)
-    assert march.model.measure(state)[:2].sum() == pytest.approx(exact, rel=1e-3)
+    assert march.discrete.measure(state)[:2].sum() == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.parametrize(

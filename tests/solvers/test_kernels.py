@@ -37,9 +37,9 @@ def test_diffusion_fence_and_reactions_are_the_forms():
     ops = recorded(
         predator__present=False, prey__fence=law, prey__reserve__diffusivity=0.01, mesh__size=0.04
     )
-    assert ops.model.system.transport.conductance.min() > -1e-14
+    assert ops.discrete.system.transport.conductance.min() > -1e-14
     basis = ops.space.basis
-    inside, u = ops.space.inside, RANDOM.uniform(0, 0.3, ops.model.size)
+    inside, u = ops.space.inside, RANDOM.uniform(0, 0.3, ops.discrete.size)
     D = np.where(ops.space.mesh.inside, 0.01, 0.0025)[:, None] + 0 * basis.dx
     growth = np.where(inside, u, 0.01 * u * (u / 0.07 - 1)) * (1 - u / 0.35)
     expected = forms.diffusion.assemble(basis, D=D) @ u + forms.load.assemble(basis) * -growth
@@ -51,7 +51,7 @@ def test_diffusion_fence_and_reactions_are_the_forms():
         (o,) = np.flatnonzero((ops.space.points == ops.space.points[r]).all(axis=1) & ~inside)
         leaving, entering = 0.01 * 3 * u[r], 0.0025 * 2 * u[o]
         expected[[r, o]] += weights[r] * np.array([leaving - entering / 2, entering - leaving / 2])
-    same(ops.model.residual(ops.scattered(u[None]))[ops.dofs[0]], expected)
+    same(ops.discrete.residual(ops.scattered(u[None]))[ops.dofs[0]], expected)
 
 
 @pytest.mark.parametrize(("s", "chi"), [(0, -0.06), (1, 0.012)])
@@ -59,7 +59,7 @@ def test_taxis_and_its_tangent_are_the_forms(s, chi):
     """For a uniform density, edge averages and triangle averages are the same."""
     sealed = {f"{name}__fence__gamma_out": 0 for name in ("prey", "predator")}
     ops = recorded(**NO_REACTIONS, **sealed, design__cells=[])
-    model, basis = ops.model, ops.space.basis
+    model, basis = ops.discrete, ops.space.basis
     w, z = RANDOM.uniform(0, 1, model.size), RANDOM.uniform(-0.7, 0.7, model.no_directions().shape)
     w[ops.dofs[s]] = 0.4
     residual = model.assemble(w, 0.0, z)
@@ -101,7 +101,7 @@ def test_the_matrix_is_the_derivative_of_the_residual():
         "prey__reserve__predation": 0.5,
     }
     ops = recorded(**keys, prey__diffusivity=1e-3)
-    model = ops.model
+    model = ops.discrete
     assert model.system.transport.conductance.min() < 0
     w, change = RANDOM.uniform(0.1, 0.2, (2, model.size))
     slope = (model.residual(w + 1e-8 * change) - model.residual(w - 1e-8 * change)) / 2e-8
@@ -123,7 +123,7 @@ MODELS |= {f"random {seed}": random_model(seed) for seed in range(4)}
 @pytest.mark.parametrize("name", MODELS)
 def test_the_compiled_assembly_is_that_of_scikit_fem(name):
     ops = Recorder(problem(**MODELS[name]))
-    model, twin, random = ops.model, AssembledElements(ops), np.random.default_rng(0)
+    model, twin, random = ops.discrete, AssembledElements(ops), np.random.default_rng(0)
     w, z = random.random(model.size), random.uniform(-0.7, 0.7, model.no_directions().shape)
     for stage in (model.system.stage, twin.stage):
         stage.shift[:], stage.known[:] = 1 + w, w**2
@@ -136,7 +136,7 @@ def test_the_compiled_assembly_is_that_of_scikit_fem(name):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_lagged_solve_is_that_of_scikit_fem_and_keeps_signs(seed):
     ops = Recorder(problem(**random_model(seed, taxis=False)))
-    model, twin, random = ops.model, AssembledElements(ops), np.random.default_rng(0)
+    model, twin, random = ops.discrete, AssembledElements(ops), np.random.default_rng(0)
     old = random.random(model.size) * (random.random(model.size) > 0.5)
     for stage in (model.system.stage, twin.stage):
         stage.shift[:], stage.known[:] = 5.0, 5 * old
@@ -168,7 +168,7 @@ def test_the_sparse_solver_matches_a_dense_one(size):
 def test_two_threads_give_the_same_factors_whatever_a_failure_left(monkeypatch, size):
     monkeypatch.setattr(background, "cores", lambda: 2)
     monkeypatch.setattr(lu, "_WORTH_HALVING", 0)
-    model = recorded(mesh__size=size).model
+    model = recorded(mesh__size=size).discrete
     system, right = model.system, model.assemble(model.initial * RANDOM.random(model.size), 10.0)
     model.factorise()
     factors, found = system.factors.copy(), np.empty(model.size)
@@ -190,7 +190,7 @@ def test_the_area_above_a_level_is_exact_for_a_plane(degree):
 
 def test_the_jacobian_of_flat_blocks_is_solved_accurately():
     """Its cross terms are 100,000 times its diagonal."""
-    model = recorded().model
+    model = recorded().discrete
     right, found = model.assemble(model.initial, 10.0, model.no_directions()), np.empty(model.size)
     model.factorise()
     newton.solve(model.system, right, found, 0)

@@ -141,7 +141,7 @@ def test_a_fast_oscillation_does_not_hide_behind_slow_modes():
 
 def test_a_ripple_that_a_finer_mesh_lacks_is_told_from_an_instability():
     found = long_run(problem(design__cells=[31, 45, 47, 62], mesh__size=0.08))
-    rightmost = dense_spectrum(found.posed.model, found.settled.state).real.max()
+    rightmost = dense_spectrum(found.posed.discrete, found.settled.state).real.max()
     assert found.settled.kind == "steady"
     assert (found.settled.ripple or found.settled.eigenvalue).real == pytest.approx(rightmost, 1e-3)
 

@@ -10,11 +10,11 @@ from scipy.linalg import expm
 from support import HOPF, ROOT, TINY, WELL_MIXED, problem, scenario
 
 import fem_reserves
-from fem_reserves.design.goals import Goal
-from fem_reserves.design.valuation import Accuracy, Valuation
 from fem_reserves.model.description import Smooth
+from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.thesis.spillover import SpilloverValuation, on_own_meshes
 
 A, K = 0.07, 0.35
 
@@ -164,9 +164,9 @@ def test_extinction_takes_few_steps():
 def test_edges_that_are_not_delaunay_keep_galerkins_flux():
     keys = {"prey__rate": 1, "prey__fence__gamma_out": 1, "predator__present": False}
     posed, cells = Landscape(scenario(**TINY | keys, design__horizon=15)), np.array([[10, 12]])
-    valuation = Valuation(posed.varied({"time.tolerance": 1e-4}), cells[0], sample=cells)
-    own = valuation.value(cells, Goal.named("spillover", posed.scenario), Accuracy.OWN)
-    assert_allclose(np.column_stack(list(own.values())), valuation.lanes(cells), rtol=0.01)
+    posed = posed.varied({"time.tolerance": 1e-4})
+    lanes = SpilloverValuation.of(posed, cells[0], Executor(), cells).lanes
+    assert_allclose(on_own_meshes(posed, cells), lanes(cells), rtol=0.01)
 
 
 @pytest.mark.parametrize(

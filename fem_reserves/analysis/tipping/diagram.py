@@ -75,7 +75,7 @@ def _first_state(family: ModelFamily) -> tuple[Vector, str]:
     """The steady state at the scenario's own value, and the kind of long run there. If that is a
     cycle, the state is the unstable one inside it."""
     found = long_run(family.problem_at(0.0))
-    settled, discrete = found.settled, found.posed.model
+    settled, discrete = found.settled, found.posed.discrete
     if settled.failure:
         raise ComputationError(f"{settled.failure} So there is no steady state to follow.")
     if settled.neutral:
@@ -154,7 +154,7 @@ def mesh_errors(family: ModelFamily, points: list[Point]) -> list[float]:
 def _moved(family: ModelFamily, own: MeshedProblem, finer: MeshedProblem, point: Point) -> float:
     """How far a point's progress moves on the finer mesh. Its state is corrected there within a
     plane, which is chosen so that the answer hardly depends on it."""
-    last, discrete = point.last, finer.model
+    last, discrete = point.last, finer.discrete
     w, across = finer.read_from(own, last.at.w), fixed_key(discrete.size)
     curve = Curve(family, w)
     if point.kind == "fold":
@@ -166,7 +166,7 @@ def _moved(family: ModelFamily, own: MeshedProblem, finer: MeshedProblem, point:
     elif point.where is not None:
         across = Vector(discrete.nodes.shares * finer.read_from(own, 1.0 * point.where), 0.0)
     guess = Vector(w, last.at.progress)
-    if point.kind in ("hopf", "crossing") and finer.model.chases:  # Taxis needs a gentle start.
+    if point.kind in ("hopf", "crossing") and finer.discrete.chases:  # Taxis needs a gentle start.
         guess = guess._replace(w=w if (x := family.at(guess.progress).polished(w)) is None else x)
     if (found := curve.corrected(guess, across)) is None:
         return np.nan

@@ -141,7 +141,7 @@ def _add_reserves(advice: Section, planner: Planner, best: Finalist) -> None:
     problem = landscape.problem(landscape.design_layout(best.cells))
     with waiting("Looking for reserves that are too small"):
         posed = MeshedProblem(problem.focal_alone() if problem.model.invades_alone else problem)
-        table = reserve_table(posed, Invasion(posed.model), posed.model.initial)
+        table = reserve_table(posed, Invasion(posed.discrete), posed.discrete.initial)
     del table[amount_column(problem.names)]
     mesh, layout = posed.problem.mesh, problem.layout
     reserve = number_compartments(mesh.parts, mesh.inside)

@@ -7,9 +7,9 @@ import numpy as np
 from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.design.command import check_workers
 from fem_reserves.commands.fit import findings as fit_findings
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.design.accuracy import target_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.inference import skill
 from fem_reserves.inference.calibration import Calibration, Fit

@@ -6,16 +6,15 @@ from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful
 from fem_reserves.analysis.supply import supply_of
 from fem_reserves.commands import mesh_errors
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.steady import findings as steady_findings
 from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.accuracy import target_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.output.results import SteadyResult
 from fem_reserves.output.summaries import SteadySummary
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
-from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
@@ -41,13 +40,11 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     problem = landscape.problem(layout)
     target = target_of(landscape.scenario)
     warn_of_scales(problem, adapts=target is not None)
-    if problem.degree == 2:
-        note("The long run takes linear elements on the nodes of mesh.degree = 2.", Severity.INPUT)
     found = (adapted := adapted_long_run(problem, target, store)).found
     record = found.march.record
     times, states = _frames(found)
     posed, settled = found.posed, found.settled
-    invasion = Invasion(posed.model)
+    invasion = Invasion(posed.discrete, posed.operator)
     reserves = reserve_table(posed, invasion, states.mean(axis=0))
     growth, supply = invasion.of_landscape(), supply_of(found)
     eigenvalue, names = settled.eigenvalue, problem.names

@@ -51,7 +51,7 @@ def findings(
     verdict = "could" if growth > 0 else "could not"
     rare, founders = " and free of predators", "animals"
     if not scenario.is_thesis:
-        others = len(set(found.posed.model.viability.life_cycle)) > 1
+        others = len(set(found.posed.discrete.viability.life_cycle)) > 1
         rare = ", with the other species as they would be without it," * others
         founders = "individuals"
     rate = f"the rate {rounded(growth)}" if growth < math.inf else "a rate that has no limit"
@@ -71,8 +71,8 @@ def findings(
         if growth < 0 and persists[0]:
             sentences[-1] += " An established population still persists, as with an Allee effect."
     sentences += _who_supplies(supply) if supply else []
-    model = found.posed.model
-    if empty := [names.species[s] for s in np.unique(model.nodes.species[~model.reachable])]:
+    discrete = found.posed.discrete
+    if empty := [names.species[s] for s in np.unique(discrete.nodes.species[~discrete.reachable])]:
         sentences.append(
             f"Some ground starts without {' or '.join(empty)}, and none can reach it. What is said "
             "of stability holds only for as long as none is brought there."
@@ -184,7 +184,8 @@ def warn(found: LongRun) -> None:
     if still and not np.allclose(march.totals[-1], early[0], rtol=0.01, atol=0):
         note(
             "The initial data are an unstable equilibrium, so rounding decided which way the "
-            "populations left it. Move them a little to each side, and run both."
+            "populations left it. Move them a little to each side, and run both.",
+            code="unstable-start",
         )
     if ripple := found.settled.ripple:
         note(
@@ -193,6 +194,7 @@ def warn(found: LongRun) -> None:
             "not have it, so it is the mesh's and is not counted as an instability. Lower "
             "mesh.size to be rid of it.",
             Severity.RECORD,
+            code="mesh-ripple",
         )
     species = found.posed.problem.names.reported
     for name, persists, trough in zip(species, found.persists, found.troughs, strict=True):

@@ -151,7 +151,7 @@ class _Study:
         portrait = prepare()
         if not is_final(design):  # A rerun may find another design, which these parts are not of.
             mark = hashlib.sha256(str(design.summary.get("best")).encode()).hexdigest()[:8]
-            self._work = replace(self._work, shelf=f"so-far-{mark}")
+            self._work = replace(self._work, subfolder=f"so-far-{mark}")
 
         chosen, rules = _chosen(design, single), whole.scenario.design
         landscapes = {name: single.reserving(cells) for cells, name in chosen.items()}
@@ -196,7 +196,7 @@ class _Study:
         self._check("ode", analysis, fit=fit)
 
     def _switch(self, landscape: Landscape, design: DesignResult) -> None:
-        store = self._work.store.within(f"switching{self._work.shelf}")
+        store = self._work.store.within(f"switching{self._work.subfolder}")
         try:
             self._switching = switching_values(landscape, design, self._quick, store)
         except (InputError, ComputationError) as error:
@@ -221,14 +221,14 @@ class _Study:
         levels = _LEVELS - (self._quick or planned)
         if_few = partial(checks.if_few, featured, planned)
         transient = if_few(
-            checks.MARCHED_CORNERS, partial(transient_errors, refined, levels, thrifty=True)
+            checks.MARCHED_CORNERS, partial(transient_errors, refined, levels, coarse=True)
         )
         settled = if_few(checks.STEADY_CORNERS, partial(steady_errors, featured, levels))
         converge = partial(self._check, levels=levels, manufactured=False)
         problems = {
             k: s.problem(s.given_layout()).retimed(end=until) for k, s in landscapes.items()
         }
-        store = self._work.store.within(f"methods{self._work.shelf}")
+        store = self._work.store.within(f"methods{self._work.subfolder}")
         others = cache(partial(by_other_methods, problems, store))
 
         def while_comparing() -> None:

@@ -13,7 +13,7 @@ from fem_reserves.design.selection import top
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.switching import MATERIAL, Challenges, Switch, reaches, unlike
 from fem_reserves.output import views
-from fem_reserves.output.data import DesignData
+from fem_reserves.output.results import DesignResult
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Array, Table, table_from_rows
 from fem_reserves.runtime.checkpoints import Checkpoints
@@ -32,7 +32,7 @@ _FIRST = ("gamma_out", "diffusivity", "harvest", "gamma_in")
 
 @without_notes()
 def switching_values(
-    landscape: Landscape, design: DesignData, quick: bool, store: Checkpoints
+    landscape: Landscape, design: DesignResult, quick: bool, store: Checkpoints
 ) -> Table:
     """Two rows for each assumption, down and up. It is empty if no design is recommended for the
     scenario's own values."""
@@ -77,9 +77,9 @@ def _varied(landscape: Landscape, one: Coefficient, factor: float) -> Landscape:
     return landscape.varied({one.key: raised(one.given, one.value * (factor - 1))})
 
 
-def _leading(design: DesignData) -> Array:
+def _leading(design: DesignResult) -> Array:
     """The best twentieth of the designs that were solved, as rows of marks on the units."""
-    values, cells = design.designs[views.value_column(design)], design.designs["cells"]
+    values, cells = design.designs["value"], design.designs["cells"]
     known = int(np.isfinite(values).sum())
     rows = cells[top(values, min(known, int(np.clip(math.ceil(known / 20), 200, 2_000))))]
     count = len(design.tables["units"]["unit"])

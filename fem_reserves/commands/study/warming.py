@@ -7,6 +7,7 @@ import numpy as np
 from fem_reserves.commands.cold_start import annealing, tiny_landscape
 from fem_reserves.commands.design.thesis import is_assessed
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.screening.batch import MANY
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.valuation import ModelValuation
 from fem_reserves.output.figures import catalogue
@@ -29,7 +30,7 @@ def tasks_for(landscape: Landscape) -> list[Callable[[], None]]:
     scored = is_assessed(space, scenario)
     few = len(space.free) <= _FEW_UNITS and scenario.search.method != "local"
     tasks = [elements]
-    if goal.time is None and (scored or few):
+    if goal.time is None and (scored or few) and (space.rules.spends or space.count >= MANY):
         tasks.append(screening)
     if scored:
         tasks.append(spillover)

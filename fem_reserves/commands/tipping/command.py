@@ -5,17 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.analysis import bifurcations
 from fem_reserves.analysis.comparison import meaningful
-from fem_reserves.analysis.reduction import family_of
 from fem_reserves.analysis.tipping.branch import Branch, Point
 from fem_reserves.analysis.tipping.diagram import Diagram, diagram_of, mesh_errors
 from fem_reserves.analysis.tipping.family import ModelFamily
+from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.tipping import findings as tipping_findings
 from fem_reserves.commands.wording import design_sentence
 from fem_reserves.design.accuracy import target_of
-from fem_reserves.design.ranking import chosen_layout
 from fem_reserves.output.results import TippingResult
 from fem_reserves.output.summaries import Options, TippingSummary
 from fem_reserves.runtime.arrays import Table, table_from_rows
@@ -26,6 +24,8 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.scales import warn_of_scales
+from fem_reserves.thesis import bifurcations
+from fem_reserves.thesis.reduction import family_of
 
 _POINT_COLUMNS = (
     "kind",
@@ -55,13 +55,7 @@ def find_tipping_points(
 def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = False) -> TippingResult:
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
-    if problem.degree == 2:
-        note(
-            "The long run takes linear elements on the nodes of mesh.degree = 2.",
-            Severity.INPUT,
-            code="linear-elements",
-        )
-    family = ModelFamily.of(landscape, MeshedProblem(problem).problem, key, end)
+    family = ModelFamily.of(landscape, problem, key, end)
     for one in (problem, replace(problem, model=family.problem_at(1.0).model)):
         warn_of_scales(one, adapts=landscape.scenario.mesh.tolerance is not None)
     if target := target_of(landscape.scenario):

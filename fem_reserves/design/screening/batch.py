@@ -11,6 +11,8 @@ from fem_reserves.model.outcomes import AREA
 from fem_reserves.runtime.arrays import Array
 
 NEARLY_RECOVERED, UNRESERVED = "nearly recovered area", "unreserved area"
+MANY = 2_000
+"""From so many designs on, a `compiled` solver is worth its compiling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +21,14 @@ class BatchSolver:
 
     A plateau just under the threshold makes the recovered area jump with the mesh. So on a coarse
     mesh, a second area also counts densities within the fraction `area_margin` of the threshold.
+    If `compiled`, one kernel does the direct solves of a whole batch. On a small mesh that is twice
+    as fast, but it takes half a minute to compile.
     """
 
     marcher: Marcher
     area_margin: float = 0.0
     start: Start | None = None
+    compiled: bool = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -49,7 +54,7 @@ class BatchSolver:
         equations = self.marcher.equations
         guess = np.ones((3, equations.mesh_data.initial.shape[1], equations.triangles, 3))
         start = Start(guess, rate=1.0, tolerance=0.1)
-        replace(self, start=start, area_margin=0.1)._all_at_once(designs)
+        replace(self, start=start, area_margin=0.1, compiled=True)._all_at_once(designs)
 
     def _all_at_once(self, designs: Array) -> Array:
         """The measures at both levels, with NaN for a design whose state is in any doubt. The
@@ -57,7 +62,9 @@ class BatchSolver:
         equations, steps = self.marcher.equations, kernels.ARNOLDI_STEPS
         mesh_data, kinetics = equations.mesh_data, equations.kinetics
         measures = np.full((len(designs), 2, len(equations.names.measures)), np.nan)
-        if self.start is None or not self.area_margin or not mesh_data.initial.all():
+        if self.start is None or not (
+            self.compiled and self.area_margin and mesh_data.initial.all()
+        ):
             return measures
         request = kernels.Request(
             guesses=self.start.guesses_on(equations, designs),

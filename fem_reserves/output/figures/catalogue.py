@@ -5,7 +5,7 @@ from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fem_reserves.output.data import ResultData
+from fem_reserves.output.results import Result
 from fem_reserves.output.views import unit_names
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
 """Each figure's name, the function that draws it, and the table, column or array that it needs."""
 
 
-def _has(result: ResultData, name: str) -> bool:
+def _has(result: Result, name: str) -> bool:
     table, _, column = name.partition(".")
     if table not in result.tables:
         return name in result._arrays
@@ -83,7 +83,7 @@ def _module(name: str) -> Any:
     return import_module(f"{__package__}.{name}")
 
 
-def _drawn(function: str, result: ResultData) -> "Figure":
+def _drawn(function: str, result: Result) -> "Figure":
     module, _, name = function.partition(".")
     with (style := _module("style")).our_own():
         return style.name_units(getattr(_module(module), name)(result), unit_names(result))
@@ -100,7 +100,7 @@ def load() -> None:
     figure_files(lambda: _module("style").panels(1, 1, 1, 1)[0], "")
 
 
-def figures_of(result: ResultData) -> dict[str, Callable[[], "Figure"]]:
+def figures_of(result: Result) -> dict[str, Callable[[], "Figure"]]:
     """The leading figure comes first. A study's figures are those of its parts."""
     own = {
         name: partial(_drawn, draw, result)

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from fem_reserves.analysis.comparison import profile_column
 from fem_reserves.analysis.convergence import ROUNDING
 from fem_reserves.model.outcomes import AREA, Names
-from fem_reserves.output.data import ComparisonData, ConvergenceData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name
+from fem_reserves.output.results import ComparisonResult, ConvergenceResult
 from fem_reserves.runtime.arrays import Table, select
 
 _MOST_CURVES = 8
@@ -22,14 +22,14 @@ def _by_method(table: Table) -> Iterator[tuple[Table, dict[str, Any]]]:
         yield select(table, table["method"] == method), options
 
 
-def _species(result: ComparisonData) -> tuple[str, ...]:
+def _species(result: ComparisonResult) -> tuple[str, ...]:
     """Those to draw. The thesis's predator is left out if it is at the level of rounding."""
     species, peaks = result.scenario.names.species, abs(result._arrays["fem"]).max(axis=1)
     faint = result.scenario.is_thesis and peaks[-1] <= ROUNDING * peaks[0]
     return species[:1] if faint else species
 
 
-def methods(result: ComparisonData) -> Figure:
+def methods(result: ComparisonResult) -> Figure:
     names, table = result.scenario.names, result.comparison
     l2, largest = f"{names.focal}_l2", f"{names.focal}_max"
     others = [f"{name}_outside" for name in names.species[1:]] or [largest]
@@ -54,7 +54,7 @@ def methods(result: ComparisonData) -> Figure:
     return figure
 
 
-def fence(result: ComparisonData) -> Figure:
+def fence(result: ComparisonResult) -> Figure:
     """The profile through the largest reserve, and the jump and flux along every fence."""
     along, species = result.tables.get("fence"), _species(result)
     figure, axes = style.panels(len(species), 3 if along else 1, 3.7 if along else 6, 2.8)
@@ -85,7 +85,7 @@ def fence(result: ComparisonData) -> Figure:
     return figure
 
 
-def differences(result: ComparisonData) -> Figure:
+def differences(result: ComparisonResult) -> Figure:
     """Each other method less the finite elements, at the last time."""
     centres = result._arrays["centres"]
     size = result.summary["cell_size"]
@@ -121,7 +121,7 @@ def _curves(estimates: Table, names: Names) -> list[tuple[str, Table]]:
     ]
 
 
-def convergence(result: ConvergenceData) -> Figure:
+def convergence(result: ConvergenceResult) -> Figure:
     """Errors, or without an exact solution the changes between levels, on log-log axes."""
     runs, estimates = result.tables["runs"], result.tables["convergence"]
     names, curves = result.scenario.names, _curves(estimates, result.scenario.names)
@@ -149,7 +149,7 @@ def convergence(result: ConvergenceData) -> Figure:
     return figure
 
 
-def adaptivity(result: ConvergenceData) -> Figure:
+def adaptivity(result: ConvergenceResult) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 5.6, 4.2)
     table = result.tables["adaptivity"]
     for kind, line, colour in (("uniform", "s-", style.ORANGE), ("adaptive", "o-", style.BLUE)):

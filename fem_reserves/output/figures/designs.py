@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 from fem_reserves.geometry.layout import Shape, polygons_of
-from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name
+from fem_reserves.output.results import DesignResult
 from fem_reserves.output.views import places_of, shape_of, standing, unit_shapes
 from fem_reserves.runtime.arrays import Array, select
 
@@ -29,7 +29,7 @@ def paths(shapes: Any, **options: Any) -> PathCollection:
 
 
 def _unit_map(
-    axes: Any, result: DesignData, values: Array, title: str, top: float, scale: str
+    axes: Any, result: DesignResult, values: Array, title: str, top: float, scale: str
 ) -> Any:
     habitat = shape_of(result, "habitat")
     axes.add_collection(paths([habitat], facecolors="0.9", edgecolors="0.4", linewidths=0.6))
@@ -42,7 +42,7 @@ def _unit_map(
     return cells
 
 
-def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
+def _design_maps(result: DesignResult, designs: list[tuple[str, Any]]) -> Figure:
     columns = min(len(designs), 3)
     spans = np.ptp(shapely.get_coordinates(unit_shapes(result)), axis=0)
     height = 0.8 + 2.8 * np.clip(spans[1] / spans[0], 0.5, 1.3)
@@ -71,7 +71,7 @@ def _design_maps(result: DesignData, designs: list[tuple[str, Any]]) -> Figure:
     return figure
 
 
-def optima(result: DesignData) -> Figure:
+def optima(result: DesignResult) -> Figure:
     """A map of each distinct optimum over the initial prey."""
     alphas: dict[tuple[int, ...], list[float]] = {}
     for alpha, cells in zip(result.optima["alpha"], result.optima["cells"].tolist(), strict=True):
@@ -82,7 +82,7 @@ def optima(result: DesignData) -> Figure:
     return _design_maps(result, [(f"optimum for α = {span}", list(k)) for k, span in spans.items()])
 
 
-def best(result: DesignData) -> Figure:
+def best(result: DesignResult) -> Figure:
     found = {
         "best by simulation": standing(result, "best"),
         "the score's pick (α = 0.5)": standing(result, "pick"),
@@ -90,13 +90,13 @@ def best(result: DesignData) -> Figure:
     return _design_maps(result, [(title, one.cells) for title, one in found.items() if one])
 
 
-def thinned(result: DesignData) -> Any:
+def thinned(result: DesignResult) -> Any:
     return select(
         result.designs, slice(None, None, -(-len(result.designs["cells"]) // _MOST_POINTS))
     )
 
 
-def pareto(result: DesignData) -> Figure:
+def pareto(result: DesignResult) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 4.0)
     designs, front = thinned(result), result.tables["pareto"]
     points = np.unique(np.column_stack([designs["shape"], designs["position"].round(2)]), axis=0)
@@ -124,7 +124,7 @@ def pareto(result: DesignData) -> Figure:
     return figure
 
 
-def stage_one(result: DesignData) -> Figure:
+def stage_one(result: DesignResult) -> Figure:
     """Each candidate's growth, and the ranking of the designs by it."""
     figure, ((heat, ranks),) = style.panels(1, 2, 4.8, 3.7)
     units = result.tables["units"]
@@ -140,7 +140,7 @@ def stage_one(result: DesignData) -> Figure:
     return figure
 
 
-def frequency(result: DesignData) -> Figure:
+def frequency(result: DesignResult) -> Figure:
     units = result.tables["units"]
     columns = [name for name in units if name.endswith("frequency")]
     figure, (axes,) = style.panels(1, len(columns), 4.6, 3.7)
@@ -150,7 +150,7 @@ def frequency(result: DesignData) -> Figure:
     return figure
 
 
-def ensemble(result: DesignData) -> Figure:
+def ensemble(result: DesignResult) -> Figure:
     figure, ((share, pieces),) = style.panels(1, 2)
     table = result.tables["connectedness"]
     share.plot(table["alpha"], table["connected"], "o-", color=style.BLUE, label="is connected")

@@ -4,19 +4,19 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from fem_reserves.output.data import FitData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import rounded
+from fem_reserves.output.results import FitResult
 from fem_reserves.runtime.arrays import rows_of, select
 
 _SIDES = ((False, "outside", style.ORANGE), (True, "on reserved ground", style.BLUE))
 
 
-def _title(result: FitData, survey: int) -> str:
+def _title(result: FitResult, survey: int) -> str:
     return f"surveys[{survey}]" if len(result.scenario.surveys) > 1 else ""
 
 
-def series(result: FitData) -> Figure:
+def series(result: FitResult) -> Figure:
     """A panel for each survey. Open marks were held out, and their band is a true prediction."""
     table, after = result.tables["series"], result.summary["hold_out_after"]
     figure, panels = style.wrapped(len(result.scenario.surveys), 7.0, 3.8, 2)
@@ -53,7 +53,7 @@ def series(result: FitData) -> Figure:
     return figure
 
 
-def residuals(result: FitData) -> Figure:
+def residuals(result: FitResult) -> Figure:
     """Each site's observations over its predictions, without the random factors and with them."""
     table, outline = result.predictions, result._arrays["outline"]
     aspect = float(np.divide(*np.ptp(outline, axis=(0, 1))))
@@ -81,7 +81,7 @@ def residuals(result: FitData) -> Figure:
     return figure
 
 
-def posterior(result: FitData) -> Figure:
+def posterior(result: FitResult) -> Figure:
     rows = rows_of(result.parameters)
     figure, panels = style.wrapped(len(rows), 3.4, 2.6, 4)
     for panel, row in zip(panels, rows, strict=True):

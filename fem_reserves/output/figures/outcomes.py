@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_reserves.output import views
-from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
 from fem_reserves.output.figures.designs import thinned
+from fem_reserves.output.results import DesignResult
 
 
 def _cloud(count: int) -> dict[str, object]:
@@ -14,10 +14,10 @@ def _cloud(count: int) -> dict[str, object]:
     return marker | {"linestyle": "none", "color": "0.5", "rasterized": True}
 
 
-def outcomes(result: DesignData) -> Figure:
+def outcomes(result: DesignResult) -> Figure:
     figure, (axes,) = style.panels(1, 2, 5.0, 3.6)
     designs = thinned(result)
-    value = views.value_column(result)
+    value = "value"
     best = views.standing(result, "best")
     assert best is not None
     row = (result.designs["cells"] == best.cells).all(axis=1)
@@ -33,7 +33,7 @@ def outcomes(result: DesignData) -> Figure:
     return figure
 
 
-def front(result: DesignData) -> Figure:
+def front(result: DesignResult) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 4.0)
     designs, when, names = thinned(result), views.goal_of(result).when, result.scenario.names
     for table, options in (
@@ -46,7 +46,7 @@ def front(result: DesignData) -> Figure:
     return figure
 
 
-def gamma(result: DesignData) -> Figure:
+def gamma(result: DesignResult) -> Figure:
     figure, ((values, correlation),) = style.panels(1, 2, 5.0, 3.4)
     table, goal = result.tables["gamma"], views.goal_of(result)
     prefix = "value_" if "value_best_connected" in table else ""

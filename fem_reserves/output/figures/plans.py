@@ -8,9 +8,9 @@ from matplotlib.patches import Patch
 
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.output import views
-from fem_reserves.output.data import DesignData
 from fem_reserves.output.figures import style
 from fem_reserves.output.figures.designs import paths
+from fem_reserves.output.results import DesignResult
 from fem_reserves.runtime.arrays import Array, select
 
 LAND, CHOSEN, _BARRED = "#e9e4d4", style.RED, "#9e9e9e"
@@ -18,7 +18,7 @@ _OUTLINED = 400
 """More units than this are too small to show one by one."""
 
 
-def _map(result: DesignData, width: float = 7.0) -> Figure:
+def _map(result: DesignResult, width: float = 7.0) -> Figure:
     habitat = views.shape_of(result, "habitat")
     left, bottom, right, top = habitat.bounds
     height = 1.1 + 5.6 * np.clip((top - bottom) / (right - left), 0.4, 1.1)
@@ -32,7 +32,7 @@ def _map(result: DesignData, width: float = 7.0) -> Figure:
     return figure
 
 
-def layers_of(result: DesignData) -> dict[str, tuple[Shape, str]]:
+def layers_of(result: DesignResult) -> dict[str, tuple[Shape, str]]:
     """The ground of each part of the plan, and its colour."""
     shapes = views.unit_shapes(result)
     status = result.tables["units"].get("role_in_plan", np.full(len(shapes), ""))
@@ -45,7 +45,7 @@ def layers_of(result: DesignData) -> dict[str, tuple[Shape, str]]:
     }
 
 
-def plan(result: DesignData) -> Figure:
+def plan(result: DesignResult) -> Figure:
     figure = _map(result)
     shapes, status = views.unit_shapes(result), result.tables["units"]["role_in_plan"]
     handles = []
@@ -78,7 +78,7 @@ def priority_scale(values: Array) -> tuple[str, Normalize]:
     return "viridis", Normalize(low, high)
 
 
-def priority(result: DesignData) -> Figure:
+def priority(result: DesignResult) -> Figure:
     figure = _map(result, width=7.7)
     axes, shapes = figure.axes[0], views.unit_shapes(result)
     values, best = result.tables["units"]["marginal_value"], views.standing(result, "best")
@@ -94,7 +94,7 @@ def priority(result: DesignData) -> Figure:
     return figure
 
 
-def spending(result: DesignData) -> Figure:
+def spending(result: DesignResult) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 4.0)
     table, rivals = result.tables["spending"], result.tables.get("rivals")
     cost, value, error = table["cost"], table["value"], table["value_error"]
@@ -109,7 +109,7 @@ def spending(result: DesignData) -> Figure:
     return figure
 
 
-def trade_off(result: DesignData) -> Figure:
+def trade_off(result: DesignResult) -> Figure:
     whole = result.tables["trade_off"]
     species = list(dict.fromkeys(whole["species"].tolist()))
     figure, (panels,) = style.panels(1, len(species), 6.5 if len(species) == 1 else 5.0, 4.2)

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_reserves.output.data import OdeData
 from fem_reserves.output.figures import style
+from fem_reserves.output.results import OdeResult
 from fem_reserves.runtime.arrays import rows_of, select
 from fem_reserves.thesis.bifurcations import Family, separatrix
 from fem_reserves.thesis.reduced import Reduced
 
 
-def _family(result: OdeData) -> Family:
+def _family(result: OdeResult) -> Family:
     return Family(result.scenario.reduced, result.summary["threshold"], result.summary["capacity"])
 
 
-def _over_alpha(axes: Any, result: OdeData, ylabel: str) -> None:
+def _over_alpha(axes: Any, result: OdeResult, ylabel: str) -> None:
     for alpha, name, line in (
         (result.summary["hopf_alpha"], "Hopf", "--"),
         (result.summary["heteroclinic_alpha"], "heteroclinic", ":"),
@@ -26,7 +26,7 @@ def _over_alpha(axes: Any, result: OdeData, ylabel: str) -> None:
     axes.set(xlabel="α", ylabel=ylabel, xlim=(0, 1))
 
 
-def coefficients(result: OdeData) -> Figure:
+def coefficients(result: OdeResult) -> Figure:
     """The coefficients, the equilibria's leading eigenvalues, and the basin of coexistence."""
     figure, ((curves, rates, basin),) = style.panels(1, 3, 3.7, 3.4)
     table, points = result.tables["coefficients"], result.equilibria
@@ -47,7 +47,7 @@ def coefficients(result: OdeData) -> Figure:
     return figure
 
 
-def bifurcation(result: OdeData) -> Figure:
+def bifurcation(result: OdeResult) -> Figure:
     figure, (axes,) = style.panels(1, 2, 5.2, 3.8)
     points, cycles = result.equilibria, result.tables.get("cycles")
     stable = np.char.startswith(points["stability"], "stable")
@@ -99,7 +99,7 @@ def _portrait(axes: Any, model: Reduced, width: float, height: float, title: str
     axes.set(xlim=(-0.02 * width, width), ylim=(-0.02 * height, height))
 
 
-def portraits(result: OdeData) -> Figure:
+def portraits(result: OdeResult) -> Figure:
     """Filled equilibria are stable. Grey orbits start at the dots."""
     figure, (axes,) = style.panels(1, 3, 3.7, 3.6)
     for panel, alpha in zip(axes, (0.2, 0.5, 0.8), strict=True):
@@ -112,7 +112,7 @@ def portraits(result: OdeData) -> Figure:
     return figure
 
 
-def section_two(result: OdeData) -> Figure:
+def section_two(result: OdeResult) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 5.5, 3.8)
     model = Reduced(**result.summary["section_2"], A=result.summary["threshold"], K=np.inf)
     width = 2.5 * max(model.A, model.c / model.d if model.d else 0)
@@ -122,7 +122,7 @@ def section_two(result: OdeData) -> Figure:
     return figure
 
 
-def fits(result: OdeData) -> Figure:
+def fits(result: OdeResult) -> Figure:
     """The PDE's means beside the three ODEs, for the first α of each distinct design."""
     table, curves = result.tables["fit"], result.tables["fit_curves"]
     distinct = list({tuple(row["cells"]): row for row in rows_of(table)[::-1]}.values())[::-1][:4]

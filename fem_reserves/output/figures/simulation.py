@@ -7,9 +7,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from fem_reserves.model.outcomes import AREA
-from fem_reserves.output.data import FieldData, MeshData, SimulationData, SteadyData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import column_name, moment
+from fem_reserves.output.results import FieldResult, MeshResult, SimulationResult, SteadyResult
 from fem_reserves.runtime.arrays import Array, Table, select, stack
 from fem_reserves.solvers.fields import probe
 
@@ -21,7 +21,7 @@ _WIDE = 2.5
 class Painter:
     """Fields as images. Each pixel is read from the cell that holds it, which keeps the jump."""
 
-    def __init__(self, result: FieldData, pixels: int = _PIXELS) -> None:
+    def __init__(self, result: FieldResult, pixels: int = _PIXELS) -> None:
         self.result, self.fields = result, result.fields
         self.threshold, self.species = result.scenario.threshold, self.fields.species
         low, high = self.fields.points.min(axis=0), self.fields.points.max(axis=0)
@@ -81,7 +81,7 @@ class Painter:
         ]
 
 
-def fields(result: SimulationData) -> Figure:
+def fields(result: SimulationResult) -> Figure:
     painter = Painter(result)
     count, species = painter.fields.values.shape[:2]
     frames = sorted({0, min(2, count // 2), count - 1})
@@ -99,7 +99,7 @@ def fields(result: SimulationData) -> Figure:
     return figure
 
 
-def settled(result: SteadyData) -> Figure:
+def settled(result: SteadyResult) -> Figure:
     """The steady state, or a cycle when the focal species is scarcest and commonest."""
     painter, state = Painter(result), result.summary["state"]
     species, means = painter.species, painter.fields.values[:, 0].mean(axis=1)
@@ -127,7 +127,7 @@ def _total(series: Table, species: str) -> Array:
     return np.asarray(series[f"{species}_reserve"] + series[f"{species}_outside"])
 
 
-def approach(result: SteadyData) -> Figure:
+def approach(result: SteadyResult) -> Figure:
     """The totals along the march that established the state. The thesis's two share a panel.
     Other species may differ in amount by any factor, so each has its own."""
     series, species = result.tables["march"], result.scenario.names.species
@@ -145,7 +145,7 @@ def approach(result: SteadyData) -> Figure:
     return figure
 
 
-def totals(result: SimulationData) -> Figure:
+def totals(result: SimulationResult) -> Figure:
     """The species share panels as in `approach`. The focal one's peak and area follow."""
     series, scenario, names = result.timeseries, result.scenario, result.scenario.names
     if openings := result.tables.get("openings"):  # So that no line rises before its cause
@@ -181,12 +181,12 @@ def totals(result: SimulationData) -> Figure:
     return figure
 
 
-def _mean_curves(result: SimulationData, table: str, key: str) -> list[tuple[Any, Any]]:
+def _mean_curves(result: SimulationResult, table: str, key: str) -> list[tuple[Any, Any]]:
     data = result.tables[table]
     return [(value, select(data, data[key] == value)) for value in np.unique(data[key])]
 
 
-def reduced(result: SimulationData) -> Figure:
+def reduced(result: SimulationResult) -> Figure:
     """The run's spatial means beside the thesis's ODE for each α."""
     figure, (axes,) = style.panels(1, 2, 5.0)
     series = result.timeseries
@@ -207,7 +207,7 @@ def reduced(result: SimulationData) -> Figure:
     return figure
 
 
-def ensemble(result: SimulationData) -> Figure:
+def ensemble(result: SimulationResult) -> Figure:
     """Every landscape's mean densities over time, and the first two in the phase plane."""
     species = result.scenario.names.reported
     curves = [("time", f"mean {name} density") for name in species]
@@ -227,7 +227,7 @@ def ensemble(result: SimulationData) -> Figure:
     return figure
 
 
-def mesh(result: MeshData) -> Figure:
+def mesh(result: MeshResult) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 6.5, 6.0)
     x, y = result.points.T
     axes.tripcolor(

@@ -15,8 +15,8 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from fem_reserves.output.data import ResultData
 from fem_reserves.output.phrases import UnitNames, rounded
+from fem_reserves.output.results import Result
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.schema import Scenario
 
@@ -69,7 +69,7 @@ def legend_label(text: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def map_axes(axes: Any, result: ResultData, title: str = "") -> None:
+def map_axes(axes: Any, result: Result, title: str = "") -> None:
     unit = " (km)" if result.summary.get("projection") else ""
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}", aspect="equal")
     axes.set_title(title, fontsize=10, y=1)  # Finding a free place for it is slow.
@@ -89,7 +89,7 @@ def draw_fence(axes: Any, fence: Array, colour: str = RED) -> LineCollection:
     return lines
 
 
-def draw_current(axes: Any, result: ResultData, s: int) -> None:
+def draw_current(axes: Any, result: Result, s: int) -> None:
     """Arrows for a species that has a current, and under the map the speed of the longest."""
     arrays = result._arrays
     if "arrows" not in arrays or not (top := np.hypot(*arrays["arrows"][s].T).max()):

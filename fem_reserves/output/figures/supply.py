@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from fem_reserves.output.data import SteadyData
 from fem_reserves.output.figures import style
+from fem_reserves.output.results import SteadyResult
 from fem_reserves.runtime.arrays import select
 
 _MOST, _LETTERS = 12, 22
 
 
-def supply(result: SteadyData) -> Figure:
+def supply(result: SteadyResult) -> Figure:
     """The reserves by number, and the connectivity matrix of the most populous."""
     table = result.tables["supply"]
     species = table["species"][0]
@@ -47,7 +47,7 @@ def supply(result: SteadyData) -> Figure:
     return figure
 
 
-def _numbered(axes: Any, result: SteadyData, shown: Any) -> None:
+def _numbered(axes: Any, result: SteadyResult, shown: Any) -> None:
     fields, arrays = result.fields, result._arrays
     colours = np.where(fields.reserve, style.ORANGE, "#dddddd")
     cells = PolyCollection(list(fields.points[fields.cells]), color=colours, rasterized=True)

@@ -6,9 +6,9 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from fem_reserves.output import views
-from fem_reserves.output.data import DesignData, RiskData, SensitivityData
 from fem_reserves.output.figures import style
 from fem_reserves.output.phrases import coefficient_name, column_name
+from fem_reserves.output.results import DesignResult, RiskResult, SensitivityResult
 from fem_reserves.runtime.arrays import Array, select
 
 _BARS = 12
@@ -19,7 +19,7 @@ def _label(key: str) -> str:
     return "\n".join(dict.fromkeys((coefficient_name(key), key)))
 
 
-def elasticities(result: SensitivityData) -> Figure:
+def elasticities(result: SensitivityResult) -> Figure:
     figure, ((axes,),) = style.panels(1, 1, 7.0, 5.0)
     table, outcome = result.sensitivity, result.summary["outcome"]
     table = select(table, (table["outcome"] == outcome) & (abs(table["elasticity"]) > 1e-9))
@@ -47,13 +47,13 @@ def _norm(values: Array) -> CenteredNorm:
     return CenteredNorm(0.0, float(np.quantile(sizes, 0.98)) if len(sizes) else 1.0)
 
 
-def _is_mapped(result: SensitivityData, name: str) -> bool:
+def _is_mapped(result: SensitivityResult, name: str) -> bool:
     """Not every model has a capacity, nor every design a fence."""
     values = result._arrays.get(name, np.zeros(0))
     return bool(values.any() if name == "by_tighter_fence" else values.size)
 
 
-def leverage(result: SensitivityData) -> Figure:
+def leverage(result: SensitivityResult) -> Figure:
     fields, row = result.fields, result.summary["outcomes"].index(result.summary["outcome"])
     width, height = np.ptp(fields.points, axis=0)
     tall = 1.7 + 3.0 * min(height / width, 1.2)
@@ -93,7 +93,7 @@ def leverage(result: SensitivityData) -> Figure:
     return figure
 
 
-def samples(result: DesignData) -> Figure:
+def samples(result: DesignResult) -> Figure:
     """The recommended design and each sample's best, against each uncertain key."""
     table, keys = result.tables["samples"], result.tables["information"]["parameter"][:6].tolist()
     columns = min(len(keys), 3)
@@ -119,7 +119,7 @@ def samples(result: DesignData) -> Figure:
     return figure
 
 
-def risk(result: RiskData) -> Figure:
+def risk(result: RiskResult) -> Figure:
     """The chance over time, and a fan of the middle half and nine tenths of the runs."""
     figure, ((chance, fan),) = style.panels(1, 2, 4.8, 3.6)
     table, time, names = result.risk, result.risk["time"], result.scenario.names

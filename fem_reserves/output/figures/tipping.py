@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_reserves.output.data import TippingData
 from fem_reserves.output.figures import style
+from fem_reserves.output.results import TippingResult
 from fem_reserves.runtime.arrays import Array, select
 
 _MARKS = {
@@ -25,7 +25,7 @@ def _curve(axes: Any, x: Array, y: Array, stable: Array) -> None:
             axes.plot(x[part], y[part], line, color=style.BLUE, label=label)
 
 
-def diagram(result: TippingData) -> Figure:
+def diagram(result: TippingResult) -> Figure:
     summary, names, reduced = result.summary, result.scenario.names, result.tables.get("reduced")
     figure, panels = style.wrapped(len(names.species) + bool(reduced), 4.6, 3.8)
     for axes, species in zip(panels, names.species, strict=False):

@@ -23,9 +23,9 @@ _STEEPNESS = 40.0
 """Ground is taken to recover gradually, over about a tenth of the threshold."""
 
 
-def _places(model: DiscreteProblem) -> Array:
+def _places(discrete: DiscreteProblem) -> Array:
     """The unknown at each corner, as (species, triangles, 3)."""
-    return model.nodes.dofs[:, model.nodes.cells]
+    return discrete.nodes.dofs[:, discrete.nodes.cells]
 
 
 def _interpolation(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested) -> csr_array:
@@ -43,32 +43,32 @@ def carried(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested, w: A
     return fine.preference * (_interpolation(coarse, fine, nested) @ (w / coarse.preference))
 
 
-def _worth(model: DiscreteProblem, w: Array, slopes: Array) -> Array:
+def _worth(discrete: DiscreteProblem, w: Array, slopes: Array) -> Array:
     """The goal's derivative by each species' amount at each node, from its `slopes` by the
     `Names.measures`."""
-    nodes = model.nodes
-    worth = slopes[2 * np.arange(model.count)[:, None] + ~nodes.inside]
+    nodes = discrete.nodes
+    worth = slopes[2 * np.arange(discrete.count)[:, None] + ~nodes.inside]
     for k, (s, row) in enumerate(zip(nodes.harvests.species, nodes.harvests.rows, strict=True)):
         worth[s] -= slopes[k - 1 - len(nodes.harvests.rows)] * nodes.coefficients[row]
     if slopes[-1]:
-        part = expit(_STEEPNESS * (w[nodes.dofs[0]] / model.level - 1))
-        worth[0] += slopes[-1] * ~nodes.inside * part * (1 - part) * _STEEPNESS / model.level
+        part = expit(_STEEPNESS * (w[nodes.dofs[0]] / discrete.level - 1))
+        worth[0] += slopes[-1] * ~nodes.inside * part * (1 - part) * _STEEPNESS / discrete.level
     return worth
 
 
-def _gathered(model: DiscreteProblem, densities: Array) -> Array:
+def _gathered(discrete: DiscreteProblem, densities: Array) -> Array:
     """Amounts by unknown, from densities as (species, nodes)."""
-    return np.bincount(model.nodes.dofs.ravel(), (densities * model.nodes.mass).ravel())
+    return np.bincount(discrete.nodes.dofs.ravel(), (densities * discrete.nodes.mass).ravel())
 
 
-def _integrals(model: DiscreteProblem, densities: Array) -> Array:
+def _integrals(discrete: DiscreteProblem, densities: Array) -> Array:
     """By triangle, summed over the species."""
-    return densities.sum(axis=0)[model.nodes.cells].mean(axis=1) * model.mesh_data.areas
+    return densities.sum(axis=0)[discrete.nodes.cells].mean(axis=1) * discrete.mesh_data.areas
 
 
-def _spread(model: DiscreteProblem, amounts: Array) -> Array:
+def _spread(discrete: DiscreteProblem, amounts: Array) -> Array:
     """From the unknowns to the triangles about them."""
-    return _integrals(model, (amounts / model.nodes.shares)[model.nodes.dofs])
+    return _integrals(discrete, (amounts / discrete.nodes.shares)[discrete.nodes.dofs])
 
 
 def indicators(
@@ -106,9 +106,9 @@ def indicators(
     return _smoothed(coarse, np.bincount(nested.parent, detail + local[1]) - local[0] + moved)
 
 
-def _smoothed(model: DiscreteProblem, parts: Array) -> Array:
+def _smoothed(discrete: DiscreteProblem, parts: Array) -> Array:
     """What cancels between neighbours is no error, and refining would not lessen it."""
-    cells = model.nodes.cells
+    cells = discrete.nodes.cells
     counts = np.bincount(cells.ravel())
     for _ in range(_SMOOTHINGS):
         parts = (np.bincount(cells.ravel(), np.repeat(parts / 3, 3)) / counts)[cells].sum(axis=1)

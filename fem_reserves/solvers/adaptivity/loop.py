@@ -97,9 +97,12 @@ def adapt(
     refinement."""
     now = Adapted(on_mesh(problem, problem.mesh), first, None)
     # The estimate needs a mesh of four times the nodes.
-    room = limits.NODES / 4
-    if len(problem.mesh.points) > room:
-        note(f"mesh.tolerance is not used: it needs a first mesh of under {room:,.0f} nodes.")
+    most_nodes = limits.NODES / 4
+    if len(problem.mesh.points) > most_nodes:
+        note(
+            f"mesh.tolerance is not used: it needs a first mesh of under {most_nodes:,.0f} nodes.",
+            code="mesh-tolerance-unused",
+        )
         return now
     for _ in range(_MOST_PASSES):
         mesh = now.problem.mesh
@@ -113,7 +116,7 @@ def adapt(
         errors = [one.error for one in now.passes[-3:]]
         stalled = len(errors) > 2 and not errors[-1] < 0.7 * errors[0]
         gain = min(estimate.error / (_AIM * target.tolerance), _MOST_GAIN)
-        finer = _finer(mesh, problem, estimate.indicators, gain, stalled, room)
+        finer = _finer(mesh, problem, estimate.indicators, gain, stalled, most_nodes)
         if finer is None or len(now.passes) == _MOST_PASSES:
             break
         now.problem = on_mesh(problem, finer.mesh)
@@ -121,24 +124,25 @@ def adapt(
     nodes, error, _ = now.passes[-1]
     note(
         f"mesh.tolerance = {target.tolerance:g} was not met. Refining stopped at its limit, with "
-        f"{nodes:,} nodes and a relative error of about {error:.2g} in {target.name}."
+        f"{nodes:,} nodes and a relative error of about {error:.2g} in {target.name}.",
+        code="mesh-tolerance-not-met",
     )
     return now
 
 
 def _finer(
-    mesh: Mesh, problem: Problem, indicators: Array, gain: float, stalled: bool, room: float
+    mesh: Mesh, problem: Problem, indicators: Array, gain: float, stalled: bool, most_nodes: float
 ) -> Nested | None:
-    """With the errors smaller by a factor of `gain`, or as near as there is `room` for. If refining
+    """With the errors smaller by a factor of `gain`, or as near as `most_nodes` allow. If refining
     has `stalled`, the indicators have missed something, so every triangle is cut."""
     sizes = abs(indicators) + 1e-3 * abs(indicators).mean() * mesh.areas / mesh.areas.mean()
     while gain > 1.1:
         levels = (
             np.maximum(_levels(sizes, gain), stalled) if sizes.any() else np.ones(len(sizes), int)
         )
-        if len(mesh.points) * (4.0**levels).mean() < room:
+        if len(mesh.points) * (4.0**levels).mean() < most_nodes:
             finer = refined_by(mesh, levels, problem.layout.discs)
-            if len(finer.mesh.points) <= room:
+            if len(finer.mesh.points) <= most_nodes:
                 return finer
         gain, stalled = gain**0.7, False
     return None

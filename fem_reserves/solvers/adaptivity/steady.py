@@ -33,7 +33,9 @@ def adapted_long_run(
         found, settled = now.found, now.found.settled
         if found is not first and _is_isolated(settled):
             assert settled.eigenvalue is not None
-            leading, ripple = stability(found.posed.model, settled.state, abs(settled.eigenvalue))
+            leading, ripple = stability(
+                found.posed.discrete, settled.state, abs(settled.eigenvalue)
+            )
             now.found = replace(found, settled=replace(settled, eigenvalue=leading, ripple=ripple))
             if leading.real >= 0:
                 again = long_run(now.problem, marched=True)
@@ -42,7 +44,10 @@ def adapted_long_run(
                 )
                 now = replace(rest, passes=now.passes[:-1] + rest.passes)
     if now.found.settled.kind == "unsettled" and not now.found.settled.failure:
-        note("mesh.tolerance needs a steady state or a cycle, so the mesh's error is not known.")
+        note(
+            "mesh.tolerance needs a steady state or a cycle, so the mesh's error is not known.",
+            code="mesh-error-unknown",
+        )
     return now
 
 
@@ -55,24 +60,24 @@ def _marched(problem: Problem, *_: object) -> LongRun:
 
 
 def _continued(
-    model: DiscreteProblem, guess: Array, before: LongRun, precision: float
+    discrete: DiscreteProblem, guess: Array, before: LongRun, precision: float
 ) -> Settled | None:
     """None if only a march can tell. A species that died out on a coarser mesh may live on this."""
     settled = before.settled
-    if not _is_isolated(settled) or (w := model.polished(guess, precision)) is None:
+    if not _is_isolated(settled) or (w := discrete.polished(guess, precision)) is None:
         return None
     assert settled.eigenvalue is not None
-    if ((model.largest(w) > 0) != (model.largest(guess) > 0)).any():
+    if ((discrete.largest(w) > 0) != (discrete.largest(guess) > 0)).any():
         return None
-    if not model.largest(w).all() and len(growing_modes(model, w, abs(settled.eigenvalue))):
+    if not discrete.largest(w).all() and len(growing_modes(discrete, w, abs(settled.eigenvalue))):
         return None
-    return replace(settled, state=w, means=model.measure(w))
+    return replace(settled, state=w, means=discrete.measure(w))
 
 
 def _carried(problem: Problem, before: LongRun, finer: Nested) -> LongRun:
     posed = MeshedProblem(problem)
-    guess = carried(before.posed.model, posed.model, finer, before.settled.state)
-    if (settled := _continued(posed.model, guess, before, 1e-7)) is None:
+    guess = carried(before.posed.discrete, posed.discrete, finer, before.settled.state)
+    if (settled := _continued(posed.discrete, guess, before, 1e-7)) is None:
         return _marched(problem)
     return replace(before, posed=posed, settled=settled)
 
@@ -82,17 +87,17 @@ def estimate_of(found: LongRun, target: Target) -> ErrorEstimate | None:
     coarse, settled = found.posed, found.settled
     if settled.kind == "unsettled":
         return None
-    nested = yardstick(coarse.problem, coarse.model, settled.state)
+    nested = yardstick(coarse.problem, coarse.discrete, settled.state)
     fine = MeshedProblem(on_mesh(coarse.problem, nested.mesh))
-    lifted = carried(coarse.model, fine.model, nested, settled.state)
-    better = _continued(fine.model, lifted, found, min(target.tolerance / 10, 1e-4))
+    lifted = carried(coarse.discrete, fine.discrete, nested, settled.state)
+    better = _continued(fine.discrete, lifted, found, min(target.tolerance / 10, 1e-4))
     memory, about = 0.0, lifted if better is None else better.state
     if better is None:
-        better, memory = settle(fine.march(), ripples="ignored"), fine.model.pace(lifted)
+        better, memory = settle(fine.march(), ripples="ignored"), fine.discrete.pace(lifted)
     if better.failure:
         return None
     size = max(target.size(x.means) for x in (settled, better)) or np.inf
     change = (target.value(better.means) - target.value(settled.means)) / size
     slopes, states = target.slopes(better.means) / size, (settled.state, about)
-    parts = indicators((coarse.model, fine.model), nested, states, slopes, memory)
+    parts = indicators((coarse.discrete, fine.discrete), nested, states, slopes, memory)
     return ErrorEstimate.of(change if change == change else 0.0, parts, settled.means, better.means)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.feedback import Severity, note, quiet, waiting
+from fem_reserves.runtime.feedback import note, quiet, waiting
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.indicators import indicators
 from fem_reserves.solvers.adaptivity.loop import Adapted, ErrorEstimate, Target, adapt, on_mesh
@@ -25,14 +25,9 @@ def adapted_run(problem: Problem, target: Target | None) -> Adapted[None]:
     it is the problem's."""
     if target is None:
         return Adapted(problem, None, None)
-    if problem.degree == 2:
-        note(
-            "mesh.tolerance and mesh_error are those of linear elements, not of mesh.degree = 2.",
-            Severity.RECORD,
-        )
     saves = problem.save_times()
     parts = -(-_FRAMES // (len(saves) - 1))
-    own = replace(problem.retimed(save_every=problem.time.save_every / parts), degree=1)
+    own = problem.retimed(save_every=problem.time.save_every / parts)
 
     def estimated(one: Problem, solution: Solution) -> ErrorEstimate | None:
         return _estimate(one, solution, target, saves)
@@ -40,13 +35,13 @@ def adapted_run(problem: Problem, target: Target | None) -> Adapted[None]:
     with waiting("Refining the mesh"), quiet():
         now = adapt(own, target, solve_fem(own), estimated, lambda one, *_: solve_fem(one))
     if now.found.failure:
-        note("The run fails on the way, so its mesh error is not known.")
+        note("The run fails on the way, so its mesh error is not known.", code="mesh-error-unknown")
     final = replace(problem, resolution=now.problem.resolution)
     return Adapted(final, None, now.estimate, now.passes)
 
 
-def _state(model: DiscreteProblem, run: Solution, save: int) -> Array:
-    return model.from_corners(abs(run.fields.values[save][:, run.fields.cells]))
+def _state(discrete: DiscreteProblem, run: Solution, save: int) -> Array:
+    return discrete.from_corners(abs(run.fields.values[save][:, run.fields.cells]))
 
 
 def _measures(problem: Problem, solution: Solution) -> Array:

@@ -11,16 +11,16 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 _RESOLVED, _MOST_CUTS = 2.5, 4
 
 
-def yardstick(problem: Problem, model: DiscreteProblem, w: Array) -> Nested:
+def yardstick(problem: Problem, discrete: DiscreteProblem, w: Array) -> Nested:
     """It has half the size, and less along a fence or an open boundary that has a thin **layer**:
     a strip of width √(D/r) in which the density turns. Two meshes that both miss a layer agree with
     each other, and are both wrong."""
     mesh, discs = problem.mesh, problem.layout.discs
     found = quartered(mesh, discs)
-    rates = abs(model.local_rates(w)[0])[:, model.nodes.cells].max(axis=2)
-    diffusivity = model.own(model.mesh_data.diffusivity)
+    rates = abs(discrete.local_rates(w)[0])[:, discrete.nodes.cells].max(axis=2)
+    diffusivity = discrete.own(discrete.mesh_data.diffusivity)
     widths = np.sqrt(np.where(diffusivity > 0, diffusivity / (rates + 1e-300), np.inf)).min(axis=0)
-    outflow = model.own(model.mesh_data.outflow).sum(axis=0) > 0
+    outflow = discrete.own(discrete.mesh_data.outflow).sum(axis=0) > 0
     for _ in range(_MOST_CUTS):
         own, parent = found.mesh, found.parent
         marked = np.sqrt(2.3 * own.areas) > _RESOLVED * widths[parent]

@@ -9,7 +9,8 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import eigs, splu
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import WIDTH, inner, kernel, load, spread, total
+from fem_reserves.runtime.compiled import inner, kernel
+from fem_reserves.runtime.lanes import WIDTH, load, spread, total
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.newton import System, solve
 
@@ -25,7 +26,7 @@ _RESTARTS = 300
 
 
 def ritz_values(
-    model: DiscreteProblem,
+    discrete: DiscreteProblem,
     w: Array,
     shift: float,
     steps: int,
@@ -37,11 +38,11 @@ def ritz_values(
     and their relative residuals; none if the solves fail. `about` may give each unknown's trend,
     which is then taken off, and the directions of taxis."""
     shift *= _OFFSET
-    model.linearise(w, shift + about[0], about[1])
-    model.factorise()
-    hessenberg, basis = np.zeros((steps + 1, steps)), np.empty((steps + 1, model.size))
-    weights = np.sqrt(model.nodes.shares) * among
-    steps = arnoldi(model.system, weights, hessenberg, basis, corrections)
+    discrete.linearise(w, shift + about[0], about[1])
+    discrete.factorise()
+    hessenberg, basis = np.zeros((steps + 1, steps)), np.empty((steps + 1, discrete.size))
+    weights = np.sqrt(discrete.nodes.shares) * among
+    steps = arnoldi(discrete.system, weights, hessenberg, basis, corrections)
     if not np.isfinite(hessenberg).all():
         return np.zeros(0), np.zeros(0)
     inverses, vectors = np.linalg.eig(hessenberg[:steps, :steps])
@@ -50,15 +51,20 @@ def ritz_values(
     return shift - 1 / inverses[kept], residuals
 
 
-def nearest(matrix: csr_array, shift: complex, count: int = 1, tolerance: float = 1e-9) -> Array:
-    """The eigenvalues that are nearest to a shift, or all of them if the matrix is small."""
+def nearest(
+    matrix: csr_array, shift: complex, count: int = 1, tolerance: float = 1e-9,
+    mass: csr_array | None = None,
+) -> Array:  # fmt: skip
+    """The eigenvalues of M⁻¹ × matrix that are nearest to a shift, or all of them if the matrix is
+    small. Without a `mass`, M is 1."""
     size = matrix.shape[0]
     if size <= _DENSE:
-        return np.linalg.eigvals(matrix.toarray())
+        dense = matrix.toarray()
+        return np.linalg.eigvals(dense if mass is None else np.linalg.solve(mass.toarray(), dense))
     start = (1 + np.cos(np.arange(size) ** 2.0) / 2).astype(type(shift))
     options = {"sigma": shift, "v0": start, "tol": tolerance, "ncv": 12 * count}
-    own = matrix.tocsc().astype(type(shift))
-    return np.asarray(eigs(own, count, maxiter=_RESTARTS, **options)[0])
+    own, weights = (x if x is None else x.tocsc().astype(type(shift)) for x in (matrix, mass))
+    return np.asarray(eigs(own, count, weights, maxiter=_RESTARTS, **options)[0])
 
 
 def principal_by_bisection(matrix: csr_array, high: float) -> float:

@@ -200,16 +200,3 @@ def add_transport(
             for n in range(3):
                 entry = x * data.gradient[t, n, 0] + y * data.gradient[t, n, 1]
                 values[data.cross_slots[t, k, n]] += entry
-
-
-@inner
-def part_above(a: float, b: float, c: float) -> float:
-    """The part of a triangle on which the linear function with these corner values is positive."""
-    low, high = min(a, b, c), max(a, b, c)
-    if not low <= 0 < high:
-        return 1.0 if low > 0 else 0.0
-    middle = max(min(a, b), min(max(a, b), c))
-    tip = low if middle > 0 else high
-    # The zero line cuts off a triangle at the tip, whose sides are these parts of the whole's.
-    corner = tip * tip / ((tip - middle) * (2 * tip - low - high))
-    return 1 - corner if middle > 0 else corner

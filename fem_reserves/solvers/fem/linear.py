@@ -82,6 +82,15 @@ class LinearElements(Operator):
         supply = self.tested(np.maximum(self.discrete.system.rates[0], 0.0))
         return self.solve(self._nodes.shares * self.stage.known + supply, refined=False)
 
+    def relaxed(self, w: Array, span: float) -> Array | None:
+        return self.discrete.relaxed(w, span)
+
+    def polished(self, guess: Array) -> Array | None:
+        return self.discrete.polished(guess)
+
+    def eigenvalue(self, w: Array, linear: complex) -> complex:
+        return linear
+
     def reactions(self, w: Array, terms: Array) -> Array:
         nodes, code = self._nodes, (self._terms_address, self._species_of_terms)
         return np.asarray(_reactions(*code, nodes.dofs, nodes.mass, self.coefficients, w, terms))

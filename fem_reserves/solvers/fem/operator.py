@@ -123,6 +123,20 @@ class Operator(ABC):
             gains = [term.source * scale + term.per_capita * new for term in terms]
         return np.reshape(gains, (len(terms), *new.shape))
 
+    # The long run needs steady states, which may be unstable.
+
+    @abstractmethod
+    def relaxed(self, w: Array, span: float) -> Array | None:
+        """A steady state from a state of a march. `span` is the time in which that changes."""
+
+    @abstractmethod
+    def polished(self, guess: Array) -> Array | None:
+        """The steady state that is near one from another mesh."""
+
+    @abstractmethod
+    def eigenvalue(self, w: Array, linear: complex) -> complex:
+        """The leading one at a steady state, given that of the `discrete` problem there."""
+
     # An implicit-explicit step needs f in two parts.
 
     @property

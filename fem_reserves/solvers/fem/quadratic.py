@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from fem_reserves.model.support import Process, require_support
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Forcing
 from fem_reserves.solvers.averaging import own_means, point_values
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.coefficients import outflow_speeds
+from fem_reserves.solvers.fem.eigenvalues import nearest
 from fem_reserves.solvers.fem.newton import newton
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
@@ -19,6 +21,9 @@ from fem_reserves.solvers.fem.splitting import Matrices, Splitting, side_by_side
 from fem_reserves.solvers.sparse.dissection import dissect
 from fem_reserves.solvers.sparse.lu import Pattern, SparseLU
 
+_ITERATIONS = 40
+_SUPPORTED = Process.DIFFUSION, Process.VELOCITY, Process.OPEN_BOUNDARY, Process.DISPLACED_HARVEST
+
 
 class QuadraticElements(Operator):
     """Galerkin's method with a consistent mass, and Simpson's rule on the fence. `_dofs` has each
@@ -27,7 +32,8 @@ class QuadraticElements(Operator):
     positive = False
 
     def __init__(self, recorder: Recorder) -> None:
-        self._recorder, problem, discrete = recorder, recorder.problem, recorder.model
+        self._recorder, problem, discrete = recorder, recorder.problem, recorder.discrete
+        require_support(problem.model, _SUPPORTED, "mesh.degree = 2", "Remove that key.")
         basis, mesh, reaction = recorder.space.basis, recorder.space.mesh, discrete.reaction
         self._dofs = recorder.dofs[:, recorder.space.cells]
         self._shapes = np.array([np.asarray(function[0])[0] for function in basis.basis])
@@ -163,10 +169,30 @@ class QuadraticElements(Operator):
         self.factorise()
         return self.solve(self._supply(rates.source))
 
+    def relaxed(self, w: Array, span: float) -> Array | None:
+        return self.polished(w)
 
-def quadratic_steady_state(operator: QuadraticElements, guess: Array) -> Array | None:
-    """The one near a guess, by a very long implicit step, which keeps a total that is conserved."""
-    discrete, stage, w = operator.discrete, operator.stage, guess.copy()
-    stage.shift[:] = 1e-6 * discrete.pace(w)
-    stage.known[:], stage.allowed[:] = stage.shift * w, 1e-7 * discrete.norms(w) + 1e-150
-    return w if newton(operator, w, discrete.no_directions(), 25) > 0 else None
+    def polished(self, guess: Array) -> Array | None:
+        """By two very long implicit steps, which keep a total that is conserved."""
+        discrete, stage, w = self.discrete, self.stage, guess.copy()
+        stage.shift[:], stage.allowed[:] = (
+            1e-7 * discrete.pace(w),
+            1e-9 * discrete.norms(w) + 1e-150,
+        )
+        for _ in range(2):
+            stage.known[:] = stage.shift * w
+            with np.errstate(all="ignore"):
+                if newton(self, w, discrete.no_directions(), _ITERATIONS) < 0:
+                    return None
+        return w
+
+    def eigenvalue(self, w: Array, linear: complex) -> complex:
+        """The rightmost of the few that are nearest to that of linear elements on the same nodes.
+        A total that those conserve is conserved here too."""
+        if linear.real == 0:
+            return linear
+        among = np.flatnonzero(self.discrete.reachable)
+        jacobian, mass = (x[among][:, among] for x in (self.jacobian(0.0, w), self.mass))
+        found = nearest(jacobian, linear + 0.01 * abs(linear), 3, mass=mass)
+        leading = found[found.real.argmax()]
+        return complex(leading.real, abs(leading.imag) if linear.imag else 0.0)

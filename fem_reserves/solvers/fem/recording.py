@@ -44,14 +44,14 @@ class Recorder:
         self.problem, mesh = problem, problem.mesh
         self.space = space = Space(mesh, degree or problem.degree)
         linear = space.degree == 1
-        self.model = model = DiscreteProblem.of(problem, mesh if linear else mesh.refined())
+        self.discrete = discrete = DiscreteProblem.of(problem, mesh if linear else mesh.refined())
         self._corners = space.cells if linear else space.cells[:, QUARTERS].reshape(-1, 3)
         self.node = np.empty(len(space.points), dtype=np.int64)
-        self.node[self._corners] = model.nodes.cells
-        self.dofs = model.nodes.dofs[:, self.node].astype(np.int64)
-        self.coefficients = model.nodes.coefficients[:, self.node]
+        self.node[self._corners] = discrete.nodes.cells
+        self.dofs = discrete.nodes.dofs[:, self.node].astype(np.int64)
+        self.coefficients = discrete.nodes.coefficients[:, self.node]
         self.compartments = int(space.compartment.max()) + 1
-        self._stock = space.compartment + self.compartments * np.arange(model.count)[:, None]
+        self._stock = space.compartment + self.compartments * np.arange(discrete.count)[:, None]
         self.carried = None if densities is None else self._gathered(densities)
 
     def _gathered(self, densities: Array) -> Array:
@@ -67,13 +67,15 @@ class Recorder:
 
     def scattered(self, values: Array) -> Array:
         """Sum values given as (species, nodes) into the unknowns. No rows give zeros."""
-        return np.bincount(self.dofs[: len(values)].ravel(), values.ravel(), self.model.size) + 0.0
+        return (
+            np.bincount(self.dofs[: len(values)].ravel(), values.ravel(), self.discrete.size) + 0.0
+        )
 
     @cached_property
     def nodal_initial(self) -> Array:
         """Triangle means shared among their nodes, which keeps the total of every block."""
-        space, mesh_data, corners = self.space, self.model.mesh_data, self._corners
-        means, rows = self.model.own(mesh_data.initial), np.empty(self.dofs.shape)
+        space, mesh_data, corners = self.space, self.discrete.mesh_data, self._corners
+        means, rows = self.discrete.own(mesh_data.initial), np.empty(self.dofs.shape)
         areas = np.bincount(corners.ravel(), np.repeat(mesh_data.areas, 3))
         for row, mean, species in zip(rows, means, self.problem.species, strict=True):
             row[corners] = mean[:, None]  # Only differences are averaged, so a constant is exact.
@@ -86,7 +88,7 @@ class Recorder:
 
     def lumped_initial(self) -> Array:
         """The initial unknowns. Nodes that share one are averaged."""
-        return self.model.from_corners(self.nodal_initial[:, self._corners])
+        return self.discrete.from_corners(self.nodal_initial[:, self._corners])
 
     @cached_property
     def _edges(self) -> list[tuple[bool, Array, Array, Array]]:
@@ -119,18 +121,18 @@ class Recorder:
     def is_open(self, crossings: Crossings) -> Array:
         """Which are on an edge with no fence. The budget infers what crosses those."""
         law = self.space.mesh.region[crossings.triangle] - 1
-        return np.asarray(self.model.laws.open[crossings.species, law] > 0)
+        return np.asarray(self.discrete.laws.open[crossings.species, law] > 0)
 
     def flows(
         self, gains: Array | list[Array], crossings: Crossings, outflow: Array, w: Array
     ) -> Array:
         """The budget's rates, from what each term adds to each species and compartment.
         `outflow` is that of `Entries`, at the space's nodes."""
-        shape = len(gains), self.model.count, self.compartments
+        shape = len(gains), self.discrete.count, self.compartments
         amounts = np.reshape(gains, shape)
         if len(outflow):
             lost = np.bincount(self._stock.ravel(), (outflow * w[self.dofs]).ravel())
-            amounts[self.model.reaction.terms.index(BOUNDARY_LOSS)] -= lost.reshape(shape[1:])
+            amounts[self.discrete.reaction.terms.index(BOUNDARY_LOSS)] -= lost.reshape(shape[1:])
         flows = term_flows(self.problem.model, amounts)
         reserve = self.space.cell_compartment[crossings.triangle]
         leaving, entering = (crossings.rates * w[crossings.unknowns]).T * ~self.is_open(crossings)
@@ -140,25 +142,25 @@ class Recorder:
     @cached_property
     def outflow(self) -> Array:
         """That of the compiled equations, at the space's nodes."""
-        return self.model.entries.outflow[:, self.node]
+        return self.discrete.entries.outflow[:, self.node]
 
     @cached_property
     def points(self) -> Array:
         """Of the discrete problem's nodes."""
-        points = np.empty((len(self.model.nodes.mass), 2))
+        points = np.empty((len(self.discrete.nodes.mass), 2))
         points[self.node] = self.space.points
         return points
 
     def snapshot(self, time: float, w: Array) -> Snapshot:
-        return self.model.snapshot(time, w, self.points)
+        return self.discrete.snapshot(time, w, self.points)
 
     def frame(self, time: float, values: Array, flows: Array) -> Frame:
         """`values` are by species and node."""
-        space, level = self.space, self.model.level
+        space, level = self.space, self.discrete.level
         outside = ~space.mesh.inside
         recovered = area_above(values[0][space.cells[outside]], space.mesh.areas[outside], level)
         peak = values[0, ~space.inside].max(initial=0.0)
-        catches = self.model.reaction.catches(values, self.coefficients)
+        catches = self.discrete.reaction.catches(values, self.coefficients)
         return Frame(
             time,
             values,
@@ -172,8 +174,8 @@ class Recorder:
     def output_cells(self) -> OutputCells:
         space, mesh = self.space, self.space.mesh
         triangle = mesh.fence[0] // 3
-        species, side = np.nonzero(self.model.laws.open[:, mesh.region[triangle] - 1])
-        unfenced = np.zeros((self.model.count, self.compartments), dtype=bool)
+        species, side = np.nonzero(self.discrete.laws.open[:, mesh.region[triangle] - 1])
+        unfenced = np.zeros((self.discrete.count, self.compartments), dtype=bool)
         unfenced[species, space.cell_compartment[triangle[side]]] = True
         fence = np.stack(mesh.ends(mesh.fence[0]), axis=1)
         cells = space.points, space.cells, mesh.region, space.cell_compartment

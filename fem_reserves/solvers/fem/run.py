@@ -95,8 +95,7 @@ class AdaptiveRun(Run):
     def __init__(self, recorder: Recorder, operator: Operator, w: Array) -> None:
         problem, time = recorder.problem, recorder.problem.time
         super().__init__(recorder, operator, w, time.step)
-        positive = operator.positive and problem.forcing is None
-        control = Control(operator.discrete, time.tolerance, w, positive, problem.awaits_reserves)
+        control = Control(operator, time.tolerance, w, problem.awaits_reserves)
         first = min(time.save_every, time.end) * time.tolerance / 10
         self.stepper = AdaptiveStepper(operator, w, control, first, recorder.points)
         self._limit = StepLimit(operator.discrete, time.tolerance)

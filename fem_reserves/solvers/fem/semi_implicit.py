@@ -38,7 +38,7 @@ Entries = tuple[Array, Array, Array]
 
 def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
     """The fence law, weighted by the facet form `load`. `diffusivity` is (species, triangles)."""
-    space, laws, (inner, outer) = recorder.space, recorder.model.laws, recorder.space.mesh.fence
+    space, laws, (inner, outer) = recorder.space, recorder.discrete.laws, recorder.space.mesh.fence
     weights = space.side_weights(inner)
     s, side, end = np.indices((len(diffusivity), *weights.shape)).reshape(3, -1)
     within = inner[side] // 3
@@ -50,9 +50,9 @@ def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
     rates = np.array([leaving, entering]) * weights[side, end] * (1 - laws.open[s, law])
     unknowns = recorder.dofs[s[:, None], nodes[side, end]]
     split = (laws.open[s, law] > 0) & (unknowns[:, 0] != unknowns[:, 1])
-    for k in np.flatnonzero(split) if recorder.model.mesh_data.preference.size else ():
+    for k in np.flatnonzero(split) if recorder.discrete.mesh_data.preference.size else ():
         D = diffusivity[s[k], [within[k], beyond[k]]]
-        rates[:, k] = open_rates(*D, *recorder.model.preference[unknowns[k]])
+        rates[:, k] = open_rates(*D, *recorder.discrete.preference[unknowns[k]])
     return Crossings(s, within, unknowns, rates.T, np.where(split, 1.0, laws.survival[s, law]))
 
 
@@ -81,24 +81,29 @@ class AssembledElements(LinearElements):
     """P1 by scikit-fem's forms. `recorder.dofs[s]` numbers the unknowns of species s by node."""
 
     def __init__(self, recorder: Recorder) -> None:
-        super().__init__(recorder.model)
-        self.recorder, model, space = recorder, recorder.model, recorder.space
-        self.stage = empty_stage(model.count, model.size)
-        D, self._chi = model.own(model.mesh_data.diffusivity), model.own(model.mesh_data.chi)
-        self._epsilon, self._basis = model.own(model.mesh_data.epsilon), space.basis
-        self._mass = recorder.scattered(np.tile(forms.load.assemble(space.basis), (model.count, 1)))
+        super().__init__(recorder.discrete)
+        self.recorder, discrete, space = recorder, recorder.discrete, recorder.space
+        self.stage = empty_stage(discrete.count, discrete.size)
+        D, self._chi = (
+            discrete.own(discrete.mesh_data.diffusivity),
+            discrete.own(discrete.mesh_data.chi),
+        )
+        self._epsilon, self._basis = discrete.own(discrete.mesh_data.epsilon), space.basis
+        self._mass = recorder.scattered(
+            np.tile(forms.load.assemble(space.basis), (discrete.count, 1))
+        )
         self.crossings = fence_crossings(recorder, D)
-        self.outflow = boundary_outflow(recorder, model.own(model.mesh_data.outflow))
-        fence = fence_matrix(self.crossings, model.size).tocoo()
+        self.outflow = boundary_outflow(recorder, discrete.own(discrete.mesh_data.outflow))
+        fence = fence_matrix(self.crossings, discrete.size).tocoo()
         self._fence = fence.data, fence.row, fence.col
-        self._current = model.own(model.mesh_data.current).reshape(-1, 2, len(space.cells))
+        self._current = discrete.own(discrete.mesh_data.current).reshape(-1, 2, len(space.cells))
 
         # The stiffness matrix, as a conductance along each edge from node a to node b.
         ends, self._edge = edges_of(space.cells)
         stiffness = [forms.diffusion.assemble(space.basis, D=own[:, None]) for own in D]
         self._a, self._b = ends.T
         self._conductance = [-np.ravel(matrix[self._a, self._b]) for matrix in stiffness]
-        preference = model.preference[recorder.dofs][:, ends]
+        preference = discrete.preference[recorder.dofs][:, ends]
         self._leaning = np.vectorize(preference_drift)(
             self._conductance, preference[..., 0], preference[..., 1]
         )
@@ -122,7 +127,7 @@ class AssembledElements(LinearElements):
     def equations(self, w: Array, z: Array, lagged: bool) -> tuple[Array, Any, list[Any]]:
         """The stage's residual and its matrix, with animals moving in the directions z; and for
         each pair of species with taxis, the true direction q and its derivative H."""
-        recorder, stage, model = self.recorder, self.stage, self.recorder.model
+        recorder, stage, discrete = self.recorder, self.stage, self.recorder.discrete
         a, b, dofs, nodal = self._a, self._b, recorder.dofs, w[recorder.dofs]
         directions = np.zeros((*self._chi.shape, 2))
         directions[self._chi != 0] = z
@@ -131,7 +136,7 @@ class AssembledElements(LinearElements):
         residual, tangents = -self._mass * stage.known, []
 
         for s, own in enumerate(nodal):
-            pairs = np.flatnonzero(model.mesh_data.pairs[:, 0] == s)
+            pairs = np.flatnonzero(discrete.mesh_data.pairs[:, 0] == s)
             velocity = (self._chi[pairs, :, None] * directions[pairs]).sum(axis=0)
             velocity += self._current[s].T if len(self._current) else 0.0
             drift = np.bincount(self._edge.ravel(), (self._moment @ velocity[..., None]).ravel())
@@ -151,7 +156,7 @@ class AssembledElements(LinearElements):
             linear += [(forward, i, i), (-backward, i, j), (-forward, j, i), (backward, j, j)]
             W = np.einsum("tk,tki,tkj->ijt", mean[self._edge], self._along, self._moment)
             for pair in pairs:
-                o, zs = model.mesh_data.pairs[pair, 1], directions[pair].T[..., None]
+                o, zs = discrete.mesh_data.pairs[pair, 1], directions[pair].T[..., None]
                 g = self._gradient(w, o)
                 size = np.linalg.norm(g, axis=0)
                 scale = 1 / (size + self._epsilon[s, :, None])
@@ -160,7 +165,7 @@ class AssembledElements(LinearElements):
                 H = (np.eye(2)[..., None, None] - (bend + bend.swapaxes(0, 1)) / 2) * scale
                 fields = {
                     "chi": self._chi[pair, :, None],
-                    "W": (W / model.mesh_data.areas)[..., None],
+                    "W": (W / discrete.mesh_data.areas)[..., None],
                 }
                 np.add.at(residual, dofs[s], forms.taxis.assemble(self._basis, q=q - zs, **fields))
                 tangent = forms.taxis_tangent.assemble(self._basis, H=H, **fields).tocoo()
@@ -168,14 +173,14 @@ class AssembledElements(LinearElements):
                 tangents.append((o, q, H))
 
         rates, weights = (
-            model.reaction.rates(nodal, self.coefficients[:, recorder.node]),
+            discrete.reaction.rates(nodal, self.coefficients[:, recorder.node]),
             recorder.space.weights,
         )
         source, per_capita = rates.lagged(nodal) if lagged else (rates.at(nodal), 0 * nodal)
-        every = np.arange(model.size)
+        every = np.arange(discrete.size)
         diagonal = self._mass * stage.shift + self._lost - recorder.scattered(weights * per_capita)
         linear.append((diagonal, every, every))
-        for s, o in () if lagged else np.ndindex(model.count, model.count):
+        for s, o in () if lagged else np.ndindex(discrete.count, discrete.count):
             coupling.append((-weights * rates.jacobian[s, o], dofs[s], dofs[o]))
         residual -= 0.0 if self.source is None else self.source
         self._supply = recorder.scattered(weights * source) - residual

@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from fem_reserves.geometry.mesh import QUARTERS
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
@@ -14,7 +13,7 @@ from fem_reserves.runtime.feedback import log
 from fem_reserves.scenario.problem import Era, Problem
 from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.operator import Operator
-from fem_reserves.solvers.fem.quadratic import QuadraticElements, quadratic_steady_state
+from fem_reserves.solvers.fem.quadratic import QuadraticElements
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fem.run import AdaptiveRun
 from fem_reserves.solvers.fem.semi_implicit import AssembledElements, SemiImplicit
@@ -37,7 +36,7 @@ def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     tighter tolerance. The error falls at least as its 2/3 power."""
     store, tolerance = store or Checkpoints(), problem.time.tolerance
     frame_times(problem)
-    start = _steady_start(problem, store) if problem.time.from_steady else None
+    start = steady_start(problem, store)
     solution = _run(problem, start, store)
     if problem.time.stepper != "adaptive":
         return solution
@@ -61,18 +60,12 @@ def frame_times(problem: Problem) -> Array:
     return problem.save_times(nodes * problem.degree**2)
 
 
-def _steady_start(problem: Problem, store: Checkpoints) -> Array:
-    """At each triangle's nodes. Quadratic elements correct the linear ones' state to their own."""
+def steady_start(problem: Problem, store: Checkpoints) -> Array | None:
+    """The densities of time.from_steady at each triangle's nodes, if it is set."""
+    if not problem.time.from_steady:
+        return None
     found = steady_past(problem, store)
-    linear, state = found.posed.model, found.settled.state
-    if problem.degree == 1:
-        return linear.at_corners(state)
-    densities = np.empty((linear.count, len(problem.mesh.areas), 6))
-    densities[:, :, QUARTERS] = linear.at_corners(state).reshape(linear.count, -1, 4, 3)
-    recorder = Recorder(problem.past(), densities=densities)
-    assert recorder.carried is not None
-    w = quadratic_steady_state(QuadraticElements(recorder), recorder.carried)
-    return densities if w is None else w[recorder.dofs][:, recorder.space.cells]
+    return found.posed.by_cell(found.settled.state)
 
 
 def discretised(recorder: Recorder) -> tuple[Operator, Array]:
@@ -84,7 +77,7 @@ def discretised(recorder: Recorder) -> tuple[Operator, Array]:
         return quadratic, quadratic.initial() if start is None else start
     compiled = problem.time.stepper == "adaptive"
     linear = (
-        LinearElements(recorder.model, _CORRECTIONS) if compiled else AssembledElements(recorder)
+        LinearElements(recorder.discrete, _CORRECTIONS) if compiled else AssembledElements(recorder)
     )
     linear.forcing = partial(recorder.lumped_forcing, forcing) if forcing else None
     return linear, recorder.lumped_initial() if start is None else start

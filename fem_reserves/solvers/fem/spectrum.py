@@ -32,71 +32,71 @@ class Stability(NamedTuple):
 
 
 def _ritz_values(
-    model: DiscreteProblem, w: Array, shift: float, steps: int, among: Array
+    discrete: DiscreteProblem, w: Array, shift: float, steps: int, among: Array
 ) -> tuple[Array, Array]:
-    found = ritz_values(model, w, shift, steps, among)
+    found = ritz_values(discrete, w, shift, steps, among)
     if not len(found[0]):
         raise ComputationError("A steady state's stability is unknown. Raise taxis_epsilon.")
     return found
 
 
-def _blocks(model: DiscreteProblem, w: Array) -> list[Array]:
+def _blocks(discrete: DiscreteProblem, w: Array) -> list[Array]:
     """If a life cycle is absent the Jacobian is triangular, and it has a spectrum of its own."""
-    cycle = model.viability.life_cycle
-    block = np.where(np.bincount(cycle, model.largest(w))[cycle] > 0, -1, cycle)
-    parts = [model.reachable & (block == k)[model.nodes.species] for k in np.unique(block)]
+    cycle = discrete.viability.life_cycle
+    block = np.where(np.bincount(cycle, discrete.largest(w))[cycle] > 0, -1, cycle)
+    parts = [discrete.reachable & (block == k)[discrete.nodes.species] for k in np.unique(block)]
     return [part for part in parts if part.any()]
 
 
-def _reaction_rate(model: DiscreteProblem, w: Array) -> float:
+def _reaction_rate(discrete: DiscreteProblem, w: Array) -> float:
     """The fastest growth or oscillation of the reactions at any one place."""
-    diagonal, loop = model.local_rates(w)
+    diagonal, loop = discrete.local_rates(w)
     return max(float(diagonal.max()), loop)
 
 
-def _chase_rate(model: DiscreteProblem, w: Array) -> float:
+def _chase_rate(discrete: DiscreteProblem, w: Array) -> float:
     """k²/D, the rate at which taxis crosses the length over which diffusion smooths it. Without
     diffusion that length is a triangle's."""
-    mesh_data = model.mesh_data
+    mesh_data = discrete.mesh_data
     speed, D = abs(mesh_data.chi), mesh_data.diffusivity[:, mesh_data.pairs[:, 0]]
     rates = speed**2 / np.where(D > 0, D, speed * np.sqrt(mesh_data.areas) + 1e-300)
-    return float(rates[:, model.largest(w)[mesh_data.pairs].all(axis=1)].max(initial=0.0))
+    return float(rates[:, discrete.largest(w)[mesh_data.pairs].all(axis=1)].max(initial=0.0))
 
 
-def _rounding(model: DiscreteProblem) -> float:
+def _rounding(discrete: DiscreteProblem) -> float:
     """The rate that is lost in the rounding of the matrix, as it was last assembled."""
-    system = model.system
-    return float(1e-14 * (abs(system.values) / model.nodes.shares[system.entries.rows]).max())
+    system = discrete.system
+    return float(1e-14 * (abs(system.values) / discrete.nodes.shares[system.entries.rows]).max())
 
 
-def _ripples(model: DiscreteProblem, w: Array, values: Array) -> Array:
+def _ripples(discrete: DiscreteProblem, w: Array, values: Array) -> Array:
     """Which are unstable oscillations that are too fast to come from the reactions."""
-    fast = abs(values.imag) > _RIPPLE * _reaction_rate(model, w)
-    return fast & (values.real > 0) & (_chase_rate(model, w) > 0)
+    fast = abs(values.imag) > _RIPPLE * _reaction_rate(discrete, w)
+    return fast & (values.real > 0) & (_chase_rate(discrete, w) > 0)
 
 
-def growing_modes(model: DiscreteProblem, w: Array, shift: float) -> Array:
+def growing_modes(discrete: DiscreteProblem, w: Array, shift: float) -> Array:
     """Some eigenvalues that make the state unstable, or none if it looks stable. This is a quick
     test for screening, with one shift and one for any faster reactions. It overlooks ripples."""
-    fastest = _reaction_rate(model, w)
-    for part, rate in product(_blocks(model, w), (shift, fastest)[: 1 + (fastest > 4 * shift)]):
-        values, residuals = _ritz_values(model, w, rate, STEPS // 2, part)
+    fastest = _reaction_rate(discrete, w)
+    for part, rate in product(_blocks(discrete, w), (shift, fastest)[: 1 + (fastest > 4 * shift)]):
+        values, residuals = _ritz_values(discrete, w, rate, STEPS // 2, part)
         growing = values[(residuals < _PLAUSIBLE) & (values.real >= 0)]
-        if len(growing) and len(growing := growing[~_ripples(model, w, growing)]):
+        if len(growing) and len(growing := growing[~_ripples(discrete, w, growing)]):
             return growing
     return np.empty(0, complex)
 
 
 def _spectrum(
-    model: DiscreteProblem, w: Array, slow: float, chase: bool, blocks: list[Array]
+    discrete: DiscreteProblem, w: Array, slow: float, chase: bool, blocks: list[Array]
 ) -> Array:
-    fastest = max(_reaction_rate(model, w), _chase_rate(model, w) * chase, slow)
+    fastest = max(_reaction_rate(discrete, w), _chase_rate(discrete, w) * chase, slow)
     while True:
         shifts = slow * SHIFT_RATIO ** np.arange(
             min(np.log(fastest / slow) / np.log(SHIFT_RATIO) + 2 / 3, 20)
         )
-        found = (_eigenvalues(model, w, shifts, part) for part in blocks)
-        values, rounding = np.concatenate([[], *found]), _rounding(model)
+        found = (_eigenvalues(discrete, w, shifts, part) for part in blocks)
+        values, rounding = np.concatenate([[], *found]), _rounding(discrete)
         # Eigenvalues that are much smaller than every shift cannot be told apart.
         least = max(abs(values).min(initial=np.inf), 1e3 * rounding)
         if least > slow / SHIFT_RATIO:
@@ -106,20 +106,20 @@ def _spectrum(
 
 
 def eigenvalues_of(
-    model: DiscreteProblem, w: Array, slow: float, blocks: list[Array] | None = None
+    discrete: DiscreteProblem, w: Array, slow: float, blocks: list[Array] | None = None
 ) -> Array:
     """The rightmost, without ripples and with one of each pair. `blocks` mark the unknowns that may
     be disturbed together."""
-    values = _spectrum(model, w, slow, False, blocks or _blocks(model, w))
-    values = values[~_ripples(model, w, values)]
+    values = _spectrum(discrete, w, slow, False, blocks or _blocks(discrete, w))
+    values = values[~_ripples(discrete, w, values)]
     twins = abs(values[:, None] - values) <= 1e-6 * abs(values)
     return values[~np.tril(twins, -1).any(axis=1)]
 
 
-def stability(model: DiscreteProblem, w: Array, slow: float, chase: bool = True) -> Stability:
+def stability(discrete: DiscreteProblem, w: Array, slow: float, chase: bool = True) -> Stability:
     """`slow` is about the rate of the slowest change. Without `chase`, no ripple is sought."""
-    values = _spectrum(model, w, slow, chase, _blocks(model, w))
-    ripples = _ripples(model, w, values)
+    values = _spectrum(discrete, w, slow, chase, _blocks(discrete, w))
+    ripples = _ripples(discrete, w, values)
     leading, ripple = (
         max(map(complex, values[kind]), key=lambda value: value.real, default=None)
         for kind in (~ripples, ripples)
@@ -127,9 +127,9 @@ def stability(model: DiscreteProblem, w: Array, slow: float, chase: bool = True)
     return Stability((ripple or 0j) if leading is None else leading, ripple)
 
 
-def _eigenvalues(model: DiscreteProblem, w: Array, shifts: Array, among: Array) -> list[complex]:
+def _eigenvalues(discrete: DiscreteProblem, w: Array, shifts: Array, among: Array) -> list[complex]:
     """Those that Arnoldi is sure of, and any that it suspects further to the right."""
-    runs = [_ritz_values(model, w, shift, STEPS, among) for shift in shifts]
+    runs = [_ritz_values(discrete, w, shift, STEPS, among) for shift in shifts]
     values, residuals = map(np.concatenate, zip(*runs, strict=True))
     doubts = residuals * abs(values - np.repeat(shifts, [len(run[0]) for run in runs]))
     found: list[complex] = []
@@ -143,13 +143,13 @@ def _eigenvalues(model: DiscreteProblem, w: Array, shifts: Array, among: Array) 
         elif searches and (residuals[k] < _PLAUSIBLE or not found):
             rightmost = known.real[known.real < 0].max(initial=-np.inf)
             if values[k].real > rightmost:
-                found, searches = found + _nearest(model, w, values[k], among), searches - 1
+                found, searches = found + _nearest(discrete, w, values[k], among), searches - 1
     return found
 
 
-def _nearest(model: DiscreteProblem, w: Array, guess: complex, among: Array) -> list[complex]:
+def _nearest(discrete: DiscreteProblem, w: Array, guess: complex, among: Array) -> list[complex]:
     """The few eigenvalues nearest to a guess, with a complex shift; or failing that the guess."""
     try:
-        return list(nearest(model.jacobian(w)[among][:, among], complex(guess), 2, 1e-8))
+        return list(nearest(discrete.jacobian(w)[among][:, among], complex(guess), 2, 1e-8))
     except (ArpackError, RuntimeError):
         return [guess]

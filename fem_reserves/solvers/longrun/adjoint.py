@@ -14,15 +14,15 @@ from fem_reserves.solvers.sparse.lu import Analysis
 _ACCURACY, _CORRECTIONS = 1e-7, 4
 
 
-def adjoints(model: DiscreteProblem, w: Array, slopes: Array, shift: float = 0.0) -> Array:
+def adjoints(discrete: DiscreteProblem, w: Array, slopes: Array, shift: float = 0.0) -> Array:
     """λ for each row of `slopes`, which is the J′ of an outcome. With a `shift`, a change counts
     only for a time of about 1/shift."""
     # A slight shift keeps the matrix regular where a total is conserved.
-    model.linearise(w, shift + 1e-10 * model.pace(w))
-    entries, transposed = model.entries, model.matrix().T
-    order = np.arange(model.size), model.nodes.first, model.mesh_data.children
+    discrete.linearise(w, shift + 1e-10 * discrete.pace(w))
+    entries, transposed = discrete.entries, discrete.matrix().T
+    order = np.arange(discrete.size), discrete.nodes.first, discrete.mesh_data.children
     analysis = Analysis(entries.columns, entries.rows, *order)
-    factors = analysis.factorise(model.system.values)
+    factors = analysis.factorise(discrete.system.values)
     found = np.zeros_like(slopes)
     for x, slope in zip(found, slopes, strict=True):
         for _ in range(_CORRECTIONS):

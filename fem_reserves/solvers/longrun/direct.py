@@ -72,30 +72,30 @@ def seek(
 
 
 def steady_from(
-    model: DiscreteProblem, guess: Array, span: float, tolerance: float, patient: bool = True
+    discrete: DiscreteProblem, guess: Array, span: float, tolerance: float, patient: bool = True
 ) -> Array | None:
     """A steady state, whose stability is still to be checked. `span` is the first pseudo-step."""
-    guess, viability = model.possible(guess), model.viability
-    w, z = guess.copy(), model.no_directions()
-    found = seek(model.system, viability, guess, w, z, span, tolerance, patient)
+    guess, viability = discrete.possible(guess), discrete.viability
+    w, z = guess.copy(), discrete.no_directions()
+    found = seek(discrete.system, viability, guess, w, z, span, tolerance, patient)
     return None if found == FAILED else w
 
 
 def stable_state(
-    model: DiscreteProblem,
+    discrete: DiscreteProblem,
     guess: Array,
     span: float,
     tolerance: float,
     rate: float,
     discarded: Callable[[Array], bool] | None = None,
-    thrifty: bool = False,
+    quick: bool = False,
 ) -> Array | None:
     """None if a march is needed. `rate` is that of a typical approach to the state. One that
-    the caller has `discarded` is not worth the check of its stability. A `thrifty` solve gives
+    the caller has `discarded` is not worth the check of its stability. A `quick` solve gives
     up sooner. It also accepts a state about which the populations oscillate, as a guess at their
     means."""
-    w = steady_from(model, guess, span, tolerance, patient=not thrifty)
+    w = steady_from(discrete, guess, span, tolerance, patient=not quick)
     if w is None or (discarded and discarded(w)):
         return w
-    growing = growing_modes(model, w, rate)
-    return w if not len(growing) or (thrifty and growing.imag.all()) else None
+    growing = growing_modes(discrete, w, rate)
+    return w if not len(growing) or (quick and growing.imag.all()) else None

@@ -36,9 +36,9 @@ def past_densities(
 ) -> Array:
     """Those of time.from_steady, as (species, triangles, 3). Designs that differ only from `start`
     on share them. Raises `ComputationError` if that long run is not steady."""
-    model = DiscreteProblem(*equations, region * (opens < start))
-    require_steady(settled := settle(March(model, tolerance), ripples="ignored"))
-    return model.at_corners(settled.state)
+    discrete = DiscreteProblem(*equations, region * (opens < start))
+    require_steady(settled := settle(March(discrete, tolerance), ripples="ignored"))
+    return discrete.at_corners(settled.state)
 
 
 class HistoryMarch:
@@ -71,7 +71,7 @@ class HistoryMarch:
         self._integrator = Integrator(first, eras[0].begin, [*openings, *events], observers)
 
     @property
-    def model(self) -> DiscreteProblem:
+    def discrete(self) -> DiscreteProblem:
         """The equations that the latest state belongs to."""
         return self._integrator.stepper.discrete
 

@@ -36,15 +36,11 @@ class March(AdaptiveStepper):
             operator or LinearElements(discrete),
         )
         self.tolerance = tolerance = min(max(tolerance, _TOLERANCES[0]), _TOLERANCES[1])
-        self.pace = discrete.pace(w)
-        control = Control(discrete, tolerance, w, operator.positive, awaits)
+        self.start, self.pace = w, discrete.pace(w)
+        control = Control(operator, tolerance, w, awaits)
         control.rules = control.rules._replace(field=min(control.rules.field, _LOOSEST_FIELD))
         super().__init__(operator, w, control, tolerance / self.pace, points, _FAINT)
         self._rows = self.record = np.append(0.0, operator.measure(w))[None]
-
-    @property
-    def model(self) -> DiscreteProblem:
-        return self.discrete
 
     @property
     def totals(self) -> Array:

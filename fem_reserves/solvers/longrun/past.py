@@ -17,7 +17,7 @@ def steady_past(problem: Problem, store: Checkpoints) -> LongRun:
     found = long_run(problem.past(), store.within("past"))
     require_steady(found.settled)
     assert found.settled.eigenvalue is not None
-    largest = found.posed.model.largest(found.settled.state)
+    largest = found.posed.discrete.largest(found.settled.state)
     warn_of_past(problem, largest, -found.settled.eigenvalue.real)
     return found
 
@@ -48,7 +48,9 @@ def warn_of_past(problem: Problem, largest: Array, rate: float) -> None:
             note(
                 f"time.from_steady: the {name} dies out in the long run of what existed before "
                 f"t = {start:g}, so the run begins with none, and no reserve can bring it back. If "
-                "some were left then, remove time.from_steady and give them in `initial`."
+                "some were left then, remove time.from_steady and give them in `initial`.",
+                code="extinct-before-start",
+                subject=name,
             )
     recent = {
         reserve.name: since
@@ -59,5 +61,6 @@ def warn_of_past(problem: Problem, largest: Array, rate: float) -> None:
         note(
             f"time.from_steady takes as settled reserves that are too young for that at "
             f"t = {start:g}: {listing(list(recent), 4)}. To follow them from their opening, set "
-            f"time.start = {min(recent.values()):.10g}."
+            f"time.start = {min(recent.values()):.10g}.",
+            code="young-reserves",
         )

@@ -13,6 +13,8 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import note, quiet
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import nearest, principal_by_bisection
+from fem_reserves.solvers.fem.operator import Operator
+from fem_reserves.solvers.fem.quadratic import QuadraticElements
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import settle
 
@@ -21,15 +23,16 @@ _RARE, _LESS_RARE = 1e20 * TRACE, 1e40 * TRACE
 """Rare is still far more than absent, which matters to a term in a ratio such as u v/(u + v)."""
 
 
-def _residents(discrete: DiscreteProblem, stages: Array) -> Array:
-    """The long run of the other species without these stages. In most food chains they starve."""
+def _residents(discrete: DiscreteProblem, stages: Array) -> tuple[Array, bool]:
+    """The long run of the other species without these stages, and whether it is a steady state that
+    was solved for. In most food chains they starve."""
     viability, mesh_data = discrete.viability, discrete.mesh_data
     declining = viability.reacting & (viability.revival == np.inf).all(axis=0)
     gone = stages | declining | discrete.kinetics.needs_focal
     for _ in range(discrete.count):
         gone |= viability.needs[:, gone].any(axis=1)
     if gone.all():
-        return np.zeros(discrete.size)
+        return np.zeros(discrete.size), False
     reaction = mesh_data.reaction.copy()
     reaction[:, [one.row for one in discrete.reaction.structure.products if gone[one.species]]] = (
         0.0
@@ -41,7 +44,7 @@ def _residents(discrete: DiscreteProblem, stages: Array) -> Array:
     with quiet():
         settled = settle(march, steps=_STEPS, ripples="ignored")
     if settled.kind == "steady":
-        return settled.state
+        return settled.state, True
     note(
         f"Without {discrete.names.focal} the other species reach no steady state, so its growth "
         "when rare is only an estimate, among their "
@@ -49,24 +52,29 @@ def _residents(discrete: DiscreteProblem, stages: Array) -> Array:
         code="unsettled-residents",
     )
     if settled.period is None:
-        return settled.state
+        return settled.state, False
     times = settled.time + settled.period * np.arange(_PHASES) / _PHASES
-    return np.mean([march.reach(time) for time in times], axis=0)
+    return np.mean([march.reach(time) for time in times], axis=0), False
 
 
 class Invasion:
     """`fastest` is the largest rate at which the life cycle grows at any one node, by itself.
 
-    Growth is infinite if it still rises as the species gets rarer, as Gompertz's does."""
+    Growth is infinite if it still rises as the species gets rarer, as Gompertz's does. An
+    `operator` of quadratic elements gives their rate, and not that of the `discrete` problem."""
 
-    def __init__(self, discrete: DiscreteProblem) -> None:
+    def __init__(self, discrete: DiscreteProblem, operator: Operator | None = None) -> None:
         stages = discrete.viability.life_cycle == discrete.viability.life_cycle[0]
-        residents, rare = _residents(discrete, stages), stages[discrete.nodes.species]
+        (residents, is_steady), rare = _residents(discrete, stages), stages[discrete.nodes.species]
+        quadratic = operator if isinstance(operator, QuadraticElements) else None
+        if quadratic and is_steady and (own := quadratic.polished(residents)) is not None:
+            residents = own
         self._nodes, self._dofs = discrete.nodes, discrete.nodes.dofs[stages]
         w, more = (
             np.where(rare, level, np.maximum(residents, TRACE)) for level in (_RARE, _LESS_RARE)
         )
-        self._discrete, self._state, self._rates = discrete, w, discrete.jacobian(w)
+        self._discrete, self._state, self._mass = discrete, w, quadratic.mass if quadratic else None
+        self._rates = quadratic.jacobian(0.0, w) if quadratic else discrete.jacobian(w)
         self._local, less_rare = (
             discrete.rates(x).jacobian[stages][:, stages].transpose(2, 0, 1) for x in (w, more)
         )
@@ -77,9 +85,11 @@ class Invasion:
     def _growth(self, unknowns: Array, bound: float) -> float:
         """Nothing grows faster than `bound`, so the eigenvalue nearest to it is the principal."""
         rates = self._rates[unknowns][:, unknowns]
-        shift = bound + 1e-3 * abs(bound) + 1e-6 * abs(rates.diagonal()).min(initial=np.inf) + 1e-12
+        mass = None if self._mass is None else self._mass[unknowns][:, unknowns]
+        slowest = abs(rates.diagonal() / (1.0 if mass is None else mass.diagonal()))
+        shift = bound + 1e-3 * abs(bound) + 1e-6 * slowest.min(initial=np.inf) + 1e-12
         try:
-            return float(nearest(rates, float(shift)).real.max(initial=-np.inf))
+            return float(nearest(rates, float(shift), mass=mass).real.max(initial=-np.inf))
         except ArpackNoConvergence:  # As when a current sweeps everything out.
             rates = self._discrete.first_order().jacobian(self._state)[unknowns][:, unknowns]
             return principal_by_bisection(rates, float(shift))

@@ -13,7 +13,7 @@ from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.feedback import progress
 from fem_reserves.solvers.longrun.settling import Settled, settle
 from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem
-from fem_reserves.solvers.richardson import Estimate, corner_order, extrapolate
+from fem_reserves.solvers.richardson import Estimate, corner_order, extrapolate, formal_order
 
 _MOST_COARSENING = 4
 
@@ -30,11 +30,11 @@ def quantities(names: Names) -> tuple[str, ...]:
 
 def values_of(posed: MeshedProblem, settled: Settled) -> Array:
     """On a cycle the largest density has no one value."""
-    nodes = posed.model.nodes
+    nodes = posed.discrete.nodes
     peak = settled.state[nodes.dofs[0, ~nodes.inside]].max(initial=0.0)
     return np.array(
         [
-            *posed.model.names.named(settled.means).values(),
+            *posed.discrete.names.named(settled.means).values(),
             peak if settled.kind == "steady" else np.nan,
         ]
     )
@@ -56,18 +56,18 @@ def nested_levels(found: LongRun, count: int, store: Checkpoints) -> list[MeshLe
             # The coarsest meshes may lack a feature of the state, so they hand on nothing.
             source = (
                 (last, settled)
-                if last.model.size > found.posed.model.size
+                if last.discrete.size > found.posed.discrete.size
                 else (found.posed, found.settled)
             )
             state = posed.continued(*source) if direct else None
             if state is None:
                 settled = settle(posed.march(), store.within(f"level-{k}"), ripples="ignored")
             else:
-                settled = replace(found.settled, state=state, means=posed.model.measure(state))
+                settled = replace(found.settled, state=state, means=posed.operator.measure(state))
             if settled.failure:
                 raise ComputationError(f"On level {k}: {settled.failure}")
             size, last = resolution.size / 2**resolution.refinements, posed
-            levels.append(MeshLevel(size, posed.model.size, values_of(posed, settled)))
+            levels.append(MeshLevel(size, posed.discrete.size, values_of(posed, settled)))
             bar.update(4**k)
     return levels
 
@@ -78,11 +78,16 @@ def estimates_from(
     """For each quantity: the scenario's own value, its error, and what the levels say. The error
     is the distance from their best estimate, plus that one's bar."""
     own, angle = values_of(found.posed, found.settled), widest_corner(found.posed.problem.layout)
-    names, results = found.posed.model.names, {}
+    names, results = found.posed.discrete.names, {}
     drifts = [*names.named(found.settled.errors).values(), 0.0]
     for k, name in enumerate(quantities(names)):
         values = np.array([level.values[k] for level in levels])
-        estimate = extrapolate(values, 2, 1e-9 * abs(own[k]), corner_order(name, angle))
+        estimate = extrapolate(
+            values,
+            formal_order(name, found.posed.problem.degree),
+            1e-9 * abs(own[k]),
+            corner_order(name, angle),
+        )
         error = abs(own[k] - estimate.best(values)) + estimate.error_bar + drifts[k]
         results[name] = float(own[k]), float(error), estimate
     return results

@@ -23,12 +23,14 @@ def reserve_table(posed: MeshedProblem, invasion: Invasion, state: Array) -> Tab
     def sums(triangles: Array | slice, values: Array) -> Array:
         return np.bincount(compartment[triangles], values, count)[1:].astype(float)
 
-    focal = posed.model.at_corners(state)[0].mean(axis=1) * mesh.areas
+    operator = posed.operator
     return {
         "name": np.array(reserve_names(compartment, mesh.region, posed.problem.layout), dtype=str),
         "area": sums(slice(None), mesh.areas),
         "fence_length": sums(mesh.fence[0] // 3, mesh.lengths(mesh.fence[0])),
-        amount_column(posed.model.names): sums(slice(None), focal),
+        amount_column(posed.discrete.names): sums(
+            operator.triangle, operator.weight * operator.sampled(state)[0]
+        ),
         "growth_when_rare": np.array(
             [invasion.of_reserve(compartment == k) for k in range(1, count)], dtype=float
         ),

@@ -53,22 +53,22 @@ class Settled:
         return self.eigenvalue is not None and self.eigenvalue.real == 0
 
 
-def distance(model: DiscreteProblem, w: Array, target: Array, scales: Array) -> float:
+def distance(discrete: DiscreteProblem, w: Array, target: Array, scales: Array) -> float:
     """The largest difference, relative to the species' largest density in the target or, if it is
     absent there, to its scale."""
-    largest = model.largest(target)
+    largest = discrete.largest(target)
     scales = np.where(largest > 0, largest, scales) + 1e-300
-    return float((model.largest(abs(w - target)) / scales).max())
+    return float((discrete.largest(abs(w - target)) / scales).max())
 
 
 class _Watch:
     """The steady state that a march seems to be heading for. `target` is NaN if there is none."""
 
     def __init__(self, march: March, ripples: Ripples) -> None:
-        self.march, self.model, self._ripples = march, march.discrete, ripples
-        self.target, self.eigenvalue = np.full(self.model.size, np.nan), complex(np.inf)
+        self.march, self.discrete, self._ripples = march, march.discrete, ripples
+        self.target, self.eigenvalue = np.full(self.discrete.size, np.nan), complex(np.inf)
         self.tried, self.gap, self.ripple = 0.0, np.inf, 0j
-        self.peaks = self.model.largest(march.state)
+        self.peaks = self.discrete.largest(march.state)
 
     @property
     def stable(self) -> bool:
@@ -76,32 +76,35 @@ class _Watch:
 
     def distance(self, w: Array) -> float:
         """A species that dies out must fall far below its peak, and below any Allee threshold."""
-        revival = self.model.viability.revival
+        revival = self.discrete.viability.revival
         scales = np.minimum(0.1 * self.peaks, np.where(revival > 0, revival, np.inf).min(axis=0))
-        return distance(self.model, w, self.target, scales)
+        return distance(self.discrete, w, self.target, scales)
 
     def propose(self) -> bool:
         """Solve directly from the march's state. Whether that gives the same target again."""
         march = self.march
-        found = self.model.relaxed(march.state, min(march.time / 10, 30 / march.pace))
+        found = march.operator.relaxed(march.state, min(march.time / 10, 30 / march.pace))
         if found is None:
             return False
         # At a threshold of invasion Newton only creeps towards 0. A wrong 0 will be unstable.
         found[
-            (self.model.largest(found) < NO_POPULATION * self.peaks)[self.model.nodes.species]
+            (self.discrete.largest(abs(found)) < NO_POPULATION * self.peaks)[
+                self.discrete.nodes.species
+            ]
         ] = 0
         moved, self.target = self.distance(found), found
         if not moved < 1e-4:
             slow = min(march.pace / 10, 2 / march.time)
-            leading, ripple = stability(self.model, found, slow, self._ripples != "ignored")
+            leading, ripple = stability(self.discrete, found, slow, self._ripples != "ignored")
+            leading = march.operator.eigenvalue(found, leading)
             self.eigenvalue = ripple if ripple and self._ripples == "followed" else leading
             self.ripple = ripple or 0j
         return moved < ARRIVED / 10
 
     def _unmoved(self) -> bool:
         """Whether the march is still where it began, before many of its fastest times."""
-        march, model = self.march, self.model
-        moved = distance(model, march.state, model.initial, self.peaks)
+        march, discrete = self.march, self.discrete
+        moved = distance(discrete, march.state, march.start, self.peaks)
         return moved < ARRIVED / 10 and march.time * march.pace < 100
 
     def _at_rest(self) -> bool:
@@ -110,14 +113,14 @@ class _Watch:
             return True
         record = self.march.record
         late = between(record, self.march.time / 2, self.march.time)[
-            :, 1 : 1 + len(self.model.names.sides)
+            :, 1 : 1 + len(self.discrete.names.sides)
         ]
         scales = late[-1] + ARRIVED * np.repeat(self.march.totals.max(axis=0), 2)
         return bool((np.ptp(late, axis=0) <= ARRIVED * scales).all())
 
     def steady(self) -> Settled | None:
         march = self.march
-        self.peaks = np.maximum(self.peaks, self.model.largest(march.state))
+        self.peaks = np.maximum(self.peaks, self.discrete.largest(march.state))
         if march.time >= max(2 * self.tried, 5 / march.pace):
             if not (self.stable and self.distance(march.state) < 0.9 * self.gap):
                 self.propose()
@@ -131,7 +134,7 @@ class _Watch:
             self.stable and gap < ARRIVED and self._at_rest() and self.propose() and self.stable
         ):
             return None
-        means = self.model.measure(self.target)
+        means = march.operator.measure(self.target)
         settled = Settled("steady", self.target, means, 0 * means, march.time)
         ripple = complex(self.ripple) or None
         return replace(settled, eigenvalue=complex(self.eigenvalue), ripple=ripple)
@@ -140,7 +143,7 @@ class _Watch:
         march, repeat = self.march, REPEAT_SHARE * max(self.march.tolerance, 2e-4)
         looks = len(march.record) // WINDOW
         due = looks > 2 and looks % (1 + looks // 40) == 0
-        if not due or (cycle := find_cycle(march.record, repeat, self.model.names)) is None:
+        if not due or (cycle := find_cycle(march.record, repeat, self.discrete.names)) is None:
             return None
         # A slow spiral must have had the time to show that it is one.
         if abs(self.eigenvalue.real) * march.time < 10 * repeat and march.time < 50 * cycle.period:

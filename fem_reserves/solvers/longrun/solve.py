@@ -1,7 +1,6 @@
 """The long run of one problem, by the cheapest way that is safe."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +13,9 @@ from fem_reserves.runtime.feedback import quiet
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO
+from fem_reserves.solvers.fem.linear import LinearElements
+from fem_reserves.solvers.fem.quadratic import QuadraticElements
+from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fem.spectrum import growing_modes, stability
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.march import March
@@ -41,53 +43,51 @@ extinction."""
 
 
 class MeshedProblem:
-    """A problem with its discrete equations. Quadratic elements become linear ones on their
-    nodes."""
+    """A problem with its `operator`. The `discrete` problem has linear elements on the same nodes,
+    whatever the degree."""
 
     def __init__(self, problem: Problem) -> None:
-        if problem.degree == 2:
-            problem = replace(refined(problem), degree=1)
-        self.problem, self.model = problem, DiscreteProblem.of(problem)
+        self.problem, self._recorder = problem, Recorder(problem)
+        self.discrete = self._recorder.discrete
+        self._quadratic = QuadraticElements(self._recorder) if problem.degree == 2 else None
+        self.operator = self._quadratic or LinearElements(self.discrete)
 
-    @cached_property
+    @property
     def points(self) -> Array:
-        """Of the model's nodes."""
-        points = np.empty((len(self.model.nodes.mass), 2))
-        points[self.model.nodes.cells] = self.problem.mesh.corners
-        return points
+        """Of the discrete problem's nodes."""
+        return self._recorder.points
 
     def march(self, tolerance: float | None = None) -> March:
-        return March(self.model, tolerance or self.problem.time.tolerance, self.points)
+        start = self._quadratic.initial() if self._quadratic else None
+        tolerance = tolerance or self.problem.time.tolerance
+        return March(self.discrete, tolerance, self.points, start, operator=self.operator)
+
+    def by_cell(self, w: Array) -> Array:
+        """A state as (species, triangles, the nodes of one)."""
+        return w[self._recorder.dofs][:, self._recorder.space.cells]
 
     def fields(self, states: Array, times: Array) -> Fields:
-        mesh, split = self.problem.mesh, self.problem.mesh.split
-        values = np.empty((len(states), self.model.count, len(split.points)))
-        values[:, :, split.triangles] = [self.model.at_corners(w) for w in states]
-        fence = np.stack(mesh.ends(mesh.fence[0]), axis=1)
-        return Fields(
-            split.points,
-            split.triangles,
-            mesh.inside,
-            fence,
-            times,
-            values,
-            self.model.names.species,
-        )
+        mesh, space = self.problem.mesh, self._recorder.space
+        fence, values = np.stack(mesh.ends(mesh.fence[0]), axis=1), states[:, self._recorder.dofs]
+        species = self.problem.names.species
+        return Fields(space.points, space.cells, mesh.inside, fence, times, values, species)
 
     def read_from(self, other: "MeshedProblem", w: Array) -> Array:
         """Another mesh's state, as a first guess on this one."""
-        mesh, nodes = self.problem.mesh, self.model.nodes
-        points = np.empty((len(nodes.mass), 2))
+        space, points = self._recorder.space, np.empty_like(self._recorder.space.points)
         # From just inside a triangle, since reserves that touch at a point differ there.
-        points[nodes.cells] = 0.999 * mesh.points[mesh.triangles] + 0.001 * mesh.centroids[:, None]
-        fields = other.fields(w[None], np.zeros(1))
-        guess = np.empty(self.model.size)
-        guess[nodes.dofs] = abs(probe(fields, points, nodes.inside)[0] @ fields.values[0].T).T
+        points[space.cells] = (
+            0.999 * space.points[space.cells] + 0.001 * space.mesh.centroids[:, None]
+        )
+        fields, guess = other.fields(w[None], np.zeros(1)), np.empty(self.discrete.size)
+        guess[self._recorder.dofs] = abs(
+            probe(fields, points, space.inside)[0] @ fields.values[0].T
+        ).T
         return guess
 
     def continued(self, other: "MeshedProblem", found: Settled) -> Array | None:
         """The steady state on this mesh that is nearest to one on another."""
-        return self.model.polished(self.read_from(other, found.state))
+        return self.operator.polished(self.read_from(other, found.state))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ class LongRun:
         if self.settled.kind == "unsettled":
             lasting = self.late_totals.max(axis=0) > NO_POPULATION * self.march.totals.max(axis=0)
             return list(map(bool, lasting))
-        return list(map(bool, self.posed.model.names.totals_of(self.settled.means) > 0))
+        return list(map(bool, self.posed.discrete.names.totals_of(self.settled.means) > 0))
 
 
 def long_run(
@@ -149,7 +149,7 @@ def _survives_refinement(found: LongRun) -> bool:
     state = finer.continued(found.posed, settled)
     if state is None:
         return True
-    ripple = stability(finer.model, state, abs(settled.ripple) / SHIFT_RATIO).ripple
+    ripple = stability(finer.discrete, state, abs(settled.ripple) / SHIFT_RATIO).ripple
     return ripple is not None and abs(ripple - settled.ripple) < abs(settled.ripple) / 2
 
 
@@ -165,12 +165,12 @@ def numerical_errors(found: LongRun) -> dict[str, float]:
     if settled.kind == "steady" and not settled.neutral:
         finer = MeshedProblem(refined(problem))
         if (state := finer.continued(found.posed, settled)) is not None:
-            change = problem.names.named(finer.model.measure(state) - settled.means)
+            change = problem.names.named(finer.operator.measure(state) - settled.means)
             return {name: 2 * abs(x) for name, x in change.items()}
     other, factor = replace(problem, resolution=problem.resolution.scaled(2)), 1
     if (
         problem.resolution.given is not None
-        or MeshedProblem(other).model.size > found.posed.model.size / 2
+        or MeshedProblem(other).discrete.size > found.posed.discrete.size / 2
     ):
         other, factor = refined(problem), 2
     tighter = MeshedProblem(other).march(problem.time.tolerance / 2)
@@ -187,7 +187,7 @@ def refined(problem: Problem) -> Problem:
 def coarsened(problem: Problem, size: float) -> Problem:
     """The mesh need not follow the blocks, if their values are averaged over its triangles."""
     layout, resolution = replace(problem.layout, patches=()), Resolution(size, graded=False)
-    return replace(problem, layout=layout, resolution=resolution, rough=True, degree=1, whole=None)
+    return replace(problem, layout=layout, resolution=resolution, rough=True, whole=None)
 
 
 def _short_cut(posed: MeshedProblem) -> LongRun | None:
@@ -196,31 +196,31 @@ def _short_cut(posed: MeshedProblem) -> LongRun | None:
 
     Competitors are always marched. Each patch of ground may go to whichever holds it first, and a
     coarse mesh moves a front between them that a fine one pins."""
-    problem, model = posed.problem, posed.model
-    if model.viability.has_competitors:
+    problem, discrete = posed.problem, posed.discrete
+    if discrete.viability.has_competitors:
         return None
-    if problem.resolution.given is not None or model.ceiling < np.inf:
+    if problem.resolution.given is not None or problem.degree == 2 or discrete.ceiling < np.inf:
         return None
     size = COARSENING * problem.resolution.size
     try:
         coarse = MeshedProblem(coarsened(problem, size))
-        if coarse.model.size > model.size / 2 or not _same_start(coarse.model, model):
+        if coarse.discrete.size > discrete.size / 2 or not _same_start(coarse.discrete, discrete):
             return None
         march = coarse.march(LOOSE)
         with quiet():
             found = settle(march, steps=_COARSE_STEPS, ripples="ignored")
     except ComputationError:
         return None
-    if found.eigenvalue is None or found.neutral or _has_rival(coarse.model, found):
+    if found.eigenvalue is None or found.neutral or _has_rival(coarse.discrete, found):
         return None
     state = posed.continued(coarse, found)
     if state is None:
         return None
-    means = model.measure(state)
-    totals = np.repeat(model.names.totals_of(means), 2)
+    means = discrete.measure(state)
+    totals = np.repeat(discrete.names.totals_of(means), 2)
     if not (abs(means - found.means)[: len(totals)] <= _AGREEMENT * totals).all():
         return None
-    eigenvalue, ripple = stability(model, state, abs(found.eigenvalue))
+    eigenvalue, ripple = stability(discrete, state, abs(found.eigenvalue))
     if not eigenvalue.real < found.eigenvalue.real / 2:
         return None
     settled = replace(found, state=state, means=means, eigenvalue=eigenvalue, ripple=ripple)
@@ -232,19 +232,23 @@ def _same_start(coarse: DiscreteProblem, fine: DiscreteProblem) -> bool:
     return bool((coarse.largest(coarse.initial) >= 0.8 * fine.largest(fine.initial)).all())
 
 
-def _has_rival(model: DiscreteProblem, found: Settled) -> bool:
+def _has_rival(discrete: DiscreteProblem, found: Settled) -> bool:
     """Whether the focal species' extinction is stable or nearly so, or a direct solve finds another
     stable state. It tries a landscape that is full of that species, one where it lives only in the
     reserves, and each other species nearly gone or, if it is gone, back in full."""
-    nodes, state, invasion = model.nodes, found.state, Invasion(model)
+    nodes, state, invasion = discrete.nodes, found.state, Invasion(discrete)
     assert found.eigenvalue is not None
     if not (invasion.fastest > 0 and invasion.of_landscape() > _VIABLE * invasion.fastest):
         return True
-    plenty, initial = model.largest(np.maximum(state, model.initial)), model.largest(model.initial)
+    plenty, initial = (
+        discrete.largest(np.maximum(state, discrete.initial)),
+        discrete.largest(discrete.initial),
+    )
     alone = np.zeros(nodes.dofs.shape)
     alone[0] = 1e3 * plenty[0]
     full = np.maximum(
-        local_equilibrium(model.reaction, nodes.coefficients, alone)[0], 0.01 * state[nodes.dofs[0]]
+        local_equilibrium(discrete.reaction, nodes.coefficients, alone)[0],
+        0.01 * state[nodes.dofs[0]],
     )
     changes = [
         (0, full),
@@ -255,12 +259,12 @@ def _has_rival(model: DiscreteProblem, found: Settled) -> bool:
     for s, densities in changes:
         start = state.copy()
         start[nodes.dofs[s]] = densities
-        other = model.relaxed(start, 1 / model.pace(start), 1e-4)
+        other = discrete.relaxed(start, 1 / discrete.pace(start), 1e-4)
         if other is None:  # With its enemy nearly gone a species booms, which may defeat the solve.
             if s == 0:
                 return True
             continue
-        differs = distance(model, other, state, model.largest(start)) > ARRIVED
-        if differs and not len(growing_modes(model, other, abs(found.eigenvalue))):
+        differs = distance(discrete, other, state, discrete.largest(start)) > ARRIVED
+        if differs and not len(growing_modes(discrete, other, abs(found.eigenvalue))):
             return True
     return False

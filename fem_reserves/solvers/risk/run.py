@@ -48,12 +48,12 @@ class Degradation(NamedTuple):
     @classmethod
     def of(cls, posed: MeshedProblem, decline: float) -> Self:
         """`decline` is the logarithm of the last factor."""
-        problem, model, found = posed.problem, posed.model, []
-        mesh, cells = problem.mesh, model.nodes.cells.ravel()
+        problem, discrete, found = posed.problem, posed.discrete, []
+        mesh, cells = problem.mesh, discrete.nodes.cells.ravel()
         factors = np.exp(np.linspace(0, min(decline, _MOST_DEGRADED), _KNOTS))
         shares = csr_array(
             (
-                np.repeat(mesh.areas / 3, 3) / model.nodes.mass[cells],
+                np.repeat(mesh.areas / 3, 3) / discrete.nodes.mass[cells],
                 (np.arange(len(cells)) // 3, cells),
             )
         )
@@ -92,14 +92,14 @@ class Runner:
         eras, bumps, degradation = [], [], []
         for era in problem.eras():
             posed = MeshedProblem(era.problem)
-            eras.append(MeshEra(era.begin - time.start, posed.model.region, posed.points))
+            eras.append(MeshEra(era.begin - time.start, posed.discrete.region, posed.points))
             bumps.append(weather.bumps(posed.points))
             degradation += [Degradation.of(posed, decline)] if decline else []
         if time.from_steady:
             found = steady_past(problem, Checkpoints())
-            past = found.posed.model.at_corners(found.settled.state)
+            past = found.posed.discrete.at_corners(found.settled.state)
         return cls(
-            equations=(posed.model.mesh_data, posed.model.kinetics, posed.model.laws),
+            equations=(posed.discrete.mesh_data, posed.discrete.kinetics, posed.discrete.laws),
             eras=eras,
             past=past,
             corners=posed.problem.mesh.corners,
@@ -121,7 +121,7 @@ class Runner:
         even = np.concatenate([np.linspace(a, b, n, endpoint=False) for a, b, n in spans])
         return np.union1d(np.append(even, self.saves[-1]), catastrophes)
 
-    def survivors(self, model: DiscreteProblem, centre: Array) -> Array:
+    def survivors(self, discrete: DiscreteProblem, centre: Array) -> Array:
         """The part of each node's animals that a catastrophe leaves."""
         rules, struck = self.weather.rules, np.ones(len(self.corners))
         if radius := rules.catastrophe_radius:
@@ -131,13 +131,13 @@ class Runner:
                 return np.linalg.norm(points - centres, axis=2).min(axis=0)
 
             beyond = distance(self.corners.mean(axis=1)) - radius
-            rim = abs(beyond) < model.mesh_data.lengths.reshape(-1, 3).max(axis=1)
+            rim = abs(beyond) < discrete.mesh_data.lengths.reshape(-1, 3).max(axis=1)
             struck = (beyond < 0).astype(float)
             struck[rim] = sampled_means(
                 lambda at: 1.0 * (distance(at) < radius), self.corners[rim], 5
             )
         left = 1 - (1 - rules.catastrophe_survival) * struck
-        return model.from_corners(np.broadcast_to(left[:, None], (model.count, len(left), 3)))
+        return discrete.from_corners(np.broadcast_to(left[:, None], (discrete.count, len(left), 3)))
 
     def path(self, run: int) -> Path:
         """May raise `Stopped`."""

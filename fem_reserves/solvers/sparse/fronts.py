@@ -12,17 +12,8 @@ import numpy as np
 from numba import uint64
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import (
-    MANY_REGISTERS,
-    WIDTH,
-    between,
-    inner,
-    kernel,
-    load,
-    spread,
-    store,
-    totals,
-)
+from fem_reserves.runtime.compiled import inner, kernel
+from fem_reserves.runtime.lanes import MANY_REGISTERS, WIDTH, between, load, spread, store, totals
 
 
 class Elimination(NamedTuple):

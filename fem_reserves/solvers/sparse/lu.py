@@ -11,7 +11,8 @@ from scipy.sparse.linalg import splu
 
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.background import both, has_second_thread
-from fem_reserves.runtime.compiled import OPTIONS, WIDTH, inner
+from fem_reserves.runtime.compiled import OPTIONS, inner
+from fem_reserves.runtime.lanes import WIDTH
 from fem_reserves.solvers.sparse.dissection import dissect
 from fem_reserves.solvers.sparse.fronts import Elimination, eliminate, substitute
 from fem_reserves.solvers.sparse.symbolic import analyse

@@ -3,7 +3,8 @@
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import WIDTH, inner, kernel
+from fem_reserves.runtime.compiled import inner, kernel
+from fem_reserves.runtime.lanes import WIDTH
 from fem_reserves.solvers.sparse.fronts import Elimination, padded
 
 
@@ -32,20 +33,20 @@ def _stack_places(children: Array, border_start: Array) -> tuple[Array, int]:
     """Each depth of the tree has room for two updates, so that a child's outlasts its sibling's.
     The two halves under the root share no room, and so can be eliminated at the same time."""
     count = len(children)
-    slot, room = np.zeros(count, np.int64), np.zeros(4 * count + 3, np.int64)
+    slot, offset = np.zeros(count, np.int64), np.zeros(4 * count + 3, np.int64)
     for front in range(count - 1, -1, -1):
         size = border_start[front + 1] - border_start[front]
-        room[slot[front] + 1] = max(room[slot[front] + 1], (size + 3) // 4 * 4 * padded(size))
+        offset[slot[front] + 1] = max(offset[slot[front] + 1], (size + 3) // 4 * 4 * padded(size))
         for branch in range(2):
             if children[front, branch] >= 0:
                 apart = 2 * count * branch * (front == count - 1)
                 slot[children[front, branch]] = slot[front] // 2 * 2 + 2 + branch + apart
-    room[0] = WIDTH
-    for k in range(1, len(room)):
-        room[k] += room[k - 1]
+    offset[0] = WIDTH
+    for k in range(1, len(offset)):
+        offset[k] += offset[k - 1]
     for front in range(count):
-        slot[front] = room[slot[front]]
-    return slot, room[len(room) - 1] + WIDTH
+        slot[front] = offset[slot[front]]
+    return slot, offset[len(offset) - 1] + WIDTH
 
 
 @inner

@@ -226,7 +226,7 @@ class AdaptiveStepper:
         parts = sizes.species[:, TOTAL] / self.control.peak.species[:, TOTAL]
         faint = any(0 < part < FAINTEST for part in parts.tolist())
         self.lift = np.ones(len(parts))
-        if self.control.rules.positive and (faint or now.log_scale.any()):
+        if self.control.rules.relative and (faint or now.log_scale.any()):
             level = np.where(cycles[:, None] == cycles, np.nan_to_num(parts), 0.0).max(axis=1)
             lift = np.where(level > 0, np.maximum(np.log(FAINTEST / level), -now.log_scale), 0.0)
             now.log_scale, self.lift = now.log_scale + lift, np.exp(lift)

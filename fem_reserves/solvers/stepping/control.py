@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import inner, kernel
-from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.operator import Operator
 
 TOTALS_SHARE = 0.05
 """The local error allowed in each total, as a multiple of `time.tolerance`. A single fertile
@@ -50,6 +50,7 @@ class Rules(NamedTuple):
     population: float
     field: float
     positive: bool  # whether densities must not turn negative
+    relative: bool  # whether a rare population is followed by relative errors
     fertile: Array  # by population: whether it could grow while rare
     founded: Array  # by population: whether it has animals at the start
     expected: Array  # (species, 2) the L2 norm and the total that its sources are about to give it
@@ -67,13 +68,9 @@ class Control:
     """
 
     def __init__(
-        self,
-        discrete: DiscreteProblem,
-        tolerance: float,
-        w: Array,
-        positive: bool = True,
-        awaits: bool = False,
+        self, operator: Operator, tolerance: float, w: Array, awaits: bool = False
     ) -> None:
+        discrete, unforced = operator.discrete, operator.forcing is None
         nodes, viability, count = discrete.nodes, discrete.viability, discrete.count
         fertile, revival = viability.fertile, viability.revival
         if awaits:
@@ -93,7 +90,8 @@ class Control:
             totals=TOTALS_SHARE * tolerance,
             population=float(tolerance),
             field=tolerance * (CHASE_SHARE if discrete.chases else FIELD_SHARE),
-            positive=positive,
+            positive=operator.positive and unforced,
+            relative=unforced,
             fertile=fertile[inside].T.ravel(),
             founded=np.bincount(self.of, abs(w), count * len(inside)) > 0,
             expected=np.column_stack([np.sqrt(filled**2 @ nodes.mass), filled @ nodes.mass]),
@@ -151,7 +149,7 @@ def _sizes(
 def _set_floors(rules: Rules, now: Array, peak: Array, lost: Array, floors: Array) -> None:
     count = len(lost)
     for s in range(count):
-        lost[s] = now[s, LARGEST] < rules.revival[s] or peak[s, TOTAL] == 0 or not rules.positive
+        lost[s] = now[s, LARGEST] < rules.revival[s] or peak[s, TOTAL] == 0 or not rules.relative
     for _ in range(count - 1):  # Up a food chain
         for s in range(count):
             for o in range(count):

@@ -28,19 +28,19 @@ class GlobalError:
     SAVED = ("recent", "time_error", "troughs", "recoveries")
 
     def __init__(self, recorder: Recorder, stepper: AdaptiveStepper) -> None:
-        self._recorder, self._stepper, self._model = recorder, stepper, recorder.model
+        self._recorder, self._stepper, self._discrete = recorder, stepper, recorder.discrete
         self._control = control = stepper.control
-        nodes = recorder.model.nodes
+        nodes = recorder.discrete.nodes
         outside = nodes.mass * ~nodes.inside
         self._outside, self._focal = outside / max(outside.sum(), 1e-300), nodes.dofs[0].astype(int)
         stepper.history.drift, self.recent, self.time_error = (
-            np.zeros((2, self._model.size)),
+            np.zeros((2, self._discrete.size)),
             0.0,
             0.0,
         )
         self.troughs, self.recoveries = (
             np.ones(len(control.rules.fertile)),
-            np.ones(self._model.count),
+            np.ones(self._discrete.count),
         )
 
     @property
@@ -57,7 +57,7 @@ class GlobalError:
         limits them, and keeps each population's total."""
         totals = self._control.sizes(drift).populations
         level = w * (totals / (abs(sizes.populations) + 1e-300))[self._control.of]
-        waves = self._model.norms(drift - level) / (sizes.species[:, NORM] + 1e-300)
+        waves = self._discrete.norms(drift - level) / (sizes.species[:, NORM] + 1e-300)
         return level + (drift - level) / max(waves.max() / _LARGEST_WAVES, 1)
 
     def record(self) -> None:
@@ -69,12 +69,12 @@ class GlobalError:
         )
         assert w is not None and sizes is not None and error is not None
         drift = stepper.scheme.carry()
-        drift = self._saturated(drift, w, sizes) if self._model.chases else drift
-        lift = stepper.lift[self._model.nodes.species]
+        drift = self._saturated(drift, w, sizes) if self._discrete.chases else drift
+        lift = stepper.lift[self._discrete.nodes.species]
         stepper.history.drift = np.array([drift, self._drift]) * lift
         self.recent = _MEMORY * self.recent + self._typical(error)
 
-        count, totals, peak = self._model.count, abs(sizes.populations), control.peak
+        count, totals, peak = self._discrete.count, abs(sizes.populations), control.peak
         whole = totals.reshape(count, -1).sum(axis=1) + control.floors[:, TOTAL]
         # In a deep trough, an error of a fixed factor only shifts the recovery a little in time.
         depth = np.log((peak.species[:, TOTAL] + 1e-150) / whole) + stepper.history.log_scale
@@ -88,10 +88,10 @@ class GlobalError:
 
     def area_error(self, w: Array) -> float:
         """How far the recovered area moves if every density is off by its likely error."""
-        recorder, drift, level = self._recorder, self._drift, self._model.level
+        recorder, drift, level = self._recorder, self._drift, self._discrete.level
         mesh, focal = recorder.space.mesh, recorder.dofs[0]
         doubt = _DRIFT_SHARE * np.maximum(abs(drift[focal]), self._typical(drift))
-        doubt = np.maximum(doubt, _RECENT_SHARE * self.recent * self._model.chases)
+        doubt = np.maximum(doubt, _RECENT_SHARE * self.recent * self._discrete.chases)
         cells, areas = recorder.space.cells[~mesh.inside], mesh.areas[~mesh.inside]
         least, own, most = (
             area_above((w[focal] + k * doubt)[cells], areas, level) for k in (-1, 0, 1)

@@ -31,21 +31,21 @@ class StepLimit:
 
     SAVED = ("unstable", "examined", "examined_at")
 
-    def __init__(self, model: DiscreteProblem, tolerance: float) -> None:
-        self._model, self._tolerance = model, tolerance
-        self.unstable, self.examined = np.zeros(0, complex), np.zeros(model.size)
+    def __init__(self, discrete: DiscreteProblem, tolerance: float) -> None:
+        self._discrete, self._tolerance = discrete, tolerance
+        self.unstable, self.examined = np.zeros(0, complex), np.zeros(discrete.size)
         self.examined_at = np.zeros(2)
 
     def longest(self, stepper: AdaptiveStepper, steps: int, step: float) -> tuple[float, int]:
         """That step, and the factorisations that it took. Eigenvalues are sought only if the
         reactions are fast enough to matter at this `step`, and the state has moved or the step has
         grown since they last were."""
-        model, now, control = self._model, stepper.history, stepper.control
+        discrete, now, control = self._discrete, stepper.history, stepper.control
         w, (before, then), shifts = stepper.state, self.examined_at, np.zeros(0)
         trend = stepper.bdf2.trends[control.of]
-        moved = (model.norms(w - self.examined) / (control.peak.species[:, NORM] + 1e-150)).max()
+        moved = (discrete.norms(w - self.examined) / (control.peak.species[:, NORM] + 1e-150)).max()
         if moved * max(1, (steps - before) / 8) > _MOVED or step > 4 * then:
-            (diagonal, loop), dofs = model.local_rates(w), model.nodes.dofs
+            (diagonal, loop), dofs = discrete.local_rates(w), discrete.nodes.dofs
             fastest = max((diagonal - trend[dofs])[w[dofs] > 0].max(initial=0.0), loop)
             if step * fastest > _NARROWEST * _widest_angle(self._tolerance):
                 slow = abs(self.unstable).min(initial=0.3 / step)
@@ -65,7 +65,7 @@ class StepLimit:
         for shift in shifts:
             about = trend, now.directions
             values, residuals = ritz_values(
-                self._model, w, shift, _STEPS, w > 0, about, corrections=0
+                self._discrete, w, shift, _STEPS, w > 0, about, corrections=0
             )
             found.append(values[residuals < _PLAUSIBLE])
         values = np.concatenate(found)

@@ -16,8 +16,9 @@ from numba import uint64
 
 from fem_reserves.model.fence import exchange
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import WIDTH, inner, kernel, load, spread, store, total
-from fem_reserves.solvers.fem.fluxes import part_above
+from fem_reserves.runtime.compiled import inner, kernel
+from fem_reserves.runtime.lanes import WIDTH, load, spread, store, total
+from fem_reserves.solvers.fem.measures import part_above
 
 ROW = 6
 """Most nodes have six neighbours, and a fixed count lets the compiler unroll their sum."""

@@ -8,7 +8,7 @@ import numpy as np
 from fem_reserves.design.equations import without_history
 from fem_reserves.model.support import Process, unsupported
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import WIDTH
+from fem_reserves.runtime.lanes import WIDTH
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.sparse.lu import aligned
 from fem_reserves.thesis.sweep import kernels

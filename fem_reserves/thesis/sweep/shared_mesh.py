@@ -8,7 +8,7 @@ from fem_reserves.geometry.mesh import components, following
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.compiled import WIDTH
+from fem_reserves.runtime.lanes import WIDTH
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.averaging import side_means
 from fem_reserves.solvers.fem import forms
