@@ -9,16 +9,16 @@ from fem_reserves.runtime.feedback import Note, Severity, collected_notes, note,
 def test_notes_follow_the_answer_once_each_and_the_most_serious_first(caplog):
     caplog.set_level("INFO", "fem_reserves")
     with collected_notes() as notes:
-        note("A method's detail.", Severity.RECORD)
+        note("A method's detail.", Severity.RECORD, code="detail")
         note("map.shp: simplified to 20 vertices and 1 part.", Severity.INPUT, code="simplified")
         with collected_notes():
-            note("The mesh is too coarse.")
+            note("The mesh is too coarse.", code="coarse-mesh")
         assert not caplog.messages
         tell_answer(["Buy unit 3."])
         tell_answer(["Buy unit 3."])
         note("map.shp: simplified to 140 vertices and 2 parts.", Severity.INPUT, code="simplified")
-        note("The mesh is too coarse.")
-        note("A check failed.")
+        note("The mesh is too coarse.", code="coarse-mesh")
+        note("A check failed.", code="check")
     assert caplog.messages == [
         "Buy unit 3.",
         "Warning: The mesh is too coarse.",
@@ -40,7 +40,7 @@ def test_a_repeat_has_the_same_code_and_subject_whatever_its_words():
 
 def test_the_notes_are_told_when_the_work_fails(caplog):
     with pytest.raises(ZeroDivisionError), collected_notes():
-        note("The layer was guessed.", Severity.INPUT)
+        note("The layer was guessed.", Severity.INPUT, code="layer")
         raise ZeroDivisionError
     assert caplog.messages == ["Input: The layer was guessed."]
 
@@ -83,6 +83,6 @@ def test_notes_that_are_beside_the_point_are_only_recorded(caplog):
 
 def test_a_warning_is_not_hidden_by_an_earlier_record_of_the_same_text(caplog):
     with feedback.collected_notes():
-        note("The mesh is too coarse.", feedback.Severity.RECORD)
-        note("The mesh is too coarse.")
+        note("The mesh is too coarse.", feedback.Severity.RECORD, code="coarse-mesh")
+        note("The mesh is too coarse.", code="coarse-mesh")
     assert caplog.messages == ["Warning: The mesh is too coarse."]

@@ -100,9 +100,9 @@ def test_degradation_follows_the_ode(growth):
     assert any("every run is the same" in text for text in result.notes)
 
 
-@pytest.mark.parametrize(("taxis", "order"), [(0, 2), (0.06, 1)])
-def test_it_converges_in_the_step_and_stays_positive(taxis, order, monkeypatch):
-    """The first waves of the chase lower the order."""
+@pytest.mark.parametrize(("taxis", "first", "gain"), [(0, 2e-3, 2**3.8), (0.06, 1e-2, 2)])
+def test_it_converges_in_the_step_and_stays_positive(taxis, first, gain, monkeypatch):
+    """A quarter of the step gains a factor of 16, or less among the first waves of the chase."""
     keys = {"prey__taxis": taxis, "predator__taxis": taxis / 5, "time": {"end": 10}}
     posed, made, least = problem(**TINY | keys, design__cells=[5, 6]), weather(**STORMY), []
     reach = runs.HistoryMarch.reach
@@ -112,10 +112,10 @@ def test_it_converges_in_the_step_and_stays_positive(taxis, order, monkeypatch):
         return w
 
     monkeypatch.setattr(runs.HistoryMarch, "reach", watched)
-    runners = [runs.Runner.of(posed, made, 2.0**-k) for k in (1, 3, 5, 7)]
+    runners = [runs.Runner.of(posed, made, 2.0**-k) for k in (2, 4, 7)]
     totals = np.array([[runner.path(k).total for k in range(2)] for runner in runners])
     errors = abs(np.log(totals[:-1] / totals[-1])).max(axis=(1, 2))
-    assert np.log2(errors[0] / errors[2]) / 4 > order - 0.1 and min(least) > 0
+    assert gain * errors[1] < errors[0] < first and min(least) > 0
 
 
 def test_wilsons_interval_is_scipys():

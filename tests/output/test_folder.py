@@ -18,7 +18,6 @@ from fem_reserves.cli import main
 from fem_reserves.output.storage import read_manifest
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
 from fem_reserves.runtime.checkpoints import FORMAT_VERSION, Checkpoints
-from fem_reserves.solvers import marching
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 KEYS = COARSE | {"design__cells": SQUARE}
@@ -136,7 +135,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(method, calls, monkeypatch, caplo
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("fem_reserves.runtime.checkpoints.Checkpoints.due", lambda self: True)
-        patch.setattr(marching, "stop_if_abandoned", interrupt)
+        patch.setattr("fem_reserves.solvers.stepping.integrator.stop_if_abandoned", interrupt)
         fem_reserves.simulate(RUN, method=method, out="out")
     with caplog.at_level("INFO", "fem_reserves"):
         resumed = fem_reserves.simulate(RUN, method=method, out="out")

@@ -127,7 +127,8 @@ def test_the_calendar_changes_nothing_and_a_run_resumes_in_any_era(way, tmp_path
     assert_array_equal(late.fields.values, early.fields.values)
     assert_array_equal(late.budget["growth"], early.budget["growth"])
     assert_array_equal(late.fields.times, early.fields.times + 2001)
-    assert late.statistics == early.statistics
+    # The factors are not saved, so a resumed run may need more.
+    assert late.statistics | {"factorisations": 0} == early.statistics | {"factorisations": 0}
 
 
 @pytest.mark.parametrize(("switches", "order"), [((), 2), ((0,), 4)])

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -156,7 +157,8 @@ def _points_table(
             1 + [one is branch for one in diagram.branches].index(True),
             frame,
         )
-        rows.append(dict(zip(_POINT_COLUMNS, own, strict=True)) | names.named(measures))
+        row: dict[str, Any] = dict(zip(_POINT_COLUMNS, own, strict=True))
+        rows.append(row | names.named(measures))
     if not rows:
         return dict.fromkeys(_POINT_COLUMNS, np.empty(0))
     return meaningful(table_from_rows(rows), family.problem.threshold)

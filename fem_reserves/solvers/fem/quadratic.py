@@ -94,9 +94,10 @@ class QuadraticElements(Operator):
         """The recovered area is that of linear elements on the same nodes."""
         densities, sides = self.sampled(w), np.array([self._inside, ~self._inside]) * self.weight
         yields = self.reaction.catches(densities, self.coefficients) @ self.weight
-        return np.concatenate(
-            [(densities @ sides.T).ravel(), yields, self.discrete.measure(w)[-1:]]
-        )
+        found = self.discrete.measure(w)
+        found[: 2 * len(densities)] = (densities @ sides.T).ravel()
+        found[-1 - len(yields) : -1] = yields
+        return found
 
     def initial(self) -> Array:
         """The projection of the initial densities."""

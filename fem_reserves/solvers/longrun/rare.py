@@ -95,9 +95,11 @@ class Invasion:
             return principal_by_bisection(rates, float(shift))
 
     def of_reserve(self, triangles: Array) -> float:
-        """The growth rate within one reserve. An animal that leaves counts as lost, even across an
-        edge without a fence."""
-        own = np.unique(self._nodes.cells[triangles])
+        """The growth rate within the reserve whose triangles are marked. An animal that leaves
+        counts as lost, even across an edge without a fence."""
+        # Quadratic elements number their unknowns on four triangles for each.
+        cells = self._nodes.cells.reshape(len(triangles), -1)
+        own = np.unique(cells[triangles])
         unknowns = np.setdiff1d(self._dofs[:, own], self._dofs[:, ~self._nodes.inside])
         return self._fastest_part(unknowns)
 
