@@ -1,4 +1,4 @@
-"""This checkout beside release 0.2.0: wall time and peak memory, as a Markdown table.
+"""This checkout beside release 0.3.0: wall time and peak memory, as a Markdown table.
 
 The two take turns, each in a process of its own, and the least of each one's turns counts. A short
 run first fills their caches of compiled code. A turn that compiles all the same is repeated.
@@ -14,19 +14,27 @@ from typing import NamedTuple
 
 from released import ROOT, command, compiled_files, python, released
 
-RELEASE = "0.2.0"
+RELEASE = "0.3.0"
 ROWS = {
+    "chain": ("`simulate` of the food chain, at a mesh size of 0.02", 1),
+    "six": ("The same with six species", 1),
+    "allee": ("`design` on the Allee fishery", 3),
     "simulate": ("The default `simulate`", 3),
     "steady": ("The default `steady`", 3),
     "designs": ("The long-run value of all 35,960 designs", 2),
     "plan": ("`design` on the plan", 1),
 }
 """Each row's title, and its number of turns."""
+SCRIPTS = {
+    "chain": ["chains.py"],
+    "six": ["chains.py", "--species=6"],
+    "designs": ["all_designs.py"],
+}
 SHORT_SEARCH = ["--set=design.add=budget", "--set=design.budget=6", "--set=search.restarts=2"]
 
 
 class Turn(NamedTuple):
-    """`value` is the prey total that was found, which shows that both did the same work."""
+    """`value` is the total that was found, which shows that both did the same work."""
 
     seconds: float
     megabytes: float
@@ -34,19 +42,21 @@ class Turn(NamedTuple):
 
 
 def run(row: str, package: Path, out: Path, plan: Path | None, short: bool) -> Turn:
-    if row == "designs":
-        script, out = Path(__file__).resolve().with_name("all_designs.py"), out.with_suffix(".json")
-        used = python([script, out, *["--sample"] * short], package)
+    if row in SCRIPTS:
+        (script, *words), out = SCRIPTS[row], out.with_suffix(".json")
+        words += ["--sample"] if short else []
+        used = python([Path(__file__).resolve().with_name(script), out, *words], package)
         return Turn(megabytes=used.megabytes, **json.loads(out.read_text()))
-    words: list[str | Path | None] = [row]
-    if row == "plan":
-        words = ["design", *SHORT_SEARCH, "--set=mesh.size=0.12"] if short else ["design", plan]
-    used = command([*words, "--out", out], package)
+    designs = {
+        "plan": [*SHORT_SEARCH, "--set=mesh.size=0.12"] if short else [plan],
+        "allee": [ROOT / "meshes/allee-fishery.toml"],
+    }
+    used = command(
+        [*(["design", *designs[row]] if row in designs else [row]), "--out", out], package
+    )
     summary = json.loads((out / "summary.json").read_text("utf-8"))
-    if row == "plan":
-        return Turn(used.seconds, used.megabytes, summary["best"]["value"])
-    prey = summary["final"]["prey_reserve"] + summary["final"]["prey_outside"]
-    return Turn(used.seconds, used.megabytes, prey)
+    value = summary["best"]["value"] if row in designs else summary["final"]["prey_total"]
+    return Turn(used.seconds, used.megabytes, value)
 
 
 def turn(row: str, package: Path, plan: Path | None, short: bool = False) -> Turn:
@@ -64,7 +74,7 @@ def turn(row: str, package: Path, plan: Path | None, short: bool = False) -> Tur
 def table(rows: list[str], old: Path, plan: Path | None, turns: int | None) -> None:
     print(
         f"| Work | {RELEASE} (s) | Now (s) | Ratio | {RELEASE} (MB) | Now (MB) | Ratio "
-        "| Difference in the prey |\n|---|---|---|---|---|---|---|---|",
+        "| Difference in the total |\n|---|---|---|---|---|---|---|---|",
         flush=True,
     )
     for row in rows:

@@ -57,7 +57,8 @@ if __name__ == "__main__":
         screened.find_best("prey_total")
         return float(screened.values()["prey_total"][screened.best("prey_total")[0]])
 
-    seconds, value = timed(lambda: best_value(sample))  # Which also loads the compiled code.
+    # These are enough to need all the compiled code.
+    seconds, value = timed(lambda: best_value(designs[:: len(designs) // 2_000]))
     if not options.sample:
         seconds, value = timed(lambda: best_value(designs))
     options.out.write_text(json.dumps({"seconds": seconds, "value": value}))

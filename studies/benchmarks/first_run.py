@@ -1,4 +1,4 @@
-"""A new user's first commands, beside those of release 0.2.0.
+"""A new user's first commands, beside those of release 0.3.0.
 
 A cold command starts with empty caches of compiled code and of fonts. `--plan FILE` adds the quick
 study of a scenario of your own.
@@ -35,14 +35,14 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        packages = {"old": released(folder, "0.2.0"), "new": ROOT}
+        packages = {"old": released(folder, "0.3.0"), "new": ROOT}
         for package in packages.values():  # As installing does
             compileall.compile_dir(package / "fem_reserves", quiet=1)
 
         def both(arguments: list[Any], cache: str) -> list[tuple[float, float]]:
             return [waits(arguments, path, folder / key / cache) for key, path in packages.items()]
 
-        print("| Command | 0.2.0 (s) | Now (s) | Ratio |")
+        print("| Command | 0.3.0 (s) | Now (s) | Ratio |")
         row("`steady`, cold", *(end for _, end in both(["steady"], "short")))
         old, new = np.min([both(["simulate"], "short") for _ in range(6)], axis=0)
         row("`simulate`, warm, to its answer", old[0], new[0])

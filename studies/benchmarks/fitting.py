@@ -1,4 +1,4 @@
-"""The cost of `fit`, with ten times the records, and beside release 0.2.0's study of the island.
+"""The cost of `fit`, and that with ten times the records.
 
     python studies/benchmarks/fitting.py SCENARIO.toml [--set KEY=VALUE]...
 
@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from released import ROOT, command, released
+from released import command
 
 import fem_reserves
 from fem_reserves.readers.record_table import read_records
@@ -48,7 +48,3 @@ if __name__ == "__main__":
         more = f"--set=surveys.0.file={folder / 'more.csv'}"
         print("ten times the records:", command([*words, folder / "more", more])[:3], flush=True)
         print(fem_reserves.load_result(folder / "more"))
-        old = released(folder, "0.2.0")
-        command(["study", "--quick", "--out", folder / "quick"], old)
-        island = ["study", ROOT / "meshes/island.toml", "--out", folder / "study"]
-        print("release 0.2.0's study:", command(island, old)[:3])

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
-RELEASES = {"0.2.0": "bb01d48"}
+RELEASES = {"0.3.0": "9c3adff"}
 
 
 class Usage(NamedTuple):

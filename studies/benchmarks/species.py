@@ -5,12 +5,14 @@ import argparse
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import chain_peers
 import numpy as np
-from released import ROOT, command, compiled_files
+from chains import CHAIN, chain_of
+from released import command, compiled_files
 from timing import timed
 
 import fem_reserves
@@ -19,11 +21,18 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.solve import solve_fem
 
-CHAIN = ROOT / "tests" / "cases" / "food-chain.toml"
-OURS = ((0.125, 1e-3), (0.05, 1e-3), (0.02, 1e-3), (0.02, 1e-4))
-"""The mesh size and the tolerance."""
-NGSOLVE = ((2, 0.25, 0.2), (2, 0.125, 0.05), (1, 0.05, 0.1), (1, 0.02, 0.05))
-"""The order, the mesh size and the step."""
+OURS = [
+    *((1, size, tolerance) for size in (0.06, 0.05) for tolerance in (1e-3, 0.03, 0.1)),
+    *((1, 0.02, tolerance) for tolerance in (1e-3, 0.01)),
+    *((2, size, tolerance) for size in (0.25, 0.125) for tolerance in (1e-3, 0.01, 0.1)),
+]
+"""The degree, the mesh size and the tolerance."""
+NGSOLVE = [
+    *product((2, 3), (0.5, 0.25), (0.25, 0.2, 0.125, 0.1, 0.0625)),
+    *product((1, 2), (0.125, 0.05), (0.2, 0.1, 0.05)),
+]
+"""The degree, the mesh size and the step."""
+ERRORS, REPEATS = (3e-3, 5e-4), 5
 PY_PDE = (12, 25, 50)
 """Cells along a side."""
 
@@ -67,72 +76,59 @@ def compiling(_: bool) -> None:
     print(f"\nSo the new model took {seconds[1] - np.median(seconds[2:]):.1f} s to compile.")
 
 
-def chain_of(count: int) -> dict[str, Any]:
-    """Each species grows logistically, eats the one before it with a saturating appetite, and has
-    a fence. All of them persist."""
-    species = {}
-    for k in range(count):
-        own, food, enemy = f"n{k}", f"n{k - 1}", f"n{k + 1}"
-        terms = {"growth": f"r * {own} * (1 - {own} / K)"}
-        if k:
-            terms["births"] = f"0.3 * {food} * {own} / (1 + {food})"
-        if k + 1 < count:
-            terms["predation"] = f"-0.4 * {own} * {enemy} / (1 + {own})"
-        species[own] = {"initial": 0.2, "diffusivity": 0.01, "terms": terms}
-        species[own]["fence"] = {"gamma_out": 5, "gamma_in": 1}
-    parameters = {"r": 1.0, "K": {"formula": "1 + 0.5 * x"}, "reserve": {"r": 1.5}}
-    keys = {"design.cells": [27, 28, 35, 36], "time.end": 20}
-    return keys | {"species": species, "parameters": parameters}
-
-
 def counting(tiny: bool) -> None:
-    columns = "Unknowns", "Run (s)", "Factorisations", "Run over those (ms)", "`steady` (s)"
-    heading("The number of species", "Species", *columns)
+    heading("The number of species", "Species", "Unknowns", "Run (s)", "Steps", "`steady` (s)")
     for count in (1, 2, 3, 6):
         keys = chain_of(count) | {"mesh.size": 0.12 if tiny else 0.02}
         scenario = fem_reserves.load_scenario(None, keys)
         # The first of each three also compiles.
-        run, solution = timed(partial(solve_fem, problem_of(None, keys)), 3)
+        run, solution = timed(partial(fem_reserves.simulate, scenario), 3)
         steady, result = timed(partial(fem_reserves.steady_state, scenario), 3)
         assert result.summary["state"] == "steady" and all(result.summary["persists"].values())
-        unknowns, solves = (solution.statistics[k] for k in ("unknowns", "factorisations"))
-        print(
-            f"| {count} | {unknowns:,} | {run:.2f} | {solves} | {1000 * run / solves:.1f} "
-            f"| {steady:.2f} |",
-            flush=True,
-        )
+        unknowns, steps = (solution.summary[k] for k in ("unknowns", "steps"))
+        print(f"| {count} | {unknowns:,} | {run:.2f} | {steps} | {steady:.2f} |", flush=True)
 
 
-def ours(problem: Problem) -> chain_peers.Amounts:
-    return {name: column[1:] for name, column in solve_fem(problem).timeseries.items()}
-
-
-def largest_error(found: chain_peers.Amounts, exact: Any, names: list[str]) -> str:
-    return f"{max(abs(np.divide(found[name], exact[name]) - 1).max() for name in names):.3%}"
+def ours(keys: dict[str, Any]) -> Callable[[], chain_peers.Amounts]:
+    """Each call has a problem of its own, so that nothing but the mesh is made beforehand."""
+    problems = [problem_of(CHAIN, keys) for _ in range(REPEATS)]
+    return lambda: {name: x[1:] for name, x in solve_fem(problems.pop()).timeseries.items()}
 
 
 def race(reserve: bool, tiny: bool) -> None:
-    """Errors are the largest among each species' amounts on each side of the fence, at every save.
-    The fine run is NGSolve's, so that ours is not its own judge. Meshing and compiling are left
-    out, and assembly is counted. NGSolve gets one core or all, whichever is faster."""
-    fine = chain_peers.ngsolve(*((2, 0.125, 0.05) if tiny else (3, 0.05, 0.02)), reserve)()
-    entries: dict[str, list[Callable[[], chain_peers.Amounts]]] = {}
-    for size, tolerance in OURS[: 1 if tiny else None]:
-        keys = {"mesh.size": size, "time.tolerance": tolerance}
-        problem = problem_of(CHAIN, keys | ({} if reserve else {"design.cells": []}))
-        entries[f"fem-reserves, h = {size}, tolerance {tolerance}"] = [partial(ours, problem)]
-    for order, size, step in NGSOLVE[: 1 if tiny else None]:
-        ways = [chain_peers.ngsolve(order, size, step, reserve, on) for on in (False, True)]
-        entries[f"NGSolve, P{order}, h = {size}, Δt = {step}"] = ways
-    for cells in () if reserve else PY_PDE[: 1 if tiny else None]:
-        entries[f"py-pde, {cells}² cells"] = [chain_peers.py_pde(cells)]
+    """Each package's fastest setting within each of the `ERRORS`, which are the largest among each
+    species' amounts on each side of the fence, at every save. The fine run is NGSolve's, so that
+    ours is not its own judge. Meshing and compiling are left out, and assembly is counted. NGSolve
+    gets one core or all."""
+    fine = chain_peers.ngsolve(*((2, 0.125, 0.05) if tiny else (4, 0.125, 0.01)), reserve)()
+    design, most = {} if reserve else {"design.cells": []}, 1 if tiny else None
+    entries: dict[tuple[str, str], Callable[[], Callable[[], chain_peers.Amounts]]] = {}
+    for degree, size, tolerance in OURS[:most]:
+        keys = {"mesh.degree": degree, "mesh.size": size, "time.tolerance": tolerance} | design
+        entries["fem-reserves", f"P{degree}, h = {size}, tolerance {tolerance}"] = partial(
+            ours, keys
+        )
+    for (degree, size, step), threads in product(NGSOLVE[:most], (False, True)):
+        setting = f"P{degree}, h = {size}, Δt = {step}{', all cores' if threads else ''}"
+        entries["NGSolve", setting] = partial(
+            chain_peers.ngsolve, degree, size, step, reserve, threads
+        )
+    for cells in () if reserve else PY_PDE[:most]:
+        entries["py-pde", f"{cells}² cells"] = partial(chain_peers.py_pde, cells)
+    rows = []
+    for (package, setting), prepare in entries.items():
+        seconds, found = timed(prepare(), REPEATS)
+        error = max(abs(np.divide(found[name], fine[name]) - 1).max() for name in fine)
+        rows.append((seconds, error, package, setting))
     title = f"The food chain {'with' if reserve else 'without'} its reserve"
-    heading(title, "Solver", "Seconds", "Error", *["Against the reference"] * reserve)
-    reference = np.genfromtxt(CHAIN.with_suffix(".csv"), delimiter=",", names=True)[:-1]
-    for name, ways in entries.items():
-        seconds, found = min((timed(way, 3) for way in ways), key=lambda one: one[0])
-        errors = [largest_error(found, x, list(fine)) for x in (fine, reference)[: 1 + reserve]]
-        print(f"| {name} | {seconds:.3f} | {' | '.join(errors)} |", flush=True)
+    heading(title, "Within", "Package", "Its fastest setting", "Seconds", "Error")
+    for allowed, package in product(ERRORS, dict.fromkeys(row[2] for row in rows)):
+        if within := [row for row in rows if row[1] <= allowed and row[2] == package]:
+            seconds, error, _, setting = min(within)
+            print(
+                f"| {allowed:.2%} | {package} | {setting} | {seconds:.3f} | {error:.3%} |",
+                flush=True,
+            )
 
 
 def racing(tiny: bool) -> None:

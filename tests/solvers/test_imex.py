@@ -85,7 +85,7 @@ def test_stiff_reactions_go_to_bdf2():
     summary = fem_reserves.simulate(posed).summary
     assert summary["steps"] < 300 and summary["imex_steps"] < summary["steps"] / 2
     exact = by_radau(posed, 30)["adult_total"]
-    assert summary["final"]["adult_total"] == pytest.approx(exact, rel=1e-4)
+    assert summary["final"]["adult_total"] == pytest.approx(exact, rel=posed.time.tolerance)
 
 
 def test_the_scheme_changes_back_once_the_stiffness_is_gone():
