@@ -84,7 +84,7 @@ def table(rows: list[str], old: Path, plan: Path | None, turns: int | None) -> N
         pairs = [[turn(row, one, plan) for one in (old, ROOT)] for _ in range(turns or count)]
         a, b = (Turn(*map(min, zip(*own, strict=True))) for own in zip(*pairs, strict=True))
         print(
-            f"| {title} | {a.seconds:.1f} | {b.seconds:.1f} | {b.seconds / a.seconds:.2f} "
+            f"| {title} | {a.seconds:.2f} | {b.seconds:.2f} | {b.seconds / a.seconds:.3f} "
             f"| {a.megabytes:.0f} | {b.megabytes:.0f} | {b.megabytes / a.megabytes:.2f} "
             f"| {b.value / a.value - 1:+.3%} |",
             flush=True,

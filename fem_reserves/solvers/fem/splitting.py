@@ -48,7 +48,7 @@ class Splitting:
         self._matrices, self._lumped, self.remainder = matrices, lumped, remainder
         places, shape = (matrices.rows, matrices.columns), (len(dissection[0]),) * 2
         self._analysis = Analysis(*places, *dissection)
-        self.losses = coo_array((matrices.losses, places), shape)
+        self.losses = coo_array((matrices.losses, places), shape).tocsr()
         self._mass = coo_array((matrices.mass, places), shape).tocsr() if lumped is None else None
         self._factors: dict[float, Array] = {}
         self.factorisations = 0

@@ -122,7 +122,7 @@ class Imex:
 
     def _choose(self, wanted: float, longest: float, left: float) -> float:
         """The last length if it will still do, and else one from the ladder."""
-        most, last = min(wanted, longest), self.length
+        most, last = max(min(wanted, longest), 1e-300), self.length
         keeps = last <= min(wanted / 0.9, longest) and most < _WORTH_CHANGING * last
         if left > _NEAR * most:
             rung = floor(_RUNGS_PER_DOUBLING * log2(most))
