@@ -1,8 +1,7 @@
 """Spending a budget at real scale: against simpler ways to choose, and its time and memory.
 
 It takes generated maps of 1,000 to 49,000 units. `--data FOLDER` adds the public plans in its
-sub-folders. Times are those of the whole `design` command, there beside the processor time that
-release 0.2.0 takes for its `tasmania`, both with their code already compiled.
+sub-folders. Times are those of the whole `design` command, with its code already compiled.
 """
 
 import argparse
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from landscapes import parcels, public
-from released import command, released
+from released import command
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import coo_array, eye_array, hstack
 from timing import timed
@@ -86,14 +85,13 @@ def others(scenario: fem_reserves.Scenario, seconds: float) -> dict[str, tuple[f
     return {kind: one.outcomes[planner.goal.name] for kind, one in zip(kinds, found, strict=True)}
 
 
-def report(name: str, plan: Path, scratch: Path, old: float, seconds: float | None) -> None:
+def report(name: str, plan: Path, scratch: Path, seconds: float | None) -> None:
     used = command(["design", plan, "--out", scratch / name])
     result = fem_reserves.load_result(scratch / name)
     best, base = result.summary["best"], result.summary["baseline"]["value"]
     print(
         f"{name}: {len(result.tables['units']['unit']):,} units, {len(best['added'])} added. "
         f"{used.seconds:.0f} s, {used.processor_seconds:.0f} s of processor, "
-        f"ratio {used.processor_seconds / old:.2f}, "
         f"{used.megabytes:.0f} MB."
         f"\n  {best['value']:.1f} ± {best['value_error']:.1f} against {base:.1f}."
         f"\n  {result.summary['marginal_value']}",
@@ -118,7 +116,6 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path)
     parser.add_argument("--only", nargs="*", help="these maps, or these numbers of units")
     parser.add_argument("--seconds", type=float, default=60, help="for each integer program, or 0")
-    parser.add_argument("--releases", type=Path, help="keep the old release, compiled, here")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, plans = Path(name), public(options.data)
@@ -131,14 +128,7 @@ if __name__ == "__main__":
             plans[str(count)].write_text(to_toml(scenario))
         tiny = ["--set=design.add=budget", "--set=design.budget=6", "--set=mesh.size=0.06"]
         command(["design", *tiny, "--out", folder / "compiled"])
-        old = np.nan
-        if "tasmania" in plans:
-            release = released(options.releases or folder, "0.2.0")
-            command(["design", *tiny, "--out", folder / "compiled"], release)
-            used = command(["design", plans["tasmania"], "--out", folder / "old"], release)
-            old = used.processor_seconds
-            print(f"Release 0.2.0 on tasmania: {old:.0f} s of processor", flush=True)
         for key, plan in plans.items():
             spends = fem_reserves.load_scenario(plan).design.spends
             if spends and key in (options.only or plans):
-                report(key, plan, folder, old, None if key.isdigit() else options.seconds or None)
+                report(key, plan, folder, None if key.isdigit() else options.seconds or None)
