@@ -36,6 +36,8 @@ _REMOTE = 100.0
 best."""
 _GUESSES = 6
 _OUTERMOST = 200
+_SIDE_BY_SIDE = 50_000
+"""The most triangles × species² in all, before refining, of the finer solves that run at once."""
 _NEAR, _PATIENCE, _TIGHTEST = 2.0, 3, 1e-5
 """If that many rounds come near to agreement and fall short, the errors of the time steps may be in
 the way, and the tolerance is tightened."""
@@ -98,11 +100,11 @@ class Calibration:
         return self._executor.resumed(_solve, forward, parts, self._store.within(name), label)
 
     def solved_finer(self, parts: Array) -> Array:
-        """One at a time on this machine, since each needs several times the memory of a solve."""
-        store, label = self._store.within("finer"), "Checking the mesh"
-        return self._executor.single_threaded().resumed(
-            _solve_finer, self.forward, parts, store, label
-        )
+        """Each needs several times the memory of a solve, so only small ones run side by side."""
+        store, forward = self._store.within("finer"), self.forward
+        size = len(forward.mesh.triangles) * len(forward.problem.species) ** 2
+        executor = self._executor.at_most(max(_SIDE_BY_SIDE // size, 1))
+        return executor.resumed(_solve_finer, forward, parts, store, "Checking the mesh")
 
     @property
     def failed(self) -> Array:

@@ -137,5 +137,5 @@ def sample(
     label: str,
 ) -> Chains:
     shared = frame, draws, seed
-    rows = executor.single_threaded().resumed(_chain, shared, range(CHAINS), store, label)
+    rows = executor.at_most(1).resumed(_chain, shared, range(CHAINS), store, label)
     return Chains(frame.posterior, rows[..., :-1], float(rows[..., -1].mean()))

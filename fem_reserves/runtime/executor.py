@@ -124,9 +124,9 @@ class Executor:
         """The same threads without the cluster, for work too brief to be worth sending."""
         return Executor(self.workers)
 
-    def single_threaded(self) -> "Executor":
-        """The same cluster or else one thread, for work that holds the GIL."""
-        return Executor(1, self._client)
+    def at_most(self, threads: int) -> "Executor":
+        """The same cluster or else fewer threads, for work that holds the GIL or much memory."""
+        return Executor(min(threads, self.workers or cores()), self._client)
 
     @contextmanager
     def started(

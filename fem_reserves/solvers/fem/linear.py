@@ -69,6 +69,9 @@ class LinearElements(Operator):
         newton.solve(self.discrete.system, right, x := np.empty(len(right)), corrections)
         return x
 
+    def solve_each(self, rights: Array) -> Array:
+        return self.solve(rights.ravel(), refined=False).reshape(rights.shape)
+
     def turn(self, change: Array, z: Array) -> None:
         if len(z):
             fluxes.update_direction(

@@ -90,6 +90,10 @@ class Operator(ABC):
     def solve(self, right: Array, refined: bool = True) -> Array:
         """With the last factors. Unless `refined`, it may lose digits where taxis is strong."""
 
+    def solve_each(self, rights: Array) -> Array:
+        """For each row, without refinement."""
+        return np.array([self.solve(right, refined=False) for right in rights])
+
     def turn(self, change: Array, z: Array) -> None:  # noqa: B027 (Only taxis needs it.)
         """Update the directions of taxis for a change of the densities."""
 

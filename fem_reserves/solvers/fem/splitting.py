@@ -35,7 +35,7 @@ class Splitting:
 
     So M + span × L has a scalar block for each species, which the `dissection` takes in turn. The
     `remainder` is what limiters add to the fluxes, if there are any. `lumped` is the diagonal of M,
-    if it has nothing else. The methods take one vector, or a row for each of several.
+    if it has nothing else.
     """
 
     def __init__(
@@ -47,14 +47,18 @@ class Splitting:
     ) -> None:
         self._matrices, self._lumped, self.remainder = matrices, lumped, remainder
         places, shape = (matrices.rows, matrices.columns), (len(dissection[0]),) * 2
-        self._analysis = Analysis(*places, *dissection)
+        self._dissection = dissection
         self.losses = coo_array((matrices.losses, places), shape).tocsr()
         self._mass = coo_array((matrices.mass, places), shape).tocsr() if lumped is None else None
         self._factors: dict[float, Array] = {}
         self.factorisations = 0
 
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return Analysis(self._matrices.rows, self._matrices.columns, *self._dissection)
+
     def times_mass(self, w: Array) -> Array:
-        return self._lumped * w if self._mass is None else np.asarray(self._mass @ w.T).T
+        return np.asarray(self._lumped * w if self._mass is None else self._mass @ w)
 
     def over_mass(self, right: Array) -> Array:
         if self._lumped is not None:
@@ -66,7 +70,7 @@ class Splitting:
         return self._analysis.factorise(self._matrices.mass)
 
     def solver(self, span: float) -> Callable[[Array], Array]:
-        """Solves with M + span × L, until the next call."""
+        """Solves with M + span × L, until the next call. It takes several rows at once."""
         if (factors := self._factors.pop(span, None)) is None:
             full = len(self._factors) == _KEPT
             spare = self._factors.pop(next(iter(self._factors))) if full else None

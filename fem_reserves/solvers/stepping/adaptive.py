@@ -1,8 +1,8 @@
 """The adaptive stepper, which chooses the length of each step and its scheme.
 
-An IMEX step is several times cheaper than one of BDF2, and of higher order. But it must be short
-where the reactions are stiff, and it is rejected if it makes a density negative. So every few steps
-the stepper asks which scheme would cover more time for its cost, and changes to that one.
+An IMEX step is cheaper than one of BDF2, and of higher order. But it must be short where the
+reactions are stiff, and it is rejected if it makes a density negative. So every few steps the
+stepper asks which scheme would cover more time for its cost, and changes to that one.
 """
 
 from dataclasses import asdict, dataclass
@@ -78,8 +78,9 @@ class AdaptiveStepper:
         self.longest = self.longest_bdf2 = inf
         self.effort, self.rejected, self._factorised = 0.0, 0, 0
         self._choice, self._first = _Choice(False, first), first
-        # Measured. On a small mesh both cost little more than the calls from Python.
-        self._cost_ratio = 1.5 + 4 * discrete.count * discrete.size / (discrete.size + 2000)
+        # A BDF2 step's cost over an IMEX step's, as measured, and a little more for being less
+        # accurate. On a small mesh both cost little more than the calls from Python.
+        self._cost_ratio = 1.3 + 1.3 * discrete.count * discrete.size / (discrete.size + 4000)
         self.restart(w, first)
 
     @property

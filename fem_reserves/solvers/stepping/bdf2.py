@@ -177,19 +177,17 @@ def responses(
     """`w` solves R(w) = M (shift × w − known) − f(w) = 0. Each of the `others` changes f a little,
     and `known` by a row of that argument. That changes w by δw, where R′ δw = M δknown + δf."""
     rate, stage = operator.rate(time, w), operator.stage
-    rights = [
-        operator.mass @ own + (x.rate(time, w) - rate) for x, own in zip(others, known, strict=True)
-    ]
+    rights = (operator.mass @ known.T).T + [other.rate(time, w) - rate for other in others]
     # An empty place has the derivatives with which it begins to fill.
     w = np.maximum(w, TRACE) if operator.positive else w
     stage.shift[:], stage.known[:] = shift, shift * w
     operator.assemble(w, operator.discrete.directions(w))
     operator.factorise()
-    found = np.array([operator.solve(right) for right in rights])
+    found = operator.solve_each(rights)
     if operator.discrete.chases:  # Taxis costs the factors digits, which refinement wins back.
         matrix = operator.matrix()
         for _ in range(2):
-            found += [operator.solve(b - matrix @ x) for b, x in zip(rights, found, strict=True)]
+            found += operator.solve_each(rights - (matrix @ found.T).T)
     return found
 
 

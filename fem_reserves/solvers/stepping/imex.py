@@ -62,48 +62,58 @@ _NUDGE = 1e-3
 
 
 class Stages:
-    """Steps of one operator, from `count` states at once. It keeps the last step's stage `values`,
-    and the `terms` of their reactions. `slopes` has each stage's explicit part of f, and then its
-    implicit part."""
+    """Steps from several states at once, each with its own of the `operators`. They share the
+    factors of the first. It keeps the last step's stage `values`, and the `terms` of their
+    reactions. `slopes` has each stage's explicit part of f, and then its implicit part."""
 
-    def __init__(self, operator: Operator, count: int) -> None:
-        self.operator, self.values = operator, list[Array]()
-        self.slopes = np.empty((12, count, operator.discrete.size))
-        terms, points = len(operator.reaction.structure.terms), len(operator.weight)
-        self.terms = np.empty((count, 6, terms, points))
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self.operators, self.values, first = operators, list[Array](), operators[0]
+        self.slopes = np.empty((12, len(operators), first.discrete.size))
+        terms, points = len(first.reaction.structure.terms), len(first.weight)
+        self.terms = np.empty((len(operators), 6, terms, points))
 
-    def step(self, time: float, w: Array, length: float) -> Array:
-        """`w` has a row for each state."""
-        splitting, span, weights = self.operator.splitting, GAMMA * length, length * _BOTH
-        solve, start = splitting.solver(span), splitting.times_mass(w)
-        slopes, flat = self.slopes, self.slopes.reshape(12, -1)
-        self.values, slopes[1] = [w], [-(splitting.losses @ row) for row in w]
-        self._explicit(0, time, w)
+    def step(self, time: float, w: Array, length: float, near: "Stages | None" = None) -> Array:
+        """`w` has a row for each state. Operators that differ a little from that of a step which
+        is `near` use its factors instead, to correct its values. That is exact to first order."""
+        span, weights, flat = GAMMA * length, length * _BOTH, self.slopes.reshape(12, -1)
+        parts = [operator.splitting for operator in self.operators]
+        solve = (near or self).operators[0].splitting.solver(span)
+        start = np.array([part.times_mass(row) for part, row in zip(parts, w, strict=True)])
+        self.values = [w]
+        self._set_slopes(0, time, span, None)
         for k in range(1, 6):
             right = (weights[k, : 2 * k] @ flat[: 2 * k]).reshape(w.shape)
             right += start
-            self.values.append(w := solve(right))
-            # From the stage's own equation, which keeps its digits where L is huge.
-            np.subtract(splitting.times_mass(w), right, out=slopes[2 * k + 1])
-            slopes[2 * k + 1] *= 1 / span
-            self._explicit(k, time + NODES[k] * length, w)
-        rest = length * (WEIGHTS - EXPLICIT[-1]) @ flat[::2]
-        return w + splitting.over_mass(rest.reshape(w.shape))
+            if near is None:
+                self.values.append(solve(right))
+            else:
+                guess = near.values[k][0]
+                left = [part.times_mass(guess) + span * (part.losses @ guess) for part in parts]
+                self.values.append(guess + solve(right - left))
+            self._set_slopes(k, time + NODES[k] * length, span, right)
+        rest = (length * (WEIGHTS - EXPLICIT[-1]) @ flat[::2]).reshape(w.shape)
+        rests = [part.over_mass(row) for part, row in zip(parts, rest, strict=True)]
+        return np.asarray(self.values[-1] + rests)
 
-    def _explicit(self, k: int, time: float, states: Array) -> None:
-        operator, splitting = self.operator, self.operator.splitting
-        operator.set_time(time)
-        for row in range(len(states)):
-            w, slope = states[row], self.slopes[2 * k, row]
-            slope[:] = operator.reactions(w, self.terms[row, k])
+    def _set_slopes(self, k: int, time: float, span: float, right: Array | None) -> None:
+        for row, operator in enumerate(self.operators):
+            w, splitting = self.values[k][row], operator.splitting
+            explicit, implicit = self.slopes[2 * k, row], self.slopes[2 * k + 1, row]
+            if right is None:
+                np.negative(splitting.losses @ w, out=implicit)
+            else:  # From the stage's own equation, which keeps its digits where L is huge.
+                np.subtract(splitting.times_mass(w), right[row], out=implicit)
+                implicit *= 1 / span
+            operator.set_time(time)
+            explicit[:] = operator.reactions(w, self.terms[row, k])
             if splitting.remainder:
-                slope += splitting.remainder(w)
+                explicit += splitting.remainder(w)
             if operator.growth is not None:
-                slope += splitting.times_mass(operator.growth * w)
+                explicit += splitting.times_mass(operator.growth * w)
 
     def error(self, length: float) -> Array:
         """Of the first state."""
-        return self.operator.splitting.over_mass(length * _ERROR @ self.slopes[:, 0])
+        return self.operators[0].splitting.over_mass(length * _ERROR @ self.slopes[:, 0])
 
 
 class Imex:
@@ -113,12 +123,12 @@ class Imex:
 
     def __init__(self, operator: Operator, control: Control, now: History) -> None:
         self._operator, self._control, self._now = operator, control, now
-        self._others: dict[Operator, Stages] = {}
+        self._others: Stages | None = None
         self.length, self.factorisations = 0.0, 0
 
     @cached_property
     def _own(self) -> Stages:
-        return Stages(self._operator, 1 if self._now.drift is None else 2)
+        return Stages([self._operator] * (1 if self._now.drift is None else 2))
 
     def _choose(self, wanted: float, longest: float, left: float) -> float:
         """The last length if it will still do, and else one from the ladder."""
@@ -167,13 +177,10 @@ class Imex:
         return np.asarray((self._ends[1] - self._ends[0]) / _NUDGE + self._error)
 
     def differentiate(self, others: Sequence[Operator], changes: Array, before: Array) -> Array:
-        found = np.empty_like(changes)
-        for other, change, row in zip(others, changes, found, strict=True):
-            if other not in self._others:
-                self._others[other] = Stages(other, 1)
-            end = self._others[other].step(self._time, (self._start + change)[None], self.length)
-            row[:] = end[0] - self._ends[0]
-        return found
+        if self._others is None or self._others.operators is not others:
+            self._others = Stages(others)
+        ends = self._others.step(self._time, self._start + changes, self.length, self._own)
+        return np.asarray(ends - self._ends[0])
 
 
 def stable_step(operator: Operator, w: Array, tolerance: float) -> float:
