@@ -23,7 +23,7 @@ from fem_reserves.solvers.fem.solve import solve_fem
 
 OURS = [
     *((1, size, tolerance) for size in (0.06, 0.05) for tolerance in (1e-3, 0.03, 0.1)),
-    *((1, 0.02, tolerance) for tolerance in (1e-3, 0.01)),
+    *((1, size, tolerance) for size in (0.125, 0.02) for tolerance in (1e-3, 0.1)),
     *((2, size, tolerance) for size in (0.25, 0.125) for tolerance in (1e-3, 0.01, 0.1)),
 ]
 """The degree, the mesh size and the tolerance."""
