@@ -193,7 +193,9 @@ class AdaptiveStepper:
         stable = self._review_stability()
         if choice.attempts < 2 * _REVIEW:  # The first steps are still lengthening.
             pace = max(pace, choice.proposal)
-        if min(likely, limit - self.time) > self._cost_ratio * min(pace, stable):
+        # No scheme could have gone further than a step that reached its limit.
+        reach = 0.0 if accepted.time == limit else min(likely, limit - self.time)
+        if reach > self._cost_ratio * min(pace, stable):
             self._use(imex=False)
 
     def _use(self, imex: bool) -> None:
