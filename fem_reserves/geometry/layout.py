@@ -33,6 +33,7 @@ class Layout:
     reach past it. The mesh also follows the edges of `patches`, across which data may jump.
     `discs` are the circles that refined fences return to. `barriers` are strips that animals
     hardly cross. The mesh follows them too, by edges that may move by `barrier_slack`.
+    `jumps` are the lines that it follows because a map's values jump across them.
 
     Reserves with a history open at the times `since`, and `grounds` has the protected ground that
     opens at each time. Those may overlap, and the mesh follows their edges too.
@@ -48,6 +49,7 @@ class Layout:
     grounds: tuple[tuple[float, Shape], ...] = ()
     barriers: Shape = field(default_factory=shapely.Polygon)
     barrier_slack: float = 0.0
+    jumps: Shape = field(default_factory=shapely.MultiLineString)
 
     def at(self, time: float) -> "Layout":
         """The layout as it is at a time. A reserve that is yet to open keeps its number, with an

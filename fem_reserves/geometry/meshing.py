@@ -28,6 +28,9 @@ class Resolution:
 
     A mesh that is not `graded` has fewer nodes and worse triangles beside very short sides. One
     that was `adapted` to the layout is used without any check.
+
+    It is `automatic` if the user left the mesh to the tool. The size is then only a start, and a
+    map is averaged over no more than `mixing` times the distance over which animals mix.
     """
 
     size: float
@@ -37,6 +40,8 @@ class Resolution:
     refinements: int = 0
     graded: bool = True
     adapted: Mesh | None = None
+    automatic: bool = False
+    mixing: float = 1.0
 
     def scaled(self, factor: float) -> "Resolution":
         """Every edge length multiplied by `factor`."""

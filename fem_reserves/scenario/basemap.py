@@ -81,7 +81,9 @@ class Basemap:
             size = mesh.size or float(np.sqrt(self.mesh_file.mesh.areas.mean() * 4 / np.sqrt(3)))
         else:
             estimate_nodes(Layout(self.raw.simplify(size)), Resolution(size))
-        self.resolution = Resolution(size, mesh.fence_size, mesh.corner_size, given)
+        self.resolution = Resolution(
+            size, mesh.fence_size, mesh.corner_size, given, automatic=mesh.is_automatic
+        )
         self.snap = min(size, float(np.sqrt(self.raw.area)) / 10) / 8
         """Lines that are nearer than this become one."""
         self.adaptive = mesh.tolerance is not None

@@ -150,6 +150,13 @@ class MeshSection(Section):
     )
     file: File | None = Key(None, description="your own mesh", examples=["landscape.msh"])
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the tool chooses the mesh."""
+        return not (
+            self.size or self.fence_size or self.corner_size or self.file or self.degree > 1
+        )
+
 
 class GridSection(Section):
     """The finite-difference method."""
