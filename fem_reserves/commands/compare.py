@@ -20,6 +20,7 @@ from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.transient import suited
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.longrun.solve import brief_long_run
 from fem_reserves.solvers.scales import warn_of_scales
@@ -42,6 +43,7 @@ def compare_methods(landscape: Landscape, store: Checkpoints) -> ComparisonResul
     frame_times(problem)
     warn_of_scales(problem)
     warn_of_late_reserves(problem)
+    problem = suited(problem)
     found = Comparison(problem, store)
     table, steps = found.differences(), {"grid": problem.grid.step, CONVERGED: found.step}
     focal = problem.names.focal

@@ -19,7 +19,8 @@ from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.adaptivity.loop import Adapted, Target
+from fem_reserves.solvers.adaptivity.estimate import Target
+from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.adaptivity.transient import adapted_run
 from fem_reserves.solvers.longrun.solve import long_run

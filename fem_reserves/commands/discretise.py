@@ -13,7 +13,7 @@ from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source, load_scenario
-from fem_reserves.solvers.adaptivity.transient import adapted_run
+from fem_reserves.solvers.adaptivity.transient import suited
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.fem.solve import discretised, steady_start
 from fem_reserves.solvers.scales import warn_of_scales
@@ -67,7 +67,7 @@ def discretise(scenario: Source = None) -> Discretisation:
                 "Discretise each stretch of time by itself, with time.start and time.end."
             )
         target = target_of(landscape.scenario)
-        warn_of_scales(problem, adapts=target is not None)
-        problem = adapted_run(problem, target).problem.retimed(stepper="adaptive")
+        warn_of_scales(problem, measured=target is not None)
+        problem = suited(problem, target).retimed(stepper="adaptive")
         (era,), densities = problem.eras(), steady_start(problem, Checkpoints())
         return Discretisation(Recorder(era.problem, densities=densities), problem.time.start)

@@ -1,27 +1,79 @@
-"""What a result says of a mesh that was refined to `mesh.tolerance`."""
+"""What a result says of its own accuracy."""
 
 import numpy as np
 
-from fem_reserves.output.phrases import percent
+from fem_reserves.output.phrases import column_name, joined, percent, rounded, with_error
 from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.adaptivity.loop import Adapted, Target
+from fem_reserves.solvers.adaptivity.estimate import PROMISE, Target
+from fem_reserves.solvers.adaptivity.loop import Adapted
 
 _ROUNDING = 1e-10
+_WIDE = 1.5
+"""A bar is usually twice the error, so the promise is in doubt only from this multiple of it."""
 
 
 def error_of(adapted: Adapted) -> float | None:
-    return adapted.estimate and adapted.estimate.error
+    return adapted.accuracy.error if adapted.accuracy else None
+
+
+def errors_of(adapted: Adapted) -> dict[str, float]:
+    """Of each outcome. They are NaN if a run failed."""
+    unknown = dict.fromkeys(adapted.problem.names.outcomes, np.nan)
+    return adapted.accuracy.final if adapted.accuracy else unknown
 
 
 def indicator_of(adapted: Adapted) -> dict[str, Array]:
-    return {"error_indicator": abs(adapted.estimate.indicators)} if adapted.estimate else {}
+    if adapted.accuracy is None or not len(adapted.accuracy.indicators):
+        return {}
+    return {"error_indicator": adapted.accuracy.indicators}
+
+
+def caveat(adapted: Adapted, target: Target | None, values: dict[str, float]) -> list[str]:
+    """The first line of an answer that is less accurate than it should be. It is a warning too."""
+    if (accuracy := adapted.accuracy) is None:
+        return []
+    names, errors = adapted.problem.names, accuracy.final
+    if target and accuracy.error > target.tolerance:
+        note(
+            f"mesh.tolerance = {target.tolerance:g} was not met. Refining stopped at its limit, "
+            f"with {adapted.passes[-1].nodes:,} nodes and a relative error of about "
+            f"{accuracy.error:.2g} in {target.name}.",
+            code="mesh-tolerance-not-met",
+        )
+    worst = float(accuracy.relative[-1].max())
+    if worst <= _WIDE * max(PROMISE, target.tolerance if target else 0.0) and not accuracy.doubts:
+        return []
+    name = names.outcomes[int(accuracy.relative[-1].argmax())]
+    if doubted := [one for one in accuracy.doubts if one in names.species]:
+        name = f"{doubted[0]}_total"
+    low, high = max(values[name] - errors[name], 0.0), values[name] + errors[name]
+    span = f"is {with_error(values[name], errors[name])}"
+    if errors[name] > values[name] / 2:
+        span = f"lies between {rounded(0.95 * low, 2)} and {rounded(1.05 * high, 2)}"
+    text = f"The {column_name(name, names)} {span}"
+    if not adapted.passes:
+        text = f"The chosen mesh or steps may be too coarse. {text}. Without [mesh] keys, the "
+        text += "finite elements choose a mesh that suits the problem."
+    elif accuracy.doubts:
+        fates = f"The fate of the {joined(doubted)}" if doubted else "Whether anything settles"
+        text = f"{fates} is too near to tell within the limit of work. {text}."
+    else:
+        text = f"Within the limit of work, not all is known to {PROMISE:.0%}. {text}. Four times "
+        text += f"the work might bring that to ± {rounded(errors[name] / 3, 1)}."
+    if adapted.passes and not target:
+        text += f" mesh.tolerance = {PROMISE} lifts the limit."
+    note(text, code="wide-error" if adapted.passes else "coarse-mesh")
+    return [text]
 
 
 def finding(adapted: Adapted, target: Target | None, when: str = "") -> list[str]:
-    if not (target and adapted.estimate):
+    if not (adapted.passes and adapted.accuracy):
         return []
-    first, nodes, error = adapted.passes[0].nodes, adapted.passes[-1].nodes, adapted.estimate.error
+    first, nodes, error = adapted.passes[0].nodes, adapted.passes[-1].nodes, adapted.accuracy.error
+    if target is None:
+        return [f"Each ± is the numerical error, on a mesh of {nodes:,} nodes."]
     work = f"was refined from {first:,} to" if nodes > first else "was kept at"
     short = ""
     if error > target.tolerance:
@@ -32,10 +84,11 @@ def finding(adapted: Adapted, target: Target | None, when: str = "") -> list[str
 
 def beside_uniform(adapted: Adapted, target: Target, problem: Problem, runs: Table) -> Table:
     """The passes, and the mesh levels among the `runs`. Errors are measured from the extrapolation
-    of the last pass and its yardstick."""
-    if (last := adapted.estimate) is None:
+    of the last pass's two meshes."""
+    if adapted.accuracy is None:
         return {}
-    best = last.better + (last.better - last.measures) / 3
+    last = adapted.accuracy.comparison
+    best = (4 * last.fine.measures[-1] - last.coarse.measures[-1]) / 3
     size, names = target.size(best) or np.inf, problem.names
     found = [("adaptive", *one) for one in adapted.passes]
     for k in np.flatnonzero(runs["refinement"] == "mesh"):

@@ -7,11 +7,10 @@ import numpy as np
 from fem_reserves.analysis.coefficients import Coefficient, changed, coefficients_of
 from fem_reserves.analysis.derivatives import Derivatives
 from fem_reserves.commands import mesh_errors
-from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.steady import findings as steady_findings
+from fem_reserves.commands.steady.command import long_run_of
 from fem_reserves.commands.wording import design_sentence
-from fem_reserves.design.accuracy import target_of
 from fem_reserves.design.goals import Goal
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.output.phrases import column_name, threshold_name
@@ -26,10 +25,8 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem
-from fem_reserves.solvers.scales import warn_of_scales
 
 DIFFERENCE = 0.02
 """The relative step of the differences that stand in for the adjoint."""
@@ -63,11 +60,8 @@ def sensitivity(
 
 
 def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult:
-    layout, cells = chosen_layout(landscape)
-    problem = landscape.problem(layout)
-    target = target_of(landscape.scenario)
-    warn_of_scales(problem, adapts=target is not None)
-    found = (adapted := adapted_long_run(problem, target, store)).found
+    adapted, target, cells = long_run_of(landscape, store)
+    found, problem = adapted.found, adapted.problem
     posed, settled = found.posed, found.settled
     scenario, names, outcomes = landscape.scenario, problem.names, _outcomes(landscape.scenario)
     if settled.failure:
@@ -95,12 +89,14 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
         outcome = names.total
     summary: SensitivitySummary = {
         "findings": [
+            *mesh_errors.caveat(adapted, target, final),
             *_findings(scenario, found, table, outcome),
             design_sentence(problem, cells),
             *mesh_errors.finding(adapted, target),
         ],
         "state": settled.kind,
         "final": final,
+        "final_error": mesh_errors.errors_of(adapted),
         "method": slopes.method,
         "outcome": outcome,
         "outcomes": list(outcomes),

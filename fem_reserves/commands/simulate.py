@@ -19,7 +19,7 @@ from fem_reserves.commands.wording import (
 )
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.model.outcomes import AREA
-from fem_reserves.output.phrases import rounded
+from fem_reserves.output.phrases import rounded, with_error
 from fem_reserves.output.results import SimulationResult
 from fem_reserves.output.summaries import Options, SimulationSummary
 from fem_reserves.runtime.arrays import Table, stack
@@ -30,7 +30,10 @@ from fem_reserves.runtime.executor import Executor
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
-from fem_reserves.solvers.adaptivity.transient import adapted_run
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.estimate import Target
+from fem_reserves.solvers.adaptivity.loop import Adapted
+from fem_reserves.solvers.adaptivity.transient import adapted_run, with_bars
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.methods import SOLVERS
 from fem_reserves.solvers.scales import warn_of_epsilon, warn_of_scales
@@ -71,12 +74,14 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     target = target_of(landscape.scenario) if method == "fem" else None
     if method == "fem":
         frame_times(problem)
-        warn_of_scales(problem, adapts=target is not None)
+        warn_of_scales(problem, measured=True)
     elif method == "grid":
         warn_of_epsilon(problem)
     warn_of_late_reserves(problem)
-    problem = (adapted := adapted_run(problem, target)).problem
-    solution = SOLVERS[method](problem, store)
+    adapted = _solved(problem, method, target, store)
+    if method != "ode":  # That solves other equations.
+        adapted = with_bars(adapted)
+    problem, solution = adapted.problem, adapted.found
     scenario, names = landscape.scenario, problem.names
     warn_about(scenario, problem, solution, reserves_of(problem, cells))
     tables = {
@@ -84,18 +89,24 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         "budget": solution.budget,
         "openings": meaningful(solution.openings, problem.threshold),
     }
+    if adapted.accuracy:
+        bars = dict(zip(names.outcomes, adapted.accuracy.bars.T, strict=True))
+        tables["errors"] = meaningful({"time": solution.fields.times} | bars, problem.threshold)
     statistics = solution.statistics
     final = {name: column[-1] for name, column in solution.timeseries.items()}
-    outside = [f"is at most {rounded(final[names.peak], 3)}", recovery(scenario, final[AREA])]
+    errors = mesh_errors.errors_of(adapted) | _pointwise_errors(adapted, final)
+    stated = {name: with_error(final[name], error) for name, error in errors.items()}
+    outside = [f"is at most {stated[names.peak]}", recovery(scenario, final[AREA], errors[AREA])]
     findings = [
+        *mesh_errors.caveat(adapted, target, final),
         f"{_NAMES[method]}, {setup_of(problem, cells)}.",
         *history_of(problem),
-        f"At t = {final['time']:.6g} the {names.focal} total is {rounded(final[names.reserve])} in "
-        f"the reserves and {rounded(final[names.outside])} outside, where its density "
+        f"At t = {final['time']:.6g} the {names.focal} total is {stated[names.reserve]} in "
+        f"the reserves and {stated[names.outside]} outside, where its density "
         f"{' and '.join(filter(None, outside))}.",
         *(
-            f"The {name.removesuffix('_yield')} yield is then {rounded(final[name])} per unit of "
-            f"time, against {rounded(solution.timeseries[name][0])} at the start."
+            f"The {name.removesuffix('_yield')} yield is then {stated[name]} per unit of "
+            f"time, against {rounded(solution.timeseries[name][0], 2)} at the start."
             for name in names.yields
         ),
         f"The mass budget closes to {statistics['budget_imbalance']:.0e} of its largest term.",
@@ -126,12 +137,33 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         **solution.measures,
         "mesh_error": mesh_errors.error_of(adapted),
         "final": final,
+        "final_error": errors,
         **statistics,
         **placement(landscape),
     }
     arrays = solution.fields.arrays() | solution.history | arrows_of(problem)
     arrays |= mesh_errors.indicator_of(adapted)
     return SimulationResult(landscape.scenario, summary, tables, arrays)
+
+
+def _solved(
+    problem: Problem, method: str, target: Target | None, store: Checkpoints | None = None
+) -> Adapted[Solution]:
+    if method == "fem":
+        return adapted_run(problem, target, store)
+    return Adapted(problem, SOLVERS[method](problem, store))
+
+
+def _pointwise_errors(adapted: Adapted[Solution], final: dict[str, float]) -> dict[str, float]:
+    """Of the highest and the lowest density, which the mesh is not chosen for."""
+    keys = adapted.problem.names.peak, "min_density"
+    if adapted.accuracy is None:
+        return dict.fromkeys(keys, np.nan)
+    pair, tolerance = adapted.accuracy.comparison, adapted.problem.time.tolerance
+    return {
+        key: pair.bar(final[key], lambda run, key=key: run.final(key)) + tolerance * abs(final[key])  # type: ignore[misc]
+        for key in keys
+    }
 
 
 def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:
@@ -165,8 +197,7 @@ def _ensemble(landscape: Landscape, method: str, first: Solution, store: Checkpo
         if series is None:
             other = landscape.varied({"landscape.seed": seed})
             target = target_of(other.scenario) if method == "fem" else None
-            problem = adapted_run(other.problem(chosen_layout(other)[0]), target).problem
-            solution = SOLVERS[method](problem)
+            solution = _solved(other.problem(chosen_layout(other)[0]), method, target).found
             if solution.failure:
                 note(
                     f"Landscape {seed} stopped early. {solution.failure}",

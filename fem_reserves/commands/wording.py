@@ -8,7 +8,7 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.plan import Finalist, Measured
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.model.fence import Fence
-from fem_reserves.output.phrases import design_name, joined, percent, rounded, with_error
+from fem_reserves.output.phrases import design_name, joined, percent, with_error
 from fem_reserves.output.summaries import FenceRecord
 from fem_reserves.runtime.feedback import listing
 from fem_reserves.scenario.problem import Problem
@@ -42,12 +42,12 @@ def assumption(fence: str, focal: str) -> str:
     return f"It assumes the {focal} fence {fence}."
 
 
-def recovery(scenario: Scenario, area: float) -> str:
+def recovery(scenario: Scenario, area: float, error: float) -> str:
     """What the focal species' density does outside the reserves; empty without a threshold."""
     if scenario.threshold is None:
         return ""
     level = f"{'A =' if scenario.is_thesis else 'its threshold of'} {scenario.threshold:g}"
-    return f"exceeds {level} " + (f"on an area of {rounded(area, 3)}" if area else "nowhere")
+    return f"exceeds {level} " + (f"on an area of {with_error(area, error)}" if area else "nowhere")
 
 
 def baseline_name(space: DesignSpace) -> str:

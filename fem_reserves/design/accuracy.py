@@ -1,13 +1,10 @@
 """What `mesh.tolerance` applies to."""
 
 from fem_reserves.design.goals import Goal
-from fem_reserves.model.formula import names_in
-from fem_reserves.model.outcomes import AREA
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.solvers.adaptivity.loop import Target
+from fem_reserves.solvers.adaptivity.estimate import Target
 
 
 def target_of(scenario: Scenario, goal: Goal | None = None) -> Target | None:
@@ -22,12 +19,6 @@ def target_of(scenario: Scenario, goal: Goal | None = None) -> Target | None:
     names, own = scenario.names, goal or Goal.of(scenario)
     if own.focal_alone:
         own = Goal.named(names.total, scenario)
-    if own.name == AREA or (own.formula is not None and AREA in names_in(own.formula)):
-        note(
-            f"{AREA} is not smooth: where the density lies near the threshold, it leaps with the "
-            "least change of mesh. So mesh_error is only a guide here, and refining may be slow.",
-            code="rough-goal",
-        )
 
     def value(measures: Array) -> float:
         return own.value(names.named(measures))

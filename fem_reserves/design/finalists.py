@@ -29,6 +29,7 @@ from fem_reserves.solvers.longrun.solve import (
     numerical_errors,
     refined,
 )
+from fem_reserves.solvers.solution import Solution
 
 _LEVELS = 4
 Arrays = dict[str, Array]
@@ -106,7 +107,7 @@ class Confirmation:
 
         if finalist.state != "steady" or not finalist.persists or problem.resolution.given:
             return finalist
-        if scenario.mesh.tolerance:  # It has the error bars of its refined mesh.
+        if finalist.nodes:  # It has the error bars of its refined mesh.
             return finalist
         try:
             errors = self._saved("errors", finalist.cells, measure)
@@ -157,7 +158,7 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> Array
 
     def arrays(measures: Array, errors: dict[str, float], adapted: Adapted[Any]) -> Arrays:
         found = {"measures": measures, "errors": np.array([errors[k] for k in names.outcomes])}
-        if adapted.estimate:
+        if adapted.accuracy and adapted.passes:
             found["refinement"] = np.array(adapted.passes[-1][:2])
         return found
 
@@ -166,26 +167,24 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> Array
         found = (adapted := adapted_long_run(problem, target, marched=True)).found
         means, failed = found.settled.means, found.settled.failure
         fate = {"state": np.array(found.settled.kind), "persists": np.array(found.persists[0])}
-        if last := adapted.estimate:
-            changes, drifts = names.named(last.better - means), names.named(found.settled.errors)
-            errors = {k: 2 * abs(x) + drifts[k] for k, x in changes.items()}
+        if adapted.accuracy:
+            errors = adapted.accuracy.final
         else:
             errors = names.named(means) if failed else numerical_errors(found)
         return arrays(means, errors, adapted) | fate
-    # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
     problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
-    problem = (in_time := adapted_run(problem, target)).problem
-    plain, *runs = (
-        _last_measures(one, names) for one in (problem, tighter(problem), refined(problem))
-    )
-    tight, fine = (names.named(measures - plain) for measures in runs)
+    plain = _last_measures((in_time := adapted_run(problem, target)).found, names)
+    if in_time.accuracy:
+        return arrays(plain, in_time.accuracy.final, in_time)
+    # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
+    others = tighter(in_time.problem), refined(in_time.problem)
+    tight, fine = (names.named(_last_measures(solve_fem(x), names) - plain) for x in others)
     return arrays(
         plain, {name: 2 * (abs(tight[name]) + abs(fine[name])) for name in tight}, in_time
     )
 
 
-def _last_measures(problem: Problem, names: Names) -> Array:
-    solution = solve_fem(problem)
+def _last_measures(solution: Solution, names: Names) -> Array:
     known = () if solution.failure else solution.timeseries
     return np.array([solution.final(name) if name in known else np.nan for name in names.measures])
 

@@ -143,7 +143,9 @@ def _levels(landscape: Landscape, usable: Array, goal: Goal) -> list[_Level]:
     own = landscape.basemap.resolution
     problem = landscape.problem(landscape.design_layout(usable[:1].tolist()))
     middle = landscape.scenario.sweep.mesh_size or _COARSENING * own.size
-    coarse = [Resolution(size, graded=False) for size in (2 * middle, middle)]
+    coarse = [
+        Resolution(size, graded=False, automatic=own.automatic) for size in (2 * middle, middle)
+    ]
     resolutions = [*coarse, own]
     tolerances = np.maximum((LOOSE, LOOSE / 4, 0), problem.time.tolerance)
     first = 2 if own.given else 1 if goal.name == AREA else 0

@@ -11,6 +11,9 @@ from fem_reserves.geometry.layout import Disc
 from fem_reserves.geometry.mesh import QUARTERS, Mesh, edges_of, signed_areas
 from fem_reserves.runtime.arrays import Array
 
+QUARTER_WEIGHTS = np.vstack([np.eye(3), (np.eye(3) + np.roll(np.eye(3), 1, axis=1)) / 2])[QUARTERS]
+"""The corners of each part of a triangle after `Mesh.refined`, as mixtures of the whole's."""
+
 
 class Nested(NamedTuple):
     """A finer mesh. Each triangle has a `parent`, and `weights` gives its three corners as
@@ -25,19 +28,15 @@ class Nested(NamedTuple):
         return Nested(finer.mesh, self.parent[finer.parent], mixed)
 
 
-def quartered(mesh: Mesh, discs: tuple[Disc, ...]) -> Nested:
-    """Each triangle cut into four, as by `Mesh.refined`, with the record of its parent."""
-    six = np.vstack([np.eye(3), (np.eye(3) + np.roll(np.eye(3), 1, axis=1)) / 2])
+def unrefined(mesh: Mesh) -> Nested:
     count = len(mesh.triangles)
-    weights = np.tile(six[QUARTERS], (count, 1, 1))
-    return Nested(mesh.refined(discs), np.repeat(np.arange(count), 4), weights)
+    return Nested(mesh, np.arange(count), np.tile(np.eye(3), (count, 1, 1)))
 
 
 def refined_by(mesh: Mesh, levels: Array, discs: tuple[Disc, ...]) -> Nested:
     """Each triangle is cut into four, as many times over as its level. Its neighbours are cut as
     far as is needed to leave no node in the middle of a side, so the fences stay sides."""
-    count = len(mesh.triangles)
-    found = Nested(mesh, np.arange(count), np.tile(np.eye(3), (count, 1, 1)))
+    found = unrefined(mesh)
     for level in range(1, levels.max() + 1):
         wanted = mesh.areas[found.parent] / 4.0 ** levels[found.parent]
         marked = (levels[found.parent] >= level) & (found.mesh.areas > 1.5 * wanted)

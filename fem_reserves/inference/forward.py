@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.sampling import overrides_at
 from fem_reserves.scenario.surveys import Records
-from fem_reserves.solvers.adaptivity.loop import Adapted, Target, on_mesh
+from fem_reserves.solvers.adaptivity.estimate import Target
+from fem_reserves.solvers.adaptivity.grading import Grading
+from fem_reserves.solvers.adaptivity.loop import Adapted, on_mesh
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.adaptivity.transient import adapted_run
-from fem_reserves.solvers.adaptivity.yardstick import yardstick
 from fem_reserves.solvers.fem.coefficients import laws_of, mesh_coefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fields import Fields, probe
@@ -70,25 +72,22 @@ class Forward:
         return self.problem.time.tolerance
 
     def finer(self, parts: Array) -> "Forward":
-        """With shorter steps, on a mesh of half the size, and less along a reserve's edge if the
+        """With shorter steps, on a mesh of half the size, with layers along a reserve's edge if the
         density turns within a triangle there."""
-        discrete = DiscreteProblem(*self._equations(parts), self.mesh.region)
-        problem = on_mesh(self.problem, yardstick(self.problem, discrete, discrete.initial).mesh)
-        return Forward(self.landscape, problem.retimed(tolerance=self.tolerance / 4), self.records)
+        mesh = Grading.on(self._posed(parts), self.mesh).mesh
+        problem = on_mesh(self.problem, mesh, 1).retimed(tolerance=self.tolerance / 4)
+        return Forward(self.landscape, problem, self.records)
 
-    def adapted(self, parts: Array, target: Target) -> Adapted[None]:
-        """This mesh, refined until the runs that the records need meet the `target` at the parts.
-        The estimate is that of the worse run."""
+    def adapted(self, parts: Array, target: Target | None) -> Adapted[None]:
+        """On a mesh that suits the runs that the records need, at the parts. If they need both a
+        run in time and the long run, the finer of the two meshes serves."""
         problem, timed = self._posed(parts), self.records.time < np.inf
-        runs: list[Adapted[Any]] = [Adapted(on_mesh(problem, self.mesh), None, None)]
+        runs: list[Adapted[Any]] = [adapted_run(problem, target)] if timed.any() else []
         if not timed.all():
-            runs.append(adapted_long_run(runs[-1].problem, target))
-        if timed.any():
-            runs.append(adapted_run(runs[-1].problem, target))
-        worst = max(runs[1:], key=lambda run: run.estimate.error if run.estimate else np.inf)
-        passes = [one for run in runs for one in run.passes]
-        problem = on_mesh(self.problem, runs[-1].problem.mesh)
-        return Adapted(problem, None, worst.estimate, passes)
+            runs.append(adapted_long_run(problem, target))
+        finest = max(runs, key=lambda run: len(run.problem.mesh.points))
+        problem = replace(self.problem, resolution=finest.problem.resolution)
+        return Adapted(problem, None, finest.accuracy, finest.passes)
 
     def within(self, tolerance: float) -> "Forward":
         other = copy(self)

@@ -69,15 +69,19 @@ class SimulationSummary(Summary, Measures, Statistics):
     cells: Cells
     fences: dict[str, list[FenceRecord]]
     final: Outcomes
+    final_error: NotRequired[Outcomes]
 
 
 class SteadySummary(Summary, Measures):
     state: State
     persists: dict[str, bool]
+    too_near_to_tell: NotRequired[list[str]]  # species whose fate is, or "stable"
     final: Outcomes
+    final_error: NotRequired[Outcomes]
     period: float | None
     leading_eigenvalue: list[float] | None
     growth_when_rare: float
+    growth_when_rare_error: NotRequired[float]
     established: str
     marched_until: float
     coarse_mesh_size: float | None
@@ -105,6 +109,7 @@ class SensitivitySummary(Summary):
 
     state: State
     final: Outcomes
+    final_error: NotRequired[Outcomes]
     nodes: NotRequired[int]
     method: str
     outcome: str

@@ -53,6 +53,7 @@ def joined(legs: list[Leg], saves: Array, species: tuple[str, ...]) -> Record:
                 values=frame.values[:, nodes],
                 stocks=frame.stocks @ into,
                 flows=into.T @ frame.flows + (before.flows if before else 0.0),
+                errors=frame.errors + (before.errors if before else 0.0),
             )
             for frame in leg.frames
         ]

@@ -99,6 +99,7 @@ def march(
         str(stop) if stop else None,
         stop.blow_up_time if stop else None,
         history=record.history,
+        time_errors=np.array([frame.errors for frame in frames]),
         openings=timeseries_of(record.openings, problem.names) if record.openings else {},
     )
 

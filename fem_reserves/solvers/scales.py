@@ -42,9 +42,11 @@ def length_scales(problem: Problem) -> dict[str, float]:
     return {name: float(length) for name, length in scales.items() if length < np.inf}
 
 
-def warn_of_scales(problem: Problem, angles: bool = True, adapts: bool = False) -> None:
-    """Every warning about the finite elements' mesh. One that `adapts` may start coarse."""
-    if not adapts:
+def warn_of_scales(problem: Problem, angles: bool = True, measured: bool = False) -> None:
+    """Every warning about the finite elements' mesh. If the tool chooses that, or its error is
+    `measured`, there is no need to guess whether it is too coarse."""
+    guess = not (measured or problem.resolution.automatic)
+    if guess:
         warn_if_coarse(problem)
     warn_of_epsilon(problem)
     warn_of_currents(problem)
@@ -57,7 +59,7 @@ def warn_of_scales(problem: Problem, angles: bool = True, adapts: bool = False) 
                 code="taxis-without-diffusion",
                 subject=kind.name,
             )
-    if angles:
+    if angles and not problem.resolution.automatic:
         warn_of_angles(problem)
 
 
@@ -155,13 +157,8 @@ def warn_if_coarse(problem: Problem) -> None:
     if not scales or size <= problem.degree * min(scales.values()):
         return
     name = min(scales, key=scales.__getitem__)
-    suggested = scales[name] / 2
-    nodes = 1.155 * problem.layout.habitat.area / suggested**2
-    units = " Check that the diffusivities and speeds are in the landscape's units of length."
     note(
         f"The mesh is too coarse for this scenario. Its size is {size:.3g}, and {name} is "
-        f"{scales[name]:.3g}. Set mesh.tolerance = 0.001 to refine it where that matters, or "
-        f"mesh.size = {suggested:.2g} (about {float(f'{nodes:.2g}'):,.0f} "
-        f"nodes).{units if nodes > 1e6 else ''}",
+        f"{scales[name]:.3g}. Without [mesh] keys, the tool chooses a mesh that suits the problem.",
         code="coarse-mesh",
     )

@@ -44,6 +44,7 @@ class Frame(NamedTuple):
     peak: float  # the focal species' highest density outside
     recovered_area_error: float = np.nan  # from the time steps, where the method can tell
     yields: Array = np.zeros(0)  # of each harvested species
+    errors: Array = np.zeros(0)  # of the `Names.measures`, from the time steps, if it can tell
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,7 @@ class Solution:
     with the era of each. `openings` then has the rows of a time series just before and just after
     each opening.
     `traces` are the grid method's densities on the two sides of each fence face at the last time.
+    The adaptive stepper gives the `time_errors` of each frame, and the `path` of a `Trial`.
     """
 
     timeseries: Table
@@ -92,6 +94,8 @@ class Solution:
     traces: Table = field(default_factory=dict)
     history: dict[str, Array] = field(default_factory=dict)
     openings: Table = field(default_factory=dict)
+    time_errors: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    path: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def final(self, quantity: str) -> float:
         return float(self.timeseries[quantity][-1])

@@ -69,7 +69,7 @@ def warn_of_mesh(planner: Planner, cells: list[int], angles: bool) -> None:
     """If the scenario's mesh is too coarse for a design such as this one."""
     landscape, alone = planner.landscape, planner.goal.focal_alone
     adapts = not alone and landscape.scenario.mesh.tolerance is not None
-    warn_of_scales(without_history(landscape, cells, alone), angles=angles, adapts=adapts)
+    warn_of_scales(without_history(landscape, cells, alone), angles=angles, measured=adapts)
 
 
 def chooses_robustly(scenario: Scenario) -> bool:

@@ -1,7 +1,5 @@
 """The `fit` command."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fem_reserves.commands import mesh_errors
@@ -29,13 +27,12 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.sampling import overrides_at
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.surveys import Records, read_surveys
-from fem_reserves.solvers.adaptivity.loop import Adapted, Target
+from fem_reserves.solvers.adaptivity.estimate import Target
+from fem_reserves.solvers.adaptivity.loop import Adapted, is_adaptive
 from fem_reserves.solvers.scales import warn_of_currents, warn_of_epsilon
 
 _COLUMNS = "estimate", "low", "high"
 _PERIODS = 24
-_MARGIN = 0.7
-"""The mesh is refined to this part of its tolerance, since the estimates will move a little."""
 
 
 def fit_surveys(
@@ -156,7 +153,9 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
         )
     of_places = fit_findings.unexplained(records, scatter)
     found, summary["doubts"] = fit_findings.findings(scenario, summary, tables, of_places)
-    summary["findings"] = found + mesh_errors.finding(adapted, target, " at the estimates")
+    summary["findings"] = found + (
+        mesh_errors.finding(adapted, target, " near the estimates") if target else []
+    )
     mesh = problem.mesh
     arrays = {
         "outline": np.stack(mesh.ends(mesh.rim), axis=1),
@@ -168,28 +167,19 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
 def _both_fits(
     forward: Forward, known: Array, target: Target | None, executor: Executor, store: Checkpoints
 ) -> tuple[Calibration, Fit, Fit, Adapted[None]]:
-    """Fit to the `known` records, and then to all. With a `target`, the mesh must meet it at the
-    estimates and not at the first guesses, so a rough fit on the first mesh finds the values for
-    which to refine."""
+    """Fit to the `known` records, and then to all. A mesh that the tool chooses must suit the
+    estimates and not the first guesses, so a rough fit on a first mesh finds the values for which
+    to refine."""
     landscape, every = forward.landscape, np.arange(len(forward.records))
-    solves, adapted = landscape.scenario.fit.solves, Adapted(forward.problem, None, None)
-    if target:
+    solves, adapted = landscape.scenario.fit.solves, Adapted(forward.problem, None)
+    if is_adaptive(forward.problem, target):
         first = Calibration(forward, executor, store.within("rough"))
         guess = first.fit(every, "whole", "On the first mesh", solves // 2, rough=True).medians
-        adapted = forward.adapted(guess, target._replace(tolerance=_MARGIN * target.tolerance))
+        adapted = forward.adapted(guess, target)
         forward = Forward(landscape, adapted.problem, forward.records)
     calibration = Calibration(forward, executor, store)
     test = calibration.fit(known, "test", "Without the held-out records", solves * 3 // 4)
     whole = calibration.fit(every, "whole", "With all records", solves)
-    if target:
-        last = forward.adapted(whole.medians, target._replace(tolerance=np.inf))
-        adapted = replace(last, passes=adapted.passes + last.passes)
-        if last.estimate and last.estimate.error > target.tolerance:
-            note(
-                "The mesh does not meet mesh.tolerance at the estimates. Set a lower one.",
-                code="mesh-tolerance-not-met",
-                subject="estimates",
-            )
     return calibration, test, whole, adapted
 
 

@@ -11,13 +11,16 @@ from fem_reserves.commands.running import Out, execute, placement
 from fem_reserves.commands.steady import findings as steady_findings
 from fem_reserves.commands.wording import fences_by_species
 from fem_reserves.design.accuracy import target_of
+from fem_reserves.design.plan import Measured
 from fem_reserves.output.results import SteadyResult
 from fem_reserves.output.summaries import SteadySummary
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
-from fem_reserves.solvers.adaptivity.steady import adapted_long_run
+from fem_reserves.solvers.adaptivity.estimate import Target
+from fem_reserves.solvers.adaptivity.loop import Adapted
+from fem_reserves.solvers.adaptivity.steady import adapted_long_run, with_bars
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.reserves import reserve_table
 from fem_reserves.solvers.longrun.solve import LongRun
@@ -35,31 +38,48 @@ def steady_state(scenario: Source = None, *, out: Out = None, force: bool = Fals
     return execute("steady", scenario, {}, out, force, lambda s, work: find_state(s, work.store))
 
 
-def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
+def long_run_of(
+    landscape: Landscape, store: Checkpoints
+) -> tuple[Adapted[LongRun], Target | None, list[int] | None]:
+    """Of the design that `simulate` would solve, with the units of that."""
     layout, cells = chosen_layout(landscape)
-    problem = landscape.problem(layout)
-    target = target_of(landscape.scenario)
-    warn_of_scales(problem, adapts=target is not None)
-    found = (adapted := adapted_long_run(problem, target, store)).found
+    problem, target = landscape.problem(layout), target_of(landscape.scenario)
+    warn_of_scales(problem, measured=True)
+    return with_bars(adapted_long_run(problem, target, store)), target, cells
+
+
+def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
+    adapted, target, cells = long_run_of(landscape, store)
+    found, problem, accuracy = adapted.found, adapted.problem, adapted.accuracy
     record = found.march.record
     times, states = _frames(found)
     posed, settled = found.posed, found.settled
     invasion = Invasion(posed.discrete, posed.operator)
     reserves = reserve_table(posed, invasion, states.mean(axis=0))
-    growth, supply = invasion.of_landscape(), supply_of(found)
+    growth, supply = Measured(invasion.of_landscape(), np.nan), supply_of(found)
+    if accuracy:
+
+        def rate(other: LongRun) -> float:
+            return growth.value if other is found else Invasion(other.posed.discrete).of_landscape()
+
+        growth = growth._replace(error=accuracy.comparison.bar(growth.value, rate))
     eigenvalue, names = settled.eigenvalue, problem.names
     summary: SteadySummary = {
         "findings": [
-            *steady_findings.findings(landscape.scenario, found, cells, reserves, growth, supply),
+            *mesh_errors.caveat(adapted, target, names.named(settled.means)),
+            *steady_findings.findings(landscape.scenario, adapted, cells, reserves, growth, supply),
             *mesh_errors.finding(adapted, target),
         ],
         "failure": settled.failure,
         "state": settled.kind,
         "persists": dict(zip(names.reported, found.persists, strict=True)),
+        "too_near_to_tell": list(accuracy.doubts) if accuracy else [],
         "final": names.named(settled.means),
+        "final_error": mesh_errors.errors_of(adapted),
         "period": settled.period,
         "leading_eigenvalue": None if eigenvalue is None else [eigenvalue.real, eigenvalue.imag],
-        "growth_when_rare": growth,
+        "growth_when_rare": growth.value,
+        "growth_when_rare_error": growth.error,
         "established": steady_findings.how_established(found),
         "marched_until": settled.time,
         "coarse_mesh_size": found.coarse_size,

@@ -8,12 +8,15 @@ import numpy as np
 
 from fem_reserves.analysis.supply import Supply
 from fem_reserves.commands.cautions import warn_of_trough
+from fem_reserves.commands.mesh_errors import errors_of
 from fem_reserves.commands.wording import if_unfenced, recovery, setup_of
+from fem_reserves.design.plan import Measured
 from fem_reserves.model.outcomes import AREA, Names
-from fem_reserves.output.phrases import joined, percent, rounded
+from fem_reserves.output.phrases import joined, percent, rounded, with_error
 from fem_reserves.runtime.arrays import Table
 from fem_reserves.runtime.feedback import Severity, listing, note
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.longrun.solve import LongRun
 
 _SLIGHT_SUPPLY = 0.01
@@ -21,43 +24,51 @@ _SLIGHT_SUPPLY = 0.01
 
 def findings(
     scenario: Scenario,
-    found: LongRun,
+    adapted: Adapted[LongRun],
     cells: Sequence[int] | None,
     reserves: Table,
-    growth: float,
+    when_rare: Measured,
     supply: Supply | None,
 ) -> list[str]:
+    found, errors = adapted.found, errors_of(adapted)
     problem, settled = found.posed.problem, found.settled
     if settled.failure:
         return [f"Nothing settled: {setup_of(problem, cells)}.", settled.failure]
     names, persists = problem.names, found.persists
     final, focal = names.named(settled.means), names.focal
     link = ":" if problem.layout.reserves else ", with"
-    sentences = [f"{_fates(names, persists)}{link} {setup_of(problem, cells)}.", _state(found)]
+    fates = _fates(names, persists)
+    if adapted.accuracy and adapted.accuracy.doubts:
+        fates = f"On this mesh t{fates[1:]}"
+    sentences = [f"{fates}{link} {setup_of(problem, cells)}.", _state(adapted)]
     verb = "is" if settled.kind == "steady" else "averages"
+    stated = {name: with_error(final[name], error) for name, error in errors.items()}
     if persists[0]:
-        recovered = recovery(scenario, final[AREA])
+        recovered = recovery(scenario, final[AREA], errors[AREA])
         sentences.append(
-            f"The {focal} total {verb} "
-            f"{rounded(final[names.total])}: {rounded(final[names.reserve])} in the reserves and "
-            f"{rounded(final[names.outside])} outside"
+            f"The {focal} total {verb} {stated[names.total]}: {stated[names.reserve]} in the "
+            f"reserves and {stated[names.outside]} outside"
             f"{f', where its density {recovered}' if recovered else ''}."
         )
     sentences += [
-        f"The {name.removesuffix('_yield')} yield {verb} {rounded(final[name])} per unit of time."
+        f"The {name.removesuffix('_yield')} yield {verb} {stated[name]} per unit of time."
         for name in names.yields
     ]
-    growth = round(growth, 10) + 0.0
-    verdict = "could" if growth > 0 else "could not"
+    growth, doubt = round(when_rare.value, 10) + 0.0, round(when_rare.error, 10)
+    verdict = "a few {} could found" if growth > 0 else "a few {} could not found"
+    if doubt > abs(growth):
+        verdict = "it is too near to tell whether a few {} could found"
     rare, founders = " and free of predators", "animals"
     if not scenario.is_thesis:
         others = len(set(found.posed.discrete.viability.life_cycle)) > 1
         rare = ", with the other species as they would be without it," * others
         founders = "individuals"
-    rate = f"the rate {rounded(growth)}" if growth < math.inf else "a rate that has no limit"
+    rate = (
+        f"the rate {with_error(growth, doubt)}" if growth < math.inf else "a rate that has no limit"
+    )
     sentences.append(
-        f"When rare{rare} the {focal} grow{_ending([focal])} at {rate}, so a few {founders} "
-        f"{verdict} found a population."
+        f"When rare{rare} the {focal} grow{_ending([focal])} at {rate}, so "
+        f"{verdict.format(founders)} a population."
     )
     small = [name.partition(": ")[2] for name in reserves["name"][reserves["growth_when_rare"] < 0]]
     if small:
@@ -137,7 +148,8 @@ def _fates(names: Names, persists: Sequence[bool]) -> str:
     return text
 
 
-def _state(found: LongRun) -> str:
+def _state(adapted: Adapted[LongRun]) -> str:
+    found = adapted.found
     settled, focal = found.settled, found.posed.problem.names.focal
     if settled.period is not None:
         totals = found.late_totals[:, 0]
@@ -154,10 +166,18 @@ def _state(found: LongRun) -> str:
     rate, turn = settled.eigenvalue.real, settled.eigenvalue.imag
     if settled.neutral:
         return "The state is steady and neutral: some disturbances neither grow nor fade."
-    eigenvalue = f"{rounded(rate, 3)} ± {rounded(turn, 3)}i" if turn else f"{rounded(rate, 3)}"
+    error = math.nan
+    if adapted.accuracy:
+        error = adapted.accuracy.comparison.bar(rate, lambda x: (x.settled.eigenvalue or 0j).real)
+    if error > -rate:
+        return "The state is steady, but whether it is stable is too near to tell."
+    swings = (
+        f", and it swings with a period of {rounded(2 * math.pi / abs(turn), 2)}" if turn else ""
+    )
     return (
-        f"The state is steady and stable. Its leading eigenvalue is {eigenvalue}, so the slowest "
-        f"disturbance halves in a time of {rounded(math.log(0.5) / rate, 3)}."
+        "The state is steady and stable. The real part of its leading eigenvalue is "
+        f"{with_error(rate, error)}, so the slowest disturbance halves in a time of about "
+        f"{rounded(math.log(0.5) / rate, 2)}{swings}."
     )
 
 
@@ -174,7 +194,8 @@ def how_established(found: LongRun) -> str:
         "cycle": "repeated itself over its later half",
         "unsettled": "neither arrived at a stable state nor repeated itself",
     }
-    return f"A march to t = {rounded(settled.time)} on the scenario's mesh {ending[settled.kind]}."
+    mesh = "the scenario's" if found.march.discrete is found.posed.discrete else "a coarser"
+    return f"A march to t = {rounded(settled.time)} on {mesh} mesh {ending[settled.kind]}."
 
 
 def warn(found: LongRun) -> None:

@@ -22,6 +22,7 @@ from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
+from fem_reserves.solvers.adaptivity.loop import is_adaptive
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.scales import warn_of_scales
@@ -58,11 +59,11 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     problem = landscape.problem(layout)
     family = ModelFamily.of(landscape, problem, key, end)
     for one in (problem, replace(problem, model=family.problem_at(1.0).model)):
-        warn_of_scales(one, adapts=landscape.scenario.mesh.tolerance is not None)
-    if target := target_of(landscape.scenario):
+        warn_of_scales(one, measured=landscape.scenario.mesh.tolerance is not None)
+    if is_adaptive(problem, target := target_of(landscape.scenario)):
         family = family.on(adapted_long_run(family.problem_at(0.0), target).problem)
         note(
-            "The mesh meets mesh.tolerance at the first state only. Each point has its own error.",
+            "The mesh was chosen for the first state. Each point has its own error.",
             Severity.RECORD,
             code="tolerance-at-first-state",
         )

@@ -44,6 +44,5 @@ def search_resolution(landscape: Landscape) -> Resolution:
     own = landscape.basemap.resolution
     triangles = max(_TRIANGLES_PER_UNIT * len(landscape.units), _FEWEST_TRIANGLES)
     size = max(own.size, float(np.sqrt(2.3 * landscape.habitat.area / triangles)))
-    return (
-        own if own.given else Resolution(landscape.scenario.sweep.mesh_size or size, graded=False)
-    )
+    size = landscape.scenario.sweep.mesh_size or size
+    return own if own.given else Resolution(size, graded=False, automatic=own.automatic)

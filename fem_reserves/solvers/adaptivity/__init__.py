@@ -1,1 +1,1 @@
-"""Refining the mesh until the error in a goal is within `mesh.tolerance`."""
+"""Choosing a mesh that suits the problem, and the error bars of what is found on it."""

@@ -1,115 +1,75 @@
-"""Where a goal's error arises, by the dual-weighted residual.
+"""Where a mesh's error arises: along the sides of triangles over which the densities bend.
 
-Put a mesh's solution w into the equations of a finer mesh, and a residual R is left. It
-holds all that the coarser mesh neglects: the jumps of flux between triangles, the misfit of the
-fence law, the lumping, and the detail of the maps. The adjoint z of the finer mesh says what a
-residual anywhere does to the goal, which therefore changes by −z · R.
-
-Those products are large and mostly cancel. So z is split into its part on the coarser mesh, which
-meets only the small difference between the two meshes' equations, and the rest, which is small.
+Unlike a triangle's residual, that also tells in which direction a thin triangle is too long.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import expit
 
-from fem_reserves.geometry.refining import Nested
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.longrun.adjoint import adjoints
 
-_SMOOTHINGS = 2
-_STEEPNESS = 40.0
-"""Ground is taken to recover gradually, over about a tenth of the threshold."""
-
-
-def _places(discrete: DiscreteProblem) -> Array:
-    """The unknown at each corner, as (species, triangles, 3)."""
-    return discrete.nodes.dofs[:, discrete.nodes.cells]
+_STEEPNESS = 20.0
+"""Ground is taken to recover gradually, over about a fifth of the threshold."""
+_INDIRECT = 0.3
+"""The weight of any species' error, for what it does to the others and to itself elsewhere."""
 
 
-def _interpolation(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested) -> csr_array:
-    """From the unknowns of a mesh to those of a `Nested` one."""
-    corner, places = np.empty(fine.size, dtype=np.int64), _places(fine)
-    corner[places.ravel()] = np.arange(places.size)
-    species, triangle, k = np.unravel_index(corner, places.shape)
-    columns = _places(coarse)[species, nested.parent[triangle]]
-    entries = nested.weights[triangle, k].ravel(), columns.ravel(), 3 * np.arange(fine.size + 1)
-    return csr_array(entries, (fine.size, coarse.size))
+class Bends:
+    """The mean, over the states that it is shown, of each side's error of interpolation times its
+    triangle's area, as a part of the species' total. It is (species, triangles, 3)."""
+
+    def __init__(self) -> None:
+        self._discrete: DiscreteProblem | None = None
+        self._sum: Array | float = 0.0
+        self.count = 0
+
+    def _use(self, discrete: DiscreteProblem) -> None:
+        """A node's gradient is the mean of its triangles'. Along a side, the middle then lies off
+        the straight line by an eighth of the change in slope."""
+        cells, areas = discrete.nodes.cells, discrete.mesh_data.areas
+        gradient, rows = discrete.mesh_data.gradient, 3 * np.arange(len(cells) + 1)
+        shape = len(cells), len(discrete.nodes.mass)
+        shares = (areas[:, None] / 3 / discrete.nodes.mass[cells]).ravel()
+        gather = csr_array((shares, cells.ravel(), rows), shape).T
+        # A side is the gradient of the opposite corner's function, turned and scaled.
+        self._sides = 2 * areas[:, None, None] * gradient[:, [2, 0, 1], ::-1] * (1, -1)
+        self._slopes = [
+            gather @ csr_array((gradient[..., axis].ravel(), cells.ravel(), rows), shape)
+            for axis in (0, 1)
+        ]
+        self._discrete = discrete
+
+    def add(self, discrete: DiscreteProblem, w: Array) -> None:
+        if discrete is not self._discrete:
+            self._use(discrete)
+        nodes, bend = discrete.nodes, 0.0
+        smooth = (w / discrete.preference)[nodes.dofs]  # It is this that has no jumps.
+        for axis, slope in enumerate(self._slopes):
+            at_corners = (slope @ smooth.T).T[:, nodes.cells]
+            bend = bend + (at_corners[..., [1, 2, 0]] - at_corners) * self._sides[..., axis]
+        totals = abs(smooth) @ nodes.mass + 1e-300
+        self._sum = self._sum + abs(bend) / totals[:, None, None]
+        self.count += 1
+
+    def mean(self) -> Array:
+        assert self._discrete is not None
+        return np.asarray(self._sum * self._discrete.mesh_data.areas[:, None] / (8 * self.count))
 
 
-def carried(coarse: DiscreteProblem, fine: DiscreteProblem, nested: Nested, w: Array) -> Array:
-    """A state on the finer mesh. It is the density over the preference that is smooth."""
-    return fine.preference * (_interpolation(coarse, fine, nested) @ (w / coarse.preference))
-
-
-def _worth(discrete: DiscreteProblem, w: Array, slopes: Array) -> Array:
-    """The goal's derivative by each species' amount at each node, from its `slopes` by the
-    `Names.measures`."""
-    nodes = discrete.nodes
+def indicators(discrete: DiscreteProblem, w: Array, bends: Array, slopes: Array) -> Array:
+    """By side, as (triangles, 3). `slopes` are the derivatives, by the `Names.measures`, of the
+    relative errors that matter."""
+    nodes, slopes = discrete.nodes, abs(slopes)
     worth = slopes[2 * np.arange(discrete.count)[:, None] + ~nodes.inside]
     for k, (s, row) in enumerate(zip(nodes.harvests.species, nodes.harvests.rows, strict=True)):
-        worth[s] -= slopes[k - 1 - len(nodes.harvests.rows)] * nodes.coefficients[row]
-    if slopes[-1]:
+        worth[s] += slopes[k - 1 - len(nodes.harvests.rows)] * abs(nodes.coefficients[row])
+    if slopes[-1] and discrete.level > 0:
         part = expit(_STEEPNESS * (w[nodes.dofs[0]] / discrete.level - 1))
         worth[0] += slopes[-1] * ~nodes.inside * part * (1 - part) * _STEEPNESS / discrete.level
-    return worth
-
-
-def _gathered(discrete: DiscreteProblem, densities: Array) -> Array:
-    """Amounts by unknown, from densities as (species, nodes)."""
-    return np.bincount(discrete.nodes.dofs.ravel(), (densities * discrete.nodes.mass).ravel())
-
-
-def _integrals(discrete: DiscreteProblem, densities: Array) -> Array:
-    """By triangle, summed over the species."""
-    return densities.sum(axis=0)[discrete.nodes.cells].mean(axis=1) * discrete.mesh_data.areas
-
-
-def _spread(discrete: DiscreteProblem, amounts: Array) -> Array:
-    """From the unknowns to the triangles about them."""
-    return _integrals(discrete, (amounts / discrete.nodes.shares)[discrete.nodes.dofs])
-
-
-def indicators(
-    models: tuple[DiscreteProblem, DiscreteProblem],
-    nested: Nested,
-    states: tuple[Array, Array],
-    slopes: Array,
-    memory: float,
-) -> Array:
-    """Each coarse triangle's part in the change of the goal. The `models` and their `states` are
-    those of a mesh and of a `nested` one. A state that is changing forgets an error at the rate
-    `memory`, which is 0 for a steady one."""
-    (coarse, fine), (w, better) = models, states
-    lift = _interpolation(coarse, fine, nested)
-    trend = -coarse.residual(w) / coarse.nodes.shares
-    lifted, lifted_trend = (carried(coarse, fine, nested, x) for x in (w, trend))
-    sources = _gathered(fine, _worth(fine, better, slopes))
-    (adjoint,) = adjoints(fine, better, sources[None], memory)
-    kept = lift.multiply(lift == 1).T @ adjoint  # At the nodes that both meshes have.
-    residual = fine.residual(lifted) + fine.nodes.shares * lifted_trend
-    detail = -_spread(fine, residual * (adjoint - lift @ kept))
-    # The reactions are compared triangle by triangle, where their lumping errors do not cancel.
-    local, transport = [], []
-    for model, state, change, z in (
-        (coarse, w, trend, kept),
-        (fine, lifted, lifted_trend, lift @ kept),
-    ):
-        dofs = model.nodes.dofs
-        rates = model.rates(state).at(state[dofs]) - change[dofs]
-        local.append(
-            _integrals(model, rates * z[dofs] + _worth(model, state, slopes) * state[dofs])
-        )
-        transport.append(_gathered(model, rates))
-    moved = _spread(coarse, kept * (transport[0] - lift.T @ (residual + transport[1])))
-    return _smoothed(coarse, np.bincount(nested.parent, detail + local[1]) - local[0] + moved)
-
-
-def _smoothed(discrete: DiscreteProblem, parts: Array) -> Array:
-    """What cancels between neighbours is no error, and refining would not lessen it."""
-    cells = discrete.nodes.cells
-    counts = np.bincount(cells.ravel())
-    for _ in range(_SMOOTHINGS):
-        parts = (np.bincount(cells.ravel(), np.repeat(parts / 3, 3)) / counts)[cells].sum(axis=1)
-    return parts
+    worth *= (w[nodes.dofs] @ nodes.mass)[:, None]
+    # An error beside a fence is felt on both sides of it.
+    direct = worth[:, nodes.cells].max(axis=2, keepdims=True)
+    typical = (direct * bends).sum() / (bends.sum() + 1e-300)
+    return np.asarray(((direct + _INDIRECT * (typical or 1.0)) * bends).sum(axis=0))

@@ -1,68 +1,37 @@
-"""Solve, estimate, mark and refine, until the error is within the tolerance."""
+"""Solve, estimate and refine, until every outcome is accurate enough."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from fem_reserves.geometry.mesh import Mesh
-from fem_reserves.geometry.refining import Nested, refined_by
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.feedback import log, note
+from fem_reserves.runtime.feedback import log
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.estimate import (
+    LIKELY,
+    PROMISE,
+    Comparison,
+    Target,
+    outcomes_of,
+    promised,
+    sizes_of,
+)
+from fem_reserves.solvers.adaptivity.grading import Grading
+from fem_reserves.solvers.adaptivity.indicators import indicators
+from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bistable
+from fem_reserves.solvers.adaptivity.unresolved import held_fronts
 
-Found = TypeVar("Found")
-SAFETY = 1.5
-"""The error as a multiple of the change on a mesh of half the size. That is 4/3 at order 2, and 2
-at order 1."""
-_CANCELLING = 0.05
-"""The estimate is at least this part of the sum of the indicators' sizes. So is the size of a
-formula, of the sum of what each outcome contributes to it."""
-_AIM, _MOST_GAIN, _MOST_LEVELS, _MOST_PASSES = 0.8, 8.0, 3, 30
-
-
-class Target(NamedTuple):
-    """The relative error that is allowed in a `value`, which is a function of the
-    `Names.measures`. `name` is for messages."""
-
-    tolerance: float
-    value: Callable[[Array], float]
-    name: str
-
-    def slopes(self, measures: Array) -> Array:
-        """By each measure."""
-        about = np.nan_to_num(measures)
-        steps = 1e-6 * np.maximum(abs(about), 1e-6 * abs(about).max() or 1.0)
-        with np.errstate(all="ignore"):
-            rises = [self.value(about + step) - self.value(about) for step in np.diag(steps)]
-        return np.nan_to_num(rises / steps, posinf=0.0, neginf=0.0)
-
-    def size(self, measures: Array) -> float:
-        """What an error is relative to: the value, unless that is a formula which is near 0 while
-        its outcomes are not."""
-        parts = abs(self.slopes(measures) * np.nan_to_num(measures)).sum()
-        value = np.nan_to_num(abs(self.value(measures)), posinf=0.0)
-        return float(max(value, _CANCELLING * parts))
-
-
-class ErrorEstimate(NamedTuple):
-    """The relative `error`, and each triangle's part in it. The last `measures` stand beside the
-    `better` ones of the yardstick."""
-
-    error: float
-    indicators: Array
-    measures: Array
-    better: Array
-
-    @classmethod
-    def of(
-        cls, change: float, indicators: Array, measures: Array, better: Array
-    ) -> "ErrorEstimate":
-        """From the relative change of the value on the yardstick."""
-        error = SAFETY * max(abs(change), _CANCELLING * abs(indicators).sum())
-        return cls(float(error), SAFETY * indicators, measures, better)
+_AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.6, 1.7, 6.0, 30
+_LEAST_SHARE = 0.4
+"""Of the promise, which is left to the mesh however large the other errors are."""
+_SAME_PATH = 0.2
+"""Where there are two stable states, the totals of both meshes must stay this close all the way. If
+a threshold were nearer than their error, one mesh would linger beside it much longer."""
+_LEAST_REFERENCE = 1e6
+"""The work that may always go into the error bar of a mesh that the user chose."""
 
 
 class Pass(NamedTuple):
@@ -71,88 +40,196 @@ class Pass(NamedTuple):
     measures: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """`bars` are absolute, and `relative` to the `sizes_of`, as (times, outcomes). `error` is the
+    mesh's likely relative error, in the goal if there is a target and else in the worst outcome,
+    and `indicators` share that among the triangles. `doubts` are the verdicts that are too near to
+    tell. The `comparison` is of the last two meshes."""
+
+    bars: Array
+    relative: Array
+    error: float
+    indicators: Array
+    doubts: tuple[str, ...]
+    comparison: Comparison
+
+    @property
+    def final(self) -> dict[str, float]:
+        trial = self.comparison.fine
+        bars = dict(zip(trial.discrete.names.outcomes, self.bars[-1].tolist(), strict=True))
+        values = trial.discrete.names.named(trial.measures[-1])
+        return {name: bars[name] + 0 * value for name, value in values.items()}
+
+    def of(self, measures: Array) -> "Accuracy":
+        """That of other values for the same problem. Their bars reach to the far ends of these."""
+        comparison, names = self.comparison, self.comparison.fine.discrete.names
+        gaps = outcomes_of(names, measures - comparison.fine.measures)
+        bars, errors = self.bars + abs(gaps), abs(gaps - comparison.changes / 3) / comparison.sizes
+        error = float((errors * promised(names, len(errors))).max())
+        return replace(self, bars=bars, relative=bars / comparison.sizes, error=error)
+
+
 @dataclass
 class Adapted(Generic[Found]):
-    """The last solution, and the `passes` that led to it. There is no `estimate`
-    if the run failed."""
+    """The last solution, and the `passes` that led to it. There is no `accuracy` if a run
+    failed."""
 
     problem: Problem
     found: Found
-    estimate: ErrorEstimate | None
+    accuracy: Accuracy | None = None
     passes: list[Pass] = field(default_factory=list)
 
 
-def on_mesh(problem: Problem, mesh: Mesh) -> Problem:
-    return replace(problem, resolution=replace(problem.resolution, adapted=mesh, refinements=0))
+def on_mesh(problem: Problem, mesh: Mesh, refinements: int = 0) -> Problem:
+    resolution = replace(problem.resolution, adapted=mesh, refinements=refinements)
+    return replace(problem, resolution=resolution)
+
+
+def is_adaptive(problem: Problem, target: Target | None) -> bool:
+    return target is not None or problem.resolution.automatic
 
 
 def adapt(
     problem: Problem,
-    target: Target,
-    first: Found,
-    estimated: Callable[[Problem, Found], ErrorEstimate | None],
-    solved: Callable[[Problem, Found, Nested], Found],
+    method: Method[Found],
+    target: Target | None = None,
+    work: float | None = None,
+    promise: float = PROMISE,
 ) -> Adapted[Found]:
-    """From the `first` solution of the problem. `solved` gets the last solution and its mesh's
-    refinement."""
-    now = Adapted(on_mesh(problem, problem.mesh), first, None)
-    # The estimate needs a mesh of four times the nodes.
-    most_nodes = limits.NODES / 4
-    if len(problem.mesh.points) > most_nodes:
-        note(
-            f"mesh.tolerance is not used: it needs a first mesh of under {most_nodes:,.0f} nodes.",
-            code="mesh-tolerance-unused",
+    """Refine until the `promise` and any `target` are met, or one more solve would take over so
+    much `work`."""
+    if work is None:
+        work = np.inf if target else limits.WORK
+    promise = max(promise, target.tolerance if target else 0.0)
+    grading, coarse, reach = Grading.first(problem), None, 2.0
+    passes, excesses = list[Pass](), list[float]()
+    for left in reversed(range(_MOST_PASSES)):
+        mixed = replace(problem, resolution=replace(problem.resolution, mixing=2.0))
+        coarse = method.coarse(on_mesh(mixed, grading.mesh), coarse)
+        held = np.zeros((0, 3)) if coarse.failed else held_fronts(coarse, reach)
+        # The fine mesh has four times the nodes, and takes a few more steps.
+        most = min(limits.NODES / 4, len(grading.mesh.points) * work / (5 * coarse.work))
+        if (held > 1).any() and left:
+            finer, reach = grading.shortened(held), 2 * reach
+            log.debug("Mesh of %d nodes: a front may be held.", len(grading.mesh.points))
+            if len(finer.mesh.points) <= most:
+                grading = finer
+                continue
+        coarse, fine = method.fine(on_mesh(problem, grading.mesh, 1), coarse)
+        if fine.failed:
+            return Adapted(fine.problem, fine.found)
+        if coarse.failed:  # Only the coarse mesh does, so its quartering takes its place.
+            grading, coarse = grading.refined(np.ones(len(grading.root), int), 2.0), None
+            if left and len(grading.mesh.points) <= most:
+                continue
+            return Adapted(fine.problem, fine.found)
+        comparison = Comparison.of(coarse, fine, grading.patches)
+        doubts = _doubts(method, comparison, bool((held > 1).any()))
+        accuracy, excess, errors = _judged(comparison, doubts, target, promise)
+        passes.append(Pass(len(fine.problem.mesh.split.points), accuracy.error, fine.measures[-1]))
+        log.debug(
+            "Mesh of %d nodes: the error is %.2g times too large. %s",
+            passes[-1].nodes,
+            excess,
+            doubts,
         )
-        return now
-    for _ in range(_MOST_PASSES):
-        mesh = now.problem.mesh
-        if (estimate := estimated(now.problem, now.found)) is None:
-            return replace(now, estimate=None)
-        now.estimate = estimate
-        now.passes.append(Pass(len(mesh.split.points), estimate.error, estimate.measures))
-        log.debug("Mesh of %d nodes: the error is about %.2g.", *now.passes[-1][:2])
-        if estimate.error <= target.tolerance:
-            return now
-        errors = [one.error for one in now.passes[-3:]]
-        stalled = len(errors) > 2 and not errors[-1] < 0.7 * errors[0]
-        gain = min(estimate.error / (_AIM * target.tolerance), _MOST_GAIN)
-        finer = _finer(mesh, problem, estimate.indicators, gain, stalled, most_nodes)
-        if finer is None or len(now.passes) == _MOST_PASSES:
+        tighter = _tightened(problem, fine, promise) if 1.5 * fine.work < work else problem
+        if (excess <= 1 and tighter is problem) or not left:
             break
-        now.problem = on_mesh(problem, finer.mesh)
-        now.found = solved(now.problem, now.found, finer)
-    nodes, error, _ = now.passes[-1]
-    note(
-        f"mesh.tolerance = {target.tolerance:g} was not met. Refining stopped at its limit, with "
-        f"{nodes:,} nodes and a relative error of about {error:.2g} in {target.name}.",
-        code="mesh-tolerance-not-met",
+        problem, excesses = tighter, [*excesses, excess][-3:]
+        if excess > 1:
+            if (len(excesses) == 3 and not excess < 0.7 * excesses[0]) or not errors.any():
+                # The indicators have missed something, so the whole mesh shares the blame.
+                areas = coarse.discrete.mesh_data.areas[:, None]
+                errors = errors / (errors.sum() or 1.0) + areas / areas.sum() / 3
+            most = min(limits.NODES / 4, len(grading.mesh.points) * work / (1.2 * fine.work))
+            if (better := _improved(grading, errors, excess / _AIM, most)) is None:
+                break
+            grading = replace(better, densities=fine.densities) if len(passes) == 1 else better
+    return Adapted(fine.problem, fine.found, accuracy, passes)
+
+
+def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[str, float]:
+    coarse, fine = comparison.coarse, comparison.fine
+    doubts = method.doubts(coarse, fine)
+    if held or (is_bistable(fine.discrete).any() and not _same_path(coarse.path, fine.path)):
+        doubts |= dict.fromkeys(fine.discrete.names.species, 1.0)
+    return doubts
+
+
+def _same_path(coarse: Array, fine: Array) -> bool:
+    if not (len(coarse) and len(fine)):
+        return True
+    fine = fine[fine[:, 0] <= coarse[-1, 0]]
+    own, other = (
+        fine.T[1:],
+        np.array([np.interp(fine[:, 0], coarse[:, 0], x) for x in coarse.T[1:]]),
     )
-    return now
+    larger = np.maximum(own, other)
+    sizes = np.maximum(larger, 0.1 * larger.max(axis=1, keepdims=True))
+    return bool((abs(own - other) <= _SAME_PATH * sizes).all())
 
 
-def _finer(
-    mesh: Mesh, problem: Problem, indicators: Array, gain: float, stalled: bool, most_nodes: float
-) -> Nested | None:
-    """With the errors smaller by a factor of `gain`, or as near as `most_nodes` allow. If refining
-    has `stalled`, the indicators have missed something, so every triangle is cut."""
-    sizes = abs(indicators) + 1e-3 * abs(indicators).mean() * mesh.areas / mesh.areas.mean()
-    while gain > 1.1:
-        levels = (
-            np.maximum(_levels(sizes, gain), stalled) if sizes.any() else np.ones(len(sizes), int)
-        )
-        if len(mesh.points) * (4.0**levels).mean() < most_nodes:
-            finer = refined_by(mesh, levels, problem.layout.discs)
-            if len(finer.mesh.points) <= most_nodes:
-                return finer
-        gain, stalled = gain**0.7, False
+def _judged(
+    comparison: Comparison, doubts: dict[str, float], target: Target | None, promise: float
+) -> tuple[Accuracy, float, Array]:
+    """The accuracy; how many times too large the mesh's error is; and where that arises, by the
+    sides of the coarse mesh."""
+    coarse, fine, sizes = comparison.coarse, comparison.fine, comparison.sizes
+    names, held = fine.discrete.names, promised(fine.discrete.names, len(sizes))
+    others = outcomes_of(names, fine.drifts)
+    allowed = np.maximum(
+        promise * sizes - others, np.maximum(_LEAST_SHARE * promise * sizes, others)
+    )
+    excesses = held * comparison.mesh / allowed
+    excess, bars = float(excesses.max()), comparison.mesh + others
+    error = LIKELY * float((held * abs(comparison.changes) / sizes).max())
+    slopes = comparison.slopes(excesses.max(axis=0) ** 2)
+    if target:
+        error = float(comparison.of_goal(target).max())
+        last, own = fine.measures[-1], error / target.tolerance
+        slopes += own**2 * abs(target.slopes(last)) / (target.size(last) or np.inf)
+        excess = max(excess, own)
+    if doubts:
+        values, full = (outcomes_of(names, x) for x in (fine.measures, fine.when_full()))
+        bars = np.maximum(bars, max(doubts.values()) * np.maximum(values, full - values))
+        excess = max(excess, 2.5)
+    errors = indicators(coarse.discrete, coarse.state, coarse.bends, slopes)
+    shares = np.repeat(errors.sum(axis=1), 4) / (4 * errors.sum() or 1.0)
+    accuracy = Accuracy(bars, bars / sizes, error, error * shares, tuple(doubts), comparison)
+    return accuracy, excess, errors
+
+
+def _tightened(problem: Problem, trial: Trial, promise: float) -> Problem:
+    """With shorter time steps, if theirs is too large a part of the error, and the user has not
+    asked for longer ones than usual."""
+    names, tolerance = problem.names, trial.problem.time.tolerance
+    drifts = outcomes_of(names, trial.drifts) / sizes_of(trial)
+    excess = (drifts * promised(names, len(drifts))).max() / (0.5 * max(promise, PROMISE))
+    if excess <= 1 or not 1e-6 < tolerance <= 1e-3 or len(drifts) == 1:
+        return problem
+    return problem.retimed(tolerance=float(f"{tolerance / min((1.5 * excess) ** 1.5, 30):.1g}"))
+
+
+def _improved(grading: Grading, errors: Array, gain: float, most_nodes: float) -> Grading | None:
+    """With the errors smaller by a factor of `gain`, or as near as `most_nodes` allow."""
+    gain = min(max(gain, _LEAST_GAIN), _MOST_GAIN)
+    while gain > 1.3 and most_nodes > 1.2 * len(grading.mesh.points):
+        if len((finer := grading.improved(errors, gain)).mesh.points) <= most_nodes:
+            return finer
+        gain **= 0.7
     return None
 
 
-def _levels(sizes: Array, gain: float) -> Array:
-    """How often to cut each triangle into four. A cut leaves a quarter of its error, and the next
-    one costs four times the triangles. So the cuts are made in the order of their gain for their
-    cost, until enough is gained."""
-    savings = np.outer(0.75 / 4.0 ** np.arange(_MOST_LEVELS), sizes)
-    order = np.argsort(-(savings / 4.0 ** np.arange(_MOST_LEVELS)[:, None]).ravel(), kind="stable")
-    count = np.searchsorted(np.cumsum(savings.ravel()[order]), (1 - 1 / gain) * sizes.sum()) + 1
-    return np.bincount(order[:count] % len(sizes), minlength=len(sizes))
+def measured_against(
+    measures: Array, work: float, problem: Problem, method: Method[Found]
+) -> Accuracy | None:
+    """The accuracy of a solve that the user chose, which gave these `measures` for so much `work`.
+    It is compared with one that the tool chooses, which gets a fraction of that."""
+    resolution = problem.resolution
+    size = max(resolution.size, np.sqrt(problem.layout.habitat.area) / 50)
+    resolution = replace(resolution, size=size, fence_size=None, corner_size=None, automatic=True)
+    problem = replace(problem, resolution=resolution, degree=1)
+    found = adapt(problem, method, None, min(max(work / 3, _LEAST_REFERENCE), limits.WORK)).accuracy
+    return found and replace(found.of(measures), indicators=np.zeros(0))

@@ -1,103 +1,152 @@
-"""The long run, on a mesh that is refined to a tolerance."""
+"""The long run on a mesh that suits it, with its error bars."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.geometry.refining import Nested
+from fem_reserves.geometry.refining import QUARTER_WEIGHTS
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
-from fem_reserves.runtime.feedback import note, quiet, waiting
+from fem_reserves.runtime.feedback import quiet, waiting
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.adaptivity.indicators import carried, indicators
-from fem_reserves.solvers.adaptivity.loop import Adapted, ErrorEstimate, Target, adapt, on_mesh
-from fem_reserves.solvers.adaptivity.yardstick import yardstick
-from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fem.spectrum import growing_modes, stability
-from fem_reserves.solvers.longrun.settling import Settled, settle
-from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem, long_run
+from fem_reserves.solvers.adaptivity.estimate import Target
+from fem_reserves.solvers.adaptivity.indicators import Bends
+from fem_reserves.solvers.adaptivity.loop import Adapted, adapt, is_adaptive, measured_against
+from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable, work_of
+from fem_reserves.solvers.fem.spectrum import stability
+from fem_reserves.solvers.longrun.settling import STEPS, Settled
+from fem_reserves.runtime import limits
+from fem_reserves.solvers.longrun.solve import BRIEF, LongRun, MeshedProblem, has_rival, long_run_on
+
+STABLE = "stable"
+"""The verdict on the state, beside those on each species' fate."""
+_DIRECT = 40
+"""The factorisations that a direct solve and its eigenvalues are worth."""
 
 
 def adapted_long_run(
     problem: Problem, target: Target | None, store: Checkpoints | None = None, marched: bool = False
 ) -> Adapted[LongRun]:
-    """With no target it is `long_run`. The march that picks the state is on the first mesh, unless
-    the state cannot be carried on from there."""
-    first = long_run(problem, store, marched)
-    if target is None:
-        return Adapted(problem, first, None)
+    """On the user's mesh it is `long_run`, with no error bars."""
+    if not is_adaptive(problem, target):
+        return Adapted(problem, long_run_on(MeshedProblem(problem), store, marched))
     with waiting("Refining the mesh"), quiet():
-        now = adapt(
-            first.posed.problem, target, first, lambda _, x: estimate_of(x, target), _carried
+        return adapt(problem, _LongRuns(store or Checkpoints(), marched), target)
+
+
+def with_bars(adapted: Adapted[LongRun]) -> Adapted[LongRun]:
+    """On the user's mesh too."""
+    problem, found = adapted.problem, adapted.found
+    if found.settled.failure or problem.resolution.adapted:
+        return adapted
+    with waiting("Estimating the error"), quiet():
+        method, work = _LongRuns(Checkpoints(), False), _work(found)
+        accuracy = measured_against(found.settled.means[None], work, problem, method)
+    return replace(adapted, accuracy=accuracy)
+
+
+class _LongRuns:
+    """A steady state is carried from mesh to mesh by Newton's method. The march is repeated only if
+    there is no such state, or if it may have chosen among several."""
+
+    def __init__(self, store: Checkpoints, marched: bool) -> None:
+        self._store, self._marched, self._solves = store, marched, 0
+
+    def coarse(self, problem: Problem, before: Trial[LongRun] | None) -> Trial[LongRun]:
+        posed, bends = MeshedProblem(problem), Bends()
+        if before and _carries_over(before):
+            guess = posed.read_from(before.found.posed, before.state)
+            if found := _continued(posed, guess, before.found):
+                return _trial(found, bends)
+        posed.observers.append(lambda w: bends.add(posed.discrete, w))
+        found = self._long_run(posed, self._marched or before is not None)
+        posed.observers.clear()
+        return _trial(found, bends)
+
+    def fine(
+        self, problem: Problem, coarse: Trial[LongRun]
+    ) -> tuple[Trial[LongRun], Trial[LongRun]]:
+        posed = MeshedProblem(problem)
+        if _carries_over(coarse):
+            corners = coarse.discrete.at_corners(coarse.state) @ QUARTER_WEIGHTS.reshape(12, 3).T
+            guess = posed.discrete.from_corners(corners.reshape(len(corners), -1, 3))
+            if found := _continued(posed, guess, coarse.found):
+                return coarse, _trial(found, None)
+        return coarse, _trial(self._long_run(posed, True), None)
+
+    def _long_run(self, posed: MeshedProblem, marched: bool) -> LongRun:
+        self._solves += 1
+        steps = int(limits.WORK / work_of(posed.discrete, 2))
+        steps = None if steps > STEPS else max(steps, BRIEF)
+        return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps)
+
+    def doubts(self, coarse: Trial[LongRun], fine: Trial[LongRun]) -> dict[str, float]:
+        fates = zip(
+            fine.problem.names.species, coarse.found.persists, fine.found.persists, strict=False
         )
-        found, settled = now.found, now.found.settled
-        if found is not first and _is_isolated(settled):
-            assert settled.eigenvalue is not None
-            leading, ripple = stability(
-                found.posed.discrete, settled.state, abs(settled.eigenvalue)
-            )
-            now.found = replace(found, settled=replace(settled, eigenvalue=leading, ripple=ripple))
-            if leading.real >= 0:
-                again = long_run(now.problem, marched=True)
-                rest = adapt(
-                    now.problem, target, again, lambda _, x: estimate_of(x, target), _marched
-                )
-                now = replace(rest, passes=now.passes[:-1] + rest.passes)
-    if now.found.settled.kind == "unsettled" and not now.found.settled.failure:
-        note(
-            "mesh.tolerance needs a steady state or a cycle, so the mesh's error is not known.",
-            code="mesh-error-unknown",
-        )
-    return now
+        doubts = {name: 0.0 for name, before, now in fates if before != now}
+        before, now = coarse.found.settled, fine.found.settled
+        if before.kind != now.kind:
+            return doubts | {STABLE: 0.0}
+        if (
+            _is_isolated(before)
+            and _is_isolated(now)
+            and not all(fine.found.persists[: fine.discrete.count])
+        ):
+            assert before.eigenvalue is not None and now.eigenvalue is not None
+            # A species that has died out would grow at that rate.
+            if (rate := 2 * now.eigenvalue.real - before.eigenvalue.real) > 0:
+                part = min(2 * rate / fine.discrete.pace(fine.state), 1.0)
+                species = zip(fine.problem.names.species, fine.found.persists, strict=False)
+                doubts |= {name: part for name, lasts in species if not lasts}
+        return doubts
 
 
 def _is_isolated(settled: Settled) -> bool:
     return settled.kind == "steady" and not settled.neutral
 
 
-def _marched(problem: Problem, *_: object) -> LongRun:
-    return long_run(problem, marched=True)
+def _carries_over(trial: Trial[LongRun]) -> bool:
+    return _is_isolated(trial.found.settled) and not len(trial.path)
 
 
-def _continued(
-    discrete: DiscreteProblem, guess: Array, before: LongRun, precision: float
-) -> Settled | None:
+def _continued(posed: MeshedProblem, guess: Array, before: LongRun) -> LongRun | None:
     """None if only a march can tell. A species that died out on a coarser mesh may live on this."""
-    settled = before.settled
-    if not _is_isolated(settled) or (w := discrete.polished(guess, precision)) is None:
-        return None
+    discrete, settled = posed.discrete, before.settled
     assert settled.eigenvalue is not None
+    if (w := discrete.polished(guess, 1e-7)) is None:
+        return None
     if ((discrete.largest(w) > 0) != (discrete.largest(guess) > 0)).any():
         return None
-    if not discrete.largest(w).all() and len(growing_modes(discrete, w, abs(settled.eigenvalue))):
+    leading, ripple = stability(discrete, w, abs(settled.eigenvalue))
+    if leading.real >= 0:
         return None
-    return replace(settled, state=w, means=discrete.measure(w))
-
-
-def _carried(problem: Problem, before: LongRun, finer: Nested) -> LongRun:
-    posed = MeshedProblem(problem)
-    guess = carried(before.posed.discrete, posed.discrete, finer, before.settled.state)
-    if (settled := _continued(posed.discrete, guess, before, 1e-7)) is None:
-        return _marched(problem)
+    settled = replace(
+        settled, state=w, means=discrete.measure(w), eigenvalue=leading, ripple=ripple
+    )
     return replace(before, posed=posed, settled=settled)
 
 
-def estimate_of(found: LongRun, target: Target) -> ErrorEstimate | None:
-    """None unless it is a steady state or a cycle."""
-    coarse, settled = found.posed, found.settled
-    if settled.kind == "unsettled":
-        return None
-    nested = yardstick(coarse.problem, coarse.discrete, settled.state)
-    fine = MeshedProblem(on_mesh(coarse.problem, nested.mesh))
-    lifted = carried(coarse.discrete, fine.discrete, nested, settled.state)
-    better = _continued(fine.discrete, lifted, found, min(target.tolerance / 10, 1e-4))
-    memory, about = 0.0, lifted if better is None else better.state
-    if better is None:
-        better, memory = settle(fine.march(), ripples="ignored"), fine.discrete.pace(lifted)
-    if better.failure:
-        return None
-    size = max(target.size(x.means) for x in (settled, better)) or np.inf
-    change = (target.value(better.means) - target.value(settled.means)) / size
-    slopes, states = target.slopes(better.means) / size, (settled.state, about)
-    parts = indicators((coarse.discrete, fine.discrete), nested, states, slopes, memory)
-    return ErrorEstimate.of(change if change == change else 0.0, parts, settled.means, better.means)
+def _work(found: LongRun) -> float:
+    discrete, march = found.posed.discrete, found.march
+    if march.discrete is not discrete:
+        return work_of(discrete, _DIRECT)
+    return work_of(discrete, _DIRECT + march.factorisations, len(march.record))
+
+
+def _trial(found: LongRun, bends: Bends | None) -> Trial[LongRun]:
+    """The `bends` have seen any march. It counts only where it decides the outcome."""
+    discrete, settled, march = found.posed.discrete, found.settled, found.march
+    path, work = np.zeros((0, 1 + discrete.count)), _work(found)
+    choice = march.discrete is discrete and _is_isolated(settled) and is_bistable(discrete).any()
+    if choice and has_rival(discrete, settled):
+        path = np.column_stack([march.record[:, 0], march.totals[:, : discrete.count]])
+    shape = np.zeros(0)
+    if bends is not None and not settled.failure:
+        (last := Bends()).add(discrete, settled.state)
+        shape = last.mean()
+        if bends.count and (len(path) or not _is_isolated(settled) or not shape.any()):
+            shape = (shape + bends.mean()) / 2
+    measures, drifts, failed = settled.means[None], settled.errors[None], bool(settled.failure)
+    posed = found.posed.problem
+    return Trial(posed, found, discrete, settled.state, measures, drifts, path, shape, work, failed)

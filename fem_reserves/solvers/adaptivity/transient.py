@@ -1,87 +1,119 @@
-"""One mesh that keeps a run within a tolerance at all its saves."""
+"""A run on one mesh that suits all of it, with its error bars."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.feedback import note, quiet, waiting
+from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.feedback import quiet, waiting
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.adaptivity.indicators import indicators
-from fem_reserves.solvers.adaptivity.loop import Adapted, ErrorEstimate, Target, adapt, on_mesh
-from fem_reserves.solvers.adaptivity.yardstick import yardstick
+from fem_reserves.solvers.adaptivity.estimate import Target
+from fem_reserves.solvers.adaptivity.indicators import Bends
+from fem_reserves.solvers.adaptivity.loop import Adapted, adapt, is_adaptive, measured_against
+from fem_reserves.solvers.adaptivity.trial import Trial, work_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.solution import Solution
 
-_FRAMES = 24
-"""About as many moments are looked at for where the errors arise."""
-_LOW = 0.01
-"""Below this part of its peak, a value's error counts against that and not against itself."""
+
+def adapted_run(
+    problem: Problem, target: Target | None, store: Checkpoints | None = None
+) -> Adapted[Solution]:
+    """On the user's mesh it is `solve_fem`, with no error bars."""
+    if not is_adaptive(problem, target):
+        return Adapted(problem, solve_fem(problem, store))
+    with waiting("Refining the mesh"):
+        own = adapt(_adaptive(problem), _Runs(store or Checkpoints(), target is not None), target)
+    if problem.time.stepper == "adaptive":
+        return own
+    problem = replace(problem, resolution=own.problem.resolution)
+    solution = solve_fem(problem, store)
+    if solution.failure or own.accuracy is None:
+        return Adapted(problem, solution)
+    return Adapted(problem, solution, own.accuracy.of(_measures(problem, solution)), own.passes)
 
 
-def adapted_run(problem: Problem, target: Target | None) -> Adapted[None]:
-    """Only the mesh is kept, since the runs that choose it have saves of their own. With no target
-    it is the problem's."""
-    if target is None:
-        return Adapted(problem, None, None)
-    saves = problem.save_times()
-    parts = -(-_FRAMES // (len(saves) - 1))
-    own = problem.retimed(save_every=problem.time.save_every / parts)
-
-    def estimated(one: Problem, solution: Solution) -> ErrorEstimate | None:
-        return _estimate(one, solution, target, saves)
-
-    with waiting("Refining the mesh"), quiet():
-        now = adapt(own, target, solve_fem(own), estimated, lambda one, *_: solve_fem(one))
-    if now.found.failure:
-        note("The run fails on the way, so its mesh error is not known.", code="mesh-error-unknown")
-    final = replace(problem, resolution=now.problem.resolution)
-    return Adapted(final, None, now.estimate, now.passes)
+def suited(problem: Problem, target: Target | None = None) -> Problem:
+    """On the mesh that `adapted_run` ends with."""
+    if not is_adaptive(problem, target):
+        return problem
+    return replace(problem, resolution=adapted_run(problem, target).problem.resolution)
 
 
-def _state(discrete: DiscreteProblem, run: Solution, save: int) -> Array:
-    return discrete.from_corners(abs(run.fields.values[save][:, run.fields.cells]))
+def with_bars(adapted: Adapted[Solution]) -> Adapted[Solution]:
+    """On the user's mesh too, or on the grid."""
+    problem, solution = adapted.problem, adapted.found
+    if solution.failure or problem.resolution.adapted:
+        return adapted
+    statistics = solution.statistics
+    work = statistics["unknowns"] * (statistics.get("factorisations", 0) + statistics["steps"] / 3)
+    with waiting("Estimating the error"), quiet():
+        method, measures = _Runs(Checkpoints(), False), _measures(problem, solution)
+        accuracy = measured_against(measures, work, _adaptive(problem), method)
+    return replace(adapted, accuracy=accuracy)
+
+
+def _adaptive(problem: Problem) -> Problem:
+    """Only the adaptive stepper knows its own error."""
+    if problem.time.stepper == "adaptive":
+        return problem
+    return problem.retimed(stepper="adaptive", step=None)
+
+
+class _Runs:
+    """If `alike`, both meshes take the same steps, so that the errors of those cancel."""
+
+    def __init__(self, store: Checkpoints, alike: bool) -> None:
+        self._store, self._alike, self._solves = store, alike, 0
+
+    def coarse(self, problem: Problem, before: Trial[Solution] | None) -> Trial[Solution]:
+        """It is not resumed, since that would lose what its steps showed."""
+        with quiet():
+            return _trial(problem, Checkpoints(), Bends())
+
+    def fine(
+        self, problem: Problem, coarse: Trial[Solution]
+    ) -> tuple[Trial[Solution], Trial[Solution]]:
+        self._solves += 1
+        problem = problem.retimed(tolerance=coarse.problem.time.tolerance)
+        fine = _trial(problem, self._store.within(f"mesh-{self._solves}"), None)
+        if self._alike and not (fine.failed or coarse.failed):
+            steps, switches = fine.found.steps, fine.found.switches
+            coarse = self.coarse(replace(coarse.problem, schedule=steps, switches=switches), None)
+        return coarse, fine
+
+    def doubts(self, coarse: Trial[Solution], fine: Trial[Solution]) -> dict[str, float]:
+        return {}
 
 
 def _measures(problem: Problem, solution: Solution) -> Array:
     return np.column_stack([solution.timeseries[name] for name in problem.names.measures])
 
 
-def _estimate(
-    problem: Problem, solution: Solution, target: Target, saves: Array
-) -> ErrorEstimate | None:
-    """Both meshes take the same steps, so that the errors of those cancel."""
-    if solution.failure:
-        return None
-    if problem.time.stepper == "adaptive":
-        problem = replace(problem, schedule=solution.steps, switches=solution.switches)
-        if solution.statistics["tolerance"] != problem.time.tolerance:
-            solution = solve_fem(problem)
-    coarse = DiscreteProblem.of(problem)
-    nested = yardstick(problem, coarse, _state(coarse, solution, -1))
-    better = solve_fem(finer := on_mesh(problem, nested.mesh))
-    if better.failure or solution.failure:
-        return None
-    own, other, times = (
+def _trial(problem: Problem, store: Checkpoints, bends: Bends | None) -> Trial[Solution]:
+    seen: list[DiscreteProblem] = []
+
+    def observe(discrete: DiscreteProblem, w: Array) -> None:
+        seen[:] = [discrete]
+        if bends is not None:
+            bends.add(discrete, w)
+
+    solution = solve_fem(problem, store, observe)
+    (discrete,), fields, statistics = seen, solution.fields, solution.statistics
+    state = discrete.from_corners(abs(fields.values[-1][:, fields.cells]))
+    work = work_of(discrete, statistics["factorisations"] + 10, statistics["steps"])
+    if not solution.failure:
+        problem = replace(problem, time=problem.retimed(tolerance=statistics["tolerance"]).time)
+    return Trial(
+        problem,
+        solution,
+        discrete,
+        state,
         _measures(problem, solution),
-        _measures(problem, better),
-        better.fields.times,
+        solution.time_errors,
+        solution.path,
+        bends.mean() if bends else np.zeros(0),
+        work,
+        bool(solution.failure),
     )
-    sizes = np.array([max(map(target.size, pair)) for pair in zip(own, other, strict=True)])
-    sizes = np.maximum(sizes, _LOW * sizes.max() or np.inf)
-    changes = (
-        np.nan_to_num([target.value(b) - target.value(a) for a, b in zip(own, other, strict=True)])
-        / sizes
-    )
-    asked = abs(times[:, None] - saves).argmin(axis=0)
-    worst = asked[abs(changes[asked]).argmax()]
-    fine, parts = DiscreteProblem.of(finer), np.zeros(len(coarse.region))
-    # What arises after the worst moment still matters at later saves.
-    for k in np.union1d(np.linspace(1, len(times) - 1, _FRAMES).astype(int), [max(worst, 1)]):
-        w, about = _state(coarse, solution, k), _state(fine, better, k)
-        memory = 1 / (times[k] - times[0]) + max(fine.local_rates(about)[0].max(), 0.0)
-        slopes = target.slopes(other[k]) / sizes[k]
-        parts += abs(indicators((coarse, fine), nested, (w, about), slopes, memory))
-    parts *= abs(changes[worst]) / (parts.sum() or 1.0)
-    return ErrorEstimate.of(changes[worst], parts, own[-1], other[-1])

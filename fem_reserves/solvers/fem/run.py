@@ -1,6 +1,7 @@
 """A run of the finite elements, with its mass budget. It is a `marching.Method`."""
 
 from bisect import bisect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,22 @@ from scipy.sparse import csr_array
 
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.mass_balance import CROSSINGS, no_flows
 from fem_reserves.solvers.solution import Frame, OutputCells, Statistics
 from fem_reserves.solvers.stepping.adaptive import AdaptiveStepper
-from fem_reserves.solvers.stepping.control import Control
+from fem_reserves.solvers.stepping.control import TOTAL, Control
 from fem_reserves.solvers.stepping.global_error import GlobalError
 from fem_reserves.solvers.stepping.integrator import Saved
 from fem_reserves.solvers.stepping.scheme import Applied
 from fem_reserves.solvers.stepping.step_limit import StepLimit
+
+Observer = Callable[[DiscreteProblem, Array], None]
+_DRIFT_SHARE, _LEAST_SHARE = 2.0, 0.1
+"""An outcome's error from the steps is taken as this multiple of its estimate, and this multiple of
+the tolerance besides."""
 
 
 class Run:
@@ -90,9 +97,13 @@ class Run:
 
 class AdaptiveRun(Run):
     """It also estimates its global error. `taken` has the time that each step reached, and whether
-    it was an IMEX step. With the problem's `schedule` it takes the steps of that instead."""
+    it was an IMEX step. With the problem's `schedule` it takes the steps of that instead.
+    `totals` has each species' after each step. The observer sees the first state, and every later
+    one."""
 
-    def __init__(self, recorder: Recorder, operator: Operator, w: Array) -> None:
+    def __init__(
+        self, recorder: Recorder, operator: Operator, w: Array, observe: Observer | None = None
+    ) -> None:
         problem, time = recorder.problem, recorder.problem.time
         super().__init__(recorder, operator, w, time.step)
         control = Control(operator, time.tolerance, w, problem.awaits_reserves)
@@ -101,6 +112,9 @@ class AdaptiveRun(Run):
         self._limit = StepLimit(operator.discrete, time.tolerance)
         self._errors = GlobalError(recorder, self.stepper)
         self.taken: list[tuple[float, bool]] = []
+        self.totals: list[Array] = []
+        self._observe = observe or (lambda *_: None)
+        self._observe(operator.discrete, w)
 
     def advance(self, limit: float) -> None:
         stepper, schedule, imex = self.stepper, self.problem.schedule, None
@@ -122,6 +136,9 @@ class AdaptiveRun(Run):
             if stepper.time > self.time:
                 self.taken.append((stepper.time, stepper.scheme is stepper.imex))
                 self.record(stepper.time, stepper.state, stepper.scheme.applied())
+                assert stepper.last.sizes is not None
+                self.totals.append(stepper.last.sizes.species[:, TOTAL])
+                self._observe(self.operator.discrete, self.w)
                 if schedule is None:
                     self._errors.record()
 
@@ -134,13 +151,23 @@ class AdaptiveRun(Run):
 
     def frame(self) -> Frame:
         frame, scale = super().frame(), np.exp(-self.stepper.history.log_scale)[:, None]
+        area_error = self._errors.area_error(self.w)
         return frame._replace(
+            errors=np.append(self._time_errors()[:-1], area_error),
             values=scale * frame.values,
             stocks=scale * frame.stocks,
             yields=scale[self.operator.reaction.harvests.species, 0] * frame.yields,
             peak=scale[0, 0] * frame.peak,
-            recovered_area_error=self._errors.area_error(self.w),
+            recovered_area_error=area_error,
         )
+
+    def _time_errors(self) -> Array:
+        """Of the `Names.measures`."""
+        drift, measure = self.stepper.history.drift, self.operator.measure
+        assert drift is not None
+        own = measure(self.w)
+        least = _LEAST_SHARE * self.problem.time.tolerance * abs(own) * (self.time > 0)
+        return np.asarray(_DRIFT_SHARE * abs(measure(self.w + drift[0]) - own) + least)
 
     def statistics(self) -> Statistics:
         errors, stepper = self._errors, self.stepper
@@ -158,11 +185,17 @@ class AdaptiveRun(Run):
 
     def saved(self) -> Saved:
         own = {key: getattr(owner, key) for owner, key in self._watchers()}
-        return super().saved() | self.stepper.saved() | own | {"taken": self.taken}
+        return (
+            super().saved()
+            | self.stepper.saved()
+            | own
+            | {"taken": self.taken, "totals": self.totals}
+        )
 
     def restore(self, saved: Saved) -> None:
         super().restore(saved)
         self.stepper.restore(saved)
         for owner, key in self._watchers():
             setattr(owner, key, saved[key])
+        self.totals[:] = saved["totals"]
         self.taken[:] = [(time, bool(imex)) for time, imex in saved["taken"].tolist()]

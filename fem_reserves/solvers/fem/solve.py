@@ -15,7 +15,7 @@ from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.quadratic import QuadraticElements
 from fem_reserves.solvers.fem.recording import Recorder
-from fem_reserves.solvers.fem.run import AdaptiveRun
+from fem_reserves.solvers.fem.run import AdaptiveRun, Observer
 from fem_reserves.solvers.fem.semi_implicit import AssembledElements, SemiImplicit
 from fem_reserves.solvers.longrun.past import steady_past
 from fem_reserves.solvers.marching import Method, march
@@ -31,18 +31,20 @@ _CORRECTIONS = 3
 """Of each linear solve, since the mass budget closes only as well as those do."""
 
 
-def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
+def solve_fem(
+    problem: Problem, store: Checkpoints | None = None, observe: Observer | None = None
+) -> Solution:
     """A run whose errors have added up to too much, as over many cycles, is repeated with a
     tighter tolerance. The error falls at least as its 2/3 power."""
     store, tolerance = store or Checkpoints(), problem.time.tolerance
     frame_times(problem)
     start = steady_start(problem, store)
-    solution = _run(problem, start, store)
+    solution = _run(problem, start, store, observe)
     if problem.time.stepper != "adaptive":
         return solution
     if solution.blow_up_time and tolerance > _BLOW_UP_TOLERANCE:
         tighter = replace(problem.retimed(tolerance=_BLOW_UP_TOLERANCE), schedule=None)
-        return _run(tighter, start, store.within("blow-up"))
+        return _run(tighter, start, store.within("blow-up"), observe)
     excess = solution.statistics["time_error"] / (GLOBAL_SHARE * tolerance)
     fixed = problem.schedule is not None or problem.forcing is not None
     if not excess > 1 or solution.failure or fixed or tolerance < 1e-9:
@@ -50,7 +52,7 @@ def solve_fem(problem: Problem, store: Checkpoints | None = None) -> Solution:
     tolerance /= min((2 * excess) ** 1.5, _MOST_TIGHTENING)
     log.info("The errors of the steps add up, so the run is repeated with shorter ones.")
     tighter = problem.retimed(tolerance=float(f"{tolerance:.1g}"))
-    again = _run(tighter, start, store.within("tighter"))
+    again = _run(tighter, start, store.within("tighter"), observe)
     return replace(again, steps=solution.steps, switches=solution.switches)
 
 
@@ -84,27 +86,38 @@ def discretised(recorder: Recorder) -> tuple[Operator, Array]:
 
 
 @np.errstate(all="ignore")  # A step that overflows is rejected.
-def _run(problem: Problem, start: Array | None, store: Checkpoints) -> Solution:
+def _run(
+    problem: Problem, start: Array | None, store: Checkpoints, observe: Observer | None
+) -> Solution:
     adaptive, eras = (
         problem.time.stepper == "adaptive",
-        list[tuple[float, list[tuple[float, bool]]]](),
+        list[tuple[float, AdaptiveRun]](),
     )
 
     def begin(era: Era, densities: Array | None) -> Method:
         recorder = Recorder(era.problem, densities=densities)
         if not adaptive:
             return SemiImplicit(recorder, *discretised(recorder))
-        run = AdaptiveRun(recorder, *discretised(recorder))
-        eras.append((era.begin - problem.time.start, run.taken))
+        run = AdaptiveRun(recorder, *discretised(recorder), observe)
+        eras.append((era.begin - problem.time.start, run))
         return run
 
     solution = march(begin, problem, start, store, "Finite elements")
     if not adaptive:
         return solution
-    taken = [(0.0, False), *((begin + time, imex) for begin, own in eras for time, imex in own)]
+    taken = [
+        (0.0, False),
+        *((begin + time, imex) for begin, run in eras for time, imex in run.taken),
+    ]
     return replace(
         solution,
         steps=np.array([time for time, _ in taken]),
+        path=np.column_stack(
+            [
+                [time for time, _ in taken[1:]],
+                np.reshape([x for _, run in eras for x in run.totals], (-1, len(problem.species))),
+            ]
+        ),
         switches=tuple(time for (time, old), (_, new) in pairwise(taken) if new != old),
         statistics=solution.statistics | {"tolerance": problem.time.tolerance},
     )

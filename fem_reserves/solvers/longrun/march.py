@@ -1,5 +1,7 @@
 """A march from the initial data, with the record of its totals."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
@@ -40,6 +42,7 @@ class March(AdaptiveStepper):
         control = Control(operator, tolerance, w, awaits)
         control.rules = control.rules._replace(field=min(control.rules.field, _LOOSEST_FIELD))
         super().__init__(operator, w, control, tolerance / self.pace, points, _FAINT)
+        self.observers: list[Callable[[Array], None]] = []
         self._rows = self.record = np.append(0.0, operator.measure(w))[None]
 
     @property
@@ -56,6 +59,8 @@ class March(AdaptiveStepper):
                 self.operator.measure(self.state),
             )
             self.record = self._rows[: count + 1]
+            for observe in self.observers:
+                observe(self.state)
         return accepted
 
     def reach(self, end: float) -> Array:

@@ -1,5 +1,6 @@
 """The long run of one problem, by the cheapest way that is safe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,13 +45,14 @@ extinction."""
 
 class MeshedProblem:
     """A problem with its `operator`. The `discrete` problem has linear elements on the same nodes,
-    whatever the degree."""
+    whatever the degree. The `observers` see each state of its marches."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._recorder = problem, Recorder(problem)
         self.discrete = self._recorder.discrete
         self._quadratic = QuadraticElements(self._recorder) if problem.degree == 2 else None
         self.operator = self._quadratic or LinearElements(self.discrete)
+        self.observers: list[Callable[[Array], None]] = []
 
     @property
     def points(self) -> Array:
@@ -60,7 +62,9 @@ class MeshedProblem:
     def march(self, tolerance: float | None = None) -> March:
         start = self._quadratic.initial() if self._quadratic else None
         tolerance = tolerance or self.problem.time.tolerance
-        return March(self.discrete, tolerance, self.points, start, operator=self.operator)
+        march = March(self.discrete, tolerance, self.points, start, operator=self.operator)
+        march.observers = self.observers
+        return march
 
     def by_cell(self, w: Array) -> Array:
         """A state as (species, triangles, the nodes of one)."""
@@ -127,7 +131,15 @@ def long_run(
     steps: int | None = None,
 ) -> LongRun:
     """Where the initial data lead. `marched` forbids the short cut."""
-    posed = MeshedProblem(problem)
+    return long_run_on(MeshedProblem(problem), store, marched, steps)
+
+
+def long_run_on(
+    posed: MeshedProblem,
+    store: Checkpoints | None = None,
+    marched: bool = False,
+    steps: int | None = None,
+) -> LongRun:
     store = store or Checkpoints()
     found = (not marched and _short_cut(posed)) or _marched(posed, store, steps, "reported")
     if found.settled.ripple and _survives_refinement(found):
@@ -186,7 +198,10 @@ def refined(problem: Problem) -> Problem:
 
 def coarsened(problem: Problem, size: float) -> Problem:
     """The mesh need not follow the blocks, if their values are averaged over its triangles."""
-    layout, resolution = replace(problem.layout, patches=()), Resolution(size, graded=False)
+    layout, resolution = (
+        replace(problem.layout, patches=()),
+        Resolution(size, graded=False, automatic=problem.resolution.automatic),
+    )
     return replace(problem, layout=layout, resolution=resolution, rough=True, whole=None)
 
 
@@ -211,7 +226,7 @@ def _short_cut(posed: MeshedProblem) -> LongRun | None:
             found = settle(march, steps=_COARSE_STEPS, ripples="ignored")
     except ComputationError:
         return None
-    if found.eigenvalue is None or found.neutral or _has_rival(coarse.discrete, found):
+    if found.eigenvalue is None or found.neutral or has_rival(coarse.discrete, found):
         return None
     state = posed.continued(coarse, found)
     if state is None:
@@ -232,7 +247,7 @@ def _same_start(coarse: DiscreteProblem, fine: DiscreteProblem) -> bool:
     return bool((coarse.largest(coarse.initial) >= 0.8 * fine.largest(fine.initial)).all())
 
 
-def _has_rival(discrete: DiscreteProblem, found: Settled) -> bool:
+def has_rival(discrete: DiscreteProblem, found: Settled) -> bool:
     """Whether the focal species' extinction is stable or nearly so, or a direct solve finds another
     stable state. It tries a landscape that is full of that species, one where it lives only in the
     reserves, and each other species nearly gone or, if it is gone, back in full."""

@@ -1,0 +1,134 @@
+"""The error bars that follow from solving on a mesh, and on that mesh cut into four."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fem_reserves.model.outcomes import Names
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.adaptivity.trial import Trial
+
+PROMISE = 0.01
+"""The relative error that is allowed in every outcome."""
+LIKELY = 0.375
+"""The finer mesh's error as a multiple of the change. That is 1/3 at order 2, and more at
+corners."""
+_SHARES = (0.02, 0.1), (0.6, 2.0)
+"""A bar is this multiple of the change, by the change's relative size. 0.6 holds at any order from
+1.4 up. A large change is not yet falling at any order."""
+_CANCELLING = 0.15
+"""A change counts as at least this part of the sum of its sizes, patch by patch."""
+_SMALL, _GONE, _LOW = 1e-3, 1e-4, 0.01
+"""An error is relative to no less than these parts of: the species' total or the habitat; its
+largest total; and the same before the last time."""
+_NEAR_ZERO = 0.05
+"""The size of a formula is at least this part of the sum of what each outcome contributes."""
+_ROUNDING = 1e-6
+
+
+class Target(NamedTuple):
+    """The relative error that is allowed in a `value`, which is a function of the
+    `Names.measures`. `name` is for messages."""
+
+    tolerance: float
+    value: Callable[[Array], float]
+    name: str
+
+    def slopes(self, measures: Array) -> Array:
+        """By each measure."""
+        about = np.nan_to_num(measures)
+        steps = 1e-6 * np.maximum(abs(about), 1e-6 * abs(about).max() or 1.0)
+        with np.errstate(all="ignore"):
+            rises = [self.value(about + step) - self.value(about) for step in np.diag(steps)]
+        return np.nan_to_num(rises / steps, posinf=0.0, neginf=0.0)
+
+    def size(self, measures: Array) -> float:
+        """What an error is relative to: the value, unless that is a formula which is near 0 while
+        its outcomes are not."""
+        parts = abs(self.slopes(measures) * np.nan_to_num(measures)).sum()
+        value = np.nan_to_num(abs(self.value(measures)), posinf=0.0)
+        return float(max(value, _NEAR_ZERO * parts))
+
+
+@cache
+def _mixtures(names: Names) -> Array:
+    """Each outcome as a sum of measures, as (measures, outcomes)."""
+    return np.array([[*names.named(row).values()] for row in np.eye(len(names.measures))])
+
+
+def outcomes_of(names: Names, measures: Array) -> Array:
+    """On the last axis. A recovered area that is not measured is 0."""
+    return np.asarray(np.nan_to_num(measures) @ _mixtures(names))
+
+
+def sizes_of(trial: Trial) -> Array:
+    """What the error of each outcome is relative to, as (times, outcomes)."""
+    names, nodes = trial.discrete.names, trial.discrete.nodes
+    low = np.append(np.full(len(trial.measures) - 1, _LOW), _GONE)[:, None]
+    least = np.maximum(_SMALL * names.totals_of(trial.measures), low * trial.peaks)
+    rates = abs(nodes.coefficients[nodes.harvests.rows]).max(axis=1, initial=0.0)
+    area = np.full(len(least), _SMALL * nodes.mass.sum())
+    floors = [np.repeat(least, 3, axis=1), least[:, nodes.harvests.species] * rates, area]
+    return np.maximum(abs(outcomes_of(names, trial.measures)), np.column_stack(floors)) + 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`changes` are from the coarse mesh to the fine, and `mesh` are the bars that follow, each as
+    (times, outcomes). `scatter` has the changes of the last measures, as (measures, patches)."""
+
+    coarse: Trial
+    fine: Trial
+    sizes: Array
+    changes: Array
+    scatter: Array
+    mesh: Array
+
+    @classmethod
+    def of(cls, coarse: Trial, fine: Trial, patches: Array) -> Self:
+        names, sizes = fine.discrete.names, sizes_of(fine)
+        own, other = (outcomes_of(names, one.measures) for one in (fine, coarse))
+        local = fine.by_triangle().reshape(-1, len(patches), 4).sum(axis=2) - coarse.by_triangle()
+        scatter = np.array([np.bincount(patches, row) for row in local])
+        changes = abs(own - other)
+        if np.allclose(
+            scatter.sum(axis=1) @ _mixtures(names), (own - other)[-1], 0.01, 1e-6 * own[-1]
+        ):
+            # Otherwise the outcomes are means over a cycle, and the states are at any phase of it.
+            changes[-1] = np.maximum(
+                changes[-1], _CANCELLING * abs(scatter.T @ _mixtures(names)).sum(axis=0)
+            )
+        else:
+            scatter = 0 * scatter
+        bars = np.interp(changes / (abs(own) + 1e-300), *_SHARES) * changes + _ROUNDING * abs(own)
+        return cls(coarse, fine, sizes, own - other, scatter, bars)
+
+    def bar(self, value: float, measure: Callable[[Any], float]) -> float:
+        """Of another quantity, which was found to have this `value`. The mesh was not chosen for
+        it, so the bar allows for first order. `measure` takes it from what a trial found."""
+        own, other = measure(self.fine.found), measure(self.coarse.found)
+        return abs(value - own) + abs(own - other) if np.isfinite(value) else 0.0
+
+    def of_goal(self, target: Target) -> Array:
+        """Its likely relative error at each time."""
+        pairs = list(zip(self.coarse.measures, self.fine.measures, strict=True))
+        sizes = np.array([max(map(target.size, pair)) for pair in pairs])
+        changes = abs(np.nan_to_num([target.value(b) - target.value(a) for a, b in pairs]))
+        scatter = abs(target.slopes(self.fine.measures[-1]) @ self.scatter).sum()
+        changes[-1] = max(changes[-1], _CANCELLING * scatter)
+        return np.asarray(LIKELY * changes / np.maximum(sizes, _LOW * sizes.max() or np.inf))
+
+    def slopes(self, weights: Array) -> Array:
+        """By the measures, of the last outcomes' relative errors, each times its weight."""
+        return np.asarray(_mixtures(self.fine.discrete.names) @ (weights / self.sizes[-1]))
+
+
+def promised(names: Names, times: int) -> Array:
+    """Which of (times, outcomes) are held to the `PROMISE`: all at the end, and the totals all
+    along."""
+    held = np.tile(np.isin(names.outcomes, names.totals), (times, 1))
+    held[-1] = True
+    return held

@@ -1,0 +1,100 @@
+"""One solve on one mesh, as the choice of a mesh sees it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from fem_reserves.model.viability import local_equilibrium
+from fem_reserves.runtime.arrays import Array
+from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fields import parts_above
+
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial(Generic[Found]):
+    """`measures` has a row of `Names.measures` for each time that is reported, and `drifts` their
+    errors from the time steps. `state` belongs to the last row.
+
+    `path` has a row for each step: the time, and each species' total. It is empty if the way to the
+    state does not matter. `bends` are those of `Bends`. `work` is that of `work_of`.
+    """
+
+    problem: Problem
+    found: Found
+    discrete: DiscreteProblem
+    state: Array
+    measures: Array
+    drifts: Array
+    path: Array
+    bends: Array
+    work: float
+    failed: bool = False
+
+    @cached_property
+    def densities(self) -> Array:
+        """The largest of each species, at the start or the end."""
+        return self.discrete.largest(np.maximum(self.state, self.discrete.initial))
+
+    @cached_property
+    def peaks(self) -> Array:
+        """The largest total of each species that is reported."""
+        discrete = self.discrete
+        rows = np.vstack([self.measures, discrete.measure(discrete.initial)])
+        return np.asarray(discrete.names.totals_of(rows).max(axis=0))
+
+    def by_triangle(self) -> Array:
+        """Each triangle's part in the last measures, as (measures, triangles)."""
+        discrete, nodes = self.discrete, self.discrete.nodes
+        areas, w = discrete.mesh_data.areas, self.state[nodes.dofs]
+        amounts, catches = (
+            x[:, nodes.cells] @ np.full(3, 1 / 3) * areas
+            for x in (w, discrete.reaction.catches(w, nodes.coefficients))
+        )
+        parts = np.zeros((len(discrete.names.measures), len(areas)))
+        parts[: 2 * len(w) : 2], parts[1 : 2 * len(w) : 2] = (
+            amounts * side for side in (nodes.reserved, ~nodes.reserved)
+        )
+        parts[len(parts) - 1 - len(catches) : -1] = catches
+        parts[-1] = parts_above(w[0, nodes.cells], discrete.level) * areas * ~nodes.reserved
+        return parts
+
+    def when_full(self) -> Array:
+        """The measures if each species filled all the ground that could hold it."""
+        discrete, nodes = self.discrete, self.discrete.nodes
+        plenty = np.outer(self.densities, np.ones(len(nodes.mass)))
+        for s, alone in enumerate(np.eye(discrete.count)[..., None]):
+            ends = local_equilibrium(discrete.reaction, nodes.coefficients, 1e3 * alone * plenty)
+            plenty[s] = np.maximum(plenty[s], ends[s])
+        return discrete.measure(discrete.from_corners(plenty[:, nodes.cells]))
+
+
+class Method(Protocol[Found]):
+    """A way to solve a problem on one mesh after another."""
+
+    def coarse(self, problem: Problem, before: Trial[Found] | None) -> Trial[Found]:
+        """It may start from the trial on the mesh `before`."""
+
+    def fine(self, problem: Problem, coarse: Trial[Found]) -> tuple[Trial[Found], Trial[Found]]:
+        """On the coarse mesh with each triangle cut into four. Returns both, the coarse first."""
+
+    def doubts(self, coarse: Trial[Found], fine: Trial[Found]) -> dict[str, float]:
+        """The verdicts that the two leave open, each with the part of a full habitat that is at
+        stake."""
+
+
+def work_of(discrete: DiscreteProblem, factorisations: float, steps: float = 0) -> float:
+    """In factorisations of one unknown, each of which takes a microsecond or two. A current links
+    each to three times as many others."""
+    return (3 if discrete.mesh_data.current.size else 1) * discrete.size * (discrete.count * factorisations + steps / 3)
+
+
+def is_bistable(discrete: DiscreteProblem) -> Array:
+    """Whether ground may be stable both with and without a species, as (outside or inside,
+    species): by an Allee effect, or by a competitor that got there first."""
+    revival = discrete.viability.revival
+    return (revival < np.inf) & ((revival > 0) | discrete.viability.has_competitors)
