@@ -1,5 +1,6 @@
 """Thin barriers in a map of diffusivity, such as roads, as strips that a mesh can follow."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +32,12 @@ class Barriers(NamedTuple):
     left_out: Array
 
 
-def barriers_in(raster: Raster, size: float, coast: Array, habitat: Shape) -> Barriers:
+def barriers_in(
+    raster: Raster, size: float, coast: Array, habitat: Shape, missed: Array | None = None
+) -> Barriers:
     """The narrow strips of low diffusivity in a raster. The mesh is to follow as many as it can
-    afford, the longest first. `coast` has points all along the habitat's outline."""
+    afford, the longest first. `coast` has points all along the habitat's outline. If the mesh
+    follows the raster's jumps, only a barrier with some `missed` pixels needs a strip."""
     reach = size / raster.pixel
     beside = scipy.ndimage.grey_closing(raster.values, int(_WIDEST * reach) + 1)
     labels, count = scipy.ndimage.label(CONTRAST * raster.values < beside, _DIAGONALS)
@@ -47,9 +51,11 @@ def barriers_in(raster: Raster, size: float, coast: Array, habitat: Shape) -> Ba
     long = (spans >= 2 * max(reach, 1)) | across
 
     strips, left = [], np.append(False, long)
+    if missed is not None:
+        left &= np.bincount(labels[missed], minlength=count + 1) > 0
     spare_corners = max(_LEAST_CORNERS, 1.155 * habitat.area / size**2 / _NODES_PER_CORNER)
-    near = habitat.buffer(size, quad_segs=1) if long.any() else habitat
-    for k in sorted(np.flatnonzero(long), key=lambda k: -spans[k]):
+    near = habitat.buffer(size, quad_segs=1) if left.any() else habitat
+    for k in sorted(np.flatnonzero(left[1:]), key=lambda k: -spans[k]):
         pixels = _polygon(labels[boxes[k]] == k + 1, boxes[k], labels.shape, reach + 2)
         strip = _on_the_ground(_strip(pixels, reach), raster, reach, habitat)
         if strip is None:
@@ -88,31 +94,33 @@ def _strip(pixels: Shape, reach: float) -> Shape:
     return pixels
 
 
-def _on_the_ground(strip: Shape, raster: Raster, reach: float, habitat: Shape) -> Shape | None:
-    """From columns and rows to the landscape's coordinates; None if the way back is not found."""
+def located(raster: Raster, places: Array, habitat: Shape, start: Array | None = None) -> Array:
+    """From columns and rows to the landscape's coordinates; NaN where the way back is not found."""
     centre, step = np.array(habitat.representative_point().coords), 1e-3 * extent_of(habitat)
     inverse = np.linalg.pinv(
         (raster.place(centre + step * np.eye(2)) - raster.place(centre)) / step
     )
+    points = centre + 0 * places if start is None else start
+    for _ in range(50):
+        gap = places - raster.place(points)
+        points = points + gap @ inverse
+        if (found := abs(gap).max(axis=1) < 1e-7).all():
+            break
+    return np.where(found[:, None], points, np.nan)
 
-    def located(places: Array) -> Array:
-        points = centre + 0 * places
-        for _ in range(50):
-            gap = places - raster.place(points)
-            points = points + gap @ inverse
-            if abs(gap).max() < 1e-7:
-                return points
-        return np.nan * places
 
+def _on_the_ground(strip: Shape, raster: Raster, reach: float, habitat: Shape) -> Shape | None:
+    """A strip in the landscape's coordinates; None if the way back is not found."""
+    back = partial(located, raster, habitat=habitat)
     fine = shapely.segmentize(strip, max(reach, 1))
-    if np.isnan(points := located(shapely.get_coordinates(fine))).any():
+    if np.isnan(points := back(shapely.get_coordinates(fine))).any():
         return None
-    straight = shapely.transform(strip, located)
+    straight = shapely.transform(strip, back)
     if shapely.dwithin(straight.boundary, shapely.points(points), 1e-6 * raster.pixel).all():
         return straight
     # The projection bends the pixels' edges. Chords must stay inside them.
     fine = shapely.segmentize(strip.buffer(-SLACK / 2, join_style="mitre"), max(reach, 1))
-    return repaired(shapely.transform(fine, located).simplify(SLACK / 4 * raster.pixel))
+    return repaired(shapely.transform(fine, back).simplify(SLACK / 4 * raster.pixel))
 
 
 def cut_along(faces: Array, strips: Shape, snap: float) -> Array:

@@ -1,5 +1,6 @@
 """From a layout to a mesh that has been checked against it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +9,10 @@ import shapely
 from scipy.spatial import KDTree
 from shapely.affinity import translate
 
-from fem_reserves.geometry.barriers import cut_along
+from fem_reserves.geometry.barriers import SLACK, cut_along
+from fem_reserves.geometry.following import affordable, cut_by, segments_of
 from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
+from fem_reserves.geometry.linework import plane
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.triangulation import GRADING, Refinement, triangulate
 from fem_reserves.runtime import limits
@@ -20,6 +23,8 @@ from fem_reserves.runtime.feedback import waiting
 LEAST_ANGLE = 20.0
 """In degrees. A mesh is refined until it has no smaller one, as long as that helps."""
 _PASSES = 3
+_STEEP = 1.0
+"""The grading away from the steps of a jump, which may be very many."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,8 @@ def estimate_nodes(layout: Layout, resolution: Resolution) -> float:
 
 
 def make_mesh(layout: Layout, resolution: Resolution) -> Mesh:
-    """A mesh of the habitat that conforms to the reserves and the patches."""
+    """A mesh of the habitat that conforms to the reserves and the patches, and to the jumps if
+    it can."""
     estimate_nodes(layout, resolution)
     if resolution.adapted is not None:
         mesh = resolution.adapted
@@ -114,19 +120,46 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
                 raise InputError(f"mesh.corner_size must be at least {smallest:.2g} here.")
             finer.append(Refinement(resolution.corner_size, corners))
     with waiting("Meshing"):
-        mesh = _labelled(_triangulated(faces, finer, resolution, layout), layout)
+        with suppress(ComputationError, shapely.errors.GEOSException):
+            mesh = _following(faces, finer, resolution, layout)
+            if mesh is not None and not _mismatch(mesh, layout, fence.length):
+                return mesh
+        plain = replace(layout, jumps=shapely.MultiLineString())
+        mesh = _labelled(_triangulated(faces, finer, resolution, plain), layout)
     if fault := _mismatch(mesh, layout, fence.length):
         raise ComputationError(f"The mesh is not the geometry: {fault}. Try another mesh.size.")
     return mesh
 
 
-def _triangulated(
+def _following(
     faces: Array, finer: list[Refinement], resolution: Resolution, layout: Layout
+) -> Mesh | None:
+    """A mesh that follows the jumps too; None if there are none but the faces' own edges."""
+    size = resolution.size
+    jumps = affordable(layout, size, resolution.graded)
+    if not len(jumps) or (cut := cut_by(faces, jumps, layout, size)) is None:
+        return None
+    if resolution.graded:
+        # The steps of pixels count, and not what is left of a line where another one cuts it.
+        lengths = np.maximum(abs(np.diff(jumps))[:, 0], layout.barrier_slack / SLACK)
+        kept = np.isin(jumps, segments_of(cut[1])).all(axis=1)
+        steps = _in_classes(plane(jumps[kept]), 1.5 * lengths[kept], size)
+        finer = finer + [one._replace(grading=_STEEP) for one in steps]
+    return _labelled(_triangulated(cut[0], finer, resolution, layout, cut[1]), layout)
+
+
+def _triangulated(
+    faces: Array,
+    finer: list[Refinement],
+    resolution: Resolution,
+    layout: Layout,
+    jumps: Shape | None = None,
 ) -> Mesh:
     """Triangulate the faces. Narrow places give thin triangles, so the mesh is refined there, to
     about their width."""
     size, graded, period = resolution.size, resolution.graded, layout.period
-    mesh = triangulate(tuple(faces), size, period, tuple(finer), graded)
+    spreads = graded and jumps is None
+    mesh = triangulate(tuple(faces), size, period, tuple(finer), spreads, jumps)
     for _ in range(_PASSES if graded and not layout.discs else 0):
         angles = least_angles(mesh, layout)
         (thin,) = np.nonzero(angles < LEAST_ANGLE)
@@ -136,7 +169,7 @@ def _triangulated(
         nearest = corners[KDTree(corners).query(mesh.corners[thin])[1]]
         widths = mesh.lengths((3 * thin[:, None] + np.arange(3)).ravel()).reshape(-1, 3).min(axis=1)
         finer = finer + _in_classes(nearest, np.maximum(widths, size / 128), size)
-        other = triangulate(tuple(faces), size, period, tuple(finer), graded)
+        other = triangulate(tuple(faces), size, period, tuple(finer), spreads, jumps)
         if not least_angles(other, layout).min() > angles.min() + 0.1:
             break
         mesh = other
@@ -144,13 +177,18 @@ def _triangulated(
 
 
 def least_angles(mesh: Mesh, layout: Layout) -> Array:
-    """Each triangle's smallest angle, in degrees. One that touches a barrier is allowed to be thin,
-    and counts as 60."""
+    """Each triangle's smallest angle, in degrees. One that touches a barrier, or is near a jump, is
+    allowed to be thin, and counts as 60."""
     angles = mesh.angles().min(axis=1)
     if not layout.barriers.is_empty:
         (thin,) = np.nonzero(angles < LEAST_ANGLE)
         triangles = shapely.polygons(mesh.corners[thin])
         angles[thin[shapely.dwithin(layout.barriers, triangles, 2 * layout.barrier_slack)]] = 60
+    if not layout.jumps.is_empty:
+        (thin,) = np.nonzero(angles < LEAST_ANGLE)
+        lines = shapely.STRtree(shapely.get_parts(shapely.get_parts(layout.jumps)))
+        triangles = shapely.polygons(mesh.corners[thin])
+        angles[thin[lines.query(triangles, "dwithin", shapely.length(triangles))[0]]] = 60
     return angles
 
 

@@ -27,6 +27,7 @@ class Refinement(NamedTuple):
 
     size: float
     near: Shape
+    grading: float = GRADING
 
 
 @lru_cache(maxsize=32)  # A study returns to a dozen designs, each meshed up to four times.
@@ -36,9 +37,11 @@ def triangulate(
     period: float | None,
     finer: tuple[Refinement, ...] = (),
     graded: bool = True,
+    within: Shape | None = None,
 ) -> Mesh:
-    """Unstructured triangles on faces that share their edges exactly."""
-    return in_session(_meshed, faces, size, period, finer, graded)
+    """Unstructured triangles on faces that share their edges exactly. They also follow the
+    segments `within` the faces, which may end anywhere."""
+    return in_session(_meshed, faces, size, period, finer, graded, within)
 
 
 def _meshed(
@@ -49,6 +52,7 @@ def _meshed(
     period: float | None,
     finer: tuple[Refinement, ...],
     graded: bool,
+    within: Shape | None,
 ) -> Mesh:
     points: dict[Point, Any] = {}
     lines: dict[tuple[Point, Point], Any] = {}
@@ -63,13 +67,21 @@ def _meshed(
             lines[start, end] = geometry.add_line(points[start], points[end])
         return lines[start, end]
 
+    surfaces = []
     for face in faces:
         outer, *holes = (
             geometry.add_curve_loop([line(*side) for side in pairwise(ring.coords)])
             for ring in shapely.get_rings(face)
         )
-        geometry.add_plane_surface(outer, holes)
+        surfaces.append(geometry.add_plane_surface(outer, holes))
+    sides = (sorted(map(tuple, x)) for x in shapely.get_coordinates(within).reshape(-1, 2, 2))
+    loose = [(start, end) for start, end in sides if (start, end) not in lines]
+    ids = np.array([line(*side)._id for side in loose])
     geometry.synchronize()
+    if loose:
+        side, owner = shapely.STRtree(faces).query(shapely.points(np.mean(loose, axis=1)), "within")
+        for k in np.unique(owner):
+            gmsh.model.mesh.embed(1, ids[side[owner == k]].tolist(), 2, surfaces[k]._id)
     if period is not None:
         _match_opposite_sides(gmsh, lines, period)
     if finer:
@@ -118,7 +130,7 @@ def _refine(
 ) -> None:
     corners, sides = np.array(list(points)), np.array(list(lines))
     field, thresholds = gmsh.model.mesh.field, []
-    for small, near in finer:
+    for small, near, grading in finer:
         distance, threshold = field.add("Distance"), field.add("Threshold")
         by_lines = near.length > 0
         probes = shapely.points(sides.mean(axis=1) if by_lines else corners)
@@ -130,7 +142,7 @@ def _refine(
             longest = np.linalg.norm(sides[chosen, 1] - sides[chosen, 0], axis=1).max()
             field.setNumber(distance, "NumPointsPerCurve", int(3 + 2 * longest / small))
         ramp = {"SizeMin": small, "SizeMax": size * _MARGIN, "DistMin": small / 2}
-        ramp |= {"DistMax": small / 2 + (size - small) / GRADING, "InField": distance}
+        ramp |= {"DistMax": small / 2 + (size - small) / grading, "InField": distance}
         for name, value in ramp.items():
             field.setNumber(threshold, name, value)
         thresholds.append(threshold)

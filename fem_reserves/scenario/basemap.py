@@ -11,6 +11,7 @@ import shapely
 from fem_reserves.geometry.barriers import SLACK
 from fem_reserves.geometry.blocks import Blocks, stretched
 from fem_reserves.geometry.coast import fitted_outline
+from fem_reserves.geometry.jumps import lines_of
 from fem_reserves.geometry.layout import Layout, Shape, polygons_of, repaired
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.raster import Raster
@@ -92,6 +93,8 @@ class Basemap:
         self._period = land.width if land.boundary == "periodic" else None
         self._outlines: dict[float, Shape] = {}
         self._barred: dict[str, Diffusivity] = {}
+        self._followed: dict[str, Raster] = {}
+        """The model's rasters, whose jumps an automatic mesh follows."""
         self._maps: dict[tuple[Any, ...], Raster] = {}
 
     def outline(self, snap: float) -> Shape:
@@ -102,7 +105,7 @@ class Basemap:
             with waiting("Fitting the coast to the mesh"):
                 fitted = fitted_outline(self.raw, snap)
             if not self._outlines:
-                note_simplified("The habitat", self.raw, fitted, self.adaptive)
+                note_simplified("The habitat", self.raw, fitted)
             self._outlines[snap] = fitted
         return self._outlines[snap]
 
@@ -118,10 +121,28 @@ class Basemap:
     def layout_on(self, habitat: Shape) -> Layout:
         patches = self.blocks.patches() if self.blocks else ()
         layout, maps = Layout(habitat, patches=patches, period=self._period), self._barred.values()
-        if not maps:
-            return layout
-        strips = shapely.union_all([one.barriers.strips for one in maps])
-        return replace(layout, barriers=strips, barrier_slack=SLACK * min(x.pixel for x in maps))
+        pixels = [one.pixel for one in maps]
+        if maps:
+            layout = replace(layout, barriers=shapely.union_all([x.barriers.strips for x in maps]))
+        if not self._jumps.is_empty:
+            layout = replace(layout, jumps=self._jumps)
+            pixels += [self.resolution.size, *(one.pixel for one in self._followed.values())]
+        return replace(layout, barrier_slack=SLACK * min(pixels, default=0.0))
+
+    @cached_property
+    def _jumps(self) -> Shape:
+        rasters = dict.fromkeys(self._followed.values())
+        first = [one.jumps for one in rasters if isinstance(one, Diffusivity)]
+        others = (one for one in rasters if not isinstance(one, Diffusivity))
+        return lines_of(first, others, self.resolution.size, self.raw)
+
+    def _follow(self, field: Field, key: str) -> None:
+        if isinstance(field, Computed):
+            for name, one in field.inputs.items():
+                self._follow(one, f"{key}: {name}")
+        elif isinstance(field, Raster) and self.resolution.automatic and key not in self._followed:
+            self._followed[key] = field
+            vars(self).pop("_jumps", None)
 
     @cached_property
     def layout(self) -> Layout:
@@ -175,7 +196,9 @@ class Basemap:
         )
         self.rough |= not (by_block or key.startswith("design"))
         if raster and own and key.endswith("diffusivity") and not by_block:
-            return self._diffusivity(raster, key)
+            field = self.diffusivity(raster, key)
+        elif not key.startswith("design"):
+            self._follow(field, key)
         return field
 
     @cached_property
@@ -248,11 +271,16 @@ class Basemap:
             )
         return field.holding((field.values > 0).astype(float))
 
-    def _diffusivity(self, field: Raster, key: str) -> Diffusivity:
-        found = Diffusivity(field.values, field.place, field.pixel, self.resolution.size, self.raw)
+    def diffusivity(self, field: Raster, key: str) -> Diffusivity:
+        """A raster as a map of diffusivity, whose barriers the mesh is to follow."""
+        own = self.resolution
+        found = Diffusivity(
+            field.values, field.place, field.pixel, own.size, self.raw, own.automatic
+        )
+        self._follow(found, key)
         if not self.mesh_file and not found.barriers.strips.is_empty:
             self._barred.setdefault(key, found)
-        if size := found.resolving_size():
+        if not own.automatic and (size := found.resolving_size()):
             note(
                 f"{key} has corridors, or gaps in barriers, that are narrower than the triangles. "
                 "This mesh narrows or closes them, so too few animals will pass. To keep them "
@@ -387,7 +415,7 @@ def _bound(key: str) -> str:
     return POSITIVE if moves else NOT_NEGATIVE
 
 
-def note_simplified(what: str, before: Shape, after: Shape, adaptive: bool) -> None:
+def note_simplified(what: str, before: Shape, after: Shape, adaptive: bool = False) -> None:
     if np.allclose([before.area, before.length], [after.area, after.length], rtol=1e-9, atol=0):
         return
     old, new = (polygons_of(shape) for shape in (before, after))
@@ -402,9 +430,3 @@ def note_simplified(what: str, before: Shape, after: Shape, adaptive: bool) -> N
         code="simplified",
         subject=what,
     )
-    if adaptive:
-        note(
-            "mesh.tolerance refines the mesh within the simplified outlines, so its error leaves "
-            "out their effect. To measure that, run again with half the mesh.size.",
-            code="simplification-not-estimated",
-        )

@@ -21,10 +21,36 @@ def warn_of_leaks(problem: Problem) -> None:
     for kind in problem.species:
         for side, traits in enumerate(kind.sides):
             field, ground = traits.diffusivity, (problem.layout.habitat, problem.layout.protected)
-            if isinstance(field, Diffusivity):
+            if isinstance(field, Diffusivity) and field.automatic:
+                _warn_of_blurring(problem, kind, field, side)
+            elif isinstance(field, Diffusivity):
                 _warn_of_pixels(problem, kind, field)
             elif callable(field) and not isinstance(field, Raster) and not ground[side].is_empty:
-                _warn_of_formula(kind.name, field, ground[side], problem.resolution.size)
+                _warn_of_formula(problem, kind.name, field, ground[side])
+
+
+def _warn_of_blurring(problem: Problem, kind: Species, field: Diffusivity, side: int) -> None:
+    """Of what an automatic mesh has neither followed nor refined to the size of the pixels."""
+    mesh, barriers = problem.mesh, field.barriers.pixels
+    own = mesh.inside == side
+    for pixels, what, effect, code in (
+        (barriers, "thin barriers", "too many", "barrier-not-followed"),
+        (field.corridors, "corridors and gaps", "too few", "narrow-corridors"),
+    ):
+        if (blurred := field.blurring(mesh.corners[own], pixels)).any():
+            share = mesh.areas[own][blurred].sum() / mesh.areas.sum()
+            note(
+                f"The mesh does not follow all the {what} in the diffusivity of {kind.name}. The "
+                f"triangles across them cover {share:.1%} of the habitat, and may pass {effect} "
+                f"animals. To resolve them, set mesh.size = {field.pixel / 2:.2g}.",
+                code=code,
+                subject=kind.name,
+            )
+    if (closed := barriers & (field.values == 0)).any():
+        points = _scattered(problem.layout.habitat)
+        density = evaluate(kind.outside.initial, points)
+        if (density == 0).any() and (stuck := density @ field.holding(closed)(points)) > 0:
+            _warn_of_start(kind.name, stuck / density.sum() / 2, "on it")
 
 
 def _warn_of_pixels(problem: Problem, kind: Species, field: Diffusivity) -> None:
@@ -52,24 +78,29 @@ def _warn_of_pixels(problem: Problem, kind: Species, field: Diffusivity) -> None
         strips = repaired(found.strips & layout.habitat)
         leak = shape_means(initial, np.array([strips]))[0] * strips.area / total / 2
         if leak > 1e-9:
-            note(
-                f"{kind.name} begins on or beside a barrier of zero diffusivity, so up to "
-                f"{100 * leak:.2g}% of its animals begin on the wrong side, where they may "
-                "multiply. To keep that side empty, make `initial` 0 within two pixels of it.",
-                code="start-on-barrier",
-                subject=kind.name,
-            )
+            _warn_of_start(kind.name, leak, "within two pixels of it")
 
 
-def _warn_of_formula(name: str, field: Field, ground: Shape, size: float) -> None:
+def _warn_of_start(name: str, leak: float, where: str) -> None:
+    note(
+        f"{name} begins on or beside a barrier of zero diffusivity, so up to {100 * leak:.2g}% of "
+        "its animals begin on the wrong side, where they may multiply. To keep that side empty, "
+        f"make `initial` 0 {where}.",
+        code="start-on-barrier",
+        subject=name,
+    )
+
+
+def _warn_of_formula(problem: Problem, name: str, field: Field, ground: Shape) -> None:
     points = _scattered(ground)
-    for step in size / 2 * np.eye(2):
+    for step in problem.resolution.size / 2 * np.eye(2):
         ends = np.array([points - step, points + step])
         within = shapely.contains_xy(ground, ends[..., 0], ends[..., 1]).all(axis=0)
         if not within.any():
             continue
         beside = np.minimum(*(evaluate(field, end[within]) for end in ends))
-        if (CONTRAST * evaluate(field, points[within]) < beside).any():
+        slow = points[within][CONTRAST * evaluate(field, points[within]) < beside]
+        if len(slow) and not (problem.resolution.automatic and _resolves(problem, field, slow)):
             note(
                 f"The formula for the diffusivity of {name} has a barrier that is narrower than "
                 "the triangles, so animals may cross as if it were not there. Give the "
@@ -77,6 +108,17 @@ def _warn_of_formula(name: str, field: Field, ground: Shape, size: float) -> Non
                 code="barrier-in-formula",
                 subject=name,
             )
+
+
+def _resolves(problem: Problem, field: Field, points: Array) -> bool:
+    """Whether the triangles at these points of a barrier lie within it."""
+    corners = problem.mesh.corners
+    point, triangle = shapely.STRtree(shapely.polygons(corners)).query(
+        shapely.points(points), "within"
+    )
+    inner = 0.9 * corners[triangle] + 0.1 * corners[triangle].mean(axis=1, keepdims=True)
+    fastest = evaluate(field, inner.reshape(-1, 2)).reshape(-1, 3).max(axis=1)
+    return bool((fastest <= np.sqrt(CONTRAST) * evaluate(field, points[point])).all())
 
 
 def _scattered(shape: Shape) -> Array:
