@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import shapely
 
-from fem_reserves.geometry.layout import Layout, Shape
+from fem_reserves.geometry.layout import Layout, Shape, triangles_of
 from fem_reserves.geometry.linework import FIXED, Linework, plane
 from fem_reserves.geometry.mesh import Mesh, following
 from fem_reserves.runtime.arrays import Array
@@ -70,6 +70,31 @@ def cut_by(faces: Array, jumps: Array, layout: Layout, size: float) -> tuple[Arr
     return pieces[np.unique(kept)], shapely.multilinestrings(strings[np.unique(on)])
 
 
+def without_flat_nodes(mesh: Mesh, lines: Array) -> Mesh:
+    """Gmsh may put a node midway between two close lines, where it makes two flat triangles. Such
+    nodes are taken out, unless they lie on one of the segments `lines`."""
+    widest = mesh.angles().max(axis=1)
+    nodes = np.unique(mesh.triangles[mesh.angles() > np.degrees(_WIDEST)])
+    slack = 1e-9 * np.ptp(mesh.points)
+    on = _index(lines).query(shapely.points(mesh.points[nodes]), "dwithin", slack)[0]
+    kept, added = np.ones(len(widest), dtype=bool), []
+    for node in np.delete(nodes, on):
+        star = np.flatnonzero(mesh.triangles == node) // 3
+        if not kept[star].all():
+            continue
+        ring = np.unique(mesh.triangles[star])
+        hole = shapely.coverage_union_all(shapely.polygons(mesh.points[mesh.triangles[star]]))
+        corners = shapely.get_coordinates(triangles_of(np.array([hole]))[0]) @ (1, 1j)
+        new = ring[abs(corners[:, None] - mesh.points[ring] @ (1, 1j)).argmin(axis=1)]
+        new = new.reshape(-1, 4)[:, :3]
+        if len(new) == len(star) - 2 and (
+            Mesh.tidy(mesh.points, new).angles().max() < widest[star].max()
+        ):
+            kept[star] = False
+            added.append(new)
+    return Mesh.tidy(mesh.points, np.vstack([mesh.triangles[kept], *added]))
+
+
 def on_jumps(mesh: Mesh, layout: Layout) -> Array:
     """Those of the sides `mesh.shared[0]` that lie on the layout's jumps."""
     if layout.jumps.is_empty:
@@ -84,9 +109,10 @@ def on_jumps(mesh: Mesh, layout: Layout) -> Array:
         np.minimum.at(found, point, shapely.distance(probes[point], index.geometries[segment]))
         return found
 
-    near = np.isfinite(distances(mesh.points))[mesh.triangles.ravel()]
-    pairs = mesh.shared[:, near[mesh.shared[0]] & near[following(mesh.shared[0])]]
-    # Within the slack there may be thin layers, whose sides are further off than a triangle's own.
+    off = distances(mesh.points)[mesh.triangles.ravel()]
+    pairs = mesh.shared[:, np.isfinite(off[mesh.shared[0]] + off[following(mesh.shared[0])])]
+    pairs = pairs[:, abs(off[pairs[0]] - off[following(pairs[0])]) < mesh.lengths(pairs[0]) / 2]
+    # A side of a thin layer is further from the jump than the centre of one of its triangles.
     beside = np.minimum(*(distances(mesh.centroids[sides // 3]) for sides in pairs))
     return pairs[0, distances(np.add(*mesh.ends(pairs[0])) / 2) < beside]
 
@@ -143,7 +169,10 @@ def _faced(segments: Array, size: float, slack: float) -> Array:
 
 def _mirrored(segments: Array, period: float) -> Array:
     """With a vertex opposite to each that lies on the square's boundary."""
-    points, slack = np.unique(segments), 1e-9 * period
+    slack, ends = 1e-9 * period, plane(segments)
+    sides = period * (ends / period).round()
+    segments = np.where(abs(ends - sides) < slack, sides, ends) @ (1, 1j)
+    points = np.unique(segments)
     images = (points[:, None] + period * np.array([1, -1, 1j, -1j])).ravel()
     segment, place = _places(segments, images, slack)
     new = (0.5 - abs(place.real - 0.5)) * abs(np.diff(segments))[segment, 0] > slack

@@ -121,7 +121,7 @@ def _pixels_in(near: Shape, shape: tuple[int, ...]) -> Array:
 
 
 def _contrasts(values: Array, land: Array, flows: bool) -> tuple[Array, bool]:
-    """Each edge's contrast, and whether the map varies more by its jumps than between them."""
+    """Each edge's contrast, and whether the map varies by little else than its jumps."""
     contrast = np.zeros(2 * np.array(values.shape) + 1, dtype=np.float32)
     if not land.any() or not (spread := np.ptp(values[land])) > 1e-9 * abs(values[land]).max():
         return contrast, True
@@ -137,7 +137,7 @@ def _contrasts(values: Array, land: Array, flows: bool) -> tuple[Array, bool]:
             steps / np.maximum(scale[:, 1:], scale[:, :-1]), np.minimum(steps / spread, _LEAST)
         )
         out[1::2, 2:-1:2] = np.minimum(found, 1)
-        balance += 2 * steps.sum(where=found >= _LEAST) - steps.sum()
+        balance += steps.sum(where=found >= _LEAST) - 0.9 * steps.sum()
     return contrast, balance >= 0
 
 
@@ -179,9 +179,12 @@ def _best(
         span = np.maximum(span, high - low)
     crowding = totals(scipy.ndimage.uniform_filter(degree, _WINDOW) * degree / 8)
     straight = _NODES_PER_VERTEX * length >= max(reach, 4) * nodes
-    clear = straight | (crowding < _CROWDED * length)
-    (fit,) = np.nonzero((span >= _SHORTEST * max(reach, 2)) & clear & (nodes <= spare))
     worth = np.bincount(labels[edges], contrast[edges], count + 1)
+    # Short ones mend little if they are weak, or are a few among a great many.
+    notable = (worth >= _STRONG * length) & (nodes.sum() < 10 * _NODES)
+    notable |= span >= _SHORTEST**2 * reach
+    clear = straight | (notable & (crowding < _CROWDED * length))
+    (fit,) = np.nonzero((span >= _SHORTEST * max(reach, 2)) & clear & (nodes <= spare))
     chosen, spent = np.zeros(count + 1, dtype=bool), 0.0
     for k in fit[np.argsort(-worth[fit] / nodes[fit], kind="stable")]:
         if spent + nodes[k] <= spare:

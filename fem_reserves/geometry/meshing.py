@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from shapely.affinity import translate
 
 from fem_reserves.geometry.barriers import SLACK, cut_along
-from fem_reserves.geometry.following import affordable, cut_by, segments_of
+from fem_reserves.geometry.following import affordable, cut_by, segments_of, without_flat_nodes
 from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
 from fem_reserves.geometry.linework import plane
 from fem_reserves.geometry.mesh import Mesh
@@ -120,7 +120,7 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
                 raise InputError(f"mesh.corner_size must be at least {smallest:.2g} here.")
             finer.append(Refinement(resolution.corner_size, corners))
     with waiting("Meshing"):
-        with suppress(ComputationError, shapely.errors.GEOSException):
+        with suppress(ComputationError, InputError, shapely.errors.GEOSException):
             mesh = _following(faces, finer, resolution, layout)
             if mesh is not None and not _mismatch(mesh, layout, fence.length):
                 return mesh
@@ -145,7 +145,9 @@ def _following(
         kept = np.isin(jumps, segments_of(cut[1])).all(axis=1)
         steps = _in_classes(plane(jumps[kept]), 1.5 * lengths[kept], size)
         finer = finer + [one._replace(grading=_STEEP) for one in steps]
-    return _labelled(_triangulated(cut[0], finer, resolution, layout, cut[1]), layout)
+    mesh = _triangulated(cut[0], finer, resolution, layout, cut[1])
+    lines = segments_of(np.append(shapely.boundary(cut[0]), cut[1]))
+    return _labelled(without_flat_nodes(mesh, lines), layout)
 
 
 def _triangulated(

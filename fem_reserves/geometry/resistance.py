@@ -12,6 +12,7 @@ import scipy
 import shapely
 
 from fem_reserves.geometry.barriers import SLACK, Barriers, barriers_in, located
+from fem_reserves.geometry.grazing import moves_to_edges
 from fem_reserves.geometry.jumps import PINCH, Jumps, jumps_in, pinches
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.mesh import signed_areas
@@ -23,8 +24,6 @@ _CONTRAST = 4.0
 """Ground this many times faster than what is beside it is a corridor, or a gap in a barrier."""
 _NARROW = 3
 """In mesh sizes. An automatic mesh and its quartering may both close a narrower corridor."""
-_GRAZES = (5 * SLACK, SLACK, SLACK / 5, SLACK / 25)
-"""In pixels: how near to a pixel's edge a node is taken to be on it. Thin triangles take less."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,16 +99,10 @@ class Diffusivity(Raster):
         return harmonic * means / barriers.means(corners)
 
     def _on_the_edges(self, corners: Array) -> Array:
-        """A jump in the mesh is not quite on its pixels' edges. So corners that are nearly on an
-        edge are moved onto it, unless that would flatten their triangle."""
+        """The triangles, with corners that are nearly on a pixel's edge moved onto it."""
         places = self.place(corners.reshape(-1, 2)).reshape(corners.shape)
-        gaps, areas = places.round() - places, signed_areas(places)
-        moves = np.zeros_like(gaps)
-        for graze in reversed(_GRAZES):
-            tried = gaps * (abs(gaps) < graze)
-            sound = signed_areas(places + tried) * areas > areas**2 / 2
-            moves[sound] = tried[sound]
-        moved, corners = abs(moves).max(axis=2) > 1e-9, corners.copy()
+        moves = moves_to_edges(places, self.size / self.pixel)
+        moved, corners = moves.any(axis=2), corners.copy()
         if moved.any():
             found = located(self, (places + moves)[moved], self.habitat, corners[moved])
             corners[moved] = np.where(np.isnan(found), corners[moved], found)

@@ -11,6 +11,7 @@ import shapely
 from fem_reserves.geometry.barriers import SLACK
 from fem_reserves.geometry.blocks import Blocks, stretched
 from fem_reserves.geometry.coast import fitted_outline
+from fem_reserves.geometry.grazing import Followed
 from fem_reserves.geometry.jumps import lines_of
 from fem_reserves.geometry.layout import Layout, Shape, polygons_of, repaired
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
@@ -136,11 +137,14 @@ class Basemap:
         others = (one for one in rasters if not isinstance(one, Diffusivity))
         return lines_of(first, others, self.resolution.size, self.raw)
 
+    def _follows(self, key: str) -> bool:
+        return self.resolution.automatic and not key.startswith("design")
+
     def _follow(self, field: Field, key: str) -> None:
         if isinstance(field, Computed):
             for name, one in field.inputs.items():
                 self._follow(one, f"{key}: {name}")
-        elif isinstance(field, Raster) and self.resolution.automatic and key not in self._followed:
+        elif isinstance(field, Raster) and self._follows(key) and key not in self._followed:
             self._followed[key] = field
             vars(self).pop("_jumps", None)
 
@@ -197,7 +201,7 @@ class Basemap:
         self.rough |= not (by_block or key.startswith("design"))
         if raster and own and key.endswith("diffusivity") and not by_block:
             field = self.diffusivity(raster, key)
-        elif not key.startswith("design"):
+        else:
             self._follow(field, key)
         return field
 
@@ -296,12 +300,16 @@ class Basemap:
             value = tuple(map(tuple, value))
         else:
             value = self._in_our_units(value, key)
-        if (name := (value, fill, region.area)) not in self._maps:
+        follows = self._follows(key)
+        if (name := (value, fill, region.area, follows)) not in self._maps:
             try:
                 with waiting(f"Reading {key}"), about(key):
-                    self._maps[name] = self._read(value, fill, region)
+                    found = self._read(value, fill, region)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from error
+            if follows:
+                found = Followed(found.values, found.place, found.pixel, self.resolution.size)
+            self._maps[name] = found
         return self._maps[name]
 
     def _in_our_units(self, given: Path | MapFile, key: str) -> Path | MapFile:

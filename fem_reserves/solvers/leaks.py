@@ -6,7 +6,7 @@ import shapely
 
 from fem_reserves.geometry.barriers import CONTRAST
 from fem_reserves.geometry.layout import Shape, lattice_in, repaired
-from fem_reserves.geometry.raster import Raster, shape_means
+from fem_reserves.geometry.raster import Raster, shape_means, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model.description import Field, Species, evaluate
 from fem_reserves.runtime.arrays import Array
@@ -32,7 +32,8 @@ def warn_of_leaks(problem: Problem) -> None:
 def _warn_of_blurring(problem: Problem, kind: Species, field: Diffusivity, side: int) -> None:
     """Of what an automatic mesh has neither followed nor refined to the size of the pixels."""
     mesh, barriers = problem.mesh, field.barriers.pixels
-    own = mesh.inside == side
+    if not (own := mesh.inside == side).any():
+        return
     for pixels, what, effect, code in (
         (barriers, "thin barriers", "too many", "barrier-not-followed"),
         (field.corridors, "corridors and gaps", "too few", "narrow-corridors"),
@@ -47,10 +48,11 @@ def _warn_of_blurring(problem: Problem, kind: Species, field: Diffusivity, side:
                 subject=kind.name,
             )
     if (closed := barriers & (field.values == 0)).any():
-        points = _scattered(problem.layout.habitat)
-        density = evaluate(kind.outside.initial, points)
-        if (density == 0).any() and (stuck := density @ field.holding(closed)(points)) > 0:
-            _warn_of_start(kind.name, stuck / density.sum() / 2, "on it")
+        corners, initial = mesh.corners[own], kind.sides[side].initial
+        starts = triangle_means(initial, corners) * mesh.areas[own]
+        across = (field.effective(corners) == 0) & (field.holding(closed).means(corners) > 0)
+        if (starts == 0).any() and starts[across].any():
+            _warn_of_start(kind.name, starts[across].sum() / starts.sum() / 2)
 
 
 def _warn_of_pixels(problem: Problem, kind: Species, field: Diffusivity) -> None:
@@ -78,14 +80,14 @@ def _warn_of_pixels(problem: Problem, kind: Species, field: Diffusivity) -> None
         strips = repaired(found.strips & layout.habitat)
         leak = shape_means(initial, np.array([strips]))[0] * strips.area / total / 2
         if leak > 1e-9:
-            _warn_of_start(kind.name, leak, "within two pixels of it")
+            _warn_of_start(kind.name, leak)
 
 
-def _warn_of_start(name: str, leak: float, where: str) -> None:
+def _warn_of_start(name: str, leak: float) -> None:
     note(
         f"{name} begins on or beside a barrier of zero diffusivity, so up to {100 * leak:.2g}% of "
         "its animals begin on the wrong side, where they may multiply. To keep that side empty, "
-        f"make `initial` 0 {where}.",
+        "make `initial` 0 within two pixels of it.",
         code="start-on-barrier",
         subject=name,
     )
