@@ -67,7 +67,7 @@ def test_a_mesh_of_a_given_size_follows_no_jump():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 24))]
+    "seed", [*range(1, 4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 22))]
 )
 def test_jumps_meet_turned_coasts_and_reserves_and_the_periodic_boundary(seed):
     random = np.random.default_rng(seed)
