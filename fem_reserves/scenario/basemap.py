@@ -88,7 +88,6 @@ class Basemap:
         )
         self.snap = min(size, float(np.sqrt(self.raw.area)) / 10) / 8
         """Lines that are nearer than this become one."""
-        self.adaptive = mesh.tolerance is not None
         self.rough = False
         """Whether a field that was made so far varies within triangles."""
         self._period = land.width if land.boundary == "periodic" else None
@@ -423,7 +422,7 @@ def _bound(key: str) -> str:
     return POSITIVE if moves else NOT_NEGATIVE
 
 
-def note_simplified(what: str, before: Shape, after: Shape, adaptive: bool = False) -> None:
+def note_simplified(what: str, before: Shape, after: Shape) -> None:
     if np.allclose([before.area, before.length], [after.area, after.length], rtol=1e-9, atol=0):
         return
     old, new = (polygons_of(shape) for shape in (before, after))
