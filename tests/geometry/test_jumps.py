@@ -159,7 +159,7 @@ def test_an_obstacle_is_small_only_beside_a_larger_triangle():
     values[250:254, 250] = 0
     field, _ = mapped(values)
     shape = np.array([[-1.0, -1], [1, -1], [0, 1]])
-    small, large = field.effective((25.05, 24.8) + np.array([0.1 * shape, shape]))
+    small, large = field.effective(np.add([0.1 * shape, shape], (25.05, 24.8)))
     assert small == 0 and large == pytest.approx(1 - 0.04 / 2, rel=0.005)
 
 
@@ -187,7 +187,7 @@ def test_a_projected_road_is_followed_and_only_those_on_it_leak(on_it, tmp_path)
     column = np.indices((60, 60))[1]
     maps = [
         write_raster(tmp_path / f"{k}.tif", 1.0 * values, 10.0, "EPSG:4326", 0.01, 60.6)
-        for k, values in enumerate([column.T < 20 + on_it, column.T != 20])
+        for k, values in enumerate([20 + on_it > column.T, column.T != 20])
     ]
     land = write_geojson(tmp_path / "h.json", [shapely.box(10.03, 60.03, 10.57, 60.57)])
     keys = {"landscape": {"habitat": land}, "species": {"toad": species(*maps)}}
