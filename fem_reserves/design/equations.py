@@ -54,7 +54,7 @@ class SharedEquations:
     @classmethod
     def of(cls, landscape: Landscape, common: CommonMesh, focal_alone: bool) -> Self:
         problem = without_history(landscape, common.usable[:1].tolist(), focal_alone)
-        mesh_data, kinetics = mesh_coefficients(common.mesh, problem.model, problem.rough)
+        mesh_data, kinetics = mesh_coefficients(common.mesh, problem)
         fences = [
             [landscape.fence(species.name, reserve) for reserve in common.reserves]
             for species in problem.species

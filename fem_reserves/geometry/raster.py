@@ -44,16 +44,29 @@ class Raster:
     def means(self, corners: Array) -> Array:
         """The mean over each triangle, given as (n, 3, 2). A constant field gives its value
         with no rounding error."""
+        means = self._overlapped(corners)[0]
+        if (left := np.isnan(means)).any():
+            means[left] = sampled_means(self, corners[left])
+        return np.asarray(means)
+
+    def extremes(self, corners: Array) -> tuple[Array, Array]:
+        """The least and the largest of the pixels that each triangle overlaps."""
+        means, least, most = self._overlapped(corners)
+        if (left := np.isnan(means)).any():
+            samples = [self(weights @ corners[left]) for weights in sample_weights(_PARTS)]
+            least[left], most[left] = np.min(samples, axis=0), np.max(samples, axis=0)
+        return least, most
+
+    def _overlapped(self, corners: Array) -> Array:
+        """The mean, the least and the most. The mean is NaN where pixels cannot be counted."""
         size = np.array(self.values.shape[::-1])
         places = np.clip(self.place(corners.reshape(-1, 2)), -size, 2 * size).reshape(-1, 3, 2)
         # A triangle over the seam of a map of the world has its corners at both ends.
         bend = abs(self.place(corners.mean(axis=1)) - places.mean(axis=1)).max(axis=1)
         whole = bend <= 0.1 * np.ptp(places, axis=1).max(axis=1)
-        means = np.full(len(corners), np.nan)
-        means[whole] = _integrate(np.ascontiguousarray(self.values, dtype=float), places[whole])
-        if (left := np.isnan(means)).any():
-            means[left] = sampled_means(self, corners[left])
-        return means
+        found = np.full((3, len(corners)), np.nan)
+        found[:, whole] = _integrate(np.ascontiguousarray(self.values, dtype=float), places[whole])
+        return found
 
 
 def sample_weights(n: int) -> Array:
@@ -104,7 +117,7 @@ def _ramp(x: float) -> float:
 def _integrate(values: Array, places: Array) -> Array:
     """By Green's theorem, a triangle's overlap with a pixel is the integral of the clamped x by y
     along its sides, within the pixel's row. Overlaps within a projection's error do not count."""
-    means, sides = np.empty(len(places)), np.empty((3, 3))
+    found, sides = np.empty((3, len(places))), np.empty((3, 3))
     for t in range(len(places)):
         p, total, area, least, most = places[t], 0.0, 0.0, np.inf, -np.inf
         top, bottom = min(p[0, 1], p[1, 1], p[2, 1]), max(p[0, 1], p[1, 1], p[2, 1])
@@ -133,5 +146,6 @@ def _integrate(values: Array, places: Array) -> Array:
                     value = values[i, min(max(column, 0), values.shape[1] - 1)]
                     total, area = total + abs(overlap) * value, area + abs(overlap)
                     least, most = min(least, value), max(most, value)
-        means[t] = least if least == most else total / area
-    return means
+        found[0, t] = least if least == most else total / area
+        found[1, t], found[2, t] = least, most
+    return found

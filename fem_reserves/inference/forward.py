@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,8 @@ class Forward:
     def _equations(self, parts: Array) -> Equations:
         posed = self._posed(parts)
         laws = laws_of([kind.fences for kind in posed.species])
-        return *mesh_coefficients(self.mesh, posed.model, posed.rough), laws
+        problem = replace(self.problem, rough=posed.rough)
+        return *mesh_coefficients(self.mesh, problem, posed.model), laws
 
     def _probe(self, discrete: DiscreteProblem) -> csr_array:
         columns = discrete.nodes.dofs[self._species[:, None], discrete.nodes.cells[self._cell]]

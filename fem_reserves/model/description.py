@@ -24,12 +24,16 @@ Field = float | Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Smooth:
-    """A continuous field. Solvers read it at their nodes; other fields are averaged."""
+    """A formula in the coordinates. Any other field that varies is a map, made of pixels."""
 
     function: Callable[[Array], Array]
 
     def __call__(self, points: Array) -> Array:
         return self.function(points)
+
+
+def is_map(field: Field) -> bool:
+    return callable(field) and not isinstance(field, Smooth)
 
 
 def evaluate(field: Field, points: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fem_reserves.model import formula
-from fem_reserves.model.description import HARVEST, Model, Smooth, Tree
+from fem_reserves.model.description import HARVEST, Model, Tree, is_map
 from fem_reserves.model.generated import machine_code
 from fem_reserves.model.products import ONE, Shape, expanded, with_constants
 from fem_reserves.model.structure import Product, Structure
@@ -40,12 +40,22 @@ class Rates(NamedTuple):
 
 class Coefficients(NamedTuple):
     """The formulas of one product's coefficient and then of the constants in its factors, outside
-    the reserves and inside. The product stands `copies` times, from the row `first`."""
+    the reserves and inside. The product stands `copies` times, from the row `first`.
+
+    Where a species' preference p varies, its density w does too, and it is w/p that is even. So p
+    multiplies w in these formulas, under its `preference_name`. `degrees` says how often, as
+    (formulas, species), and their means are to be divided as often by the mean of p."""
 
     key: str
     first: int
     copies: int
     trees: tuple[tuple[Tree, ...], tuple[Tree, ...]]
+    degrees: Array
+
+
+def preference_name(species: int) -> str:
+    """No user's name has a space."""
+    return f"preference {species}"
 
 
 class Harvests(NamedTuple):
@@ -73,9 +83,20 @@ class Reaction:
         terms = list(model.term_signs)
         found: dict[tuple[int, str, Shape, int], list[tuple[Tree, ...]]] = {}
 
+        likes = [[side.preference for side in kind.sides] for kind in model.species]
+        varied = [s for s, own in enumerate(likes) if any(map(callable, own))]
+        patchy = [s for s, own in enumerate(likes) if any(map(is_map, own))]
+        symbols: list[Tree] = [("name", preference_name(s)) for s in range(len(likes))]
+
+        def weighted(shape: Shape, c: Tree) -> tuple[Tree, Shape, list[Tree]]:
+            for s in shape.powers:
+                c = ("*", c, symbols[s]) if s in varied else c
+            factors = tuple(_preferring(factor, patchy) for factor in shape.factors)
+            return c, *_blanked(Shape(shape.powers, factors))
+
         @cache  # Most terms are the same on both sides.
         def parts(tree: Tree) -> list[tuple[Tree, Shape, list[Tree]]]:
-            return [(c, *_blanked(shape)) for shape, c in expanded(tree, places).items()]
+            return [weighted(*one) for one in expanded(tree, places).items()]
 
         for s, kind in enumerate(model.species):
             for side, traits in enumerate(kind.sides):
@@ -86,12 +107,8 @@ class Reaction:
                             if not trees[side]:
                                 trees[side] = (coefficient, *constants)
                                 break
-        mapped = {
-            name
-            for side in model.parameters
-            for name, value in side.items()
-            if callable(value) and not isinstance(value, Smooth)
-        }
+        mapped = {name for side in model.parameters for name in side if is_map(side[name])}
+        mapped |= set(map(preference_name, patchy))
         products, coefficients, row = [], [], 0
         for (s, term, shape, _), sides in found.items():
             size = max(map(len, sides))
@@ -101,7 +118,11 @@ class Reaction:
             }
             copies = SAMPLES if names & mapped else 1
             key = f"the term {term!r} of {model.species[s].name}"
-            coefficients.append(Coefficients(key, row, copies, (outside, inside)))
+            degrees = np.array(
+                [[tree == p for p in symbols] for tree in sides[0] or sides[1]], dtype=np.int64
+            )
+            degrees[0, varied] = [shape.powers.count(o) for o in varied]
+            coefficients.append(Coefficients(key, row, copies, (outside, inside), degrees))
             for _ in range(copies):
                 products.append(Product(s, terms.index(term), row, *shape))
                 row += size
@@ -120,6 +141,12 @@ class Reaction:
             model.blow_up_remedy,
             harvests,
         )
+
+    @property
+    def degrees(self) -> Array:
+        """Those of `Coefficients`, as (rows, species)."""
+        none = np.zeros((0, self.structure.species), dtype=np.int64)
+        return np.vstack([none, *(np.tile(x.degrees, (x.copies, 1)) for x in self.coefficients)])
 
     @property
     def address(self) -> int:
@@ -152,6 +179,18 @@ class Reaction:
             assert set(product.powers) == {0} and not product.factors
             found[len(product.powers) - 1] += coefficients[product.row]
         return found
+
+
+def _preferring(factor: Tree, species: list[int]) -> Tree:
+    """With the density of each of these species times its preference."""
+    if factor[0] in ("density", "positive") and factor[1] in species:
+        return ("*", factor, ("constant", ("name", preference_name(factor[1]))))
+    if factor[0] == "constant":
+        return factor
+    return (
+        factor[0],
+        *(_preferring(x, species) if isinstance(x, tuple) else x for x in factor[1:]),
+    )
 
 
 def _blanked(shape: Shape) -> tuple[Shape, list[Tree]]:

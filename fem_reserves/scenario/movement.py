@@ -41,15 +41,20 @@ def movement_of(
             return read(tree[1])
         return as_field(Computed.of(tree, {}, read), f"The {what} of {table}", bound, basemap.raw)
 
+    def resisting(found: Field) -> Field:
+        """A map's barriers must count by their resistance, and not be averaged away."""
+        if not (isinstance(found, Raster) and basemap.rough):
+            return found
+        pixels = found.values, found.place, found.pixel
+        return Diffusivity(*pixels, basemap.resolution.size, basemap.raw)
+
     diffusivity = field(_sum(diffusivities), "diffusivity", NOT_NEGATIVE)
-    if len(diffusivities) > 1 and isinstance(diffusivity, Raster) and basemap.rough:
-        # Its barriers must count by their resistance, and not be averaged away.
-        pixels = diffusivity.values, diffusivity.place, diffusivity.pixel
-        diffusivity = Diffusivity(*pixels, basemap.resolution.size, basemap.raw)
+    diffusivity = resisting(diffusivity) if len(diffusivities) > 1 else diffusivity
     east, north = (field(_sum(parts), "velocity", ANY_SIGN) for parts in (eastward, northward))
     potential = _sum(potentials)
     preference = potential[1] if potential[0] == "log" else ("exp", potential)
-    return Movement(diffusivity, (east, north), field(preference, "preference", POSITIVE))
+    liking = resisting(field(preference, "preference", POSITIVE))
+    return Movement(diffusivity, (east, north), liking)
 
 
 def _sum(parts: list[Tree]) -> Tree:

@@ -1,7 +1,8 @@
 """A model's coefficients and initial densities on each triangle."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,14 @@ from fem_reserves.geometry.mesh import signed_areas
 from fem_reserves.geometry.raster import Raster, sample_weights, sampled_means, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model import formula
-from fem_reserves.model.description import Field, Model, Smooth, Traits, Tree, evaluate
+from fem_reserves.model.description import Field, Model, Smooth, Traits, Tree, evaluate, is_map
 from fem_reserves.model.harvest import effort_factor
-from fem_reserves.model.reaction import Coefficients, Reaction
+from fem_reserves.model.reaction import Coefficients, Reaction, preference_name
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
+from fem_reserves.scenario.formula_maps import Computed
+from fem_reserves.solvers.bounds import bounds, sources
+from fem_reserves.solvers.quadrature import formula_means
 
 _FINEST_SAMPLING = 32
 _BATCH = 2_000
@@ -33,57 +37,117 @@ class Means(NamedTuple):
     current: Array  # the velocity, east and north for each species; no rows if none has one
 
 
-def side_means(model: Model, reaction: Reaction, side: int, corners: Array, rough: bool) -> Means:
-    """Outside the reserves (side 0) or inside, on triangles given as (n, 3, 2). Unless `rough`, no
-    map of pixels varies within one, and the value at its centre serves."""
-    traits, ones = [kind.sides[side] for kind in model.species], np.ones(len(corners))
-    centres = (corners[:, 0] + corners[:, 1] + corners[:, 2]) / 3
+def has_formula(field: Field) -> bool:
+    """Whether it reads x or y."""
+    return any(isinstance(source, Smooth) for source in sources(field))
 
-    @cache
-    def at_centres(name: str) -> Array | float:
-        field = parameters[name]
-        return field(centres) if callable(field) else field
 
-    def mean(field: Field) -> Array:
-        if not rough or isinstance(field, Smooth):
-            return evaluate(field, centres)
-        if isinstance(field, Diffusivity):
-            return field.effective(corners)
-        return triangle_means(field, corners)
+class Averager:
+    """Means over triangles given as (n, 3, 2), which may all be mere points.
 
-    rows = np.empty((reaction.structure.rows, len(corners)))
-    # A species' name is left only in the sign of a divisor, which is taken at the start.
-    parameters = {kind.name: kind.sides[side].initial for kind in model.species}
-    parameters.update(model.parameters[side])
-    for own in reaction.coefficients:
+    Unless `rough`, no map of pixels varies within one, and the value at its centre serves. Unless
+    `exact`, so does that of a formula which is gentle on all of them, to second order."""
+
+    def __init__(self, corners: Array, rough: bool, exact: bool = False) -> None:
+        self.corners, self.rough, self.exact = corners, rough, exact
+        self.centres = (corners[:, 0] + corners[:, 1] + corners[:, 2]) / 3
+        self._extended = bool((corners[:, 0] != corners[:, 1]).any())
+
+    def mean(self, field: Field, exact: bool = False) -> Array:
+        if self._extended and has_formula(field):
+            found, mixed = bounds(field, self.corners), any(map(is_map, sources(field)))
+            if exact or self.exact or found.doubt.any() or (mixed and self.rough):
+                return formula_means(field, self.corners, found)
+        elif self.rough:
+            return triangle_means(field, self.corners)
+        return evaluate(field, self.centres)
+
+    def diffusivity(self, field: Field) -> Array:
+        """A formula counts by its resistance, as a map does, so that a barrier holds."""
+        if self.rough and isinstance(field, Diffusivity):
+            return field.effective(self.corners)
+        mean = self.mean(field)
+        if not has_formula(field) or not mean.any():
+            return mean
+        floored: Tree = ("max", ("name", "D"), ("number", 1e-12 * mean.max()))
+        resistance = Computed(("/", ("number", 1.0), floored), {}, {"D": field})
+        return np.asarray(np.minimum(1 / self.mean(resistance), mean))
+
+    def conductivity(self, traits: Traits) -> Array:
+        """D p, which is the diffusivity of w/p."""
+        D, p = traits.diffusivity, traits.preference
+        if has_formula(D) and has_formula(p):
+            product = Computed(("*", ("name", "D"), ("name", "p")), {}, {"D": D, "p": p})
+            return self.diffusivity(product)
+        probes = self.centres[:: 1 + len(self.centres) // 20]
+        if isinstance(D, Raster) and isinstance(p, Diffusivity) and D.aligned_with(p, probes):
+            return self.diffusivity(_times(p, D))
+        return self.diffusivity(D) * self.diffusivity(p)
+
+    def preferences(self, model: Model, side: int) -> Array:
+        means = [self.mean(kind.sides[side].preference) for kind in model.species if model.prefers]
+        return np.reshape(means, (len(means), len(self.corners)))
+
+    def rows(self, own: Coefficients, side: int, fields: Mapping[str, Field], p: Array) -> Array:
+        """One product's coefficients, from the `fields_read` and the mean preferences p."""
         trees = own.trees[side]
-        fields = {name: parameters[name] for tree in trees for name in formula.names_in(tree)}
-        block = rows[own.first : own.first + own.copies * len(trees)]
-        if rough and any(callable(x) and not isinstance(x, Smooth) for x in fields.values()):
-            block[:] = _averaged(own, trees, fields, corners)
+        # A node on a jump of preference needs a copy of the product for each side of the jump.
+        rough = self.rough or (self._extended and own.degrees[1:].any())
+        if rough and any(map(is_map, fields.values())):
+            block = _averaged(own, trees, fields, self.corners)
         else:
-            values = {name: at_centres(name) for name in fields}
-            for k, tree in enumerate(trees):
-                block[k :: len(trees)] = formula.evaluate(tree, values)
-            if own.copies > 1:
-                block[:: len(trees)] /= own.copies
-        if not np.isfinite(block).all():
-            x, y = centres[np.isfinite(block).all(axis=0).argmin()]
-            raise InputError(
-                f"From t = 0, {own.key} is not finite at ({x:.4g}, {y:.4g}), with the parameters "
-                f"{('outside', 'inside')[side]} the reserves. Look for a division by a parameter "
-                "that is 0 there, or a root or logarithm of a negative one. Bound it, as in "
-                "max(K, 0.001)."
+            block = np.tile(
+                [self.mean(Computed.of(x, {}, fields.__getitem__)) for x in trees], (own.copies, 1)
             )
-    preferences = [mean(one.preference) for one in traits] if model.prefers else []
-    currents = [mean(part) for one in traits for part in one.current] if model.drifts else []
+            block[:: len(trees)] /= own.copies
+        if own.degrees.any():
+            block /= np.tile((p ** own.degrees[..., None]).prod(axis=1), (own.copies, 1))
+        return block
+
+    def reactions(self, model: Model, reaction: Reaction, side: int, p: Array) -> Array:
+        """All the coefficients of the `Reaction`."""
+        blocks = [np.zeros((0, len(self.corners)))]
+        for own in reaction.coefficients:
+            blocks.append(self.rows(own, side, fields_read(model, own, side), p))
+            if not (finite := np.isfinite(blocks[-1]).all(axis=0)).all():
+                x, y = self.centres[finite.argmin()]
+                raise InputError(
+                    f"From t = 0, {own.key} is not finite at ({x:.4g}, {y:.4g}), with the "
+                    f"parameters {('outside', 'inside')[side]} the reserves. Look for a division "
+                    "by a parameter that is 0 there, or a root or logarithm of a negative one. "
+                    "Bound it, as in max(K, 0.001)."
+                )
+        return np.vstack(blocks)
+
+
+@lru_cache(maxsize=4)
+def _times(a: Diffusivity, b: Raster) -> Diffusivity:
+    return replace(a, values=a.values * b.values)
+
+
+def fields_read(model: Model, own: Coefficients, side: int) -> dict[str, Field]:
+    # A species' name is left only in the sign of a divisor, which is taken at the start.
+    fields = {kind.name: kind.sides[side].initial for kind in model.species}
+    fields |= {preference_name(s): x.sides[side].preference for s, x in enumerate(model.species)}
+    fields.update(model.parameters[side])
+    return {name: fields[name] for tree in own.trees[side] for name in formula.names_in(tree)}
+
+
+def side_means(
+    model: Model, reaction: Reaction, side: int, corners: Array, rough: bool, exact: bool = False
+) -> Means:
+    """Outside the reserves (side 0) or inside, on triangles as an `Averager` takes them."""
+    traits, ones = [kind.sides[side] for kind in model.species], np.ones(len(corners))
+    over = Averager(corners, rough, exact)
+    preferences = over.preferences(model, side)
+    currents = [over.mean(part) for one in traits for part in one.current] if model.drifts else []
     return Means(
-        diffusivity=np.array([mean(one.diffusivity) for one in traits]),
+        diffusivity=np.array([over.diffusivity(one.diffusivity) for one in traits]),
         epsilon=np.outer([one.taxis_epsilon for one in traits], ones),
-        initial=np.array([mean(one.initial) for one in traits]),
+        initial=np.array([over.mean(one.initial, exact=True) for one in traits]),
         chi=np.outer([model.speeds(*pair)[side] for pair in model.taxis_pairs], ones),
-        reaction=rows,
-        preference=np.reshape(preferences, (len(preferences), len(corners))),
+        reaction=over.reactions(model, reaction, side, preferences),
+        preference=preferences,
         current=np.reshape(currents, (len(currents), len(corners))),
     )
 
@@ -141,7 +205,7 @@ def _averaged(
 ) -> Array:
     """One product's rows, where its formulas read a map that varies within triangles. The formulas
     are averaged, and not the parameters in them: r/K, not K. That is exact on one grid of pixels.
-    Maps on different grids are sampled, a few times to a pixel."""
+    Maps on different grids are sampled, a few times to a pixel. Formulas are integrated."""
     maps = [field for field in fields.values() if callable(field)]
     rasters = [field for field in maps if isinstance(field, Raster)]
     shares = np.append(1 / own.copies, np.ones(len(trees) - 1))[:, None]
@@ -159,6 +223,11 @@ def _averaged(
                 return np.array([rasters[0].holding(one).means(corners) for one in pixels])
             if (rows := _by_class(pixels, rasters[0], corners, own.copies)) is not None:
                 return rows
+    whole = Computed.of(trees[0], {}, fields.__getitem__)
+    if own.copies == 1 and any(map(has_formula, maps)):
+        return np.array(
+            [formula_means(Computed.of(x, {}, fields.__getitem__), corners) for x in trees]
+        )
     pixel = min((raster.pixel for raster in rasters), default=np.inf)
     parts = int(np.clip(2 * np.ptp(corners, axis=1).max() / pixel, 6, _FINEST_SAMPLING))
     if own.copies > 1:
@@ -167,7 +236,12 @@ def _averaged(
         samples = (
             at((weights @ own).reshape(-1, 2)).reshape(len(trees), len(own), -1) for own in batches
         )
-        return np.hstack([_strata(one, own.copies) for one in samples])
+        rows = np.hstack([_strata(one, own.copies) for one in samples])
+        if has_formula(whole):  # The samples only share out the coefficient, whose mean is known.
+            sizes = abs(rows[:: len(trees)]) + 1e-300
+            missed = formula_means(whole, corners) - rows[:: len(trees)].sum(axis=0)
+            rows[:: len(trees)] += missed * (sizes / sizes.sum(axis=0))
+        return rows
     return sampled_means(at, corners, parts)
 
 

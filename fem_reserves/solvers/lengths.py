@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_reserves.model.reaction import Reaction
-from fem_reserves.model.viability import TRACE
+from fem_reserves.model.viability import TRACE, local_equilibrium
 from fem_reserves.runtime.arrays import Array
 
 _RARE = 1e-4
@@ -21,6 +21,22 @@ def fastest_rates(reaction: Reaction, coefficients: Array, densities: Array) -> 
         for w in (rare, np.maximum(densities, rare))
     ]
     return np.asarray(np.nan_to_num(np.abs(rates)).max(axis=0))
+
+
+@np.errstate(all="ignore")
+def settled_rates(reaction: Reaction, coefficients: Array, usual: Array) -> Array:
+    """How fast each species is replaced, as (species, places), at the densities to which the terms
+    alone lead from its `usual` one; or at that one, if they lead to none. It is r for logistic
+    growth. Unlike the rate when rare, it is slow for a fixed catch from a large stock."""
+    start = np.outer(np.where(usual > 0, usual, usual.max() or 1.0), np.ones(coefficients.shape[1]))
+    w = local_equilibrium(reaction, coefficients, start)
+    w = np.where(w > _RARE * start, w, start)
+    rows, own = [product.row for product in reaction.structure.products], np.arange(len(w))
+    gross = coefficients.copy()
+    gross[rows] = abs(gross[rows])
+    turnover = reaction.rates(w, gross).at(w) / (2 * w)
+    recovery = reaction.rates(w, coefficients).jacobian[own, own]
+    return np.asarray(np.nan_to_num(np.fmax(abs(turnover), abs(recovery))))
 
 
 def mixing_lengths(diffusivity: Array, rates: Array) -> Array:

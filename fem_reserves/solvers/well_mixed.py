@@ -1,5 +1,6 @@
 """The well-mixed limit: one density for each species and connected region."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ _AT_ONCE = 20_000
 
 def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solution:
     """The mesh serves only to measure areas and fences, and to draw the result."""
+    problem = replace(problem, resolution=replace(problem.resolution, mixing=np.inf))
     problem.save_times(estimate_nodes(problem.layout, problem.resolution))
 
     def begin(era: Era, densities: Array | None) -> Method:

@@ -88,9 +88,9 @@ def _worth(
 def _with_efforts(mesh_data: MeshCoefficients, factors: Array) -> MeshCoefficients:
     if (factors == 1).all():
         return mesh_data
-    reaction = mesh_data.reaction.copy()
-    reaction[0, mesh_data.harvests.rows] *= factors[:, None]
-    return mesh_data._replace(reaction=reaction)
+    by_row = np.ones(mesh_data.reaction.shape[:2])
+    by_row[0, mesh_data.harvests.rows] = factors
+    return mesh_data.scaled("reaction", by_row)
 
 
 def guide_at(solver: DesignSolver, state: State) -> Guide:

@@ -63,7 +63,10 @@ class BatchSolver:
         mesh_data, kinetics = equations.mesh_data, equations.kinetics
         measures = np.full((len(designs), 2, len(equations.names.measures)), np.nan)
         if self.start is None or not (
-            self.compiled and self.area_margin and mesh_data.initial.all()
+            self.compiled
+            and self.area_margin
+            and mesh_data.initial.all()
+            and mesh_data.corner_initial.all()
         ):
             return measures
         request = kernels.Request(

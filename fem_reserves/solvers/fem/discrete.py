@@ -23,7 +23,7 @@ from fem_reserves.solvers.fem.coefficients import (
 )
 from fem_reserves.solvers.fem.fluxes import Transport, linearise
 from fem_reserves.solvers.fem.measures import measure
-from fem_reserves.solvers.fem.setup import Entries, connect, list_entries, number, preferences
+from fem_reserves.solvers.fem.setup import Entries, connect, list_entries, number
 from fem_reserves.solvers.fem.upwind import no_upwind
 
 _SHARPENINGS = 5
@@ -47,7 +47,7 @@ class DiscreteProblem:
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh | None = None) -> "DiscreteProblem":
         mesh = mesh or problem.mesh
-        mesh_data, kinetics = mesh_coefficients(mesh, problem.model, problem.rough)
+        mesh_data, kinetics = mesh_coefficients(mesh, problem)
         laws = laws_of([kind.fences for kind in problem.species])
         return cls(mesh_data, kinetics, laws, mesh.region)
 
@@ -87,12 +87,12 @@ class DiscreteProblem:
 
     @cached_property
     def initial(self) -> Array:
-        return self.from_corners(self.own(self.mesh_data.initial)[..., None])
+        return self.from_corners(self.mesh_data.own_corners("initial", self.nodes.reserved))
 
     @cached_property
     def preference(self) -> Array:
         """The mean about each unknown. Left to itself, a species settles in proportion to it."""
-        means = preferences(self.mesh_data, self.nodes)
+        means = self.nodes.preference
         return means if len(means) else np.ones(self.size)
 
     @cached_property
@@ -193,7 +193,7 @@ class DiscreteProblem:
 
     def possible(self, w: Array) -> Array:
         """A copy, without animals where none can be."""
-        return w.copy() if self.mesh_data.initial.all() else w * self.reachable
+        return w.copy() if self.initial.all() else w * self.reachable
 
     def relaxed(self, start: Array, span: float, tolerance: float = 1e-7) -> Array | None:
         """A steady state that the direct solve finds from `start`, stable or not."""

@@ -130,6 +130,14 @@ def preference_drift(c: float, a: float, b: float) -> float:
 
 
 @inner
+def preferred_conductance(c: float, a: float, b: float) -> float:
+    """Between ends with the preferences a and b: the conductance which, with its
+    `preference_drift`, gives the flux c times the difference in w/p."""
+    x = np.log(b / a)
+    return c / b * ((a + b) / (2 * a) if c < 0 else np.expm1(x) / x if x else 1.0)
+
+
+@inner
 def open_rates(D_in: float, D_out: float, p_in: float, p_out: float) -> tuple[float, float]:
     """`leaving` and `entering` at a node of an edge with no fence, across which the preference p
     jumps. One shared density there would be first order. So each side has its own, and they are

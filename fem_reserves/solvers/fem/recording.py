@@ -6,12 +6,13 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from fem_reserves.geometry.mesh import QUARTERS
-from fem_reserves.model.description import BOUNDARY_LOSS, Smooth
+from fem_reserves.model.description import BOUNDARY_LOSS
 from fem_reserves.model.fence import exchange
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Forcing, Problem
 from fem_reserves.solvers.failures import Snapshot
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.measures import is_patchy, recovered_parts
 from fem_reserves.solvers.fem.setup import Crossings
 from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.fields import area_above
@@ -73,18 +74,15 @@ class Recorder:
 
     @cached_property
     def nodal_initial(self) -> Array:
-        """Triangle means shared among their nodes, which keeps the total of every block."""
-        space, mesh_data, corners = self.space, self.discrete.mesh_data, self._corners
-        means, rows = self.discrete.own(mesh_data.initial), np.empty(self.dofs.shape)
+        """Values at the corners shared among their nodes, which keeps the total of every block."""
+        mesh_data, corners, rows = self.discrete.mesh_data, self._corners, np.empty(self.dofs.shape)
         areas = np.bincount(corners.ravel(), np.repeat(mesh_data.areas, 3))
-        for row, mean, species in zip(rows, means, self.problem.species, strict=True):
-            row[corners] = mean[:, None]  # Only differences are averaged, so a constant is exact.
-            excess = (mean[:, None] - row[corners]) * mesh_data.areas[:, None]
+        given = mesh_data.own_corners("initial", self.discrete.nodes.reserved)
+        for row, values in zip(rows, given, strict=True):
+            row[corners] = values  # Only differences are averaged, so a constant is exact.
+            excess = (values - row[corners]) * mesh_data.areas[:, None]
             row += np.bincount(corners.ravel(), excess.ravel()) / areas
-            for side, mask in zip(species.sides, (~space.inside, space.inside), strict=True):
-                if isinstance(side.initial, Smooth):
-                    row[mask] = side.initial(space.points[mask])
-        return rows
+        return np.maximum(rows, 0)
 
     def lumped_initial(self) -> Array:
         """The initial unknowns. Nodes that share one are averaged."""
@@ -159,6 +157,9 @@ class Recorder:
         space, level = self.space, self.discrete.level
         outside = ~space.mesh.inside
         recovered = area_above(values[0][space.cells[outside]], space.mesh.areas[outside], level)
+        if space.degree == 1 and is_patchy(nodes := self.discrete.nodes):
+            parts = recovered_parts(nodes, np.ascontiguousarray(values[0][space.cells]), level)
+            recovered = float(parts[outside] @ space.mesh.areas[outside])
         peak = values[0, ~space.inside].max(initial=0.0)
         catches = self.discrete.reaction.catches(values, self.coefficients)
         return Frame(

@@ -18,7 +18,12 @@ from scipy.sparse.linalg import splu
 from fem_reserves.geometry.mesh import edges_of
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.fem import forms
-from fem_reserves.solvers.fem.fluxes import edge_weights, open_rates, preference_drift
+from fem_reserves.solvers.fem.fluxes import (
+    edge_weights,
+    open_rates,
+    preference_drift,
+    preferred_conductance,
+)
 from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.newton import empty_stage, newton
 from fem_reserves.solvers.fem.operator import Operator
@@ -100,10 +105,15 @@ class AssembledElements(LinearElements):
 
         # The stiffness matrix, as a conductance along each edge from node a to node b.
         ends, self._edge = edges_of(space.cells)
-        stiffness = [forms.diffusion.assemble(space.basis, D=own[:, None]) for own in D]
+        uneven = discrete.own(discrete.mesh_data.conductivity)
+        stiffness = [
+            forms.diffusion.assemble(space.basis, D=own[:, None]) for own in list(uneven) or D
+        ]
         self._a, self._b = ends.T
         self._conductance = [-np.ravel(matrix[self._a, self._b]) for matrix in stiffness]
         preference = discrete.preference[recorder.dofs][:, ends]
+        for s, own in enumerate(preference if len(uneven) else ()):
+            self._conductance[s] = np.vectorize(preferred_conductance)(self._conductance[s], *own.T)
         self._leaning = np.vectorize(preference_drift)(
             self._conductance, preference[..., 0], preference[..., 1]
         )

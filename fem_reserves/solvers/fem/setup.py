@@ -15,7 +15,12 @@ from fem_reserves.model.reaction import Harvests
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import inner, kernel
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
-from fem_reserves.solvers.fem.fluxes import Transport, open_rates, preference_drift
+from fem_reserves.solvers.fem.fluxes import (
+    Transport,
+    open_rates,
+    preference_drift,
+    preferred_conductance,
+)
 from fem_reserves.solvers.fem.upwind import Edges, Upwind, list_places, no_upwind, upwind_of
 
 
@@ -32,6 +37,9 @@ class Nodes(NamedTuple):
     shares: Array  # the mass of each unknown
     species: Array  # of each unknown
     first: Array  # the first unknown of each front
+    preference: Array  # the `preferences`
+    apart: Array  # `apart` and `grades` are those of `Corners`, outside the reserves
+    grades: Array
 
 
 class Crossings(NamedTuple):
@@ -98,19 +106,33 @@ def preferences(mesh_data: MeshCoefficients, nodes: Nodes) -> Array:
     """The mean preference for habitat about each unknown; empty if no species has one."""
     if mesh_data.preference.shape[1] == 0:
         return np.zeros(0)
-    return _mean_preferences(mesh_data.preference, mesh_data.areas, nodes)
+    return _preferences(mesh_data, nodes)
 
 
 @kernel
-def _mean_preferences(preference: Array, areas: Array, nodes: Nodes) -> Array:
-    means = np.zeros(len(nodes.shares))
+def _preferences(mesh_data: MeshCoefficients, nodes: Nodes) -> Array:
+    return _mean_preferences(mesh_data, nodes.cells, nodes.reserved, nodes.dofs, nodes.shares)
+
+
+@inner
+def _at_corner(corners: Array, means: Array, side: int, row: int, t: int, k: int) -> float:
+    return corners[side, 3 * row + k, t] if corners.shape[1] else means[side, row, t]
+
+
+@inner
+def _mean_preferences(
+    mesh_data: MeshCoefficients, cells: Array, reserved: Array, dofs: Array, shares: Array
+) -> Array:
+    corners, preference = mesh_data.corner_preference, mesh_data.preference
+    means = np.zeros(len(shares) if preference.shape[1] else 0)
     for s in range(preference.shape[1]):
-        for t in range(len(nodes.cells)):
+        for t in range(len(cells)):
             for k in range(3):
-                i = nodes.dofs[s, nodes.cells[t, k]]
-                means[i] += (
-                    preference[int(nodes.reserved[t]), s, t] * areas[t] / 3 / nodes.shares[i]
+                i, p = (
+                    dofs[s, cells[t, k]],
+                    _at_corner(corners, preference, int(reserved[t]), s, t, k),
                 )
+                means[i] += p * mesh_data.areas[t] / 3 / shares[i]
     return means
 
 
@@ -164,27 +186,43 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
                 unknowns += root == n
         low, first[front + 1] = first[front + 1], unknowns
 
-    mass, inside = np.zeros(size), np.zeros(size, np.bool_)
-    coefficients = np.zeros((mesh_data.reaction.shape[1], size))
+    mass, inside, cells = np.zeros(size), np.zeros(size, np.bool_), node.reshape(-1, 3)
     reserved = np.zeros(len(region), np.bool_)
     for t in range(len(region)):
-        reserved[t], side = region[t] > 0, min(region[t], 1)
-        for n in node[3 * t : 3 * t + 3]:
+        reserved[t] = region[t] > 0
+        for n in cells[t]:
             mass[n], inside[n] = mass[n] + mesh_data.areas[t] / 3, reserved[t]
-            part = mesh_data.areas[t] / 3 / mass[n]
-            for k in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
-                coefficients[k, n] += part * (mesh_data.reaction[side, k, t] - coefficients[k, n])
-    factors, harvests = efforts(mesh_data, region), mesh_data.harvests
-    for k in range(len(factors)):
-        for n in range(size):
-            coefficients[harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
     shares, species = np.zeros(unknowns), np.zeros(unknowns, np.int64)
     for s in range(count):
         for n in range(size):
             shares[dofs[s, n]] += mass[n]
             species[dofs[s, n]] = s
+    means = _mean_preferences(mesh_data, cells, reserved, dofs, shares)
+    coefficients, so_far = np.zeros((mesh_data.reaction.shape[1], size)), np.zeros(size)
+    by_corner, by_triangle, degrees = (
+        mesh_data.corner_reaction,
+        mesh_data.reaction,
+        mesh_data.degrees,
+    )
+    liked, preference = mesh_data.corner_preference, mesh_data.preference
+    for t in range(len(region)):
+        side = int(reserved[t])
+        for k in range(3):
+            n = cells[t, k]
+            so_far[n] += mesh_data.areas[t] / 3
+            part = mesh_data.areas[t] / 3 / so_far[n]
+            for row in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
+                value = _at_corner(by_corner, by_triangle, side, row, t, k)
+                for s in range(count if len(degrees) else 0):
+                    for _ in range(degrees[row, s]):
+                        value *= _at_corner(liked, preference, side, s, t, k) / means[dofs[s, n]]
+                coefficients[row, n] += part * (value - coefficients[row, n])
+    factors, harvests = efforts(mesh_data, region), mesh_data.harvests
+    for k in range(len(factors)):
+        for n in range(size):
+            coefficients[harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
     return Nodes(
-        cells=node.reshape(-1, 3),
+        cells=cells,
         reserved=reserved,
         inside=inside,
         mass=mass,
@@ -194,6 +232,9 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
         shares=shares,
         species=species,
         first=first,
+        preference=means,
+        apart=mesh_data.apart[0],
+        grades=mesh_data.grades[0],
     )
 
 
@@ -236,10 +277,12 @@ def _connect(mesh_data: MeshCoefficients, nodes: Nodes, means: Array) -> Transpo
         other=np.empty((movers, 3), np.uint32),
         cross_slots=np.empty((movers, 3, 3), np.uint32),
     )
+    uneven = mesh_data.conductivity.shape[1] > 0
+    diffusivity = mesh_data.conductivity if uneven else mesh_data.diffusivity
     for s in range(count):
         own = s * count + s
         for t in range(len(cells)):
-            D = mesh_data.diffusivity[int(reserved[t]), s, t]
+            D = diffusivity[int(reserved[t]), s, t]
             for k in range(3):
                 a, b, e = cells[t, k], cells[t, (k + 1) % 3], s * edges + edge[3 * t + k]
                 data.conductance[e] += mesh_data.weight[t, k] * D
@@ -255,6 +298,8 @@ def _connect(mesh_data: MeshCoefficients, nodes: Nodes, means: Array) -> Transpo
                     data.edge_slots[e, 2], data.edge_slots[e, 3] = along + block, b * block + own
     for e in range(len(data.ends) if len(means) else 0):
         ends = means[data.ends[e, 0]], means[data.ends[e, 1]]
+        if uneven:
+            data.conductance[e] = preferred_conductance(data.conductance[e], *ends)
         data.drift[e] += preference_drift(data.conductance[e], *ends)
     m = 0
     for pair in range(len(mesh_data.pairs)):

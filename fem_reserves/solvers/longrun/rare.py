@@ -33,11 +33,9 @@ def _residents(discrete: DiscreteProblem, stages: Array) -> tuple[Array, bool]:
         gone |= viability.needs[:, gone].any(axis=1)
     if gone.all():
         return np.zeros(discrete.size), False
-    reaction = mesh_data.reaction.copy()
-    reaction[:, [one.row for one in discrete.reaction.structure.products if gone[one.species]]] = (
-        0.0
-    )
-    mesh_data = mesh_data._replace(initial=mesh_data.initial * ~gone[:, None], reaction=reaction)
+    kept = np.ones(discrete.reaction.structure.rows)
+    kept[[one.row for one in discrete.reaction.structure.products if gone[one.species]]] = 0.0
+    mesh_data = mesh_data.scaled("initial", ~gone).scaled("reaction", kept)
     march = March(
         DiscreteProblem(mesh_data, discrete.kinetics, discrete.laws, discrete.region), _TOLERANCE
     )

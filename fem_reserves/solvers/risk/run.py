@@ -13,12 +13,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_reserves.geometry.raster import sampled_means
-from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.averaging import own_means
+from fem_reserves.solvers.fem.coefficients import Averaged
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.setup import number
 from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, MeshEra
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.past import steady_past
@@ -49,18 +49,12 @@ class Degradation(NamedTuple):
     def of(cls, posed: MeshedProblem, decline: float) -> Self:
         """`decline` is the logarithm of the last factor."""
         problem, discrete, found = posed.problem, posed.discrete, []
-        mesh, cells = problem.mesh, discrete.nodes.cells.ravel()
+        averaged = Averaged(problem.mesh, problem)
         factors = np.exp(np.linspace(0, min(decline, _MOST_DEGRADED), _KNOTS))
-        shares = csr_array(
-            (
-                np.repeat(mesh.areas / 3, 3) / discrete.nodes.mass[cells],
-                (np.arange(len(cells)) // 3, cells),
-            )
-        )
         for factor in factors:
             poorer = problem.model.scaled(problem.model.capacity or "", 1 / factor)
-            means = own_means(poorer, Reaction.of(poorer), mesh.corners, mesh.inside, problem.rough)
-            found.append(means.reaction @ shares)
+            mesh_data = averaged.with_terms(discrete.mesh_data, poorer)
+            found.append(number(mesh_data, discrete.laws, discrete.region).coefficients)
         return cls(factors, np.array(found))
 
     def at(self, factor: float) -> Array:
