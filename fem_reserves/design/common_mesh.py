@@ -8,10 +8,11 @@ import shapely
 
 from fem_reserves.geometry.layout import Feature
 from fem_reserves.geometry.mesh import Mesh
-from fem_reserves.geometry.meshing import Resolution, make_mesh
+from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.problem import outlined_mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class CommonMesh:
         layout, shapes = landscape.design_layout([]), landscape.units.shapes[usable]
         if landscape.units.lattice is None:
             layout = replace(layout, patches=(*layout.patches, *shapes))
-        mesh = make_mesh(layout, resolution)
+        mesh = outlined_mesh(layout, resolution)
         centres = shapely.points(mesh.centroids)
         triangle, shape = shapely.STRtree(shapes).query(centres, "intersects")
         unit = np.zeros(len(mesh.areas), dtype=np.int64)

@@ -27,7 +27,7 @@ class Fencing(NamedTuple):
         sides = np.hstack([mesh.pairs, mesh.pairs[::-1]])
         own, other = unit[sides // 3]
         new = (own >= 0) & (own != other) & ~existing[sides // 3].any(axis=0)
-        cost, both = price * mesh.lengths(sides[0]), new & (other >= 0)
+        cost, both = price * mesh.real_lengths(sides[0]), new & (other >= 0)
         shared = csr_array((cost[both], (own[both], other[both])), (count, count))
         return cls(np.bincount(own[new], cost[new], count) + 0.0, shared)
 

@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
 from fem_reserves.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from fem_reserves.geometry.outlines import Outlines
 
 Shape = Any
 """A Shapely geometry."""
@@ -18,11 +21,13 @@ Disc = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Feature:
-    """A named polygon with attributes: a reserve, or a row of a GIS layer."""
+    """A named polygon with attributes: a reserve, or a row of a GIS layer. If its shape was
+    fitted to the mesh, it keeps the `given` one."""
 
     name: str
     shape: Shape
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    given: Shape = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,8 @@ class Layout:
     reach past it. The mesh also follows the edges of `patches`, across which data may jump.
     `discs` are the circles that refined fences return to. `barriers` are strips that animals
     hardly cross. The mesh follows them too, by edges that may move by `barrier_slack`.
-    `jumps` are the lines that it follows because a map's values jump across them.
+    `jumps` are the lines that it follows because a map's values jump across them. `outlines` are
+    those that the habitat, the reserves and the units had before they were simplified.
 
     Reserves with a history open at the times `since`, and `grounds` has the protected ground that
     opens at each time. Those may overlap, and the mesh follows their edges too.
@@ -50,6 +56,7 @@ class Layout:
     barriers: Shape = field(default_factory=shapely.Polygon)
     barrier_slack: float = 0.0
     jumps: Shape = field(default_factory=shapely.MultiLineString)
+    outlines: "Outlines | None" = None
 
     def at(self, time: float) -> "Layout":
         """The layout as it is at a time. A reserve that is yet to open keeps its number, with an
@@ -58,7 +65,7 @@ class Layout:
         if len(opened) == len(self.grounds):
             return self
         reserves = tuple(
-            reserve if since <= time else replace(reserve, shape=shapely.Polygon())
+            reserve if since <= time else replace(reserve, shape=shapely.Polygon(), given=None)
             for reserve, since in zip(self.reserves, self.since, strict=True)
         )
         protected = repaired(shapely.union_all(opened))

@@ -13,6 +13,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fem_reserves.geometry.layout import Disc
+from fem_reserves.geometry.outlines import Outlines
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 
@@ -57,12 +58,14 @@ class Measures(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Conforming anticlockwise triangles. `region` is 0 outside, and k in the k-th reserve."""
+    """Conforming anticlockwise triangles. `region` is 0 outside, and k in the k-th reserve.
+    `outlines` tell which sides stand for longer lines."""
 
     points: Array
     triangles: Array
     region: Array
     period: float | None = None
+    outlines: Outlines | None = None
 
     @classmethod
     def tidy(cls, points: Array, triangles: Array) -> Self:
@@ -98,6 +101,15 @@ class Mesh:
     def lengths(self, sides: Array) -> Array:
         start, end = self.ends(sides)
         return np.linalg.norm(end - start, axis=1)
+
+    def stretch(self, sides: Array) -> Array:
+        """The length of the real fence or coast that each side stands for, over its own."""
+        if self.outlines is None:
+            return np.ones(len(sides))
+        return 1 + self.outlines.along(*self.ends(sides)).extra
+
+    def real_lengths(self, sides: Array) -> Array:
+        return self.lengths(sides) * self.stretch(sides)
 
     def normals(self, sides: Array) -> Array:
         """The sides' unit normals, each pointing out of its own triangle."""
@@ -175,7 +187,7 @@ class Mesh:
             "nodes": len(self.split.points),
             "area_reserve": float(self.areas[self.inside].sum()),
             "area_outside": float(self.areas[~self.inside].sum()),
-            "fence_length": float(self.lengths(self.fence[0]).sum()),
+            "fence_length": float(self.real_lengths(self.fence[0]).sum()),
         }
 
     def angles(self) -> Array:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.geometry.coast import fitted_outline
+from fem_reserves.geometry.coast import HALVINGS, LOOSEST, fitted_outline
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
 from fem_reserves.geometry.linework import plane
 from fem_reserves.geometry.mesh import components
+from fem_reserves.geometry.outlines import is_traced
 from fem_reserves.runtime.arrays import Array
 
 TOLERANCE = 0.005
@@ -17,6 +18,9 @@ _MOST_RESTORED = 0.15
 """A reserve whose area is further out than this has lost its shape too, and is drawn again."""
 _MOST_CORNERS = 400
 """How many corners one redrawing may add. Each costs the mesh some ten nodes."""
+CLOSE, _SPARE_CORNERS = 0.001, 50
+"""Where the mesh is left to the tool, shapes are kept to within this part of their area, as far as
+so many more corners allow: once for the coast and the units, and once for the reserves."""
 
 
 class Match(NamedTuple):
@@ -28,6 +32,11 @@ class Match(NamedTuple):
     @property
     def error(self) -> float:
         return float(self.fitted.area / self.given.area - 1)
+
+    @property
+    def moved(self) -> float:
+        """The area of the ground that was lost, or of that which was gained, if they are equal."""
+        return float((self.given ^ self.fitted).area / 2)
 
 
 def matched(given: Shape, fitted: Shape) -> list[Match]:
@@ -45,32 +54,74 @@ def matched(given: Shape, fitted: Shape) -> list[Match]:
     return sorted(found, key=lambda match: -match.given.area)
 
 
+def affordable_snap(shapes: Array, snap: float) -> float:
+    """The snapping tolerance, halved until the shapes are `CLOSE` or the spare corners run out."""
+    most = _corners(shapes, snap).sum() + _SPARE_CORNERS
+    for _ in range(HALVINGS - 2):
+        if _corners(shapes, snap / 2).sum() > most:
+            break
+        moved = shapely.area(shapes ^ shapely.simplify(shapes, LOOSEST * snap)).sum() / 2
+        if moved <= CLOSE * shapely.area(shapes).sum() or is_traced(shapes[0]):
+            break
+        snap /= 2
+    return snap
+
+
+def _corners(shapes: Array, snap: float) -> Array:
+    simplified = shapely.simplify(shapes, LOOSEST * snap, preserve_topology=False)
+    return np.asarray(shapely.get_num_coordinates(simplified))
+
+
 def with_true_areas(
-    found: Coverage, protected: Shape, land: Shape, snap: float, sliver: float
+    found: Coverage, protected: Shape, land: Shape, snap: float, sliver: float, close: bool
 ) -> Coverage:
     """Move each reserve's fence a little, in or out, until its area is right. Where that is not
-    enough, draw the reserve again with a smaller snapping tolerance. `protected` and `land` are
-    as given."""
-    given = repaired(protected & land)
-    found = _restored(found, given, snap)
-    # Fitting thousands of units again is slow, and their shortest edge limits explicit steps.
-    for finer in [snap / 4] if len(found.units) else [snap / 2, snap / 4, snap / 8]:
-        wrong = [match for match in matched(given, found.protected) if abs(match.error) > TOLERANCE]
-        if not (chosen := _affordable(wrong, finer)):
-            continue
+    enough, draw the reserve again with a smaller snapping tolerance. If they are to be `close`, do
+    so too for those that have lost their shape. `protected` and `land` are as given."""
+    given, tolerance = repaired(protected & land), CLOSE / 3 if close else TOLERANCE
+
+    def redrawn(chosen: list[Match], finer: float) -> Coverage:
         own = shapely.union_all([match.given for match in chosen])
         near, habitat = own.buffer(snap, quad_segs=2), found.habitat
         kept = found.protected - shapely.union_all([match.fitted for match in chosen])
         if not len(found.units) and not habitat.equals(land):
             near -= kept.buffer(finer, quad_segs=2)
-            habitat = fitted_outline(repaired((habitat - near) | (land & near)), finer)
-        redrawn = repaired(shapely.union_all([kept, own, repaired(protected & near) - land]))
+            habitat = with_coast(habitat, land, near, finer)
+        wanted = repaired(shapely.union_all([kept, own, repaired(protected & near) - land]))
         strip = sliver if len(found.units) else sliver * finer / snap
-        again = cover(habitat, redrawn, found.units, found.units[:0], finer, strip)
-        again = _restored(again, given, finer)
-        if _misfit(again, given) < _misfit(found, given):
-            found = again
+        again = cover(habitat, wanted, found.units, found.units[:0], finer, strip)
+        return _restored(again, given, finer, tolerance)
+
+    found = _restored(found, given, snap, tolerance)
+    # Fitting thousands of units again is slow, and their shortest edge limits explicit steps.
+    for finer in [snap / 4] if len(found.units) else [snap / 2, snap / 4, snap / 8]:
+        wrong = [match for match in matched(given, found.protected) if abs(match.error) > TOLERANCE]
+        if chosen := _affordable(wrong, finer):
+            found = min(found, redrawn(chosen, finer), key=lambda one: _misfit(one, given))
+    if close and not len(found.units):
+        chosen, finer = _misshapen(matched(given, found.protected), snap)
+        if chosen:
+            found = min(found, redrawn(chosen, finer), key=lambda one: (one.protected ^ given).area)
     return found
+
+
+def with_coast(habitat: Shape, land: Shape, near: Shape, snap: float) -> Shape:
+    """A fitted habitat, whose coast follows the land's more closely within `near`."""
+    return fitted_outline(repaired((habitat - near) | (land & near)), snap)
+
+
+def _misshapen(matches: list[Match], snap: float) -> tuple[list[Match], float]:
+    """The reserves on which the spare corners are best spent, and their snapping tolerance."""
+    wrong = [x for x in matches if x.moved > CLOSE * x.given.area and not is_traced(x.given)]
+    wrong.sort(key=lambda match: -match.moved / match.given.area)
+    given, fitted = (np.array([x[k] for x in wrong], dtype=object) for k in (0, 1))
+    for k in range(len(wrong)):
+        finer = affordable_snap(given[[k]], snap)
+        added = _corners(given[k:], finer) - shapely.get_num_coordinates(fitted[k:])
+        if finer < snap and added[0] > 0:
+            count = np.searchsorted(np.cumsum(added.clip(0)), _SPARE_CORNERS, "right")
+            return wrong[k : k + max(count, 1)], finer
+    return [], snap
 
 
 def _misfit(found: Coverage, given: Shape) -> float:
@@ -85,13 +136,13 @@ def _affordable(wrong: list[Match], snap: float) -> list[Match]:
     return wide[: np.searchsorted(np.cumsum(corners), _MOST_CORNERS, "right")]
 
 
-def _restored(found: Coverage, given: Shape, snap: float) -> Coverage:
+def _restored(found: Coverage, given: Shape, snap: float, tolerance: float) -> Coverage:
     """Lines are a snapping tolerance apart, so corners that move by under half of it cross none."""
     moves: dict[complex, complex] = {}
     coast = found.habitat.boundary
     shapely.prepare(coast)
     for match in matched(given, found.protected):
-        if TOLERANCE < abs(match.error) < _MOST_RESTORED:
+        if tolerance < abs(match.error) < _MOST_RESTORED:
             moves |= _offset(match, coast, 0.45 * snap)
     if not moves:
         return found

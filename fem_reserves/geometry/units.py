@@ -41,7 +41,7 @@ class Units:
 
     def reshaped(self, shapes: Array) -> Self:
         pairs = zip(self.features, shapes, strict=True)
-        return replace(self, features=tuple(Feature(f.name, s, f.attributes) for f, s in pairs))
+        return replace(self, features=tuple(replace(f, shape=s, given=f.shape) for f, s in pairs))
 
     def numbers(self, cells: Sequence[int] | Array) -> list[int]:
         """What the user calls these units."""

@@ -9,7 +9,8 @@ import shapely
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
 from fem_reserves.geometry.mesh import Mesh
-from fem_reserves.geometry.true_areas import TOLERANCE, matched, with_true_areas
+from fem_reserves.geometry.outlines import Outlines, is_traced
+from fem_reserves.geometry.true_areas import CLOSE, TOLERANCE, affordable_snap, matched, with_coast, with_true_areas
 from fem_reserves.geometry.units import Units
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
@@ -19,8 +20,6 @@ from fem_reserves.scenario.reserves import Reserves
 
 _NO_UNITS = np.empty(0, dtype=object)
 _SLIVER = 1.5
-_SHORTER = 0.02
-"""A fence that loses this part of its length gets a note."""
 _LOSS, _UNIT_CHANGE = 0.005, 0.05
 """The map is drawn more finely if it loses this part of the reserves, or changes the area of over
 one inland unit in a hundred by that part."""
@@ -29,13 +28,14 @@ one inland unit in a hundred by that part."""
 def fitted_reserves(reserves: Reserves, basemap: Basemap) -> Layout:
     """The reserves, simplified for meshing. Those from a file are fitted to the coast, while discs,
     polygons and groups stay as they are."""
-    layout, mapped = basemap.layout, reserves.mapped
-    if not mapped.is_empty:
-        found = _cover(basemap, mapped, _NO_UNITS, _NO_UNITS, basemap.snap)
+    snap = _snap(basemap, _NO_UNITS, basemap.snap)
+    found = Coverage(basemap.outline(snap), reserves.mapped, _NO_UNITS)
+    if not reserves.mapped.is_empty:
+        found = _cover(basemap, reserves.mapped, _NO_UNITS, _NO_UNITS, snap)
         _note_losses(reserves, found, basemap)
-        layout, mapped = replace(layout, habitat=found.habitat), found.protected
+    layout = _layout(basemap, reserves.mapped, _NO_UNITS, found)
     drawn = [feature.shape.intersection(layout.habitat) for feature in reserves.drawn]
-    protected = repaired(shapely.union_all([mapped, *drawn]))
+    protected = repaired(shapely.union_all([found.protected, *drawn]))
     return replace(layout, protected=protected, reserves=reserves.features, discs=reserves.discs)
 
 
@@ -47,13 +47,27 @@ def fitted_units(
     if units.lattice is not None:
         return units, fitted_reserves(reserves, basemap)
     protected = shapely.union_all([reserves.mapped, *(one.shape for one in reserves.drawn)])
-    snap = min(basemap.snap, units.spacing / 8)
+    snap = _snap(basemap, units.shapes, min(basemap.snap, units.spacing / 8))
     found = _cover(basemap, protected, units.shapes, units.offcuts, snap, named)
     _note_losses(reserves, found, basemap)
     fitted = units.reshaped(found.units)
     _note_units(units, fitted, found.habitat, basemap)
-    layout = replace(basemap.layout_on(found.habitat), protected=found.protected)
+    layout = _layout(basemap, protected, units.shapes, found)
     return fitted, replace(layout, reserves=reserves.features)
+
+
+def _snap(basemap: Basemap, units: Array, snap: float) -> float:
+    """That of the coast and the units."""
+    if not basemap.resolution.automatic:
+        return snap
+    return affordable_snap(np.array([basemap.raw, *units]), snap)
+
+
+def _layout(basemap: Basemap, protected: Shape, units: Array, found: Coverage) -> Layout:
+    given = np.array([basemap.raw, protected, *units])
+    fitted = np.array([found.habitat, found.protected, *found.units])
+    outlines = None if shapely.equals_exact(given, fitted).all() else Outlines(given, fitted, basemap.snap)
+    return replace(basemap.layout_on(found.habitat), protected=found.protected, outlines=outlines)
 
 
 def _cover(
@@ -70,7 +84,7 @@ def _cover(
         shapes = np.array([*units, protected])
         shapes = _of_triangles(shapes, basemap.mesh_file.mesh, basemap, named)
         return Coverage(basemap.habitat, shapes[-1], shapes[:-1])
-    sliver = _SLIVER * snap
+    sliver, coast, automatic = _SLIVER * snap, snap, basemap.resolution.automatic
     with waiting("Fitting the map to the mesh"):
         if not protected.is_empty:
             near = basemap.raw.envelope.buffer(8 * snap, join_style="mitre")
@@ -80,14 +94,20 @@ def _cover(
         inland = shapely.contains_properly(basemap.raw, units)
         for halvings in range(3):
             finer = snap / 2**halvings
-            found = cover(basemap.outline(finer), protected, units, offcuts, finer, sliver)
+            if automatic and not len(units) and finer < coast:
+                # A small reserve is no reason to draw the whole of a long coast finely.
+                beside = protected.buffer(coast, quad_segs=2)
+                habitat = with_coast(basemap.outline(coast), basemap.raw, beside, finer)
+            else:
+                habitat = basemap.outline(finer)
+            found = cover(habitat, protected, units, offcuts, finer, sliver)
             change = abs(shapely.area(found.units[inland]) / shapely.area(units[inland]) - 1)
             true = np.count_nonzero(change > _UNIT_CHANGE) <= len(change) / 100
             if true and found.protected.area >= (1 - _LOSS) * area:
                 break
         if protected.is_empty:
             return found
-        return with_true_areas(found, protected, basemap.raw, finer, sliver)
+        return with_true_areas(found, protected, basemap.raw, finer, sliver, automatic)
 
 
 def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequence[int]) -> Array:
@@ -140,19 +160,16 @@ def _note_losses(reserves: Reserves, found: Coverage, basemap: Basemap) -> None:
             f"{counted(len(wrong), 'piece')}, with {vanished:,} left out altogether. The reserves "
             f"lose {abs(changes[changes < 0].sum()):.3g} and gain {changes[changes > 0].sum():.3g} "
             f"of their area of {given.area:,.6g}. A smaller mesh.size keeps more.",
+            Severity.WARNING if abs(changes).sum() > CLOSE * given.area else Severity.INPUT,
             code="reserves-too-small",
             subject=str(reserves.source),
         )
-    # Beside the coast, an edge is more likely a mismatch of two maps than a fence.
-    shore = found.habitat.boundary.buffer(basemap.snap, quad_segs=2)
-    before, after = ((shape.boundary - shore).length for shape in (given, found.protected))
-    if 0 < after < (1 - _SHORTER) * before:
+    if given.length > 1.01 * found.protected.length and is_traced(given):
         note(
-            f"{reserves.source}: simplifying made the fences {1 - after / before:.0%} shorter, so "
-            f"up to {1 - after / before:.0%} fewer animals cross them. If the lost bends are real, "
-            f"and not the steps of pixels, multiply gamma_out and gamma_in by "
-            f"{before / after:.2f}, or lower mesh.size.",
-            code="fences-shortened",
+            f"{reserves.source}: the outlines look traced from a raster, so the steps that "
+            "simplifying took out do not count as fence.",
+            Severity.INPUT,
+            code="pixel-steps",
             subject=str(reserves.source),
         )
 
@@ -165,13 +182,17 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -
             Severity.INPUT,
             code="edge-cells-left-out",
         )
+    on_land = areas_within(given.shapes, basemap.raw)
     if len(gone := np.flatnonzero((fitted.areas == 0) & (given.areas > 0))):
+        lost = on_land[gone]
+        matters = lost.max() > _UNIT_CHANGE * np.median(on_land) or lost.sum() > CLOSE * on_land.sum()
         note(
             f"No ground is left to {counted(len(gone), 'planning unit')}, overlapped or too small "
-            f"or thin for this mesh: {given.listed(gone)}. Lower mesh.size to keep them.",
+            f"or thin for this mesh: {given.listed(gone)}. That is an area of "
+            f"{lost.sum():.3g} in {on_land.sum():,.6g}. Lower mesh.size to keep them.",
+            Severity.WARNING if matters else Severity.INPUT,
             code="units-without-ground",
         )
-    on_land = areas_within(given.shapes, basemap.raw)
     (changed,) = np.nonzero((abs(fitted.areas - on_land) > 0.1 * on_land) & (fitted.areas > 0))
     if len(changed):
         note(

@@ -122,7 +122,8 @@ class Landscape:
 
     def layout(self, cells: Sequence[int]) -> Layout:
         """The habitat with these units reserved, and nothing else."""
-        return self._with_units(self.basemap.layout_on(self.habitat), cells)
+        bare = replace(self.basemap.layout_on(self.habitat), outlines=self._fitted[1].outlines)
+        return self._with_units(bare, cells)
 
     def _with_named(self, cells: Sequence[int]) -> Layout:
         cells = sorted({*self.named_cells, *cells})

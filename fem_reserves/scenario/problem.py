@@ -63,9 +63,10 @@ class Problem:
     @cached_property
     def mesh(self) -> Mesh:
         whole, resolution = self.whole, self.resolution
-        if whole is None:
-            return make_mesh(self.layout, resolution)
-        mesh = whole.mesh if resolution is whole.resolution else make_mesh(whole.layout, resolution)
+        if whole is not None and resolution is whole.resolution:
+            mesh = whole.mesh
+        else:
+            mesh = outlined_mesh((whole or self).layout, resolution)
         if not self.awaits_reserves:
             return mesh
         # Refining moves a disc's edge off its polygon, so triangles go by their first ancestor.
@@ -134,6 +135,12 @@ class Problem:
         limits.require(size, limits.FIELD_BYTES, "bytes of saved fields", remedy)
         saves = (float(f"{start + k * every:.14g}") for k in range(1, count))
         return np.array([start, *saves, self.time.end])
+
+
+def outlined_mesh(layout: Layout, resolution: Resolution) -> Mesh:
+    """A mesh that knows the layout's outlines as given."""
+    mesh = make_mesh(layout, resolution)
+    return mesh if mesh.outlines is layout.outlines else replace(mesh, outlines=layout.outlines)
 
 
 def _through(steps: Array, times: Array) -> Array:

@@ -20,7 +20,7 @@ class Geometry(NamedTuple):
     front_start: Array  # where each front starts among them
     children: Array  # of each front
     areas: Array
-    lengths: Array  # of each side
+    lengths: Array  # of each side; within the habitat, that of the real fence which it stands for
     weight: Array  # `weight`, `moment` and `gradient` are those of `side_geometry`
     moment: Array
     gradient: Array
@@ -35,9 +35,10 @@ def geometry_of(mesh: Mesh, species: int, wide: bool) -> Geometry:
     if key not in known:
         facing, twin = np.full((2, mesh.triangles.size), -1)
         facing[mesh.pairs], twin[mesh.shared] = mesh.pairs[::-1], mesh.shared[::-1]
-        sizes = mesh.areas, mesh.lengths(np.arange(mesh.triangles.size))
+        lengths = mesh.lengths(np.arange(mesh.triangles.size))
+        lengths[mesh.shared] *= mesh.stretch(mesh.shared[0])
         order, sides = _elimination_order(mesh, *key), _sides(mesh)
-        known[key] = Geometry(facing, twin, *order, *sizes, *sides)
+        known[key] = Geometry(facing, twin, *order, mesh.areas, lengths, *sides)
     return known[key]
 
 

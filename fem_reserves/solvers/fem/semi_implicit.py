@@ -39,7 +39,7 @@ Entries = tuple[Array, Array, Array]
 def fence_crossings(recorder: Recorder, diffusivity: Array) -> Crossings:
     """The fence law, weighted by the facet form `load`. `diffusivity` is (species, triangles)."""
     space, laws, (inner, outer) = recorder.space, recorder.discrete.laws, recorder.space.mesh.fence
-    weights = space.side_weights(inner)
+    weights = space.side_weights(inner) * space.mesh.stretch(inner)[:, None]
     s, side, end = np.indices((len(diffusivity), *weights.shape)).reshape(3, -1)
     within = inner[side] // 3
     beyond = outer[side] // 3

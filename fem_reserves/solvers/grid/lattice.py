@@ -248,6 +248,8 @@ class Lattice:
         crossing = along[np.arange(len(face)), 1 - axis[face]] > 0
         shares = np.ones(len(axis))
         shares[face[crossing]] = np.hypot(*along[crossing].T) / along[crossing].sum(axis=1)
+        if outlines := self.problem.layout.outlines:
+            shares *= 1 + outlines.beside(shape, middles).extra
         return shares
 
     def output_cells(self) -> OutputCells:

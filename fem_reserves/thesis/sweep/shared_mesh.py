@@ -105,7 +105,7 @@ class SharedMesh:
         diffusion and leakage, whatever the design."""
         fences, mass = [*fences, Fence(0.0)], self._mass
         triangles = np.tile(self._facing // 3, 2)
-        half = np.tile(self._mesh.lengths(self._facing[0]) / 2, 2)
+        half = np.tile(self._mesh.real_lengths(self._facing[0]) / 2, 2)
         speed = np.zeros((len(half), 2, 2))
         for law in dict.fromkeys(law for law in fences if not law.open):
             for way, (inner, outer) in enumerate((triangles, triangles[::-1])):
