@@ -45,7 +45,10 @@ class _Sides(NamedTuple):
         along = np.diff(points := corners @ (1, 1j))
         counts = np.ceil(abs(along) / longest).astype(np.int64) * (np.diff(ring) == 0)
         side = np.repeat(np.arange(len(along)), counts)
-        place, along = np.arange(len(side)) - np.searchsorted(side, side), along[side] / counts[side]
+        place, along = (
+            np.arange(len(side)) - np.searchsorted(side, side),
+            along[side] / counts[side],
+        )
         return cls(points[side] + place * along, along, ring[side], shape[part[ring[side]]])
 
     @property

@@ -50,7 +50,8 @@ def warn_of_scales(problem: Problem, angles: bool = True, measured: bool = False
         warn_if_coarse(problem)
     warn_of_epsilon(problem)
     warn_of_currents(problem)
-    warn_of_leaks(problem)
+    if not problem.resolution.automatic:
+        warn_of_leaks(problem)
     for kind in problem.species:
         if any(side.diffusivity == 0 and any(side.taxis.values()) for side in kind.sides):
             note(

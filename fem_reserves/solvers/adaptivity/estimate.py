@@ -85,6 +85,7 @@ class Comparison:
     sizes: Array
     changes: Array
     scatter: Array
+    settled: Array  # the bars, if the changes were known to fall at second order
     mesh: Array
 
     @classmethod
@@ -104,7 +105,7 @@ class Comparison:
         else:
             scatter = 0 * scatter
         bars = np.interp(changes / (abs(own) + 1e-300), *_SHARES) * changes + _ROUNDING * abs(own)
-        return cls(coarse, fine, sizes, own - other, scatter, bars)
+        return cls(coarse, fine, sizes, own - other, scatter, _SHARES[1][0] * changes, bars)
 
     def bar(self, value: float, measure: Callable[[Any], float]) -> float:
         """Of another quantity, which was found to have this `value`. The mesh was not chosen for

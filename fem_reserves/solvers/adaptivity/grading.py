@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from fem_reserves.geometry.following import on_jumps
 from fem_reserves.geometry.layers import Layers, layered
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.refining import Nested, refined_by
@@ -13,11 +14,14 @@ from fem_reserves.model.description import evaluate
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.unresolved import hidden_features
 from fem_reserves.solvers.averaging import Means, own_means
 from fem_reserves.solvers.lengths import fastest_rates, mixing_lengths
 
 COARSEST = 4.0
 """The first mesh's size, over the scenario's nominal one."""
+_FOR_FEATURES, _DEEPEST = 5_000, 10
+"""The nodes that the first mesh may spend on small features, and how often it halves for them."""
 _GLANCING = 0.05
 _SPACING = 0.8
 """That of the first `Layers`."""
@@ -39,9 +43,17 @@ class Grading:
 
     @classmethod
     def first(cls, problem: Problem) -> Self:
+        """Coarse, but with every small feature of the maps in sight."""
         if (own := problem.resolution).automatic:
             problem = replace(problem, resolution=own.scaled(COARSEST))
-        return cls.on(problem, problem.mesh)
+        found = cls.on(problem, problem.mesh)
+        most = len(found.base.points) + _FOR_FEATURES
+        for _ in range(_DEEPEST):
+            hidden = hidden_features(problem.model, found.base, found.lengths, problem.rough)
+            if not hidden.any() or len((finer := found.refined(hidden * 1)).base.points) > most:
+                break
+            found = finer
+        return found
 
     @classmethod
     def on(cls, problem: Problem, base: Mesh) -> Self:
@@ -66,7 +78,7 @@ class Grading:
         """The sides beside which a density may turn sharply: the edges of reserves, the jumps of
         maps, and the outline if it is open or animals are driven against it."""
         base, layout = self.base, self.problem.layout
-        lines = [base.fence[0]]
+        lines = [base.fence[0], on_jumps(base, layout)]
         if layout.grounds:
             first, second = layout.opening(base.centroids)[base.pairs // 3]
             lines.append(base.pairs[0, first != second])

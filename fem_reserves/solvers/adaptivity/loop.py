@@ -24,7 +24,7 @@ from fem_reserves.solvers.adaptivity.indicators import indicators
 from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bistable
 from fem_reserves.solvers.adaptivity.unresolved import held_fronts
 
-_AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.6, 1.7, 6.0, 30
+_AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.7, 1.7, 6.0, 30
 _LEAST_SHARE = 0.4
 """Of the promise, which is left to the mesh however large the other errors are."""
 _SAME_PATH = 0.2
@@ -184,6 +184,8 @@ def _judged(
     )
     excesses = held * comparison.mesh / allowed
     excess, bars = float(excesses.max()), comparison.mesh + others
+    if excess > 1:  # How far to refine is judged without the caution of the bars.
+        excess = max(float((held * comparison.settled / allowed).max()), 1.01)
     error = LIKELY * float((held * abs(comparison.changes) / sizes).max())
     slopes = comparison.slopes(excesses.max(axis=0) ** 2)
     if target:

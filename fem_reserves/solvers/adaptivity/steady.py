@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_reserves.geometry.refining import QUARTER_WEIGHTS
+from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.feedback import quiet, waiting
@@ -14,8 +15,8 @@ from fem_reserves.solvers.adaptivity.indicators import Bends
 from fem_reserves.solvers.adaptivity.loop import Adapted, adapt, is_adaptive, measured_against
 from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable, work_of
 from fem_reserves.solvers.fem.spectrum import stability
+from fem_reserves.solvers.leaks import warn_of_leaks
 from fem_reserves.solvers.longrun.settling import STEPS, Settled
-from fem_reserves.runtime import limits
 from fem_reserves.solvers.longrun.solve import BRIEF, LongRun, MeshedProblem, has_rival, long_run_on
 
 STABLE = "stable"
@@ -31,7 +32,9 @@ def adapted_long_run(
     if not is_adaptive(problem, target):
         return Adapted(problem, long_run_on(MeshedProblem(problem), store, marched))
     with waiting("Refining the mesh"), quiet():
-        return adapt(problem, _LongRuns(store or Checkpoints(), marched), target)
+        found = adapt(problem, _LongRuns(store or Checkpoints(), marched), target)
+    warn_of_leaks(found.problem)
+    return found
 
 
 def with_bars(adapted: Adapted[LongRun]) -> Adapted[LongRun]:

@@ -14,6 +14,7 @@ from fem_reserves.solvers.adaptivity.loop import Adapted, adapt, is_adaptive, me
 from fem_reserves.solvers.adaptivity.trial import Trial, work_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.leaks import warn_of_leaks
 from fem_reserves.solvers.solution import Solution
 
 
@@ -25,6 +26,7 @@ def adapted_run(
         return Adapted(problem, solve_fem(problem, store))
     with waiting("Refining the mesh"):
         own = adapt(_adaptive(problem), _Runs(store or Checkpoints(), target is not None), target)
+    warn_of_leaks(own.problem)
     if problem.time.stepper == "adaptive":
         return own
     problem = replace(problem, resolution=own.problem.resolution)

@@ -90,7 +90,11 @@ class Method(Protocol[Found]):
 def work_of(discrete: DiscreteProblem, factorisations: float, steps: float = 0) -> float:
     """In factorisations of one unknown, each of which takes a microsecond or two. A current links
     each to three times as many others."""
-    return (3 if discrete.mesh_data.current.size else 1) * discrete.size * (discrete.count * factorisations + steps / 3)
+    return (
+        (3 if discrete.mesh_data.current.size else 1)
+        * discrete.size
+        * (discrete.count * factorisations + steps / 3)
+    )
 
 
 def is_bistable(discrete: DiscreteProblem) -> Array:
