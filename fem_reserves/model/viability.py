@@ -4,6 +4,7 @@ The solvers need to know which species could come back from being rare, and whic
 life cycle. Formulas can be written in too many ways to read that from their form.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 from typing import NamedTuple, Self
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from fem_reserves.model import formula
-from fem_reserves.model.description import Model, evaluate
+from fem_reserves.model.description import Model, Tree, evaluate
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
@@ -25,6 +26,8 @@ _FOUNDERS = 1e-3
 """The part of its typical density at which a species arrives."""
 SLIGHT = 1e-40
 """A source under this is only what the rates make of a density of 0."""
+_RATIOS = 1e-50
+"""Times a mixture, densities so low that only their ratios matter."""
 
 
 class Viability(NamedTuple):
@@ -32,22 +35,25 @@ class Viability(NamedTuple):
 
     fertile: Array  # (2, species) whether it can increase while rare, among some other densities
     revival: Array  # (2, species) the least density at which it can increase, as at Allee's A
-    explosive: Array  # (2, species) whether it grows ever faster by itself, and so can blow up
+    runaway: Array  # (2, species) the density from which it grows ever faster by itself, or inf
+    capacity: Array  # the largest density at which it increases by itself, or 0 if none is largest
+    steep: Array  # whether its rate has an infinite slope at 0, as −√u has, which empties ground
     needs: Array  # (species, species) whether the first cannot increase without the second
     self_reliant: Array  # whether it can increase while rare with no other species about
     supplied: Array  # whether it can arrive where there is none of it, as recruits do
     reacting: Array  # whether it has any term that is not 0
     life_cycle: Array  # a number that stages share if each gives rise to the others
+    partners: Array  # one that species share if each helps the others while all are rare, as sexes
 
     @classmethod
     def of(cls, reaction: Reaction, coefficients: Array) -> Self:
         """From coefficients as (2, rows, places)."""
-        count, places = reaction.structure.species, _extremes(coefficients)
+        count, places = reaction.structure.species, extremes(coefficients)
         mixtures = _mixtures(count)
-        fertile, explosive = np.zeros((2, 2, count), dtype=bool)
-        independent, feeds = np.zeros((2, count, count), dtype=bool)
-        self_reliant, supplied, reacting = np.zeros((3, count), dtype=bool)
-        revival = np.full((2, count), np.inf)
+        fertile, capacity = np.zeros((2, count), dtype=bool), np.zeros(count)
+        independent, feeds, helped = np.zeros((3, count, count), dtype=bool)
+        self_reliant, supplied, reacting, steep = np.zeros((4, count), dtype=bool)
+        revival, runaway = np.full((2, 2, count), np.inf)
         with_source = {p.species for p in reaction.structure.products if p.species not in p.powers}
         for side, s in np.ndindex(2, count):
             trial = _Trial(reaction, places[side], s)
@@ -67,10 +73,20 @@ class Viability(NamedTuple):
                 without = mixtures * (np.arange(count) != o)[:, None]
                 independent[s, o] = trial.at(TRACE, without)[0].any()
             revival[side, s] = 0.0 if fertile[side, s] else trial.revival(mixtures[:, :4])
-            explosive[side, s] = trial.explodes()
-        life_cycle = connected_components(feeds, connection="strong")[1].astype(np.int64)
+            runaway[side, s], most = trial.limits()
+            capacity[s] = np.maximum(capacity[s], most)
+            if any(p.factors for p in reaction.structure.products if p.species == s):
+                steep[s] |= trial.is_steep(mixtures)
+            helped[s] |= trial.helpers(mixtures)
+        life_cycle, partners = (
+            connected_components(links, connection="strong")[1].astype(np.int64)
+            for links in (feeds, feeds | helped)
+        )
         needs = ~independent & np.asarray(fertile.any(axis=0))[:, None]
-        return cls(fertile, revival, explosive, needs, self_reliant, supplied, reacting, life_cycle)
+        return cls(
+            fertile, revival, runaway, capacity, steep, needs, self_reliant, supplied, reacting,
+            life_cycle, partners,
+        )  # fmt: skip
 
     @property
     def has_competitors(self) -> bool:
@@ -87,13 +103,14 @@ class Viability(NamedTuple):
 
     def ceiling(self, initial: float, sides: int = 2) -> float:
         """The density that counts as a blow-up, if any species can have one. With one side, there
-        is no reserve."""
-        thresholds = self.revival[:sides][self.explosive[:sides]]
-        return (
-            1e6 * max(initial, *thresholds[thresholds < np.inf], 1e-9)
-            if len(thresholds)
-            else np.inf
-        )
+        is no reserve. It is far above every density that the terms single out, since a run may
+        start from next to nothing."""
+        explosive = self.runaway[:sides] < np.inf
+        if not explosive.any():
+            return np.inf
+        thresholds = np.append(self.revival[:sides][explosive], self.runaway[:sides][explosive])
+        scale = max(initial, *thresholds[thresholds < np.inf], 1e-3 * self.capacity.max(), 1e-9)
+        return float(1e6 * scale)
 
 
 @np.errstate(all="ignore")
@@ -127,7 +144,7 @@ def local_equilibrium(reaction: Reaction, coefficients: Array, start: Array) -> 
 def founders_matter(reaction: Reaction, coefficients: Array, start: Array) -> bool:
     """Whether the reactions at some place lead elsewhere if one species arrives after the others.
     `coefficients` are as (2, rows, places), and `start` has a typical density of each species."""
-    places = np.hstack(_extremes(coefficients))
+    places = np.hstack(extremes(coefficients))
     start = np.outer(start, np.ones(places.shape[1]))
     together = local_equilibrium(reaction, places, start)
     for late in np.eye(len(start))[..., None]:
@@ -147,7 +164,9 @@ def refuse_losses_from_nothing(model: Model, points: Array) -> None:
         values = {name: evaluate(x, points) for name, x in model.parameters[side].items()}
         values |= {name: mixtures[o, :, None] * (o != s) for o, name in enumerate(names)}
         trees, shape = kind.sides[side].terms, (mixtures.shape[1], len(points))
-        terms = [np.broadcast_to(formula.evaluate(tree, values), shape) for tree in trees.values()]
+        terms = [
+            np.broadcast_to(_at_none(tree, values, names, s), shape) for tree in trees.values()
+        ]
         amounts = np.clip(np.nan_to_num(np.reshape(terms, (-1, *shape))), -1e300, 1e300)
         if len(losses := np.argwhere(amounts.sum(axis=0) < -1e-9 * abs(amounts).sum(axis=0))):
             trial, place = losses[0]
@@ -168,7 +187,20 @@ def refuse_losses_from_nothing(model: Model, points: Array) -> None:
             )
 
 
-def _extremes(coefficients: Array) -> list[Array]:
+def _at_none(tree: Tree, values: dict[str, Array], names: Sequence[str], s: int) -> Array:
+    """A term where species s is absent. If it has no value there, as n (1 − A/n) has none, this is
+    its limit as that species becomes much the rarest."""
+    if not np.isnan(found := formula.evaluate(tree, values)).any():
+        return np.asarray(found)
+    values = values | {name: np.maximum(values[name], _RATIOS) for name in names}
+    near, nearer = (
+        formula.evaluate(tree, values | {names[s]: np.array(x)}) for x in (TRACE, TRACE * _RATIOS)
+    )
+    stays = (abs(nearer) > 0.9 * abs(near)) & (abs(nearer) > SLIGHT)
+    return np.where(np.isnan(found), np.where(stays, nearer, 0.0), found)
+
+
+def extremes(coefficients: Array) -> list[Array]:
     """For each side, a few places: those with each row's least and largest value, and a spread."""
     found = []
     for rows in coefficients:
@@ -221,7 +253,22 @@ class _Trial(NamedTuple):
         rising = np.any([self._per_capita(_DENSITIES, one) > 0 for one in mixtures.T], axis=(0, 2))
         return float(np.append(0, _DENSITIES)[rising.argmax()]) if rising.any() else np.inf
 
-    def explodes(self) -> bool:
-        alone = np.zeros(self.reaction.structure.species)
-        low, high = self._per_capita(np.array([1e15, 1e18]), alone)
-        return bool(((low > 0) & (high >= 2 * low)).any())
+    def limits(self) -> tuple[float, float]:
+        """Its `Viability.runaway` and `capacity`. It runs away once a thousand times the density
+        at least doubles a per-capita rate that is positive."""
+        densities = np.logspace(-12, 18, 31)
+        rates = self._per_capita(densities, np.zeros(self.reaction.structure.species))
+        faster = (rates[:-3] > 0) & (rates[3:] / 2 >= rates[:-3])
+        onset = (densities[:-3, None] * ~faster)[:, faster[-1]]
+        held = (densities[:, None] * (rates > 0))[:, rates[-1] < 0]
+        return float(onset.max()) if onset.size else np.inf, float(held.max(initial=0.0))
+
+    def is_steep(self, mixtures: Array) -> bool:
+        """The slope of u log u only doubles between these densities, and it never reaches 0."""
+        near, nearer = (abs(self._rates(x, mixtures)[2][self.species]) for x in (_RATIOS, TRACE))
+        return bool(((nearer > 2.5 * near) & (near > SLIGHT)).any())
+
+    def helpers(self, mixtures: Array) -> Array:
+        """The species that raise its rate while all are rare."""
+        rare = _RATIOS * mixtures[:, mixtures.all(axis=0)]
+        return np.asarray((self._rates(rare[self.species], rare)[2] > SLIGHT).any(axis=(1, 2)))

@@ -28,6 +28,9 @@ from fem_reserves.solvers.fem.upwind import no_upwind
 
 _SHARPENINGS = 5
 _BOUNDLESS = 1e30
+_TYPICAL, _SEEDED = 0.1, 1e-6
+"""Parts of a steep species' largest density: that at which its rates are taken as typical, and
+that from which a direct solve starts on empty ground, which Newton's method would never fill."""
 
 
 class DiscreteProblem:
@@ -111,7 +114,9 @@ class DiscreteProblem:
         while before < occupied.sum():
             before = occupied.sum()
             for level in (1e-6, 1.0) if self.viability.supplied.any() else ():
-                occupied[dofs[self.rates(occupied * level).source > SLIGHT]] = True
+                # What a root makes of a density of 0 is far less than what it makes of a trace.
+                source, traced = (self.rates(occupied * level + x).source for x in (0.0, TRACE))
+                occupied[dofs[(source > SLIGHT) & (source > traced / 2)]] = True
             seeds = np.flatnonzero(occupied)
             starts = [*ends, entries.columns[arriving], np.full(len(seeds), self.size)]
             links = (
@@ -148,10 +153,22 @@ class DiscreteProblem:
         """The density at which a run stops. Even growth that is only exponential reaches it."""
         return min(self.ceiling, _BOUNDLESS * max(float(self.initial.max()), 1.0))
 
+    def off_zero(self, w: Array, part: float = _TYPICAL) -> Array:
+        """With each steep species at no less than a part of its largest density, since its slopes
+        near 0 say nothing of how fast anything changes."""
+        if not (steep := self.viability.steep).any():
+            return w
+        largest = self.largest(w)
+        largest = np.where(largest > 0, largest, self.initial.max() or 1.0)
+        return np.maximum(w, np.where(steep, part * largest, -np.inf)[self.nodes.species])
+
+    def _seeded(self, w: Array) -> Array:
+        return np.where((self.largest(w) > 0)[self.nodes.species], self.off_zero(w, _SEEDED), w)
+
     def local_rates(self, w: Array) -> tuple[Array, float]:
         """Each species' own rate of growth after a small change, by node; and the fastest rate at
         which such a change goes round a loop of species, as in an oscillation or a life cycle."""
-        jacobian, own = self.rates(w).jacobian, np.arange(self.count)
+        jacobian, own = self.rates(self.off_zero(w)).jacobian, np.arange(self.count)
         diagonal, loops = jacobian[own, own], abs(jacobian)
         loops[own, own], paths, fastest = 0.0, loops, 0.0
         with np.errstate(all="ignore"):
@@ -197,7 +214,7 @@ class DiscreteProblem:
 
     def relaxed(self, start: Array, span: float, tolerance: float = 1e-7) -> Array | None:
         """A steady state that the direct solve finds from `start`, stable or not."""
-        w = self.possible(start)
+        w = self.possible(self._seeded(start))
         return w if newton.relax(self.system, w, self.no_directions(), span, tolerance) else None
 
     def pseudo_step(self, w: Array, z: Array, shift: Array | float) -> None:
@@ -211,7 +228,8 @@ class DiscreteProblem:
         Newton wanders while it looks for the edges of the flat ground, where taxis turns sharply.
         Starting from a blunt ε, and sharpening it, saves a third of the iterations.
         """
-        w, z, span = guess * self.reachable, self.no_directions(), 30 / self.pace(guess)
+        w, z = self._seeded(guess) * self.reachable, self.no_directions()
+        span = 30 / self.pace(guess)
         epsilon = self.transport.epsilon
         own, blunt = epsilon.copy(), 0.03 * w.max() / np.sqrt(self.mesh_data.areas.sum())
         for _ in range(_SHARPENINGS if (own < blunt / 16).any() else 0):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fem_reserves.model.viability import TRACE
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import call, inner, kernel
 from fem_reserves.solvers.fem import fluxes, upwind
@@ -314,8 +315,9 @@ def _progress(
             first[s] = moved + left
         if not moved < 1e100:
             return np.nan, np.nan
-        relative = max(relative, moved / (left + 1e-300))
-        if 0 < left < 1e-3 * moved or 0 < left < 1e-10 * first[s]:
+        if moved > TRACE:  # Less is only what a root makes of empty ground.
+            relative = max(relative, moved / (left + 1e-300))
+        if 0 < left < max(1e-3 * moved, 1e-10 * first[s], TRACE):
             for i in range(len(w)):
                 w[i] = 0.0 if species[i] == s else w[i]
         else:

@@ -63,8 +63,11 @@ def _chase_rate(discrete: DiscreteProblem, w: Array) -> float:
     return float(rates[:, discrete.largest(w)[mesh_data.pairs].all(axis=1)].max(initial=0.0))
 
 
-def _rounding(discrete: DiscreteProblem) -> float:
-    """The rate that is lost in the rounding of the matrix, as it was last assembled."""
+def _rounding(discrete: DiscreteProblem, w: Array) -> float:
+    """The rate that is lost in the rounding of the matrix, as it was last assembled. The huge
+    slopes of a steep species only hold it at 0, and cost the rest no digits."""
+    if discrete.viability.steep.any():
+        discrete.linearise(discrete.off_zero(w), 0.0)
     system = discrete.system
     return float(1e-14 * (abs(system.values) / discrete.nodes.shares[system.entries.rows]).max())
 
@@ -96,7 +99,7 @@ def _spectrum(
             min(np.log(fastest / slow) / np.log(SHIFT_RATIO) + 2 / 3, 20)
         )
         found = (_eigenvalues(discrete, w, shifts, part) for part in blocks)
-        values, rounding = np.concatenate([[], *found]), _rounding(discrete)
+        values, rounding = np.concatenate([[], *found]), _rounding(discrete, w)
         # Eigenvalues that are much smaller than every shift cannot be told apart.
         least = max(abs(values).min(initial=np.inf), 1e3 * rounding)
         if least > slow / SHIFT_RATIO:

@@ -224,14 +224,16 @@ class AdaptiveStepper:
 
     def _rescale(self, sizes: Sizes) -> None:
         """Hold each life cycle at `FAINTEST`, or take earlier factors back. So faint a cycle obeys
-        linear equations, and scaling all of its stages alike changes nothing."""
-        now, cycles = self.history, self.discrete.viability.life_cycle
+        equations of degree one, and scaling all of its stages and partners alike changes nothing.
+        A steep species does not, and is let fall to 0."""
+        now, cycles = self.history, self.discrete.viability.partners
         parts = sizes.species[:, TOTAL] / self.control.peak.species[:, TOTAL]
         faint = any(0 < part < FAINTEST for part in parts.tolist())
         self.lift = np.ones(len(parts))
         if self.control.rules.relative and (faint or now.log_scale.any()):
             level = np.where(cycles[:, None] == cycles, np.nan_to_num(parts), 0.0).max(axis=1)
             lift = np.where(level > 0, np.maximum(np.log(FAINTEST / level), -now.log_scale), 0.0)
+            lift[np.isin(cycles, cycles[self.control.rules.steep])] = 0.0
             now.log_scale, self.lift = now.log_scale + lift, np.exp(lift)
             now.levels = [self.lift[self.discrete.nodes.species] * level for level in now.levels]
 

@@ -14,8 +14,9 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import kernel
 from fem_reserves.solvers.fem.newton import newton
 from fem_reserves.solvers.fem.operator import Operator
+from fem_reserves.solvers.fem.steep import SteepNewton
 from fem_reserves.solvers.stepping.control import LARGEST, NEWTON_SHARE, NORM, Control
-from fem_reserves.solvers.stepping.scheme import Applied, Attempt, History, next_time
+from fem_reserves.solvers.stepping.scheme import ROUNDING, Applied, Attempt, History, next_time
 
 ITERATIONS = 25
 _MOST_DECLINE, _MOST_GROWTH = 25.0, 1.0
@@ -76,10 +77,8 @@ class Bdf2:
             growth[1:] = np.exp(
                 np.outer([now - last, 0.0 if isnan(first) else now - first], trends)
             )
-        faint, species = (
-            self._faint * then.species[:, LARGEST],
-            self._operator.discrete.nodes.species,
-        )
+        largest = np.where(control.rules.steep[:, None], control.peak.species, then.species)
+        faint, species = self._faint * largest[:, LARGEST], self._operator.discrete.nodes.species
         return _Outlook(trends, growth, _momentum(*levels[:2], control.of, growth, species, faint))
 
     def _step(self, time: float, outlook: _Outlook) -> _Step:
@@ -109,12 +108,22 @@ class Bdf2:
         )  # fmt: skip
         return _Step(levels, span, carried, order, time - times[order - 1], *stage)
 
+    def _taking_off(self) -> float:
+        """The longest step that follows a gain such as √u on nearly empty ground. Densities there
+        rise as a power of the time, and errors that are too small to see grow with them."""
+        steep, time, w = self._control.rules.steep, self._now.times[0], self._now.levels[0]
+        if not (steep.any() and time > 0):
+            return inf
+        slopes = self._operator.rates(w).jacobian[steep, steep]
+        fastest = slopes[self._operator.sampled(w)[steep] > 0].max(initial=1e-300)
+        return float(self._control.tolerance ** (1 / 3) * max(2 / fastest, time))
+
     def attempt(self, wanted: float, longest: float, limit: float, fixed: bool) -> Attempt:
         operator, control, now = self._operator, self._control, self._now
         self.trends, self._growth, momentum = outlook = self._outlook()
         if not fixed:
             rate = max(self.trends.max() / _MOST_GROWTH, -self.trends.min() / _MOST_DECLINE, 1e-300)
-            wanted = min(wanted, longest, 1 / float(rate))
+            wanted = min(wanted, longest, 1 / float(rate), self._taking_off())
             if _LEAST_MOMENTUM < momentum < 1:  # Then the step carries on just that much.
                 last = now.times[0] - now.times[1]
                 wanted = min(wanted, last * (momentum + sqrt(momentum**2 + momentum)))
@@ -127,11 +136,17 @@ class Bdf2:
         stage.allowed[:] = guessed.species[:, NORM] + control.floors[:, NORM]
         stage.allowed[:] *= NEWTON_SHARE * control.rules.field
         operator.set_time(time)
-        done = newton(operator, w, z, ITERATIONS)
+        if control.rules.positive and control.rules.steep.any():
+            steep = SteepNewton(operator)
+            done = newton(steep, w, z, ITERATIONS)
+            w = steep.without_rounding(w, ROUNDING * control.peak.species[:, LARGEST])
+            about = steep.corrected
+        else:
+            done, about = newton(operator, w, z, ITERATIONS), w
         # Newton's error may have made a small density negative.
         self._lagged = done > 0 and control.rules.positive and not w.min() >= 0
         self.factorisations += abs(done) + self._lagged
-        self._w = w = operator.solve_lagged(abs(w), z) if self._lagged else w
+        self._w = w = operator.solve_lagged(abs(about), z) if self._lagged else w
         if done < 0 or (self._lagged and not w.min() >= 0):
             return Attempt(time)
         return Attempt(time, w, z, control.sizes(w), step.error(w), step.order)
@@ -152,6 +167,8 @@ class Bdf2:
             plain = latest + step.carried * (latest - before)
             extra = (step.span * (step.known - trend * w) - plain) * (trend != 0)
         terms = self._operator.applied_terms(w, self._lagged)
+        if self._control.rules.steep.any():  # A root of 0 is not quite 0 in the machine code.
+            terms *= self._operator.sampled(self._operator.discrete.reachable)
         return Applied(step.carried, step.span, terms, w, extra)
 
     def _known(self, latest: Array, before: Array) -> Array:

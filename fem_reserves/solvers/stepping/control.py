@@ -27,6 +27,8 @@ RARE = 0.05
 """A species or a population is rare below this part of its own peak."""
 SEED = 1e-3
 """A population is also rare below this part of its species' peak."""
+_EMPTIED = 1e-7
+"""A steep species can reach 0, so its errors are absolute below this part of its peak."""
 _FILLING = 0.01
 """A stage that starts empty has absolute errors up to this part of what it is about to receive."""
 
@@ -54,9 +56,10 @@ class Rules(NamedTuple):
     fertile: Array  # by population: whether it could grow while rare
     founded: Array  # by population: whether it has animals at the start
     expected: Array  # (species, 2) the L2 norm and the total that its sources are about to give it
-    revival: Array  # these three are those of `Viability`
+    revival: Array  # these four are those of `Viability`
     needs: Array
     reacting: Array
+    steep: Array
 
 
 class Control:
@@ -98,6 +101,7 @@ class Control:
             revival=revival[inside].min(axis=0),
             needs=viability.needs,
             reacting=viability.reacting,
+            steep=viability.steep,
         )
         self._layout = nodes.dofs, nodes.mass, nodes.inside, part, len(inside)
         self.peak = self.sizes(w)
@@ -120,7 +124,7 @@ class Control:
     def trends(self, now: Sizes, then: Sizes, step: float) -> Array:
         """Each population's rate of growth over the last step if it is rare and fertile, or else
         its species' if that is rare. A species without reactions has none, so that its total is
-        kept."""
+        kept. Nor has a steep one, whose fall is not exponential."""
         return np.asarray(_trends(self.rules, now, then, self.peak, step))
 
 
@@ -161,6 +165,7 @@ def _set_floors(rules: Rules, now: Array, peak: Array, lost: Array, floors: Arra
             rounding = max(rounding, 1e-13 * peak[s, k])
         for s in range(count):
             floor = FLOOR * peak[s, k] + rounding if lost[s] else FLOOR * abs(now[s, k])
+            floor += rules.steep[s] * _EMPTIED * peak[s, k]
             filling = peak[s, TOTAL] < _FILLING * rules.expected[s, TOTAL]
             floors[s, k] = floor + filling * _FILLING * rules.expected[s, k] + 1e-150
 
@@ -188,7 +193,8 @@ def _error(
             continue
         for p in range(s * parts, (s + 1) * parts):
             if _established(rules.fertile[p], rules.founded[p], peak.populations[p], most):
-                relative = abs(estimate.populations[p]) / (abs(now.populations[p]) + 1e-150)
+                floor = rules.steep[s] * _EMPTIED * peak.populations[p] + 1e-150
+                relative = abs(estimate.populations[p]) / (abs(now.populations[p]) + floor)
                 worst = max(worst, relative / rules.population)
     return worst
 
@@ -198,6 +204,8 @@ def _trends(rules: Rules, now: Sizes, then: Sizes, peak: Sizes, step: float) -> 
     trends = np.zeros(len(peak.populations))
     parts = len(trends) // len(peak.species)
     for s in range(len(peak.species)):
+        if rules.steep[s]:
+            continue
         whole, before, most = now.species[s, TOTAL], then.species[s, TOTAL], peak.species[s, TOTAL]
         shared = 0.0
         if rules.reacting[s] and 0 < whole < RARE * most and before > 0:
