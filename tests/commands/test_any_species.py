@@ -104,12 +104,12 @@ def test_a_fence_for_another_species_is_not_hidden():
     )
 
 
-def test_an_unfenced_reserve_is_called_too_small_only_with_the_reason():
+def test_an_unfenced_reserve_in_good_habitat_is_not_called_too_small():
     keys = THIRDS | {"design__cells": [4], "parameters": {"K": 1}}
     keys["species"] = {"u": species(0.5, 0.1, growth="u * (1 - u / K)")}
     text = str(fem_reserves.steady_state(scenario(**keys)))
     assert "unit 4 (no fence for the u)" in text
-    assert "too small" in text and "cross an unfenced edge as lost" in text
+    assert "too small" not in text
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 
 from fem_reserves.commands.design.result import Section
 from fem_reserves.commands.design.trade_off import trade_off
-from fem_reserves.commands.wording import against, if_unfenced
+from fem_reserves.commands.wording import against
 from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
 from fem_reserves.design.budget.proposals import marks
@@ -148,7 +148,7 @@ def _add_reserves(advice: Section, planner: Planner, best: Finalist) -> None:
     old = landscape.design_layout(space.existing.tolist()).region(mesh.centroids) > 0
     new, had = (np.bincount(reserve, own)[1:] > 0 for own in (mesh.inside & ~old, old))
     table["kind"] = np.where(had, np.where(new, "enlarged", "existing"), "new")
-    table["too_small"] = small = table["growth_when_rare"] < 0
+    table["too_small"] = small = table.pop("too_small")
     advice.tables["reserves"] = table
     unit = {id(feature): k for k, feature in enumerate(space.units.features)}
     regions = np.unique(mesh.region[np.append(False, small)[reserve]])
@@ -160,9 +160,9 @@ def _add_reserves(advice: Section, planner: Planner, best: Finalist) -> None:
             for kind, n in zip(*np.unique(table["kind"][small], return_counts=True), strict=True)
         ]
         advice.sentences.append(
-            f"Too small, leaky or poor to hold rare {space.focal} without immigrants: "
+            f"Too small, leaky or poor to hold a population of {space.focal} alone: "
             f"{small.sum()} of its {len(small)} reserves ({', '.join(counts)}). "
-            f"reserves.csv names them.{if_unfenced(problem)}"
+            "reserves.csv names them."
         )
 
 

@@ -2,20 +2,24 @@
 
 It is the principal eigenvalue of their linearised equations, fences included, among the other
 species as those would be without it. Where it is negative, a few animals cannot found a population.
+
+Partners that cannot live without it, as the other sex cannot, are rare together with it.
 """
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackNoConvergence
 
-from fem_reserves.model.viability import TRACE
+from fem_reserves.model.viability import SLIGHT, TRACE
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import note, quiet
+from fem_reserves.solvers.fem.coefficients import MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.eigenvalues import nearest, principal_by_bisection
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.quadratic import QuadraticElements
 from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.partners import growth_together, proportions_matter
 from fem_reserves.solvers.longrun.settling import settle
 
 _TOLERANCE, _STEPS, _PHASES = 5e-3, 1_500, 16
@@ -23,21 +27,40 @@ _RARE, _LESS_RARE = 1e20 * TRACE, 1e40 * TRACE
 """Rare is still far more than absent, which matters to a term in a ratio such as u v/(u + v)."""
 
 
-def _residents(discrete: DiscreteProblem, stages: Array) -> tuple[Array, bool]:
-    """The long run of the other species without these stages, and whether it is a steady state that
-    was solved for. In most food chains they starve."""
-    viability, mesh_data = discrete.viability, discrete.mesh_data
+def _gone(discrete: DiscreteProblem) -> Array:
+    """The focal life cycle, and the species that die out without it. One that is then merely left
+    unchanged, as hosts are without their disease, stays."""
+    viability, each = discrete.viability, np.eye(discrete.count, dtype=bool)
+    sure = (viability.life_cycle == viability.life_cycle[0]) | discrete.kinetics.needs_focal
     declining = viability.reacting & (viability.revival == np.inf).all(axis=0)
-    gone = stages | declining | discrete.kinetics.needs_focal
-    for _ in range(discrete.count):
-        gone |= viability.needs[:, gone].any(axis=1)
+
+    def spread(inert: Array) -> Array:
+        gone = sure | (declining & ~inert)
+        for _ in range(discrete.count):
+            gone |= viability.needs[:, gone].any(axis=1) & ~inert
+        return np.asarray(gone)
+
+    gone = spread(inert := np.zeros(discrete.count, dtype=bool))
+    for s in np.flatnonzero(gone & ~sure):
+        rates = discrete.rates(1.0 * (each[s] | ~gone)[discrete.nodes.species])
+        inert[s] = (abs(rates.source[s]) + abs(rates.per_capita[s]) < SLIGHT).all()
+    return spread(inert)
+
+
+def without(discrete: DiscreteProblem, gone: Array) -> MeshCoefficients:
+    """Its coefficients, with some species absent for good."""
+    mesh_data, products = discrete.mesh_data, discrete.reaction.structure.products
+    reaction = mesh_data.reaction.copy()
+    reaction[:, [one.row for one in products if gone[one.species]]] = 0.0
+    return mesh_data._replace(initial=mesh_data.initial * ~gone[:, None], reaction=reaction)
+
+
+def _residents(discrete: DiscreteProblem, gone: Array) -> tuple[Array, bool]:
+    """The long run of the species that are not gone, and whether it is a steady state that was
+    solved for. In most food chains there are none."""
     if gone.all():
         return np.zeros(discrete.size), False
-    reaction = mesh_data.reaction.copy()
-    reaction[:, [one.row for one in discrete.reaction.structure.products if gone[one.species]]] = (
-        0.0
-    )
-    mesh_data = mesh_data._replace(initial=mesh_data.initial * ~gone[:, None], reaction=reaction)
+    mesh_data = without(discrete, gone)
     march = March(
         DiscreteProblem(mesh_data, discrete.kinetics, discrete.laws, discrete.region), _TOLERANCE
     )
@@ -58,14 +81,19 @@ def _residents(discrete: DiscreteProblem, stages: Array) -> tuple[Array, bool]:
 
 
 class Invasion:
-    """`fastest` is the largest rate at which the life cycle grows at any one node, by itself.
+    """`fastest` is the largest rate at which the life cycle grows at any one node, by itself. For
+    partners it is that of equal numbers. `stages` marks the species that are rare together, and
+    `gone` also those that are absent. `residents` is the state of the rest.
 
-    Growth is infinite if it still rises as the species gets rarer, as Gompertz's does. An
-    `operator` of quadratic elements gives their rate, and not that of the `discrete` problem."""
+    Growth is infinite if it still rises as the species gets rarer, as Gompertz's does, and
+    minus infinity under a loss such as √u. An `operator` of quadratic elements gives their rate,
+    and not that of the `discrete` problem, unless the proportions of partners matter."""
 
     def __init__(self, discrete: DiscreteProblem, operator: Operator | None = None) -> None:
-        stages = discrete.viability.life_cycle == discrete.viability.life_cycle[0]
-        (residents, is_steady), rare = _residents(discrete, stages), stages[discrete.nodes.species]
+        partners, self.gone = discrete.viability.partners, _gone(discrete)
+        self.stages = stages = self.gone & (partners == partners[0])
+        residents, is_steady = _residents(discrete, self.gone)
+        self.residents, rare = residents, stages[discrete.nodes.species]
         quadratic = operator if isinstance(operator, QuadraticElements) else None
         if quadratic and is_steady and (own := quadratic.polished(residents)) is not None:
             residents = own
@@ -78,9 +106,12 @@ class Invasion:
         self._local, less_rare = (
             discrete.rates(x).jacobian[stages][:, stages].transpose(2, 0, 1) for x in (w, more)
         )
-        local = _principal(self._local)
+        local, then = _principal(self._local), _principal(less_rare)
+        sizes = abs(self._local).max(axis=(1, 2))
         self.fastest = float(local.max())
-        self._unbounded = (local > 0) & (local > 1.1 * _principal(less_rare))
+        self._unbounded = (local > 1e-9 * sizes) & (local > 1.1 * then)
+        self._doomed = (local < -1e-9 * sizes) & (local < 2 * then) & (then < -SLIGHT)
+        self._nonlinear = proportions_matter(discrete, w, stages)
 
     def _growth(self, unknowns: Array, bound: float) -> float:
         """Nothing grows faster than `bound`, so the eigenvalue nearest to it is the principal."""
@@ -112,6 +143,9 @@ class Invasion:
         would. That bound lets most parts be skipped."""
         if np.isin(self._dofs[:, self._unbounded], unknowns).any():
             return np.inf
+        unknowns = np.setdiff1d(unknowns, self._dofs[:, self._doomed])
+        if self._nonlinear and len(unknowns):
+            return growth_together(self._discrete, self._state, unknowns)[0]
         links = self._rates[unknowns][:, unknowns] != 0
         count, part = connected_components(links, connection="strong")
         label = np.full(self._rates.shape[0], count)

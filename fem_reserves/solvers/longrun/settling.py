@@ -17,6 +17,7 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of
 from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.partners import with_traces
 from fem_reserves.solvers.solution import NO_POPULATION, Stopped
 
 Ripples = Literal["ignored", "reported", "followed"]
@@ -95,7 +96,8 @@ class _Watch:
         moved, self.target = self.distance(found), found
         if not moved < 1e-4:
             slow = min(march.pace / 10, 2 / march.time)
-            leading, ripple = stability(self.discrete, found, slow, self._ripples != "ignored")
+            about = with_traces(self.discrete, found)
+            leading, ripple = stability(self.discrete, about, slow, self._ripples != "ignored")
             leading = march.operator.eigenvalue(found, leading)
             self.eigenvalue = ripple if ripple and self._ripples == "followed" else leading
             self.ripple = ripple or 0j
