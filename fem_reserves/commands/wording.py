@@ -90,13 +90,6 @@ def history_of(problem: Problem) -> list[str]:
     return sentences
 
 
-def if_unfenced(problem: Problem) -> str:
-    """Follows the verdict that reserves are too small, which is harsh on those without a fence."""
-    if not any(law.open for law in problem.species[0].fences):
-        return ""
-    return " That counts all that cross an unfenced edge as lost, however well they do outside."
-
-
 def against(own: Measured, other: Measured, name: str, amounts: bool = True) -> str:
     """Unless they are `amounts`, 0 is nothing special, and a percentage means nothing."""
     if not math.isfinite(own.value + other.value):

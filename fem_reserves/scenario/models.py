@@ -127,10 +127,11 @@ def _capacity(scenario: Scenario, declared: Declaration, read: Sequence[str]) ->
 
 
 def _may_act_where_absent(model: Model) -> bool:
-    """Whether some term has a part without its own species' density as a factor."""
+    """Whether some term has a part without its own species' density as a factor, or with
+    another factor that may cancel it."""
     places = {kind.name: s for s, kind in enumerate(model.species)}
     return any(
-        s not in shape.powers
+        s not in shape.powers or shape.factors
         for s, kind in enumerate(model.species)
         for side in kind.sides
         for term in side.terms.values()

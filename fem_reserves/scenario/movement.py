@@ -39,7 +39,7 @@ def movement_of(
     def field(tree: Tree, what: str, bound: str) -> Field:
         if tree[0] == "name":
             return read(tree[1])
-        return as_field(Computed.of(tree, {}, read), f"The {what} of {table}", bound, basemap.raw)
+        return as_field(Computed.of(tree, {}, read), f"The {what} of {table}", bound, basemap.raw, basemap.resolution.automatic)
 
     def resisting(found: Field) -> Field:
         """A map's barriers must count by their resistance, and not be averaged away."""

@@ -9,7 +9,8 @@ import numpy as np
 from fem_reserves.analysis.supply import Supply
 from fem_reserves.commands.cautions import warn_of_trough
 from fem_reserves.commands.mesh_errors import errors_of
-from fem_reserves.commands.wording import if_unfenced, recovery, setup_of
+from fem_reserves.commands.too_small import too_small
+from fem_reserves.commands.wording import recovery, setup_of
 from fem_reserves.design.plan import Measured
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output.phrases import joined, percent, rounded, with_error
@@ -63,24 +64,16 @@ def findings(
         others = len(set(found.posed.discrete.viability.life_cycle)) > 1
         rare = ", with the other species as they would be without it," * others
         founders = "individuals"
-    rate = (
-        f"the rate {with_error(growth, doubt)}" if growth < math.inf else "a rate that has no limit"
-    )
+    change, rate = "decline" if growth == -math.inf else "grow", "a rate that has no limit"
+    if math.isfinite(growth):
+        rate = f"the rate {with_error(growth, doubt)}"
     sentences.append(
-        f"When rare{rare} the {focal} grow{_ending([focal])} at {rate}, so "
+        f"When rare{rare} the {focal} {change}{_ending([focal])} at {rate}, so "
         f"{verdict.format(founders)} a population."
     )
-    small = [name.partition(": ")[2] for name in reserves["name"][reserves["growth_when_rare"] < 0]]
-    if small:
-        count = len(reserves["name"])
-        share = "The reserve is" if count == 1 else f"Of the {count} reserves, {len(small)} "
-        share += "" if count == 1 else "is" if len(small) == 1 else "are"
-        sentences.append(
-            f"{share} too small, leaky or poor to hold rare {focal} without immigrants: "
-            f"{listing([f'[{name}]' for name in small], 4)}.{if_unfenced(problem)}"
-        )
-        if growth < 0 and persists[0]:
-            sentences[-1] += " An established population still persists, as with an Allee effect."
+    if growth < 0 and persists[0]:
+        sentences[-1] += " It persists all the same, as with an Allee effect or immigration."
+    sentences += too_small(reserves, focal)
     sentences += _who_supplies(supply) if supply else []
     discrete = found.posed.discrete
     if empty := [names.species[s] for s in np.unique(discrete.nodes.species[~discrete.reachable])]:
@@ -166,14 +159,15 @@ def _state(adapted: Adapted[LongRun]) -> str:
     rate, turn = settled.eigenvalue.real, settled.eigenvalue.imag
     if settled.neutral:
         return "The state is steady and neutral: some disturbances neither grow nor fade."
-    error = math.nan
+    if found.posed.discrete.viability.steep.any() and rate < -1e3 * found.march.pace:
+        return "The state is steady and stable. A small disturbance vanishes in a finite time."
+    error, swings = math.nan, ""
     if adapted.accuracy:
         error = adapted.accuracy.comparison.bar(rate, lambda x: (x.settled.eigenvalue or 0j).real)
     if error > -rate:
         return "The state is steady, but whether it is stable is too near to tell."
-    swings = (
-        f", and it swings with a period of {rounded(2 * math.pi / abs(turn), 2)}" if turn else ""
-    )
+    if turn:
+        swings = f", and it swings with a period of {rounded(2 * math.pi / abs(turn), 2)}"
     return (
         "The state is steady and stable. The real part of its leading eigenvalue is "
         f"{with_error(rate, error)}, so the slowest disturbance halves in a time of about "

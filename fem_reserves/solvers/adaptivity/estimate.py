@@ -94,16 +94,9 @@ class Comparison:
         own, other = (outcomes_of(names, one.measures) for one in (fine, coarse))
         local = fine.by_triangle().reshape(-1, len(patches), 4).sum(axis=2) - coarse.by_triangle()
         scatter = np.array([np.bincount(patches, row) for row in local])
-        changes = abs(own - other)
-        if np.allclose(
-            scatter.sum(axis=1) @ _mixtures(names), (own - other)[-1], 0.01, 1e-6 * own[-1]
-        ):
-            # Otherwise the outcomes are means over a cycle, and the states are at any phase of it.
-            changes[-1] = np.maximum(
-                changes[-1], _CANCELLING * abs(scatter.T @ _mixtures(names)).sum(axis=0)
-            )
-        else:
-            scatter = 0 * scatter
+        scatter *= not (coarse.averaged or fine.averaged)
+        changes, patchy = abs(own - other), abs(scatter.T @ _mixtures(names)).sum(axis=0)
+        changes[-1] = np.maximum(changes[-1], _CANCELLING * patchy)
         bars = np.interp(changes / (abs(own) + 1e-300), *_SHARES) * changes + _ROUNDING * abs(own)
         return cls(coarse, fine, sizes, own - other, scatter, _SHARES[1][0] * changes, bars)
 

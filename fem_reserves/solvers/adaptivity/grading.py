@@ -87,7 +87,7 @@ class Grading:
         return np.concatenate(lines)
 
     def _shapes_densities(self, rim: Array) -> Array:
-        """A wall with no drift against it does not, nor does an open end that a current leaves by."""
+        """All but walls with no drift against them, and open ends that a current leaves by."""
         base, model = self.base, self.problem.model
         is_open = evaluate(model.openness, np.add(*base.ends(rim)) / 2) > 0
         lethal = any(side.boundary_loss for kind in model.species for side in kind.sides)
@@ -163,5 +163,6 @@ def _levels(sizes: Array, costs: Array, growth: Array, gain: float) -> Array:
     savings = 0.75 / 4.0**level * sizes
     order = np.argsort(-(savings / (costs * growth**level)).ravel(), kind="stable")
     order = order[: np.count_nonzero(savings)]
+    gain = min(gain, 0.75 * 4.0**_MOST_LEVELS)  # Nearer to the most, all would be cut.
     count = np.searchsorted(np.cumsum(savings.ravel()[order]), (1 - 1 / gain) * sizes.sum()) + 1
     return np.bincount(order[:count] % len(sizes), minlength=len(sizes))

@@ -25,6 +25,7 @@ from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bista
 from fem_reserves.solvers.adaptivity.unresolved import held_fronts
 
 _AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.7, 1.7, 6.0, 30
+_LEAST_GROWTH = 1.3
 _LEAST_SHARE = 0.4
 """Of the promise, which is left to the mesh however large the other errors are."""
 _SAME_PATH = 0.2
@@ -215,13 +216,17 @@ def _tightened(problem: Problem, trial: Trial, promise: float) -> Problem:
 
 
 def _improved(grading: Grading, errors: Array, gain: float, most_nodes: float) -> Grading | None:
-    """With the errors smaller by a factor of `gain`, or as near as `most_nodes` allow."""
-    gain = min(max(gain, _LEAST_GAIN), _MOST_GAIN)
-    while gain > 1.3 and most_nodes > 1.2 * len(grading.mesh.points):
-        if len((finer := grading.improved(errors, gain)).mesh.points) <= most_nodes:
-            return finer
-        gain **= 0.7
-    return None
+    """With the errors smaller by a factor of `gain`, or as near as `most_nodes` allow. A pass that
+    adds few nodes would cost as much as the last, and change little."""
+    gain, nodes = min(max(gain, _LEAST_GAIN), _MOST_GAIN), len(grading.mesh.points)
+    finer = grading.improved(errors, gain)
+    while len(finer.mesh.points) < _LEAST_GROWTH * nodes and gain < 2 * _MOST_GAIN:
+        finer = grading.improved(errors, gain := 1.5 * gain)
+    while len(finer.mesh.points) > most_nodes:
+        if (gain := gain**0.7) < 1.3 or most_nodes < _LEAST_GROWTH * nodes:
+            return None
+        finer = grading.improved(errors, gain)
+    return finer
 
 
 def measured_against(

@@ -79,8 +79,8 @@ class _LongRuns:
 
     def _long_run(self, posed: MeshedProblem, marched: bool) -> LongRun:
         self._solves += 1
-        steps = int(limits.WORK / work_of(posed.discrete, 2))
-        steps = None if steps > STEPS else max(steps, BRIEF)
+        most = int(limits.WORK / work_of(posed.discrete, 2))
+        steps = None if most > STEPS else max(most, BRIEF)
         return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps)
 
     def doubts(self, coarse: Trial[LongRun], fine: Trial[LongRun]) -> dict[str, float]:
@@ -150,6 +150,16 @@ def _trial(found: LongRun, bends: Bends | None) -> Trial[LongRun]:
         shape = last.mean()
         if bends.count and (len(path) or not _is_isolated(settled) or not shape.any()):
             shape = (shape + bends.mean()) / 2
-    measures, drifts, failed = settled.means[None], settled.errors[None], bool(settled.failure)
-    posed = found.posed.problem
-    return Trial(posed, found, discrete, settled.state, measures, drifts, path, shape, work, failed)
+    return Trial(
+        found.posed.problem,
+        found,
+        discrete,
+        settled.state,
+        settled.means[None],
+        settled.errors[None],
+        path,
+        shape,
+        work,
+        failed=bool(settled.failure),
+        averaged=settled.kind != "steady",
+    )

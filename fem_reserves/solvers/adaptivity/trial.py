@@ -10,7 +10,7 @@ from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fields import parts_above
+from fem_reserves.solvers.fem.measures import recovered_parts
 
 Found = TypeVar("Found")
 
@@ -18,7 +18,8 @@ Found = TypeVar("Found")
 @dataclass(frozen=True, eq=False)
 class Trial(Generic[Found]):
     """`measures` has a row of `Names.measures` for each time that is reported, and `drifts` their
-    errors from the time steps. `state` belongs to the last row.
+    errors from the time steps. `state` belongs to the last row, unless that is `averaged` over
+    time.
 
     `path` has a row for each step: the time, and each species' total. It is empty if the way to the
     state does not matter. `bends` are those of `Bends`. `work` is that of `work_of`.
@@ -34,6 +35,7 @@ class Trial(Generic[Found]):
     bends: Array
     work: float
     failed: bool = False
+    averaged: bool = False
 
     @cached_property
     def densities(self) -> Array:
@@ -51,16 +53,18 @@ class Trial(Generic[Found]):
         """Each triangle's part in the last measures, as (measures, triangles)."""
         discrete, nodes = self.discrete, self.discrete.nodes
         areas, w = discrete.mesh_data.areas, self.state[nodes.dofs]
-        amounts, catches = (
-            x[:, nodes.cells] @ np.full(3, 1 / 3) * areas
-            for x in (w, discrete.reaction.catches(w, nodes.coefficients))
-        )
+        # With a map of preference p, it is w/p that is linear.
+        corners, p = discrete.at_corners(self.state / discrete.preference), discrete.mesh_data.preference
+        amounts = corners.mean(axis=2) * areas * (discrete.own(p) if p.size else 1.0)
+        catches = discrete.reaction.catches(w, nodes.coefficients)[:, nodes.cells].mean(axis=2)
         parts = np.zeros((len(discrete.names.measures), len(areas)))
         parts[: 2 * len(w) : 2], parts[1 : 2 * len(w) : 2] = (
             amounts * side for side in (nodes.reserved, ~nodes.reserved)
         )
-        parts[len(parts) - 1 - len(catches) : -1] = catches
-        parts[-1] = parts_above(w[0, nodes.cells], discrete.level) * areas * ~nodes.reserved
+        parts[len(parts) - 1 - len(catches) : -1] = catches * areas
+        if not np.isnan(discrete.level):
+            recovered = recovered_parts(nodes, w[0, nodes.cells], discrete.level)
+            parts[-1] = recovered * areas * ~nodes.reserved
         return parts
 
     def when_full(self) -> Array:

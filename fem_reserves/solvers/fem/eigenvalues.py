@@ -21,7 +21,7 @@ _OFFSET = np.pi / 3
 _CORRECTIONS = 4
 _DENSE = 60
 """Up to this many unknowns, all eigenvalues cost less than one."""
-_RESTARTS = 300
+_RESTARTS = 30
 """ARPACK's own limit is ten for each unknown, which can take hours."""
 
 
