@@ -39,14 +39,14 @@ def movement_of(
     def field(tree: Tree, what: str, bound: str) -> Field:
         if tree[0] == "name":
             return read(tree[1])
-        return as_field(Computed.of(tree, {}, read), f"The {what} of {table}", bound, basemap.raw, basemap.resolution.automatic)
+        return as_field(Computed.of(tree, {}, read), f"The {what} of {table}", bound, basemap.raw)
 
     def resisting(found: Field) -> Field:
         """A map's barriers must count by their resistance, and not be averaged away."""
         if not (isinstance(found, Raster) and basemap.rough):
             return found
         pixels = found.values, found.place, found.pixel
-        return Diffusivity(*pixels, basemap.resolution.size, basemap.raw)
+        return Diffusivity(*pixels, basemap.resolution.size, basemap.raw, basemap.resolution.automatic)
 
     diffusivity = field(_sum(diffusivities), "diffusivity", NOT_NEGATIVE)
     diffusivity = resisting(diffusivity) if len(diffusivities) > 1 else diffusivity
