@@ -4,15 +4,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import shapely
 
 from fem_reserves.runtime.arrays import Array
-
-if TYPE_CHECKING:
-    from fem_reserves.geometry.outlines import Outlines
 
 Shape = Any
 """A Shapely geometry."""
@@ -38,8 +35,8 @@ class Layout:
     reach past it. The mesh also follows the edges of `patches`, across which data may jump.
     `discs` are the circles that refined fences return to. `barriers` are strips that animals
     hardly cross. The mesh follows them too, by edges that may move by `barrier_slack`.
-    `jumps` are the lines that it follows because a map's values jump across them. `outlines` are
-    those that the habitat, the reserves and the units had before they were simplified.
+    `jumps` are the lines that it follows because a map's values jump across them. If the habitat,
+    the reserves or the units were simplified, `outlines` are their `Outlines`.
 
     Reserves with a history open at the times `since`, and `grounds` has the protected ground that
     opens at each time. Those may overlap, and the mesh follows their edges too.
@@ -56,7 +53,7 @@ class Layout:
     barriers: Shape = field(default_factory=shapely.Polygon)
     barrier_slack: float = 0.0
     jumps: Shape = field(default_factory=shapely.MultiLineString)
-    outlines: "Outlines | None" = None
+    outlines: Any = None
 
     def at(self, time: float) -> "Layout":
         """The layout as it is at a time. A reserve that is yet to open keeps its number, with an

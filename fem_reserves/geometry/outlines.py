@@ -45,7 +45,10 @@ class _Sides(NamedTuple):
         along = np.diff(points := corners @ (1, 1j))
         counts = np.ceil(abs(along) / longest).astype(np.int64) * (np.diff(ring) == 0)
         side = np.repeat(np.arange(len(along)), counts)
-        place, along = np.arange(len(side)) - np.searchsorted(side, side), along[side] / counts[side]
+        place, along = (
+            np.arange(len(side)) - np.searchsorted(side, side),
+            along[side] / counts[side],
+        )
         return cls(points[side] + place * along, along, ring[side], shape[part[ring[side]]])
 
     @property
@@ -80,7 +83,8 @@ class Outlines:
         if not len(sides.start) or not len(start):
             return Bends(*found)
         near = np.unique(index.query(shapely.points((start + end) / 2), "dwithin", self._on)[0])
-        own, other = index.query(shapely.linestrings(np.stack([start, end], axis=1)[near]))
+        lines = shapely.linestrings(np.stack([start, end], axis=1)[near])
+        own, other = index.query(lines, "dwithin", self._on)
         first, along = start[near[own]] @ (1, 1j), (end - start)[near[own]] @ (1, 1j)
         ends = (sides.start[other] - first + sides.along[other] * [[0], [1]]) / along
         within = ends.real.clip(0, 1)
@@ -100,16 +104,9 @@ class Outlines:
         own, other = index.query(shapely.get_point(links, 1), "dwithin", self._on)
         return Bends(*_means(own, np.ones(len(own)), bends[:, other], len(points)))
 
-    def fence_length(self, protected: Shape) -> float:
-        """That of some reserves as given. An edge that faces the coast across less than the
-        snapping tolerance is a mismatch of two maps, and no fence."""
-        sides = self._real(np.array([None, protected]))
-        return float(abs(sides.along)[self.inland(sides.middle, sides.along)].sum())
-
-    def inland(self, middle: Array, along: Array) -> Array:
-        """Whether there is land at a snapping tolerance to the right of these sides."""
-        beyond = plane(middle - 1j * self.snap * along / abs(along))
-        return np.asarray(shapely.contains_xy(shapely.normalize(self.habitat), *beyond.T))
+    def fences(self, protected: Shape) -> Array:
+        """The real fences of some reserves as given, as short lines."""
+        return self._real(np.array([None, protected])).lines()
 
     @property
     def _on(self) -> float:
@@ -120,18 +117,15 @@ class Outlines:
         """The stretches of the shapes that were simplified, their `Bends`, and their index."""
         before, after = shapely.length(self.given), shapely.length(self.fitted)
         changed = (abs(before - after) > 1e-9 * before) & (after > 0)
-        fitted = _Sides.of(np.where(changed, self.fitted, None), _STRETCH * self.snap)
-        given = self._real(np.where(changed, self.given, None))
-        bends, kept = self._bends(given, fitted), np.ones(len(fitted.start), dtype=bool)
-        # Shadows fall short at sharp corners, but no shape gets back more than it lost.
-        found = np.bincount(fitted.shape, bends[0] * abs(fitted.along), len(before))
-        bends[0] *= ((before - after) / np.maximum(found, self._on)).clip(0, 1)[fitted.shape]
+        fitted = _Sides.of(np.where(changed, self.fitted, shapely.Polygon()), _STRETCH * self.snap)
+        given = self._real(np.where(changed, self.given, shapely.Polygon()))
+        kept = np.ones(len(fitted.start), dtype=bool)
         for k in (0, 1):
             shapely.prepare(line := self.fitted[k].boundary)
             (later,) = np.nonzero(fitted.shape > k)
             middles = shapely.points(plane(fitted.middle[later]))
             kept[later[shapely.dwithin(line, middles, self._on)]] = False
-        fitted = fitted.only(kept)
+        bends, fitted = self._bends(given, fitted, kept), fitted.only(kept)
         return fitted, bends[:, kept], shapely.STRtree(fitted.lines())
 
     def _real(self, shapes: Array) -> _Sides:
@@ -147,9 +141,11 @@ class Outlines:
         real[fence] &= ~shapely.contains_xy(shapely.normalize(shapes[1]), *beyond[:, fence])
         return sides.only(real & ~_of_pixels(sides, real))
 
-    def _bends(self, given: _Sides, fitted: _Sides) -> Array:
+    def _bends(self, given: _Sides, fitted: _Sides, kept: Array) -> Array:
         """Each given side adds to the nearest stretch of its own shape what it is longer than its
-        shadow on that stretch. So a line that has only moved gains nothing."""
+        shadow on that stretch. So a line that has only moved gains nothing. Among sharp bends a
+        side may find the wrong stretch, so the sum is then made right over those of each ring that
+        are `kept`."""
         count = len(fitted.start)
         if not len(given.start):
             return np.zeros((2, count))
@@ -157,11 +153,14 @@ class Outlines:
         index = shapely.STRtree(fitted.lines(apart * fitted.shape))
         middles = shapely.points(plane(given.middle + apart * given.shape))
         (side, stretch), gaps = index.query_nearest(middles, return_distance=True)
-        lengths, own = abs(given.along[side]), abs(fitted.along)
-        extra = lengths - (given.along[side] * fitted.along[stretch].conj()).real / own[stretch]
+        own = abs(fitted.along)
+        turned = given.along[side] * fitted.along[stretch].conj() / own[stretch]
         shares = (gaps < _REACH * self.snap) / np.bincount(side)[side]
-        parts = extra, gaps**2 * lengths
-        return np.array([np.bincount(stretch, shares * part, count) for part in parts]) / own
+        parts = abs(turned), turned.real, (gaps**2 + turned.imag**2 / 12) * abs(turned.real)
+        real, shadow, spread = (np.bincount(stretch, shares * part, count) for part in parts)
+        lost, found = (np.bincount(fitted.ring, kept * (real - x)) for x in (own, shadow))
+        scale = (lost / np.maximum(found, self._on)).clip(0.5, 2)[fitted.ring]
+        return np.array([(real - shadow).clip(0) * scale, spread]) / own
 
 
 def _means(group: Array, shares: Array, values: Array, count: int) -> Array:
@@ -178,7 +177,7 @@ def is_traced(shape: Shape) -> bool:
 
 def _of_pixels(sides: _Sides, counted: Array) -> Array:
     """The sides of rings that were traced from a raster. Their runs lie along the axes, and are
-    whole numbers of pixels. Most turn left and right by turns, as battlements do not."""
+    various whole numbers of pixels. Most turn left and right by turns, as battlements do not."""
     found = np.zeros(len(counted), dtype=bool)
     direction = sides.along / abs(sides.along)
     turn = np.angle(direction * np.roll(direction, 1).conj())
@@ -191,11 +190,12 @@ def _of_pixels(sides: _Sides, counted: Array) -> Array:
     ring, counted = sides.ring[starts], counted[starts]
     for k in np.flatnonzero(np.bincount(ring, steps & counted) >= 12):
         own = (ring == k) & counted
-        if steps[own].mean() < 0.8 or stairs[own].mean() < 0.5:
+        if steps[own].mean() < 0.8 or stairs[own].mean() < 0.6:
             continue
         level = (runs**2).real > 0
         axes = [abs(runs[own & steps & (level == way)]) for way in (True, False)]
         pixels = np.concatenate([x / np.quantile(x, 0.1, method="lower") for x in axes if len(x)])
-        if (abs(pixels - pixels.round()) < 0.02 * pixels.clip(max=5)).mean() > 0.8:
+        whole = abs(pixels - pixels.round()) < 0.02 * pixels.clip(max=5)
+        if whole.mean() > 0.8 and len(np.unique(pixels[whole].round())) > 2:
             found[sides.ring == k] = True
     return found

@@ -119,7 +119,7 @@ def _misshapen(matches: list[Match], snap: float) -> tuple[list[Match], float]:
         finer = affordable_snap(given[[k]], snap)
         added = _corners(given[k:], finer) - shapely.get_num_coordinates(fitted[k:])
         if finer < snap and added[0] > 0:
-            count = np.searchsorted(np.cumsum(added.clip(0)), _SPARE_CORNERS, "right")
+            count = int(np.searchsorted(np.cumsum(added.clip(0)), _SPARE_CORNERS, "right"))
             return wrong[k : k + max(count, 1)], finer
     return [], snap
 

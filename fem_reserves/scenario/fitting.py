@@ -10,7 +10,14 @@ from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.outlines import Outlines, is_traced
-from fem_reserves.geometry.true_areas import CLOSE, TOLERANCE, affordable_snap, matched, with_coast, with_true_areas
+from fem_reserves.geometry.true_areas import (
+    CLOSE,
+    TOLERANCE,
+    affordable_snap,
+    matched,
+    with_coast,
+    with_true_areas,
+)
 from fem_reserves.geometry.units import Units
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
@@ -66,7 +73,9 @@ def _snap(basemap: Basemap, units: Array, snap: float) -> float:
 def _layout(basemap: Basemap, protected: Shape, units: Array, found: Coverage) -> Layout:
     given = np.array([basemap.raw, protected, *units])
     fitted = np.array([found.habitat, found.protected, *found.units])
-    outlines = None if shapely.equals_exact(given, fitted).all() else Outlines(given, fitted, basemap.snap)
+    outlines = (
+        None if shapely.equals_exact(given, fitted).all() else Outlines(given, fitted, basemap.snap)
+    )
     return replace(basemap.layout_on(found.habitat), protected=found.protected, outlines=outlines)
 
 
@@ -185,7 +194,9 @@ def _note_units(given: Units, fitted: Units, habitat: Shape, basemap: Basemap) -
     on_land = areas_within(given.shapes, basemap.raw)
     if len(gone := np.flatnonzero((fitted.areas == 0) & (given.areas > 0))):
         lost = on_land[gone]
-        matters = lost.max() > _UNIT_CHANGE * np.median(on_land) or lost.sum() > CLOSE * on_land.sum()
+        matters = (
+            lost.max() > _UNIT_CHANGE * np.median(on_land) or lost.sum() > CLOSE * on_land.sum()
+        )
         note(
             f"No ground is left to {counted(len(gone), 'planning unit')}, overlapped or too small "
             f"or thin for this mesh: {given.listed(gone)}. That is an area of "

@@ -176,8 +176,7 @@ def test_each_reserve_keeps_its_area(design, tmp_path):
     assert areas == pytest.approx(shapely.area(shapely.intersection(parks[:5], land)), rel=0.005)
     assert re.search("feature 5.* 1 piece.* 1 left out", notes["reserves-too-small"])
     given = sum(park.length for park in parks[:3]) + parks[3].length / 2
-    factor = float(re.search(r"gamma_in by ([\d.]+),", notes["fences-shortened"])[1])
-    assert factor == pytest.approx(given / mesh.measures()["fence_length"], abs=0.02)
+    assert mesh.measures()["fence_length"] == pytest.approx(given, rel=0.01)
     assert mesh.angles().min() >= LEAST_ANGLE
     assert not design or shapely.coverage_is_valid(posed.units.shapes)
 
