@@ -23,7 +23,7 @@ from fem_reserves.solvers.averaging import Means, point_values
 from fem_reserves.solvers.bounds import extremes
 from fem_reserves.solvers.lengths import mixing_lengths, settled_rates
 
-_WIDTH = 0.7
+_WIDTH = 0.55
 """A window's standard deviation along each axis, over √(D/r). With it the totals on stripes of
 capacity are nearest to those of a solver that resolves them."""
 _SMALLEST = 1e-5

@@ -164,7 +164,8 @@ class Averaged:
     def coefficients(self) -> MeshCoefficients:
         mesh, model, over, sides = self._mesh, self._model, self._over, self._sides
         corners = [
-            Corners.of(mesh, model, self.reaction, k, sides[k], self._windows[k]) for k in (0, 1)
+            Corners.of(mesh, model, self.reaction, k, sides[k], self._windows[k], over.exact)
+            for k in (0, 1)
         ]
         stacked = [
             np.array(both) for parts in (sides, corners) for both in zip(*parts, strict=True)

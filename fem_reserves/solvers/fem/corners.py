@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.geometry.mesh import Mesh
-from fem_reserves.model.description import Model, evaluate, is_map
+from fem_reserves.model.description import Model, Smooth, evaluate, is_map
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.averaging import Averager, Means, fields_read, has_formula
+from fem_reserves.solvers.bounds import bounds
 from fem_reserves.solvers.quadrature import corner_values
 from fem_reserves.solvers.windows import Windows, scattered_in
 
@@ -35,8 +36,10 @@ class Corners(NamedTuple):
         side: int,
         means: Means,
         windows: Windows | None,
+        exact: bool,
     ) -> "Corners":
-        """`windows` are given on both sides of the fence, or on neither."""
+        """`windows` are given on both sides of the fence, or on neither. `exact` is the
+        `Averager`'s."""
         none = np.zeros((0, mesh.triangles.size))
         rates, liking, apart = none, none, none
         if windows:
@@ -50,7 +53,7 @@ class Corners(NamedTuple):
                 shapes[windows.corners] = windows.shapes
             points = scattered_in(shapes, _GRADES).reshape(-1, 2)
             grades = evaluate(focal.sides[side].preference, points).reshape(-1, _GRADES).T
-        initial = _initial(mesh, model, side, means, windows)
+        initial = _initial(mesh, model, side, means, windows, exact)
         return cls(*map(in_rows, (initial, rates, liking, apart, grades)))
 
 
@@ -88,14 +91,22 @@ def window_reactions(
     return rates, liking
 
 
-def _initial(mesh: Mesh, model: Model, side: int, means: Means, windows: Windows | None) -> Array:
+def _initial(
+    mesh: Mesh, model: Model, side: int, means: Means, windows: Windows | None, exact: bool
+) -> Array:
+    """Unless `exact`, a gentle formula is read at the corners, and scaled to its true total."""
     fields = [[one.initial for one in kind.sides] for kind in model.species]
     if not any(has_formula(x) or (windows and is_map(x)) for own in fields for x in own):
         return np.zeros((0, mesh.triangles.size))
-    found = means.initial.repeat(3, axis=1)
+    found, masses = means.initial.repeat(3, axis=1), mesh.areas.repeat(3)
     for s, (row, kind) in enumerate(zip(found, model.species, strict=True)):
         traits = kind.sides[side]
-        if has_formula(traits.initial):
+        if isinstance(traits.initial, Smooth) and not (
+            exact or bounds(traits.initial, mesh.corners).doubt.any()
+        ):
+            nodal = traits.initial(mesh.points[mesh.triangles.ravel()])
+            row[:] = nodal * (row @ masses / (nodal @ masses)) if nodal.any() else row
+        elif has_formula(traits.initial):
             row[:] = corner_values(traits.initial, mesh.corners).ravel()
         if windows and len(windows.corners) and is_map(traits.initial):
             sampled, mean = row.copy(), Averager(windows.shapes, True).mean(traits.initial)
@@ -103,13 +114,13 @@ def _initial(mesh: Mesh, model: Model, side: int, means: Means, windows: Windows
             moves = (
                 means.diffusivity[s].any() or traits.current != (0, 0) or any(traits.taxis.values())
             )
-            row[:] = _with_totals(sampled, row, mesh.areas, windows.group) if moves else sampled
+            row[:] = _with_totals(sampled, row, masses, windows.group) if moves else sampled
     return found
 
 
-def _with_totals(sampled: Array, exact: Array, areas: Array, group: Array) -> Array:
+def _with_totals(sampled: Array, exact: Array, masses: Array, group: Array) -> Array:
     """Animals that spread must all be there, whether or not a window holds their release. So each
     group's samples are scaled to its total. What doubling cannot supply is put where it was."""
-    found, wanted = (np.bincount(group, x * areas.repeat(3)) + 1e-300 for x in (sampled, exact))
+    found, wanted = (np.bincount(group, x * masses) + 1e-300 for x in (sampled, exact))
     factor = np.minimum(wanted, 2 * found) / found
     return np.asarray(factor[group] * sampled + (1 - 2 * found / wanted).clip(0)[group] * exact)
