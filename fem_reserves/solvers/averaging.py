@@ -54,11 +54,12 @@ class Averager:
         self._extended = bool((corners[:, 0] != corners[:, 1]).any())
 
     def mean(self, field: Field, exact: bool = False) -> Array:
+        mapped = self.rough and any(map(is_map, sources(field)))
         if self._extended and has_formula(field):
-            found, mixed = bounds(field, self.corners), any(map(is_map, sources(field)))
-            if exact or self.exact or found.doubt.any() or (mixed and self.rough):
+            found = bounds(field, self.corners)
+            if exact or self.exact or mapped or found.doubt.any():
                 return formula_means(field, self.corners, found)
-        elif self.rough:
+        elif mapped:
             return triangle_means(field, self.corners)
         return evaluate(field, self.centres)
 

@@ -24,10 +24,10 @@ def fastest_rates(reaction: Reaction, coefficients: Array, densities: Array) -> 
 
 
 @np.errstate(all="ignore")
-def settled_rates(reaction: Reaction, coefficients: Array, usual: Array) -> Array:
-    """How fast each species is replaced, as (species, places), at the densities to which the terms
-    alone lead from its `usual` one; or at that one, if they lead to none. It is r for logistic
-    growth. Unlike the rate when rare, it is slow for a fixed catch from a large stock."""
+def settled(reaction: Reaction, coefficients: Array, usual: Array) -> tuple[Array, Array]:
+    """The densities to which the terms alone lead from each species' `usual` one, or that one if
+    they lead to none; and how fast it is replaced there. Both are (species, places). The rate is r
+    for logistic growth. Unlike that when rare, it is slow for a fixed catch from a large stock."""
     start = np.outer(np.where(usual > 0, usual, usual.max() or 1.0), np.ones(coefficients.shape[1]))
     w = local_equilibrium(reaction, coefficients, start)
     w = np.where(w > _RARE * start, w, start)
@@ -36,7 +36,7 @@ def settled_rates(reaction: Reaction, coefficients: Array, usual: Array) -> Arra
     gross[rows] = abs(gross[rows])
     turnover = reaction.rates(w, gross).at(w) / (2 * w)
     recovery = reaction.rates(w, coefficients).jacobian[own, own]
-    return np.asarray(np.nan_to_num(np.fmax(abs(turnover), abs(recovery))))
+    return w, np.nan_to_num(np.fmax(abs(turnover), abs(recovery)))
 
 
 def mixing_lengths(diffusivity: Array, rates: Array) -> Array:

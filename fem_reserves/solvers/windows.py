@@ -21,7 +21,7 @@ from fem_reserves.runtime.compiled import kernel
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import Means, point_values
 from fem_reserves.solvers.bounds import extremes
-from fem_reserves.solvers.lengths import mixing_lengths, settled_rates
+from fem_reserves.solvers.lengths import mixing_lengths, settled
 
 _WIDTH = 0.55
 """A window's standard deviation along each axis, over √(D/r). With it the totals on stripes of
@@ -53,13 +53,8 @@ class Ground:
         self.model, self._corners, self._areas = model, mesh.corners, mesh.areas
         self._region, self._vertex = mesh.region, mesh.fans(mesh.pairs).ravel()
         self._mass = np.bincount(self._vertex, self._areas.repeat(3))
-        self._maps, contrast = _maps_of(model), np.zeros(len(self._areas))
-        for field in self._maps:
-            least, most = extremes(field, self._corners)
-            with np.errstate(all="ignore"):
-                scale = np.minimum(np.maximum(-least, most), most.max() - least.min())
-                contrast = np.fmax(contrast, (most - least) / scale)
-        self._patchy = self._largest(np.interp(contrast, _CONTRASTS, (0, 1)))
+        self._maps = maps_of(model)
+        self._patchy = self._largest(patchy_triangles(self._maps, self._corners))
         self._triangles = np.flatnonzero(self._patchy[self._vertex].reshape(-1, 3).any(axis=1))
 
     def _largest(self, by_triangle: Array) -> Array:
@@ -120,7 +115,7 @@ class Ground:
 
         def rates_at(points: Array) -> Array:
             local = point_values(model, reaction, points, np.full(len(points), bool(side)))
-            return settled_rates(reaction, local.reaction, means.initial.max(axis=1))
+            return settled(reaction, local.reaction, means.initial.max(axis=1))[1]
 
         width, spread = mixing * _WIDTH, self._spread
         D = np.array([self._mean(own[:, None]) for own in means.diffusivity])
@@ -186,7 +181,18 @@ def _shortest(diffusivity: Array, rates: Array) -> Array:
     return np.asarray(np.where(rates > 0, mixing_lengths(diffusivity, rates), np.inf).min(axis=0))
 
 
-def _maps_of(model: Model) -> list[Field]:
+@np.errstate(all="ignore")
+def patchy_triangles(maps: list[Field], corners: Array) -> Array:
+    """From 0 where no map changes much within a triangle, to 1 where one does."""
+    contrast = np.zeros(len(corners))
+    for field in maps:
+        least, most = extremes(field, corners)
+        scale = np.minimum(np.maximum(-least, most), most.max() - least.min())
+        contrast = np.fmax(contrast, (most - least) / scale)
+    return np.asarray(np.interp(contrast, _CONTRASTS, (0, 1)))
+
+
+def maps_of(model: Model) -> list[Field]:
     """Those that the terms read, and the preferences and initial densities; each of them once."""
     fields: list[Field] = []
     for side, parameters in enumerate(model.parameters):

@@ -19,6 +19,7 @@ from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.solve import MeshedProblem
+from fem_reserves.solvers.patchiness import unresolved_errors
 from fem_reserves.solvers.risk.run import Degradation
 from fem_reserves.solvers.well_mixed import solve_well_mixed
 
@@ -140,6 +141,18 @@ def test_the_change_with_the_mixing_bounds_the_error_on_stripes(length):
     keys = {"parameters__K": written(np.tile(K, (100, 50))), "diffusivity": D}
     fine, coarse = (steady(posed("patchy-capacity", 2, x, **keys))[0]["u_total"] for x in (1, 2))
     assert abs(fine - exact) < min(abs(fine - coarse) / 2, 0.08 * exact)
+
+
+@pytest.mark.parametrize("length", [0.15, 0.6])
+def test_patches_about_as_wide_as_animals_mix_have_an_error_of_their_own(length):
+    """The mean of a harvest is the same over every window, so only this estimate shows it."""
+    F, D = np.array([0, 0.4]), 0.5 * length**2
+    exact = across_stripes(0.5, D, lambda u, k: 0.5 * u * (1 - u / 100) - F[k] * u)
+    keys = {"parameters__K": 100, "harvest": written(np.tile(F, (100, 50))), "diffusivity": D}
+    found, state = steady(own := posed("patchy-capacity", 3, **keys))
+    densities = DiscreteProblem.of(own).at_corners(state).mean(axis=2)
+    estimate = unresolved_errors(own.mesh, own.model, densities).sum()
+    assert 0.5 < estimate / abs(found["u_total"] - exact) < 2.5
 
 
 def test_animals_that_mix_across_a_triangle_have_its_exact_means():
