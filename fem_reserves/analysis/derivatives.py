@@ -94,7 +94,7 @@ class Derivatives:
         for near, far in ((inner, following(outer)), (following(inner), outer)):
             reserve, outside = exchange(D * w[near], 0.0, laws.survival[0, law])
             found += adjoint[:, near] * reserve + adjoint[:, far] * outside
-        return found * mesh.lengths(inner) / 2 * (1 - laws.open[0, law])
+        return found * mesh.real_lengths(inner) / 2 * (1 - laws.open[0, law])
 
     def _averaged(self, model: Model) -> MeshCoefficients:
         return Averaged(self._mesh, self._problem, model).coefficients()

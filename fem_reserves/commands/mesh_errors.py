@@ -10,6 +10,8 @@ from fem_reserves.solvers.adaptivity.estimate import PROMISE, Target
 from fem_reserves.solvers.adaptivity.loop import Adapted
 
 _ROUNDING = 1e-10
+_OUTLINE_CAUTION = 2.0
+"""The bound on the error of outlines is that many times more cautious than the others."""
 _WIDE = 1.5
 """A bar is usually twice the error, so the promise is in doubt only from this multiple of it."""
 
@@ -42,10 +44,11 @@ def caveat(adapted: Adapted, target: Target | None, values: dict[str, float]) ->
             f"{accuracy.error:.2g} in {target.name}.",
             code="mesh-tolerance-not-met",
         )
-    worst = float(accuracy.relative[-1].max())
-    if worst <= _WIDE * max(PROMISE, target.tolerance if target else 0.0) and not accuracy.doubts:
+    allowed = _WIDE * max(PROMISE, target.tolerance if target else 0.0)
+    own, of_outlines = accuracy.relative[-1], accuracy.outlines / _OUTLINE_CAUTION
+    if (worst := np.maximum(own, of_outlines)).max() <= allowed and not accuracy.doubts:
         return []
-    name = names.outcomes[int(accuracy.relative[-1].argmax())]
+    name = names.outcomes[int(worst.argmax())]
     if doubted := [one for one in accuracy.doubts if one in names.species]:
         name = f"{doubted[0]}_total"
     low, high = max(values[name] - errors[name], 0.0), values[name] + errors[name]
@@ -56,13 +59,17 @@ def caveat(adapted: Adapted, target: Target | None, values: dict[str, float]) ->
     if not adapted.passes:
         text = f"The chosen mesh or steps may be too coarse. {text}. Without [mesh] keys, the "
         text += "finite elements choose a mesh that suits the problem."
+    elif own.max() <= allowed and not accuracy.doubts:
+        size = adapted.problem.resolution.size / 4
+        text = f"The outlines were simplified, and that matters here. {text}. To keep more of "
+        text += f"them, set mesh.size = {size:.2g} and mesh.tolerance = {PROMISE}."
     elif accuracy.doubts:
         fates = f"The fate of the {joined(doubted)}" if doubted else "Whether anything settles"
         text = f"{fates} is too near to tell within the limit of work. {text}."
     else:
         text = f"Within the limit of work, not all is known to {PROMISE:.0%}. {text}. Four times "
         text += f"the work might bring that to ± {rounded(errors[name] / 3, 1)}."
-    if adapted.passes and not target:
+    if adapted.passes and not target and (accuracy.doubts or own.max() > allowed):
         text += f" mesh.tolerance = {PROMISE} lifts the limit."
     note(text, code="wide-error" if adapted.passes else "coarse-mesh")
     return [text]

@@ -213,7 +213,7 @@ def _maps(derivatives: Derivatives, problem: Problem) -> dict[str, Array]:
         richer = derivatives.by_triangle(model.scaled(model.capacity, 1 + _STEP))
         maps["by_capacity"] = richer / _STEP / mesh.areas
     maps["by_growth"] = derivatives.by_growth / mesh.areas
-    return maps | {"by_tighter_fence": tighter / mesh.lengths(mesh.fence[0])}
+    return maps | {"by_tighter_fence": tighter / mesh.real_lengths(mesh.fence[0])}
 
 
 def _table(coefficients: list[Coefficient], outcomes: dict[str, float], slopes: Slopes) -> Table:

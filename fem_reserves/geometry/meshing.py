@@ -31,8 +31,9 @@ _STEEP = 1.0
 class Resolution:
     """Edge lengths, or a mesh to use as it is; then how often to cut each triangle into four.
 
-    A mesh that is not `graded` has fewer nodes and worse triangles beside very short sides. One
-    that was `adapted` to the layout is used without any check.
+    A mesh that is not `graded` has fewer nodes and worse triangles beside very short sides. It
+    follows only the jumps that are cheap, unless told to follow `every_jump`. One that was
+    `adapted` to the layout is used without any check.
 
     It is `automatic` if the user left the mesh to the tool. The size is then only a start, and a
     map is averaged over no more than `mixing` times the distance over which animals mix.
@@ -47,6 +48,7 @@ class Resolution:
     adapted: Mesh | None = None
     automatic: bool = False
     mixing: float = 1.0
+    every_jump: bool = False
 
     def scaled(self, factor: float) -> "Resolution":
         """Every edge length multiplied by `factor`."""
@@ -136,10 +138,10 @@ def _following(
 ) -> Mesh | None:
     """A mesh that follows the jumps too; None if there are none but the faces' own edges."""
     size = resolution.size
-    jumps = affordable(layout, size, resolution.graded)
+    jumps = affordable(layout, size, resolution.graded or resolution.every_jump)
     if not len(jumps) or (cut := cut_by(faces, jumps, layout, size)) is None:
         return None
-    if resolution.graded:
+    if resolution.graded or resolution.every_jump:
         # The steps of pixels count, and not what is left of a line where another one cuts it.
         lengths = np.maximum(abs(np.diff(jumps))[:, 0], layout.barrier_slack / SLACK)
         kept = np.isin(jumps, segments_of(cut[1])).all(axis=1)

@@ -11,6 +11,7 @@ import shapely
 
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
+from fem_reserves.geometry.true_areas import CLOSE
 from fem_reserves.geometry.units import Units, block_units, numbered
 from fem_reserves.model.description import Field
 from fem_reserves.readers.band import once_single
@@ -127,9 +128,11 @@ class Planning:
             )
         present = (fitted or self.units).areas[inside] > 0
         if fitted and len(gone := inside[~present]):
+            lost = self.units.areas[gone].sum() / self.units.areas[inside].sum().clip(1e-300)
             note(
                 f"design.locked_in: units [{fitted.listed(gone)}] have no ground on "
                 "this mesh, so no design has them.",
+                Severity.WARNING if lost > CLOSE else Severity.INPUT,
                 code="locked-units-without-ground",
             )
         by_map = not (fitted or isinstance(self._design.locked_out, tuple | dict))

@@ -97,6 +97,14 @@ def test_a_ragged_coast_stands_for_its_real_length(tmp_path):
     assert mesh.real_lengths(mesh.rim).sum() == pytest.approx(30 + 10 * SLANT, rel=0.002)
 
 
+def test_a_well_mixed_habitat_drains_by_its_real_coast(tmp_path):
+    land = shapely.Polygon([*teeth(10, 0, 10), (0, 10), (0, 0)])
+    keys = {"terms": {"death": "-1e-9 * u"}, "boundary_loss": 0.001, "fence": {"open": True}}
+    problem = problem_of(posed(tmp_path, land=land, time={"end": 1, "save_every": 1}, **keys))
+    first, last = SOLVERS["fem"](problem).timeseries["u_total"][[0, -1]]
+    assert np.log(first / last) == pytest.approx(0.01 * land.length / land.area, rel=0.005)
+
+
 def test_the_steps_of_pixels_are_no_bends_but_battlements_are(tmp_path):
     x, y = np.mgrid[3:7:0.04, 3:7:0.04].reshape(2, -1).round(2)
     pixels = shapely.box(x, y, (x + 0.04).round(2), (y + 0.04).round(2))

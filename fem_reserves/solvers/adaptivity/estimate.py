@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_reserves.model.outcomes import Names
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.patchiness import unresolved_errors
 from fem_reserves.solvers.adaptivity.trial import Trial
 
 PROMISE = 0.01
@@ -75,30 +76,51 @@ def sizes_of(trial: Trial) -> Array:
     return np.maximum(abs(outcomes_of(names, trial.measures)), np.column_stack(floors)) + 1e-300
 
 
+def _unseen_parts(trial: Trial) -> Array | float:
+    """The relative errors from patches within triangles, as (measures, triangles)."""
+    problem, discrete = trial.problem, trial.discrete
+    if not problem.rough:
+        return 0.0
+    densities = discrete.at_corners(trial.state).mean(axis=2)
+    errors = unresolved_errors(problem.mesh, problem.model, densities)
+    parts = errors / (densities * problem.mesh.areas + 1e-300)
+    sides = np.minimum(np.arange(len(discrete.names.sides)) // 2, len(parts) - 1)
+    return np.asarray(parts[[*sides, *discrete.nodes.harvests.species, 0]])
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`changes` are from the coarse mesh to the fine, and `mesh` are the bars that follow, each as
-    (times, outcomes). `scatter` has the changes of the last measures, as (measures, patches)."""
+    """`changes` are from the coarse mesh to the fine, as (times, outcomes), and `scatter` has those
+    of the last measures, as (measures, patches). `mesh` are the bars that follow, and `settled`
+    what they would be if the changes were known to fall at second order. Both include the relative
+    errors from maps that neither mesh resolves, which are `unseen`, by coarse triangle."""
 
     coarse: Trial
     fine: Trial
     sizes: Array
     changes: Array
     scatter: Array
-    settled: Array  # the bars, if the changes were known to fall at second order
+    unseen: Array
+    settled: Array
     mesh: Array
 
     @classmethod
     def of(cls, coarse: Trial, fine: Trial, patches: Array) -> Self:
-        names, sizes = fine.discrete.names, sizes_of(fine)
+        names, sizes, parts = fine.discrete.names, sizes_of(fine), fine.by_triangle()
         own, other = (outcomes_of(names, one.measures) for one in (fine, coarse))
-        local = fine.by_triangle().reshape(-1, len(patches), 4).sum(axis=2) - coarse.by_triangle()
-        scatter = np.array([np.bincount(patches, row) for row in local])
+
+        def by_coarse(values: Array) -> Array:
+            return np.asarray(values.reshape(len(values), -1, 4).sum(axis=2))
+
+        scatter = np.array([np.bincount(patches, x) for x in by_coarse(parts) - coarse.by_triangle()])
         scatter *= not (coarse.averaged or fine.averaged)
         changes, patchy = abs(own - other), abs(scatter.T @ _mixtures(names)).sum(axis=0)
         changes[-1] = np.maximum(changes[-1], _CANCELLING * patchy)
-        bars = np.interp(changes / (abs(own) + 1e-300), *_SHARES) * changes + _ROUNDING * abs(own)
-        return cls(coarse, fine, sizes, own - other, scatter, _SHARES[1][0] * changes, bars)
+        unseen = _mixtures(names).T @ by_coarse(parts * _unseen_parts(fine)) / sizes[-1, :, None]
+        least = (_ROUNDING + unseen.sum(axis=1)) * abs(own)
+        shares = np.interp(changes / (abs(own) + 1e-300), *_SHARES)
+        settled, bars = (share * changes + least for share in (_SHARES[1][0], shares))
+        return cls(coarse, fine, sizes, own - other, scatter, unseen.max(axis=0), settled, bars)
 
     def bar(self, value: float, measure: Callable[[Any], float]) -> float:
         """Of another quantity, which was found to have this `value`. The mesh was not chosen for

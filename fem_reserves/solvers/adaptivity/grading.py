@@ -45,8 +45,7 @@ class Grading:
     def first(cls, problem: Problem) -> Self:
         """Coarse, but with every small feature of the maps in sight."""
         if (own := problem.resolution).automatic:
-            # The estimate grades it where that matters. Only a graded mesh follows every jump.
-            own = replace(own.scaled(COARSEST), graded=not problem.layout.jumps.is_empty)
+            own = replace(own.scaled(COARSEST), graded=False, every_jump=True)
             problem = replace(problem, resolution=own)
         found = cls.on(problem, problem.mesh)
         most = len(found.base.points) + _FOR_FEATURES

@@ -22,6 +22,7 @@ from fem_reserves.solvers.adaptivity.estimate import (
 from fem_reserves.solvers.adaptivity.grading import Grading
 from fem_reserves.solvers.adaptivity.indicators import indicators
 from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bistable
+from fem_reserves.solvers.outline_errors import outline_errors
 from fem_reserves.solvers.adaptivity.unresolved import held_fronts
 
 _AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.7, 1.7, 6.0, 30
@@ -43,7 +44,8 @@ class Pass(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
-    """`bars` are absolute, and `relative` to the `sizes_of`, as (times, outcomes). `error` is the
+    """`bars` are absolute, as (times, outcomes). The mesh's and the steps' part of them is also given
+    `relative` to the `sizes_of`, and so is that of the simplified `outlines`, by outcome. `error` is the
     mesh's likely relative error, in the goal if there is a target and else in the worst outcome,
     and `indicators` share that among the triangles. `doubts` are the verdicts that are too near to
     tell. The `comparison` is of the last two meshes."""
@@ -54,6 +56,7 @@ class Accuracy:
     indicators: Array
     doubts: tuple[str, ...]
     comparison: Comparison
+    outlines: Array | float = 0.0
 
     @property
     def final(self) -> dict[str, float]:
@@ -68,7 +71,7 @@ class Accuracy:
         gaps = outcomes_of(names, measures - comparison.fine.measures)
         bars, errors = self.bars + abs(gaps), abs(gaps - comparison.changes / 3) / comparison.sizes
         error = float((errors * promised(names, len(errors))).max())
-        return replace(self, bars=bars, relative=bars / comparison.sizes, error=error)
+        return replace(self, bars=bars, relative=self.relative + abs(gaps) / comparison.sizes, error=error)
 
 
 @dataclass
@@ -148,7 +151,15 @@ def adapt(
             if (better := _improved(grading, errors, excess / _AIM, most)) is None:
                 break
             grading = replace(better, densities=fine.densities) if len(passes) == 1 else better
-    return Adapted(fine.problem, fine.found, accuracy, passes)
+    return Adapted(fine.problem, fine.found, _with_outlines(accuracy), passes)
+
+
+def _with_outlines(accuracy: Accuracy) -> Accuracy:
+    """Their error is the same on every mesh, and is taken to be the same part at every time."""
+    coarse, sizes = accuracy.comparison.coarse, accuracy.comparison.sizes
+    errors = outline_errors(coarse.problem, coarse.discrete, coarse.state)
+    parts = outcomes_of(coarse.discrete.names, errors) / sizes[-1]
+    return replace(accuracy, bars=accuracy.bars + parts * sizes, outlines=parts)
 
 
 def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[str, float]:
@@ -199,6 +210,7 @@ def _judged(
         bars = np.maximum(bars, max(doubts.values()) * np.maximum(values, full - values))
         excess = max(excess, 2.5)
     errors = indicators(coarse.discrete, coarse.state, coarse.bends, slopes)
+    errors = errors * max(error, 1e-9) / (errors.sum() or 1.0) + comparison.unseen[:, None] / 3
     shares = np.repeat(errors.sum(axis=1), 4) / (4 * errors.sum() or 1.0)
     accuracy = Accuracy(bars, bars / sizes, error, error * shares, tuple(doubts), comparison)
     return accuracy, excess, errors

@@ -131,7 +131,7 @@ def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
     speeds = np.zeros((len(model.species), 3, len(mesh.areas)))
     for s, kind in enumerate(model.species):
         speed = means.diffusivity[s, triangle] * np.minimum(
-            kind.sides[side].boundary_loss, _LETHAL / lengths
+            kind.sides[side].boundary_loss * mesh.stretch(mesh.rim), _LETHAL / lengths
         )
         if len(means.current):
             near = means.current[2 * s : 2 * s + 2, triangle]

@@ -34,7 +34,7 @@ def reserve_table(posed: MeshedProblem, invasion: Invasion, state: Array) -> Tab
     return {
         "name": np.array(reserve_names(compartment, mesh.region, posed.problem.layout), dtype=str),
         "area": sums(slice(None), mesh.areas),
-        "fence_length": sums(mesh.fence[0] // 3, mesh.lengths(mesh.fence[0])),
+        "fence_length": sums(mesh.fence[0] // 3, mesh.real_lengths(mesh.fence[0])),
         amount_column(posed.discrete.names): sums(
             operator.triangle, operator.weight * operator.sampled(state)[0]
         ),
