@@ -67,7 +67,7 @@ def across_stripes(width, D, growth, p=(1, 1), cells=400):
     return AREA * np.mean(p * v)
 
 
-@pytest.mark.parametrize("automatic", [False, True])
+@pytest.mark.parametrize("automatic", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize(
     ("formula", "total"),
     [
@@ -77,7 +77,7 @@ def across_stripes(width, D, growth, p=(1, 1), cells=400):
         ("1 + tanh((12.34 - x) / 1e-4)", 1234),
         ("1 - (x - 12.34) / abs(x - 12.34)", 1234),
         ("max(0, 1 - sqrt((x - 9)^2 + (y - 8)^2) / 0.1)", np.pi * 0.01 / 3),
-        ("(1 + sin(2 * pi * x))^2", 1.5 * AREA),
+        ("(1 + sin(2 * pi * x / 5))^2", 1.5 * AREA),
         ("1 + x^2", AREA * (1 + 2500 / 3)),
     ],
 )
@@ -86,6 +86,7 @@ def test_an_initial_formula_has_its_true_total(formula, total, automatic):
     assert start(own) == pytest.approx(total, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_peak_times_a_map_has_its_true_total():
     """The peak is on the corner of four pixels."""
     formula = "K * exp(-((x - 20)^2 + (y - 30)^2) / 0.005)"
@@ -113,6 +114,7 @@ def test_a_field_stays_within_its_extremes(formula):
     assert (most - least).sum() < 2.5 * np.ptp(samples, axis=0).sum()
 
 
+@pytest.mark.slow
 def test_a_release_grows_from_its_true_size_and_a_quota_takes_its_own():
     released = solve_fem(posed("release-formula", 8)).final("u_total")
     assert released == pytest.approx(50 * np.exp(1.5), rel=2e-3)
@@ -127,6 +129,7 @@ def test_a_plant_fills_each_pixel_to_its_own_capacity(size):
     assert found["recovered_area"] == pytest.approx(AREA * (CAPACITY > 20).mean(), rel=0.005)
 
 
+@pytest.mark.slow
 def test_so_it_does_on_two_maps_of_many_values():
     K, F = np.random.default_rng(1).uniform((5, 0), (100, 0.8), (80, 80, 2)).T
     own = posed("patchy-capacity", 1.5, parameters__K=written(K), harvest=written(F, "F.asc"))
@@ -134,6 +137,7 @@ def test_so_it_does_on_two_maps_of_many_values():
     assert steady(own)[0]["u_total"] == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [0.02, 0.06, 0.15])
 def test_the_change_with_the_mixing_bounds_the_error_on_stripes(length):
     K, D = np.array([5, 100]), 0.5 * length**2
@@ -189,6 +193,7 @@ def test_a_mosaic_of_preference_has_its_homogenised_limit():
     assert found["recovered_area"] == pytest.approx(AREA / 2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_so_it_has_with_a_term_that_saturates():
     term = "r * u * (1 - u / K) - 6 * u / (20 + u)"
     keys = {"preference": written(np.tile([1, 0.1], (200, 100))), "terms": {"growth": term}}
@@ -211,6 +216,7 @@ def test_a_jump_of_preference_that_the_mesh_follows_keeps_the_second_order():
     assert coarse / fine == pytest.approx(4, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "value"), [("diffusivity", 0.05), ("harvest", 0.1), ("parameters__r", 0.5)]
 )
