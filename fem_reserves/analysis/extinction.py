@@ -1,5 +1,6 @@
 """The chance of falling below a floor, from many runs, with its sampling and numerical errors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.executor import Executor
 from fem_reserves.runtime.feedback import log
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.grading import COARSEST
+from fem_reserves.solvers.adaptivity.transient import roughly_suited
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.solve import coarsened, refined
 from fem_reserves.solvers.risk.noise import Weather
@@ -23,6 +26,7 @@ Z = 1.96
 _FEWEST_TRIANGLES = 900
 _CHECKED = 8
 _ATTEMPTS = 3
+_MOST_NODES = 30_000
 
 
 class Chance(NamedTuple):
@@ -84,21 +88,16 @@ def _path(runner: Runner, run: int) -> Array:
 
 
 def first_resolution(problems: list[Problem], weather: Weather) -> tuple[float, float]:
-    """A mesh size that just follows the model and the disturbances, and such a step."""
-    rules, (problem, *_) = weather.rules, problems
-    lengths = [1.25 * x for own in problems for x in length_scales(own).values()]
+    """A mesh size that just follows the disturbances and, unless the mesh will be fitted to that,
+    the model; and such a step."""
+    rules, (problem, *_), lengths = weather.rules, problems, list[float]()
+    if not (own := problem.resolution).automatic:
+        lengths += [1.25 * x for one in problems for x in length_scales(one).values()]
     lengths.append(float(np.sqrt(2.3 * problem.layout.habitat.area / _FEWEST_TRIANGLES)))
     lengths += [rules.noise_length] if rules.noise and rules.noise_length else []
-    lengths += (
-        [rules.catastrophe_radius / 2]
-        if rules.catastrophe_rate and rules.catastrophe_radius
-        else []
-    )
-    size = (
-        problem.resolution.size
-        if problem.resolution.given
-        else max(min(lengths), problem.resolution.size)
-    )
+    if rules.catastrophe_rate and rules.catastrophe_radius:
+        lengths.append(rules.catastrophe_radius / 2)
+    size = own.size if own.given else max(min(lengths), own.size)
     discrete = DiscreteProblem.of(_on_mesh(problem, size))
     rates = [discrete.pace(discrete.initial), rules.degradation, rules.noise]
     rates.append(bool(rules.noise) / rules.noise_time)
@@ -109,6 +108,23 @@ def _on_mesh(problem: Problem, size: float) -> Problem:
     return coarsened(problem, size) if size > problem.resolution.size else problem
 
 
+def _meshes(problem: Problem, size: float) -> Iterator[tuple[float, Problem]]:
+    """Ever finer ones, with their sizes. The tool's own begin with one that suits the run without
+    disturbances. Those of a mesh.size end with that."""
+    own = problem.resolution
+    if not own.automatic:
+        for k in range(_ATTEMPTS):
+            yield max(size / 2**k, own.size), _on_mesh(problem, size / 2**k)
+            if k and size / 2**k <= own.size:
+                break
+        return
+    posed = roughly_suited(replace(problem, resolution=replace(own, size=size / COARSEST)))
+    for k in range(_ATTEMPTS):
+        yield size / 2**k, posed
+        if len((posed := refined(posed)).mesh.points) > _MOST_NODES:
+            break
+
+
 def runs_of(
     problem: Problem,
     weather: Weather,
@@ -117,11 +133,17 @@ def runs_of(
     store: Checkpoints,
 ) -> Runs:
     """With the mesh and the step halved until their error is within the sampling error, twice at
-    most. The mesh is never finer than the scenario's."""
-    rules, (size, step) = weather.rules, first
+    most."""
+    rules = weather.rules
     count = rules.runs if rules.is_random else 1
-    for attempt in range(_ATTEMPTS):
-        posed, own = _on_mesh(problem, size), store.within(f"attempt-{attempt}")
+    for attempt, (size, posed) in enumerate(_meshes(problem, first[0])):
+        if attempt:
+            log.info(
+                "The mesh or the step errs more than the sampling does, so the runs are repeated "
+                "more finely, which takes several times as long. For a first look, lower "
+                "disturbance.runs."
+            )
+        step, own = first[1] / 2**attempt, store.within(f"attempt-{attempt}")
         runner = Runner.of(posed, weather, step)
         paths = executor.resumed(_path, runner, range(count), own.within("runs"), "Runs")
         total, least = paths.swapaxes(0, 1)
@@ -137,17 +159,8 @@ def runs_of(
             _path, finer, checked.tolist(), own.within("finer"), "Measuring their error"
         )
         found = replace(found, drift=_drift(found, checked, again[:, 1]))
-        if (
-            found.resolved
-            or attempt == _ATTEMPTS - 1
-            or (size <= problem.resolution.size and attempt)
-        ):
+        if found.resolved:
             break
-        log.info(
-            "The mesh or the step errs more than the sampling does, so the runs are repeated more "
-            "finely, which takes several times as long. For a first look, lower disturbance.runs."
-        )
-        size, step = max(size / 2, problem.resolution.size), step / 2
     copies = rules.runs // count
     return replace(found, total=found.total.repeat(copies, 0), least=found.least.repeat(copies, 0))
 

@@ -103,8 +103,9 @@ def risk_of(
         if not runs.resolved:
             note(
                 f"With {subject}, the mesh and the step may move the probability by "
-                f"{runs.numerical_errors.max():.2g}, which is more than the sampling does. Lower "
-                "mesh.size and time.step.",
+                f"{runs.numerical_errors.max():.2g}, which is more than the sampling does. Finer "
+                f"ones would take too long; to have them, set mesh.size = {runs.mesh_size / 4:.2g} "
+                f"and time.step = {runs.step / 2:.2g}.",
                 code="risk-unresolved",
                 subject=subject,
             )

@@ -148,7 +148,10 @@ def adapt(
                 areas = coarse.discrete.mesh_data.areas[:, None]
                 errors = errors / (errors.sum() or 1.0) + areas / areas.sum() / 3
             most = min(limits.NODES / 4, len(grading.mesh.points) * work / (1.2 * fine.work))
-            if (better := _improved(grading, errors, excess / _AIM, most)) is None:
+            # Once a mesh is graded, its error falls only as its nodes rise.
+            slow = len(excesses) > 1 and excess > 1.5 * max(excesses[-2] / _MOST_GAIN, _AIM)
+            growth = np.clip(excess * slow, _LEAST_GROWTH, 4)
+            if (better := _improved(grading, errors, excess / _AIM, growth, most)) is None:
                 break
             grading = replace(better, densities=fine.densities) if len(passes) == 1 else better
     return Adapted(fine.problem, fine.found, _with_outlines(accuracy), passes)
@@ -224,18 +227,20 @@ def _tightened(problem: Problem, trial: Trial, promise: float) -> Problem:
     excess = (drifts * promised(names, len(drifts))).max() / (0.5 * max(promise, PROMISE))
     if excess <= 1 or not 1e-6 < tolerance <= 1e-3 or len(drifts) == 1:
         return problem
-    return problem.retimed(tolerance=float(f"{tolerance / min((1.5 * excess) ** 1.5, 30):.1g}"))
+    return problem.retimed(tolerance=float(f"{tolerance / np.clip((1.5 * excess) ** 1.5, 4, 30):.1g}"))
 
 
-def _improved(grading: Grading, errors: Array, gain: float, most_nodes: float) -> Grading | None:
-    """With the errors smaller by a factor of `gain`, or as near as `most_nodes` allow. A pass that
-    adds few nodes would cost as much as the last, and change little."""
+def _improved(
+    grading: Grading, errors: Array, gain: float, growth: float, most_nodes: float
+) -> Grading | None:
+    """With the errors smaller by a factor of `gain`, and the nodes more by a factor of `growth`, or
+    as near as `most_nodes` allow."""
     gain, nodes = min(max(gain, _LEAST_GAIN), _MOST_GAIN), len(grading.mesh.points)
     finer = grading.improved(errors, gain)
-    while len(finer.mesh.points) < _LEAST_GROWTH * nodes and gain < 2 * _MOST_GAIN:
-        finer = grading.improved(errors, gain := 1.5 * gain)
+    while len(finer.mesh.points) < growth * nodes and gain < 2 * _MOST_GAIN:
+        finer = grading.improved(errors, gain := 1.25 * gain)
     while len(finer.mesh.points) > most_nodes:
-        if (gain := gain**0.7) < 1.3 or most_nodes < _LEAST_GROWTH * nodes:
+        if (gain := gain**0.85) < 1.3 or most_nodes < _LEAST_GROWTH * nodes:
             return None
         finer = grading.improved(errors, gain)
     return finer

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.feedback import quiet, waiting
@@ -16,6 +17,8 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.leaks import warn_of_leaks
 from fem_reserves.solvers.solution import Solution
+
+_ROUGH = 0.04
 
 
 def adapted_run(
@@ -41,6 +44,14 @@ def suited(problem: Problem, target: Target | None = None) -> Problem:
     if not is_adaptive(problem, target):
         return problem
     return replace(problem, resolution=adapted_run(problem, target).problem.resolution)
+
+
+def roughly_suited(problem: Problem) -> Problem:
+    """For many runs, which check the mesh for themselves: the coarser of two meshes that agree to
+    about a tenth."""
+    with waiting("Refining the mesh"):
+        found = adapt(_adaptive(problem), _Runs(Checkpoints(), False), None, limits.WORK / 30, _ROUGH)
+    return replace(problem, resolution=replace(found.problem.resolution, refinements=0))
 
 
 def with_bars(adapted: Adapted[Solution]) -> Adapted[Solution]:
