@@ -80,7 +80,12 @@ def finding(adapted: Adapted, target: Target | None, when: str = "") -> list[str
         return []
     first, nodes, error = adapted.passes[0].nodes, adapted.passes[-1].nodes, adapted.accuracy.error
     if target is None:
-        return [f"Each ± is the numerical error, on a mesh of {nodes:,} nodes."]
+        names, relative = adapted.problem.names, adapted.accuracy.relative[:-1]
+        earlier = relative[:, np.isin(names.outcomes, names.totals)].max(initial=0.0)
+        text = f"Each ± is the numerical error, on a mesh of {nodes:,} nodes."
+        if earlier > _WIDE * PROMISE:
+            text += f" Earlier totals may be off by up to {percent(earlier)}; see errors.csv."
+        return [text]
     work = f"was refined from {first:,} to" if nodes > first else "was kept at"
     short = ""
     if error > target.tolerance:

@@ -112,10 +112,11 @@ class Comparison:
         def by_coarse(values: Array) -> Array:
             return np.asarray(values.reshape(len(values), -1, 4).sum(axis=2))
 
-        scatter = np.array([np.bincount(patches, x) for x in by_coarse(parts) - coarse.by_triangle()])
-        scatter *= not (coarse.averaged or fine.averaged)
+        local = (by_coarse(parts) - coarse.by_triangle()) * (not (coarse.averaged or fine.averaged))
+        scatter = np.array([np.bincount(patches, row) for row in local])
+        noise = np.linalg.norm(local.T @ _mixtures(names), axis=0)  # As where maps are sampled
         changes, patchy = abs(own - other), abs(scatter.T @ _mixtures(names)).sum(axis=0)
-        changes[-1] = np.maximum(changes[-1], _CANCELLING * patchy)
+        changes[-1] = np.max([changes[-1], _CANCELLING * patchy, noise], axis=0)
         unseen = _mixtures(names).T @ by_coarse(parts * _unseen_parts(fine)) / sizes[-1, :, None]
         least = (_ROUNDING + unseen.sum(axis=1)) * abs(own)
         shares = np.interp(changes / (abs(own) + 1e-300), *_SHARES)

@@ -29,9 +29,14 @@ _AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.7, 1.7, 6.0, 30
 _LEAST_GROWTH = 1.3
 _LEAST_SHARE = 0.4
 """Of the promise, which is left to the mesh however large the other errors are."""
-_SAME_PATH = 0.2
-"""Where there are two stable states, the totals of both meshes must stay this close all the way. If
-a threshold were nearer than their error, one mesh would linger beside it much longer."""
+_REACH = 0.15
+"""The part of the habitat's width that a held front is given to move in. It is four times as much
+each time."""
+_LAG = 0.2
+"""Where there are two stable states, the finer mesh's totals may lag the coarser's by this part. If
+a threshold lay just beyond both, the finer would linger beside it much longer."""
+_ON_THE_WAY = 0.2
+"""The part of the work that may go into totals before the last time."""
 _LEAST_REFERENCE = 1e6
 """The work that may always go into the error bar of a mesh that the user chose."""
 
@@ -106,16 +111,15 @@ def adapt(
     if work is None:
         work = np.inf if target else limits.WORK
     promise = max(promise, target.tolerance if target else 0.0)
-    grading, coarse, reach = Grading.first(problem), None, 2.0
+    grading, coarse, reach = Grading.first(problem), None, _REACH * problem.layout.habitat.area**0.5
     passes, excesses = list[Pass](), list[float]()
     for left in reversed(range(_MOST_PASSES)):
         mixed = replace(problem, resolution=replace(problem.resolution, mixing=2.0))
         coarse = method.coarse(on_mesh(mixed, grading.mesh), coarse)
         held = np.zeros((0, 3)) if coarse.failed else held_fronts(coarse, reach)
-        # The fine mesh has four times the nodes, and takes a few more steps.
-        most = min(limits.NODES / 4, len(grading.mesh.points) * work / (5 * coarse.work))
+        most = min(limits.NODES / 4, len(grading.mesh.points) * work / (3 * coarse.work))
         if (held > 1).any() and left:
-            finer, reach = grading.shortened(held), 2 * reach
+            finer, reach = grading.shortened(held), 4 * reach
             log.debug("Mesh of %d nodes: a front may be held.", len(grading.mesh.points))
             if len(finer.mesh.points) <= most:
                 grading = finer
@@ -138,7 +142,9 @@ def adapt(
             excess,
             doubts,
         )
-        tighter = _tightened(problem, fine, promise) if 1.5 * fine.work < work else problem
+        ends_well = accuracy.relative[-1].max() <= promise and not doubts
+        most_work = work * (_ON_THE_WAY if ends_well and not target else 1)
+        tighter = _tightened(problem, fine, promise) if 2 * fine.work < most_work else problem
         if (excess <= 1 and tighter is problem) or not left:
             break
         problem, excesses = tighter, [*excesses, excess][-3:]
@@ -147,7 +153,7 @@ def adapt(
                 # The indicators have missed something, so the whole mesh shares the blame.
                 areas = coarse.discrete.mesh_data.areas[:, None]
                 errors = errors / (errors.sum() or 1.0) + areas / areas.sum() / 3
-            most = min(limits.NODES / 4, len(grading.mesh.points) * work / (1.2 * fine.work))
+            most = min(limits.NODES / 4, len(grading.mesh.points) * most_work / (1.2 * fine.work))
             # Once a mesh is graded, its error falls only as its nodes rise.
             slow = len(excesses) > 1 and excess > 1.5 * max(excesses[-2] / _MOST_GAIN, _AIM)
             growth = np.clip(excess * slow, _LEAST_GROWTH, 4)
@@ -168,22 +174,20 @@ def _with_outlines(accuracy: Accuracy) -> Accuracy:
 def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[str, float]:
     coarse, fine = comparison.coarse, comparison.fine
     doubts = method.doubts(coarse, fine)
-    if held or (is_bistable(fine.discrete).any() and not _same_path(coarse.path, fine.path)):
+    if held or (is_bistable(fine.discrete).any() and _lags(coarse.path, fine.path)):
         doubts |= dict.fromkeys(fine.discrete.names.species, 1.0)
     return doubts
 
 
-def _same_path(coarse: Array, fine: Array) -> bool:
+def _lags(coarse: Array, fine: Array) -> bool:
+    """From the two paths."""
     if not (len(coarse) and len(fine)):
-        return True
-    fine = fine[fine[:, 0] <= coarse[-1, 0]]
-    own, other = (
-        fine.T[1:],
-        np.array([np.interp(fine[:, 0], coarse[:, 0], x) for x in coarse.T[1:]]),
-    )
+        return False
+    own, ends = fine.T[1:], coarse[-1, 1:, None]
+    other = np.array([np.interp(fine[:, 0], coarse[:, 0], x) for x in coarse.T[1:]])
     larger = np.maximum(own, other)
-    sizes = np.maximum(larger, 0.1 * larger.max(axis=1, keepdims=True))
-    return bool((abs(own - other) <= _SAME_PATH * sizes).all())
+    sizes = np.maximum(larger, 0.1 * np.maximum.accumulate(larger, axis=1))
+    return bool((abs(own - ends) - abs(other - ends) > _LAG * sizes).any())
 
 
 def _judged(

@@ -21,6 +21,8 @@ from fem_reserves.solvers.longrun.solve import BRIEF, LongRun, MeshedProblem, ha
 
 STABLE = "stable"
 """The verdict on the state, beside those on each species' fate."""
+_CHECKING = 0.2
+"""The part of the work for a march that has only to show that it goes the way of a coarser one."""
 _DIRECT = 40
 """The factorisations that a direct solve and its eigenvalues are worth."""
 
@@ -70,17 +72,21 @@ class _LongRuns:
         self, problem: Problem, coarse: Trial[LongRun]
     ) -> tuple[Trial[LongRun], Trial[LongRun]]:
         posed = MeshedProblem(problem)
-        if _carries_over(coarse):
-            corners = coarse.discrete.at_corners(coarse.state) @ QUARTER_WEIGHTS.reshape(12, 3).T
-            guess = posed.discrete.from_corners(corners.reshape(len(corners), -1, 3))
-            if found := _continued(posed, guess, coarse.found):
-                return coarse, _trial(found, None)
-        return coarse, _trial(self._long_run(posed, True), None)
+        corners = coarse.discrete.at_corners(coarse.state) @ QUARTER_WEIGHTS.reshape(12, 3).T
+        guess = posed.discrete.from_corners(corners.reshape(len(corners), -1, 3))
+        if _carries_over(coarse) and (found := _continued(posed, guess, coarse.found)):
+            return coarse, _trial(found, None)
+        found = self._long_run(posed, True, _CHECKING if len(coarse.path) else 1.0)
+        cut_short = found.settled.kind == "unsettled" and not found.settled.failure
+        if cut_short and len(coarse.path) and (end := _continued(posed, guess, coarse.found)):
+            return coarse, replace(_trial(end, None), path=_path(found), work=_work(found))
+        return coarse, _trial(found, None)
 
-    def _long_run(self, posed: MeshedProblem, marched: bool) -> LongRun:
+    def _long_run(self, posed: MeshedProblem, marched: bool, share: float = 1.0) -> LongRun:
+        """With this `share` of the limit of work."""
         self._solves += 1
-        most = int(limits.WORK / work_of(posed.discrete, 2))
-        steps = None if most > STEPS else max(most, BRIEF)
+        most = int(share * limits.WORK / work_of(posed.discrete, 2))
+        steps = None if most > STEPS else max(most, int(share * BRIEF))
         return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps)
 
     def doubts(self, coarse: Trial[LongRun], fine: Trial[LongRun]) -> dict[str, float]:
@@ -137,13 +143,18 @@ def _work(found: LongRun) -> float:
     return work_of(discrete, _DIRECT + march.factorisations, len(march.record))
 
 
+def _path(found: LongRun) -> Array:
+    march = found.march
+    return np.column_stack([march.record[:, 0], march.totals[:, : march.discrete.count]])
+
+
 def _trial(found: LongRun, bends: Bends | None) -> Trial[LongRun]:
     """The `bends` have seen any march. It counts only where it decides the outcome."""
     discrete, settled, march = found.posed.discrete, found.settled, found.march
     path, work = np.zeros((0, 1 + discrete.count)), _work(found)
     choice = march.discrete is discrete and _is_isolated(settled) and is_bistable(discrete).any()
     if choice and has_rival(discrete, settled):
-        path = np.column_stack([march.record[:, 0], march.totals[:, : discrete.count]])
+        path = _path(found)
     shape = np.zeros(0)
     if bends is not None and not settled.failure:
         (last := Bends()).add(discrete, settled.state)

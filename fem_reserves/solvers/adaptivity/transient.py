@@ -115,7 +115,7 @@ def _trial(problem: Problem, store: Checkpoints, bends: Bends | None) -> Trial[S
     solution = solve_fem(problem, store, observe)
     (discrete,), fields, statistics = seen, solution.fields, solution.statistics
     state = discrete.from_corners(abs(fields.values[-1][:, fields.cells]))
-    work = work_of(discrete, statistics["factorisations"] + 10, statistics["steps"])
+    work = work_of(discrete, statistics["factorisations"] + 10, statistics["steps"] + 6 * len(fields.times))
     if not solution.failure:
         problem = replace(problem, time=problem.retimed(tolerance=statistics["tolerance"]).time)
     return Trial(

@@ -64,7 +64,7 @@ def _unseen(field: Field, corners: Array, triangles: Array) -> Array:
 
 def held_fronts(trial: Trial, reach: float) -> Array:
     """How many times too long each side is, as (triangles, 3), near a front that only the mesh may
-    be holding. The front needs room to move, so `reach` times its own sides about it count."""
+    be holding. The front needs room to move, so all within `reach` of it count."""
     discrete, mesh, nodes = trial.discrete, trial.problem.mesh, trial.discrete.nodes
     bistable = is_bistable(discrete)[nodes.reserved * 1].T
     sides = mesh.lengths(np.arange(mesh.triangles.size)).reshape(-1, 3)
@@ -83,9 +83,7 @@ def held_fronts(trial: Trial, reach: float) -> Array:
         pinning = np.where(bistable[s], _PINNING * lengths[s], np.inf)
         for longest, front in ((pinning, steep), (against[s], own > _PRESENT * trial.densities[s])):
             if (held := front & ((too_long := sides / longest[:, None]) > 1)).any():
-                triangles = held.any(axis=1)
-                gaps, nearest = KDTree(mesh.centroids[triangles]).query(mesh.centroids)
-                near = gaps <= reach * (sides * held).max(axis=1)[triangles][nearest]
+                near = KDTree(mesh.centroids[held.any(axis=1)]).query(mesh.centroids)[0] <= reach
                 excess = np.maximum(excess, too_long * near[:, None])
     return excess
 

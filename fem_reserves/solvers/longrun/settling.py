@@ -68,7 +68,7 @@ class _Watch:
     def __init__(self, march: March, ripples: Ripples) -> None:
         self.march, self.discrete, self._ripples = march, march.discrete, ripples
         self.target, self.eigenvalue = np.full(self.discrete.size, np.nan), complex(np.inf)
-        self.tried, self.gap, self.ripple = 0.0, np.inf, 0j
+        self.tried, self.gap, self.ripple, self.failed = 0.0, np.inf, 0j, False
         self.peaks = self.discrete.largest(march.state)
 
     @property
@@ -85,6 +85,7 @@ class _Watch:
         """Solve directly from the march's state. Whether that gives the same target again."""
         march = self.march
         found = march.operator.relaxed(march.state, min(march.time / 10, 30 / march.pace))
+        self.failed = found is None
         if found is None:
             return False
         # At a threshold of invasion Newton only creeps towards 0. A wrong 0 will be unstable.
@@ -123,7 +124,8 @@ class _Watch:
     def steady(self) -> Settled | None:
         march = self.march
         self.peaks = np.maximum(self.peaks, self.discrete.largest(march.state))
-        if march.time >= max(2 * self.tried, 5 / march.pace):
+        # A direct solve that fails, as one does while a front travels, costs as much as many steps.
+        if march.time >= max((4 if self.failed else 2) * self.tried, 5 / march.pace):
             if not (self.stable and self.distance(march.state) < 0.9 * self.gap):
                 self.propose()
             self.tried, self.gap = march.time, self.distance(march.state)
@@ -172,7 +174,7 @@ class _Watch:
             log.info("Resuming from t = %g.", self.march.time)
 
 
-_SAVED = ("target", "eigenvalue", "tried", "gap", "peaks", "ripple")
+_SAVED = ("target", "eigenvalue", "tried", "gap", "peaks", "ripple", "failed")
 
 
 def settle(
