@@ -10,7 +10,7 @@ from fem_reserves.commands.running import Out, SavedWork, execute
 from fem_reserves.commands.wording import setup_of
 from fem_reserves.design.accuracy import target_of
 from fem_reserves.geometry.meshing import widest_corner
-from fem_reserves.output.phrases import percent, with_error
+from fem_reserves.output.phrases import joined, percent, rounded, with_error
 from fem_reserves.output.results import ConvergenceResult
 from fem_reserves.output.summaries import ConvergenceSummary, Options
 from fem_reserves.runtime.arrays import Table, rows_of, select
@@ -21,11 +21,11 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.loop import Adapted
-from fem_reserves.solvers.adaptivity.steady import adapted_long_run
-from fem_reserves.solvers.adaptivity.transient import adapted_run
+from fem_reserves.solvers.adaptivity.steady import accuracy_of_state, adapted_long_run
+from fem_reserves.solvers.adaptivity.transient import accuracy_of_end, adapted_run
 from fem_reserves.solvers.longrun.solve import long_run
 from fem_reserves.solvers.richardson import ASYMPTOTIC, NOT_ASYMPTOTIC, corner_order, is_pointwise
-from fem_reserves.solvers.scales import warn_of_scales
+from fem_reserves.solvers.scales import is_coarse, warn_of_scales
 
 _TINY = 1e-4
 """A total whose bar is under this part of it is so accurate only because errors cancel."""
@@ -52,7 +52,9 @@ def converge(
     def compute(landscape: Landscape, work: SavedWork) -> ConvergenceResult:
         if manufactured:
             return _orders(landscape, levels)
-        return (steady_errors if steady else transient_errors)(landscape, levels, work.store)
+        result = (steady_errors if steady else transient_errors)(landscape, levels, work.store)
+        _check(result, landscape, steady)
+        return result
 
     options: Options = {"levels": levels, "manufactured": manufactured, "steady": steady}
     return execute("converge", scenario, options, out, force, compute)
@@ -81,6 +83,38 @@ def steady_errors(landscape: Landscape, levels: int, store: Checkpoints) -> Conv
     if target := target_of(landscape.scenario):
         _add_adaptive(result, adapted_long_run(problem, target, store), target)
     return result
+
+
+def _check(result: ConvergenceResult, landscape: Landscape, steady: bool) -> None:
+    """All the uniform meshes may miss the same thing, so their bars must agree with a solve on a
+    mesh that suits the problem."""
+    problem, table, summary = _posed(landscape)[0], result.tables["convergence"], result.summary
+    values = dict(zip(table["quantity"].tolist(), table["value"].tolist(), strict=True))
+    if not (problem.resolution.automatic or problem.rough or is_coarse(problem)):
+        return
+    names = problem.names
+    measures = np.array([values.get(name, 0.0) for name in names.measures])
+    if (accuracy := (accuracy_of_state if steady else accuracy_of_end)(problem, measures)) is None:
+        return
+    known = {name: value for name, value in values.items() if name in names.outcomes}
+    errors, better = accuracy.upheld(summary["errors"], known), accuracy.comparison.fine
+    if wider := [name for name in known if errors[name] != summary["errors"][name]]:
+        for name in wider:
+            table["value_error"][(table["quantity"] == name) & (table["refinement"] == "mesh")] = (
+                errors[name]
+            )
+        best = names.named(better.measures[-1])
+        found = [f"{name} is {rounded(best[name], 3)}" for name in wider]
+        summary["errors"] = errors
+        summary["findings"] = [
+            "These uniform meshes are all too coarse, so their orders mean little. On a mesh that "
+            f"suits the problem, {joined(found)}.",
+            *(
+                f"{name} = {with_error(values[name], errors[name])}." if name in wider else line
+                for line in summary["findings"]
+                for name in [line.partition(" = ")[0]]
+            ),
+        ]
 
 
 def _add_adaptive(result: ConvergenceResult, adapted: Adapted, target: Target) -> None:

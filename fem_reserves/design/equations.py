@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from fem_reserves.design.common_mesh import CommonMesh
+from fem_reserves.design.edge_layers import with_layers
 from fem_reserves.design.goals import NEGLIGIBLE
 from fem_reserves.geometry.mesh import components
 from fem_reserves.model.outcomes import Names
@@ -60,6 +61,8 @@ class SharedEquations:
             for species in problem.species
         ]
         laws = laws_of(fences)
+        if problem.resolution.automatic:
+            laws = with_layers(laws, common, mesh_data, kinetics.reaction)
         return cls(mesh_data, kinetics, laws, common.usable, common.unit, common.existing)
 
     @property

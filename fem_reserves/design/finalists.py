@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity import steady, transient
 from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.adaptivity.transient import adapted_run
@@ -29,9 +31,12 @@ from fem_reserves.solvers.longrun.solve import (
     numerical_errors,
     refined,
 )
+from fem_reserves.solvers.scales import is_coarse
 from fem_reserves.solvers.solution import Solution
 
-_LEVELS = 4
+_LEVELS, _MOST_TIED = 4, 3
+_CLOSE_ENOUGH = 2e-4
+"""Designs whose values are known to three times this part are not worth parting."""
 Arrays = dict[str, Array]
 
 
@@ -55,9 +60,25 @@ class Confirmation:
         self._finalists |= zip(new, self.executor.map(self._confirm, new, label), strict=True)
         return [self._finalists[cells] for cells in keys]
 
-    def _confirm(self, cells: tuple[int, ...]) -> Finalist:
+    def look_closer(self, tied: list[Finalist]) -> bool:
+        """Solve the first few again with a third of the error, if the tool chose their meshes and
+        that might part them. Returns whether it did."""
+        tied, resolution = tied[:_MOST_TIED], self.landscape.basemap.resolution
+        values, errors = np.transpose([one.outcomes[self.goal.name] for one in tied])
+        aim = errors.max() / 3
+        if not (resolution.automatic and tied[0].nodes) or np.ptp(values) < aim / 2:
+            return False
+        if (tolerance := aim / (abs(values[0]) + self.negligible)) < _CLOSE_ENOUGH:
+            return False
+        keys = [one.cells for one in tied]
+        closer = partial(self._confirm, tolerance=float(f"{tolerance / 2:.1g}"))
+        self._finalists |= zip(keys, self.executor.map(closer, keys, "Parting a tie"), strict=True)
+        return True
+
+    def _confirm(self, cells: tuple[int, ...], tolerance: float | None = None) -> Finalist:
         scenario, goal = self.landscape.scenario, self.goal
-        found = self._saved("design", cells, lambda: on_own_mesh(self.landscape, cells, goal))
+        solve = partial(on_own_mesh, self.landscape, cells, goal, tolerance)
+        found = self._saved("closer" if tolerance else "design", cells, solve)
         values = scenario.names.named(found["measures"])
         outcomes = {
             name: self._measured(name, value, error)
@@ -147,12 +168,15 @@ def _of_formula(goal: Goal, outcomes: dict[str, Measured]) -> Measured:
     return Measured(value, float(np.nan_to_num(np.abs(changes), posinf=np.inf).max(axis=1).sum()))
 
 
-def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> Arrays:
+def on_own_mesh(
+    landscape: Landscape, cells: Sequence[int], goal: Goal, tolerance: float | None = None
+) -> Arrays:
     """One design by marching, as the arrays of a checkpoint.
 
     `measures` follows `Names.measures`, and `errors` follows `Names.outcomes`. The long run also
-    has its kind of `state`, and whether the focal species `persists`. With `mesh.tolerance`,
-    `refinement` has the nodes and the error that were reached.
+    has its kind of `state`, and whether the focal species `persists`. If the tool chose the mesh,
+    `refinement` has the nodes and the error that were reached. A `tolerance` on the goal gets only
+    a little work.
     """
     names, problem = landscape.scenario.names, landscape.problem(landscape.design_layout(cells))
 
@@ -162,7 +186,7 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> Array
             found["refinement"] = np.array(adapted.passes[-1][:2])
         return found
 
-    target = target_of(landscape.scenario, goal)
+    target = target_of(landscape.scenario, goal, tolerance)
     if goal.time is None:
         found = (adapted := adapted_long_run(problem, target, marched=True)).found
         means, failed = found.settled.means, found.settled.failure
@@ -171,6 +195,7 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> Array
             errors = adapted.accuracy.final
         else:
             errors = names.named(means) if failed else numerical_errors(found)
+            errors = _checked(errors, means, partial(steady.with_bars, adapted), problem)
         return arrays(means, errors, adapted) | fate
     problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
     plain = _last_measures((in_time := adapted_run(problem, target)).found, names)
@@ -179,9 +204,18 @@ def on_own_mesh(landscape: Landscape, cells: Sequence[int], goal: Goal) -> Array
     # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.
     others = tighter(in_time.problem), refined(in_time.problem)
     tight, fine = (names.named(_last_measures(solve_fem(x), names) - plain) for x in others)
-    return arrays(
-        plain, {name: 2 * (abs(tight[name]) + abs(fine[name])) for name in tight}, in_time
-    )
+    errors = {name: 2 * (abs(tight[name]) + abs(fine[name])) for name in tight}
+    errors = _checked(errors, plain, partial(transient.with_bars, in_time), problem)
+    return arrays(plain, errors, in_time)
+
+
+def _checked(
+    errors: dict[str, float], measures: Array, against: Callable[[], Adapted[Any]], problem: Problem
+) -> dict[str, float]:
+    """Errors on the user's mesh. If that is coarse, its halving may miss as much as it does."""
+    if not (problem.rough or is_coarse(problem)) or (accuracy := against().accuracy) is None:
+        return errors
+    return accuracy.upheld(errors, problem.names.named(measures))
 
 
 def _last_measures(solution: Solution, names: Names) -> Array:

@@ -4,6 +4,7 @@
    screened on a coarse mesh, and those that could win are refined. Otherwise they are searched.
 2. Confirm the leaders and the baseline, each by a march on its own mesh.
 3. If those marches show that the direct solve misled, fall back on marching, and confirm again.
+   Leaders that tie for the best are solved again on finer meshes.
 4. Correct the constraints for the error of the shared mesh, until they hold on the design's own.
 5. Order the leaders by their confirmed values.
 """
@@ -31,6 +32,7 @@ from fem_reserves.runtime.feedback import Severity, note
 _ENUMERATED_WORK = 60_000_000
 """Designs times triangles, up to which every design is solved."""
 _WORK_PER_SECOND = 100_000
+_FALL_BACKS = 4
 _CORRECTIONS = 3
 """How often, at most, the constraints are corrected for the search's mesh."""
 _CLOSE, _SAFETY = 2e-3, 3e-4
@@ -47,7 +49,8 @@ class Shortlist(Protocol):
 
     def fall_back(self, plan: Plan) -> bool:
         """If the confirmed plan shows that the direct solve ended in other states than a march
-        does, explore again by marching. Returns whether it did."""
+        does, explore again by marching. If the shared mesh misled, take more leaders. Returns
+        whether it did either."""
 
 
 def find_plan(
@@ -171,7 +174,14 @@ def _confirmed(planner: Planner, shortlist: Shortlist) -> Plan:
 
 def _checked(planner: Planner, shortlist: Shortlist) -> Plan:
     plan = _confirmed(planner, shortlist)
-    return _confirmed(planner, shortlist) if shortlist.fall_back(plan) else plan
+    for _ in range(_FALL_BACKS if plan.best.nodes and plan.explored.exhaustive else 1):
+        if not shortlist.fall_back(plan):
+            break
+        plan = _confirmed(planner, shortlist)
+    first = _ordered(planner, plan)
+    if planner.confirmation.look_closer([first.best, *first.tied]):
+        return _confirmed(planner, shortlist)
+    return plan
 
 
 def _corrected(planner: Planner, shortlist: SearchedList, strictly: bool) -> Plan:

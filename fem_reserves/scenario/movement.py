@@ -46,7 +46,9 @@ def movement_of(
         if not (isinstance(found, Raster) and basemap.rough):
             return found
         pixels = found.values, found.place, found.pixel
-        return Diffusivity(*pixels, basemap.resolution.size, basemap.raw, basemap.resolution.automatic)
+        return Diffusivity(
+            *pixels, basemap.resolution.size, basemap.raw, basemap.resolution.automatic
+        )
 
     diffusivity = field(_sum(diffusivities), "diffusivity", NOT_NEGATIVE)
     diffusivity = resisting(diffusivity) if len(diffusivities) > 1 else diffusivity

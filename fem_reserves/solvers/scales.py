@@ -141,8 +141,12 @@ def warn_of_epsilon(problem: Problem) -> None:
                 )
 
 
+def is_coarse(problem: Problem) -> bool:
+    return problem.resolution.size > min(length_scales(problem).values(), default=np.inf)
+
+
 def warn_if_coarse(problem: Problem) -> None:
-    """Suggest a mesh size if the present one is longer than the shortest scale."""
+    """If the mesh size is longer than the shortest scale."""
     scales, size = length_scales(problem), problem.resolution.size
     drift = {name: scales.pop(name) for name in list(scales) if name.startswith("D/|V|")}
     if problem.degree > 1:  # Quadratic elements have no upwind flux.

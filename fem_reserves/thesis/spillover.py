@@ -25,6 +25,7 @@ from fem_reserves.runtime.executor import Executor
 from fem_reserves.runtime.feedback import quiet
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.adaptivity.transient import suited
 from fem_reserves.solvers.fem.solve import solve_fem
 from fem_reserves.solvers.longrun.solve import refined
 from fem_reserves.thesis.sweep.lanes import Lanes, lanes_for
@@ -120,8 +121,8 @@ class SpilloverValuation:
 
 
 class Runs(NamedTuple):
-    """One design's `OUTCOMES`: by `simulate`, with a tenth of its tolerance, with half the mesh
-    size as well, and with predators."""
+    """One design's `OUTCOMES`: by `simulate`, with a tenth of its tolerance, on a finer or better
+    mesh as well, and with predators."""
 
     plain: Array
     tight: Array
@@ -140,7 +141,7 @@ class SpilloverConfirmation(Confirmation):
 
     runs: dict[tuple[int, ...], Runs] = field(default_factory=dict, init=False)
 
-    def _confirm(self, cells: tuple[int, ...]) -> Finalist:
+    def _confirm(self, cells: tuple[int, ...], tolerance: float | None = None) -> Finalist:
         self.runs[cells] = runs = Runs(**self._saved(SPILLOVER, cells, lambda: self._run(cells)))
         value = Measured(float(runs.fine[0]), max(float(runs.errors[0]), self.negligible))
         return Finalist(cells, {SPILLOVER: value})
@@ -150,5 +151,6 @@ class SpilloverConfirmation(Confirmation):
         if len(self.landscape.species) == 2:
             both = _outcomes_of(without_history(self.landscape, cells, focal_alone=False))
         tight = tighter(plain)
-        problems = {"plain": plain, "tight": tight, "fine": refined(tight)}
+        fine = suited(tight) if tight.resolution.automatic else refined(tight)
+        problems = {"plain": plain, "tight": tight, "fine": fine}
         return {name: _outcomes_of(problem) for name, problem in problems.items()} | {"both": both}

@@ -18,6 +18,7 @@ from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Array, table_from_rows
 from fem_reserves.runtime.feedback import Severity, note, waiting
 from fem_reserves.scenario.rivals import Rival
+from fem_reserves.solvers.adaptivity.loop import on_first_mesh
 from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.reserves import amount_column, reserve_table
 from fem_reserves.solvers.longrun.solve import MeshedProblem
@@ -41,8 +42,8 @@ def advise(planner: Planner, plan: Plan, rivals: list[Rival], advice: Section) -
 
 
 def _add_pumping(advice: Section, planner: Planner, best: Finalist) -> None:
-    laws, focal = planner.solver.equations.laws, planner.space.focal
-    if laws.open[0].all():
+    focal, reserves = planner.space.focal, planner.mesh.common.reserves
+    if all(planner.landscape.fence(focal, reserve).open for reserve in reserves):
         return
     with waiting("Comparing densities with the capacity"):
         found = pumping(planner.solver, planner.state_of(best.cells), planner.baseline)
@@ -140,7 +141,8 @@ def _add_reserves(advice: Section, planner: Planner, best: Finalist) -> None:
     landscape, space = planner.landscape, planner.space
     problem = landscape.problem(landscape.design_layout(best.cells))
     with waiting("Looking for reserves that are too small"):
-        posed = MeshedProblem(problem.focal_alone() if problem.model.invades_alone else problem)
+        own = problem.focal_alone() if problem.model.invades_alone else problem
+        posed = MeshedProblem(on_first_mesh(own, refinements=1))
         table = reserve_table(posed, Invasion(posed.discrete), posed.discrete.initial)
     del table[amount_column(problem.names)]
     mesh, layout = posed.problem.mesh, problem.layout

@@ -28,7 +28,7 @@ from fem_reserves.scenario.sampling import overrides_at
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.surveys import Records, read_surveys
 from fem_reserves.solvers.adaptivity.estimate import Target
-from fem_reserves.solvers.adaptivity.loop import Adapted, is_adaptive
+from fem_reserves.solvers.adaptivity.loop import Adapted, is_adaptive, on_first_mesh
 from fem_reserves.solvers.scales import warn_of_currents, warn_of_epsilon
 
 _COLUMNS = "estimate", "low", "high"
@@ -102,7 +102,7 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     protected = (opens < np.inf) & (opens <= records.time)
 
     target = target_of(scenario)
-    forward = Forward(landscape, problem, records)
+    forward = Forward(landscape, on_first_mesh(problem), records)
     calibration, test, whole, adapted = _both_fits(forward, known, target, executor, store)
     step = skill.step_fit(records, known, protected, options, executor, store.within("step"))
     forecasts = {

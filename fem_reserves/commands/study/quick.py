@@ -6,7 +6,7 @@ from fem_reserves.runtime.feedback import without_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import load_scenario
 
-CAVEAT = "This is a quick look, on a mesh twice as coarse as the scenario's."
+CAVEAT = "This is a quick look, with a shorter search on a coarser mesh."
 _MOST_DESIGNS, _MOST_SPILLOVERS = 100_000, 5_000
 
 
@@ -19,9 +19,8 @@ def coarsened(landscape: Landscape) -> Landscape:
     }
     if scenario.mesh.file is None:
         coarse = landscape.basemap.resolution.scaled(2)
-        overrides |= {
-            f"mesh.{key}": getattr(coarse, key) for key in ("size", "fence_size", "corner_size")
-        }
+        for key in () if coarse.automatic else ("size", "fence_size", "corner_size"):
+            overrides[f"mesh.{key}"] = getattr(coarse, key)
         overrides["sweep.mesh_size"] = max(1.5 * coarse.size, scenario.sweep.mesh_size or 0)
     searched = {"search.restarts": min(8, scenario.search.restarts)}
     if scenario.design.spends:

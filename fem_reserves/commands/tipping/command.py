@@ -22,9 +22,10 @@ from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
+from fem_reserves.solvers.adaptivity.estimate import PROMISE
 from fem_reserves.solvers.adaptivity.loop import is_adaptive
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
-from fem_reserves.solvers.longrun.solve import MeshedProblem
+from fem_reserves.solvers.longrun.solve import MeshedProblem, refined
 from fem_reserves.solvers.scales import warn_of_scales
 from fem_reserves.thesis import bifurcations
 from fem_reserves.thesis.reduction import family_of
@@ -39,6 +40,8 @@ _POINT_COLUMNS = (
     "branch",
     "frame",
 )
+
+_MOST_UNKNOWNS = 30_000
 
 
 def find_tipping_points(
@@ -71,6 +74,9 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     if not diagram.branches[0].stops:
         raise ComputationError(f"The steady state cannot be followed. {diagram.branches[0].lost}")
     found, errors = _distinct(diagram)
+    while problem.resolution.automatic and not only_stable and _is_rough(diagram, found, errors):
+        family = family.on(refined(family.problem_at(0.0)))
+        found, errors = _distinct(diagram := diagram_of(family, only_stable))
     branch, points = _branch_table(diagram), _points_table(diagram, found, errors)
     spans = [sorted(map(family.value, span)) for span in diagram.hysteresis()]
     collapse = tipping_findings.collapse_of(diagram)
@@ -97,6 +103,17 @@ def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = Fals
     )
     tables = {"branch": branch, "points": points, "reduced": _reduced_table(landscape)}
     return TippingResult(landscape.scenario, summary, tables, fields.arrays())
+
+
+def _is_rough(diagram: Diagram, found: list[tuple[Branch, Point]], errors: list[float]) -> bool:
+    """Whether some point is not known well enough, and a finer mesh can be afforded."""
+    family, known = diagram.family, True
+    for (branch, point), error in zip(found, errors, strict=True):
+        at = branch.stops[point.row].at.progress
+        known &= abs(family.value(at + error) - family.value(at)) <= 2 * PROMISE * abs(
+            family.value(at)
+        )
+    return not known and 4 * family.first.size <= _MOST_UNKNOWNS
 
 
 def _distinct(diagram: Diagram) -> tuple[list[tuple[Branch, Point]], list[float]]:

@@ -11,6 +11,7 @@ from fem_reserves.runtime.feedback import Severity, note
 
 _SLOW = 2_000
 """Marching more designs than this deserves a note."""
+_MOST_LEADERS = 40
 _AGREEMENT = 0.02
 """How near a leader's march must end to its direct solve, beyond its own error."""
 
@@ -59,19 +60,43 @@ class ScreenedList:
         return Explored(self._designs[order], values[order], len(order), True, self.proven)
 
     def fall_back(self, plan: Plan) -> bool:
-        valuation, total = self.screened.valuation, plan.goal.total
-        if not valuation.is_direct:
-            return False
         rows = self.screened.best(plan.goal.outcome, self._count)
+        if self.screened.valuation.is_direct and self._ends_elsewhere(plan, rows):
+            self._march_all()
+            return True
+        return self._widen(plan, rows)
+
+    def _ends_elsewhere(self, plan: Plan, rows: Array) -> bool:
+        """A leader's own mesh may be much finer than the shared one, so a gap between them must be
+        found again by a march on the shared mesh."""
+        screened, total = self.screened, plan.goal.total
         marched, errors = np.transpose([one.outcomes[total] for one in plan.leaders])
-        gaps = abs(self.screened.estimates()[total][rows] - marched)
-        if (gaps <= _AGREEMENT * marched + errors).all():
+        direct = screened.estimates()[total][rows]
+        apart = ~(abs(direct - marched) <= _AGREEMENT * marched + errors)
+        if apart.any() and plan.best.nodes:
+            designs = self._designs[rows[apart]]
+            marched = screened.valuation.marching().value(designs, screened.top)[total]
+            apart = ~(abs(direct[apart] - marched) <= _AGREEMENT * marched + errors[apart])
+        return bool(apart.any())
+
+    def _widen(self, plan: Plan, rows: Array) -> bool:
+        """Take more leaders if the shared mesh errs so unevenly that others could be the best. They
+        are credited with the largest sure rise that a leader has shown, and half the range."""
+        if not plan.best.nodes or self._count >= _MOST_LEADERS:
             return False
+        values, errors = np.transpose([plan.value(one) for one in plan.leaders])
+        rises = values - self.values[rows]
+        most, least = np.nanmax(rises - errors), np.nanmin(rises + errors)
+        could = self.values + most + max(most - least, 0) / 2 > np.nanmax(values + errors)
+        could[rows] = False
+        self._count = min(self._count + int(could.sum()), 2 * self._count, _MOST_LEADERS)
+        return bool(could.any())
+
+    def _march_all(self) -> None:
         note(
             "A leader's march ended elsewhere than its direct solve: there is more than one "
             "stable state. So every design is marched.",
             Severity.RECORD,
             code="several-stable-states",
         )
-        self._screen(valuation.marching())
-        return True
+        self._screen(self.screened.valuation.marching())

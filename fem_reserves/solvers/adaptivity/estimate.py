@@ -9,8 +9,8 @@ import numpy as np
 
 from fem_reserves.model.outcomes import Names
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.patchiness import unresolved_errors
 from fem_reserves.solvers.adaptivity.trial import Trial
+from fem_reserves.solvers.patchiness import unresolved_errors
 
 PROMISE = 0.01
 """The relative error that is allowed in every outcome."""
@@ -32,11 +32,12 @@ _ROUNDING = 1e-6
 
 class Target(NamedTuple):
     """The relative error that is allowed in a `value`, which is a function of the
-    `Names.measures`. `name` is for messages."""
+    `Names.measures`. `name` is for messages. One solve may take so much `work` to meet it."""
 
     tolerance: float
     value: Callable[[Array], float]
     name: str
+    work: float = np.inf
 
     def slopes(self, measures: Array) -> Array:
         """By each measure."""

@@ -22,8 +22,8 @@ from fem_reserves.solvers.adaptivity.estimate import (
 from fem_reserves.solvers.adaptivity.grading import Grading
 from fem_reserves.solvers.adaptivity.indicators import indicators
 from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bistable
-from fem_reserves.solvers.outline_errors import outline_errors
 from fem_reserves.solvers.adaptivity.unresolved import held_fronts
+from fem_reserves.solvers.outline_errors import outline_errors
 
 _AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.7, 1.7, 6.0, 30
 _LEAST_GROWTH = 1.3
@@ -49,11 +49,12 @@ class Pass(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
-    """`bars` are absolute, as (times, outcomes). The mesh's and the steps' part of them is also given
-    `relative` to the `sizes_of`, and so is that of the simplified `outlines`, by outcome. `error` is the
-    mesh's likely relative error, in the goal if there is a target and else in the worst outcome,
-    and `indicators` share that among the triangles. `doubts` are the verdicts that are too near to
-    tell. The `comparison` is of the last two meshes."""
+    """`bars` are absolute, as (times, outcomes). The part of them from the mesh and the steps is
+    also given `relative` to the `sizes_of`, and so is that of the simplified `outlines`.
+
+    `error` is the mesh's likely relative error, in the goal if there is a target and else in the
+    worst outcome, and `indicators` share that among the triangles. `doubts` are the verdicts that
+    are too near to tell. The `comparison` is of the last two meshes."""
 
     bars: Array
     relative: Array
@@ -70,13 +71,26 @@ class Accuracy:
         values = trial.discrete.names.named(trial.measures[-1])
         return {name: bars[name] + 0 * value for name, value in values.items()}
 
+    def upheld(self, errors: dict[str, float], values: dict[str, float]) -> dict[str, float]:
+        """Error bars from elsewhere for the `values` that these are of. One gives way if the value
+        is further from the tool's own than both their bars allow."""
+        fine, own = self.comparison.fine, self.final
+        gaps = {
+            k: abs(values[k] - x)
+            for k, x in fine.discrete.names.named(fine.measures[-1]).items()
+            if k in values
+        }
+        return errors | {k: own[k] for k, gap in gaps.items() if 2 * gap > errors[k] + own[k]}
+
     def of(self, measures: Array) -> "Accuracy":
         """That of other values for the same problem. Their bars reach to the far ends of these."""
         comparison, names = self.comparison, self.comparison.fine.discrete.names
         gaps = outcomes_of(names, measures - comparison.fine.measures)
         bars, errors = self.bars + abs(gaps), abs(gaps - comparison.changes / 3) / comparison.sizes
         error = float((errors * promised(names, len(errors))).max())
-        return replace(self, bars=bars, relative=self.relative + abs(gaps) / comparison.sizes, error=error)
+        return replace(
+            self, bars=bars, relative=self.relative + abs(gaps) / comparison.sizes, error=error
+        )
 
 
 @dataclass
@@ -95,6 +109,13 @@ def on_mesh(problem: Problem, mesh: Mesh, refinements: int = 0) -> Problem:
     return replace(problem, resolution=resolution)
 
 
+def on_first_mesh(problem: Problem, refinements: int = 0) -> Problem:
+    """The user's, or else the one from which the tool would begin to refine."""
+    if not problem.resolution.automatic:
+        return problem
+    return on_mesh(problem, Grading.first(problem).mesh, refinements)
+
+
 def is_adaptive(problem: Problem, target: Target | None) -> bool:
     return target is not None or problem.resolution.automatic
 
@@ -109,7 +130,7 @@ def adapt(
     """Refine until the `promise` and any `target` are met, or one more solve would take over so
     much `work`."""
     if work is None:
-        work = np.inf if target else limits.WORK
+        work = max(limits.WORK, target.work if target else 0.0)
     promise = max(promise, target.tolerance if target else 0.0)
     grading, coarse, reach = Grading.first(problem), None, _REACH * problem.layout.habitat.area**0.5
     passes, excesses = list[Pass](), list[float]()
@@ -143,7 +164,7 @@ def adapt(
             doubts,
         )
         ends_well = accuracy.relative[-1].max() <= promise and not doubts
-        most_work = work * (_ON_THE_WAY if ends_well and not target else 1)
+        most_work = (target.work if target else _ON_THE_WAY * work) if ends_well else work
         tighter = _tightened(problem, fine, promise) if 2 * fine.work < most_work else problem
         if (excess <= 1 and tighter is problem) or not left:
             break
@@ -231,7 +252,9 @@ def _tightened(problem: Problem, trial: Trial, promise: float) -> Problem:
     excess = (drifts * promised(names, len(drifts))).max() / (0.5 * max(promise, PROMISE))
     if excess <= 1 or not 1e-6 < tolerance <= 1e-3 or len(drifts) == 1:
         return problem
-    return problem.retimed(tolerance=float(f"{tolerance / np.clip((1.5 * excess) ** 1.5, 4, 30):.1g}"))
+    return problem.retimed(
+        tolerance=float(f"{tolerance / np.clip((1.5 * excess) ** 1.5, 4, 30):.1g}")
+    )
 
 
 def _improved(

@@ -12,7 +12,13 @@ from fem_reserves.runtime.feedback import quiet, waiting
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.indicators import Bends
-from fem_reserves.solvers.adaptivity.loop import Adapted, adapt, is_adaptive, measured_against
+from fem_reserves.solvers.adaptivity.loop import (
+    Accuracy,
+    Adapted,
+    adapt,
+    is_adaptive,
+    measured_against,
+)
 from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable, work_of
 from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.leaks import warn_of_leaks
@@ -44,10 +50,13 @@ def with_bars(adapted: Adapted[LongRun]) -> Adapted[LongRun]:
     problem, found = adapted.problem, adapted.found
     if found.settled.failure or problem.resolution.adapted:
         return adapted
+    return replace(adapted, accuracy=accuracy_of_state(problem, found.settled.means, _work(found)))
+
+
+def accuracy_of_state(problem: Problem, means: Array, work: float = 0.0) -> Accuracy | None:
+    """Of the measures of its long run that another solve found, for so much `work`."""
     with waiting("Estimating the error"), quiet():
-        method, work = _LongRuns(Checkpoints(), False), _work(found)
-        accuracy = measured_against(found.settled.means[None], work, problem, method)
-    return replace(adapted, accuracy=accuracy)
+        return measured_against(means[None], work, problem, _LongRuns(Checkpoints(), False))
 
 
 class _LongRuns:

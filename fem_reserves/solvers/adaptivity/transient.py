@@ -11,7 +11,13 @@ from fem_reserves.runtime.feedback import quiet, waiting
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.indicators import Bends
-from fem_reserves.solvers.adaptivity.loop import Adapted, adapt, is_adaptive, measured_against
+from fem_reserves.solvers.adaptivity.loop import (
+    Accuracy,
+    Adapted,
+    adapt,
+    is_adaptive,
+    measured_against,
+)
 from fem_reserves.solvers.adaptivity.trial import Trial, work_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.solve import solve_fem
@@ -50,7 +56,9 @@ def roughly_suited(problem: Problem) -> Problem:
     """For many runs, which check the mesh for themselves: the coarser of two meshes that agree to
     about a tenth."""
     with waiting("Refining the mesh"):
-        found = adapt(_adaptive(problem), _Runs(Checkpoints(), False), None, limits.WORK / 30, _ROUGH)
+        found = adapt(
+            _adaptive(problem), _Runs(Checkpoints(), False), None, limits.WORK / 30, _ROUGH
+        )
     return replace(problem, resolution=replace(found.problem.resolution, refinements=0))
 
 
@@ -61,10 +69,17 @@ def with_bars(adapted: Adapted[Solution]) -> Adapted[Solution]:
         return adapted
     statistics = solution.statistics
     work = statistics["unknowns"] * (statistics.get("factorisations", 0) + statistics["steps"] / 3)
+    return replace(adapted, accuracy=_accuracy_of(problem, _measures(problem, solution), work))
+
+
+def accuracy_of_end(problem: Problem, measures: Array) -> Accuracy | None:
+    """Of the measures at time.end that another solve found. Only its last row means anything."""
+    return _accuracy_of(problem, measures[None], 0.0)
+
+
+def _accuracy_of(problem: Problem, measures: Array, work: float) -> Accuracy | None:
     with waiting("Estimating the error"), quiet():
-        method, measures = _Runs(Checkpoints(), False), _measures(problem, solution)
-        accuracy = measured_against(measures, work, _adaptive(problem), method)
-    return replace(adapted, accuracy=accuracy)
+        return measured_against(measures, work, _adaptive(problem), _Runs(Checkpoints(), False))
 
 
 def _adaptive(problem: Problem) -> Problem:
@@ -115,7 +130,9 @@ def _trial(problem: Problem, store: Checkpoints, bends: Bends | None) -> Trial[S
     solution = solve_fem(problem, store, observe)
     (discrete,), fields, statistics = seen, solution.fields, solution.statistics
     state = discrete.from_corners(abs(fields.values[-1][:, fields.cells]))
-    work = work_of(discrete, statistics["factorisations"] + 10, statistics["steps"] + 6 * len(fields.times))
+    work = work_of(
+        discrete, statistics["factorisations"] + 10, statistics["steps"] + 6 * len(fields.times)
+    )
     if not solution.failure:
         problem = replace(problem, time=problem.retimed(tolerance=statistics["tolerance"]).time)
     return Trial(

@@ -54,7 +54,10 @@ class Trial(Generic[Found]):
         discrete, nodes = self.discrete, self.discrete.nodes
         areas, w = discrete.mesh_data.areas, self.state[nodes.dofs]
         # With a map of preference p, it is w/p that is linear.
-        corners, p = discrete.at_corners(self.state / discrete.preference), discrete.mesh_data.preference
+        corners, p = (
+            discrete.at_corners(self.state / discrete.preference),
+            discrete.mesh_data.preference,
+        )
         amounts = corners.mean(axis=2) * areas * (discrete.own(p) if p.size else 1.0)
         catches = discrete.reaction.catches(w, nodes.coefficients)[:, nodes.cells].mean(axis=2)
         parts = np.zeros((len(discrete.names.measures), len(areas)))

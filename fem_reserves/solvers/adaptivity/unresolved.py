@@ -38,7 +38,9 @@ def hidden_features(model: Model, mesh: Mesh, lengths: Array, rough: bool) -> Ar
         traits, corners = [kind.sides[side] for kind in model.species], mesh.corners[own]
         passages = [x for one in traits for x in (one.diffusivity, one.preference)]
         others = [*parameters.values(), *(x for one in traits for x in (one.initial, *one.current))]
-        for field in dict.fromkeys(x for x in (*passages, *others) if callable(x)) if len(own) else ():
+        for field in (
+            dict.fromkeys(x for x in (*passages, *others) if callable(x)) if len(own) else ()
+        ):
             if isinstance(field, Raster) and not rough:
                 continue
             found = _unseen(field, corners, mesh.triangles[own])
