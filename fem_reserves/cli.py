@@ -38,8 +38,15 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "fit": ("fit_surveys", "estimate the uncertain keys from surveys, and test the fit", _SWEEP),
     "design": (
         "find_designs",
-        "score the designs, or find what to add for a budget",
-        {"simulate": _FLAG | {"help": "also rank every design by design.goal"}, **_SWEEP},
+        "find the best design, or what to add for a budget",
+        {
+            "simulate": {
+                "action": argparse.BooleanOptionalAction,
+                "default": True,
+                "help": "rank by the equations (the default), or by the thesis's scores alone",
+            },
+            **_SWEEP,
+        },
     ),
     "tipping": (
         "find_tipping_points",

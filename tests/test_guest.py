@@ -125,20 +125,24 @@ def project(folder):
 @pytest.mark.usefixtures("no_figures")
 def test_a_folder_with_an_odd_name(tmp_path):
     folder = tmp_path / "Go! #1?"
-    result = fem_reserves.find_designs(project(folder), out=folder / "out")
+    result = fem_reserves.find_designs(project(folder), out=folder / "out", simulate=False)
     assert result.tables["units"]["density"] == pytest.approx([0.1] * 4)
     assert (folder / "out/units.gpkg").read_bytes().startswith(b"SQLite")
 
 
 @pytest.mark.usefixtures("no_figures")
 def test_a_copied_project_reads_its_own_files(tmp_path):
-    fem_reserves.find_designs(project(tmp_path / "first"), out="first/results/design")
+    fem_reserves.find_designs(
+        project(tmp_path / "first"), out="first/results/design", simulate=False
+    )
     shutil.copytree("first", "second")
     write_raster("second/prey.tif", np.full((11, 11), 0.3))
-    copied = fem_reserves.find_designs("second/results/design/scenario.toml")
+    copied = fem_reserves.find_designs("second/results/design/scenario.toml", simulate=False)
     assert copied.tables["units"]["density"] == pytest.approx([0.3] * 4)
     Path("first").rename("moved")
-    fem_reserves.find_designs("moved/results/design/scenario.toml", out="moved/results/design")
+    fem_reserves.find_designs(
+        "moved/results/design/scenario.toml", out="moved/results/design", simulate=False
+    )
     with open("moved/results/design/scenario.toml", "a") as file:
         file.write("\n# edited")
     with pytest.raises(InputError, match=r"scenario\.toml has changed"):

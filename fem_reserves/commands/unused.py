@@ -96,5 +96,5 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
         unused.remove("design.goal")
     if command != "design" and scenario.design.cells is not None and not options.get("fit"):
         unused.append("design.add")
-    name = "`design` without --simulate" if command == "design" else f"`{command}`"
+    name = "`design --no-simulate`" if command == "design" else f"`{command}`"
     note_unused(name, unused, scenario)

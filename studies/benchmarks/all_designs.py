@@ -48,7 +48,7 @@ if __name__ == "__main__":
     parser.add_argument("--sample", action="store_true", help="only a few designs, to compile")
     options = parser.parse_args()
     landscape = Landscape(fem_reserves.load_scenario())
-    designs = fem_reserves.find_designs(landscape.scenario).designs["cells"]
+    designs = fem_reserves.find_designs(landscape.scenario, simulate=False).designs["cells"]
     sample = designs[spread_rows(len(designs), 24)]
     screen = screened_now if find_spec("fem_reserves.thesis") else screened_by_release
 

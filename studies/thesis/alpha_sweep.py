@@ -13,7 +13,9 @@ import fem_reserves
 for sense, normalise in product(("maximise", "minimise"), (False, True)):
     keys = {"landscape.count": 100, "design.sense": sense, "design.normalise": normalise}
     name = sense + "-normalised" * normalise
-    result = fem_reserves.find_designs(fem_reserves.load_scenario(None, keys), out=OUT / name)
+    result = fem_reserves.find_designs(
+        fem_reserves.load_scenario(None, keys), out=OUT / name, simulate=False
+    )
     table, chosen = result.tables["connectedness"], result.tables["units"]["ensemble_frequency"]
     for column in ("connected", "switches_to_connected"):
         print(f"| {name}, {column} | {' | '.join(f'{share:.0%}' for share in table[column])} |")

@@ -15,7 +15,7 @@ from fem_reserves.runtime.arrays import table_from_rows
 from fem_reserves.runtime.executor import Executor
 
 GAMMAS = (1.0, 5.0, 10.0, 20.0, 50.0)
-designs = fem_reserves.find_designs().designs
+designs = fem_reserves.find_designs(simulate=False).designs
 kinds = {"connected": designs["shape"] >= 6, "dispersed": designs["shape"] == 0}
 
 

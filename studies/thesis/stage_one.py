@@ -5,7 +5,7 @@ from experiment import OUT
 
 import fem_reserves
 
-result = fem_reserves.find_designs(out=OUT)
+result = fem_reserves.find_designs(out=OUT, simulate=False)
 designs = result.designs
 at_threshold = (result.tables["units"]["density"][designs["cells"]] == 0.07).sum(axis=1)
 for count in range(4, -1, -1):

@@ -6,9 +6,9 @@ from experiment import OUT
 import fem_reserves
 
 keys = {"landscape.count": 100, "design.sample": 300}
-optima = fem_reserves.find_designs(fem_reserves.load_scenario(None, keys), out=OUT).tables[
-    "ensemble"
-]
+optima = fem_reserves.find_designs(
+    fem_reserves.load_scenario(None, keys), out=OUT, simulate=False
+).tables["ensemble"]
 gaps, pieces = (optima[key].reshape(100, -1) for key in ("relative_shortfall", "pieces"))
 for name, values in {
     "mean shortfall": gaps.mean(axis=0),

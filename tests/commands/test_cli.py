@@ -49,7 +49,7 @@ def test_simulate_writes_the_contracted_files(capsys):
 
 @pytest.mark.usefixtures("no_figures")
 def test_design_writes_the_contracted_columns():
-    assert main(["design", "--out", "out"]) == 0
+    assert main(["design", "--no-simulate", "--out", "out"]) == 0
     assert header("out/designs.csv") == "cells,growth,shape,position"
     assert header("out/optima.csv").startswith("alpha,cells,shape,position,objective")
     assert Path("out/designs.csv").read_text().count("\n") == 35_961
@@ -87,7 +87,7 @@ def test_blow_up_is_status_one_with_results(capsys):
             "landscape.count",
         ),
         (["design", "--workers", "0"], "--workers"),
-        (["design", "--scheduler", "tcp://127.0.0.1:1"], "--simulate"),
+        (["design", "--no-simulate", "--scheduler", "tcp://127.0.0.1:1"], "--no-simulate"),
         (["converge", "--levels", "2"], "--levels"),
         (["ode", "--fit", "--set", "predator.present=false"], "both species"),
     ],

@@ -35,15 +35,15 @@ def test_units_are_added_to_named_and_locked_ones_and_only_they_are_paid_for():
 
 def test_contiguous_additions_join_what_exists():
     keys = {"design__add": 2, "design__cells": [0], "design__contiguous": True}
-    found = fem_reserves.find_designs(scenario(**THREE | keys)).designs["cells"]
+    found = fem_reserves.find_designs(scenario(**THREE | keys), simulate=False).designs["cells"]
     assert found.tolist() == [[1, 2], [1, 3], [1, 4], [3, 4], [3, 6]]
     with pytest.raises(InputError, match=r"design\.add is 9.*1 of them are reserved already"):
-        fem_reserves.find_designs(scenario(**THREE | keys | {"design__add": 9}))
+        fem_reserves.find_designs(scenario(**THREE | keys | {"design__add": 9}), simulate=False)
 
 
 def test_keys_that_are_not_used_are_named():
     posed = scenario(**THREE, design__cells=[4], design__judged_at=3)
-    notes = notes_by_code(fem_reserves.find_designs(posed))
+    notes = notes_by_code(fem_reserves.find_designs(posed, simulate=False))
     assert "named-design-left-out" in notes and "design.judged_at" in notes["unused-keys"]
 
 

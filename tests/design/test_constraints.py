@@ -26,7 +26,9 @@ def test_constraints_keep_exactly_the_feasible_designs():
             12 in cells and 7 not in cells and COST.ravel()[list(cells)].sum() <= 11 and pieces == 1
         )
 
-    result = fem_reserves.find_designs(scenario(**FIVE, **RULES, design__portfolio=3))
+    result = fem_reserves.find_designs(
+        scenario(**FIVE, **RULES, design__portfolio=3), simulate=False
+    )
     expected = [list(cells) for cells in combinations(range(25), 4) if feasible(cells)]
     assert result.designs["cells"].tolist() == expected
     assert result.tables["portfolio"]["rank"].tolist() == [1, 2, 3] * 7
@@ -58,14 +60,15 @@ def test_an_infeasible_problem_names_its_constraint(keys, culprit):
 
 def test_too_many_designs_are_counted_and_searched():
     keys = {"design__size": 12, "search__restarts": 2, "design__alphas": [0.5]}
-    result = fem_reserves.find_designs(scenario(**keys))
+    result = fem_reserves.find_designs(scenario(**keys), simulate=False)
     assert "225,792,840" in notes_by_code(result)["scored-by-search"]
     assert "Not proven best" in str(result)
     assert (
-        result.optima["cells"] == fem_reserves.find_designs(scenario(**keys)).optima["cells"]
+        result.optima["cells"]
+        == fem_reserves.find_designs(scenario(**keys), simulate=False).optima["cells"]
     ).all()
     with pytest.raises(fem_reserves.InputError, match="225,792,840"):
-        fem_reserves.find_designs(scenario(**keys, search__method="exhaustive"))
+        fem_reserves.find_designs(scenario(**keys, search__method="exhaustive"), simulate=False)
 
 
 def test_the_search_keeps_the_constraints():

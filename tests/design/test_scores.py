@@ -45,7 +45,7 @@ def random_prey(seed, blocks, size, share=0.4):
 @pytest.mark.parametrize("sense", ["maximise", "minimise"])
 def test_scores_and_optima_equal_a_brute_force_count(seed, blocks, size, share, sense):
     prey, keys = random_prey(seed, blocks, size, share)
-    result = fem_reserves.find_designs(scenario(**keys, design__sense=sense))
+    result = fem_reserves.find_designs(scenario(**keys, design__sense=sense), simulate=False)
     designs = list(combinations(np.flatnonzero(prey >= 0.05).tolist(), size))
     growth, shape, position = np.transpose([counted(prey, cells) for cells in designs])
     assert list(map(tuple, result.designs["cells"].tolist())) == designs
@@ -99,7 +99,7 @@ def test_stage_one_passes_on_the_best_fraction():
 
 def test_a_sample_is_seeded_and_falls_short():
     first, again, other = (
-        fem_reserves.find_designs(scenario(design__sample=300, search__seed=seed))
+        fem_reserves.find_designs(scenario(design__sample=300, search__seed=seed), simulate=False)
         for seed in (0, 0, 1)
     )
     assert len(np.unique(first.designs["cells"], axis=0)) == 300
@@ -113,7 +113,9 @@ def test_a_sample_is_seeded_and_falls_short():
 
 
 def test_an_ensemble_is_each_seed_in_turn():
-    result = fem_reserves.find_designs(scenario(landscape__count=3, landscape__seed=5))
+    result = fem_reserves.find_designs(
+        scenario(landscape__count=3, landscape__seed=5), simulate=False
+    )
     ensemble, alone = result.tables["ensemble"], rank_designs(landscape(landscape__seed=7)).optima()
     assert (ensemble["cells"][ensemble["seed"] == 7] == alone["cells"]).all()
     assert result.tables["units"]["ensemble_frequency"].sum() == pytest.approx(4)

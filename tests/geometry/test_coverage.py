@@ -99,9 +99,11 @@ def test_a_coastal_sliver_wins_nothing():
 
 
 def test_an_islet_that_is_locked_in_is_kept_or_named():
-    result = fem_reserves.find_designs(fault("small-locked-unit"))
+    result = fem_reserves.find_designs(fault("small-locked-unit"), simulate=False)
     assert "locked-units-without-ground" in result.summary["codes"]
-    finer = fem_reserves.find_designs(scenario(fault("small-locked-unit"), mesh__size=0.5))
+    finer = fem_reserves.find_designs(
+        scenario(fault("small-locked-unit"), mesh__size=0.5), simulate=False
+    )
     assert (finer.designs["cells"] == 5).any(axis=1).all()
 
 

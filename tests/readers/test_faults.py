@@ -344,11 +344,16 @@ def test_a_shapefile_that_names_no_encoding(encoding, tmp_path):
     ("name", "text"), [("existing-reserves-ignored", "design.add"), ("unit-ids", "not by its id")]
 )
 def test_a_design_warns_of_what_it_does_not_use(name, text):
-    assert any(text in note for note in fem_reserves.find_designs(fault(name)).notes)
+    assert any(
+        text in note for note in fem_reserves.find_designs(fault(name), simulate=False).notes
+    )
 
 
 def test_a_locked_out_unit_needs_no_cost():
-    assert len(fem_reserves.find_designs(fault("na-cost-locked-out")).designs["cells"]) == 6
+    assert (
+        len(fem_reserves.find_designs(fault("na-cost-locked-out"), simulate=False).designs["cells"])
+        == 6
+    )
 
 
 def test_geojson_that_scripts_have_nested_or_cut():

@@ -212,7 +212,9 @@ def test_costs_come_from_an_attribute(land, tmp_path):
     parcels = [shapely.box(11 + k / 4, 60.2, 11.25 + k / 4, 60.6) for k in range(4)]
     path = write_geojson(tmp_path / "parcels.json", parcels, [{"Price": p} for p in (5, 1, 9, 2)])
     design = {"units_file": path, "cost_field": "price", "budget": 6, "size": 2}
-    designs = fem_reserves.find_designs(scenario(**land, design=design, prey__initial=0.06)).designs
+    designs = fem_reserves.find_designs(
+        scenario(**land, design=design, prey__initial=0.06), simulate=False
+    ).designs
     assert designs["cells"].tolist() == [[0, 1], [1, 3]]
     assert designs["shape"][0] > designs["shape"][1] == 0
 
@@ -226,7 +228,7 @@ def test_exports_are_in_the_users_system(tmp_path):
     posed = scenario(
         **keys, design__size=1, time__end=0.1, prey__initial=0.06, predator__present=False
     )
-    result = fem_reserves.find_designs(posed, out="design")
+    result = fem_reserves.find_designs(posed, out="design", simulate=False)
     area = result.tables["units"]["area"][result.optima["cells"][0, 0]]
     for name in ("designs.geojson", "designs.gpkg"):
         meta, _, wkb, _ = pyogrio.raw.read(tmp_path / "design" / name)

@@ -27,7 +27,7 @@ def test_a_habitat_and_a_raster_across_the_meridian_and_their_exports(tmp_path):
     keys["prey__initial"] = write_raster(tmp_path / "p.tif", values, 179, "EPSG:4326", 1, -15.5)
     assert total("dateline-reserve", **keys) == pytest.approx(0.2 * 11814.6, rel=2e-3)
     posed = scenario(fault("dateline-reserve"), **keys, design={"size": 1, "unit_size": 40})
-    fem_reserves.find_designs(posed, out="out")
+    fem_reserves.find_designs(posed, out="out", simulate=False)
     features = json.loads((tmp_path / "out/units.geojson").read_text())["features"]
     shapes = [shapely.geometry.shape(feature["geometry"]) for feature in features]
     widths = np.diff(shapely.bounds(shapely.get_parts(shapes))[:, [0, 2]])
@@ -53,7 +53,7 @@ def test_exports_in_web_mercator_across_the_meridian(tmp_path):
     posed = scenario(
         fault("dateline-reserve"), landscape__habitat=habitat, design={"size": 1, "unit_size": 32}
     )
-    fem_reserves.find_designs(posed, out="out")
+    fem_reserves.find_designs(posed, out="out", simulate=False)
     shapes = shapely.from_wkb(pyogrio.raw.read("out/units.gpkg")[2])
     assert shapely.is_valid(shapes).all()
     assert shapely.area(shapes).sum() == pytest.approx(1e10, rel=0.01)

@@ -34,7 +34,9 @@ def plan(folder, rows=None, **design):
 
 
 def test_the_locks_of_the_fault_go_by_id():
-    result = fem_reserves.find_designs(scenario(fault("unit-ids"), design__id_field="id"))
+    result = fem_reserves.find_designs(
+        scenario(fault("unit-ids"), design__id_field="id"), simulate=False
+    )
     units, cells = result.tables["units"], result.designs["cells"]
     assert units["unit"].tolist() == units["id"].tolist()
     assert (cells == 1).any(axis=1).all() and not (cells == 4).any()
@@ -81,7 +83,7 @@ def test_ids_and_columns_come_back_in_every_output(tmp_path):
 )
 def test_ids_that_will_not_do(value, message, tmp_path):
     with pytest.raises(InputError, match=message):
-        fem_reserves.find_designs(plan(tmp_path, [{"PUID": value}] + [{}] * 5))
+        fem_reserves.find_designs(plan(tmp_path, [{"PUID": value}] + [{}] * 5), simulate=False)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,7 @@ def test_costs_in_an_attribute_of_text(tmp_path):
 def test_locks_by_attribute(tmp_path):
     rows = [{"status": [0, 2, 3][k % 3]} for k in range(6)]
     posed = plan(tmp_path, rows, size=3, locked_in={"STATUS": 2}, locked_out={"status": [3, 9]})
-    result = fem_reserves.find_designs(posed)
+    result = fem_reserves.find_designs(posed, simulate=False)
     assert result.designs["cells"].tolist() == [[31, 40_000, IDS[1]], [70, 40_000, IDS[1]]]
     assert "unmatched-filter" in result.summary["codes"]
 
@@ -158,7 +160,7 @@ def test_a_table_is_not_joined_by_order_when_the_units_have_its_ids(tmp_path):
     (tmp_path / "pu.dat").write_text("id,cost\n" + "".join(f"{k},{k}\n" for k in range(6)))
     posed = plan(tmp_path, [{"PUID": 5 - k} for k in range(6)], units_table="pu.dat", id_field=None)
     with pytest.raises(InputError, match='id_field = "PUID"'):
-        fem_reserves.find_designs(posed)
+        fem_reserves.find_designs(posed, simulate=False)
 
 
 def test_costs_need_cover_only_the_units(tmp_path):

@@ -38,13 +38,13 @@ _LEFT_OUT = (
 def find_designs(
     scenario: Source = None,
     *,
-    simulate: bool = False,
+    simulate: bool = True,
     workers: int | None = None,
     scheduler: str | None = None,
     out: Out = None,
     force: bool = False,
 ) -> DesignResult:
-    """Score every design, and with `simulate` also rank them all by `design.goal`.
+    """Rank the designs by `design.goal`, or without `simulate` by the thesis's scores alone.
 
     The sweep uses `workers` threads (all cores by default), or the Dask `scheduler` at an
     address. Neither changes a number. With `out` it is saved as it goes, and resumes. A budget is
@@ -54,7 +54,9 @@ def find_designs(
     scenario = load_scenario(scenario)
     simulate = simulate or not thesis.has_scores(scenario)
     if not simulate and scheduler is not None:
-        raise InputError("--scheduler spreads the simulations over a cluster. Add --simulate.")
+        raise InputError(
+            "--scheduler spreads the simulations over a cluster. Remove --no-simulate."
+        )
     check_workers(workers, scheduler)
     return execute(
         "design",
