@@ -16,6 +16,7 @@ from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile, MapFormula
 
 FENCE = ("gamma_out", "gamma_in", "survival")
+_EPSILON = "taxis_epsilon"
 
 
 class FenceKey(NamedTuple):
@@ -74,7 +75,8 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
     for s, kind in enumerate(problem.species):
         table, paired = every[s].table, _keys(scenario, every[s])
         for key in paired:
-            yield from both(table, key, every[s].own(key, False), every[s].own(key, True))
+            outside = kind.outside.taxis_epsilon if key == _EPSILON else every[s].own(key, False)
+            yield from both(table, key, outside, every[s].own(key, True))
         if kind.harvest_displaced and kind.harvested:
             yield Coefficient(f"{table}.harvest_displaced", kind.harvest_displaced, outside=True)
         if s == 0 and kind.threshold is not None and "threshold" not in paired:
@@ -110,7 +112,7 @@ def changed(
     landscape: Landscape, problem: Problem, coefficient: Coefficient, step: float
 ) -> Problem:
     """The same design on the same mesh. The model is built anew from the scenario, so that whatever
-    follows the key changes with it."""
+    follows the key changes with it. But a default ε is held, since it would change by a leap."""
     model = problem.model
     if fence := coefficient.fence:
         laws = (
@@ -123,5 +125,11 @@ def changed(
         return replace(problem, model=model.with_species(fence.species, fences=tuple(laws)))
     model = landscape.varied({coefficient.key: raised(coefficient.given, step)}).model
     for s, kind in enumerate(problem.species):
-        model = model.with_species(s, fences=kind.fences)
+        outside, reserve = (
+            new
+            if coefficient.key.endswith(_EPSILON)
+            else replace(new, taxis_epsilon=old.taxis_epsilon)
+            for new, old in zip(model.species[s].sides, kind.sides, strict=True)
+        )
+        model = model.with_species(s, fences=kind.fences, outside=outside, reserve=reserve)
     return replace(problem, model=model)

@@ -37,6 +37,7 @@ from fem_reserves.scenario.movement import movement_of
 from fem_reserves.scenario.populations import FenceRule
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.species_keys import COORDINATES, formula_maps
+from fem_reserves.scenario.taxis_scale import with_epsilons
 
 _FENCE_NUMBERS = ("gamma_out", "gamma_in", "survival")
 _MOST_TURNING = 3.0
@@ -86,7 +87,7 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
         _note_unsuitable_ground(scenario, model, basemap)
     if _may_act_where_absent(model):
         refuse_losses_from_nothing(model, _trial_points(model, basemap))
-    return model
+    return with_epsilons(model, scenario, declared, basemap)
 
 
 def _term_signs(declared: Declaration, harvested: bool, is_open: bool) -> dict[str, int]:
@@ -304,7 +305,6 @@ class _Side:
             initial=initial,
             terms=terms,
             taxis=side.taxis,
-            taxis_epsilon=self._key(species, "taxis_epsilon"),
             boundary_loss=self._key(species, "boundary_loss"),
             **movement._asdict(),
         )

@@ -105,7 +105,11 @@ class PreySection(Ecology):
     predation: NonNegative = Key(1.0, description="b")
     diffusivity: PositiveMap = Key(0.0025, description="Du; a map")
     taxis: NonNegative = Key(0.06, description="k1, the speed of flight")
-    taxis_epsilon: Positive = Key(1e-5, description="the predator gradient that gives half speed")
+    taxis_epsilon: Positive | None = Key(
+        None,
+        description="the predator gradient that gives half speed; else to scale",
+        examples=[1e-5],
+    )
     initial: Map | None = Key(None, description="a map; else random blocks", examples=["prey.csv"])
     reserve: PreyReserve = PreyReserve()
     fence: FenceSection = FenceSection()
@@ -145,7 +149,9 @@ class PredatorSection(Ecology):
     mortality: NonNegative = Key(0.05, description="c")
     diffusivity: PositiveMap = Key(0.009, description="Dv; a map")
     taxis: NonNegative = Key(0.012, description="k2, the speed of pursuit")
-    taxis_epsilon: Positive = Key(1e-5, description="the prey gradient that gives half speed")
+    taxis_epsilon: Positive | None = Key(
+        None, description="the prey gradient that gives half speed; else to scale", examples=[1e-5]
+    )
     initial: Map | None = Key(None, description="a map; else random blocks", examples=[0.06])
     reserve: PredatorReserve = PredatorReserve()
     fence: FenceSection = FenceSection()

@@ -93,7 +93,7 @@ class SpeciesSection(_WithTerms, Ecology):
 
     initial: Map
     diffusivity: Map
-    taxis_epsilon: Positive = 1e-5
+    taxis_epsilon: Positive | None = None
     threshold: Positive | None = None
     reserve: SpeciesReserve = SpeciesReserve()
     fence: SpeciesFence = SpeciesFence()
