@@ -25,7 +25,7 @@ def epsilon(source=ELK, **keys):
     return landscape(source, **keys).species[0].outside.taxis_epsilon
 
 
-@pytest.mark.usefixtures("no_figures")
+@pytest.mark.usefixtures("no_figures", "no_marginal_values")
 @pytest.mark.parametrize(
     ("words", "ranked"), [([], True), (["--simulate"], True), (["--no-simulate"], False)]
 )
@@ -37,17 +37,12 @@ def test_designs_are_ranked_by_the_equations_unless_told_not_to(words, ranked):
 
 
 @pytest.mark.slow
-def test_the_default_design_keeps_more_prey_than_the_scores_picks():
-    keys = {"design__size": 1, "design__unit_size": 12.5, "mesh__size": 5}
-    posed = scenario(fault("defaults/design-without-simulate"), **keys, sweep=THREE["sweep"])
-
-    def kept(cells):
-        chosen = scenario(posed, design__cells=list(map(int, cells)))
-        return fem_reserves.steady_state(chosen).summary["final"]["prey_total"]
-
-    scored = fem_reserves.find_designs(posed, simulate=False).optima["cells"]
-    best = fem_reserves.find_designs(posed).summary["best"]["cells"]
-    assert kept(best) > 1.01 * max(map(kept, np.unique(scored, axis=0)))
+@pytest.mark.usefixtures("no_marginal_values")
+def test_a_great_many_designs_are_searched_by_the_equations():
+    """The scores pick designs that keep 35 and 37 prey."""
+    posed = scenario(fault("defaults/design-without-simulate"), mesh__size=3, search__restarts=4)
+    summary = fem_reserves.find_designs(posed).summary
+    assert summary["best"]["value"] >= 50.8 and not summary["exhaustive"]
 
 
 @pytest.mark.parametrize(
@@ -102,6 +97,7 @@ def test_a_saved_scenario_leaves_the_default_unset_and_the_reserves_follow_it():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_marginal_values")
 def test_the_default_can_be_varied():
     """Slow births and deaths give the elk one steady state."""
     keys = wolves(SLOPE, f"{SLOPE} - wolf") | {"mesh__size": 50}

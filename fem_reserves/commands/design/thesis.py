@@ -34,11 +34,15 @@ def has_scores(scenario: Scenario) -> bool:
 
 def is_assessed(space: DesignSpace, scenario: Scenario) -> bool:
     """Whether the thesis's analyses accompany the plan. They need its model, a goal that screening
-    measures, and designs of one size. Additions to a large map are searched without them."""
+    measures, and designs of one size. Additions to a large map are searched without them. So are
+    a great many designs, unless the scenario asks for all of them or for the thesis's stages."""
     if not (has_scores(scenario) and Goal.of(scenario).is_plain):
         return False
-    many = space.count > _RANKED_DESIGNS or len(space.units) > MANY_UNITS
-    return not (space.rules.add and (many or scenario.search.method == "local"))
+    rules, method, many = space.rules, scenario.search.method, space.count > _RANKED_DESIGNS
+    if rules.add:
+        return not (many or len(space.units) > MANY_UNITS or method == "local")
+    staged = rules.keep < 1 or rules.sample or Goal.of(scenario).focal_alone
+    return bool(not many or staged or method == "exhaustive")
 
 
 def scored(landscape: Landscape) -> DesignResult:
