@@ -2,17 +2,19 @@
 
 ε is a gradient, so it has units. It is meant to be far below the other species' usual gradient,
 which is its density over the habitat's width. Too large an ε slows the animals, and too small a
-one only the solvers. So where the density is in doubt, the lower is taken.
+one the solvers, which take a hundred times as long at a ratio of 1e-7.
 """
 
 from dataclasses import replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model import formula
 from fem_reserves.model.description import Model, evaluate
+from fem_reserves.model.viability import SLIGHT, TRACE
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.basemap import Basemap
@@ -24,11 +26,11 @@ _SHARPEST, _DEFAULT, _BLUNTEST = 1e-6, 5.3e-4, 0.02
 down to a power of ten. Its ratio is no round number, so round densities are not where it leaps."""
 _THESIS_GRADIENT, _THESIS_CAPACITIES = 0.1, (0.01, 10.0)
 """On the unit square, with a capacity in that range, this gives the thesis's own ε of 1e-5."""
-_FAINTEST = 0.01
+_FAINTEST = 0.03
 """The least part of its ordinary density, or of its whole range, to which a species is followed."""
 _RESERVED = (0.0, 0.1, 1.0)
 """The parts of the ground that are tried as reserves, until a species lasts."""
-_STEPS = 150
+_STEPS, _PLACES = 150, 48
 
 
 def with_epsilons(
@@ -72,12 +74,12 @@ def _warn_if_unsuited(key: str, epsilon: float, usual: float) -> None:
 
 
 class _Scales:
-    """The densities that the species start at, and those that they reach if they are well mixed."""
+    """The densities that the species start at, and those to which their terms lead."""
 
     def __init__(self, model: Model, scenario: Scenario, basemap: Basemap) -> None:
         self._model, self._scenario, self._basemap = model, scenario, basemap
         self._duration = abs(scenario.time.end - scenario.time.start) or scenario.time.end
-        self._path = cache(self._well_mixed)
+        self._path = cache(self._followed)
 
     def usual_gradient(self, s: int, others: list[int]) -> float:
         """The least of those that species s follows. If no other ever appears, any will do."""
@@ -109,7 +111,7 @@ class _Scales:
         return np.array([[evaluate(one.initial, self._points) for one in side] for side in sides])
 
     @cached_property
-    def _parameters(self) -> list[dict[str, Array | float]]:
+    def _parameters(self) -> list[dict[str, Any]]:
         return [
             {name: x(self._points) if callable(x) else x for name, x in side.items()}
             for side in self._model.parameters
@@ -137,38 +139,45 @@ class _Scales:
             passing.append(max(least, _FAINTEST * (own[0] or own[times <= self._duration].max())))
         return float(next(filter(None, passing), 0.0))
 
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        """A few of the points, and the part of the habitat that each stands for. Among them is the
+        peak of every map, since a source may be small."""
+        maps = [x for side in self._parameters for x in side.values() if np.ndim(x)]
+        count = len(self._points)
+        spread = np.random.default_rng(0).permutation(count)[: _PLACES if maps else 1]
+        weights = np.append(np.full(len(spread), count / len(spread)), np.ones(len(maps)))
+        return np.array([*spread, *map(np.argmax, maps)]), weights / weights.sum()
+
     def _rates(self, w: Array, reserved: float) -> Array:
-        """The mean over the habitat, for uniform densities as (species, trials)."""
-        model, rates = self._model, np.zeros_like(w)
+        """For densities as (species, trials, places)."""
+        model, rates, places = self._model, np.zeros_like(w), self._places[0]
         for side, share in enumerate((1 - reserved, reserved)):
-            values = self._parameters[side] | dict(
-                zip(model.names.species, w[..., None], strict=True)
-            )
+            values = {k: x[places] if np.ndim(x) else x for k, x in self._parameters[side].items()}
+            values |= dict(zip(model.names.species, w + TRACE, strict=True))
             for s, kind in enumerate(model.species if share else ()):
                 for term in kind.sides[side].terms.values():
-                    rates[s] += share * np.atleast_2d(formula.evaluate(term, values)).mean(axis=1)
-        return rates
+                    rates[s] += share * formula.evaluate(term, values)
+        return rates * (abs(rates) > SLIGHT)
 
     @np.errstate(all="ignore")
-    def _well_mixed(self, reserved: float) -> tuple[Array, Array]:
-        """Times, and the densities then, by implicit steps that lengthen and so damp any cycle. The
-        formulas themselves are evaluated, so nothing is compiled first."""
-        times, path = [0.0], [np.array([1 - reserved, reserved]) @ self._initial.mean(axis=2)]
-        identity = np.eye(len(path[0]))
+    def _followed(self, reserved: float) -> tuple[Array, Array]:
+        """Times, and the mean densities then, from the terms alone. The steps are implicit and
+        lengthen, which damps any cycle. The formulas are evaluated, so nothing is compiled."""
+        start = np.array([1 - reserved, reserved]) @ self._initial.mean(axis=2)
+        weights, identity = self._places[1], np.eye(len(start))
+        w, times, means = np.outer(start, np.ones(len(weights))), [0.0], [start]
         while len(times) < _STEPS and times[-1] < 1e4 * self._duration:
-            w = path[-1]
-            nudges = 1e-6 * (w + 1e-6 * (w.max() or 1.0) * (w == 0)) + 1e-300
-            rates = self._rates(
-                np.column_stack([w + 1e-300, w[:, None] + np.diag(nudges)]), reserved
-            )
-            slopes = (rates[:, 1:] - rates[:, :1]) / nudges
+            nudges = 1e-6 * np.where(w > SLIGHT, w, 1e-6 * (w.max() or 1.0))
+            trials = np.hstack([w[:, None], w[:, None] + identity[..., None] * nudges])
+            rates = self._rates(trials, reserved)
+            slopes = ((rates[:, 1:] - rates[:, :1]) / nudges).transpose(2, 0, 1)
             if not np.isfinite(slopes).all():
                 break
-            growth = np.linalg.eigvals(slopes * np.outer(w > 0, w > 0)).real.max()
+            growth = np.linalg.eigvals(slopes * (w > SLIGHT).T[:, None]).real.max()
             pace = max(2 / (times[-1] + 1e-4 * self._duration), 2 * growth)
-            change = np.linalg.solve(
-                pace * identity - slopes, rates[:, 0] * (abs(rates[:, 0]) > 1e-250)
-            )
+            change = np.linalg.solve(pace * identity - slopes, rates[:, 0].T[..., None])
+            w = np.maximum(w + change[..., 0].T, w / 10)
             times.append(times[-1] + 1 / pace)
-            path.append(np.maximum(w + change, w / 10))
-        return np.array(times), np.array(path)
+            means.append(w @ weights)
+        return np.array(times), np.array(means)

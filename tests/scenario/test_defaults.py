@@ -78,9 +78,19 @@ def test_the_default_follows_the_units_of_length_and_density():
     assert others == pytest.approx([others[0]] * 4) and 1e-6 <= others[0] <= 1e-4
 
 
+def test_barren_ground_and_small_sources_count_by_their_area():
+    def with_map(formula, term):
+        return epsilon(**wolves("0.01", term), parameters__K={"formula": formula})
+
+    whole = with_map("0.01", "wolf * (1 - wolf / K)")
+    assert whole / 10 <= with_map("max(1e-9, 0.02 * sin(x / 9))", "wolf * (1 - wolf / K)") <= whole
+    den = "6 * exp(-((x - 111)^2 + (y - 57)^2) / 7^2)"
+    assert whole / 10 <= with_map(den, "K - wolf") <= whole
+
+
 def test_a_species_that_is_never_there_or_dies_out_leaves_a_usable_default():
     assert 0 < epsilon(**wolves("0")) < np.inf
-    assert epsilon(**wolves(SLOPE, "-wolf")) == pytest.approx(epsilon() / 100)
+    assert epsilon() / 101 < epsilon(**wolves(SLOPE, "-wolf")) < epsilon()
 
 
 @pytest.mark.parametrize(("given", "warned"), [(1e-5, True), (1e-8, False), (1e-13, True)])
