@@ -13,10 +13,10 @@ from fem_reserves.scenario.flux_keys import fluxes_of
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.taxis_scale import holding_epsilons
 from fem_reserves.scenario.values import MapFile, MapFormula
 
 FENCE = ("gamma_out", "gamma_in", "survival")
-_EPSILON = "taxis_epsilon"
 
 
 class FenceKey(NamedTuple):
@@ -75,7 +75,9 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
     for s, kind in enumerate(problem.species):
         table, paired = every[s].table, _keys(scenario, every[s])
         for key in paired:
-            outside = kind.outside.taxis_epsilon if key == _EPSILON else every[s].own(key, False)
+            outside = (
+                kind.outside.taxis_epsilon if key == "taxis_epsilon" else every[s].own(key, False)
+            )
             yield from both(table, key, outside, every[s].own(key, True))
         if kind.harvest_displaced and kind.harvested:
             yield Coefficient(f"{table}.harvest_displaced", kind.harvest_displaced, outside=True)
@@ -112,7 +114,7 @@ def changed(
     landscape: Landscape, problem: Problem, coefficient: Coefficient, step: float
 ) -> Problem:
     """The same design on the same mesh. The model is built anew from the scenario, so that whatever
-    follows the key changes with it. But a default ε is held, since it would change by a leap."""
+    follows the key changes with it."""
     model = problem.model
     if fence := coefficient.fence:
         laws = (
@@ -125,11 +127,5 @@ def changed(
         return replace(problem, model=model.with_species(fence.species, fences=tuple(laws)))
     model = landscape.varied({coefficient.key: raised(coefficient.given, step)}).model
     for s, kind in enumerate(problem.species):
-        outside, reserve = (
-            new
-            if coefficient.key.endswith(_EPSILON)
-            else replace(new, taxis_epsilon=old.taxis_epsilon)
-            for new, old in zip(model.species[s].sides, kind.sides, strict=True)
-        )
-        model = model.with_species(s, fences=kind.fences, outside=outside, reserve=reserve)
-    return replace(problem, model=model)
+        model = model.with_species(s, fences=kind.fences)
+    return replace(problem, model=holding_epsilons(model, problem.model, coefficient.key))

@@ -21,10 +21,10 @@ from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.declaration import Declaration
 from fem_reserves.scenario.schema import Scenario
 
-_SHARPEST, _DEFAULT, _BLUNTEST = 1e-6, 5.3e-4, 0.02
+_SHARPEST, _DEFAULT, _BLUNTEST = 1e-6, 1.3e-3, 0.02
 """Ratios of ε to the usual gradient, by about which part the outcomes move. The default is rounded
 down to a power of ten. Its ratio is no round number, so round densities are not where it leaps."""
-_THESIS_GRADIENT, _THESIS_CAPACITIES = 0.1, (0.01, 10.0)
+_THESIS_GRADIENT, _THESIS_CAPACITIES = 0.05, (0.01, 10.0)
 """On the unit square, with a capacity in that range, this gives the thesis's own ε of 1e-5."""
 _FAINTEST = 0.03
 """The least part of its ordinary density, or of its whole range, to which a species is followed."""
@@ -52,6 +52,18 @@ def with_epsilons(
                 _warn_if_unsuited(key, given, usual)
             sides.append(replace(side, taxis_epsilon=given or _default(usual)))
         model = model.with_species(s, outside=sides[0], reserve=sides[1])
+    return model
+
+
+def holding_epsilons(model: Model, original: Model, key: str) -> Model:
+    """A model in which a key has changed, with the original's ε unless that is the key. A default ε
+    would follow the key by leaps, which a derivative or a branch must not have."""
+    for s, kind in enumerate(() if key.endswith("taxis_epsilon") else original.species):
+        outside, reserve = (
+            replace(new, taxis_epsilon=old.taxis_epsilon)
+            for new, old in zip(model.species[s].sides, kind.sides, strict=True)
+        )
+        model = model.with_species(s, outside=outside, reserve=reserve)
     return model
 
 
