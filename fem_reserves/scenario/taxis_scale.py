@@ -26,8 +26,8 @@ _SHARPEST, _DEFAULT, _BLUNTEST = 1e-6, 1.3e-3, 0.02
 down to a power of ten. Its ratio is no round number, so round densities are not where it leaps."""
 _THESIS_GRADIENT, _THESIS_CAPACITIES = 0.05, (0.01, 10.0)
 """On the unit square, with a capacity in that range, this gives the thesis's own ε of 1e-5."""
-_FAINTEST = 0.03
-"""The least part of its ordinary density, or of its whole range, to which a species is followed."""
+_FAINTEST, _FLATTEST = 0.03, 0.01
+"""The least part of its ordinary density, and the least relief, to which a species is followed."""
 _RESERVED = (0.0, 0.1, 1.0)
 """The parts of the ground that are tried as reserves, until a species lasts."""
 _STEPS, _PLACES = 150, 48
@@ -135,7 +135,7 @@ class _Scales:
         read = set[str]().union(*map(formula.names_in, terms))
         maps = [self._initial[0, s], *(x for k, x in self._parameters[0].items() if k in read)]
         relief = max(np.ptp(x) / (np.abs(x).max() + 1e-300) for x in maps)
-        return float(np.clip(2 * relief, _FAINTEST, 1)) if relief else 1.0
+        return float(np.clip(relief, _FLATTEST, 1)) if relief else 1.0
 
     def _density(self, s: int) -> float:
         """The least that matters, of those at the start, at time.end and in the long run. It is 0

@@ -71,6 +71,7 @@ def test_the_default_follows_the_units_of_length_and_density():
         prey = {key: x * density for key, x in (("initial", 0.1), ("capacity", 0.35))}
         prey |= {"threshold": 0.07 * density, "predation": 1 / density}
         predator = {"initial": 0.06 * density, "conversion": 1 / density}
+        predator["reserve"] = {"initial": 1e-6 * density}
         return epsilon(None, landscape=land, prey=prey, predator=predator) * length / density
 
     assert in_units(1, 1) == 1e-5
