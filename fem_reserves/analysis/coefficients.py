@@ -13,6 +13,7 @@ from fem_reserves.scenario.flux_keys import fluxes_of
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.taxis_scale import holding_epsilons
 from fem_reserves.scenario.values import MapFile, MapFormula
 
 FENCE = ("gamma_out", "gamma_in", "survival")
@@ -74,7 +75,10 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
     for s, kind in enumerate(problem.species):
         table, paired = every[s].table, _keys(scenario, every[s])
         for key in paired:
-            yield from both(table, key, every[s].own(key, False), every[s].own(key, True))
+            outside = (
+                kind.outside.taxis_epsilon if key == "taxis_epsilon" else every[s].own(key, False)
+            )
+            yield from both(table, key, outside, every[s].own(key, True))
         if kind.harvest_displaced and kind.harvested:
             yield Coefficient(f"{table}.harvest_displaced", kind.harvest_displaced, outside=True)
         if s == 0 and kind.threshold is not None and "threshold" not in paired:
@@ -124,4 +128,4 @@ def changed(
     model = landscape.varied({coefficient.key: raised(coefficient.given, step)}).model
     for s, kind in enumerate(problem.species):
         model = model.with_species(s, fences=kind.fences)
-    return replace(problem, model=model)
+    return replace(problem, model=holding_epsilons(model, problem.model, coefficient.key))
