@@ -36,7 +36,7 @@ from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.transient import adapted_run, with_bars
 from fem_reserves.solvers.fem.solve import frame_times
 from fem_reserves.solvers.methods import SOLVERS
-from fem_reserves.solvers.scales import warn_of_epsilon, warn_of_scales
+from fem_reserves.solvers.scales import warn_of_scales
 from fem_reserves.solvers.solution import Solution, shared_columns
 from fem_reserves.thesis.ensemble import ensemble_seeds
 from fem_reserves.thesis.reduction import family_of, spatial_means
@@ -75,8 +75,6 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     if method == "fem":
         frame_times(problem)
         warn_of_scales(problem, measured=True)
-    elif method == "grid":
-        warn_of_epsilon(problem)
     warn_of_late_reserves(problem)
     adapted = _solved(problem, method, target, store)
     if method != "ode":  # That solves other equations.

@@ -3,8 +3,8 @@
 from fem_reserves.runtime.errors import InputError
 
 NODES = 1_000_000
-WORK = 30_000_000
-"""Of one solve on a mesh that the tool chooses, as `work_of` counts it: about a minute."""
+WORK = 45_000_000
+"""Of all the solves that choose one mesh, as `work_of` counts it: a minute or so."""
 GRID_CELLS = 2_000
 UNITS = 50_000
 SCORED_DESIGNS = 20_000_000

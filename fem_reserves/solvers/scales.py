@@ -1,4 +1,4 @@
-"""A problem's own scales, and warnings when the mesh or ε does not suit them."""
+"""A problem's own scales, and warnings when the mesh does not suit them."""
 
 import numpy as np
 import shapely
@@ -13,9 +13,6 @@ from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import point_values
 from fem_reserves.solvers.leaks import warn_of_leaks
 
-_SHARPEST, _USUAL, _BLUNTEST = 1e-6, 1e-4, 0.07
-"""Ratios of ε to a usual gradient. The default scenario has about the middle one; at the
-last, its totals move by about 1%."""
 _RARE = 1e-4
 
 
@@ -48,7 +45,6 @@ def warn_of_scales(problem: Problem, angles: bool = True, measured: bool = False
     guess = not (measured or problem.resolution.automatic)
     if guess:
         warn_if_coarse(problem)
-    warn_of_epsilon(problem)
     warn_of_currents(problem)
     if not problem.resolution.automatic:
         warn_of_leaks(problem)
@@ -115,30 +111,6 @@ def warn_of_angles(problem: Problem) -> None:
             Severity.RECORD,
             code="thin-triangles",
         )
-
-
-def warn_of_epsilon(problem: Problem) -> None:
-    """ε is a gradient, so it has units. It is meant to be far below the other species' usual one,
-    its mean density over the habitat's width."""
-    if not problem.model.taxis_pairs:
-        return
-    points, width = lattice_in(problem.layout.habitat, 2500), np.sqrt(problem.layout.habitat.area)
-    for s, o in problem.model.taxis_pairs:
-        kind, other = problem.species[s], problem.species[o]
-        usual = other.initial(points, np.zeros(len(points), dtype=bool)).mean() / width
-        sides = [kind.outside, kind.reserve] if problem.layout.reserves else [kind.outside]
-        for epsilon in {side.taxis_epsilon for side in sides if side.taxis.get(other.name)}:
-            if usual > 0 and not _SHARPEST * usual <= epsilon <= _BLUNTEST * usual:
-                effect = "taxis is slower than its stated speed, and results depend on ε"
-                if epsilon < _SHARPEST * usual:
-                    effect = "the solvers lose digits and time, and the results gain nothing"
-                note(
-                    f"{kind.name}.taxis_epsilon = {epsilon:g} does not suit this landscape, where "
-                    f"the {other.name}'s gradients are about {usual:.2g}: {effect}. ε is a density "
-                    f"per unit of length. Set it to {_USUAL * usual:.0e}, unless that is meant.",
-                    code="taxis-epsilon",
-                    subject=f"{kind.name} toward {other.name}, {epsilon:g}",
-                )
 
 
 def is_coarse(problem: Problem) -> bool:

@@ -18,6 +18,7 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import as_data
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.sampling import given_at, require_names
+from fem_reserves.scenario.taxis_scale import holding_epsilons
 from fem_reserves.scenario.values import dotted_name, key_parts
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 
@@ -112,7 +113,9 @@ class ModelFamily:
         given = value if self.map is None else raised(self.map, value - 1)
         with quiet():
             other = self.landscape.varied({self.key: given}).problem(self.problem.layout)
-        return replace(self.problem, model=other.model)
+        return replace(
+            self.problem, model=holding_epsilons(other.model, self.problem.model, self.key)
+        )
 
     def problem_at(self, progress: float) -> Problem:
         return self._problem_at(self.value(progress) or _TRACE * (self.start + self.end))

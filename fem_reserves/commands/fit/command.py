@@ -29,7 +29,7 @@ from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.surveys import Records, read_surveys
 from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.loop import Adapted, is_adaptive, on_first_mesh
-from fem_reserves.solvers.scales import warn_of_currents, warn_of_epsilon
+from fem_reserves.solvers.scales import warn_of_currents
 
 _COLUMNS = "estimate", "low", "high"
 _PERIODS = 24
@@ -95,7 +95,6 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     records = read_surveys(scenario, landscape.basemap)
     held, after = skill.held_out(records, options)
     problem = landscape.problem(_surveyed_layout(landscape))
-    warn_of_epsilon(problem)
     warn_of_currents(problem)
     known, later, every = np.flatnonzero(~held), np.flatnonzero(held), np.arange(len(records))
     opens = problem.layout.opening(records.points)

@@ -21,7 +21,7 @@ from fem_reserves.solvers.adaptivity.estimate import (
 )
 from fem_reserves.solvers.adaptivity.grading import Grading
 from fem_reserves.solvers.adaptivity.indicators import indicators
-from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bistable
+from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bistable, lags
 from fem_reserves.solvers.adaptivity.unresolved import held_fronts
 from fem_reserves.solvers.outline_errors import outline_errors
 
@@ -30,11 +30,7 @@ _LEAST_GROWTH = 1.3
 _LEAST_SHARE = 0.4
 """Of the promise, which is left to the mesh however large the other errors are."""
 _REACH = 0.15
-"""The part of the habitat's width that a held front is given to move in. It is four times as much
-each time."""
-_LAG = 0.2
-"""Where there are two stable states, the finer mesh's totals may lag the coarser's by this part. If
-a threshold lay just beyond both, the finer would linger beside it much longer."""
+"""The part of the habitat's width that a held front is given to move in at first."""
 _ON_THE_WAY = 0.2
 """The part of the work that may go into totals before the last time."""
 _LEAST_REFERENCE = 1e6
@@ -127,58 +123,53 @@ def adapt(
     work: float | None = None,
     promise: float = PROMISE,
 ) -> Adapted[Found]:
-    """Refine until the `promise` and any `target` are met, or one more solve would take over so
+    """Refine until the `promise` and any `target` are met, or one more pass would take it over so
     much `work`."""
-    if work is None:
-        work = max(limits.WORK, target.work if target else 0.0)
+    work = work or max(limits.WORK, target.work if target else 0.0)
     promise = max(promise, target.tolerance if target else 0.0)
-    grading, coarse, reach = Grading.first(problem), None, _REACH * problem.layout.habitat.area**0.5
-    passes, excesses = list[Pass](), list[float]()
+    grading, coarse, spent = Grading.first(problem), None, 0.0
+    reach, passes, excesses = _REACH * problem.layout.habitat.area**0.5, list[Pass](), list[float]()
+
+    def affordable(work: float, cost: float) -> float:
+        """The nodes of a next mesh, if a pass on this one has that cost."""
+        return min(limits.NODES / 4, len(grading.mesh.points) * (work - spent) / cost)
+
     for left in reversed(range(_MOST_PASSES)):
         mixed = replace(problem, resolution=replace(problem.resolution, mixing=2.0))
         coarse = method.coarse(on_mesh(mixed, grading.mesh), coarse)
+        spent += coarse.work
         held = np.zeros((0, 3)) if coarse.failed else held_fronts(coarse, reach)
-        most = min(limits.NODES / 4, len(grading.mesh.points) * work / (3 * coarse.work))
         if (held > 1).any() and left:
-            finer, reach = grading.shortened(held), 4 * reach
-            log.debug("Mesh of %d nodes: a front may be held.", len(grading.mesh.points))
-            if len(finer.mesh.points) <= most:
+            finer, reach = grading.shortened(held), method.widening * reach
+            if len(finer.mesh.points) <= affordable(work, 4 * coarse.work):
                 grading = finer
                 continue
         coarse, fine = method.fine(on_mesh(problem, grading.mesh, 1), coarse)
+        spent += fine.work
         if fine.failed:
             return Adapted(fine.problem, fine.found)
         if coarse.failed:  # Only the coarse mesh does, so its quartering takes its place.
+            if not left or affordable(work, 1.3 * fine.work) < 4 * len(grading.mesh.points):
+                return Adapted(fine.problem, fine.found)
             grading, coarse = grading.refined(np.ones(len(grading.root), int), 2.0), None
-            if left and len(grading.mesh.points) <= most:
-                continue
-            return Adapted(fine.problem, fine.found)
+            continue
         comparison = Comparison.of(coarse, fine, grading.patches)
         doubts = _doubts(method, comparison, bool((held > 1).any()))
         accuracy, excess, errors = _judged(comparison, doubts, target, promise)
         passes.append(Pass(len(fine.problem.mesh.split.points), accuracy.error, fine.measures[-1]))
-        log.debug(
-            "Mesh of %d nodes: the error is %.2g times too large. %s",
-            passes[-1].nodes,
-            excess,
-            doubts,
+        log.debug("Mesh of %d nodes: %.2g times the allowed error.", passes[-1].nodes, excess)
+        limit = work
+        if accuracy.relative[-1].max() <= promise and not doubts:
+            limit = spent + target.work if target else _ON_THE_WAY * work
+        most = affordable(limit, coarse.work + fine.work)
+        tighter = (
+            _tightened(problem, fine, promise) if most > 2 * len(grading.mesh.points) else problem
         )
-        ends_well = accuracy.relative[-1].max() <= promise and not doubts
-        most_work = (target.work if target else _ON_THE_WAY * work) if ends_well else work
-        tighter = _tightened(problem, fine, promise) if 2 * fine.work < most_work else problem
         if (excess <= 1 and tighter is problem) or not left:
             break
         problem, excesses = tighter, [*excesses, excess][-3:]
         if excess > 1:
-            if (len(excesses) == 3 and not excess < 0.7 * excesses[0]) or not errors.any():
-                # The indicators have missed something, so the whole mesh shares the blame.
-                areas = coarse.discrete.mesh_data.areas[:, None]
-                errors = errors / (errors.sum() or 1.0) + areas / areas.sum() / 3
-            most = min(limits.NODES / 4, len(grading.mesh.points) * most_work / (1.2 * fine.work))
-            # Once a mesh is graded, its error falls only as its nodes rise.
-            slow = len(excesses) > 1 and excess > 1.5 * max(excesses[-2] / _MOST_GAIN, _AIM)
-            growth = np.clip(excess * slow, _LEAST_GROWTH, 4)
-            if (better := _improved(grading, errors, excess / _AIM, growth, most)) is None:
+            if (better := _improved(grading, errors, excesses, most)) is None:
                 break
             grading = replace(better, densities=fine.densities) if len(passes) == 1 else better
     return Adapted(fine.problem, fine.found, _with_outlines(accuracy), passes)
@@ -195,20 +186,9 @@ def _with_outlines(accuracy: Accuracy) -> Accuracy:
 def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[str, float]:
     coarse, fine = comparison.coarse, comparison.fine
     doubts = method.doubts(coarse, fine)
-    if held or (is_bistable(fine.discrete).any() and _lags(coarse.path, fine.path)):
+    if held or (is_bistable(fine.discrete).any() and lags(coarse.path, fine.path)):
         doubts |= dict.fromkeys(fine.discrete.names.species, 1.0)
     return doubts
-
-
-def _lags(coarse: Array, fine: Array) -> bool:
-    """From the two paths."""
-    if not (len(coarse) and len(fine)):
-        return False
-    own, ends = fine.T[1:], coarse[-1, 1:, None]
-    other = np.array([np.interp(fine[:, 0], coarse[:, 0], x) for x in coarse.T[1:]])
-    larger = np.maximum(own, other)
-    sizes = np.maximum(larger, 0.1 * np.maximum.accumulate(larger, axis=1))
-    return bool((abs(own - ends) - abs(other - ends) > _LAG * sizes).any())
 
 
 def _judged(
@@ -258,11 +238,20 @@ def _tightened(problem: Problem, trial: Trial, promise: float) -> Problem:
 
 
 def _improved(
-    grading: Grading, errors: Array, gain: float, growth: float, most_nodes: float
+    grading: Grading, errors: Array, excesses: list[float], most_nodes: float
 ) -> Grading | None:
-    """With the errors smaller by a factor of `gain`, and the nodes more by a factor of `growth`, or
-    as near as `most_nodes` allow."""
-    gain, nodes = min(max(gain, _LEAST_GAIN), _MOST_GAIN), len(grading.mesh.points)
+    """With the `errors` small enough, or as near as `most_nodes` allow. The `excesses` of the last
+    three passes say how many times too large they were."""
+    excess, nodes = excesses[-1], len(grading.mesh.points)
+    if (len(excesses) == 3 and not excess < 0.7 * excesses[0]) or not errors.any():
+        # The indicators have missed something, so the whole mesh shares the blame.
+        areas = grading.mesh.areas[:, None]
+        errors = errors / (errors.sum() or 1.0) + areas / areas.sum() / 3
+    # A pass that adds few nodes costs as much as the last. And once a mesh is graded, its error
+    # falls only as its nodes rise.
+    slow = len(excesses) > 1 and excess > 1.5 * max(excesses[-2] / _MOST_GAIN, _AIM)
+    growth = np.clip(excess * slow, _LEAST_GROWTH, 4)
+    gain = min(max(excess / _AIM, _LEAST_GAIN), _MOST_GAIN)
     finer = grading.improved(errors, gain)
     while len(finer.mesh.points) < growth * nodes and gain < 2 * _MOST_GAIN:
         finer = grading.improved(errors, gain := 1.25 * gain)

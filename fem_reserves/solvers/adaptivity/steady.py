@@ -1,5 +1,6 @@
 """The long run on a mesh that suits it, with its error bars."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,16 +20,20 @@ from fem_reserves.solvers.adaptivity.loop import (
     is_adaptive,
     measured_against,
 )
-from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable, work_of
+from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable, lags, work_of
 from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.leaks import warn_of_leaks
+from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import STEPS, Settled
 from fem_reserves.solvers.longrun.solve import BRIEF, LongRun, MeshedProblem, has_rival, long_run_on
+from fem_reserves.solvers.solution import Stopped
 
 STABLE = "stable"
 """The verdict on the state, beside those on each species' fate."""
-_CHECKING = 0.2
+_CHECKING = 0.15
 """The part of the work for a march that has only to show that it goes the way of a coarser one."""
+_SETTING_OUT = 100
+"""In the shortest times of the model."""
 _DIRECT = 40
 """The factorisations that a direct solve and its eigenvalues are worth."""
 
@@ -63,6 +68,8 @@ class _LongRuns:
     """A steady state is carried from mesh to mesh by Newton's method. The march is repeated only if
     there is no such state, or if it may have chosen among several."""
 
+    widening = 8.0
+
     def __init__(self, store: Checkpoints, marched: bool) -> None:
         self._store, self._marched, self._solves = store, marched, 0
 
@@ -85,17 +92,16 @@ class _LongRuns:
         guess = posed.discrete.from_corners(corners.reshape(len(corners), -1, 3))
         if _carries_over(coarse) and (found := _continued(posed, guess, coarse.found)):
             return coarse, _trial(found, None)
-        found = self._long_run(posed, True, _CHECKING if len(coarse.path) else 1.0)
-        cut_short = found.settled.kind == "unsettled" and not found.settled.failure
-        if cut_short and len(coarse.path) and (end := _continued(posed, guess, coarse.found)):
-            return coarse, replace(_trial(end, None), path=_path(found), work=_work(found))
-        return coarse, _trial(found, None)
+        if len(coarse.path) and 4 * coarse.work > _CHECKING * limits.WORK:
+            path, work = _setting_out(posed)
+            if not lags(coarse.path, path) and (found := _continued(posed, guess, coarse.found)):
+                return coarse, replace(_trial(found, None), path=path, work=work + _work(found))
+        return coarse, _trial(self._long_run(posed, True), None)
 
-    def _long_run(self, posed: MeshedProblem, marched: bool, share: float = 1.0) -> LongRun:
-        """With this `share` of the limit of work."""
+    def _long_run(self, posed: MeshedProblem, marched: bool) -> LongRun:
         self._solves += 1
-        most = int(share * limits.WORK / work_of(posed.discrete, 2))
-        steps = None if most > STEPS else max(most, int(share * BRIEF))
+        most = int(limits.WORK / work_of(posed.discrete, 3))
+        steps = None if most > STEPS else max(most, BRIEF)
         return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps)
 
     def doubts(self, coarse: Trial[LongRun], fine: Trial[LongRun]) -> dict[str, float]:
@@ -152,9 +158,18 @@ def _work(found: LongRun) -> float:
     return work_of(discrete, _DIRECT + march.factorisations, len(march.record))
 
 
-def _path(found: LongRun) -> Array:
-    march = found.march
+def _path(march: March) -> Array:
     return np.column_stack([march.record[:, 0], march.totals[:, : march.discrete.count]])
+
+
+def _setting_out(posed: MeshedProblem) -> tuple[Array, float]:
+    """The beginning of a march, and its work. That is when it would linger beside a threshold."""
+    march, work = posed.march(), 0.0
+    with suppress(Stopped):
+        while work < _CHECKING * limits.WORK and march.time * march.pace < _SETTING_OUT:
+            march.advance(np.inf)
+            work = work_of(posed.discrete, march.factorisations, len(march.record))
+    return _path(march), work
 
 
 def _trial(found: LongRun, bends: Bends | None) -> Trial[LongRun]:
@@ -163,7 +178,7 @@ def _trial(found: LongRun, bends: Bends | None) -> Trial[LongRun]:
     path, work = np.zeros((0, 1 + discrete.count)), _work(found)
     choice = march.discrete is discrete and _is_isolated(settled) and is_bistable(discrete).any()
     if choice and has_rival(discrete, settled):
-        path = _path(found)
+        path = _path(march)
     shape = np.zeros(0)
     if bends is not None and not settled.failure:
         (last := Bends()).add(discrete, settled.state)

@@ -57,7 +57,7 @@ def roughly_suited(problem: Problem) -> Problem:
     about a tenth."""
     with waiting("Refining the mesh"):
         found = adapt(
-            _adaptive(problem), _Runs(Checkpoints(), False), None, limits.WORK / 30, _ROUGH
+            _adaptive(problem), _Runs(Checkpoints(), False), None, limits.WORK / 20, _ROUGH
         )
     return replace(problem, resolution=replace(found.problem.resolution, refinements=0))
 
@@ -91,6 +91,8 @@ def _adaptive(problem: Problem) -> Problem:
 
 class _Runs:
     """If `alike`, both meshes take the same steps, so that the errors of those cancel."""
+
+    widening = 2.5
 
     def __init__(self, store: Checkpoints, alike: bool) -> None:
         self._store, self._alike, self._solves = store, alike, 0

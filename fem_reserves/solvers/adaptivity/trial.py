@@ -13,6 +13,9 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.measures import recovered_parts
 
 Found = TypeVar("Found")
+_LAG = 0.2
+"""Where there are two stable states, the finer mesh's totals may lag the coarser's by this part. If
+a threshold lay just beyond both, the finer would linger beside it much longer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,10 @@ class Trial(Generic[Found]):
 
 
 class Method(Protocol[Found]):
-    """A way to solve a problem on one mesh after another."""
+    """A way to solve a problem on one mesh after another. A front that is still held gets
+    `widening` times the room."""
+
+    widening: float
 
     def coarse(self, problem: Problem, before: Trial[Found] | None) -> Trial[Found]:
         """It may start from the trial on the mesh `before`."""
@@ -109,3 +115,14 @@ def is_bistable(discrete: DiscreteProblem) -> Array:
     species): by an Allee effect, or by a competitor that got there first."""
     revival = discrete.viability.revival
     return (revival < np.inf) & ((revival > 0) | discrete.viability.has_competitors)
+
+
+def lags(coarse: Array, fine: Array) -> bool:
+    """Whether a finer mesh is much slower on its path to where a coarser one ends."""
+    if not (len(coarse) and len(fine)):
+        return False
+    own, ends = fine.T[1:], coarse[-1, 1:, None]
+    other = np.array([np.interp(fine[:, 0], coarse[:, 0], x) for x in coarse.T[1:]])
+    larger = np.maximum(own, other)
+    sizes = np.maximum(larger, 0.1 * np.maximum.accumulate(larger, axis=1))
+    return bool((abs(own - ends) - abs(other - ends) > _LAG * sizes).any())

@@ -60,7 +60,7 @@ class MeshedProblem:
         return self._recorder.points
 
     def march(self, tolerance: float | None = None) -> March:
-        start = self._quadratic.initial() if self._quadratic else None
+        start = self._quadratic.initial() if self._quadratic else self._recorder.lumped_initial()
         tolerance = tolerance or self.problem.time.tolerance
         march = March(self.discrete, tolerance, self.points, start, operator=self.operator)
         march.observers = self.observers
