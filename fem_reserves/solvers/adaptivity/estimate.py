@@ -17,17 +17,19 @@ PROMISE = 0.01
 LIKELY = 0.375
 """The finer mesh's error as a multiple of the change. That is 1/3 at order 2, and more at
 corners."""
-_SHARES = (0.02, 0.1), (0.6, 2.0)
-"""A bar is this multiple of the change, by the change's relative size. 0.6 holds at any order from
-1.4 up. A large change is not yet falling at any order."""
-_CANCELLING = 0.15
+_SHARES = (0.02, 0.1), (0.75, 2.0)
+"""A bar is this multiple of the change, by the change's relative size. 0.75 holds at any order from
+1.22 up. A large change is not yet falling at any order."""
+_OF_AREAS = 1.5
+"""The recovered area rests on the densities along one line, so its error falls less evenly."""
+_CANCELLING = 0.2
 """A change counts as at least this part of the sum of its sizes, patch by patch."""
 _SMALL, _GONE, _LOW = 1e-3, 1e-4, 0.01
 """An error is relative to no less than these parts of: the species' total or the habitat; its
 largest total; and the same before the last time."""
 _NEAR_ZERO = 0.05
 """The size of a formula is at least this part of the sum of what each outcome contributes."""
-_ROUNDING = 1e-6
+_ROUNDING = 1e-5
 
 
 class Target(NamedTuple):
@@ -118,6 +120,7 @@ class Comparison:
         noise = np.linalg.norm(local.T @ _mixtures(names), axis=0)  # As where maps are sampled
         changes, patchy = abs(own - other), abs(scatter.T @ _mixtures(names)).sum(axis=0)
         changes[-1] = np.max([changes[-1], _CANCELLING * patchy, noise], axis=0)
+        changes[:, -1] *= _OF_AREAS
         unseen = _mixtures(names).T @ by_coarse(parts * _unseen_parts(fine)) / sizes[-1, :, None]
         least = (_ROUNDING + unseen.sum(axis=1)) * abs(own)
         shares = np.interp(changes / (abs(own) + 1e-300), *_SHARES)

@@ -13,7 +13,12 @@ from scipy.sparse.linalg import ArpackError
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fem.eigenvalues import SHIFT_RATIO, nearest, ritz_values
+from fem_reserves.solvers.fem.eigenvalues import (
+    SHIFT_RATIO,
+    nearest,
+    principal_by_bisection,
+    ritz_values,
+)
 
 STEPS = 30
 _CONVERGED, _PLAUSIBLE = 1e-4, 0.03
@@ -134,6 +139,12 @@ def _eigenvalues(discrete: DiscreteProblem, w: Array, shifts: Array, among: Arra
     """Those that Arnoldi is sure of, and any that it suspects further to the right."""
     runs = [_ritz_values(discrete, w, shift, STEPS, among) for shift in shifts]
     values, residuals = map(np.concatenate, zip(*runs, strict=True))
+    suspect = residuals.min() >= _CONVERGED or (values.real[residuals < _PLAUSIBLE] >= 0).any()
+    if discrete.mesh_data.current.size and not w[among].any() and suspect:
+        # Where a current sweeps an absent species out, Arnoldi finds false eigenvalues.
+        rates = discrete.first_order().jacobian(w)[among][:, among]
+        if (rate := principal_by_bisection(rates, shifts.max() + discrete.pace(w))) < 0:
+            return [complex(rate)]
     doubts = residuals * abs(values - np.repeat(shifts, [len(run[0]) for run in runs]))
     found: list[complex] = []
     searches = _MOST_SEARCHES
