@@ -31,3 +31,17 @@ def one_switching_value():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(switching, "_assumptions", lambda *given: every(*given)[:1])
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_second_solve(request, monkeypatch):
+    """The error bar on a given mesh takes another solve, which outweighs those of a small test."""
+    if "with_bars" not in request.fixturenames:
+        for module in ("steady", "transient"):
+            name = f"fem_reserves.solvers.adaptivity.{module}.measured_against"
+            monkeypatch.setattr(name, lambda *_: None)
+
+
+@pytest.fixture
+def with_bars():
+    """A test that asks for this has error bars on a given mesh, as users do."""

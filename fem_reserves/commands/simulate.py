@@ -104,7 +104,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         f"{' and '.join(filter(None, outside))}.",
         *(
             f"The {name.removesuffix('_yield')} yield is then {stated[name]} per unit of "
-            f"time, against {rounded(solution.timeseries[name][0], 2)} at the start."
+            f"time, against {rounded(solution.timeseries[name][0], 3)} at the start."
             for name in names.yields
         ),
         f"The mass budget closes to {statistics['budget_imbalance']:.0e} of its largest term.",

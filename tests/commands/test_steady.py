@@ -26,7 +26,7 @@ def growth_when_rare(**keys):
 
 def test_each_reserve_grows_at_the_rate_of_its_rectangle():
     cells = [9, 12, 13, 20, 21, 41, 42, 43, 44]
-    result = fem_reserves.steady_state(scenario(design__cells=cells))
+    result = fem_reserves.steady_state(scenario(design__cells=cells, mesh__size=0.02))
     table, order = result.reserves, np.lexsort([result.reserves["fence_length"]])
     exact = [rectangle(0.12, 0.12), rectangle(0.24, 0.24), rectangle(0.12, 0.48)]
     assert exact == pytest.approx([0.621853, 0.827390, 0.774362], abs=1e-6)
@@ -69,7 +69,19 @@ def test_an_open_strip_lives_on_the_animals_that_return():
 
 
 def test_the_reference_design_is_saved_and_loads_back(capsys):
-    assert main(["steady", "--set", "design.cells=[14,15,22,23]", "--out", "out"]) == 0
+    assert (
+        main(
+            [
+                "steady",
+                "--set",
+                "design.cells=[14,15,22,23]",
+                "--set=mesh.size=0.02",
+                "--out",
+                "out",
+            ]
+        )
+        == 0
+    )
     assert "coarse mesh" in capsys.readouterr().out
     result = fem_reserves.load_result("out")
     summary, names = result.summary, ("prey_total", "prey_outside", "predator_outside")

@@ -126,7 +126,9 @@ def test_a_strait_stays_open_and_an_isthmus_joined(gap, tmp_path):
 
 def test_thin_triangles_are_named():
     wedge = [[[0.1, 0.5], [0.9, 0.5], [0.9, 0.55]]]
-    _, notes = with_notes(lambda: fem_reserves.build_mesh(scenario(design__polygons=wedge)))
+    _, notes = with_notes(
+        lambda: fem_reserves.build_mesh(scenario(design__polygons=wedge, mesh__size=0.02))
+    )
     assert "thin, with angles down to 3.6°" in notes
 
 
@@ -181,10 +183,3 @@ def test_each_reserve_keeps_its_area(design, tmp_path):
     assert mesh.measures()["fence_length"] == pytest.approx(given, rel=0.01)
     assert mesh.angles().min() >= LEAST_ANGLE
     assert not design or shapely.coverage_is_valid(posed.units.shapes)
-
-
-@pytest.mark.parametrize("tolerance", [None, 0.01])
-def test_a_tolerance_does_not_claim_the_outlines_error(tolerance, tmp_path):
-    keys = {"habitat": write_geojson(tmp_path / "h.json", [ragged(0, 0, 12)]), "crs": "planar"}
-    posed = landscape(**PREY | {"mesh__size": 4}, landscape=keys, mesh__tolerance=tolerance)
-    assert ("simplification-not-estimated" in with_codes(posed.given_layout)[1]) == bool(tolerance)

@@ -79,7 +79,7 @@ def test_a_thin_layer_at_a_reserves_edge_is_resolved():
     adapted = posed.adapted(parts, target_of(posed.landscape.scenario))
     assert miss(posed) > 0.1 and miss(posed.finer(parts)) < miss(posed) / 3
     assert miss(Forward(posed.landscape, adapted.problem, posed.records)) < 0.01
-    assert adapted.estimate.error < 0.001
+    assert adapted.accuracy.error < 0.001
 
 
 def test_derivatives_with_taxis_a_current_and_a_fence_are_those_of_the_solution():

@@ -102,12 +102,12 @@ def test_sizes_past_a_limit_are_refused_with_the_estimate(keys, method, message)
         fem_reserves.simulate(scenario(design__cells=[], **keys), method=method)
 
 
-def test_a_coarse_mesh_gets_a_suggested_size():
+def test_a_coarse_mesh_is_compared_with_the_models_lengths():
     _, notes = with_notes(
         lambda: fem_reserves.build_mesh(scenario(mesh__size=0.1, predator__present=False))
     )
     assert "√(D/r)" in notes
-    assert "mesh.size = 0.025" in notes
+    assert "is 0.05. Without [mesh] keys" in notes
 
 
 def test_the_callers_overrides_are_left_as_they_were():

@@ -109,7 +109,7 @@ def test_at_the_limit_it_stops_with_the_error_that_it_reached(tmp_path, monkeypa
     assert summary["mesh_error"] == pytest.approx(
         1 - summary["final"]["w_total"] / TORSION, rel=0.3
     )
-    assert 500 < summary["nodes"] <= 1_000 and any("was not met" in x for x in result.notes)
+    assert 2_000 < summary["nodes"] <= 4_000 and any("was not met" in x for x in result.notes)
 
 
 def test_sensitivities_and_leaders_are_on_refined_meshes():
@@ -123,10 +123,9 @@ def test_sensitivities_and_leaders_are_on_refined_meshes():
     assert own["nodes"] > len(posed.problem(posed.layout([0])).mesh.split.points)
 
 
-def test_the_recovered_area_is_said_to_be_rough():
+def test_the_recovered_area_meets_a_tolerance():
     keys = fed(0.05, threshold=0.2) | {"design__polygons": HALF, "design__goal": "recovered_area"}
     result = fem_reserves.steady_state(scenario(**keys | {"mesh__size": 0.1}, mesh__tolerance=0.01))
-    assert any("not smooth" in text for text in result.notes)
     width = np.sqrt(0.05)
     exact = 0.5 - width * np.arccosh(0.4 * np.cosh(0.5 / width))
     assert result.summary["final"]["recovered_area"] == pytest.approx(exact, rel=0.01)

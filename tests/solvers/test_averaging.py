@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy
+import shapely
 from numpy.testing import assert_allclose
 from support import fault, problem
 
@@ -32,7 +33,9 @@ def posed(name, size=4.0, mixing=1.0, automatic=True, **keys):
     """On the square of 50 km, where `keys` are those of the species unless they have a dot."""
     keys = {k if "__" in k else f"species__u__{k}": x for k, x in keys.items()}
     resolution = Resolution(size, automatic=automatic, mixing=mixing)
-    return replace(problem(fault(f"defaults/{name}"), **keys), resolution=resolution)
+    own = problem(fault(f"defaults/{name}"), **keys)
+    layout = replace(own.layout, jumps=shapely.MultiLineString())  # All is left to averaging.
+    return replace(own, layout=layout, resolution=resolution)
 
 
 def steady(own):

@@ -65,13 +65,13 @@ def test_the_matrix_is_the_derivative_of_the_residual():
     assert_allclose(model.matrix() @ change, slope, atol=1e-8)
 
 
-def test_a_torrent_washes_out_and_says_how_coarse_the_mesh_is():
+def test_a_torrent_washes_out():
     """Arnoldi's method does not converge here."""
     fish = species(0.5, 1e-6, growth="fish * (1 - fish)", current={"east": 0.2})
     posed = scenario(**OPEN | {"mesh__size": 0.04}, species={"fish": fish})
     result = fem_reserves.steady_state(posed)
     assert result.summary["growth_when_rare"] < 0 and not result.summary["persists"]["fish"]
-    assert any("outweighs diffusion" in text for text in result.notes)
+    assert "strong-current" in fem_reserves.build_mesh(posed).summary["codes"]
 
 
 def test_bisection_finds_the_eigenvalue_of_a_lopsided_chain():

@@ -54,8 +54,16 @@ class Bends:
         self.count += 1
 
     def mean(self) -> Array:
+        """Half of it is shared out by the error's energy, which is what counts at a corner."""
         assert self._discrete is not None
-        return np.asarray(self._sum * self._discrete.mesh_data.areas[:, None] / (8 * self.count))
+        data, bends = self._discrete.mesh_data, np.asarray(self._sum) / (8 * self.count)
+        errors = bends * data.areas[:, None]
+        energy = errors * bends / data.lengths.reshape(-1, 3) ** 2
+        energy *= self._discrete.own(data.diffusivity)[..., None]
+        sums = [x.sum(axis=(1, 2), keepdims=True) for x in (errors, energy)]
+        return np.asarray(
+            np.where(sums[1] > 0, errors + energy / (sums[1] + 1e-300) * sums[0], 2 * errors) / 2
+        )
 
 
 def indicators(discrete: DiscreteProblem, w: Array, bends: Array, slopes: Array) -> Array:

@@ -21,7 +21,6 @@ _OFFSET = np.pi / 3
 _CORRECTIONS = 4
 _DENSE = 60
 """Up to this many unknowns, all eigenvalues cost less than one."""
-_BISECTED = 1e-4
 _RESTARTS = 30
 """ARPACK's own limit is ten for each unknown, which can take hours."""
 
@@ -74,8 +73,6 @@ def principal_by_bisection(matrix: csr_array, high: float) -> float:
     however far from symmetric the matrix is, where Arnoldi's method stalls."""
     low, one = float(matrix.diagonal().max()), eye_array(matrix.shape[0])
     for _ in range(30):
-        if high - low < _BISECTED * abs(high):
-            break
         shift = (low + high) / 2
         (shifted := (shift * one - matrix).tocsc()).eliminate_zeros()
         factors = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
