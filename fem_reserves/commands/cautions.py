@@ -43,7 +43,7 @@ def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design:
         warn_of_trough(species, depth)
     if solution.failure:
         return
-    tolerance = problem.time.tolerance
+    tolerance = scenario.time.tolerance
     if (error := statistics.get("time_error", 0.0)) > 2 * GLOBAL_SHARE * tolerance:
         note(
             f"Even with shorter steps, the totals may be off by {percent(min(error, 1.0))} at "
@@ -53,7 +53,7 @@ def warn_about(scenario: Scenario, problem: Problem, solution: Solution, design:
         )
     errors = series.get("recovered_area_error", np.zeros(0))
     doubtful = errors > AREA_ACCURACY * problem.layout.habitat.area
-    if problem.threshold is not None and doubtful.any():
+    if problem.threshold is not None and doubtful.any() and not problem.resolution.adapted:
         times = listing([f"{time:g}" for time in series["time"][doubtful]], 4)
         note(
             f"recovered_area may be off by up to {rounded(errors.max(), 2)} when much ground has "

@@ -46,6 +46,7 @@ def caveat(adapted: Adapted, target: Target | None, values: dict[str, float]) ->
         )
     allowed = _WIDE * max(PROMISE, target.tolerance if target else 0.0)
     own, of_outlines = accuracy.relative[-1], accuracy.outlines / _OUTLINE_CAUTION
+    own = np.where(own > accuracy.outlines, own, 0.0)  # Finer meshes would add nothing.
     if (worst := np.maximum(own, of_outlines)).max() <= allowed and not accuracy.doubts:
         return []
     name = names.outcomes[int(worst.argmax())]

@@ -1,7 +1,7 @@
 """The gallery and the README's study with no mesh key, beside release 0.3.0, as a Markdown table.
 
-Each command runs in a process of its own, with its figures and files. The least of the turns counts,
-so the first may fill the cache of compiled code.
+Each command runs in a process of its own, with its figures and files. The least of the turns
+counts, so the first may fill the cache of compiled code.
 """
 
 import argparse

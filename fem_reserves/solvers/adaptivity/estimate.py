@@ -25,8 +25,8 @@ _OF_AREAS = 1.5
 _CANCELLING = 0.2
 """A change counts as at least this part of the sum of its sizes, patch by patch."""
 _SMALL, _GONE, _LOW = 1e-3, 1e-4, 0.01
-"""An error is relative to no less than these parts of: the species' total or the habitat; its
-largest total; and the same before the last time."""
+"""An amount's error is relative to no less than these parts of: its species' total; the largest that
+the total was; and the same before the last time. An area's is to `_LOW` of the habitat."""
 _NEAR_ZERO = 0.05
 """The size of a formula is at least this part of the sum of what each outcome contributes."""
 _ROUNDING = 1e-5
@@ -74,7 +74,7 @@ def sizes_of(trial: Trial) -> Array:
     low = np.append(np.full(len(trial.measures) - 1, _LOW), _GONE)[:, None]
     least = np.maximum(_SMALL * names.totals_of(trial.measures), low * trial.peaks)
     rates = abs(nodes.coefficients[nodes.harvests.rows]).max(axis=1, initial=0.0)
-    area = np.full(len(least), _SMALL * nodes.mass.sum())
+    area = np.full(len(least), _LOW * nodes.mass.sum())
     floors = [np.repeat(least, 3, axis=1), least[:, nodes.harvests.species] * rates, area]
     return np.maximum(abs(outcomes_of(names, trial.measures)), np.column_stack(floors)) + 1e-300
 

@@ -27,8 +27,9 @@ from fem_reserves.solvers.outline_errors import outline_errors
 
 _AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.7, 1.7, 6.0, 30
 _LEAST_GROWTH = 1.3
-_LEAST_SHARE = 0.4
-"""Of the promise, which is left to the mesh however large the other errors are."""
+_LEAST_SHARE, _STEPS_SHARE = 0.5, 0.6
+"""Of the promise: what is left to the mesh however large the other errors are, and the most for the
+time steps."""
 _REACH = 0.15
 """The part of the habitat's width that a held front is given to move in at first."""
 _ON_THE_WAY = 0.2
@@ -58,7 +59,7 @@ class Accuracy:
     indicators: Array
     doubts: tuple[str, ...]
     comparison: Comparison
-    outlines: Array | float = 0.0
+    outlines: Array
 
     @property
     def final(self) -> dict[str, float]:
@@ -155,11 +156,15 @@ def adapt(
             continue
         comparison = Comparison.of(coarse, fine, grading.patches)
         doubts = _doubts(method, comparison, bool((held > 1).any()))
-        accuracy, excess, errors = _judged(comparison, doubts, target, promise)
+        # The outlines' error is the same on every mesh, unless the answer changes much.
+        if not passes or excesses[-1] > _MOST_GAIN:
+            outlines = outline_errors(coarse.problem, coarse.discrete, coarse.state)
+            outlines = outcomes_of(problem.names, outlines) / sizes_of(coarse)[-1]
+        accuracy, excess, errors = _judged(comparison, doubts, outlines, target, promise)
         passes.append(Pass(len(fine.problem.mesh.split.points), accuracy.error, fine.measures[-1]))
         log.debug("Mesh of %d nodes: %.2g times the allowed error.", passes[-1].nodes, excess)
         limit = work
-        if accuracy.relative[-1].max() <= promise and not doubts:
+        if (accuracy.relative[-1] <= np.maximum(promise, outlines)).all() and not doubts:
             limit = spent + target.work if target else _ON_THE_WAY * work
         most = affordable(limit, coarse.work + fine.work)
         tighter = (
@@ -172,15 +177,7 @@ def adapt(
             if (better := _improved(grading, errors, excesses, most)) is None:
                 break
             grading = replace(better, densities=fine.densities) if len(passes) == 1 else better
-    return Adapted(fine.problem, fine.found, _with_outlines(accuracy), passes)
-
-
-def _with_outlines(accuracy: Accuracy) -> Accuracy:
-    """Their error is the same on every mesh, and is taken to be the same part at every time."""
-    coarse, sizes = accuracy.comparison.coarse, accuracy.comparison.sizes
-    errors = outline_errors(coarse.problem, coarse.discrete, coarse.state)
-    parts = outcomes_of(coarse.discrete.names, errors) / sizes[-1]
-    return replace(accuracy, bars=accuracy.bars + parts * sizes, outlines=parts)
+    return Adapted(fine.problem, fine.found, accuracy, passes)
 
 
 def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[str, float]:
@@ -192,16 +189,20 @@ def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[s
 
 
 def _judged(
-    comparison: Comparison, doubts: dict[str, float], target: Target | None, promise: float
+    comparison: Comparison,
+    doubts: dict[str, float],
+    outlines: Array,
+    target: Target | None,
+    promise: float,
 ) -> tuple[Accuracy, float, Array]:
     """The accuracy; how many times too large the mesh's error is; and where that arises, by the
-    sides of the coarse mesh."""
+    sides of the coarse mesh. The mesh need not err much less than the steps do, or the `outlines`,
+    whose error is relative."""
     coarse, fine, sizes = comparison.coarse, comparison.fine, comparison.sizes
     names, held = fine.discrete.names, promised(fine.discrete.names, len(sizes))
     others = outcomes_of(names, fine.drifts)
-    allowed = np.maximum(
-        promise * sizes - others, np.maximum(_LEAST_SHARE * promise * sizes, others)
-    )
+    least = np.maximum(np.maximum(_LEAST_SHARE * promise, outlines / 2) * sizes, others)
+    allowed = np.maximum((promise - outlines / 2) * sizes - others, least)
     excesses = held * comparison.mesh / allowed
     excess, bars = float(excesses.max()), comparison.mesh + others
     if excess > 1:  # How far to refine is judged without the caution of the bars.
@@ -220,7 +221,8 @@ def _judged(
     errors = indicators(coarse.discrete, coarse.state, coarse.bends, slopes)
     errors = errors * max(error, 1e-9) / (errors.sum() or 1.0) + comparison.unseen[:, None] / 3
     shares = np.repeat(errors.sum(axis=1), 4) / (4 * errors.sum() or 1.0)
-    accuracy = Accuracy(bars, bars / sizes, error, error * shares, tuple(doubts), comparison)
+    whole, relative = bars + outlines * sizes, bars / sizes
+    accuracy = Accuracy(whole, relative, error, error * shares, tuple(doubts), comparison, outlines)
     return accuracy, excess, errors
 
 
@@ -228,13 +230,11 @@ def _tightened(problem: Problem, trial: Trial, promise: float) -> Problem:
     """With shorter time steps, if theirs is too large a part of the error, and the user has not
     asked for longer ones than usual."""
     names, tolerance = problem.names, trial.problem.time.tolerance
-    drifts = outcomes_of(names, trial.drifts) / sizes_of(trial)
-    excess = (drifts * promised(names, len(drifts))).max() / (0.5 * max(promise, PROMISE))
-    if excess <= 1 or not 1e-6 < tolerance <= 1e-3 or len(drifts) == 1:
+    drifts = outcomes_of(names, trial.drifts[-1]) / sizes_of(trial)[-1]
+    excess = drifts.max() / (_STEPS_SHARE * max(promise, PROMISE))
+    if excess <= 1 or not 1e-6 < tolerance <= 1e-3 or len(trial.drifts) == 1:
         return problem
-    return problem.retimed(
-        tolerance=float(f"{tolerance / np.clip((1.5 * excess) ** 1.5, 4, 30):.1g}")
-    )
+    return problem.retimed(tolerance=float(f"{tolerance / np.clip(1.5 * excess**1.5, 3, 30):.1g}"))
 
 
 def _improved(

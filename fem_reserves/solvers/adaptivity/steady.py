@@ -100,7 +100,7 @@ class _LongRuns:
 
     def _long_run(self, posed: MeshedProblem, marched: bool) -> LongRun:
         self._solves += 1
-        most = int(limits.WORK / work_of(posed.discrete, 3))
+        most = int(limits.WORK / work_of(posed.problem.model, posed.discrete.size, 3))
         steps = None if most > STEPS else max(most, BRIEF)
         return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps)
 
@@ -152,10 +152,11 @@ def _continued(posed: MeshedProblem, guess: Array, before: LongRun) -> LongRun |
 
 
 def _work(found: LongRun) -> float:
-    discrete, march = found.posed.discrete, found.march
+    """A march tries a direct solve each time that its time doubles."""
+    discrete, march, model = found.posed.discrete, found.march, found.posed.problem.model
     if march.discrete is not discrete:
-        return work_of(discrete, _DIRECT)
-    return work_of(discrete, _DIRECT + march.factorisations, len(march.record))
+        return work_of(model, discrete.size, _DIRECT)
+    return work_of(model, discrete.size, 5 * _DIRECT + march.factorisations, len(march.record))
 
 
 def _path(march: March) -> Array:
@@ -168,7 +169,9 @@ def _setting_out(posed: MeshedProblem) -> tuple[Array, float]:
     with suppress(Stopped):
         while work < _CHECKING * limits.WORK and march.time * march.pace < _SETTING_OUT:
             march.advance(np.inf)
-            work = work_of(posed.discrete, march.factorisations, len(march.record))
+            work = work_of(
+                posed.problem.model, posed.discrete.size, march.factorisations, len(march.record)
+            )
     return _path(march), work
 
 

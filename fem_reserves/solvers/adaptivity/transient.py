@@ -68,7 +68,8 @@ def with_bars(adapted: Adapted[Solution]) -> Adapted[Solution]:
     if solution.failure or problem.resolution.adapted:
         return adapted
     statistics = solution.statistics
-    work = statistics["unknowns"] * (statistics.get("factorisations", 0) + statistics["steps"] / 3)
+    counts = statistics.get("factorisations", 0), statistics["steps"]
+    work = work_of(problem.model, statistics["unknowns"], *counts)
     return replace(adapted, accuracy=_accuracy_of(problem, _measures(problem, solution), work))
 
 
@@ -95,19 +96,20 @@ class _Runs:
     widening = 2.5
 
     def __init__(self, store: Checkpoints, alike: bool) -> None:
-        self._store, self._alike, self._solves = store, alike, 0
+        self._store, self._alike, self._solves, self._asked = store, alike, 0, 0.0
 
     def coarse(self, problem: Problem, before: Trial[Solution] | None) -> Trial[Solution]:
         """It is not resumed, since that would lose what its steps showed."""
+        self._asked = self._asked or problem.time.tolerance
         with quiet():
-            return _trial(problem, Checkpoints(), Bends())
+            return _trial(problem, Checkpoints(), Bends(), self._asked)
 
     def fine(
         self, problem: Problem, coarse: Trial[Solution]
     ) -> tuple[Trial[Solution], Trial[Solution]]:
         self._solves += 1
         problem = problem.retimed(tolerance=coarse.problem.time.tolerance)
-        fine = _trial(problem, self._store.within(f"mesh-{self._solves}"), None)
+        fine = _trial(problem, self._store.within(f"mesh-{self._solves}"), None, self._asked)
         if self._alike and not (fine.failed or coarse.failed):
             steps, switches = fine.found.steps, fine.found.switches
             coarse = self.coarse(replace(coarse.problem, schedule=steps, switches=switches), None)
@@ -121,7 +123,9 @@ def _measures(problem: Problem, solution: Solution) -> Array:
     return np.column_stack([solution.timeseries[name] for name in problem.names.measures])
 
 
-def _trial(problem: Problem, store: Checkpoints, bends: Bends | None) -> Trial[Solution]:
+def _trial(
+    problem: Problem, store: Checkpoints, bends: Bends | None, asked: float
+) -> Trial[Solution]:
     seen: list[DiscreteProblem] = []
 
     def observe(discrete: DiscreteProblem, w: Array) -> None:
@@ -129,11 +133,14 @@ def _trial(problem: Problem, store: Checkpoints, bends: Bends | None) -> Trial[S
         if bends is not None:
             bends.add(discrete, w)
 
-    solution = solve_fem(problem, store, observe)
+    solution = solve_fem(problem, store, observe, asked)
     (discrete,), fields, statistics = seen, solution.fields, solution.statistics
     state = discrete.from_corners(abs(fields.values[-1][:, fields.cells]))
     work = work_of(
-        discrete, statistics["factorisations"] + 10, statistics["steps"] + 6 * len(fields.times)
+        problem.model,
+        discrete.size,
+        statistics["factorisations"] + 10,
+        statistics["steps"] + 6 * len(fields.times),
     )
     if not solution.failure:
         problem = replace(problem, time=problem.retimed(tolerance=statistics["tolerance"]).time)

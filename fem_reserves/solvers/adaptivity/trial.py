@@ -6,6 +6,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from fem_reserves.model.description import Model
 from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
@@ -100,14 +101,11 @@ class Method(Protocol[Found]):
         stake."""
 
 
-def work_of(discrete: DiscreteProblem, factorisations: float, steps: float = 0) -> float:
-    """In factorisations of one unknown, each of which takes a microsecond or two. A current links
-    each to three times as many others."""
-    return (
-        (3 if discrete.mesh_data.current.size else 1)
-        * discrete.size
-        * (discrete.count * factorisations + steps / 3)
-    )
+def work_of(model: Model, unknowns: int, factorisations: float, steps: float = 0) -> float:
+    """In about a microsecond each, as measured. An unknown costs more in a larger matrix, among
+    more species, and with a current, which links it to three times as many others."""
+    each = (unknowns / 1e5) ** 0.3 * (3 if model.drifts else 1)
+    return float(unknowns * each * ((1 + len(model.species)) / 2 * factorisations + steps / 2))
 
 
 def is_bistable(discrete: DiscreteProblem) -> Array:

@@ -170,10 +170,7 @@ class _Limiters:
         return self._linear @ w - _add_fluxes(self._discrete, self._edges, w, self._values)
 
     def fastest(self, w: Array) -> float:
-        """By Gershgorin's theorem. Without a current, a limiter only adds a little to diffusion
-        that is taken implicitly, which sets no bound on the step."""
-        if not len(self._discrete.entries.upwind.factors):
-            return 0.0
+        """By Gershgorin's theorem."""
         changes = abs(self._jacobian(w).data - self._linear.data)
         sums = np.bincount(self._linear.row, changes, len(w))
         return float((sums / self._discrete.nodes.shares).max())

@@ -22,7 +22,7 @@ from fem_reserves.solvers.stepping.scheme import Applied
 from fem_reserves.solvers.stepping.step_limit import StepLimit
 
 Observer = Callable[[DiscreteProblem, Array], None]
-_DRIFT_SHARE, _LEAST_SHARE = 2.0, 0.1
+_DRIFT_SHARE, _LEAST_SHARE = 1.5, 0.2
 """An outcome's error from the steps is taken as this multiple of its estimate, and this multiple of
 the tolerance besides."""
 
@@ -151,9 +151,9 @@ class AdaptiveRun(Run):
 
     def frame(self) -> Frame:
         frame, scale = super().frame(), np.exp(-self.stepper.history.log_scale)[:, None]
-        area_error = self._errors.area_error(self.w)
+        errors, area_error = self._time_errors(), self._errors.area_error(self.w)
         return frame._replace(
-            errors=np.append(self._time_errors()[:-1], area_error),
+            errors=np.append(errors[:-1], np.maximum(errors[-1], area_error / 2)),
             values=scale * frame.values,
             stocks=scale * frame.stocks,
             yields=scale[self.operator.reaction.harvests.species, 0] * frame.yields,

@@ -32,10 +32,14 @@ _CORRECTIONS = 3
 
 
 def solve_fem(
-    problem: Problem, store: Checkpoints | None = None, observe: Observer | None = None
+    problem: Problem,
+    store: Checkpoints | None = None,
+    observe: Observer | None = None,
+    asked: float | None = None,
 ) -> Solution:
     """A run whose errors have added up to too much, as over many cycles, is repeated with a
-    tighter tolerance. The error falls at least as its 2/3 power."""
+    tighter tolerance. The error falls at least as its 2/3 power. What is too much follows from the
+    tolerance that the user `asked` for, if the problem's is tighter already."""
     store, tolerance = store or Checkpoints(), problem.time.tolerance
     frame_times(problem)
     start = steady_start(problem, store)
@@ -45,7 +49,7 @@ def solve_fem(
     if solution.blow_up_time and tolerance > _BLOW_UP_TOLERANCE:
         tighter = replace(problem.retimed(tolerance=_BLOW_UP_TOLERANCE), schedule=None)
         return _run(tighter, start, store.within("blow-up"), observe)
-    excess = solution.statistics["time_error"] / (GLOBAL_SHARE * tolerance)
+    excess = solution.statistics["time_error"] / (GLOBAL_SHARE * (asked or tolerance))
     fixed = problem.schedule is not None or problem.forcing is not None
     if not excess > 1 or solution.failure or fixed or tolerance < 1e-9:
         return solution
