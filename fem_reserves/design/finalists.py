@@ -94,7 +94,8 @@ class Confirmation:
             finalist = replace(finalist, nodes=int(nodes), mesh_error=error)
         if "state" not in found:
             return finalist
-        return replace(finalist, state=found["state"].item(), persists=bool(found["persists"]))
+        persists = bool(found["persists"]) if "persists" in found else None
+        return replace(finalist, state=found["state"].item(), persists=persists)
 
     def _measured(self, name: str, value: float, error: float) -> Measured:
         least = 1e-9 * self.landscape.basemap.raw.area if name == AREA else self.negligible
@@ -174,7 +175,8 @@ def on_own_mesh(
     """One design by marching, as the arrays of a checkpoint.
 
     `measures` follows `Names.measures`, and `errors` follows `Names.outcomes`. The long run also
-    has its kind of `state`, and whether the focal species `persists`. If the tool chose the mesh,
+    has its kind of `state`, and whether the focal species `persists`, if that can be told.
+    If the tool chose the mesh,
     `refinement` has the nodes and the error that were reached. A `tolerance` on the goal gets only
     a little work.
     """
@@ -193,6 +195,8 @@ def on_own_mesh(
         fate = {"state": np.array(found.settled.kind), "persists": np.array(found.persists[0])}
         if adapted.accuracy:
             errors = adapted.accuracy.final
+            if names.focal in adapted.accuracy.doubts:
+                del fate["persists"]
         else:
             errors = names.named(means) if failed else numerical_errors(found)
             errors = _checked(errors, means, partial(steady.with_bars, adapted), problem)

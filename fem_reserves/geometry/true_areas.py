@@ -18,7 +18,7 @@ _MOST_RESTORED = 0.15
 """A reserve whose area is further out than this has lost its shape too, and is drawn again."""
 _MOST_CORNERS = 400
 """How many corners one redrawing may add. Each costs the mesh some ten nodes."""
-CLOSE, _SPARE_CORNERS = 0.001, 50
+CLOSE, _SPARE_CORNERS = 0.001, 300
 """Where the mesh is left to the tool, shapes are kept to within this part of their area, as far as
 so many more corners allow: once for the coast and the units, and once for the reserves."""
 

@@ -136,7 +136,7 @@ class MeshSection(Section):
     """The finite-element mesh."""
 
     size: Positive | None = Key(
-        None, description="edge length; else 0.02 of the width, or to suit", examples=[0.02]
+        None, description="edge length; else a mesh is chosen for 1%", examples=[0.02]
     )
     tolerance: Annotated[Number, Key(ge=1e-9, lt=1)] | None = Key(
         None, description="refine until the goal's relative error is within this", examples=[0.001]

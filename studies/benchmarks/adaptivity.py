@@ -1,7 +1,7 @@
 """The time to a given mesh error, by `mesh.tolerance` and by uniform refinement.
 
-Both start from the scenario's mesh, carry the steady state from mesh to mesh, and stop when a
-mesh of half the size shows the error to be small enough. Times are the processor's.
+Both carry the steady state from mesh to mesh, and stop when a mesh and its quartering show the
+error of the latter to be small enough. Times are the processor's.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from fem_reserves.design.accuracy import target_of
 from fem_reserves.runtime import limits
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.adaptivity.loop import SAFETY, Target
+from fem_reserves.solvers.adaptivity.estimate import LIKELY, Target
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.longrun.solve import MeshedProblem, long_run, refined
 
@@ -37,9 +37,9 @@ def uniformly(problem: Problem, target: Target) -> tuple[int, float]:
             target.value(posed.discrete.measure(state)),
             target.value(finer.discrete.measure(better)),
         )
-        error = SAFETY * abs(old / new - 1)
+        error = LIKELY * abs(old / new - 1)
         if error <= target.tolerance or 4 * len(finer.points) > limits.NODES:
-            return len(posed.problem.mesh.split.points), error
+            return len(finer.problem.mesh.split.points), error
         posed, state = finer, better
 
 

@@ -50,6 +50,8 @@ def answer(planner: Planner, plan: Plan) -> list[str]:
         _gain(plan),
         *(_barred(planner, plan) or _constraints(planner, plan)),
     ]
+    if best.state and best.persists is None:
+        sentences.append(f"Whether the {plan.space.focal} persists with it is too near to tell.")
     if best.persists is False:
         sentences.append(f"The {plan.space.focal} dies out in the long run with it.")
     sentences.append(assumed)

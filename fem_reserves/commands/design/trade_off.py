@@ -6,7 +6,7 @@ from fem_reserves.commands.wording import baseline_name
 from fem_reserves.design.budget.trade_off import trade_off_designs, unbeaten
 from fem_reserves.design.plan import Finalist
 from fem_reserves.design.planner import Planner
-from fem_reserves.output.phrases import rounded
+from fem_reserves.output.phrases import rounded, with_error
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Table, table_from_rows
 
@@ -40,14 +40,14 @@ def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Tab
         own = [one.cells for one in distinct].index(best.cells)
         most, richest = total[:, 0].argmax(), catch[:, 0].argmax()
         sentence = (
-            f"The {species} yield is {rounded(catch[own, 0])} with this design, and "
-            f"{rounded(catch[0, 0])} with {now}."
+            f"The {species} yield is {with_error(*catch[own])} with this design, and "
+            f"{with_error(*catch[0])} with {now}."
         )
         if most != richest:
             sentence += (
-                f" The designs in trade_off.csv range from a total of {rounded(total[richest, 0])} "
-                f"at a yield of {rounded(catch[richest, 0])}, to {rounded(total[most, 0])} at "
-                f"{rounded(catch[most, 0])}."
+                f" The designs in trade_off.csv range from a total of {rounded(total[richest, 0], 3)} "
+                f"at a yield of {rounded(catch[richest, 0], 3)}, to {rounded(total[most, 0], 3)} at "
+                f"{rounded(catch[most, 0], 3)}."
             )
         elif most == own:
             sentence += " No design was found that has more of either the animals or the yield."

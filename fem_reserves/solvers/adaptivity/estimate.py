@@ -25,8 +25,9 @@ _OF_AREAS = 1.5
 _CANCELLING = 0.2
 """A change counts as at least this part of the sum of its sizes, patch by patch."""
 _SMALL, _GONE, _LOW = 1e-3, 1e-4, 0.01
-"""An amount's error is relative to no less than these parts of: its species' total; the largest that
-the total was; and the same before the last time. An area's is to `_LOW` of the habitat."""
+"""An amount's error is relative to no less than these parts of: its species' total; the largest
+that the total was; and the same before the last time. An area's is to `_LOW` of the
+habitat."""
 _NEAR_ZERO = 0.05
 """The size of a formula is at least this part of the sum of what each outcome contributes."""
 _ROUNDING = 1e-5
