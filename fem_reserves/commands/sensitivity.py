@@ -20,7 +20,7 @@ from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.executor import Executor
-from fem_reserves.runtime.feedback import Severity, note
+from fem_reserves.runtime.feedback import Severity, note, without_notes
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.loading import Source
 from fem_reserves.scenario.problem import Problem
@@ -74,6 +74,9 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
         derivatives = Derivatives(posed, settled.state, outcomes)
         slopes = _by_adjoint(landscape, posed, derivatives, coefficients)
         arrays = arrays | _maps(derivatives, posed.problem)
+        if adapted.passes and adapted.accuracy:
+            coarse = adapted.accuracy.comparison.coarse.found
+            slopes = _with_errors(slopes, landscape, coarse, coefficients)
     else:
         slopes = _by_differences(landscape, found, coefficients, store)
     final = names.named(settled.means)
@@ -144,6 +147,18 @@ def _by_adjoint(
             code="area-not-smooth",
         )
     return slopes
+
+
+@without_notes()  # They would be of the coarser mesh.
+def _with_errors(
+    slopes: Slopes, landscape: Landscape, coarse: LongRun, coefficients: list[Coefficient]
+) -> Slopes:
+    """The change from the coarser of the last two meshes, which is a bound from first order up."""
+    if coarse.settled.kind != "steady" or coarse.settled.neutral:
+        return slopes
+    derivatives = Derivatives(coarse.posed, coarse.settled.state, _outcomes(landscape.scenario))
+    other = _by_adjoint(landscape, coarse.posed, derivatives, coefficients)
+    return slopes._replace(error=abs(slopes.derivative - other.derivative))
 
 
 def _near_one(coefficient: Coefficient) -> bool:

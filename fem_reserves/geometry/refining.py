@@ -11,9 +11,6 @@ from fem_reserves.geometry.layout import Disc
 from fem_reserves.geometry.mesh import QUARTERS, Mesh, edges_of, signed_areas
 from fem_reserves.runtime.arrays import Array
 
-QUARTER_WEIGHTS = np.vstack([np.eye(3), (np.eye(3) + np.roll(np.eye(3), 1, axis=1)) / 2])[QUARTERS]
-"""The corners of each part of a triangle after `Mesh.refined`, as mixtures of the whole's."""
-
 
 class Nested(NamedTuple):
     """A finer mesh. Each triangle has a `parent`, and `weights` gives its three corners as
@@ -31,6 +28,12 @@ class Nested(NamedTuple):
 def unrefined(mesh: Mesh) -> Nested:
     count = len(mesh.triangles)
     return Nested(mesh, np.arange(count), np.tile(np.eye(3), (count, 1, 1)))
+
+
+def on_quarters(values: Array) -> Array:
+    """Values at the corners of triangles, as (..., triangles, 3), at those of `Mesh.refined`."""
+    six = np.concatenate([values, (values + np.roll(values, -1, axis=-1)) / 2], axis=-1)
+    return six[..., QUARTERS].reshape(*values.shape[:-2], -1, 3)
 
 
 def refined_by(mesh: Mesh, levels: Array, discs: tuple[Disc, ...]) -> Nested:

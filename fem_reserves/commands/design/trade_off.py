@@ -44,11 +44,11 @@ def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Tab
             f"{with_error(*catch[0])} with {now}."
         )
         if most != richest:
-            sentence += (
-                f" The designs in trade_off.csv range from a total of {rounded(total[richest, 0], 3)} "
-                f"at a yield of {rounded(catch[richest, 0], 3)}, to {rounded(total[most, 0], 3)} at "
-                f"{rounded(catch[most, 0], 3)}."
-            )
+            ends = [
+                f"{rounded(total[k, 0], 3)} at a yield of {rounded(catch[k, 0], 3)}"
+                for k in (richest, most)
+            ]
+            sentence += f" The designs in trade_off.csv range from a total of {', to '.join(ends)}."
         elif most == own:
             sentence += " No design was found that has more of either the animals or the yield."
         sentences.append(sentence)

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from fem_reserves.geometry.refining import on_quarters
 from fem_reserves.model.outcomes import Names
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.adaptivity.trial import Trial
+from fem_reserves.solvers.fem.measures import is_patchy
 from fem_reserves.solvers.patchiness import unresolved_errors
 
 PROMISE = 0.01
@@ -30,7 +32,8 @@ that the total was; and the same before the last time. An area's is to `_LOW` of
 habitat."""
 _NEAR_ZERO = 0.05
 """The size of a formula is at least this part of the sum of what each outcome contributes."""
-_ROUNDING = 1e-5
+_ROUNDING, _SLIGHT = 1e-5, 7e-4
+"""Added to every relative bar; and to one whose change is so slight that small effects rival it."""
 
 
 class Target(NamedTuple):
@@ -80,6 +83,18 @@ def sizes_of(trial: Trial) -> Array:
     return np.maximum(abs(outcomes_of(names, trial.measures)), np.column_stack(floors)) + 1e-300
 
 
+def _area_change(coarse: Trial, fine: Trial) -> float:
+    """How the recovered area would change if the densities moved on as they have. That can be far
+    more than it did, where they are about to reach the threshold."""
+    discrete = fine.discrete
+    if np.isnan(discrete.level) or is_patchy(discrete.nodes) or coarse.averaged or fine.averaged:
+        return 0.0
+    corners = discrete.at_corners(fine.state).reshape(discrete.count, -1, 4, 3)
+    moves = corners[:, :, [0, 1, 2], [0, 1, 2]] - coarse.discrete.at_corners(coarse.state)
+    further = discrete.measure(fine.state + discrete.from_corners(on_quarters(moves)) / 2)
+    return float(2 * abs(further - discrete.measure(fine.state))[-1] / _OF_AREAS)
+
+
 def _unseen_parts(trial: Trial) -> Array | float:
     """The relative errors from patches within triangles, as (measures, triangles)."""
     problem, discrete = trial.problem, trial.discrete
@@ -109,7 +124,7 @@ class Comparison:
     mesh: Array
 
     @classmethod
-    def of(cls, coarse: Trial, fine: Trial, patches: Array) -> Self:
+    def of(cls, coarse: Trial, fine: Trial, patches: Array, before: "Comparison | None") -> Self:
         names, sizes, parts = fine.discrete.names, sizes_of(fine), fine.by_triangle()
         own, other = (outcomes_of(names, one.measures) for one in (fine, coarse))
 
@@ -121,10 +136,18 @@ class Comparison:
         noise = np.linalg.norm(local.T @ _mixtures(names), axis=0)  # As where maps are sampled
         changes, patchy = abs(own - other), abs(scatter.T @ _mixtures(names)).sum(axis=0)
         changes[-1] = np.max([changes[-1], _CANCELLING * patchy, noise], axis=0)
+        changes[-1, -1] = max(changes[-1, -1], _area_change(coarse, fine))
         changes[:, -1] *= _OF_AREAS
+        if before is not None:  # A change that has fallen faster than is likely, is small by luck.
+            growth = fine.discrete.size / before.fine.discrete.size
+            earlier = np.minimum(abs(before.changes), _SHARES[0][1] * abs(own))
+            changes = np.maximum(changes, earlier / (2 * growth**1.5))
         unseen = _mixtures(names).T @ by_coarse(parts * _unseen_parts(fine)) / sizes[-1, :, None]
-        least = (_ROUNDING + unseen.sum(axis=1)) * abs(own)
-        shares = np.interp(changes / (abs(own) + 1e-300), *_SHARES)
+        least = (_ROUNDING + unseen.sum(axis=1)) * abs(own) + np.minimum(
+            _SLIGHT * abs(own), 3 * changes
+        )
+        scales = np.column_stack([abs(own[:, :-1]) + 1e-300, sizes[:, -1]])
+        shares = np.interp(changes / scales, *_SHARES)
         settled, bars = (share * changes + least for share in (_SHARES[1][0], shares))
         return cls(coarse, fine, sizes, own - other, scatter, unseen.max(axis=0), settled, bars)
 

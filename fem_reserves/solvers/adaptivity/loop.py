@@ -128,7 +128,7 @@ def adapt(
     much `work`."""
     work = work or max(limits.WORK, target.work if target else 0.0)
     promise = max(promise, target.tolerance if target else 0.0)
-    grading, coarse, spent = Grading.first(problem), None, 0.0
+    grading, coarse, comparison, spent = Grading.first(problem), None, None, 0.0
     reach, passes, excesses = _REACH * problem.layout.habitat.area**0.5, list[Pass](), list[float]()
 
     def affordable(work: float, cost: float) -> float:
@@ -154,7 +154,7 @@ def adapt(
                 return Adapted(fine.problem, fine.found)
             grading, coarse = grading.refined(np.ones(len(grading.root), int), 2.0), None
             continue
-        comparison = Comparison.of(coarse, fine, grading.patches)
+        comparison = Comparison.of(coarse, fine, grading.patches, comparison)
         doubts = _doubts(method, comparison, bool((held > 1).any()))
         # The outlines' error is the same on every mesh, unless the answer changes much.
         if not passes or excesses[-1] > _MOST_GAIN:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_reserves.geometry.refining import QUARTER_WEIGHTS
+from fem_reserves.geometry.refining import on_quarters
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
@@ -32,6 +32,8 @@ STABLE = "stable"
 """The verdict on the state, beside those on each species' fate."""
 _CHECKING = 0.15
 """The part of the work for a march that has only to show that it goes the way of a coarser one."""
+_UNSETTLED = 0.25
+"""The part of a full habitat that is at stake if the meshes differ on whether anything settles."""
 _SETTING_OUT = 100
 """In the shortest times of the model."""
 _DIRECT = 40
@@ -88,8 +90,7 @@ class _LongRuns:
         self, problem: Problem, coarse: Trial[LongRun]
     ) -> tuple[Trial[LongRun], Trial[LongRun]]:
         posed = MeshedProblem(problem)
-        corners = coarse.discrete.at_corners(coarse.state) @ QUARTER_WEIGHTS.reshape(12, 3).T
-        guess = posed.discrete.from_corners(corners.reshape(len(corners), -1, 3))
+        guess = posed.discrete.from_corners(on_quarters(coarse.discrete.at_corners(coarse.state)))
         if _carries_over(coarse) and (found := _continued(posed, guess, coarse.found)):
             return coarse, _trial(found, None)
         if len(coarse.path) and 4 * coarse.work > _CHECKING * limits.WORK:
@@ -111,7 +112,7 @@ class _LongRuns:
         doubts = {name: 0.0 for name, before, now in fates if before != now}
         before, now = coarse.found.settled, fine.found.settled
         if before.kind != now.kind:
-            return doubts | {STABLE: 0.0}
+            return doubts | {STABLE: _UNSETTLED}
         if (
             _is_isolated(before)
             and _is_isolated(now)

@@ -15,6 +15,7 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable
 from fem_reserves.solvers.averaging import Averager
 from fem_reserves.solvers.bounds import extremes
+from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.lengths import fastest_rates, mixing_lengths
 
 _UNSEEN, _NOTABLE = 0.7, 0.1
@@ -25,6 +26,9 @@ _STEEP = 0.4
 _PINNING = 4.0
 """In mixing lengths. Half of this, on the finer mesh, pins only a front that hardly moves."""
 _PRESENT = 1e-3
+_CLINGING, _STEEPEST_FALL = 0.7, 0.7
+"""From this part of the speed that would wash a population out, the logarithm of its density may
+fall only so much along a side."""
 
 
 def hidden_features(model: Model, mesh: Mesh, lengths: Array, rough: bool) -> Array:
@@ -70,16 +74,20 @@ def held_fronts(trial: Trial, reach: float) -> Array:
     discrete, mesh, nodes = trial.discrete, trial.problem.mesh, trial.discrete.nodes
     bistable = is_bistable(discrete)[nodes.reserved * 1].T
     sides = mesh.lengths(np.arange(mesh.triangles.size)).reshape(-1, 3)
-    excess = np.zeros(sides.shape)
-    if not (bistable.any() or discrete.mesh_data.current.size):
+    excess, drifts = np.zeros(sides.shape), discrete.mesh_data.current.size or discrete.chases
+    if not (bistable.any() or drifts):
         return excess
     w, D = discrete.at_corners(trial.state), discrete.own(discrete.mesh_data.diffusivity)
     coefficients = discrete.own(discrete.mesh_data.reaction)
     rates = fastest_rates(discrete.reaction, coefficients, trial.densities[:, None] + 0 * D)
     lengths = np.where(D > 0, mixing_lengths(D, rates), np.inf)
     against = np.full(D.shape, np.inf)
-    if discrete.mesh_data.current.size:
-        against = _against_currents(trial, D, coefficients)
+    if drifts:
+        against, upstream = _against_currents(trial, D, coefficients)
+        for own, longest, most in zip(w, upstream, trial.densities, strict=True):
+            logs = np.log(own + _PRESENT * most + 1e-300)
+            falls = abs(logs[:, [1, 2, 0]] - logs) / _STEEPEST_FALL
+            excess = np.maximum(excess, np.minimum(falls, sides / longest[:, None]))
     for s, own in enumerate(w):
         steep = abs(own[:, [1, 2, 0]] - own) > _STEEP * trial.densities[s]
         pinning = np.where(bistable[s], _PINNING * lengths[s], np.inf)
@@ -90,15 +98,29 @@ def held_fronts(trial: Trial, reach: float) -> Array:
     return excess
 
 
+def _speeds(discrete: DiscreteProblem, w: Array) -> Array:
+    """Of the current and taxis together, as (species, triangles)."""
+    data = discrete.mesh_data
+    velocity = np.zeros((discrete.count, 2, len(data.areas)))
+    if data.current.size:
+        velocity += discrete.own(data.current).reshape(velocity.shape)
+    slopes = np.einsum("stk,tka->sat", discrete.at_corners(w), data.gradient)
+    for (s, other), chi in zip(data.pairs, discrete.own(data.chi), strict=True):
+        steepness = np.linalg.norm(slopes[other], axis=0) + discrete.own(data.epsilon)[s]
+        velocity[s] += chi * slopes[other] / steepness
+    return np.asarray(np.linalg.norm(velocity, axis=1))
+
+
 @np.errstate(all="ignore")
-def _against_currents(trial: Trial, D: Array, coefficients: Array) -> Array:
-    """The longest sides, as (species, triangles). A population spreads upstream at 2√(D r), and a
-    faster current sweeps it away. Large triangles spread it faster than that."""
+def _against_currents(trial: Trial, D: Array, coefficients: Array) -> tuple[Array, Array]:
+    """A population spreads upstream at 2√(D r), and a faster drift sweeps it away. Large triangles
+    spread it faster than that. These are the longest sides, as (species, triangles): where it
+    should be swept away; and where it only just holds on, by a thin tail that reaches upstream."""
     discrete, own = trial.discrete, np.arange(trial.discrete.count)
     rare = 1e-6 * trial.densities[:, None] + 0 * D
     growth = discrete.reaction.rates(rare, coefficients).jacobian[own, own]
-    current = discrete.own(discrete.mesh_data.current)
-    speed = np.hypot(current[::2], current[1::2])
+    speed = _speeds(discrete, trial.state)
     ratio = speed / np.sqrt(4 * D * growth)
     longest = np.fmax(np.sqrt(D / growth * np.maximum(25 * (ratio - 1), 1)), 0.6 * speed / growth)
-    return np.where((growth > 0) & (ratio > 1), np.where(D > 0, longest, speed / growth), np.inf)
+    swept = np.where((growth > 0) & (ratio > 1), np.where(D > 0, longest, speed / growth), np.inf)
+    return swept, np.where((ratio > _CLINGING) & (ratio <= 1), np.sqrt(D / growth) / 2, np.inf)

@@ -23,6 +23,7 @@ from fem_reserves.solvers.fem.eigenvalues import (
 STEPS = 30
 _CONVERGED, _PLAUSIBLE = 1e-4, 0.03
 """Relative residuals of a Ritz value that is an eigenvalue, and of one that may be near one."""
+_UNKNOWN = "A steady state's stability is unknown. Raise taxis_epsilon."
 _MOST_SEARCHES = 6
 _RIPPLE = 4.0
 """An oscillation this many times faster than the reactions comes from the chase."""
@@ -41,7 +42,7 @@ def _ritz_values(
 ) -> tuple[Array, Array]:
     found = ritz_values(discrete, w, shift, steps, among)
     if not len(found[0]):
-        raise ComputationError("A steady state's stability is unknown. Raise taxis_epsilon.")
+        raise ComputationError(_UNKNOWN)
     return found
 
 
@@ -137,14 +138,19 @@ def stability(discrete: DiscreteProblem, w: Array, slow: float, chase: bool = Tr
 
 def _eigenvalues(discrete: DiscreteProblem, w: Array, shifts: Array, among: Array) -> list[complex]:
     """Those that Arnoldi is sure of, and any that it suspects further to the right."""
-    runs = [_ritz_values(discrete, w, shift, STEPS, among) for shift in shifts]
+    runs = [ritz_values(discrete, w, shift, STEPS, among) for shift in shifts]
     values, residuals = map(np.concatenate, zip(*runs, strict=True))
-    suspect = residuals.min() >= _CONVERGED or (values.real[residuals < _PLAUSIBLE] >= 0).any()
-    if discrete.mesh_data.current.size and not w[among].any() and suspect:
-        # Where a current sweeps an absent species out, Arnoldi finds false eigenvalues.
-        rates = discrete.first_order().jacobian(w)[among][:, among]
-        if (rate := principal_by_bisection(rates, shifts.max() + discrete.pace(w))) < 0:
-            return [complex(rate)]
+    failed = not all(len(run[0]) for run in runs)
+    if discrete.mesh_data.current.size and not w[among].any():
+        # Where a current sweeps an absent species out, Arnoldi finds false eigenvalues, or none.
+        growing = (values.real[residuals < _PLAUSIBLE] >= 0).any()
+        if failed or growing or residuals.min() >= _CONVERGED:
+            rates = discrete.first_order().jacobian(w)[among][:, among]
+            rate = principal_by_bisection(rates, shifts.max() + discrete.pace(w))
+            if rate < 0 or failed:
+                return [complex(rate)]
+    if failed:
+        raise ComputationError(_UNKNOWN)
     doubts = residuals * abs(values - np.repeat(shifts, [len(run[0]) for run in runs]))
     found: list[complex] = []
     searches = _MOST_SEARCHES
