@@ -80,7 +80,8 @@ class Trial(Generic[Found]):
         plenty = np.outer(self.densities, np.ones(len(nodes.mass)))
         for s, alone in enumerate(np.eye(discrete.count)[..., None]):
             ends = local_equilibrium(discrete.reaction, nodes.coefficients, 1e3 * alone * plenty)
-            plenty[s] = np.maximum(plenty[s], ends[s])
+            # One that its terms never bring down has no capacity.
+            plenty[s] = np.maximum(plenty[s], ends[s] * ~np.isclose(ends[s], 1e3 * plenty[s]))
         return discrete.measure(discrete.from_corners(plenty[:, nodes.cells]))
 
 
