@@ -1,6 +1,6 @@
 """With no numerical key, the cases of tests/faults/defaults are right and their bars hold.
 
-Those that vary only along x and take long are run on a strip a tenth as wide as their square.
+Those that vary only along x and take long are run on a narrow strip of their square.
 """
 
 import numpy as np
@@ -20,10 +20,10 @@ def case(name, **keys):
     return scenario(fault(f"defaults/{name}"), **keys)
 
 
-def narrow(name, folder, **keys):
-    strip = write_geojson(folder / "strip.geojson", [shapely.box(0, 0, 50, 5)])
+def narrow(name, folder, width=5, **keys):
+    strip = write_geojson(folder / "strip.geojson", [shapely.box(0, 0, 50, width)])
     if case(name).design.polygons:
-        keys["design__polygons"] = [[[20, 0], [30, 0], [30, 5], [20, 5]]]
+        keys["design__polygons"] = [[[20, 0], [30, 0], [30, width], [20, width]]]
     return case(name, landscape__habitat=strip, **keys)
 
 
@@ -64,7 +64,7 @@ def test_a_case_is_right(name, command, right):
     ],
 )
 def test_a_front_is_right(name, command, right, tmp_path):
-    check(command(narrow(name, tmp_path)), right, part=0.1)
+    check(command(narrow(name, tmp_path, 2)), right, part=0.04)
 
 
 @slow

@@ -21,6 +21,7 @@ class Bends:
     triangle's area, as a part of the species' total. It is (species, triangles, 3)."""
 
     def __init__(self) -> None:
+        self._time = self._weight = 0.0
         self._discrete: DiscreteProblem | None = None
         self._sum: Array | float = 0.0
         self.count = 0
@@ -41,22 +42,28 @@ class Bends:
         ]
         self._discrete = discrete
 
-    def add(self, discrete: DiscreteProblem, w: Array) -> None:
+    def add(self, discrete: DiscreteProblem, w: Array, time: float | None = None) -> None:
+        """A state at a `time` counts for the time since the last. It is the root of its densities
+        that is looked at, since an invasion is led by its thin tail."""
         if discrete is not self._discrete:
             self._use(discrete)
         nodes, bend = discrete.nodes, 0.0
         smooth = (w / discrete.preference)[nodes.dofs]  # It is this that has no jumps.
+        totals, weight = abs(smooth) @ nodes.mass + 1e-300, 1.0
+        if time is not None:
+            smooth = np.sqrt(abs(smooth)) * np.sqrt(abs(smooth).max(axis=1, keepdims=True))
+            weight, self._time = max(time - self._time, 0.0), time
         for axis, slope in enumerate(self._slopes):
             at_corners = (slope @ smooth.T).T[:, nodes.cells]
             bend = bend + (at_corners[..., [1, 2, 0]] - at_corners) * self._sides[..., axis]
-        totals = abs(smooth) @ nodes.mass + 1e-300
-        self._sum = self._sum + abs(bend) / totals[:, None, None]
+        self._sum = self._sum + abs(bend) * (weight / totals)[:, None, None]
+        self._weight += weight
         self.count += 1
 
     def mean(self) -> Array:
         """Half of it is shared out by the error's energy, which is what counts at a corner."""
         assert self._discrete is not None
-        data, bends = self._discrete.mesh_data, np.asarray(self._sum) / (8 * self.count)
+        data, bends = self._discrete.mesh_data, np.asarray(self._sum) / (8 * self._weight or 1.0)
         errors = bends * data.areas[:, None]
         energy = errors * bends / data.lengths.reshape(-1, 3) ** 2
         energy *= self._discrete.own(data.diffusivity)[..., None]

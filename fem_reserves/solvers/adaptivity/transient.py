@@ -128,10 +128,10 @@ def _trial(
 ) -> Trial[Solution]:
     seen: list[DiscreteProblem] = []
 
-    def observe(discrete: DiscreteProblem, w: Array) -> None:
+    def observe(discrete: DiscreteProblem, w: Array, time: float) -> None:
         seen[:] = [discrete]
         if bends is not None:
-            bends.add(discrete, w)
+            bends.add(discrete, w, time)
 
     solution = solve_fem(problem, store, observe, asked)
     (discrete,), fields, statistics = seen, solution.fields, solution.statistics

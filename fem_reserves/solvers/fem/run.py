@@ -21,7 +21,7 @@ from fem_reserves.solvers.stepping.integrator import Saved
 from fem_reserves.solvers.stepping.scheme import Applied
 from fem_reserves.solvers.stepping.step_limit import StepLimit
 
-Observer = Callable[[DiscreteProblem, Array], None]
+Observer = Callable[[DiscreteProblem, Array, float], None]
 _DRIFT_SHARE, _LEAST_SHARE = 1.5, 0.2
 """An outcome's error from the steps is taken as this multiple of its estimate, and this multiple of
 the tolerance besides."""
@@ -114,7 +114,7 @@ class AdaptiveRun(Run):
         self.taken: list[tuple[float, bool]] = []
         self.totals: list[Array] = []
         self._observe = observe or (lambda *_: None)
-        self._observe(operator.discrete, w)
+        self._observe(operator.discrete, w, 0.0)
 
     def advance(self, limit: float) -> None:
         stepper, schedule, imex = self.stepper, self.problem.schedule, None
@@ -138,7 +138,7 @@ class AdaptiveRun(Run):
                 self.record(stepper.time, stepper.state, stepper.scheme.applied())
                 assert stepper.last.sizes is not None
                 self.totals.append(stepper.last.sizes.species[:, TOTAL])
-                self._observe(self.operator.discrete, self.w)
+                self._observe(self.operator.discrete, self.w, self.time)
                 if schedule is None:
                     self._errors.record()
 

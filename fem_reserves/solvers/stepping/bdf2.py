@@ -146,6 +146,8 @@ class Bdf2:
         # Newton's error may have made a small density negative.
         self._lagged = done > 0 and control.rules.positive and not w.min() >= 0
         self.factorisations += abs(done) + self._lagged
+        # The lagged matrix is no Jacobian, so earlier errors are carried before it takes its place.
+        self._carried = self._carry() if self._lagged and now.drift is not None else None
         self._w = w = operator.solve_lagged(abs(about), z) if self._lagged else w
         if done < 0 or (self._lagged and not w.min() >= 0):
             return Attempt(time)
@@ -176,10 +178,13 @@ class Bdf2:
         step, (onward, last, _) = self._last, self._growth[:, self._control.of]
         return np.asarray(onward * (latest + step.carried * (latest - last * before)) / step.span)
 
-    def carry(self) -> Array:
+    def _carry(self) -> Array:
         assert self._now.drift is not None
-        operator, step = self._operator, self._last
-        old = operator.solve(operator.mass @ self._known(*self._now.drift), refined=False)
+        operator = self._operator
+        return operator.solve(operator.mass @ self._known(*self._now.drift), refined=False)
+
+    def carry(self) -> Array:
+        step, old = self._last, self._carry() if self._carried is None else self._carried
         return old + step.span / step.horizon * (self._w - step.prediction)
 
     def differentiate(self, others: Sequence[Operator], changes: Array, before: Array) -> Array:
