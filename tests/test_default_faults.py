@@ -86,9 +86,10 @@ def test_a_quota_on_a_small_patch_is_taken_in_full():
 
 
 @slow
-def test_founders_near_the_critical_radius_die_out_or_are_too_near_to_tell():
-    summary = simulate(case("founder", time__end=150, time__save_every=50)).summary
-    assert summary["final"]["u_total"] - summary["final_error"]["u_total"] < 10
+def test_founders_near_the_critical_radius_die_out_or_are_too_near_to_tell(monkeypatch):
+    monkeypatch.setattr(limits, "WORK", limits.WORK / 5)
+    summary = simulate(case("founder")).summary
+    assert summary["final"]["u_total"] - summary["final_error"]["u_total"] < 1e-3
 
 
 @slow
@@ -171,9 +172,8 @@ def test_converge_does_not_trust_meshes_that_all_miss_the_stream(tmp_path, with_
     result = fem_reserves.converge(
         narrow("streamside-habitat", tmp_path, mesh__size=2.5), steady=True
     )
-    table = result.convergence
-    (value,) = table["value"][table["quantity"] == "u_total"]
-    assert 50 < abs(value - 107.4) < result.summary["errors"]["u_total"]
+    assert result.summary["errors"]["u_total"] > 107.4  # They all find that it dies out.
+    assert "all too coarse" in result.summary["findings"][0]
 
 
 def test_derivatives_have_bars_that_hold():

@@ -96,7 +96,7 @@ def _check(result: ConvergenceResult, landscape: Landscape, steady: bool) -> Non
     measures = np.array([values.get(name, 0.0) for name in names.measures])
     if (accuracy := (accuracy_of_state if steady else accuracy_of_end)(problem, measures)) is None:
         return
-    known = {name: value for name, value in values.items() if name in names.outcomes}
+    known = {name: x for name, x in names.named(measures).items() if name in summary["errors"]}
     errors, better = accuracy.upheld(summary["errors"], known), accuracy.comparison.fine
     if wider := [name for name in known if errors[name] != summary["errors"][name]]:
         for name in wider:
@@ -110,7 +110,7 @@ def _check(result: ConvergenceResult, landscape: Landscape, steady: bool) -> Non
             "These uniform meshes are all too coarse, so their orders mean little. On a mesh that "
             f"suits the problem, {joined(found)}.",
             *(
-                f"{name} = {with_error(values[name], errors[name])}." if name in wider else line
+                f"{name} = {with_error(known[name], errors[name])}." if name in wider else line
                 for line in summary["findings"]
                 for name in [line.partition(" = ")[0]]
             ),

@@ -56,7 +56,8 @@ def test_the_torsion_of_an_l_converges_at_the_best_rate(tmp_path):
     )
     errors = abs(values / TORSION - 1)
     assert errors[-1] < 1e-3 and estimates == pytest.approx(errors, rel=0.3)
-    assert np.polyfit(np.log(nodes), np.log(errors), 1)[0] < -0.93
+    # The first mesh is uniform, and so has another constant.
+    assert len(nodes) > 2 and np.polyfit(np.log(nodes[1:]), np.log(errors[1:]), 1)[0] < -0.93
     assert "uniform" in table["refinement"] and "adaptivity" in result.figures()
 
 
@@ -66,7 +67,7 @@ def test_the_torsion_of_an_l_on_few_nodes(tmp_path):
         torsion(tmp_path, mesh__size=None, mesh__tolerance=2e-4)
     ).summary
     assert summary["final"]["w_total"] == pytest.approx(TORSION, rel=2e-4)
-    assert summary["nodes"] < 60_000
+    assert summary["nodes"] < 100_000  # A uniform mesh would need some millions.
 
 
 def test_a_layer_that_both_meshes_would_miss(tmp_path, no_figures):

@@ -16,7 +16,7 @@ from fem_reserves.solvers.patchiness import unresolved_errors
 
 PROMISE = 0.01
 """The relative error that is allowed in every outcome."""
-LIKELY = 0.375
+LIKELY = 0.45
 """The finer mesh's error as a multiple of the change. That is 1/3 at order 2, and more at
 corners."""
 _SHARES = (0.02, 0.1), (0.75, 2.0)

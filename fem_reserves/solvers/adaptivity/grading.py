@@ -25,7 +25,7 @@ _FOR_FEATURES, _DEEPEST = 5_000, 10
 _GLANCING = 0.05
 _SPACING = 0.8
 """That of the first `Layers`."""
-_MOST_LEVELS, _MOST_HALVINGS = 2, 4
+_MOST_LEVELS, _MOST_HALVINGS = 3, 4
 """At a time: by the estimated errors, and to reach a known length."""
 
 
