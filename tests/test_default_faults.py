@@ -182,3 +182,9 @@ def test_derivatives_have_bars_that_hold():
     table = result.tables["sensitivity"]
     row = (table["parameter"] == "parameters.K") & (table["outcome"] == "u_yield")
     assert abs(table["derivative"][row] - 5.985) < table["derivative_error"][row] < 0.15
+
+
+def test_a_tolerance_from_a_given_size_does_not_average_a_plant_away():
+    summary = steady_state(case("patchy-capacity", mesh__size=4, mesh__tolerance=0.03)).summary
+    error = abs(summary["final"]["u_total"] - 131_012)
+    assert error < min(summary["final_error"]["u_total"], 0.03 * 131_012)

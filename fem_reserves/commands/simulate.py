@@ -1,5 +1,6 @@
 """The `simulate` command."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -158,10 +159,8 @@ def _pointwise_errors(adapted: Adapted[Solution], final: dict[str, float]) -> di
     if adapted.accuracy is None:
         return dict.fromkeys(keys, np.nan)
     pair, tolerance = adapted.accuracy.comparison, adapted.problem.time.tolerance
-    return {
-        key: pair.bar(final[key], lambda run, key=key: run.final(key)) + tolerance * abs(final[key])  # type: ignore[misc]
-        for key in keys
-    }
+    bars = {key: pair.bar(final[key], partial(Solution.final, quantity=key)) for key in keys}
+    return {key: bar + tolerance * abs(final[key]) for key, bar in bars.items()}
 
 
 def _reduced(landscape: Landscape, solution: Solution, area: float) -> Table:

@@ -73,7 +73,7 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
         "failure": settled.failure,
         "state": settled.kind,
         "persists": dict(zip(names.reported, found.persists, strict=True)),
-        "too_near_to_tell": list(accuracy.doubts) if accuracy else [],
+        "too_near_to_tell": steady_findings.too_near_to_tell(adapted),
         "final": names.named(settled.means),
         "final_error": mesh_errors.errors_of(adapted),
         "period": settled.period,

@@ -18,6 +18,7 @@ from fem_reserves.runtime.arrays import Table
 from fem_reserves.runtime.feedback import Severity, listing, note
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.adaptivity.loop import Adapted
+from fem_reserves.solvers.adaptivity.steady import STABLE
 from fem_reserves.solvers.longrun.solve import LongRun
 
 _SLIGHT_SUPPLY = 0.01
@@ -141,6 +142,23 @@ def _fates(names: Names, persists: Sequence[bool]) -> str:
     return text
 
 
+def too_near_to_tell(adapted: Adapted[LongRun]) -> list[str]:
+    doubts, settled = adapted.accuracy.doubts if adapted.accuracy else (), adapted.found.settled
+    marginal = settled.eigenvalue and _decay_error(adapted) > -settled.eigenvalue.real > 0
+    steep = adapted.found.posed.discrete.viability.steep.any()
+    return list(dict.fromkeys([*doubts, STABLE] if marginal and not steep else doubts))
+
+
+def _decay_error(adapted: Adapted[LongRun]) -> float:
+    """Of the real part of the leading eigenvalue."""
+
+    def rate(found: LongRun) -> float:
+        return (found.settled.eigenvalue or 0j).real
+
+    accuracy = adapted.accuracy
+    return accuracy.comparison.bar(rate(adapted.found), rate) if accuracy else math.nan
+
+
 def _state(adapted: Adapted[LongRun]) -> str:
     found = adapted.found
     settled, focal = found.settled, found.posed.problem.names.focal
@@ -161,11 +179,9 @@ def _state(adapted: Adapted[LongRun]) -> str:
         return "The state is steady and neutral: some disturbances neither grow nor fade."
     if found.posed.discrete.viability.steep.any() and rate < -1e3 * found.march.pace:
         return "The state is steady and stable. A small disturbance vanishes in a finite time."
-    error, swings = math.nan, ""
-    if adapted.accuracy:
-        error = adapted.accuracy.comparison.bar(rate, lambda x: (x.settled.eigenvalue or 0j).real)
-    if error > -rate:
+    if (error := _decay_error(adapted)) > -rate:
         return "The state is steady, but whether it is stable is too near to tell."
+    swings = ""
     if turn:
         swings = f", and it swings with a period of {rounded(2 * math.pi / abs(turn), 2)}"
     return (

@@ -6,8 +6,10 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.geometry.meshing import Resolution
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.feedback import log
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.estimate import (
@@ -129,6 +131,7 @@ def adapt(
     work = work or max(limits.WORK, target.work if target else 0.0)
     promise = max(promise, target.tolerance if target else 0.0)
     grading, coarse, comparison, spent = Grading.first(problem), None, None, 0.0
+    problem = replace(problem, resolution=replace(problem.resolution, automatic=True))
     reach, passes, excesses = _REACH * problem.layout.habitat.area**0.5, list[Pass](), list[float]()
 
     def affordable(work: float, cost: float) -> float:
@@ -267,9 +270,11 @@ def measured_against(
 ) -> Accuracy | None:
     """The accuracy of a solve that the user chose, which gave these `measures` for so much `work`.
     It is compared with one that the tool chooses, which gets a fraction of that."""
-    resolution = problem.resolution
-    size = max(resolution.size, np.sqrt(problem.layout.habitat.area) / 50)
-    resolution = replace(resolution, size=size, fence_size=None, corner_size=None, automatic=True)
-    problem = replace(problem, resolution=resolution, degree=1)
-    found = adapt(problem, method, None, min(max(work / 3, _LEAST_REFERENCE), limits.WORK)).accuracy
+    size = max(problem.resolution.size, np.sqrt(problem.layout.habitat.area) / 50)
+    problem = replace(problem, resolution=Resolution(size, automatic=True), degree=1)
+    work = min(max(work / 3, _LEAST_REFERENCE), limits.WORK)
+    try:
+        found = adapt(problem, method, None, work).accuracy
+    except ComputationError:  # The user's own solve stands, with no bar.
+        return None
     return found and replace(found.of(measures), indicators=np.zeros(0))
