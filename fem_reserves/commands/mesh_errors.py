@@ -8,10 +8,12 @@ from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.estimate import PROMISE, Target
 from fem_reserves.solvers.adaptivity.loop import Adapted
+from fem_reserves.solvers.scales import length_scales
 
 _ROUNDING = 1e-10
 _OUTLINE_CAUTION = 2.0
 """The bound on the error of outlines is that many times more cautious than the others."""
+_FINE = 1e-3
 _WIDE = 1.5
 """A bar is usually twice the error, so the promise is in doubt only from this multiple of it."""
 
@@ -72,8 +74,23 @@ def caveat(adapted: Adapted, target: Target | None, values: dict[str, float]) ->
         text += f"the work might bring that to ± {rounded(errors[name] / 3, 1)}."
     if adapted.passes and not target and (accuracy.doubts or own.max() > allowed):
         text += f" mesh.tolerance = {PROMISE} lifts the limit."
+    text += _of_units(adapted.problem)
     note(text, code="wide-error" if adapted.passes else "coarse-mesh")
     return [text]
+
+
+def _of_units(problem: Problem) -> str:
+    """The usual cause of a problem that is too fine to resolve, if it applies."""
+    length, width = (
+        min(length_scales(problem).values(), default=np.inf),
+        problem.layout.habitat.area**0.5,
+    )
+    if length > _FINE * width:
+        return ""
+    return (
+        f" Densities turn within {rounded(length, 2)} on a habitat {rounded(width, 2)} wide. Check "
+        "that each species' diffusivity, taxis and fence are set for the map's units of length."
+    )
 
 
 def finding(adapted: Adapted, target: Target | None, when: str = "") -> list[str]:

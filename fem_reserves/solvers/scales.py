@@ -88,7 +88,7 @@ def warn_of_currents(problem: Problem) -> None:
                 code="current-against-wall",
                 subject=kind.name,
             )
-        if np.any((east != 0) | (north != 0)) and not D.all():
+        if np.any((east != 0) | (north != 0)) and not (D.all() or problem.resolution.automatic):
             note(
                 f"{kind.name} has a current and no diffusion. The method blurs its sharp edges "
                 "over a few triangles; check the totals with `converge`.",
