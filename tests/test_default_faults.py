@@ -188,3 +188,33 @@ def test_a_tolerance_from_a_given_size_does_not_average_a_plant_away():
     summary = steady_state(case("patchy-capacity", mesh__size=4, mesh__tolerance=0.03)).summary
     error = abs(summary["final"]["u_total"] - 131_012)
     assert error < min(summary["final_error"]["u_total"], 0.03 * 131_012)
+
+
+def strip_reserve(width, **keys):
+    """On the unit square, where a strip under 0.0269 wide cannot hold the fish."""
+    fish = species(0.5, 1e-4, growth="fish * (1 - fish)", harvest=20)
+    left, right = 0.5 - width / 2, 0.5 + width / 2
+    strip = [[left, 0], [right, 0], [right, 1], [left, 1]]
+    return scenario(species={"fish": fish}, design__polygons=[strip], **keys)
+
+
+@slow
+def test_a_narrow_reserve_near_its_critical_width():
+    """The right value is from finite volumes across the strip."""
+    check(steady_state(strip_reserve(0.03)), {"fish_reserve": 0.004354})
+
+
+@slow
+def test_a_fate_that_only_the_given_mesh_has_is_not_sure(with_bars):
+    summary = steady_state(strip_reserve(0.0274, mesh__size=0.2)).summary
+    assert summary["persists"]["fish"] or "fish" in summary["too_near_to_tell"]
+
+
+@slow
+def test_a_blow_up_is_confirmed_on_a_finer_mesh():
+    """Finite volumes along a radius put it at t = 1.896."""
+    start = {"formula": "exp(-((x - 0.52)^2 + (y - 0.47)^2) / 0.0006)"}
+    keys = {"species": {"w": species(start, 1e-4, growth="w^2")}, "design__cells": []}
+    with pytest.raises(fem_reserves.ComputationError) as stopped:
+        simulate(scenario(**keys, time__end=3))
+    assert stopped.value.result.summary["blow_up_time"] == pytest.approx(1.896, rel=0.01)

@@ -59,21 +59,22 @@ def caveat(adapted: Adapted, target: Target | None, values: dict[str, float]) ->
     if errors[name] > values[name] / 2:
         span = f"lies between {rounded(0.95 * low, 2)} and {rounded(1.05 * high, 2)}"
     text = f"The {column_name(name, names)} {span}"
-    if not adapted.passes:
+    lifted = "" if target else f" mesh.tolerance = {PROMISE} lifts the limit."
+    if adapted.passes and adapted.problem.time.stepper != "adaptive" and len(accuracy.bars) > 1:
+        text = f"The steps may be too long. {text}. Lower time.step, or remove time.stepper."
+    elif not adapted.passes:
         text = f"The chosen mesh or steps may be too coarse. {text}. Without [mesh] keys, the "
         text += "finite elements choose a mesh that suits the problem."
-    elif own.max() <= allowed and not accuracy.doubts:
+    elif accuracy.doubts:
+        fates = f"The fate of the {joined(doubted)}" if doubted else "Whether anything settles"
+        text = f"{fates} is too near to tell within the limit of work. {text}.{lifted}"
+    elif own.max() <= allowed:
         size = adapted.problem.resolution.size / 4
         text = f"The outlines were simplified, and that matters here. {text}. To keep more of "
         text += f"them, set mesh.size = {size:.2g} and mesh.tolerance = {PROMISE}."
-    elif accuracy.doubts:
-        fates = f"The fate of the {joined(doubted)}" if doubted else "Whether anything settles"
-        text = f"{fates} is too near to tell within the limit of work. {text}."
     else:
         text = f"Within the limit of work, not all is known to {PROMISE:.0%}. {text}. Four times "
-        text += f"the work might bring that to ± {rounded(errors[name] / 3, 1)}."
-    if adapted.passes and not target and (accuracy.doubts or own.max() > allowed):
-        text += f" mesh.tolerance = {PROMISE} lifts the limit."
+        text += f"the work might bring that to ± {rounded(errors[name] / 3, 1)}.{lifted}"
     text += _of_units(adapted.problem)
     note(text, code="wide-error" if adapted.passes else "coarse-mesh")
     return [text]

@@ -68,7 +68,11 @@ class Confirmation:
         aim = errors.max() / 3
         if not (resolution.automatic and tied[0].nodes) or np.ptp(values) < aim / 2:
             return False
-        if (tolerance := aim / (abs(values[0]) + self.negligible)) < _CLOSE_ENOUGH:
+        tolerance, asked = (
+            aim / (abs(values[0]) + self.negligible),
+            self.landscape.scenario.mesh.tolerance,
+        )
+        if tolerance < _CLOSE_ENOUGH or tolerance / 2 >= (asked or np.inf):
             return False
         keys = [one.cells for one in tied]
         closer = partial(self._confirm, tolerance=float(f"{tolerance / 2:.1g}"))

@@ -36,28 +36,25 @@ def layered(mesh: Mesh, lines: Array, layers: Layers) -> tuple[Nested, Array]:
     while (chords := _chords(found, on_line, layers)).any():
         halves = np.full(np.count_nonzero(chords), 0.5)
         found = found.then(_cut(found.mesh, chords.astype(int), halves, np.ones(len(chords))))
-    own, own_layers = found.mesh, Layers(*(x[found.parent] for x in layers))
-    vertex, touches, along = _touching(found, on_line)
-    heights = _heights(own, vertex, touches, along)
-    counts, fractions = _slices(vertex, heights, own_layers)
+    own, (vertex, touches, along) = found.mesh, _touching(found, on_line)
+    edges, edge = edges_of(own.triangles)
+    sides = np.flatnonzero(touches != touches[following(np.arange(len(vertex)))])
+    near, far = np.where(touches[sides], [sides, following(sides)], [following(sides), sides])
+    spokes, once = np.unique(edge.ravel()[sides], return_index=True)
+    heights, counts = np.ones(len(edges)), np.zeros(len(edges), dtype=np.int64)
+    heights[spokes] = _heights(own, vertex, along, near[once], far[once])
+    at_ends = _at_vertices(Layers(*(x[found.parent] for x in layers)), vertex, far[once])
+    counts[spokes], fractions = _slices(heights[spokes], at_ends)
     if not counts.any():
         return found, np.full(own.triangles.shape, np.nan)
-    # Each spoke takes the slices of its far end, counted from its lower vertex.
-    edges, edge = edges_of(own.triangles)
-    start = np.flatnonzero(touches & ~touches[following(np.arange(len(vertex)))])
-    end = np.flatnonzero(~touches & touches[following(np.arange(len(vertex)))])
-    far, backwards = np.zeros(len(edges), dtype=np.int64), np.zeros(len(edges), dtype=bool)
-    cuts = np.zeros(len(edges), dtype=np.int64)
-    for sides, corners in ((start, following(start)), (end, end)):
-        spokes = edge.ravel()[sides]
-        far[spokes], cuts[spokes] = vertex[corners], counts[vertex[corners]]
-        backwards[spokes] = own.triangles.ravel()[corners] == edges[spokes, 0]
-    spoke, k = _ranges(cuts)
-    k = np.where(backwards[spoke], cuts[spoke] - 1 - k, k)
-    parts = fractions[(np.cumsum(counts) - counts)[far[spoke]] + k]
-    sliced = _cut(own, cuts, np.where(backwards[spoke], 1 - parts, parts), heights[far])
-    depths = np.where(touches, 0.0, heights[vertex]).reshape(-1, 3)
-    depths[~cuts[edge].any(axis=1)] = np.nan
+    # The fractions must run from each spoke's lower vertex.
+    spoke, k = _ranges(counts[spokes])
+    backwards = (own.triangles.ravel()[far[once]] == edges[spokes, 0])[spoke]
+    mirrored = np.arange(len(k)) + counts[spokes][spoke] - 1 - 2 * k
+    sliced = _cut(own, counts, np.where(backwards, 1 - fractions[mirrored], fractions), heights)
+    depths = np.zeros(own.triangles.shape)
+    depths.flat[far] = heights[edge.ravel()[sides]]
+    depths[~counts[edge].any(axis=1)] = np.nan
     return found.then(sliced), (sliced.weights @ depths[sliced.parent, :, None])[..., 0]
 
 
@@ -91,26 +88,33 @@ def _chords(found: Nested, on_line: Array, layers: Layers) -> Array:
     return chords
 
 
-def _heights(mesh: Mesh, vertex: Array, touches: Array, along: Array) -> Array:
-    """The distance from the lines of each vertex at the far end of a spoke, or else ∞."""
-    sides, heights = np.arange(len(vertex)), np.full(vertex.max() + 1, np.inf)
-    lengths, ahead = mesh.lengths(sides), following(sides)
-    np.minimum.at(heights, vertex[ahead[touches]], lengths[touches])
-    np.minimum.at(heights, vertex[touches[ahead]], lengths[touches[ahead]])
-    opposite = vertex[following(ahead[along])]
-    np.minimum.at(heights, opposite, 2 * mesh.areas[sides[along] // 3] / lengths[along])
-    heights[vertex[touches]] = np.inf
+def _heights(mesh: Mesh, vertex: Array, along: Array, near: Array, far: Array) -> Array:
+    """How far each spoke reaches from the line that it starts on, which need not be the nearest to
+    its end. It runs between the corners `near` and `far`."""
+    corners, sides = mesh.corners.reshape(-1, 2) @ (1, 1j), np.flatnonzero(along)
+    starts, ends = np.append(sides, following(sides)), np.append(following(sides), sides)
+    order, counts = np.argsort(vertex[starts]), np.bincount(vertex[starts], minlength=len(vertex))
+    rays = np.exp(1j * np.angle(corners[ends] - corners[starts]))[order]
+    spoke, k = _ranges(counts[vertex[near]])
+    ray = (np.cumsum(counts) - counts)[vertex[near]][spoke] + k
+    turned, heights = (corners[far] - corners[near])[spoke] / rays[ray], np.full(len(near), np.inf)
+    np.minimum.at(heights, spoke, np.where(turned.real > 0, abs(turned.imag), abs(turned)))
     return heights
 
 
-def _slices(vertex: Array, heights: Array, layers: Layers) -> tuple[Array, Array]:
-    """How often the spokes to each vertex are cut, and at what parts of the way from the line."""
-    width, spacing = np.full((2, len(heights)), np.inf)
-    np.minimum.at(width, vertex, np.repeat(layers.width, 3))
-    np.minimum.at(spacing, vertex, np.repeat(layers.spacing, 3))
-    near = np.isfinite(heights)
-    sharp = near & (np.bincount(vertex, np.repeat(layers.sharp, 3)) > 0)
-    ratio = np.minimum(np.where(near, heights, 0.0) / width, 1 / _THINNEST)
+def _at_vertices(layers: Layers, vertex: Array, corners: Array) -> Layers:
+    """The finest of the triangles about the vertices of these corners."""
+    least = np.full((3, vertex.max() + 1), np.inf)
+    for row, values in zip(least, (layers.width, layers.spacing, ~layers.sharp), strict=True):
+        np.minimum.at(row, vertex, np.repeat(values, 3))
+    width, spacing, blunt = least[:, vertex[corners]]
+    return Layers(width, spacing, blunt == 0)
+
+
+def _slices(heights: Array, layers: Layers) -> tuple[Array, Array]:
+    """How often each spoke is cut, and at what parts of the way from the line."""
+    width, spacing, sharp = layers
+    ratio = np.minimum(heights / width, 1 / _THINNEST)
     slices = np.maximum(np.ceil(np.log1p(ratio) / spacing), 1).astype(np.int64)
     own, k = _ranges(counts := slices - 1 + sharp)
     level = np.maximum(k + 1 - sharp[own], 1) / slices[own]

@@ -35,7 +35,7 @@ time steps."""
 _REACH = 0.15
 """The part of the habitat's width that a held front is given to move in at first."""
 _ON_THE_WAY = 0.2
-"""The part of the work that may go into totals before the last time."""
+"""The part of the work that may go into totals before the last time, or into a failure."""
 _LEAST_REFERENCE = 1e6
 """The work that may always go into the error bar of a mesh that the user chose."""
 
@@ -150,12 +150,13 @@ def adapt(
                 continue
         coarse, fine = method.fine(on_mesh(problem, grading.mesh, 1), coarse)
         spent += fine.work
-        if fine.failed:
-            return Adapted(fine.problem, fine.found)
-        if coarse.failed:  # Only the coarse mesh does, so its quartering takes its place.
-            if not left or affordable(work, 1.3 * fine.work) < 4 * len(grading.mesh.points):
+        if fine.failed or coarse.failed:
+            if not left or _fail_alike(coarse, fine):
                 return Adapted(fine.problem, fine.found)
-            grading, coarse = grading.refined(np.ones(len(grading.root), int), 2.0), None
+            finer = grading.improved(coarse.bends.sum(axis=0), _MOST_GAIN)
+            if len(finer.mesh.points) > affordable(_ON_THE_WAY * work, coarse.work + fine.work):
+                return Adapted(fine.problem, fine.found)
+            grading, coarse = finer, None
             continue
         comparison = Comparison.of(coarse, fine, grading.patches, comparison)
         doubts = _doubts(method, comparison, bool((held > 1).any()))
@@ -181,6 +182,14 @@ def adapt(
                 break
             grading = replace(better, densities=fine.densities) if len(passes) == 1 else better
     return Adapted(fine.problem, fine.found, accuracy, passes)
+
+
+def _fail_alike(coarse: Trial, fine: Trial) -> bool:
+    """A blow-up is a verdict too, which a coarse mesh may bring on early or put off."""
+    if not (coarse.bends.any() and len(coarse.path) and len(fine.path)):
+        return True
+    times = coarse.path[-1, 0], fine.path[-1, 0]
+    return coarse.failed and fine.failed and bool(np.isclose(*times, rtol=2 * PROMISE, atol=0))
 
 
 def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[str, float]:

@@ -57,7 +57,10 @@ def with_bars(adapted: Adapted[LongRun]) -> Adapted[LongRun]:
     problem, found = adapted.problem, adapted.found
     if found.settled.failure or problem.resolution.adapted:
         return adapted
-    return replace(adapted, accuracy=accuracy_of_state(problem, found.settled.means, _work(found)))
+    if accuracy := accuracy_of_state(problem, found.settled.means, _work(found)):
+        differences = _differences(found, accuracy.comparison.fine.found)
+        accuracy = replace(accuracy, doubts=tuple(dict.fromkeys([*accuracy.doubts, *differences])))
+    return replace(adapted, accuracy=accuracy)
 
 
 def accuracy_of_state(problem: Problem, means: Array, work: float = 0.0) -> Accuracy | None:
@@ -106,13 +109,8 @@ class _LongRuns:
         return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps)
 
     def doubts(self, coarse: Trial[LongRun], fine: Trial[LongRun]) -> dict[str, float]:
-        fates = zip(
-            fine.problem.names.species, coarse.found.persists, fine.found.persists, strict=False
-        )
-        doubts = {name: 0.0 for name, before, now in fates if before != now}
+        doubts = _differences(coarse.found, fine.found)
         before, now = coarse.found.settled, fine.found.settled
-        if before.kind != now.kind:
-            return doubts | {STABLE: _UNSETTLED}
         if (
             _is_isolated(before)
             and _is_isolated(now)
@@ -125,6 +123,13 @@ class _LongRuns:
                 species = zip(fine.problem.names.species, fine.found.persists, strict=False)
                 doubts |= {name: part for name, lasts in species if not lasts}
         return doubts
+
+
+def _differences(one: LongRun, other: LongRun) -> dict[str, float]:
+    """The verdicts on which they differ, as `Method.doubts` gives them."""
+    fates = zip(one.posed.problem.names.species, one.persists, other.persists, strict=False)
+    doubts = {name: 0.0 for name, own, theirs in fates if own != theirs}
+    return doubts if one.settled.kind == other.settled.kind else doubts | {STABLE: _UNSETTLED}
 
 
 def _is_isolated(settled: Settled) -> bool:
@@ -184,6 +189,8 @@ def _trial(found: LongRun, bends: Bends | None) -> Trial[LongRun]:
     if choice and has_rival(discrete, settled):
         path = _path(march)
     shape = np.zeros(0)
+    if settled.failure:
+        path, shape = _path(march), bends.mean() if bends and bends.count else shape
     if bends is not None and not settled.failure:
         (last := Bends()).add(discrete, settled.state)
         shape = last.mean()
