@@ -74,6 +74,15 @@ def test_the_fields_converge_at_fourth_order():
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.3)
 
 
+def test_an_invasion_of_obtuse_triangles_keeps_to_imex_and_out_of_a_sealed_reserve():
+    start, sealed = {"formula": "max(0, 1 - 25 * (x^2 + y^2))"}, {"gamma_out": 0, "gamma_in": 0}
+    rat = species(start, 0.004, growth="rat * (1 - rat)", fence=sealed)
+    keys = {"design__discs": [[0.65, 0.6, 0.2]], "time": {"end": 12, "save_every": 12}}
+    summary = fem_reserves.simulate(scenario(species={"rat": rat}, **keys)).summary
+    assert summary["final"]["rat_reserve"] == 0 and summary["budget_imbalance"] < 1e-12
+    assert summary["imex_steps"] > summary["steps"] / 2
+
+
 def maturing(rate, **keys):
     young = species(0.1, births="adult / (1 + adult)", maturing=f"-{rate} * young")
     adult = species(0.1, recruits=f"{rate} * young", deaths="-0.2 * adult", **keys)

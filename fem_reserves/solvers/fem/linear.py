@@ -13,6 +13,7 @@ from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.splitting import Matrices, Splitting, side_by_side
 from fem_reserves.solvers.sparse.dissection import pruned
+from fem_reserves.solvers.stepping.scheme import ROUNDING
 
 _LEAF = 24
 """The most unknowns in a leaf of one species' dissection."""
@@ -166,13 +167,27 @@ class _Limiters:
         places = discrete.entries.rows[slots], discrete.entries.columns[slots]
         return coo_array((self._values[slots], places), (discrete.size,) * 2)
 
+    def _change(self, w: Array) -> tuple[coo_array, Array]:
+        """The Jacobian of the fluxes less its linear part, and the densities that it is for. It is
+        exactly 0 where no limiter acts.
+
+        Without a current, densities under the rounding of the largest count as even. The limiter
+        would otherwise keep the steps short wherever a species is absent."""
+        discrete = self._discrete
+        if not len(discrete.entries.upwind.factors):
+            w = w + (ROUNDING / 10 * discrete.largest(w) + 1e-300)[discrete.nodes.species]
+        change = self._jacobian(w)
+        change.data -= self._linear.data
+        return change, w
+
     def __call__(self, w: Array) -> Array:
-        return self._linear @ w - _add_fluxes(self._discrete, self._edges, w, self._values)
+        """A flux is homogeneous in the densities, so it is its Jacobian times them."""
+        change, w = self._change(w)
+        return -(change @ w)
 
     def fastest(self, w: Array) -> float:
         """By Gershgorin's theorem."""
-        changes = abs(self._jacobian(w).data - self._linear.data)
-        sums = np.bincount(self._linear.row, changes, len(w))
+        sums = np.bincount(self._linear.row, abs(self._change(w)[0].data), len(w))
         return float((sums / self._discrete.nodes.shares).max())
 
 
