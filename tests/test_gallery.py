@@ -32,7 +32,7 @@ def test_the_page_shows_the_files():
 
 def test_the_fishery():
     series = (result := run("fishery")).timeseries
-    assert "per unit of time, against 0.188 at the start" in str(result)
+    assert re.search(r"per unit of time, against 0.18[78] at the start", str(result))  # 0.1875
     assert series["fish_total"][[0, -1]] == pytest.approx([0.250, 0.327], abs=1e-3)
     assert series["fish_yield"][[0, -1]] == pytest.approx([0.75 * 0.25, 0.170], abs=1e-3)
 

@@ -166,6 +166,13 @@ class Model:
         """Whether any species prefers some ground to other."""
         return any(side.preference != 1 for kind in self.species for side in kind.sides)
 
+    @property
+    def has_maps(self) -> bool:
+        sides = [side for kind in self.species for side in kind.sides]
+        own = [x for one in sides for x in (one.initial, one.diffusivity, one.preference)]
+        own += [x for one in sides for x in one.current]
+        return any(map(is_map, [*own, *(x for one in self.parameters for x in one.values())]))
+
     def speeds(self, s: int, o: int) -> list[float]:
         """The speed of taxis of species s toward species o, outside the reserves and inside."""
         return [side.taxis.get(self.species[o].name, 0.0) for side in self.species[s].sides]

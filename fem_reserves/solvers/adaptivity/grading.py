@@ -47,6 +47,8 @@ class Grading:
         if (own := problem.resolution).automatic:
             own = replace(own.scaled(COARSEST), graded=False, every_jump=True)
             problem = replace(problem, resolution=own)
+            if not problem.model.has_maps:  # Then nothing jumps at the edges of blocks.
+                problem = replace(problem, layout=replace(problem.layout, patches=()))
         found = cls.on(problem, problem.mesh)
         most = len(found.base.points) + _FOR_FEATURES
         for _ in range(_DEEPEST):
