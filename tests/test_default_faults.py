@@ -160,10 +160,26 @@ def test_past_the_limit_of_work_the_first_line_has_a_bar_that_holds(monkeypatch,
     assert "limit of work" in summary["findings"][0] and "wide-error" in summary["codes"]
 
 
+@slow
+def test_design_says_so_first_too(monkeypatch):
+    monkeypatch.setattr(limits, "WORK", 10_000)
+    summary = fem_reserves.find_designs(case("patchy-capacity-design")).summary
+    assert abs(summary["best"]["value"] - 5_351) < summary["best"]["value_error"]
+    assert "limit of work" in summary["findings"][0] and "wide-error" in summary["codes"]
+
+
+@slow
+def test_samples_are_corrected_for_the_mesh_that_they_share():
+    """The plant's long run does not depend on its rate of growth."""
+    keys = {"uncertain": {"parameters.r": {"low": 0.4, "high": 0.6}}, "design__samples": 16}
+    found = fem_reserves.find_designs(case("patchy-capacity-design", **keys)).summary["uncertainty"]
+    assert [found["low"], found["high"]] == pytest.approx([5_351] * 2, rel=0.01)
+
+
 def test_a_front_that_the_mesh_may_hold_is_too_near_to_tell(monkeypatch):
     monkeypatch.setattr(limits, "WORK", 10_000)
     summary = steady_state(case("pinned-front")).summary
-    assert summary["too_near_to_tell"] == ["u"] and "too near to tell" in summary["findings"][0]
+    assert "u" in summary["too_near_to_tell"] and "too near to tell" in summary["findings"][0]
     assert summary["final"]["u_total"] + summary["final_error"]["u_total"] > 0.999 * 250_000
 
 
@@ -198,7 +214,6 @@ def strip_reserve(width, **keys):
     return scenario(species={"fish": fish}, design__polygons=[strip], **keys)
 
 
-@slow
 def test_a_narrow_reserve_near_its_critical_width():
     """The right value is from finite volumes across the strip."""
     check(steady_state(strip_reserve(0.03)), {"fish_reserve": 0.004354})

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fem_reserves.design.plan import Plan
 from fem_reserves.output.phrases import column_name, joined, percent, rounded, with_error
 from fem_reserves.runtime.arrays import Array, Table, table_from_rows
 from fem_reserves.runtime.feedback import note
@@ -73,10 +74,29 @@ def caveat(adapted: Adapted, target: Target | None, values: dict[str, float]) ->
         text = f"The outlines were simplified, and that matters here. {text}. To keep more of "
         text += f"them, set mesh.size = {size:.2g} and mesh.tolerance = {PROMISE}."
     else:
-        text = f"Within the limit of work, not all is known to {PROMISE:.0%}. {text}. Four times "
-        text += f"the work might bring that to ± {rounded(errors[name] / 3, 1)}.{lifted}"
+        text = f"{_past_the_limit(text, errors[name])}{lifted}"
     text += _of_units(adapted.problem)
     note(text, code="wide-error" if adapted.passes else "coarse-mesh")
+    return [text]
+
+
+def _past_the_limit(statement: str, error: float) -> str:
+    return (
+        f"Within the limit of work, not all is known to {PROMISE:.0%}. {statement}. Four times "
+        f"the work might bring that to ± {rounded(error / 3, 1)}."
+    )
+
+
+def design_caveat(plan: Plan, tolerance: float | None) -> list[str]:
+    """As `caveat`, for the best design's goal on a mesh that the tool chose."""
+    (value, error), best = plan.value(plan.best), plan.best
+    wide = best.mesh_error is not None and best.mesh_error > PROMISE
+    if tolerance or not (wide and plan.goal.is_outcome and error > _WIDE * PROMISE * value):
+        return []
+    text = _past_the_limit(
+        f"With the best design, {plan.goal} is {with_error(value, error)}", error
+    )
+    note(text := f"{text} mesh.tolerance = {PROMISE} lifts the limit.", code="wide-error")
     return [text]
 
 

@@ -1,7 +1,7 @@
 """Each sample's own best design, and the value of every such design in every sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Effort, Search
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.plan import Measured
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.solver import DesignSolver
 from fem_reserves.runtime.arrays import Array
@@ -23,6 +24,8 @@ _LEADERS = 2
 """Of each sample, that become candidates."""
 _CONTENDERS = 4
 """By each criterion, that are solved in every sample on the scenario's mesh."""
+_MOST_CORRECTION = 0.25
+"""A larger relative error of that mesh, as near a threshold, would differ from sample to sample."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,18 @@ class Payoffs:
     refined: Array
     mesh_error: float
     baseline: Array
+
+    def scaled(self, of_baseline: float, of_gains: float) -> "Payoffs":
+        """The order of the candidates in each sample stays as it is."""
+        baseline = of_baseline * self.baseline
+        values = baseline + of_gains * (self.values - self.baseline)
+        return replace(self, values=values, baseline=baseline)
+
+
+def _factor(shared: float, own: Measured, otherwise: float) -> float:
+    """What turns a value on the shared mesh into the confirmed one, if that can be told."""
+    known = max(abs(own.value - shared), 2 * own.error) < _MOST_CORRECTION * abs(own.value)
+    return own.value / shared if known else otherwise
 
 
 def _leaders(shared: tuple[Proposer, list[Array], int], solver: DesignSolver) -> Array:
@@ -120,6 +135,23 @@ class Sampler:
             "Solving the baseline", _baseline, proposer, lambda k: self._solver(k, fine=True)
         )
         return Payoffs(pool, np.where(wanted, fine, shifted), wanted.min(axis=1), error, baseline)
+
+    def corrected(self, payoffs: Payoffs, best: Measured, baseline: Measured) -> Payoffs:
+        """For the error of the shared mesh. That shows at the scenario's own values, where the
+        first candidate and the baseline were confirmed on meshes of their own. What is left of it
+        counts in `mesh_error`."""
+        planner, proposer = self._planner, self._planner.proposer
+        solver = planner.fine_mesh.solver(planner.landscape, planner.goal)
+        designs = proposer.baseline, proposer.whole(payoffs.candidates[0])
+        low, high = (solver.solve(chosen).value for chosen in designs)
+        if not np.isfinite([low, high, baseline.value, *payoffs.baseline]).all():
+            return payoffs
+        gain = Measured(best.value - baseline.value, best.error + baseline.error)
+        of_baseline = _factor(low, baseline, 1.0)
+        of_gains = _factor(high - low, gain, of_baseline)
+        left = abs(of_baseline * low + of_gains * (high - low) - best.value)
+        scaled = payoffs.scaled(of_baseline, of_gains)
+        return replace(scaled, mesh_error=payoffs.mesh_error + left)
 
     def _require(self, values: Array, wanted: Array) -> None:
         if (failed := (np.isnan(values) & wanted).any(axis=0)).any():

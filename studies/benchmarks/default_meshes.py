@@ -1,7 +1,7 @@
 """The gallery and the README's study with no mesh key, beside release 0.3.0, as a Markdown table.
 
 Each command runs in a process of its own, with its figures and files. The least of the turns
-counts, so the first may fill the cache of compiled code.
+processor time counts, so the first may fill the cache of compiled code.
 """
 
 import argparse
@@ -28,7 +28,8 @@ def commands() -> dict[str, list[str]]:
 def seconds(words: list[str], scratch: Path, package: Path) -> float:
     shutil.rmtree(scratch / "out", ignore_errors=True)
     name, scenario, *rest = words
-    return command([name, scratch / scenario, *rest, "--out", scratch / "out"], package).seconds
+    words = [name, scratch / scenario, *rest, "--out", scratch / "out"]
+    return command(words, package).processor_seconds
 
 
 if __name__ == "__main__":

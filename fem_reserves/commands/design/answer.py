@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_reserves.commands.mesh_errors import design_caveat
 from fem_reserves.commands.wording import against, assumption, baseline_name, fence_of, state_of
 from fem_reserves.design.plan import Plan
 from fem_reserves.design.planner import Planner
@@ -45,6 +46,7 @@ def answer(planner: Planner, plan: Plan) -> list[str]:
         return [f"{fate}, so none is recommended.", remedy, assumed]
     among = f"of {count:,}" if plan.explored.proven else "found (not proven best)"
     sentences = [
+        *design_caveat(plan, planner.landscape.scenario.mesh.tolerance),
         f"The best choice {among} is {_choice(plan)}. With it, {goal} is "
         f"{with_error(*value)}{state_of(best, goal)}.",
         _gain(plan),

@@ -84,7 +84,7 @@ def advised(
     answer are told before the advice is worked out."""
     if plan.shortfall(plan.best):
         return plan, Section(sentences)
-    recommended, advice = under_uncertainty(planner, plan.leaders)
+    recommended, advice = under_uncertainty(planner, plan)
     others = [one for one in plan.leaders if one.cells != recommended.cells]
     plan = replace(plan, leaders=[recommended, *others])
     advice.answer += sentences

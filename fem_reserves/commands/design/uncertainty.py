@@ -13,7 +13,7 @@ from fem_reserves.design.decision import (
     worth_of_knowing,
 )
 from fem_reserves.design.goals import Goal
-from fem_reserves.design.plan import Finalist, Measured
+from fem_reserves.design.plan import Finalist, Measured, Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.robust import Sampler
 from fem_reserves.output.phrases import design_name, percent, rounded, with_error
@@ -23,6 +23,8 @@ from fem_reserves.runtime.arrays import Array, table_from_rows
 from fem_reserves.scenario.sampling import samples_of
 
 _CRITERIA = {"mean": "the largest mean value", "regret": "the least worst regret"}
+_NOTABLE = 0.015
+"""The part of the mean value from which the mesh's error is worth a sentence."""
 
 
 def _record(values: Array, row: int) -> dict[str, Measured]:
@@ -46,14 +48,18 @@ def _flat(record: dict[str, Measured]) -> dict[str, float]:
     return {name: found.value for name, found in record.items()} | errors
 
 
-def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> tuple[Finalist, Section]:
+def under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, Section]:
     """The recommended design. The section's answer has what must be said first: a fit's doubts,
     and a recommendation by design.robust."""
     scenario, space, goal = planner.landscape.scenario, planner.space, planner.goal
+    leaders = plan.leaders
     if not scenario.is_uncertain:
         return leaders[0], Section()
     samples, criterion = samples_of(scenario), scenario.design.robust
-    payoffs = Sampler(planner, samples).payoffs([np.isin(space.free, one.cells) for one in leaders])
+    sampler = Sampler(planner, samples)
+    payoffs = sampler.payoffs([np.isin(space.free, one.cells) for one in leaders])
+    if plan.best.nodes:  # The tool chose its mesh.
+        payoffs = sampler.corrected(payoffs, plan.value(plan.best), plan.value(plan.baseline))
     values, designs = payoffs.values, list(map(planner.cells_of, payoffs.candidates))
     loss = losses(values, criterion or "mean")
     order = np.argsort(loss, kind="stable")
@@ -117,6 +123,11 @@ def under_uncertainty(planner: Planner, leaders: list[Finalist]) -> tuple[Finali
             1,
             f"Its gain on {baseline_name(space)} is {rounded(gains.mean(), 3)} on average, and "
             f"between {rounded(low, 3)} and {rounded(high, 3)} nine times in ten.{shares}",
+        )
+    if plan.best.nodes and payoffs.mesh_error > _NOTABLE * abs(own["mean"].value):
+        advice.sentences.append(
+            f"The samples share one mesh, which may put their values off by "
+            f"{rounded(payoffs.mesh_error, 1)}."
         )
     advice.answer += warning
     if not criterion:
