@@ -1,6 +1,7 @@
 """Tables as CSV and LaTeX, in which text stays text."""
 
 import csv
+import re
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,12 @@ import numpy as np
 from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.runtime.feedback import progress, quiet
 
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
-"""A spreadsheet would run text that starts with these, so an apostrophe goes before it."""
+_CELL_START = r'((?:\A|(?<=[;\t\r\n]))[ "]*|(?<=,))'
+"""Where a spreadsheet may begin a cell. One that splits lines at semicolons or tabs ignores our
+quotation marks, since they are then in the middle of its cells."""
+_FORMULA = r"(?=[-=+@\t\r'])"
+"""A spreadsheet would run a cell that starts with one of these, so an apostrophe goes before it."""
+_UNMARKED, _MARKED = (re.compile(_CELL_START + mark + _FORMULA) for mark in ("", "'"))
 _CHUNK = 50_000
 
 
@@ -34,7 +39,11 @@ def kind_of(column: Array) -> str:
 
 
 def _as_text(text: str) -> str:
-    return "'" + text if text.startswith(_FORMULA) else text
+    return _UNMARKED.sub(r"\1'", text)
+
+
+def _from_text(cell: str) -> str:
+    return _MARKED.sub(r"\1", cell)
 
 
 def _cells(column: Array) -> list[Any]:
@@ -55,12 +64,15 @@ def _cells(column: Array) -> list[Any]:
 def write_csv(table: Table, path: Path) -> None:
     """Numbers keep every digit. A missing number is an empty cell."""
     count = len(next(iter(table.values())))
+    # Some releases of Python quote a carriage return only if the lines end with one.
+    texts = (column.tolist() for column in table.values() if kind_of(column) == "text")
+    has_return = any("\r" in "".join(own) for own in (table, *texts))
     with (
         quiet() if count <= _CHUNK else nullcontext(),
         progress(f"Writing {path.name}", count) as bar,
         path.open("w", encoding="utf-8", newline="") as file,
     ):
-        writer = csv.writer(file, lineterminator="\n")
+        writer = csv.writer(file, lineterminator="\r\n" if has_return else "\n")
         writer.writerow(map(_as_text, table))
         for start in range(0, count, _CHUNK):
             columns = [_cells(column[start : start + _CHUNK]) for column in table.values()]
@@ -74,7 +86,7 @@ def read_csv(path: Path, kinds: dict[str, str]) -> Table:
         "float": (lambda cell: float(cell or "nan"), float),
         "int": (int, np.int64),
         "bool": ("true".__eq__, bool),
-        "text": (lambda cell: cell.removeprefix("'"), str),
+        "text": (_from_text, str),
         "units": (units_in, np.int64),
         "int or none": (lambda cell: int(cell) if cell else None, object),
         "bool or none": ({"true": True, "false": False}.get, object),
@@ -82,7 +94,7 @@ def read_csv(path: Path, kinds: dict[str, str]) -> Table:
     csv.field_size_limit(max(csv.field_size_limit(), 2**30))  # A design may have 50,000 units.
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file)
-    if header != list(map(_as_text, kinds)):
+    if list(map(_from_text, header)) != list(kinds):
         raise ValueError(f"{path.name} has other columns than were written")
     table = {
         name: np.array([readers[kind][0](row[k]) for row in rows], dtype=readers[kind][1])

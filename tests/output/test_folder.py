@@ -1,5 +1,6 @@
 """Nothing is lost: overwriting, interruptions, full disks, and loading back."""
 
+import csv
 import errno
 import json
 import os
@@ -169,6 +170,19 @@ def test_a_stopped_process_resumes(signal, tmp_path):
     assert "Traceback" not in errors
     assert main(command) == 0
     assert_same(fem_reserves.load_result("out"), fem_reserves.simulate(scenario(**keys)))
+
+
+def test_no_separator_makes_a_formula_of_text():
+    rng = np.random.default_rng(0)
+    texts = ["".join(rng.choice([*";,\t\r\n \"'=+-@a"], 6)) for _ in range(2000)]
+    table = {"a;=b": np.array(texts), "\t@c": np.array(texts[::-1])}
+    write_csv(table, Path("t.csv"))
+    for separator in ",;\t":
+        with open("t.csv", encoding="utf-8", newline="") as file:
+            cells = [cell.strip() for row in csv.reader(file, delimiter=separator) for cell in row]
+        assert [cell for cell in cells if cell.startswith(tuple("=+-@"))] == []
+    for name, column in read_csv(Path("t.csv"), dict.fromkeys(table, "text")).items():
+        assert_array_equal(column, table[name])
 
 
 def test_text_stays_text_in_a_table():
