@@ -36,8 +36,23 @@ _OF_OTHERS = {
 _FACTOR = re.compile(
     r"\s*(/|\*|·|\.|\bper\b)?\s*(?:1(?![\d.])|([^\W\d]+)(?:\^|\*\*)?([-+]?\d)?(?!\d))"
 )
-_SUPERSCRIPTS = str.maketrans("⁻¹²³−", "-123-")
-_COUNTED = ("animals", "animal", "individuals", "individual", "ind")
+SUPERSCRIPTS = str.maketrans("⁻¹²³−", "-123-")
+_COUNTED = ("animals", "animal", "individuals", "individual", "ind", "count", "counts")
+_REWORDED = {
+    r"\b(nautical) (mile)": r"\1_\2",
+    r"\b(?:square[ _]|sq(?!uare)[ _.]*)([^\W\d]+)\b": r"\1^2",
+    r"\b([^\W\d]+) squared\b": r"\1^2",
+    r"\b(y|annum)\b": "year",
+}
+_SYMBOLS = re.compile(r"[kdcmuµμ]?m|ft|in|yd|mi|nmi|[shd]|kn|[km]ph|c?mps")
+_NAMES = re.compile(
+    r"((kilo|hecto|deca|deci|centi|milli|micro|nano)?(met(er|re)|lit(er|re)|second)|inch|inche|foot"
+    r"|feet|yard|(nautical_)?mile|fathom|furlong|hectare|acre|are|sec|min|minute|hr|hour|day|week"
+    r"|fortnight|month|k?yr|year|decade|century|kt|knot|percent)s?|km|ha"
+)
+"""With `_SYMBOLS`, the units of length and time that mean one thing. Only names may be in any case.
+Pint knows many more, and puts any prefix before each: its kmph is a thousand miles an hour, its nm
+is no nautical mile, and its cycle is 2π."""
 
 
 @cache
@@ -47,21 +62,41 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
+def _unit(name: str) -> Any:
+    plain = _NAMES.fullmatch(name.lower())
+    unit = _registry().Quantity(1.0, _registry().get_name(name.lower() if plain else name))
+    if not (plain or _SYMBOLS.fullmatch(name) or {*unit.dimensionality} - {"[length]", "[time]"}):
+        raise InputError(
+            f'{name!r} could mean more than one unit. Spell it out, as in "km/hour", "m/s", '
+            '"nautical mile" or "year".'
+        )
+    return unit
+
+
 def _parsed(text: Any) -> Any:
-    """A product of named units with small whole powers, in Pint's spelling or in that of NetCDF's
-    CF conventions, as in "m s-1". Pint gets only the names, so it never evaluates the text."""
-    registry, rest = _registry(), str(text).translate(_SUPERSCRIPTS).strip()
-    unit = registry.Quantity(1.0)
+    """A product of named units with small whole powers, in Pint's spelling, in words, or as in
+    NetCDF's "m s-1". Pint gets only the names, so it never evaluates the text."""
+    rest, unit, divided = str(text)[:80].translate(SUPERSCRIPTS), _registry().Quantity(1.0), False
+    for words, symbols in _REWORDED.items():
+        rest = re.sub(words, symbols, rest, flags=re.IGNORECASE)
     while True:
         if len(str(text)) > 80 or not (found := _FACTOR.match(rest)):
             raise InputError(
                 f'{str(text)[:80]!r} is not a unit. Write it as in "m^2/day" or "1/ha".'
             )
         sign, name, power = found.groups()
+        if divided and sign not in ("/", "per", "*"):
+            raise InputError(
+                f"{text!r} may multiply or divide by {name}. Put * or / before it, as in "
+                '"1/ha/year".'
+            )
+        divided = sign in ("/", "per")
         if name and name.lower() not in _COUNTED:
             try:
-                factor = registry.Quantity(1.0, registry.get_name(name)) ** int(power or 1)
-                unit = unit / factor if sign in ("/", "per") else unit * factor
+                factor = _unit(name) ** int(power or 1)
+                unit = unit / factor if divided else unit * factor
+            except InputError:
+                raise
             except (AttributeError, ValueError, TypeError):
                 raise InputError(
                     f'{name!r} is not a known unit. Write it as in "m^2/day".'
@@ -81,8 +116,8 @@ def _powers(key: Sequence[str]) -> Dimension | None:
         found = declared.dimension
     elif names[0] in ("species", "prey", "predator") and "terms" not in own:
         found = SPEED if "taxis" in own else _OF_SPECIES.get(names[-1])
-    if (names[0], names[-1]) == ("surveys", "area"):
-        found = (2, 0)
+    if names[0] == "surveys":
+        found = {"area": (2, 0), "density": _DENSITY}.get(names[-1])
     if found is None:
         raise InputError("it takes no unit. Give a plain value.")
     return found
@@ -97,7 +132,9 @@ def _named(length: float, time: float, time_unit: str | None) -> str:
 def conversion(key: Sequence[str], unit: Any, time_unit: str | None) -> tuple[float, str]:
     """The factor that takes a key's values from a unit to the scenario's, and the name of that."""
     try:
-        wanted, given = _powers(key), _parsed(unit)
+        wanted = _powers(key)
+        # The symbol a is a year or an are. Where the dimension is known, only one of them can fit.
+        given = _parsed(re.sub(r"\ba\b", "year", str(unit)) if wanted else unit)
         dimensions = dict(given.dimensionality)
         length, time = dimensions.pop("[length]", 0), dimensions.pop("[time]", 0)
         if dimensions or wanted not in (None, (length, time)):
