@@ -1,22 +1,14 @@
-"""The cells of a table in text or in a workbook, and the numbers in them as people write them."""
+"""What the cells of a table hold: names, and numbers as people write them."""
 
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import numpy as np
 
-from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.errors import InputError, did_you_mean
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note
-from fem_reserves.runtime.files import read_text, require_file
-
-Row = tuple[int, list[str]]
-"""A line's number and its cells."""
 
 _MISSING = re.compile(r"<?#?n[/.]?[ad][.>]?|nan|<?null>?|none|missing|[-–—.?]*", re.IGNORECASE)
 _CURRENCY = re.compile(
@@ -29,18 +21,17 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}((\.\d{3})+|([ '’]\d{3})+)(,\d*)?"),
 }
 """Numbers with separators of thousands, by their decimal mark. India groups by two, above 1,000."""
+_ERROR = re.compile(r"#\S+[!?]|Err:\d+")
+_DEGREES = r"(dd|ddm|dms|decimal|deg|degrees?|wgs84|e|east|n|north)*"
+_LENGTH = r"(coord(inate)?|utm)?(k?m|met(er|re)s)?"
 _AXES = {
-    "lon": r"(decimal)?(lon|long|lng|longitude)(dd|deg|degrees|wgs84)?|(dd|x)(lon|long)",
-    "lat": r"(decimal)?(lat|latitude)(dd|deg|degrees|wgs84)?|(dd|y)lat",
-    "x": r"(point|coords?|utm|centroid)?(x|easting|east)(coord(inate)?|utm|m|km)?|utme|coordsx1",
-    "y": r"(point|coords?|utm|centroid)?(y|northing|north)(coord(inate)?|utm|m|km)?|utmn|coordsx2",
+    "lon": rf"(decimal)?(lon|long|lng|longitude){_DEGREES}|(dd|x)(lon|long)",
+    "lat": rf"(decimal)?(lat|latitude){_DEGREES}|(dd|y)lat",
+    "x": rf"(point|coords?|utm|centroid)?(x|easting|east){_LENGTH}|utme|coordsx1",
+    "y": rf"(point|coords?|utm|centroid)?(y|northing|north){_LENGTH}|utmn|coordsx2",
 }
-"""Headings of coordinates, as ArcGIS, QGIS, GBIF, R and people write them: in lower case, and
-without what is not a letter or a digit."""
-_TYPOGRAPHY = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x200B: None}
-_TYPOGRAPHY |= {
-    wide: chr(wide - 0xFEE0) for wide in (0xFF0B, 0xFF0D, 0xFF0E, *range(0xFF10, 0xFF1A))
-}
+"""Headings of coordinates, as ArcGIS, QGIS, GBIF, ERDDAP, R and people write them: in lower case,
+and without what is not a letter or a digit."""
 
 
 def bare(heading: str) -> str:
@@ -63,43 +54,9 @@ def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 
 
-def is_workbook(path: Path) -> bool:
-    require_file(path, limits.TEXT_FILE_BYTES)
-    return zipfile.is_zipfile(path)
-
-
-def table_text(path: Path) -> str:
-    """The file's text, with typographic minus signs, spaces and digits made plain."""
-    return read_text(path).translate(_TYPOGRAPHY)
-
-
-def sheets_of(path: Path, wanted: str | None = None) -> dict[str, list[Row]]:
-    """The rows that are not empty, of one sheet or of all. A formula gives its saved value."""
-    import openpyxl  # It is slow to load.
-
-    sheets, count = dict[str, list[Row]](), 0
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            with zipfile.ZipFile(file) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-            limits.require(size, limits.TEXT_FILE_BYTES, f"bytes in {path}", "Save it as CSV.")
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            if wanted is not None and wanted not in book.sheetnames:
-                hint = did_you_mean(wanted, book.sheetnames)
-                raise InputError(f"{path} has no sheet {wanted!r}. {hint}")
-            for sheet in (own for own in book.worksheets if wanted in (None, own.title)):
-                sheet.reset_dimensions()  # Some programs state too few rows.
-                rows = sheets[sheet.title] = []
-                for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                    count += len(row) + 1
-                    limits.require(count, limits.CELLS, f"cells in {path}", "Save it as CSV.")
-                    if any(cells := ["" if x is None else _tidy(as_cell(x)) for x in row]):
-                        rows.append((line, cells))
-    except InputError:
-        raise
-    except (KeyError, ValueError, OSError, SyntaxError, zipfile.BadZipFile) as error:
-        raise InputError(f"Cannot read {path} as a workbook. Save it as .xlsx or CSV.") from error
-    return sheets
+def is_error(cell: str) -> bool:
+    """Whether a spreadsheet failed to compute the cell, as in #DIV/0!, #NAME? or Err:502."""
+    return _ERROR.fullmatch(cell) is not None
 
 
 def as_cell(value: object) -> str:
@@ -108,109 +65,72 @@ def as_cell(value: object) -> str:
     return f"{text}0" if isinstance(value, float) and _GROUPED[","].fullmatch(text) else text
 
 
-def _tidy(cell: str) -> str:
-    return " ".join(cell.translate(_TYPOGRAPHY).split())
-
-
 def reading(cell: str, mark: str) -> str | None:
     """The cell as Python writes a number, if it is one with this decimal mark."""
-    if not cell.isdecimal() and not _PLAIN.fullmatch(cell):
-        cell = _CURRENCY.sub("", cell, count=1) if _at_an_end(_CURRENCY.search(cell)) else cell
-    elif mark == ".":
+    if mark == "." and _PLAIN.fullmatch(cell):
         return cell
+    if (sign := _CURRENCY.search(cell)) and (cell[: sign.start()] in "-" or cell.endswith(sign[0])):
+        cell = cell.replace(sign[0], "", 1)
     if _GROUPED[mark].fullmatch(cell):
         return re.sub(rf"[^\d{mark}+-]", "", cell).replace(mark, ".")
     plain = cell.replace(mark, ".")
     return plain if _PLAIN.fullmatch(plain) and (mark == "." or "." not in cell) else None
 
 
-def _at_an_end(found: re.Match[str] | None) -> bool:
-    if found is None:
-        return False
-    return found.string[: found.start()] in ("", "-") or found.end() == len(found.string)
-
-
 def is_number(cell: str) -> bool:
-    if _PLAIN.fullmatch(cell):
-        return True
     return reading(cell, ".") is not None or reading(cell, ",") is not None
 
 
-def as_numbers(cells: Sequence[str], source: object, beside: Iterable[str] = ()) -> Array:
-    """The cells as numbers, with NaN for a cell that is not one. All must have the same decimal
-    mark, and the same currency if any. The cells `beside` them in the file may show which the mark
-    is."""
-    plain_enough = all(map(_PLAIN.fullmatch, cells)) and not all(map(could_be_grouped, cells))
-    if plain_enough or all(map(str.isdecimal, cells)):
+def as_numbers(
+    cells: Sequence[str], source: object, beside: Iterable[str] = (), separator: str = ""
+) -> Array:
+    """The cells as numbers, with NaN for a cell that is not one. All must have one decimal mark,
+    which the cells `beside` them in the file may show, and one currency if any."""
+    pointed = all(map(_PLAIN.fullmatch, cells)) and not all(reading(cell, ",") for cell in cells)
+    if pointed or all(map(str.isdecimal, cells)):
         return np.array(list(map(float, cells)))
     numbers = list(filter(is_number, cells))
     signs = sorted({found[1] for found in map(_CURRENCY.search, numbers) if found})
     if len(signs) > 1:
         raise InputError(f"{source} has amounts in {' and '.join(signs)}. Convert them to one.")
-    mark = _decimal_mark(numbers, bool(signs), source, beside)
+    name = str(getattr(source, "name", source))
+    mark, guess = _decimal_mark(numbers, bool(signs), source, beside)
+    if guess and separator == ";":  # Where that is usual, so is a point between thousands.
+        text = f"{name}: {guess} was read as a decimal, but may be {reading(guess, ',')}. If so, "
+        note(f"{text}save it with no point.", code="ambiguous-thousands", subject=name)
     plain = [reading(cell, mark) for cell in cells]
-    for cell, own in zip(cells, plain, strict=True):
-        if own is not None and own != cell.replace(mark, "."):
-            name = str(getattr(source, "name", source))
-            note(
-                f"{name}: {cell} is read as {own}, and the rest alike.",
-                Severity.INPUT,
-                code="formatted-numbers",
-                subject=name,
-            )
-            break
+    changed = ((x, y) for x, y in zip(cells, plain, strict=True) if y and y != x.replace(mark, "."))
+    if example := next(changed, None):
+        text = f"{name}: {example[0]} is read as {example[1]}, and the rest alike."
+        note(text, Severity.INPUT, code="formatted-numbers", subject=name)
     return np.array([float(own or "nan") for own in plain])
 
 
-def could_be_grouped(cell: str) -> bool:
-    return reading(cell, ",") is not None
-
-
-def _decimal_mark(numbers: list[str], money: bool, source: object, beside: Iterable[str]) -> str:
+def _decimal_mark(
+    numbers: list[str], money: bool, source: object, beside: Iterable[str]
+) -> tuple[str, str]:
     """Whether a point or a comma marks the decimals. Most cells allow only one, but 1,234 and 1.234
-    may each be a thousand or about one. If nothing decides, that is an error."""
+    may each be a thousand or about one. If nothing decides, the first is an error, and the second
+    is taken for a decimal and returned too."""
     point, comma = (next((x for x in numbers if reading(x, m) is None), None) for m in ",.")
     if point and comma:
-        raise InputError(
-            f"{source} mixes decimal points and commas, as in {point} and {comma}. Use one."
-        )
-    if point or comma:
-        return "." if point else ","
-    doubtful = [cell for cell in numbers if reading(cell, ".") != reading(cell, ",")]
+        raise InputError(f"{source} mixes decimal marks, as in {point} and {comma}. Use one.")
+    doubtful = [] if point or comma else [x for x in numbers if reading(x, ".") != reading(x, ",")]
     if not doubtful:
-        return "."
+        return "," if comma else ".", ""
     allowed = ({mark for mark in ".," if reading(cell, mark)} for cell in beside)
     shown = {marks.pop() for marks in allowed if len(marks) == 1}
     # No format of decimals writes 1,200 beside 950: it would be 1,2 or else 950,000.
     whole = any(re.fullmatch(r"\D*\d{3}\D*", cell) for cell in numbers)
     thousands = money or (whole and any(re.search(r"0\D*$", cell) for cell in doubtful))
     commas = ["," in cell for cell in doubtful]
-    if all(commas) and (thousands or shown == {"."}) and "," not in shown:
-        return "."
-    if all(commas) and shown == {","} and not thousands:
-        return ","
+    if all(commas) and len(marks := shown | ({"."} if thousands else set())) == 1:
+        return marks.pop(), ""
     if not any(commas) and (shown == {"."} or not (thousands or shown)):
-        return "."
+        return ".", "" if shown else doubtful[0]
     low, high = sorted(float(reading(doubtful[0], mark) or 0) for mark in ".,")
     raise InputError(
         f"{source}: {doubtful[0]} may be {low:g} or {high:g}, since its separator may mark "
         "decimals or thousands. Save the numbers with a decimal point, and with no currency sign "
         "or separator of thousands."
     )
-
-
-def numbers_in(
-    rows: list[Row], path: Path, columns: Sequence[int], beside: Iterable[str] = ()
-) -> Array:
-    """The rows as a matrix of finite numbers. `columns` says where in the file each of a row's
-    cells was, for messages."""
-    values = as_numbers([cell for _, row in rows for cell in row], path, beside)
-    values = values.reshape(len(rows), len(columns))
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        line, cell = rows[row][0], rows[row][1][column]
-        found = f"{cell!r} is not a finite number" if cell else "the cell is empty"
-        raise InputError(
-            f"{path}, line {line}, column {columns[column] + 1}: {found}. Give a number."
-        )
-    return values

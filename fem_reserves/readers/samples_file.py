@@ -4,33 +4,21 @@ import re
 from pathlib import Path
 
 from fem_reserves.readers.cells import is_number
-from fem_reserves.readers.record_table import find_records
+from fem_reserves.readers.table_file import read_table
 from fem_reserves.runtime.arrays import Table
-from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import Severity, listing, note
+from fem_reserves.runtime.feedback import listing
 
 
 def read_draws(path: Path) -> Table:
     """Each key's column of draws. A column with no heading, such as R's row numbers, is ignored."""
-    if (table := find_records(path, _keys, [])) is None:
-        raise InputError(
-            f"{path} has no row of headings. Head each column by a key of its own, such as "
-            "parameters.r."
-        )
-    names = [table.headings[k] for k in table.keys]
+    table = read_table(path, _keys, needs="a row of headings that are keys, such as parameters.r")
+    columns = {table.headings[k]: table.column(table.headings[k]) for k in table.keys}
     remarks = [
-        name
-        for name in names
-        if "." not in name and not any(is_number(row[table.column(name)]) for _, row in table.rows)
+        x for x, k in columns.items() if "." not in x and not any(map(is_number, table.texts(k)))
     ]
     if remarks:
-        note(
-            f"{path.name}: left out what has no numbers: {listing(remarks)}.",
-            Severity.INPUT,
-            code="columns-left-out",
-            subject=path.name,
-        )
-    return {name: table.numbers(table.column(name)) for name in names if name not in remarks}
+        table.note(f"left out what has no numbers: {listing(remarks)}.", "columns-left-out")
+    return {name: table.numbers(k) for name, k in columns.items() if name not in remarks}
 
 
 def _keys(headings: list[str]) -> tuple[int, ...]:

@@ -18,14 +18,16 @@ from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model.description import Field, Smooth
+from fem_reserves.readers.coordinates import NEEDS_COORDINATES, coordinates
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.maps import Reading, read_raster
+from fem_reserves.readers.matrix import matrix_in, refuse_coordinates
 from fem_reserves.readers.mesh_file import read_mesh
 from fem_reserves.readers.netcdf_file import is_netcdf
 from fem_reserves.readers.outlines import read_features, read_habitat
-from fem_reserves.readers.points import refuse_coordinates, scattered
+from fem_reserves.readers.points import scattered
 from fem_reserves.readers.raster_file import is_raster, opened
-from fem_reserves.readers.table_file import PointTable, read_table
+from fem_reserves.readers.table_file import read_table
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, about, counted, note, waiting
@@ -383,9 +385,10 @@ class Basemap:
             return read_raster(path, reading, region, self.projection, self.declared, fill)
         if source.fill is not None:
             raise InputError(f"{path.name} is a table, and has no pixels to fill. Remove fill.")
-        table = read_table(path, self.blocks.count if self.blocks else None, source.column)
-        if isinstance(table, PointTable):
-            return scattered(table, path, reading, region, self.projection)
+        wanted, needs = ([source.column], NEEDS_COORDINATES) if source.column else ([], "")
+        if (given := read_table(path, coordinates, wanted, needs)).headings:
+            return scattered(given, source.column, reading, region, self.projection)
+        table = matrix_in(given, self.blocks.count if self.blocks else None)
         if reading.missing(table).any():
             raise InputError(f"{path} has cells without data. A matrix needs a value in each.")
         reading.refuse_markers(table, path)

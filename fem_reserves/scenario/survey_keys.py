@@ -1,6 +1,6 @@
 """The [[surveys]] and [fit] tables of a scenario."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, PlainValidator, model_validator
 from pydantic import Field as Key
@@ -8,10 +8,12 @@ from pydantic import Field as Key
 from fem_reserves.scenario.values import (
     Count,
     File,
+    Filter,
     Index,
     Listed,
     Number,
     Section,
+    Word,
     key_name,
     signed_number,
 )
@@ -30,17 +32,26 @@ class SurveySection(Section):
 
     file: File = Key(description="CSV or .xlsx, with coordinates", examples=["surveys.csv"])
     sheet: str | None = Key(None, description="of a workbook", examples=["counts"])
+    filter: Filter | None = Key(None, description="the rows to keep", examples=[{"taxon": "deer"}])
+    crs: str | None = Key(None, description="of the coordinates", examples=["EPSG:32617"])
     species: str | None = Key(None, description="if the model has several", examples=["prey"])
     count: str | None = Key(None, description="the column of counts", examples=["seen"])
     density: str | None = Key(None, description="or of measured densities", examples=["per_km2"])
     area: Annotated[str | float, PlainValidator(_area)] | None = Key(
         None, description="the ground searched: a column, or a number", examples=["area"]
     )
-    area_unit: str | None = Key(None, description="if not the landscape's", examples=["m^2"])
+    area_unit: str | None = Key(None, description="if the table states none", examples=["m^2"])
+    density_unit: str | None = Key(None, description="likewise", examples=["1/ha"])
     time: str | None = Key(
         None, description="a column of numbers or dates; else the long run", examples=["date"]
     )
     day_first: bool | None = Key(None, description="whether 01/02 is in February", examples=[True])
+    visit: Annotated[tuple[str, ...], Listed] = Key(
+        (), description="columns that identify a search; else its place", examples=[["transect"]]
+    )
+    repeats: Annotated[Literal["add", "separate"], Word] | None = Key(
+        None, description="or separate: what to do with rows of one visit", examples=["add"]
+    )
     groups: Annotated[tuple[str, ...], Listed] = Key(
         (), description="columns whose levels each have a random factor", examples=[["site"]]
     )
@@ -62,6 +73,10 @@ class SurveySection(Section):
                 self.count is not None and self.area is None
             ),
             "has area_unit, but no area": self.area_unit and self.area is None,
+            "has density_unit, but no density": self.density_unit and self.density is None,
+            'needs no visit, since repeats = "separate" makes each row one': (
+                self.visit and self.repeats == "separate"
+            ),
             "has day_first, but no time": self.day_first is not None and self.time is None,
             "lists a column twice in groups": len(set(self.groups)) < len(self.groups),
         }

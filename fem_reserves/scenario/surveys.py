@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
 
@@ -11,20 +11,28 @@ import numpy as np
 import shapely
 
 from fem_reserves.readers.band import likely_markers
-from fem_reserves.readers.cells import bare, is_missing
+from fem_reserves.readers.cells import bare
+from fem_reserves.readers.coordinates import (
+    NEEDS_COORDINATES,
+    coordinates,
+    is_lon_lat,
+    places_in,
+    system_of,
+)
 from fem_reserves.readers.dates import is_date, years_of
-from fem_reserves.readers.projection import LON_LAT, convert
-from fem_reserves.readers.record_table import RecordTable, lines_of, read_records
+from fem_reserves.readers.projection import convert, is_planar, parse_crs
+from fem_reserves.readers.table_file import InputTable, lines_of, read_table
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, did_you_mean
-from fem_reserves.runtime.feedback import Severity, about, counted, listing, note
+from fem_reserves.runtime.feedback import Severity, about, listing, note
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.history import COMMON_ERA, counts_years
 from fem_reserves.scenario.quantities import conversion
 from fem_reserves.scenario.schema import Scenario, TimeSection
 from fem_reserves.scenario.survey_keys import SurveySection
+from fem_reserves.scenario.survey_rows import chosen_rows, plain, visits_in
+from fem_reserves.scenario.survey_units import square_km_in, stated_areas
 
-_OTHER_AREA = re.compile(r"(?<![a-z])(m2|m²|m\^2|sqm|ha|hectares?|acres?)(?![a-z0-9])")
 _TIME_HEADINGS = ("date", "eventdate", "surveydate", "time", "year")
 
 
@@ -73,24 +81,33 @@ def read_surveys(scenario: Scenario, basemap: Basemap) -> Records:
     column has the same heading."""
     columns, labels, first = [], dict[tuple[str, str], dict[int, str]](), 0
     for k, survey in enumerate(scenario.surveys):
-        with about(f"surveys.{k}"):
-            species, table = _species(scenario, k), _observed_rows(survey)
-            lines = np.array([line for line, _ in table.rows])
-            columns.append(
-                (
-                    np.full(len(lines), k),
-                    lines,
-                    np.full(len(lines), scenario.names.species.index(species)),
-                    _points(table, basemap),
-                    _times(table, survey, scenario.time),
-                    _observations(table, survey),
-                    _areas(table, survey, f"surveys.{k}", basemap),
-                )
+        with about(key := f"surveys.{k}"):
+            species, table = _species(scenario, k), _table(survey)
+            points, times = (
+                _points(table, survey, key, basemap),
+                _times(table, survey, scenario.time),
             )
+            observed, areas = _observations(table, survey), _areas(table, survey, key, basemap)
+            if survey.density:
+                observed *= _density_factors(table, survey, key, scenario, basemap)
+            visits = visits_in(table, survey, points, times, areas)
+        rows = [own[0] for own in visits]
+        columns.append(
+            (
+                np.full(len(rows), k),
+                np.array(table.lines)[rows],
+                np.full(len(rows), scenario.names.species.index(species)),
+                points[rows],
+                times[rows],
+                np.array([observed[own].sum() for own in visits]),
+                areas[rows],
+            )
+        )
         for name in survey.groups:
-            cells = table.cells(table.column(name)).values()
-            labels.setdefault((species, bare(name)), {}).update(enumerate(cells, first))
-        first += len(lines)
+            cells = table.filled(table.column(name))
+            levels = enumerate((cells[row] for row in rows), first)
+            labels.setdefault((species, bare(name)), {}).update(levels)
+        first += len(rows)
     several = len({species for species, _ in labels}) > 1
     groups = (
         _group(f"{name} of {species}" if several else name, cells, first)
@@ -114,36 +131,15 @@ def _species(scenario: Scenario, k: int) -> str:
     return given or names[0]
 
 
-def _observed_rows(survey: SurveySection) -> RecordTable:
+def _table(survey: SurveySection) -> InputTable:
     heading = survey.count or survey.density or ""
     wanted = [x for x in (heading, survey.area, survey.time, *survey.groups) if isinstance(x, str)]
-    table = read_records(survey.file, survey.sheet, wanted)
-    column, name = table.column(heading), survey.file.name
-    if survey.sheet:
-        name += f", sheet {survey.sheet}"
-    rows = [row for row in table.rows if not is_missing(row[1][column])]
-    if not rows:
-        raise InputError(f"{survey.file} has no value in its column {heading!r}. Fill it in.")
-    if blank := [line for line, cells in table.rows if is_missing(cells[column])]:
-        note(
-            f"{name}: left out {counted(len(blank), 'row')} with no value for {heading}: "
-            f"{lines_of(blank)}. If you searched there and found none, write 0.",
-            Severity.INPUT,
-            code="rows-without-value",
-            subject=name,
-        )
-    firsts = {tuple(cells): line for line, cells in reversed(rows)}
-    if repeats := [line for line, cells in rows if firsts[tuple(cells)] != line]:
-        note(
-            f"{name}: rows that repeat an earlier one count as searches of their own: "
-            f"{lines_of(repeats)}. Delete any that were entered twice.",
-            code="repeated-rows",
-            subject=name,
-        )
-    return replace(table, rows=rows)
+    remedy = "Name one as sheet, and give each other sheet a [[surveys]] of its own."
+    table = read_table(survey.file, coordinates, wanted, NEEDS_COORDINATES, survey.sheet, remedy)
+    return chosen_rows(table, survey, table.column(heading))
 
 
-def _refuse(table: RecordTable, wrong: Array, columns: list[int], fault: str, remedy: str) -> None:
+def _refuse(table: InputTable, wrong: Array, columns: list[int], fault: str, remedy: str) -> None:
     if wrong.any():
         (line, cells), *rest = (table.rows[k] for k in np.flatnonzero(wrong))
         shown = ", ".join(f"{table.headings[k]} = {cells[k]}" for k in columns)
@@ -151,9 +147,9 @@ def _refuse(table: RecordTable, wrong: Array, columns: list[int], fault: str, re
         raise InputError(f"{table.path}, line {line}: {shown} {fault}. {remedy}{more}")
 
 
-def _observations(table: RecordTable, survey: SurveySection) -> Array:
+def _observations(table: InputTable, survey: SurveySection) -> Array:
     column = table.column(survey.count or survey.density or "")
-    values, cells = table.numbers(column), table.cells(column).values()
+    values, cells = table.numbers(column), table.texts(column)
     remedy = "If that marks a missing value, write NA."
     _refuse(table, values < 0, [column], "is negative", remedy)
     if markers := [x for x in likely_markers(values) if x >= 999]:
@@ -175,34 +171,55 @@ def _observations(table: RecordTable, survey: SurveySection) -> Array:
     return values
 
 
-def _areas(table: RecordTable, survey: SurveySection, key: str, basemap: Basemap) -> Array:
+def _stated_unit(
+    table: InputTable, column: int, kind: str, given: str | None, key: str, basemap: Basemap
+) -> Array | None:
+    """As `stated_areas` gives it. A planar landscape may be in any unit of length, so the scenario
+    must confirm that it is in km."""
+    sizes = stated_areas(table, column, kind, given, key)
+    if sizes is not None and not given and not np.allclose(sizes, 1):
+        if not basemap.projection:
+            raise InputError(
+                f"{table.path} states a unit for {table.headings[column]}, but a planar landscape "
+                f"states none. If the landscape is in km, repeat the table's unit in {key}, as "
+                f"{kind}_unit. If the table is in the landscape's own unit, remove its unit."
+            )
+        amounts = listing([f"{size:.4g}" for size in np.unique(sizes)], 4)
+        text = f"{table.headings[column]} is in the unit that the table states, whose area is"
+        table.note(f"{text} {amounts} km².", "unit-converted")
+    return sizes
+
+
+def _density_factors(
+    table: InputTable, survey: SurveySection, key: str, scenario: Scenario, basemap: Basemap
+) -> Array | float:
+    """To the scenario's densities, which are per km² unless their label names another area."""
+    column, own = table.column(survey.density or ""), scenario.landscape.density_unit or ""
+    sizes = _stated_unit(table, column, "density", survey.density_unit, key, basemap)
+    return 1.0 if sizes is None else np.nan_to_num(square_km_in(own) or 1, nan=1) / sizes
+
+
+def _areas(table: InputTable, survey: SurveySection, key: str, basemap: Basemap) -> Array:
     if survey.area is None:
         return np.ones(len(table.rows))
-    factor = (
-        conversion([*key.split("."), "area"], survey.area_unit, None)[0] if survey.area_unit else 1
-    )
-    whole = basemap.raw.area * (1 + 1e-9)
+    whole, unit = basemap.raw.area * (1 + 1e-9), survey.area_unit
     fault = f"is more than the whole habitat, of {whole:.4g}{' km²' if basemap.projection else ''}"
     remedy = 'If it is in another unit, name that, as in area_unit = "m^2".'
     if not isinstance(survey.area, str):
+        factor = conversion([*key.split("."), "area"], unit, None)[0] if unit else 1
         if survey.area * factor > whole:
             raise InputError(f"{key}.area = {survey.area:g} {fault}. {remedy}")
         return np.full(len(table.rows), survey.area * factor)
     column = table.column(survey.area)
-    unit = _OTHER_AREA.search(table.headings[column].lower())
-    if unit and basemap.projection and not survey.area_unit:
-        raise InputError(
-            f"{table.path}: the column {table.headings[column]!r} seems to be in {unit[0]}, and "
-            f'the landscape is in km. Name its unit in {key}, as in area_unit = "m^2" or "ha".'
-        )
-    areas = table.numbers(column) * factor
+    sizes = _stated_unit(table, column, "area", unit, key, basemap)
+    areas = table.numbers(column) * (1 if sizes is None else sizes)
     searched = "Give the ground that was searched. If there was no search, write NA as its result."
     _refuse(table, areas <= 0, [column], "is not above 0", searched)
     _refuse(table, areas > whole, [column], fault, remedy)
     return areas
 
 
-def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Array:
+def _times(table: InputTable, survey: SurveySection, time: TimeSection) -> Array:
     if survey.time is None:
         for k, heading in enumerate(table.headings):
             if bare(heading) in _TIME_HEADINGS and len({cells[k] for _, cells in table.rows}) > 1:
@@ -216,11 +233,11 @@ def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Arra
                 break
         return np.full(len(table.rows), np.inf)
     column = table.column(survey.time)
-    cells = table.cells(column)
+    cells = dict(zip(table.lines, table.filled(column), strict=True))
     dated = np.array(list(map(is_date, cells.values())))
     times = np.empty(len(dated))
     if not dated.all():
-        times[~dated] = replace(table, rows=list(compress(table.rows, ~dated))).numbers(column)
+        times[~dated] = table.where(~dated).numbers(column)
     times[dated] = years_of(
         [(f"{table.path}, line {line}", text) for line, text in compress(cells.items(), dated)],
         earliest=int(max(time.start, 1960)) - 10,
@@ -246,20 +263,48 @@ def _times(table: RecordTable, survey: SurveySection, time: TimeSection) -> Arra
     return times
 
 
-def _points(table: RecordTable, basemap: Basemap) -> Array:
+def _system(
+    table: InputTable, given: Array, survey: SurveySection, key: str, basemap: Basemap
+) -> str | None:
+    """The coordinate system of the sites: the survey's own, or else the one that the headings
+    imply. If that is in degrees, and the sites cannot be, it is landscape.crs."""
+    system, names = system_of(table, basemap.projection), [table.headings[k] for k in table.keys]
+    if survey.crs and is_planar(survey.crs) != (system is None):
+        raise InputError(
+            f"{key}.crs is {survey.crs!r}, but the landscape is {'not ' if system else ''}planar. "
+            "Remove it, or correct landscape.crs."
+        )
+    if system is None:
+        return None
+    in_degrees = np.median(abs(given), axis=0).max() <= 360
+    if survey.crs:
+        if parse_crs(survey.crs, f"{key}.crs").is_geographic or not (
+            is_lon_lat(table) and in_degrees
+        ):
+            return survey.crs
+        text = f"{listing(names)} are in degrees, so {key}.crs, which is not, is not used."
+        table.note(text, "unused-key", Severity.WARNING)
+    if in_degrees or not parse_crs(system, key).is_geographic:
+        return system
+    if basemap.declared and not parse_crs(basemap.declared, "landscape.crs").is_geographic:
+        text = f"{listing(names)} are no degrees, so they are taken to be in landscape.crs."
+        table.note(text, "survey-in-landscape-crs")
+        return basemap.declared
+    raise InputError(
+        f"{table.path}: {listing(names)} are no degrees. Give the table's coordinate system in "
+        f'{key}, as in crs = "EPSG:32617" for UTM zone 17N.'
+    )
+
+
+def _points(table: InputTable, survey: SurveySection, key: str, basemap: Basemap) -> Array:
     """The sites in the local plane. A site may lie off the habitat by up to the snapping tolerance,
     as the mesh's own outline may."""
-    given, projection = np.column_stack([table.numbers(k) for k in table.keys]), basemap.projection
-    if table.lon_lat and not projection:
-        raise InputError(
-            f"{table.path} is in lon/lat, but the landscape is not. Head its columns x, y."
-        )
+    given, projection = places_in(table), basemap.projection
+    system = _system(table, given, survey, key, basemap)
 
     def placed(points: Array) -> tuple[Array, Array]:
-        if projection:
-            points = convert(
-                points, LON_LAT if table.lon_lat else projection.user, projection.local
-            )
+        if projection and system:
+            points = convert(points, system, projection.local)
         away = np.where(np.isfinite(points).all(axis=1), 0.0, np.inf)
         off = (away == 0) & ~shapely.intersects_xy(basemap.raw, *points.T)
         away[off] = shapely.distance(basemap.raw, shapely.points(points[off]))
@@ -274,10 +319,16 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
             f"It is inside if {north} has the other sign: correct that.": given * (1, -1),
         }
         first = int(outside.argmax())
-        remedy = next(
-            (text for text, other in slips.items() if placed(other[[first]])[1] <= basemap.snap),
-            "Correct its coordinates, extend landscape.habitat over it, or delete the row.",
+        remedy = "Correct its coordinates, extend landscape.habitat over it, or delete the row."
+        if system and not is_lon_lat(table):
+            remedy += (
+                f" The table was taken to be in {parse_crs(system, key).name}. If it is not, give "
+                f"its coordinate system as crs in {key}."
+            )
+        inside = (
+            text for text, other in slips.items() if placed(other[[first]])[1] <= basemap.snap
         )
+        remedy = next(inside, remedy)
         if any(bare(cell) in ("total", "totals", "sum") for cell in table.rows[first][1]):
             remedy = "If that is a row of totals, delete it."
         distance = f"{away[first]:.3g}{km} " if away[first] < np.inf else ""
@@ -294,19 +345,18 @@ def _points(table: RecordTable, basemap: Basemap) -> Array:
 
 
 def _group(name: str, cells: dict[int, str], count: int) -> Group:
-    def plain(cell: str) -> str:
-        text = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
-        return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+    def label(cell: str) -> str:
+        return plain(unicodedata.normalize("NFKC", cell).rstrip("."))
 
-    spellings = Counter(map(plain, set(cells.values())))
-    if mixed := sorted(cell for cell in set(cells.values()) if spellings[plain(cell)] > 1):
+    spellings = Counter(map(label, set(cells.values())))
+    if mixed := sorted(cell for cell in set(cells.values()) if spellings[label(cell)] > 1):
         note(
             f"Levels of {name} that differ only in spelling count as one: {listing(mixed, 6)}.",
             Severity.INPUT,
             code="levels-merged",
             subject=name,
         )
-    shown = {plain(cell): cell for cell in cells.values()}
-    places, level = {label: k for k, label in enumerate(shown)}, np.full(count, -1)
-    level[list(cells)] = [places[plain(cell)] for cell in cells.values()]
+    shown = {label(cell): cell for cell in cells.values()}
+    places, level = {own: k for k, own in enumerate(shown)}, np.full(count, -1)
+    level[list(cells)] = [places[label(cell)] for cell in cells.values()]
     return Group(name, list(shown.values()), level)

@@ -15,16 +15,17 @@ import numpy as np
 from released import command
 
 import fem_reserves
-from fem_reserves.readers.record_table import read_records
+from fem_reserves.readers.coordinates import coordinates
+from fem_reserves.readers.table_file import read_table
 
 
 def tenfold(fit: fem_reserves.FitResult, path: Path) -> None:
     (survey,), rng = fit.scenario.surveys, np.random.default_rng(0)
     table, k = (
-        read_records(survey.file, survey.sheet, []),
+        read_table(survey.file, coordinates, sheet=survey.sheet),
         fit.tables["scatter"]["estimate"][-1] ** -2,
     )
-    site = max(map(table.column, survey.groups), key=lambda c: len({*table.cells(c).values()}))
+    site = max(map(table.column, survey.groups), key=lambda c: len({*table.texts(c)}))
     rows, east = dict(table.rows), table.keys[0]
     with path.open("w", newline="", encoding="utf-8") as file:
         (writer := csv.writer(file)).writerow(table.headings)

@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 import shapely
 from notes import with_codes
-from support import landscape, write_geojson
+from support import fault, landscape, write_geojson
 
+from fem_reserves.readers.coordinates import coordinates, places_in
+from fem_reserves.readers.dates import years_of
+from fem_reserves.readers.table_file import read_table
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.surveys import read_surveys
 
@@ -168,3 +171,235 @@ def test_a_reserves_date_is_read_as_a_surveys_is():
     assert opening_times(20040702, "15/03/2005", "1 Jan 2006") == pytest.approx(TIMES, abs=1e-9)
     with pytest.raises(InputError, match="cannot read '15/03/75'"):  # 1975, or 2075
         opening_times("15/03/75")
+
+
+def downloaded(name, text=None, **survey):
+    """The records of a case in tests/faults/inputs, or of other text on its landscape."""
+    pytest.importorskip("pyogrio")
+    if text is not None:
+        Path("own.txt").write_text(text, encoding="utf-8")
+        survey["file"] = Path("own.txt").absolute()
+    posed = landscape(
+        fault(f"inputs/survey-{name}"), **{f"surveys__0__{k}": x for k, x in survey.items()}
+    )
+    return with_codes(lambda: read_surveys(posed.scenario, posed.basemap))
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "density"),
+    [
+        ("unit-column", {}, 80_000),
+        ("units-row", {}, 1e6 / 3),
+        ("row-per-detection", {"repeats": "add"}, 40),
+        ("row-per-detection", {"repeats": "add", "visit": "Sample.Label"}, 40),
+        ("several-species", {"filter": {"scientificName": "Exemplum primum"}}, 40),
+        ("several-species", {"filter": {"scientificName": "exemplum alterum"}}, 240),
+        ("tab-quotes", {}, 40),
+        ("utm", {}, 40),
+        ("utm", {"crs": "EPSG:32617"}, 40),
+        ("date-interval", {}, 40),
+        ("units-in-headings", {"time": "time"}, 40),
+        ("degrees-minutes", {}, 40),
+    ],
+)
+def test_downloads_give_the_same_visits(name, keys, density):
+    records, plain = downloaded(name, **keys)[0], downloaded("units-in-headings")[0]
+    assert len(records) == 24 and records.mean_density == pytest.approx([density])
+    assert records.points == pytest.approx(plain.points, abs=1e-3)
+    assert records.time == pytest.approx(plain.time, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "message"),
+    [
+        ("row-per-detection", {}, "lines 2, 3, 4, 5 .* differ in object, distance, size.*add up"),
+        ("several-species", {}, "several species in its column scientificName.*filter ="),
+        ("several-species", {"filter": {"site": "S1"}}, "several species"),
+        ("several-species", {"filter": {"scientificName": "E. primum"}}, "mean 'Exemplum primum'"),
+        ("unit-column", {"area_unit": "ha"}, "'square metre' and .*'ha' give .* different units"),
+        ("utm", {"crs": "EPSG:32618"}, "outside the habitat.*UTM zone 18N"),
+        ("utm", {"crs": "planar"}, "the landscape is not planar"),
+    ],
+)
+def test_downloads_that_could_mean_two_things(name, keys, message):
+    with pytest.raises(InputError, match=message):
+        downloaded(name, **keys)
+
+
+def on_earth(headings, *rows, under="", **survey):
+    """A row on each of several days, at one site."""
+    lines = [f"lon,lat,date,count,{headings}", *filter(None, [under])]
+    lines += [f"-78.3,39.02,2012-06-1{k},3,{row}" for k, row in enumerate(rows)]
+    return downloaded("degrees-minutes", "\n".join(lines), **survey)[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "km2"),
+    [
+        *((x, 1e-6) for x in ("Area (m²)", "area_m2", "AREA_SQM", "aream2", "Area.m.2.")),
+        *((x, 1e-2) for x in ("areaHa", "area [hectares]", "ha_searched", "area_2019_ha")),
+        *((x, 1) for x in ("area_km2", "Area (sq. km)", "searched", "shape_area")),
+        ("plotSquareMeters", 1e-6),
+        ("acres", 0.004046856),
+        ("area_sq_ft", 0.3048**2 / 1e6),
+        ("area (mi^2)", 1.609344**2),
+    ],
+)
+def test_a_unit_of_area_in_a_heading(heading, km2):
+    assert on_earth(heading, 2, area=heading).area == pytest.approx([2 * km2], rel=1e-5)
+
+
+@pytest.mark.parametrize("heading", ["length_km", "Effort (h)", "area (100 m2)", "area_nm2"])
+def test_a_heading_that_names_no_plain_area(heading):
+    with pytest.raises(InputError, match=r"seems to state a unit.*area_unit"):
+        on_earth(heading, 2, area=heading)
+    assert on_earth(heading, 2, area=heading, area_unit="ha").area == pytest.approx([0.02])
+
+
+def test_units_of_area_that_differ_by_row():
+    names, area = "sampleSizeValue,sampleSizeUnit", "sampleSizeValue"
+    rows = "250,square metres", "2,Hectare", "0.5,km2"
+    assert on_earth(names, *rows, area=area).area == pytest.approx([250e-6, 0.02, 0.5])
+    assert on_earth("size,Units", *rows, area="size").area == pytest.approx([250e-6, 0.02, 0.5])
+    assert on_earth("size,unit", "2,A", "3,B", area="size").area.tolist() == [2, 3]
+    for row, message in (("3,trap nights", "is no known"), ("3,metre", "is no"), ("3,", "has no")):
+        with pytest.raises(InputError, match=f"line 5: .*{message}"):
+            on_earth(names, *rows, row, area=area)
+    kept = on_earth(
+        names, *rows, "3,hour", area=area, filter={"sampleSizeUnit": ["km2", "hectare"]}
+    )
+    assert kept.area == pytest.approx([0.02, 0.5])
+    assert on_earth("a", 2, under="degrees_east,degrees_north,UTC,1,ha", area="a").area == [0.02]
+
+
+def test_densities_are_converted_from_their_unit():
+    def density(names, row, **keys):
+        keys |= {"count": None, "area": None, "density": names.partition(",")[0]}
+        return on_earth(names, row, **keys).observed.item()
+
+    assert density("deer_per_ha", 2) == density("d", 2, density_unit="1/ha") == pytest.approx(200)
+    assert density("fish per 100 m2", 2) == pytest.approx(20_000)
+    assert density("d", 2, under=",,,,count m-2") == pytest.approx(2e6)
+    assert density("organismQuantity,organismQuantityType", "2,individuals/ha") == pytest.approx(
+        200
+    )
+    with pytest.raises(InputError, match="density_unit"):
+        density("larvae (ind/m3)", 2)
+
+
+def test_a_planar_landscape_may_be_in_any_unit():
+    text = TABLE.replace("area", "area_ha")
+    with pytest.raises(InputError, match=r"planar landscape.*area_unit"):
+        read(text, area="area_ha")
+    assert read(text, area="area_ha", area_unit="ha")[0].area == pytest.approx([1e-4, 2e-4, 1e-4])
+
+
+def test_sightings_add_up_to_their_visits():
+    rng = np.random.default_rng(0)
+    seen = rng.integers(1, 9, (3, 4, 5))  # By transect, year and sighting.
+    rows = [
+        f"{0.2 * t + 0.1 + 0.001 * k},0.5,200{y}-05-01T09:1{k},T{t},0.01,{seen[t, y, k]}"
+        for t, y, k in np.ndindex(seen.shape)
+    ]
+    text = "\n".join(["x,y,date,site,area,seen", *rng.permutation(rows)])
+    for keys in ({}, {"repeats": "add"}):
+        with pytest.raises(InputError, match=r'same site and day.*visit = \["site"\]'):
+            read(text, **keys)
+    records, notes = read(text, visit="site", repeats="add")
+    order = np.lexsort((records.time, records.points[:, 0].round(1)))
+    assert records.observed[order].tolist() == seen.sum(axis=2).ravel().tolist()
+    assert {"rows-added", "visit-spread"} <= notes.keys() and (records.area == 0.01).all()
+    assert len(read(text, repeats="separate")[0]) == 60
+
+
+def test_replicates_must_be_stated():
+    text = "x,y,date,site,transect,area,seen\n" + "".join(
+        f"0.1,0.2,2004,north,{k},0.01,{n}\n" for k, n in ((1, 3), (2, 4), (2, 5))
+    )
+    with pytest.raises(InputError, match=r"lines 2, 3, 4 .* differ in transect, seen"):
+        read(text)
+    with pytest.raises(InputError, match=r"cannot be added up .* differ in transect"):
+        read(text, repeats="add")
+    with pytest.raises(InputError, match="lines 3, 4 have the same site, transect and day"):
+        read(text, visit=["site", "transect"])
+    assert read(text, visit=["site", "transect"], repeats="add")[0].observed.tolist() == [3, 9]
+    assert read(text, repeats="separate")[0].observed.tolist() == [3, 4, 5]
+    assert read(text, filter={"transect": 1})[0].observed.tolist() == [3]
+    with pytest.raises(InputError, match="line 4: seen is missing, so the visit's sum"):
+        read(text.replace(",5", ",NA"), repeats="add")
+
+
+def test_a_filter_warns_of_the_absences_that_it_hides():
+    text = TABLE.replace("site", "species")
+    records, notes = read(text, groups=None, filter={"species": ["north", "nroth"]})
+    assert records.observed.tolist() == [3, 12] and "line 3" in notes["visits-without-species"]
+    assert "'north'" in notes["unmatched-filter"]
+
+
+def test_stray_quotation_marks_lose_no_row():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        words = rng.choice(['"Long', 'pipe 5"', '"a" b', '"', '""', "plain", '"x, y"'], (6, 2))
+        rows = [f"{a}\t0.{k + 1}\t0.5\t{k}\t{b}" for k, (a, b) in enumerate(words)]
+        Path("t.txt").write_text("\n".join(["name\tx\ty\tseen\tremark", *rows]))
+        assert read_table(Path("t.txt"), coordinates).numbers(3).tolist() == [*range(6)]
+    Path("t.txt").write_text('x\ty\tremark\n1\t2\t"two\nlines"\n3\t4\t"a\ttab"\n')
+    assert read_table(Path("t.txt"), coordinates).texts(2) == ["two lines", "a tab"]
+    for text in (
+        TABLE.replace("south", '"south').replace("north,0.01,12", 'north",0.01,12'),
+        TABLE.replace("north,0.01,12", '"north,0.01,12'),
+    ):
+        with pytest.raises(InputError, match="a quotation mark is not closed"):
+            read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "middle"),
+    [
+        ("2005-03-10/2005-03-20", "2005-03-15"),
+        ("2005-03-10/20", "2005-03-15"),
+        ("2005-02-27/03-31", "2005-03-15"),
+        ("2005-03-14T22:00Z/2005-03-16T02:00+01:00", "2005-03-15"),
+        ("2005-03-15T08:00/09:30", "2005-03-15"),
+        ("2005-03-15 08:00-09:30", "2005-03-15"),
+        ("2005-03-15T08:00:00-05:00", "2005-03-15"),
+        ("10/03/2005 - 20/03/2005", "2005-03-15"),
+        ("10.03.2005-20.03.2005", "2005-03-15"),
+        ("10 Mar 2005 to 20 Mar 2005", "2005-03-15"),
+        ("2005-02/2005-04", "2005-03-15"),
+        ("2004/2005", "2005-01-01"),
+        ("2004-12-31/2005-01-02", "2005-01-01"),
+    ],
+)
+def test_an_interval_counts_at_its_middle(text, middle):
+    assert years_of([("t", text)]) == pytest.approx(years_of([("t", middle)]), abs=1.5 / 365)
+
+
+@pytest.mark.parametrize("text", ["2005-03-20/10", "2005-03-10/P10D", "10/03/2005-20/03"])
+def test_an_interval_that_cannot_be_read(text):
+    with pytest.raises(InputError, match="cannot read"):
+        years_of([("t", text)], day_first=True)
+
+
+def test_degrees_minutes_and_seconds():
+    def place(lon, lat):
+        Path("t.txt").write_text(f"lon\tlat\n{lon}\t{lat}\n", encoding="utf-8")
+        return places_in(read_table(Path("t.txt"), coordinates))[0]
+
+    forms = ["0°30.75'{}", "0° 30′ 45″ {}", "{}0 30,75", "0:30:45{}", "0.5125°{}", "0°30'45\"{}"]
+    for form in forms:
+        assert place(form.format("W"), form.format("N")) == pytest.approx([-0.5125, 0.5125])
+    assert place("-0°30'", "0.5S") == pytest.approx([-0.5, -0.5])
+    for lon in ("39°01'N", "1°75'", "1.5°30'", "-1°30'E", "1°30'O"):
+        with pytest.raises(InputError, match=r"line 2: lon = .* is not a coordinate"):
+            place(lon, 1)
+    with pytest.raises(InputError, match="minutes under lat_min"):
+        downloaded("utm", "lat_deg,lat_min,lon_deg,lon_min,date,count\n39,1.2,-78,18,2012,3")
+
+
+def test_a_table_in_metres_asks_for_its_coordinate_system():
+    text = "x,y,date,count\n733750,4322465,2012,3\n"
+    with pytest.raises(InputError, match=r"x, y are no degrees.*crs ="):
+        downloaded("degrees-minutes", text)
+    found = downloaded("degrees-minutes", text, crs="EPSG:32617")[0].points[0]
+    assert found == pytest.approx(downloaded("degrees-minutes")[0].points[0], abs=1e-3)

@@ -1,13 +1,17 @@
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 from notes import with_codes
 from numpy.testing import assert_array_equal
-from support import landscape
+from support import fault, landscape, write_geojson
 
 from fem_reserves import InputError
 from fem_reserves.readers.cells import as_numbers
+from fem_reserves.readers.coordinates import coordinates, places_in
+from fem_reserves.readers.matrix import matrix_in, refuse_coordinates
 from fem_reserves.readers.samples_file import read_draws
 from fem_reserves.readers.solution_file import read_solution
 from fem_reserves.readers.table_file import read_table
@@ -16,6 +20,15 @@ from fem_reserves.runtime import limits
 
 CLEAN = "0.03,0.05,0.07\n0.04,0.5,1\n0,0.06,0.02\n"
 VALUES = [[0.03, 0.05, 0.07], [0.04, 0.5, 1], [0, 0.06, 0.02]]
+
+
+def matrix(path, side):
+    return matrix_in(read_table(path, coordinates), side)
+
+
+def points(path, heading):
+    table = read_table(path, coordinates)
+    return np.column_stack([places_in(table), table.numbers(table.column(heading))]).tolist()
 
 
 @pytest.mark.parametrize(
@@ -36,7 +49,7 @@ VALUES = [[0.03, 0.05, 0.07], [0.04, 0.5, 1], [0, 0.06, 0.02]]
 )
 def test_tables_as_people_save_them(data, tmp_path):
     (tmp_path / "t.csv").write_bytes(data)
-    assert_array_equal(read_table(tmp_path / "t.csv", 3), VALUES)
+    assert_array_equal(matrix(tmp_path / "t.csv", 3), VALUES)
 
 
 @pytest.mark.parametrize(
@@ -54,18 +67,14 @@ def test_tables_as_people_save_them(data, tmp_path):
 def test_doubtful_tables_are_refused(text, message, tmp_path):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_table(tmp_path / "t.csv", 3)
+        matrix(tmp_path / "t.csv", 3)
 
 
 def test_points_are_found_by_their_headings(tmp_path):
     (tmp_path / "t.csv").write_text(
         "Survey\nPrey;Latitude;Longitude\n0,05;45,1;-30\n0,07;45,2;-31\n"
     )
-    table = read_table(tmp_path / "t.csv", None)
-    assert table.lon_lat
-    assert_array_equal(
-        np.column_stack([table.points, table.values]), [[-30, 45.1, 0.05], [-31, 45.2, 0.07]]
-    )
+    assert points(tmp_path / "t.csv", "prey") == [[-30, 45.1, 0.05], [-31, 45.2, 0.07]]
 
 
 @pytest.mark.parametrize(
@@ -78,8 +87,7 @@ def test_points_are_found_by_their_headings(tmp_path):
 )
 def test_points_among_titles_and_totals(text):
     Path("t.csv").write_text(text)
-    table = read_table(Path("t.csv"), None)
-    assert_array_equal(np.column_stack([table.points, table.values]), [[1, 2, 30], [3, 4, 5000]])
+    assert points(Path("t.csv"), "prey") == [[1, 2, 30], [3, 4, 5000]]
 
 
 @pytest.mark.parametrize(
@@ -140,15 +148,15 @@ def test_every_kind_of_table_in_a_workbook(monkeypatch):
     path = workbook(notes=[["Read me"]], costs=costs)
     assert read_unit_table(path, True) == {3: (1.234, 0, 4), 4: (950, 0, 5)}
     assert read_solution(workbook(a=[["id", "best"], [3, True], [4, False]])) == {3: 1, 4: 0}
-    assert_array_equal(read_table(workbook(a=[["Prey"], *VALUES]), 3), VALUES)
-    assert read_table(workbook(a=[["x", "y", "v"], [1, 2, 3]]), None).values.tolist() == [3]
+    assert_array_equal(matrix(workbook(a=[["Prey"], *VALUES]), 3), VALUES)
+    assert points(workbook(a=[["x", "y", "v"], [1, 2, 3]]), "v") == [[1, 2, 3]]
     with pytest.raises(InputError, match="sheets low, high"):
         read_unit_table(workbook(low=costs, high=costs), True)
     with pytest.raises(InputError, match="sheets a, b"):
-        read_table(workbook(a=VALUES, b=VALUES), 3)
+        matrix(workbook(a=VALUES, b=VALUES), 3)
     monkeypatch.setattr(limits, "CELLS", 5)
     with pytest.raises(InputError, match=r"cells in t\.xlsx; the limit is 5"):
-        read_table(path, 3)
+        matrix(path, 3)
 
 
 @pytest.mark.parametrize(
@@ -232,10 +240,116 @@ def test_of_two_columns_of_ids_the_units_own_is_used():
     ['"","V1","V2"\n"1",5,6\n"2",7,8\n', ",0,1\n0,5,6\n1,7,8\n", "a,5,6\nb,7,8\nTotal,12,14\n"],
 )
 def test_labels_and_totals_are_no_part_of_a_matrix(text):
-    assert_array_equal(read_table(written(text), None), [[5, 6], [7, 8]])
+    assert_array_equal(matrix(written(text), None), [[5, 6], [7, 8]])
 
 
 @pytest.mark.parametrize("text", ["NA,NA,1\n1,2,3\n4,5,6\n", "NA,2,1\nNA,2,3\nNA,5,6\n"])
 def test_missing_values_are_no_titles_or_labels(text):
     with pytest.raises(InputError, match="line 1, column 1: 'NA'"):
-        read_table(written(text), None)
+        matrix(written(text), None)
+
+
+def edited(rows, merged=(), changes=()):
+    """A workbook with merged cells, and with XML as other programs write it."""
+    import openpyxl
+
+    book = openpyxl.load_workbook(workbook(a=rows))
+    for cells in merged:
+        book["a"].merge_cells(cells)
+    book.save("t.xlsx")
+    with zipfile.ZipFile("t.xlsx") as old, zipfile.ZipFile("u.xlsx", "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode().replace("<v></v>", "<v/>").replace("<v />", "<v/>")
+            for change in changes:
+                text = text.replace(*change)
+            new.writestr(name, text)
+    return Path("u.xlsx")
+
+
+def statuses(path):
+    return [row.status for row in read_unit_table(path, True).values()]
+
+
+def test_locks_in_formulas_and_merged_cells():
+    assert statuses(fault("inputs/xlsx-merged").with_name("merged.xlsx")) == [3, 3, 3, 0]
+    with pytest.raises(InputError, match="cell D2 is a formula with no saved value"):
+        statuses(fault("inputs/xlsx-formula").with_name("formula.xlsx"))
+    rows = [["id", "status"], [1, "=1+2"], [2, 2]]
+    computed, as_text = (' fullCalcOnLoad="1"', ""), ('<c r="B2"', '<c r="B2" t="str"')
+    assert statuses(edited(rows, (), [computed, ("<v/>", "<v>3</v>")])) == [3, 2]
+    assert statuses(edited(rows, (), [computed, ("<v/>", "<v>0</v>")])) == [0, 2]
+    assert statuses(edited(rows, (), [computed, as_text])) == [0, 2]
+    for changes in ([("<v/>", "<v>0</v>")], [computed, as_text, ("<v/>", "")]):
+        with pytest.raises(InputError, match="cell B2 is a formula"):
+            statuses(edited(rows, (), changes))
+
+
+@pytest.mark.parametrize("cell", ["=A1", "#DIV/0!", "#N/A"])
+def test_no_table_takes_a_cell_without_a_value_for_empty(cell):
+    for read, rows, name in [
+        (statuses, [["id", "status"], [1, 0], [cell, 3]], "A3"),
+        (statuses, [["id", cell], [1, 3]], "B1"),
+        (statuses, [["id", "cost"], [1, cell], [2, 5]], "B2"),
+        (read_solution, [["id", "solution"], [1, 1], [2, cell]], "B3"),
+        (read_solution, [[1, 1], [2, cell]], "B2"),
+        (read_draws, [["prey.rate", "r"], [cell, cell], [1, 2]], "[AB]2"),
+        (lambda path: matrix(path, None), [[cell, cell], [1, 2], [3, 4]], "A1"),
+        (lambda path: points(path, "v"), [["x", "y", "v"], [1, 2, 3], [cell, cell, 4]], "A3"),
+    ]:
+        with pytest.raises(InputError, match=f"cell {name} (is a formula|holds the error {cell})"):
+            read(workbook(a=rows))
+
+
+def test_what_is_not_read_may_be_merged_or_uncomputed():
+    rows = [["Costs"], ["id", "cost", "share"], [1, 5, "=B3/B5"], [2, 7, "#REF!"], ["Total", "=B3"]]
+    found = read_unit_table(edited([*rows, ["From the valuer"]], ["A1:C1", "A6:C7"]), True)
+    assert [row.cost for row in found.values()] == [5, 7]
+
+
+def test_a_merged_cell_that_may_be_shared():
+    rows = [["id", "cost", "status"], [1, 6, 0], [2, 3, 0]]
+    for cells, name in (("B2:B3", "B3"), ("B2:C2", "C2")):
+        with pytest.raises(InputError, match=f"cell {name} is merged"):
+            statuses(edited(rows, [cells]))
+    assert_array_equal(
+        matrix(edited([[5, 6], [0, 0], [7, 8]], ["A1:A2", "B1:B2"]), None)[1], [5, 6]
+    )
+    with pytest.raises(InputError, match="cell B1 is merged"):
+        matrix(edited([[5, 0], [7, 0]], ["A1:B1", "A2:B2"]), None)
+
+
+def framed(corner, x, y, values):
+    rows = [[corner, *x], *([own, *row] for own, row in zip(y, values, strict=True))]
+    return written("\n".join(",".join(map(str, row)) for row in rows))
+
+
+@pytest.mark.parametrize("corner", ["", "0", "4", "y\\x", "lat"])
+@pytest.mark.parametrize("form", ["{}", "X{}"])
+def test_a_matrix_framed_by_coordinates_is_refused(corner, form):
+    pytest.importorskip("pyogrio")
+    land = write_geojson(Path("land.geojson"), [shapely.box(20, 40, 21, 41)])
+    path = framed(corner, map(form.format, (20.2, 20.5, 20.8)), (40.25, 40.75), [[30, 9, 60]] * 2)
+    with pytest.raises(InputError, match="coordinates in its first row or column"):
+        landscape(landscape__habitat=land, prey__initial=path, mesh__size=30).species  # noqa: B018
+
+
+def test_frames_are_told_from_values():
+    rng, refused = np.random.default_rng(0), []
+
+    def is_refused(values, side):
+        try:
+            refuse_coordinates(values, Path("t.csv"), shapely.box(0, 0, side, side), None)
+        except InputError:
+            return True
+        return False
+
+    for _ in range(200):
+        count, side = rng.integers(3, 12), rng.choice([1, 50])
+        values = rng.random((count, count)) * rng.choice([0.1, 1, 100])
+        steps = np.linspace(0.1, 1, count)
+        assert not is_refused(np.add.outer(rng.normal() * steps, steps) * side, side)
+        refused.append(is_refused(values, side))
+        centres = side * (np.arange(count - 1) + 0.5) / (count - 1)
+        values[0], values[1:, 0] = [0, *centres], centres[:: rng.choice([1, -1])]
+        assert is_refused(values, side) or count == 3
+    assert np.mean(refused) < 0.02
