@@ -15,6 +15,8 @@ _NUMERIC = re.compile(_BEFORE + r"(\d\d?)\s*([-/. ])\s*(\d\d?)\s*\2\s*(\d{4}|\d\
 """A date in figures whose year is last, so that the day may be first or second."""
 _ISO_INTERVAL = re.compile(r"(\d{4}(?:-?\d\d){1,2})(?:[T ][^/]*)?/([\d-]+)(?:[T ].*)?")
 _UNTIL = re.compile(r" (?:to|-|/) | ?(?:–|--) ?|(?<=\d{4})[-/](?=\d{4}$|\d+[./]\d+[./]\d{4})")
+_CLOCK = re.compile(r"(?i)(?<=\d)T\d.*|\d\d?([:h]\d[\d:.,]*| ?[ap]m)([a-z ]*[-+]\d[\d:]*\b)?")
+_MONTH_OF = parser.parserinfo().month
 _FILLERS = datetime(2000, 1, 1), datetime(2004, 3, 2)
 """Two defaults that differ in every field, and so show which fields a text leaves out."""
 _FORMS = "Write it as in 2007.65, 2007-08-25 or 2007-08-25/2007-09-10."
@@ -97,9 +99,10 @@ def _day_is_first(cells: Cells, remedy: str) -> bool:
 def _year(text: str, day_first: bool, earliest: int | None) -> float:
     if re.fullmatch(r"\d{4}", text):  # The end of an interval such as 2007/2009.
         return int(text) + 0.5
+    words = re.findall(r"\d+|[a-zA-Z]+", _CLOCK.sub("", text))
+    if sum(word.isdigit() or bool(_MONTH_OF(word)) for word in words) > 3:
+        raise ValueError(text)  # A second date, as in June 10-12, 2012, would pass for an hour.
     if found := _NUMERIC.match(text):
-        if re.search(r"\d/\d|^\W*(to |-)\d+($|[-.])", text[found.end() :]):  # Another day follows.
-            raise ValueError(text)
         day, month = (found[1], found[3]) if day_first else (found[3], found[1])
         read = date(int(found[4] if len(found[4]) == 4 else f"20{found[4]}"), int(month), int(day))
     else:

@@ -21,7 +21,7 @@ from fem_reserves.runtime.files import require_file
 
 Keys = Callable[[list[str]], tuple[int, ...]]
 """Finds among headings the columns that every record fills, such as its id or its coordinates."""
-TOTAL = re.compile(r"(grand |sub)?(total|sum)", re.IGNORECASE)
+TOTAL = re.compile(r"(grand |sub)?(total[eis]*|sum(s|m?a|me)?)(?![a-z])", re.IGNORECASE)
 _HEADING_ROWS = 50
 
 

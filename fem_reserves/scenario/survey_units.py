@@ -59,7 +59,7 @@ def _unit_columns(table: InputTable, column: int, kind: str) -> list[int]:
     stems = [re.sub(r"value$", "", bare(heading)) for heading in table.headings]
     own, loose = [], []
     for k, stem in enumerate(stems):
-        rest = re.sub(r"units?(of)?|uom|(?<=quantity)type", "", stem)
+        rest = re.sub(r"(?<!comm)units?(of)?|uom|(?<=quantity)type", "", stem)
         if k == column or rest == stem:
             continue
         if rest in (stems[column], kind):
@@ -116,6 +116,8 @@ def stated_areas(
                     f"{kind}, write it as in {_EXAMPLES[kind]}.",
                 )
     if (unknown := np.isnan(sizes)).all():
+        if bare(heading) == "samplesizevalue":  # It may as well be a length or a time.
+            raise InputError(f"{table.path}: {heading} has no sampleSizeUnit. {remedy}")
         if doubts:
             fault = (
                 f"{listing(list(map(repr, doubts)))} seems to state a unit, but not one of {kind}"

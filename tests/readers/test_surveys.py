@@ -269,6 +269,8 @@ def test_units_of_area_that_differ_by_row():
         names, *rows, "3,hour", area=area, filter={"sampleSizeUnit": ["km2", "hectare"]}
     )
     assert kept.area == pytest.approx([0.02, 0.5])
+    with pytest.raises(InputError, match="has no sampleSizeUnit"):
+        on_earth(names, "3,", area=area)
     assert on_earth("a", 2, under="degrees_east,degrees_north,UTC,1,ha", area="a").area == [0.02]
 
 
@@ -363,6 +365,7 @@ def test_stray_quotation_marks_lose_no_row():
         ("2005-03-15T08:00/09:30", "2005-03-15"),
         ("2005-03-15 08:00-09:30", "2005-03-15"),
         ("2005-03-15T08:00:00-05:00", "2005-03-15"),
+        ("2005-03-15 09:30:00.5 UTC+2", "2005-03-15"),
         ("10/03/2005 - 20/03/2005", "2005-03-15"),
         ("10.03.2005-20.03.2005", "2005-03-15"),
         ("10 Mar 2005 to 20 Mar 2005", "2005-03-15"),
@@ -375,7 +378,10 @@ def test_an_interval_counts_at_its_middle(text, middle):
     assert years_of([("t", text)]) == pytest.approx(years_of([("t", middle)]), abs=1.5 / 365)
 
 
-@pytest.mark.parametrize("text", ["2005-03-20/10", "2005-03-10/P10D", "10/03/2005-20/03"])
+@pytest.mark.parametrize(
+    "text",
+    ["2005-03-20/10", "2005-03-10/P10D", "10/03/2005-20/03", "June 10-12, 2005", "2005/06/10-12"],
+)
 def test_an_interval_that_cannot_be_read(text):
     with pytest.raises(InputError, match="cannot read"):
         years_of([("t", text)], day_first=True)
