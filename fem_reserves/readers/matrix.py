@@ -49,11 +49,12 @@ def matrix_in(table: InputTable, side: int | None) -> Array:
     labelled = numbered or not any(is_number(x) or _is_gap(x) for x in labels)
     corner, *headings = (table.rows[top - 1][1][start:] if top else []) or [""]
     stems = {re.sub(r"^\w$|\d", "", bare(cell)) for cell in headings}  # V1 and V2 have the same.
-    if side is None and len(headings) + 1 == ends[0] - start and len(stems) > 1:
+    unheaded = ends[0] - start - len(headings)  # R gives the corner no cell.
+    if side is None and unheaded == 1 and len(stems) > 1:
         raise _doubt(path, "columns whose headings do not say so")
     axes = re.fullmatch(r"(x|y|long?|lat|longitude|latitude){1,2}", bare(corner)) and headings
     framed = not (labelled or is_number(labels[0]) or _is_gap(labels[0])) and _are_places(first)
-    placed = _are_places(headings) or (labelled and _are_places(labels))
+    placed = (unheaded in (1, 2) and _are_places(headings)) or (labelled and _are_places(labels))
     if axes or framed or (placed and not side):
         raise _doubt(path, "its first row or column")
     if labelled:
@@ -128,9 +129,9 @@ def _signs_of_axis(matrix: Array, boxes: list[tuple[Array, Array]]) -> int:
         return 0
     far = abs(np.median(edge) - np.median(rest)) > 3 * np.ptp(rest)
     spans = any(_span(edge, *box).any() for box in boxes)
-    if (np.diff(matrix[:3]) * steps[0] > 0).all() and not far:  # A gradient of values.
-        return 0
-    even = len(steps) > 4 or np.allclose(steps, steps.mean(), rtol=0.05, atol=0)
     centred = any((abs(2 * edge.mean() - a - b) < 0.05 * (b - a)).any() for a, b in boxes)
+    if (np.diff(matrix[:3]) * steps[0] > 0).all() and not far:  # As in a gradient of values.
+        return 2 * (spans and centred)
+    even = len(steps) > 4 or np.allclose(steps, steps.mean(), rtol=0.05, atol=0)
     regular = even if len(steps) > 1 else centred
     return int(2 * far + regular + spans + (regular and spans and len(steps) > 2))

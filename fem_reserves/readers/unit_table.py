@@ -105,7 +105,7 @@ def _column(table: InputTable, name: str, needed: bool) -> int | None:
     if table.headed(name):
         return table.column(name)
     for heading in (own for own in table.headings if name in bare(own)):
-        text = f"there is no column {name}, but there is {heading!r}. To use that, head it {name}."
+        text = f"it has no column {name}, but it has {heading!r}. To use that, head it {name}."
         if needed:
             raise InputError(f"{table.path}: {text} Otherwise remove it.")
         table.note(text, "similar-column-not-used", Severity.WARNING, heading)

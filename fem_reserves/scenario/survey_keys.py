@@ -46,8 +46,8 @@ class SurveySection(Section):
         None, description="a column of numbers or dates; else the long run", examples=["date"]
     )
     day_first: bool | None = Key(None, description="whether 01/02 is in February", examples=[True])
-    visit: Annotated[tuple[str, ...], Listed] = Key(
-        (), description="columns that identify a search; else its place", examples=[["transect"]]
+    visit: Annotated[tuple[str, ...], Listed] | None = Key(
+        None, description="columns that identify a search; else its place", examples=[["transect"]]
     )
     repeats: Annotated[Literal["add", "separate"], Word] | None = Key(
         None, description="or separate: what to do with rows of one visit", examples=["add"]

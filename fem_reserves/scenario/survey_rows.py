@@ -87,7 +87,7 @@ def _filtered(table: InputTable, survey: SurveySection, taxa: list[int]) -> Inpu
     searched = np.all(
         [np.ones_like(kept), *(x for k, x in passes.items() if k not in taxa)], axis=0
     )
-    columns = [*map(table.column, survey.visit)] or list(table.keys)
+    columns = [*map(table.column, survey.visit or ())] or list(table.keys)
     visits = _visits(_labels(table, columns), _days(table, _dates(table, survey)))
     if lost := [rows[0] for rows in visits if searched[rows].any() and not kept[rows].any()]:
         table.note(
@@ -144,7 +144,7 @@ def visits_in(
     # A date may be written in two ways, so the times that were read stand for their column.
     others = [k for k in _dates(table, survey) if not survey.time or k != table.column(survey.time)]
     when = list(zip(times.tolist(), _days(table, others), strict=True))
-    named, groups = ([*map(table.column, names)] for names in (survey.visit, survey.groups))
+    named, groups = ([*map(table.column, names or ())] for names in (survey.visit, survey.groups))
     for column in named:
         table.filled(column)
     labels = [] if named else columns_like(table, f"{_EVENTS}|{_SITES}")
@@ -152,7 +152,7 @@ def visits_in(
     several = [rows for rows in visits if len(rows) > 1]
     for rows in several:
         if survey.repeats is None:
-            raise _repeated(table, rows, f"the same {listing(survey.visit) or 'place'} and day")
+            raise _repeated(table, rows, f"the same {listing(survey.visit or ['place'])} and day")
         if differing := _differing(table, rows, groups + labels) + ["area"] * bool(
             np.ptp(areas[rows])
         ):
@@ -180,7 +180,7 @@ def _refuse_scattered(
     names = list(dict.fromkeys(table.headings[k] for k in columns))
     for rows in _visits(_labels(table, columns), when):
         labelled = not all(is_missing(table.rows[rows[0]][1][k]) for k in columns)
-        if labelled and np.ptp(points[rows], axis=0).any():
+        if len(rows) > 1 and labelled and np.ptp(points[rows], axis=0).any():
             raise InputError(
                 f"{table.path}, {_lines(table, rows)} have the same {listing(names)} and day, but "
                 "other coordinates. If they are the sightings of one search, add up each visit "

@@ -16,7 +16,7 @@ _LENGTH = (
     r"(?:kilo|centi)?met(?:er|re)s?|[kdcmn]?m|n?mi|(?:nautical )?miles?|f(?:ee|oo)?t|yards?|yd"
 )
 _AREA = re.compile(
-    rf"(?:(?P<per>per |/ ?)?(?<![\w.,])(?P<times>\d[\d.,]*) ?|(?<![a-z]))"
+    rf"(?:(?P<per>per |/ ?)?(?<![\d.,])(?P<times>\d[\d.,]*) ?|(?<![a-z]))"
     rf"(?:(?:square|sq) ?(?P<squared>{_LENGTH})|(?P<length>{_LENGTH})[ ^*]*(?:-?2|squared|sq)"
     r"|(?P<hectare>ha|he[ck]tare?s?)|(?P<acre>ac|acres?))(?![a-z\d])"
 )
@@ -44,10 +44,10 @@ def square_km_in(text: str) -> float | None:
         times = found["times"] or "1"
         if re.fullmatch(r"(19|20)\d\d", times) and not found["per"]:  # A year, as in area_2019_ha.
             times = "1"
-        doubtful = "," in times or length == "nm" or not (times == "1" or found["per"])
-        sizes.add(
-            np.nan if doubtful else float(times) * conversion(["surveys", "area"], unit, None)[0]
-        )
+        plain = times == "1" or (found["per"] and re.fullmatch(r"\d+(\.\d\d?)?", times))
+        if not plain or length == "nm" or re.search("hundred|thousand|million", words):
+            return np.nan
+        sizes.add(float(times) * conversion(["surveys", "area"], unit, None)[0])
     if len(sizes) == 1:
         return sizes.pop()
     return np.nan if sizes or _NO_AREA.search(words) else None
@@ -62,11 +62,13 @@ def _unit_columns(table: InputTable, column: int, kind: str) -> list[int]:
         rest = re.sub(r"(?<!comm)units?(of)?|uom|(?<=quantity)type", "", stem)
         if k == column or rest == stem:
             continue
-        if rest in (stems[column], kind):
+        cells = {_words(row[k]) for _, row in table.rows}
+        follows = not rest and k == column + 1 and any(map(_NO_AREA.fullmatch, cells))
+        if follows or rest in (stems[column], kind):
             own.append(k)
         elif not (rest and rest in stems) and any(
             _AREA.search(words) and bool(re.search(r"per |/|-[12]", words)) == (kind == "density")
-            for words in {_words(cells[k]) for _, cells in table.rows}
+            for words in cells
         ):
             loose.append(k)
     return own or loose

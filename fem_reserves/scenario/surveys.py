@@ -184,9 +184,9 @@ def _stated_unit(
                 f"states none. If the landscape is in km, repeat the table's unit in {key}, as "
                 f"{kind}_unit. If the table is in the landscape's own unit, remove its unit."
             )
-        amounts = listing([f"{size:.4g}" for size in np.unique(sizes)], 4)
-        text = f"{table.headings[column]} is in the unit that the table states, whose area is"
-        table.note(f"{text} {amounts} km².", "unit-converted")
+        amounts = " or ".join(f"{size:.4g}" for size in np.unique(sizes))
+        text = f"converted {table.headings[column]} from the table's unit of area, {amounts} km²."
+        table.note(text, "unit-converted")
     return sizes
 
 

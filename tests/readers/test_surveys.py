@@ -249,7 +249,9 @@ def test_a_unit_of_area_in_a_heading(heading, km2):
     assert on_earth(heading, 2, area=heading).area == pytest.approx([2 * km2], rel=1e-5)
 
 
-@pytest.mark.parametrize("heading", ["length_km", "Effort (h)", "area (100 m2)", "area_nm2"])
+@pytest.mark.parametrize(
+    "heading", ["length_km", "Effort (h)", "area (100 m2)", "area_nm2", "plots100m2", "thousand ha"]
+)
 def test_a_heading_that_names_no_plain_area(heading):
     with pytest.raises(InputError, match=r"seems to state a unit.*area_unit"):
         on_earth(heading, 2, area=heading)
@@ -271,6 +273,8 @@ def test_units_of_area_that_differ_by_row():
     assert kept.area == pytest.approx([0.02, 0.5])
     with pytest.raises(InputError, match="has no sampleSizeUnit"):
         on_earth(names, "3,", area=area)
+    with pytest.raises(InputError, match="unit = 'km' is no known unit of area"):
+        on_earth("effort,unit", "3,km", area="effort")
     assert on_earth("a", 2, under="degrees_east,degrees_north,UTC,1,ha", area="a").area == [0.02]
 
 

@@ -351,5 +351,5 @@ def test_frames_are_told_from_values():
         refused.append(is_refused(values, side))
         centres = side * (np.arange(count - 1) + 0.5) / (count - 1)
         values[0], values[1:, 0] = [0, *centres], centres[:: rng.choice([1, -1])]
-        assert is_refused(values, side) or count == 3
+        assert is_refused(values, side)
     assert np.mean(refused) < 0.02
