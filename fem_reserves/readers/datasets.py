@@ -20,6 +20,7 @@ from fem_reserves.geometry.layout import Shape, polygons_of
 from fem_reserves.readers.band import as_written
 from fem_reserves.readers.geojson_text import features_in, unreadable
 from fem_reserves.readers.kml_text import PLACEMARK, check_placemarks, standard_kml
+from fem_reserves.readers.offline import offline
 from fem_reserves.readers.projection import LON_LAT, parse_crs
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.errors import InputError, did_you_mean, optional_module
@@ -63,7 +64,7 @@ class Layer(NamedTuple):
 
 def read_records(source: VectorSource) -> Layer:
     """Every feature of the chosen layer, in the file's order."""
-    with plainly_named(source.path) as path:
+    with offline(), plainly_named(source.path) as path:
         return _records(path, source)
 
 
@@ -72,7 +73,7 @@ def has_shapes(path: Path) -> bool:
     if path.suffix.lower() != ".gpkg":
         return False
     pyogrio = optional_module("pyogrio", "geo", f"Reading {path.name}")
-    with plainly_named(path) as plain, suppress(pyogrio.errors.DataSourceError):
+    with offline(), plainly_named(path) as plain, suppress(pyogrio.errors.DataSourceError):
         return any(kind is not None for _, kind in pyogrio.list_layers(plain))
     return False
 

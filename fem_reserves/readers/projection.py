@@ -41,6 +41,7 @@ def parse_crs(text: str, origin: str) -> Any:
 @cache
 def _transformer(source: str, target: str) -> Any:
     pyproj = optional_module("pyproj", "geo", "A georeferenced file")
+    pyproj.network.set_network_enabled(False)  # A file's system may name a grid by its address.
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:

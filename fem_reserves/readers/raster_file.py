@@ -14,6 +14,7 @@ import numpy as np
 
 from fem_reserves.readers.band import Band, Pixels, band_number, chosen_variable, unapplied_factor
 from fem_reserves.readers.netcdf_file import is_netcdf, netcdf_band
+from fem_reserves.readers.offline import offline
 from fem_reserves.readers.projection import is_planar, parse_crs
 from fem_reserves.runtime.errors import InputError, optional_module
 from fem_reserves.runtime.feedback import Severity, note
@@ -25,8 +26,8 @@ _TEXT_GRIDS = ["AAIGrid", "GRASSASCIIGrid", "GSAG"]
 _TEXT = (".csv", ".tsv", ".txt", ".xyz")
 _NEVER = (".shp", ".geojson", ".json", ".kml", ".kmz", ".zip", ".fgb", ".xlsx")
 """Some drivers claim any file that has a header file of the same name beside it."""
-_DECLINED = {"XYZ", "HTTP", "WMS", "WMTS", "WCS", "DAAS", "EEDAI", "PLMOSAIC", "STACIT", "STACTA"}
-"""Lists of points are read as tables, and descriptions of web services not at all."""
+_DECLINED = r"XYZ|HTTP|WMT?S|WCS|DAAS|EEDAI?|PLMOSAIC|STAC.*|OGCAPI|NGW|PostGISRaster|GeoRaster"
+"""Lists of points are read as tables, and descriptions of services not at all."""
 _PARTNERS = {".gri": ".grd", ".sgrd": ".sdat", ".rdc": ".rst"}
 """Of a raster's two files, the one that GDAL does not open, and the one that it does."""
 _DEGREES = r"(?i)\s*(north|south|east|west):\s*((?:\d+:)*\d+\.?\d*)([NSEW])\s*"
@@ -54,7 +55,7 @@ def companions(path: Path) -> list[Path]:
     if is_netcdf(path) or not is_raster(path):
         return []
     with suppress(InputError), _dataset(path) as raster:  # Reading it will say what is wrong.
-        own = [] if raster.driver in ("GTiff", "AAIGrid") else map(Path, raster.files[1:])
+        own = [] if raster.driver in ("GTiff", "AAIGrid") else map(Path, _parts(raster))
         if Path(raster.name) != path:  # It was opened under a plainer name.
             stem = path.name.partition(".")[0]
             own = [path.with_name(stem + "".join(file.suffixes)) for file in own]
@@ -72,6 +73,7 @@ def opened(
             yield stack.enter_context(netcdf_band(path, variable, band, declared))
             return
         raster = stack.enter_context(_dataset(path))
+        _parts(raster)
         parts = {name.rpartition(":")[2]: name for name in raster.subdatasets}
         if variable is not None or (parts and not raster.count):
             name = parts[chosen_variable(list(parts), variable, path)]
@@ -120,17 +122,42 @@ def _dataset(path: Path) -> Iterator[Any]:
     rasterio = optional_module("rasterio", "geo", f"Reading {path.name}")
     try:
         with (
+            offline(),
             warnings.catch_warnings(action="ignore"),
-            rasterio.Env(AAIGRID_DATATYPE="Float64", GRASSASCIIGRID_DATATYPE="Float64") as gdal,
+            rasterio.Env(AAIGRID_DATATYPE="Float64", GRASSASCIIGRID_DATATYPE="Float64"),
             plainly_named(path) as named,
             without_mark(named) as plain,
+            _open(str(plain), path.suffix.lower() in _TEXT) as raster,
         ):
-            drivers = [name for name in gdal.drivers() if name not in _DECLINED]
-            drivers = ["GTiff", *_TEXT_GRIDS] if path.suffix.lower() in _TEXT else drivers
-            with rasterio.io.DatasetReader(str(plain), driver=drivers) as raster:
-                yield raster
+            yield raster
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"Cannot read {path} as a raster: {error}. Export it again.") from error
+        cause = str(error.__cause__ or error).rstrip(".")
+        raise InputError(f"Cannot read {path} as a raster: {cause}. Export it again.") from error
+
+
+def _open(name: str, text: bool = False) -> Any:
+    rasterio = optional_module("rasterio", "geo", f"Reading {name}")
+    with rasterio.Env() as gdal:
+        drivers = [driver for driver in gdal.drivers() if not re.fullmatch(_DECLINED, driver)]
+    return rasterio.io.DatasetReader(name, driver=["GTiff", *_TEXT_GRIDS] if text else drivers)
+
+
+def _parts(raster: Any, within: tuple[str, ...] = ()) -> list[str]:
+    """The other files that a raster is made of. Each source of a virtual raster must open, since
+    GDAL may read zeros from one that does not."""
+    found = raster.files[1:]
+    if raster.driver != "VRT" or "VRTRawRasterBand" in str(raster.tags(ns="xml:VRT")):
+        return list(found)
+    for name in raster.files[1:] if raster.name not in within else ():
+        try:
+            with _open(name) as source:
+                found += _parts(source, (*within, raster.name))
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {raster.name}: its source {name} is not a raster on this computer, "
+                "and fem-reserves never uses the network. Save the data as a GeoTIFF."
+            ) from error
+    return list(found)
 
 
 def _fetch(raster: Any, number: int, rows: slice, columns: slice) -> Pixels:
