@@ -92,7 +92,7 @@ def sampled_means(function: Callable[[Array], Array], corners: Array, n: int = _
 def triangle_means(field: Field, corners: Array) -> Array:
     if not callable(field):
         return np.full(len(corners), float(field))
-    return field.means(corners) if isinstance(field, Raster) else sampled_means(field, corners)
+    return field.means(corners) if hasattr(field, "means") else sampled_means(field, corners)
 
 
 def shape_means(field: Field, shapes: Array) -> Array:

@@ -4,12 +4,14 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_reserves.geometry.grids import Grid
+from fem_reserves.readers.netcdf_bands import Dimension
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, did_you_mean
@@ -21,6 +23,10 @@ _REPEATED = re.compile(r"9{2,}(\.9+)?|999+8|8888+|7777+")
 _FEW = 8
 """A product may have this many codes, such as for water, cloud and ice."""
 _FACTORS = r"scale(_?factor)?|scaling_?factor|slope|multiplier"
+_NO_UNIT = ("", "1", "-", "none", "n/a", "unitless", "dimensionless", "class", "category", "flag")
+_NO_CLASS = r"(?i)missing|no_?data|(?<![a-z])fill(_?value)?(?![a-z])|invalid"
+_LISTED = 20
+"""A message lists this many of a file's first bands, and as many of its last."""
 
 
 class Pixels(NamedTuple):
@@ -33,58 +39,71 @@ class Pixels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """`transform` takes a column and a row to x and y, as a 2 × 3 matrix. If the pixels differ in
-    size it is true only of the whole, and `edges` has the x of each column's edges, which ascend,
-    and the y of each row's, which descend. `fetch` takes slices of rows and of columns.
-    `unapplied` is a factor that the file mentions, but that no convention says how to use.
-    `count` is how many bands the file has."""
+    """`fetch` takes slices of rows and of columns. `attributes` are the band's and its file's.
+    It is `packed` if a scale factor is applied, and `count` is how many bands the file has.
+
+    Only NetCDF has the rest. `plane` names the variable's dimensions on the ground, and
+    `dimensions` are its others. `label` is the band's time and depth, and `angle` names the
+    variable that holds the direction of the grid's x axis."""
 
     path: Path
-    shape: tuple[int, int]
+    grid: Grid
     crs: str | None
-    transform: Array
     fetch: Callable[[slice, slice], Pixels]
-    edges: tuple[Array, Array] | None = None
-    standard_name: str = ""
-    unit: str | None = None
-    unapplied: str = ""
-    count: int = 1
+    name: str
+    attributes: Mapping[str, Any]
+    packed: bool
+    count: int
+    plane: Sequence[str] = ()
+    dimensions: Sequence[Dimension] = ()
+    label: str = ""
+    angle: str | None = None
+
+    def text(self, attribute: str) -> str:
+        return str(self.attributes.get(attribute, "")).strip()
 
     def read(self, low: Array | None = None, high: Array | None = None) -> Pixels:
         """All pixels, or those from one column and row up to another."""
         left, top = (0, 0) if low is None else low.tolist()
-        right, bottom = self.shape[::-1] if high is None else high.tolist()
+        right, bottom = self.grid.shape[::-1] if high is None else high.tolist()
         count = (right - left) * (bottom - top)
         limits.require(count, limits.RASTER_PIXELS, f"pixels in {self.path}", "Resample it.")
         stored, values, missing = self.fetch(slice(top, bottom), slice(left, right))
         values = as_written(values) if stored.dtype == np.float32 else values
         return Pixels(stored, values, missing | ~np.isfinite(values))
 
-    def coordinates(self, places: Array) -> Array:
-        """The x and y of columns and rows, given as (n, 2)."""
-        if self.edges is None:
-            return places @ self.transform[:, :2].T + self.transform[:, 2]
-        pairs = zip(places.T, self.edges, strict=True)
-        return np.column_stack([np.interp(k, np.arange(len(own)), own) for k, own in pairs])
+    def flags_among(self, stored: Array) -> dict[float, str]:
+        """The values that the attribute flag_values lists as codes, with their meanings. A map of
+        classes has nothing but codes, and then only those for missing data are returned."""
+        codes = np.array(numbers_in(self.attributes.get("flag_values", [])))
+        if stored.dtype.kind != "f":  # The codes of unsigned bytes may be written as signed.
+            codes = codes.astype(np.int64)
+        codes, meanings = codes.astype(stored.dtype), self.text("flag_meanings").split()
+        if not len(codes):
+            return {}
+        amounts = self.packed or self.text("units").lower() not in _NO_UNIT
+        classes = not amounts and np.isin(stored, codes).all()
+        return {
+            float(code): meaning
+            for code, meaning in zip(codes, chain(meanings, repeat("a flag")), strict=False)
+            if code in stored and (not classes or re.search(_NO_CLASS, meaning))
+        }
 
-    def locator(self) -> "Locator":
-        return Locator(np.linalg.inv([*self.transform, (0, 0, 1)])[:2], self.edges)
+    def unapplied_factor(self) -> str:
+        """An attribute that looks like a scale factor, such as `Slope = 0.01`, if there is one and
+        the band has no proper one."""
+        for name, value in () if self.packed else self.attributes.items():
+            if re.fullmatch(_FACTORS, name, re.I) and numbers_in(value) not in ([], [0], [1]):
+                return f"{name} = {numbers_in(value)[0]:.7g}"
+        return ""
 
 
-@dataclass(frozen=True, eq=False)
-class Locator:
-    """Converts x and y to a raster's column and row. It still works after the file is closed."""
-
-    inverse: Array
-    edges: tuple[Array, Array] | None
-
-    def __call__(self, points: Array) -> Array:
-        places = points @ self.inverse[:, :2].T + self.inverse[:, 2]
-        for axis, edges in enumerate(self.edges or ()):
-            sign, inside = 1 - 2 * axis, (places[:, axis] > 0) & (places[:, axis] < len(edges) - 1)
-            numbers = np.arange(len(edges))
-            places[inside, axis] = np.interp(sign * points[inside, axis], sign * edges, numbers)
-        return places
+def numbers_in(attribute: Any) -> list[float]:
+    """An attribute's values as numbers, though GDAL and some files write them as text."""
+    with suppress(ValueError):
+        words = re.findall(r"[^\s,{}]+", attribute) if isinstance(attribute, str) else attribute
+        return [float(word) for word in np.ravel(words)]
+    return []
 
 
 def as_written(values: Array) -> Array:
@@ -118,9 +137,12 @@ def _extremes(values: Array) -> list[list[float]]:
 
 
 def likely_markers(values: Array) -> list[float]:
-    """Values that are usual markers of missing data, and lie far from all the others."""
+    """Values that are usual markers of missing data, and lie far from any others."""
     found: list[float] = []
-    for side, ends in zip((-1, 1), _extremes(values), strict=True):
+    lowest, highest = _extremes(values)
+    if len(lowest) <= _FEW and all(_usual(value) and not 0 < value < 100 for value in lowest):
+        return lowest
+    for side, ends in ((-1, lowest), (1, highest)):
         count = 0
         for k, value in enumerate(ends):
             if not _usual(value) or side * value < 0:
@@ -145,30 +167,25 @@ def outliers(values: Array) -> list[float]:
     return []
 
 
-def unapplied_factor(attributes: Mapping[str, Any]) -> str:
-    """The text of an attribute that looks like a scale factor, such as `Slope = 0.01`, if there is
-    one."""
-    for name, value in attributes.items():
-        with suppress(TypeError, ValueError):
-            if re.fullmatch(_FACTORS, name, re.IGNORECASE) and float(value) not in (0, 1):
-                return f"{name} = {float(value):.7g}"
-    return ""
-
-
-def band_number(names: Sequence[str | None], wanted: int | str | None, path: Path) -> int:
-    """The number of a band, counted from 1. `wanted` is that number, or the band's name."""
-    known = [name or str(k) for k, name in enumerate(names, 1)]
-    if wanted is None and len(known) > 1:
+def band_number(
+    count: int, label: Callable[[int], str], wanted: int | str | None, path: Path, example: str
+) -> int:
+    """The number of a band, counted from 1. `wanted` is that number, or the band's `label`."""
+    numbers = range(1, count + 1)
+    if wanted is None and count > 1:
+        shown = sorted({*numbers[:_LISTED], *numbers[-_LISTED:]})
+        listed = "; ".join(f"{k} is {label(k)}" if label(k) else str(k) for k in shown)
         raise InputError(
-            f"{path} has {len(known)} bands: {listing(known, 12)}. Choose one, as in "
-            f'{{ file = "{path.name}", band = 1 }}.'
+            f"{path} has {count} bands{', among them' * (len(shown) < count)}: {listed}. Choose "
+            f'one by its number, as in {{ file = "{path.name}", band = {example} }}.'
         )
     if isinstance(wanted, str):
+        known = [label(k) or str(k) for k in numbers]
         if wanted.casefold() not in (folded := [name.casefold() for name in known]):
             raise InputError(f"{path} has no band {wanted!r}. {did_you_mean(wanted, known)}")
         return folded.index(wanted.casefold()) + 1
-    if (wanted or 1) > len(known):
-        raise InputError(f"{path} has no band {wanted}: they run from 1 to {len(known)}.")
+    if (wanted or 1) > count:
+        raise InputError(f"{path} has no band {wanted}: they run from 1 to {count}.")
     return wanted or 1
 
 

@@ -1,7 +1,7 @@
 """Fields from rasters, checked to cover the habitat."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 import shapely
 
+from fem_reserves.geometry.grids import CurvilinearGrid, Grid
 from fem_reserves.geometry.layout import Shape, extent_of, lattice_in
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.readers.band import Band, likely_markers, outliers
@@ -17,7 +18,7 @@ from fem_reserves.readers.projection import Projection, convert, parse_crs
 from fem_reserves.readers.raster_file import opened
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, optional_module
-from fem_reserves.runtime.feedback import note
+from fem_reserves.runtime.feedback import Severity, note
 
 Map = Callable[[Array], Array]
 _UNCOVERED = 0.02
@@ -46,31 +47,33 @@ class Reading(NamedTuple):
     def scaled(self, values: Array) -> Array:
         return values * self.scale + self.offset
 
-    def refuse_markers(self, values: Array, path: Path) -> None:
+    def refuse_markers(
+        self, values: Array, path: Path, flags: dict[float, str] | None = None
+    ) -> None:
         """Refuse values such as −9999 that look like undeclared markers of missing data, and warn
-        of other outliers."""
+        of other outliers. The file's own `flags` are refused too, until `nodata` says which of them
+        are missing data."""
         if self.nodata is False:
             return
         markers = likely_markers(values)
-        if not (found := markers or outliers(values)):
+        if not (found := [*dict.fromkeys([*(flags or ()), *markers])] or outliers(values)):
             return
         every = [
             f"{x:.7g}" for x in (*found, *np.ravel(() if self.nodata is None else self.nodata))
         ]
         held, key = ", ".join(every[: len(found)]), f"[{', '.join(every)}]"
-        remedy = (
-            f'Say so with {{ file = "{path.name}", nodata = {key if every[1:] else held} }}, or '
-            "set nodata = false there if the value is meant."
+        doubt = "far from all its other values. Is it no data?"
+        if flags:
+            doubt = f"which its flag_values list as {', '.join(flags.values())}. Is that no data?"
+        elif markers:
+            doubt = "which looks like a marker of missing data."
+        text = (
+            f'holds {held}, {doubt} Say so with {{ file = "{path.name}", nodata = '
+            f"{key if every[1:] else held} }}, or set nodata = false there if the value is meant."
         )
-        if markers:
-            raise InputError(
-                f"{path} holds {held}, which looks like a marker of missing data. {remedy}"
-            )
-        note(
-            f"{path.name} holds {held}, far from all its other values. Is it no data? {remedy}",
-            code="possible-nodata",
-            subject=path.name,
-        )
+        if markers or (flags and self.nodata is None):
+            raise InputError(f"{path} {text}")
+        note(f"{path.name} {text}", code="possible-nodata", subject=path.name)
 
 
 def read_raster(
@@ -86,24 +89,31 @@ def read_raster(
     Pixels without data take the reading's own fill, or `fill`, or else the nearest value.
     """
     with opened(path, reading.variable, reading.band, crs if projection else "planar") as band:
-        pixel = _to_pixels(band, projection, crs)
+        pixel = placement(band, habitat, projection, crs)
         probes = pixel(lattice_in(habitat))
-        size = np.array(band.shape[::-1])
+        size = np.array(band.grid.shape[::-1])
         require_cover(np.asarray(((probes < 0) | (probes > size)).any(axis=1)), path)
         needed = np.vstack([probes, pixel(shapely.get_coordinates(habitat))])
         low = np.clip(np.floor(needed.min(axis=0)) - 2, 0, size - 1).astype(int)
         high = np.clip(np.ceil(needed.max(axis=0)) + 2, 1, size).astype(int)
         stored, values, missing = band.read(low, high)
-    if band.unapplied and reading.scale == 1:
+    if band.label:
         note(
-            f"{path.name} has the attribute {band.unapplied}, which was not applied. If its values "
+            f"{path.name}: read {band.name} at {band.label}.",
+            Severity.INPUT,
+            code="band-read",
+            subject=f"{path.name}: {band.name}",
+        )
+    if stored.dtype.kind != "f" and reading.scale == 1 and (factor := band.unapplied_factor()):
+        note(
+            f"{path.name} has the attribute {factor}, which was not applied. If its values "
             f'are packed, give the factor, as in {{ file = "{path.name}", scale = 0.01 }}.',
             code="scale-not-applied",
             subject=path.name,
         )
     missing, values = missing | reading.missing(stored), reading.scaled(values.astype(float))
 
-    place = partial(_in_window, pixel, low)
+    place = replace(pixel, origin=low)
     centre, step = np.array(habitat.representative_point().coords), 1e-4 * extent_of(habitat)
     strides = np.linalg.norm(place(centre + step * np.eye(2)) - place(centre), axis=1)
     field = Raster(values, place, float(step / np.sqrt(strides.prod())))
@@ -118,7 +128,9 @@ def read_raster(
         )
     if not (used := _touched(habitat, place, values.shape, path) & ~missing).any():
         raise InputError(f"{path} does not cover the habitat: 100% of it is nodata. Use another.")
-    reading.refuse_markers(stored[used].astype(float), path)
+    flags = {} if reading.nodata is False else band.flags_among(stored[~missing])
+    flags = {code: meaning for code, meaning in flags.items() if code in stored[used]}
+    reading.refuse_markers(stored[used].astype(float), path, flags)
     if absent > 0:
         instead = "the nearest value" if fill is None else f"the value {fill:g}"
         note(
@@ -133,10 +145,6 @@ def read_raster(
     if unfit.any():
         values = values[tuple(scipy.ndimage.distance_transform_edt(unfit, None, False, True))]
     return field.holding(values)
-
-
-def _in_window(pixel: Map, low: Array, points: Array) -> Array:
-    return pixel(points) - low
 
 
 def _touched(habitat: Shape, place: Map, shape: tuple[int, ...], path: Path) -> Array:
@@ -165,7 +173,33 @@ def require_cover(beyond: Array, path: Path, hint: str = "") -> None:
         )
 
 
-def _to_pixels(band: Band, projection: Projection | None, declared: str | None) -> Map:
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Takes points of the model's plane to a raster's columns and rows, counted from `origin`.
+    `systems` are the plane's and the raster's, and `middle` is the central longitude of a raster
+    that is in degrees."""
+
+    grid: Grid
+    systems: tuple[str, str] | None
+    middle: float | None = None
+    origin: Array | int = 0
+
+    def __call__(self, points: Array) -> Array:
+        if self.systems:
+            points = np.nan_to_num(convert(points, *self.systems), posinf=1e18)
+        if self.middle is not None:  # The raster may run from 0 to 360, or across the meridian.
+            points[:, 0] -= 360 * np.round((points[:, 0] - self.middle) / 360)
+        return self.grid.places(points) - self.origin
+
+    def points(self, places: Array) -> Array:
+        """The way back."""
+        points = self.grid.coordinates(places + self.origin)
+        return convert(points, *self.systems[::-1]) if self.systems else points
+
+
+def placement(
+    band: Band, habitat: Shape, projection: Projection | None, declared: str | None
+) -> Placement:
     crs, path = band.crs, band.path
     if projection is None and crs and not parse_crs(crs, str(path)).is_engineering:
         raise InputError(
@@ -176,18 +210,18 @@ def _to_pixels(band: Band, projection: Projection | None, declared: str | None) 
     if projection is not None and system is None:
         remedy = "Give it a grid mapping" if is_netcdf(path) else "Put its .prj beside it"
         raise InputError(f"{path} states no coordinate system. {remedy}, or set landscape.crs.")
-    in_degrees = projection and system and parse_crs(system, str(path)).is_geographic
-    middle = float(band.coordinates(np.array([(0, 0), band.shape[::-1]]))[:, 0].mean())
-    systems = (projection.local, system) if projection and system else None
-    return partial(_pixels, systems, middle if in_degrees else None, band.locator())
-
-
-def _pixels(
-    systems: tuple[str, str] | None, middle: float | None, locate: Map, points: Array
-) -> Array:
-    """`middle` is the central longitude of a raster that is in degrees."""
-    if systems:
-        points = np.nan_to_num(convert(points, *systems), posinf=1e18)
-    if middle is not None:  # The raster may run from 0 to 360, or across the 180th meridian.
-        points[:, 0] -= 360 * np.round((points[:, 0] - middle) / 360)
-    return locate(points)
+    if projection is None or system is None:
+        return Placement(band.grid, None)
+    grid, systems = band.grid, (projection.local, system)
+    if isinstance(grid, CurvilinearGrid):
+        box = habitat.envelope
+        grid = grid.near(convert(np.vstack([lattice_in(box, 25), box.exterior.coords]), *systems))
+        if not grid.is_ordered():
+            raise InputError(
+                f"{path}: its longitudes and latitudes form no grid near the habitat. If they are "
+                "scattered points, save them as a table (CSV)."
+            )
+    elif parse_crs(system, str(path)).is_geographic:
+        middle = grid.coordinates(np.array([(0, 0), grid.shape[::-1]]))[:, 0].mean()
+        return Placement(grid, systems, float(middle))
+    return Placement(grid, systems)

@@ -97,8 +97,13 @@ class Projection:
         lon0, lat0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         return cls(f"+proj=laea +lat_0={lat0:.2f} +lon_0={lon0:.2f} +datum=WGS84 +units=km", crs)
 
-    def turning(self, points: Array) -> float:
-        """The largest angle, in degrees, between north and the plane's y axis at these points."""
-        places = convert(points, self.local, LON_LAT)
-        x, y = (points - convert(places - (0, 1e-4), LON_LAT, self.local)).T
-        return float(np.degrees(abs(np.arctan2(x, y))).max())
+    def compass(self, points: Array) -> Array:
+        """Where one km to the east and one to the north lead in the plane, as (2, points, 2)."""
+        lon, lat = convert(points, self.local, LON_LAT).T
+        walk, ones = parse_crs(LON_LAT, "").get_geod().fwd, np.ones(len(points))
+
+        def reached(azimuth: float) -> Array:
+            ends = walk(lon, lat, azimuth * ones, 500 * ones)[:2]
+            return convert(np.column_stack(ends), LON_LAT, self.local)
+
+        return np.array([reached(azimuth) - reached(azimuth + 180) for azimuth in (90, 0)])

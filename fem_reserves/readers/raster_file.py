@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_reserves.readers.band import Band, Pixels, band_number, chosen_variable, unapplied_factor
+from fem_reserves.geometry.grids import EvenGrid
+from fem_reserves.readers.band import Band, Pixels, band_number, chosen_variable
 from fem_reserves.readers.netcdf_file import is_netcdf, netcdf_band
 from fem_reserves.readers.offline import offline
 from fem_reserves.readers.projection import is_planar, parse_crs
@@ -77,11 +78,12 @@ def opened(
         parts = {name.rpartition(":")[2]: name for name in raster.subdatasets}
         if variable is not None or (parts and not raster.count):
             name = parts[chosen_variable(list(parts), variable, path)]
-            raster = stack.enter_context(type(raster)(name))
-        number, crs = band_number(raster.descriptions, band, path), raster.crs
-        name, unit = raster.tags(number).get("standard_name", ""), raster.units[number - 1]
-        packed = raster.scales[number - 1] != 1 or "int" not in raster.dtypes[number - 1]
-        factor = "" if packed else unapplied_factor(raster.tags() | raster.tags(number))
+            raster = stack.enter_context(_open(name))
+        number = band_number(raster.count, partial(_label, raster), band, path, "1")
+        crs, name = raster.crs, raster.descriptions[number - 1] or ""
+        attributes = raster.tags() | raster.tags(number)
+        attributes |= {"units": unit} if (unit := raster.units[number - 1]) else {}
+        packed, count = raster.scales[number - 1] != 1, raster.count
         if raster.driver in _TEXT_GRIDS[:2]:
             raster = stack.enter_context(_checked(raster, path))
         transform = np.reshape(raster.transform[:6], (2, 3))
@@ -98,8 +100,15 @@ def opened(
             transform = np.array([[1.0, 0, 0], [0, -1, raster.height]])
         fetch = partial(_fetch, raster, number)
         crs = crs.to_wkt() if crs else None if is_planar(declared) else _system_beside(path)
-        described = name, unit or None, factor, raster.count
-        yield Band(path, raster.shape, crs, transform, fetch, None, *described)
+        grid = EvenGrid(raster.shape, transform)
+        name = name or attributes.get("NETCDF_VARNAME", "")
+        yield Band(path, grid, crs, fetch, name, attributes, packed, count)
+
+
+def _label(raster: Any, number: int) -> str:
+    """A band's name, or the time and depth that GDAL copied from a NetCDF file."""
+    tags = (f"{key} {value}".partition("NETCDF_DIM_") for key, value in raster.tags(number).items())
+    return raster.descriptions[number - 1] or ", ".join(text for _, _, text in tags if text)
 
 
 def _system_beside(path: Path) -> str | None:

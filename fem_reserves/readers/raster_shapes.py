@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from fem_reserves.geometry.grids import CurvilinearGrid
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.readers.band import Band, Pixels, likely_markers
 from fem_reserves.readers.datasets import Attributes, Layer, VectorSource, has_shapes
@@ -41,7 +42,8 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
         pixels = band.read()
     if band.count > 1:
         note(
-            f"{source} has {band.count} bands, of which the first was read.",
+            f"{source} has {band.count} bands, of which the first was read"
+            + (f": {band.label}." if band.label else "."),
             Severity.INPUT,
             code="first-band-read",
             subject=str(source),
@@ -51,7 +53,7 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
         raise InputError(f"{source} has no pixel with data. Check its nodata value.")
     values = pixels.values[present]
     if not source.where:
-        _refuse_markers(pixels, source)
+        _refuse_markers(band, pixels, source)
         if (labelled or not units) and 0 < (zeros := (values == 0).mean()) < 1:
             note(
                 f"{source}: {zeros:.0%} of its pixels are 0, and count as "
@@ -78,13 +80,16 @@ def pixels_with_data(source: VectorSource, declared: str | None) -> Layer:
         shapes, attributes = _traced(index, present, band), [{"value": x} for x in labels.tolist()]
     else:
         shapes, attributes = _traced(0, present, band), [{}]
-    return Layer(list(shapely.transform(shapes, band.coordinates)), attributes, band.crs, False)
+    if isinstance(band.grid, CurvilinearGrid):  # Its rows and columns bend at every pixel.
+        shapes = list(shapely.segmentize(shapes, 1))
+    shapes = list(shapely.transform(shapes, band.grid.coordinates))
+    return Layer(shapes, attributes, band.crs, False)
 
 
 def _require_few(band: Band, source: VectorSource) -> None:
     """Refuse a raster with too many planning units. They are counted by strips, since the whole of
     a large raster may not fit in memory."""
-    (height, width), count = band.shape, 0
+    (height, width), count = band.grid.shape, 0
     if not _STRIP < height * width <= limits.RASTER_PIXELS:
         return
     step = _STRIP // width + 1
@@ -94,7 +99,7 @@ def _require_few(band: Band, source: VectorSource) -> None:
         limits.require(count, limits.UNITS, f"units or more in {source}", _TOO_MANY)
 
 
-def _refuse_markers(pixels: Pixels, source: VectorSource) -> None:
+def _refuse_markers(band: Band, pixels: Pixels, source: VectorSource) -> None:
     """Where the file does mark missing data, a 255 or a 9999 beside it is a label or a cost."""
     stored = pixels.stored[~pixels.missing]
     marker, others = next(iter(likely_markers(stored)), None), stored[stored != stored.min()]
@@ -102,9 +107,12 @@ def _refuse_markers(pixels: Pixels, source: VectorSource) -> None:
         # The only value below 0, or the 0 of a mask that has no other way to mark the outside.
         mask = stored.min() == 0 and others.min() == others.max() and not pixels.missing.any()
         marker = float(stored.min()) if mask or stored.min() < 0 <= others.min() else None
-    if marker is not None and not (0 < marker < 1e20 and pixels.missing.any()):
+    held = [f"{code:.7g} ({meaning})" for code, meaning in band.flags_among(stored).items()]
+    if not held and marker is not None and not (0 < marker < 1e20 and pixels.missing.any()):
+        held = [f"{marker:.7g}"]
+    if held:
         raise InputError(
-            f"{source} holds {marker:.7g}, which may be a value or a marker of missing data. If it "
+            f"{source} holds {held[0]}, which may be a value or a marker of missing data. If it "
             "is a marker, declare it as the raster's nodata. Or list the values that count, as in "
             f"{source.option}_filter = {{ value = [1, 2] }}."
         )

@@ -24,11 +24,12 @@ from fem_reserves.readers.mesh_file import read_mesh
 from fem_reserves.readers.netcdf_file import is_netcdf
 from fem_reserves.readers.outlines import read_features, read_habitat
 from fem_reserves.readers.points import refuse_coordinates, scattered
-from fem_reserves.readers.raster_file import is_raster, opened
+from fem_reserves.readers.raster_file import is_raster
 from fem_reserves.readers.table_file import PointTable, read_table
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, about, counted, note, waiting
+from fem_reserves.scenario.currents import Currents
 from fem_reserves.scenario.flux_keys import flux_key
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.quantities import conversion
@@ -96,6 +97,7 @@ class Basemap:
         self._followed: dict[str, Raster] = {}
         """The model's rasters, whose jumps an automatic mesh follows."""
         self._maps: dict[tuple[Any, ...], Raster] = {}
+        self.currents = Currents(self.raw, self.projection, self.declared)
 
     def outline(self, snap: float) -> Shape:
         """The habitat, with no detail under this length."""
@@ -315,7 +317,10 @@ class Basemap:
         source = given if isinstance(given, MapFile) else MapFile(file=given)
         unit = source.unit
         if key.endswith((".current.east", ".current.north")):
-            unit = self._unit_of_current(source, key)
+            unit = source.unit or self._stated_unit(source, key)
+        elif source.axes and not key.startswith("parameters."):
+            text = f"{key}: axes has no effect, since this is no current."
+            note(text, code="axes-ignored", subject=key)
         if unit is None:
             return given
         factor, name = conversion(key.split("."), unit, self._time_unit)
@@ -328,20 +333,9 @@ class Basemap:
         scaled = {"scale": source.scale * factor, "offset": source.offset * factor}
         return source.model_copy(update=scaled)
 
-    def _unit_of_current(self, source: MapFile, key: str) -> str | None:
-        """Its `unit`, or else the one that its file states."""
-        file, other = source.file.name, "northward" if key.endswith("east") else "eastward"
-        name, stated = "", None
-        try:
-            if is_raster(source.file):
-                with opened(source.file, source.variable, source.band, self.fallback_crs) as band:
-                    name, stated = band.standard_name, band.unit
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from error
-        if other in name:
-            raise InputError(f"{key}: that variable of {file} is {name}. Choose the other one.")
-        if source.unit is not None:
-            return source.unit
+    def _stated_unit(self, source: MapFile, key: str) -> str | None:
+        """The unit that a current's file states."""
+        file, stated = source.file.name, self.currents.component(source, key).unit
         if stated is None:
             note(
                 f"{key}: {file} states no unit, so its values are taken to be in the scenario's "
@@ -383,6 +377,8 @@ class Basemap:
             return read_raster(path, reading, region, self.projection, self.declared, fill)
         if source.fill is not None:
             raise InputError(f"{path.name} is a table, and has no pixels to fill. Remove fill.")
+        if source.axes == "grid":
+            raise InputError(f"{path.name} is a table, and has no grid. Remove axes.")
         table = read_table(path, self.blocks.count if self.blocks else None, source.column)
         if isinstance(table, PointTable):
             return scattered(table, path, reading, region, self.projection)

@@ -32,6 +32,7 @@ from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.declaration import Declaration, DeclaredSpecies, declaration_of
 from fem_reserves.scenario.flux_keys import fluxes_of
+from fem_reserves.scenario.fluxes import CURRENT
 from fem_reserves.scenario.formula_maps import names_needed
 from fem_reserves.scenario.movement import movement_of
 from fem_reserves.scenario.populations import FenceRule
@@ -40,8 +41,6 @@ from fem_reserves.scenario.species_keys import COORDINATES, formula_maps
 from fem_reserves.scenario.taxis_scale import with_epsilons
 
 _FENCE_NUMBERS = ("gamma_out", "gamma_in", "survival")
-_MOST_TURNING = 3.0
-"""In degrees: how far north may be from the y axis before a current gets a note."""
 _MOST_INLINED_NODES = 2_000
 """Definitions that each read the last one twice would double a term's size at every step."""
 
@@ -82,7 +81,6 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     _note_unused_parameters(scenario)
     for one, built in zip(declared.species, species, strict=True):
         _note_idle_keys(scenario, one, built, basemap)
-        _warn_of_turning(one, basemap)
     if scenario.is_thesis:
         _note_unsuitable_ground(scenario, model, basemap)
     if _may_act_where_absent(model):
@@ -227,21 +225,6 @@ def _note_idle_keys(
         )
 
 
-def _warn_of_turning(species: DeclaredSpecies, basemap: Basemap) -> None:
-    """On a wide map, north is not along the y axis everywhere."""
-    drifts = [flux for flux in fluxes_of(species.section) if flux.velocity]
-    if basemap.projection is None or not drifts:
-        return
-    if (angle := basemap.projection.turning(lattice_in(basemap.raw, 400))) > _MOST_TURNING:
-        key = f"{species.table}.{drifts[0].table or drifts[0].keys[0].name}"
-        note(
-            f"{key}: east and north are taken as they are at the habitat's centre. It is so wide "
-            f"that this turns the current by up to {angle:.0f}° at its ends.",
-            code="current-turned",
-            subject=key,
-        )
-
-
 def _note_unsuitable_ground(scenario: Scenario, model: Model, basemap: Basemap) -> None:
     """Under the thesis's laws of growth, a map of the capacity may mark ground as unsuitable."""
     laws = scenario.prey.growth, scenario.prey.reserve.growth
@@ -296,8 +279,14 @@ class _Side:
     def traits(self, species: DeclaredSpecies) -> Traits:
         side, initial = species.sides[self._inside], self._key(species, "initial")
         table = f"{species.table}.reserve" if self._inside else species.table
+        given = [species.given(key, self._inside) for key in CURRENT.paths()]
+        axes = self._basemap.currents.axes(given, self._parameters, self._inside)
         movement = movement_of(
-            fluxes_of(species.section), lambda key: self._key(species, key), table, self._basemap
+            fluxes_of(species.section),
+            lambda key: self._key(species, key),
+            axes,
+            table,
+            self._basemap,
         )
         terms = {k: self._written_out(tree, f"{table}.terms.{k}") for k, tree in side.terms.items()}
         if species.name in self._names.harvested:

@@ -4,12 +4,16 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from fem_reserves.geometry.raster import Raster
+import numpy as np
+
+from fem_reserves.geometry.raster import Raster, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
-from fem_reserves.model.description import Field, Tree, substituted
+from fem_reserves.model.description import Field, Tree, evaluate, substituted
 from fem_reserves.model.formula import parse
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.basemap import Basemap
-from fem_reserves.scenario.fluxes import Flux
+from fem_reserves.scenario.currents import Direction
+from fem_reserves.scenario.fluxes import CURRENT, Flux
 from fem_reserves.scenario.formula_maps import Computed, as_field
 from fem_reserves.scenario.values import ANY_SIGN, NOT_NEGATIVE, POSITIVE
 
@@ -23,18 +27,24 @@ class Movement(NamedTuple):
 
 
 def movement_of(
-    fluxes: Sequence[Flux], read: Callable[[str], Field], table: str, basemap: Basemap
+    fluxes: Sequence[Flux],
+    read: Callable[[str], Field],
+    axes: Sequence[Direction | None],
+    table: str,
+    basemap: Basemap,
 ) -> Movement:
-    """On one side of the fence, where `read` gives the field of a key of the species' `table`."""
+    """On one side of the fence, where `read` gives the field of a key of the species' `table`.
+    `axes` are the directions of the current's two components, or None for east and north."""
     diffusivities: list[Tree] = [("name", "diffusivity")]
-    eastward, northward, potentials = list[Tree](), list[Tree](), list[Tree]()
+    velocities, potentials = list[tuple[Tree, int, Direction | None]](), list[Tree]()
     for flux in fluxes:
         paths: dict[str, Tree] = {key.name: ("name", path) for path, key in flux.paths().items()}
-        formulas = flux.diffusivity, *(flux.velocity or (None, None)), flux.potential
-        sums = diffusivities, eastward, northward, potentials
-        for parts, formula in zip(sums, formulas, strict=True):
+        for parts, formula in ((diffusivities, flux.diffusivity), (potentials, flux.potential)):
             if formula is not None:
                 parts.append(substituted(parse(formula, paths), paths))
+        for k, formula in enumerate(flux.velocity or ()):
+            own = axes[k] if flux == CURRENT else None
+            velocities.append((substituted(parse(formula, paths), paths), k, own))
 
     def field(tree: Tree, what: str, bound: str) -> Field:
         if tree[0] == "name":
@@ -52,11 +62,40 @@ def movement_of(
 
     diffusivity = field(_sum(diffusivities), "diffusivity", NOT_NEGATIVE)
     diffusivity = resisting(diffusivity) if len(diffusivities) > 1 else diffusivity
-    east, north = (field(_sum(parts), "velocity", ANY_SIGN) for parts in (eastward, northward))
+    if basemap.projection or any(axes):
+        speeds = [(field(tree, "velocity", ANY_SIGN), k, own) for tree, k, own in velocities]
+        terms = [(x, own or basemap.currents.compass(k)) for x, k, own in speeds if x != 0]
+        east, north = (_along_axis(terms, k) for k in (0, 1))
+    else:
+        sums = (_sum([tree for tree, k, _ in velocities if k == axis]) for axis in (0, 1))
+        east, north = (field(tree, "velocity", ANY_SIGN) for tree in sums)
     potential = _sum(potentials)
     preference = potential[1] if potential[0] == "log" else ("exp", potential)
     liking = resisting(field(preference, "preference", POSITIVE))
     return Movement(diffusivity, (east, north), liking)
+
+
+class _Velocity(Computed):
+    """The sum of the inputs speed0 × part0, speed1 × part1 and so on. A direction changes little
+    within a triangle, so its value at the centre multiplies the speed's exact mean."""
+
+    def means(self, corners: Array) -> Array:
+        own, centres = self.inputs, corners.mean(axis=1)
+        terms = [
+            triangle_means(own[f"speed{k}"], corners) * evaluate(own[f"part{k}"], centres)
+            for k in range(len(own) // 2)
+        ]
+        return np.sum(terms, axis=0)
+
+
+def _along_axis(terms: Sequence[tuple[Field, Direction]], axis: int) -> Field:
+    """The velocity along the plane's x or y axis, from speeds in these directions."""
+    inputs: dict[str, Field] = {}
+    products: list[Tree] = []
+    for k, (speed, direction) in enumerate(terms):
+        inputs |= {f"speed{k}": speed, f"part{k}": direction[axis]}
+        products.append(("*", ("name", f"speed{k}"), ("name", f"part{k}")))
+    return _Velocity(_sum(products), {}, inputs) if terms else 0.0
 
 
 def _sum(parts: list[Tree]) -> Tree:

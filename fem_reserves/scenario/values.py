@@ -244,6 +244,9 @@ class MapFile(Section):
         None, description="a number, a list of them, or false"
     )
     fill: Number | Literal["nearest"] | None = Key(None, description='a number, or "nearest"')
+    axes: Annotated[Literal["grid", "east-north"], Word] | None = Key(
+        None, description='"grid" or "east-north"'
+    )
 
     @field_validator("nodata")
     @classmethod

@@ -66,7 +66,6 @@ def test_a_virtual_raster_of_local_files_is_read():
     assert initial(vrt("zipped.vrt", "/vsizip/a.zip/a.tif")) == 7
 
 
-@pytest.mark.parametrize("nested", [False, True])
 @pytest.mark.parametrize(
     "source",
     [
@@ -83,11 +82,10 @@ def test_a_virtual_raster_of_local_files_is_read():
         "WCS:{}/wcs",
     ],
 )
-def test_a_remote_source_is_refused(address, source, nested, monkeypatch):
-    monkeypatch.setenv("HOME", os.getcwd())  # GDAL keeps a cache of services there.
-    name = vrt("a.vrt", source.format(address))
-    with pytest.raises(InputError, match="never uses the network"):
-        initial(vrt("outer.vrt", name) if nested else name)
+def test_a_remote_source_is_refused(address, source):
+    for name in (vrt("a.vrt", source.format(address)), vrt("outer.vrt", "a.vrt")):
+        with pytest.raises(InputError, match="never uses the network"):
+            initial(name)
 
 
 @pytest.mark.parametrize(

@@ -154,9 +154,9 @@ def test_a_marker_of_packed_or_of_unpacked_values(marker):
         ({"values": [TRUTH, TRUTH], "over": ("time", "lat", "lon")}, "2 bands"),
         ({"w": (["lat", "lon"], TRUTH, {})}, "variables w, v"),
         (
-            {"over": ("j", "i"), "lon": (["j", "i"], LON + LAT[:, None] / 9, EAST)}
-            | {"lat": (["j", "i"], LAT[:, None] + LON / 9, NORTH)},
-            "curvilinear",
+            {"over": ("j", "i"), "lon": (["j", "i"], 10 + np.sin(TRUTH**2) / 2, EAST)}
+            | {"lat": (["j", "i"], 45 + np.cos(TRUTH**3) / 2, NORTH)},
+            "form no grid",
         ),
     ],
 )
@@ -402,3 +402,106 @@ def test_the_prj_beside_a_tiff_and_a_dash_in_an_ascii_grid():
     Path("b.asc").write_text("ncols 2\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 90\n1 -\n")
     with pytest.raises(InputError, match="line 6: '-' is not a number"):
         read("b.asc", declared=LON_LAT)
+
+
+@pytest.mark.parametrize("marker", [-9999, 255, -3.4e38])
+def test_a_raster_of_nothing_but_a_marker(marker):
+    path = write_raster("a.tif", np.full((4, 6), marker, "f4"), 500e3, UTM, 1e3, 5004e3)
+    with pytest.raises(InputError, match="looks like a marker"):
+        read(path, X, Y, UTM)
+    with pytest.raises(InputError, match="may be a value or a marker"):
+        landscape(landscape__habitat=path)
+    assert read(path, X, Y, UTM, nodata=False) == pytest.approx(marker)
+
+
+COAST = {"flag_values": np.int16([3, 42, 43]), "flag_meanings": "open_water lake land"}
+
+
+@pytest.mark.parametrize(
+    ("own", "values", "held"),
+    [
+        (COAST | {"flag_values": "3, 42, 43"}, np.where(TRUTH > 35, 43, 7), "43"),
+        (COAST | {"units": "%"}, np.full((4, 6), 43), "43"),
+        (COAST | {"flag_meanings": "sea ice no_data"}, np.where(TRUTH > 35, 43, 3), "43"),
+        (
+            {"flag_values": np.int8([-2]), "flag_meanings": "land", "_Unsigned": "true"},
+            np.where(TRUTH > 35, 254, 100 + TRUTH).astype("u1").view("i1"),
+            "254",
+        ),
+    ],
+)
+def test_flags_are_not_taken_for_amounts(own, values, held):
+    path = write(own, values if values.itemsize == 1 else values.astype("i2"))
+    with pytest.raises(InputError, match=f"holds {held}, which its flag_values.*nodata = {held}"):
+        read(path)
+    with pytest.raises(InputError, match=rf"holds {held} \((land|no_data)\)"):
+        landscape(landscape__habitat=path)
+
+
+def test_flags_that_are_classes_or_are_meant():
+    classes = np.where(TRUTH > 30, 43, 3).astype("i2")
+    assert (read(write(COAST, classes)) == classes).all()
+    path = write(COAST, np.where(TRUTH > 30, 43, TRUTH).astype("i2"))
+    values, notes = with_codes(lambda: read(path, nodata=43, fill=0))
+    assert (values == np.where(TRUTH > 30, 0, TRUTH)).all()
+    assert "open_water" in notes["possible-nodata"]
+
+
+def test_flags_that_gdal_copied_into_a_tiff():
+    write(COAST, np.where(TRUTH > 35, 43, 7).astype("i2"))
+    pytest.importorskip("rasterio.shutil").copy("a.nc", "a.tif", "GTiff")
+    with pytest.raises(InputError, match="flag_values list as land"):
+        read("a.tif", declared=LON_LAT)
+
+
+POLAR = {"grid_mapping_name": "polar_stereographic", "latitude_of_projection_origin": 90.0}
+POLAR |= {"straight_vertical_longitude_from_pole": -45.0, "scale_factor_at_projection_origin": 1.0}
+SPHERE = "+proj=stere +lat_0=90 +lon_0=-45 +R=6371000"
+FAR_X, FAR_Y = X + 1400e3, Y - 5500e3
+FAR = np.stack(np.meshgrid(FAR_X, FAR_Y), axis=-1).reshape(-1, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "said",
+    [
+        {"earth_radius": "6371000"},
+        {"earth_radius": 6371.0},
+        {"earth_radius": 6371000.0, "horizontal_datum_name": "WGS84"},
+        {"semi_major_axis": 6371000.0},
+        {"proj4_string": SPHERE},
+        {},
+    ],
+)
+def test_a_grid_on_a_sphere(said):
+    """With no word of the sphere, the file's latitudes show it. Its rows run from the top."""
+    axes = {"x": (["x"], FAR_X, {"units": "m"}), "y": (["y"], FAR_Y[::-1], {"units": "m"})}
+    keys = planar("m", 1, crs=mapped(**POLAR | said), values=TRUTH[::-1]) | axes
+    if not said:
+        lon, lat = convert(FAR, SPHERE, LON_LAT).T.reshape(2, 4, 6)[:, ::-1]
+        keys |= {"lon": (["y", "x"], lon, EAST), "lat": (["y", "x"], lat, NORTH)}
+    assert (read(write(**keys), FAR_X, FAR_Y, SPHERE) == TRUTH).all()
+
+
+def test_a_grid_on_a_sphere_lies_where_its_latitudes_say():
+    capacity = landscape(fault("inputs/sphere-grid")).model.parameters[0]["prey.capacity"]
+    assert capacity(np.zeros((1, 2))) == pytest.approx(72, abs=0.005)
+
+
+@pytest.mark.slow
+def test_an_earth_of_unknown_shape_gets_a_warning():
+    path = write(**planar("m", 1, crs=mapped(**POLAR)))
+    crs = "+proj=stere +lat_0=90 +lon_0=-45 +datum=WGS84"
+    values, notes = with_codes(lambda: read(path, X, Y, crs))
+    assert (values == TRUTH).all() and "ellipsoid-assumed" in notes
+
+
+def test_a_curvilinear_grid_as_the_habitat():
+    """A quarter of a ring from 20 to 30 km, across the 180th meridian."""
+    plane = "+proj=laea +lat_0=45 +lon_0=180 +datum=WGS84 +units=km"
+    ring = np.outer(np.arange(20.5, 30), np.exp(1j * np.radians(np.arange(46, 135, 2)))).ravel()
+    lon, lat = convert(np.column_stack([ring.real, ring.imag]), plane, LON_LAT).T.reshape(2, 10, -1)
+    places = {"lon": (["j", "i"], lon, EAST), "lat": (["j", "i"], lat, NORTH)}
+    path = write(values=np.ones(lon.shape), over=("j", "i"), **places)
+    area = landscape(landscape__habitat=path).basemap.raw.area
+    assert area == pytest.approx(np.pi / 4 * (30**2 - 20**2), rel=1e-3)

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.design.space import DesignSpace
+from fem_reserves.geometry.grids import EvenGrid
 from fem_reserves.geometry.units import Units
 from fem_reserves.output.summaries import (
     UnitGrid,
@@ -65,10 +66,14 @@ def _unit_band(landscape: Landscape) -> AbstractContextManager[Band | None]:
 def unit_grid(landscape: Landscape) -> UnitGrid | None:
     """Where the pixels lie, if the units are made of them."""
     with _unit_band(landscape) as band:
-        if band is None or band.edges is not None:  # A GeoTIFF's pixels are all of one size.
-            return None
+        if band is None or not isinstance(band.grid, EvenGrid):
+            return None  # A GeoTIFF's pixels are all of one size.
         crs = band.crs or (landscape.basemap.declared if landscape.basemap.projection else None)
-        return {"shape": band.shape, "transform": tuple(band.transform.ravel()), "crs": crs}
+        return {
+            "shape": band.grid.shape,
+            "transform": tuple(band.grid.transform.ravel()),
+            "crs": crs,
+        }
 
 
 def _column(values: list[Any]) -> Array:
