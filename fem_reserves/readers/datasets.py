@@ -16,12 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.geometry.layout import Shape, polygons_of
+from fem_reserves.geometry.layout import Shape
 from fem_reserves.readers.band import as_written
-from fem_reserves.readers.geojson_text import features_in, unreadable
+from fem_reserves.readers.geojson_text import features_in
 from fem_reserves.readers.kml_text import PLACEMARK, check_placemarks, standard_kml
 from fem_reserves.readers.offline import offline
-from fem_reserves.readers.projection import LON_LAT, parse_crs
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.errors import InputError, did_you_mean, optional_module
 from fem_reserves.runtime.feedback import Severity, counted, listing, note
@@ -147,9 +146,9 @@ def _require_matched(
         note(text, code="shapefile-rows-differ", subject=str(source))
 
 
-def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> Layer:
+def _read(dataset: str, source: VectorSource) -> Layer:
     pyogrio = optional_module("pyogrio", "geo", f"Reading {source}")
-    layer = _choose_layer(pyogrio.list_layers(dataset), source) if layered else None
+    layer = _choose_layer(pyogrio.list_layers(dataset), source)
     options = {"layer": layer, "return_fids": True, "datetime_as_string": True}
     meta, rows, wkb, columns = pyogrio.raw.read(dataset, force_2d=True, **options)
     if wkb is None or not len(wkb):
@@ -165,7 +164,7 @@ def _read(dataset: str | bytes, source: VectorSource, layered: bool = True) -> L
             )
             values = list(map(dict(zip(known, exact.tolist(), strict=True)).get, rows))
         table[str(name)] = list(map(_plain, values))
-    key = pyogrio.read_info(dataset, layer=layer)["fid_column"] if layered else ""
+    key = pyogrio.read_info(dataset, layer=layer)["fid_column"]
     if key and key.lower() not in ("fid", *map(str.lower, table)):
         table = {key: rows.tolist()} | table  # GDAL hides the column that is a table's key.
     attributes = [{name: values[k] for name, values in table.items()} for k in range(len(wkb))]
@@ -181,33 +180,10 @@ def _plain(value: Any) -> Any:
 
 
 def _geojson(text: str, source: VectorSource) -> Layer:
-    """Read GeoJSON, giving GDAL only the shapes. Given the attributes, it would sort the features
-    by id, and take "10-11-12" for a date."""
-    features, stated, rings = features_in(text, source)
-    # Any other member may make GDAL take the file for a page of a web service.
-    plain: dict[str, Any] = {"type": "FeatureCollection"}
-    plain |= {"crs": {"type": "name", "properties": {"name": stated[0]}}} if stated else {}
-    plain["features"] = [
-        {"type": "Feature", "properties": {}, "geometry": geometry} for geometry, _ in features
-    ]
-    shapes, _, crs, _ = _read(json.dumps(plain).encode(), source, layered=False)
-    for k, (shape, count) in enumerate(zip(shapes, rings, strict=True)):
-        simple = count == 1 and isinstance(shape, shapely.Polygon)
-        if count and not simple and count > len(shapely.get_rings(polygons_of(shape) or None)):
-            raise unreadable(source, k)
-    if stated and crs in (LON_LAT, "EPSG:4979"):  # GDAL's answer to a name that it does not know.
-        try:
-            parse_crs(stated[0], str(source))
-        except InputError:
-            note(
-                f"{source} states the unknown coordinate system {stated[0]!r}, which was ignored.",
-                code="unknown-crs",
-                subject=str(source),
-            )
-            stated = []
+    features, crs = features_in(text, source)
     names = dict.fromkeys(name for _, own in features for name in own)
     attributes = [{name: _plain(own.get(name)) for name in names} for _, own in features]
-    return Layer(shapes, attributes, crs if stated else None, True)
+    return Layer([shape for shape, _ in features], attributes, crs, True)
 
 
 def _read_kml(data: bytes, source: VectorSource) -> Layer:

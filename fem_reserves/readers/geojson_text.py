@@ -1,10 +1,15 @@
-"""GeoJSON as people and scripts write it, of which GDAL would silently drop some parts."""
+"""GeoJSON as people and scripts write it. GDAL would silently drop a part that it cannot read, sort
+the features by id, and take "10-11-12" for a date."""
 
 import json
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+import shapely
+
+from fem_reserves.geometry.layout import Shape
 from fem_reserves.readers.projection import LON_LAT, parse_crs
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import listing, note
@@ -13,8 +18,8 @@ Feature = tuple[Any, dict[str, Any]]
 """A geometry and its attributes."""
 
 
-def features_in(text: str, source: object) -> tuple[list[Feature], list[str], list[int]]:
-    """The features, the coordinate systems that they state, and how many rings each should have."""
+def features_in(text: str, source: object) -> tuple[list[Feature], str | None]:
+    """The features, and the coordinate system that they state."""
     try:
         data = json.loads(text, object_pairs_hook=partial(_without_repeats, source))
     except json.JSONDecodeError as error:
@@ -32,8 +37,17 @@ def features_in(text: str, source: object) -> tuple[list[Feature], list[str], li
         raise InputError(f"{source} mixes the systems {listing(stated)}. Export it in one.")
     if stated and None in systems and not _alike([*stated, LON_LAT], source):
         raise InputError(f"{source} states {stated[0]} for only some features. Export it in one.")
-    rings = [_rings(geometry, source, k) for k, (geometry, _) in enumerate(features)]
-    return features, stated, rings
+    shapes = [(_shape(geometry, source, k), own) for k, (geometry, own) in enumerate(features)]
+    try:
+        crs = stated and (LON_LAT if _alike([*stated, LON_LAT], source) else stated[0])
+        return shapes, parse_crs(crs, str(source)).to_string() if crs else None
+    except InputError:
+        note(
+            f"{source} states the unknown coordinate system {stated[0]!r}, which was ignored.",
+            code="unknown-crs",
+            subject=str(source),
+        )
+        return shapes, None
 
 
 def _without_repeats(source: object, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -95,8 +109,6 @@ def _features(
         if {"geometry", "features"} & {*geometry}:
             return [(x, own | y) for x, y in _features(geometry, crs, systems, source)]
         systems.add(_system_of(geometry, source) or crs)
-        kept = ("type", "coordinates", "geometries")
-        geometry = {key: value for key, value in _lower(geometry).items() if key in kept}
     return [(geometry, own)]
 
 
@@ -108,35 +120,37 @@ def _system_of(item: dict[str, Any], source: object) -> str | None:
     raise InputError(f"{source} has a crs that is not a name. Remove it; set landscape.crs.")
 
 
-def _rings(geometry: Any, source: object, number: int) -> int:
-    """How many rings with an area a geometry should have once it is read. GDAL silently drops a
-    part or a hole that has no known type, too few brackets, or a coordinate that is not a
-    number."""
+def _shape(geometry: Any, source: object, number: int) -> Shape | None:
+    """A line or a point comes back empty, since only areas are used."""
 
-    def count(value: Any, depth: int) -> int:
-        if not isinstance(value, list):
-            raise unreadable(source, number)
-        if depth > 2:
-            return sum(count(inner, depth - 1) for inner in value)
-        first = value[0] if value else [0]
-        if not (isinstance(first, list) and first and isinstance(first[0], int | float)):
-            raise unreadable(source, number)
-        return len(value) > 2
+    def polygon(rings: Any) -> Shape:
+        arrays = [np.array([point[:2] for point in ring]) for ring in rings]
+        if any(len(x) and (x.shape[1:] != (2,) or x.dtype.kind not in "iuf") for x in arrays):
+            raise ValueError
+        shell, *holes = [x if len(x) > 2 else None for x in arrays] or [None]
+        holes = [x for x in holes if x is not None]
+        if shell is None and holes:
+            raise ValueError
+        return shapely.Polygon(shell, holes)
 
     if not geometry:
-        return 0
-    kind = str(geometry.get("type")).lower() if isinstance(geometry, dict) else ""
-    if kind == "geometrycollection" and isinstance(parts := geometry.get("geometries"), list):
-        return sum(_rings(part, source, number) for part in parts)
-    if kind in ("polygon", "multipolygon"):
-        return count(geometry.get("coordinates") or [], 3 + (kind != "polygon"))
-    if kind.removeprefix("multi") not in ("point", "linestring"):
-        raise unreadable(source, number)
-    return 0
-
-
-def unreadable(source: object, number: int) -> InputError:
-    return InputError(
+        return None
+    with suppress(AttributeError, KeyError, TypeError, ValueError, shapely.errors.GEOSException):
+        own = _lower(geometry)
+        kind, points = own["type"].lower(), own.get("coordinates") or []
+        if kind == "geometrycollection":
+            return shapely.GeometryCollection(
+                [_shape(x, source, number) for x in own["geometries"]]
+            )
+        if kind in ("polygon", "multipolygon"):
+            return (
+                polygon(points)
+                if kind == "polygon"
+                else shapely.MultiPolygon([*map(polygon, points)])
+            )
+        if kind.removeprefix("multi") in ("point", "linestring"):
+            return shapely.from_wkt(f"{kind} EMPTY")
+    raise InputError(
         f"{source}: the geometry of feature {number} (counted from 0) cannot be read. Check that "
         'it has a "type", such as "Polygon", and numbers in as many brackets as that type needs.'
     )
