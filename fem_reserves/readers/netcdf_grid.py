@@ -168,11 +168,11 @@ def layout_of(variable: Any, declared: str | None, path: Path) -> _Layout:
         )
     if axes and (not pair or is_planar(declared) or _in_lon_lat(axes[0], pair)):
         return _rectilinear(variable, axes, declared, path)
-    with suppress(InputError):
-        plain = axes and _rectilinear(variable, axes, declared, path)
-        if plain and _agree(plain, pair, declared, path):
-            return plain
-    if text_of(variable, "grid_mapping") and axes and axes[0].role == "x":
+    if axes and axes[0].role == "x":
+        with suppress(InputError):
+            if _agree(plain := _rectilinear(variable, axes, declared, path), pair, declared, path):
+                return plain
+    if axes and axes[0].role == "x" and text_of(variable, "grid_mapping"):
         note(
             f"{path.name}: its grid mapping does not agree with its own {pair[0].name} and "
             f"{pair[1].name}, so it was placed by those.",

@@ -221,7 +221,7 @@ def slow(*case):
         slow(lambda: roms("degrees")),
         slow(lambda: roms(None, staggered=False)),
         slow(lambda: nemo(change=np.transpose, over=("x", "y"))),
-        slow(lambda: nemo(quarter_turned)),
+        lambda: nemo(quarter_turned),
         slow(lambda: nemo(land=0)),
         slow(lambda: nemo(land=np.nan)),
     ],

@@ -146,9 +146,10 @@ def test_an_address_is_no_file(address):
 
 @pytest.mark.slow
 def test_proj_fetches_no_grid_though_the_user_allows_it(address):
+    system = f"+proj=longlat +ellps=intl +nadgrids={address}/a.tif"
     code = (
         "import numpy; from fem_reserves.readers.projection import convert;"
-        f"convert(numpy.ones((1, 2)), '+proj=longlat +ellps=intl +nadgrids={address}/a.tif', 'EPSG:4326')"
+        f"convert(numpy.ones((1, 2)), {system!r}, 'EPSG:4326')"
     )
     allowed = {"PROJ_NETWORK": "ON", "PROJ_NETWORK_ENDPOINT": address}
     allowed |= {"PROJ_USER_WRITABLE_DIRECTORY": os.getcwd()}
