@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
+from models import species
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from support import HOPF, ROOT, TINY, WELL_MIXED, problem, scenario
+from support import HOPF, ROOT, TINY, WELL_MIXED, problem, scenario, write_geojson
 
 import fem_reserves
 from fem_reserves.model.description import Smooth
 from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.solve import solve_fem
+from fem_reserves.solvers.stepping import adaptive
 from fem_reserves.thesis.spillover import SpilloverValuation, on_own_meshes
 
 A, K = 0.07, 0.35
@@ -130,6 +133,22 @@ def test_a_limit_cycle_keeps_its_size_and_its_phase():
     assert_allclose([late.min(), late.max()], [0.163, 0.259], atol=1e-3)
     assert late[-1] == pytest.approx(0.1724, rel=0.01)
     assert result.summary["tolerance"] < 1e-4
+
+
+def test_the_error_of_a_front_is_known_at_long_steps(monkeypatch, tmp_path):
+    """Between two stable states it moves at √(2 D r) (1/2 − A), here by half its width in a step
+    of BDF2. The local errors have no total, but they shift the front."""
+    monkeypatch.setattr(adaptive, "stable_step", lambda *_: 0.0)
+    start = {"formula": "1 / (1 + exp((x - 30) / 2))"}
+    posed = scenario(
+        species={"u": species(start, 0.8, growth="0.4 * u * (u - 0.7) * (1 - u)")},
+        landscape={"habitat": write_geojson(tmp_path / "strip.json", [shapely.box(0, 0, 45, 0.2)])},
+        time={"end": 120, "save_every": 120, "tolerance": 0.003},
+        **{"landscape__crs": "planar", "design__cells": [], "mesh__size": 0.2},
+    )
+    summary = fem_reserves.simulate(posed).summary
+    error = abs(summary["final"]["u_total"] / (0.2 * (30 - 120 * 0.8 * 0.2)) - 1)
+    assert 0.005 < error < 1.5 * summary["time_error"] < 2 * error  # A bar is 1.5 times it.
 
 
 def test_the_recovered_area_carries_a_bar_that_covers_a_tight_run():

@@ -257,7 +257,7 @@ class AdaptiveStepper:
         now = self.history
         now.levels, now.times = list(saved["levels"]), saved["times"].tolist()
         now.directions, now.log_scale = saved["directions"], saved["log_scale"]
-        now.drift = saved.get("drift")
+        now.drift, now.third = saved.get("drift"), saved.get("third")
         self._choice = _Choice(**{key: number(key) for key in asdict(self._choice)})
         self.effort, self.rejected = number("effort"), number("rejected")
         self.imex.length, self._factorised = number("length"), number("factorised")

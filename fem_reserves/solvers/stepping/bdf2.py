@@ -25,6 +25,8 @@ _LEAST_MOMENTUM = 0.05
 """If less of the last change may be carried on, backward Euler is better than a shorter step."""
 _LONGEST_RATIO = 5
 """Of one step to the last, as after a short one up to a save. Past it BDF2 would be unstable."""
+_LAG = 0.75
+"""In steps. The third difference is centred 3/2 of them back, and BDF2's error only 3/4."""
 
 
 class _Outlook(NamedTuple):
@@ -38,13 +40,15 @@ class _Outlook(NamedTuple):
 
 class _Step(NamedTuple):
     """(w − history)/span = M⁻¹ f(w), where the history is the latest of the `levels` and `carried`
-    times the last change. The `prediction` reads `order` levels, which go back by `horizon`."""
+    times the last change. The `prediction` reads `order` levels, which go back by `horizon`.
+    It misses by `remainder` times the derivative of that order."""
 
     levels: list[Array]
     span: float
     carried: float
     order: int
     horizon: float
+    remainder: float
     shift: Array
     known: Array
     guess: Array
@@ -106,7 +110,8 @@ class Bdf2:
             *levels, control.of, trends, growth, (span, carried, onward, *weights),
             control.rules.positive,
         )  # fmt: skip
-        return _Step(levels, span, carried, order, time - times[order - 1], *stage)
+        remainder = prod((time - times[k]) / (k + 1) for k in range(order))
+        return _Step(levels, span, carried, order, time - times[order - 1], remainder, *stage)
 
     def _taking_off(self) -> float:
         """The longest step that follows a gain such as √u on nearly empty ground. Densities there
@@ -147,7 +152,7 @@ class Bdf2:
         self._lagged = done > 0 and control.rules.positive and not w.min() >= 0
         self.factorisations += abs(done) + self._lagged
         # The lagged matrix is no Jacobian, so earlier errors are carried before it takes its place.
-        self._carried = self._carry() if self._lagged and now.drift is not None else None
+        self._carried = self._carry(w) if self._lagged and now.drift is not None else None
         self._w = w = operator.solve_lagged(abs(about), z) if self._lagged else w
         if done < 0 or (self._lagged and not w.min() >= 0):
             return Attempt(time)
@@ -178,14 +183,26 @@ class Bdf2:
         step, (onward, last, _) = self._last, self._growth[:, self._control.of]
         return np.asarray(onward * (latest + step.carried * (latest - last * before)) / step.span)
 
-    def _carry(self) -> Array:
-        assert self._now.drift is not None
-        operator = self._operator
-        return operator.solve(operator.mass @ self._known(*self._now.drift), refined=False)
+    def _carry(self, w: Array) -> tuple[Array, Array | None]:
+        """The global error, and the third derivative that this step's own error shows.
+
+        That error is a defect in the step's equation, so it is solved for with the earlier ones.
+        The derivative belongs to an earlier time, and is extrapolated. Otherwise the error of a
+        travelling front would land behind it, where it soon fades."""
+        step, now, operator = self._last, self._now, self._operator
+        assert now.drift is not None
+        gap, third = w - step.prediction, None
+        if step.order == 3:
+            third = gap / step.remainder
+            if now.third is not None:
+                earlier = self._growth[0, self._control.of] * now.third
+                gap = gap + _LAG * step.remainder * (third - earlier)
+        known = self._known(*now.drift) + gap / step.horizon
+        return operator.solve(operator.mass @ known, refined=False), third
 
     def carry(self) -> Array:
-        step, old = self._last, self._carry() if self._carried is None else self._carried
-        return old + step.span / step.horizon * (self._w - step.prediction)
+        drift, self._now.third = self._carried or self._carry(self._w)
+        return drift
 
     def differentiate(self, others: Sequence[Operator], changes: Array, before: Array) -> Array:
         known, time = self._known(changes, before), self._now.times[0]

@@ -174,6 +174,7 @@ class Imex:
         return Applied(0.0, self.length, terms, WEIGHTS @ [w[0] for w in own.values])
 
     def carry(self) -> Array:
+        self._now.third = None
         return np.asarray((self._ends[1] - self._ends[0]) / _NUDGE + self._error)
 
     def differentiate(self, others: Sequence[Operator], changes: Array, before: Array) -> Array:

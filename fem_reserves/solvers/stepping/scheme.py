@@ -18,13 +18,15 @@ class History:
     """The last three states and their times, with the latest first. Times before the start are
     NaN. The arrays are never written to. `log_scale` is the logarithm of the factor by which each
     species is scaled up, so that it cannot underflow. `drift` has the global error of the last two
-    states, if someone keeps it up to date by `Scheme.carry`."""
+    states, if someone keeps it up to date by `Scheme.carry`. That also keeps the `third` derivative
+    in time, if the last step showed it."""
 
     levels: list[Array]
     times: list[float]
     directions: Array
     log_scale: Array
     drift: Array | None = None
+    third: Array | None = None
 
 
 class Attempt(NamedTuple):
