@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypedDict
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from fem_reserves.output.storage import MANIFEST, Manifest, digest, files_in, read_manifest
 from fem_reserves.runtime.checkpoints import FORMAT_VERSION, Checkpoints
@@ -160,18 +160,28 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
             raise
 
 
+def _locked(folder: Path) -> BaseFileLock:
+    lock: BaseFileLock = FileLock(folder / "lock", timeout=0)
+    try:
+        lock.acquire()
+    except NotImplementedError:  # No flock there. Newer releases of filelock do this themselves.
+        (lock := SoftFileLock(folder / "soft-lock", timeout=0)).acquire()
+    return lock
+
+
 @contextmanager
 def output_folder(
     path: Path, identity: str, force: bool, expected: tuple[str, ...]
 ) -> Iterator[Folder]:
     """The folder, locked against other runs. Failures to write become clear errors."""
-    folder, lock = Folder(path, identity, force), FileLock(path / UNFINISHED / "lock", timeout=0)
+    folder = Folder(path, identity, force)
     try:
         (path / UNFINISHED).mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
+        lock = _locked(path / UNFINISHED)
+    except Timeout as error:
         raise InputError(
-            f"Another run is writing to {path}. Wait, or choose another --out."
+            f"Another run is writing to {path}. Wait, or choose another --out. If none is, that "
+            f"file system may have no locks: delete {error.lock_file}, or write to another disk."
         ) from None
     except OSError as error:
         reason = "it is a file" if path.is_file() else error.strerror

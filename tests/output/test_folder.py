@@ -15,6 +15,7 @@ from support import COARSE, SQUARE, flags, scenario, stop_when
 import fem_reserves
 from fem_reserves import InputError, __version__
 from fem_reserves.cli import main
+from fem_reserves.output.folder import output_folder
 from fem_reserves.output.storage import read_manifest
 from fem_reserves.output.tables import kind_of, read_csv, write_csv
 from fem_reserves.runtime.checkpoints import FORMAT_VERSION, Checkpoints
@@ -89,6 +90,18 @@ def test_two_runs_cannot_share_a_folder():
     os.makedirs("out/.unfinished")
     with FileLock("out/.unfinished/lock"), pytest.raises(InputError, match="Another run"):
         fem_reserves.simulate(RUN, out="out")
+
+
+@pytest.mark.parametrize("old", [False, True], ids=["installed filelock", "filelock 3.13"])
+def test_a_file_system_without_flock(old, monkeypatch):
+    def missing(*_):
+        raise NotImplementedError if old else OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr("filelock.FileLock.acquire" if old else "fcntl.flock", missing)
+    with output_folder(Path("out"), "", False, ()), pytest.raises(InputError, match="Another run"):
+        fem_reserves.simulate(RUN, out="out")
+    fem_reserves.simulate(RUN, out="out")
+    assert read_manifest(Path("out")) and not Path("out/.unfinished").exists()
 
 
 def test_a_full_disk_leaves_the_old_results(monkeypatch):
