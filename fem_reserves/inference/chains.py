@@ -8,6 +8,7 @@ import numpy as np
 from fem_reserves.inference.posterior import Posterior
 from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.executor import Executor, stop_if_abandoned
 
 CHAINS = 4
@@ -21,6 +22,8 @@ _ACCEPTANCE, _CAUTIOUS = 0.8, 0.93
 divergence the second."""
 _RIVAL_MODE = 8.0
 """A chain starts at any mode whose log density is within this of the highest."""
+_HOPELESS = 1e6
+"""No chain starts where the log density is this far below that of another possible start."""
 
 
 class Coordinates(NamedTuple):
@@ -112,16 +115,35 @@ def _chain(shared: tuple[Coordinates, int, list[int]], k: int) -> Array:
             raise CancelledError from None
         return {"position": placed(state.pos)}
 
+    class StepSize(mici.adapters.DualAveragingStepSizeAdapter):
+        def initialize(self, chain_state: Any, transition: Any) -> Any:
+            try:
+                return super().initialize(chain_state, transition)
+            except mici.errors.AdaptationError:  # Mici would log a traceback, and drop the chain.
+                raise ComputationError(
+                    "The sampler cannot start: the surveys have a probability of 0, or as good as "
+                    "0, at all the values that it tried. Check the units of the surveys and their "
+                    "areas, look for a mistyped record, and make sure that the ranges in "
+                    "[uncertain] allow the densities that were observed."
+                ) from None
+
+    # A random start may be where the posterior is 0. It then moves towards the chain's own centre,
+    # or as a last resort to another chain's.
+    jitter = rng.normal(size=posterior.size) * np.where(np.arange(posterior.size) < n, 0.3, 1)
+    centres = [posterior.padded(np.linalg.solve(shape, one - starts[k])) for one in starts]
+    candidates = [jitter, jitter / 4, jitter / 16, 0 * jitter, *centres]
+    energies = np.array([energy(y)[1] for y in candidates])
+    first = candidates[np.argmax(energies <= energies.min() + _HOPELESS)]
     with np.errstate(all="ignore"):
         _, traces, statistics = mici.sample_hmc_chains(
             min(draws, 3 * PILOT),
             draws,
-            [rng.normal(size=posterior.size) * np.where(np.arange(posterior.size) < n, 0.3, 1)],
+            [first],
             lambda y: energy(y)[1],
             seed=rng,
             grad_neg_log_dens=energy,
             sampler_kwargs={"max_tree_depth": _DEPTH},
-            adapters=[mici.adapters.DualAveragingStepSizeAdapter(acceptance)],
+            adapters=[StepSize(acceptance)],
             trace_funcs=[trace],
             display_progress=False,
         )
