@@ -12,13 +12,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_reserves.inference.chains import EFFECTIVE, PILOT, Chains, Coordinates, sample
-from fem_reserves.inference.forward import Forward, NoPrediction
+from fem_reserves.inference.forward import Forward, NoPrediction, Posed
 from fem_reserves.inference.posterior import Linear, Posterior
 from fem_reserves.inference.surrogate import GaussianProcess
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.executor import Executor
+from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.sampling import overrides_at, sobol
 from fem_reserves.solvers.longrun.solve import LOOSE
 
@@ -65,25 +66,27 @@ class Fit:
         return np.asarray(np.median(self.parts, axis=0))
 
 
-def _solve(forward: Forward, parts: Array) -> Array:
+def _solve(forward: Forward, posed: Posed) -> Array:
     """NaN if there is no prediction."""
     try:
-        return forward.solve(parts)
+        return forward.solve(posed)
     except NoPrediction:
-        return np.full((1 + len(parts), len(forward.records)), np.nan)
+        return np.full((len(posed.problems), len(forward.records)), np.nan)
 
 
-def _solve_finer(forward: Forward, parts: Array) -> Array:
-    return _solve(forward.finer(parts), parts)
+def _solve_finer(forward: Forward, posed: Posed) -> Array:
+    return _solve(forward.finer(posed), posed)
 
 
 class Calibration:
     """Fits to any subsets of the records, which share their `solves` at the `parts`. Each was made
     to one of the `tolerances`."""
 
-    def __init__(self, forward: Forward, executor: Executor, store: Checkpoints) -> None:
+    def __init__(
+        self, landscape: Landscape, forward: Forward, executor: Executor, store: Checkpoints
+    ) -> None:
         self.forward, self._executor, self._store = forward, executor, store
-        scenario, records = forward.landscape.scenario, forward.records
+        self._landscape, scenario, records = landscape, landscape.scenario, forward.records
         self._options, self._keys = scenario.fit, len(scenario.uncertain)
         self.tails = max(self._keys + 1, 4)
         self._first = min(6 * self._keys + 4, self._options.solves // 2)
@@ -96,15 +99,21 @@ class Calibration:
         blank = Linear(np.zeros(len(records)), np.zeros((self._keys, len(records))))
         self._rough = Posterior(records, np.arange(len(records)), self._keys, blank)
 
+    def posed(self, parts: Array) -> Posed:
+        return Posed.at(self._landscape, self.forward.problem.layout, parts)
+
     def _solved(self, forward: Forward, parts: Array, name: str, label: str) -> Array:
-        return self._executor.resumed(_solve, forward, parts, self._store.within(name), label)
+        store = self._store.within(name)
+        return self._executor.resumed(_solve, forward, parts, store, label, prepare=self.posed)
 
     def solved_finer(self, parts: Array) -> Array:
         """Each needs several times the memory of a solve, so only small ones run side by side."""
         store, forward = self._store.within("finer"), self.forward
         size = len(forward.mesh.triangles) * len(forward.problem.species) ** 2
         executor = self._executor.at_most(max(_SIDE_BY_SIDE // size, 1))
-        return executor.resumed(_solve_finer, forward, parts, store, "Checking the mesh")
+        return executor.resumed(
+            _solve_finer, forward, parts, store, "Checking the mesh", prepare=self.posed
+        )
 
     @property
     def failed(self) -> Array:
@@ -113,9 +122,9 @@ class Calibration:
     def failure(self) -> str:
         """Where and how the last failed solve did so."""
         parts = self.parts[self.failed][-1]
-        values, cause = overrides_at(self.forward.landscape.scenario, parts), "It fails."
+        values, cause = overrides_at(self._landscape.scenario, parts), "It fails."
         try:
-            self.forward.within(self.tolerances[self.failed][-1]).solve(parts)
+            self.forward.within(self.tolerances[self.failed][-1]).solve(self.posed(parts))
         except NoPrediction as error:
             cause = str(error)
         return f"With {', '.join(f'{k} = {x:.4g}' for k, x in values.items())}: {cause}"
@@ -131,6 +140,7 @@ class Calibration:
         heights = np.array(
             [rough.at(rough.start(self.parts[k]), self.solves[k, 0]).log for k in kept]
         )
+        heights = np.maximum(heights, -1e100)  # The posterior may be 0 at all of them.
         remote = np.minimum(LOOSE * (1 + (heights.max() - heights) / _REMOTE), 1.0)
         noise = np.where(kept < self._first, remote, self.tolerances[kept])
         best = kept[np.argsort(-heights, kind="stable")]

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_array
 
 from fem_reserves.analysis.tangents import Tangents
+from fem_reserves.geometry.layout import Layout
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.feedback import quiet
@@ -22,6 +23,7 @@ from fem_reserves.solvers.adaptivity.grading import Grading
 from fem_reserves.solvers.adaptivity.loop import Adapted, on_mesh
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.adaptivity.transient import adapted_run
+from fem_reserves.solvers.averaging import Averager
 from fem_reserves.solvers.fem.coefficients import laws_of, mesh_coefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fields import Fields, probe
@@ -43,13 +45,27 @@ class NoPrediction(ComputationError):
     """The run fails, or has no steady state where one is needed."""
 
 
-class Forward:
-    """Predicts log densities for the `records`. It holds no compiled code, and can be sent to a
-    worker."""
+class Posed(NamedTuple):
+    """The problem at some values of the fitted keys, and then with each key moved in turn by one of
+    the `steps`, for its derivative. Posing may read the user's files, so no worker does it."""
 
-    def __init__(self, landscape: Landscape, problem: Problem, records: Records) -> None:
-        self.landscape, self.records = landscape, records
-        self.problem = problem
+    problems: list[Problem]
+    steps: Array
+
+    @classmethod
+    def at(cls, landscape: Landscape, layout: Layout, parts: Array) -> Self:
+        """`parts` run from 0 to 1 over each key's range."""
+        steps = np.where(parts < 0.5, _STEP, -_STEP)
+        values = (overrides_at(landscape.scenario, x) for x in (parts, *parts + np.diag(steps)))
+        return cls([landscape.varied(own).problem(layout) for own in values], steps)
+
+
+class Forward:
+    """Predicts log densities for the `records`. It holds no compiled code and reads no file, so it
+    can be sent to a worker."""
+
+    def __init__(self, problem: Problem, records: Records) -> None:
+        self.problem, self.records = problem, records
         self.mesh = mesh = self.problem.mesh
         # Refining moves a disc's edge off its polygon, so triangles go by their first ancestor.
         family = 4**self.problem.resolution.refinements
@@ -71,17 +87,17 @@ class Forward:
     def tolerance(self) -> float:
         return self.problem.time.tolerance
 
-    def finer(self, parts: Array) -> "Forward":
+    def finer(self, posed: Posed) -> "Forward":
         """With shorter steps, on a mesh of half the size, with layers along a reserve's edge if the
         density turns within a triangle there."""
-        mesh = Grading.on(self._posed(parts), self.mesh).mesh
+        mesh = Grading.on(posed.problems[0], self.mesh).mesh
         problem = on_mesh(self.problem, mesh, 1).retimed(tolerance=self.tolerance / 4)
-        return Forward(self.landscape, problem, self.records)
+        return Forward(problem, self.records)
 
-    def adapted(self, parts: Array, target: Target | None) -> Adapted[None]:
-        """On a mesh that suits the runs that the records need, at the parts. If they need both a
-        run in time and the long run, the finer of the two meshes serves."""
-        problem, timed = self._posed(parts), self.records.time < np.inf
+    def adapted(self, posed: Posed, target: Target | None) -> Adapted[None]:
+        """On a mesh that suits the runs that the records need. If they need both a run in time
+        and the long run, the finer of the two meshes serves."""
+        problem, timed = posed.problems[0], self.records.time < np.inf
         runs: list[Adapted[Any]] = [adapted_run(problem, target)] if timed.any() else []
         if not timed.all():
             runs.append(adapted_long_run(problem, target))
@@ -94,15 +110,17 @@ class Forward:
         other.problem = self.problem.retimed(tolerance=float(tolerance))
         return other
 
-    def _posed(self, parts: Array) -> Problem:
-        overrides = overrides_at(self.landscape.scenario, parts)
-        return self.landscape.varied(overrides).problem(self.problem.layout)
-
-    def _equations(self, parts: Array) -> Equations:
-        posed = self._posed(parts)
-        laws = laws_of([kind.fences for kind in posed.species])
-        problem = replace(self.problem, rough=posed.rough)
-        return *mesh_coefficients(self.mesh, problem, posed.model), laws
+    def _equations(self, posed: Posed) -> list[Equations]:
+        """They share one `Averager`, so a map that no key changes is averaged once."""
+        problem = replace(self.problem, rough=posed.problems[0].rough)
+        over = Averager(self.mesh.corners, problem.rough, problem.resolution.automatic)
+        return [
+            (
+                *mesh_coefficients(self.mesh, problem, own.model, over),
+                laws_of([kind.fences for kind in own.species]),
+            )
+            for own in posed.problems
+        ]
 
     def _probe(self, discrete: DiscreteProblem) -> csr_array:
         columns = discrete.nodes.dofs[self._species[:, None], discrete.nodes.cells[self._cell]]
@@ -115,14 +133,10 @@ class Forward:
         density = sampled[0] + self._strays
         return np.vstack([np.log(density), sampled[1:] / density])
 
-    def solve(self, parts: Array, slopes: bool = True) -> Array:
-        """The log densities and then their derivatives, as (1 + keys, records). `parts` run from 0
-        to 1 over each key's range. May raise `NoPrediction`."""
-        steps = np.where(parts < 0.5, _STEP, -_STEP)[: len(parts) * slopes]
-        shifted = (
-            parts + step * unit for step, unit in zip(steps, np.eye(len(parts)), strict=False)
-        )
-        equations = list(map(self._equations, [parts, *shifted]))
+    def solve(self, posed: Posed) -> Array:
+        """The log densities and then their derivatives by the parts, as (1 + keys, records). May
+        raise `NoPrediction`."""
+        equations = self._equations(posed)
         found, timed = np.empty((len(equations), len(self.records))), self.records.time < np.inf
         with quiet():
             if not timed.all():
@@ -133,7 +147,7 @@ class Forward:
                 found[:, timed] = self._over_time(equations, timed)
         if not np.isfinite(found).all():
             raise NoPrediction("The densities or their derivatives are not finite.")
-        found[1:] /= steps[:, None]
+        found[1:] /= posed.steps[:, None]
         return found
 
     def _over_time(self, equations: list[Equations], timed: Array) -> Array:

@@ -27,7 +27,7 @@ Task = Callable[[Any, Any], Any]
 """Takes what is shared, and an item. On a cluster it must be a module's own function."""
 
 _PREPARED = 8
-"""How many inputs `Executor.resumed` prepares at a time."""
+"""How many inputs `Executor.resumed` prepares at a time, unless there are more threads."""
 
 _abandoned: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 
@@ -96,6 +96,22 @@ def _on_worker(release: str, task: Task, shared: Any, item: Any) -> Any:
         return task(shared, item)
 
 
+@contextmanager
+def _as_failure_of_the_cluster() -> Iterator[None]:
+    try:
+        yield
+    except InstallationError as error:
+        raise InstallationError(f"On a worker of the cluster: {error}") from None
+    except (ComputationError, InputError):
+        raise
+    except Exception as error:  # Whatever a worker or the connection raised
+        first = str(error).partition("\n")[0]
+        raise ComputationError(
+            f"The cluster failed: {type(error).__name__}: {first} "
+            "Check the scheduler and the workers. The same command resumes."
+        ) from error
+
+
 class Executor:
     """Runs independent pieces of work side by side, on `workers` threads or on a Dask cluster.
 
@@ -119,6 +135,12 @@ class Executor:
             if not client.scheduler_info()["workers"]:
                 log.warning("The scheduler has no workers yet. Waiting for one.")
             yield cls(workers, client)
+
+    def _threads(self) -> int:
+        if self._client is None:
+            return self.workers or cores()
+        with _as_failure_of_the_cluster():
+            return int(sum(self._client.nthreads().values()))
 
     def local(self) -> "Executor":
         """The same threads without the cluster, for work too brief to be worth sending."""
@@ -186,18 +208,8 @@ class Executor:
             for item in items
         ]
         while futures:
-            try:
+            with _as_failure_of_the_cluster():
                 yield result_of(futures.pop(0))
-            except InstallationError as error:
-                raise InstallationError(f"On a worker of the cluster: {error}") from None
-            except ComputationError:
-                raise
-            except Exception as error:  # Whatever a worker or the connection raised
-                first = str(error).partition("\n")[0]
-                raise ComputationError(
-                    f"The cluster failed: {type(error).__name__}: {first} "
-                    "Check the scheduler and the workers. The same command resumes."
-                ) from error
 
     def all(self, task: Task, shared: Any, items: Sequence[Any]) -> list[Any]:
         return list(self.each(task, shared, items))
@@ -229,7 +241,7 @@ class Executor:
         left = [k for k in range(0, len(items), size) if not done[k : k + size].all()]
 
         def results() -> Generator[Any, None, None]:
-            ahead = _PREPARED if prepare else max(len(left), 1)
+            ahead = max(_PREPARED, self._threads()) if prepare else max(len(left), 1)
             for first in range(0, len(left), ahead):
                 own = [items[k : k + size] if chunk else items[k] for k in left[first:][:ahead]]
                 yield from self.each(task, shared, list(map(prepare or _same, own)))

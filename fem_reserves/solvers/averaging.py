@@ -1,6 +1,6 @@
 """A model's coefficients and initial densities on each triangle."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -52,6 +52,15 @@ class Averager:
         self.corners, self.rough, self.exact = corners, rough, exact
         self.centres = (corners[:, 0] + corners[:, 1] + corners[:, 2]) / 3
         self._extended = bool((corners[:, 0] != corners[:, 1]).any())
+        self._known: dict[Hashable, tuple[Sequence[Field], Array]] = {}
+
+    def _once(self, name: Hashable, fields: Sequence[Field], means: Callable[[], Array]) -> Array:
+        """`means()`, which is remembered by its name and the fields that it reads. The fields are
+        kept too, so that no others take their ids."""
+        key = name, *map(_identity, fields)
+        if key not in self._known:
+            self._known[key] = fields, means()
+        return self._known[key][1].copy()
 
     def mean(self, field: Field, exact: bool = False) -> Array:
         mapped = self.rough and any(map(is_map, sources(field)))
@@ -60,13 +69,13 @@ class Averager:
             if exact or self.exact or mapped or found.doubt.any():
                 return formula_means(field, self.corners, found)
         elif mapped:
-            return triangle_means(field, self.corners)
+            return self._once("mean", [field], lambda: triangle_means(field, self.corners))
         return evaluate(field, self.centres)
 
     def diffusivity(self, field: Field) -> Array:
         """A formula counts by its resistance, as a map does, so that a barrier holds."""
         if self.rough and isinstance(field, Diffusivity):
-            return field.effective(self.corners)
+            return self._once("effective", [field], lambda: field.effective(self.corners))
         mean = self.mean(field)
         if not has_formula(field) or not mean.any():
             return mean
@@ -95,7 +104,8 @@ class Averager:
         # A node on a jump of preference needs a copy of the product for each side of the jump.
         rough = self.rough or (self._extended and own.degrees[1:].any())
         if rough and any(map(is_map, fields.values())):
-            block = _averaged(own, trees, fields, self.corners)
+            name, read = (own.copies, *trees, *fields), [*fields.values()]
+            block = self._once(name, read, lambda: _averaged(own, trees, fields, self.corners))
         else:
             block = np.tile(
                 [self.mean(Computed.of(x, {}, fields.__getitem__)) for x in trees], (own.copies, 1)
@@ -121,6 +131,13 @@ class Averager:
         return np.vstack(blocks)
 
 
+def _identity(field: Field) -> object:
+    """A map of diffusivity is a new object in each model, around the same pixels."""
+    if isinstance(field, Raster):
+        return type(field), id(field.values), id(field.place)
+    return (id(field),) if callable(field) else field
+
+
 @lru_cache(maxsize=4)
 def _times(a: Diffusivity, b: Raster) -> Diffusivity:
     return replace(a, values=a.values * b.values)
@@ -134,12 +151,9 @@ def fields_read(model: Model, own: Coefficients, side: int) -> dict[str, Field]:
     return {name: fields[name] for tree in own.trees[side] for name in formula.names_in(tree)}
 
 
-def side_means(
-    model: Model, reaction: Reaction, side: int, corners: Array, rough: bool, exact: bool = False
-) -> Means:
-    """Outside the reserves (side 0) or inside, on triangles as an `Averager` takes them."""
-    traits, ones = [kind.sides[side] for kind in model.species], np.ones(len(corners))
-    over = Averager(corners, rough, exact)
+def side_means(model: Model, reaction: Reaction, side: int, over: Averager) -> Means:
+    """Outside the reserves (side 0) or inside."""
+    traits, ones = [kind.sides[side] for kind in model.species], np.ones(len(over.corners))
     preferences = over.preferences(model, side)
     currents = [over.mean(part) for one in traits for part in one.current] if model.drifts else []
     return Means(
@@ -149,7 +163,7 @@ def side_means(
         chi=np.outer([model.speeds(*pair)[side] for pair in model.taxis_pairs], ones),
         reaction=over.reactions(model, reaction, side, preferences),
         preference=preferences,
-        current=np.reshape(currents, (len(currents), len(corners))),
+        current=np.reshape(currents, (len(currents), len(ones))),
     )
 
 
@@ -165,7 +179,9 @@ def own_means(
     The triangles cover the habitat, or else stand for the given `areas` of it."""
 
     def means(side: int, mask: Array) -> Means:
-        return side_means(model, reaction, side, corners[mask], rough and bool(mask.any()))
+        return side_means(
+            model, reaction, side, Averager(corners[mask], rough and bool(mask.any()))
+        )
 
     outside, reserve, harvests = means(0, ~inside), means(1, inside), reaction.harvests
     if harvests.displaced.any():

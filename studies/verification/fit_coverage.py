@@ -42,8 +42,8 @@ def posterior(scenario: fem_reserves.Scenario) -> Fit:
     """The fit to all records, without the test on held-out ones that `fit` adds."""
     landscape = Landscape(scenario)
     records = read_surveys(scenario, landscape.basemap)
-    forward = Forward(landscape, landscape.problem(landscape.given_layout()), records)
-    calibration = Calibration(forward, Executor(1), Checkpoints())
+    forward = Forward(landscape.problem(landscape.given_layout()), records)
+    calibration = Calibration(landscape, forward, Executor(1), Checkpoints())
     return calibration.fit(np.arange(len(records)), "whole", "", scenario.fit.solves)
 
 

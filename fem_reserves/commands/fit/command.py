@@ -14,6 +14,7 @@ from fem_reserves.inference.calibration import Calibration, Fit
 from fem_reserves.inference.estimates import QUANTILES, learned, mesh_shifts
 from fem_reserves.inference.forward import Forward
 from fem_reserves.inference.skill import Forecast
+from fem_reserves.output.phrases import percent
 from fem_reserves.output.results import FitResult
 from fem_reserves.output.summaries import FitSummary
 from fem_reserves.runtime import limits
@@ -100,9 +101,8 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     opens = problem.layout.opening(records.points)
     protected = (opens < np.inf) & (opens <= records.time)
 
-    target = target_of(scenario)
-    forward = Forward(landscape, on_first_mesh(problem), records)
-    calibration, test, whole, adapted = _both_fits(forward, known, target, executor, store)
+    forward = Forward(on_first_mesh(problem), records)
+    calibration, test, whole, adapted = _both_fits(landscape, forward, known, executor, store)
     step = skill.step_fit(records, known, protected, options, executor, store.within("step"))
     forecasts = {
         "model": skill.forecast(test, later, options.seed),
@@ -152,9 +152,7 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
         )
     of_places = fit_findings.unexplained(records, scatter)
     found, summary["doubts"] = fit_findings.findings(scenario, summary, tables, of_places)
-    summary["findings"] = found + (
-        mesh_errors.finding(adapted, target, " near the estimates") if target else []
-    )
+    summary["findings"] = found + _of_mesh(adapted, target_of(scenario))
     mesh = problem.mesh
     arrays = {
         "outline": np.stack(mesh.ends(mesh.rim), axis=1),
@@ -163,20 +161,31 @@ def _fitted(landscape: Landscape, executor: Executor, store: Checkpoints) -> Fit
     return FitResult(scenario, summary, tables, arrays)
 
 
+def _of_mesh(adapted: Adapted[None], target: Target | None) -> list[str]:
+    if target:
+        return mesh_errors.finding(adapted, target, " near the estimates")
+    if not (adapted.passes and adapted.accuracy):
+        return []
+    return [
+        f"The mesh was chosen for the estimates, and has {adapted.passes[-1].nodes:,} nodes. Its "
+        f"error near them is about {percent(adapted.accuracy.error)}."
+    ]
+
+
 def _both_fits(
-    forward: Forward, known: Array, target: Target | None, executor: Executor, store: Checkpoints
+    landscape: Landscape, forward: Forward, known: Array, executor: Executor, store: Checkpoints
 ) -> tuple[Calibration, Fit, Fit, Adapted[None]]:
     """Fit to the `known` records, and then to all. A mesh that the tool chooses must suit the
     estimates and not the first guesses, so a rough fit on a first mesh finds the values for which
     to refine."""
-    landscape, every = forward.landscape, np.arange(len(forward.records))
+    target, every = target_of(landscape.scenario), np.arange(len(forward.records))
     solves, adapted = landscape.scenario.fit.solves, Adapted(forward.problem, None)
     if is_adaptive(forward.problem, target):
-        first = Calibration(forward, executor, store.within("rough"))
+        first = Calibration(landscape, forward, executor, store.within("rough"))
         guess = first.fit(every, "whole", "On the first mesh", solves // 2, rough=True).medians
-        adapted = forward.adapted(guess, target)
-        forward = Forward(landscape, adapted.problem, forward.records)
-    calibration = Calibration(forward, executor, store)
+        adapted = forward.adapted(first.posed(guess), target)
+        forward = Forward(adapted.problem, forward.records)
+    calibration = Calibration(landscape, forward, executor, store)
     test = calibration.fit(known, "test", "Without the held-out records", solves * 3 // 4)
     whole = calibration.fit(every, "whole", "With all records", solves)
     return calibration, test, whole, adapted

@@ -143,15 +143,16 @@ def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
 
 class Averaged:
     """A problem on a mesh, on both sides of the fence. Another `model`, with other values of the
-    keys, is averaged about the same points as the problem's own."""
+    keys, is averaged about the same points as the problem's own. Models that are given one
+    `Averager` of the mesh share the means of their common maps."""
 
-    def __init__(self, mesh: Mesh, problem: Problem, model: Model | None = None) -> None:
+    def __init__(
+        self, mesh: Mesh, problem: Problem, model: Model | None = None, over: Averager | None = None
+    ) -> None:
         self._mesh, self._model, resolution = mesh, model or problem.model, problem.resolution
         self.reaction = reaction = Reaction.of(model := self._model)
-        self._over = over = Averager(mesh.corners, problem.rough, resolution.automatic)
-        self._sides = [
-            side_means(model, reaction, k, over.corners, over.rough, over.exact) for k in (0, 1)
-        ]
+        self._over = over = over or Averager(mesh.corners, problem.rough, resolution.automatic)
+        self._sides = [side_means(model, reaction, k, over) for k in (0, 1)]
         self._windows: list[Windows | None] = [None, None]
         if ground := ground_of(mesh, problem):
             found = [
@@ -203,10 +204,10 @@ class Averaged:
 
 
 def mesh_coefficients(
-    mesh: Mesh, problem: Problem, model: Model | None = None
+    mesh: Mesh, problem: Problem, model: Model | None = None, over: Averager | None = None
 ) -> tuple[MeshCoefficients, Kinetics]:
     """The arguments are those of `Averaged`."""
-    averaged, model = Averaged(mesh, problem, model), model or problem.model
+    averaged, model = Averaged(mesh, problem, model, over), model or problem.model
     mesh_data, reaction = averaged.coefficients(), averaged.reaction
     places = mesh_data.corner_reaction if mesh_data.corner_reaction.size else mesh_data.reaction
     kinetics = Kinetics(

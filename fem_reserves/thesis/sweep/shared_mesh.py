@@ -10,7 +10,7 @@ from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.lanes import WIDTH
 from fem_reserves.scenario.landscape import Landscape
-from fem_reserves.solvers.averaging import side_means
+from fem_reserves.solvers.averaging import Averager, side_means
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.eigenvalues import nearest
 from fem_reserves.solvers.fem.space import basis_on, by_cell
@@ -46,7 +46,8 @@ class SharedMesh:
 
         model, rough = landscape.model.focal_alone(), landscape.basemap.rough
         reaction = Reaction.of(model)
-        sides = [side_means(model, reaction, side, mesh.corners, rough) for side in (0, 1)]
+        over = Averager(mesh.corners, rough)
+        sides = [side_means(model, reaction, side, over) for side in (0, 1)]
         self._diffusivity = D = [side.diffusivity[0] for side in sides]
         self._mass = np.bincount(self._nodes.ravel(), np.repeat(mesh.areas / 3, 3))
         self._initial = self._nodal([side.initial[0] for side in sides])
