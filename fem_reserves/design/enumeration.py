@@ -1,55 +1,176 @@
-"""Listing every set of units that a budget can buy."""
+"""Listing every design that a budget can buy, and telling beforehand whether they are too many."""
 
 import math
 from collections.abc import Iterator
+from itertools import accumulate
 
 import numpy as np
 
+from fem_reserves.design.budget.annealing import Market, connected
+from fem_reserves.design.budget.proposals import Proposer
+from fem_reserves.design.space import DesignSpace, spendable
+from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.compiled import kernel
+from fem_reserves.runtime.errors import InputError
 
-_BLOCK_VALUES = 500_000
+_BLOCK_ROWS, _BLOCK_VALUES = 20_000, 500_000
+_SETS_PER_DESIGN = 20
+"""How many more sets than designs may be tested, where contiguity or a fence rules some out."""
 
 
-class TooMany(Exception):
-    """There are more sets than the caller would look at."""
-
-
-def subsets(
-    cost: Array, budget: float, size: int | None, most: float = math.inf
-) -> Iterator[Array]:
+def subsets(cost: Array, budget: float, size: int | None) -> Iterator[Array]:
     """The sets of `size` items, or of any size from 1 up, that cost no more than the budget.
 
     `cost` must be in ascending order. Each set is a row of ascending places in it. The rows come in
-    blocks, by size and then in lexicographic order. Sets are built by adding one item at a time,
-    and `TooMany` is raised before more than `most` are made, counting the incomplete ones.
+    small blocks, by size and then in lexicographic order.
     """
-    rows = np.empty((1, 0), np.int16 if len(cost) < 2**14 else np.int32)
-    spent, last, made = np.zeros(1), np.array([-1]), 0
-    if size == 0:
-        yield rows
-    for width in range(1, 1 + (len(cost) if size is None else size)):
-        ends = np.searchsorted(cost, budget - spent, "right")
-        if size is not None:  # Enough items must be left to complete the set.
-            ends = np.minimum(ends, len(cost) - (size - width))
-        counts = np.maximum(ends - last - 1, 0)
-        if (made := made + counts.sum()) > most:
-            raise TooMany
-        if not counts.any():
-            return
-        if width == size:
-            starts = np.flatnonzero(np.diff(np.cumsum(counts) * width // _BLOCK_VALUES)) + 1
-            for block in zip(*(np.split(x, starts) for x in (rows, last, counts)), strict=True):
-                yield _extended(*block)
-            return
-        rows = _extended(rows, last, counts)
-        last = rows[:, -1]
-        spent = np.repeat(spent, counts) + cost[last]
-        if size is None:
-            yield rows
+    for own in _sizes(cost, budget, size):
+        yield from (rows for rows, _ in _grown(cost, budget, own, own) if len(rows))
 
 
-def _extended(rows: Array, last: Array, counts: Array) -> Array:
-    """Each row once for each of the `counts` items that follow its `last`, with that item."""
-    firsts = np.cumsum(counts) - counts
-    items = np.repeat(last + 1 - firsts, counts) + np.arange(counts.sum())
-    return np.column_stack([np.repeat(rows, counts, axis=0), items.astype(rows.dtype)])
+def more_sets_than(most: float, cost: Array, budget: float, size: int | None) -> bool:
+    """Whether `subsets` has more rows than that. It needs little time and memory to tell."""
+    sizes, known = _sizes(cost, budget, size), 0
+    for own in sizes:
+        # If some run of items is affordable, so is every choice among those up to its end.
+        runs = np.count_nonzero(_runs(cost, own) <= budget * (1 - 1e-9))
+        if runs and (known := known + math.comb(own + int(runs) - 1, own)) > most:
+            return True
+    count = 0
+    for own in sizes:
+        count += 1
+        for _, more in _grown(cost, budget, own, 1):
+            if (count := count + more) > most:
+                return True
+    return count > most
+
+
+def _sizes(cost: Array, budget: float, size: int | None) -> list[int]:
+    largest = int(np.count_nonzero(np.cumsum(cost) <= budget))
+    return [*range(1, largest + 1)] if size is None else [size] * (size <= largest)
+
+
+def _runs(cost: Array, length: int) -> Array:
+    """The cost of so many items in a row, from each place on."""
+    sums = np.append(0, np.cumsum(cost))
+    return np.asarray(sums[length:] - sums[: len(sums) - length])
+
+
+def _grown(cost: Array, budget: float, size: int, columns: int) -> Iterator[tuple[Array, int]]:
+    """Grow sets to their `size` one item at a time, in blocks and depth first. A set is begun only
+    if it can be completed, and only its last `columns` items are kept.
+
+    For each block this yields its rows if they are complete, and how many more continuations it has
+    than rows. So 1 plus the sum of those numbers rises to the count of all the complete sets.
+    """
+    kind, step = np.int16 if len(cost) < 2**14 else np.int32, _BLOCK_VALUES // max(columns, 1)
+
+    def continued(rows: Array, spent: Array, last: Array, counts: Array) -> Iterator[tuple]:
+        cuts = np.flatnonzero(np.diff(np.cumsum(counts) // min(step + 1, _BLOCK_ROWS))) + 1
+        for own in map(slice, (0, *cuts), (*cuts, None)):
+            n = counts[own]
+            items = np.repeat(last[own] + 1 - np.cumsum(n) + n, n) + np.arange(n.sum())
+            longer = np.column_stack([np.repeat(rows[own], n, axis=0), items.astype(kind)])
+            yield longer[:, -columns:], np.repeat(spent[own], n) + cost[items], items
+
+    stack = [iter([(np.empty((1, 0), kind), np.zeros(1), np.array([-1]))])]
+    while stack:
+        if (block := next(stack[-1], None)) is None:
+            stack.pop()
+            continue
+        (rows, spent, last), missing = block, size + 1 - len(stack)
+        if not missing:
+            yield rows, 0
+            continue
+        # Rounding in the sums of runs must rule out no set, so only the last item is exact.
+        cheapest = cost if missing == 1 else _runs(cost, missing) * (1 - 1e-9)
+        counts = np.maximum(np.searchsorted(cheapest, budget - spent, "right") - last - 1, 0)
+        yield rows[:0], int(counts.sum()) - len(rows)
+        if counts.any():
+            stack.append(continued(rows, spent, last, counts))
+
+
+def _sets_of(proposer: Proposer) -> tuple[Array, float, int | None]:
+    """The arguments of `subsets`."""
+    market = proposer.market
+    return np.sort(market.cost), spendable(market.budget), market.picks or None
+
+
+def _is_tested(proposer: Proposer) -> bool:
+    """Whether a set whose land is affordable may yet be no design."""
+    return proposer.market.contiguous or bool(proposer.fencing.alone.any())
+
+
+def _designs(proposer: Proposer) -> Iterator[Array]:
+    """In blocks, as rows of places among the free units."""
+    market, (alone, shared) = proposer.market, proposer.fencing
+    order, money = np.argsort(market.cost, kind="stable"), spendable(market.budget) - proposer.sunk
+    fence = alone, shared.indptr.astype(np.int64), shared.indices.astype(np.int64), shared.data
+    for rows in subsets(*_sets_of(proposer)):
+        rows = order[rows]
+        yield rows[_allowed(market, *fence, money, rows)] if _is_tested(proposer) else rows
+
+
+@kernel
+def _allowed(
+    market: Market,
+    alone: Array,
+    starts: Array,
+    others: Array,
+    shared: Array,
+    money: float,
+    rows: Array,
+) -> Array:
+    """`Proposer.allows` for many designs. `alone` and the sparse `shared` are the `Fencing`."""
+    found, chosen = np.zeros(len(rows), np.bool_), np.zeros(len(alone), np.bool_)
+    queue = np.empty(len(alone), np.int64)
+    for r in range(len(rows)):
+        spent = 0.0
+        for unit in rows[r]:
+            chosen[unit] = True
+        for unit in rows[r]:
+            spent += market.cost[unit] + alone[unit]
+            for k in range(starts[unit], starts[unit + 1]):
+                spent -= shared[k] * chosen[others[k]]
+        found[r] = spent <= money and (not market.contiguous or connected(market, chosen, queue))
+        for unit in rows[r]:
+            chosen[unit] = False
+    return found
+
+
+def _excess(proposer: Proposer, most: int) -> str:
+    """In words, what there are too many of. It is empty if all the designs can be listed."""
+    designs, sets = f"over {most:,} designs", _SETS_PER_DESIGN * most
+    if not more_sets_than(most, *_sets_of(proposer)):
+        return ""
+    if not _is_tested(proposer):
+        return designs
+    if more_sets_than(sets, *_sets_of(proposer)):
+        return f"over {sets:,} sets of units to test for contiguity or the cost of their fence"
+    return designs if any(x > most for x in accumulate(map(len, _designs(proposer)))) else ""
+
+
+def affordable(proposer: Proposer, most: int) -> Array | None:
+    """Rows of places among the free units, or None if they are too many. A short row repeats its
+    last unit. Designs with money left over count, since a unit can do harm."""
+    if _excess(proposer, most):
+        return None
+    blocks = list(_designs(proposer))
+    width = blocks[-1].shape[1] if blocks else 1
+    padded = [np.pad(rows, ((0, 0), (0, width - rows.shape[1])), "edge") for rows in blocks]
+    return np.vstack([np.empty((0, width), np.int64), *padded])
+
+
+def require_enumerable(space: DesignSpace, keep: float = 1.0) -> None:
+    """Refuse an exhaustive search that would simulate too many designs, before any is stored.
+    Only the part `keep` of them is simulated."""
+    proposer = Proposer.of(space, rim=np.zeros(len(space.units)))
+    if not space.is_fixed and (excess := _excess(proposer, int(limits.SIMULATED_DESIGNS / keep))):
+        rules = space.rules
+        key = "budget" if rules.spends else "add" if rules.add else "size"
+        raise InputError(
+            f'There are {excess}, which is too many for search.method = "exhaustive": it simulates '
+            f"at most {limits.SIMULATED_DESIGNS:,} designs. Lower design.{key}, or set "
+            'search.method = "auto".'
+        )

@@ -15,8 +15,8 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_reserves.design.budget.proposals import affordable
 from fem_reserves.design.budget.shortlist import SearchedList
+from fem_reserves.design.enumeration import affordable
 from fem_reserves.design.plan import Explored, Finalist, Measured, Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.screening.shortlist import ScreenedList
@@ -133,12 +133,6 @@ def _enumerated(planner: Planner) -> Array | None:
         work = min(_ENUMERATED_WORK, _WORK_PER_SECOND * (options.time_limit or np.inf))
         most = int(work) // planner.solver.work // (1 if planner.goal.is_screened else 10)
     rows = affordable(planner.proposer, most)
-    if rows is None and options.method == "exhaustive":
-        raise InputError(
-            f"There are over {limits.SIMULATED_DESIGNS:,} designs to simulate. Lower "
-            f"design.budget or design.{'add' if space.rules.add else 'size'}, or set "
-            'search.method = "auto".'
-        )
     if rows is not None and not len(rows):
         raise space.infeasible("There is")
     return rows

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from fem_reserves.design.enumeration import subsets
+from fem_reserves.design.enumeration import require_enumerable, subsets
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.selection import spread_rows
 from fem_reserves.design.space import DesignSpace
@@ -79,8 +79,9 @@ class Ranking:
         }
 
 
-def rank_designs(landscape: Landscape) -> Ranking:
-    """Score every design, or search among them if they are too many."""
+def rank_designs(landscape: Landscape, simulated: bool = False) -> Ranking:
+    """Score every design, or search among them if they are too many. If they are to be `simulated`
+    next, too many for that are refused before any is scored."""
     space, options = DesignSpace.of(landscape), landscape.scenario.search
     rules = space.rules
     if rules.spends:
@@ -88,6 +89,8 @@ def rank_designs(landscape: Landscape) -> Ranking:
     if options.method == "exhaustive":
         remedy = 'Lower design.size, or set search.method = "local".'
         limits.require(space.count, limits.SCORED_DESIGNS, "designs to score", remedy)
+        if simulated and _is_counted(space):
+            require_enumerable(space, rules.keep)
     exhaustive = options.method != "local" and space.count <= limits.SCORED_DESIGNS
     growth = scores.unit_growth(landscape, space)
     designs = _enumerated(space, growth) if exhaustive else _searched(space, growth, options)
@@ -97,6 +100,16 @@ def rank_designs(landscape: Landscape) -> Ranking:
         return ranking
     rows = _stratified_sample(space, designs, rules.sample, options.seed)
     return replace(ranking, designs=select(designs, rows), whole=designs)
+
+
+def _is_counted(space: DesignSpace) -> bool:
+    """Whether `require_enumerable` counts the designs that would be simulated. A small sample has
+    fewer. So do connected designs round locked-in units that lie apart, which they must join up."""
+    rules = space.rules
+    if rules.sample and rules.sample <= limits.SIMULATED_DESIGNS:
+        return False
+    must_join = rules.contiguous and not rules.add and len(space.locked)
+    return not (must_join and space.pieces(space.locked[None])[0] > 1)
 
 
 def _enumerated(space: DesignSpace, growth: Array) -> Table:
@@ -119,7 +132,9 @@ def _enumerated(space: DesignSpace, growth: Array) -> Table:
 
 
 def _searched(space: DesignSpace, growth: Array, options: SearchSection) -> Table:
-    amount = f"{space.count:,}" if space.count < 10**15 else f"over 1e{len(str(space.count)) - 1}"
+    amount = (
+        f"{space.count:,}" if space.count < 10**15 else f"over 1e{int(math.log10(space.count))}"
+    )
     note(
         f"There are {amount} designs. A local search with search.seed = {options.seed} looks "
         "among them, so its answers are not proven best.",

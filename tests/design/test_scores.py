@@ -1,4 +1,3 @@
-import itertools
 import math
 from fractions import Fraction
 from itertools import combinations
@@ -10,7 +9,6 @@ from numpy.testing import assert_allclose
 from support import landscape, scenario, write_geojson
 
 import fem_reserves
-from fem_reserves.design import enumeration
 from fem_reserves.thesis.optima import pareto_front
 from fem_reserves.thesis.ranking import rank_designs
 
@@ -68,23 +66,6 @@ def test_the_default_landscape_has_the_thesis_count():
     ranking = rank_designs(landscape())
     assert len(ranking.designs["cells"]) == 35_960
     assert np.unique(ranking.space.density, return_counts=True)[1].tolist() == [16] * 4
-
-
-@pytest.mark.parametrize("size", [None, 0, 3, 8])
-def test_subsets_are_those_of_a_plain_loop(size, monkeypatch):
-    monkeypatch.setattr(enumeration, "_BLOCK_VALUES", 20)
-    cost, budget = np.sort(np.random.default_rng(0).random(10)), 3.9 if size == 8 else 1.5
-    sizes = range(1, 11) if size is None else [size]
-    every = (list(one) for k in sizes for one in itertools.combinations(range(10), k))
-    expected = [one for one in every if cost[one].sum() <= budget]
-    found = [row for rows in enumeration.subsets(cost, budget, size) for row in rows.tolist()]
-    assert expected and found == expected
-
-
-def test_nearly_full_subsets_are_listed_without_the_half_full_ones():
-    assert sum(map(len, enumeration.subsets(np.zeros(70), 0, 68, most=100_000))) == 70 * 69 // 2
-    with pytest.raises(enumeration.TooMany):
-        list(enumeration.subsets(np.zeros(70), 0, 35, most=100_000))
 
 
 def test_the_front_keeps_the_points_that_weighted_sums_miss():

@@ -7,6 +7,7 @@ from fem_reserves.commands.design.plan import planned
 from fem_reserves.commands.design.result import Section
 from fem_reserves.commands.running import Out, execute
 from fem_reserves.commands.unused import note_unused
+from fem_reserves.design.enumeration import require_enumerable
 from fem_reserves.design.finalists import Confirmation
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.planner import Planner
@@ -99,6 +100,8 @@ def design_reserves(
         if thesis.is_assessed(space, scenario):
             note_unused("The ranking of every design", ["search.time_limit"], scenario)
             return thesis.assessed(planner, rivals, answered)
+        if scenario.search.method == "exhaustive":
+            require_enumerable(planner.space)
         return planned(planner, rivals, _without_scores(landscape, space, goal))
 
 

@@ -53,7 +53,7 @@ def scored(landscape: Landscape) -> DesignResult:
 
 def assessed(planner: Planner, rivals: list[Rival], answered: Callable[[], object]) -> DesignResult:
     landscape, scenario = planner.landscape, planner.landscape.scenario
-    ranking = rank_designs(landscape)
+    ranking = rank_designs(landscape, simulated=True)
     tables, fence = _variants(landscape, ranking), _fence(landscape, ranking.space)
     warn_of_mesh(planner, ranking.pick().tolist(), angles=True)
 

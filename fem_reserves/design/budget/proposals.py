@@ -1,5 +1,4 @@
-"""Designs that are worth a real solve: those that anneal best on a surrogate for the goal, or all
-that the budget buys if they are few."""
+"""Designs that are worth a real solve: those that anneal best on a surrogate for the goal."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_reserves.design.budget.annealing import Market, Schedule, Sums, anneal, connected
-from fem_reserves.design.enumeration import TooMany, subsets
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.runtime.arrays import Array
@@ -245,30 +243,6 @@ class Proposer:
 
 def _divisor(costs: Array) -> Array:
     return np.maximum(costs, 1e-9 * (abs(costs).max() or 1.0))
-
-
-_PARTIAL = 20
-"""How many more sets than designs may be looked at, since most sets may be no design."""
-
-
-def affordable(proposer: Proposer, most: int) -> Array | None:
-    """Rows of places among the free units, or None if they are too many. A short row repeats its
-    last unit. Designs with money left over count, since a unit can do harm."""
-    market, order = proposer.market, np.argsort(proposer.market.cost, kind="stable")
-    cost = market.cost[order]
-    checked = market.contiguous or bool(proposer.fencing.alone.any())
-    allowed = most * (_PARTIAL if market.picks or checked else 1)
-    try:
-        blocks = subsets(cost, spendable(market.budget), market.picks or None, allowed)
-        levels = [order[rows] for rows in blocks]
-    except TooMany:
-        return None
-    width = levels[-1].shape[1] if levels else 1
-    padded = [np.pad(level, ((0, 0), (0, width - level.shape[1])), "edge") for level in levels]
-    found = np.vstack([np.empty((0, width), np.int64), *padded])
-    if checked:
-        found = found[np.array([proposer.allows(marks(row, len(cost))) for row in found], bool)]
-    return found if len(found) <= most else None
 
 
 def marks(places: Array, count: int) -> Array:
