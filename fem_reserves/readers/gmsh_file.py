@@ -1,9 +1,10 @@
-"""The meshes that Gmsh reads and meshio does not. meshio fails on partitions and on parametric
-nodes, and in format 4 it keeps only the first group of a surface."""
+"""Gmsh's files, and others that Gmsh reads. meshio serves only for plain files of format 2: it
+ignores partitions, fails on parametric nodes, and in format 4 keeps one group of a surface."""
 
 import re
 import struct
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,34 @@ import numpy as np
 
 from fem_reserves.geometry.gmsh_session import in_session
 from fem_reserves.runtime import limits
+from fem_reserves.runtime.errors import InputError
 
 OTHER_ENDINGS = (".unv", ".vtk", ".bdf", ".nas", ".med")
 """Gmsh knows these by their names. It would run a file that it does not know as a script."""
+_PARTITIONED = rb"(?s)\$Elements\s+\d+(\s+\d+ +\d+ +[4-9] |\r?\n.\0{3}.{4}[\x04-\x09]\0{3})"
+"""In format 2, as text or binary: the first element has over three tags."""
 
 
-def read_by_gmsh(path: Path) -> meshio.Mesh:
-    """Each physical group is a set of cells, under its number and under its name."""
-    data, ending = path.read_bytes(), path.suffix.lower()
-    if ending not in OTHER_ENDINGS or b"$MeshFormat" in data[:4096]:
-        data, ending = _checked(data[data.index(b"$MeshFormat") :], path), ".msh"
+def read_msh(path: Path, data: bytes) -> meshio.Mesh:
+    data = data[data.index(b"$MeshFormat") :]
+    old = bool(re.match(rb"\$MeshFormat\s+2", data))
+    if old and not re.search(_PARTITIONED, data):
+        with suppress(Exception, SystemExit):
+            return meshio.gmsh.read(path)
+    mesh = read_by_gmsh(_checked(data, path), ".msh")
+    present, stated = mesh.info
+    # Format 2 does not state how many partitions there are, but nobody divides a mesh into one.
+    if present < stated or (old and present == 1):
+        raise InputError(
+            f"mesh.file: {path} holds only {present} of the partitions of a mesh. Save the whole "
+            "mesh in one file: in Gmsh, unpartition it or set Mesh.PartitionSplitMeshFiles = 0."
+        )
+    return mesh
+
+
+def read_by_gmsh(data: bytes, ending: str) -> meshio.Mesh:
+    """Each physical group is a set of cells, under its number and under its name. The mesh's `info`
+    has the number of partitions that are present, and the number that is stated."""
     with tempfile.TemporaryDirectory() as folder:  # Gmsh would also run a script beside the file.
         Path(folder, f"mesh{ending}").write_bytes(data)
         return in_session(_read, str(Path(folder, f"mesh{ending}")))
@@ -55,8 +74,6 @@ def _read(gmsh: Any, _geometry: Any, path: str) -> meshio.Mesh:
             numbers.append(elements)
             present.update(model.getPartitions(dimension, entity))
             owners.append(set(map(abs, model.getPhysicalGroupsForEntity(dimension, entity))))
-    if len(present) < (stated := model.getNumberOfPartitions()):
-        raise ValueError(f"it holds {len(present)} of {stated} partitions; save all in one file")
     named: dict[str, set[int]] = {}
     for tag in sorted(set().union(*owners)):
         for name in filter(None, (str(tag), model.getPhysicalName(2, tag).strip())):
@@ -75,4 +92,5 @@ def _read(gmsh: Any, _geometry: Any, path: str) -> meshio.Mesh:
             name = gmsh.option.getString(f"View[{index}].Name")
             arrays[name] = [np.array([known.get(k, 0) for k in own.tolist()]) for own in numbers]
     points = np.reshape(coordinates, (-1, 3))[first]
-    return meshio.Mesh(points, cells, cell_data=arrays, cell_sets=sets)
+    partitions = len(present), model.getNumberOfPartitions()
+    return meshio.Mesh(points, cells, cell_data=arrays, cell_sets=sets, info=partitions)

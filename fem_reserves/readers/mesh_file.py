@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.mesh import Mesh, components, signed_areas
 from fem_reserves.readers.abaqus_file import read_abaqus
-from fem_reserves.readers.gmsh_file import OTHER_ENDINGS, read_by_gmsh
+from fem_reserves.readers.gmsh_file import OTHER_ENDINGS, read_by_gmsh, read_msh
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, InstallationError
@@ -24,12 +24,19 @@ from fem_reserves.runtime.files import without_mark
 
 @dataclass(frozen=True, eq=False)
 class MeshFile:
-    """A mesh, its outline, and the triangles of each group by name and by number."""
+    """A mesh, its outline, and the triangles of each group by name and by number.
+
+    meshio and pygmsh save named sets as one array, in which a cell has only the last of its sets.
+    `overwritten` gives the number of each set that may have lost cells so. `halved` says that the
+    mesh has just two surfaces, so that a set which lost one was the whole mesh.
+    """
 
     path: Path
     mesh: Mesh
     outline: Shape
     groups: dict[str, Array]
+    overwritten: dict[str, str]
+    halved: bool
 
     def group(self, name: str | int) -> Feature:
         """The ground that a group covers."""
@@ -48,16 +55,26 @@ class MeshFile:
                 subject=str(key),
             )
         corners = self.mesh.points[self.mesh.triangles[self.groups[key]]]
-        return Feature(key, shapely.coverage_union_all(shapely.polygons(corners)))
+        shape = shapely.coverage_union_all(shapely.polygons(corners))
+        if key in self.overwritten:
+            text = (
+                f"design.groups: {self.path.name} gives each cell only the last of its sets, so "
+                f"{key} has lost any ground that it shares with a later one. If it shares none, "
+                f'name it by its number, "{self.overwritten[key]}". Otherwise save the mesh in '
+                'Gmsh\'s format, as pygmsh.write("x.msh") does.'
+            )
+            if not self.halved or shapely.get_num_interior_rings(shape):
+                raise InputError(text)
+            note(text, code="set-may-be-overwritten", subject=key)
+        return Feature(key, shape)
 
 
 def read_mesh(path: Path) -> MeshFile:
     """Read Gmsh 2.2 or 4.1, or another format of meshio's, and check that it is a plane mesh."""
     raw = _load(path)
-    _refuse_ansys_from_pygmsh(raw, path)
-    _require_every_cell(raw, path)
     limits.require(len(raw.points), limits.NODES, f"nodes in {path}", "Use a coarser mesh.")
-    triangles, members = _triangles(raw, path)
+    triangles, blocks = _triangles(raw, path)
+    members, overwritten = _groups(raw, blocks)
     points = np.asarray(raw.points, dtype=float)
     if not np.isfinite(points).all() or not 0 <= triangles.min() <= triangles.max() < len(points):
         raise InputError(f"{path} has a missing or non-finite node. Export it again.")
@@ -89,7 +106,11 @@ def read_mesh(path: Path) -> MeshFile:
     position = np.argsort(np.argsort(first))[same.ravel()]
     mesh = Mesh.tidy(points, triangles[np.sort(first)])
     groups = {name: np.unique(position[member]) for name, member in members.items() if member.any()}
-    return MeshFile(path, mesh, _outline(mesh, path), groups)
+    lines = (
+        points[raw.get_cells_type("line").astype(int), :2] if overwritten else np.empty((0, 2, 2))
+    )
+    halved = len(shapely.polygonize(shapely.linestrings(lines)).geoms) == 2
+    return MeshFile(path, mesh, _outline(mesh, path), groups, overwritten, halved)
 
 
 def _load(path: Path) -> meshio.Mesh:
@@ -97,14 +118,13 @@ def _load(path: Path) -> meshio.Mesh:
         if path.suffix.lower() == ".inp":
             return read_abaqus(path)
         with without_mark(path) as plain:
-            with plain.open("rb") as file:
-                gmsh = re.search(rb"\$MeshFormat\s+(\d)", file.read(4096))
-            if not gmsh and path.suffix.lower() not in OTHER_ENDINGS:
+            if b"$MeshFormat" in (data := plain.read_bytes())[:4096]:
+                return read_msh(plain, data)
+            if path.suffix.lower() not in OTHER_ENDINGS:
+                return _complete(_by_meshio(plain), data, path)
+            with contextlib.suppress(Exception, SystemExit):
                 return _by_meshio(plain)
-            if not gmsh or gmsh[1] == b"2":
-                with contextlib.suppress(Exception, SystemExit):
-                    return meshio.gmsh.read(plain) if gmsh else _by_meshio(plain)
-            return read_by_gmsh(plain)
+            return read_by_gmsh(data, path.suffix.lower())
     except (InputError, InstallationError):
         raise
     except (Exception, SystemExit) as error:  # meshio's readers fail in every way, and may exit.
@@ -125,36 +145,25 @@ def _by_meshio(path: Path) -> meshio.Mesh:
     return meshio._helpers.reader_map[kind](str(path))
 
 
-def _refuse_ansys_from_pygmsh(raw: meshio.Mesh, path: Path) -> None:
-    with path.open("rb") as file:
-        written_by_meshio = file.read(10).startswith(b'(1 "meshio')
-    if (
-        written_by_meshio
-        and path.suffix.lower() == ".msh"
-        and not any(c.dim == 2 for c in raw.cells)
-    ):
+def _complete(raw: meshio.Mesh, data: bytes, path: Path) -> meshio.Mesh:
+    """Refuse a file that meshio wrote or read only in part. It keeps only the last piece of a VTU
+    file, and skips cells such as triangle strips."""
+    if data.startswith(b'(1 "meshio') and not any(cells.dim == 2 for cells in raw.cells):
         raise InputError(
             f"mesh.file: {path} is an ANSYS file, not a Gmsh one, and has lost its groups. That is "
-            'what mesh.write("x.msh") makes in pygmsh. Use mesh.write("x.msh", "gmsh22") or '
-            'pygmsh.write("x.msh") instead.'
+            'what mesh.write("x.msh") makes in pygmsh. Use pygmsh.write("x.msh") instead.'
         )
-
-
-def _require_every_cell(raw: meshio.Mesh, path: Path) -> None:
-    """Refuse a file that meshio read only in part. It keeps only the last piece of a VTU file, and
-    skips cells such as triangle strips."""
-    if path.suffix.lower() != ".vtu":
-        return
-    counts = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", path.read_bytes())
+    counts = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*.\s*(\d+)", data)
     if (stated := sum(map(int, counts))) > (read := sum(map(len, raw.cells))):
         raise InputError(
             f"mesh.file: only {read:,} of the {stated:,} cells of {path} can be read. Save it as "
             "one piece of triangles, as ParaView's Merge Blocks and Tetrahedralize do."
         )
+    return raw
 
 
-def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, dict[str, Array]]:
-    """Every surface cell as triangles, and a mask over them for each group."""
+def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, list[int]]:
+    """Every surface cell as triangles, and the block of cells that each batch of them is from."""
     pieces, sources = [], []
     for block, cells in enumerate(raw.cells):
         if cells.dim < 2 or not len(cells):
@@ -185,7 +194,7 @@ def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, dict[str, Array]]:
             f"{path} has no triangles. Mesh it in two dimensions; once a Gmsh model has physical "
             "groups, only the surfaces in a group are saved."
         )
-    return np.vstack(pieces).astype(np.int64), _groups(raw, sources)
+    return np.vstack(pieces).astype(np.int64), sources
 
 
 def _halves(quads: Array, points: Array) -> list[Array]:
@@ -195,22 +204,27 @@ def _halves(quads: Array, points: Array) -> list[Array]:
     return [quads[:, [0, 1, 2]], quads[:, [0, 2, 3]]]
 
 
-def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
+def _groups(raw: meshio.Mesh, blocks: list[int]) -> tuple[dict[str, Array], dict[str, str]]:
+    """A mask over the triangles for each group, and the `overwritten` of a `MeshFile`."""
+
     def joined(data: Any) -> Array:
         values = np.concatenate([np.asarray(data[block]) for block in blocks])
         return values[:, 0] if values.shape[1:] == (1,) else values
 
-    groups: dict[str, Array] = {}
+    groups, overwritten = dict[str, Array](), dict[str, str]()
     labels = {name: joined(data) for name, data in raw.cell_data.items()}
     labels = {name: x for name, x in labels.items() if x.ndim == 1 and _whole(x)}
     labels.pop("gmsh:geometrical", None)
     tags = labels.get("gmsh:physical")
     for name, values in labels.items():
-        alone = values is tags or len(labels) == 1
+        prefix = "" if values is tags or len(labels) == 1 else f"{name}="
         if values is not tags:
-            groups |= _named_by(name, values, np.concatenate(raw.cell_data[name]))
+            sets, marks = _meanings(name, values, np.concatenate(raw.cell_data[name]))
+            groups |= {word: values == k for k, word in enumerate(sets)}
+            groups |= {name: values != 0} if marks else {}
+            overwritten |= {x: f"{prefix}{k}" for k, x in enumerate(sets) if k < values.max()}
         for value in np.unique(values).astype(int)[:1000]:
-            groups[str(value) if alone else f"{name}={value}"] = values == value
+            groups[f"{prefix}{value}"] = values == value
     if tags is not None:
         for name, (tag, dimension) in raw.field_data.items():
             if dimension == 2:
@@ -219,20 +233,17 @@ def _groups(raw: meshio.Mesh, blocks: list[int]) -> dict[str, Array]:
         if not name.startswith("gmsh:"):
             masks = {b: np.isin(np.arange(len(raw.cells[b])), cells[b]) for b in blocks}
             groups[name] = joined(masks) | groups.get(name, False)
-    return groups
+    return groups, overwritten
 
 
-def _named_by(name: str, values: Array, on_all_cells: Array) -> dict[str, Array]:
-    """An array marks the cells where it is not 0. But meshio and pygmsh save named sets as one
-    array: its name joins theirs with hyphens, and it counts them from 0, with −1 for no set."""
+def _meanings(name: str, values: Array, on_all_cells: Array) -> tuple[list[str], bool]:
+    """The sets that an array may number, and whether it may mark the cells where it is not 0.
+    meshio joins the sets' names with hyphens, and counts them from 0, with −1 for no set."""
     words, least, most = name.split("-"), on_all_cells.min(), on_all_cells.max()
+    sets = words if least >= -1 and most == len(words) - 1 else []
     # Zones 1 and 2 have no outside, and −1 may be either a mark or the lack of one.
     marks = values.min() == 0 or 0 < values.min() == values.max()
-    marked = {name: values != 0} if marks else {}
-    if least < -1 or most >= len(words):
-        return marked
-    sets = {word: values == k for k, word in enumerate(words)} if most == len(words) - 1 else {}
-    return sets if least == -1 else sets | marked
+    return sets, marks and not (least == -1 and most < len(words))
 
 
 def _whole(values: Array) -> bool:
