@@ -27,8 +27,8 @@ class MeshFile:
     """A mesh, its outline, and the triangles of each group by name and by number.
 
     meshio and pygmsh save named sets as one array, in which a cell has only the last of its sets.
-    `overwritten` gives the number of each set that may have lost cells so. `halved` says that the
-    mesh has just two surfaces, so that a set which lost one was the whole mesh.
+    `overwritten` gives the number of each set that may have lost cells so. `lines` has the ends of
+    the line cells, which pygmsh puts round every surface.
     """
 
     path: Path
@@ -36,7 +36,7 @@ class MeshFile:
     outline: Shape
     groups: dict[str, Array]
     overwritten: dict[str, str]
-    halved: bool
+    lines: Array
 
     def group(self, name: str | int) -> Feature:
         """The ground that a group covers."""
@@ -63,7 +63,10 @@ class MeshFile:
                 f'name it by its number, "{self.overwritten[key]}". Otherwise save the mesh in '
                 'Gmsh\'s format, as pygmsh.write("x.msh") does.'
             )
-            if not self.halved or shapely.get_num_interior_rings(shape):
+            # If all the rest is one outer surface, a set that had lost it was the whole mesh.
+            faces, rest = shapely.polygonize(shapely.linestrings(self.lines)), self.outline - shape
+            others = [x for x in faces.geoms if rest.contains(x.point_on_surface())]
+            if len(others) != 1 or not rest.intersects(self.outline.boundary):
                 raise InputError(text)
             note(text, code="set-may-be-overwritten", subject=key)
         return Feature(key, shape)
@@ -85,32 +88,23 @@ def read_mesh(path: Path) -> MeshFile:
 
     twins = used[KDTree(points[used, :2]).query_pairs(1e-11 * extent, output_type="ndarray")]
     if len(twins):
-        note(
-            f"{path.name}: merged {counted(len(twins), 'pair')} of coincident nodes.",
-            Severity.INPUT,
-            code="nodes-merged",
-            subject=path.name,
-        )
+        _note(path, "nodes-merged", f"merged {counted(len(twins), 'pair')} of coincident nodes.")
         place = components(len(points), *twins.T)
         triangles = np.unique(place, return_index=True)[1][place[triangles]]
     _, first, same = np.unique(
         np.sort(triangles, axis=1), axis=0, return_index=True, return_inverse=True
     )
-    if len(first) < len(triangles):
-        note(
-            f"{path.name}: dropped {counted(len(triangles) - len(first), 'repeated triangle')}.",
-            Severity.INPUT,
-            code="repeated-triangles",
-            subject=path.name,
-        )
+    if repeats := len(triangles) - len(first):
+        _note(path, "repeated-triangles", f"dropped {counted(repeats, 'repeated triangle')}.")
     position = np.argsort(np.argsort(first))[same.ravel()]
     mesh = Mesh.tidy(points, triangles[np.sort(first)])
     groups = {name: np.unique(position[member]) for name, member in members.items() if member.any()}
-    lines = (
-        points[raw.get_cells_type("line").astype(int), :2] if overwritten else np.empty((0, 2, 2))
-    )
-    halved = len(shapely.polygonize(shapely.linestrings(lines)).geoms) == 2
-    return MeshFile(path, mesh, _outline(mesh, path), groups, overwritten, halved)
+    lines = points[:, :2].take(raw.get_cells_type("line").astype(int), axis=0, mode="clip")
+    return MeshFile(path, mesh, _outline(mesh, path), groups, overwritten, lines)
+
+
+def _note(path: Path, code: str, text: str) -> None:
+    note(f"{path.name}: {text}", Severity.INPUT, code=code, subject=path.name)
 
 
 def _load(path: Path) -> meshio.Mesh:
@@ -171,19 +165,9 @@ def _triangles(raw: meshio.Mesh, path: Path) -> tuple[Array, list[int]]:
         if cells.dim == 3 or not cells.type.startswith(("triangle", "quad")):
             raise InputError(f"{path} holds {cells.type} cells. Mesh a plane with triangles.")
         if cells.type not in ("triangle", "quad"):
-            note(
-                f"{path.name}: only the corners of its {cells.type} cells are used.",
-                Severity.INPUT,
-                code="only-corners-used",
-                subject=f"{path.name}: {cells.type}",
-            )
+            _note(path, "only-corners-used", "only its cells' corners are used.")
         if cells.type.startswith("quad"):
-            note(
-                f"{path.name}: cut {counted(len(cells), 'quadrilateral')} into triangles.",
-                Severity.INPUT,
-                code="quadrilaterals-cut",
-                subject=path.name,
-            )
+            _note(path, "quadrilaterals-cut", f"halved {counted(len(cells), 'quadrilateral')}.")
             halves = _halves(cells.data[:, :4], raw.points)
         else:
             halves = [cells.data[:, :3]]

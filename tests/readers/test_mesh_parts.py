@@ -82,7 +82,7 @@ def test_a_set_that_a_later_one_may_overlap_is_refused(name, rectangles, sets, a
     assert [mesh.group(x).shape.area for x in (0, "later")] == pytest.approx(areas)
 
 
-def test_the_first_of_two_surfaces_is_read_with_a_warning():
+def test_a_set_beside_one_other_surface_is_read_with_a_warning():
     mesh = saved_by_pygmsh("a.vtu", STRIPS[:2], {"park": [0], "farm": [1]})
     park, codes = with_codes(lambda: mesh.group("park"))
     assert park.shape.area == pytest.approx(1) and codes == {"set-may-be-overwritten"}

@@ -167,8 +167,8 @@ def _of_mesh(adapted: Adapted[None], target: Target | None) -> list[str]:
     if not (adapted.passes and adapted.accuracy):
         return []
     return [
-        f"The mesh was chosen for the estimates, and has {adapted.passes[-1].nodes:,} nodes. Its "
-        f"error near them is about {percent(adapted.accuracy.error)}."
+        f"The mesh was chosen for the estimates, and has {adapted.passes[-1].nodes:,} nodes. Near "
+        f"them, no outcome errs on it by more than about {percent(adapted.accuracy.error)}."
     ]
 
 
