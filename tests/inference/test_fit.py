@@ -64,7 +64,7 @@ def test_from_counts_to_a_design(capsys, monkeypatch, no_marginal_values):
     assert fit.skill["coverage"][0] > 0.85 and fit.parameters["mesh_shift"].max() < 0.2
     assert fit.predictions["held_out"].tolist() == (fit.predictions["time"] > 2009).tolist()
     assert not fit.summary["converged"] and "effective draws, under 400" in str(fit)
-    assert 0 < fit.summary["mesh_error"] < 0.003 and "The mesh was refined" in str(fit)
+    assert 0 < fit.summary["mesh_error"] < 0.003 and "error in the fish total" in str(fit)
     assert Path("fit/report.html").read_text(encoding="utf-8").count("<img") == 3
 
     keys = {"design.samples": 16, "species.fish.diffusivity": 1e-6, "mesh.tolerance": None}
