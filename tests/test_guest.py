@@ -65,6 +65,26 @@ def test_meshing_keeps_sigpipe_the_locale_and_the_environment():
     assert python(code, LANG="C.UTF-8") == "survived\n"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it is about Linux's folders and rights")
+def test_meshing_writes_nothing_at_home_or_in_etc(tmp_path):
+    """The kernel counts the bytes that a thread writes, so other processes cannot interfere."""
+    (home := tmp_path / "home").mkdir()
+    (home / ".gmsh-tmp").touch()
+    code = """
+        import pathlib, shapely
+        from fem_reserves.geometry.triangulation import triangulate
+        def written():
+            return pathlib.Path("/proc/thread-self/io").read_text().split("wchar:")[1].split()[0]
+        before = written()
+        triangulate((shapely.box(0, 0, 1, 1),), 0.5, None)
+        print(int(written()) - int(before))
+        pathlib.Path("mine").touch()
+    """
+    assert python(code, HOME=str(home), PYTHONDONTWRITEBYTECODE="1") == "0\n"
+    assert [path.name for path in home.iterdir()] == [".gmsh-tmp"]
+    assert Path("mine").stat().st_uid == os.geteuid()
+
+
 def test_a_results_arrays_are_the_callers_to_edit():
     first = fem_reserves.build_mesh(scenario(**SHORT))
     first.points[:], first.triangles[:] = 0, 0

@@ -1,4 +1,4 @@
-"""Starting and ending Gmsh, without a trace in the caller's process."""
+"""Starting and ending Gmsh, without a trace in the caller's process or on the disk."""
 
 import ctypes
 import importlib
@@ -22,6 +22,7 @@ _APART = """import pickle, sys
 sys.path[:] = pickle.load(sys.stdin.buffer)
 from fem_reserves.geometry.gmsh_session import in_session
 pickle.dump(in_session(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)"""
+_NOBODY, _PR_GET_DUMPABLE, _PR_SET_DUMPABLE = 65534, 3, 4
 _lock = threading.Lock()
 
 
@@ -33,7 +34,10 @@ def in_session(work: Callable[..., Any], *arguments: Any) -> Any:
         if getattr(gmsh, "isInitialized", bool)():
             return _apart(work, arguments)
         polite = "interruptible" in inspect.signature(gmsh.initialize).parameters
-        gmsh.initialize([], readConfigFiles=False, **({"interruptible": False} if polite else {}))
+        with _without_home(), _without_root():
+            gmsh.initialize(
+                [], readConfigFiles=False, **({"interruptible": False} if polite else {})
+            )
         try:
             gmsh.option.setNumber("General.Terminal", 0)
             gmsh.option.setNumber("Geometry.AutoCoherence", 0)
@@ -52,6 +56,37 @@ def _apart(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         last = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise ComputationError(f"Meshing beside your own Gmsh session failed: {last}")
     return pickle.loads(run.stdout)
+
+
+@contextmanager
+def _without_home() -> Iterator[None]:
+    """As Gmsh starts, its window library FLTK rewrites ~/.fltk and /etc/fltk, and no option stops
+    that. It goes on quietly if it cannot. Gmsh also notes the home folder then, to delete
+    .gmsh-tmp from it at the end."""
+    os.putenv("HOME", os.devnull)
+    try:
+        yield
+    finally:
+        if "HOME" in os.environ:
+            os.putenv("HOME", os.environ["HOME"])
+        else:
+            os.unsetenv("HOME")
+
+
+@contextmanager
+def _without_root() -> Iterator[None]:
+    """Give this thread only an ordinary user's rights to files, since FLTK's path under /etc is
+    fixed. Linux then bars core dumps and debuggers, so that setting is restored too."""
+    if sys.platform != "linux" or os.geteuid():
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    dumpable, user = libc.prctl(_PR_GET_DUMPABLE), libc.setfsuid(_NOBODY)
+    try:
+        yield
+    finally:
+        libc.setfsuid(user)
+        libc.prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(dumpable))
 
 
 @contextmanager
