@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
 from fem_reserves.geometry.linework import FIXED, SHARPEST, Linework, plane
+from fem_reserves.geometry.mesh import components
+from fem_reserves.geometry.simplifying import rings_of, simplified, vertices_of
 from fem_reserves.runtime.arrays import Array
 
 AREA_ERROR = 0.003
@@ -20,6 +22,7 @@ LOOSEST = 0.75
 """The part of the snapping tolerance by which a line is simplified. Two copies of it then still
 meet."""
 HALVINGS = 7
+_MANY_SIDES, _MANY_RINGS = 20, 200
 _SAMPLES = np.sqrt((np.arange(9) + 0.5) / 9) * np.exp(2.4j * np.arange(9))
 """Points spread evenly over the unit disc."""
 
@@ -41,47 +44,79 @@ def mostly_in(shape: Shape, samples: Array) -> Array:
 def fitted_outline(habitat: Shape, snap: float) -> Shape:
     """The habitat simplified for meshing: no side is shorter than the snapping tolerance and no
     cape is sharp, except in narrow places. The tolerance is halved until the area is right to
-    0.3%."""
+    0.3%. Dropped islands and filled holes must each be under that too, since they could cancel."""
     whole = _without_hairlines(habitat, HAIRLINE * snap)
+    rings, part = shapely.get_rings(parts := polygons_of(whole), return_index=True)
+    shell, allowed = np.diff(part, prepend=-1) > 0, AREA_ERROR * whole.area
+    # Islands are judged by their area, but holes by their length: a long thin lake is a barrier.
+    areas = np.where(shell, shapely.area(parts)[part], shapely.area(shapely.polygons(rings)))
+    sizes = np.where(shell, np.sqrt(areas) / 2, _chain_lengths(rings, shell) / 8)
     for halvings in range(HALVINGS):
-        fitted = _simplified(whole, snap / 2**halvings)
-        if abs(fitted.area - whole.area) <= AREA_ERROR * whole.area:
+        kept = sizes >= (finer := snap / 2**halvings)
+        if np.bincount(shell, areas * ~kept).max() > allowed and halvings < HALVINGS - 1:
+            continue
+        kept &= kept[shell][part]
+        large = shapely.polygons(rings[kept], indices=np.cumsum(shell[kept]) - 1)
+        fitted = _simplified(_assembled(list(large)), finer)
+        if abs(fitted.area - whole.area) <= allowed:
             break
     return fitted
 
 
+def snap_beside(outline: Shape, snap: float) -> float:
+    """The snapping tolerance for lines that meet a fitted outline. It is smaller than `snap` if
+    the outline has kept much finer detail, since a line cannot be snapped to all of it at once."""
+    corners, ring = vertices_of(rings_of(outline))
+    sides = abs(np.diff(corners))[np.diff(ring) == 0]
+    if (sides < snap).sum() < max(_MANY_SIDES, len(sides) / 4):
+        return snap
+    return max(0.45 * float(np.quantile(sides, 0.25)), snap / 2**HALVINGS)
+
+
 def _without_hairlines(habitat: Shape, width: float) -> Shape:
-    thinned = habitat.simplify(width / 2)
+    thinned = simplified(habitat, width / 2)
     lines = Linework.of({FIXED + 1: np.array([thinned])})
     if (settled := lines.settled(width, blunt=False)) is lines or not len(settled.ends):
         return thinned
     faces = settled.faces()
-    return shapely.union_all(faces[mostly_in(habitat, inner_samples(faces)[0])])
+    return shapely.coverage_union_all(faces[mostly_in(habitat, inner_samples(faces)[0])])
+
+
+def _chain_lengths(rings: Array, shell: Array) -> Array:
+    """The length of each hole, with that of the holes that it touches, and so on. A diagonal river
+    in a raster is such a chain, of holes of one pixel."""
+    corners, ring = vertices_of(np.where(shell, shapely.LinearRing(), rings))
+    order = np.argsort(corners)
+    (same,) = np.nonzero(np.diff(corners[order]) == 0)
+    chain = components(len(rings), ring[order[same]], ring[order[same + 1]])
+    return np.bincount(chain, shapely.length(rings))[chain]
 
 
 def _simplified(habitat: Shape, snap: float) -> Shape:
-    """Simplify the outline, and drop its smallest pieces. Islands are judged by their area, but
-    holes by their length, since a long thin lake is a barrier."""
-    parts = [
-        shapely.Polygon(part.exterior, [ring for ring in part.interiors if ring.length > 8 * snap])
-        for part in polygons_of(habitat)
-        if part.area >= (2 * snap) ** 2
-    ]
-    shape = shapely.orient_polygons(repaired(shapely.MultiPolygon(parts)).simplify(LOOSEST * snap))
+    shape = shapely.orient_polygons(simplified(habitat, LOOSEST * snap))
     if shape.is_empty:
         return shape
     trimmer, parts = _Trimmer(shape, snap), []
     for part in polygons_of(shape):
         if len(shell := trimmer.trimmed(part.exterior, 2)) > 2:
             parts.append(shapely.Polygon(shell, [trimmer.trimmed(r, 3) for r in part.interiors]))
-    return repaired(shapely.MultiPolygon(parts))
+    return _assembled(parts)
+
+
+def _assembled(parts: list[Shape]) -> Shape:
+    """Polygons as one valid shape. A union is slow on thousands of rings, so there it is left out
+    if it has nothing to repair."""
+    shape = shapely.MultiPolygon(parts)
+    return shape if len(rings_of(shape)) > _MANY_RINGS and shape.is_valid else repaired(shape)
 
 
 class _Trimmer:
     """Takes short sides and sharp capes off rings that have the land on their left."""
 
     def __init__(self, shape: Shape, snap: float) -> None:
-        self._corners = shapely.get_coordinates(shape) @ (1, 1j)
+        corners, ring = vertices_of(rings_of(shape))
+        self._corners, uses = np.unique(corners[:-1][np.diff(ring) == 0], return_counts=True)
+        self._contacts = set(self._corners[uses > 1].tolist())
         self._tree, self._snap, self._gone = KDTree(plane(self._corners)), snap, set[complex]()
 
     def trimmed(self, ring: Shape, fewest: int) -> Array:
@@ -100,6 +135,8 @@ class _Trimmer:
     def _replacement(self, near: list[complex]) -> list[complex] | None:
         """The corners that take the place of the middle one of five, if it is to go."""
         before, corner, after = near[1:4]
+        if corner in self._contacts or {before, after} <= self._contacts:
+            return None
         back, ahead = before - corner, after - corner
         for side, beyond in ((back, near[0] - before), (ahead, near[4] - after)):
             # Of the two ends of a short side, that which spans the less area goes.
@@ -120,7 +157,9 @@ class _Trimmer:
         radius = max(abs(start - tip), abs(end - tip)) + self._snap
         found = self._corners[self._tree.query_ball_point((tip.real, tip.imag), radius)].tolist()
         others = [point for point in found if point not in self._gone and point not in own[1:4]]
+        if not others:
+            return True
         triangle = shapely.Polygon(plane(np.array([start, tip, end])))
-        margins = [0 if point in own else self._snap / 4 for point in others]
+        margins = [self._snap * (HAIRLINE if point in own else 1 / 4) for point in others]
         points = shapely.points(plane(np.array(others, dtype=complex)))
-        return found.count(tip) <= 2 and not shapely.dwithin(triangle, points, margins).any()
+        return not shapely.dwithin(triangle, points, margins).any()

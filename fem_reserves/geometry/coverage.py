@@ -11,13 +11,23 @@ import shapely
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from fem_reserves.geometry.coast import AREA_ERROR, HALVINGS, LOOSEST, inner_samples, mostly_in
+from fem_reserves.geometry.coast import (
+    AREA_ERROR,
+    HALVINGS,
+    LOOSEST,
+    inner_samples,
+    mostly_in,
+    snap_beside,
+)
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.geometry.linework import FIXED, Linework, plane
+from fem_reserves.geometry.simplifying import ring_by_ring, straightened
 from fem_reserves.runtime.arrays import Array
 
 _POCKET = 3.0
 """Ground that is shut in by reserves or units, and under this many reaches wide, joins them."""
+_PIECE_ERROR = 0.02
+"""The part of its area by which straightening may change a unit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +48,8 @@ def cover(
     cells = np.concatenate([units, offcuts])
     if protected.is_empty and not len(cells):
         return Coverage(habitat, protected, units)
+    loose, snap = snap, snap_beside(habitat, snap)
+    sliver *= snap / loose
     layers = {
         FIXED: np.array([habitat]),
         FIXED + 1: _simplified(np.array([protected]), snap),
@@ -62,8 +74,10 @@ def cover(
     pieces = shapely.coverage_simplify(
         _unions(faces, label, len(labels)), 1e-7 * extent_of(habitat)
     )
+    if snap < loose:
+        pieces = _straightened(pieces, loose, snap)
     return Coverage(
-        habitat=shapely.union_all(pieces),
+        habitat=shapely.coverage_union_all(pieces),
         protected=_unions(pieces, labels % 2, 2)[1],
         units=_unions(pieces, labels // 2, len(units)),
     )
@@ -88,10 +102,23 @@ def shared_edges(shapes: Array) -> csr_array:
 def _simplified(shapes: Array, snap: float) -> Array:
     area = shapely.area(shapes).sum()
     for halvings in range(HALVINGS):
-        found = shapely.simplify(shapes, LOOSEST * snap / 2**halvings)
+        found = ring_by_ring(shapes, LOOSEST * snap / 2**halvings)
         if abs(shapely.area(found).sum() - area) <= AREA_ERROR * area:
             break
     return found
+
+
+def _straightened(pieces: Array, loose: float, snap: float) -> Array:
+    """Lines that were snapped finely, for the coast's sake, need not keep that detail inland. The
+    tolerance is halved from `loose` until the areas are right."""
+    areas = shapely.area(pieces)
+    while loose > snap:
+        found = straightened(pieces, LOOSEST * loose)
+        change = abs(shapely.area(found) - areas)
+        if change.sum() <= AREA_ERROR * areas.sum() and (change <= _PIECE_ERROR * areas).all():
+            return found
+        loose /= 2
+    return pieces
 
 
 def _commonest(units: Array, samples: Array) -> Array:
@@ -135,11 +162,11 @@ def _with_leftovers(unit: Array, contact: csr_array, slight: Array) -> Array:
 
 
 def _unions(shapes: Array, group: Array, count: int) -> Array:
-    """The union of the shapes in each group, for the groups from 0 up."""
+    """The union of the shapes in each group, for the groups from 0 up. They share their edges."""
     order = np.argsort(group, kind="stable")
     starts = np.searchsorted(group[order], np.arange(count + 1))
     found = np.full(count, shapely.Polygon())
     for k in np.flatnonzero(np.diff(starts)):
         members = shapes[order[starts[k] : starts[k + 1]]]
-        found[k] = members[0] if len(members) == 1 else shapely.union_all(members)
+        found[k] = members[0] if len(members) == 1 else shapely.coverage_union_all(members)
     return found

@@ -26,6 +26,15 @@ def plane(points: Array) -> Array:
     return np.stack([points.real, points.imag], axis=-1)
 
 
+def wedges(apex: Array, ray: Array) -> tuple[Array, Array]:
+    """Each ray with the next one anticlockwise about the same apex, as (2, n), and their angle."""
+    first = np.lexsort((np.angle(ray), apex))
+    second, last = np.roll(first, -1), np.diff(apex[first], append=-1) != 0
+    second[last] = first[np.roll(last, 1)]
+    angle = (np.angle(ray[second]) - np.angle(ray[first])) % (2 * np.pi)
+    return np.array([first, second]), np.where(first == second, 2 * np.pi, angle)
+
+
 @dataclass(frozen=True, eq=False)
 class Linework:
     """Segments between `points`, each with its `ends` and its `rank`. Where two points merge, the
@@ -151,8 +160,10 @@ class Linework:
         moves, draws = order[moves[order]], order[draws[order]]
         moves = moves[np.unique(point[moves], return_index=True)[1]]
         # To one side at a time, or a segment between two lines would zigzag from each to the other.
+        # Points that lie on the segment, as the corners of pixels do, count as a side of their own.
         _, nearest, group = np.unique(segment[draws], return_index=True, return_inverse=True)
-        draws = draws[place.imag[draws] * place.imag[draws[nearest[group]]] >= -1e-12]
+        side = np.sign(place.imag[draws]) * (abs(place.imag[draws]) > 1e-6)
+        draws = draws[side == side[nearest[group]]]
         if not len(chosen := np.append(moves, draws)):
             return None
         points, weight = self.points.copy(), self.weight.copy()
@@ -181,20 +192,17 @@ class Linework:
         than the snapping tolerance apart."""
         apex, segment = self.ends.ravel(), np.repeat(np.arange(len(self.ends)), 2)
         ray = self.points[self.ends[:, ::-1].ravel()] - self.points[apex]
-        first = np.lexsort((np.angle(ray), apex))
-        second, last = np.roll(first, -1), np.diff(apex[first], append=-1) != 0
-        second[last] = first[np.roll(last, 1)]
-        angle = np.angle(ray[second] / ray[first]) % (2 * np.pi)
-        wedges, ranks = np.array([first, second]), self.rank[segment[np.array([first, second])]]
-        wedges = np.where(ranks[0] > ranks[1], wedges[::-1], wedges)
-        (sharp,) = np.nonzero((first != second) & (angle < SHARPEST) & (ranks != FIXED).any(axis=0))
+        pairs, angle = wedges(apex, ray)
+        ranks = self.rank[segment[pairs]]
+        pairs = np.where(ranks[0] > ranks[1], pairs[::-1], pairs)
+        (sharp,) = np.nonzero((angle < SHARPEST) & (ranks != FIXED).any(axis=0))
         if not len(sharp):
             return None
         # A segment takes part in one wedge at a time.
         firsts = np.zeros(2 * len(sharp), dtype=bool)
-        firsts[np.unique(segment[wedges[:, sharp].T], return_index=True)[1]] = True
+        firsts[np.unique(segment[pairs[:, sharp].T], return_index=True)[1]] = True
         sharp = sharp[firsts.reshape(-1, 2).all(axis=1)]
-        stays, yields = wedges[:, sharp]
+        stays, yields = pairs[:, sharp]
         distance = 1.1 * snap / (2 * np.sin(angle[sharp] / 2) + 1e-300)
         parts = [np.minimum(distance / abs(ray[side]), 0.999) for side in (stays, yields)]
         lines, foot = self._with_points(self.points[apex[stays]] + parts[0] * ray[stays])

@@ -23,6 +23,8 @@ from fem_reserves.runtime.feedback import waiting
 LEAST_ANGLE = 20.0
 """In degrees. A mesh is refined until it has no smaller one, as long as that helps."""
 _PASSES = 3
+_NODES_PER_VERTEX = 2
+"""An outline in thousands of pieces needs about so many, whatever the mesh size."""
 _STEEP = 1.0
 """The grading away from the steps of a jump, which may be very many."""
 
@@ -63,6 +65,7 @@ class Resolution:
 
 def estimate_nodes(layout: Layout, resolution: Resolution) -> float:
     """About how many nodes the mesh will have. More than the limit are refused."""
+    remedy = "Raise mesh.size or mesh.fence_size, or use fewer levels."
     if (own := resolution.adapted or resolution.given) is not None:
         nodes = float(len(own.points))
     else:
@@ -70,8 +73,10 @@ def estimate_nodes(layout: Layout, resolution: Resolution) -> float:
         nodes = (1.155 * layout.habitat.area / size + layout.habitat.length / 2) / size
         if resolution.fence_size:
             nodes += 2.3 * (1 + 1 / GRADING) * layout.protected.length / resolution.fence_size
+        if (least := _NODES_PER_VERTEX * shapely.get_num_coordinates(layout.habitat)) > nodes:
+            nodes = float(least)
+            remedy = "Remove the habitat's smallest pieces and holes, or resample its raster."
     nodes *= 4**resolution.refinements
-    remedy = "Raise mesh.size or mesh.fence_size, or use fewer levels."
     limits.require(nodes, limits.NODES, "mesh nodes", remedy)
     return nodes
 

@@ -178,24 +178,24 @@ def is_traced(shape: Shape) -> bool:
 def _of_pixels(sides: _Sides, counted: Array) -> Array:
     """The sides of rings that were traced from a raster. Their runs lie along the axes, and are
     various whole numbers of pixels. Most turn left and right by turns, as battlements do not."""
-    found = np.zeros(len(counted), dtype=bool)
     direction = sides.along / abs(sides.along)
     turn = np.angle(direction * np.roll(direction, 1).conj())
     (starts,) = np.nonzero((abs(turn) > 0.05) | (np.diff(sides.ring, prepend=-1) != 0))
     if not len(starts):
-        return found
+        return np.zeros(0, dtype=bool)
     runs = np.add.reduceat(sides.along, starts)
     steps = (abs(np.angle(runs**4)) < 1) & (abs(abs(turn[starts]) - np.pi / 2) < 0.1)
     stairs = turn[starts] * np.roll(turn[starts], -1) < 0
     ring, counted = sides.ring[starts], counted[starts]
+    traced = np.zeros(ring[-1] + 1, dtype=bool)
     for k in np.flatnonzero(np.bincount(ring, steps & counted) >= 12):
-        own = (ring == k) & counted
+        own = np.arange(*np.searchsorted(ring, [k, k + 1]))
+        own = own[counted[own]]
         if steps[own].mean() < 0.8 or stairs[own].mean() < 0.6:
             continue
-        level = (runs**2).real > 0
-        axes = [abs(runs[own & steps & (level == way)]) for way in (True, False)]
+        straight = runs[own[steps[own]]]
+        axes = [abs(straight[((straight**2).real > 0) == way]) for way in (True, False)]
         pixels = np.concatenate([x / np.quantile(x, 0.1, method="lower") for x in axes if len(x)])
         whole = abs(pixels - pixels.round()) < 0.02 * pixels.clip(max=5)
-        if whole.mean() > 0.8 and len(np.unique(pixels[whole].round())) > 2:
-            found[sides.ring == k] = True
-    return found
+        traced[k] = whole.mean() > 0.8 and len(np.unique(pixels[whole].round())) > 2
+    return np.asarray(traced[sides.ring])

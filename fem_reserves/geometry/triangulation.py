@@ -1,6 +1,7 @@
 """The one module that talks to pygmsh and Gmsh."""
 
 import copy
+from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import shapely
 from fem_reserves.geometry.gmsh_session import in_session
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import ComputationError
 
 Point = tuple[float, float]
@@ -41,13 +43,29 @@ def triangulate(
 ) -> Mesh:
     """Unstructured triangles on faces that share their edges exactly. They also follow the
     segments `within` the faces, which may end anywhere."""
-    return in_session(_meshed, faces, size, period, finer, graded, within)
+    origin = _origin_near(faces)
+
+    def moved(shapes: Shape) -> Shape:
+        return shapely.transform(shapes, lambda points: points - origin)
+
+    finer = tuple(one._replace(near=moved(one.near)) for one in finer)
+    mesh = in_session(_meshed, moved(faces), size, period, finer, graded, moved(within))
+    return replace(mesh, points=mesh.points + origin)
+
+
+def _origin_near(faces: tuple[Shape, ...]) -> Array:
+    """Gmsh tells points in a row apart by nudging them by a billionth of the map's width. Far from
+    the origin, as in UTM coordinates, rounding undoes that, and they become flat triangles. This
+    origin is a multiple of a power of two, so moving to it and back changes no vertex."""
+    low, high = shapely.total_bounds(faces).reshape(2, 2)
+    step = 2 ** np.ceil(np.log2(2 * (high - low).max()))
+    return np.asarray(np.trunc(np.clip(0, low, high) / step) * step)
 
 
 def _meshed(
     gmsh: Any,
     geometry: Any,
-    faces: tuple[Shape, ...],
+    faces: Array,
     size: float,
     period: float | None,
     finer: tuple[Refinement, ...],

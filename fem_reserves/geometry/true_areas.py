@@ -1,11 +1,12 @@
 """Giving each reserve of a coverage the area that it had before it was simplified."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from fem_reserves.geometry.coast import HALVINGS, LOOSEST, fitted_outline
+from fem_reserves.geometry.coast import HALVINGS, LOOSEST, fitted_outline, snap_beside
 from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
 from fem_reserves.geometry.linework import plane
@@ -46,11 +47,10 @@ def matched(given: Shape, fitted: Shape) -> list[Match]:
     shared = shapely.area(shapely.intersection(old[i], new[j]))
     same = shared > 0.25 * np.minimum(shapely.area(old[i]), shapely.area(new[j]))
     groups = components(len(old) + len(new), i[same], len(old) + j[same])
-    before, after = groups[: len(old)], groups[len(old) :]
-    found = [
-        Match(shapely.MultiPolygon([*old[before == k]]), shapely.MultiPolygon([*new[after == k]]))
-        for k in np.unique(before)
-    ]
+    members: dict[int, tuple[list[Shape], list[Shape]]] = defaultdict(lambda: ([], []))
+    for k, (group, part) in enumerate(zip(groups.tolist(), [*old, *new], strict=True)):
+        members[group][k >= len(old)].append(part)
+    found = [Match(*map(shapely.MultiPolygon, pair)) for pair in members.values() if pair[0]]
     return sorted(found, key=lambda match: -match.given.area)
 
 
@@ -58,10 +58,10 @@ def affordable_snap(shapes: Array, snap: float) -> float:
     """The snapping tolerance, halved until the shapes are `CLOSE` or the spare corners run out."""
     most = _corners(shapes, snap).sum() + _SPARE_CORNERS
     for _ in range(HALVINGS - 2):
-        if _corners(shapes, snap / 2).sum() > most:
+        if _corners(shapes, snap / 2).sum() > most or is_traced(shapes[0]):
             break
         moved = shapely.area(shapes ^ shapely.simplify(shapes, LOOSEST * snap)).sum() / 2
-        if moved <= CLOSE * shapely.area(shapes).sum() or is_traced(shapes[0]):
+        if moved <= CLOSE * shapely.area(shapes).sum():
             break
         snap /= 2
     return snap
@@ -139,7 +139,7 @@ def _affordable(wrong: list[Match], snap: float) -> list[Match]:
 def _restored(found: Coverage, given: Shape, snap: float, tolerance: float) -> Coverage:
     """Lines are a snapping tolerance apart, so corners that move by under half of it cross none."""
     moves: dict[complex, complex] = {}
-    coast = found.habitat.boundary
+    coast, snap = found.habitat.boundary, snap_beside(found.habitat, snap)
     shapely.prepare(coast)
     for match in matched(given, found.protected):
         if tolerance < abs(match.error) < _MOST_RESTORED:
@@ -168,7 +168,8 @@ def _offset(match: Match, coast: Shape, furthest: float) -> dict[complex, comple
     normals = -1j * np.exp(1j * np.angle(chords))
     ashore = shapely.dwithin(coast, shapely.points(plane(points)), 1e-4 * furthest)
     _, place, uses = np.unique(points, return_inverse=True, return_counts=True)
-    island = ashore.all() and coast.buffer(1e-4 * furthest).covers(match.fitted.boundary)
+    middles = shapely.points(plane(points + points[ahead]) / 2)
+    island = ashore.all() and shapely.dwithin(coast, middles, 1e-4 * furthest).all()
     normals *= (uses[place] == 1) & (island | ~ashore)
     # The area is a quadratic in the distance.
     linear = (abs(chords) * abs(normals)).sum() / 2

@@ -17,6 +17,7 @@ from fem_reserves.geometry.layout import Layout, Shape, polygons_of, repaired
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import Diffusivity
+from fem_reserves.geometry.simplifying import ring_by_ring
 from fem_reserves.model.description import Field, Smooth
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.maps import Reading, read_raster
@@ -82,7 +83,7 @@ class Basemap:
                 raise InputError("landscape.blocks × landscape.block_size exceeds landscape.width.")
             size = mesh.size or float(np.sqrt(self.mesh_file.mesh.areas.mean() * 4 / np.sqrt(3)))
         else:
-            estimate_nodes(Layout(self.raw.simplify(size)), Resolution(size))
+            estimate_nodes(Layout(ring_by_ring(np.array([self.raw]), size)[0]), Resolution(size))
         self.resolution = Resolution(
             size, mesh.fence_size, mesh.corner_size, given, automatic=mesh.is_automatic
         )
