@@ -34,7 +34,7 @@ class CommonMesh:
             layout = replace(layout, patches=(*layout.patches, *shapes))
         mesh = outlined_mesh(layout, resolution)
         centres = shapely.points(mesh.centroids)
-        triangle, shape = shapely.STRtree(shapes).query(centres, "intersects")
+        shape, triangle = shapely.STRtree(centres).query(shapes, "intersects")
         unit = np.zeros(len(mesh.areas), dtype=np.int64)
         unit[triangle] = shape + 1
         areas = np.bincount(unit, mesh.areas, len(shapes) + 1)[1:]

@@ -53,7 +53,7 @@ def fitted_outline(habitat: Shape, snap: float) -> Shape:
     sizes = np.where(shell, np.sqrt(areas) / 2, _chain_lengths(rings, shell) / 8)
     for halvings in range(HALVINGS):
         kept = sizes >= (finer := snap / 2**halvings)
-        if np.bincount(shell, areas * ~kept).max() > allowed and halvings < HALVINGS - 1:
+        if np.bincount(shell, areas * ~kept, 2).max() > allowed and halvings < HALVINGS - 1:
             continue
         kept &= kept[shell][part]
         large = shapely.polygons(rings[kept], indices=np.cumsum(shell[kept]) - 1)
@@ -65,12 +65,14 @@ def fitted_outline(habitat: Shape, snap: float) -> Shape:
 
 def snap_beside(outline: Shape, snap: float) -> float:
     """The snapping tolerance for lines that meet a fitted outline. It is smaller than `snap` if
-    the outline has kept much finer detail, since a line cannot be snapped to all of it at once."""
+    the outline has kept much finer detail, since a line cannot be snapped to all of it at once,
+    or if most of its ground is so narrow that it would be taken for slivers."""
     corners, ring = vertices_of(rings_of(outline))
     sides = abs(np.diff(corners))[np.diff(ring) == 0]
-    if (sides < snap).sum() < max(_MANY_SIDES, len(sides) / 4):
-        return snap
-    return max(0.45 * float(np.quantile(sides, 0.25)), snap / 2**HALVINGS)
+    found = min(snap, outline.area / outline.length / 3)
+    if (sides < snap).sum() >= max(_MANY_SIDES, len(sides) / 4):
+        found = min(found, 0.45 * np.quantile(sides, 0.25))
+    return float(max(found, snap / 2**HALVINGS))
 
 
 def _without_hairlines(habitat: Shape, width: float) -> Shape:

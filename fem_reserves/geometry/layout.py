@@ -87,7 +87,8 @@ class Layout:
             region[inside] = 1
         elif len(inside):
             probes = shapely.points(points[inside])
-            point, reserve = self._index.query(probes, predicate="intersects")
+            # This way round, GEOS indexes each reserve's sides and does not visit them all.
+            reserve, point = shapely.STRtree(probes).query(self._index.geometries, "intersects")
             first = np.full(len(inside), len(self.reserves))
             np.minimum.at(first, point, reserve)
             stray = first == len(self.reserves)

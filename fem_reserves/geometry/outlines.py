@@ -105,8 +105,15 @@ class Outlines:
         return Bends(*_means(own, np.ones(len(own)), bends[:, other], len(points)))
 
     def fences(self, protected: Shape) -> Array:
-        """The real fences of some reserves as given, as short lines."""
-        return self._real(np.array([None, protected])).lines()
+        """The real fences of some reserves as given, as short lines. The step of a pixel counts for
+        its shadow on the nearest fitted line."""
+        sides, of_pixels = self._real(np.array([None, protected]))
+        if of_pixels.any():
+            fitted = _Sides.of(self.fitted[1:], _STRETCH * self.snap)
+            middles = shapely.points(plane(sides.middle[of_pixels]))
+            way = fitted.along[shapely.STRtree(fitted.lines()).nearest(middles)]
+            sides.along[of_pixels] = way * (sides.along[of_pixels] / way).real
+        return sides.lines()
 
     @property
     def _on(self) -> float:
@@ -118,19 +125,19 @@ class Outlines:
         before, after = shapely.length(self.given), shapely.length(self.fitted)
         changed = (abs(before - after) > 1e-9 * before) & (after > 0)
         fitted = _Sides.of(np.where(changed, self.fitted, shapely.Polygon()), _STRETCH * self.snap)
-        given = self._real(np.where(changed, self.given, shapely.Polygon()))
+        given, of_pixels = self._real(np.where(changed, self.given, shapely.Polygon()))
         kept = np.ones(len(fitted.start), dtype=bool)
         for k in (0, 1):
             shapely.prepare(line := self.fitted[k].boundary)
             (later,) = np.nonzero(fitted.shape > k)
             middles = shapely.points(plane(fitted.middle[later]))
             kept[later[shapely.dwithin(line, middles, self._on)]] = False
-        bends, fitted = self._bends(given, fitted, kept), fitted.only(kept)
+        bends, fitted = self._bends(given.only(~of_pixels), fitted, kept), fitted.only(kept)
         return fitted, bends[:, kept], shapely.STRtree(fitted.lines())
 
-    def _real(self, shapes: Array) -> _Sides:
-        """The sides of shapes like the `given`, without cracks, the steps of pixels, and the fences
-        that are not on land."""
+    def _real(self, shapes: Array) -> tuple[_Sides, Array]:
+        """The sides of shapes like the `given`, without cracks and the fences that are not on land,
+        and which of those sides are the steps of pixels."""
         sides = _Sides.of(shapes, self.snap)
         outward = -1j * _CRACK * self.snap * sides.along / abs(sides.along)
         beyond, within = (plane(sides.middle + k * outward).T for k in (1, -1))
@@ -139,7 +146,7 @@ class Outlines:
         real = np.where(sides.shape == 0, ~ashore, ashore & shapely.contains_xy(land, *within))
         (fence,) = np.nonzero(sides.shape == 1)
         real[fence] &= ~shapely.contains_xy(shapely.normalize(shapes[1]), *beyond[:, fence])
-        return sides.only(real & ~_of_pixels(sides, real))
+        return sides.only(real), _of_pixels(sides, real)[real]
 
     def _bends(self, given: _Sides, fitted: _Sides, kept: Array) -> Array:
         """Each given side adds to the nearest stretch of its own shape what it is longer than its

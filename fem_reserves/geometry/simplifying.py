@@ -5,6 +5,8 @@ side exactly through another vertex, or lets go of the corner at which two holes
 grows with the product of the vertices and the rings. Points are complex numbers.
 """
 
+import itertools
+
 import numpy as np
 import shapely
 
@@ -14,6 +16,9 @@ from fem_reserves.runtime.arrays import Array
 
 _NARROW = 1 / 3
 """A gap that is left under this part of the tolerance must keep half of its width."""
+_ROUNDS = 12
+"""After so many, chords are split in the middle. On a long staircase the furthest vertex is beside
+an end, so that each round would add only one step."""
 
 
 def vertices_of(lines: Array) -> tuple[Array, Array]:
@@ -47,7 +52,7 @@ def simplified(shape: Shape, tolerance: float) -> Shape:
     """A valid shape with fewer vertices, and with the same pieces, holes and points of contact."""
     if shape.is_empty:
         return shape
-    rings = rings_of(shape)
+    rings = shapely.remove_repeated_points(rings_of(shape))
     (points, ring), (few, own) = map(vertices_of, (rings, shapely.simplify(rings, tolerance)))
     place = np.unique(np.append(points, few), return_inverse=True)[1]
     keys, chosen = np.split(place + len(place) * np.append(ring, own), [len(points)])
@@ -86,20 +91,22 @@ def _completed(kept: Array, points: Array, line: Array, tolerance: float) -> Arr
     closing = last & (place == place[np.searchsorted(line, line)])
     shared = np.bincount(place, ~closing)[place] > 1
     kept = kept | shared | last | np.roll(last, 1)
-    while not kept.all():
+    for rounds in itertools.count():
         (stops,) = np.nonzero(kept)
         ends = np.column_stack([stops[:-1], stops[1:]])[~last[stops[:-1]]]
-        (skipped,) = np.nonzero(~kept)
+        if not len(skipped := np.flatnonzero(~kept)):
+            break
         chord = np.searchsorted(ends[:, 0], skipped) - 1
         gaps = _distances(points[skipped], *points[ends[chord]].T)
         faulty = np.bincount(chord, gaps > tolerance, len(ends)) > 0
         if not faulty[chord].any():
             faulty = _crowding(points, ends, tolerance) | _sharp(points, place, ends, shared)
-        order = np.lexsort((-gaps, chord))
-        furthest = order[(np.diff(chord[order], prepend=-1) > 0) & faulty[chord[order]]]
-        if not len(furthest):
+        off_centre = abs(skipped - ends[chord].mean(axis=1))
+        order = np.lexsort((-gaps if rounds < _ROUNDS else off_centre, chord))
+        splits = order[(np.diff(chord[order], prepend=-1) > 0) & faulty[chord[order]]]
+        if not len(splits):
             break
-        kept[skipped[furthest]] = True
+        kept[skipped[splits]] = True
     return kept
 
 

@@ -41,6 +41,7 @@ def on_raster(folder, mask, labels=None, size=20):
     [
         *((seed, 32) for seed in (0, 7, 11, 14, 18, 21)),
         *(pytest.param(seed, 120, marks=pytest.mark.slow) for seed in (3, 8, 9, 13, 19, 24, 33)),
+        pytest.param(22, None, marks=pytest.mark.slow),
     ],
 )
 def test_a_random_mask_is_meshed_as_its_pixels_are(seed, width, tmp_path):
@@ -59,6 +60,12 @@ def test_simplifying_keeps_every_piece_hole_and_gap(kind, tolerance):
     assert shapely.minimum_clearance(found) > 0.1
     assert shapely.hausdorff_distance(found.boundary, given.boundary) <= tolerance + 1e-9
     assert shapely.get_num_coordinates(found) < 0.8 * shapely.get_num_coordinates(given)
+
+
+def test_a_repeated_vertex_is_no_point_of_contact():
+    ring = shapely.get_coordinates(shapely.Point(0, 0).buffer(10, quad_segs=100))
+    once, twice = (simplified(shapely.Polygon(ring.repeat(k, axis=0)), 0.1) for k in (1, 2))
+    assert twice == once and shapely.get_num_coordinates(twice) < 40
 
 
 @pytest.mark.parametrize("margin", [0, 30])
@@ -116,6 +123,16 @@ def test_the_error_bars_cover_the_pixels_that_were_dropped_or_filled(islets, tmp
     error = abs(discrete.measure(discrete.initial)[:2].sum() - mask.sum())
     assert error == pytest.approx(25)
     assert error < outline_errors(posed, discrete, discrete.initial)[:2].sum() < 3 * error
+
+
+def test_a_traced_fence_among_specks_is_not_taken_for_a_lost_one(tmp_path):
+    """Most of the unit's corners are those of single pixels, which do not look like steps."""
+    row, column = np.indices((60, 60))
+    mask = (row % 4 != 2) | (column % 4 != 2) | (np.hypot(row - 30, column - 30) < 22)
+    labels = 1 + (np.hypot(row - 30, column - 30) > 18.3)
+    posed = landscape(**on_raster(tmp_path, mask, labels))
+    lines = posed.layout([1]).outlines.fences(posed.units.features[1].given)
+    assert shapely.length(lines).sum() == pytest.approx(2 * np.pi * 18.3, rel=0.02)
 
 
 def test_an_outline_with_too_many_vertices_is_refused():
