@@ -105,8 +105,15 @@ class Outlines:
         return Bends(*_means(own, np.ones(len(own)), bends[:, other], len(points)))
 
     def fences(self, protected: Shape) -> Array:
-        """The real fences of some reserves as given, as short lines."""
-        return self._real(np.array([None, protected])).lines()
+        """The real fences of some reserves as given, as short lines. The step of a pixel counts for
+        its shadow on the nearest fitted line."""
+        sides, of_pixels = self._real(np.array([None, protected]))
+        if of_pixels.any():
+            fitted = _Sides.of(self.fitted[1:], _STRETCH * self.snap)
+            middles = shapely.points(plane(sides.middle[of_pixels]))
+            way = fitted.along[shapely.STRtree(fitted.lines()).nearest(middles)]
+            sides.along[of_pixels] = way * (sides.along[of_pixels] / way).real
+        return sides.lines()
 
     @property
     def _on(self) -> float:
@@ -118,19 +125,19 @@ class Outlines:
         before, after = shapely.length(self.given), shapely.length(self.fitted)
         changed = (abs(before - after) > 1e-9 * before) & (after > 0)
         fitted = _Sides.of(np.where(changed, self.fitted, shapely.Polygon()), _STRETCH * self.snap)
-        given = self._real(np.where(changed, self.given, shapely.Polygon()))
+        given, of_pixels = self._real(np.where(changed, self.given, shapely.Polygon()))
         kept = np.ones(len(fitted.start), dtype=bool)
         for k in (0, 1):
             shapely.prepare(line := self.fitted[k].boundary)
             (later,) = np.nonzero(fitted.shape > k)
             middles = shapely.points(plane(fitted.middle[later]))
             kept[later[shapely.dwithin(line, middles, self._on)]] = False
-        bends, fitted = self._bends(given, fitted, kept), fitted.only(kept)
+        bends, fitted = self._bends(given.only(~of_pixels), fitted, kept), fitted.only(kept)
         return fitted, bends[:, kept], shapely.STRtree(fitted.lines())
 
-    def _real(self, shapes: Array) -> _Sides:
-        """The sides of shapes like the `given`, without cracks, the steps of pixels, and the fences
-        that are not on land."""
+    def _real(self, shapes: Array) -> tuple[_Sides, Array]:
+        """The sides of shapes like the `given`, without cracks and the fences that are not on land,
+        and which of those sides are the steps of pixels."""
         sides = _Sides.of(shapes, self.snap)
         outward = -1j * _CRACK * self.snap * sides.along / abs(sides.along)
         beyond, within = (plane(sides.middle + k * outward).T for k in (1, -1))
@@ -139,7 +146,7 @@ class Outlines:
         real = np.where(sides.shape == 0, ~ashore, ashore & shapely.contains_xy(land, *within))
         (fence,) = np.nonzero(sides.shape == 1)
         real[fence] &= ~shapely.contains_xy(shapely.normalize(shapes[1]), *beyond[:, fence])
-        return sides.only(real & ~_of_pixels(sides, real))
+        return sides.only(real), _of_pixels(sides, real)[real]
 
     def _bends(self, given: _Sides, fitted: _Sides, kept: Array) -> Array:
         """Each given side adds to the nearest stretch of its own shape what it is longer than its
@@ -178,24 +185,24 @@ def is_traced(shape: Shape) -> bool:
 def _of_pixels(sides: _Sides, counted: Array) -> Array:
     """The sides of rings that were traced from a raster. Their runs lie along the axes, and are
     various whole numbers of pixels. Most turn left and right by turns, as battlements do not."""
-    found = np.zeros(len(counted), dtype=bool)
     direction = sides.along / abs(sides.along)
     turn = np.angle(direction * np.roll(direction, 1).conj())
     (starts,) = np.nonzero((abs(turn) > 0.05) | (np.diff(sides.ring, prepend=-1) != 0))
     if not len(starts):
-        return found
+        return np.zeros(0, dtype=bool)
     runs = np.add.reduceat(sides.along, starts)
     steps = (abs(np.angle(runs**4)) < 1) & (abs(abs(turn[starts]) - np.pi / 2) < 0.1)
     stairs = turn[starts] * np.roll(turn[starts], -1) < 0
     ring, counted = sides.ring[starts], counted[starts]
+    traced = np.zeros(ring[-1] + 1, dtype=bool)
     for k in np.flatnonzero(np.bincount(ring, steps & counted) >= 12):
-        own = (ring == k) & counted
+        own = np.arange(*np.searchsorted(ring, [k, k + 1]))
+        own = own[counted[own]]
         if steps[own].mean() < 0.8 or stairs[own].mean() < 0.6:
             continue
-        level = (runs**2).real > 0
-        axes = [abs(runs[own & steps & (level == way)]) for way in (True, False)]
+        straight = runs[own[steps[own]]]
+        axes = [abs(straight[((straight**2).real > 0) == way]) for way in (True, False)]
         pixels = np.concatenate([x / np.quantile(x, 0.1, method="lower") for x in axes if len(x)])
         whole = abs(pixels - pixels.round()) < 0.02 * pixels.clip(max=5)
-        if whole.mean() > 0.8 and len(np.unique(pixels[whole].round())) > 2:
-            found[sides.ring == k] = True
-    return found
+        traced[k] = whole.mean() > 0.8 and len(np.unique(pixels[whole].round())) > 2
+    return np.asarray(traced[sides.ring])
