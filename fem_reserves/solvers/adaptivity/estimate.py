@@ -29,7 +29,7 @@ _CANCELLING = 0.2
 _SMALL, _GONE, _LOW = 1e-3, 1e-4, 0.01
 """An amount's error is relative to no less than these parts of: its species' total; the largest
 that the total was; and the same before the last time. An area's is to `_LOW` of the
-habitat."""
+habitat, though it aims at `_SMALL`."""
 _NEAR_ZERO = 0.05
 """The size of a formula is at least this part of the sum of what each outcome contributes."""
 _ROUNDING, _SLIGHT = 1e-5, 7e-4
@@ -81,6 +81,13 @@ def sizes_of(trial: Trial) -> Array:
     area = np.full(len(least), _LOW * nodes.mass.sum())
     floors = [np.repeat(least, 3, axis=1), least[:, nodes.harvests.species] * rates, area]
     return np.maximum(abs(outcomes_of(names, trial.measures)), np.column_stack(floors)) + 1e-300
+
+
+def aims_of(trial: Trial) -> Array:
+    """As `sizes_of`, but with a small area held to its own size, as it is while that is cheap."""
+    sizes = sizes_of(trial)
+    sizes[-1, -1] = max(np.nan_to_num(trial.measures[-1, -1]), _SMALL / _LOW * sizes[-1, -1])
+    return sizes
 
 
 def _area_change(coarse: Trial, fine: Trial) -> float:
@@ -140,7 +147,9 @@ class Comparison:
         changes[:, -1] *= _OF_AREAS
         if before is not None:  # A change that has fallen faster than is likely, is small by luck.
             growth = fine.discrete.size / before.fine.discrete.size
-            earlier = np.minimum(abs(before.changes), _SHARES[0][1] * abs(own))
+            # That is likeliest with a current, whose error changes sign as upwinding fades.
+            most = 1.0 if fine.problem.model.drifts else _SHARES[0][1]
+            earlier = np.minimum(abs(before.changes), most * abs(own))
             changes = np.maximum(changes, earlier / (2 * growth**1.5))
         unseen = _mixtures(names).T @ by_coarse(parts * _unseen_parts(fine)) / sizes[-1, :, None]
         least = (_ROUNDING + unseen.sum(axis=1)) * abs(own) + np.minimum(

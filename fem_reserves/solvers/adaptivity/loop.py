@@ -17,6 +17,7 @@ from fem_reserves.solvers.adaptivity.estimate import (
     PROMISE,
     Comparison,
     Target,
+    aims_of,
     outcomes_of,
     promised,
     sizes_of,
@@ -35,7 +36,7 @@ time steps."""
 _REACH = 0.15
 """The part of the habitat's width that a held front is given to move in at first."""
 _ON_THE_WAY = 0.2
-"""The part of the work that may go into totals before the last time, or into a failure."""
+"""The part of the work that may go into totals before the last time, a small area, or a failure."""
 _LEAST_REFERENCE = 1e6
 """The work that may always go into the error bar of a mesh that the user chose."""
 
@@ -213,8 +214,8 @@ def _judged(
     coarse, fine, sizes = comparison.coarse, comparison.fine, comparison.sizes
     names, held = fine.discrete.names, promised(fine.discrete.names, len(sizes))
     others = outcomes_of(names, fine.drifts)
-    least = np.maximum(np.maximum(_LEAST_SHARE * promise, outlines / 2) * sizes, others)
-    allowed = np.maximum((promise - outlines / 2) * sizes - others, least)
+    aims, fixed = promise * aims_of(fine), outlines / 2 * sizes
+    allowed = np.max([aims - fixed - others, _LEAST_SHARE * aims, fixed, others], axis=0)
     excesses = held * comparison.mesh / allowed
     excess, bars = float(excesses.max()), comparison.mesh + others
     if excess > 1:  # How far to refine is judged without the caution of the bars.
