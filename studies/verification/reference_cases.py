@@ -13,7 +13,8 @@ CASES = Path(__file__).parents[2] / "tests" / "cases"
 def measure() -> list[Check]:
     checks = []
     for path in sorted(CASES.glob("*.toml")):
-        run = fem_reserves.simulate(path).timeseries
+        scenario = fem_reserves.load_scenario(path, {"mesh.size": 0.02})
+        run = fem_reserves.simulate(scenario).timeseries
         table = np.genfromtxt(path.with_suffix(".csv"), delimiter=",", names=True)
         found = [
             Check(
@@ -27,7 +28,8 @@ def measure() -> list[Check]:
         ]
         checks.append(max(found, key=lambda check: check.error))
         for row in table[np.isinf(table["time"])]:
-            final, names = fem_reserves.steady_state(path).summary["final"], table.dtype.names[1:]
+            final = fem_reserves.steady_state(scenario).summary["final"]
+            names = table.dtype.names[1:]
             found = [
                 Check(f"{path.stem}, {k} in the long run", final[k], row[k], 0.003) for k in names
             ]

@@ -127,12 +127,12 @@ def test_the_error_bars_cover_the_pixels_that_were_dropped_or_filled(islets, tmp
 
 def test_a_traced_fence_among_specks_is_not_taken_for_a_lost_one(tmp_path):
     """Most of the unit's corners are those of single pixels, which do not look like steps."""
-    row, column = np.indices((60, 60))
-    mask = (row % 4 != 2) | (column % 4 != 2) | (np.hypot(row - 30, column - 30) < 22)
-    labels = 1 + (np.hypot(row - 30, column - 30) > 18.3)
+    row, column = np.indices((120, 120))
+    mask = (row % 6 != 2) | (column % 6 != 2) | (np.hypot(row - 60, column - 60) < 42)
+    labels = 1 + (np.hypot(row - 60, column - 60) > 36.6)
     posed = landscape(**on_raster(tmp_path, mask, labels))
     lines = posed.layout([1]).outlines.fences(posed.units.features[1].given)
-    assert shapely.length(lines).sum() == pytest.approx(2 * np.pi * 18.3, rel=0.02)
+    assert shapely.length(lines).sum() == pytest.approx(2 * np.pi * 36.6, rel=0.02)
 
 
 def test_an_outline_with_too_many_vertices_is_refused():

@@ -154,7 +154,7 @@ def test_draws_stay_together_and_other_keys_keep_their_ranges():
         ("parameters.k\n" + "1\n" * 16, "draws.csv: parameters.k names 'k'"),
         ("species.fish.diffusivity\n" + "1\n" * 15 + "-1\n", "has a draw that is not allowed"),
         ("parameters.K\n1\n2\n", "has 2 draws. Give at least 16"),
-        ("1,2\n" * 17, "no row of headings. Head each column"),
+        ("1,2\n" * 17, "needs a row of headings that are keys"),
     ],
 )
 def test_faulty_draws(text, message):
