@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import mul
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_reserves.model.fence import Fence
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.declaration import DeclaredSpecies, declaration_of
 from fem_reserves.scenario.flux_keys import fluxes_of
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.loading import as_data
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.series import derived
+from fem_reserves.scenario.species_keys import values_in
 from fem_reserves.scenario.taxis_scale import holding_epsilons
-from fem_reserves.scenario.values import MapFile, MapFormula
+from fem_reserves.scenario.values import MapFile, MapFormula, MapKeys
 
 FENCE = ("gamma_out", "gamma_in", "survival")
 
@@ -94,7 +99,9 @@ def coefficients_of(landscape: Landscape, problem: Problem) -> Iterator[Coeffici
                 held = {name: closed & (keys == own)}
                 if name == "gamma_out":
                     held["gamma_in"] = held[name] & follows
-                value = float(getattr(kind.fences[held[name].argmax()], name))
+                law = kind.fences[held[name].argmax()]
+                changes = name in dict(law.changes)
+                value = dict(values_in(scenario))[own] if changes else float(getattr(law, name))
                 yield Coefficient(own, value, fence=FenceKey(s, held))
 
 
@@ -104,10 +111,22 @@ def raised(given: Any, step: float) -> Any:
         return given + step
     if isinstance(given, MapFormula):
         return {"formula": f"({given.formula}) * {1 + step!r}"}
-    if isinstance(given, Path | MapFile):
-        file = given if isinstance(given, MapFile) else MapFile(file=given)
-        return dict(file) | {"scale": file.scale * (1 + step), "offset": file.offset * (1 + step)}
+    if isinstance(given, Path | MapKeys):
+        file = given if isinstance(given, MapKeys) else MapFile(file=given)
+        return as_data(file) | {
+            "scale": file.scale * (1 + step),
+            "offset": file.offset * (1 + step),
+        }
     return np.multiply(given, 1 + step)
+
+
+def _raised_fence(law: Fence, names: list[str], step: float) -> Fence:
+    """One that changes in time is multiplied, as a map is."""
+    changes = {k: derived(mul, x, 1 + step) if k in names else x for k, x in law.changes}
+    values = {
+        k: getattr(law, k) * (1 + step * (k in changes)) + step * (k not in changes) for k in names
+    }
+    return replace(law, **values, changes=tuple(changes.items()))
 
 
 def changed(
@@ -118,10 +137,7 @@ def changed(
     model = problem.model
     if fence := coefficient.fence:
         laws = (
-            replace(
-                law,
-                **{name: getattr(law, name) + step for name, on in fence.reserves.items() if on[k]},
-            )
+            _raised_fence(law, [name for name, on in fence.reserves.items() if on[k]], step)
             for k, law in enumerate(problem.species[fence.species].fences)
         )
         return replace(problem, model=model.with_species(fence.species, fences=tuple(laws)))

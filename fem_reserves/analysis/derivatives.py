@@ -21,7 +21,7 @@ class Derivatives:
     """Every result has the `outcomes` on its first axis, which are among `Names.outcomes`."""
 
     def __init__(self, posed: MeshedProblem, state: Array, outcomes: Sequence[str]) -> None:
-        self._problem, self._discrete, self._state = posed.problem, posed.discrete, state
+        self._problem, self._discrete, self._state = posed.lasting, posed.discrete, state
         self._mesh, self._w = posed.problem.mesh, posed.discrete.at_corners(state)
         self._is_area = np.array([name == AREA for name in outcomes])
         discrete, inside = posed.discrete, self._mesh.inside[:, None]

@@ -61,6 +61,11 @@ def discretise(scenario: Source = None) -> Discretisation:
     with collected_notes():
         landscape = Landscape(load_scenario(scenario))
         problem = landscape.problem(chosen_layout(landscape)[0])
+        if problem.model.course:
+            raise InputError(
+                "`discretise` takes no events, and no coefficient that changes in time. Remove "
+                "them, and add them to f in your own method."
+            )
         if later := problem.eras()[1:]:
             raise InputError(
                 f"A reserve opens at t = {later[0].begin:.10g}, which changes the unknowns. "

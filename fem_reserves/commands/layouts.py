@@ -1,5 +1,7 @@
 """The one design that a command solves, when it does not search for the best."""
 
+import math
+
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note
@@ -10,6 +12,20 @@ from fem_reserves.thesis.ranking import MANY_UNITS, rank_designs
 def chosen_layout(landscape: Landscape) -> tuple[Layout, list[int] | None]:
     """The design that the scenario names, and its units' ids. If it names none, that is the
     thesis's optimum for α = 0.5, and for any other model what exists."""
+    layout, cells = _chosen(landscape)
+    opening = min(layout.since or [-math.inf]) if layout.reserves else math.inf
+    for pulse in landscape.model.course.pulses if landscape.model.course else ():
+        if pulse.in_reserves and pulse.time < opening:
+            note(
+                f"{pulse.key} acts in the reserves, but none is open at t = {pulse.time:.10g}. "
+                "It does nothing until one is.",
+                code="event-without-reserve",
+                subject=pulse.key,
+            )
+    return layout, cells
+
+
+def _chosen(landscape: Landscape) -> tuple[Layout, list[int] | None]:
     design, has_scores = landscape.scenario.design, landscape.scenario.is_thesis
     if design.add and design.cells is None:
         large = design.spends or len(landscape.planning.units) > MANY_UNITS

@@ -126,8 +126,9 @@ def execute(
                 Severity.INPUT,
                 code="restarted",
             )
-        note_unused_keys(command, options, scenario)
-        result = compute(Landscape(scenario), work)
+        landscape = Landscape(scenario)
+        note_unused_keys(command, options, landscape.scenario)
+        result = compute(landscape, work)
         result.summary["findings"] += unit_names(result).sentences()
         if not result.summary.get("failure"):
             tell_answer(result.summary["findings"])  # Drawing the figures takes a while.

@@ -73,7 +73,7 @@ def sensitivities(landscape: Landscape, store: Checkpoints) -> SensitivityResult
     if settled.kind == "steady" and not settled.neutral:
         derivatives = Derivatives(posed, settled.state, outcomes)
         slopes = _by_adjoint(landscape, posed, derivatives, coefficients)
-        arrays = arrays | _maps(derivatives, posed.problem)
+        arrays = arrays | _maps(derivatives, posed.lasting)
         if adapted.passes and adapted.accuracy:
             coarse = adapted.accuracy.comparison.coarse.found
             slopes = _with_errors(slopes, landscape, coarse, coefficients)
@@ -132,7 +132,8 @@ def _by_adjoint(
     for one in coefficients:
         step = _STEP * (one.value or (speed if ".taxis" in one.key else 0.0) or 1.0)
         step *= -1 if _near_one(one) else 1
-        sides.append(derivatives.gains(changed(landscape, posed.problem, one, step).model) / step)
+        other = changed(landscape, posed.problem, one, step).model.in_the_long_run()
+        sides.append(derivatives.gains(other) / step)
     parts = np.reshape(sides, (len(sides), 2, len(_outcomes(scenario))))
     whole = parts.sum(axis=1)
     acts_outside = np.array([one.outside for one in coefficients], dtype=bool)
@@ -170,9 +171,10 @@ def _settled_at(shared: tuple[Landscape, LongRun], job: tuple[Coefficient, float
     """The outcomes and their errors; NaN if the change has brought another kind of long run, or
     changed which species persist."""
     landscape, found = shared
-    settled = settle(
-        MeshedProblem(changed(landscape, found.posed.problem, *job)).march(), ripples="ignored"
-    )
+    guess = None if found.settled.mean is None or found.settled.neutral else found.settled.state
+    posed = MeshedProblem(changed(landscape, found.posed.problem, *job))
+    guess = guess if guess is None or len(guess) == posed.discrete.size else None
+    settled = settle(posed.march(guess=guess), ripples="ignored")
     names = found.posed.problem.names
     finals = map(names.named, (settled.means, settled.errors))
     values = np.array([[final[name] for name in _outcomes(landscape.scenario)] for final in finals])

@@ -15,6 +15,7 @@ _RANKING = (
     "design.fence_cost",
     "search.time_limit",
     "design.judged_at",
+    "design.judged_over",
     "design.rivals",
     "design.robust",
     "design.samples",
@@ -36,6 +37,11 @@ _HISTORY = ("design.since", "design.since_field", "design.added", "time.start", 
 _RISK = ("time.stepper", "time.tolerance", *_STEADY[4:])
 _FIT = ("design.samples_file", "time.step", "time.stepper", "landscape.count")
 """The keys of designs and disturbances pass into fitted.toml, so `fit` does use them."""
+
+
+def _history(scenario: Scenario) -> list[str]:
+    """The keys that the long run ignores. A changing model is followed from time.start."""
+    return [key for key in _HISTORY if key != "time.start" or not scenario.changes]
 
 
 def _dotted(data: Any, key: str = "") -> Iterator[str]:
@@ -61,13 +67,18 @@ def note_unused(user: str, unused: Sequence[str], scenario: Scenario) -> None:
 def _note_timeless_goals(command: str, scenario: Scenario) -> None:
     """Only a goal at design.judged_at follows the calendar. A study's runs do so in any case."""
     if timeless := Goal.of(scenario).time is None:
-        note_unused("Without design.judged_at, the choice of a design", _HISTORY, scenario)
+        note_unused(
+            "Without design.judged_at, the choice of a design", _history(scenario), scenario
+        )
     elif scenario.is_thesis:
         note_unused("The spillover, which starts with every reserve at t = 0,", _HISTORY, scenario)
+    if Goal.of(scenario).focal_alone and scenario.changes:
+        text = "The spillover is that of the model as it is at time.start, with no events."
+        note(text, code="spillover-without-changes")
     if command != "study":
         note_unused("`design`", ["disturbance"], scenario)
     elif not timeless:
-        note_unused("The long run, which has every reserve,", _HISTORY, scenario)
+        note_unused("The long run, which has every reserve,", _history(scenario), scenario)
 
 
 def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None:
@@ -85,7 +96,7 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
         *(_RISK if command == "risk" else ["disturbance"]),
     ]
     if long_run or (command in ("design", "mesh", "ode") and not options.get("fit")):
-        unused += _HISTORY
+        unused += _history(scenario)
     adapts = (
         command in ("steady", "sensitivity", "tipping", "converge")
         or options.get("method") == "fem"

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
 
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.plan import Finalist, Measured
@@ -25,7 +24,14 @@ def reserves_of(problem: Problem, cells: Sequence[int] | None) -> str:
 
 def fences_by_species(problem: Problem) -> dict[str, list[FenceRecord]]:
     """The distinct laws, for a summary."""
-    return {s.name: [asdict(law) for law in dict.fromkeys(s.fences)] for s in problem.species}
+    """Each distinct one, as it is at the start."""
+    return {
+        kind.name: [
+            {k: x for k, x in vars(law).items() if k != "changes"}
+            for law in dict.fromkeys(kind.fences)
+        ]
+        for kind in problem.species
+    }
 
 
 def fence_of(fences: Sequence[Fence]) -> str:

@@ -16,14 +16,9 @@ from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.fem.coefficients import (
-    Kinetics,
-    Laws,
-    MeshCoefficients,
-    laws_of,
-    mesh_coefficients,
-)
+from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients, laws_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.kinetics import Kinetics, mesh_coefficients
 
 _EXTINCT = 1e-3
 """A species has died out where it has less than this part of its stock."""
@@ -60,8 +55,8 @@ class SharedEquations:
             [landscape.fence(species.name, reserve) for reserve in common.reserves]
             for species in problem.species
         ]
-        laws = laws_of(fences)
-        if problem.resolution.automatic:
+        laws, kinetics = laws_of(fences), kinetics.with_fences(fences)
+        if problem.resolution.automatic and not any(law.changes for own in fences for law in own):
             laws = with_layers(laws, common, mesh_data, kinetics.reaction)
         return cls(mesh_data, kinetics, laws, common.usable, common.unit, common.existing)
 

@@ -146,6 +146,8 @@ class Confirmation:
         return replace(finalist, outcomes=finalist.outcomes | measured)
 
     def _with_outlook(self, finalist: Finalist) -> Finalist:
+        if not self.landscape.model.has_long_run:
+            return finalist
         try:
             found = brief_long_run(self._problem(finalist.cells))
         except ComputationError:
@@ -159,7 +161,7 @@ class Confirmation:
         problem, end = self._problem(cells), self.goal.time
         if end is None:
             return long_run(problem, marched=True, steps=BRIEF).settled.failure
-        return solve_fem(problem.retimed(end=end, save_every=end)).failure
+        return solve_fem(problem.retimed(end=end, save_every=end - problem.time.start)).failure
 
 
 def _of_formula(goal: Goal, outcomes: dict[str, Measured]) -> Measured:
@@ -206,6 +208,8 @@ def on_own_mesh(
             errors = _checked(errors, means, partial(steady.with_bars, adapted), problem)
         return arrays(means, errors, adapted) | fate
     problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
+    if goal.since is not None:
+        problem = replace(problem.retimed(stepper="adaptive"), mean_from=goal.since)
     plain = _last_measures((in_time := adapted_run(problem, target)).found, names)
     if in_time.accuracy:
         return arrays(plain, in_time.accuracy.final, in_time)
@@ -227,8 +231,7 @@ def _checked(
 
 
 def _last_measures(solution: Solution, names: Names) -> Array:
-    known = () if solution.failure else solution.timeseries
-    return np.array([solution.final(name) if name in known else np.nan for name in names.measures])
+    return np.full(len(names.measures), np.nan) if solution.failure else solution.judged(names)[-1]
 
 
 def tighter(problem: Problem) -> Problem:

@@ -44,6 +44,8 @@ class Goal:
     formula: Tree | None = None
     at_least: tuple[tuple[str, float], ...] = ()
     focal_alone: bool = False
+    since: float | None = None
+    """If it is a mean, from this time to its `time`."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
@@ -54,8 +56,16 @@ class Goal:
         rules = scenario.design
         alone, at_least = name == SPILLOVER, tuple((rules.at_least or {}).items())
         time = rules.horizon if alone else rules.judged_at
+        since, calendar = None, scenario.time
+        if time is None and (rules.judged_over or (scenario.changes and not calendar.period)):
+            since, time = rules.judged_over or (calendar.start, calendar.start + calendar.duration)
         formula = None if name in scenario.goals else parse(name, scenario.outcomes)
-        return cls(name, time, scenario.names.total, formula, at_least, alone)
+        return cls(name, time, scenario.names.total, formula, at_least, alone, since)
+
+    @property
+    def span(self) -> list[float] | None:
+        """The times between which it is a mean, if it is one."""
+        return None if self.since is None or self.time is None else [self.since, self.time]
 
     @property
     def is_plain(self) -> bool:
@@ -106,6 +116,8 @@ class Goal:
     def when(self) -> str:
         if self.time is None:
             return "in the long run"
+        if self.since is not None:
+            return f"on average from t = {self.since:g} to {self.time:g}"
         return f"at t = {self.time:g}{' without predators' if self.focal_alone else ''}"
 
     def __str__(self) -> str:

@@ -18,8 +18,10 @@ from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras, past_densities
 from fem_reserves.solvers.longrun.march import March
-from fem_reserves.solvers.longrun.settling import Settled, settle
+from fem_reserves.solvers.longrun.settling import settle
+from fem_reserves.solvers.longrun.states import Settled
 from fem_reserves.solvers.solution import Stopped
+from fem_reserves.solvers.stepping.means import RunningMean
 
 _MOST_STEPS = 3_000
 """After this many, a march to the long run gives its means so far."""
@@ -27,26 +29,28 @@ _MOST_STEPS = 3_000
 
 class Calendar(NamedTuple):
     """For a goal at the time `end`: when each triangle opens as a chosen unit, and when as a
-    reserve that exists. `start` and `from_steady` are the keys of `[time]`."""
+    reserve that exists. `start` and `from_steady` are the keys of `[time]`. The goal may be the
+    mean `since` some time."""
 
     start: float
     end: float
     units: Array
     existing: Array
     from_steady: bool
+    since: float | None
 
     @classmethod
     def of(cls, landscape: Landscape, common: CommonMesh, goal: Goal) -> Self | None:
         """None for a goal in the long run."""
         if goal.time is None:
             return None
+        time, always = landscape.scenario.time, np.full(len(common.unit), -np.inf)
         if goal.focal_alone or not landscape.scenario.has_history:
-            always = np.full(len(common.unit), -np.inf)
-            return cls(0.0, goal.time, always, always, from_steady=False)
-        time = landscape.scenario.time
+            start = 0.0 if goal.focal_alone else time.start
+            return cls(start, goal.time, always, always, False, goal.since)
         units = np.append(np.inf, landscape.unit_openings(common.usable.tolist()))[common.unit]
         existing = landscape.design_layout([]).opening(common.mesh.centroids)
-        return cls(time.start, goal.time, units, existing, time.from_steady)
+        return cls(time.start, goal.time, units, existing, time.from_steady, goal.since)
 
 
 class End(NamedTuple):
@@ -74,13 +78,18 @@ class Marcher:
         return replace(self, equations=self.equations.leakier(ratio))
 
     @property
+    def has_no_steady_state(self) -> bool:
+        """Whether the goal is about some time, or the model is periodic."""
+        return self.calendar is not None or self.equations.kinetics.timeline is not None
+
+    @property
     def is_needed(self) -> bool:
         """Whether no direct solve can replace the march: the goal is at a time, the model can blow
         up, a reserve is stable both empty and full, or ground goes to whichever competitor holds
         it first. In those cases a stable state says nothing of where the populations go."""
         mesh_data, kinetics = self.equations.mesh_data, self.equations.kinetics
         viability, initial = kinetics.viability, mesh_data.initial
-        if self.calendar is not None or viability.ceiling(initial.max()) < np.inf:
+        if self.has_no_steady_state or viability.ceiling(initial.max()) < np.inf:
             return True
         return viability.has_strong_allee_effect or (
             viability.has_competitors
@@ -94,16 +103,26 @@ class Marcher:
         if self.calendar is None:
             found = self.settled(discrete)
             return End(found.state, found.means, found.kind == "steady" and not found.neutral)
-        start, end, units, existing, _ = self.calendar
+        start, end, units, existing, _, since = self.calendar
         region = discrete.region
         opens = np.minimum(existing, np.where(region == self.equations.unit, units, np.inf))
         eras, longest_step = mesh_eras(region, opens, start), (end - start) / 12
-        march = HistoryMarch(self._coefficients, eras, self.tolerance, self._past, longest_step)
+        mean, averaging = RunningMean(), False
+
+        def observe(march: March) -> None:
+            if averaging and march.time:
+                mean.add(march)
+
+        march = HistoryMarch(
+            self._coefficients, eras, self.tolerance, self._past, longest_step, [observe]
+        )
         try:
+            march.reach(end if since is None else since)
+            averaging = True
             state = march.reach(end)
         except Stopped:
             return End(discrete.initial, np.nan * discrete.measure(discrete.initial), steady=False)
-        means = march.discrete.measure(state)
+        means = march.discrete.measure(state) if since is None else mean.measures
         if march.discrete.size != discrete.size:  # Some reserves have yet to open.
             state = discrete.from_corners(march.discrete.at_corners(state))
         return End(state, means, steady=False)
@@ -117,7 +136,7 @@ class Marcher:
         """The densities of time.from_steady, which all designs share."""
         if self.calendar is None or not self.calendar.from_steady:
             return None
-        start, _, units, existing, _ = self.calendar
+        start, _, units, existing, *_ = self.calendar
         region = np.where(units < start, self.equations.unit, self.equations.existing)
         opens = np.minimum(units, existing)
         return past_densities(self._coefficients, region, opens, start, self.tolerance)

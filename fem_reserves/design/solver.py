@@ -85,7 +85,8 @@ class DesignSolver:
     def solve(self, chosen: Array, near: State | None = None, cutoff: float = -np.inf) -> State:
         """From the state of a `near` design, if there is one. A state whose merit is under the
         `cutoff` will be discarded, so its stability is not checked."""
-        discrete, in_time = self.equations.discrete(np.flatnonzero(chosen)), self.marcher.calendar
+        discrete = self.equations.discrete(np.flatnonzero(chosen))
+        in_time = self.marcher.has_no_steady_state
         try:
             end = self._directly(discrete, near, cutoff) or self.marcher.end(discrete)
             w: Array | None = end.state

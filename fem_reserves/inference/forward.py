@@ -1,8 +1,9 @@
 """The model's density at each record, and its derivatives by the keys that are fitted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,12 +12,14 @@ from scipy.sparse import csr_array
 
 from fem_reserves.analysis.tangents import Tangents
 from fem_reserves.geometry.layout import Layout
+from fem_reserves.model.course import on_calendar
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.runtime.errors import ComputationError
+from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.runtime.feedback import quiet
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.sampling import overrides_at
+from fem_reserves.scenario.series import slack
 from fem_reserves.scenario.surveys import Records
 from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.grading import Grading
@@ -24,11 +27,22 @@ from fem_reserves.solvers.adaptivity.loop import Adapted, on_mesh
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.adaptivity.transient import adapted_run
 from fem_reserves.solvers.averaging import Averager
-from fem_reserves.solvers.fem.coefficients import laws_of, mesh_coefficients
+from fem_reserves.solvers.changing.factoring import Factoring
+from fem_reserves.solvers.changing.pulses import ImpossiblePulse
+from fem_reserves.solvers.changing.schedule import Mark
+from fem_reserves.solvers.fem.coefficients import laws_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.kinetics import mesh_coefficients
 from fem_reserves.solvers.fields import Fields, probe
-from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras
+from fem_reserves.solvers.longrun.history import (
+    Equations,
+    HistoryMarch,
+    MeshEra,
+    mesh_eras,
+    past_equations,
+)
 from fem_reserves.solvers.longrun.march import March
+from fem_reserves.solvers.longrun.past import JUST_BEFORE, before_the_start
 from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.solve import LOOSE
 from fem_reserves.solvers.solution import Stopped
@@ -39,6 +53,8 @@ Otherwise one stray animal would rule a model out."""
 _STEP = 1e-7
 """That of the differences of the equations, as a part of a key's range."""
 _FEWEST_STEPS = 12
+_FORGOTTEN, _MOST_PERIODS = 6.0, 300
+"""The first is in the slowest disturbance's times of decay."""
 
 
 class NoPrediction(ComputationError):
@@ -81,6 +97,14 @@ class Forward:
         # A site just off the mesh takes the density at the edge, and not an extrapolation.
         self._weights = np.maximum(weights.data.reshape(-1, 3), 0)
         self._weights /= self._weights.sum(axis=1, keepdims=True)
+        self._over: Averager | None = None
+        if problem.model.course:  # The means of its series are kept from one solve to the next.
+            self._over = Factoring(mesh.corners, problem.rough, problem.resolution.automatic)
+            if (records.time == np.inf).any():
+                raise InputError(
+                    "The model changes in time, so each of [[surveys]] needs a time: a column of "
+                    "years or dates."
+                )
         self._strays = STRAYS * records.mean_density[self._species]
 
     @property
@@ -113,7 +137,9 @@ class Forward:
     def _equations(self, posed: Posed) -> list[Equations]:
         """They share one `Averager`, so a map that no key changes is averaged once."""
         problem = replace(self.problem, rough=posed.problems[0].rough)
-        over = Averager(self.mesh.corners, problem.rough, problem.resolution.automatic)
+        over = self._over or Averager(
+            self.mesh.corners, problem.rough, problem.resolution.automatic
+        )
         return [
             (
                 *mesh_coefficients(self.mesh, problem, own.model, over),
@@ -162,11 +188,11 @@ class Forward:
             HistoryMarch(equations[0], eras, time.tolerance, densities, longest, [watch]).reach(
                 times.max()
             )
-        except Stopped as stopped:
+        except (Stopped, ImpossiblePulse) as stopped:
             raise NoPrediction(str(stopped)) from None
         found, place = np.empty((len(equations), len(times))), self._place[timed]
-        for era, rows in zip(eras, watch.eras, strict=False):
-            own = times >= era.begin
+        for begin, rows in watch.stretches(eras):
+            own = times >= begin - slack(begin)
             steps, values = (
                 np.array(list(rows)),
                 np.array(list(map(self._logarithms, rows.values()))),
@@ -174,8 +200,8 @@ class Forward:
             weights = np.ones((own.sum(), 1))
             if len(steps) > 1:
                 values = CubicSpline(steps, values).c
-                step = np.searchsorted(steps[1:-1], times[own] - era.begin, "right")
-                weights = np.vander(times[own] - era.begin - steps[step], 4)
+                step = np.searchsorted(steps[1:-1], times[own] - begin, "right")
+                weights = np.vander(times[own] - begin - steps[step], 4)
             else:
                 values, step = values[None], np.zeros(own.sum(), dtype=int)
             found[:, own] = np.einsum("rpk,rp->kr", values[:, step, :, place[own]], weights)
@@ -183,41 +209,78 @@ class Forward:
 
 
 class _Watcher:
-    """Carries the tangents along a march. For each of its `eras`, it keeps the densities and their
-    changes at the places by the time of each step."""
+    """Carries the tangents along a march. It keeps the densities and their changes at the places,
+    by the time of each step. A new stretch begins wherever they or their slopes may jump."""
 
     def __init__(
         self,
         others: list[Equations],
         changes: Array | None,
-        probe: Callable[[DiscreteProblem], csr_array],
+        probe: Callable[[DiscreteProblem], csr_array] | None,
     ) -> None:
         self._others, self._changes, self._probe = others, changes, probe
-        self.eras: list[dict[float, Array]] = []
+        self._eras: list[dict[float, dict[float, Array]]] = []
 
-    def _begin(self, discrete: DiscreteProblem) -> None:
-        if self.eras:
-            self._changes = self._tangents.at_corners()
-            del self._tangents  # Its matrices go before the next are made.
+    def stretches(self, eras: list[MeshEra]) -> Iterator[tuple[float, dict[float, Array]]]:
+        """When each begins, and its values by the time since."""
+        for era, own in zip(eras, self._eras, strict=False):
+            for begin, rows in own.items():
+                yield on_calendar(era.begin + begin) if begin else era.begin, rows
+
+    def _begin(self, march: March) -> None:
+        discrete = march.discrete
+        if self._eras:
+            self._changes = self.tangents.at_corners()
+            del self.tangents  # Its matrices go before the next are made.
         others = [DiscreteProblem(*own, discrete.region) for own in self._others]
-        self._tangents: Tangents = Tangents(discrete, others, self._changes)
-        self._reader = self._probe(discrete)
-        self.eras.append({})
+        self.tangents: Tangents = Tangents(discrete, others, self._changes)
+        self._reader = self._probe(discrete) if self._probe else csr_array((0, discrete.size))
+        self._eras.append({0.0: {}})
+        march.followers.append(partial(self._meet, march))
+        if march.met:
+            self._meet(march, march.met, march.state)
+
+    def _meet(self, march: March, mark: Mark, before: Array) -> None:
+        self.tangents.meet(mark, march, before)
+        if mark.pulses or mark.abrupt:
+            self._eras[-1][march.time] = {}
+            self._record(march)
 
     def __call__(self, march: March) -> None:
         if march.time:
-            self._tangents.follow(march)
+            self.tangents.follow(march)
         else:
-            self._begin(march.discrete)
+            self._begin(march)
+        self._record(march)
+
+    def _record(self, march: March) -> None:
         scale = np.exp(-march.history.log_scale)[march.discrete.nodes.species]
-        rows = march.state, *self._tangents.changes
-        self.eras[-1][march.time] = np.array([self._reader @ (scale * row) for row in rows])
+        rows, (begin, own) = (
+            (march.state, *self.tangents.changes),
+            next(reversed(self._eras[-1].items())),
+        )
+        own[march.time - begin] = np.array([self._reader @ (scale * row) for row in rows])
 
 
 def _past(equations: list[Equations], region: Array) -> tuple[Array, Array]:
-    """The densities of time.from_steady and their changes, at the triangles' corners."""
-    w, tangents = _steady(equations, region)
-    return tangents.discrete.at_corners(w), tangents.at_corners()
+    """The densities of time.from_steady and their changes, at the triangles' corners. Those of a
+    periodic state come from following it until they have forgotten their start."""
+    equations = list(map(past_equations, equations))
+    if (timeline := equations[0][1].timeline) is None:
+        w, tangents = _steady(equations, region)
+        return tangents.discrete.at_corners(w), tangents.at_corners()
+    march = March(discrete := DiscreteProblem(*equations[0], region), LOOSE / 20)
+    settled, start = settle(march), timeline.course.start
+    if settled.eigenvalue is None or settled.period is None:
+        raise NoPrediction(settled.failure or "The long run does not repeat with the period.")
+    densities = discrete.at_corners(before_the_start(march, settled))
+    periods = min(_FORGOTTEN / (1e-9 - settled.eigenvalue.real * settled.period), _MOST_PERIODS)
+    watch = _Watcher(equations[1:], np.zeros((len(equations) - 1, *densities.shape)), None)
+    history = HistoryMarch(
+        equations[0], [MeshEra(start, region)], march.tolerance, densities, observers=[watch]
+    )
+    history.reach(start + (int(periods) + JUST_BEFORE) * settled.period)
+    return densities, watch.tangents.at_corners()
 
 
 def _steady(equations: list[Equations], region: Array) -> tuple[Array, Tangents]:

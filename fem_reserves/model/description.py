@@ -5,6 +5,8 @@
 where F is a harvest, and o runs over the densities of the other species. Every flux that is linear
 in w is part of the diffusivity D, the velocity V or the preference p, whose logarithm is a
 potential that the species climbs.
+
+A model that changes in time has the values of one moment, and knows how to find those `at` another.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,9 +16,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_reserves.model.course import Changing, Course
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.outcomes import Names
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.runtime.errors import InputError
 
 Field = float | Callable[[Array], Array]
 """A constant, or a function of points with shape (n, 2)."""
@@ -62,7 +66,8 @@ def substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
 class Traits:
     """One species on one side of the fence. `taxis` is its speed toward each other species, or away
     from it if negative. `current` is the velocity V, east and north. `boundary_loss` is γ where
-    the habitat's outline is open, and may be infinite."""
+    the habitat's outline is open, and may be infinite. The fields that depend on time are also
+    among its `changes`."""
 
     initial: Field
     diffusivity: Field
@@ -72,6 +77,10 @@ class Traits:
     current: tuple[Field, Field] = (0.0, 0.0)
     boundary_loss: float = 0.0
     preference: Field = 1.0
+    changes: Mapping[str, Changing] = field(default_factory=dict)
+
+    def at(self, time: float) -> "Traits":
+        return replace(self, **{name: one.at(time) for name, one in self.changes.items()})
 
 
 @dataclass(frozen=True)
@@ -125,6 +134,70 @@ class Model:
     """The parameter that habitat degradation lowers."""
     blow_up_remedy: str = BLOW_UP_REMEDY
     """The last sentence of the message if a density grows without bound."""
+    course: Course | None = None
+    """None if it does not change in time."""
+    changes: tuple[Mapping[str, Changing], Mapping[str, Changing]] = ({}, {})
+    """Those of the `parameters` that depend on time."""
+    moving: frozenset[str] = frozenset()
+    """Those of the `changes` that stand for a pattern which moves, as exp(−(x − t)²) does."""
+
+    def at(self, time: float, held: frozenset[str] = frozenset()) -> "Model":
+        """With the values of a time on the calendar, but for any parameters that are `held`."""
+        species = tuple(
+            replace(
+                kind,
+                outside=kind.outside.at(time),
+                reserve=kind.reserve.at(time),
+                fences=tuple(law.at(time) for law in kind.fences),
+            )
+            for kind in self.species
+        )
+        outside, inside = (
+            {**values, **{k: x.at(time) for k, x in changes.items() if k not in held}}
+            for values, changes in zip(self.parameters, self.changes, strict=True)
+        )
+        return replace(self, species=species, parameters=(outside, inside))
+
+    def frozen(self) -> "Model":
+        """With its present values for ever, and no events."""
+        if self.course is None:
+            return self
+        species = tuple(
+            replace(
+                kind,
+                outside=replace(kind.outside, changes={}),
+                reserve=replace(kind.reserve, changes={}),
+                fences=tuple(replace(law, changes=()) for law in kind.fences),
+            )
+            for kind in self.species
+        )
+        return replace(self, species=species, course=None, changes=({}, {}), moving=frozenset())
+
+    @property
+    def has_long_run(self) -> bool:
+        return self.course is None or self.course.without_end is None
+
+    def in_the_long_run(self) -> "Model":
+        """As it is after its last change, unless it is periodic."""
+        if (course := self.course) is None or course.period:
+            return self
+        if key := course.without_end:
+            raise InputError(
+                f"There is no long run, since {key} goes on changing the model for ever. If the "
+                "model repeats, set time.period. Otherwise use `simulate`, or let the change end: "
+                "give events an until, and write a trend as values and times."
+            )
+        return self.at(course.last_change).frozen()
+
+    @property
+    def period(self) -> float | None:
+        return self.course.period if self.course else None
+
+    @property
+    def transport_changes(self) -> bool:
+        """Whether anything but the reactions depends on time."""
+        fences = any(law.changes for kind in self.species for law in kind.fences)
+        return fences or any(side.changes for kind in self.species for side in kind.sides)
 
     @cached_property
     def names(self) -> Names:
@@ -159,12 +232,14 @@ class Model:
     @property
     def drifts(self) -> bool:
         """Whether any species has a current."""
-        return any(side.current != (0, 0) for kind in self.species for side in kind.sides)
+        sides = (side for kind in self.species for side in kind.sides)
+        return any(side.current != (0, 0) or "current" in side.changes for side in sides)
 
     @property
     def prefers(self) -> bool:
         """Whether any species prefers some ground to other."""
-        return any(side.preference != 1 for kind in self.species for side in kind.sides)
+        sides = (side for kind in self.species for side in kind.sides)
+        return any(side.preference != 1 or "preference" in side.changes for side in sides)
 
     @property
     def has_maps(self) -> bool:
@@ -184,7 +259,11 @@ class Model:
 
     def scaled(self, parameter: str, factor: float) -> "Model":
         """With a parameter multiplied wherever a term reads it."""
-        new: dict[str, Tree] = {parameter: ("*", ("number", factor), ("name", parameter))}
+        return self.times(parameter, ("number", factor))
+
+    def times(self, parameter: str, factor: Tree) -> "Model":
+        """The same, by a formula."""
+        new: dict[str, Tree] = {parameter: ("*", factor, ("name", parameter))}
         model = self
         for s, kind in enumerate(self.species):
             outside, reserve = (
@@ -195,8 +274,9 @@ class Model:
         return model
 
     def focal_alone(self) -> "Model":
-        """With every other density held at 0."""
+        """With every other density held at 0, and the world as it is at present."""
         others = tuple(kind.name for kind in self.species[1:])
         outside, inside = ({**side, **dict.fromkeys(others, 0.0)} for side in self.parameters)
         absent = others + self.absent
-        return replace(self, species=self.species[:1], parameters=(outside, inside), absent=absent)
+        alone = replace(self, species=self.species[:1], parameters=(outside, inside), absent=absent)
+        return alone.frozen()

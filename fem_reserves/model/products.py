@@ -12,6 +12,7 @@ from fem_reserves.model.description import Tree
 from fem_reserves.model.formula import names_in
 
 ONE: Tree = ("number", 1.0)
+APART = -1
 _MOST_PRODUCTS = 24
 _LONGEST_SUM_POWER, _LARGEST_POWER = 3, 8
 _SINGULAR = ("log", "sqrt")
@@ -35,11 +36,12 @@ Sum = dict[Shape, Tree]
 
 
 def expanded(tree: Tree, species: Mapping[str, int]) -> Sum:
-    """`species` gives the place of each name that is a density."""
+    """`species` gives the place of each name that is a density. A name whose place is `APART` stays
+    out of the coefficients too, as a constant of its own."""
     if species.keys().isdisjoint(names_in(tree)):
         return {Shape(): tree}
     kind, *parts = tree = _without_cancellation(tree)
-    if kind == "name":
+    if kind == "name" and species[parts[0]] != APART:
         return {Shape((species[parts[0]],)): ONE}
     if kind in ("+", "-", "neg"):
         *first, last = (expanded(part, species) for part in parts)
@@ -111,6 +113,8 @@ def _marked(
         sign = ("-", ("step", tree), ("step", ("neg", tree)))
         return ("one_sided", marked, ("constant", sign)) if _signed(tree) else marked
     kind, *parts = _without_cancellation(tree)
+    if kind == "name" and species[parts[0]] == APART:
+        return ("constant", tree)
     if kind == "name":
         return ("positive" if positive else "density", species[parts[0]])
     if kind == "^" and parts[1][0] == "number" and parts[1][1] in range(1, _LARGEST_POWER + 1):

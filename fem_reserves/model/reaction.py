@@ -10,7 +10,7 @@ import numpy as np
 from fem_reserves.model import formula
 from fem_reserves.model.description import HARVEST, Model, Tree, is_map
 from fem_reserves.model.generated import machine_code
-from fem_reserves.model.products import ONE, Shape, expanded, with_constants
+from fem_reserves.model.products import APART, ONE, Shape, expanded, with_constants
 from fem_reserves.model.structure import Product, Structure
 from fem_reserves.runtime.arrays import Array
 
@@ -80,6 +80,7 @@ class Reaction:
     def of(cls, model: Model) -> Self:
         """A product that only one side of the fence has gets the coefficient 0 on the other."""
         places = {kind.name: s for s, kind in enumerate(model.species)}
+        places |= dict.fromkeys(model.moving, APART)
         terms = list(model.term_signs)
         found: dict[tuple[int, str, Shape, int], list[tuple[Tree, ...]]] = {}
 
@@ -135,7 +136,7 @@ class Reaction:
             np.array([model.species[p.species].harvest_displaced for p in caught], dtype=float),
         )
         return cls(
-            Structure(len(places), row, tuple(products)),
+            Structure(len(model.species), row, tuple(products)),
             tuple(coefficients),
             tuple(terms),
             model.blow_up_remedy,
@@ -147,6 +148,10 @@ class Reaction:
         """Those of `Coefficients`, as (rows, species)."""
         none = np.zeros((0, self.structure.species), dtype=np.int64)
         return np.vstack([none, *(np.tile(x.degrees, (x.copies, 1)) for x in self.coefficients)])
+
+    def trees(self, side: int) -> list[Tree]:
+        """The formula of each row, outside the reserves (side 0) or inside."""
+        return [tree for own in self.coefficients for tree in own.trees[side] * own.copies]
 
     @property
     def address(self) -> int:

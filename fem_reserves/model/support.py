@@ -21,6 +21,7 @@ class Process(StrEnum):
     TAXIS = "taxis"
     OPEN_BOUNDARY = "an open boundary"
     DISPLACED_HARVEST = "a displaced harvest"
+    CHANGE = "events or coefficients that change in time"
 
 
 def unsupported(model: Model, supported: Collection[Process]) -> list[Process]:
@@ -32,6 +33,7 @@ def unsupported(model: Model, supported: Collection[Process]) -> list[Process]:
         Process.TAXIS: any(any(model.speeds(*pair)) for pair in model.taxis_pairs),
         Process.OPEN_BOUNDARY: model.openness != 0,
         Process.DISPLACED_HARVEST: any(x.harvest_displaced for x in model.species),
+        Process.CHANGE: model.course is not None,
     }
     return [process for process in Process if present[process] and process not in supported]
 

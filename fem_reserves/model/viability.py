@@ -97,6 +97,12 @@ class Viability(NamedTuple):
         return not (linked | linked.T)[np.ix_(living, living)].all()
 
     @property
+    def is_bistable(self) -> Array:
+        """Whether ground may be stable both with and without a species, as (outside or inside,
+        species): by an Allee effect, or by a competitor that got there first."""
+        return (self.revival < np.inf) & ((self.revival > 0) | self.has_competitors)
+
+    @property
     def has_strong_allee_effect(self) -> bool:
         """Whether some species, even in a reserve, can increase only from above a threshold."""
         return bool(((self.revival[1] > 0) & (self.revival[1] < np.inf)).any())

@@ -79,6 +79,7 @@ class SteadySummary(Summary, Measures):
     final: Outcomes
     final_error: NotRequired[Outcomes]
     period: float | None
+    periods_solved: int | None
     leading_eigenvalue: list[float] | None
     growth_when_rare: float
     growth_when_rare_error: NotRequired[float]
@@ -285,6 +286,7 @@ class DesignDetails(Recommendation, total=False):
     score_findings: list[str]
     outcome_findings: list[str]
     judged_at: float | None
+    judged_over: list[float] | None
     proven: bool
     all_tie: bool
     tied: list[list[int]]

@@ -97,6 +97,12 @@ class Projection:
         lon0, lat0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         return cls(f"+proj=laea +lat_0={lat0:.2f} +lon_0={lon0:.2f} +datum=WGS84 +units=km", crs)
 
+    def degrees(self, axis: int, points: Array) -> Array:
+        """The longitudes of points in the plane, or on axis 1 their latitudes. Longitudes run on
+        past the 180th meridian, so that they do not jump within the habitat."""
+        found = convert(np.vstack([(0, 0), points]), self.local, LON_LAT)[:, axis]
+        return np.asarray(found[0] + (found[1:] - found[0] + 180) % 360 - 180)
+
     def compass(self, points: Array) -> Array:
         """Where one km to the east and one to the north lead in the plane, as (2, points, 2)."""
         lon, lat = convert(points, self.local, LON_LAT).T

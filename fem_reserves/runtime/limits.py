@@ -20,6 +20,11 @@ RASTER_PIXELS = 200_000_000
 FITTED_KEYS = 20
 CROSSED_LEVELS = 1_000
 BANDS = 1_000_000
+EVENTS = 1_000
+OCCURRENCES = 100_000
+"""Of events in a run, and of its periods."""
+PIECES = 5_000
+"""Into which the time between two knots of the series may be cut, to follow a formula."""
 SPECIES = 12
 TERMS = 50
 PARAMETERS = 500

@@ -1,7 +1,8 @@
 """The habitat that a scenario describes, and the maps laid over it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from fem_reserves.geometry.blocks import Blocks, stretched
 from fem_reserves.geometry.coast import fitted_outline
 from fem_reserves.geometry.grazing import Followed
 from fem_reserves.geometry.jumps import lines_of
-from fem_reserves.geometry.layout import Layout, Shape, polygons_of, repaired
+from fem_reserves.geometry.layout import Layout, Shape, lattice_in, polygons_of, repaired
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import Diffusivity
@@ -31,21 +32,25 @@ from fem_reserves.readers.raster_file import is_raster
 from fem_reserves.readers.table_file import read_table
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
-from fem_reserves.runtime.feedback import Severity, about, counted, note, waiting
+from fem_reserves.runtime.feedback import Severity, about, counted, for_the_record, note, waiting
 from fem_reserves.scenario.currents import Currents
+from fem_reserves.scenario.event_keys import PlaceSection
 from fem_reserves.scenario.flux_keys import flux_key
 from fem_reserves.scenario.formula_maps import Computed, Coordinate, as_field
 from fem_reserves.scenario.quantities import conversion
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.species_keys import COORDINATES, ParametersSection
+from fem_reserves.scenario.series import Frames
+from fem_reserves.scenario.species_keys import COORDINATES
 from fem_reserves.scenario.values import (
     ANY_SIGN,
     NOT_NEGATIVE,
     POSITIVE,
     MapFile,
-    MapFormula,
+    SeriesKeys,
     allowed,
 )
+
+_PROBES = 256
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class Basemap:
     def __init__(self, scenario: Scenario) -> None:
         land, mesh = scenario.landscape, scenario.mesh
         self.declared, self._nodata, self._time_unit = land.crs, land.nodata, scenario.time.unit
-        self._parameters, self._open = scenario.parameters, land.open_boundary
+        self._open = land.open_boundary
         self.mesh_file = read_mesh(mesh.file) if mesh.file else None
         self.blocks: Blocks | None = Blocks(land.blocks, land.block_size, land.width)
         self.raw, self.projection = self.blocks.square, None
@@ -100,6 +105,9 @@ class Basemap:
         self._followed: dict[str, Raster] = {}
         """The model's rasters, whose jumps an automatic mesh follows."""
         self._maps: dict[tuple[Any, ...], Raster] = {}
+        self.series: dict[tuple[SeriesKeys, str], Frames] = {}
+        self.places: dict[PlaceSection, Shape] = {}
+        """Those of events. These two are kept, so that a varied scenario reads no file again."""
         self.currents = Currents(self.raw, self.projection, self.declared)
 
     def outline(self, snap: float) -> Shape:
@@ -164,38 +172,33 @@ class Basemap:
         value: Any,
         key: str,
         region: Shape = None,
-        parameters: ParametersSection | None = None,
-        inside: bool = False,
     ) -> Field:
-        """The field that a number, a table of rows, a file or a formula stands for. A file must
-        cover the habitat, or else the `region`.
-
-        A formula reads the `parameters` of one side of the fence. Give them wherever they may
-        differ from those of the scenario that this basemap was made for.
-        """
+        """The field that a number, a table of rows or a file stands for. A file must cover the
+        habitat, or else the `region`."""
         if isinstance(value, float):
             return value
-        bound, own = _bound(key), not key.startswith("parameters.")
-        if isinstance(value, MapFormula):
-            formula = self._computed(value, key, region, parameters or self._parameters, inside)
-            if (
-                key.endswith(".capacity")
-                and own
-                and not any(map(callable, formula.inputs.values()))
-            ):
-                bound = POSITIVE  # Only a map may mark unsuitable ground with 0.
-            field = as_field(
-                formula, f"{key} (in the reserves)" if inside else key, bound, region or self.raw
-            )
-        else:
-            fill = self._nodata if own and key.endswith("initial") else None
-            field = self._map(value, key, fill, region)
-            if not allowed(least := field.values.min(), bound):
-                raise InputError(
-                    f"{key}: {getattr(value, 'file', value)} gives {least:g}, but its values must "
-                    f"be {bound or 'finite'}. If that marks missing data, declare it as the map's "
-                    "nodata."
-                )
+        fill = self._nodata if key.endswith("initial") and not key.startswith("param") else None
+        return self.adopted(_within_bound(self._map(value, key, fill, region), value, key), key)
+
+    def of_formula(self, formula: Computed, key: str, inside: bool, region: Shape = None) -> Field:
+        bound, maps = bound_of(key), any(map(callable, formula.inputs.values()))
+        if key.endswith(".capacity") and not (maps or key.startswith("parameters.")):
+            bound = POSITIVE  # Only a map may mark unsuitable ground with 0.
+        name = f"{key} (in the reserves)" if inside else key
+        return self.adopted(as_field(formula, name, bound, region or self.raw), key)
+
+    def plain(self, value: Any, key: str, region: Shape = None) -> Field:
+        """A parameter's number or map, as a formula reads it."""
+        return value if isinstance(value, float) else self._map(value, key, None, region)
+
+    def frame(self, source: MapFile, key: str) -> Raster:
+        """One map of a series. It is not kept."""
+        with for_the_record("band-read"):
+            found = self._fresh(self._in_our_units(source, key), key, None, self.raw)
+        return _within_bound(found, source, key)
+
+    def adopted(self, field: Field, key: str, when: str = "") -> Field:
+        """A key's field, of which the mesh is to take account. One that changes has several."""
         if isinstance(field, float | Smooth):
             return field
         raster = field if isinstance(field, Raster) else None
@@ -203,11 +206,21 @@ class Basemap:
             raster and self.blocks and not self.mesh_file and self.blocks.aligned_with(raster)
         )
         self.rough |= not (by_block or key.startswith("design"))
-        if raster and own and key.endswith("diffusivity") and not by_block:
-            field = self.diffusivity(raster, key)
-        else:
-            self._follow(field, key)
+        if raster and key.endswith("diffusivity") and not (by_block or key.startswith("param")):
+            return self.diffusivity(raster, key, when)
+        self._follow(field, key + when)
         return field
+
+    @property
+    def resistance(self) -> Callable[[Field], Field]:
+        """Makes a raster's barriers count by their resistance, so that they are not averaged
+        away."""
+        return partial(_resisting, self.resolution.size, self.raw, self.resolution.automatic)
+
+    @cached_property
+    def probes(self) -> Array:
+        """A few points spread over the habitat."""
+        return lattice_in(self.raw, _PROBES)
 
     @cached_property
     def openness(self) -> Field:
@@ -232,32 +245,22 @@ class Basemap:
         return _Within(cover)
 
     def coordinate(self, name: str, key: str) -> Smooth:
-        """x or y, for the formula of this key."""
-        if self.projection is not None:
-            raise InputError(
-                f"{key} uses {name}, but x and y exist only on a planar landscape, and this one is "
-                "georeferenced. Give the pattern as a raster in [parameters]."
+        """One of the `COORDINATES`, for the formula of this key."""
+        in_degrees, axis = divmod(COORDINATES.index(name), 2)
+        if self.projection is None and in_degrees:
+            raise InputError(f"{key} uses {name}, but the landscape is planar. Use x and y.")
+        if self.projection and in_degrees:
+            return Smooth(partial(self.projection.degrees, axis))
+        if self.projection:
+            low, high = self.raw.bounds[axis::2]
+            note(
+                f"In formulas, {name} is in km from the habitat's centre, and runs from {low:.4g} "
+                f"to {high:.4g}. lon and lat are in degrees.",
+                Severity.INPUT,
+                code="local-coordinate",
+                subject=name,
             )
-        return Smooth(Coordinate(COORDINATES.index(name)))
-
-    def _computed(
-        self,
-        value: MapFormula,
-        key: str,
-        region: Shape,
-        parameters: ParametersSection,
-        inside: bool,
-    ) -> Computed:
-        given = parameters.side(inside)
-
-        def read(name: str) -> Field:
-            if name not in given:
-                return self.coordinate(name, key)
-            if isinstance(number := given[name], float):
-                return number
-            return self._map(given[name], parameters.key(name, inside), None, region)
-
-        return Computed.of(parameters.parsed(value.formula), parameters.definitions(inside), read)
+        return Smooth(Coordinate(axis))
 
     def mask(self, value: Path | MapFile, key: str, region: Shape = None) -> Raster:
         """1 where a map is above 0, and 0 elsewhere and where it has no data."""
@@ -279,15 +282,15 @@ class Basemap:
             )
         return field.holding((field.values > 0).astype(float))
 
-    def diffusivity(self, field: Raster, key: str) -> Diffusivity:
+    def diffusivity(self, field: Raster, key: str, when: str = "") -> Diffusivity:
         """A raster as a map of diffusivity, whose barriers the mesh is to follow."""
         own = self.resolution
         found = Diffusivity(
             field.values, field.place, field.pixel, own.size, self.raw, own.automatic
         )
-        self._follow(found, key)
+        self._follow(found, key + when)
         if not self.mesh_file and not found.barriers.strips.is_empty:
-            self._barred.setdefault(key, found)
+            self._barred.setdefault(key + when, found)
         if not own.automatic and (size := found.resolving_size()):
             note(
                 f"{key} has corridors, or gaps in barriers, that are narrower than the triangles. "
@@ -304,17 +307,19 @@ class Basemap:
             value = tuple(map(tuple, value))
         else:
             value = self._in_our_units(value, key)
-        follows = self._follows(key)
-        if (name := (value, fill, region.area, follows)) not in self._maps:
-            try:
-                with waiting(f"Reading {key}"), about(key):
-                    found = self._read(value, fill, region)
-            except InputError as error:
-                raise InputError(f"{key}: {error}") from error
-            if follows:
-                found = Followed(found.values, found.place, found.pixel, self.resolution.size)
-            self._maps[name] = found
+        if (name := (value, fill, region.area, self._follows(key))) not in self._maps:
+            self._maps[name] = self._fresh(value, key, fill, region)
         return self._maps[name]
+
+    def _fresh(self, value: Any, key: str, fill: float | None, region: Shape) -> Raster:
+        try:
+            with waiting(f"Reading {key}"), about(key):
+                found = self._read(value, fill, region)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from error
+        if self._follows(key):
+            return Followed(found.values, found.place, found.pixel, self.resolution.size)
+        return found
 
     def _in_our_units(self, given: Path | MapFile, key: str) -> Path | MapFile:
         source = given if isinstance(given, MapFile) else MapFile(file=given)
@@ -413,7 +418,22 @@ class Basemap:
         return self.blocks.tiles(values)
 
 
-def _bound(key: str) -> str:
+def _within_bound(field: Raster, value: Any, key: str) -> Raster:
+    if not allowed(least := field.values.min(), bound := bound_of(key)):
+        raise InputError(
+            f"{key}: {getattr(value, 'file', value)} gives {least:g}, but its values must be "
+            f"{bound or 'finite'}. If that marks missing data, declare it as the map's nodata."
+        )
+    return field
+
+
+def _resisting(size: float, habitat: Shape, automatic: bool, field: Field) -> Field:
+    if not isinstance(field, Raster):
+        return field
+    return Diffusivity(field.values, field.place, field.pixel, size, habitat, automatic)
+
+
+def bound_of(key: str) -> str:
     if declared := flux_key(key):
         return declared.bound
     if key.startswith("parameters."):

@@ -26,7 +26,7 @@ from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note, without_notes
 from fem_reserves.scenario.formula_maps import names_needed
 from fem_reserves.scenario.species_keys import ParametersSection
-from fem_reserves.scenario.values import MapFile, MapFormula
+from fem_reserves.scenario.values import MapFile, MapFormula, SeriesKeys
 
 Direction = tuple[Raster, Raster]
 """The velocity along the plane's x axis and along its y axis, for a speed of 1."""
@@ -113,6 +113,8 @@ class Currents:
         return [None if angle is None else self._direction(angle) for angle in angles]
 
     def component(self, value: Any, key: str) -> Component:
+        if isinstance(value, SeriesKeys) and not value.values:
+            value = value.frame(0)
         if not isinstance(value, Path | MapFile):
             return Component("")
         source = value if isinstance(value, MapFile) else MapFile(file=value)

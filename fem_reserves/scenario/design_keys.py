@@ -43,6 +43,9 @@ class DesignSection(Section):
     judged_at: Positive | None = Key(
         None, description="a time at which to judge, in place of the long run", examples=[50.0]
     )
+    judged_over: tuple[Number, Number] | None = Key(
+        None, description="or two times, between which to take the mean", examples=[[20.0, 50.0]]
+    )
     robust: Annotated[Literal["mean", "regret"], Word] | None = Key(
         None, description="or mean: how to choose over [uncertain]", examples=["regret"]
     )

@@ -13,6 +13,7 @@ from fem_reserves.model.fence import Fence
 from fem_reserves.readers.vector_file import attribute, matches
 from fem_reserves.runtime.errors import InputError, did_you_mean
 from fem_reserves.scenario.basemap import Basemap
+from fem_reserves.scenario.changes import Changes
 from fem_reserves.scenario.fitting import fitted_reserves, fitted_units
 from fem_reserves.scenario.history import dated, new_opening, usual_opening, with_dated_units
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
@@ -21,6 +22,7 @@ from fem_reserves.scenario.planning import Planning, Terms
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.reserves import Reserves, read_reserves
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.time_axes import with_time_axes
 
 _DRAWN = ("discs", "polygons", "reserves", "groups")
 
@@ -30,14 +32,15 @@ class Landscape:
 
     def __init__(self, scenario: Scenario, basemap: Basemap | None = None) -> None:
         require_input_files(scenario)
-        self.scenario = scenario
+        self.scenario = scenario = scenario if basemap else with_time_axes(scenario)
         self.basemap = basemap or Basemap(scenario)
-        self.model = model_of(scenario, self.basemap)
+        self._changes = Changes(scenario, self.basemap)
+        self.model = model_of(scenario, self.basemap, self._changes)
         self.species = self.model.species
 
     @cached_property
     def planning(self) -> Planning:
-        return Planning(self.scenario.design, self.basemap)
+        return Planning(self.scenario, self.basemap)
 
     @cached_property
     def _reserves(self) -> Reserves:
@@ -158,7 +161,7 @@ class Landscape:
 
     def fence(self, species: str, reserve: Feature) -> Fence:
         """The general fence, changed by each rule that picks this reserve."""
-        return fence_of(self.scenario, species, lambda rule: _picks(rule, reserve))
+        return fence_of(self.scenario, species, lambda rule: _picks(rule, reserve), self._changes)
 
     def fence_key(self, species: str, reserve: Feature, name: str) -> str | None:
         """The key from which a reserve's fence takes one of its coefficients, if any gives it."""

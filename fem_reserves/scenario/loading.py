@@ -94,6 +94,7 @@ def as_data(value: Any, folder: Path | None = None) -> Any:
             left_out = ["species"] if value.is_thesis else [*THESIS_TABLES]
             left_out += [] if data["parameters"] else ["parameters"]
             left_out += [] if data["surveys"] else ["surveys"]
+            left_out += [] if data["events"] else ["events"]
             return {key: item for key, item in data.items() if key not in left_out}
         if isinstance(value, SpeciesSection | SpeciesReserve | ParametersSection):
             return {key: item for key, item in data.items() if item not in ({}, [])}
@@ -145,7 +146,7 @@ def input_files(section: Any, prefix: str = "") -> Iterator[tuple[str, Path]]:
             except InputError as error:
                 raise InputError(f"{prefix}{key}: {error}") from None
             yield prefix + key, value
-        elif prefix + key in ("design.rivals", "surveys"):
+        elif isinstance(value, tuple) and any(isinstance(x, Path | BaseModel) for x in value):
             yield from input_files(
                 [(str(k), one) for k, one in enumerate(value)], f"{prefix}{key}."
             )

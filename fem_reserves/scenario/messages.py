@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 from fem_reserves.runtime.errors import did_you_mean
 from fem_reserves.scenario.chance import Range
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.values import MapFile, MapFormula, Section, is_users_name
+from fem_reserves.scenario.values import MapFile, MapFormula, Section, SeriesKeys, is_users_name
 
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 _SYNTAX_HINTS = (
@@ -31,7 +31,7 @@ def subsection(field: FieldInfo) -> type[Section] | None:
     """The table, or the kind of repeated table, that a key holds."""
     kinds = (field.annotation, *get_args(field.annotation))
     tables = (k for k in kinds if isinstance(k, type) and issubclass(k, Section))
-    return next((k for k in tables if k not in (MapFile, MapFormula, Range)), None)
+    return next((k for k in tables if k not in (MapFile, MapFormula, SeriesKeys, Range)), None)
 
 
 def explain(error: ValidationError, origin: str) -> str:
@@ -89,6 +89,8 @@ def _sentence(fault: Any) -> str:
         return f"{key} is misplaced. Each species has a table of its own, as in [species.hare]."
     if kind == "dict_type" and parts[0] in ("species", "parameters"):
         return f"{key} needs a name for each value, as in {parts[-1]}.NAME = {repr(value)[:80]}."
+    if kind == "missing" and plain == "events.time":
+        return f"{key} is missing. Say when the event happens."
     if kind == "missing":
         return f"{key} is missing: the entry has too few numbers."
     if kind == "literal_error":

@@ -1,59 +1,54 @@
 """The `Model` that a scenario declares, with its maps read as fields."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fem_reserves.geometry.layout import lattice_in
+from fem_reserves.model.course import EVENTS, Changing
 from fem_reserves.model.description import (
     BOUNDARY_LOSS,
     HARVEST,
-    Field,
     Model,
-    Smooth,
     Species,
-    Traits,
-    Tree,
     evaluate,
-    substituted,
 )
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import evaluate as value_of
 from fem_reserves.model.formula import names_in, nearest_name
-from fem_reserves.model.harvest import harvest_term
 from fem_reserves.model.products import expanded
 from fem_reserves.model.viability import refuse_losses_from_nothing
-from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError, did_you_mean
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.basemap import Basemap
+from fem_reserves.scenario.changes import Changes
 from fem_reserves.scenario.declaration import Declaration, DeclaredSpecies, declaration_of
-from fem_reserves.scenario.flux_keys import fluxes_of
-from fem_reserves.scenario.fluxes import CURRENT
+from fem_reserves.scenario.events import pulses_of
 from fem_reserves.scenario.formula_maps import names_needed
-from fem_reserves.scenario.movement import movement_of
 from fem_reserves.scenario.populations import FenceRule
 from fem_reserves.scenario.schema import Scenario
-from fem_reserves.scenario.species_keys import COORDINATES, formula_maps
+from fem_reserves.scenario.sides import Side
+from fem_reserves.scenario.species_keys import may_change, values_in
 from fem_reserves.scenario.taxis_scale import with_epsilons
 
 _FENCE_NUMBERS = ("gamma_out", "gamma_in", "survival")
-_MOST_INLINED_NODES = 2_000
-"""Definitions that each read the last one twice would double a term's size at every step."""
+_TRIAL_TIMES = np.arange(8) * 0.618034 % 1
+"""As parts of the run. They fall into step with no season."""
 
 
-def model_of(scenario: Scenario, basemap: Basemap) -> Model:
+def model_of(scenario: Scenario, basemap: Basemap, changes: Changes | None = None) -> Model:
     """With no fences yet: those depend on the design.
 
     A parameter that is a formula in numbers and rasters is written out in the terms, so that a
     factor such as r/K can be averaged from the maps beneath it. One that is `Smooth` is not.
     """
     declared, names = declaration_of(scenario), scenario.names
-    term_signs = _term_signs(declared, bool(names.harvested), basemap.openness != 0)
-    sides = [_Side(scenario, declared, basemap, inside) for inside in (False, True)]
+    changes = changes or Changes(scenario, basemap)
+    term_signs = _term_signs(declared, scenario, basemap.openness != 0)
+    sides = [Side(scenario, declared, basemap, changes, inside) for inside in (False, True)]
     species = tuple(
         Species(
             name=one.name,
@@ -66,13 +61,28 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
         )
         for one in declared.species
     )
-    terms = (term for one in species for side in one.sides for term in side.terms.values())
-    read = sorted(set(declared.parameters).union(*map(names_in, terms)) - {*names.species})
-    outside, reserve = ({name: side.parameter(name) for name in read} for side in sides)
+    pulses = pulses_of(scenario, basemap, lambda *x: tuple(one.written_out(*x) for one in sides))
+    terms = [term for one in species for side in one.sides for term in side.terms.values()]
+    terms += [tree for one in pulses for tree in one.becomes]
+    moving = frozenset(name for side in sides for name in side.moving.values())
+    read = sorted(set(declared.parameters).union(*map(names_in, terms)) - {*names.species, *moving})
+    outside, reserve = (side.parameters(read) for side in sides)
+    fences = {
+        key: field
+        for key, value in values_in(scenario)
+        if key.endswith(_FENCE_NUMBERS)
+        and ".fence" in key
+        and may_change(key)
+        and value is not None
+        if isinstance(field := changes.number(value, key), Changing)
+    }
     model = Model(
         species=species,
         term_signs=term_signs,
-        parameters=(outside, reserve),
+        parameters=(outside.values, reserve.values),
+        changes=(outside.changes, reserve.changes),
+        moving=moving,
+        course=changes.course(sides[0].changing | sides[1].changing | fences, pulses),
         openness=basemap.openness,
         absent=names.absent,
         capacity=_capacity(scenario, declared, read),
@@ -84,22 +94,26 @@ def model_of(scenario: Scenario, basemap: Basemap) -> Model:
     if scenario.is_thesis:
         _note_unsuitable_ground(scenario, model, basemap)
     if _may_act_where_absent(model):
-        refuse_losses_from_nothing(model, _trial_points(model, basemap))
+        course = model.course
+        span = (course.period or course.end - course.start) if course and course.fields else 0.0
+        for time in np.unique(scenario.time.start + span * _TRIAL_TIMES):
+            refuse_losses_from_nothing(now := model.at(time), _trial_points(now, basemap))
     return with_epsilons(model, scenario, declared, basemap)
 
 
-def _term_signs(declared: Declaration, harvested: bool, is_open: bool) -> dict[str, int]:
+def _term_signs(declared: Declaration, scenario: Scenario, is_open: bool) -> dict[str, int]:
     """The columns of the mass balance: see `Model.term_signs`."""
     terms = [term for one in declared.species for side in one.sides for term in side.terms]
     signs = dict(declared.term_signs)
-    for loss, used in ((HARVEST, harvested), (BOUNDARY_LOSS, is_open)):
-        if used and loss in terms:
+    keys = {HARVEST: scenario.names.harvested, BOUNDARY_LOSS: is_open, EVENTS: scenario.events}
+    for key in filter(keys.get, keys):
+        if key in terms:
             raise InputError(
-                f"A term is named {loss}, as a key of the scenario is. Rename the term."
+                f"A term is named {key}, as a key of the scenario is. Rename the term."
             )
-        if used:
-            signs[loss] = -1
-    return signs | {term: 1 for term in terms if term not in signs}
+        if key != EVENTS:
+            signs[key] = -1
+    return signs | {term: 1 for term in terms + [EVENTS] * bool(keys[EVENTS]) if term not in signs}
 
 
 def _capacity(scenario: Scenario, declared: Declaration, read: Sequence[str]) -> str | None:
@@ -159,28 +173,34 @@ def _trial_points(model: Model, basemap: Basemap) -> Array:
     return np.unique(np.vstack(found), axis=0)
 
 
-def fence_of(scenario: Scenario, name: str, picks: Callable[[FenceRule], bool]) -> Fence:
-    """A species' fence around one reserve: the general one, changed by each rule that `picks`."""
-    section = scenario.section_of(name)
+def fence_of(
+    scenario: Scenario,
+    name: str,
+    picks: Callable[[FenceRule], bool],
+    changes: Changes | None = None,
+) -> Fence:
+    """A species' fence around one reserve: the general one, changed by each rule that `picks`.
+    `changes` gives the values of any keys that are no plain numbers."""
+    section, table = scenario.section_of(name), scenario.key_of(name)
+    rules = {f"fences.{k}": rule for k, rule in enumerate(section.fences) if picks(rule)}
     law: dict[str, Any] = {"open": True}
-    for layer in (section.fence, *filter(picks, section.fences)):
+    for key, layer in {"fence": section.fence, **rules}.items():
         given = {k: v for k, v in layer if k in (*_FENCE_NUMBERS, "open") and v is not None}
         if given and section.fence.implied:
             given.setdefault("open", False)
-        law |= given
+        for k, value in given.items():
+            law[k] = (
+                changes.number(value, f"{table}.{key}.{k}") if changes and k != "open" else value
+            )
     law.setdefault("gamma_in", law.get("gamma_out", Fence.gamma_out))
-    return Fence(**law)
+    changing = tuple((k, x) for k, x in law.items() if isinstance(x, Changing))
+    return Fence(**law, changes=changing).at(scenario.time.start)
 
 
 def _note_unused_parameters(scenario: Scenario) -> None:
     """Such a parameter is probably misspelt, as when `--set` gives k for K."""
     parameters, used = scenario.parameters, set[str]()
-    formulas: list[str | float] = [
-        text for key, text in formula_maps(scenario) if not key.startswith("parameters.")
-    ]
-    for section in scenario.species.values():
-        formulas += [*section.terms.values(), *section.reserve.terms.values()]
-    trees = [parameters.parsed(formula, scenario.species) for formula in formulas]
+    trees = scenario.formulas().values()
     for definitions in map(parameters.definitions, (False, True)):
         used.update(*(names_needed(tree, definitions) for tree in trees))
     given = parameters.side(inside=False)
@@ -207,7 +227,7 @@ def _note_idle_keys(
 
     choices = [[], *([rule] for rule in declared.section.fences)]
     fenced = any(not fence_of(scenario, species.name, own.__contains__).open for own in choices)
-    if fenced and species.outside.diffusivity == species.reserve.diffusivity == 0:
+    if fenced and all(x.diffusivity == 0 and not x.changes for x in species.sides):
         idle(
             "fence",
             f"{table} has a fence, but its diffusivity is 0. What crosses a fence is in proportion "
@@ -239,83 +259,3 @@ def _note_unsuitable_ground(scenario: Scenario, model: Model, basemap: Basemap) 
                     code="unsuitable-ground",
                     subject=law,
                 )
-
-
-class _Side:
-    """Builds the fields and the terms of the reserves, or of the ground outside them."""
-
-    def __init__(
-        self, scenario: Scenario, declared: Declaration, basemap: Basemap, inside: bool
-    ) -> None:
-        self._basemap, self._inside, self._names = basemap, inside, scenario.names
-        self._species = {one.name: one for one in declared.species}
-        self._parameters = scenario.parameters
-        self._given = self._parameters.side(inside)
-        self._definitions = self._parameters.definitions(inside)
-        self._fields: dict[str, Field] = {}
-
-    def _field(self, value: Any, key: str) -> Field:
-        if key not in self._fields:
-            self._fields[key] = self._basemap.field(
-                value, key, parameters=self._parameters, inside=self._inside
-            )
-        return self._fields[key]
-
-    def _key(self, species: DeclaredSpecies, key: str) -> Any:
-        """The field of a key of a species' table."""
-        return self._field(*species.given(key, self._inside))
-
-    def parameter(self, name: str) -> Field:
-        """The field of any name in a term that is not a density which is solved for."""
-        species, _, key = name.partition(".")
-        if key:
-            return self._key(self._species[species], key)
-        if name in self._names.absent:
-            return 0.0
-        if name in self._given:
-            return self._field(self._given[name], self._parameters.key(name, self._inside))
-        return self._basemap.coordinate(name, "A term")
-
-    def traits(self, species: DeclaredSpecies) -> Traits:
-        side, initial = species.sides[self._inside], self._key(species, "initial")
-        table = f"{species.table}.reserve" if self._inside else species.table
-        given = [species.given(key, self._inside) for key in CURRENT.paths()]
-        axes = self._basemap.currents.axes(given, self._parameters, self._inside)
-        movement = movement_of(
-            fluxes_of(species.section),
-            lambda key: self._key(species, key),
-            axes,
-            table,
-            self._basemap,
-        )
-        terms = {k: self._written_out(tree, f"{table}.terms.{k}") for k, tree in side.terms.items()}
-        if species.name in self._names.harvested:
-            terms[HARVEST] = harvest_term(species.name)
-        return Traits(
-            initial=initial,
-            terms=terms,
-            taxis=side.taxis,
-            boundary_loss=self._key(species, "boundary_loss"),
-            **movement._asdict(),
-        )
-
-    def _written_out(self, tree: Tree, key: str) -> Tree:
-        """A term with the formulas of its parameters in place of their names."""
-        for name in COORDINATES:
-            if name in names_in(tree) - self._given.keys() - self._species.keys():
-                self._basemap.coordinate(name, key)  # It refuses a georeferenced landscape.
-        for name in reversed(self._definitions):
-            read = name in names_in(tree) and name not in self._names.reported
-            if read and not isinstance(self.parameter(name), Smooth):
-                inlined = substituted(tree, {name: self._definitions[name]})
-                depths = list(_depths(inlined))
-                if max(depths) <= limits.FORMULA_DEPTH and len(depths) <= _MOST_INLINED_NODES:
-                    tree = inlined
-        return tree
-
-
-def _depths(tree: Tree, depth: int = 1) -> Iterator[int]:
-    """The depth of every node of a formula."""
-    yield depth
-    for part in () if tree[0] in ("name", "number") else tree[1:]:
-        yield from _depths(part, depth + 1)

@@ -1,34 +1,36 @@
 """A species' fluxes, added up to one diffusivity, one velocity and one potential."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_reserves.geometry.raster import Raster, triangle_means
-from fem_reserves.geometry.resistance import Diffusivity
+from fem_reserves.geometry.raster import triangle_means
+from fem_reserves.model.course import Changing
 from fem_reserves.model.description import Field, Tree, evaluate, substituted
 from fem_reserves.model.formula import parse
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.currents import Direction
 from fem_reserves.scenario.fluxes import CURRENT, Flux
-from fem_reserves.scenario.formula_maps import Computed, as_field
+from fem_reserves.scenario.formula_maps import Computed
+from fem_reserves.scenario.series import derived, formula_field
 from fem_reserves.scenario.values import ANY_SIGN, NOT_NEGATIVE, POSITIVE
 
 
 class Movement(NamedTuple):
-    """As in `Traits`. The potential φ is held as the preference e^φ."""
+    """As in `Traits`, though each may be changing. The potential φ is held as the preference
+    e^φ."""
 
-    diffusivity: Field
-    current: tuple[Field, Field]
-    preference: Field
+    diffusivity: Field | Changing
+    current: tuple[Field, Field] | Changing
+    preference: Field | Changing
 
 
 def movement_of(
     fluxes: Sequence[Flux],
-    read: Callable[[str], Field],
+    read: Callable[[str], Any],
     axes: Sequence[Direction | None],
     table: str,
     basemap: Basemap,
@@ -46,33 +48,28 @@ def movement_of(
             own = axes[k] if flux == CURRENT else None
             velocities.append((substituted(parse(formula, paths), paths), k, own))
 
-    def field(tree: Tree, what: str, bound: str) -> Field:
+    def field(tree: Tree, what: str, bound: str) -> Any:
         if tree[0] == "name":
             return read(tree[1])
-        return as_field(Computed.of(tree, {}, read), f"The {what} of {table}", bound, basemap.raw)
+        formula = Computed.of(tree, {}, read)
+        return formula_field(formula, f"The {what} of {table}", bound, basemap.raw)
 
-    def resisting(found: Field) -> Field:
-        """A map's barriers must count by their resistance, and not be averaged away."""
-        if not (isinstance(found, Raster) and basemap.rough):
-            return found
-        pixels = found.values, found.place, found.pixel
-        return Diffusivity(
-            *pixels, basemap.resolution.size, basemap.raw, basemap.resolution.automatic
-        )
+    def resisting(found: Any) -> Any:
+        return derived(basemap.resistance, found) if basemap.rough else found
 
     diffusivity = field(_sum(diffusivities), "diffusivity", NOT_NEGATIVE)
     diffusivity = resisting(diffusivity) if len(diffusivities) > 1 else diffusivity
     if basemap.projection or any(axes):
         speeds = [(field(tree, "velocity", ANY_SIGN), k, own) for tree, k, own in velocities]
         terms = [(x, own or basemap.currents.compass(k)) for x, k, own in speeds if x != 0]
-        east, north = (_along_axis(terms, k) for k in (0, 1))
+        current = derived(partial(_turned, [own for _, own in terms]), *(x for x, _ in terms))
     else:
         sums = (_sum([tree for tree, k, _ in velocities if k == axis]) for axis in (0, 1))
-        east, north = (field(tree, "velocity", ANY_SIGN) for tree in sums)
+        current = derived(_pair, *(field(tree, "velocity", ANY_SIGN) for tree in sums))
     potential = _sum(potentials)
     preference = potential[1] if potential[0] == "log" else ("exp", potential)
     liking = resisting(field(preference, "preference", POSITIVE))
-    return Movement(diffusivity, (east, north), liking)
+    return Movement(diffusivity, current, liking)
 
 
 class _Velocity(Computed):
@@ -86,6 +83,15 @@ class _Velocity(Computed):
             for k in range(len(own) // 2)
         ]
         return np.sum(terms, axis=0)
+
+
+def _pair(east: Field, north: Field) -> tuple[Field, Field]:
+    return east, north
+
+
+def _turned(directions: Sequence[Direction], *speeds: Field) -> tuple[Field, Field]:
+    terms = list(zip(speeds, directions, strict=True))
+    return _along_axis(terms, 0), _along_axis(terms, 1)
 
 
 def _along_axis(terms: Sequence[tuple[Field, Direction]], axis: int) -> Field:

@@ -30,8 +30,10 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, counted, listing, note
 from fem_reserves.scenario.basemap import Basemap
+from fem_reserves.scenario.changes import Changes
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.own_units import read_units
+from fem_reserves.scenario.schema import Scenario
 from fem_reserves.scenario.values import MapFile, MapFormula
 
 
@@ -47,8 +49,9 @@ class Planning:
     """The planning units, with their locks and costs. `units` are not yet fitted to the mesh, so
     that bad input is refused before that work."""
 
-    def __init__(self, design: DesignSection, basemap: Basemap) -> None:
-        self._design, self._basemap = design, basemap
+    def __init__(self, scenario: Scenario, basemap: Basemap) -> None:
+        self._design = design = scenario.design
+        self._basemap, self._field = basemap, Changes(scenario, basemap).fixed
         self.of_pixels = False
         if design.units_file is not None:
             chosen = (design.units_file, design.units_layer, design.units_filter)
@@ -208,7 +211,7 @@ class Planning:
         if key == "design.cost":
             if isinstance(design.cost, str):
                 return (fitted or self.units).areas
-            field = self._over_units(self._basemap.field, design.cost, key)
+            field = self._over_units(self._field, design.cost, key)
             if not fitted:
                 return np.zeros(len(features))
             return once_single(self._as_mapped(fitted).average(field))

@@ -10,6 +10,8 @@ from fem_reserves.model.thesis import GrowthLaw
 from fem_reserves.scenario.flux_keys import FluxKeys, ReserveFluxKeys
 from fem_reserves.scenario.values import (
     Capacity,
+    ChangingFraction,
+    ChangingNumber,
     Filter,
     Fraction,
     Map,
@@ -32,9 +34,11 @@ class FenceSection(Section):
     implied: ClassVar[bool] = False
     """Whether a gamma or a survival, here or in a rule, implies `open = false`."""
 
-    gamma_out: NonNegative = Key(5.0, description="leaving = D gamma_out w, on the reserve's side")
-    gamma_in: NonNegative = Key(0.0, description="entering = D gamma_in w, on the outer side")
-    survival: Fraction = Key(1.0, description="the fraction of what crosses that arrives")
+    gamma_out: ChangingNumber = Key(
+        5.0, description="leaving = D gamma_out w, on the reserve's side"
+    )
+    gamma_in: ChangingNumber = Key(0.0, description="entering = D gamma_in w, on the outer side")
+    survival: ChangingFraction = Key(1.0, description="the fraction of what crosses that arrives")
     open: bool = Key(False, description="true: no fence, and no jump in the density")
 
 
@@ -43,9 +47,9 @@ class FenceRule(Section):
 
     name: str | None = Key(None, description="the reserve's name", examples=["North Wood"])
     where: Filter | None = Key(None, description="or its attributes", examples=[{"IUCN": "II"}])
-    gamma_out: NonNegative | None = Key(None, examples=[1.0])
-    gamma_in: NonNegative | None = Key(None, examples=[0.0])
-    survival: Fraction | None = Key(None, examples=[1.0])
+    gamma_out: ChangingNumber | None = Key(None, examples=[1.0])
+    gamma_in: ChangingNumber | None = Key(None, examples=[0.0])
+    survival: ChangingFraction | None = Key(None, examples=[1.0])
     open: bool | None = Key(None, examples=[False])
 
     @model_validator(mode="after")

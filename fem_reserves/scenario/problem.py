@@ -45,7 +45,7 @@ class Problem:
     `rough` says that some field varies within triangles, so that it must be averaged over them.
     `schedule` makes the adaptive stepper take given steps, counted from `time.start`. They are
     BDF2's at first, and change scheme at each of the `switches`. The problem of one era has the
-    triangles of the `whole` one.
+    triangles of the `whole` one. The adaptive stepper also gives the means from `mean_from` on.
     """
 
     layout: Layout
@@ -59,6 +59,7 @@ class Problem:
     schedule: Array | None = None
     switches: tuple[float, ...] = ()
     whole: "Problem | None" = None
+    mean_from: float | None = None
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -80,9 +81,11 @@ class Problem:
         return self.whole is not None and self.layout is not self.whole.layout
 
     def past(self) -> "Problem":
-        """With the reserves that opened before `time.start`."""
+        """With the reserves that opened before `time.start`, and the model's `Course.past`."""
         layout = self.layout.at(np.nextafter(self.time.start, -np.inf))
-        return replace(self, layout=layout, whole=self)
+        course = self.model.course and self.model.course.past()
+        model = replace(self.model, course=course) if course else self.model.frozen()
+        return replace(self, layout=layout, model=model, whole=self)
 
     def eras(self) -> list[Era]:
         """A reserve that opens at the very end has an era of no length."""
@@ -134,7 +137,9 @@ class Problem:
         size = 8 * (count + 1) * values_per_frame * len(self.species)
         limits.require(size, limits.FIELD_BYTES, "bytes of saved fields", remedy)
         saves = (float(f"{start + k * every:.14g}") for k in range(1, count))
-        return np.array([start, *saves, self.time.end])
+        return np.unique(
+            [start, *saves, self.time.end, start if self.mean_from is None else self.mean_from]
+        )
 
 
 def outlined_mesh(layout: Layout, resolution: Resolution) -> Mesh:

@@ -27,7 +27,7 @@ _OF_OTHERS = {
     **dict.fromkeys(("sweep.mesh_size", "design.unit_size"), _LENGTH),
     **dict.fromkeys(("disturbance.noise_length", "disturbance.catastrophe_radius"), _LENGTH),
     **dict.fromkeys(("time.end", "time.save_every", "time.step", "grid.step"), _TIME),
-    **dict.fromkeys(("time.start", "design.since"), _TIME),
+    **dict.fromkeys(("time.start", "time.period", "design.since"), _TIME),
     **dict.fromkeys(("design.horizon", "design.judged_at", "disturbance.noise_time"), _TIME),
     **dict.fromkeys(
         (f"disturbance.{k}" for k in ("noise", "catastrophe_rate", "degradation")), _RATE
@@ -116,6 +116,8 @@ def _powers(key: Sequence[str]) -> Dimension | None:
         found = declared.dimension
     elif names[0] in ("species", "prey", "predator") and "terms" not in own:
         found = SPEED if "taxis" in own else _OF_SPECIES.get(names[-1])
+    if names[0] == "events" and names[-1] in ("time", "every", "until"):
+        found = _TIME
     if names[0] == "surveys":
         found = {"area": (2, 0), "density": _DENSITY}.get(names[-1])
     if found is None:

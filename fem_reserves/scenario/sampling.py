@@ -18,7 +18,8 @@ from fem_reserves.scenario.values import dotted_name, is_users_name, key_parts
 REPLICATES = 8
 """Independent scramblings, between which sampling errors are measured."""
 _OF_THE_MODEL = (
-    r"(prey|predator|species|parameters)\..*|landscape\.(seed|nodata)|design\.(horizon|judged_at)"
+    r"(prey|predator|species|parameters)\..*|events\.\d+\.add|landscape\.(seed|nodata)"
+    r"|design\.(horizon|judged_at)"
 )
 
 

@@ -15,20 +15,27 @@ from pydantic import (
 )
 from pydantic import Field as Key
 
+from fem_reserves.model.description import Tree
+from fem_reserves.model.formula import FormulaError, nearest_name
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.chance import DisturbanceSection, Range, flattened
 from fem_reserves.scenario.design_keys import DesignSection
+from fem_reserves.scenario.event_keys import Events
 from fem_reserves.scenario.flux_keys import fluxes_of
+from fem_reserves.scenario.formula_maps import names_needed
 from fem_reserves.scenario.goal_keys import check_goals, respelt
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
 from fem_reserves.scenario.species_keys import (
+    TIME,
     ParametersSection,
     SpeciesSection,
     check_model,
     check_names,
     formula_maps,
+    may_change,
+    values_in,
 )
 from fem_reserves.scenario.survey_keys import FitSection, Surveys
 from fem_reserves.scenario.values import (
@@ -42,6 +49,7 @@ from fem_reserves.scenario.values import (
     Number,
     Positive,
     Section,
+    SeriesKeys,
     Word,
     key_name,
 )
@@ -172,6 +180,7 @@ class TimeSection(Section):
     from_steady: bool = Key(False, description="true: begin in the long run of what existed then")
     end: Positive = 300.0
     save_every: Positive = 5.0
+    period: Positive | None = Key(None, description="with which the model repeats", examples=[1.0])
     stepper: Annotated[Literal["adaptive", "semi-implicit"], Word] = Key(
         "adaptive", description="or semi-implicit: linear, first order, at a fixed step"
     )
@@ -211,6 +220,7 @@ class Scenario(Section):
     mesh: MeshSection = MeshSection()
     grid: GridSection = GridSection()
     time: TimeSection = TimeSection()
+    events: Events = ()
     reduced: ReducedSection = ReducedSection()
     disturbance: DisturbanceSection = DisturbanceSection()
     uncertain: Annotated[dict[str, Range], BeforeValidator(flattened)] = Key(default_factory=dict)
@@ -233,6 +243,32 @@ class Scenario(Section):
         """Whether it can matter when a reserve opens."""
         design = self.design
         return self.time.from_steady or design.since is not None or design.since_field is not None
+
+    def formulas(self) -> dict[str, Tree]:
+        """The terms, the events, and the formulas of the keys outside [parameters]."""
+        texts: dict[str, str | float | None] = {
+            key: text for key, text in formula_maps(self) if not key.startswith("parameters.")
+        }
+        texts |= {k: x for k, x in values_in(self.species, "species") if ".terms." in k}
+        texts |= {f"events.{k}.becomes": one.becomes for k, one in enumerate(self.events)}
+        names = self.names.reported
+        return {k: self.parameters.parsed(x, names) for k, x in texts.items() if x is not None}
+
+    @property
+    def changes(self) -> bool:
+        """Whether the model has events, or a coefficient that depends on time."""
+        series = {k for k, x in values_in(self) if isinstance(x, SeriesKeys) and may_change(k)}
+        if self.events or any(not key.startswith("parameters.") for key in series):
+            return True
+        own = self.parameters
+        trees = [tree for key, tree in self.formulas().items() if may_change(key)]
+        for inside in (False, True):
+            read = set().union(*(names_needed(tree, own.definitions(inside)) for tree in trees))
+            if series & {own.key(name, inside) for name in read}:
+                return True
+            if TIME in read - {*own.side(inside), *self.species}:
+                return True
+        return False
 
     @property
     def names(self) -> Names:
@@ -308,6 +344,19 @@ class Scenario(Section):
         return self
 
     @model_validator(mode="after")
+    def _events_are_of_the_model(self) -> Self:
+        names = self.names
+        for k, event in enumerate(self.events):
+            if event.species not in (names.species if names.species[1:] else (names.focal, None)):
+                hint = nearest_name(event.species or "", names.species)
+                raise ValueError(f"events[{k}].species must name a species of the model. {hint}")
+            try:
+                self.parameters.parsed(event.becomes or 0.0, names.reported)
+            except FormulaError as error:
+                raise ValueError(f"events[{k}].becomes {error}") from None
+        return self
+
+    @model_validator(mode="after")
     def _suits_quadratic_elements(self) -> Self:
         """They follow neither taxis nor a potential."""
         if self.mesh.degree == 1:
@@ -379,6 +428,14 @@ class Scenario(Section):
             ),
             f"design.judged_at must be after time.start ({self.time.start:g}), on its calendar": (
                 design.judged_at is not None and design.judged_at <= self.time.start
+            ),
+            f"design.judged_over needs two times in order, from time.start ({self.time.start:g}) "
+            "on, as in [2040, 2090]": (
+                design.judged_over
+                and not self.time.start <= design.judged_over[0] < design.judged_over[1]
+            ),
+            "design.judged_at and design.judged_over cannot both be set. Remove one": (
+                design.judged_at is not None and design.judged_over
             ),
         }
         for message, found in conflicts.items():

@@ -12,10 +12,11 @@ from fem_reserves.model.formula import FormulaError, is_name, names_in, nearest_
 from fem_reserves.runtime import limits
 from fem_reserves.scenario.populations import Ecology, FenceRule, ReserveEcology
 from fem_reserves.scenario.values import (
-    Fraction,
+    ChangingFraction,
+    ChangingNumber,
     Map,
     MapFormula,
-    NonNegative,
+    MapKeys,
     Number,
     Positive,
     ReserveInitial,
@@ -25,7 +26,9 @@ from fem_reserves.scenario.values import (
     signed_number,
 )
 
-COORDINATES = ("x", "y")
+COORDINATES = ("x", "y", "lon", "lat")
+TIME = "t"
+"""A formula can read these, unless the user has a parameter or a species of that name."""
 
 
 def _term(value: Any) -> str | float:
@@ -74,9 +77,9 @@ class SpeciesFence(Section):
     implied: ClassVar[bool] = True
     """As in `FenceSection`."""
 
-    gamma_out: NonNegative | None = None
-    gamma_in: NonNegative | None = None
-    survival: Fraction | None = None
+    gamma_out: ChangingNumber | None = None
+    gamma_in: ChangingNumber | None = None
+    survival: ChangingFraction | None = None
     open: bool | None = None
 
 
@@ -139,10 +142,11 @@ class ParametersSection(BaseModel):
         return f"{table}.{name}"
 
     def parsed(self, formula: str | float, species: Iterable[str] = ()) -> Tree:
-        """The tree of a formula in these parameters, the coordinates and any species."""
+        """The tree of a formula in these parameters, the coordinates, the time and any species."""
         if not isinstance(formula, str):
             return ("number", formula)
-        return parse(formula, dict.fromkeys([*species, *self.__pydantic_extra__, *COORDINATES]))
+        known = [*species, *self.__pydantic_extra__, *COORDINATES, TIME]
+        return parse(formula, dict.fromkeys(known))
 
     def definitions(self, inside: bool) -> dict[str, Tree]:
         """The parameters that are given by formulas, each after those that it reads."""
@@ -161,13 +165,27 @@ class ParametersSection(BaseModel):
         return {name: trees[name] for name in order if name in trees}
 
 
-def formula_maps(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """The key and the text of every map within a scenario that is given by a formula."""
-    if isinstance(value, MapFormula):
-        yield key, value.formula
-    elif isinstance(value, BaseModel | dict):
+def values_in(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Each dotted key within a scenario, and its value. A map's own table is one value."""
+    if isinstance(value, tuple) and value and isinstance(value[0], BaseModel):
+        value = dict(enumerate(value))
+    if isinstance(value, BaseModel | dict) and not isinstance(value, MapKeys | MapFormula):
         for name, item in value.items() if isinstance(value, dict) else value:
-            yield from formula_maps(item, f"{key}.{name}" if key else name)
+            yield from values_in(item, f"{key}.{name}" if key else name)
+    else:
+        yield key, value
+
+
+def formula_maps(scenario: BaseModel) -> Iterator[tuple[str, str]]:
+    """The key and the text of every map that is given by a formula."""
+    return ((k, x.formula) for k, x in values_in(scenario) if isinstance(x, MapFormula))
+
+
+def may_change(key: str) -> bool:
+    """Whether a key is a coefficient of the model, and so can depend on time."""
+    table = key.partition(".")[0]
+    own = table in ("species", "prey", "predator") and not key.endswith(".initial")
+    return own or table == "parameters"
 
 
 def check_model(

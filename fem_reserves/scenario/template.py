@@ -50,7 +50,8 @@ def _lines(section: type[Section], path: str, repeated: bool) -> Iterator[str]:
     if path:
         yield ""
         yield f"# {section.__doc__}"
-        yield f"# [[{path}]]" if repeated else f"[{path}]"
+        heading = f"[{path}]" if path.endswith(".where") else f"[[{path}]]"
+        yield f"# {heading}" if repeated else f"[{path}]"
     for name, field in section.model_fields.items():
         if not subsection(field) and name not in _BY_EXAMPLE:
             if field.default is None or repeated:
@@ -60,7 +61,7 @@ def _lines(section: type[Section], path: str, repeated: bool) -> Iterator[str]:
             yield f"{line:<30} # {field.description}" if field.description else line
     for name, field in section.model_fields.items():
         if (inner := subsection(field)) and name not in _BY_EXAMPLE:
-            yield from _lines(inner, f"{path}.{name}".lstrip("."), field.default == ())
+            yield from _lines(inner, f"{path}.{name}".lstrip("."), field.default in ((), None))
 
 
 def _toml(value: Any) -> str:

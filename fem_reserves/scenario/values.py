@@ -4,8 +4,9 @@ import math
 import numbers
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -16,6 +17,7 @@ from pydantic import (
     StrictBool,
     TypeAdapter,
     ValidationError,
+    WrapValidator,
     field_validator,
     model_validator,
 )
@@ -26,6 +28,7 @@ from fem_reserves.runtime.errors import did_you_mean
 from fem_reserves.runtime.files import locate
 
 Rows = tuple[tuple[float, ...], ...]
+Keys = TypeVar("Keys", bound="MapKeys")
 ANY_SIGN, NOT_NEGATIVE, POSITIVE = "", "at least 0", "above 0"
 _SPELLINGS = {"maximize": "maximise", "minimize": "minimise", "max": "maximise", "min": "minimise"}
 
@@ -144,26 +147,44 @@ def _map_formula(keys: dict[str, Any]) -> "MapFormula":
 
 
 def _map_file(keys: dict[str, Any], info: ValidationInfo) -> "MapFile":
+    return _table(MapFile, keys, info)
+
+
+def _table(kind: type[Keys], keys: dict[str, Any], info: ValidationInfo) -> Keys:
     try:
-        return MapFile.model_validate(keys, context=info.context)
+        return kind.model_validate(keys, context=info.context)
     except ValidationError as error:
         fault = error.errors()[0]
+        if not fault["loc"]:
+            raise fault["ctx"]["error"] from None
         key = str(fault["loc"][0])
         if fault["type"] == "extra_forbidden":
-            hint = did_you_mean(key, MapFile.model_fields).rstrip(".")
+            hint = did_you_mean(key, SeriesKeys.model_fields).rstrip(".")
             raise ValueError(f"has no key {key!r}. {hint}") from None
-        if fault["type"] == "value_error" and key == "file" and isinstance(fault["input"], str):
+        if fault["type"] == "value_error" and "file" in key and isinstance(fault["input"], str):
             raise ValueError(f"names a file that {fault['ctx']['error']}") from None
         given = "" if fault["type"] == "missing" else f", not {fault['input']!r}"
         raise ValueError(
-            f"needs as its {key} {MapFile.model_fields[key].description}{given}"
+            f"needs as its {key} {kind.model_fields[key].description}{given}"
         ) from None
 
 
+def _series(keys: dict[str, Any], info: ValidationInfo, bound: str) -> "SeriesKeys":
+    lists = {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in keys.items()}
+    series = _table(SeriesKeys, lists, info)
+    for k, number in enumerate(series.values or ()):
+        _number(series.scale * number + series.offset, bound, f" in values[{k}]")
+    return series
+
+
 def _spatial(value: Any, info: ValidationInfo, bound: str) -> "AnyMap":
-    if isinstance(value, dict | MapFile | MapFormula):
+    if isinstance(value, dict | MapKeys | MapFormula):
         keys = dict(value)
         names = [key_name(key) for key in keys]
+        if "formula" not in names and {*names} & {*SeriesKeys.model_fields} - {
+            *MapFile.model_fields
+        }:
+            return _series(keys, info, bound)
         if "file" not in names and ("unit" in names or "value" in names):
             raise ValueError(
                 'needs both a value and a unit, as in { value = 250, unit = "m^2/day" }'
@@ -230,10 +251,10 @@ File = Annotated[Path, PlainValidator(_path)]
 Filter = dict[str, Annotated[tuple[str | bool | int | float, ...], Listed]]
 
 
-class MapFile(Section):
-    """A map's file, and how to take its values."""
+class MapKeys(Section):
+    """How to take the values of a file."""
 
-    file: File = Key(description="the name of a file")
+    file: File | None = Key(None, description="the name of a file")
     band: Count | str | None = Key(None, description="a number from 1, or a name")
     variable: str | None = Key(None, description="a name")
     column: str | None = Key(None, description="a heading")
@@ -256,13 +277,89 @@ class MapFile(Section):
         return value
 
 
+class MapFile(MapKeys):
+    """A map's file, and how to take its values."""
+
+    file: File = Key(description="the name of a file")
+
+
+class SeriesKeys(MapKeys):
+    """Numbers or maps through time. Only a file with a time axis needs no `times`."""
+
+    values: tuple[Number, ...] | None = Key(None, description="a list of numbers")
+    files: tuple[File, ...] | None = Key(None, description="a list of files")
+    bands: tuple[Count | str, ...] | None = Key(None, description="a list of numbers from 1")
+    times: tuple[Number, ...] | None = Key(None, description="a list of numbers, such as years")
+    between: Annotated[Literal["linear", "step"], Word] = Key(
+        "linear", description='"linear" or "step"'
+    )
+
+    @model_validator(mode="after")
+    def _matched(self) -> Self:
+        if sum(map(bool, (self.values, self.file, self.files))) != 1:
+            raise ValueError("needs one of values, file and files, to say what changes")
+        used = {"times", "between", "scale", "offset", "unit"}
+        if self.values:
+            used.add("values")
+        else:
+            used |= {*MapKeys.model_fields, "files", "bands"} - {"band" if self.file else "bands"}
+        if idle := [key for key, x in self if x is not None and key not in used]:
+            hint = ". Choose among a file's bands with bands = [...]" * ("band" in idle[0])
+            raise ValueError(f"is a series that cannot also have {idle[0]!r}{hint}")
+        if self.file and self.times is None:
+            return self
+        times, (name, items) = self.times or (), self._items
+        if not times or len(times) != len(items or times):
+            raise ValueError(
+                f"has {len(items)} {name} and {len(times)} times. Give a time for each"
+            )
+        for earlier, later in pairwise(times):
+            if not earlier < later:
+                raise ValueError(
+                    f"has the time {later:.10g} after {earlier:.10g}. List each time once, from "
+                    'the earliest. For a jump, use between = "step"'
+                )
+        return self
+
+    @property
+    def _items(self) -> tuple[str, Sequence[Any]]:
+        name = "values" if self.values else "files" if self.files else "bands"
+        return name, getattr(self, name) or ()
+
+    def frame(self, k: int) -> MapFile:
+        """One of its maps."""
+        keys = {name: getattr(self, name) for name in MapKeys.model_fields}
+        if self.files:
+            keys["file"] = self.files[k]
+        else:
+            keys["band"] = self.bands[k] if self.bands else k + 1
+        return MapFile.model_construct(**keys)
+
+
 class MapFormula(Section):
     """A map that is computed from the parameters and the coordinates."""
 
     formula: str
 
 
-AnyMap = float | Rows | Path | MapFile | MapFormula
+AnyMap = float | Rows | Path | MapFile | MapFormula | SeriesKeys
+
+
+def _in_time(value: Any, handler: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, dict | SeriesKeys | MapFormula):
+        return handler(value)
+    found = _spatial(value, info, NOT_NEGATIVE)
+    if not (isinstance(found, MapFormula) or getattr(found, "values", None)):
+        raise ValueError("cannot be a map. Give a number, values and times, or a formula in t")
+    return found
+
+
+if TYPE_CHECKING:
+    ChangingNumber = float | SeriesKeys | MapFormula
+    ChangingFraction = ChangingNumber
+else:  # A plain number keeps the messages of its own type.
+    ChangingNumber = Annotated[NonNegative, WrapValidator(_in_time)]
+    ChangingFraction = Annotated[Fraction, WrapValidator(_in_time)]
 
 
 def _capacity(value: Any, info: ValidationInfo) -> AnyMap:

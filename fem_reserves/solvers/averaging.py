@@ -57,7 +57,7 @@ class Averager:
     def _once(self, name: Hashable, fields: Sequence[Field], means: Callable[[], Array]) -> Array:
         """`means()`, which is remembered by its name and the fields that it reads. The fields are
         kept too, so that no others take their ids."""
-        key = name, *map(_identity, fields)
+        key = name, *map(identity, fields)
         if key not in self._known:
             self._known[key] = fields, means()
         return self._known[key][1].copy()
@@ -131,7 +131,7 @@ class Averager:
         return np.vstack(blocks)
 
 
-def _identity(field: Field) -> object:
+def identity(field: Field) -> object:
     """A map of diffusivity is a new object in each model, around the same pixels."""
     if isinstance(field, Raster):
         return type(field), id(field.values), id(field.place)

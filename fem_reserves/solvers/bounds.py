@@ -56,32 +56,32 @@ def sources(field: Field) -> Iterator[Field]:
 
 def _of_field(field: Field, corners: Array) -> Bounds:
     if not callable(field):
-        return _linear(np.float64(field))
+        return linear(np.float64(field))
     if isinstance(field, Smooth):
         return _of_field(field.function, corners)
     if isinstance(field, Coordinate):
-        return _linear(np.ascontiguousarray(corners[..., field.axis].T))
+        return linear(np.ascontiguousarray(corners[..., field.axis].T))
     if isinstance(field, Raster):
         least, most = field.extremes(corners)
         return Bounds(least, most, _PIXELS * (most - least))
     if isinstance(field, Computed):
         known = {name: _of_field(part, corners) for name, part in field.inputs.items()}
         for name, tree in field.definitions.items():
-            known[name] = _of_tree(tree, known)
-        found = _of_tree(field.tree, known)
+            known[name] = of_tree(tree, known)
+        found = of_tree(field.tree, known)
         return found if field.least == -np.inf else _larger(found, Bounds(field.least, field.least))
     # Any other function can only be sampled.
     samples = np.array([field(one @ corners) for one in (*np.eye(3), *sample_weights(2))])
     return Bounds(samples.min(axis=0), samples.max(axis=0))
 
 
-def _of_tree(tree: Tree, known: Mapping[str, Bounds]) -> Bounds:
+def of_tree(tree: Tree, known: Mapping[str, Bounds]) -> Bounds:
     kind = tree[0]
     if kind in ("name", "number"):
-        return known[tree[1]] if kind == "name" else _linear(np.float64(tree[1]))
+        return known[tree[1]] if kind == "name" else linear(np.float64(tree[1]))
     if kind == "*" and tree[1] == tree[2]:
-        return _power(_of_tree(tree[1], known), 2.0)
-    a, b = (*(_of_tree(part, known) for part in tree[1:]), None)[:2]
+        return _power(of_tree(tree[1], known), 2.0)
+    a, b = (*(of_tree(part, known) for part in tree[1:]), None)[:2]
     assert a is not None
     if b is None:
         return _negated(a) if kind == "neg" else _function(kind, a)
@@ -96,7 +96,7 @@ def _of_tree(tree: Tree, known: Mapping[str, Bounds]) -> Bounds:
     return _larger(a, b) if kind == "max" else _negated(_larger(_negated(a), _negated(b)))
 
 
-def _linear(corners: Any) -> Bounds:
+def linear(corners: Any) -> Bounds:
     ends = (corners.min(axis=0), corners.max(axis=0)) if np.ndim(corners) else (corners, corners)
     return Bounds(*ends, 0.0, corners)
 
@@ -111,7 +111,7 @@ def _negated(a: Bounds) -> Bounds:
 
 def _sum(a: Bounds, b: Bounds) -> Bounds:
     if a.corners is not None and b.corners is not None:
-        return _linear(a.corners + b.corners)
+        return linear(a.corners + b.corners)
     return Bounds(a.least + b.least, a.most + b.most, a.doubt + b.doubt)
 
 
@@ -119,7 +119,7 @@ def _product(a: Bounds, b: Bounds) -> Bounds:
     if _is_number(a) or _is_number(b):
         factor, a = (a.least, b) if _is_number(a) else (b.least, a)
         if factor == 0 or a.corners is not None:
-            return _linear(factor and factor * a.corners)
+            return linear(factor and factor * a.corners)
         a = a if factor > 0 else _negated(a)
         return Bounds(*(abs(factor) * x for x in a[:3]))
     ends = [x * y for x in a[:2] for y in b[:2]]
@@ -137,7 +137,7 @@ def _larger(a: Bounds, b: Bounds) -> Bounds:
 def _mapped(a: Bounds, least: Any, most: Any, gentle: Any) -> Bounds:
     """A function of a. Where it is gentle, the same part of its range is in doubt as of a's."""
     if _is_number(a):
-        return _linear(np.float64(least))
+        return linear(np.float64(least))
     part = np.where(gentle, np.minimum(a.doubt / (a.most - a.least + 1e-300), 1), 1)
     return Bounds(least, most, np.where(most == least, 0, part * (most - least)))
 

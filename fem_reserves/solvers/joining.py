@@ -59,7 +59,8 @@ def joined(legs: list[Leg], saves: Array, species: tuple[str, ...]) -> Record:
         ]
         if before:
             # The outside gives up what the reserves gain, so any loss shows in its imbalance.
-            gained = gained + own[0].stocks - before.stocks
+            events = leg.frames[0].flows.sum(axis=2) @ into
+            gained = gained + own[0].stocks - events - before.stocks
             gained[:, 0] = 0.0 - gained[:, 1:].sum(axis=1)
             openings += [before, own[0]]
         before = own[-1]

@@ -10,6 +10,7 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.feedback import log, progress
 from fem_reserves.scenario.problem import Era, Problem
+from fem_reserves.solvers.changing.schedule import marks_of
 from fem_reserves.solvers.fields import Fields
 from fem_reserves.solvers.joining import Leg, joined
 from fem_reserves.solvers.mass_balance import budget_table, relative_imbalance, reserve_names
@@ -63,12 +64,15 @@ def march(
     def observe(method: Method) -> None:
         done = current.begin - problem.time.start + method.time
         bar.update(min(done, problem.time.duration) - bar.n)
-        if method.time and current.store.due():
+        if not method.time:
+            current.add_frame(current.begin)
+        elif current.store.due():
             current.save()
 
     openings = [Event(eras[k].begin, partial(open_reserves, k)) for k in range(1, len(eras))]
     with progress(label, problem.time.duration, current.method.time) as bar:
-        integrator = Integrator(current.method, problem.time.start, openings, [observe])
+        marks = marks_of(problem.model, problem.time.start)
+        integrator = Integrator(current.method, problem.time.start, openings, [observe], marks)
         try:
             for time in problem.save_times().tolist():
                 integrator.reach(time)
@@ -116,7 +120,10 @@ class _Era:
         self.add_frame(self.begin)
 
     def add_frame(self, time: float) -> None:
-        """Unless it has one for that time."""
+        """Unless it has one for that time. The first is taken anew until the method sets out, since
+        events may come first."""
+        if time == self.begin and not self.method.time:
+            self._frames.clear()
         if not self._frames or time > self._frames[-1].time:
             self._frames.append(self.method.frame()._replace(time=time))
 

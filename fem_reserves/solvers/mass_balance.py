@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fem_reserves.geometry.layout import Layout
+from fem_reserves.model.course import EVENTS
 from fem_reserves.model.description import Model
 from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.runtime.feedback import Severity, note
@@ -43,6 +44,13 @@ def term_flows(model: Model, gains: Array) -> Array:
     """The flows, from what each term adds, as (terms, species, compartments)."""
     flows, signs = no_flows(model, gains.shape[2]), np.array([*model.term_signs.values()])
     flows[:, :, : len(signs)] = gains.transpose(1, 2, 0) * signs + 0.0
+    return flows
+
+
+def event_flows(model: Model, gains: Array) -> Array:
+    """The flows, from what events add, as (species, compartments)."""
+    flows = no_flows(model, gains.shape[1])
+    flows[:, :, list(model.term_signs).index(EVENTS)] = gains
     return flows
 
 
@@ -92,7 +100,8 @@ def budget_table(
     crossed = entering - lost_entering - leaving
     crossed[..., 0] = (leaving - lost_leaving - entering)[..., 0]
     opened = {} if enclosed is None else {"enclosed": enclosed.ravel()}
-    remainder = stocks - stocks[0] - (gains + crossed) - (0.0 if enclosed is None else enclosed)
+    start = stocks[0] - (gains + crossed)[0]  # It has had any events at the start.
+    remainder = stocks - start - (gains + crossed) - (0.0 if enclosed is None else enclosed)
     through_open = np.where(unfenced, remainder, 0.0)
     through_open[..., 0] = 0.0 - through_open[..., 1:].sum(axis=2)
     time, species, compartment = np.indices(stocks.shape).reshape(3, -1)

@@ -96,6 +96,13 @@ class Solution:
     openings: Table = field(default_factory=dict)
     time_errors: Array = field(default_factory=lambda: np.zeros((0, 0)))
     path: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    means: Array | None = None
+
+    def judged(self, names: Names) -> Array:
+        """The measures at each time; or their `means` in one row, if those were asked for."""
+        if self.means is not None:
+            return self.means[None]
+        return np.column_stack([self.timeseries[name] for name in names.measures])
 
     def final(self, quantity: str) -> float:
         return float(self.timeseries[quantity][-1])

@@ -11,7 +11,9 @@ from fem_reserves.geometry.mesh import components
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.scenario.problem import Era, Problem
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.fem.recording import Recorder, fence_matrix
 from fem_reserves.solvers.longrun.past import no_steady_past, warn_of_past
 from fem_reserves.solvers.marching import Method, Saved, march
@@ -47,6 +49,11 @@ def solve_well_mixed(problem: Problem, store: Checkpoints | None = None) -> Solu
 
 def _steady_start(problem: Problem) -> Array:
     """The ODE's own long run, which is not the finite elements'."""
+    if problem.past().model.course:
+        raise InputError(
+            "The well-mixed ODE cannot begin in a periodic state. Remove time.from_steady, and "
+            "begin some periods earlier."
+        )
     past = _Compartments(Recorder(problem.past(), 1))
     try:
         rate = past.settle()
@@ -60,41 +67,75 @@ def _steady_start(problem: Problem) -> Array:
 class _Compartments:
     """Fences exchange as in the PDE. Regions joined by an open edge share one density, a pool.
 
-    Within a pool the density is y times the preference for habitat, if there is one.
+    y is each pool's mean density. Within one, animals are spread as any preference for habitat is.
     """
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, discrete, space = recorder, recorder.discrete, recorder.space
         order, shares = recorder.stored_order, discrete.nodes.shares
-        crossings, corners = discrete.system.entries.crossings, recorder.dofs[:, space.cells]
-        joined = recorder.is_open(crossings) & crossings.rates.all(axis=1)
+        crossings, corners = discrete.entries.crossings, recorder.dofs[:, space.cells]
+        self._joined = recorder.is_open(crossings) & crossings.rates.all(axis=1)
         links = [corners[..., k : k + 2].reshape(-1, 2) for k in (0, 1)]
-        links = np.argsort(order)[np.vstack([*links, crossings.unknowns[joined]])].T
-        self._crossings = crossings._replace(rates=crossings.rates * ~joined[:, None])
+        links = np.argsort(order)[np.vstack([*links, crossings.unknowns[self._joined]])].T
         self._pool = pool = np.empty(discrete.size, dtype=np.int64)
         pool[order] = components(discrete.size, *links)
-        spread = csr_array((np.ones(discrete.size), (np.arange(discrete.size), pool)))
-        self._preference = preference = discrete.preference
-        self._areas = shares * preference @ spread
+        self._members = csr_array((np.ones(discrete.size), (np.arange(discrete.size), pool)))
+        self._areas = shares @ self._members
+
+        # The rates are evaluated once for each region and distinct set of coefficients in it.
+        kinds = [
+            space.at_nodes(space.mesh.parts),
+            recorder.coefficients,
+            discrete.preference[recorder.dofs],
+        ]
+        kinds += [np.arange(len(space.points))] if discrete.changer else []
+        _, node, kind = np.unique(np.vstack(kinds), axis=1, return_index=True, return_inverse=True)
+        self._node, self._dofs = recorder.node[node], recorder.dofs[:, node]
+        self._weights, self._compartment = np.bincount(kind, space.weights), space.compartment[node]
+        self._pools, self._longest = pool[self._dofs], np.inf
+        self._follow_transport()
+        self._coefficients = discrete.nodes.coefficients[:, self._node]
+
+        self.y = self._pooled(
+            recorder.lumped_initial() if recorder.carried is None else recorder.carried
+        )
+        self.time, self.flows = 0.0, no_flows(recorder.problem.model, recorder.compartments)
+
+    def _pooled(self, w: Array) -> Array:
+        """A constant is kept to the last bit."""
+        near, shares = (
+            w[np.unique(self._pool, return_index=True)[1]],
+            self._recorder.discrete.nodes.shares,
+        )
+        return np.asarray(near + (shares * (w - near[self._pool])) @ self._members / self._areas)
+
+    def _follow_transport(self) -> None:
+        recorder, discrete, members = self._recorder, self._recorder.discrete, self._members
+        crossings = discrete.entries.crossings
+        self._crossings = crossings._replace(rates=crossings.rates * ~self._joined[:, None])
+        self._preference = discrete.preference / self._pooled(discrete.preference)[self._pool]
+        self._local_preference = self._preference[self._dofs]
         losses = fence_matrix(self._crossings, discrete.size) + diags_array(
             recorder.scattered(recorder.outflow)
         )
-        self._fence = csr_array(spread.T @ losses @ diags_array(preference) @ spread)
+        self._fence = csr_array(members.T @ losses @ diags_array(self._preference) @ members)
 
-        # The rates are evaluated once for each region and distinct set of coefficients in it.
-        coefficients = recorder.coefficients
-        kinds = np.vstack(
-            [space.at_nodes(space.mesh.parts), coefficients, preference[recorder.dofs]]
-        )
-        _, node, kind = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
-        self._coefficients, self._weights = coefficients[:, node], np.bincount(kind, space.weights)
-        self._pools, self._compartment = pool[recorder.dofs[:, node]], space.compartment[node]
+    def _set_time(self, time: float) -> None:
+        discrete = self._recorder.discrete
+        if discrete.set_time(time):
+            self._follow_transport()
+        if discrete.changer:
+            self._coefficients = discrete.nodes.coefficients[:, self._node]
 
-        start = recorder.lumped_initial() if recorder.carried is None else recorder.carried
-        self._local_preference, initial = preference[recorder.dofs[:, node]], start / preference
-        near = initial[np.unique(pool, return_index=True)[1]]
-        self.y = near + (shares * preference * (initial - near[pool])) @ spread / self._areas
-        self.time, self.flows = 0.0, no_flows(recorder.problem.model, recorder.compartments)
+    def meet(self, mark: Mark) -> None:
+        changer = self._recorder.discrete.changer
+        assert changer is not None
+        changer.enter(mark)
+        self._set_time(self.time)
+        self._longest = mark.piece.longest
+        if mark.pulses:
+            self.y = self._pooled(changer.pulsed(mark, before := self._spread(self.y)))
+            self.flows = self.flows + self._recorder.event_flows(self._spread(self.y) - before)
 
     def _spread(self, y: Array) -> Array:
         """The pools' densities, as the unknowns of the mesh."""
@@ -136,6 +177,7 @@ class _Compartments:
             return min(ceiling, 1e100) - y.max()
 
         def slope(time: float, y: Array) -> Array:
+            self._set_time(time)
             if not np.isfinite(found := self._slope(y)).all():
                 stop = recorder.snapshot(time, self._spread(y)).not_finite()
                 raise stop or Stopped(f"The rates overflow at t = {time:.4g}.")
@@ -149,6 +191,7 @@ class _Compartments:
             "LSODA",
             dense_output=True,
             events=bounded,
+            max_step=self._longest,
             rtol=1e-10,
             atol=1e-60 + 1e-16 * np.where(self.y > 0, self.y, self.y.max() or 1.0),
         )
@@ -185,8 +228,14 @@ class _Compartments:
         # The flows, by three-point Gauss quadrature over each step
         nodes, weights = np.polynomial.legendre.leggauss(3)
         half = np.diff(run.t)[:, None] / 2
-        samples = run.sol((run.t[:-1, None] + half * (1 + nodes)).ravel()).T
-        flows = self._flows(samples, (half * weights).ravel())
+        times, weights = (run.t[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+        samples, flows = run.sol(times).T, 0 * self.flows
+        for own in np.split(
+            np.arange(len(times)), len(times) if self._recorder.discrete.changer else 1
+        ):
+            self._set_time(times[own[0]])
+            flows += self._flows(samples[own], weights[own])
+        self._set_time(last.time)
         self.time, self.y, self.flows = last.time, run.y[:, -1], self.flows + flows
         if run.status == 1:
             raise last.blow_up()

@@ -6,6 +6,7 @@ error diffusion, so that each class of ground keeps its area even on a coarse me
 """
 
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -21,6 +22,7 @@ from fem_reserves.runtime.compiled import kernel
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import Means, point_values
 from fem_reserves.solvers.bounds import extremes
+from fem_reserves.solvers.changing.schedule import moments_of
 from fem_reserves.solvers.lengths import mixing_lengths, settled
 
 _WIDTH = 0.55
@@ -31,6 +33,8 @@ _SMALLEST = 1e-5
 _CONTRASTS = (0.05, 0.15)
 """Windows fade in as a map's relative change within one triangle goes from the first to the second.
 Under that a mean errs by less than a thousandth, and a sample would only add noise."""
+MOMENTS = 3
+"""Of a changing model, at which its maps and its mixing are looked at."""
 _SAMPLES, _PROBES, _CLASSES, _GROUP = 150_000, 400, 64, 32
 _STRIDE = np.array([0.7548776662466927, 0.5698402909980532])
 """The multiples of this, less their whole parts, cover a square evenly."""
@@ -195,10 +199,13 @@ def patchy_triangles(maps: list[Field], corners: Array) -> Array:
 def maps_of(model: Model) -> list[Field]:
     """Those that the terms read, and the preferences and initial densities; each of them once."""
     fields: list[Field] = []
-    for side, parameters in enumerate(model.parameters):
-        for traits in (kind.sides[side] for kind in model.species):
-            names = sorted(parameters.keys() & set().union(*map(names_in, traits.terms.values())))
-            fields += [*(parameters[name] for name in names), traits.preference, traits.initial]
+    pulses = model.course.pulses if model.course else ()
+    for now, side in product(moments_of(model, MOMENTS), (0, 1)):
+        parameters, events = now.parameters[side], [x.becomes[side] for x in pulses if x.becomes]
+        for traits in (kind.sides[side] for kind in now.species):
+            read = set().union(*map(names_in, [*traits.terms.values(), *events]))
+            fields += [parameters[name] for name in sorted(parameters.keys() & read)]
+            fields += [traits.preference, traits.initial]
     found: list[Field] = []
     for field in filter(is_map, fields):
         if not any(_alike(field, other) for other in found):

@@ -63,9 +63,9 @@ def gamma_sweep(
     }
     if not scenario.sweep.gammas or pieces.max() == 1 or not len(kinds["connected"]):
         return None
-    if own == 0 or scenario.prey.fence.open:
+    if not isinstance(own, float) or own == 0 or scenario.prey.fence.open:
         note(
-            "There is no sweep over γ: the fence is open, or prey.fence.gamma_out is 0.",
+            "There is no sweep over γ: the fence is open, or its gamma_out is 0 or changes.",
             Severity.RECORD,
             code="no-gamma-sweep",
         )

@@ -10,6 +10,7 @@ import scipy
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.model.description import evaluate
 from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.thesis.bifurcations import Family
@@ -37,6 +38,11 @@ def section_two(landscape: Landscape) -> Reduced:
 
 
 def family_of(landscape: Landscape) -> Family:
+    if landscape.model.course:
+        raise InputError(
+            "The reduced ODE has constant coefficients and no events, and this model changes in "
+            "time. `simulate --method ode` solves its well-mixed limit."
+        )
     capacity = _mean(landscape, landscape.model.parameters[0]["prey.capacity"])
     return Family(landscape.scenario.reduced, landscape.scenario.prey.threshold, capacity)
 

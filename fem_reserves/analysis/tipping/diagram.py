@@ -12,8 +12,9 @@ from fem_reserves.runtime.errors import ComputationError, InputError
 from fem_reserves.runtime.feedback import note, progress, quiet, waiting
 from fem_reserves.solvers.fem.spectrum import eigenvalues_of
 from fem_reserves.solvers.longrun.march import March
-from fem_reserves.solvers.longrun.settling import Settled, settle
+from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.solve import BRIEF, LOOSE, MeshedProblem, long_run, refined
+from fem_reserves.solvers.longrun.states import Settled
 
 _MOST_LEAPS = 4
 _BEYOND = 0.01

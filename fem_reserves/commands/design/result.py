@@ -75,7 +75,8 @@ def plan_section(landscape: Landscape, plan: Plan, fence: str, advice: Section) 
     summary: DesignDetails = {
         "advice": advice.sentences,
         "goal": plan.goal.name,
-        "judged_at": plan.goal.time,
+        "judged_at": plan.goal.time if plan.goal.since is None else None,
+        "judged_over": plan.goal.span,
         "best": entry(scenario, plan, best),
         "nodes": best.nodes,
         "mesh_error": best.mesh_error,

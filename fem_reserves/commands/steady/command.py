@@ -21,7 +21,7 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run, with_bars
-from fem_reserves.solvers.longrun.rare import Invasion
+from fem_reserves.solvers.longrun.floquet import invasion_of
 from fem_reserves.solvers.longrun.reserves import reserve_table
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.scales import warn_of_scales
@@ -54,13 +54,15 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
     record = found.march.record
     times, states = _frames(found)
     posed, settled = found.posed, found.settled
-    invasion = Invasion(posed.discrete, posed.operator)
-    reserves = reserve_table(posed, invasion, states.mean(axis=0))
+    invasion = invasion_of(posed)
+    reserves = reserve_table(
+        posed, invasion, states.mean(axis=0) if settled.mean is None else settled.mean
+    )
     growth, supply = Measured(invasion.of_landscape(), np.nan), supply_of(found)
     if accuracy:
 
         def rate(other: LongRun) -> float:
-            return growth.value if other is found else Invasion(other.posed.discrete).of_landscape()
+            return growth.value if other is found else invasion_of(other.posed).of_landscape()
 
         growth = growth._replace(error=accuracy.comparison.bar(growth.value, rate))
     eigenvalue, names = settled.eigenvalue, problem.names
@@ -77,6 +79,7 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
         "final": names.named(settled.means),
         "final_error": mesh_errors.errors_of(adapted),
         "period": settled.period,
+        "periods_solved": settled.periods,
         "leading_eigenvalue": None if eigenvalue is None else [eigenvalue.real, eigenvalue.imag],
         "growth_when_rare": growth.value,
         "growth_when_rare_error": growth.error,
@@ -105,5 +108,7 @@ def _frames(found: LongRun) -> tuple[Array, Array]:
     settled = found.settled
     if settled.period is None:
         return np.array([settled.time]), settled.state[None]
-    times = settled.time + settled.period * np.arange(FRAMES) / FRAMES
-    return times, np.array([found.march.reach(time) for time in times])
+    phases = settled.period * np.arange(FRAMES) / FRAMES
+    states = np.array([found.march.reach(time) for time in settled.time + phases])
+    course = found.posed.lasting.model.course
+    return (course.start if course else settled.time) + phases, states

@@ -68,10 +68,13 @@ def findings(
     change, rate = "decline" if growth == -math.inf else "grow", "a rate that has no limit"
     if math.isfinite(growth):
         rate = f"the rate {with_error(growth, doubt)}"
-    sentences.append(
-        f"When rare{rare} the {focal} {change}{_ending([focal])} at {rate}, so "
-        f"{verdict.format(founders)} a population."
-    )
+    if settled.periods and math.isfinite(growth):
+        rate = f"the mean rate {with_error(growth, doubt)} over a period"
+    if not math.isnan(growth):
+        sentences.append(
+            f"When rare{rare} the {focal} {change}{_ending([focal])} at {rate}, so "
+            f"{verdict.format(founders)} a population."
+        )
     if growth < 0 and persists[0]:
         sentences[-1] += " It persists all the same, as with an Allee effect or immigration."
     sentences += too_small(reserves, focal)
@@ -159,15 +162,28 @@ def _decay_error(adapted: Adapted[LongRun]) -> float:
     return accuracy.comparison.bar(rate(adapted.found), rate) if accuracy else math.nan
 
 
+def _cycle(adapted: Adapted[LongRun], period: float) -> str:
+    found, problem = adapted.found, adapted.found.posed.problem
+    low, high = (rounded(x(found.late_totals[:, 0]), 3) for x in (np.min, np.max))
+    swing = f", and the {problem.names.focal} total swings from {low} to {high}"
+    if found.settled.eigenvalue is None:
+        own = problem.model.period
+        longer = f", which is {period / own:.0f} times the model's" if own else ""
+        return f"The populations cycle with a period of {rounded(period)}{longer}{swing}."
+    rate, stable = found.settled.eigenvalue.real, "neutral"
+    if (error := _decay_error(adapted)) > -rate > 0:
+        stable = "too near to a threshold to tell whether it is stable"
+    elif rate < 0:
+        stable = f"stable, with a leading Floquet exponent of {with_error(rate, error)}"
+    swing *= found.persists[0]
+    return f"The populations repeat with the period of {period:.6g}{swing}. That is {stable}."
+
+
 def _state(adapted: Adapted[LongRun]) -> str:
     found = adapted.found
     settled, focal = found.settled, found.posed.problem.names.focal
     if settled.period is not None:
-        totals = found.late_totals[:, 0]
-        return (
-            f"The populations cycle with a period of {rounded(settled.period)}, and the {focal} "
-            f"total swings from {rounded(totals.min(), 3)} to {rounded(totals.max(), 3)}."
-        )
+        return _cycle(adapted, settled.period)
     if settled.eigenvalue is None:
         drift = settled.errors[:2].sum() / (settled.means[:2].sum() + 1e-300)
         return (
@@ -199,12 +215,20 @@ def how_established(found: LongRun) -> str:
             f"state by t = {rounded(settled.time, 3)} and found no other that is stable; a direct "
             "solve on the scenario's mesh then refined it."
         )
+    if settled.periods:
+        found_by = "Shooting found this state in" if settled.eigenvalue is not None else "That took"
+        return f"{found_by} {settled.periods:,} runs through one period."
     ending = {
         "steady": "arrived at this state, and a direct solve then refined it",
         "cycle": "repeated itself over its later half",
         "unsettled": "neither arrived at a stable state nor repeated itself",
     }
     mesh = "the scenario's" if found.march.discrete is found.posed.discrete else "a coarser"
+    if course := found.posed.problem.model.course:
+        return (
+            f"The model was followed to its last change, at t = {course.last_change:.10g}. From "
+            f"there a march of {rounded(settled.time)} on {mesh} mesh {ending[settled.kind]}."
+        )
     return f"A march to t = {rounded(settled.time)} on {mesh} mesh {ending[settled.kind]}."
 
 
@@ -212,7 +236,11 @@ def warn(found: LongRun) -> None:
     march = found.march
     early = march.totals[march.record[:, 0] <= 5 / march.pace]
     still = np.allclose(early, early[0], rtol=1e-10, atol=0) and len(early) > 1
-    if still and not np.allclose(march.totals[-1], early[0], rtol=0.01, atol=0):
+    if (
+        still
+        and not march.discrete.changer
+        and not np.allclose(march.totals[-1], early[0], rtol=0.01, atol=0)
+    ):
         note(
             "The initial data are an unstable equilibrium, so rounding decided which way the "
             "populations left it. Move them a little to each side, and run both.",

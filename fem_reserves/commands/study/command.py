@@ -25,6 +25,7 @@ from fem_reserves.commands.simulate import simulate_design
 from fem_reserves.commands.study import checks, margin, warming
 from fem_reserves.commands.study.quick import CAVEAT, coarsened
 from fem_reserves.commands.study.switching import switching_values
+from fem_reserves.design.goals import Goal
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.geometry.layout import Layout
 from fem_reserves.model.outcomes import Names
@@ -85,7 +86,7 @@ def run_study(
     def compute(landscape: Landscape, work: SavedWork) -> StudyResult:
         # The grid is only a check, and a run's passing area matters only to a goal at a set time.
         minor = ["grid-step"]
-        if landscape.scenario.design.judged_at is None:
+        if Goal.of(landscape.scenario).time is None:
             minor.append("recovered-area-error")
         with for_the_record(*minor):
             return _Study(landscape, work, quick, workers, scheduler).run()

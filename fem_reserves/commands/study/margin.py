@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient
-from fem_reserves.commands.tipping.command import tipping
+from fem_reserves.commands.tipping.command import require_constant, tipping
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import Result, TippingResult
@@ -44,12 +44,14 @@ def pressure_on(landscape: Landscape) -> Pressure | None:
         harvest = _harvest(scenario)
         return Pressure(harvest.key, 10 * harvest.value)
     fences = landscape.problem(landscape.given_layout()).species[0].fences
-    if section.fence.gamma_out and any(not law.open for law in fences):
-        return Pressure(f"{table}.fence.gamma_out", 100 * section.fence.gamma_out)
+    leak = section.fence.gamma_out
+    if isinstance(leak, float) and leak and any(not law.open for law in fences):
+        return Pressure(f"{table}.fence.gamma_out", 100 * leak)
     return None
 
 
 def followed(landscape: Landscape, pressure: Pressure, _: Checkpoints) -> Result:
+    require_constant(landscape)
     if estimate_nodes(landscape.given_layout(), landscape.basemap.resolution) > _MOST_NODES:
         raise InputError(
             "On so large a mesh it would take longer than all the rest. Run `tipping --vary "

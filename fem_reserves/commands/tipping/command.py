@@ -57,7 +57,18 @@ def find_tipping_points(
     return execute("tipping", scenario, options, out, force, lambda s, _: tipping(s, vary, to))
 
 
+def require_constant(landscape: Landscape) -> None:
+    if course := landscape.model.course:
+        key = next(iter([*course.fields, *(one.key for one in course.pulses)]))
+        raise InputError(
+            f"`tipping` follows a steady state, and there is none, since {key} changes the model "
+            "in time. Run `steady` with --set at several values of your key instead: the "
+            "population can come back from being rare as long as growth_when_rare is above 0."
+        )
+
+
 def tipping(landscape: Landscape, key: str, end: float, only_stable: bool = False) -> TippingResult:
+    require_constant(landscape)
     layout, cells = chosen_layout(landscape)
     problem = landscape.problem(layout)
     family = ModelFamily.of(landscape, problem, key, end)

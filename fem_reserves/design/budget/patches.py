@@ -14,9 +14,10 @@ from scipy.sparse import csr_array
 
 from fem_reserves.geometry.mesh import Mesh, components
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.fem.coefficients import Kinetics, Laws, MeshCoefficients
+from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.geometry import Geometry
+from fem_reserves.solvers.fem.kinetics import Kinetics
 from fem_reserves.solvers.longrun.direct import restock
 
 _SPANS = (1, 2, 4, 8, 30, 100, 1e3, 1e4, 1e4)

@@ -14,14 +14,16 @@ from fem_reserves.model.description import evaluate
 from fem_reserves.model.reaction import Reaction
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.adaptivity.unresolved import hidden_features
+from fem_reserves.solvers.adaptivity.unresolved import hidden_in_time
 from fem_reserves.solvers.averaging import Means, own_means
+from fem_reserves.solvers.changing.schedule import moments_of
 from fem_reserves.solvers.lengths import fastest_rates, mixing_lengths
 
 COARSEST = 4.0
 """The first mesh's size, over the scenario's nominal one."""
 _FOR_FEATURES, _DEEPEST = 5_000, 10
 """The nodes that the first mesh may spend on small features, and how often it halves for them."""
+_MOMENTS = 4
 _GLANCING = 0.05
 _SPACING = 0.8
 """That of the first `Layers`."""
@@ -52,7 +54,7 @@ class Grading:
         found = cls.on(problem, problem.mesh)
         most = len(found.base.points) + _FOR_FEATURES
         for _ in range(_DEEPEST):
-            hidden = hidden_features(problem.model, found.base, found.lengths, problem.rough)
+            hidden = hidden_in_time(problem.model, found.base, found.lengths, problem.rough)
             if not hidden.any() or len((finer := found.refined(hidden * 1)).base.points) > most:
                 break
             found = finer
@@ -64,18 +66,22 @@ class Grading:
         return cls(problem, base, np.arange(count), np.full(count, _SPACING))
 
     @cached_property
-    def _means(self) -> Means:
-        model, base = self.problem.model, self.base
-        return own_means(model, Reaction.of(model), base.corners, base.inside, self.problem.rough)
+    def _means(self) -> list[Means]:
+        """At each of the model's moments."""
+        base, reaction, rough = self.base, Reaction.of(self.problem.model), self.problem.rough
+        moments = moments_of(self.problem.model, _MOMENTS)
+        return [own_means(now, reaction, base.corners, base.inside, rough) for now in moments]
 
     @cached_property
     def lengths(self) -> Array:
         """Over which animals mix, as (species, triangles of the base)."""
-        means = self._means
-        densities = np.maximum(means.initial.max(axis=1), self.densities)[:, None]
-        reaction = Reaction.of(self.problem.model)
-        rates = fastest_rates(reaction, means.reaction, densities + 0 * means.initial)
-        return mixing_lengths(means.diffusivity, rates)
+        reaction, found = Reaction.of(self.problem.model), []
+        for means in self._means:
+            densities = np.maximum(means.initial.max(axis=1), self.densities)[:, None]
+            rates = fastest_rates(reaction, means.reaction, densities + 0 * means.initial)
+            found.append(mixing_lengths(means.diffusivity, rates))
+        # A season without any movement says nothing of how far they spread in the others.
+        return np.asarray(np.where(np.array(found) > 0, found, np.max(found, axis=0)).min(axis=0))
 
     def _lines(self) -> Array:
         """The sides beside which a density may turn sharply: the edges of reserves, the jumps of
@@ -94,7 +100,7 @@ class Grading:
         base, model = self.base, self.problem.model
         is_open = evaluate(model.openness, np.add(*base.ends(rim)) / 2) > 0
         lethal = any(side.boundary_loss for kind in model.species for side in kind.sides)
-        currents = self._means.current[:, rim // 3].reshape(-1, 2, len(rim))
+        currents = np.reshape([one.current[:, rim // 3] for one in self._means], (-1, 2, len(rim)))
         outward = (currents * base.normals(rim).T).sum(axis=1)
         crossing = abs(outward) > _GLANCING * np.linalg.norm(currents, axis=1)
         driven = (crossing & ~(is_open & (outward > 0))).any(axis=0)
@@ -104,10 +110,15 @@ class Grading:
     def _layered(self) -> tuple[Nested, Array]:
         """A layer is as wide as the mixing length, or as D/|V| where a drift meets a line."""
         means, model = self._means, self.problem.model
-        D, speeds = means.diffusivity, np.zeros(means.diffusivity.shape)
-        np.add.at(speeds, [s for s, _ in model.taxis_pairs], abs(means.chi))
-        if len(means.current):
-            speeds += np.hypot(means.current[::2], means.current[1::2])
+        D, speeds = (
+            np.mean([one.diffusivity for one in means], axis=0),
+            np.zeros(self.lengths.shape),
+        )
+        np.add.at(speeds, [s for s, _ in model.taxis_pairs], abs(means[0].chi))
+        if model.drifts:
+            speeds += np.max(
+                [np.hypot(one.current[::2], one.current[1::2]) for one in means], axis=0
+            )
         widths = np.where(D > 0, np.minimum(self.lengths, D / (speeds + 1e-300)), np.inf)
         sharp = (D == 0).any(axis=0) & (not self.problem.layout.jumps.is_empty)
         return layered(self.base, self._lines(), Layers(widths.min(axis=0), self.spacing, sharp))

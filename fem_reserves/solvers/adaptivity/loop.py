@@ -24,7 +24,7 @@ from fem_reserves.solvers.adaptivity.estimate import (
 )
 from fem_reserves.solvers.adaptivity.grading import Grading
 from fem_reserves.solvers.adaptivity.indicators import indicators
-from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, is_bistable, lags
+from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, lags
 from fem_reserves.solvers.adaptivity.unresolved import held_fronts
 from fem_reserves.solvers.outline_errors import outline_errors
 
@@ -196,7 +196,7 @@ def _fail_alike(coarse: Trial, fine: Trial) -> bool:
 def _doubts(method: Method[Found], comparison: Comparison, held: bool) -> dict[str, float]:
     coarse, fine = comparison.coarse, comparison.fine
     doubts = method.doubts(coarse, fine)
-    if held or (is_bistable(fine.discrete).any() and lags(coarse.path, fine.path)):
+    if held or (fine.discrete.viability.is_bistable.any() and lags(coarse.path, fine.path)):
         doubts |= dict.fromkeys(fine.discrete.names.species, 1.0)
     return doubts
 

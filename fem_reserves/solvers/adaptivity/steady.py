@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -20,12 +21,13 @@ from fem_reserves.solvers.adaptivity.loop import (
     is_adaptive,
     measured_against,
 )
-from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable, lags, work_of
+from fem_reserves.solvers.adaptivity.trial import Trial, lags, work_of
 from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.leaks import warn_of_leaks
 from fem_reserves.solvers.longrun.march import March
-from fem_reserves.solvers.longrun.settling import STEPS, Settled
+from fem_reserves.solvers.longrun.settling import STEPS
 from fem_reserves.solvers.longrun.solve import BRIEF, LongRun, MeshedProblem, has_rival, long_run_on
+from fem_reserves.solvers.longrun.states import Settled
 from fem_reserves.solvers.solution import Stopped
 
 STABLE = "stable"
@@ -81,11 +83,12 @@ class _LongRuns:
     def coarse(self, problem: Problem, before: Trial[LongRun] | None) -> Trial[LongRun]:
         posed, bends = MeshedProblem(problem), Bends()
         if before and _carries_over(before):
-            guess = posed.read_from(before.found.posed, before.state)
-            if found := _continued(posed, guess, before.found):
+            near = posed.read_from(before.found.posed, before.state)
+            if found := _continued(posed, near, before.found):
                 return _trial(found, bends)
         posed.observers.append(lambda w: bends.add(posed.discrete, w))
-        found = self._long_run(posed, self._marched or before is not None)
+        guess = posed.read_from(before.found.posed, before.state) if _is_a_guess(before) else None
+        found = self._long_run(posed, self._marched or before is not None, guess)
         posed.observers.clear()
         return _trial(found, bends)
 
@@ -100,21 +103,20 @@ class _LongRuns:
             path, work = _setting_out(posed)
             if not lags(coarse.path, path) and (found := _continued(posed, guess, coarse.found)):
                 return coarse, replace(_trial(found, None), path=path, work=work + _work(found))
-        return coarse, _trial(self._long_run(posed, True), None)
+        found = self._long_run(posed, True, guess if _is_a_guess(coarse) else None)
+        return coarse, _trial(found, None)
 
-    def _long_run(self, posed: MeshedProblem, marched: bool) -> LongRun:
+    def _long_run(self, posed: MeshedProblem, marched: bool, guess: Array | None) -> LongRun:
         self._solves += 1
         most = int(limits.WORK / work_of(posed.problem.model, posed.discrete.size, 3))
         steps = None if most > STEPS else max(most, BRIEF)
-        return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps)
+        return long_run_on(posed, self._store.within(f"mesh-{self._solves}"), marched, steps, guess)
 
     def doubts(self, coarse: Trial[LongRun], fine: Trial[LongRun]) -> dict[str, float]:
         doubts = _differences(coarse.found, fine.found)
         before, now = coarse.found.settled, fine.found.settled
-        if (
-            _is_isolated(before)
-            and _is_isolated(now)
-            and not all(fine.found.persists[: fine.discrete.count])
+        if all(one.eigenvalue is not None and not one.neutral for one in (before, now)) and not all(
+            fine.found.persists[: fine.discrete.count]
         ):
             assert before.eigenvalue is not None and now.eigenvalue is not None
             # A species that has died out would grow at that rate.
@@ -134,6 +136,13 @@ def _differences(one: LongRun, other: LongRun) -> dict[str, float]:
 
 def _is_isolated(settled: Settled) -> bool:
     return settled.kind == "steady" and not settled.neutral
+
+
+def _is_a_guess(trial: Trial[LongRun] | None) -> TypeGuard[Trial[LongRun]]:
+    """Whether it has a periodic state that the way there cannot have chosen among several."""
+    if trial is None or trial.found.settled.mean is None or trial.found.settled.neutral:
+        return False
+    return not trial.discrete.viability.is_bistable.any()
 
 
 def _carries_over(trial: Trial[LongRun]) -> bool:
@@ -185,7 +194,11 @@ def _trial(found: LongRun, bends: Bends | None) -> Trial[LongRun]:
     """The `bends` have seen any march. It counts only where it decides the outcome."""
     discrete, settled, march = found.posed.discrete, found.settled, found.march
     path, work = np.zeros((0, 1 + discrete.count)), _work(found)
-    choice = march.discrete is discrete and _is_isolated(settled) and is_bistable(discrete).any()
+    choice = (
+        march.discrete is discrete
+        and _is_isolated(settled)
+        and discrete.viability.is_bistable.any()
+    )
     if choice and has_rival(discrete, settled):
         path = _path(march)
     shape = np.zeros(0)

@@ -42,7 +42,7 @@ def adapted_run(
     solution = solve_fem(problem, store)
     if solution.failure or own.accuracy is None:
         return Adapted(problem, solution)
-    return Adapted(problem, solution, own.accuracy.of(_measures(problem, solution)), own.passes)
+    return Adapted(problem, solution, own.accuracy.of(solution.judged(problem.names)), own.passes)
 
 
 def suited(problem: Problem, target: Target | None = None) -> Problem:
@@ -70,7 +70,7 @@ def with_bars(adapted: Adapted[Solution]) -> Adapted[Solution]:
     statistics = solution.statistics
     counts = statistics.get("factorisations", 0), statistics["steps"]
     work = work_of(problem.model, statistics["unknowns"], *counts)
-    return replace(adapted, accuracy=_accuracy_of(problem, _measures(problem, solution), work))
+    return replace(adapted, accuracy=_accuracy_of(problem, solution.judged(problem.names), work))
 
 
 def accuracy_of_end(problem: Problem, measures: Array) -> Accuracy | None:
@@ -119,10 +119,6 @@ class _Runs:
         return {}
 
 
-def _measures(problem: Problem, solution: Solution) -> Array:
-    return np.column_stack([solution.timeseries[name] for name in problem.names.measures])
-
-
 def _trial(
     problem: Problem, store: Checkpoints, bends: Bends | None, asked: float
 ) -> Trial[Solution]:
@@ -144,15 +140,17 @@ def _trial(
     )
     if not solution.failure:
         problem = replace(problem, time=problem.retimed(tolerance=statistics["tolerance"]).time)
+    drifts = solution.time_errors
     return Trial(
         problem,
         solution,
         discrete,
         state,
-        _measures(problem, solution),
-        solution.time_errors,
+        solution.judged(problem.names),
+        drifts if solution.means is None else drifts.max(axis=0, keepdims=True),
         solution.path,
         bends.mean() if bends else np.zeros(0),
         work,
         bool(solution.failure),
+        averaged=solution.means is not None,
     )

@@ -109,13 +109,6 @@ def work_of(model: Model, unknowns: int, factorisations: float, steps: float = 0
     return float(unknowns * each * ((1 + len(model.species)) / 2 * factorisations + steps / 2))
 
 
-def is_bistable(discrete: DiscreteProblem) -> Array:
-    """Whether ground may be stable both with and without a species, as (outside or inside,
-    species): by an Allee effect, or by a competitor that got there first."""
-    revival = discrete.viability.revival
-    return (revival < np.inf) & ((revival > 0) | discrete.viability.has_competitors)
-
-
 def lags(coarse: Array, fine: Array) -> bool:
     """Whether a finer mesh is much slower on its path to where a coarser one ends."""
     if not (len(coarse) and len(fine)):

@@ -5,6 +5,7 @@ move: between two stable states, or against a current.
 """
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from fem_reserves.geometry.mesh import Mesh
@@ -12,9 +13,10 @@ from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import unfollowed
 from fem_reserves.model.description import Field, Model
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.adaptivity.trial import Trial, is_bistable
+from fem_reserves.solvers.adaptivity.trial import Trial
 from fem_reserves.solvers.averaging import Averager
 from fem_reserves.solvers.bounds import extremes
+from fem_reserves.solvers.changing.schedule import moments_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.lengths import fastest_rates, mixing_lengths
 
@@ -54,6 +56,25 @@ def hidden_features(model: Model, mesh: Mesh, lengths: Array, rough: bool) -> Ar
     return hidden
 
 
+def hidden_in_time(model: Model, mesh: Mesh, lengths: Array, rough: bool) -> Array:
+    """The `hidden_features` at any of a model's moments, and on the way between them if they move.
+    So are the edges of a small place at which an event acts."""
+    moments, sizes = moments_of(model), np.sqrt(2.3 * mesh.areas)
+    hidden = np.any([hidden_features(now, mesh, lengths, rough) for now in moments], axis=0)
+    if model.moving and hidden.any():
+        swept = shapely.multipoints(mesh.corners[hidden].reshape(-1, 2)).convex_hull
+        hidden |= shapely.contains_xy(swept, *mesh.centroids.T) & (
+            sizes > sizes[hidden].min() / 1.5
+        )
+    places = [one.place for one in model.course.pulses if one.place] if model.course else []
+    triangles = shapely.STRtree(shapely.polygons(mesh.corners)) if places else None
+    for part in (x for place in places for x in shapely.get_parts(place)):
+        assert triangles is not None
+        near = triangles.query(part.boundary, "intersects")
+        hidden[near] |= sizes[near] > 2 * part.area / part.length
+    return np.asarray(hidden)
+
+
 def _unseen(field: Field, corners: Array, triangles: Array) -> Array:
     means, (least, most) = Averager(corners, True).mean(field), extremes(field, corners)
     if not np.isfinite(means).all():  # Only what a term makes of it need be finite.
@@ -72,7 +93,7 @@ def held_fronts(trial: Trial, reach: float) -> Array:
     """How many times too long each side is, as (triangles, 3), near a front that only the mesh may
     be holding. The front needs room to move, so all within `reach` of it count."""
     discrete, mesh, nodes = trial.discrete, trial.problem.mesh, trial.discrete.nodes
-    bistable = is_bistable(discrete)[nodes.reserved * 1].T
+    bistable = discrete.viability.is_bistable[nodes.reserved * 1].T
     sides = mesh.lengths(np.arange(mesh.triangles.size)).reshape(-1, 3)
     excess, drifts = np.zeros(sides.shape), discrete.mesh_data.current.size or discrete.chases
     if not (bistable.any() or drifts):

@@ -2,23 +2,24 @@
 
 from collections import namedtuple
 from collections.abc import Sequence
+from copy import copy
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from fem_reserves.geometry.mesh import Mesh
-from fem_reserves.model.description import Field, Model, Smooth, evaluate, is_map
+from fem_reserves.model.description import Model, Smooth, Traits, evaluate, is_map
 from fem_reserves.model.fence import Fence
-from fem_reserves.model.outcomes import Names
 from fem_reserves.model.reaction import Harvests, Reaction
-from fem_reserves.model.viability import Viability
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.averaging import Averager, Means, current_at, side_means
 from fem_reserves.solvers.bounds import bounds
+from fem_reserves.solvers.changing.factoring import Factoring
+from fem_reserves.solvers.changing.schedule import schedule_of
 from fem_reserves.solvers.fem.corners import Corners, by_corner, in_rows, window_reactions
 from fem_reserves.solvers.fem.geometry import Geometry, geometry_of
-from fem_reserves.solvers.windows import Windows, ground_of
+from fem_reserves.solvers.windows import MOMENTS, Ground, Windows, ground_of
 
 BY_TRIANGLE = (*Means._fields, *Corners._fields, "conductivity", "outflow")
 """The coefficients that vary over the mesh."""
@@ -88,17 +89,6 @@ class MeshCoefficients(_Fields):
         return self._replace(**changes) if changes else self
 
 
-class Kinetics(NamedTuple):
-    """What goes with the coefficients, and is not for compiled code. `level` is the density of the
-    focal species that counts as recovered, or NaN. `needs_focal` has that of each `Species`."""
-
-    reaction: Reaction
-    viability: Viability
-    level: float
-    names: Names
-    needs_focal: Array
-
-
 class Laws(NamedTuple):
     """The fields of `Fence`, each as (species, reserves)."""
 
@@ -122,23 +112,29 @@ _ALONG = (np.arange(8) + 0.5) / 8
 def outflow_speeds(model: Model, mesh: Mesh, side: int, means: Means) -> Array:
     """D γ + max(V·n, 0) through each side of each triangle, times the part of it that is open
     boundary. The three sides of each species come in turn; there are no rows if all is wall."""
+    loss, onward = outflow_parts(model, mesh, side, means.diffusivity, means.current)
+    return np.asarray(loss + np.maximum(onward, 0))
+
+
+def outflow_parts(model: Model, mesh: Mesh, side: int, diffusivity: Array, current: Array) -> Array:
+    """D γ and V·n apart, from the `Means` of D and V."""
     if model.openness == 0:
-        return np.zeros((0, len(mesh.areas)))
+        return np.zeros((2, 0, len(mesh.areas)))
     start, end = mesh.ends(mesh.rim)
     triangle, k = np.divmod(mesh.rim, 3)
     lengths = mesh.lengths(mesh.rim)
     part = np.mean([evaluate(model.openness, start + x * (end - start)) for x in _ALONG], axis=0)
-    speeds = np.zeros((len(model.species), 3, len(mesh.areas)))
+    speeds = np.zeros((2, len(model.species), 3, len(mesh.areas)))
     for s, kind in enumerate(model.species):
-        speed = means.diffusivity[s, triangle] * np.minimum(
+        gamma = np.minimum(
             kind.sides[side].boundary_loss * mesh.stretch(mesh.rim), _LETHAL / lengths
         )
-        if len(means.current):
-            near = means.current[2 * s : 2 * s + 2, triangle]
-            current = current_at(kind.sides[side], (start + end) / 2, near)
-            speed += np.maximum((current * mesh.normals(mesh.rim).T).sum(axis=0), 0)
-        speeds[s, k, triangle] = part * speed
-    return speeds.reshape(-1, len(mesh.areas))
+        speeds[0, s, k, triangle] = part * diffusivity[s, triangle] * gamma
+        if len(current):
+            near = current[2 * s : 2 * s + 2, triangle]
+            own = current_at(kind.sides[side], (start + end) / 2, near)
+            speeds[1, s, k, triangle] = part * (own * mesh.normals(mesh.rim).T).sum(axis=0)
+    return speeds.reshape(2, -1, len(mesh.areas))
 
 
 class Averaged:
@@ -151,28 +147,52 @@ class Averaged:
     ) -> None:
         self._mesh, self._model, resolution = mesh, model or problem.model, problem.resolution
         self.reaction = reaction = Reaction.of(model := self._model)
-        self._over = over = over or Averager(mesh.corners, problem.rough, resolution.automatic)
+        kind = Averager if model.course is None else Factoring
+        self._over = over = over or kind(mesh.corners, problem.rough, resolution.automatic)
         self._sides = [side_means(model, reaction, k, over) for k in (0, 1)]
         self._windows: list[Windows | None] = [None, None]
         if ground := ground_of(mesh, problem):
-            found = [
-                ground.windows(model, reaction, *x, resolution.mixing)
-                for x in enumerate(self._sides)
-            ]
+            found = [self._narrowest(ground, problem, side) for side in (0, 1)]
             if some := found[0] or found[1]:
                 self._windows = [own or Windows(*(x[:0] for x in some)) for own in found]
+        self._within = [kind(own.shapes, True) if own else None for own in self._windows]
+
+    def _narrowest(self, ground: Ground, problem: Problem, side: int) -> Windows | None:
+        """A changing model keeps the windows of the moment at which animals mix least."""
+        model, mixing = self._model, problem.resolution.mixing
+        found = [ground.windows(model, self.reaction, side, self._sides[side], mixing)]
+        for time in schedule_of(problem.model).moments[1:MOMENTS] if problem.model.course else ():
+            means = side_means(now := model.at(time), self.reaction, side, self._over)
+            found.append(ground.windows(now, self.reaction, side, means, mixing))
+        return max(filter(None, found), key=lambda x: float(f"{x.apart.sum():.3g}"), default=None)
+
+    def at(self, model: Model) -> "Averaged":
+        """For the same model at another time."""
+        other = copy(self)
+        other._model = model
+        other._sides = [side_means(model, self.reaction, k, self._over) for k in (0, 1)]
+        return other
 
     def coefficients(self) -> MeshCoefficients:
         mesh, model, over, sides = self._mesh, self._model, self._over, self._sides
         corners = [
-            Corners.of(mesh, model, self.reaction, k, sides[k], self._windows[k], over.exact)
+            Corners.of(
+                mesh,
+                model,
+                self.reaction,
+                k,
+                sides[k],
+                self._windows[k],
+                self._within[k],
+                over.exact,
+            )
             for k in (0, 1)
         ]
         stacked = [
             np.array(both) for parts in (sides, corners) for both in zip(*parts, strict=True)
         ]
         conductivity, degrees = np.zeros((2, 0, len(mesh.areas))), self.reaction.degrees
-        if any(self._is_uneven(one.preference) for kind in model.species for one in kind.sides):
+        if any(self._is_uneven(one) for kind in model.species for one in kind.sides):
             conductivity = np.array(
                 [[over.conductivity(x.sides[k]) for x in model.species] for k in (0, 1)]
             )
@@ -186,37 +206,24 @@ class Averaged:
             degrees=degrees if conductivity.size else degrees[:0],
         )
 
-    def _is_uneven(self, preference: Field) -> bool:
-        if isinstance(preference, Smooth):
+    def _is_uneven(self, traits: Traits) -> bool:
+        if "preference" in traits.changes:
+            return callable(traits.preference)
+        if isinstance(preference := traits.preference, Smooth):
             return self._over.exact or bool(bounds(preference, self._over.corners).doubt.any())
         return is_map(preference)
 
-    def with_terms(self, mesh_data: MeshCoefficients, model: Model) -> MeshCoefficients:
+    def with_terms(
+        self, mesh_data: MeshCoefficients, model: Model, reaction: Reaction
+    ) -> MeshCoefficients:
         """With the terms of a model that differs in nothing else, over the same windows."""
-        reaction, rows, corners = Reaction.of(model), [], []
-        for side, (means, windows) in enumerate(zip(self._sides, self._windows, strict=True)):
-            rows.append(self._over.reactions(model, reaction, side, means.preference))
-            if windows:
-                own = means._replace(reaction=rows[-1])
-                corners.append(in_rows(window_reactions(model, reaction, side, own, windows)[0]))
+        rows, corners = [], []
+        for side, (windows, within) in enumerate(zip(self._windows, self._within, strict=True)):
+            preference = mesh_data.preference[side]
+            rows.append(self._over.reactions(model, reaction, side, preference))
+            if windows and within:
+                means = self._sides[side]._replace(reaction=rows[-1], preference=preference)
+                found = window_reactions(model, reaction, side, means, windows, within)
+                corners.append(in_rows(found[0]))
         at_corners = np.array(corners) if corners else mesh_data.corner_reaction
         return mesh_data._replace(reaction=np.array(rows), corner_reaction=at_corners)
-
-
-def mesh_coefficients(
-    mesh: Mesh, problem: Problem, model: Model | None = None, over: Averager | None = None
-) -> tuple[MeshCoefficients, Kinetics]:
-    """The arguments are those of `Averaged`."""
-    averaged, model = Averaged(mesh, problem, model, over), model or problem.model
-    mesh_data, reaction = averaged.coefficients(), averaged.reaction
-    places = mesh_data.corner_reaction if mesh_data.corner_reaction.size else mesh_data.reaction
-    kinetics = Kinetics(
-        reaction,
-        Viability.of(
-            reaction, places.reshape(2, reaction.structure.rows, -1) if places.size else places
-        ),
-        model.recovery_level,
-        model.names,
-        np.array([kind.needs_focal for kind in model.species]),
-    )
-    return mesh_data, kinetics

@@ -36,14 +36,15 @@ class Corners(NamedTuple):
         side: int,
         means: Means,
         windows: Windows | None,
+        within: Averager | None,
         exact: bool,
     ) -> "Corners":
-        """`windows` are given on both sides of the fence, or on neither. `exact` is the
-        `Averager`'s."""
+        """`windows` are given on both sides of the fence, or on neither, with an averager `within`
+        them. `exact` is that of the triangles' `Averager`."""
         none = np.zeros((0, mesh.triangles.size))
         rates, liking, apart = none, none, none
-        if windows:
-            rates, liking = window_reactions(model, reaction, side, means, windows)
+        if windows and within:
+            rates, liking = window_reactions(model, reaction, side, means, windows, within)
             apart = np.zeros((1, mesh.triangles.size))
             apart[0, windows.corners] = windows.apart
         grades, focal = none, model.species[0]
@@ -71,14 +72,13 @@ def by_corner(corners: Array, means: Array) -> Array:
 
 
 def window_reactions(
-    model: Model, reaction: Reaction, side: int, means: Means, windows: Windows
+    model: Model, reaction: Reaction, side: int, means: Means, windows: Windows, over: Averager
 ) -> tuple[Array, Array]:
     """The coefficients of the reactions and the preferences, as (rows, corners). Only what reads a
     map is averaged over the windows, since a mesh can follow a formula."""
     rates, liking = means.reaction.repeat(3, axis=1), means.preference.repeat(3, axis=1)
     if not len(at := windows.corners):
         return rates, liking
-    over = Averager(windows.shapes, True)
     local = over.preferences(model, side)
     for row, mean, kind in zip(liking, local, model.species, strict=False):
         if is_map(kind.sides[side].preference):

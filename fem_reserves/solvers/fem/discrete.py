@@ -12,16 +12,12 @@ from fem_reserves.model.reaction import Rates
 from fem_reserves.model.viability import SLIGHT, TRACE
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
+from fem_reserves.solvers.changing.design import Changer
 from fem_reserves.solvers.failures import Snapshot
 from fem_reserves.solvers.fem import newton
-from fem_reserves.solvers.fem.coefficients import (
-    Kinetics,
-    Laws,
-    MeshCoefficients,
-    laws_of,
-    mesh_coefficients,
-)
+from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients, laws_of
 from fem_reserves.solvers.fem.fluxes import Transport, linearise
+from fem_reserves.solvers.fem.kinetics import Kinetics, mesh_coefficients
 from fem_reserves.solvers.fem.measures import measure
 from fem_reserves.solvers.fem.setup import Entries, connect, list_entries, number
 from fem_reserves.solvers.fem.upwind import no_upwind
@@ -35,17 +31,21 @@ that from which a direct solve starts on empty ground, which Newton's method wou
 
 class DiscreteProblem:
     """A state is a vector of unknowns. `region` is 0 on triangles outside, and k in the k-th
-    reserve. There are `count` species."""
+    reserve. There are `count` species.
+
+    If the model changes, it has a `changer`, and its equations are those of the time that was last
+    set. Before that they are a mean."""
 
     def __init__(
         self, mesh_data: MeshCoefficients, kinetics: Kinetics, laws: Laws, region: Array
     ) -> None:
         self.mesh_data, self.kinetics, self.laws, self.region = mesh_data, kinetics, laws, region
-        self.reaction, self.viability, self.level, self.names, _ = kinetics
-        self.nodes = number(mesh_data, laws, region)
+        self.reaction, self.viability, self.level, self.names, _, timeline = kinetics
+        self.nodes, self._given = number(mesh_data, laws, region), (mesh_data, laws)
         self.transport = connect(mesh_data, self.nodes)
         self.entries = list_entries(mesh_data, laws, region, self.nodes, self.transport)
         self.count, self.size = len(self.nodes.dofs), len(self.nodes.shares)
+        self.changer = Changer(timeline, self.reaction, self.nodes, region) if timeline else None
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh | None = None) -> "DiscreteProblem":
@@ -59,6 +59,34 @@ class DiscreteProblem:
         """For Newton's method. A run of implicit-explicit steps does without it."""
         equations = self.nodes, self.transport, self.entries
         return newton.system_of(*equations, self.mesh_data.children, self.reaction.address)
+
+    @property
+    def transport_changes(self) -> bool:
+        return self.changer is not None and self.changer.timeline.transports
+
+    def set_time(self, time: float) -> bool:
+        """Returns whether that has changed the transport."""
+        if not (self.changer and self.changer.set_time(time) and self.transport_changes):
+            return False
+        self.mesh_data, self.laws = self.changer.transport(self.mesh_data, self.laws)
+        self.transport, old = connect(self.mesh_data, self.nodes), self.entries
+        self.entries = new = list_entries(
+            self.mesh_data, self.laws, self.region, self.nodes, self.transport
+        )
+        if system := vars(self).pop("system", None):
+            # A current links other unknowns when it turns.
+            same = np.array_equal(old.rows, new.rows) and np.array_equal(old.columns, new.columns)
+            fresh = system._replace(transport=self.transport, entries=new) if same else self.system
+            self.system = fresh._replace(stage=system.stage)
+        return True
+
+    def with_kinetics(self, kinetics: Kinetics) -> "DiscreteProblem":
+        mesh_data, laws = self._given
+        return DiscreteProblem(mesh_data, kinetics, laws, self.region)
+
+    def mean(self) -> "DiscreteProblem":
+        """With the coefficients that it has before any time is set, for ever."""
+        return self.with_kinetics(self.kinetics._replace(timeline=None))
 
     @property
     def chases(self) -> bool:
@@ -103,6 +131,10 @@ class DiscreteProblem:
         """Where a species can ever be: an empty island or sealed reserve stays empty, unless the
         species arises there from others."""
         occupied = self.initial > 0
+        if self.changer:  # A way may open at any time, so a species that is anywhere counts.
+            present = (self.largest(occupied) > 0) | self.viability.supplied
+            present[[x.species for x in self.changer.timeline.course.pulses if x.added]] = True
+            return np.asarray(present[self.nodes.species])
         if occupied.all():
             return occupied
         transport, entries, dofs = self.transport, self.entries, self.nodes.dofs
@@ -214,6 +246,7 @@ class DiscreteProblem:
 
     def relaxed(self, start: Array, span: float, tolerance: float = 1e-7) -> Array | None:
         """A steady state that the direct solve finds from `start`, stable or not."""
+        assert self.changer is None
         w = self.possible(self._seeded(start))
         return w if newton.relax(self.system, w, self.no_directions(), span, tolerance) else None
 

@@ -51,8 +51,6 @@ class LinearElements(Operator):
 
     def _assembled(self, w: Array, z: Array, lagged: bool) -> Array:
         system, residual = self.discrete.system, np.empty(len(w))
-        if self.varying:
-            system = system._replace(nodes=self._nodes._replace(coefficients=self.coefficients))
         newton.assemble(system, w, z, lagged, residual)
         return residual if self.source is None else residual - self.source
 

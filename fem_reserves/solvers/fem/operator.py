@@ -11,6 +11,7 @@ from fem_reserves.model.generated import machine_code
 from fem_reserves.model.reaction import Rates
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import call
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.fem import newton
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.setup import Crossings
@@ -24,8 +25,8 @@ class Operator(ABC):
     and the quadrature points of quadratic ones. Each has an area, its `weight`, and lies in a
     `triangle`. `coefficients` are those of the reactions there, at the time that was last set.
 
-    Three things may depend on time. `varying` gives the coefficients at a time, and `forcing` a
-    source to add to f. `growth` is a per-capita rate for each unknown, constant between events.
+    Beside the model itself, two things may depend on time. `forcing` gives a source to add to f,
+    and `growth` is a per-capita rate for each unknown, constant between events.
     """
 
     positive: bool
@@ -38,16 +39,25 @@ class Operator(ABC):
 
     def __init__(self, discrete: DiscreteProblem, coefficients: Array) -> None:
         self.discrete, self.reaction, self.coefficients = discrete, discrete.reaction, coefficients
-        self.varying: Callable[[float], Array] | None = None
         self.forcing: Callable[[float], Array] | None = None
         self.growth: Array | None = None
         self.source: Array | None = None
 
     def set_time(self, time: float) -> None:
-        if self.varying:
-            self.coefficients = self.varying(time)
+        if self.discrete.set_time(time):
+            self._follow_transport()
         if self.forcing:
             self.source = self.forcing(time)
+
+    def _follow_transport(self) -> None:
+        entries = self.discrete.entries
+        self.crossings, self.outflow = entries.crossings, entries.outflow
+
+    def enter(self, mark: Mark, time: float) -> None:
+        """The piece of a changing model's course that goes on from this time."""
+        assert self.discrete.changer is not None
+        self.discrete.changer.enter(mark)
+        self.set_time(time)
 
     @property
     @abstractmethod
@@ -145,8 +155,9 @@ class Operator(ABC):
 
     @property
     def splits(self) -> bool:
-        """Whether there is a `splitting`. Taxis couples the species, so it allows none."""
-        return not self.discrete.chases and self.forcing is None
+        """Whether there is a `splitting`. Taxis couples the species, so it allows none. Nor does
+        transport that changes, since one factorisation could not serve many steps."""
+        return not (self.discrete.chases or self.forcing or self.discrete.transport_changes)
 
     @property
     @abstractmethod

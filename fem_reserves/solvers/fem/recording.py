@@ -16,7 +16,7 @@ from fem_reserves.solvers.fem.measures import is_patchy, recovered_parts
 from fem_reserves.solvers.fem.setup import Crossings
 from fem_reserves.solvers.fem.space import Space
 from fem_reserves.solvers.fields import area_above
-from fem_reserves.solvers.mass_balance import add_crossings, term_flows
+from fem_reserves.solvers.mass_balance import add_crossings, event_flows, term_flows
 from fem_reserves.solvers.solution import Frame, OutputCells
 
 
@@ -50,10 +50,14 @@ class Recorder:
         self.node = np.empty(len(space.points), dtype=np.int64)
         self.node[self._corners] = discrete.nodes.cells
         self.dofs = discrete.nodes.dofs[:, self.node].astype(np.int64)
-        self.coefficients = discrete.nodes.coefficients[:, self.node]
         self.compartments = int(space.compartment.max()) + 1
         self._stock = space.compartment + self.compartments * np.arange(discrete.count)[:, None]
         self.carried = None if densities is None else self._gathered(densities)
+
+    @property
+    def coefficients(self) -> Array:
+        """Of the reactions, at the space's nodes."""
+        return self.discrete.nodes.coefficients[:, self.node]
 
     def _gathered(self, densities: Array) -> Array:
         """Values that now share an unknown are averaged by area, which keeps the totals."""
@@ -137,7 +141,11 @@ class Recorder:
         add_crossings(flows, crossings.species, reserve, leaving, entering, crossings.survival)
         return flows
 
-    @cached_property
+    def event_flows(self, change: Array) -> Array:
+        """The budget's amounts, for events that change the unknowns by so much."""
+        return event_flows(self.problem.model, self.stocks(change[self.dofs]))
+
+    @property
     def outflow(self) -> Array:
         """That of the compiled equations, at the space's nodes."""
         return self.discrete.entries.outflow[:, self.node]

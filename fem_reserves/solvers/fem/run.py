@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.recording import Recorder
@@ -18,6 +19,7 @@ from fem_reserves.solvers.stepping.adaptive import AdaptiveStepper
 from fem_reserves.solvers.stepping.control import TOTAL, Control
 from fem_reserves.solvers.stepping.global_error import GlobalError
 from fem_reserves.solvers.stepping.integrator import Saved
+from fem_reserves.solvers.stepping.means import RunningMean
 from fem_reserves.solvers.stepping.scheme import Applied
 from fem_reserves.solvers.stepping.step_limit import StepLimit
 
@@ -69,10 +71,22 @@ class Run:
         self.time, self.w, self.flows = time, w, np.array([flows, latest])
         self.steps, self.least = self.steps + 1, min(self.least, float(w.min()))
 
+    def meet(self, mark: Mark) -> None:
+        w = self._after(mark)
+        if mark.pulses:
+            self.flows, self.w = self.flows + self.recorder.event_flows(w - self.w), w
+
+    def _after(self, mark: Mark) -> Array:
+        changer = self.operator.discrete.changer
+        assert changer is not None
+        self.operator.enter(mark, self.time)
+        return changer.pulsed(mark, self.w) if mark.pulses else self.w
+
     def frame(self) -> Frame:
         recorder = self.recorder
         # At the start linear elements show the data as given, which may jump at an open edge.
         given = self.time == 0 and self.problem.degree == 1 and recorder.carried is None
+        given = given and not self.flows.any()
         values = recorder.nodal_initial if given else self.w[recorder.dofs]
         return recorder.frame(self.time, values, self.flows[0])
 
@@ -113,6 +127,8 @@ class AdaptiveRun(Run):
         self._errors = GlobalError(recorder, self.stepper)
         self.taken: list[tuple[float, bool]] = []
         self.totals: list[Array] = []
+        self.means: tuple[float, RunningMean] | None = None
+        """It adds to this from that time on."""
         self._observe = observe or (lambda *_: None)
         self._observe(operator.discrete, w, 0.0)
 
@@ -134,6 +150,8 @@ class AdaptiveRun(Run):
             stepper.advance(float(limit), imex)
         finally:  # The step that ends in a blow-up is recorded too.
             if stepper.time > self.time:
+                if self.means and (self.time + stepper.time) / 2 > self.means[0]:
+                    self.means[1].add(stepper)
                 self.taken.append((stepper.time, stepper.scheme is stepper.imex))
                 self.record(stepper.time, stepper.state, stepper.scheme.applied())
                 assert stepper.last.sizes is not None
@@ -141,6 +159,10 @@ class AdaptiveRun(Run):
                 self._observe(self.operator.discrete, self.w, self.time)
                 if schedule is None:
                     self._errors.record()
+
+    def _after(self, mark: Mark) -> Array:
+        self.stepper.meet(mark)
+        return self.stepper.state
 
     def _crawling(self) -> bool:
         """Whether the last thousand steps would need repeating 100,000 times to reach the end.

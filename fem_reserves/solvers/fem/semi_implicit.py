@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 
 from fem_reserves.geometry.mesh import edges_of
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.fem import forms
 from fem_reserves.solvers.fem.fluxes import (
     edge_weights,
@@ -87,8 +88,11 @@ class AssembledElements(LinearElements):
 
     def __init__(self, recorder: Recorder) -> None:
         super().__init__(recorder.discrete)
-        self.recorder, discrete, space = recorder, recorder.discrete, recorder.space
-        self.stage = empty_stage(discrete.count, discrete.size)
+        self.recorder, self.stage = recorder, empty_stage(self.discrete.count, self.discrete.size)
+        self._follow_transport()
+
+    def _follow_transport(self) -> None:
+        recorder, discrete, space = self.recorder, self.discrete, self.recorder.space
         D, self._chi = (
             discrete.own(discrete.mesh_data.diffusivity),
             discrete.own(discrete.mesh_data.chi),
@@ -230,10 +234,15 @@ class SemiImplicit(Run):
     def __init__(self, recorder: Recorder, operator: Operator, w: Array) -> None:
         self._step = recorder.problem.time.step or DEFAULT_STEP
         super().__init__(recorder, operator, w, self._step)
+        self._longest = self._step
+
+    def meet(self, mark: Mark) -> None:
+        super().meet(mark)
+        self._longest = min(self._step, mark.piece.longest)
 
     def advance(self, limit: float) -> None:
         now, old, operator, discrete = self.time, self.w, self.operator, self.operator.discrete
-        count = np.ceil((limit - now) / self._step * (1 - 1e-7))
+        count = np.ceil((limit - now) / self._longest * (1 - 1e-7))
         step, stage = (limit - now) / count, operator.stage
         time, before = limit if count == 1 else now + step, self.recorder.snapshot(now, old)
         if not np.isfinite(discrete.rates(old).at(before.densities)).all():

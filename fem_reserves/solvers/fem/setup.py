@@ -152,6 +152,50 @@ def efforts(mesh_data: MeshCoefficients, region: Array) -> Array:
     return factors
 
 
+@inner
+def _coefficients(
+    mesh_data: MeshCoefficients,
+    region: Array,
+    cells: Array,
+    inside: Array,
+    dofs: Array,
+    means: Array,
+) -> Array:
+    """Those of the reactions, averaged about the nodes. `means` are the `preferences`."""
+    count, size = dofs.shape
+    coefficients, so_far = np.zeros((mesh_data.reaction.shape[1], size)), np.zeros(size)
+    by_corner, by_triangle, degrees = (
+        mesh_data.corner_reaction,
+        mesh_data.reaction,
+        mesh_data.degrees,
+    )
+    liked, preference = mesh_data.corner_preference, mesh_data.preference
+    for t in range(len(region)):
+        side = int(region[t] > 0)
+        for k in range(3):
+            n = cells[t, k]
+            so_far[n] += mesh_data.areas[t] / 3
+            part = mesh_data.areas[t] / 3 / so_far[n]
+            for row in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
+                value = _at_corner(by_corner, by_triangle, side, row, t, k)
+                for s in range(count if len(degrees) else 0):
+                    for _ in range(degrees[row, s]):
+                        value *= _at_corner(liked, preference, side, s, t, k) / means[dofs[s, n]]
+                coefficients[row, n] += part * (value - coefficients[row, n])
+    factors, harvests = efforts(mesh_data, region), mesh_data.harvests
+    for k in range(len(factors)):
+        for n in range(size):
+            coefficients[harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
+    return coefficients
+
+
+@kernel
+def at_nodes(mesh_data: MeshCoefficients, nodes: Nodes, region: Array) -> tuple[Array, Array]:
+    """The `coefficients` and the `preference` that the nodes would have with these data."""
+    means = _mean_preferences(mesh_data, nodes.cells, nodes.reserved, nodes.dofs, nodes.shares)
+    return _coefficients(mesh_data, region, nodes.cells, nodes.inside, nodes.dofs, means), means
+
+
 @kernel
 def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
     """`region` is 0 on triangles outside, and k in the k-th reserve."""
@@ -198,29 +242,8 @@ def number(mesh_data: MeshCoefficients, laws: Laws, region: Array) -> Nodes:
             shares[dofs[s, n]] += mass[n]
             species[dofs[s, n]] = s
     means = _mean_preferences(mesh_data, cells, reserved, dofs, shares)
-    coefficients, so_far = np.zeros((mesh_data.reaction.shape[1], size)), np.zeros(size)
-    by_corner, by_triangle, degrees = (
-        mesh_data.corner_reaction,
-        mesh_data.reaction,
-        mesh_data.degrees,
-    )
-    liked, preference = mesh_data.corner_preference, mesh_data.preference
-    for t in range(len(region)):
-        side = int(reserved[t])
-        for k in range(3):
-            n = cells[t, k]
-            so_far[n] += mesh_data.areas[t] / 3
-            part = mesh_data.areas[t] / 3 / so_far[n]
-            for row in range(len(coefficients)):  # A running mean keeps a constant to the last bit.
-                value = _at_corner(by_corner, by_triangle, side, row, t, k)
-                for s in range(count if len(degrees) else 0):
-                    for _ in range(degrees[row, s]):
-                        value *= _at_corner(liked, preference, side, s, t, k) / means[dofs[s, n]]
-                coefficients[row, n] += part * (value - coefficients[row, n])
-    factors, harvests = efforts(mesh_data, region), mesh_data.harvests
-    for k in range(len(factors)):
-        for n in range(size):
-            coefficients[harvests.rows[k], n] *= 1.0 if inside[n] else factors[k]
+    coefficients = _coefficients(mesh_data, region, cells, inside, dofs, means)
+    harvests = mesh_data.harvests
     return Nodes(
         cells=cells,
         reserved=reserved,

@@ -20,6 +20,7 @@ from fem_reserves.solvers.fem.semi_implicit import AssembledElements, SemiImplic
 from fem_reserves.solvers.longrun.past import steady_past
 from fem_reserves.solvers.marching import Method, march
 from fem_reserves.solvers.solution import Solution
+from fem_reserves.solvers.stepping.means import RunningMean
 
 _BLOW_UP_TOLERANCE = 1e-5
 """Enough for three digits of the time of a blow-up."""
@@ -97,12 +98,15 @@ def _run(
         problem.time.stepper == "adaptive",
         list[tuple[float, AdaptiveRun]](),
     )
+    mean = RunningMean()
 
     def begin(era: Era, densities: Array | None) -> Method:
         recorder = Recorder(era.problem, densities=densities)
         if not adaptive:
             return SemiImplicit(recorder, *discretised(recorder))
         run = AdaptiveRun(recorder, *discretised(recorder), observe)
+        if problem.mean_from is not None:
+            run.means = problem.mean_from - era.begin, mean
         eras.append((era.begin - problem.time.start, run))
         return run
 
@@ -122,6 +126,7 @@ def _run(
                 np.reshape([x for _, run in eras for x in run.totals], (-1, len(problem.species))),
             ]
         ),
+        means=None if problem.mean_from is None or solution.failure else mean.measures,
         switches=tuple(time for (time, old), (_, new) in pairwise(taken) if new != old),
         statistics=solution.statistics | {"tolerance": problem.time.tolerance},
     )

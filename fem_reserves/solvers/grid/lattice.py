@@ -27,6 +27,7 @@ _SUPPORTED = (
     Process.TAXIS,
     Process.OPEN_BOUNDARY,
     Process.DISPLACED_HARVEST,
+    Process.CHANGE,
 )
 
 
@@ -68,6 +69,11 @@ class Lattice:
         parts = components(row * row, first, second)[self.cells]
         self.compartment = number_compartments(parts, self.inside)
 
+    @property
+    def squares(self) -> Array:
+        """The corners of the habitat's cells."""
+        return np.asarray(self.points[:, None] + self.size / 2 * _SQUARE)
+
     def padded(self, values: Array) -> Array:
         """Values of the habitat's cells, on the last axis, placed in the padded array."""
         full = np.zeros((*values.shape[:-1], self._row**2), dtype=values.dtype)
@@ -76,7 +82,7 @@ class Lattice:
 
     def _means(self) -> Means:
         """The coefficients' means over each cell, from those over its two triangles."""
-        square, model = self.points[:, None] + self.size / 2 * _SQUARE, self.problem.model
+        square, model = self.squares, self.problem.model
         first, second = (
             own_means(model, self.reaction, square[:, half], self.inside, not self._aligned)
             for half in ([0, 1, 2], [0, 2, 3])
@@ -272,7 +278,7 @@ class Lattice:
                 Severity.RECORD,
                 code="grid-staircase",
             )
-        points = (self.points[:, None] + self.size / 2 * _SQUARE).reshape(-1, 2)
+        points = self.squares.reshape(-1, 2)
         unfenced = np.zeros((len(self.problem.species), self.compartment.max() + 1), dtype=bool)
         species, face = np.nonzero(self.edge.law[:, :, 3])
         unfenced[species, self.padded(self.compartment)[self.edge.cells[face, 0]]] = True

@@ -12,19 +12,23 @@ from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.problem import Era, Problem
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.failures import Snapshot
 from fem_reserves.solvers.fields import probe
 from fem_reserves.solvers.grid import kernels
+from fem_reserves.solvers.grid.changing import GridChanger
 from fem_reserves.solvers.grid.implicit import GridNewton
 from fem_reserves.solvers.grid.lattice import Lattice
 from fem_reserves.solvers.longrun.past import steady_past
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.marching import Method, Saved, march
-from fem_reserves.solvers.mass_balance import add_crossings, no_flows, term_flows
+from fem_reserves.solvers.mass_balance import add_crossings, event_flows, no_flows, term_flows
 from fem_reserves.solvers.solution import Frame, OutputCells, Solution, Statistics, Stopped
 
 CHATTER = 0.005
 """The D Δt/h² above which explicit taxis chatters enough to change the largest densities."""
+_HELD = 8
+"""Coefficients that change are held for so many steps, at their values halfway through."""
 
 
 def quiet_step(lattice: Lattice) -> float:
@@ -87,6 +91,11 @@ def solve_grid(problem: Problem, store: Checkpoints | None = None) -> Solution:
 
     start = None
     if problem.time.from_steady:
+        if problem.past().model.course:
+            raise InputError(
+                "The grid method cannot begin in a periodic state. Remove time.from_steady, and "
+                "begin some periods earlier; or use the finite elements."
+            )
         check_step(past := Lattice(problem.past()))
         guess, steady = steady_state_on(past, steady_past(problem, store))
         start = np.maximum(steady, 0) * guess.any(axis=1, keepdims=True)
@@ -130,6 +139,19 @@ class _Euler:
         self.time, self.flows = 0.0, no_flows(self._problem.model, lattice.compartment.max() + 1)
         self.steps = 0
         self.burst = 1 if self._problem.forcing else max(1, 20_000_000 // self.w.shape[1])
+        self._changer = GridChanger(lattice, check_step) if self._problem.model.course else None
+        self._step = self._problem.grid.step
+
+    def meet(self, mark: Mark) -> None:
+        lattice, changer = self._lattice, self._changer
+        assert changer is not None
+        changer.enter(mark)
+        changer.set_time(self.time)
+        self._step = min(self._problem.grid.step, mark.piece.longest / _HELD)
+        if mark.pulses:
+            gains = lattice.padded(changer.gains(mark, self.w[:, lattice.cells]))
+            self.w = self.w + gains
+            self.flows = self.flows + event_flows(self._problem.model, self._stocks(gains))
 
     def output_cells(self) -> OutputCells:
         return self._lattice.output_cells()
@@ -142,8 +164,11 @@ class _Euler:
 
     def advance(self, limit: float) -> None:
         lattice, work = self._lattice, self._work
-        left = np.ceil((limit - self.time) / self._problem.grid.step * (1 - 1e-7))
+        left = np.ceil((limit - self.time) / self._step * (1 - 1e-7))
         step, count = (limit - self.time) / left, int(min(left, self.burst))
+        if changer := self._changer if self._changer and not self._changer.is_still else None:
+            count = min(count, _HELD)
+            changer.set_time(self.time + count * step / 2)
         self._force()
         sums = np.zeros_like(work.terms), np.zeros_like(work.traces)
         w = kernels.advance(lattice.stencil, lattice.edge, work, self.w, step, count, *sums)
@@ -154,6 +179,8 @@ class _Euler:
             return
         self.time = limit if count == left else self.time + count * step
         self.w, self.flows, self.steps = w, self.flows + self._flows(*sums), self.steps + count
+        if changer and count == left:
+            changer.set_time(limit)
 
     def _failure(self) -> Stopped:
         lattice, w = self._lattice, self.w[:, self._lattice.cells]
@@ -162,7 +189,7 @@ class _Euler:
         )
         if w[0].min() < 0:
             return unstable
-        coefficients, names = lattice.means.reaction, self._problem.names
+        coefficients, names = lattice.stencil.coefficients[:, lattice.cells], self._problem.names
         now = Snapshot(lattice.reaction, names, self.time, w, coefficients, lattice.points)
         return now.blow_up() if w.max() > 1e-3 * self._ceiling else now.not_finite() or unstable
 
@@ -209,7 +236,7 @@ class _Euler:
         level = self._problem.model.recovery_level
         recovered = (outside > level).sum() * lattice.size**2 + 0 * level
         peak = outside.max(initial=0.0)
-        catches = lattice.reaction.catches(values, lattice.means.reaction)
+        catches = lattice.reaction.catches(values, lattice.stencil.coefficients[:, lattice.cells])
         return Frame(
             self.time,
             values,

@@ -75,6 +75,7 @@ def steady_from(
     discrete: DiscreteProblem, guess: Array, span: float, tolerance: float, patient: bool = True
 ) -> Array | None:
     """A steady state, whose stability is still to be checked. `span` is the first pseudo-step."""
+    assert discrete.changer is None
     guess, viability = discrete.possible(guess), discrete.viability
     w, z = guess.copy(), discrete.no_directions()
     found = seek(discrete.system, viability, guess, w, z, span, tolerance, patient)

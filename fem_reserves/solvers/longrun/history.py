@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_reserves.model.course import on_calendar
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.fem.coefficients import Kinetics, Laws, MeshCoefficients
+from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
+from fem_reserves.solvers.fem.kinetics import Kinetics
 from fem_reserves.solvers.longrun.march import March
-from fem_reserves.solvers.longrun.past import require_steady
+from fem_reserves.solvers.longrun.past import before_the_start
 from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.stepping.integrator import Event, Integrator
 
@@ -31,20 +33,34 @@ def mesh_eras(region: Array, opens: Array, start: float) -> list[MeshEra]:
     return [MeshEra(begin, region * (opens <= begin)) for begin in begins.tolist()]
 
 
+def past_equations(equations: Equations) -> Equations:
+    """Those that held before a changing model's start, as its `Course.past` says."""
+    _, kinetics, laws = equations
+    if (timeline := kinetics.timeline) is None:
+        return equations
+    if (past := timeline.course.past()) is None:
+        return timeline.at_the_start, kinetics._replace(timeline=None), laws
+    return (
+        equations[0],
+        kinetics._replace(timeline=timeline.keeping(past.pulses.__contains__)),
+        laws,
+    )
+
+
 def past_densities(
     equations: Equations, region: Array, opens: Array, start: float, tolerance: float
 ) -> Array:
     """Those of time.from_steady, as (species, triangles, 3). Designs that differ only from `start`
     on share them. Raises `ComputationError` if that long run is not steady."""
-    discrete = DiscreteProblem(*equations, region * (opens < start))
-    require_steady(settled := settle(March(discrete, tolerance), ripples="ignored"))
-    return discrete.at_corners(settled.state)
+    discrete = DiscreteProblem(*past_equations(equations), region * (opens < start))
+    march = March(discrete, tolerance)
+    return discrete.at_corners(before_the_start(march, settle(march, ripples="ignored")))
 
 
 class HistoryMarch:
     """Marches through the `eras`, from `densities` at the triangles' corners or else from the
     initial data. The opening of reserves is an event that begins another march. The `observers` and
-    further `events` are those of `Integrator`."""
+    further `events` are those of `Integrator`. Times count from `zero` on the calendar."""
 
     def __init__(
         self,
@@ -55,6 +71,7 @@ class HistoryMarch:
         longest: float = np.inf,
         observers: Sequence[Callable[[March], None]] = (),
         events: Iterable[Event[March]] = (),
+        zero: float = 0.0,
     ) -> None:
         def begin(era: MeshEra, densities: Array | None) -> March:
             discrete = DiscreteProblem(*equations, era.region)
@@ -68,7 +85,12 @@ class HistoryMarch:
 
         openings = [Event(era.begin, partial(open_reserves, era)) for era in eras[1:]]
         first = begin(eras[0], densities)
-        self._integrator = Integrator(first, eras[0].begin, [*openings, *events], observers)
+        timeline, start = equations[1].timeline, eras[0].begin
+        marks = (
+            one._replace(time=on_calendar(one.time - zero), offset=one.offset + zero)
+            for one in (timeline.marks(zero + start) if timeline else ())
+        )
+        self._integrator = Integrator(first, start, [*openings, *events], observers, marks)
 
     @property
     def discrete(self) -> DiscreteProblem:

@@ -13,8 +13,9 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import quiet
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.direct import stable_state
+from fem_reserves.solvers.longrun.floquet import AnyInvasion
 from fem_reserves.solvers.longrun.march import March
-from fem_reserves.solvers.longrun.rare import Invasion, without
+from fem_reserves.solvers.longrun.rare import without
 from fem_reserves.solvers.longrun.settling import settle
 
 _EMPTY = 1e-6
@@ -22,7 +23,7 @@ _EMPTY = 1e-6
 _TOLERANCE, _STEPS = 5e-3, 600
 
 
-def cannot_hold(discrete: DiscreteProblem, invasion: Invasion, reserves: list[Array]) -> Array:
+def cannot_hold(discrete: DiscreteProblem, invasion: AnyInvasion, reserves: list[Array]) -> Array:
     """For each reserve, whose triangles are marked. Two solves decide most: a reserve fails if it
     is empty even among the others, and holds if its ground needs no reserve at all."""
     # Quadratic elements number their unknowns on four triangles for each.
@@ -42,6 +43,8 @@ def cannot_hold(discrete: DiscreteProblem, invasion: Invasion, reserves: list[Ar
 
 def _barren(discrete: DiscreteProblem, triangles: Array) -> bool:
     """Whether the species declines there at every density, so that any animals are immigrants."""
+    if discrete.changer:
+        return False
     inside = discrete.mesh_data.reaction[1][:, triangles]
     return bool(Viability.of(discrete.reaction, np.array([inside] * 2)).revival[1, 0] == np.inf)
 
@@ -50,8 +53,9 @@ class _Stocked:
     """The landscape when it starts full. If the reserves are `sealed`, nothing enters them, and
     the ground outside is left empty."""
 
-    def __init__(self, discrete: DiscreteProblem, invasion: Invasion) -> None:
+    def __init__(self, discrete: DiscreteProblem, invasion: AnyInvasion) -> None:
         self._discrete, stages, laws = discrete, invasion.stages, discrete.laws
+        self._kinetics = invasion.kinetics
         mesh_data = without(discrete, invasion.gone & ~stages)
         self.sealed = not (laws.gamma_in + laws.open)[stages].any()
         self._laws = laws._replace(survival=laws.survival * ~(self.sealed & stages[:, None]))
@@ -77,10 +81,12 @@ class _Stocked:
 
     def occupied(self, region: Array) -> Array:
         """The triangles that the focal species keeps, with these reserves."""
-        posed = DiscreteProblem(self._mesh_data, self._discrete.kinetics, self._laws, region)
-        pace = posed.pace(posed.initial)
-        w = stable_state(posed, posed.initial, 1 / pace, _EMPTY / 100, pace / 10)
+        posed = DiscreteProblem(self._mesh_data, self._kinetics, self._laws, region)
+        pace, w = posed.pace(posed.initial), None
+        if not posed.changer:
+            w = stable_state(posed, posed.initial, 1 / pace, _EMPTY / 100, pace / 10)
         if w is None:
             with quiet():
-                w = settle(March(posed, _TOLERANCE), steps=_STEPS, ripples="ignored").state
+                found = settle(March(posed, _TOLERANCE), steps=_STEPS, ripples="ignored")
+            w = found.state if found.mean is None else found.mean
         return np.asarray(posed.at_corners(w)[0].max(axis=1) > _EMPTY * self._plenty[0])

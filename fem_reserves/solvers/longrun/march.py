@@ -1,10 +1,16 @@
 """A march from the initial data, with the record of its totals."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
+from fem_reserves.model.course import on_calendar
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.linear import LinearElements
 from fem_reserves.solvers.fem.operator import Operator
@@ -12,6 +18,8 @@ from fem_reserves.solvers.stepping.adaptive import AdaptiveStepper
 from fem_reserves.solvers.stepping.control import Control
 from fem_reserves.solvers.stepping.integrator import Integrator, Saved
 
+Steps = Sequence[tuple[float, bool]]
+"""The time that each reaches, counted from the start of the first, and whether it is by IMEX."""
 _LOOSEST_FIELD = 0.1
 _FAINT = 1e-3
 """A march keeps no mass budget, so it need not follow the fall of faint densities exactly."""
@@ -22,7 +30,10 @@ _TOLERANCES = (1e-5, 0.02)
 class March(AdaptiveStepper):
     """`record` has a row for each step: the time, and then the `Names.measures`. `tolerance` means
     what `time.tolerance` does. It may have another `start`, and another `operator` than linear
-    elements. `awaits` is that of `Control`."""
+    elements. `awaits` is that of `Control`.
+
+    Its time 0 is the `origin` on a changing model's calendar. The `followers` are told of each mark
+    that it has met, and of its state before that."""
 
     def __init__(
         self,
@@ -44,6 +55,58 @@ class March(AdaptiveStepper):
         super().__init__(operator, w, control, tolerance / self.pace, points, _FAINT)
         self.observers: list[Callable[[Array], None]] = []
         self._rows = self.record = np.append(0.0, operator.measure(w))[None]
+        self.followers: list[Callable[[Mark, Array], None]] = []
+        self.origin = discrete.changer.timeline.course.start if discrete.changer else 0.0
+        self._watchers: list[Callable[[March], None]] = []
+        self._steps: deque[tuple[float, bool]] = deque()
+        self.met: Mark | None = None
+
+    @property
+    def densities(self) -> Array:
+        """The state, with no species scaled up."""
+        return np.asarray(self.state * np.exp(-self.history.log_scale)[self.discrete.nodes.species])
+
+    @cached_property
+    def _clock(self) -> Integrator["March"]:
+        changer = self.discrete.changer
+        return Integrator(
+            self, self.origin, marks=changer.timeline.marks(self.origin) if changer else ()
+        )
+
+    def skip_lead_up(self) -> None:
+        """Its start is to be that of a period, after all events that happen only once."""
+        assert self.discrete.changer is not None
+        timeline = self.discrete.changer.timeline
+        self.origin = timeline.course.last_change
+        marks = timeline.marks(self.origin)
+        self._clock = Integrator(
+            self, self.origin, marks=chain([next(marks)._replace(pulses=())], marks)
+        )
+
+    def meet(self, mark: Mark) -> None:
+        before, self.met = self.densities, mark
+        super().meet(mark)
+        for follow in self.followers:
+            follow(mark, before)
+
+    @contextmanager
+    def watched(
+        self, watch: Callable[["March"], None], follow: Callable[[Mark, Array], None], steps: Steps
+    ) -> Iterator[Steps]:
+        """Inside the block it takes any given `steps`, and `watch` sees each. It yields the list of
+        those that it takes."""
+        begin, taken = self.time, list[tuple[float, bool]]()
+        self._steps = deque((begin + time, imex) for time, imex in steps)
+        self._watchers = [
+            watch,
+            lambda _: taken.append((self.time - begin, self.scheme is self.imex)),
+        ]
+        self.followers.append(follow)
+        try:
+            yield taken
+        finally:
+            self._steps, self._watchers = deque(), []
+            self.followers.remove(follow)
 
     @property
     def totals(self) -> Array:
@@ -51,6 +114,12 @@ class March(AdaptiveStepper):
         return self.discrete.names.totals_of(self.record[:, 1:])
 
     def advance(self, limit: float, prescribed: bool | None = None) -> bool:
+        near = 1e-10 * abs(self.origin + self.time) + 1e-12 * abs(limit) if self._steps else 0.0
+        while self._steps and self._steps[0][0] <= self.time + near:
+            self._steps.popleft()
+        if self._steps:
+            time, prescribed = self._steps[0]
+            limit = time if time < limit - near else limit
         if accepted := super().advance(limit, prescribed):
             if (count := len(self.record)) == len(self._rows):
                 self._rows = np.concatenate([self._rows, self._rows])
@@ -61,11 +130,16 @@ class March(AdaptiveStepper):
             self.record = self._rows[: count + 1]
             for observe in self.observers:
                 observe(self.state)
+            for watch in self._watchers:
+                watch(self)
         return accepted
 
     def reach(self, end: float) -> Array:
-        """The state at a time."""
-        return Integrator(self).reach(end).state.copy()
+        """The state at a time, after any events then."""
+        if self.met:  # Another march may have used the same equations.
+            self.operator.enter(self.met, self.time)
+            end = on_calendar(self.origin + end) - self.origin
+        return self._clock.reach(self.origin + end).state.copy()
 
     def saved(self) -> Saved:
         return super().saved() | {"record": self.record}

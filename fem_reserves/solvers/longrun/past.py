@@ -1,35 +1,49 @@
 """The state in which a run with time.from_steady begins: the long run of what existed before it."""
 
+from dataclasses import replace
+
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.feedback import listing, note
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.longrun.settling import Settled
+from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.solve import LongRun, long_run
+from fem_reserves.solvers.longrun.states import Settled
 
 _SETTLING = 5.0
 """A reserve has settled after this many times the slowest disturbance's time of decay."""
+JUST_BEFORE = 1 - 1e-7
+"""The part of a period that ends before the events of the next."""
 
 
 def steady_past(problem: Problem, store: Checkpoints) -> LongRun:
-    """By linear finite elements."""
+    """By linear finite elements. Its state is that from before any events at `time.start`."""
     found = long_run(problem.past(), store.within("past"))
-    require_steady(found.settled)
-    assert found.settled.eigenvalue is not None
-    largest = found.posed.discrete.largest(found.settled.state)
-    warn_of_past(problem, largest, -found.settled.eigenvalue.real)
-    return found
+    settled = replace(found.settled, state=before_the_start(found.march, found.settled))
+    assert settled.eigenvalue is not None
+    largest = found.posed.discrete.largest(settled.state if settled.mean is None else settled.mean)
+    warn_of_past(problem, largest, -settled.eigenvalue.real)
+    return replace(found, settled=settled)
+
+
+def before_the_start(march: March, settled: Settled) -> Array:
+    """Raises `ComputationError` unless the long run is steady, or has the model's own period."""
+    require_steady(settled)
+    if settled.period is None:
+        return settled.state
+    return march.reach(march.time + JUST_BEFORE * settled.period)
 
 
 def require_steady(settled: Settled) -> None:
     """Nothing says at which phase of a cycle a run should begin, and its result depends on that."""
+    if settled.eigenvalue is not None:
+        return
     if settled.period is not None:
         raise no_steady_past(f"is a cycle with a period of {settled.period:.3g}, of unknown phase")
     if settled.failure:
         raise no_steady_past(f"fails. Counting time from 0: {settled.failure.rstrip('.')}")
-    if settled.kind != "steady":
-        raise no_steady_past("does not settle")
+    raise no_steady_past("does not settle")
 
 
 def no_steady_past(fate: str) -> ComputationError:

@@ -27,7 +27,7 @@ _RARE, _LESS_RARE = 1e20 * TRACE, 1e40 * TRACE
 """Rare is still far more than absent, which matters to a term in a ratio such as u v/(u + v)."""
 
 
-def _gone(discrete: DiscreteProblem) -> Array:
+def gone_with_focal(discrete: DiscreteProblem) -> Array:
     """The focal life cycle, and the species that die out without it. One that is then merely left
     unchanged, as hosts are without their disease, stays."""
     viability, each = discrete.viability, np.eye(discrete.count, dtype=bool)
@@ -89,9 +89,10 @@ class Invasion:
     and not that of the `discrete` problem, unless the proportions of partners matter."""
 
     def __init__(self, discrete: DiscreteProblem, operator: Operator | None = None) -> None:
-        partners, self.gone = discrete.viability.partners, _gone(discrete)
+        partners, self.gone = discrete.viability.partners, gone_with_focal(discrete)
         self.stages = stages = self.gone & (partners == partners[0])
         residents, is_steady = _residents(discrete, self.gone)
+        self.kinetics = discrete.kinetics
         self.residents, rare = residents, stages[discrete.nodes.species]
         quadratic = operator if isinstance(operator, QuadraticElements) else None
         if quadratic and is_steady and (own := quadratic.polished(residents)) is not None:
@@ -124,9 +125,12 @@ class Invasion:
             rates = self._discrete.first_order().jacobian(self._state)[unknowns][:, unknowns]
             return principal_by_bisection(rates, float(shift))
 
-    def of_reserve(self, triangles: Array) -> float:
-        """The growth rate within the reserve whose triangles are marked. An animal that leaves
+    def of_reserves(self, reserves: list[Array]) -> list[float]:
+        """The growth rate within each reserve, whose triangles are marked. An animal that leaves
         counts as lost, even across an edge without a fence."""
+        return list(map(self._of_reserve, reserves))
+
+    def _of_reserve(self, triangles: Array) -> float:
         # Quadratic elements number their unknowns on four triangles for each.
         cells = self._nodes.cells.reshape(len(triangles), -1)
         own = np.unique(cells[triangles])

@@ -11,8 +11,9 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.feedback import progress
-from fem_reserves.solvers.longrun.settling import Settled, settle
+from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.solve import LongRun, MeshedProblem
+from fem_reserves.solvers.longrun.states import Settled
 from fem_reserves.solvers.richardson import Estimate, corner_order, extrapolate, formal_order
 
 _MOST_COARSENING = 4

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_reserves.model.outcomes import Names
 from fem_reserves.runtime.arrays import Array, Table
+from fem_reserves.solvers.longrun.floquet import AnyInvasion
 from fem_reserves.solvers.longrun.holding import cannot_hold
-from fem_reserves.solvers.longrun.rare import Invasion
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.mass_balance import number_compartments, reserve_names
 
@@ -18,7 +18,7 @@ def amount_column(names: Names) -> str:
     return names.total if names.focal in taken else names.focal
 
 
-def reserve_table(posed: MeshedProblem, invasion: Invasion, state: Array) -> Table:
+def reserve_table(posed: MeshedProblem, invasion: AnyInvasion, state: Array) -> Table:
     mesh = posed.problem.mesh
     compartment = number_compartments(mesh.parts, mesh.inside)
     count = compartment.max() + 1
@@ -27,7 +27,7 @@ def reserve_table(posed: MeshedProblem, invasion: Invasion, state: Array) -> Tab
         return np.bincount(compartment[triangles], values, count)[1:].astype(float)
 
     operator, reserves = posed.operator, [compartment == k for k in range(1, count)]
-    growth = np.array([invasion.of_reserve(own) for own in reserves], dtype=float)
+    growth = np.array(invasion.of_reserves(reserves), dtype=float)
     small = growth < 0
     if small.any():
         small[small] = cannot_hold(posed.discrete, invasion, list(compress(reserves, small)))

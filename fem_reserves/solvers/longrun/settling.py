@@ -4,7 +4,7 @@ The direct solve only proposes a steady state. It is accepted when it is stable 
 arrived at it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -13,53 +13,21 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import stop_if_abandoned
 from fem_reserves.runtime.feedback import log, progress
-from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.spectrum import stability
 from fem_reserves.solvers.longrun.cycles import between, find_cycle, means_of
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.partners import with_traces
+from fem_reserves.solvers.longrun.shooting import periodic_state
+from fem_reserves.solvers.longrun.states import ARRIVED, Settled, distance
 from fem_reserves.solvers.solution import NO_POPULATION, Stopped
 
 Ripples = Literal["ignored", "reported", "followed"]
-ARRIVED = 0.01
-"""A march has arrived when no density is further from a state than this part of its largest."""
 STEPS = 12_000
 """After this many at the default tolerance, nothing has settled. A tiny mesh may take more."""
 WINDOW = 8
 """The steps between two looks at a march."""
 REPEAT_SHARE = 5.0
 """Periods agree to this multiple of the march's tolerance."""
-
-
-@dataclass(frozen=True, eq=False)
-class Settled:
-    """`means` are the `Names.measures`, and `errors` how far they still drift.
-    `state` is the steady state, or else the march's last. `time` is how far the march went.
-    `ripple` is that of `spectrum.Stability`. After a `failure` there are no means."""
-
-    kind: Literal["steady", "cycle", "unsettled"]
-    state: Array
-    means: Array
-    errors: Array
-    time: float
-    eigenvalue: complex | None = None
-    period: float | None = None
-    ripple: complex | None = None
-    failure: str | None = None
-
-    @property
-    def neutral(self) -> bool:
-        """Whether some disturbance of the steady state never fades, as when a total is conserved.
-        Then the state depends on the whole march."""
-        return self.eigenvalue is not None and self.eigenvalue.real == 0
-
-
-def distance(discrete: DiscreteProblem, w: Array, target: Array, scales: Array) -> float:
-    """The largest difference, relative to the species' largest density in the target or, if it is
-    absent there, to its scale."""
-    largest = discrete.largest(target)
-    scales = np.where(largest > 0, largest, scales) + 1e-300
-    return float((discrete.largest(abs(w - target)) / scales).max())
 
 
 class _Watch:
@@ -189,6 +157,8 @@ def settle(
     more = max(1e-3 / march.tolerance, 1) ** (1 / 3) * np.clip(1000 / march.discrete.size, 1, 8)
     steps = steps or int(more * STEPS)
     try:
+        if march.discrete.changer:
+            return periodic_state(march, steps)
         with progress("Marching, at most", steps, march.effort) as bar:
             while not (found := watch.steady() or watch.cycle()):
                 if march.effort >= steps or march.time * march.pace > 1e15:

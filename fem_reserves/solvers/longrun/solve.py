@@ -21,14 +21,9 @@ from fem_reserves.solvers.fem.spectrum import growing_modes, stability
 from fem_reserves.solvers.fields import Fields, probe
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.rare import Invasion
-from fem_reserves.solvers.longrun.settling import (
-    ARRIVED,
-    Ripples,
-    Settled,
-    distance,
-    settle,
-)
-from fem_reserves.solvers.solution import NO_POPULATION
+from fem_reserves.solvers.longrun.settling import Ripples, settle
+from fem_reserves.solvers.longrun.states import ARRIVED, Settled, distance
+from fem_reserves.solvers.solution import NO_POPULATION, Stopped
 
 LOOSE = 0.02
 """The tolerance of a march that has only to find the basin."""
@@ -45,10 +40,19 @@ extinction."""
 
 class MeshedProblem:
     """A problem with its `operator`. The `discrete` problem has linear elements on the same nodes,
-    whatever the degree. The `observers` see each state of its marches."""
+    whatever the degree. The `observers` see each state of its marches.
+
+    A model that stops changing is followed until it does. The equations are those of the problem
+    that is `lasting` then, and their initial state is where that has led."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self._recorder = problem, Recorder(problem)
+        self.problem = self.lasting = problem
+        if (model := problem.model.in_the_long_run()) is problem.model:
+            self._recorder = Recorder(problem)
+        else:
+            self.lasting = replace(problem, model=model)
+            self._recorder = Recorder(self.lasting, densities=_led_up(problem))
+            vars(self._recorder.discrete)["initial"] = self._recorder.carried
         self.discrete = self._recorder.discrete
         self._quadratic = QuadraticElements(self._recorder) if problem.degree == 2 else None
         self.operator = self._quadratic or LinearElements(self.discrete)
@@ -59,11 +63,17 @@ class MeshedProblem:
         """Of the discrete problem's nodes."""
         return self._recorder.points
 
-    def march(self, tolerance: float | None = None) -> March:
-        start = self._quadratic.initial() if self._quadratic else self._recorder.lumped_initial()
+    def march(self, tolerance: float | None = None, guess: Array | None = None) -> March:
+        """From the initial data, or from a `guess` at a periodic state."""
+        if (start := self._recorder.carried if guess is None else guess) is None:
+            start = (
+                self._quadratic.initial() if self._quadratic else self._recorder.lumped_initial()
+            )
         tolerance = tolerance or self.problem.time.tolerance
         march = March(self.discrete, tolerance, self.points, start, operator=self.operator)
         march.observers = self.observers
+        if guess is not None:
+            march.skip_lead_up()
         return march
 
     def by_cell(self, w: Array) -> Array:
@@ -94,6 +104,19 @@ class MeshedProblem:
         return self.operator.polished(self.read_from(other, found.state))
 
 
+def _led_up(problem: Problem) -> Array:
+    """The densities at the triangles' corners, after the model's last change."""
+    recorder, course = Recorder(problem), problem.model.course
+    assert course is not None
+    start = recorder.lumped_initial()
+    march = March(recorder.discrete, problem.time.tolerance, recorder.points, start)
+    try:
+        march.reach(course.last_change - course.start)
+    except Stopped as stopped:
+        raise ComputationError(f"On the way to the model's last change: {stopped}") from None
+    return recorder.discrete.at_corners(march.densities)
+
+
 @dataclass(frozen=True, eq=False)
 class LongRun:
     """`march` established the state. It was on a mesh of `coarse_size`, or else on this one."""
@@ -105,8 +128,11 @@ class LongRun:
 
     @property
     def late_totals(self) -> Array:
-        """Each species' total over the later half of the march, as (steps, species)."""
-        return self.march.totals[self.march.record[:, 0] >= self.settled.time / 2]
+        """Each species' total over the later half of the march, or over a periodic model's last
+        cycle, as (steps, species)."""
+        settled, times = self.settled, self.march.record[:, 0]
+        late = settled.period if settled.periods and settled.period else settled.time / 2
+        return self.march.totals[times >= settled.time - late]
 
     @property
     def troughs(self) -> Array:
@@ -139,8 +165,12 @@ def long_run_on(
     store: Checkpoints | None = None,
     marched: bool = False,
     steps: int | None = None,
+    guess: Array | None = None,
 ) -> LongRun:
+    """A periodic model may be given a `guess` at its state."""
     store = store or Checkpoints()
+    if posed.discrete.changer:
+        return LongRun(posed, settle(march := posed.march(guess=guess), steps=steps), march)
     found = (not marched and _short_cut(posed)) or _marched(posed, store, steps, "reported")
     if found.settled.ripple and _survives_refinement(found):
         return _marched(posed, store.within("ripple"), steps, "followed")

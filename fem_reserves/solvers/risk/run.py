@@ -5,28 +5,30 @@ its integral over time is exact. Those changes, the catastrophes and the opening
 all events of the integrator. Time counts from `time.start`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.geometry.raster import sampled_means
+from fem_reserves.model.course import Course
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.problem import Problem
-from fem_reserves.solvers.fem.coefficients import Averaged
+from fem_reserves.scenario.series import Series
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fem.setup import number
+from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, MeshEra
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.past import steady_past
-from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.risk.noise import Weather
 from fem_reserves.solvers.stepping.integrator import Event
 
-_KNOTS, _MOST_DEGRADED = 65, 200.0
+_KNOT, _MOST_DEGRADED = 2.0, 200.0
+"""In the logarithm of the capacity."""
 _GUARD = 0.01
 """The local error in a total at which a step is cut up. Most steps stay far below it."""
 
@@ -38,35 +40,27 @@ class Path(NamedTuple):
     least: Array
 
 
-class Degradation(NamedTuple):
-    """The coefficients of the reactions at the nodes, as the capacity falls by each of some
-    factors. Between two they are linear in the factor, which is exact for a term such as u²/K."""
-
-    factors: Array
-    coefficients: Array
-
-    @classmethod
-    def of(cls, posed: MeshedProblem, decline: float) -> Self:
-        """`decline` is the logarithm of the last factor."""
-        problem, discrete, found = posed.problem, posed.discrete, []
-        averaged = Averaged(problem.mesh, problem)
-        factors = np.exp(np.linspace(0, min(decline, _MOST_DEGRADED), _KNOTS))
-        for factor in factors:
-            poorer = problem.model.scaled(problem.model.capacity or "", 1 / factor)
-            mesh_data = averaged.with_terms(discrete.mesh_data, poorer)
-            found.append(number(mesh_data, discrete.laws, discrete.region).coefficients)
-        return cls(factors, np.array(found))
-
-    def at(self, factor: float) -> Array:
-        k, part = divmod(float(np.interp(factor, self.factors, np.arange(_KNOTS))), 1)
-        low, high = self.coefficients[[int(k), min(int(k) + 1, _KNOTS - 1)]]
-        return np.ascontiguousarray(low + part * (high - low))
+def degraded(problem: Problem, rate: float) -> Problem:
+    """With a capacity that falls at this rate. The model then no longer repeats."""
+    model, time, name = problem.model, problem.time, "degradation by then"
+    decline = min(rate * time.duration, _MOST_DEGRADED)
+    logs = np.linspace(0, decline, 2 + int(decline / _KNOT))
+    fall = Series(time.start + logs / rate, logs.tolist(), held=False, period=None)
+    model = model.times(model.capacity or "", ("exp", ("neg", ("name", name))))
+    probes = lattice_in(problem.layout.habitat, 256)
+    course = model.course or Course(time.start, time.end, None, {}, (), probes, time.end)
+    fields = course.fields | {"parameters.degradation": fall}
+    outside, inside = ({**own, name: 0.0} for own in model.parameters)
+    first, second = ({**own, name: fall} for own in model.changes)
+    course = replace(course, end=time.end, period=None, fields=fields)
+    model = replace(model, parameters=(outside, inside), changes=(first, second), course=course)
+    return replace(problem, model=model)
 
 
 @dataclass(frozen=True, eq=False)
 class Runner:
     """One design on one mesh. It holds no machine code, so it can be sent to a cluster. Each of its
-    `eras` has its own nodes, and so its own `bumps` and `degradation`. `past` has the densities of
+    `eras` has its own nodes, and so its own `bumps`. `past` has the densities of
     time.from_steady, and `calendar` the times of the saves."""
 
     equations: Equations
@@ -75,20 +69,17 @@ class Runner:
     corners: Array
     bumps: list[csr_array]
     weather: Weather
-    degradation: list[Degradation]
     calendar: Array
     step: float
 
     @classmethod
     def of(cls, problem: Problem, weather: Weather, step: float) -> Self:
         time, past = problem.time, None
-        decline = weather.rules.degradation * time.duration
-        eras, bumps, degradation = [], [], []
-        for era in problem.eras():
-            posed = MeshedProblem(era.problem)
+        rate, eras, bumps = weather.rules.degradation, [], []
+        for era in (degraded(problem, rate) if rate else problem).eras():
+            posed = Recorder(era.problem)
             eras.append(MeshEra(era.begin - time.start, posed.discrete.region, posed.points))
             bumps.append(weather.bumps(posed.points))
-            degradation += [Degradation.of(posed, decline)] if decline else []
         if time.from_steady:
             found = steady_past(problem, Checkpoints())
             past = found.posed.discrete.at_corners(found.settled.state)
@@ -99,7 +90,6 @@ class Runner:
             corners=posed.problem.mesh.corners,
             bumps=bumps,
             weather=weather,
-            degradation=degradation,
             calendar=problem.save_times(),
             step=step,
         )
@@ -145,33 +135,40 @@ class Runner:
                 for t, x in zip(stops, heights, strict=False)
             ]
         history = HistoryMarch(
-            self.equations, self.eras, 1.0, self.past, observers=[weather.observe], events=events
+            self.equations,
+            self.eras,
+            1.0,
+            self.past,
+            np.inf,
+            [weather.observe],
+            events,
+            self.calendar[0],
         )
-        totals = np.array([weather.total(history.reach(stop)) for stop in stops.tolist()])
-        saved = np.searchsorted(stops, self.saves)
-        return Path(totals[saved], np.minimum.accumulate(totals)[saved])
+        found = [(weather.total(history.reach(stop)), weather.trough) for stop in stops.tolist()]
+        (totals, troughs), saved = np.transpose(found), np.searchsorted(stops, self.saves)
+        return Path(totals[saved], np.minimum.accumulate(np.minimum(totals, troughs))[saved])
 
 
 class _Disturbances:
-    """What happens to the marches of one run, which come era by era."""
+    """What happens to the marches of one run, which come era by era. If the model has seasons or
+    events, `trough` is the least total so far, which may fall between two stops."""
 
     def __init__(self, runner: Runner) -> None:
-        self._runner, self._era = runner, -1
+        self._runner, self._era, self.trough = runner, -1, np.inf
+
+    def _watch(self, march: March, *_: object) -> None:
+        if march.discrete.changer:
+            self.trough = min(self.trough, self.total(march.state))
 
     def observe(self, march: March) -> None:
         if march.time > 0:
+            self._watch(march)
             return
+        march.followers.append(partial(self._watch, march))
         runner, nodes, self._era = self._runner, march.discrete.nodes, self._era + 1
         self._focal, first = np.unique(nodes.dofs[0], return_index=True)
         self._bumps, self._shares = runner.bumps[self._era][first], nodes.shares[self._focal]
         march.control.rules = march.control.rules._replace(totals=_GUARD)
-        if runner.degradation:
-            march.operator.varying = self._degraded
-
-    def _degraded(self, time: float) -> Array:
-        runner = self._runner
-        decline = runner.weather.rules.degradation * (runner.eras[self._era].begin + time)
-        return runner.degradation[self._era].at(np.exp(min(decline, _MOST_DEGRADED)))
 
     def set_noise(self, heights: Array, march: March) -> None:
         march.operator.growth = np.zeros(march.discrete.size)

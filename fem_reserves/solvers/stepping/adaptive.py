@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.solution import Stopped
 from fem_reserves.solvers.stepping.bdf2 import Bdf2
 from fem_reserves.solvers.stepping.control import LARGEST, TOTAL, Control, Sizes
-from fem_reserves.solvers.stepping.imex import Imex, stable_step
+from fem_reserves.solvers.stepping.imex import NUDGE, Imex, stable_step
 from fem_reserves.solvers.stepping.integrator import Saved
 from fem_reserves.solvers.stepping.scheme import ROUNDING, Attempt, History, Scheme
 
@@ -28,6 +29,8 @@ _MOST_FAILURES = 3
 """Of IMEX steps in a row."""
 _PATIENCE = 8
 """The attempts that BDF2 makes before IMEX is tried again. It doubles if that was in vain."""
+_STAGES_SEE = 3
+"""An IMEX step looks at the coefficients often enough to be so many times longer than BDF2's."""
 _UNSTABLE = 0.1
 """The error, times the tolerance, at which a prescribed IMEX step has failed."""
 
@@ -75,7 +78,7 @@ class AdaptiveStepper:
         self.imex = Imex(operator, control, self.history)
         self.scheme: Scheme = self.bdf2
         self.last, self.lift = Attempt(0.0), np.ones(discrete.count)
-        self.longest = self.longest_bdf2 = inf
+        self.longest = self.longest_bdf2 = self._unseen = inf
         self.effort, self.rejected, self._factorised = 0.0, 0, 0
         self._choice, self._first = _Choice(False, first), first
         # A BDF2 step's cost over an IMEX step's, as measured, and a little more for being less
@@ -108,11 +111,35 @@ class AdaptiveStepper:
         """Go on from other densities, which owe nothing to the last steps. BDF2 would begin with
         this `step`."""
         self.history.levels, self.history.times = [w] * 3, [self.time, nan, nan]
-        self._choice.proposal = step
-        if self.operator.splits and (self.time == 0 or self.uses_imex):
+        self._choice.proposal, self.history.third = step, None
+        if self.operator.splits and (self.time == 0 or self.uses_imex or self.discrete.changer):
             self._use(imex=self._review_stability() > step)
             if self.uses_imex:
                 self._choice.proposal = max(step, self._choice.stable / 4)
+
+    def meet(self, mark: Mark) -> None:
+        now, changer, w = self.history, self.discrete.changer, self.state
+        assert changer is not None
+        self.operator.enter(mark, self.time)
+        self._unseen = mark.piece.longest
+        if mark.pulses:
+            scale = np.exp(-now.log_scale)[self.discrete.nodes.species]
+            w, now.log_scale = changer.pulsed(mark, before := scale * w), 0 * now.log_scale
+            if now.drift is not None:
+                nudged = changer.pulsed(mark, before + NUDGE * scale * now.drift[0], check=False)
+                now.drift = np.array([np.nan_to_num(nudged - w, posinf=0, neginf=0) / NUDGE] * 2)
+        if mark.pulses or mark.abrupt:
+            self.jump_to(w)
+
+    def jump_to(self, w: Array) -> None:
+        """A `restart` whose first step, if it is of first order, is short enough."""
+        self._raise_peaks(self.control.sizes(w))
+        self.restart(w, min(self.proposal, self.control.tolerance / self.discrete.pace(w)))
+
+    def _raise_peaks(self, sizes: Sizes) -> None:
+        peak = self.control.peak
+        np.maximum(peak.species, sizes.species, out=peak.species)
+        np.maximum(peak.populations, sizes.populations, out=peak.populations)
 
     def advance(self, limit: float, prescribed: bool | None = None) -> bool:
         """Try one step, and return whether it was accepted. If one is `prescribed`, it goes all the
@@ -124,6 +151,7 @@ class AdaptiveStepper:
             choice.imex = bool(prescribed) and self.operator.splits
         scheme: Scheme = self.imex if choice.imex else self.bdf2
         longest = min(self.longest, choice.stable if choice.imex else self.longest_bdf2)
+        longest = min(longest, self._unseen * (_STAGES_SEE if choice.imex else 1))
         with np.errstate(all="ignore"):  # A step that overflows is rejected.
             attempt = scheme.attempt(inf if fixed else choice.proposal, longest, limit, fixed)
             error = self._judge(attempt, scheme, fixed, limit)
@@ -134,6 +162,8 @@ class AdaptiveStepper:
             if accepted:
                 self._accept(attempt, scheme)
         self.rejected += not accepted
+        if self.discrete.changer:
+            self.operator.set_time(self.time)
         return accepted
 
     def _judge(self, attempt: Attempt, scheme: Scheme, fixed: bool, limit: float) -> float:
@@ -209,15 +239,14 @@ class AdaptiveStepper:
             choice.attempts = choice.failures = 0
 
     def _accept(self, attempt: Attempt, scheme: Scheme) -> None:
-        now, peak, (time, w, directions, sizes, *_) = self.history, self.control.peak, attempt
+        now, (time, w, directions, sizes, *_) = self.history, attempt
         assert w is not None and directions is not None and sizes is not None
         earlier = now.levels[:2]
         if self.operator.growth is not None:  # As BDF2's integrating factor has them.
             earlier = np.exp(self.operator.growth * (time - self.time)) * np.array(earlier)
         now.levels, now.times, now.directions = [w, *earlier], [time, *now.times[:2]], directions
         self.scheme, self.last = scheme, attempt
-        np.maximum(peak.species, sizes.species, out=peak.species)
-        np.maximum(peak.populations, sizes.populations, out=peak.populations)
+        self._raise_peaks(sizes)
         self._rescale(sizes)
         if sizes.species[:, LARGEST].max() > self.discrete.highest:
             raise self.discrete.snapshot(time, w, self._points).blow_up()

@@ -57,7 +57,7 @@ _NEAR = 12
 """Within so many steps of a time to land on, they leave the ladder and divide what is left."""
 _WORTH_CHANGING = 1.6
 """A step is lengthened only by at least this factor, since that may cost a factorisation."""
-_NUDGE = 1e-3
+NUDGE = 1e-3
 """The part of the global error by which a step is repeated off its course, to linearise it."""
 
 
@@ -149,7 +149,7 @@ class Imex:
         time = limit if length > left * (1 - 1e-7) else self._time + length
         starts = [self._start]
         if self._now.drift is not None:
-            starts.append(self._start + _NUDGE * self._now.drift[0])
+            starts.append(self._start + NUDGE * self._now.drift[0])
         self._ends = self._own.step(self._time, np.array(starts), length)
         w = self._ends[0]
         self.factorisations = self._operator.splitting.factorisations
@@ -171,11 +171,16 @@ class Imex:
         means = (WEIGHTS @ own.terms[0].reshape(6, -1)).reshape(own.terms.shape[2:])
         for (s, term), mean in zip(reaction.structure.terms, means, strict=True):
             terms[term, s] = mean
-        return Applied(0.0, self.length, terms, WEIGHTS @ [w[0] for w in own.values])
+        return Applied(0.0, self.length, terms, self.mean)
+
+    @property
+    def mean(self) -> Array:
+        """The state's, over the last step."""
+        return np.asarray(WEIGHTS @ [w[0] for w in self._own.values])
 
     def carry(self) -> Array:
         self._now.third = None
-        return np.asarray((self._ends[1] - self._ends[0]) / _NUDGE + self._error)
+        return np.asarray((self._ends[1] - self._ends[0]) / NUDGE + self._error)
 
     def differentiate(self, others: Sequence[Operator], changes: Array, before: Array) -> Array:
         if self._others is None or self._others.operators is not others:

@@ -1,0 +1,1 @@
+"""Following a model that changes in time."""
