@@ -40,6 +40,9 @@ class Followed(Raster):
     def holding(self, values: Array) -> "Followed":
         return replace(self, values=values)
 
+    def _aligned(self, places: Array) -> Array:
+        return places + moves_to_edges(places, self.size / self.pixel)
+
     def means(self, corners: Array) -> Array:
         """A triangle that has one value but for what it grazes gets that value."""
         means, central = super().means(corners), self(corners.mean(axis=1))

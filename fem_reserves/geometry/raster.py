@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from scipy.sparse import csr_array
 
 from fem_reserves.geometry.layout import triangles_of
 from fem_reserves.model.description import Field
@@ -13,6 +14,7 @@ from fem_reserves.runtime.compiled import inner, kernel
 
 _PARTS = 12
 """A triangle that cannot be integrated over is read at the centres of this many parts, squared."""
+_UNLISTED = np.zeros(0, np.int64), np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +59,35 @@ class Raster:
             least[left], most[left] = np.min(samples, axis=0), np.max(samples, axis=0)
         return least, most
 
-    def _overlapped(self, corners: Array) -> Array:
-        """The mean, the least and the most. The mean is NaN where pixels cannot be counted."""
+    def weights(self, corners: Array) -> csr_array:
+        """As (triangles, pixels): the matrix that gives the `means` of any values on its pixels."""
+        places, whole = self._places(corners)
+        places, values = self._aligned(places) * whole[:, None, None], np.zeros(self.values.shape)
+        counts = _integrate(values, places, *_UNLISTED)[3].astype(np.int64)
+        pixels, areas = np.empty(counts.sum(), np.int64), np.empty(counts.sum())
+        _integrate(values, places, pixels, areas)
+        rows, (lost,) = np.repeat(np.arange(len(counts)), counts), np.nonzero(counts == 0)
+        central = np.ravel_multi_index(self.cells(corners[lost].mean(axis=1)), values.shape)
+        shares = np.append(areas / np.bincount(rows, areas, len(counts))[rows], np.ones(len(lost)))
+        entries = np.append(rows, lost), np.append(pixels, central)
+        return csr_array((shares, entries), (len(corners), values.size))
+
+    def _aligned(self, places: Array) -> Array:
+        return places
+
+    def _places(self, corners: Array) -> tuple[Array, Array]:
+        """The triangles in columns and rows, and whether each is whole there."""
         size = np.array(self.values.shape[::-1])
         places = np.clip(self.place(corners.reshape(-1, 2)), -size, 2 * size).reshape(-1, 3, 2)
         # A triangle over the seam of a map of the world has its corners at both ends.
         bend = abs(self.place(corners.mean(axis=1)) - places.mean(axis=1)).max(axis=1)
-        whole = bend <= 0.1 * np.ptp(places, axis=1).max(axis=1)
-        found = np.full((3, len(corners)), np.nan)
-        found[:, whole] = _integrate(np.ascontiguousarray(self.values, dtype=float), places[whole])
+        return places, bend <= 0.1 * np.ptp(places, axis=1).max(axis=1)
+
+    def _overlapped(self, corners: Array) -> Array:
+        """The mean, the least and the most. The mean is NaN where pixels cannot be counted."""
+        (places, whole), found = self._places(corners), np.full((3, len(corners)), np.nan)
+        values = np.ascontiguousarray(self.values, dtype=float)
+        found[:, whole] = _integrate(values, places[whole], *_UNLISTED)[:3]
         return found
 
 
@@ -114,10 +136,13 @@ def _ramp(x: float) -> float:
 
 
 @kernel
-def _integrate(values: Array, places: Array) -> Array:
+def _integrate(values: Array, places: Array, pixels: Array, areas: Array) -> Array:
     """By Green's theorem, a triangle's overlap with a pixel is the integral of the clamped x by y
-    along its sides, within the pixel's row. Overlaps within a projection's error do not count."""
-    found, sides = np.empty((3, len(places))), np.empty((3, 3))
+    along its sides, within the pixel's row. Overlaps within a projection's error do not count.
+
+    It gives each triangle's mean, least and most, and the number of its overlaps. If there is room,
+    it lists their `pixels` and `areas`."""
+    found, sides, listed = np.zeros((4, len(places))), np.empty((3, 3)), 0
     for t in range(len(places)):
         p, total, area, least, most = places[t], 0.0, 0.0, np.inf, -np.inf
         top, bottom = min(p[0, 1], p[1, 1], p[2, 1]), max(p[0, 1], p[1, 1], p[2, 1])
@@ -143,7 +168,11 @@ def _integrate(values: Array, places: Array) -> Array:
                         overlap += sides[k, 2] * (_ramp(b) - _ramp(a)) / (b - a)
                 if abs(overlap) > 1e-5 * min(1.0, (bottom - top) ** 2):
                     i = min(max(row, 0), values.shape[0] - 1)
-                    value = values[i, min(max(column, 0), values.shape[1] - 1)]
+                    j = min(max(column, 0), values.shape[1] - 1)
+                    value, found[3, t] = values[i, j], found[3, t] + 1
+                    if len(pixels):
+                        pixels[listed], areas[listed] = i * values.shape[1] + j, abs(overlap)
+                        listed += 1
                     total, area = total + abs(overlap) * value, area + abs(overlap)
                     least, most = min(least, value), max(most, value)
         found[0, t] = least if least == most else total / area

@@ -62,6 +62,9 @@ class Averager:
             self._known[key] = fields, means()
         return self._known[key][1].copy()
 
+    def of_pixels(self, raster: Raster) -> Array:
+        return raster.means(self.corners)
+
     def mean(self, field: Field, exact: bool = False) -> Array:
         mapped = self.rough and any(map(is_map, sources(field)))
         if self._extended and has_formula(field):
@@ -105,7 +108,7 @@ class Averager:
         rough = self.rough or (self._extended and own.degrees[1:].any())
         if rough and any(map(is_map, fields.values())):
             name, read = (own.copies, *trees, *fields), [*fields.values()]
-            block = self._once(name, read, lambda: _averaged(own, trees, fields, self.corners))
+            block = self._once(name, read, lambda: _averaged(own, trees, fields, self))
         else:
             block = np.tile(
                 [self.mean(Computed.of(x, {}, fields.__getitem__)) for x in trees], (own.copies, 1)
@@ -218,12 +221,12 @@ def _values(
 
 @np.errstate(all="ignore")  # The caller refuses what is not finite.
 def _averaged(
-    own: Coefficients, trees: Sequence[Tree], fields: Mapping[str, Field], corners: Array
+    own: Coefficients, trees: Sequence[Tree], fields: Mapping[str, Field], over: Averager
 ) -> Array:
     """One product's rows, where its formulas read a map that varies within triangles. The formulas
     are averaged, and not the parameters in them: r/K, not K. That is exact on one grid of pixels.
     Maps on different grids are sampled, a few times to a pixel. Formulas are integrated."""
-    maps = [field for field in fields.values() if callable(field)]
+    maps, corners = [field for field in fields.values() if callable(field)], over.corners
     rasters = [field for field in maps if isinstance(field, Raster)]
     shares = np.append(1 / own.copies, np.ones(len(trees) - 1))[:, None]
 
@@ -237,8 +240,8 @@ def _averaged(
         pixels = _values(trees, values, rasters[0].values.shape)  # type: ignore[arg-type]
         if np.isfinite(pixels).all():
             if own.copies == 1:
-                return np.array([rasters[0].holding(one).means(corners) for one in pixels])
-            if (rows := _by_class(pixels, rasters[0], corners, own.copies)) is not None:
+                return np.array([over.of_pixels(rasters[0].holding(one)) for one in pixels])
+            if (rows := _by_class(pixels, rasters[0], over, own.copies)) is not None:
                 return rows
     whole = Computed.of(trees[0], {}, fields.__getitem__)
     if own.copies == 1 and any(map(has_formula, maps)):
@@ -262,16 +265,17 @@ def _averaged(
     return sampled_means(at, corners, parts)
 
 
-def _by_class(pixels: Array, grid: Raster, corners: Array, count: int) -> Array | None:
+def _by_class(pixels: Array, grid: Raster, over: Averager, count: int) -> Array | None:
     """Exact rows, if the constants of the factors have at most `count` sets of values, as on a map
     of land cover. Each copy of the product takes one set, with the coefficient of its pixels."""
-    rows, left = np.zeros((count, len(pixels), len(corners))), np.ones(pixels[0].shape, dtype=bool)
+    rows = np.zeros((count, len(pixels), len(over.corners)))
+    left = np.ones(pixels[0].shape, dtype=bool)
     constants = pixels[1:].reshape(len(pixels) - 1, -1)
     for own in rows:
         own[1:] = values = constants[:, [left.argmax()]]
         alike = left & (constants == values).all(axis=0).reshape(left.shape)
-        own[0], left = grid.holding(pixels[0] * alike).means(corners), left & ~alike
-    return None if left.any() else rows.reshape(-1, len(corners))
+        own[0], left = over.of_pixels(grid.holding(pixels[0] * alike)), left & ~alike
+    return None if left.any() else rows.reshape(-1, len(over.corners))
 
 
 def _strata(samples: Array, count: int) -> Array:

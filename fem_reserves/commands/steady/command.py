@@ -21,7 +21,7 @@ from fem_reserves.scenario.loading import Source
 from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run, with_bars
-from fem_reserves.solvers.longrun.floquet import invasion_of
+from fem_reserves.solvers.longrun.floquet import exponent_error, invasion_of
 from fem_reserves.solvers.longrun.reserves import reserve_table
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.scales import warn_of_scales
@@ -64,7 +64,9 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
         def rate(other: LongRun) -> float:
             return growth.value if other is found else invasion_of(other.posed).of_landscape()
 
-        growth = growth._replace(error=accuracy.comparison.bar(growth.value, rate))
+        period = problem.model.period
+        steps = exponent_error(growth.value, period, of_the_rare=True) if period else 0.0
+        growth = growth._replace(error=accuracy.comparison.bar(growth.value, rate) + steps)
     eigenvalue, names = settled.eigenvalue, problem.names
     summary: SteadySummary = {
         "findings": [

@@ -19,6 +19,7 @@ from fem_reserves.runtime.feedback import Severity, listing, note
 from fem_reserves.scenario.schema import Scenario
 from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import STABLE
+from fem_reserves.solvers.longrun.floquet import exponent_error
 from fem_reserves.solvers.longrun.solve import LongRun
 
 _SLIGHT_SUPPLY = 0.01
@@ -159,7 +160,9 @@ def _decay_error(adapted: Adapted[LongRun]) -> float:
         return (found.settled.eigenvalue or 0j).real
 
     accuracy = adapted.accuracy
-    return accuracy.comparison.bar(rate(adapted.found), rate) if accuracy else math.nan
+    own, period = rate(adapted.found), adapted.found.settled.period
+    steps = exponent_error(own, period, of_the_rare=False) if period else 0.0
+    return accuracy.comparison.bar(own, rate) + steps if accuracy else math.nan
 
 
 def _cycle(adapted: Adapted[LongRun], period: float) -> str:

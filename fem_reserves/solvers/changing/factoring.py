@@ -6,6 +6,7 @@ The mean of r sin(2πt) K is r sin(2πt) times that of K, which is kept.
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.model.description import Field, Tree
@@ -17,7 +18,7 @@ from fem_reserves.runtime.kept import Kept
 from fem_reserves.solvers.averaging import Averager, identity
 
 _BYTES, _LATEST = 16e6, 16
-_MOST_PARTS = 8
+_MOST_PARTS, _MOST_PIXELS = 8, 10**7
 Known = tuple[Sequence[Field], Array]
 
 
@@ -31,6 +32,17 @@ class Factoring(Averager):
     def __init__(self, corners: Array, rough: bool, exact: bool = False) -> None:
         super().__init__(corners, rough, exact)
         self._kept = Kept[Known](_BYTES, _bytes, _LATEST)
+        self._weights = Kept[csr_array](0, lambda _: 1)
+
+    def of_pixels(self, raster: Raster) -> Array:
+        """The maps of a series share their pixels, whose overlaps with the triangles are kept."""
+        if raster.values.size > _MOST_PIXELS:
+            return super().of_pixels(raster)
+        places = raster.place(self.centres[:: 1 + len(self.centres) // 8]).round(6)
+        grid = raster.values.shape, places.tobytes()
+        return np.asarray(
+            self._weights.get(grid, lambda: raster.weights(self.corners)) @ raster.values.ravel()
+        )
 
     def _once(self, name: Hashable, fields: Sequence[Field], means: Callable[[], Array]) -> Array:
         return self._kept.get((name, *map(identity, fields)), lambda: (fields, means()))[1].copy()

@@ -142,3 +142,12 @@ def _dot(x: Array, y: Array) -> float:
     for i in range(whole, len(x)):
         result += x[i] * y[i]
     return result
+
+
+def principal(matrices: Array) -> Array:
+    """The largest real part among the eigenvalues of each, given as (places, n, n)."""
+    return (
+        matrices[:, 0, 0]
+        if matrices.shape[1] == 1
+        else np.linalg.eigvals(matrices).real.max(axis=1)
+    )

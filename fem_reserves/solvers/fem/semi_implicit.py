@@ -238,7 +238,7 @@ class SemiImplicit(Run):
 
     def meet(self, mark: Mark) -> None:
         super().meet(mark)
-        self._longest = min(self._step, mark.piece.longest)
+        self._longest = min(self._step, mark.piece.longest / 4)
 
     def advance(self, limit: float) -> None:
         now, old, operator, discrete = self.time, self.w, self.operator, self.operator.discrete

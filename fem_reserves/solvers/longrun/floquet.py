@@ -83,6 +83,12 @@ class PeriodicInvasion:
         return self._unaided(DiscreteProblem.of(replace(problem, model=model), problem.mesh))
 
 
+def exponent_error(rate: float, period: float, of_the_rare: bool) -> float:
+    """What the steps add to a Floquet exponent's error, as measured on closed forms. They follow a
+    population that is rare, but not the fast decay of a disturbance to one that is not."""
+    return 3e-4 / period + 1e-3 * abs(rate) + 0.01 * rate**2 * period * (not of_the_rare)
+
+
 AnyInvasion = Invasion | PeriodicInvasion
 
 

@@ -148,7 +148,9 @@ class _Subspace:
         rate = float(np.log(size))
         self.exponent = complex(rate * (abs(rate) > _NEUTRAL), abs(np.angle(value)))
         # Of a disturbance that all but vanishes in one period, the exact rate is of no use.
-        self.is_settled = doubt < _RESIDUAL * max(abs(rate), 0.02) or size * (1 + doubt) < 1e-6
+        self.is_settled = (
+            doubt < _RESIDUAL * np.clip(abs(rate), 0.02, 1) or size * (1 + doubt) < 1e-6
+        )
         turn = np.exp(-1j * np.angle(vector[abs(vector).argmax()]))
         larger = max(residual.real, residual.imag, key=np.linalg.norm)
         return (turn * vector).real, larger, rate + min(doubt, 1.0) + 1e-3

@@ -15,7 +15,7 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import note, quiet
 from fem_reserves.solvers.fem.coefficients import MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.fem.eigenvalues import nearest, principal_by_bisection
+from fem_reserves.solvers.fem.eigenvalues import nearest, principal, principal_by_bisection
 from fem_reserves.solvers.fem.operator import Operator
 from fem_reserves.solvers.fem.quadratic import QuadraticElements
 from fem_reserves.solvers.longrun.march import March
@@ -106,7 +106,7 @@ class Invasion:
         self._local, less_rare = (
             discrete.rates(x).jacobian[stages][:, stages].transpose(2, 0, 1) for x in (w, more)
         )
-        local, then = _principal(self._local), _principal(less_rare)
+        local, then = principal(self._local), principal(less_rare)
         sizes = abs(self._local).max(axis=(1, 2))
         self.fastest = float(local.max())
         self._unbounded = (local > 1e-9 * sizes) & (local > 1.1 * then)
@@ -156,16 +156,8 @@ class Invasion:
         rates = np.full((count + 1, *self._local.shape[1:]), -np.inf)
         for dofs in self._dofs:
             np.maximum.at(rates, label[dofs], self._local)
-        bounds = _principal(rates[:count])
+        bounds = principal(rates[:count])
         for k in np.argsort(-bounds):
             if bounds[k] > best + 1e-12 * abs(bounds[k]):
                 best = max(best, self._growth(unknowns[part == k], bounds[k]))
         return best
-
-
-def _principal(matrices: Array) -> Array:
-    return (
-        matrices[:, 0, 0]
-        if matrices.shape[1] == 1
-        else np.linalg.eigvals(matrices).real.max(axis=1)
-    )

@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import progress
+from fem_reserves.solvers.fem.eigenvalues import principal
 from fem_reserves.solvers.longrun.march import March, Steps
 from fem_reserves.solvers.longrun.orbits import Lap, Orbit
 from fem_reserves.solvers.longrun.states import ARRIVED, Settled, distance
@@ -55,7 +56,7 @@ class _Search:
         self.peaks = self.discrete.largest(np.maximum(self.w, self.discrete.initial))
         self.spared, self.caution = np.zeros(self.discrete.count, dtype=bool), _FURTHEST
         self.laps, self.ends = list[Array](), deque[Array](maxlen=2 * _MULTIPLES)
-        self.last, self.next_try = 0.0 * self.w, 0
+        self.last, self.next_try = 0.0 * self.w, 0.0
         self.unstable: Array | None = None
 
     def _apart(self, w: Array, target: Array) -> float:
@@ -71,9 +72,9 @@ class _Search:
         tried = self.unstable is not None and self._apart(self.w, self.unstable) < 3 * near
         if self._apart(lap.start, self.w) < near and not tried and len(self.laps) >= self.next_try:
             found = _Shooting(self.orbit, lap, self.peaks).fixed_point()
-            if found and self._apart(self.w, found.state) < 5 * near:
+            if found and self._apart(self.w, found.state) < 3 * near:
                 return self._if_stable(found)
-            self.next_try = 2 * len(self.laps)
+            self.next_try = 1 + 1.3 * len(self.laps)
         return self._multiple()
 
     @np.errstate(all="ignore")
@@ -86,6 +87,9 @@ class _Search:
         fading = (rates < 0) & (start > 0.01 * self.peaks[species])
         fastest = max(rates[growing].max(initial=1e-300), -rates[fading].min(initial=0.0) / 2)
         reach, leap = min(self.leap / fastest, self.caution), 0.0 * end
+        if self.leap == _CAREFUL_LEAP:  # A longer one could carry it back over a threshold.
+            assert lap.slopes is not None
+            reach = min(reach, 0.5 / principal(lap.slopes.T).max(initial=1e-300))
         if reach > 1 and len(self.laps) < _LEAPS:
             leap = self.orbit.still_to_come(lap, end - start, 1 / reach)
             own, last = (
@@ -100,7 +104,7 @@ class _Search:
             np.bincount(species, discrete.nodes.shares * x) for x in (start, end, end + leap)
         )
         part = discrete.largest(end) / self.peaks
-        gone = (now < before) & ((part < NO_POPULATION) | ((part < 0.01) & (then < 0.05 * now)))
+        gone = (now < before) & ((part < NO_POPULATION) | ((part < 0.01) & (then < 0.3 * now)))
         return np.asarray(
             np.maximum(end + leap, _LEAST_PART * end) * ~(gone & ~self.spared)[species]
         )
@@ -191,7 +195,7 @@ class _Shooting:
             gap = max(distance(discrete, x, lap.start, self._peaks) for x in (w, lap.end))
             if len(states) > 1 and gap < _CONVERGED * self._orbit.march.tolerance:
                 return lap._replace(steps=steps)
-            if not gap < 1:
+            if not gap < 0.5:  # It was not near after all.
                 break
             lap = self._orbit.lap(w, steps)
         return None
