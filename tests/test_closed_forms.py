@@ -15,6 +15,7 @@ SCRIPTS = [
     "front_speed",
     "taxis_equilibrium",
     "uniform_growth",
+    pytest.param("seasons", marks=pytest.mark.slow),
     pytest.param("well_mixed_limit", marks=pytest.mark.slow),
 ]
 

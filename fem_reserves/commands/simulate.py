@@ -7,11 +7,13 @@ import numpy as np
 
 from fem_reserves.analysis.arrows import arrows_of
 from fem_reserves.analysis.comparison import meaningful, stack_common
+from fem_reserves.analysis.ranges import range_table
 from fem_reserves.commands import mesh_errors
 from fem_reserves.commands.cautions import warn_about, warn_of_late_reserves
 from fem_reserves.commands.layouts import chosen_layout
 from fem_reserves.commands.running import Out, SavedWork, execute, placement
 from fem_reserves.commands.wording import (
+    changes_in,
     fences_by_species,
     history_of,
     recovery,
@@ -91,6 +93,11 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
     if adapted.accuracy:
         bars = dict(zip(names.outcomes, adapted.accuracy.bars.T, strict=True))
         tables["errors"] = meaningful({"time": solution.fields.times} | bars, problem.threshold)
+    if problem.model.course:
+        tables["range"] = range_table(solution.fields, landscape.basemap.projection)
+        if len(solution.path):
+            steps = dict(zip(("time", *names.totals), solution.path.T, strict=False))
+            tables["steps"] = steps | {"time": problem.time.start + steps["time"]}
     statistics = solution.statistics
     final = {name: column[-1] for name, column in solution.timeseries.items()}
     errors = mesh_errors.errors_of(adapted) | _pointwise_errors(adapted, final)
@@ -108,6 +115,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
             f"time, against {rounded(solution.timeseries[name][0], 3)} at the start."
             for name in names.yields
         ),
+        *changes_in(problem, tables),
         f"The mass budget closes to {statistics['budget_imbalance']:.0e} of its largest term.",
         *mesh_errors.finding(adapted, target, " at the worst save"),
     ]

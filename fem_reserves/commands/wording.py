@@ -1,20 +1,36 @@
 """Phrases that the commands' findings share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.plan import Finalist, Measured
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.model.fence import Fence
-from fem_reserves.output.phrases import design_name, joined, percent, with_error
+from fem_reserves.output.phrases import design_name, joined, percent, rounded, with_error
 from fem_reserves.output.summaries import FenceRecord
+from fem_reserves.runtime.arrays import Table
 from fem_reserves.runtime.feedback import listing
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.schema import Scenario
 
 _PLAIN_RATIO = 10
 """Past this ratio of two values, a percentage tells less than the values do."""
+
+_SHIFT = 0.05
+"""A range that moves by this part of the habitat's width is said to have moved."""
+_COMPASS = [
+    "east",
+    "north-east",
+    "north",
+    "north-west",
+    "west",
+    "south-west",
+    "south",
+    "south-east",
+]
 
 
 def reserves_of(problem: Problem, cells: Sequence[int] | None) -> str:
@@ -82,9 +98,10 @@ def history_of(problem: Problem) -> list[str]:
     layout, time, sentences = problem.layout, problem.time, []
     if time.from_steady:
         count = sum(since < time.start for since in layout.since)
+        state = "periodic" if problem.past().model.course else "steady"
         past = "every reserve" if count == len(layout.since) else "the older reserves"
         sentences.append(
-            f"The run begins at t = {time.start:g}, in the steady state with "
+            f"The run begins at t = {time.start:g}, in the {state} state with "
             f"{past if count else 'no reserve'}."
         )
     times = sorted({since for since in layout.since if time.start < since <= time.end})
@@ -93,6 +110,26 @@ def history_of(problem: Problem) -> list[str]:
             f"Reserves open at t = {listing([f'{since:g}' for since in times], 6)}. Until then "
             "their ground counts as outside."
         )
+    return sentences
+
+
+def changes_in(problem: Problem, tables: Mapping[str, Table]) -> list[str]:
+    """What the last save does not show of a changing model's run."""
+    sentences, time, focal = [], problem.time, problem.names.focal
+    if (period := problem.model.period) and (steps := tables.get("steps")):
+        totals = steps[problem.names.total][steps["time"] >= steps["time"][-1] - period]
+        sentences.append(
+            f"Through the last period its total swings from {rounded(totals.min(), 2)} to "
+            f"{rounded(totals.max(), 2)}."
+        )
+    if (table := tables.get("range")) and np.isfinite(table["x"][[0, -1]]).all():
+        east, north = (table[axis][-1] - table[axis][0] for axis in "xy")
+        if np.hypot(east, north) > _SHIFT * np.sqrt(problem.layout.habitat.area):
+            way = _COMPASS[round(np.arctan2(north, east) / np.pi * 4) % 8]
+            sentences.append(
+                f"Since t = {time.start:.10g} the centre of the {focal}'s range has moved "
+                f"{rounded(np.hypot(east, north), 2)}{' km' * ('lon' in table)} to the {way}."
+            )
     return sentences
 
 

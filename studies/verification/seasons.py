@@ -27,7 +27,7 @@ def strip(
     return fem_reserves.load_scenario(None, keys)
 
 
-def critical_length(folder: Path, guess: float, species: dict, **keys) -> float:
+def critical_length(folder: Path, guess: float, species: dict, **keys: object) -> float:
     """Between lethal ends the Floquet exponent is a − b/L², so two lengths give its root."""
     lengths, keys = guess * np.array([0.9, 1.1]), keys | {"time.period": 1}
     runs = (strip(folder, x, x / 20, species | {"boundary_loss": "inf"}, **keys) for x in lengths)

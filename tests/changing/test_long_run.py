@@ -26,7 +26,7 @@ def steady(species, base=UNIFORM, **keys):
 @pytest.mark.parametrize("rate", [0.003, 0.05, 1.0, 8.0])
 @pytest.mark.parametrize("initial", [1e-4, 5.0])
 def test_a_seasonal_logistic_has_its_mean_however_slow_it_is(rate, initial):
-    """The mean of u′/u over a period is 0, so that of u is 1. A disturbance decays at the rate r."""
+    """The mean of u′/u over a period is 0, so that of u is 1. Disturbances fade at the rate r."""
     found = steady({"u": species(initial, 5.0, growth=f"{rate} * u * ({SEASON} - u)")}).summary
     assert found["state"] == "cycle" and found["period"] == 1 and found["periods_solved"] <= 30
     assert found["final"]["u_total"] == pytest.approx(1, rel=1e-3)

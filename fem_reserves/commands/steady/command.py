@@ -22,6 +22,7 @@ from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run, with_bars
 from fem_reserves.solvers.longrun.floquet import exponent_error, invasion_of
+from fem_reserves.solvers.longrun.past import JUST_BEFORE
 from fem_reserves.solvers.longrun.reserves import reserve_table
 from fem_reserves.solvers.longrun.solve import LongRun
 from fem_reserves.solvers.scales import warn_of_scales
@@ -95,8 +96,9 @@ def find_state(landscape: Landscape, store: Checkpoints) -> SteadyResult:
         **placement(landscape),
     }
     steady_findings.warn(found)
+    name, record = ("march", record) if settled.periods is None else ("seasons", _seasons(found))
     march = dict(zip(("time", *names.measures), record.T, strict=True))
-    tables = {"reserves": reserves, "march": meaningful(march, problem.threshold)}
+    tables = {"reserves": reserves, name: meaningful(march, problem.threshold)}
     arrays = posed.fields(states, times).arrays() | arrows_of(problem)
     arrays |= mesh_errors.indicator_of(adapted)
     if supply:
@@ -114,3 +116,14 @@ def _frames(found: LongRun) -> tuple[Array, Array]:
     states = np.array([found.march.reach(time) for time in settled.time + phases])
     course = found.posed.lasting.model.course
     return (course.start if course else settled.time) + phases, states
+
+
+def _seasons(found: LongRun) -> Array:
+    """A periodic model's record through the cycle of `_frames`, or else through its last periods."""
+    settled, course = found.settled, found.posed.problem.model.course
+    assert course is not None and course.period is not None
+    begin = settled.time if settled.period else max(settled.time - FRAMES * course.period, 0)
+    if settled.period:
+        found.march.reach(begin + JUST_BEFORE * settled.period)
+    rows = found.march.record[found.march.record[:, 0] >= begin]
+    return np.column_stack([course.start + rows[:, 0] - begin, rows[:, 1:]])

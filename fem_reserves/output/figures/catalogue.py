@@ -15,12 +15,15 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
     "simulate": [
         ("fields", "simulation.fields", None),
         ("totals", "simulation.totals", None),
+        ("seasons", "changes.steps", "steps"),
+        ("range", "changes.shifting", "range"),
         ("reduced", "simulation.reduced", "reduced"),
         ("ensemble", "simulation.ensemble", "ensemble"),
     ],
     "steady": [
         ("fields", "simulation.settled", None),
         ("totals", "simulation.approach", "march"),
+        ("seasons", "changes.seasons", "seasons"),
         ("supply", "supply.supply", "supply"),
     ],
     "design": [

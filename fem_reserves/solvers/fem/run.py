@@ -112,7 +112,7 @@ class Run:
 class AdaptiveRun(Run):
     """It also estimates its global error. `taken` has the time that each step reached, and whether
     it was an IMEX step. With the problem's `schedule` it takes the steps of that instead.
-    `totals` has each species' after each step. The observer sees the first state, and every later
+    `path` has a row after each step and event: the time, and each species' total. The observer sees the first state, and every later
     one."""
 
     def __init__(
@@ -126,7 +126,7 @@ class AdaptiveRun(Run):
         self._limit = StepLimit(operator.discrete, time.tolerance)
         self._errors = GlobalError(recorder, self.stepper)
         self.taken: list[tuple[float, bool]] = []
-        self.totals: list[Array] = []
+        self.path: list[Array] = []
         self.means: tuple[float, RunningMean] | None = None
         """It adds to this from that time on."""
         self._observe = observe or (lambda *_: None)
@@ -155,13 +155,16 @@ class AdaptiveRun(Run):
                 self.taken.append((stepper.time, stepper.scheme is stepper.imex))
                 self.record(stepper.time, stepper.state, stepper.scheme.applied())
                 assert stepper.last.sizes is not None
-                self.totals.append(stepper.last.sizes.species[:, TOTAL])
+                self.path.append(np.append(self.time, stepper.last.sizes.species[:, TOTAL]))
                 self._observe(self.operator.discrete, self.w, self.time)
                 if schedule is None:
                     self._errors.record()
 
     def _after(self, mark: Mark) -> Array:
         self.stepper.meet(mark)
+        if mark.pulses or not self.path:
+            sizes = self.stepper.control.sizes(self.stepper.state)
+            self.path.append(np.append(self.time, sizes.species[:, TOTAL]))
         return self.stepper.state
 
     def _crawling(self) -> bool:
@@ -208,10 +211,7 @@ class AdaptiveRun(Run):
     def saved(self) -> Saved:
         own = {key: getattr(owner, key) for owner, key in self._watchers()}
         return (
-            super().saved()
-            | self.stepper.saved()
-            | own
-            | {"taken": self.taken, "totals": self.totals}
+            super().saved() | self.stepper.saved() | own | {"taken": self.taken, "path": self.path}
         )
 
     def restore(self, saved: Saved) -> None:
@@ -219,5 +219,5 @@ class AdaptiveRun(Run):
         self.stepper.restore(saved)
         for owner, key in self._watchers():
             setattr(owner, key, saved[key])
-        self.totals[:] = saved["totals"]
+        self.path[:] = saved["path"]
         self.taken[:] = [(time, bool(imex)) for time, imex in saved["taken"].tolist()]

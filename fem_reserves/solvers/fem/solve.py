@@ -120,11 +120,9 @@ def _run(
     return replace(
         solution,
         steps=np.array([time for time, _ in taken]),
-        path=np.column_stack(
-            [
-                [time for time, _ in taken[1:]],
-                np.reshape([x for _, run in eras for x in run.totals], (-1, len(problem.species))),
-            ]
+        path=np.reshape(
+            [(begin + row[0], *row[1:]) for begin, run in eras for row in run.path],
+            (-1, 1 + len(problem.species)),
         ),
         means=None if problem.mean_from is None or solution.failure else mean.measures,
         switches=tuple(time for (time, old), (_, new) in pairwise(taken) if new != old),

@@ -86,6 +86,8 @@ class March(AdaptiveStepper):
     def meet(self, mark: Mark) -> None:
         before, self.met = self.densities, mark
         super().meet(mark)
+        if mark.pulses or mark.abrupt:
+            self._add_row()
         for follow in self.followers:
             follow(mark, before)
 
@@ -121,18 +123,18 @@ class March(AdaptiveStepper):
             time, prescribed = self._steps[0]
             limit = time if time < limit - near else limit
         if accepted := super().advance(limit, prescribed):
-            if (count := len(self.record)) == len(self._rows):
-                self._rows = np.concatenate([self._rows, self._rows])
-            self._rows[count, 0], self._rows[count, 1:] = (
-                self.time,
-                self.operator.measure(self.state),
-            )
-            self.record = self._rows[: count + 1]
+            self._add_row()
             for observe in self.observers:
                 observe(self.state)
             for watch in self._watchers:
                 watch(self)
         return accepted
+
+    def _add_row(self) -> None:
+        if (count := len(self.record)) == len(self._rows):
+            self._rows = np.concatenate([self._rows, self._rows])
+        self._rows[count, 0], self._rows[count, 1:] = self.time, self.operator.measure(self.state)
+        self.record = self._rows[: count + 1]
 
     def reach(self, end: float) -> Array:
         """The state at a time, after any events then."""
