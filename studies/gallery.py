@@ -9,7 +9,12 @@ from pathlib import Path
 from fem_reserves.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-FIGURES = {"fit": "series", "tipping": "bifurcation"}
+FIGURES = {
+    "island-fit": "series",
+    "allee-fishery": "bifurcation",
+    "seasonal-fishery": "seasons",
+    "shifting-climate": "range",
+}
 
 if __name__ == "__main__":
     page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
@@ -17,5 +22,5 @@ if __name__ == "__main__":
         command, scenario, *options = shlex.split(line)
         with tempfile.TemporaryDirectory() as folder:
             main([command, str(ROOT / scenario), *options, "--out", folder])
-            picture = ROOT / f"docs/pictures/gallery-{Path(scenario).stem}.png"
-            shutil.copyfile(Path(folder, f"{FIGURES.get(command, 'fields')}.png"), picture)
+            picture = ROOT / f"docs/pictures/gallery-{(name := Path(scenario).stem)}.png"
+            shutil.copyfile(Path(folder, f"{FIGURES.get(name, 'fields')}.png"), picture)

@@ -135,7 +135,7 @@ def write_raster(path, bands, west=499e3, crs="EPSG:32755", size=2e3, north=5321
         path, "w", "GTiff", *bands.shape[:0:-1], transform=transform, **profile
     ) as out:
         out.write(bands)
-        out.descriptions = ["forest", "grass"][: len(bands)]
+        out.descriptions = ["forest", "grass", "marsh"][: len(bands)]
     return path
 
 

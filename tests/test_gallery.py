@@ -1,5 +1,6 @@
 """The commands of the gallery and of the page on accuracy run, and give what the pages say."""
 
+import math
 import re
 import shlex
 import shutil
@@ -27,7 +28,7 @@ def run(name, *more, page=GALLERY):
 def test_the_page_shows_the_files():
     files = {path.read_text(encoding="utf-8") for path in (ROOT / "meshes").glob("*.toml")}
     shown = re.findall(r"^```toml\n(.*?)^```", GALLERY, re.MULTILINE | re.DOTALL)
-    assert len(shown) == 5 and set(shown) <= files
+    assert len(shown) == 7 and set(shown) <= files
 
 
 def test_the_fishery():
@@ -41,6 +42,22 @@ def test_larval_drift():
     said = str(run("larval-drift"))
     assert said.startswith("The adults persist, and so do the larvae")
     assert "6% of the adults in [disc 1]" in said and "Of the adults outside, 20%" in said
+
+
+def test_the_seasonal_fishery():
+    found = run("seasonal-fishery")
+    totals = found.tables["seasons"]["fish_total"]
+    assert [totals.min(), totals.max()] == pytest.approx([0.35, 0.68], abs=0.005)
+    assert found.summary["final"]["fish_yield"] == pytest.approx(0.175, abs=1e-3)
+    bare = run("seasonal-fishery", "--set=design.discs=[]").summary
+    assert bare["growth_when_rare"] == pytest.approx(math.log(2.5) - 0.3 - 0.8, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_shifting_climate():
+    final = (found := run("shifting-climate")).summary["final"]
+    assert "moved 0.42 to the north" in str(found)
+    assert round(final["butterfly_reserve"] / final["butterfly_total"], 2) == 0.05
 
 
 @pytest.mark.slow

@@ -36,4 +36,5 @@ def range_table(fields: Fields, projection: Projection | None) -> Table:
 def _spread(places: Array, amounts: Array) -> list[float]:
     parts = amounts / amounts.sum()
     limits = np.interp([TAIL, 1 - TAIL], np.cumsum(parts) - parts / 2, places)
-    return [mean := float(parts @ places), *(limits + 0 * mean)]
+    mean = float(parts @ places)
+    return [mean, *(limits + 0 * mean)]

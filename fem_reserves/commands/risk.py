@@ -79,10 +79,11 @@ def risk_of(
         )
     first = first_resolution(problems, weather)
     own = other = runs_of(problems[0], weather, first, executor, store.within("design"))
-    if not own.total[0, 0] > 0:
+    if not own.least[0, 0] > 0:
         key = f"{landscape.scenario.key_of(focal)}.initial"
         remedy = f"Remove time.from_steady, and set {key}" if time.from_steady else f"Set {key}"
         raise InputError(f"There is no {focal} at the start, and so no floor. {remedy}.")
+    reference = "its initial total" if own.total[0, 0] else "the number first released"
     if not layout.protected.equals(baseline.protected):
         other = runs_of(problems[1], weather, first, executor, store.within("baseline"))
     elif landscape.scenario.design.add:
@@ -125,8 +126,8 @@ def risk_of(
     effect = f"may add {error:.2g} at any time" if error else "showed no effect on the probability"
     summary: RiskSummary = {
         "findings": [
-            f"By t = {own.times[-1]:g} the {focal} falls below {percent(rules.floor)} of its "
-            f"initial total with a probability of {_stated(own)}: "
+            f"By t = {own.times[-1]:g} the {focal} falls below {percent(rules.floor)} of "
+            f"{reference} with a probability of {_stated(own)}: "
             f"{setup_of(problems[0], cells)}.",
             *[
                 f"With {name}, on the same random numbers, it is {_stated(other)}. The design "
@@ -141,7 +142,7 @@ def risk_of(
             *history_of(problems[0]),
         ],
         "cells": cells,
-        "floor": rules.floor * own.total[0, 0],
+        "floor": rules.floor * own.least[0, 0],
         "final": {key: column[-1] for key, column in table.items() if "probability" in key},
         "reduction": {"value": saved.mean(), "error": margin},
         "baseline": name,

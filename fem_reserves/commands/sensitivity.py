@@ -277,5 +277,5 @@ def _findings(scenario: Scenario, found: LongRun, table: Table, outcome: str) ->
     return [
         f"A rise of 1% in a coefficient changes the {words} in the long run by "
         f"{', '.join(dict.fromkeys(named))}.",
-        "That holds for small changes. For ranges, give [uncertain] and run `design --simulate`.",
+        "That holds for small changes. For ranges, give [uncertain] and run `design`.",
     ]

@@ -110,11 +110,7 @@ def simulate_design(landscape: Landscape, method: str, store: Checkpoints) -> Si
         f"At t = {final['time']:.6g} the {names.focal} total is {stated[names.reserve]} in "
         f"the reserves and {stated[names.outside]} outside, where its density "
         f"{' and '.join(filter(None, outside))}.",
-        *(
-            f"The {name.removesuffix('_yield')} yield is then {stated[name]} per unit of "
-            f"time, against {rounded(solution.timeseries[name][0], 3)} at the start."
-            for name in names.yields
-        ),
+        *(_yield(problem, solution, name, stated[name]) for name in names.yields),
         *changes_in(problem, tables),
         f"The mass budget closes to {statistics['budget_imbalance']:.0e} of its largest term.",
         *mesh_errors.finding(adapted, target, " at the worst save"),
@@ -159,6 +155,16 @@ def _solved(
     if method == "fem":
         return adapted_run(problem, target, store)
     return Adapted(problem, SOLVERS[method](problem, store))
+
+
+def _yield(problem: Problem, solution: Solution, name: str, last: str) -> str:
+    """That of a changing model may be out of season at both ends of the run."""
+    species, budget = name.removesuffix("_yield"), solution.budget
+    other = f"{rounded(solution.timeseries[name][0], 3)} at the start"
+    if problem.model.course and (span := np.ptp(budget["time"])):
+        rows = (budget["time"] == budget["time"][-1]) & (budget["species"] == species)
+        other = f"a mean of {rounded(budget['harvest'][rows].sum() / span, 2)} over the run"
+    return f"The {species} yield is then {last} per unit of time, against {other}."
 
 
 def _pointwise_errors(adapted: Adapted[Solution], final: dict[str, float]) -> dict[str, float]:

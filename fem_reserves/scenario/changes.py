@@ -149,7 +149,7 @@ class Changes:
                 text = "time.period has no effect: nothing in the model changes."
                 note(text, Severity.INPUT, code="unused-key", subject="time.period")
             return None
-        sources = {one: key for key, field in fields.items() for one in field.sources()}
+        sources = {one: key for key in reversed(fields) for one in fields[key].sources()}
         series = {key: one for key, one in self._series.items() if one in sources}
         last = float(max([time.start, *(one.times[-1] for one in series.values())]))
         if time.period:

@@ -65,6 +65,11 @@ class Averager:
     def of_pixels(self, raster: Raster) -> Array:
         return raster.means(self.corners)
 
+    def _of_map(self, field: Field) -> Array:
+        if isinstance(field, Raster):
+            return self.of_pixels(field)
+        return triangle_means(field, self.corners)
+
     def mean(self, field: Field, exact: bool = False) -> Array:
         mapped = self.rough and any(map(is_map, sources(field)))
         if self._extended and has_formula(field):
@@ -72,7 +77,7 @@ class Averager:
             if exact or self.exact or mapped or found.doubt.any():
                 return formula_means(field, self.corners, found)
         elif mapped:
-            return self._once("mean", [field], lambda: triangle_means(field, self.corners))
+            return self._once("mean", [field], lambda: self._of_map(field))
         return evaluate(field, self.centres)
 
     def diffusivity(self, field: Field) -> Array:

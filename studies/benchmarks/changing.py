@@ -78,9 +78,8 @@ def steps(folder: Path) -> None:
 
 
 def periods() -> None:
-    print(
-        "\n| Mean growth in a period | Periods solved | Periods that waiting takes to 0.1% |\n|---|---|---|"
-    )
+    print("\n| Mean growth in a period | Periods solved | Periods that waiting takes to 0.1% |")
+    print("|---|---|---|")
     for rate in (0.01, 0.1, 1.0):
         fish = {"initial": 0.1, "diffusivity": 0.005 * rate, "harvest": 0.7 * rate}
         fish["terms"] = {"growth": f"fish * ({rate} * (1 - fish) + sin(2 * pi * t))"}
@@ -93,14 +92,14 @@ def periods() -> None:
 
 
 def memory(folder: Path) -> None:
-    print("\n| Maps in the series | Peak memory (GB) |\n|---|---|")
+    print("\n| Maps in the series | Peak memory (MB) |\n|---|---|")
     for count in (40, 40, 400):  # The first fills the cache of compiled code.
         series = {"file": maps(folder / f"{count}.tif", count), "times": np.linspace(0, 30, count)}
         (path := folder / "series.toml").write_text(
             to_toml(scenario(**{"parameters.r": series, "mesh.size": 0.02}))
         )
         found = command(["simulate", path, "--out", folder / f"out-{count}", "--force"], ROOT)
-        print(f"| {count} | {found.peak_bytes / 1e9:.2f} |", flush=True)
+        print(f"| {count} | {found.megabytes:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The gallery and the README's study with no mesh key, beside release 0.3.0, as a Markdown table.
 
-Each command runs in a process of its own, with its figures and files. The least of the turns
-processor time counts, so the first may fill the cache of compiled code.
+Each command runs in a process of its own, with its figures and files. The least processor time of
+the turns counts, so the first may fill the cache of compiled code.
 """
 
 import argparse
@@ -14,6 +14,8 @@ from pathlib import Path
 from released import ROOT, command, released
 
 RELEASE = "0.3.0"
+CHANGING = ("seasonal-fishery", "shifting-climate")
+"""That release cannot run these."""
 MESH_KEYS = re.compile(r"^(mesh\b.*\n|\[mesh\]\n(.+\n)*)", re.MULTILINE)
 
 
@@ -22,7 +24,7 @@ def commands() -> dict[str, list[str]]:
     gallery = (ROOT / "docs/gallery.md").read_text("utf-8")
     lines = re.findall(r"^fem-reserves (.+) --out \S+$", gallery, re.MULTILINE)
     found = map(shlex.split, [*lines, "study meshes/island-plan.toml"])
-    return {Path(words[1]).stem: words for words in found}
+    return {Path(x[1]).stem: x for x in found if Path(x[1]).stem not in CHANGING}
 
 
 def seconds(words: list[str], scratch: Path, package: Path) -> float:

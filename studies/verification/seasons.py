@@ -12,7 +12,7 @@ import fem_reserves
 
 
 def strip(
-    folder: Path, length: float, width: float, species: dict, **keys
+    folder: Path, length: float, width: float, species: dict, **keys: object
 ) -> fem_reserves.Scenario:
     """Its two ends are open, and its sides are walls."""
     (path := folder / "strip.geojson").write_text(

@@ -21,7 +21,7 @@ from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.patchiness import unresolved_errors
-from fem_reserves.solvers.risk.run import Degradation
+from fem_reserves.solvers.risk.run import degraded
 from fem_reserves.solvers.well_mixed import solve_well_mixed
 
 AREA = 2500
@@ -182,11 +182,13 @@ def test_a_release_in_one_pixel_is_neither_lost_nor_multiplied():
 
 
 def test_a_plant_that_starts_at_its_capacity_stays_there_and_falls_with_it():
-    own = MeshedProblem(posed("patchy-capacity-risk"))
-    w, poorer = own.discrete.initial, Degradation.of(own, 1.0).at(2.0)
-    assert w @ own.discrete.nodes.shares == pytest.approx(AREA * CAPACITY.mean(), rel=0.005)
-    densities = w[own.discrete.nodes.dofs] / 2
-    assert abs(own.discrete.reaction.rates(densities, poorer).at(densities)).mean() < 0.01
+    own = DiscreteProblem.of(degraded(posed("patchy-capacity-risk"), np.log(2)))
+    w, nodes = own.initial, own.nodes
+    assert w @ nodes.shares == pytest.approx(AREA * CAPACITY.mean(), rel=0.005)
+    own.changer.enter(next(own.changer.timeline.marks(1.0)))
+    own.changer.set_time(1.0)
+    densities = w[nodes.dofs] / 2
+    assert abs(own.reaction.rates(densities, nodes.coefficients).at(densities)).mean() < 0.01
 
 
 def test_a_mosaic_of_preference_has_its_homogenised_limit():

@@ -119,11 +119,12 @@ def _frames(found: LongRun) -> tuple[Array, Array]:
 
 
 def _seasons(found: LongRun) -> Array:
-    """A periodic model's record through the cycle of `_frames`, or else through its last periods."""
+    """A periodic model's record through the cycle of `_frames`, or else its last periods."""
     settled, course = found.settled, found.posed.problem.model.course
     assert course is not None and course.period is not None
     begin = settled.time if settled.period else max(settled.time - FRAMES * course.period, 0)
     if settled.period:
         found.march.reach(begin + JUST_BEFORE * settled.period)
-    rows = found.march.record[found.march.record[:, 0] >= begin]
+    record = found.march.record
+    rows = record[max(np.searchsorted(record[:, 0], begin, "right") - 1, 0) :]  # After any jump
     return np.column_stack([course.start + rows[:, 0] - begin, rows[:, 1:]])

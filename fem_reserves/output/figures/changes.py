@@ -57,6 +57,7 @@ def shifting(result: SimulationResult) -> Figure:
     _outlines(ground, painter)
     style.draw_fence(ground, result._fence_at(table["time"][-1]))
     style.map_axes(ground, result, f"Where {1 - 2 * TAIL:.0%} of the {painter.species[0]} are")
+    style.legend(ground)
 
     def movement(axis: str) -> float:
         return sum(np.ptp(np.nan_to_num(table[axis + end], nan=0.0)) for end in ("_low", "_high"))
@@ -85,4 +86,3 @@ def _outlines(axes: Any, painter: Painter) -> None:
         if picture.min() < level < picture.max():
             axes.contour(picture, [level], colors=[colour], linewidths=1.5, **options)
             axes.plot([], [], color=colour, label=f"t = {moment(times[frame], times[0])}")
-    style.legend(axes)

@@ -112,8 +112,8 @@ class Run:
 class AdaptiveRun(Run):
     """It also estimates its global error. `taken` has the time that each step reached, and whether
     it was an IMEX step. With the problem's `schedule` it takes the steps of that instead.
-    `path` has a row after each step and event: the time, and each species' total. The observer sees the first state, and every later
-    one."""
+    `path` has a row after each step and event: the time, and each species' total. The observer
+    sees the first state, and every later one."""
 
     def __init__(
         self, recorder: Recorder, operator: Operator, w: Array, observe: Observer | None = None

@@ -147,7 +147,8 @@ class _Euler:
         assert changer is not None
         changer.enter(mark)
         changer.set_time(self.time)
-        self._step = min(self._problem.grid.step, mark.piece.longest / _HELD**2)
+        span = min(mark.piece.longest, mark.piece.end - mark.piece.begin)
+        self._step = min(self._problem.grid.step, span / _HELD**2)
         if mark.pulses:
             gains = lattice.padded(changer.gains(mark, self.w[:, lattice.cells]))
             self.w = self.w + gains

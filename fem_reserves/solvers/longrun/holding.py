@@ -20,7 +20,7 @@ from fem_reserves.solvers.longrun.settling import settle
 
 _EMPTY = 1e-6
 """Ground is empty below this part of the density at which it was stocked."""
-_TOLERANCE, _STEPS = 5e-3, 600
+_TOLERANCE, _STEPS, _PERIODIC_STEPS = 5e-3, 600, 3000
 
 
 def cannot_hold(discrete: DiscreteProblem, invasion: AnyInvasion, reserves: list[Array]) -> Array:
@@ -31,7 +31,8 @@ def cannot_hold(discrete: DiscreteProblem, invasion: AnyInvasion, reserves: list
     stocked = _Stocked(discrete, invasion)
     held = stocked.occupied(discrete.region)
     small = np.array([not held[own].any() or _barren(discrete, own) for own in reserves])
-    doubtful = [] if stocked.sealed else np.flatnonzero(~small).tolist()
+    # A periodic state is too rough to show that one reserve is empty while others are not.
+    doubtful = [] if stocked.sealed and not discrete.changer else np.flatnonzero(~small).tolist()
     if len(doubtful) > 1:
         held = stocked.occupied(0 * discrete.region)
         doubtful = [k for k in doubtful if not held[reserves[k]].any()]
@@ -86,7 +87,8 @@ class _Stocked:
         if not posed.changer:
             w = stable_state(posed, posed.initial, 1 / pace, _EMPTY / 100, pace / 10)
         if w is None:
+            steps = _PERIODIC_STEPS if posed.changer else _STEPS
             with quiet():
-                found = settle(March(posed, _TOLERANCE), steps=_STEPS, ripples="ignored")
+                found = settle(March(posed, _TOLERANCE), steps=steps, ripples="ignored")
             w = found.state if found.mean is None else found.mean
         return np.asarray(posed.at_corners(w)[0].max(axis=1) > _EMPTY * self._plenty[0])

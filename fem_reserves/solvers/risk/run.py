@@ -34,7 +34,8 @@ _GUARD = 0.01
 
 
 class Path(NamedTuple):
-    """At each save: the focal species' total, and the least that it has been."""
+    """At each save: the focal species' total, and the least that it has been. In a run that
+    begins with none, that counts from the first release, and has the number released till then."""
 
     total: Array
     least: Array
@@ -144,31 +145,37 @@ class Runner:
             events,
             self.calendar[0],
         )
-        found = [(weather.total(history.reach(stop)), weather.trough) for stop in stops.tolist()]
-        (totals, troughs), saved = np.transpose(found), np.searchsorted(stops, self.saves)
-        return Path(totals[saved], np.minimum.accumulate(np.minimum(totals, troughs))[saved])
+        found = [(weather.noted(history.reach(stop)), weather.trough) for stop in stops.tolist()]
+        totals, troughs = np.transpose(found)[:, np.searchsorted(stops, self.saves)]
+        return Path(totals, np.minimum(troughs, weather.founders))
 
 
 class _Disturbances:
-    """What happens to the marches of one run, which come era by era. If the model has seasons or
-    events, `trough` is the least total so far, which may fall between two stops."""
+    """What happens to the marches of one run, which come era by era. `trough` is the least total
+    since there were the `founders`. With seasons or events, it may fall between two stops."""
 
     def __init__(self, runner: Runner) -> None:
-        self._runner, self._era, self.trough = runner, -1, np.inf
+        self._runner, self._era, self.founders, self.trough = runner, -1, 0.0, np.inf
 
-    def _watch(self, march: March, *_: object) -> None:
-        if march.discrete.changer:
-            self.trough = min(self.trough, self.total(march.state))
+    def noted(self, w: Array, founding: bool = False) -> float:
+        """The focal species' total."""
+        total = float(w[self._focal] @ self._shares)
+        self.founders = self.founders or total * founding
+        if self.founders:
+            self.trough = min(self.trough, total)
+        return total
 
     def observe(self, march: March) -> None:
         if march.time > 0:
-            self._watch(march)
+            if march.discrete.changer:
+                self.noted(march.state)
             return
-        march.followers.append(partial(self._watch, march))
+        march.followers.append(lambda mark, _: self.noted(march.state, bool(mark.pulses)))
         runner, nodes, self._era = self._runner, march.discrete.nodes, self._era + 1
         self._focal, first = np.unique(nodes.dofs[0], return_index=True)
         self._bumps, self._shares = runner.bumps[self._era][first], nodes.shares[self._focal]
         march.control.rules = march.control.rules._replace(totals=_GUARD)
+        self.noted(march.state, not self._era or bool(march.met and march.met.pulses))
 
     def set_noise(self, heights: Array, march: March) -> None:
         march.operator.growth = np.zeros(march.discrete.size)
@@ -178,7 +185,3 @@ class _Disturbances:
         w = march.state.copy()
         w[self._focal] *= self._runner.survivors(march.discrete, centre)[self._focal]
         march.restart(w, self._runner.step / 4)
-
-    def total(self, w: Array) -> float:
-        """Of the focal species."""
-        return float(w[self._focal] @ self._shares)
