@@ -46,7 +46,7 @@ def test_larval_drift():
 
 def test_the_seasonal_fishery():
     found = run("seasonal-fishery")
-    totals = found.tables["seasons"]["fish_total"]
+    totals = sum(found.tables["seasons"][f"fish_{side}"] for side in ("reserve", "outside"))
     assert [totals.min(), totals.max()] == pytest.approx([0.35, 0.68], abs=0.005)
     assert found.summary["final"]["fish_yield"] == pytest.approx(0.175, abs=1e-3)
     bare = run("seasonal-fishery", "--set=design.discs=[]").summary

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -140,13 +139,13 @@ class Forward:
         over = self._over or Averager(
             self.mesh.corners, problem.rough, problem.resolution.automatic
         )
-        return [
-            (
-                *mesh_coefficients(self.mesh, problem, own.model, over),
-                laws_of([kind.fences for kind in own.species]),
-            )
-            for own in posed.problems
-        ]
+        found = []
+        for own in posed.problems:
+            mesh_data, kinetics = mesh_coefficients(self.mesh, problem, own.model, over)
+            if kinetics.timeline:
+                kinetics.timeline.serve_one_design()
+            found.append((mesh_data, kinetics, laws_of([kind.fences for kind in own.species])))
+        return found
 
     def _probe(self, discrete: DiscreteProblem) -> csr_array:
         columns = discrete.nodes.dofs[self._species[:, None], discrete.nodes.cells[self._cell]]
@@ -236,7 +235,7 @@ class _Watcher:
         self.tangents: Tangents = Tangents(discrete, others, self._changes)
         self._reader = self._probe(discrete) if self._probe else csr_array((0, discrete.size))
         self._eras.append({0.0: {}})
-        march.followers.append(partial(self._meet, march))
+        march.followers.append(self._meet)
         if march.met:
             self._meet(march, march.met, march.state)
 

@@ -224,7 +224,7 @@ def test_the_well_mixed_limit_follows_a_fence_and_a_preference_that_change():
     assert found.final("u_total") == pytest.approx(1, rel=1e-9)
 
 
-@pytest.mark.parametrize("diffusivity", [0.0, 1e4])
+@pytest.mark.parametrize("diffusivity", [pytest.param(0.0, marks=pytest.mark.slow), 1e4])
 def test_a_patchy_capacity_that_changes_is_averaged_only_where_animals_mix(tmp_path, diffusivity):
     """The pixels start alike, and end at 10 or 100. Sessile animals then follow each pixel, and
     those that mix follow the harmonic mean."""

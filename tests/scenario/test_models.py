@@ -98,8 +98,8 @@ def test_a_georeferenced_model(tmp_path):
     model, _ = built(**keys, species__u__diffusivity={"formula": "2 * K"})
     corners = np.array([[[0, 0], [4, 0], [0, 4]], [[5, 0], [9, 0], [5, 4]]], dtype=float)
     assert model.species[0].outside.diffusivity.effective(corners) == pytest.approx([0, 2])
-    with pytest.raises(InputError, match=r"species\.u\.terms\.t uses y"):
-        built(**keys, species__u__terms__t="y")
+    with pytest.raises(InputError, match=r"species\.u\.terms\.t uses lat.*planar"):
+        built(species__u__terms__t="lat")
 
 
 def test_fences():

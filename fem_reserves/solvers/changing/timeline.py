@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -82,13 +83,14 @@ class Timeline:
         self.mesh, self.model, self.course, self._averaged = mesh, model, model.course, averaged
         self.fences: Sequence[Sequence[Fence]] = ()
         self.at_the_start, self.transports = first, model.transport_changes
-        self._snapshots = Kept[MeshCoefficients](_BYTES, self._bytes, latest=1)
+        size = partial(_bytes, BY_TRIANGLE if self.transports else _REACTIONS)
+        self._snapshots = Kept[MeshCoefficients](_BYTES, size, latest=1)
         self._pulses = Kept[tuple[Reaction, MeshCoefficients]](_BYTES / 4, _pulse_bytes)
         self._covers: dict[str, Array] = {}
 
-    def _bytes(self, mesh_data: MeshCoefficients) -> int:
-        names = BY_TRIANGLE if self.transports else _REACTIONS
-        return sum(getattr(mesh_data, name).nbytes for name in names)
+    def serve_one_design(self) -> None:
+        """No snapshot is then worth keeping."""
+        self._snapshots = Kept[MeshCoefficients](0, lambda _: 1, latest=1)
 
     def with_fences(self, fences: Sequence[Sequence[Fence]]) -> Self:
         other = copy(self)
@@ -175,6 +177,10 @@ class Timeline:
             found[met] = areas[:, None] * np.maximum(weights, 0)
             self._covers[pulse.key] = found
         return self._covers[pulse.key]
+
+
+def _bytes(names: Sequence[str], mesh_data: MeshCoefficients) -> int:
+    return sum(getattr(mesh_data, name).nbytes for name in names)
 
 
 def _pulse_bytes(found: tuple[Reaction, MeshCoefficients]) -> int:

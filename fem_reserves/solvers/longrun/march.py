@@ -25,6 +25,7 @@ _FAINT = 1e-3
 """A march keeps no mass budget, so it need not follow the fall of faint densities exactly."""
 _TOLERANCES = (1e-5, 0.02)
 """A tighter march would only run out of steps, and a looser one could miss the basin."""
+Follower = Callable[["March", Mark, Array], None]
 
 
 class March(AdaptiveStepper):
@@ -55,7 +56,7 @@ class March(AdaptiveStepper):
         super().__init__(operator, w, control, tolerance / self.pace, points, _FAINT)
         self.observers: list[Callable[[Array], None]] = []
         self._rows = self.record = np.append(0.0, operator.measure(w))[None]
-        self.followers: list[Callable[[Mark, Array], None]] = []
+        self.followers: list[Follower] = []
         self.origin = discrete.changer.timeline.course.start if discrete.changer else 0.0
         self._watchers: list[Callable[[March], None]] = []
         self._steps: deque[tuple[float, bool]] = deque()
@@ -89,11 +90,11 @@ class March(AdaptiveStepper):
         if mark.pulses or mark.abrupt:
             self._add_row()
         for follow in self.followers:
-            follow(mark, before)
+            follow(self, mark, before)
 
     @contextmanager
     def watched(
-        self, watch: Callable[["March"], None], follow: Callable[[Mark, Array], None], steps: Steps
+        self, watch: Callable[["March"], None], follow: Follower, steps: Steps
     ) -> Iterator[Steps]:
         """Inside the block it takes any given `steps`, and `watch` sees each. It yields the list of
         those that it takes."""

@@ -48,7 +48,7 @@ class Orbit:
         """With given `steps`, its end is a smooth function of its start."""
         march, mean, pulses = self.march, RunningMean(linearised), list[Array]()
 
-        def of_pulses(mark: Mark, before: Array) -> None:
+        def of_pulses(_: March, mark: Mark, before: Array) -> None:
             pulses.extend(self._logarithms(mark, before) if linearised else ())
 
         march.history.log_scale = np.zeros(self.discrete.count)

@@ -19,6 +19,7 @@ from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.series import Series
+from fem_reserves.solvers.changing.schedule import Mark
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.recording import Recorder
 from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, MeshEra
@@ -165,12 +166,15 @@ class _Disturbances:
             self.trough = min(self.trough, total)
         return total
 
+    def _follow(self, march: March, mark: Mark, _: Array) -> None:
+        self.noted(march.state, bool(mark.pulses))
+
     def observe(self, march: March) -> None:
         if march.time > 0:
             if march.discrete.changer:
                 self.noted(march.state)
             return
-        march.followers.append(lambda mark, _: self.noted(march.state, bool(mark.pulses)))
+        march.followers.append(self._follow)
         runner, nodes, self._era = self._runner, march.discrete.nodes, self._era + 1
         self._focal, first = np.unique(nodes.dofs[0], return_index=True)
         self._bumps, self._shares = runner.bumps[self._era][first], nodes.shares[self._focal]
