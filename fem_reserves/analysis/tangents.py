@@ -28,6 +28,8 @@ class Tangents:
         start: Array | None = None,
     ) -> None:
         self.discrete, self._others = discrete, list(map(LinearElements, others))
+        for other in others:
+            other.lender = discrete
         rows = (
             [other.initial - discrete.initial for other in others]
             if start is None

@@ -198,7 +198,7 @@ class Averaged:
             )
         geometry = geometry_of(mesh, len(model.species), model.drifts)
         return MeshCoefficients(
-            *map(np.ascontiguousarray, (*geometry, *stacked)),
+            *(*geometry, *map(np.ascontiguousarray, stacked)),
             conductivity=conductivity,
             outflow=np.array([outflow_speeds(model, mesh, *side) for side in enumerate(sides)]),
             harvests=self.reaction.harvests,

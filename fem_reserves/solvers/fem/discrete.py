@@ -29,12 +29,20 @@ _TYPICAL, _SEEDED = 0.1, 1e-6
 that from which a direct solve starts on empty ground, which Newton's method would never fill."""
 
 
+def _same_places(a: Entries, b: Entries) -> bool:
+    return np.array_equal(a.rows, b.rows) and np.array_equal(a.columns, b.columns)
+
+
 class DiscreteProblem:
     """A state is a vector of unknowns. `region` is 0 on triangles outside, and k in the k-th
     reserve. There are `count` species.
 
     If the model changes, it has a `changer`, and its equations are those of the time that was last
-    set. Before that they are a mean."""
+    set. Before that they are a mean.
+
+    One that only gives rates may work in the arrays of its `lender`, between that one's steps."""
+
+    lender: "DiscreteProblem | None" = None
 
     def __init__(
         self, mesh_data: MeshCoefficients, kinetics: Kinetics, laws: Laws, region: Array
@@ -57,6 +65,9 @@ class DiscreteProblem:
     @cached_property
     def system(self) -> newton.System:
         """For Newton's method. A run of implicit-explicit steps does without it."""
+        if self.lender and _same_places(self.lender.entries, self.entries):
+            own = {"nodes": self.nodes, "transport": self.transport, "entries": self.entries}
+            return self.lender.system._replace(reaction=self.reaction.address, **own)
         equations = self.nodes, self.transport, self.entries
         return newton.system_of(*equations, self.mesh_data.children, self.reaction.address)
 
@@ -75,7 +86,7 @@ class DiscreteProblem:
         )
         if system := vars(self).pop("system", None):
             # A current links other unknowns when it turns.
-            same = np.array_equal(old.rows, new.rows) and np.array_equal(old.columns, new.columns)
+            same = _same_places(old, new)
             fresh = system._replace(transport=self.transport, entries=new) if same else self.system
             self.system = fresh._replace(stage=system.stage)
         return True

@@ -38,7 +38,8 @@ def geometry_of(mesh: Mesh, species: int, wide: bool) -> Geometry:
         lengths = mesh.lengths(np.arange(mesh.triangles.size))
         lengths[mesh.shared] *= mesh.stretch(mesh.shared[0])
         order, sides = _elimination_order(mesh, *key), _sides(mesh)
-        known[key] = Geometry(facing, twin, *order, mesh.areas, lengths, *sides)
+        arrays = facing, twin, *order, mesh.areas, lengths, *sides
+        known[key] = Geometry(*map(np.ascontiguousarray, arrays))
     return known[key]
 
 

@@ -90,4 +90,5 @@ def _over_time(
     found = found._replace(
         revival=np.where(changing & (found.revival == np.inf), 0.0, found.revival)
     )
-    return first._replace(**{k: getattr(first, k) + x for k, x in sums.items()}), found
+    means = {k: getattr(first, k) + x for k, x in sums.items() if np.any(x)}
+    return first._replace(**means), found

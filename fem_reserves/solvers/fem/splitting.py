@@ -10,8 +10,9 @@ from scipy.sparse import coo_array
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.solvers.sparse.lu import Analysis
 
-_KEPT = 4
-"""So many factorisations are kept, each for another length of step."""
+_KEPT, _LARGE = 4, 40e6
+"""So many factorisations are kept, each for another length of step; or half as many, if each has
+more bytes than that."""
 
 
 class Matrices(NamedTuple):
@@ -72,7 +73,8 @@ class Splitting:
     def solver(self, span: float) -> Callable[[Array], Array]:
         """Solves with M + span × L, until the next call. It takes several rows at once."""
         if (factors := self._factors.pop(span, None)) is None:
-            full = len(self._factors) == _KEPT
+            large = any(one.nbytes > _LARGE for one in self._factors.values())
+            full = len(self._factors) == _KEPT // (1 + large)
             spare = self._factors.pop(next(iter(self._factors))) if full else None
             values = self._matrices.mass + span * self._matrices.losses
             factors = self._analysis.factorise(values, spare)
