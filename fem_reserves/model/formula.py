@@ -107,16 +107,17 @@ def names_in(tree: Tree) -> frozenset[str]:
 
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     """A formula's value, given a number or an array for each name. It may be NaN or infinite."""
-
-    def value(node: Tree) -> Any:
-        kind = node[0]
-        if kind in ("number", "name"):
-            return np.asarray(node[1] if kind == "number" else values[node[1]], dtype=float)[()]
-        apply = _OPERATORS[kind] if kind in _OPERATORS else FUNCTIONS[kind].apply
-        return apply(*map(value, node[1:]))
-
     with np.errstate(all="ignore"):
-        return value(tree)
+        return _value(tree, values)
+
+
+def _value(node: Tree, values: Mapping[str, Any]) -> Any:
+    """As a closure that calls itself, it would keep the arrays until cycles are next collected."""
+    kind = node[0]
+    if kind in ("number", "name"):
+        return np.asarray(node[1] if kind == "number" else values[node[1]], dtype=float)[()]
+    apply = _OPERATORS[kind] if kind in _OPERATORS else FUNCTIONS[kind].apply
+    return apply(*(_value(part, values) for part in node[1:]))
 
 
 def is_name(text: str) -> bool:

@@ -72,7 +72,7 @@ def steps(folder: Path) -> None:
         "a pattern that moves": (scenario("exp(-(x - t / 30)^2)"), scenario("exp(-x^2)")),
         "diffusivity, with time.period": (scenario(**moving, **period), scenario()),
     }
-    print("| What changes | Cost of a step, over a constant model's |\n|---|---|")
+    print("\n| What changes | Cost of a step, over a constant model's |\n|---|---|")
     for name, (changing, constant) in pairs.items():
         print(f"| {name} | {per_step(changing) / per_step(constant):.2f} |", flush=True)
 
@@ -92,7 +92,7 @@ def periods() -> None:
 
 
 def memory(folder: Path) -> None:
-    print("\n| Maps in the series | Peak memory (MB) |\n|---|---|")
+    print("| Maps in the series | Peak memory (MB) |\n|---|---|")
     for count in (40, 40, 400):  # The first fills the cache of compiled code.
         series = {"file": maps(folder / f"{count}.tif", count), "times": np.linspace(0, 30, count)}
         (path := folder / "series.toml").write_text(
@@ -105,6 +105,6 @@ def memory(folder: Path) -> None:
 if __name__ == "__main__":
     logging.getLogger("fem_reserves").addHandler(logging.NullHandler())
     with tempfile.TemporaryDirectory() as scratch:
+        memory(Path(scratch))  # First, since a process inherits its parent's peak.
         steps(Path(scratch))
         periods()
-        memory(Path(scratch))

@@ -1,8 +1,6 @@
 """Each command, on a model that changes."""
 
-import gc
 import re
-import weakref
 from itertools import combinations
 from pathlib import Path
 
@@ -18,7 +16,6 @@ from fem_reserves.inference.forward import STRAYS, Forward, Posed
 from fem_reserves.output.tables import write_csv
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.surveys import read_surveys
-from fem_reserves.solvers.fem.discrete import DiscreteProblem
 
 PULSED = UNIFORM | {
     "species": {"u": species(10.0, deaths="-m * u * (1 + cos(2 * pi * t))")},
@@ -77,18 +74,6 @@ def test_a_fit_has_the_densities_and_their_derivatives_at_any_time(from_steady):
 
     assert_allclose(found[0], exact(0.7, 3.2), atol=1e-3)
     assert_allclose(found[1:], slopes(exact, np.array([0.7, 3.2])), rtol=0.01)
-
-
-def test_a_solve_leaves_no_mesh_to_the_collector_of_cycles():
-    """That may not run for many solves, each of which would keep its memory."""
-    posed = Landscape(scenario(**PULSED))
-    problem = posed.problem(posed.given_layout())
-    gc.disable()
-    try:
-        kept = weakref.ref(DiscreteProblem.of(problem).kinetics.timeline)
-        assert kept() is None
-    finally:
-        gc.enable()
 
 
 def test_the_risk_counts_a_trough_between_two_saves():

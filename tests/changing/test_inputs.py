@@ -1,5 +1,6 @@
 """Series from files, places on real maps, and what is refused."""
 
+import gc
 import pickle
 from pathlib import Path
 
@@ -93,6 +94,24 @@ def test_maps_by_band_or_by_file_even_in_a_process_that_cannot_see_them(series):
     for file in files:
         file.unlink()
     assert np.log(solve_fem(pickle.loads(sent)).final("u_total")) == pytest.approx(0.8, abs=1e-3)
+
+
+def test_a_run_leaves_no_map_and_no_mesh_to_the_collector_of_cycles():
+    """That runs so rarely that memory would grow with the length of a series."""
+    layers("all.tif", [0.2, 0.4, 0.6])
+    keys = {"species": {"u": species(growth="u * exp(r) * (1 - u)")}, "time": {"end": 2}}
+    keys["design__cells"] = []
+    posed = problem(**BLOCKS | keys, parameters={"r": {"file": "all.tif", "times": [0, 1, 2]}})
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        solve_fem(posed)
+        gc.collect()
+        held = [x for x in gc.get_referents(*gc.garbage) if isinstance(x, np.ndarray)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert held == []
 
 
 def test_a_formula_reads_longitude_and_latitude():
