@@ -57,8 +57,14 @@ class Runs:
     step: float
     drift: float
 
+    @property
+    def start(self) -> Array:
+        """As (runs, 1): the total of which the floor is a part. That is the initial one, or else
+        the number first released."""
+        return self.least[:, :1]
+
     def fallen(self, shift: float = 0.0) -> Array:
-        return self.least < self.floor * self.least[:, :1] * np.exp(shift)
+        return self.least < self.floor * self.start * np.exp(shift)
 
     @property
     def chance(self) -> Chance:
@@ -150,7 +156,7 @@ def runs_of(
         found = Runs(runner.calendar, total, least, rules.floor, rules.is_random, size, step, 0.0)
         # Those that come nearest to the floor decide the chance.
         margins = abs(
-            np.log(found.least[:, -1] / (rules.floor * found.least[:, 0] + 1e-300) + 1e-300)
+            np.log(found.least[:, -1] / (rules.floor * found.start[:, 0] + 1e-300) + 1e-300)
         )
         checked = np.argsort(margins, kind="stable")[: _CHECKED // 2]
         checked = np.union1d(checked, np.arange(min(count, _CHECKED // 2)))
@@ -168,7 +174,7 @@ def runs_of(
 def _drift(found: Runs, checked: Array, finer: Array) -> float:
     """Twice the mean change bounds the error at any order from 1 up. It is taken where each run is
     nearest to the floor, since that is where it counts."""
-    start = found.least[checked, :1] + 1e-300
+    start = found.start[checked] + 1e-300
     own, other = (
         np.log(np.maximum(x / start, found.floor / 100)) for x in (found.least[checked], finer)
     )

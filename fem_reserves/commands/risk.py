@@ -79,7 +79,7 @@ def risk_of(
         )
     first = first_resolution(problems, weather)
     own = other = runs_of(problems[0], weather, first, executor, store.within("design"))
-    if not own.least[0, 0] > 0:
+    if not own.start[0, 0] > 0:
         key = f"{landscape.scenario.key_of(focal)}.initial"
         remedy = f"Remove time.from_steady, and set {key}" if time.from_steady else f"Set {key}"
         raise InputError(f"There is no {focal} at the start, and so no floor. {remedy}.")
@@ -142,7 +142,7 @@ def risk_of(
             *history_of(problems[0]),
         ],
         "cells": cells,
-        "floor": rules.floor * own.least[0, 0],
+        "floor": rules.floor * own.start[0, 0],
         "final": {key: column[-1] for key, column in table.items() if "probability" in key},
         "reduction": {"value": saved.mean(), "error": margin},
         "baseline": name,

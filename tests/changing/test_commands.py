@@ -159,14 +159,18 @@ def test_a_budget_buys_the_best_periodic_mean(method, no_marginal_values):
 @pytest.mark.slow
 def test_the_report_shows_the_range_as_it_shifts():
     fem_reserves.run_study(scenario(**moving()), quick=True, out="shift")
-    assert "range" in Path("shift/report.html").read_text("utf-8")
+    assert "<figcaption>The range of the u as it shifts" in Path("shift/report.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.slow
 def test_the_report_shows_the_seasons():
     posed = scenario(ROOT / "meshes/seasonal-fishery.toml", mesh__size=0.1, time__end=4)
     fem_reserves.run_study(posed, quick=True, out="seasons")
-    assert "season" in Path("seasons/report.html").read_text("utf-8")
+    assert "<figcaption>The seasons: totals and yields" in Path("seasons/report.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def on_the_sea(**keys):
     } | keys
 
 
-def monthly(values, unit="m s-1"):
+def monthly(values):
     """The same everywhere, in the middle of each month of 2021."""
     axes = {"time": (MIDDLES, "days since 2021-01-01")}
     axes |= {"lat": (np.linspace(59, 61, 9), "degrees_north")}
@@ -41,7 +41,7 @@ def monthly(values, unit="m s-1"):
             axis = file.createVariable(name, "d", (name,))
             axis[:], axis.units = own, units
         u = file.createVariable("u", "d", tuple(axes))
-        u[:], u.units = np.multiply.outer(values, np.ones((9, 9))), unit
+        u[:], u.units = np.multiply.outer(values, np.ones((9, 9))), "m s-1"
     return "monthly.nc"
 
 

@@ -198,7 +198,8 @@ class Averaged:
             )
         geometry = geometry_of(mesh, len(model.species), model.drifts)
         return MeshCoefficients(
-            *(*geometry, *map(np.ascontiguousarray, stacked)),
+            *geometry,
+            *map(np.ascontiguousarray, stacked),
             conductivity=conductivity,
             outflow=np.array([outflow_speeds(model, mesh, *side) for side in enumerate(sides)]),
             harvests=self.reaction.harvests,

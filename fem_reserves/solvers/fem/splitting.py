@@ -74,7 +74,7 @@ class Splitting:
         """Solves with M + span × L, until the next call. It takes several rows at once."""
         if (factors := self._factors.pop(span, None)) is None:
             large = any(one.nbytes > _LARGE for one in self._factors.values())
-            full = len(self._factors) == _KEPT // (1 + large)
+            full = len(self._factors) == (_KEPT // 2 if large else _KEPT)
             spare = self._factors.pop(next(iter(self._factors))) if full else None
             values = self._matrices.mass + span * self._matrices.losses
             factors = self._analysis.factorise(values, spare)
