@@ -64,7 +64,10 @@ class Runs:
         return self.least[:, :1]
 
     def fallen(self, shift: float = 0.0) -> Array:
-        return self.least < self.floor * self.start * np.exp(shift)
+        """A run that never has any animals is lost from its start."""
+        return np.asarray(
+            (self.least < self.floor * self.start * np.exp(shift)) | (self.start == 0)
+        )
 
     @property
     def chance(self) -> Chance:

@@ -104,6 +104,15 @@ def test_the_risk_of_a_reintroduction_is_counted_from_the_release():
     assert found.risk["probability"].tolist() == [0, 0, 0, 0, 1, 1]
 
 
+def test_a_baseline_with_no_reserve_to_release_into_is_not_safe():
+    keys = {"species": {"u": species(0.0, deaths="-0.1 * u")}, "time": {"end": 5}}
+    keys["events"] = [{"time": 1.5, "add": 10, "where": {"reserves": True}}]
+    posed = scenario(**BLOCKS | keys, design__cells=[5], disturbance={"noise": 0.01, "runs": 8})
+    found = fem_reserves.assess_risk(posed)
+    assert not found.risk["probability"].any() and (found.risk["baseline_probability"] == 1).all()
+    assert found.summary["reduction"]["value"] == 1
+
+
 @pytest.mark.slow
 def test_the_methods_agree_and_converge_on_the_reference_case():
     posed = scenario(CASES / "seasons.toml", time__end=2, time__save_every=1, mesh__size=0.08)
