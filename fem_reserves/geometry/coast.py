@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
 from fem_reserves.geometry.linework import FIXED, SHARPEST, Linework, plane
 from fem_reserves.geometry.mesh import components
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.geometry.simplifying import rings_of, simplified, vertices_of
 from fem_reserves.runtime.arrays import Array
 
@@ -38,7 +39,9 @@ def inner_samples(faces: Array) -> tuple[Array, Array]:
 
 
 def mostly_in(shape: Shape, samples: Array) -> Array:
-    return np.asarray(shapely.contains_xy(shape, samples.real, samples.imag).mean(axis=1) > 0.5)
+    return np.asarray(
+        shapely.contains_xy(prepared(shape), samples.real, samples.imag).mean(axis=1) > 0.5
+    )
 
 
 def fitted_outline(habitat: Shape, snap: float) -> Shape:

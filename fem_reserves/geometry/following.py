@@ -11,6 +11,7 @@ import shapely
 from fem_reserves.geometry.layout import Layout, Shape, triangles_of
 from fem_reserves.geometry.linework import FIXED, Linework, plane
 from fem_reserves.geometry.mesh import Mesh, following
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.runtime.arrays import Array
 
 _SPACING = 0.8
@@ -52,7 +53,9 @@ def cut_by(faces: Array, jumps: Array, layout: Layout, size: float) -> tuple[Arr
     weight[ends[: len(edges)]] = np.inf
     lines = Linework(points, weight, ends[once], rank[once]).settled(_slack(layout), blunt=False)
     segments, fixed = lines.points[lines.ends], lines.rank == FIXED
-    own = segments[~fixed & shapely.contains_xy(layout.habitat, *plane(segments.mean(axis=1)).T)]
+    own = segments[
+        ~fixed & shapely.contains_xy(prepared(layout.habitat), *plane(segments.mean(axis=1)).T)
+    ]
     if not len(own):
         return None
     edges, beside = segments[fixed], np.zeros(fixed.sum(), dtype=bool)

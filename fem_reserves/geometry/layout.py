@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.runtime.arrays import Array
 
 Shape = Any
@@ -72,7 +73,7 @@ class Layout:
         """The time from which each point is reserved: ∞ for never, and −∞ for always."""
         times = np.full(len(points), np.inf)
         for since, ground in self.grounds or ((-np.inf, self.protected),):
-            times[shapely.intersects_xy(ground, *points.T) & (since < times)] = since
+            times[shapely.intersects_xy(prepared(ground), *points.T) & (since < times)] = since
         return times
 
     @cached_property
@@ -82,7 +83,7 @@ class Layout:
     def region(self, points: Array) -> Array:
         """0 at points outside the reserves, and k in the k-th reserve."""
         region = np.zeros(len(points), dtype=np.int64)
-        inside = np.flatnonzero(shapely.intersects_xy(self.protected, *points.T))
+        inside = np.flatnonzero(shapely.intersects_xy(prepared(self.protected), *points.T))
         if len(self.reserves) == 1:
             region[inside] = 1
         elif len(inside):
@@ -131,7 +132,7 @@ def extent_of(shape: Shape) -> float:
 
 def areas_within(shapes: Array, region: Shape) -> Array:
     """Each shape's area in a region, which is cut up so that none meets the whole of its coast."""
-    shapely.prepare(region)
+    region = prepared(region)
     areas = shapely.area(shapes) * shapely.intersects(region, shapes)
     (coastal,) = np.nonzero((areas > 0) & ~shapely.covers(region, shapes))
     if len(coastal):
@@ -178,7 +179,9 @@ def lattice_in(shape: Shape, count: int = 40_000) -> Array:
     left, bottom, right, top = shape.bounds
     steps = (np.arange(int(np.sqrt(count))) + 0.5) / int(np.sqrt(count))
     x, y = np.meshgrid(left + (right - left) * steps, bottom + (top - bottom) * steps)
-    points = np.column_stack([x.ravel(), y.ravel()])[shapely.contains_xy(shape, x, y).ravel()]
+    points = np.column_stack([x.ravel(), y.ravel()])[
+        shapely.contains_xy(prepared(shape), x, y).ravel()
+    ]
     return points if len(points) else shapely.get_coordinates(shape.representative_point())
 
 

@@ -14,6 +14,7 @@ from fem_reserves.geometry.following import affordable, cut_by, segments_of, wit
 from fem_reserves.geometry.layout import Layout, Shape, extent_of, faces_of, polygons_of
 from fem_reserves.geometry.linework import plane
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.geometry.triangulation import GRADING, Refinement, triangulate
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
@@ -110,11 +111,11 @@ def _generate(layout: Layout, resolution: Resolution) -> Mesh:
     if not layout.barriers.is_empty:
         faces = cut_along(faces, layout.barriers, layout.barrier_slack)
     probes = shapely.get_coordinates(shapely.point_on_surface(faces))
-    kept = shapely.contains_xy(layout.habitat, *probes.T)
+    kept = shapely.contains_xy(prepared(layout.habitat), *probes.T)
     faces, inside = faces[kept], layout.region(probes[kept]) > 0
     fence = _fence(faces, inside, layout.period)
     # A barrier is best left one triangle wide, however thin that makes its triangles.
-    free = ~shapely.contains_xy(layout.barriers, *probes[kept].T)
+    free = ~shapely.contains_xy(prepared(layout.barriers), *probes[kept].T)
     finer = _short_sides(faces[free], resolution.size) if resolution.graded and free.any() else []
     if resolution.fence_size and resolution.fence_size < resolution.size and fence.length:
         finer.append(Refinement(resolution.fence_size, fence))

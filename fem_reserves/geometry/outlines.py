@@ -14,6 +14,7 @@ import shapely
 
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.geometry.linework import plane
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.runtime.arrays import Array
 
 _CRACK, _REACH, _STRETCH, _ON = 0.01, 4.0, 8.0, 1e-4
@@ -142,8 +143,10 @@ class Outlines:
         outward = -1j * _CRACK * self.snap * sides.along / abs(sides.along)
         beyond, within = (plane(sides.middle + k * outward).T for k in (1, -1))
         land = shapely.normalize(self.habitat)  # A copy, since threads cannot share its index.
-        ashore = shapely.contains_xy(land, *beyond)
-        real = np.where(sides.shape == 0, ~ashore, ashore & shapely.contains_xy(land, *within))
+        ashore = shapely.contains_xy(prepared(land), *beyond)
+        real = np.where(
+            sides.shape == 0, ~ashore, ashore & shapely.contains_xy(prepared(land), *within)
+        )
         (fence,) = np.nonzero(sides.shape == 1)
         real[fence] &= ~shapely.contains_xy(shapely.normalize(shapes[1]), *beyond[:, fence])
         return sides.only(real), _of_pixels(sides, real)[real]

@@ -16,6 +16,7 @@ from fem_reserves.geometry.grazing import moves_to_edges
 from fem_reserves.geometry.jumps import PINCH, Jumps, jumps_in, pinches
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.geometry.mesh import signed_areas
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.model.description import Field
 from fem_reserves.runtime.arrays import Array
@@ -138,7 +139,9 @@ class Diffusivity(Raster):
         if not pixels.any():
             return found
         own = np.flatnonzero(_longest(corners) > self.pixel)
-        own = own[~shapely.contains_xy(self.barriers.strips, *corners[own].mean(axis=1).T)]
+        own = own[
+            ~shapely.contains_xy(prepared(self.barriers.strips), *corners[own].mean(axis=1).T)
+        ]
         snapped = self._on_the_edges(corners[own])
         resistance = self.holding(1 / np.maximum(self.values, 1e-12 * self.values.max()))
         mixed = self.means(snapped) * resistance.means(snapped) > 1.1

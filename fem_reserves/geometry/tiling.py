@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.geometry.layout import Shape, polygons_of, repaired
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 
@@ -55,7 +56,7 @@ def tile(outline: Shape, kind: str, spacing: float | None) -> Tiling:
         centres = np.column_stack([column, -row])
         ring, scale = [(0, 0), (0, -1), (1, -1), (1, 0)], (1, 1)
     cells = shapely.polygons((left, top) + (centres[:, None] + ring) * np.multiply(scale, spacing))
-    shapely.prepare(outline)
+    outline = prepared(outline)
     cells = cells[shapely.intersects(outline, cells)]
     kept = _shares(cells, outline, spacing / 25) >= _LEAST_SHARE
     return Tiling(cells[kept], cells[~kept], spacing, spacing / np.sqrt(3) if hexagons else spacing)

@@ -16,6 +16,7 @@ from fem_reserves.geometry.grazing import Followed
 from fem_reserves.geometry.jumps import lines_of
 from fem_reserves.geometry.layout import Layout, Shape, lattice_in, polygons_of, repaired
 from fem_reserves.geometry.meshing import Resolution, estimate_nodes
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.geometry.simplifying import ring_by_ring
@@ -58,7 +59,7 @@ class _Within:
     shape: Shape
 
     def __call__(self, points: Array) -> Array:
-        return np.asarray(shapely.intersects_xy(self.shape, *points.T), dtype=float)
+        return np.asarray(shapely.intersects_xy(prepared(self.shape), *points.T), dtype=float)
 
 
 class Basemap:

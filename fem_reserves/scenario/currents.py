@@ -16,6 +16,7 @@ import shapely
 from fem_reserves.geometry.blocks import stretched
 from fem_reserves.geometry.grids import CurvilinearGrid, EvenGrid
 from fem_reserves.geometry.layout import Shape, lattice_in
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.geometry.raster import Raster
 from fem_reserves.readers.band import Band
 from fem_reserves.readers.maps import Reading, placement, read_raster
@@ -250,7 +251,7 @@ class Currents:
             points = points.reshape(_LATTICE, _LATTICE, 2)[::-1].reshape(-1, 2)
             compass = np.repeat(np.eye(2)[:, None], len(points), axis=1)
             compass = self._projection.compass(points) if self._projection else compass
-            within = shapely.contains_xy(self._habitat, *points.T)
+            within = shapely.contains_xy(prepared(self._habitat), *points.T)
             self._lattice = points, compass, within if within.any() else ~within
         return self._lattice
 

@@ -10,6 +10,7 @@ from fem_reserves.geometry.coverage import Coverage, cover
 from fem_reserves.geometry.layout import Layout, Shape, areas_within, repaired
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.outlines import Outlines, is_traced
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.geometry.true_areas import (
     CLOSE,
     TOLERANCE,
@@ -124,7 +125,7 @@ def _of_triangles(shapes: Array, mesh: Mesh, basemap: Basemap, together: Sequenc
     its triangles. Any other is only clipped, since its triangles would give it a jagged edge, and
     so a longer fence."""
     clipped, centres = shapely.intersection(shapes, basemap.habitat), shapely.points(mesh.centroids)
-    (at_sea,) = np.nonzero(~shapely.contains_xy(basemap.raw, *mesh.centroids.T))
+    (at_sea,) = np.nonzero(~shapely.contains_xy(prepared(basemap.raw), *mesh.centroids.T))
     centres[at_sea] = shapely.get_point(shapely.shortest_line(centres[at_sea], basemap.raw), 1)
     shape, triangle = shapely.STRtree(centres).query(shapes, "dwithin", basemap.snap / 50)
     triangles, found = shapely.polygons(mesh.corners), clipped.copy()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.readers.band import likely_markers
 from fem_reserves.readers.cells import bare
 from fem_reserves.readers.coordinates import (
@@ -306,7 +307,7 @@ def _points(table: InputTable, survey: SurveySection, key: str, basemap: Basemap
         if projection and system:
             points = convert(points, system, projection.local)
         away = np.where(np.isfinite(points).all(axis=1), 0.0, np.inf)
-        off = (away == 0) & ~shapely.intersects_xy(basemap.raw, *points.T)
+        off = (away == 0) & ~shapely.intersects_xy(prepared(basemap.raw), *points.T)
         away[off] = shapely.distance(basemap.raw, shapely.points(points[off]))
         return points, away
 

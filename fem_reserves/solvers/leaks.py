@@ -6,6 +6,7 @@ import shapely
 
 from fem_reserves.geometry.barriers import CONTRAST
 from fem_reserves.geometry.layout import Shape, lattice_in, repaired
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.geometry.raster import Raster, shape_means, triangle_means
 from fem_reserves.geometry.resistance import Diffusivity
 from fem_reserves.model.description import Field, Species, evaluate
@@ -97,7 +98,7 @@ def _warn_of_formula(problem: Problem, name: str, field: Field, ground: Shape) -
     points = _scattered(ground)
     for step in problem.resolution.size / 2 * np.eye(2):
         ends = np.array([points - step, points + step])
-        within = shapely.contains_xy(ground, ends[..., 0], ends[..., 1]).all(axis=0)
+        within = shapely.contains_xy(prepared(ground), ends[..., 0], ends[..., 1]).all(axis=0)
         if not within.any():
             continue
         beside = np.minimum(*(evaluate(field, end[within]) for end in ends))
@@ -128,4 +129,4 @@ def _scattered(shape: Shape) -> Array:
     points = lattice_in(shape, _POINTS)
     shifts = np.random.default_rng(0).uniform(-0.5, 0.5, points.shape)
     moved = points + shifts * np.sqrt(shape.area / len(points))
-    return np.where(shapely.contains_xy(shape, *moved.T)[:, None], moved, points)
+    return np.where(shapely.contains_xy(prepared(shape), *moved.T)[:, None], moved, points)

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.model.course import Pulse
 from fem_reserves.model.description import Model, Tree
 from fem_reserves.runtime.arrays import Array
@@ -43,7 +44,7 @@ def overlaps(place: Shape, cells: Array) -> tuple[Array, Array, Array]:
     low, high = np.reshape(place.bounds, (2, 2))
     (near,) = np.nonzero(((cells.max(axis=1) > low) & (cells.min(axis=1) < high)).all(axis=1))
     parts = shapely.polygons(cells[near])
-    shapely.prepare(place)
+    place = prepared(place)
     cut = ~shapely.contains(place, parts)
     met = shapely.intersects(place, parts)
     parts[cut & met] = shapely.intersection(parts[cut & met], place)

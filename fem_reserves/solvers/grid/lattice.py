@@ -5,6 +5,7 @@ import shapely
 
 from fem_reserves.geometry.layout import Shape, extent_of
 from fem_reserves.geometry.mesh import Measures, components
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.model.description import Smooth, evaluate
 from fem_reserves.model.generated import machine_code
 from fem_reserves.model.reaction import Reaction
@@ -46,8 +47,9 @@ class Lattice:
         if layout.period is not None:
             self._twin = ((j - 1) % n + 1) * row + (i - 1) % n + 1
         real = (np.minimum(i, j) > 0) & (np.maximum(i, j) <= n)
-        shapely.prepare(layout.habitat)
-        self.cells = np.flatnonzero(real & shapely.contains_xy(layout.habitat, *self.centres.T))
+        self.cells = np.flatnonzero(
+            real & shapely.contains_xy(prepared(layout.habitat), *self.centres.T)
+        )
         if not len(self.cells):
             raise InputError("No cell of the grid has its centre on the habitat. Raise grid.cells.")
         self.points = self.centres[self.cells]

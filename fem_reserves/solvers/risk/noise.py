@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.prepared import prepared
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.chance import DisturbanceSection
@@ -109,5 +110,7 @@ class Weather:
         centres, (low, high) = np.empty((0, 2)), np.reshape(self.habitat.bounds, (2, 2))
         while len(centres) < len(times[1:-1]):
             points = dice.uniform(low, high, (64, 2))
-            centres = np.vstack([centres, points[shapely.contains_xy(self.habitat, *points.T)]])
+            centres = np.vstack(
+                [centres, points[shapely.contains_xy(prepared(self.habitat), *points.T)]]
+            )
         return Catastrophes(np.array(times[1:-1]), centres[: len(times[1:-1])])
