@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fem_reserves.commands.fit.command import fit_surveys
     from fem_reserves.commands.mesh import build_mesh
     from fem_reserves.commands.ode import analyse_ode
+    from fem_reserves.commands.release.command import plan_release
     from fem_reserves.commands.risk import assess_risk
     from fem_reserves.commands.sensitivity import sensitivity
     from fem_reserves.commands.simulate import simulate
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         FitResult,
         MeshResult,
         OdeResult,
+        ReleaseResult,
         Result,
         RiskResult,
         SensitivityResult,
@@ -63,6 +65,7 @@ _HOMES = {
     "find_designs": "commands.design.command",
     "find_tipping_points": "commands.tipping.command",
     "fit_surveys": "commands.fit.command",
+    "plan_release": "commands.release.command",
     "run_study": "commands.study.command",
     "simulate": "commands.simulate",
     "steady_state": "commands.steady.command",
@@ -83,6 +86,7 @@ __all__ = [
     "InputError",
     "MeshResult",
     "OdeResult",
+    "ReleaseResult",
     "Result",
     "RiskResult",
     "Scenario",
@@ -103,6 +107,7 @@ __all__ = [
     "fit_surveys",
     "load_result",
     "load_scenario",
+    "plan_release",
     "run_study",
     "scenario_template",
     "sensitivity",

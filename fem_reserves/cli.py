@@ -35,6 +35,7 @@ _COMMANDS: dict[str, tuple[str, str, dict[str, dict[str, Any]]]] = {
     "steady": ("steady_state", "where one design leads in the long run", {}),
     "sensitivity": ("sensitivity", "how one design's long run depends on each coefficient", {}),
     "risk": ("assess_risk", "one design's chance of extinction under disturbances", _SWEEP),
+    "release": ("plan_release", "how many animals to release, and where", _SWEEP),
     "fit": ("fit_surveys", "estimate the uncertain keys from surveys, and test the fit", _SWEEP),
     "design": (
         "find_designs",

@@ -37,7 +37,7 @@ def start_if_cold(searches: bool) -> None:
 
 def annealing() -> None:
     space = DesignSpace.of(tiny_landscape())
-    proposer, nothing = Proposer.of(space, np.zeros(len(space.units))), np.zeros(len(space.free))
+    proposer, nothing = Proposer.of(space, np.zeros(space.options.size)), np.zeros(len(space.free))
     proposer.propose(Recipe(nothing + 1, 0.0, nothing > 0, (0,)))
 
 

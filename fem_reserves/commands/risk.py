@@ -56,7 +56,7 @@ def _what_exists(landscape: Landscape, layout: Layout) -> Layout:
     """With design.add: the locked-in units, and the reserves that are no units."""
     if not landscape.scenario.design.add:
         return landscape.basemap.layout_on(layout.habitat)
-    bare = landscape.varied({"design.cells": [], "design.added": None})
+    bare = landscape.varied({"design.cells": [], "design.added": None, "design.bought": None})
     return bare.design_layout(bare.terms.locked_in.tolist())
 
 

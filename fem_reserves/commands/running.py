@@ -48,6 +48,7 @@ _MAIN_FILES = {
     "tipping": ("branch.csv", "points.csv", "fields.pvd"),
     "sensitivity": ("sensitivity.csv",),
     "risk": ("risk.csv", "runs.csv"),
+    "release": ("sites.csv", "sites.geojson"),
     "fit": ("parameters.csv", "posterior.csv", "fitted.toml", "report.html"),
     "compare": ("comparison.csv",),
     "converge": ("convergence.csv",),

@@ -9,15 +9,19 @@ from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.loading import as_data, changed_keys
 from fem_reserves.scenario.schema import Scenario
 
-_RANKING = (
-    "design.goal",
+_OF_A_SEARCH = (
     "design.at_least",
     "design.fence_cost",
+    "design.budgets",
+    "design.rivals",
+    "design.robust",
+)
+_RANKING = (
+    *_OF_A_SEARCH,
+    "design.goal",
     "search.time_limit",
     "design.judged_at",
     "design.judged_over",
-    "design.rivals",
-    "design.robust",
     "design.samples",
     "design.samples_file",
     "uncertain",
@@ -33,7 +37,14 @@ _STEADY = (
     "sweep",
     "reduced",
 )
-_HISTORY = ("design.since", "design.since_field", "design.added", "time.start", "time.from_steady")
+_HISTORY = (
+    "design.since",
+    "design.since_field",
+    "design.added",
+    "design.bought",
+    "time.start",
+    "time.from_steady",
+)
 _RISK = ("time.stepper", "time.tolerance", *_STEADY[4:])
 _FIT = ("design.samples_file", "time.step", "time.stepper", "landscape.count")
 """The keys of designs and disturbances pass into fitted.toml, so `fit` does use them."""
@@ -45,7 +56,7 @@ def _history(scenario: Scenario) -> list[str]:
 
 
 def _dotted(data: Any, key: str = "") -> Iterator[str]:
-    if isinstance(data, dict) and key not in _RANKING:
+    if isinstance(data, dict) and key not in (*_RANKING, *_HISTORY):
         for name, value in data.items():
             yield from _dotted(value, f"{key}.{name}".lstrip("."))
     else:
@@ -86,9 +97,17 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
         note_unused("`fit`", _FIT, scenario)
         return
     note_unused(f"`{command}`", ["surveys", "fit"], scenario)
+    if command == "release":
+        note_unused("`release`", [*_OF_A_SEARCH, "release.count", *_STEADY[1:]], scenario)
+        return
     if command == "study" or options.get("simulate"):
         _note_timeless_goals(command, scenario)
+        if scenario.releases:
+            note_unused("`design`, which judges by design.goal,", ["release.target"], scenario)
+        else:
+            note_unused("Without release.animals, `design`", ["release"], scenario)
         return
+    note_unused(f"`{command}`, which releases animals only as [[events]],", ["release"], scenario)
     long_run = command in ("steady", "sensitivity", "tipping") or options.get("steady")
     unused = [
         *_RANKING,

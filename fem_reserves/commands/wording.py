@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -39,8 +40,7 @@ def reserves_of(problem: Problem, cells: Sequence[int] | None) -> str:
 
 
 def fences_by_species(problem: Problem) -> dict[str, list[FenceRecord]]:
-    """The distinct laws, for a summary."""
-    """Each distinct one, as it is at the start."""
+    """The distinct laws as they are at the start, for a summary."""
     return {
         kind.name: [
             {k: x for k, x in vars(law).items() if k != "changes"}
@@ -111,6 +111,17 @@ def history_of(problem: Problem) -> list[str]:
             "their ground counts as outside."
         )
     return sentences
+
+
+def site_name(row: Mapping[str, Any]) -> str:
+    """From its row of a table."""
+    return f"site {row['site']} ({row['x']:.7g}, {row['y']:.7g})"
+
+
+def in_parts(scenario: Scenario) -> str:
+    """What follows the number that is released, if that is not done at once."""
+    count = len(scenario.release_times)
+    return f", in {count} equal parts," * (count > 1)
 
 
 def changes_in(problem: Problem, tables: Mapping[str, Table]) -> list[str]:

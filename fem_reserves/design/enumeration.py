@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from itertools import accumulate
+from itertools import accumulate, combinations
 
 import numpy as np
 
 from fem_reserves.design.budget.annealing import Market, connected
-from fem_reserves.design.budget.proposals import Proposer
+from fem_reserves.design.budget.proposals import Proposer, marks
 from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
@@ -94,18 +94,21 @@ def _grown(cost: Array, budget: float, size: int, columns: int) -> Iterator[tupl
 def _sets_of(proposer: Proposer) -> tuple[Array, float, int | None]:
     """The arguments of `subsets`."""
     market = proposer.market
-    return np.sort(market.cost), spendable(market.budget), market.picks or None
+    return np.sort(market.cost[: market.units]), spendable(market.budget), market.picks or None
 
 
 def _is_tested(proposer: Proposer) -> bool:
     """Whether a set whose land is affordable may yet be no design."""
-    return proposer.market.contiguous or bool(proposer.fencing.alone.any())
+    return proposer.market.contiguous or bool(
+        (proposer.bills[-1].alone != proposer.market.cost).any()
+    )
 
 
 def _designs(proposer: Proposer) -> Iterator[Array]:
-    """In blocks, as rows of places among the free units."""
-    market, (alone, shared) = proposer.market, proposer.fencing
-    order, money = np.argsort(market.cost, kind="stable"), spendable(market.budget) - proposer.sunk
+    """In blocks, as rows of places among the free units, as if all the money came at once."""
+    market, (alone, shared) = proposer.market, proposer.bills[-1]
+    order = np.argsort(market.cost[: market.units], kind="stable")
+    money = spendable(market.budget) - proposer.sunk
     fence = alone, shared.indptr.astype(np.int64), shared.indices.astype(np.int64), shared.data
     for rows in subsets(*_sets_of(proposer)):
         rows = order[rows]
@@ -122,7 +125,7 @@ def _allowed(
     money: float,
     rows: Array,
 ) -> Array:
-    """`Proposer.allows` for many designs. `alone` and the sparse `shared` are the `Fencing`."""
+    """`Proposer.allows` for many designs. `alone` and the sparse `shared` are its last bill."""
     found, chosen = np.zeros(len(rows), np.bool_), np.zeros(len(alone), np.bool_)
     queue = np.empty(len(alone), np.int64)
     for r in range(len(rows)):
@@ -130,7 +133,7 @@ def _allowed(
         for unit in rows[r]:
             chosen[unit] = True
         for unit in rows[r]:
-            spent += market.cost[unit] + alone[unit]
+            spent += alone[unit]
             for k in range(starts[unit], starts[unit + 1]):
                 spent -= shared[k] * chosen[others[k]]
         found[r] = spent <= money and (not market.contiguous or connected(market, chosen, queue))
@@ -152,25 +155,60 @@ def _excess(proposer: Proposer, most: int) -> str:
 
 
 def affordable(proposer: Proposer, most: int) -> Array | None:
-    """Rows of places among the free units, or None if they are too many. A short row repeats its
-    last unit. Designs with money left over count, since a unit can do harm."""
+    """Rows of places among the free options, or None if they are too many. A short row repeats its
+    last. Designs with money left over count, since a unit can do harm."""
     if _excess(proposer, most):
         return None
     blocks = list(_designs(proposer))
+    if not proposer.own.are_units:
+        return _with_years_and_sites(proposer, [row for rows in blocks for row in rows], most)
     width = blocks[-1].shape[1] if blocks else 1
     padded = [np.pad(rows, ((0, 0), (0, width - rows.shape[1])), "edge") for rows in blocks]
     return np.vstack([np.empty((0, width), np.int64), *padded])
 
 
+def _with_years_and_sites(proposer: Proposer, sets: list[Array], most: int) -> Array | None:
+    """Each set of units in every order of purchase that can be paid for, with every choice of
+    sites."""
+    own, count = proposer.own, proposer.siting.count if proposer.siting else 0
+    most, designs = most // math.comb(own.sites, count), list[list[int]]()
+    nothing = [np.empty(0, np.int64)] * bool(count and not proposer.market.picks)
+    for units in [*nothing, *sets]:
+        for design in _schedules(proposer, [], units.tolist()):
+            designs.append(design)
+            if len(designs) > most:
+                return None
+    sites = list(combinations(range(own.purchases, own.size), count)) if designs else []
+    rows = [[*design, *chosen] for design in designs for chosen in sites]
+    width = max(map(len, rows), default=1)
+    return np.array([row + row[-1:] * (width - len(row)) for row in rows]).reshape(-1, width)
+
+
+def _schedules(proposer: Proposer, begun: list[int], units: list[int]) -> Iterator[list[int]]:
+    """A fence may get cheaper as a design grows, so until the last unit only the land counts."""
+    own, market = proposer.own, proposer.market
+    if not units:
+        yield from [begun] * bool((proposer.left(marks(np.array(begun), own.size)) >= 0).all())
+        return
+    for option in range(units[0], own.purchases, own.units):
+        longer = np.array([*begun, option])
+        paid = np.bincount(longer // own.units, market.cost[longer], own.stages).cumsum()
+        if (paid <= spendable(market.budget) * proposer.allowances).all():
+            yield from _schedules(proposer, longer.tolist(), units[1:])
+
+
 def require_enumerable(space: DesignSpace, keep: float = 1.0) -> None:
     """Refuse an exhaustive search that would simulate too many designs, before any is stored.
     Only the part `keep` of them is simulated."""
-    proposer = Proposer.of(space, rim=np.zeros(len(space.units)))
+    proposer = Proposer.of(space, rim=np.zeros(space.options.size))
     if not space.is_fixed and (excess := _excess(proposer, int(limits.SIMULATED_DESIGNS / keep))):
-        rules = space.rules
-        key = "budget" if rules.spends else "add" if rules.add else "size"
-        raise InputError(
-            f'There are {excess}, which is too many for search.method = "exhaustive": it simulates '
-            f"at most {limits.SIMULATED_DESIGNS:,} designs. Lower design.{key}, or set "
-            'search.method = "auto".'
-        )
+        raise too_many(space, excess, limits.SIMULATED_DESIGNS)
+
+
+def too_many(space: DesignSpace, excess: str, most: int) -> InputError:
+    rules = space.rules
+    key = rules.money_key if rules.spends else "design.add" if rules.add else "design.size"
+    return InputError(
+        f'There are {excess}, which is too many for search.method = "exhaustive": it simulates '
+        f'at most {most:,} designs. Lower {key}, or set search.method = "auto".'
+    )

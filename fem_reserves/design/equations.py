@@ -12,9 +12,11 @@ from fem_reserves.design.edge_layers import with_layers
 from fem_reserves.design.goals import NEGLIGIBLE
 from fem_reserves.geometry.mesh import components
 from fem_reserves.model.outcomes import Names
+from fem_reserves.model.release import Release
 from fem_reserves.model.viability import local_equilibrium
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.options import Options
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients, laws_of
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -26,7 +28,8 @@ _EXTINCT = 1e-3
 
 def without_history(landscape: Landscape, cells: Sequence[int], focal_alone: bool) -> Problem:
     """A design's problem from t = 0 to `design.horizon`, with every reserve open from the start."""
-    problem = landscape.problem(replace(landscape.design_layout(cells), since=(), grounds=()))
+    problem = landscape.design_problem(cells)
+    problem = replace(problem, layout=replace(problem.layout, since=(), grounds=()))
     horizon = landscape.scenario.design.horizon
     problem = problem.retimed(start=0.0, from_steady=False, end=horizon, save_every=horizon)
     return problem.focal_alone() if focal_alone else problem
@@ -38,6 +41,8 @@ class SharedEquations:
     triangles are reserved. It holds no file, so it can be sent to a cluster.
 
     `usable` are the units that the mesh follows. `unit` and `existing` are those of `CommonMesh`.
+    A design is given as some of the `options`. If those have sites, it has so many `animals` to
+    `release`.
     """
 
     mesh_data: MeshCoefficients
@@ -46,6 +51,9 @@ class SharedEquations:
     usable: Array
     unit: Array
     existing: Array
+    options: Options
+    release: Release | None
+    animals: float
 
     @classmethod
     def of(cls, landscape: Landscape, common: CommonMesh, focal_alone: bool) -> Self:
@@ -58,7 +66,9 @@ class SharedEquations:
         laws, kinetics = laws_of(fences), kinetics.with_fences(fences)
         if problem.resolution.automatic and not any(law.changes for own in fences for law in own):
             laws = with_layers(laws, common, mesh_data, kinetics.reaction)
-        return cls(mesh_data, kinetics, laws, common.usable, common.unit, common.existing)
+        animals = landscape.scenario.release.animals or 0.0
+        choices = landscape.options, landscape.sites.release if animals else None, animals
+        return cls(mesh_data, kinetics, laws, common.usable, common.unit, common.existing, *choices)
 
     @property
     def names(self) -> Names:
@@ -71,7 +81,17 @@ class SharedEquations:
     @property
     def negligible(self) -> float:
         """An amount of the focal species that is too small to mean anything."""
-        return NEGLIGIBLE * float((self.mesh_data.initial[:, 0] @ self.mesh_data.areas).max())
+        initial = float((self.mesh_data.initial[:, 0] @ self.mesh_data.areas).max())
+        return NEGLIGIBLE * (initial or self._added.sum())
+
+    @property
+    def _added(self) -> Array:
+        """How many of each species the events and the release add, if each happens once."""
+        timeline, found = self.kinetics.timeline, np.zeros(len(self.names.species))
+        for pulse in timeline.course.pulses if timeline else ():
+            found[pulse.species] += pulse.added
+        found[self.release.species if self.release else 0] += self.animals
+        return found
 
     def leakier(self, ratio: float) -> Self:
         """With every gamma of the focal species' fences multiplied."""
@@ -97,12 +117,42 @@ class SharedEquations:
         return np.ascontiguousarray(np.where(chosen[:, self.unit], self.unit, self.existing))
 
     def region(self, chosen: Array) -> Array:
-        """The same for one design, given as a mask of the units."""
-        return self.regions(np.flatnonzero(chosen)[None])[0]
+        """The same for one design, given as marks on the options."""
+        return self.regions(self.options.units_of(np.flatnonzero(chosen))[None])[0]
+
+    def stages(self, cells: Array) -> Array:
+        """The stage at which a design buys each triangle, or −1."""
+        (units, stages), found = self.options.bought(cells), np.full(len(self.usable) + 1, -1)
+        found[self.places(units)] = stages
+        return found[self.unit]
+
+    def kinetics_of(self, cells: Array) -> Kinetics:
+        """With a design's releases."""
+        if self.release is None:
+            return self.kinetics
+        sites = self.options.sites_of(cells).tolist()
+        return self.kinetics.adding(self.release.pulses(sites, self.animals))
 
     def discrete(self, cells: Array) -> DiscreteProblem:
-        region = self.regions(cells[None])[0]
-        return DiscreteProblem(self.mesh_data, self.kinetics, self.laws, region)
+        """With every reserve open."""
+        region = self.regions(self.options.units_of(cells)[None])[0]
+        return DiscreteProblem(self.mesh_data, self.kinetics_of(cells), self.laws, region)
+
+    @cached_property
+    def _founded(self) -> tuple[Array, Array]:
+        """Densities that a few animals might have, on each side of the fence; and where the
+        reactions alone lead from those."""
+        initial, kinetics = self.mesh_data.initial, self.kinetics
+        usual = 0.1 * initial.max(axis=(0, 2))
+        usual = np.where((usual == 0) & (self._added > 0), kinetics.viability.foothold, usual)
+        start = np.where(initial > 0, initial, usual[:, None])
+        sides = zip(self.mesh_data.reaction, start, strict=True)
+        return start, np.array([local_equilibrium(kinetics.reaction, *side) for side in sides])
+
+    @property
+    def carrying(self) -> Array:
+        """The densities that each triangle would come to by itself, in the shape of `stocks`."""
+        return self._founded[1]
 
     @cached_property
     def stocks(self) -> Array:
@@ -112,14 +162,7 @@ class SharedEquations:
         to which its reactions alone would lead. So has a life stage that starts empty, on both
         sides.
         """
-        initial, reaction = self.mesh_data.initial, self.kinetics.reaction
-        start = np.where(initial > 0, initial, 0.1 * initial.max(axis=(0, 2))[:, None])
-        ends = np.array(
-            [
-                local_equilibrium(reaction, *side)
-                for side in zip(self.mesh_data.reaction, start, strict=True)
-            ]
-        )
+        initial, (start, ends) = self.mesh_data.initial, self._founded
         taken = (ends > _EXTINCT * start) & (np.array([False, True])[:, None, None] | (start == 0))
         return np.where(taken, ends, initial)
 

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.scenario.options import Options
 
 
 class Fencing(NamedTuple):
@@ -30,6 +31,15 @@ class Fencing(NamedTuple):
         cost, both = price * mesh.real_lengths(sides[0]), new & (other >= 0)
         shared = csr_array((cost[both], (own[both], other[both])), (count, count))
         return cls(np.bincount(own[new], cost[new], count) + 0.0, shared)
+
+    def until(self, stage: int, options: Options) -> Self:
+        """The same by options, for all the fence that is built up to a stage. A unit needs none
+        against one that was bought before it, whose own fence there was paid for in vain."""
+        if options.are_units:
+            return self
+        built = 1.0 * (np.arange(options.stages) <= stage)
+        pairs = np.outer(built, built) * (1 + np.eye(options.stages)) / 2
+        return type(self)(options.spread(self.alone, built), options.paired(self.shared, pairs))
 
     def cost(self, chosen: Array) -> float:
         """Of the units that are marked."""

@@ -19,6 +19,7 @@ from fem_reserves.runtime.executor import Executor
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity import steady, transient
+from fem_reserves.solvers.adaptivity.estimate import Target
 from fem_reserves.solvers.adaptivity.loop import Adapted
 from fem_reserves.solvers.adaptivity.steady import adapted_long_run
 from fem_reserves.solvers.adaptivity.transient import adapted_run
@@ -112,7 +113,7 @@ class Confirmation:
         return found
 
     def _problem(self, cells: Sequence[int]) -> Problem:
-        return self.landscape.problem(self.landscape.design_layout(cells))
+        return self.landscape.design_problem(cells)
 
     def examined(self, best: Finalist) -> Finalist:
         """After a closer look, which only a winner is worth. In the long run that measures its
@@ -178,15 +179,29 @@ def _of_formula(goal: Goal, outcomes: dict[str, Measured]) -> Measured:
 def on_own_mesh(
     landscape: Landscape, cells: Sequence[int], goal: Goal, tolerance: float | None = None
 ) -> Arrays:
+    """A `tolerance` on the goal gets only a little work."""
+    target = target_of(landscape.scenario, goal, tolerance)
+    return _marched(landscape.design_problem(cells), goal, target)
+
+
+def goal_value(problem: Problem, goal: Goal, work: float | None) -> Measured:
+    """With no more than so much `work` on choosing its mesh."""
+    found = _marched(problem, goal, None, work)
+    values = problem.names.named(found["measures"]).items()
+    outcomes = {k: Measured(x, e) for (k, x), e in zip(values, found["errors"], strict=True)}
+    return outcomes[goal.outcome] if goal.formula is None else _of_formula(goal, outcomes)
+
+
+def _marched(
+    problem: Problem, goal: Goal, target: Target | None, work: float | None = None
+) -> Arrays:
     """One design by marching, as the arrays of a checkpoint.
 
     `measures` follows `Names.measures`, and `errors` follows `Names.outcomes`. The long run also
     has its kind of `state`, and whether the focal species `persists`, if that can be told.
-    If the tool chose the mesh,
-    `refinement` has the nodes and the error that were reached. A `tolerance` on the goal gets only
-    a little work.
+    If the tool chose the mesh, `refinement` has the nodes and the error that were reached.
     """
-    names, problem = landscape.scenario.names, landscape.problem(landscape.design_layout(cells))
+    names = problem.names
 
     def arrays(measures: Array, errors: dict[str, float], adapted: Adapted[Any]) -> Arrays:
         found = {"measures": measures, "errors": np.array([errors[k] for k in names.outcomes])}
@@ -194,9 +209,8 @@ def on_own_mesh(
             found["refinement"] = np.array(adapted.passes[-1][:2])
         return found
 
-    target = target_of(landscape.scenario, goal, tolerance)
     if goal.time is None:
-        found = (adapted := adapted_long_run(problem, target, marched=True)).found
+        found = (adapted := adapted_long_run(problem, target, marched=True, work=work)).found
         means, failed = found.settled.means, found.settled.failure
         fate = {"state": np.array(found.settled.kind), "persists": np.array(found.persists[0])}
         if adapted.accuracy:
@@ -210,7 +224,7 @@ def on_own_mesh(
     problem = problem.retimed(end=goal.time, save_every=goal.time - problem.time.start)
     if goal.since is not None:
         problem = replace(problem.retimed(stepper="adaptive"), mean_from=goal.since)
-    plain = _last_measures((in_time := adapted_run(problem, target)).found, names)
+    plain = _last_measures((in_time := adapted_run(problem, target, work=work)).found, names)
     if in_time.accuracy:
         return arrays(plain, in_time.accuracy.final, in_time)
     # Twice each change bounds the error of `simulate` at any order of convergence from 1 up.

@@ -57,7 +57,10 @@ class Goal:
         alone, at_least = name == SPILLOVER, tuple((rules.at_least or {}).items())
         time = rules.horizon if alone else rules.judged_at
         since, calendar = None, scenario.time
-        if time is None and (rules.judged_over or (scenario.changes and not calendar.period)):
+        repeats = scenario.changes and calendar.period
+        # In the long run it would not matter in which year a unit is bought.
+        passing = rules.budgets or ((scenario.changes or scenario.releases) and not repeats)
+        if time is None and (rules.judged_over or passing):
             since, time = rules.judged_over or (calendar.start, calendar.start + calendar.duration)
         formula = None if name in scenario.goals else parse(name, scenario.outcomes)
         return cls(name, time, scenario.names.total, formula, at_least, alone, since)

@@ -16,7 +16,7 @@ from fem_reserves.model.viability import founders_matter
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
-from fem_reserves.solvers.longrun.history import Equations, HistoryMarch, mesh_eras, past_densities
+from fem_reserves.solvers.longrun.history import HistoryMarch, MeshEra, mesh_eras, past_densities
 from fem_reserves.solvers.longrun.march import March
 from fem_reserves.solvers.longrun.settling import settle
 from fem_reserves.solvers.longrun.states import Settled
@@ -28,9 +28,9 @@ _MOST_STEPS = 3_000
 
 
 class Calendar(NamedTuple):
-    """For a goal at the time `end`: when each triangle opens as a chosen unit, and when as a
-    reserve that exists. `start` and `from_steady` are the keys of `[time]`. The goal may be the
-    mean `since` some time."""
+    """For a goal at the time `end`: when each triangle opens as a unit that is chosen at the first
+    stage, and when as a reserve that exists. `start` and `from_steady` are the keys of `[time]`.
+    The goal may be the mean `since` some time. `years` are those of any later stages."""
 
     start: float
     end: float
@@ -38,6 +38,7 @@ class Calendar(NamedTuple):
     existing: Array
     from_steady: bool
     since: float | None
+    years: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, landscape: Landscape, common: CommonMesh, goal: Goal) -> Self | None:
@@ -50,15 +51,23 @@ class Calendar(NamedTuple):
             return cls(start, goal.time, always, always, False, goal.since)
         units = np.append(np.inf, landscape.unit_openings(common.usable.tolist()))[common.unit]
         existing = landscape.design_layout([]).opening(common.mesh.centroids)
-        return cls(time.start, goal.time, units, existing, time.from_steady, goal.since)
+        later = landscape.options.years[1:]
+        return cls(time.start, goal.time, units, existing, time.from_steady, goal.since, later)
+
+    def opens(self, stages: Array, among: Array | slice = slice(None)) -> Array:
+        """When the triangles `among` open, if each is bought at a stage, or at −1 not at all."""
+        later = np.array([np.nan, *self.years, np.inf])[stages]
+        return np.minimum(self.existing[among], np.where(stages, later, self.units[among]))
 
 
 class End(NamedTuple):
-    """The last state, and its measures or their means over a cycle. A failure gives NaN."""
+    """The last state, and its measures or their means over a cycle. A failure gives NaN. A
+    disturbance of a periodic state fades at the rate of its `recovery`, if that is known."""
 
     state: Array
     means: Array
     steady: bool
+    recovery: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,23 +108,28 @@ class Marcher:
     def settled(self, discrete: DiscreteProblem, steps: int = _MOST_STEPS) -> Settled:
         return settle(March(discrete, self.tolerance), steps=steps, ripples="ignored")
 
-    def end(self, discrete: DiscreteProblem) -> End:
+    def eras(self, cells: Array) -> list[MeshEra]:
+        assert self.calendar is not None
+        region = self.equations.regions(self.equations.options.units_of(cells)[None])[0]
+        opens = self.calendar.opens(self.equations.stages(cells))
+        return mesh_eras(region, opens, self.calendar.start)
+
+    def end(self, cells: Array, discrete: DiscreteProblem) -> End:
+        """Of a design, whose equations with every reserve open are given too."""
         if self.calendar is None:
             found = self.settled(discrete)
-            return End(found.state, found.means, found.kind == "steady" and not found.neutral)
-        start, end, units, existing, _, since = self.calendar
-        region = discrete.region
-        opens = np.minimum(existing, np.where(region == self.equations.unit, units, np.inf))
-        eras, longest_step = mesh_eras(region, opens, start), (end - start) / 12
+            steady, recovery = found.kind == "steady" and not found.neutral, found.eigenvalue or 0j
+            return End(found.state, found.means, steady, -recovery.real)
+        start, end, since = self.calendar.start, self.calendar.end, self.calendar.since
+        equations = self.equations.mesh_data, discrete.kinetics, self.equations.laws
+        eras, longest_step = self.eras(cells), (end - start) / 12
         mean, averaging = RunningMean(), False
 
         def observe(march: March) -> None:
             if averaging and march.time:
                 mean.add(march)
 
-        march = HistoryMarch(
-            self._coefficients, eras, self.tolerance, self._past, longest_step, [observe]
-        )
+        march = HistoryMarch(equations, eras, self.tolerance, self.past, longest_step, [observe])
         try:
             march.reach(end if since is None else since)
             averaging = True
@@ -127,16 +141,13 @@ class Marcher:
             state = discrete.from_corners(march.discrete.at_corners(state))
         return End(state, means, steady=False)
 
-    @property
-    def _coefficients(self) -> Equations:
-        return self.equations.mesh_data, self.equations.kinetics, self.equations.laws
-
     @cached_property
-    def _past(self) -> Array | None:
+    def past(self) -> Array | None:
         """The densities of time.from_steady, which all designs share."""
         if self.calendar is None or not self.calendar.from_steady:
             return None
         start, _, units, existing, *_ = self.calendar
         region = np.where(units < start, self.equations.unit, self.equations.existing)
         opens = np.minimum(units, existing)
-        return past_densities(self._coefficients, region, opens, start, self.tolerance)
+        equations = self.equations.mesh_data, self.equations.kinetics, self.equations.laws
+        return past_densities(equations, region, opens, start, self.tolerance)

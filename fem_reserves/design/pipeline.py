@@ -16,7 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from fem_reserves.design.budget.shortlist import SearchedList
-from fem_reserves.design.enumeration import affordable
+from fem_reserves.design.enumeration import affordable, too_many
 from fem_reserves.design.plan import Explored, Finalist, Measured, Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.screening.shortlist import ScreenedList
@@ -61,11 +61,9 @@ def find_plan(
     `starts` are designs from elsewhere, which a search may build on. On a small map, `likely`
     hears the plan before other budgets are searched, since there those seldom improve on it.
     """
-    _require_a_way_to_join(planner)
-    rows = _enumerated(planner)
-    if rows is not None and planner.goal.is_screened:
-        return _by_screening(planner, planner.space.completed(planner.space.free[rows]))
-    shortlist = SearchedList.begin(planner, starts, rows)
+    shortlist = explored(planner, starts)
+    if not isinstance(shortlist, SearchedList):
+        return conclude(planner, shortlist)
     if planner.goal.at_least:
         _corrected(planner, shortlist, strictly=False)
     if planner.space.rules.add:
@@ -77,6 +75,15 @@ def find_plan(
         plan = _corrected(planner, shortlist, strictly=True)
     shortlist.search.warn()
     return _ordered(planner, plan)
+
+
+def explored(planner: Planner, starts: Sequence[Array] = ()) -> Shortlist:
+    """The first step."""
+    _require_a_way_to_join(planner)
+    rows = _enumerated(planner)
+    if rows is not None and planner.is_screened:
+        return _screened(planner, planner.space.completed(planner.space.free[rows]))
+    return SearchedList.begin(planner, starts, rows)
 
 
 def conclude(planner: Planner, shortlist: Shortlist) -> Plan:
@@ -113,7 +120,11 @@ def _require_a_way_to_join(planner: Planner) -> None:
         )
     within = market.anchored & (market.cost <= spendable(market.budget))
     if space.has_baseline and not within.any():
-        cause = "is within design.budget" if market.anchored.any() else "is free to be chosen"
+        cause = (
+            f"is within {space.rules.money_key}"
+            if market.anchored.any()
+            else "is free to be chosen"
+        )
         raise InputError(
             f"design.contiguous cannot be met: no unit that touches what exists {cause}. Turn "
             "it off, or relax the budget and the locks."
@@ -121,24 +132,26 @@ def _require_a_way_to_join(planner: Planner) -> None:
 
 
 def _enumerated(planner: Planner) -> Array | None:
-    """Every feasible design, as a row of places among the free units. None if they are to be
+    """Every feasible design, as a row of places among the free options. None if they are to be
     searched instead."""
     space, options = planner.space, planner.landscape.scenario.search
     if space.is_fixed:
         return np.empty((1, 0), dtype=np.int64)
     if options.method == "local":
         return None
-    most = limits.SIMULATED_DESIGNS
+    most = limits.SIMULATED_DESIGNS if space.options.are_units else limits.SCHEDULES
     if options.method == "auto":
         work = min(_ENUMERATED_WORK, _WORK_PER_SECOND * (options.time_limit or np.inf))
-        most = int(work) // planner.solver.work // (1 if planner.goal.is_screened else 10)
+        most = int(work) // planner.solver.work // (1 if planner.is_screened else 10)
     rows = affordable(planner.proposer, most)
+    if rows is None and options.method == "exhaustive":
+        raise too_many(space, f"over {most:,} designs", most)
     if rows is not None and not len(rows):
         raise space.infeasible("There is")
     return rows
 
 
-def _by_screening(planner: Planner, designs: Array) -> Plan:
+def _screened(planner: Planner, designs: Array) -> ScreenedList:
     options = planner.landscape.scenario.search
     if options.method == "exhaustive" and options.time_limit:
         note(
@@ -150,14 +163,14 @@ def _by_screening(planner: Planner, designs: Array) -> Plan:
     valuation = ModelValuation.of(
         planner.landscape, np.unique(designs), planner.goal, planner.executor, sample_of(designs)
     )
-    plan = conclude(planner, shortlist := ScreenedList(planner, valuation, designs))
+    shortlist = ScreenedList(planner, valuation, designs)
     if (failed := np.isnan(shortlist.values)).any():
         note(
             f"The runs of {failed.sum():,} of the {len(failed):,} designs fail on the way, so "
             f"those are not ranked. {planner.why_it_fails(designs[failed.argmax()])}",
             code="failed-designs",
         )
-    return plan
+    return shortlist
 
 
 def _confirmed(planner: Planner, shortlist: Shortlist) -> Plan:

@@ -1,8 +1,10 @@
 """What the steps of planning share: the problem, its meshes, and the designs solved so far."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -10,13 +12,15 @@ from fem_reserves.design.budget.levels import Level, levels_of, spending_searche
 from fem_reserves.design.budget.proposals import Proposer, marks
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Deadline, Effort, Search, SolvedDesign, is_expensive
+from fem_reserves.design.budget.siting import Siting
 from fem_reserves.design.budget.surrogate import rims
 from fem_reserves.design.budget.unit_mesh import UnitMesh, search_resolution
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.finalists import Confirmation
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.plan import Finalist
 from fem_reserves.design.solver import DesignSolver, DirectSolve, State
-from fem_reserves.design.space import DesignSpace
+from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError
@@ -55,6 +59,16 @@ class Planner:
             fencing = Fencing.of(common.mesh, unit, existing, count, price)
             self.space = replace(self.space, fencing=fencing)
 
+    def on(self, landscape: Landscape, name: str) -> Self:
+        """For another model on the same ground, with the same limit of time."""
+        other = copy(self)
+        other.landscape, other.store = landscape, self.store.within(name)
+        other.search = other.spending = None
+        for own in ("solver", "baseline", "proposer", "confirmation"):
+            vars(other).pop(own, None)
+        other.mesh = self.mesh
+        return other
+
     @cached_property
     def mesh(self) -> UnitMesh:
         """The search's."""
@@ -86,9 +100,10 @@ class Planner:
 
     @cached_property
     def proposer(self) -> Proposer:
-        units = self.space.units
-        locked = marks(self.space.locked, len(units))
-        return Proposer.of(self.space, rims(self.solver, locked, units.side))
+        space = self.space
+        rim = rims(self.solver, marks(space.locked, space.options.size), space.units.side)
+        siting = Siting.of(self.solver, self.mesh.common.mesh, space) if space.releases else None
+        return Proposer.of(space, rim, siting)
 
     @cached_property
     def confirmation(self) -> Confirmation:
@@ -97,13 +112,31 @@ class Planner:
             self.landscape, self.goal, self.executor, store, self.negligible
         )
 
+    @property
+    def is_screened(self) -> bool:
+        """Whether `ModelValuation` can value its designs."""
+        return self.goal.is_screened and self.space.options.are_units
+
     def cells_of(self, picked: Array) -> Array:
-        """A design's units, from a mask of the free ones."""
+        """A design's options, from marks on the free ones."""
         return np.flatnonzero(self.proposer.whole(picked))
+
+    def scheduled(self, units: Array, other: Finalist) -> Array:
+        """A design of these units, with the sites of another. Those that could hold most for their
+        cost are bought first, each as soon as there is the money."""
+        space, options = self.space, self.space.options
+        bought = np.setdiff1d(units, space.locked)
+        ratios = space.cost[bought] / (self.solver.unit_capacities[bought] + 1e-300)
+        bought = bought[np.argsort(ratios, kind="stable")]
+        paid = space.price(np.intersect1d(units, space.locked)) + space.cost[bought].cumsum()
+        stages = np.searchsorted(spendable(1.0) * np.array(space.rules.allowances[:-1]), paid)
+        years = [options.years[k] for k in stages] if options.years else []
+        units = np.append(bought, np.intersect1d(units, space.locked))
+        return options.of(units, years, options.sites_of(other.cells))
 
     def why_it_fails(self, cells: Sequence[int] | Array) -> str:
         places = np.unique(cells).tolist()
-        ids = listing([str(k) for k in self.space.units.numbers(places)], 8)
+        ids = listing([str(k) for k in self.space.numbers(places)], 8)
         cause = self.confirmation.cause_of_failure(places) or "`simulate` and `steady` may say why."
         return f"With design.cells = [{ids}]: {cause}"
 
@@ -140,7 +173,7 @@ class Planner:
         return None
 
     def state_of(self, cells: Sequence[int]) -> State:
-        chosen = marks(np.array(cells), len(self.space.units))
+        chosen = marks(np.array(cells), self.space.options.size)
         return self.searched_state(cells) or self.solver.solve(chosen)
 
     def keeps(self, picked: Array) -> bool:

@@ -22,10 +22,11 @@ _AGREEMENT = 0.01
 
 
 class State(NamedTuple):
-    """A design that was solved. `chosen` is a mask of the reserved units, and `value` and `merit`
+    """A design that was solved. `chosen` has marks on its options, and `value` and `merit`
     are the `Objective`'s. `densities`, as (species, triangles, 3), are those of a steady state,
-    which is the long run itself only if `steady`; they are empty if there is none. `measures` are
-    the `Names.measures`, and are empty after an error."""
+    which is the long run itself only if `steady`, or else those with which a period begins. They
+    are empty if there are neither. `measures` are
+    the `Names.measures`, and are empty after an error. `recovery` is that of its `End`."""
 
     chosen: Array
     value: float
@@ -33,6 +34,7 @@ class State(NamedTuple):
     densities: Array
     steady: bool
     measures: Array = np.empty(0)
+    recovery: float = 0.0
 
 
 class DirectSolve(NamedTuple):
@@ -65,7 +67,8 @@ class DesignSolver:
 
     @property
     def unit_capacities(self) -> Array:
-        """How much of the focal species each unit could hold, outside the reserves that exist."""
+        """How much of the focal species each option's unit could hold, outside the reserves that
+        exist."""
         return self.cutter.members @ self.equations.capacity
 
     def marching(self) -> Self:
@@ -85,10 +88,10 @@ class DesignSolver:
     def solve(self, chosen: Array, near: State | None = None, cutoff: float = -np.inf) -> State:
         """From the state of a `near` design, if there is one. A state whose merit is under the
         `cutoff` will be discarded, so its stability is not checked."""
-        discrete = self.equations.discrete(np.flatnonzero(chosen))
+        discrete = self.equations.discrete(cells := np.flatnonzero(chosen))
         in_time = self.marcher.has_no_steady_state
         try:
-            end = self._directly(discrete, near, cutoff) or self.marcher.end(discrete)
+            end = self._directly(discrete, near, cutoff) or self.marcher.end(cells, discrete)
             w: Array | None = end.state
             if not (in_time or end.steady):
                 # The adjoint needs a steady state, even an unstable one inside a cycle.
@@ -96,10 +99,10 @@ class DesignSolver:
         except ComputationError:
             return State(chosen, np.nan, -np.inf, np.empty(0), False)
         densities = np.empty(0)
-        if w is not None and not (in_time or np.isnan(end.means[0])):
+        if w is not None and not (self.marcher.calendar or np.isnan(end.means[0])):
             densities = discrete.at_corners(w)
         value, merit = self.objective.value(end.means), self.objective.merit(end.means)
-        return State(chosen, value, merit, densities, end.steady, end.means)
+        return State(chosen, value, merit, densities, end.steady, end.means, end.recovery)
 
     def _directly(self, discrete: DiscreteProblem, near: State | None, cutoff: float) -> End | None:
         if self.direct is None:
@@ -138,8 +141,8 @@ class DesignSolver:
         """Those of a steady state, or else those at which a march ends."""
         if state.steady:
             return state.densities
-        discrete = self.equations.discrete(np.flatnonzero(state.chosen))
-        return discrete.at_corners(self.marcher.end(discrete).state)
+        discrete = self.equations.discrete(cells := np.flatnonzero(state.chosen))
+        return discrete.at_corners(self.marcher.end(cells, discrete).state)
 
     def rescored(self, state: State) -> State:
         """A state that was found under another goal, or other constraints."""
@@ -154,6 +157,6 @@ class DesignSolver:
             return bool(abs(state.value - marched.value) <= _AGREEMENT * abs(marched.value))
         mesh_data, names = self.equations.mesh_data, self.equations.names
         first, second = (names.totals_of(one.measures) for one in (state, marched))
-        initial = mesh_data.initial.max(axis=0) @ mesh_data.areas
+        initial = mesh_data.initial.max(axis=0) @ mesh_data.areas + self.equations.animals
         negligible = np.resize(NEGLIGIBLE * np.maximum(initial, 0), len(first))
         return bool((abs(first - second) <= _AGREEMENT * second + negligible).all())

@@ -1,7 +1,6 @@
 """The planning problem, unit by unit: which designs are allowed, and what they cost."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,13 +8,18 @@ import numpy as np
 import shapely
 
 from fem_reserves.design.fencing import Fencing
+from fem_reserves.design.goals import Goal
 from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
+from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, note
 from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.options import Cells, Options
+
+_LEAST_TENURE = 0.02
 
 
 def spendable(budget: float) -> float:
@@ -28,7 +32,11 @@ class DesignSpace:
     """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
     `near` marks the units where the `focal` species starts at design.candidate_density or more.
     With `design.add`, `joined` marks those that are part of what exists or would join it. `cost`
-    is that of the land. `fencing` is free until a planner has measured it on its mesh."""
+    is that of the land. `fencing` is free until a planner has measured it on its mesh.
+
+    The `cells` of a design are some of the `options`. It has as many of their sites as there are
+    `releases`. A unit that is bought at each stage is open for the part of the run that is its
+    `tenure`."""
 
     rules: DesignSection
     units: Units
@@ -41,6 +49,9 @@ class DesignSpace:
     joined: Array
     focal: str
     fencing: Fencing
+    options: Options
+    releases: int
+    tenure: Array
 
     @classmethod
     def of(cls, landscape: Landscape) -> Self:
@@ -61,7 +72,12 @@ class DesignSpace:
             free = _in_one_piece(units, free)
         focal = scenario.names.focal
         terms = cost, locked, barred, free, joined, focal, Fencing.free(len(units))
-        space = cls(rules, units, density, near, *terms)
+        options, start, end = landscape.options, scenario.time.start, Goal.of(scenario).time
+        tenure = np.ones(1)
+        if options.years and end is not None:
+            tenure = np.maximum((end - np.array(options.years)) / (end - start), _LEAST_TENURE)
+        choices = options, scenario.release.count * scenario.releases, tenure
+        space = cls(rules, units, density, near, *terms, *choices)
         space._check()
         return space
 
@@ -75,7 +91,7 @@ class DesignSpace:
     @property
     def is_fixed(self) -> bool:
         """Whether the locked-in units fill design.size, which leaves a single design."""
-        return not self.picks and not self.rules.spends
+        return not (self.picks or self.rules.spends)
 
     @property
     def size(self) -> int:
@@ -106,15 +122,43 @@ class DesignSpace:
         """Twenty million designs must fit in memory."""
         return np.int16 if len(self.units) < 2**15 else np.int32
 
-    def price(self, cells: Sequence[int] | Array) -> float:
-        """Of the units of a design that have to be bought, and of their fence."""
-        bought = np.setdiff1d(cells, self.existing).astype(int)
-        return float(self.cost[bought].sum()) + self.fence_price(bought)
+    @property
+    def open_options(self) -> Array:
+        """The free units at each stage, and then the sites."""
+        options = self.options
+        purchases = self.free + options.units * np.arange(options.stages)[:, None]
+        return np.append(purchases, np.arange(options.purchases, options.size))
 
-    def fence_price(self, cells: Sequence[int] | Array) -> float:
-        if not self.rules.fence_cost:
+    def added(self, cells: Cells) -> Array:
+        """A design's units that have to be bought."""
+        return np.setdiff1d(self.options.units_of(cells), self.existing)
+
+    def numbers(self, cells: Cells) -> list[int]:
+        """The ids of a design's units."""
+        return self.units.numbers(self.options.units_of(cells))
+
+    def years(self, cells: Cells) -> list[float]:
+        """In which each of the `added` units is bought, if that is a choice."""
+        stages = self.options.bought(np.setdiff1d(cells, self.existing))[1]
+        return [self.options.years[k] for k in stages] if self.options.years else []
+
+    def price(self, cells: Cells, stage: int | None = None) -> float:
+        """Of the units of a design that have to be bought, and of their fence: up to a stage, or
+        else in all."""
+        units, stages = self.options.bought(np.setdiff1d(cells, self.existing))
+        land = self.cost[units if stage is None else units[stages <= stage]].sum()
+        return float(land) + self.fence_price(np.setdiff1d(cells, self.existing), stage)
+
+    def fence_price(self, cells: Cells, stage: int | None = None) -> float:
+        if not self.rules.fence_cost or stage == -1:
             return 0.0
-        return self.fencing.cost(np.isin(np.arange(len(self.units)), cells))
+        fencing = self.fencing.until(self.options.stages if stage is None else stage, self.options)
+        return fencing.cost(np.isin(np.arange(self.options.size), cells))
+
+    def is_affordable(self, cells: Cells) -> bool:
+        return all(
+            self.price(cells, k) <= spendable(x) for k, x in enumerate(self.rules.allowances)
+        )
 
     def completed(self, picked: Array) -> Array:
         """Designs, as rows of ascending units, from rows of free units."""
@@ -142,10 +186,11 @@ class DesignSpace:
         the fence or contiguity."""
         if self.rules.fence_cost and not self.rules.contiguous:
             return InputError(
-                f"{opening} no design that design.budget pays for together with its fence. Raise "
-                "the budget, or lower design.fence_cost."
+                f"{opening} no design that {self.rules.money_key} pays for with its fence. "
+                "Raise the budget, or lower design.fence_cost."
             )
-        used = {"budget": self.rules.budget, "locked_in": len(self.locked)}
+        used: dict[str, object] = {"budget": self.rules.budget, "budgets": self.rules.budgets}
+        used |= {"locked_in": len(self.locked)}
         others = [
             f"design.{k}" for k, on in (used | {"locked_out": len(self.barred)}).items() if on
         ]
@@ -161,6 +206,11 @@ class DesignSpace:
     def _check(self) -> None:
         rules = self.rules
         key, count = ("design.add", rules.add) if rules.add else ("design.size", rules.size)
+        if self.is_fixed and self.releases:
+            raise InputError(
+                "design.locked_in fills design.size, so only the sites are left to choose. Name "
+                "those units in design.cells and use `release`, or raise design.size."
+            )
         if self.picks < 0:
             raise InputError(
                 f"design.locked_in has {len(self.locked)} units, more than design.size "
@@ -179,14 +229,25 @@ class DesignSpace:
             )
         paid = np.setdiff1d(self.locked, self.existing)
         cheapest = self.cost[paid].sum() + np.sort(self.cost[self.free])[:fewest].sum()
-        if rules.budget is not None and cheapest > spendable(rules.budget):
+        if rules.money is not None and cheapest > spendable(rules.money):
             locked = f", {self.cost[paid].sum():,.12g} of it for design.locked_in"
             raise InputError(
-                f"design.budget is {rules.budget:,.12g}, but the cheapest design costs "
+                f"{rules.money_key} is {rules.money:,.12g}, but the cheapest design costs "
                 f"{cheapest:,.12g}"
                 f"{locked if len(paid) else ''}. Raise the budget"
                 + ("." if rules.spends else f", or lower {key}.")
             )
+        if rules.years and self.cost[paid].sum() > spendable(rules.allowances[0]):
+            raise InputError(
+                f"design.locked_in costs {self.cost[paid].sum():,.12g}, which is more than the "
+                "first of design.budgets. Raise that or, if they exist, use design.add."
+            )
+        limits.require(
+            len(self.free) * self.options.stages**2,
+            limits.PAIRS_OF_OPTIONS,
+            "units, times the square of the number of years in design.budgets",
+            "Join some years, or use larger units.",
+        )
         if len(thin := self.locked[~self.near[self.locked]]):
             names = self.units.listed(thin)
             note(

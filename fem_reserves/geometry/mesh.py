@@ -11,6 +11,7 @@ from typing import Self, TypedDict
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from fem_reserves.geometry.layout import Disc
 from fem_reserves.geometry.outlines import Outlines
@@ -92,6 +93,10 @@ class Mesh:
     @property
     def inside(self) -> Array:
         return self.region > 0
+
+    def nearest(self, points: Array) -> Array:
+        """The triangle whose centroid is nearest to each."""
+        return np.asarray(KDTree(self.centroids).query(points)[1])
 
     def ends(self, sides: Array) -> tuple[Array, Array]:
         """Where sides start and end."""

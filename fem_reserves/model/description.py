@@ -9,14 +9,14 @@ potential that the species climbs.
 A model that changes in time has the values of one moment, and knows how to find those `at` another.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fem_reserves.model.course import Changing, Course
+from fem_reserves.model.course import EVENTS, Changing, Course, Pulse
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.outcomes import Names
 from fem_reserves.runtime.arrays import Array
@@ -172,6 +172,12 @@ class Model:
             for kind in self.species
         )
         return replace(self, species=species, course=None, changes=({}, {}), moving=frozenset())
+
+    def with_pulses(self, pulses: Sequence[Pulse], steady: Course) -> "Model":
+        """With further events. `steady` is its course if it has none."""
+        course = self.course or steady
+        course = course.keeping([*course.pulses, *pulses])
+        return replace(self, course=course, term_signs={**self.term_signs, EVENTS: 1})
 
     @property
     def has_long_run(self) -> bool:

@@ -107,6 +107,13 @@ class Viability(NamedTuple):
         """Whether some species, even in a reserve, can increase only from above a threshold."""
         return bool(((self.revival[1] > 0) & (self.revival[1] < np.inf)).any())
 
+    @property
+    def foothold(self) -> Array:
+        """For each species, a density from which it could go on to fill good ground."""
+        threshold = np.where(self.revival < np.inf, self.revival, 0.0).max(axis=0)
+        found = np.maximum(2 * threshold, self.capacity)
+        return np.where(found > 0, found, 1.0)
+
     def ceiling(self, initial: float, sides: int = 2) -> float:
         """The density that counts as a blow-up, if any species can have one. With one side, there
         is no reserve. It is far above every density that the terms single out, since a run may

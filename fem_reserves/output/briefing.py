@@ -55,9 +55,10 @@ def briefing_of(study: StudyResult) -> Briefing:
     rules = design.scenario.design
     answer = f"{'Add' if rules.add else 'Reserve'} {design_name(best.added)}"
     answer = answer if best.added else "Add nothing"
-    if best.added and rules.budget is not None and math.isfinite(best.cost):
+    if best.added and rules.money is not None and math.isfinite(best.cost):
         answer += f", at a cost of {rounded(best.cost, 6)}"
     gain, comparison = _gain(study, goal, best, baseline)
+    comparison = " ".join([*summary.get("schedule", []), comparison])
     for name, part in goal.at_least:
         if (share := views.share_kept(design, name)) is not None:
             what = column_name(name, design.scenario.names)
@@ -95,7 +96,7 @@ def _question(design: DesignResult, goal: Goal) -> str:
     rules = design.scenario.design
     count = "" if rules.spends else f"{rules.add or rules.size} "
     verb = "be added to the reserves" if rules.add else "become reserves"
-    money = "" if rules.budget is None else f", for a cost of at most {rounded(rules.budget, 12)}"
+    money = "" if rules.money is None else f", for a cost of at most {rounded(rules.money, 12)}"
     kept = [
         f"{100 * part:.4g}% of the {column_name(name, design.scenario.names)}"
         for name, part in goal.at_least

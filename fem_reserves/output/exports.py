@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from fem_reserves.model.outcomes import AREA
+from fem_reserves.model.release import disc
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figure_files, figures_of
 from fem_reserves.output.latex import convergence_table
@@ -15,6 +16,7 @@ from fem_reserves.output.results import (
     DesignResult,
     FitResult,
     MeshResult,
+    ReleaseResult,
     Result,
     SensitivityResult,
     SimulationResult,
@@ -73,6 +75,9 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
         paraview.write_maps(result.fields, maps, folder)
     elif isinstance(result, DesignResult):
         _write_designs(result, projection, folder, from_gis)
+    elif isinstance(result, ReleaseResult):
+        discs = [disc(x, result.scenario.release.radius or 0.0, 4) for x in result._arrays["sites"]]
+        gis.write_shapes(discs, result.sites, projection, folder / "sites.geojson", from_gis)
     elif isinstance(result, FitResult):
         from fem_reserves.output.report import fit_report
 

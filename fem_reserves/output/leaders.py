@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.output.phrases import difference
+from fem_reserves.output.phrases import OTHERWISE_TIMED, difference
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
@@ -30,6 +30,8 @@ def leaders_of(design: DesignResult) -> Leaders | None:
         "adds nothing" if cells == baseline.cells != best.cells else difference(cells, best.cells)
         for cells in every
     ]
+    if best.years or best.sites:
+        words[1:] = [OTHERWISE_TIMED if x == words[0] else x for x in words[1:]]
     designs = [{*x} for x, role in zip(every, table["role"], strict=True) if role == "leader"]
     common, shared = sorted(set(best.added).intersection(*designs)), ""
     if len(designs) > 1 and best.added:

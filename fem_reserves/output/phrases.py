@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 from fem_reserves.model.outcomes import Names
 from fem_reserves.scenario.schema import Scenario
 
+OTHERWISE_TIMED = "the same units, with other years or sites"
 _NAMED = 12
 _COLUMNS = {
     "predator_reserve": "predators in reserves",

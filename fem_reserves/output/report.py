@@ -43,7 +43,15 @@ from fem_reserves.scenario.schema import Scenario
 _FRAMES = 21
 _LONGEST_NAME = 60
 _ROUGH = ("estimate", "low", "high", "deviance", "coverage", "effective_draws", "mesh_shift")
-_LEADING_TABLES = ("parameters", "leaders", "reserves", "optima", "timeseries", "convergence")
+_LEADING_TABLES = (
+    "sites",
+    "parameters",
+    "leaders",
+    "reserves",
+    "optima",
+    "timeseries",
+    "convergence",
+)
 
 
 class Picture(NamedTuple):
@@ -88,7 +96,9 @@ def _rows(scenario: Scenario, table: Table, columns: list[str] | None = None) ->
 
 
 def _cell(name: str, value: Any, names: Names) -> str:
-    if name == "cells":
+    if name in ("year", "x", "y"):
+        return f"{value:.10g}" if name == "year" else f"{value:.7g}"
+    if name in ("cells", "added"):
         units = shown(value).split()
         return " ".join(units) or "none" if len(units) <= 12 else design_name(units)
     if name == "name" and len(value) > _LONGEST_NAME:  # A reserve is named by all its units.
@@ -174,7 +184,7 @@ def fit_report(fit: FitResult, folder: Path) -> str:
 
 def notebook_view(result: Result) -> str:
     name = next((name for name in _LEADING_TABLES if name in result.tables), None)
-    table = {key: column[-8:] for key, column in result.tables[name].items()} if name else None
+    table = name and select(result.tables[name], slice(8) if name == "sites" else slice(-8, None))
     leading = next(iter(figures_of(result)))
     return _render(
         "notebook.html", result.scenario, result=result, leading=leading, leading_table=table

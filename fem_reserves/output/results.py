@@ -169,6 +169,16 @@ class RiskResult(Result[summaries.RiskSummary]):
         return self.tables["runs"]
 
 
+class ReleaseResult(Result[summaries.ReleaseSummary]):
+    """From `plan_release`."""
+
+    command = "release"
+
+    @property
+    def sites(self) -> Table:
+        return self.tables["sites"]
+
+
 class FitResult(Result[summaries.FitSummary]):
     """From `fit_surveys`."""
 

@@ -133,6 +133,20 @@ class RiskSummary(Summary):
     step: float
 
 
+class ReleaseSummary(Summary):
+    """`unaided` says that the species succeeds with no release. `estimates` has their measured
+    errors, and `for_90` the number that gives a chance of 90%. `interval` is the time between the
+    parts of variants.csv."""
+
+    cells: Cells
+    unaided: bool
+    goal: NotRequired[str]
+    estimates: NotRequired[dict[str, float]]
+    for_90: NotRequired[dict[str, float]]
+    interval: NotRequired[float]
+    interrupted: NotRequired[bool]
+
+
 class FitChecks(TypedDict):
     """The worst over the keys and the scales. `divergent` is a part of the sampler's steps, and
     `surrogate_error` is a standard deviation of the log posterior. `ruled_out` is the part of the
@@ -204,6 +218,8 @@ class DesignEntry(TypedDict, total=False):
 
     cells: Required[list[int]]
     added: list[int]
+    years: list[float]  # in which each of those is bought
+    sites: list[int]
     cost: float | None
     value: float | None
     value_error: float | None
@@ -283,6 +299,7 @@ class DesignDetails(Recommendation, total=False):
     """What the plan, the advice on it and the thesis's analyses add."""
 
     advice: list[str]
+    schedule: list[str]  # when it buys, and where it releases
     score_findings: list[str]
     outcome_findings: list[str]
     judged_at: float | None
@@ -293,6 +310,7 @@ class DesignDetails(Recommendation, total=False):
     failed: int
     interrupted: bool
     feasible: bool
+    foresight: ValueWithError  # the gain on the plan that is best if nothing changes
     above_capacity: dict[str, float]
     screening: ScreeningRecord | None
     sweep_error: Outcomes

@@ -6,7 +6,13 @@ from typing import Any
 
 from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.design.switching import REACH, reaches
-from fem_reserves.output.phrases import coefficient_name, difference, joined, rounded
+from fem_reserves.output.phrases import (
+    OTHERWISE_TIMED,
+    coefficient_name,
+    difference,
+    joined,
+    rounded,
+)
 from fem_reserves.output.results import StudyResult
 from fem_reserves.output.tables import units_in
 from fem_reserves.output.views import standing
@@ -22,7 +28,8 @@ def _amount(row: Row, column: str) -> str:
 
 
 def _instead(row: Row, best: Sequence[int]) -> str:
-    return difference(units_in(str(row["cells"])), best)
+    cells = units_in(str(row["cells"]))
+    return OTHERWISE_TIMED if cells == list(best) else difference(cells, best)
 
 
 def _switches(rows: list[Row]) -> list[Row]:

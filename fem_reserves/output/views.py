@@ -11,18 +11,21 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.plan import Measured
 from fem_reserves.geometry.layout import Shape
 from fem_reserves.output.phrases import UnitNames
-from fem_reserves.output.results import DesignResult, Result, StudyResult
+from fem_reserves.output.results import DesignResult, ReleaseResult, Result, StudyResult
 from fem_reserves.runtime.arrays import Array
+from fem_reserves.scenario.landscape import Landscape
 
 
 class Standing(NamedTuple):
     """A design and its value. `added` are the units that were chosen, and `cost` is theirs, or NaN
-    if cost does not count."""
+    if cost does not count. It has the `years` of those, and its `sites`, if they were choices."""
 
     cells: list[int]
     added: list[int]
     cost: float
     measured: Measured
+    years: list[float]
+    sites: list[int]
 
 
 class Spread(NamedTuple):
@@ -54,7 +57,7 @@ def spread_of(result: DesignResult) -> Spread | None:
     return Spread(*numbers, found["samples"], found["most_worth_measuring"], *rest)
 
 
-def goal_of(result: DesignResult | StudyResult) -> Goal:
+def goal_of(result: DesignResult | StudyResult | ReleaseResult) -> Goal:
     """The goal that ranked the designs, or the scenario's own if none could be ranked."""
     name = result.summary.get("goal")
     return Goal.named(name, result.scenario) if name else Goal.of(result.scenario)
@@ -68,7 +71,16 @@ def standing(result: DesignResult, role: Literal["best", "pick", "baseline"]) ->
     numbers = (stored.get(key) for key in ("value", "value_error", "cost"))
     value, error, cost = (math.nan if number is None else number for number in numbers)
     cells = entry["cells"]
-    return Standing(cells, entry.get("added", cells), cost, Measured(value, error))
+    choices = entry.get("years", []), entry.get("sites", [])
+    return Standing(cells, entry.get("added", cells), cost, Measured(value, error), *choices)
+
+
+def options_of(landscape: Landscape, design: Standing) -> Array:
+    """A design of a result, in the numbering of `Landscape.options`."""
+    kept = sorted({*design.cells} - {*design.added})
+    units = np.concatenate([landscape.planning.places(x, "") for x in (design.added, kept)])
+    sites = np.searchsorted(landscape.sites.ids, design.sites) if design.sites else ()
+    return landscape.options.of(units, design.years, sites)
 
 
 def dies_out(result: DesignResult) -> bool:
@@ -87,7 +99,7 @@ def share_kept(result: DesignResult, outcome: str) -> float | None:
     return own / other if own is not None and other else None
 
 
-def shape_of(result: DesignResult, name: Literal["habitat", "units", "existing"]) -> Shape:
+def shape_of(result: Result, name: Literal["habitat", "units", "existing"]) -> Shape:
     stored = result._arrays.get(name)
     return shapely.Polygon() if stored is None else shapely.from_wkb(stored.tobytes())
 

@@ -80,9 +80,13 @@ def web_map(
         plot.multi_line(**rings, color="white", line_width=0.6, line_alpha=0.7)
     overlays: dict[str, str] = {}
     for name, (shape, colour) in plans.layers_of(design).items():
-        if not shape.is_empty and (recommended or colour != plans.CHOSEN):
+        if not shape.is_empty and (recommended or not name.startswith("to ")):
             _draw(plot, shape, digits, name=f"overlay {len(overlays)}", color=colour, line_width=2)
             overlays[name] = colour
+    if recommended and len(sites := design._arrays.get("sites", ())):
+        look = {"marker": "star", "size": 18, "fill_color": "white", "line_color": "black"}
+        plot.scatter(*np.transpose(sites), name=f"overlay {len(overlays)}", **look)
+        overlays["release"] = "black"
     unseen = plot.patches("xs", "ys", source=units, fill_color=None, line_color=None, name="units")
     rows = [(name, f"@{{{name}}}") for name in tips]
     plot.add_tools(models.HoverTool(renderers=[unseen], tooltips=rows, point_policy="follow_mouse"))
@@ -156,6 +160,8 @@ def _tips(design: DesignResult) -> dict[str, Any]:
         tips[name.replace("_", " ")] = [rounded(x, digits) if x == x else "none" for x in values]
     if "role_in_plan" in table:
         tips["in the plan"] = [role or "not chosen" for role in table["role_in_plan"].tolist()]
+    if "year" in table:
+        tips["year"] = [f"{x:.10g}" if x == x else "none" for x in table["year"].tolist()]
     if (leaders := leaders_of(design)) and (count := len(leaders.designs)) > 1:
         held = Counter(unit for cells in leaders.designs for unit in cells)
         tips["in the leaders"] = [f"{held[unit]} of {count}" for unit in table["unit"].tolist()]

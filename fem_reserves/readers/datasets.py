@@ -67,6 +67,11 @@ def read_records(source: VectorSource) -> Layer:
         return _records(path, source)
 
 
+def is_vector(path: Path) -> bool:
+    """By its name."""
+    return path.suffix.lower() in (*_SUFFIXES, ".zip", ".kmz")
+
+
 def has_shapes(path: Path) -> bool:
     """Whether it is a GeoPackage with a layer of shapes."""
     if path.suffix.lower() != ".gpkg":

@@ -9,13 +9,14 @@ from fem_reserves.readers.projection import (
     HEMISPHERE,
     LON_LAT,
     Projection,
+    convert,
     convert_shape,
     convert_shapes,
     could_be_degrees,
     is_planar,
     parse_crs,
 )
-from fem_reserves.readers.vector_file import Layer, read_layer
+from fem_reserves.readers.vector_file import Layer, read_layer, read_shapes
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, counted, listing, note, waiting
@@ -114,6 +115,22 @@ def read_features(
             subject=str(source),
         )
     return features
+
+
+def read_points(
+    source: VectorSource, declared: str | None, projection: Projection | None
+) -> tuple[Array, list[str]]:
+    """A layer's points in the habitat's plane, and the name of each one's feature."""
+    layer = read_shapes(source, declared if projection else "planar")
+    for one in layer.features:
+        if one.shape is None or one.shape.is_empty or shapely.get_dimensions(one.shape):
+            raise InputError(f"{source}: {one.name} is no point. Keep only points, or centroids.")
+    points, owners = shapely.get_coordinates([x.shape for x in layer.features], return_index=True)
+    if projection is None:
+        _require_planar(layer, source)
+    else:
+        points = convert(points, _system(layer, source, declared, ask=False), projection.local)
+    return points, [layer.features[k].name for k in owners]
 
 
 def _projected(shapes: Array, crs: str, projection: Projection) -> Array:

@@ -23,7 +23,7 @@ from fem_reserves.runtime.feedback import Severity, counted, listing, note
 
 @dataclass(frozen=True)
 class Layer:
-    """Valid polygons. `crs` is None where the file states none; `json` files then mean lon/lat."""
+    """`crs` is None where the file states none; `json` files then mean lon/lat."""
 
     features: list[Feature]
     crs: str | None
@@ -64,9 +64,9 @@ def matching(features: Sequence[Feature], where: Where, key: str) -> list[bool]:
     return [matches(feature, where, key) for feature in features]
 
 
-def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
-    """The polygons of one layer that pass the filter, repaired. Every change is noted. `declared`
-    is the coordinate system if the file states none."""
+def read_shapes(source: VectorSource, declared: str | None) -> Layer:
+    """The features of one layer that pass the filter, as they are drawn. `declared` is the
+    coordinate system if the file states none."""
     optional_module("pyogrio", "geo", f"Reading {source}")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -88,6 +88,13 @@ def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
     if not np.isfinite(points).all():
         k = owner[~np.isfinite(points).all(axis=1)][0]
         raise InputError(f"{source}: {features[k].name} has a coordinate that is not a number.")
+    return Layer(features, records.crs, records.json)
+
+
+def read_layer(source: VectorSource, declared: str | None = None) -> Layer:
+    """Its polygons, repaired. Every change is noted."""
+    records = read_shapes(source, declared)
+    features = records.features
     system = records.crs or (LON_LAT if records.json and not is_planar(declared) else declared)
     if system and not is_planar(system) and could_be_degrees([f.shape for f in features]):
         in_degrees = parse_crs(system, "landscape.crs").is_geographic

@@ -7,8 +7,13 @@ WORK = 45_000_000
 """Of all the solves that choose one mesh, as `work_of` counts it: a minute or so."""
 GRID_CELLS = 2_000
 UNITS = 50_000
+STAGES = 20
+PAIRS_OF_OPTIONS = 2_000_000
+"""The units that can be bought, times the square of the years in which they can."""
 SCORED_DESIGNS = 20_000_000
 SIMULATED_DESIGNS = 2_000_000
+SCHEDULES = 50_000
+"""Designs with years or sites that are listed one by one."""
 FRAMES = 10_000
 FIELD_BYTES = 8 * 10**9
 STEPS = 10**9

@@ -136,10 +136,8 @@ class Changes:
     @property
     def _end(self) -> float:
         """Of the first period, or else of the longest run that a command makes in time."""
-        time, design = self._time, self._scenario.design
-        if time.period:
-            return time.start + time.period
-        return max(time.start, time.end, design.judged_at or -np.inf, *design.judged_over or ())
+        time = self._time
+        return time.start + time.period if time.period else self._scenario.last_time
 
     def course(self, fields: dict[str, Changing], pulses: tuple[Pulse, ...]) -> Course | None:
         """None if nothing changes. `fields` are what the model reads, by their keys."""
@@ -161,6 +159,11 @@ class Changes:
                 self._note_ends(key, one)
         endless, probes = None if time.period else sources.get(_CLOCK), self._basemap.probes
         return Course(time.start, end, time.period, fields, pulses, probes, last, endless)
+
+    def steady_course(self) -> Course:
+        """For a model in which nothing changes, but to which events are to be added."""
+        start, end = self._time.start, self._scenario.last_time
+        return Course(start, end, None, {}, (), self._basemap.probes, start)
 
     def _note_ends(self, key: str, series: Series) -> None:
         (first, last), start, end = series.times[[0, -1]], self._time.start, self._time.end

@@ -1,10 +1,14 @@
 """The [design] table of a scenario."""
 
+import re
+from itertools import accumulate
 from typing import Annotated, Any, Literal
 
+from pydantic import BeforeValidator, field_validator
 from pydantic import Field as Key
-from pydantic import field_validator
 
+from fem_reserves.model.course import on_calendar
+from fem_reserves.runtime import limits
 from fem_reserves.scenario.values import (
     Addition,
     Cost,
@@ -25,6 +29,27 @@ from fem_reserves.scenario.values import (
 
 GoalName = str
 """One of `Scenario.goals`, which depend on the model, or a formula in the outcomes."""
+
+
+def _by_year(table: Any) -> Any:
+    """In order, and with each year spelt one way. TOML reads 2030.5 = 1 as a table in a table."""
+    if not isinstance(table, dict):
+        raise ValueError("must be a table of years, as in { 2030 = …, 2045 = … }")
+    found: dict[float, Any] = {}
+    for key, value in table.items():
+        parts = value.items() if isinstance(value, dict) else [("", value)]
+        for text, own in ((f"{key}.{part}".rstrip("."), own) for part, own in parts):
+            if not re.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d\d?)?", text.strip()):
+                raise ValueError(f"has {text!r}, which is no year. Write it as in 2030 or 2030.5")
+            if (year := on_calendar(float(text))) in found:
+                raise ValueError(f"has the year {year:.12g} twice. Give it once")
+            found[year] = own
+    if len(found) > limits.STAGES:
+        raise ValueError(f"has {len(found)} years; the limit is {limits.STAGES}. Join some")
+    return {f"{year:.12g}": found[year] for year in sorted(found)}
+
+
+_BY_YEAR = BeforeValidator(_by_year)
 
 
 class DesignSection(Section):
@@ -71,6 +96,9 @@ class DesignSection(Section):
     cost_field: str | None = Key(None, description="or an attribute of units", examples=["COST"])
     fence_cost: NonNegative = Key(0.0, description="per length of new fence")
     budget: NonNegative | None = Key(None, description="the largest total cost", examples=[4.0])
+    budgets: Annotated[dict[str, NonNegative], _BY_YEAR, Key(min_length=1)] | None = Key(
+        None, description="or the money that comes in each year", examples=[{"0": 2.0, "10": 2.0}]
+    )
     contiguous: bool = Key(False, description="true: a design is one connected reserve")
     units: Annotated[Literal["square", "hexagon"], Word] = Key(
         "square", description="or hexagon: the planning units on an outline"
@@ -108,6 +136,9 @@ class DesignSection(Section):
     added: Indices | None = Key(
         None, description="those of cells that time.from_steady leaves out", examples=[[27]]
     )
+    bought: Annotated[dict[str, Indices], _BY_YEAR] | None = Key(
+        None, description="those of cells that open in each year", examples=[{"10": [27]}]
+    )
     groups: Annotated[tuple[str | int, ...], Listed] | None = Key(
         None, description="physical groups of mesh.file", examples=[["wire"]]
     )
@@ -125,6 +156,27 @@ class DesignSection(Section):
     def spends(self) -> bool:
         """Whether the budget, and no number, says how many units a design has."""
         return self.add == "budget"
+
+    @property
+    def years(self) -> tuple[float, ...]:
+        """In which there is money, if it comes in instalments."""
+        return tuple(map(float, self.budgets or ()))
+
+    @property
+    def allowances(self) -> list[float]:
+        """What may have been spent by each of the `years`, or else in all. Empty for no limit."""
+        if self.budgets:
+            return list(accumulate(self.budgets.values()))
+        return [] if self.budget is None else [self.budget]
+
+    @property
+    def money(self) -> float | None:
+        """In all."""
+        return self.allowances[-1] if self.allowances else None
+
+    @property
+    def money_key(self) -> str:
+        return "design.budgets" if self.budgets else "design.budget"
 
     @property
     def is_given(self) -> bool:

@@ -9,6 +9,7 @@ import shapely
 from fem_reserves.geometry.layout import Shape, repaired
 from fem_reserves.model.course import Pulse
 from fem_reserves.model.description import Tree
+from fem_reserves.model.release import disc
 from fem_reserves.readers.datasets import VectorSource
 from fem_reserves.readers.outlines import read_features
 from fem_reserves.readers.projection import convert, convert_shape
@@ -82,8 +83,7 @@ def _place(where: PlaceSection, key: str, scenario: Scenario, basemap: Basemap) 
     for k, (x, y, radius) in enumerate(where.discs or ()):
         centre = np.array([[x, y]])
         centre = convert(centre, projection.user, projection.local) if projection else centre
-        disc = shapely.Point(np.nan_to_num(centre[0], posinf=1e9)).buffer(radius, quad_segs=32)
-        shapes[f"{key}.discs[{k}]"] = disc
+        shapes[f"{key}.discs[{k}]"] = disc(np.nan_to_num(centre[0], posinf=1e9), radius)
     for k, corners in enumerate(where.polygons or ()):
         own, shape = f"{key}.polygons[{k}]", shapely.Polygon(corners)
         if not shape.is_valid:
@@ -102,7 +102,7 @@ def _place(where: PlaceSection, key: str, scenario: Scenario, basemap: Basemap) 
         shapes[str(source)] = shapely.union_all([feature.shape for feature in features])
     for own, shape in shapes.items():
         if not shape.intersection(basemap.raw).area > 1e-9 * shape.area:
-            raise InputError(f"{own} lies wholly off the habitat. {_extent(basemap)}")
+            raise InputError(f"{own} lies wholly off the habitat. {where_the_habitat_is(basemap)}")
     whole = shapely.union_all([*shapes.values()])
     place = repaired(whole.intersection(basemap.raw))
     if (lost := 1 - place.area / whole.area) > 0.01:
@@ -115,7 +115,7 @@ def _place(where: PlaceSection, key: str, scenario: Scenario, basemap: Basemap) 
     return place
 
 
-def _extent(basemap: Basemap) -> str:
+def where_the_habitat_is(basemap: Basemap) -> str:
     habitat, projection = basemap.raw.envelope, basemap.projection
     if projection:
         habitat = convert_shape(habitat, projection.local, projection.user)

@@ -24,7 +24,7 @@ _OF_SPECIES = {
 """The powers of length and of time in each key of a species. A flux declares its own."""
 _OF_OTHERS = {
     **dict.fromkeys(("mesh.size", "mesh.fence_size", "mesh.corner_size"), _LENGTH),
-    **dict.fromkeys(("sweep.mesh_size", "design.unit_size"), _LENGTH),
+    **dict.fromkeys(("sweep.mesh_size", "design.unit_size", "release.radius"), _LENGTH),
     **dict.fromkeys(("disturbance.noise_length", "disturbance.catastrophe_radius"), _LENGTH),
     **dict.fromkeys(("time.end", "time.save_every", "time.step", "grid.step"), _TIME),
     **dict.fromkeys(("time.start", "time.period", "design.since"), _TIME),

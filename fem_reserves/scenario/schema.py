@@ -27,6 +27,7 @@ from fem_reserves.scenario.flux_keys import fluxes_of
 from fem_reserves.scenario.formula_maps import names_needed
 from fem_reserves.scenario.goal_keys import check_goals, respelt
 from fem_reserves.scenario.populations import PredatorSection, PreySection, ReducedSection
+from fem_reserves.scenario.release_keys import ReleaseSection
 from fem_reserves.scenario.species_keys import (
     TIME,
     ParametersSection,
@@ -221,6 +222,7 @@ class Scenario(Section):
     grid: GridSection = GridSection()
     time: TimeSection = TimeSection()
     events: Events = ()
+    release: ReleaseSection = ReleaseSection()
     reduced: ReducedSection = ReducedSection()
     disturbance: DisturbanceSection = DisturbanceSection()
     uncertain: Annotated[dict[str, Range], BeforeValidator(flattened)] = Key(default_factory=dict)
@@ -242,7 +244,24 @@ class Scenario(Section):
     def has_history(self) -> bool:
         """Whether it can matter when a reserve opens."""
         design = self.design
-        return self.time.from_steady or design.since is not None or design.since_field is not None
+        dated = design.since is not None or design.since_field is not None
+        return bool(self.time.from_steady or dated or design.budgets or design.bought)
+
+    @property
+    def releases(self) -> bool:
+        """Whether a design has sites, at which animals are released."""
+        return self.release.animals is not None
+
+    @property
+    def release_times(self) -> tuple[float, ...]:
+        return tuple(sorted(self.release.times or [self.time.start]))
+
+    @property
+    def last_time(self) -> float:
+        """Of the longest run that a command makes in time."""
+        design = self.design
+        times = [design.judged_at or self.time.start, *(design.judged_over or ())]
+        return max(self.time.start, self.time.end, *times)
 
     def formulas(self) -> dict[str, Tree]:
         """The terms, the events, and the formulas of the keys outside [parameters]."""
@@ -357,6 +376,21 @@ class Scenario(Section):
         return self
 
     @model_validator(mode="after")
+    def _plans_are_in_the_run(self) -> Self:
+        start, end, names = self.time.start, self.last_time, self.names
+        years = {"design.budgets": self.design.years, "release.times": self.release.times or ()}
+        for key, own in years.items():
+            for year in (x for x in own if not start <= x <= end):
+                raise ValueError(
+                    f"{key} has the year {year:.10g}, which is outside the run, from time.start = "
+                    f"{start:.10g} to time.end = {self.time.end:.10g}. Correct it, or those keys"
+                )
+        if self.release.species not in (None, *names.species):
+            hint = nearest_name(self.release.species or "", names.species)
+            raise ValueError(f"release.species must name a species of the model. {hint}")
+        return self
+
+    @model_validator(mode="after")
     def _suits_quadratic_elements(self) -> Self:
         """They follow neither taxis nor a potential."""
         if self.mesh.degree == 1:
@@ -393,6 +427,7 @@ class Scenario(Section):
     def _consistent(self) -> Self:
         land, design, mesh = self.landscape, self.design, self.mesh
         span = land.blocks * land.block_size
+        bought = [unit for units in (design.bought or {}).values() for unit in units]
         conflicts = {
             f"landscape.blocks × landscape.block_size is {span:g}, more than landscape.width "
             f"({land.width:g}). Use smaller blocks or a wider landscape": (
@@ -413,7 +448,17 @@ class Scenario(Section):
                 design.cost_field and not design.units_file
             ),
             'design.add = "budget" needs design.budget, the most that may be spent': (
-                design.spends and design.budget is None
+                design.spends and design.money is None
+            ),
+            "design.budgets takes the place of design.budget. Remove one": (
+                design.budgets and design.budget is not None
+            ),
+            "design.bought must list units of design.cells, each in one year": (
+                not set(bought) <= set(design.cells or ()) or len(set(bought)) < len(bought)
+            ),
+            'The spillover knows no years and no releases, so design.goal = "spillover" cannot go '
+            "with design.budgets or release.animals. Choose another goal": (
+                design.goal == "spillover" and (design.budgets or self.releases)
             ),
             "design.robust chooses over the ranges of [uncertain], which has none": (
                 design.robust and not self.is_uncertain

@@ -6,7 +6,7 @@ from budgets import MANY, planner
 from support import with_codes
 
 from fem_reserves.design.budget import marginal
-from fem_reserves.design.budget.estimates import estimate, guide_at
+from fem_reserves.design.budget.estimates import guide_at
 from fem_reserves.design.budget.proposals import marks
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
@@ -27,7 +27,7 @@ def test_patches_and_the_adjoint_foretell_real_solves(keys):
     state, units = solver.solve(chosen), np.arange(36)
     real = np.array([solver.solve(chosen ^ marks([k], 36), state).value for k in units])
     guide, real = guide_at(solver, state), real - state.value
-    gain = estimate(solver, guide, units[:, None]).gain
+    gain = guide.estimate(solver, units[:, None]).gain
     errors = abs(gain - real) / np.median(abs(real))
     assert np.median(errors) < 0.03
     assert np.quantile(errors, 0.75) < (0.7 if "landscape__boundary" in keys else 0.15)
@@ -66,7 +66,7 @@ def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
     monkeypatch.setattr(marginal, "EXACT_WORK", 0)
     monkeypatch.setattr(marginal, "_SAMPLE", (6, 6))
     sound, estimates = marginal.marginal_values(*arguments), marginal.estimates
-    unit = np.flatnonzero(~sound.solved)[0]
+    unit = np.flatnonzero(~sound.solved[0])[0]
 
     def wild(*given):
         found = estimates(*given)
@@ -75,8 +75,8 @@ def test_a_wild_estimate_gives_way_to_a_real_solve(monkeypatch):
 
     monkeypatch.setattr(marginal, "estimates", wild)
     found = marginal.marginal_values(*arguments)
-    assert found.solved[unit] and found.accuracy == sound.accuracy
-    assert found.values[unit] == pytest.approx(sound.values[unit], rel=0.5)
+    assert found.solved[0, unit] and found.accuracy == sound.accuracy
+    assert found.values[0, unit] == pytest.approx(sound.values[0, unit], rel=0.5)
 
 
 @pytest.mark.parametrize("affordable", [True, False])

@@ -10,7 +10,7 @@ from support import CASES, problem, scenario
 
 import fem_reserves
 from fem_reserves import InputError
-from fem_reserves.design.budget.estimates import estimate, guide_at
+from fem_reserves.design.budget.estimates import guide_at
 from fem_reserves.design.budget.proposals import marks
 from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -180,7 +180,7 @@ def test_marginal_values_count_the_effort_that_a_unit_displaces():
     solver, chosen = planner(keys, species={"fish": fish}).solver, marks([7, 8, 13, 14], 36)
     state, units = solver.solve(chosen), np.array([0, 7, 9, 21, 35])
     real = [solver.solve(chosen ^ marks([k], 36), state).value - state.value for k in units]
-    found = estimate(solver, guide_at(solver, state), units[:, None]).gain
+    found = guide_at(solver, state).estimate(solver, units[:, None]).gain
     # Closing a unit of area 0.01 gains about 0.005 there, and the displaced effort takes it back.
     assert_allclose(found, real, atol=0.02 * 0.005)
 

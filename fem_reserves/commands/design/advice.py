@@ -5,18 +5,19 @@ import numpy as np
 
 from fem_reserves.commands.design.result import Section
 from fem_reserves.commands.design.trade_off import trade_off
+from fem_reserves.commands.design.units import design_columns
 from fem_reserves.commands.wording import against
 from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
 from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.foresight import NO_FORESIGHT
 from fem_reserves.design.plan import Finalist, Plan
 from fem_reserves.design.planner import Planner
-from fem_reserves.design.space import spendable
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Array, table_from_rows
-from fem_reserves.runtime.feedback import Severity, note, waiting
+from fem_reserves.runtime.feedback import Severity, counted, note, waiting
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.solvers.adaptivity.loop import on_first_mesh
 from fem_reserves.solvers.longrun.rare import Invasion
@@ -33,6 +34,8 @@ def advise(planner: Planner, plan: Plan, rivals: list[Rival], advice: Section) -
         if planner.landscape.scenario.names.harvested:
             advice.tables["trade_off"], sentences = trade_off(planner, best, baseline)
             advice.sentences += sentences
+    if unaware := plan.compared.get(NO_FORESIGHT):
+        _add_foresight(advice, plan, unaware)
     if rivals:
         _add_rivals(advice, planner, plan, rivals)
     if planner.space.rules.add:
@@ -64,22 +67,41 @@ def _add_pumping(advice: Section, planner: Planner, best: Finalist) -> None:
     )
 
 
+def _add_foresight(advice: Section, plan: Plan, unaware: Finalist) -> None:
+    own, other = plan.value(plan.best), plan.value(unaware)
+    opening = "The plan that would be best if today's conditions lasted"
+    if unaware.cells == plan.best.cells:
+        advice.summary["foresight"] = {"value": 0.0, "error": 0.0}
+        advice.sentences.append(f"{opening} is the same one, so foresight gains nothing here.")
+        return
+    advice.summary["foresight"] = {
+        "value": own.value - other.value,
+        "error": own.error + other.error,
+    }
+    mine, theirs = (plan.space.added(one.cells) for one in (plan.best, unaware))
+    advice.sentences.append(
+        f"{opening} shares {len(np.intersect1d(mine, theirs)):,} of this one's "
+        f"{counted(len(mine), 'unit')}. As conditions change, this one's value is "
+        f"{against(own, other, 'that plan', plan.goal.is_outcome)}."
+    )
+
+
 def _add_rivals(advice: Section, planner: Planner, plan: Plan, rivals: list[Rival]) -> None:
     space, name, best, rows = plan.space, plan.goal.name, plan.best, []
     designs = [np.union1d(rival.cells, space.existing) for rival in rivals]
-    designs = [cells[space.units.areas[cells] > 0] for cells in designs]
+    designs = [planner.scheduled(cells[space.units.areas[cells] > 0], best) for cells in designs]
     for rival, cells, one in zip(
         rivals, designs, planner.confirmation.all(designs, "Solving the rivals"), strict=True
     ):
-        cost, budget = space.price(cells), space.rules.budget
+        cost, units = space.price(cells), space.options.units_of(cells)
         faults = {
-            "exceeds design.budget": budget is not None and cost > spendable(budget),
-            "has units that are locked out": np.isin(cells, space.barred).any(),
+            f"exceeds {space.rules.money_key}": not space.is_affordable(cells),
+            "has units that are locked out": np.isin(units, space.barred).any(),
             "falls short of design.at_least": plan.shortfall(one) > 0,
-            "lacks units that are locked in": not np.isin(space.locked, cells).all(),
+            "lacks units that are locked in": not np.isin(space.locked, units).all(),
         }
         broken = " and ".join(fault for fault, found in faults.items() if found)
-        if len(cells) > len(rival.cells):
+        if len(units) > len(rival.cells):
             note(
                 f"design.rivals: {rival.name} leaves out some of what exists, which was put back.",
                 Severity.INPUT,
@@ -88,7 +110,9 @@ def _add_rivals(advice: Section, planner: Planner, plan: Plan, rivals: list[Riva
             )
         value, error = one.outcomes[name]
         rows.append({"name": rival.name, "cost": cost, "value": value, "value_error": error})
-        rows[-1] |= {"keeps_constraints": not broken, "cells": label(space.units.numbers(cells))}
+        rows[-1] |= {"keeps_constraints": not broken} | design_columns(
+            planner.landscape, space, cells
+        )
         verdict = against(
             best.outcomes[name], one.outcomes[name], rival.name, planner.goal.is_outcome
         )
@@ -99,6 +123,11 @@ def _add_rivals(advice: Section, planner: Planner, plan: Plan, rivals: list[Riva
     advice.sentences.append(
         "The rivals are judged by our model and goal, which were not their aim."
     )
+    if not space.options.are_units:
+        advice.sentences.append(
+            "They name no years and no sites. So each was given our sites, and buys first what "
+            "could hold most for its cost."
+        )
     advice.tables["rivals"] = table_from_rows(rows)
 
 
@@ -117,7 +146,9 @@ def _add_curve(advice: Section, planner: Planner, best: Finalist, baseline: Fina
     designs = [planner.cells_of(level.picked) for level in levels]
     table = {"share": shares, "cost": np.array([space.price(cells) for cells in designs])}
     table |= {"value": coarse + shift, "value_error": errors}
-    table["added"] = np.array([label(space.units.numbers(space.free[x.picked])) for x in levels])
+    table["added"] = np.array(
+        [label(space.numbers(planner.proposer.free[x.picked])) for x in levels]
+    )
     advice.tables["spending"] = table
     gains = table["value"] - low if np.isfinite(low) else np.zeros(len(shares))
     if gains[own] > low_error + high_error and len(shares) > 2:
@@ -177,15 +208,18 @@ def _add_marginals(advice: Section, planner: Planner, best: Finalist) -> None:
     else:
         mesh, state = planner.mesh, planner.searched_state(best.cells)
         solver = planner.search.tools.solver if planner.search else planner.solver
-    chosen, store = marks(np.array(best.cells), len(units)), planner.store.within(planner.goal.key)
+    options, store = planner.space.options, planner.store.within(planner.goal.key)
+    chosen = marks(np.array(best.cells), options.size)
     found = marginal_values(solver, units, chosen, planner.executor, store, state)
+    own = chosen[: options.purchases].reshape(-1, len(units)).argmax(axis=0), np.arange(len(units))
+    values, solved = found.values[own], found.solved[own]
     with np.errstate(all="ignore"):
-        per_cost: Array = np.where(
-            planner.space.cost > 0, found.values / planner.space.cost, np.nan
-        )
-    advice.columns |= {"marginal_value": found.values, "marginal_value_per_cost": per_cost}
-    advice.columns["marginal_value_solved"] = found.solved
-    advice.summary["marginal_value"] = {"solved": found.solved.sum(), "mesh_size": mesh.common.size}
+        per_cost: Array = np.where(planner.space.cost > 0, values / planner.space.cost, np.nan)
+    advice.columns |= {"marginal_value": values, "marginal_value_per_cost": per_cost}
+    advice.columns["marginal_value_solved"] = solved
+    for year, row in zip(options.years, found.values, strict=False):
+        advice.columns[f"marginal_value_{year:.12g}"] = row
+    advice.summary["marginal_value"] = {"solved": solved.sum(), "mesh_size": mesh.common.size}
     if accuracy := found.accuracy:
         advice.summary["marginal_value"] |= accuracy._asdict()
         advice.sentences.append(

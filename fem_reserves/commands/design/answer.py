@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_reserves.commands.design.schedule import schedule_sentences
 from fem_reserves.commands.mesh_errors import design_caveat
 from fem_reserves.commands.wording import against, assumption, baseline_name, fence_of, state_of
+from fem_reserves.design.budget.proposals import marks
 from fem_reserves.design.plan import Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.space import DesignSpace
@@ -37,10 +39,10 @@ def answer(planner: Planner, plan: Plan) -> list[str]:
         ]
     if plan.dies_out:
         everything = planner.solver.solve(
-            planner.proposer.whole(np.ones(len(plan.space.free), bool))
+            marks(np.union1d(plan.best.cells, plan.space.usable), plan.space.options.size)
         )
         remedy = "It would do so even if every candidate were bought, so no budget helps."
-        if everything.densities[:1].any():
+        if everything.measures[:2].any():
             remedy = "It would persist if every candidate were bought, so a larger budget may do."
         fate = f"The {plan.space.focal} dies out in the long run, under {scope}"
         return [f"{fate}, so none is recommended.", remedy, assumed]
@@ -49,6 +51,7 @@ def answer(planner: Planner, plan: Plan) -> list[str]:
         *design_caveat(plan, planner.landscape.scenario.mesh.tolerance),
         f"The best choice {among} is {_choice(plan)}. With it, {goal} is "
         f"{with_error(*value)}{state_of(best, goal)}.",
+        *schedule_sentences(planner.landscape, plan),
         _gain(plan),
         *(_barred(planner, plan) or _constraints(planner, plan)),
     ]
@@ -81,6 +84,7 @@ def unfinished_answer(planner: Planner, plan: Plan, cause: str) -> list[str]:
             f" With it, {goal} is {with_error(value, error)}, confirmed on its own mesh."
         )
         sentences += [_gain(plan), *_constraints(planner, plan)]
+    sentences[1:1] = schedule_sentences(planner.landscape, plan)
     sentences.append("With the same --out, the same command goes on from here.")
     return sentences
 
@@ -128,13 +132,15 @@ def any_unit(space: DesignSpace) -> int:
 
 def _choice(plan: Plan) -> str:
     space, cells = plan.space, plan.best.cells
-    if not len(added := np.setdiff1d(cells, space.existing)):
-        return "to add nothing"
-    budget = f" out of {rounded(space.rules.budget, 12)}" if space.rules.budget is not None else ""
+    if not len(added := space.added(cells)):
+        return "to add no unit" if len(space.options.sites_of(cells)) else "to add nothing"
+    budget = f" out of {rounded(space.rules.money, 12)}" if space.rules.money is not None else ""
     name = design_name(space.units.numbers(added))
     cost = f"at a cost of {rounded(space.price(cells), 6)}{budget}"
     if space.rules.fence_cost:
-        cost += f", {rounded(space.fence_price(added))} of it for fence"
+        cost += (
+            f", {rounded(space.fence_price(np.setdiff1d(cells, space.existing)))} of it for fence"
+        )
     return f"to add {name}, {cost}" if space.rules.add else f"{name}, {cost}"
 
 

@@ -13,6 +13,7 @@ from fem_reserves.commands.design.result import (
 from fem_reserves.commands.design.uncertainty import under_uncertainty
 from fem_reserves.design.budget.search import OutOfTime
 from fem_reserves.design.equations import without_history
+from fem_reserves.design.foresight import NO_FORESIGHT, without_foresight
 from fem_reserves.design.pipeline import find_plan, plan_so_far
 from fem_reserves.design.plan import Plan
 from fem_reserves.design.planner import Planner
@@ -40,7 +41,7 @@ def planned(planner: Planner, rivals: list[Rival], last: Section) -> DesignResul
     def result(plan: Plan, advice: Section) -> DesignResult:
         section = plan_section(landscape, plan, fence_in(landscape, plan), advice)
         count, exhaustive = plan.explored.count, plan.explored.exhaustive
-        sections = section, explored_section(plan), last
+        sections = section, explored_section(landscape, plan), last
         return design_result(landscape, space, count, exhaustive, *sections)
 
     def unfinished(plan: Plan, cause: str) -> DesignResult:
@@ -50,7 +51,11 @@ def planned(planner: Planner, rivals: list[Rival], last: Section) -> DesignResul
     waits = scenario.search.time_limit or chooses_robustly(scenario)
     try:
         try:
-            plan = find_plan(planner, [rival.cells for rival in rivals], None if waits else tell)
+            unaware = without_foresight(planner)
+            starts = [*(rival.cells for rival in rivals), *unaware]
+            plan = find_plan(planner, starts, None if waits else tell)
+            for one in planner.confirmation.all(unaware, "Confirming the plan without foresight"):
+                plan = replace(plan, compared={NO_FORESIGHT: one})
             sentences = answer(planner, plan)
             if told and sentences[0] not in told:
                 tell_answer([_REVISED])

@@ -4,8 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fem_reserves.commands.design.schedule import schedule_sentences, schedule_tables
 from fem_reserves.commands.design.units import (
     by_id,
+    design_columns,
+    site_numbers,
     solution_columns,
     stored_shapes,
     unit_grid,
@@ -18,7 +21,6 @@ from fem_reserves.design.plan import Finalist, Plan
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.summaries import DesignDetails, DesignEntry, DesignSummary, with_outcomes
-from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Table, table_from_rows
 from fem_reserves.scenario.landscape import Landscape
 from fem_reserves.scenario.schema import Scenario
@@ -58,7 +60,11 @@ def design_result(
         **details,
         **placement(landscape),
     }
-    return DesignResult(landscape.scenario, summary, tables, stored_shapes(landscape))
+    arrays = stored_shapes(landscape)
+    if "releases" in tables:
+        chosen = np.isin(landscape.sites.ids, tables["releases"]["site"])
+        arrays["sites"] = landscape.sites.release.points[chosen]
+    return DesignResult(landscape.scenario, summary, tables, arrays)
 
 
 def plan_section(landscape: Landscape, plan: Plan, fence: str, advice: Section) -> Section:
@@ -68,8 +74,7 @@ def plan_section(landscape: Landscape, plan: Plan, fence: str, advice: Section) 
     roles = [("falls short" if plan.shortfall(one) else "leader", one) for one in leaders]
     roles += [*plan.compared.items(), (baseline_name(space), plan.baseline)]
     rows = [
-        {"role": role, "cells": label(space.units.numbers(one.cells))}
-        | _numbers(scenario, plan, one)
+        {"role": role} | design_columns(landscape, space, one.cells) | _numbers(scenario, plan, one)
         for role, one in roles
     ]
     summary: DesignDetails = {
@@ -77,44 +82,49 @@ def plan_section(landscape: Landscape, plan: Plan, fence: str, advice: Section) 
         "goal": plan.goal.name,
         "judged_at": plan.goal.time if plan.goal.since is None else None,
         "judged_over": plan.goal.span,
-        "best": entry(scenario, plan, best),
+        "best": entry(landscape, plan, best),
         "nodes": best.nodes,
         "mesh_error": best.mesh_error,
         "pick": None,
-        "baseline": entry(scenario, plan, plan.baseline),
+        "baseline": entry(landscape, plan, plan.baseline),
         "proven": plan.explored.proven,
         "all_tie": plan.dies_out,
-        "tied": [space.units.numbers(one.cells) for one in plan.tied],
+        "tied": [space.numbers(one.cells) for one in plan.tied],
         "fence": fence,
         "unit_grid": unit_grid(landscape),
     }
+    if not space.options.are_units:
+        summary["schedule"] = schedule_sentences(landscape, plan)
     if plan.goal.at_least and plan.confirmed:
         summary["feasible"] = not plan.shortfall(best)
-    tables = {"leaders": table_from_rows(rows)} | advice.tables
+    tables = {"leaders": table_from_rows(rows)} | schedule_tables(landscape, plan) | advice.tables
     columns = solution_columns(space, best.cells) | advice.columns
     return Section(advice.answer, advice.sentences, tables, columns, summary | advice.summary)
 
 
-def explored_section(plan: Plan) -> Section:
+def explored_section(landscape: Landscape, plan: Plan) -> Section:
     """designs.csv, where no further analysis has more to say of each design."""
     space = plan.space
     designs = map(np.unique, plan.explored.designs)
     rows = [
-        {"cells": label(space.units.numbers(cells)), "cost": space.price(cells), "value": value}
+        design_columns(landscape, space, cells) | {"cost": space.price(cells), "value": value}
         for cells, value in zip(designs, plan.explored.values, strict=True)
     ]
     return Section(tables={"designs": table_from_rows(rows)})
 
 
-def entry(scenario: Scenario, plan: Plan, one: Finalist) -> DesignEntry:
+def entry(landscape: Landscape, plan: Plan, one: Finalist) -> DesignEntry:
     """A design in the summary."""
-    space = plan.space
-    added = space.units.numbers(np.setdiff1d(one.cells, space.existing))
+    space, scenario = plan.space, landscape.scenario
     found: DesignEntry = {
-        "cells": space.units.numbers(one.cells),
-        "added": added,
+        "cells": space.numbers(one.cells),
+        "added": space.units.numbers(space.added(one.cells)),
         "state": one.state,
     }
+    if space.options.years:
+        found["years"] = space.years(one.cells)
+    if space.releases:
+        found["sites"] = site_numbers(landscape, one.cells)
     persists = {f"{space.focal}_persists": one.persists}
     return with_outcomes(found, {**_numbers(scenario, plan, one), **persists})
 

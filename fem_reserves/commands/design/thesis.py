@@ -29,7 +29,10 @@ _USUAL_CAUSE = "The usual cause is blow-up under the allee law; `simulate` on on
 def has_scores(scenario: Scenario) -> bool:
     """Whether the thesis's scores alone can rank the designs within their constraints."""
     rules = scenario.design
-    return scenario.is_thesis and not (rules.spends or rules.at_least or rules.fence_cost)
+    in_time = rules.budgets or scenario.releases
+    return scenario.is_thesis and not (
+        rules.spends or rules.at_least or rules.fence_cost or in_time
+    )
 
 
 def is_assessed(space: DesignSpace, scenario: Scenario) -> bool:
@@ -77,7 +80,7 @@ def assessed(planner: Planner, rivals: list[Rival], answered: Callable[[], objec
     errors = thesis_tables.sweep_error(section.tables["leaders"], landscape.habitat.area)
     sentences = thesis_findings.of_outcomes(found, scores.tables, errors)
     outcomes = Section(sentences=sentences, summary=thesis_tables.summary_of(found))
-    outcomes.summary["pick"] = entry(scenario, found.plan, found.pick)
+    outcomes.summary["pick"] = entry(landscape, found.plan, found.pick)
     outcomes.summary |= {"sweep_error": errors, "outcome_findings": sentences}
     return _result(landscape, found.ranking, section, scores, outcomes, failures)
 

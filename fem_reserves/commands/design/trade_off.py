@@ -35,7 +35,7 @@ def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Tab
                     {"species": species, "role": roles.get(cells, "alternative")}
                     | {"cost": space.price(cells), "total": total[k, 0], "total_error": total[k, 1]}
                     | {"yield": catch[k, 0], "yield_error": catch[k, 1], "unbeaten": front[k]}
-                    | {"added": label(space.units.numbers(np.setdiff1d(cells, space.existing)))}
+                    | {"added": label(space.units.numbers(space.added(cells)))}
                 )
         own = [one.cells for one in distinct].index(best.cells)
         most, richest = total[:, 0].argmax(), catch[:, 0].argmax()

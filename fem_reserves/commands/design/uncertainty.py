@@ -1,8 +1,12 @@
 """How the best design fares over the [uncertain] keys, and which design is then recommended."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_reserves.commands.design.result import Section
+from fem_reserves.commands.design.schedule import schedule_sentences
+from fem_reserves.commands.design.units import design_columns
 from fem_reserves.commands.wording import baseline_name
 from fem_reserves.design.decision import (
     is_best,
@@ -57,7 +61,7 @@ def under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, Section]:
         return leaders[0], Section()
     samples, criterion = samples_of(scenario), scenario.design.robust
     sampler = Sampler(planner, samples)
-    payoffs = sampler.payoffs([np.isin(space.free, one.cells) for one in leaders])
+    payoffs = sampler.payoffs([np.isin(planner.proposer.free, one.cells) for one in leaders])
     if plan.best.nodes:  # The tool chose its mesh.
         payoffs = sampler.corrected(payoffs, plan.value(plan.best), plan.value(plan.baseline))
     values, designs = payoffs.values, list(map(planner.cells_of, payoffs.candidates))
@@ -66,7 +70,7 @@ def under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, Section]:
     row = int(order[payoffs.refined[order]][0]) if criterion else 0
     records = [_record(values, k) for k in range(len(values))]
     rows = [
-        {"cells": label(space.units.numbers(designs[k]))}
+        design_columns(planner.landscape, space, designs[k])
         | _flat(records[k])
         | {"cost": space.price(designs[k]), "refined": payoffs.refined[k]}
         for k in (row, *order[order != row])
@@ -79,7 +83,7 @@ def under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, Section]:
         "value": values[row],
         "gain": gains,
         "best_value": values.max(axis=0),
-        "best_cells": np.array([label(space.units.numbers(designs[k])) for k in values.argmax(0)]),
+        "best_cells": np.array([label(space.numbers(designs[k])) for k in values.argmax(0)]),
     }
     advice.tables["information"] = table_from_rows(
         [{"parameter": key, "worth": x.value, "worth_error": x.error} for key, x in knowing.items()]
@@ -133,12 +137,13 @@ def under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, Section]:
     if not criterion:
         return leaders[0], advice
     (chosen,) = planner.confirmation.all([designs[row]], "Confirming the choice")
-    name = design_name(space.units.numbers(np.setdiff1d(designs[row], space.existing)))
+    name = design_name(space.units.numbers(space.added(designs[row])))
     advice.answer += [
         f"Over the uncertain keys, the design with {_CRITERIA[criterion]} among {len(values)} "
         f"candidates is {'to add ' if space.rules.add else ''}{name}, so that is recommended. "
         f"At the scenario's own values, {goal} is "
         f"{with_error(*chosen.outcomes[goal.name])} with it.",
+        *(schedule_sentences(planner.landscape, replace(plan, leaders=[chosen])) if row else ()),
     ]
     others = order[order != row]
     if len(others):

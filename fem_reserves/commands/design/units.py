@@ -14,10 +14,12 @@ from fem_reserves.geometry.units import Units
 from fem_reserves.output.summaries import (
     UnitGrid,
 )
+from fem_reserves.output.tables import label
 from fem_reserves.readers.band import Band
 from fem_reserves.readers.raster_file import opened
 from fem_reserves.runtime.arrays import Array, Table
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.options import Cells
 
 
 def by_id(table: Table, units: Units) -> Table:
@@ -52,8 +54,28 @@ def solution_columns(space: DesignSpace, cells: Sequence[int]) -> Table:
     taken = set(map(str.casefold, space.units.features[0].attributes))
     name = next(f"solution_{k}" for k in count(1) if f"solution_{k}" not in taken)
     role = np.full(len(space.units), "", dtype="U10")
-    role[space.barred], role[list(cells)], role[space.existing] = "locked out", "added", "existing"
-    return {name: np.isin(np.arange(len(role)), cells).astype(np.int64), "role_in_plan": role}
+    units = space.options.units_of(cells)
+    role[space.barred], role[units], role[space.existing] = "locked out", "added", "existing"
+    columns = {name: np.isin(np.arange(len(role)), units).astype(np.int64), "role_in_plan": role}
+    if space.options.years:
+        columns["year"] = np.full(len(role), np.nan)
+        columns["year"][space.added(cells)] = space.years(cells)
+    return columns
+
+
+def design_columns(landscape: Landscape, space: DesignSpace, cells: Cells) -> dict[str, str]:
+    """A design in a row of a table. The years are those of its added units, in their order."""
+    columns = {"cells": label(space.numbers(cells))}
+    if space.options.years:
+        columns["years"] = label(f"{year:.12g}" for year in space.years(cells))
+    if space.releases:
+        columns["sites"] = label(site_numbers(landscape, cells))
+    return columns
+
+
+def site_numbers(landscape: Landscape, cells: Cells) -> list[int]:
+    sites = landscape.options.sites_of(cells)
+    return landscape.sites.ids[sites].tolist() if len(sites) else []
 
 
 def _unit_band(landscape: Landscape) -> AbstractContextManager[Band | None]:

@@ -33,7 +33,7 @@ from fem_reserves.output.phrases import rounded
 from fem_reserves.output.results import DesignResult, Result, SimulationResult, StudyResult
 from fem_reserves.output.summaries import Options, StudySummary
 from fem_reserves.output.tables import label
-from fem_reserves.output.views import goal_of, standing
+from fem_reserves.output.views import goal_of, options_of, standing
 from fem_reserves.runtime.arrays import Table, rows_of, table_from_rows
 from fem_reserves.runtime.background import BackgroundTask, second_process
 from fem_reserves.runtime.checkpoints import Checkpoints
@@ -315,10 +315,10 @@ class _Study:
 def _chosen(design: DesignResult, landscape: Landscape) -> dict[tuple[int, ...], str]:
     """The distinct designs to run in full, each with the name of its folder."""
     best = standing(design, "best")
-    chosen = {tuple(best.cells): "best"} if best else {}
+    chosen = {tuple(options_of(landscape, best).tolist()): "best"} if best else {}
     for row in rows_of(design.tables.get("optima", {})):
-        chosen.setdefault(tuple(row["cells"]), f"alpha-{row['alpha']}")
-    chosen = {tuple(landscape.planning.places(ids, "").tolist()): k for ids, k in chosen.items()}
+        places = landscape.planning.places(row["cells"], "").tolist()
+        chosen.setdefault(tuple(places), f"alpha-{row['alpha']}")
     space = DesignSpace.of(landscape)
     return chosen | {
         tuple(space.existing.tolist()): "existing" if space.has_baseline else "no-reserve"

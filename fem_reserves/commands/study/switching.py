@@ -14,8 +14,9 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.switching import MATERIAL, Challenges, Switch, reaches, unlike
 from fem_reserves.output import views
 from fem_reserves.output.results import DesignResult
-from fem_reserves.output.tables import label
-from fem_reserves.runtime.arrays import Array, Table, table_from_rows
+from fem_reserves.output.tables import label, units_in
+from fem_reserves.output.views import Standing
+from fem_reserves.runtime.arrays import Array, Table, rows_of, select, table_from_rows
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
 from fem_reserves.runtime.feedback import quiet, without_notes
@@ -45,9 +46,9 @@ def switching_values(
         return {}
     if saved := store.load("switching"):
         return saved
-    goal, cells = views.goal_of(design), views.places_of(design, best.cells)
+    goal, cells = views.goal_of(design), views.options_of(landscape, best)
     planner = Planner(landscape, DesignSpace.of(landscape), goal, Executor(1), Checkpoints())
-    chosen, rows, challenges = marks(cells, len(landscape.units)), [], None
+    chosen, rows, challenges = marks(cells, landscape.options.size), [], None
     gain = np.nan_to_num(abs(best.measured.value - baseline.measured.value))
     margin = max(MATERIAL * gain, 2 * best.measured.error)
     searches, count = not summary["exhaustive"], _QUICK_RIVALS if quick else _RIVALS
@@ -55,7 +56,7 @@ def switching_values(
         # A unit takes a few triangles, so a great many units need not even be meshed.
         most_per_solve = most / _LEAST_SOLVES
         if 3 * len(chosen) < most_per_solve and planner.solver.work < most_per_solve:
-            rivals = unlike(_leading(design), chosen, 2 if searches else count)
+            rivals = unlike(_leading(landscape, design, best), chosen, 2 if searches else count)
             challenges = Challenges(planner, chosen, rivals, margin, searches)
         for one in _assumptions(planner, cells):
             afforded = challenges if challenges and challenges.work < most else None
@@ -67,7 +68,7 @@ def switching_values(
                 rows.append(
                     {"parameter": one.key, "value": one.value, "is_map": one.is_map}
                     | {"tried_to": one.value * found.reach, "switches_at": one.value * found.at}
-                    | {"cells": label(landscape.units.numbers(places))}
+                    | {"cells": label(planner.space.numbers(places))}
                 )
     store.save("switching", table := table_from_rows(rows))
     return table
@@ -77,14 +78,18 @@ def _varied(landscape: Landscape, one: Coefficient, factor: float) -> Landscape:
     return landscape.varied({one.key: raised(one.given, one.value * (factor - 1))})
 
 
-def _leading(design: DesignResult) -> Array:
-    """The best twentieth of the designs that were solved, as rows of marks on the units."""
-    values, cells = design.designs["value"], design.designs["cells"]
-    known = int(np.isfinite(values).sum())
-    rows = cells[top(values, min(known, int(np.clip(math.ceil(known / 20), 200, 2_000))))]
-    count = len(design.tables["units"]["unit"])
-    ids = (row.split() if cells.ndim == 1 else row for row in rows)
-    return np.array([marks(views.places_of(design, list(map(int, own))), count) for own in ids])
+def _leading(landscape: Landscape, design: DesignResult, best: Standing) -> Array:
+    """The best twentieth of the designs that were solved, as rows of marks on the options."""
+    known = int(np.isfinite(values := design.designs["value"]).sum())
+    rows = top(values, min(known, int(np.clip(math.ceil(known / 20), 200, 2_000))))
+    existing, found = {*best.cells} - {*best.added}, []
+    for row in rows_of(select(design.designs, rows)):
+        cells = units_in(row["cells"]) if isinstance(row["cells"], str) else row["cells"]
+        years, sites = [*map(float, row.get("years", "").split())], units_in(row.get("sites", ""))
+        added = sorted({*cells} - existing)
+        other = best._replace(cells=cells, added=added, years=years, sites=sites)
+        found.append(marks(views.options_of(landscape, other), landscape.options.size))
+    return np.array(found)
 
 
 def _assumptions(planner: Planner, cells: Array) -> list[Coefficient]:

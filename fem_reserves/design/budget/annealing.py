@@ -18,9 +18,13 @@ _COOLING = 0.02
 
 
 class Market(NamedTuple):
-    """The units that can be bought. Unit k's neighbours, and the sides that it shares with each,
-    are at `starts[k]` to `starts[k + 1]`. `anchored` units join what exists. `picks` is how many
-    are to be chosen, or 0 for any number."""
+    """What can be bought: so many `units`, at each of the `stages` in turn. Here each of those
+    options is called a unit, and a design has only one of a unit's stages. Any that follow them in
+    the arrays are sites, which are left alone.
+
+    Unit k's neighbours, and the sides that it shares with each, are at `starts[k]` to
+    `starts[k + 1]`. `anchored` units join what exists. `picks` is how many are to be chosen, or 0
+    for any number."""
 
     starts: Array
     neighbours: Array
@@ -30,6 +34,8 @@ class Market(NamedTuple):
     budget: float
     picks: int
     contiguous: bool
+    units: int
+    stages: int
 
 
 class Sums(NamedTuple):
@@ -78,7 +84,7 @@ def _flip(market: Market, joint: Array, gains: Array, chosen: Array, unit: int) 
 def connected(market: Market, chosen: Array, queue: Array) -> bool:
     """Whether every chosen unit joins what exists or, if nothing does, the others."""
     seen, size, count, anchors = np.zeros(len(chosen), np.bool_), 0, 0, market.anchored.any()
-    for unit in range(len(chosen)):
+    for unit in range(market.units * market.stages):
         count += chosen[unit]
         if chosen[unit] and (market.anchored[unit] or not (anchors or size)):
             queue[size], seen[unit], size = unit, True, size + 1
@@ -104,6 +110,35 @@ def _may_flip(market: Market, chosen: Array, unit: int, count: float, queue: Arr
     whole = touching + market.anchored[unit] <= 1 or connected(market, chosen, queue)
     chosen[unit] = True
     return whole
+
+
+@inner
+def _holder(market: Market, chosen: Array, unit: int) -> int:
+    """The chosen one among a unit's stages, or −1."""
+    for other in range(unit % market.units, market.units * market.stages, market.units):
+        if chosen[other]:
+            return other
+    return -1
+
+
+@inner
+def _move(market: Market, chosen: Array, state: Array, move: Array) -> int:
+    """Fill `move` with units that are to change, and return how many. They are one; or a clump
+    that comes or goes; or one that is bought at another stage, and then the stage that it had."""
+    unit = move[0] = int(_uniform(state) * market.units * market.stages)
+    holder, length = _holder(market, chosen, unit), 1
+    if holder >= 0 and holder != unit:
+        move[1] = holder
+        return 2
+    if not market.contiguous and _uniform(state) < _CLUMP_SHARE:
+        for other in market.neighbours[market.starts[unit] : market.starts[unit + 1]]:
+            alike = chosen[other]
+            if holder < 0:
+                alike = other // market.units == unit // market.units
+                alike = alike and _holder(market, chosen, other) < 0
+            if alike and _uniform(state) < 0.7:
+                move[length], length = other, length + 1
+    return length
 
 
 @inner
@@ -137,23 +172,18 @@ def anneal(market: Market, sums: Sums, chosen: Array, schedule: Schedule) -> Arr
                 stiffness[r] = heat / schedule.slack[r] ** 2 if r else counted * heat / 2
                 prices[r] += stiffness[r] * drift[r] / round_
                 prices[r], drift[r] = max(prices[r], 0.0) if r else prices[r], 0.0
-        unit, length = int(_uniform(state) * size), 1
-        move[0] = unit
-        if not market.contiguous and _uniform(state) < _CLUMP_SHARE:
-            for k in range(market.starts[unit], market.starts[unit + 1]):
-                if chosen[market.neighbours[k]] == chosen[unit] and _uniform(state) < 0.7:
-                    move[length], length = market.neighbours[k], length + 1
-        sign = -1.0 if chosen[unit] else 1.0
+        length, more = _move(market, chosen, state, move), 0.0
         for r in range(columns):
-            change[r] = sign * gains[unit, r]
-        for i in range(1, length):
+            change[r] = 0.0
+        for i in range(length):
+            sign = -1.0 if chosen[move[i]] else 1.0
+            more += sign
             for r in range(columns):
                 change[r] += sign * gains[move[i], r]
-            for k in range(market.starts[move[i]], market.starts[move[i] + 1]):
+            for k in range(market.starts[move[i]], market.starts[move[i] + 1] if i else 0):
                 for j in range(i):
                     for r in range(columns if market.neighbours[k] == move[j] else 0):
                         change[r] += 2 * joint[k, r]
-        more = sign * length
         rise = change[0] - more * (prices[0] + stiffness[0] * (2 * extra + more))
         drift[0] += extra
         for r in range(1, columns):
@@ -162,7 +192,8 @@ def anneal(market: Market, sums: Sums, chosen: Array, schedule: Schedule) -> Arr
             rise -= _penalty(over[r] + change[r], prices[r], stiffness[r])
         if rise < -12 * heat or (rise < 0 and _uniform(state) > np.exp(rise / heat)):
             continue
-        if market.contiguous and not _may_flip(market, chosen, unit, extra + market.picks, queue):
+        count = extra + market.picks
+        if market.contiguous and more and not _may_flip(market, chosen, move[0], count, queue):
             continue
         for i in range(length):
             extra += _flip(market, joint, gains, chosen, move[i])

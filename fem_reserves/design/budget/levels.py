@@ -32,7 +32,7 @@ def _limits(main: Search) -> dict[float, tuple[float, int]]:
     if not market.picks:
         return {share: (share * market.budget, 0) for share in _SHARES}
     counts = [int((np.floor if s < 1 else np.ceil)(market.picks * s)) for s in _SHARES]
-    return {n / market.picks: (market.budget, n) for n in counts if 0 < n <= len(market.cost)}
+    return {n / market.picks: (market.budget, n) for n in counts if 0 < n <= market.units}
 
 
 def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:

@@ -38,16 +38,17 @@ class EstimateErrors(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """`solved` marks the values that come from real solves. The others are estimates, or NaN."""
+    """Each is as (stages, units): what the unit adds to the rest of the design, if it is bought
+    then. `solved` marks the values that come from real solves. The others are estimates, or NaN."""
 
     values: Array
     solved: Array
     accuracy: EstimateErrors | None
 
 
-def _changed(shared: tuple[DesignSolver, State], unit: int) -> float:
+def _changed(shared: tuple[DesignSolver, State], option: int) -> float:
     solver, state = shared
-    return solver.solve(state.chosen ^ (np.arange(len(state.chosen)) == unit), state).value
+    return solver.solve(solver.equations.options.flipped(state.chosen, option), state).value
 
 
 def marginal_values(
@@ -67,7 +68,7 @@ def marginal_values(
                 solver, state = solver.marching(), marched
         store.save("marginal", found := _changes(solver, units, state, executor))
     real, estimated = (np.where(chosen, -found[k], found[k]) + 0.0 for k in ("real", "estimated"))
-    solved, accuracy = np.isfinite(real), None
+    solved, accuracy, options = np.isfinite(real), None, solver.equations.options
     if (both := solved & np.isfinite(estimated)).any():
         errors = abs(real - estimated)[both] / (
             np.median(abs(real[both])) + solver.equations.negligible
@@ -82,11 +83,13 @@ def marginal_values(
                 "`steady` with and without it.",
                 code="poor-marginal-values",
             )
-    values = np.where(solved, real, estimated)
-    if unknown := int(np.count_nonzero(np.isnan(values) & (units.areas > 0))):
+    values = options.worths(chosen, np.where(solved, found["real"], found["estimated"]))
+    solved &= ~options.held(chosen & ~solved)
+    values, solved = (x[: options.purchases].reshape(-1, options.units) for x in (values, solved))
+    if unknown := int(np.count_nonzero(np.isnan(values).any(axis=0) & (units.areas > 0))):
         note(
-            f"There is no marginal_value for {counted(unknown, 'unit')}. It needs a steady state "
-            "to estimate it from, or else a run that does not fail for each of few enough units.",
+            f"There is no marginal_value for {counted(unknown, 'unit')}. It needs a state to "
+            "estimate it from, or else a run that does not fail for each of few enough units.",
             Severity.RECORD,
             code="missing-marginal-values",
         )
@@ -104,21 +107,23 @@ def _outliers(gains: Array) -> Array:
 def _changes(
     solver: DesignSolver, units: Units, state: State, executor: Executor
 ) -> dict[str, Array]:
-    (present,), (real, estimated) = np.nonzero(units.areas), np.full((2, len(units)), np.nan)
-    sample, chosen = present, state.chosen
+    options, chosen = solver.equations.options, state.chosen
+    sample = present = np.flatnonzero(options.spread(units.areas))
+    real, estimated = np.full((2, options.size), np.nan)
     direct, tolerance = solver.direct, _PRECISION / len(present)
     if state.steady and direct and tolerance < direct.tolerance:
         solver = replace(solver, direct=direct._replace(tolerance=tolerance))
         state = again if (again := solver.solve(chosen, state)).steady else state
     if len(present) * solver.equations.triangles > EXACT_WORK:
         count = int(np.clip(EXACT_WORK // solver.work, *_SAMPLE)) // 3
-        random, beside = np.random.default_rng(0), units.touching(np.flatnonzero(chosen))
-        kinds = (chosen, beside & ~chosen, ~beside & ~chosen)
+        beside = options.spread(units.touching(options.units_of(np.flatnonzero(chosen)))) > 0
+        random, held = np.random.default_rng(0), options.held(chosen)
+        kinds = (chosen, beside & ~held, ~beside & ~held)
         sample = np.concatenate([random.permutation(present[k[present]])[:count] for k in kinds])
-        if state.densities.size:
-            with waiting("Estimating every unit's marginal value"):
-                guide = guide_at(solver, state)
-                found = estimates(solver, guide, present[:, None], executor, _LAYERS)
+        with waiting("Estimating every unit's marginal value"):
+            guide = guide_at(solver, state)
+            found = guide and estimates(solver, guide, present[:, None], executor, _LAYERS)
+        if found:
             estimated[present] = found.gain
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)
             # These are no random draw, so they have no part in the accuracy.

@@ -5,7 +5,7 @@ the densities that it had. That leaves a residual on the rim, and the adjoint sa
 the landscape would make of it. Many patches are solved at once, as one mesh in many pieces.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -14,10 +14,11 @@ from scipy.sparse import csr_array
 
 from fem_reserves.geometry.mesh import Mesh, components
 from fem_reserves.runtime.arrays import Array
-from fem_reserves.solvers.fem.coefficients import Laws, MeshCoefficients
+from fem_reserves.scenario.options import Options
+from fem_reserves.solvers.fem import newton
+from fem_reserves.solvers.fem.coefficients import MeshCoefficients
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.fem.geometry import Geometry
-from fem_reserves.solvers.fem.kinetics import Kinetics
 from fem_reserves.solvers.longrun.direct import restock
 
 _SPANS = (1, 2, 4, 8, 30, 100, 1e3, 1e4, 1e4)
@@ -28,7 +29,7 @@ _ISLET = 400
 _PINNED = 1e30
 
 Moves = Sequence[Array] | Array
-"""Each move has the units that change sides together."""
+"""Each move has the options that change together."""
 
 
 class Patches(NamedTuple):
@@ -44,7 +45,7 @@ class Patches(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Cutter:
     """`vertex` numbers the corners' vertices from west to east. `members` has the triangles of each
-    unit, and `island` is each triangle's."""
+    option's unit, and `island` is each triangle's."""
 
     vertex: Array
     members: csr_array
@@ -53,14 +54,16 @@ class Cutter:
     layers: int
 
     @classmethod
-    def of(cls, mesh: Mesh, unit: Array, count: int, layers: int) -> Self:
+    def of(cls, mesh: Mesh, unit: Array, options: Options, layers: int) -> Self:
         """`unit` is each triangle's, or −1."""
         vertex, triangles = mesh.fans(mesh.pairs), np.arange(len(unit))
         x = np.empty(vertex.max() + 1)
         x[vertex] = mesh.corners[..., 0]
         vertex = np.argsort(np.argsort(x, kind="stable"))[vertex]
         corners = _pattern(np.repeat(triangles, 3), vertex.ravel(), (len(unit), len(x)))
-        members = _pattern(unit[unit >= 0], triangles[unit >= 0], (count, len(unit)))
+        owners = unit[unit >= 0] + options.units * np.arange(options.stages)[:, None]
+        owned = np.tile(triangles[unit >= 0], options.stages)
+        members = _pattern(owners.ravel(), owned, (options.size, len(unit)))
         island = components(len(unit), *mesh.pairs // 3)
         return cls(vertex, members, csr_array(corners @ corners.T), island, layers)
 
@@ -79,7 +82,7 @@ class Cutter:
         rim = counts[place].reshape(-1, 3) < np.bincount(self.vertex.ravel())[self.vertex[triangle]]
         return Patches(triangle, patch, np.isin(keys, inner), rim)
 
-    def coefficients(self, whole: MeshCoefficients, patches: Patches) -> MeshCoefficients:
+    def geometry(self, whole: MeshCoefficients, patches: Patches) -> Geometry:
         """The patches as one mesh. Each is eliminated from west to east, in small fronts."""
         triangle, patch, total = patches.triangle, patches.patch, len(self.vertex)
         keys, sides = patch * total + triangle, (3 * triangle[:, None] + np.arange(3)).ravel()
@@ -92,7 +95,7 @@ class Cutter:
         own = (patch[:, None] * self.vertex.size + self.vertex[triangle]).ravel()
         corners = np.argsort(own, kind="stable")
         starts = np.flatnonzero(np.diff(own[corners], prepend=-1))[::_FRONT]
-        geometry = Geometry(
+        return Geometry(
             facing=within(whole.facing[sides]),
             twin=within(whole.twin[sides]),
             corners=corners,
@@ -104,7 +107,6 @@ class Cutter:
             moment=whole.moment[triangle],
             gradient=whole.gradient[triangle],
         )
-        return whole.restricted(triangle, geometry)
 
 
 def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
@@ -112,7 +114,7 @@ def _pattern(rows: Array, columns: Array, shape: tuple[int, int]) -> csr_array:
 
 
 def membership(moves: Moves, count: int) -> csr_array:
-    """A row for each move, and a column for each unit."""
+    """A row for each move, and a column for each option."""
     rows = np.repeat(np.arange(len(moves)), list(map(len, moves)))
     return _pattern(rows, np.concatenate(list(moves)), (len(moves), count))
 
@@ -122,53 +124,47 @@ def _keys(pattern: csr_array) -> Array:
     return np.sort(entries.row.astype(np.int64) * pattern.shape[1] + entries.col)
 
 
-class Side(NamedTuple):
-    """The patches before or after the change: regions, and densities as (species, triangles, 3)."""
+class PatchProblem:
+    """The equations of the patches with some of their ground reserved. The unknowns on their rims
+    are `pinned`, in the shape (species, the rims' corners)."""
 
-    region: Array
-    densities: Array
+    def __init__(self, discrete: DiscreteProblem, patches: Patches) -> None:
+        self.discrete, nodes = discrete, discrete.nodes
+        self.pinned = nodes.dofs[:, nodes.cells[patches.rim]]
+        self._of_node = np.empty(len(nodes.mass), dtype=np.int64)
+        self._of_node[nodes.cells] = patches.patch[:, None]
+        self._rim, self._first = np.unique(self.pinned, return_index=True)
+        self._of_rim = np.tile(self._of_node[nodes.cells[patches.rim]], discrete.count)[self._first]
+        self._count = int(patches.patch[-1]) + 1
 
+    def summed(self, amounts: Array) -> Array:
+        """Each row of values at the nodes, by patch."""
+        return np.array([np.bincount(self._of_node, row) for row in amounts])
 
-def resolved(
-    mesh_data: MeshCoefficients,
-    kinetics: Kinetics,
-    laws: Laws,
-    patches: Patches,
-    sides: tuple[Side, Side],
-    adjoint: Array,
-    scores: Callable[[Array, Array], Array],
-) -> tuple[Array, Array]:
-    """Each patch's gain in each score, and the densities after the change. Those of the second side
-    are a guess. Each score's `adjoint` is at the corners too. `scores` gives their values per area
-    from the densities and the reserved triangles."""
-    totals: list[Array] = []
-    for side in sides:
-        discrete = DiscreteProblem(mesh_data, kinetics, laws, side.region)
-        places = discrete.nodes.dofs[:, discrete.nodes.cells]
-        w, pinned = discrete.from_corners(side.densities), places[:, patches.rim]
-        w[pinned] = sides[0].densities[:, patches.rim]
-        if totals:
-            start = w.copy()
-            _relax(discrete, w, pinned)
-            if restock(discrete.nodes.dofs, discrete.system.rates[1], discrete.viability, start, w):
-                w[pinned] = start[pinned]
-                _relax(discrete, w, pinned)
-        weights, owner = (
-            np.zeros((len(adjoint), discrete.size)),
-            np.empty(discrete.size, dtype=np.int64),
-        )
-        weights[:, pinned], owner[places] = adjoint[:, :, patches.rim], patches.patch[:, None]
-        densities = discrete.at_corners(w)
-        own = scores(densities, side.region > 0).mean(axis=2) * mesh_data.areas
-        beyond = [np.bincount(owner, x) for x in weights * discrete.residual(w)]
-        totals.append(np.subtract([np.bincount(patches.patch, x) for x in own], beyond))
-    return totals[1] - totals[0], densities
+    def beyond(self, w: Array, adjoint: Array) -> Array:
+        """What the rest of the landscape makes of what crosses each rim, as (scores, patches). Each
+        score's `adjoint` is in the shape of `pinned`."""
+        flows = -self.discrete.residual(w)[self._rim]
+        worths = adjoint.reshape(len(adjoint), -1)[:, self._first]
+        return np.array([np.bincount(self._of_rim, row * flows, self._count) for row in worths])
 
+    def step(self, w: Array, z: Array, shift: Array, history: Array) -> None:
+        """One iteration of an implicit step, in place, with the rims held as they are."""
+        stage = self.discrete.system.stage
+        stage.shift[:], stage.known[:] = shift, shift * history
+        stage.shift[self._rim] *= _PINNED  # So short a step leaves a density as it is.
+        stage.known[self._rim] = stage.shift[self._rim] * w[self._rim]
+        newton.pseudo_step(self.discrete.system, w, z)
 
-def _relax(discrete: DiscreteProblem, w: Array, pinned: Array) -> None:
-    """`newton.relax`, with some densities held, and with steps that every patch shares."""
-    z, pace = discrete.no_directions(), discrete.pace(w)
-    for span in _SPANS:
-        shift = np.full(discrete.size, pace / span)
-        shift[pinned] = _PINNED * pace  # So short a step leaves a density as it is.
-        discrete.pseudo_step(w, z, shift)
+    def settle(self, w: Array) -> None:
+        """`newton.relax`, with steps that every patch shares."""
+        discrete, start = self.discrete, w.copy()
+        self._relax(w)
+        if restock(discrete.nodes.dofs, discrete.system.rates[1], discrete.viability, start, w):
+            w[self._rim] = start[self._rim]
+            self._relax(w)
+
+    def _relax(self, w: Array) -> None:
+        z, pace = self.discrete.no_directions(), self.discrete.pace(w)
+        for span in _SPANS:
+            self.step(w, z, np.full(len(w), pace / span), w)

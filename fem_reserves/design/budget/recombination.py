@@ -5,6 +5,8 @@ whether they gain on the whole. Each place is a move, which its own patch can ju
 not touch gain about the sum of their gains, so a linear program picks among them.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_array, diags_array, triu, vstack
@@ -24,11 +26,12 @@ def moves_towards(
     proposer: Proposer, picked: Array, proposals: list[Array], singles: Array
 ) -> list[Array]:
     """Single units, and the connected groups of free units that each proposal changes."""
-    moves = {move.tobytes(): move for move in singles[:, None]}
+    alone = (np.flatnonzero(proposer.own.flipped(picked, k) != picked) for k in singles.tolist())
+    moves = {move.tobytes(): move for move in alone}
     for proposal in proposals:
-        (changed,) = np.nonzero(proposal != picked)
+        (changed,) = np.nonzero((proposal != picked) & proposer.is_land)
         if len(changed):
-            group = connected_components(proposer.contact[changed][:, changed], directed=False)[1]
+            group = connected_components(proposer.links[changed][:, changed], directed=False)[1]
             order = np.argsort(group, kind="stable")
             for move in np.split(changed[order], np.cumsum(np.bincount(group))[:-1]):
                 moves[move.tobytes()] = move
@@ -38,15 +41,16 @@ def moves_towards(
 def tempting_units(proposer: Proposer, picked: Array, gains: Array) -> Array:
     """Those most worth adding or dropping alone, for their money and for their effect on each other
     score. `gains` is what each unit adds to the design, as (scores, units)."""
-    costs = [*([] if proposer.market.picks else [proposer.costs(picked)]), *-gains[1:]]
+    costs = [*([] if proposer.market.picks else proposer.costs(picked)[-1:]), *-gains[1:]]
     if proposer.market.picks:
         costs.append(np.ones(len(picked)))
-    units = []
-    for cost in costs:
-        order = np.argsort(
-            gains[0] / np.maximum(cost, 1e-9 * (abs(cost).max() or 1)), kind="stable"
-        )
-        units += [order[picked[order]][:_SINGLES], order[~picked[order]][-_SINGLES:]]
+    units, count = [], _SINGLES // min(proposer.own.stages, 2)
+    for cost, stage in product(
+        costs, np.arange(proposer.own.purchases).reshape(-1, proposer.own.units)
+    ):
+        ratios = gains[0] / np.maximum(cost, 1e-9 * (abs(cost).max() or 1))
+        order = stage[np.argsort(ratios[stage], kind="stable")]
+        units += [order[picked[order]][:count], order[~picked[order]][-count:]]
     return np.unique(np.concatenate(units))
 
 
@@ -56,16 +60,16 @@ class Mixer:
     def __init__(self, proposer: Proposer, picked: Array, moves: list[Array]) -> None:
         member = membership(moves, len(picked)).astype(float)
         signed = csr_array(member @ diags_array(np.where(picked, -1.0, 1.0)))
-        saved = (signed @ proposer.fencing.shared * signed).sum(axis=1)
-        self._rows, self._limits = (
-            [signed @ proposer.costs(picked) - saved],
-            [proposer.left(picked)],
-        )
+        self._rows = [
+            signed @ bill.beside(picked) - (signed @ bill.shared * signed).sum(axis=1)
+            for bill in proposer.bills
+        ]
+        self._limits = [*proposer.left(picked)]
         if proposer.market.picks:
-            counts, missing = signed.sum(axis=1), proposer.market.picks - picked.sum()
+            counts, missing = signed.sum(axis=1), proposer.market.picks - proposer.count(picked)
             self._rows += [counts, -counts]
             self._limits += [missing, -missing]
-        edges, holders = triu(proposer.contact).tocoo(), csr_array(member.T)
+        edges, holders = triu(proposer.links).tocoo(), csr_array(member.T)
         clashes = csr_array(vstack([holders, holders[edges.row] + holders[edges.col]]) > 0)
         self._clashes = 1.0 * clashes[np.flatnonzero(np.diff(clashes.indptr) > 1)]
 

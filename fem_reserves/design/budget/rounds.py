@@ -5,6 +5,7 @@ proposes designs, and the best parts of those are then recombined.
 """
 
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from fem_reserves.design.budget import recombination
 from fem_reserves.design.budget.estimates import Guide, estimates, guide_at
 from fem_reserves.design.budget.proposals import Floor, Proposer, Recipe
+from fem_reserves.design.budget.siting import WAYS
 from fem_reserves.design.budget.surrogate import Surrogate, calibrated
 from fem_reserves.design.solver import DesignSolver, State
 from fem_reserves.runtime.arrays import Array
@@ -113,20 +115,20 @@ class SearchChain:
 
 
 class Round:
-    """`chain` has the surrogates as they are calibrated on the way. Without a steady state there
-    is no adjoint, and they stay as they were."""
+    """`chain` has the surrogates as they are calibrated on the way. Without a guide they stay as
+    they were."""
 
     def __init__(
         self, tools: Tools, executor: Executor, chain: SearchChain, seed: tuple[int, ...]
     ) -> None:
         self._tools, self._executor, self._seed, self.chain = tools, executor, seed, chain
-        self._picked, self._guide = chain.state.chosen[tools.proposer.free], None
-        self._random = np.random.default_rng(seed)
-        if chain.state.densities.size:
-            self._guide = guide_at(tools.solver, chain.state)
-            if not np.array_equal(self._picked, chain.seen):
-                surrogates = self._calibrated(self._guide)
-                self.chain = replace(chain, surrogates=surrogates, seen=self._picked)
+        self._picked, self._random = (
+            chain.state.chosen[tools.proposer.free],
+            np.random.default_rng(seed),
+        )
+        self._guide = guide_at(tools.solver, chain.state)
+        if self._guide and not np.array_equal(self._picked, chain.seen):
+            self.chain = replace(chain, surrogates=self._calibrated(self._guide), seen=self._picked)
 
     def _calibrated(self, guide: Guide) -> tuple[Surrogate, ...]:
         """Among many units, those that are far from the design keep their worth for a while."""
@@ -134,15 +136,16 @@ class Round:
         stale, (goal, *others) = np.ones(len(picked), dtype=bool), chain.surrogates
 
         def near(marked: Array) -> Array:
-            return marked | (proposer.contact @ marked > 0)
+            return proposer.own.held(marked | (proposer.contact @ marked > 0))
 
         if len(chain.seen):
             changed = near(picked != chain.seen)
             goal = goal._replace(bias=np.where(changed, np.nan, goal.bias))
-            if len(picked) > _MANY and (not chain.rounds or chain.rounds % 8):
+            resited = (picked != chain.seen)[proposer.own.purchases :].any()
+            if len(picked) > _MANY and (not chain.rounds or chain.rounds % 8) and not resited:
                 stale = near(changed)
         blank = Surrogate(np.zeros(len(picked)), np.full(len(picked), np.nan), 0.0)
-        olds = [goal, *(others or [blank] * (len(guide.weights) - 1))]
+        olds = [goal, *(others or [blank] * (len(guide.scores.weights) - 1))]
         return tuple(calibrated(olds, stale, guide, (*self._tools, self._executor), self._random))
 
     def _unit_gains(self) -> Array:
@@ -159,6 +162,7 @@ class Round:
         (goal, *others), gains = self.chain.surrogates, self._unit_gains()[0]
         scout = proposer.propose(self.chain.recipe(self._tools, self._seed, heat=0.3))
         changed = picked != (picked if scout is None else scout)
+        changed &= proposer.is_land & (picked | ~proposer.own.held(picked))
         (doubtful,) = np.nonzero(changed & np.isnan(goal.bias))
         ratios = gains[doubtful] / (proposer.market.cost[doubtful] + 1e-300)
         ranks = np.argsort(np.argsort(ratios)) - len(doubtful) / 2
@@ -177,6 +181,14 @@ class Round:
         recipes = [self._recipe(k) for k in range(first, first + count)]
         found = self._executor.all(propose, self._tools, recipes)
         return [design for design in found if design is not None]
+
+    def resited(self, count: int) -> list[Array]:
+        """The same units, with a site moved."""
+        if self._tools.proposer.siting is None:
+            return []
+        recipe, ways = self.chain.recipe(self._tools, (), heat=0.0), cycle(WAYS)
+        recipes = (recipe._replace(seed=(*self._seed, k), way=next(ways)) for k in range(count))
+        return [x for x in map(self._tools.proposer.propose, recipes) if x is not None]
 
     def _recipe(self, k: int) -> Recipe:
         """A design that falls short of a constraint also tries for that alone. With no surrogate

@@ -203,7 +203,8 @@ class Search:
         if not capacity.any():
             capacity = np.ones(len(capacity))
         b = FENCE_PRICES[k % len(FENCE_PRICES)] * float(np.median(capacity[capacity > 0]))
-        return Surrogate(capacity - b * proposer.rim, np.full(len(capacity), np.nan), b)
+        worth = proposer.tenure * capacity - b * proposer.rim
+        return Surrogate(worth, np.full(len(capacity), np.nan), b)
 
     def start_at(self, state: State) -> None:
         """Make a design that was found in another way the only chain."""
@@ -289,7 +290,7 @@ class Search:
         proposals = work.annealed(effort.width)
         mixtures = work.recombined(proposals)
         count = max(effort.solves, 2 - len(mixtures))
-        found = self.tried([*mixtures, *proposals[:count]], state)
+        found = self.tried([*mixtures, *proposals[:count], *work.resited(effort.width)], state)
         found += self._repaired(work.chain, found, seed)
         better = self._accepted(sorted(found, key=lambda one: -one.merit), state.merit)
         slight = better is None or better.merit - state.merit <= _SLIGHT * abs(state.merit)
@@ -332,7 +333,7 @@ class Search:
             worth, _, b = self._first(_USUAL)
             recipes.append(recipe._replace(worth=worth, fence_cost=b, heat=0.25))
         designs = [
-            proposer.fitted(recipe.start, recipe.worth, recipe.fence_cost, recipe.floors),
+            proposer.fitted(recipe),
             *self._executor.all(propose, self.tools, recipes),
         ]
         own = self.best.state if self.chains else None

@@ -34,8 +34,8 @@ class SearchedList:
     @classmethod
     def begin(cls, planner: Planner, starts: Sequence[Array], rows: Array | None) -> Self:
         """Search, from the `starts` among other designs. Given the `rows` of every feasible
-        design, as places among the free units, it solves those instead."""
-        proposer, count, effort = planner.proposer, len(planner.space.free), planner.effort
+        design, as places among the free options, it solves those instead."""
+        proposer, count, effort = planner.proposer, len(planner.proposer.free), planner.effort
         given = [np.isin(proposer.free, cells) for cells in starts] + [np.zeros(count, dtype=bool)]
         if rows is not None:
             given += [marks(row, count) for row in rows]

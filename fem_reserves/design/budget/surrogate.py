@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_reserves.design.budget.estimates import Guide, estimates
+from fem_reserves.design.budget.in_time import TimeGuide
 from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.solver import DesignSolver
 from fem_reserves.runtime.arrays import Array
@@ -16,7 +17,7 @@ _DEAD = 0.05
 
 
 def rims(solver: DesignSolver, locked: Array, side: float) -> Array:
-    """The fence that each unit would add by itself to what exists, in sides."""
+    """The fence that each option would add by itself to what exists, in sides."""
     equations = solver.equations
     mesh_data, inside = equations.mesh_data, equations.region(locked) > 0
     other, unit = mesh_data.facing // 3, np.repeat(equations.unit, 3)
@@ -54,9 +55,11 @@ def calibrated(
     solver, proposer, executor = tools
     free, contact = proposer.free, proposer.contact
     picked, edges = guide.state.chosen[free], contact.tocoo()
-    touching = contact @ picked
+    touching, own, stale = contact @ picked, proposer.own, stale & proposer.is_land
     front = stale & ((touching > 0) | proposer.market.anchored | picked)
+    retimed = own.held(picked) & ~picked
     alike = (edges.row < edges.col) & (picked[edges.row] == picked[edges.col])
+    alike &= ~(retimed[edges.row] | retimed[edges.col])
     (pairs,) = np.nonzero(alike & front[edges.row] & front[edges.col])
     if not len(pairs):
         (pairs,) = np.nonzero(alike & stale[edges.row] & stale[edges.col])
@@ -65,14 +68,17 @@ def calibrated(
     found = estimates(solver, guide, [*free[stale, None], *free[ends]], executor)
     gain, dead, news = np.zeros(len(free)), np.zeros(len(free), dtype=bool), list[Surrogate]()
     dead[stale] = found.stocked[:count] < _DEAD
-    for old, gains in zip(olds, found.gains, strict=True):
+    for score, (old, gains) in enumerate(zip(olds, found.gains, strict=True)):
         gain[stale] = gains[:count]
         extra = (gains[count:] - gain[ends].sum(axis=1)) / (2 * edges.data[pairs])
         extra = extra[np.isfinite(extra) & ~dead[ends].any(axis=1)]
         b = float(np.median(extra)) if len(extra) else old.fence_cost
-        worth = np.where(picked, -gain, gain) - 2 * b * touching
+        worth = own.worths(picked, gain) - 2 * b * touching
         kept = old.worth - (b - old.fence_cost) * proposer.rim
         if not news:  # A dead unit cannot fall below 0, which hides what its fence costs a clump.
             worth = np.where(dead & ~picked, np.minimum(worth, kept), worth)
-        news.append(Surrogate(np.where(stale & np.isfinite(worth), worth, kept), old.bias, b))
+        worth = np.where(stale & np.isfinite(worth), worth, kept)
+        if proposer.siting and isinstance(guide, TimeGuide):
+            worth[own.purchases :] = proposer.siting.ground @ guide.founders[score]
+        news.append(Surrogate(worth, old.bias, b))
     return news

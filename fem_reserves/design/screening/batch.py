@@ -92,7 +92,7 @@ class BatchSolver:
         discrete = equations.discrete(cells)
         state = None if self.start is None else self.start.solve(equations, cells, discrete)
         if state is None:
-            state, means, _ = self.marcher.end(discrete)
+            state, means, *_ = self.marcher.end(cells, discrete)
         else:
             means = discrete.measure(state)
         exact, nearly = (discrete.measure_at(state, level) for level in self._levels)

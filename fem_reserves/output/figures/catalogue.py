@@ -28,6 +28,7 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
     ],
     "design": [
         ("plan", "plans.plan", "units.role_in_plan"),
+        ("schedule", "plans.schedule", "schedule"),
         ("best", "designs.best", "correlations"),
         ("priority", "plans.priority", "units.marginal_value"),
         ("spending", "plans.spending", "spending"),
@@ -48,6 +49,11 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
     ],
     "tipping": [("bifurcation", "tipping.diagram", None)],
     "risk": [("risk", "sureness.risk", None)],
+    "release": [
+        ("sites", "releases.sites", None),
+        ("variants", "releases.variants", "variants"),
+        ("chance", "releases.chance", "chance"),
+    ],
     "fit": [
         ("series", "fits.series", None),
         ("residuals", "fits.residuals", None),

@@ -1,8 +1,11 @@
 """Figures for a planner: what to add, what each unit is worth, and what money buys."""
 
+from typing import Any
+
 import numpy as np
 import shapely
-from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib import colormaps
+from matplotlib.colors import Normalize, TwoSlopeNorm, to_hex
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -10,7 +13,8 @@ from fem_reserves.geometry.layout import Shape
 from fem_reserves.output import views
 from fem_reserves.output.figures import style
 from fem_reserves.output.figures.designs import paths
-from fem_reserves.output.results import DesignResult
+from fem_reserves.output.phrases import rounded
+from fem_reserves.output.results import DesignResult, Result
 from fem_reserves.runtime.arrays import Array, select
 
 LAND, CHOSEN, _BARRED = "#e9e4d4", style.RED, "#9e9e9e"
@@ -18,7 +22,7 @@ _OUTLINED = 400
 """More units than this are too small to show one by one."""
 
 
-def _map(result: DesignResult, width: float = 7.0) -> Figure:
+def blank_map(result: Result, width: float = 7.0) -> Figure:
     habitat = views.shape_of(result, "habitat")
     left, bottom, right, top = habitat.bounds
     height = 1.1 + 5.6 * np.clip((top - bottom) / (right - left), 0.4, 1.1)
@@ -37,16 +41,24 @@ def layers_of(result: DesignResult) -> dict[str, tuple[Shape, str]]:
     shapes = views.unit_shapes(result)
     status = result.tables["units"].get("role_in_plan", np.full(len(shapes), ""))
     existing = [views.shape_of(result, "existing"), *shapes[status == "existing"]]
-    chosen = "to add" if result.scenario.design.add else "to reserve"
+    verb = "to add" if result.scenario.design.add else "to reserve"
+    chosen = {verb: (shapely.union_all(shapes[status == "added"]), CHOSEN)}
+    if years := result.scenario.design.years:
+        colours = colormaps["plasma"](np.linspace(0.65, 0.0, len(years)))
+        chosen = {
+            f"{verb} in {year:.10g}": (shapely.union_all(shapes[own == year]), to_hex(colour))
+            for own in [result.tables["units"]["year"]]
+            for year, colour in zip(years, colours, strict=True)
+        }
     return {
         "locked out": (shapely.union_all(shapes[status == "locked out"]), _BARRED),
-        chosen: (shapely.union_all(shapes[status == "added"]), CHOSEN),
+        **chosen,
         "reserved already": (shapely.union_all(existing), style.GREEN),
     }
 
 
 def plan(result: DesignResult) -> Figure:
-    figure = _map(result)
+    figure = blank_map(result)
     shapes, status = views.unit_shapes(result), result.tables["units"]["role_in_plan"]
     handles = []
     for name, (shape, colour) in layers_of(result).items():
@@ -65,7 +77,40 @@ def plan(result: DesignResult) -> Figure:
             figure.axes[0].text(
                 x, y, name, color="white", size=9, weight="bold", ha="center", va="center"
             )
-    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    handles += _mark_sites(figure.axes[0], result)
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _mark_sites(axes: Any, result: DesignResult) -> list[Any]:
+    if not len(points := result._arrays.get("sites", ())):
+        return []
+    look = {"color": "white", "markeredgecolor": "black", "markersize": 13, "zorder": 5}
+    return list(axes.plot(*np.transpose(points), "*", label="release", **look))
+
+
+def schedule(result: DesignResult) -> Figure:
+    """The reserves as they stand in each year of buying."""
+    table, shapes = result.tables["schedule"], views.unit_shapes(result)
+    habitat, years = views.shape_of(result, "habitat"), result.tables["units"]["year"]
+    left, bottom, right, top = habitat.bounds
+    tall = np.clip((top - bottom) / (right - left), 0.4, 1.1)
+    figure, panels = style.wrapped(len(table["year"]), 4.0, 1.1 + 3.3 * tall)
+    existing = layers_of(result)["reserved already"][0]
+    for axes, year, cost in zip(panels, table["year"], table["cost"], strict=True):
+        layers = {
+            "reserved already": (existing, style.GREEN),
+            "bought earlier": (shapely.union_all(shapes[years < year]), style.BLUE),
+            "bought in that year": (shapely.union_all(shapes[years == year]), CHOSEN),
+        }
+        for shape, colour in ((habitat, LAND), *layers.values()):
+            axes.add_collection(paths([shape], facecolors=colour, edgecolors="none"))
+        stars = _mark_sites(axes, result)
+        axes.set(xlim=(left, right), ylim=(bottom, top))
+        style.map_axes(axes, result, f"{year:.10g}: {rounded(cost)} spent")
+    handles = [Patch(color=colour, label=name) for name, (_, colour) in layers.items()]
+    shown = handles[existing.is_empty :] + stars
+    figure.legend(handles=shown, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
@@ -79,7 +124,7 @@ def priority_scale(values: Array) -> tuple[str, Normalize]:
 
 
 def priority(result: DesignResult) -> Figure:
-    figure = _map(result, width=7.7)
+    figure = blank_map(result, width=7.7)
     axes, shapes = figure.axes[0], views.unit_shapes(result)
     values, best = result.tables["units"]["marginal_value"], views.standing(result, "best")
     scale, norm = priority_scale(values)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_reserves.geometry.following import on_jumps
 from fem_reserves.geometry.layers import Layers, layered
@@ -12,6 +13,7 @@ from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.refining import Nested, refined_by
 from fem_reserves.model.description import evaluate
 from fem_reserves.model.reaction import Reaction
+from fem_reserves.model.release import Release
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.solvers.adaptivity.unresolved import hidden_in_time
@@ -150,6 +152,20 @@ class Grading:
         finer = refined_by(self.base, levels, () if layout.grounds else layout.discs)
         root, spacing = self.root[finer.parent], (self.spacing / thinning)[finer.parent]
         return replace(self, base=finer.mesh, root=root, spacing=spacing)
+
+    def about(self, release: Release, fineness: float, most_nodes: float) -> Self | None:
+        """With sides, near the edge of each site, of that part of its radius or of the mixing
+        length. None if that takes more nodes."""
+        found, radius, sites = self, release.radius, KDTree(release.points)
+        while len(found.base.points) <= most_nodes:
+            sizes, mixing = np.sqrt(2.3 * found.base.areas), found.lengths[release.species]
+            mixing = np.where(mixing > 0, np.maximum(mixing, radius / 8), np.inf)
+            gaps = np.maximum(abs(sites.query(found.base.centroids)[0] - radius) - sizes, 0)
+            wanted = np.minimum(radius + gaps, np.maximum(mixing, gaps - 2 * mixing))
+            if not (large := sizes > 1.4 * fineness * wanted).any():
+                return found
+            found = found.refined(large * 1)
+        return None
 
     def shortened(self, factors: Array) -> Self:
         """With the sides of the `mesh`, as (triangles, 3), shorter by these factors at least."""

@@ -43,13 +43,17 @@ _DIRECT = 40
 
 
 def adapted_long_run(
-    problem: Problem, target: Target | None, store: Checkpoints | None = None, marched: bool = False
+    problem: Problem,
+    target: Target | None,
+    store: Checkpoints | None = None,
+    marched: bool = False,
+    work: float | None = None,
 ) -> Adapted[LongRun]:
-    """On the user's mesh it is `long_run`, with no error bars."""
+    """On the user's mesh it is `long_run`, with no error bars. `work` is that of `adapt`."""
     if not is_adaptive(problem, target):
         return Adapted(problem, long_run_on(MeshedProblem(problem), store, marched))
     with waiting("Refining the mesh"), quiet():
-        found = adapt(problem, _LongRuns(store or Checkpoints(), marched), target)
+        found = adapt(problem, _LongRuns(store or Checkpoints(), marched), target, work)
     warn_of_leaks(found.problem)
     return found
 

@@ -28,13 +28,17 @@ _ROUGH = 0.04
 
 
 def adapted_run(
-    problem: Problem, target: Target | None, store: Checkpoints | None = None
+    problem: Problem,
+    target: Target | None,
+    store: Checkpoints | None = None,
+    work: float | None = None,
 ) -> Adapted[Solution]:
-    """On the user's mesh it is `solve_fem`, with no error bars."""
+    """On the user's mesh it is `solve_fem`, with no error bars. `work` is that of `adapt`."""
     if not is_adaptive(problem, target):
         return Adapted(problem, solve_fem(problem, store))
     with waiting("Refining the mesh"):
-        own = adapt(_adaptive(problem), _Runs(store or Checkpoints(), target is not None), target)
+        runs = _Runs(store or Checkpoints(), target is not None)
+        own = adapt(_adaptive(problem), runs, target, work)
     warn_of_leaks(own.problem)
     if problem.time.stepper == "adaptive":
         return own

@@ -112,6 +112,13 @@ class Changer:
         return reaction.rates(densities, at_nodes(mesh_data, self._nodes, self._region)[0])
 
     @np.errstate(all="ignore")
+    def slopes_of(self, pulse: Pulse, mark: Mark, w: Array) -> Array:
+        """The derivatives of what its formula adds, as (species, by species, nodes)."""
+        return np.asarray(
+            self.rates_of(pulse, mark, w[self._nodes.dofs]).jacobian * self.cover(pulse)
+        )
+
+    @np.errstate(all="ignore")
     def pulsed(self, mark: Mark, w: Array, check: bool = True) -> Array:
         """A state after the mark's pulses. One that is only a little way off another, to find a
         derivative, needs no `check`."""

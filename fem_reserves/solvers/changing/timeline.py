@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -86,7 +87,7 @@ class Timeline:
         size = partial(_bytes, BY_TRIANGLE if self.transports else _REACTIONS)
         self._snapshots = Kept[MeshCoefficients](_BYTES, size, latest=1)
         self._pulses = Kept[tuple[Reaction, MeshCoefficients]](_BYTES / 4, _pulse_bytes)
-        self._covers: dict[str, Array] = {}
+        self._covers = Kept[Array](_BYTES / 4, _nbytes, latest=8)
 
     def serve_one_design(self) -> None:
         """No snapshot is then worth keeping."""
@@ -100,12 +101,21 @@ class Timeline:
 
     def keeping(self, keep: Callable[[Pulse], bool]) -> Self:
         """With only some of the events."""
+        return self._with(list(filter(keep, self.course.pulses)))
+
+    def adding(self, pulses: Sequence[Pulse]) -> Self:
+        """With further events, which add animals."""
+        return self._with([*self.course.pulses, *pulses])
+
+    def _with(self, pulses: Sequence[Pulse]) -> Self:
         other = copy(self)
-        other.course = self.course.keeping(list(filter(keep, self.course.pulses)))
+        other.course = self.course.keeping(pulses)
         return other
 
-    def marks(self, start: float) -> Iterator[Mark]:
-        return marks_of(self.model, start, self.course.pulses)
+    def marks(self, start: float, resumed: bool = False) -> Iterator[Mark]:
+        """If `resumed`, the pulses at the start have happened already."""
+        marks = marks_of(self.model, start, self.course.pulses)
+        return chain([next(marks)._replace(pulses=())], marks) if resumed else marks
 
     def snapshot(self, time: float) -> MeshCoefficients:
         """The moving patterns are left as they are at the start."""
@@ -122,17 +132,14 @@ class Timeline:
         """The fields of `MeshCoefficients` that it depends on. The `outflow` has its two parts,
         since the current counts only while it leads out."""
         values = {name: [getattr(one, name) for one in snapshots] for name in _OF_TRANSPORT}
-        values["outflow"] = [
-            np.stack(
-                [
-                    outflow_parts(now, self.mesh, k, one.diffusivity[k], one.current[k])
-                    for k in (0, 1)
-                ],
-                axis=1,
-            )
-            for now, one in zip(map(self._formulas_at, piece.times), snapshots, strict=True)
-        ]
+        values["outflow"] = list(map(self._outflow, piece.times, snapshots))
         return {name: Interpolant(piece, own) for name, own in values.items()}
+
+    def _outflow(self, time: float, snapshot: MeshCoefficients) -> Array:
+        now, D, current = self._formulas_at(time), snapshot.diffusivity, snapshot.current
+        return np.stack(
+            [outflow_parts(now, self.mesh, k, D[k], current[k]) for k in (0, 1)], axis=1
+        )
 
     def _formulas_at(self, time: float) -> Model:
         """Only a current that is a formula is read on the outline itself, so no map is needed."""
@@ -169,14 +176,49 @@ class Timeline:
 
     def cover(self, pulse: Pulse) -> Array:
         """As (triangles, 3): the integral of each corner's function over the pulse's place."""
-        if pulse.key not in self._covers:
+
+        def integrated() -> Array:
             corners, found = self.mesh.corners, np.zeros(self.mesh.triangles.shape)
             met, areas, centres = overlaps(pulse.place, corners)
             offsets = centres - corners[met].mean(axis=1)
             weights = 1 / 3 + np.einsum("tka,ta->tk", self.at_the_start.gradient[met], offsets)
             found[met] = areas[:, None] * np.maximum(weights, 0)
-            self._covers[pulse.key] = found
-        return self._covers[pulse.key]
+            return found
+
+        return self._covers.get(pulse.key, integrated)
+
+
+class PartOfTimeline(Timeline):
+    """On the `triangles` of another's mesh, which may repeat. `restrict` takes the coefficients
+    to those."""
+
+    def __init__(
+        self,
+        whole: Timeline,
+        triangles: Array,
+        restrict: Callable[[MeshCoefficients], MeshCoefficients],
+    ) -> None:
+        vars(self).update(vars(whole))
+        self._whole, self._triangles, self._restrict = whole, triangles, restrict
+        self.mesh = Mesh(whole.mesh.points, whole.mesh.triangles[triangles], 0 * triangles)
+        self.at_the_start = restrict(whole.at_the_start)
+
+    def snapshot(self, time: float) -> MeshCoefficients:
+        return self._restrict(self._whole.snapshot(time))
+
+    def _outflow(self, time: float, snapshot: MeshCoefficients) -> Array:
+        return self._whole._outflow(time, self._whole.snapshot(time))[..., self._triangles]
+
+    def of_pulse(self, pulse: Pulse, time: float) -> tuple[Reaction, MeshCoefficients]:
+        reaction, mesh_data = self._whole.of_pulse(pulse, time)
+        return reaction, self._restrict(mesh_data)
+
+    def cover(self, pulse: Pulse) -> Array:
+        return self._whole.cover(pulse)[self._triangles]
+
+
+def _nbytes(values: Array) -> int:
+    return int(values.nbytes)
 
 
 def _bytes(names: Sequence[str], mesh_data: MeshCoefficients) -> int:

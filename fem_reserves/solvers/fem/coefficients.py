@@ -66,6 +66,14 @@ class MeshCoefficients(_Fields):
         corners = corners * factors.repeat(3, axis=-2) if corners.size else corners
         return self._replace(**{name: own * factors, f"corner_{name}": corners})
 
+    def with_efforts(self, factors: Array) -> Self:
+        """With each harvest outside the reserves multiplied."""
+        if (factors == 1).all():
+            return self
+        by_row = np.ones(self.reaction.shape[:2])
+        by_row[0, self.harvests.rows] = factors
+        return self.scaled("reaction", by_row)
+
     def own_corners(self, name: str, inside: Array) -> Array:
         """The `reaction`, `initial` or `preference` as (rows, triangles, 3), for each triangle's
         own side of the fence."""

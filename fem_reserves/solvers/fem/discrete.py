@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
@@ -29,7 +30,7 @@ _TYPICAL, _SEEDED = 0.1, 1e-6
 that from which a direct solve starts on empty ground, which Newton's method would never fill."""
 
 
-def _same_places(a: Entries, b: Entries) -> bool:
+def same_places(a: Entries, b: Entries) -> bool:
     return np.array_equal(a.rows, b.rows) and np.array_equal(a.columns, b.columns)
 
 
@@ -65,9 +66,15 @@ class DiscreteProblem:
     @cached_property
     def system(self) -> newton.System:
         """For Newton's method. A run of implicit-explicit steps does without it."""
-        if self.lender and _same_places(self.lender.entries, self.entries):
-            own = {"nodes": self.nodes, "transport": self.transport, "entries": self.entries}
-            return self.lender.system._replace(reaction=self.reaction.address, **own)
+        if self.lender and same_places(self.lender.entries, self.entries):
+            own: dict[str, Any] = {"transport": self.transport, "entries": self.entries}
+            if len(self.transport.edge) != len(
+                self.lender.transport.edge
+            ):  # A speed of taxis is 0.
+                own["tangent"] = np.empty((len(self.transport.edge), 5))
+            return self.lender.system._replace(
+                nodes=self.nodes, reaction=self.reaction.address, **own
+            )
         equations = self.nodes, self.transport, self.entries
         return newton.system_of(*equations, self.mesh_data.children, self.reaction.address)
 
@@ -86,7 +93,7 @@ class DiscreteProblem:
         )
         if system := vars(self).pop("system", None):
             # A current links other unknowns when it turns.
-            same = _same_places(old, new)
+            same = same_places(old, new)
             fresh = system._replace(transport=self.transport, entries=new) if same else self.system
             self.system = fresh._replace(stage=system.stage)
         return True

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fem_reserves.geometry.mesh import Mesh
+from fem_reserves.model.course import Pulse
 from fem_reserves.model.description import Model
 from fem_reserves.model.fence import Fence
 from fem_reserves.model.formula import names_in
@@ -36,6 +37,10 @@ class Kinetics(NamedTuple):
     def with_fences(self, fences: Sequence[Sequence[Fence]]) -> Self:
         """Those from which the `Laws` are made, since they may change."""
         return self._replace(timeline=self.timeline and self.timeline.with_fences(fences))
+
+    def adding(self, pulses: Sequence[Pulse]) -> Self:
+        """With further events. If there are any, it must have a timeline."""
+        return self._replace(timeline=self.timeline and self.timeline.adding(pulses))
 
 
 def mesh_coefficients(

@@ -60,7 +60,8 @@ def past_densities(
 class HistoryMarch:
     """Marches through the `eras`, from `densities` at the triangles' corners or else from the
     initial data. The opening of reserves is an event that begins another march. The `observers` and
-    further `events` are those of `Integrator`. Times count from `zero` on the calendar."""
+    further `events` are those of `Integrator`. Times count from `zero` on the calendar. If it
+    is `resumed`, the densities are those after the model's events at its first time."""
 
     def __init__(
         self,
@@ -72,6 +73,7 @@ class HistoryMarch:
         observers: Sequence[Callable[[March], None]] = (),
         events: Iterable[Event[March]] = (),
         zero: float = 0.0,
+        resumed: bool = False,
     ) -> None:
         def begin(era: MeshEra, densities: Array | None) -> March:
             discrete = DiscreteProblem(*equations, era.region)
@@ -88,14 +90,19 @@ class HistoryMarch:
         timeline, start = equations[1].timeline, eras[0].begin
         marks = (
             one._replace(time=on_calendar(one.time - zero), offset=one.offset + zero)
-            for one in (timeline.marks(zero + start) if timeline else ())
+            for one in (timeline.marks(zero + start, resumed) if timeline else ())
         )
         self._integrator = Integrator(first, start, [*openings, *events], observers, marks)
 
     @property
+    def march(self) -> March:
+        """That of the present era."""
+        return self._integrator.stepper
+
+    @property
     def discrete(self) -> DiscreteProblem:
         """The equations that the latest state belongs to."""
-        return self._integrator.stepper.discrete
+        return self.march.discrete
 
     def reach(self, time: float) -> Array:
         """The state at a time on the calendar, after any event then. May raise `Stopped`."""

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
@@ -79,10 +78,7 @@ class March(AdaptiveStepper):
         assert self.discrete.changer is not None
         timeline = self.discrete.changer.timeline
         self.origin = timeline.course.last_change
-        marks = timeline.marks(self.origin)
-        self._clock = Integrator(
-            self, self.origin, marks=chain([next(marks)._replace(pulses=())], marks)
-        )
+        self._clock = Integrator(self, self.origin, marks=timeline.marks(self.origin, resumed=True))
 
     def meet(self, mark: Mark) -> None:
         before, self.met = self.densities, mark

@@ -62,9 +62,9 @@ class Orbit:
     @np.errstate(all="ignore")
     def _logarithms(self, mark: Mark, w: Array) -> list[Array]:
         """Roughly, of the Jacobian of each pulse."""
-        changer, densities, found = self._changer, w[self.discrete.nodes.dofs], []
+        found = []
         for pulse in (one for one in mark.pulses if one.becomes):
-            slopes = changer.rates_of(pulse, mark, densities).jacobian * changer.cover(pulse)
+            slopes = self._changer.slopes_of(pulse, mark, w)
             own = slopes[pulse.species, pulse.species]
             own[:] = np.log(np.maximum(abs(1 + own), 1e-3))
             found.append(np.nan_to_num(slopes, posinf=0.0, neginf=0.0))

@@ -5,6 +5,7 @@ its integral over time is exact. Those changes, the catastrophes and the opening
 all events of the integrator. Time counts from `time.start`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -14,7 +15,7 @@ from scipy.sparse import csr_array
 
 from fem_reserves.geometry.layout import lattice_in
 from fem_reserves.geometry.raster import sampled_means
-from fem_reserves.model.course import Course
+from fem_reserves.model.course import Course, Pulse
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.scenario.problem import Problem
@@ -125,8 +126,21 @@ class Runner:
         left = 1 - (1 - rules.catastrophe_survival) * struck
         return discrete.from_corners(np.broadcast_to(left[:, None], (discrete.count, len(left), 3)))
 
+    def releasing(self, pulses: Sequence[Pulse]) -> Self:
+        """With further events."""
+        mesh_data, kinetics, laws = self.equations
+        return replace(self, equations=(mesh_data, kinetics.adding(pulses), laws))
+
     def path(self, run: int) -> Path:
         """May raise `Stopped`."""
+        return self._marched(run)[0]
+
+    def last_densities(self, run: int) -> Array:
+        """At the triangles' corners. May raise `Stopped`."""
+        march = self._marched(run)[1]
+        return march.discrete.at_corners(march.densities)
+
+    def _marched(self, run: int) -> tuple[Path, March]:
         times, centres = self.weather.catastrophes(run, self.saves[-1])
         stops, weather = self._stops(times), _Disturbances(self)
         events = [Event(t, partial(weather.strike, x)) for t, x in zip(times, centres, strict=True)]
@@ -148,7 +162,7 @@ class Runner:
         )
         found = [(weather.noted(history.reach(stop)), weather.trough) for stop in stops.tolist()]
         totals, troughs = np.transpose(found)[:, np.searchsorted(stops, self.saves)]
-        return Path(totals, np.minimum(troughs, weather.founders))
+        return Path(totals, np.minimum(troughs, weather.founders)), history.march
 
 
 class _Disturbances:

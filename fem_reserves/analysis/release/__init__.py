@@ -1,0 +1,1 @@
+"""How many animals a release needs."""
