@@ -96,7 +96,7 @@ class Planner:
 
     @cached_property
     def effort(self) -> Effort:
-        return Effort.of(self.solver.work, self.landscape.scenario.search.restarts)
+        return Effort.of(self.solver, self.landscape.scenario.search.restarts)
 
     @cached_property
     def proposer(self) -> Proposer:

@@ -59,7 +59,7 @@ def _leaders(shared: tuple[Proposer, list[Array], int], solver: DesignSolver) ->
     proposer, given, seed = shared
     if solver.objective.goal.at_least:
         solver = solver.relative_to(solver.solve(proposer.baseline))
-    whole = Effort.of(solver.work, 10)
+    whole = Effort.of(solver, 10)
     effort = whole.brief()._replace(starts=whole.starts)
     search = Search(Tools(solver, proposer), Executor(1), seed, Checkpoints())
     with progress("", effort.steps) as bar:

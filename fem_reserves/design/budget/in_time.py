@@ -33,7 +33,7 @@ _BYTES = 200e6
 _FEWEST_STEPS, _LENGTHENING = 12, 1.6
 """After a unit opens, steps lengthen by that factor from the time of the fastest reaction."""
 _SETTLING, _PERIODS = 4.0, (2, 50)
-"""A periodic state is followed for so many times that of its recovery, and within so many periods."""
+"""A periodic state is followed for so many times that of its recovery, within these periods."""
 
 
 class _Sample(NamedTuple):

@@ -16,6 +16,8 @@ _SHARES = (0.1, 0.25, 0.5, 0.75, 1.25, 1.5)
 _WORK_PER_ROUND = 22_000
 """The `DesignSolver.work` that a round may spend on proposals, unless the goal is rugged. Their
 mixtures gain most in any case, and the curve needs fewer digits than the recommendation."""
+_NO_ROUNDS = 300_000
+"""Past this work, a level has only what the main search's surrogates propose."""
 
 
 class Level(NamedTuple):
@@ -44,6 +46,8 @@ def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:
         solves = min(effort.solves, _WORK_PER_ROUND // solver.work)
         width, checks = min(effort.width, max(solves, 6)), min(effort.checks, max(solves - 2, 0))
         effort = effort._replace(width=width, checks=checks, solves=solves)
+    if solver.work > _NO_ROUNDS:
+        effort = effort._replace(rounds=0)
     name = "marched-level" if main.marches_to_accept else "level"
     searches = {
         share: main.beside(Tools(solver, proposer.limited(*limit)), f"{name}-{share:g}")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_reserves.design.budget.at_rest import SteadyGuide
 from fem_reserves.design.budget.estimates import estimates, guide_at
 from fem_reserves.design.selection import rank_correlation
 from fem_reserves.design.solver import DesignSolver, State
@@ -122,7 +123,8 @@ def _changes(
         sample = np.concatenate([random.permutation(present[k[present]])[:count] for k in kinds])
         with waiting("Estimating every unit's marginal value"):
             guide = guide_at(solver, state)
-            found = guide and estimates(solver, guide, present[:, None], executor, _LAYERS)
+            layers = _LAYERS if isinstance(guide, SteadyGuide) else 0
+            found = guide and estimates(solver, guide, present[:, None], executor, layers)
         if found:
             estimated[present] = found.gain
             outliers = np.setdiff1d(present[_outliers(found.gain)[: 2 * count]], sample)

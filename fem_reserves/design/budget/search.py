@@ -18,7 +18,7 @@ from fem_reserves.design.budget.proposals import Recipe
 from fem_reserves.design.budget.rounds import Round, SearchChain, Tools, propose, solve
 from fem_reserves.design.budget.surrogate import Surrogate
 from fem_reserves.design.objective import Objective
-from fem_reserves.design.solver import State
+from fem_reserves.design.solver import DesignSolver, State
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
@@ -27,7 +27,7 @@ from fem_reserves.runtime.feedback import note, progress, waiting
 FENCE_PRICES = (0.1, 0.6, 0.0, 0.3, 0.03, 1.2, -0.03, 0.2, 0.06, 0.45)
 """The cost of a side of fence in the first surrogates, as a part of a unit's capacity."""
 _USUAL = FENCE_PRICES.index(0.3)
-_EXPENSIVE_WORK = 15_000
+_EXPENSIVE_WORK, _IN_TIME = 15_000, 3
 _SLIGHT = 1e-4
 """A relative gain that does not count as one."""
 _BATCH = 10
@@ -57,8 +57,10 @@ class Effort(NamedTuple):
     solves: int
 
     @classmethod
-    def of(cls, work: int, restarts: int) -> "Effort":
-        """The more a solve costs, the fewer are made. The chains follow `search.restarts`."""
+    def of(cls, solver: DesignSolver, restarts: int) -> "Effort":
+        """The more a solve costs, the fewer are made. The chains follow `search.restarts`. In time
+        a round's estimates are as dear as its solves, so those are not spared as soon."""
+        work = solver.work // (_IN_TIME if solver.marcher.has_no_steady_state else 1)
         chains = max(1, round(min(max(25_000 // work, 1), 4) * restarts / 40))
         if not is_expensive(work):
             return cls(restarts, chains, min(300_000 // work, 60), 7, 12, 8, 12)

@@ -7,11 +7,13 @@ import numpy as np
 from fem_reserves.design.budget.estimates import Guide, estimates
 from fem_reserves.design.budget.in_time import TimeGuide
 from fem_reserves.design.budget.proposals import Proposer
+from fem_reserves.design.budget.scores import Estimates
 from fem_reserves.design.solver import DesignSolver
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.executor import Executor
 
-_PAIRS = 48
+_PAIRS, _MANY_LATER, _LIKELY = 48, 2_000, 4.0
+"""The last is how many times the budget the units cost that are estimated at every stage."""
 _DEAD = 0.05
 """A lone unit that holds less than this part of its capacity is below the critical size."""
 
@@ -43,6 +45,32 @@ class Surrogate(NamedTuple):
         return self.worth + bias
 
 
+def _estimated(
+    guide: Guide, stale: Array, pairs: Array, tools: tuple[DesignSolver, Proposer, Executor]
+) -> Estimates:
+    """For each stale option, and then each pair. Among many, a unit that would be poor value even
+    at the first stage is taken to gain, at the later ones, in proportion to its tenure."""
+    solver, proposer, executor = tools
+    free, own, picked = proposer.free, proposer.own, guide.state.chosen[proposer.free]
+    later = stale & (np.arange(len(stale)) >= own.units) & ~own.held(picked)
+    later &= later.sum() > _MANY_LATER
+    now = stale & ~later
+    first = estimates(solver, guide, [*free[now, None], *free[pairs]], executor)
+    if not later.any():
+        return first
+    gains, cost = np.zeros((len(first.gains), len(stale))), proposer.market.cost[: own.units]
+    gains[:, now] = first.gains[:, : now.sum()]
+    order = np.argsort(-gains[0, : own.units] / (cost + 1e-300), kind="stable")
+    likely = np.zeros(own.units)
+    likely[order[np.cumsum(cost[order]) <= _LIKELY * proposer.market.budget]] = 1.0
+    scaled = np.array([own.spread(row[: own.units]) for row in gains]) * proposer.tenure
+    gains[:, later] = scaled[:, later] / proposer.tenure[0]
+    later &= own.spread(likely) > 0
+    gains[:, later] = estimates(solver, guide, free[later, None], executor).gains
+    whole = np.hstack([gains[:, stale], first.gains[:, now.sum() :]])
+    return Estimates(whole, np.ones(whole.shape[1]))
+
+
 def calibrated(
     olds: list[Surrogate],
     stale: Array,
@@ -52,7 +80,7 @@ def calibrated(
 ) -> list[Surrogate]:
     """One for each score, so that changing any one of the `stale` units of the guide's design gains
     what its patch says, and changing two neighbours does so on the whole."""
-    solver, proposer, executor = tools
+    proposer = tools[1]
     free, contact = proposer.free, proposer.contact
     picked, edges = guide.state.chosen[free], contact.tocoo()
     touching, own, stale = contact @ picked, proposer.own, stale & proposer.is_land
@@ -65,7 +93,7 @@ def calibrated(
         (pairs,) = np.nonzero(alike & stale[edges.row] & stale[edges.col])
     pairs = random.permutation(pairs)[:_PAIRS]
     ends, count = np.column_stack([edges.row[pairs], edges.col[pairs]]), stale.sum()
-    found = estimates(solver, guide, [*free[stale, None], *free[ends]], executor)
+    found = _estimated(guide, stale, ends, tools)
     gain, dead, news = np.zeros(len(free)), np.zeros(len(free), dtype=bool), list[Surrogate]()
     dead[stale] = found.stocked[:count] < _DEAD
     for score, (old, gains) in enumerate(zip(olds, found.gains, strict=True)):
