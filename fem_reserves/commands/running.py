@@ -115,7 +115,13 @@ def execute(
     """Run a command. A failed computation is saved as far as it got, and then raised."""
     scenario = load_scenario(source)
     _require_a_supported_degree(command, options, scenario)
-    cold_start.start_if_cold(command in ("design", "study") and scenario.design.spends)
+    if scenario.has_animals:
+        cold_start.start_if_cold(command in ("design", "study") and scenario.design.spends)
+    elif command not in ("design", "study"):
+        raise InputError(
+            f"The scenario has features and no animals, so `{command}` has nothing to solve. Use "
+            "`design`, or add a [species]."
+        )
     if scenario.is_uncertain:
         check_ranges(scenario)
 

@@ -15,6 +15,10 @@ _OF_A_SEARCH = (
     "design.budgets",
     "design.rivals",
     "design.robust",
+    "design.features",
+    "design.targets",
+    "design.min_area",
+    "design.boundary_penalty",
 )
 _RANKING = (
     *_OF_A_SEARCH,
@@ -97,6 +101,11 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
         note_unused("`fit`", _FIT, scenario)
         return
     note_unused(f"`{command}`", ["surveys", "fit"], scenario)
+    if not scenario.has_animals:
+        tables = ["uncertain", "disturbance", "events", "parameters", "mesh", "time", *_STEADY[6:]]
+        keys = [f"design.{k}" for k in ("judged_at", "judged_over", "robust", "samples_file")]
+        note_unused("Without animals, `design`", [*tables, *keys, "search.method"], scenario)
+        return
     if command == "release":
         note_unused("`release`", [*_OF_A_SEARCH, "release.count", *_STEADY[1:]], scenario)
         return

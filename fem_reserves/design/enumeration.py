@@ -6,8 +6,9 @@ from itertools import accumulate, combinations
 
 import numpy as np
 
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.budget.annealing import Market, connected
-from fem_reserves.design.budget.proposals import Proposer, marks
+from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.space import DesignSpace, spendable
 from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
@@ -160,6 +161,9 @@ def affordable(proposer: Proposer, most: int) -> Array | None:
     if _excess(proposer, most):
         return None
     blocks = list(_designs(proposer))
+    if holding := proposer.holding:
+        allows, count = holding.covering.allows, proposer.own.units
+        blocks = [rows[[allows(marks(row, count)) for row in rows]] for rows in blocks]
     if not proposer.own.are_units:
         return _with_years_and_sites(proposer, [row for rows in blocks for row in rows], most)
     width = blocks[-1].shape[1] if blocks else 1

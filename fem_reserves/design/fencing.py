@@ -41,6 +41,13 @@ class Fencing(NamedTuple):
         pairs = np.outer(built, built) * (1 + np.eye(options.stages)) / 2
         return type(self)(options.spread(self.alone, built), options.paired(self.shared, pairs))
 
+    def plus(self, other: "Fencing", times: float) -> Self:
+        return type(self)(self.alone + times * other.alone, self.shared + times * other.shared)
+
+    def among(self, free: Array, kept: Array) -> Self:
+        """For the `free` places only, beside those that are marked as `kept`."""
+        return type(self)(self.beside(kept)[free], csr_array(self.shared[free][:, free]))
+
     def cost(self, chosen: Array) -> float:
         """Of the units that are marked."""
         return float((self.alone - self.shared @ chosen)[chosen].sum())

@@ -12,9 +12,13 @@ NO_FORESIGHT = "without foresight"
 
 def without_foresight(planner: Planner) -> list[Array]:
     """That plan; or none if no condition changes, other than with the seasons, or no design has a
-    value then."""
+    value then; or if the goal is not what chooses the design."""
     course = planner.landscape.model.course
     if not (course and course.fields) or course.period or planner.goal.focal_alone:
+        return []
+    if planner.space.covering and (
+        planner.covers.short is not None or planner.proposer.seeks_least_cost
+    ):
         return []
     announce("First, the plan for today's conditions.")
     try:

@@ -9,6 +9,7 @@ from fem_reserves.model.description import Tree
 from fem_reserves.model.formula import evaluate, parse
 from fem_reserves.model.outcomes import AREA
 from fem_reserves.scenario.schema import Scenario
+from fem_reserves.scenario.target_keys import Amount
 
 NEGLIGIBLE = 1e-6
 """Two amounts of the focal species count as equal if they differ by less than this fraction of
@@ -35,14 +36,15 @@ class Goal:
     """`time` is when it is measured, and None for the long run. `total` names the focal species'
     total, which decides between equal recovered areas. A goal that is not one of `Scenario.goals`
     has a `formula`, and its text for a name. `at_least` has the outcomes that a design must keep,
-    each with its part of the baseline's. A goal for the `focal_alone`, which is the thesis's
-    spillover, is measured without the other species and with every reserve open from t = 0."""
+    each with its part of the baseline's or its amount. A goal for the `focal_alone`, which is the
+    thesis's spillover, is measured without the other species and with every reserve open from t =
+    0."""
 
     name: str
     time: float | None
     total: str = field(default="", compare=False)
     formula: Tree | None = None
-    at_least: tuple[tuple[str, float], ...] = ()
+    at_least: tuple[tuple[str, float | Amount], ...] = ()
     focal_alone: bool = False
     since: float | None = None
     """If it is a mean, from this time to its `time`."""
@@ -102,6 +104,11 @@ class Goal:
         if self.formula is None:
             return self.name
         return f"goal-{hashlib.sha256(self.name.encode()).hexdigest()[:8]}"
+
+    def least(self, baseline: Iterable[float]) -> list[float]:
+        """What `at_least` comes to, given those outcomes of the baseline."""
+        pairs = zip(self.at_least, baseline, strict=True)
+        return [x.amount if isinstance(x, Amount) else x * other for (_, x), other in pairs]
 
     def value(self, outcomes: Mapping[str, float]) -> float:
         if self.formula is not None:

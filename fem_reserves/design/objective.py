@@ -1,10 +1,11 @@
 """What a search maximises: the goal, with its constraints, as a function of a design's measures."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.goals import Goal, shortfall
 from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.runtime.arrays import Array
@@ -13,6 +14,15 @@ TIE_BREAK = 1e-6
 """The weight of the focal species' total in the merit of a recovered area."""
 _WORTHLESS, _INFEASIBLE = -1e50, -1e100
 """The merit of a goal of −∞, as log 0, and that of a shortfall of 1. Any value is far above."""
+
+
+class Toll(NamedTuple):
+    """What a design's shape and cost take from its merit: a `price` by the `free` options. If the
+    least cost is sought, the goal's `weight` beside it is 0, and otherwise 1."""
+
+    price: Fencing
+    free: Array
+    weight: float
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class Objective:
     names: Names
     level: float
     least: tuple[float, ...] = ()
+    toll: Toll | None = None
 
     def scores(self, measures: Array) -> Array:
         """The goal's value, and then each outcome of `design.at_least`."""
@@ -39,8 +50,17 @@ class Objective:
             return 0.0
         return shortfall(self.scores(measures)[1:], self.least)
 
-    def merit(self, measures: Array) -> float:
-        """The value, with ties broken. It is far lower for a design that falls short of a
+    def aim(self, value: float, chosen: Array) -> float:
+        """A design's value less its toll. A goal with no weight still breaks ties."""
+        if self.toll is None:
+            return value
+        toll = self.toll.price.cost(chosen[self.toll.free])
+        if self.toll.weight:
+            return value - toll
+        return 1e-12 * abs(toll) * float(np.arcsinh(np.clip(value, -1e99, 1e99))) - toll
+
+    def merit(self, measures: Array, chosen: Array) -> float:
+        """The aim, with ties broken. It is far lower for a design that falls short of a
         constraint, and −inf after a failure."""
         merit = self.value(measures)
         if self.goal.name == AREA:
@@ -49,11 +69,9 @@ class Objective:
             return -np.inf
         if short := self.shortfall(measures):
             return _INFEASIBLE * short
-        return min(max(merit, _WORTHLESS), -_WORTHLESS)
+        return min(max(self.aim(merit, chosen), _WORTHLESS), -_WORTHLESS)
 
-    def relative_to(self, baseline: Array) -> Self:
+    def relative_to(self, baseline: Array, toll: Toll | None) -> Self:
         """With the amounts that the constraints come to, given the baseline's measures."""
-        if not baseline.size:
-            return self
-        parts = [part for _, part in self.goal.at_least]
-        return replace(self, least=tuple(self.scores(baseline)[1:] * parts))
+        least = self.goal.least(self.scores(baseline)[1:]) if baseline.size else ()
+        return replace(self, least=tuple(least), toll=toll)

@@ -61,12 +61,14 @@ def find_plan(
     `starts` are designs from elsewhere, which a search may build on. On a small map, `likely`
     hears the plan before other budgets are searched, since there those seldom improve on it.
     """
+    if planner.space.covering and (short := planner.covers.short) is not None:
+        return _only(planner, planner.space.free[short])
     shortlist = explored(planner, starts)
     if not isinstance(shortlist, SearchedList):
         return conclude(planner, shortlist)
     if planner.goal.at_least:
         _corrected(planner, shortlist, strictly=False)
-    if planner.space.rules.add:
+    if planner.space.rules.add and not planner.space.rules.seeks_least_cost:
         if likely and shortlist.is_nearly_final:
             likely(_ordered(planner, _confirmed(planner, shortlist)))
         shortlist.try_other_budgets()
@@ -75,6 +77,15 @@ def find_plan(
         plan = _corrected(planner, shortlist, strictly=True)
     shortlist.search.warn()
     return _ordered(planner, plan)
+
+
+def _only(planner: Planner, units: Array) -> Plan:
+    """For a design that was found without the model."""
+    space = planner.space
+    cells = planner.scheduled(np.union1d(units, space.locked))
+    best, baseline = planner.confirmation.all([cells, space.existing], "Solving that design")
+    values = np.array([best.outcomes[planner.goal.name].value])
+    return Plan(space, planner.goal, [best], baseline, Explored([cells], values, 1))
 
 
 def explored(planner: Planner, starts: Sequence[Array] = ()) -> Shortlist:
@@ -146,7 +157,7 @@ def _enumerated(planner: Planner) -> Array | None:
     rows = affordable(planner.proposer, most)
     if rows is None and options.method == "exhaustive":
         raise too_many(space, f"over {most:,} designs", most)
-    if rows is not None and not len(rows):
+    if rows is not None and not len(rows) and not (space.covering and space.rules.spends):
         raise space.infeasible("There is")
     return rows
 
@@ -195,21 +206,21 @@ def _corrected(planner: Planner, shortlist: SearchedList, strictly: bool) -> Pla
     """The constraints must hold on the designs' own meshes, so the search's are moved by the
     difference. It stops when they are close or, `strictly`, as soon as its best keeps them. The
     plan has the leaders of every step."""
-    parts, leaders = dict(planner.goal.at_least), list[Finalist]()
-    for step in range(_CORRECTIONS + 1):
+    leaders, steps = (
+        list[Finalist](),
+        _CORRECTIONS * (1 + (strictly and planner.proposer.seeks_least_cost)),
+    )
+    for step in range(steps + 1):
         plan, objective = _confirmed(planner, shortlist), shortlist.search.objective
         leaders += plan.leaders
-        own, base = (
-            np.array([one.outcomes[name].value for name in parts])
-            for one in (plan.best, plan.baseline)
-        )
+        own, wanted = np.array(plan.constrained(plan.best)), np.array(plan.least)
         measures = shortlist.search.leaders(1)[0].measures
-        coarse, wanted = objective.scores(measures)[1:], base * [*parts.values()]
+        coarse = objective.scores(measures)[1:]
         least = wanted * (1 + _SAFETY * 3**step) + coarse - own
         close = np.allclose(least, objective.least, rtol=_CLOSE, atol=0)
         kept = not plan.shortfall(plan.best)
         hopeless = objective.shortfall(measures) and not kept
-        if step == _CORRECTIONS or (kept if strictly else close) or (hopeless and close):
+        if step == steps or (kept if strictly else close) or (hopeless and close):
             break
         if not np.isfinite(least).all():
             break
@@ -221,15 +232,18 @@ def _ordered(planner: Planner, plan: Plan) -> Plan:
     """Those that keep the constraints come first. Of equals, the one with the fewest units wins.
     A budget need not be spent, so there the baseline competes too."""
     goal, entrants = plan.goal, list(plan.leaders)
-    if plan.space.rules.spends:
+    if plan.space.rules.spends and not plan.space.unmet(plan.baseline.cells):
         entrants.append(plan.baseline)
 
     def order(one: Finalist) -> tuple[float, ...]:
         tie_break = one.outcomes[goal.total if goal.name == AREA else goal.name]
         values = np.array([plan.value(one).value, tie_break.value])
+        toll = float(f"{plan.space.toll(one.cells):.10g}")
+        first = toll * plan.space.rules.seeks_least_cost
+        values[0] -= toll - first
         if goal.is_outcome:
             values = (values / (planner.negligible or 1.0)).round()
-        return plan.shortfall(one), *np.nan_to_num(-values, nan=np.inf), len(one.cells)
+        return plan.shortfall(one), first, *np.nan_to_num(-values, nan=np.inf), len(one.cells)
 
     leaders = sorted({one.cells: one for one in entrants}.values(), key=order)
     if np.isnan(plan.value(leaders[0]).value):

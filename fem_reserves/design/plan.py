@@ -85,9 +85,20 @@ class Plan:
         """How far a design falls short of `design.at_least`, on the designs' own meshes."""
         if not self.confirmed:
             return 0.0
-        parts = dict(self.goal.at_least)
-        least = [part * self.baseline.outcomes[name].value for name, part in parts.items()]
-        return shortfall([finalist.outcomes[name].value for name in parts], least)
+        return shortfall(self.constrained(finalist), self.least)
+
+    def constrained(self, finalist: Finalist) -> list[float]:
+        """Its outcomes of `design.at_least`."""
+        return [finalist.outcomes[name].value for name, _ in self.goal.at_least]
+
+    @property
+    def least(self) -> list[float]:
+        """What those must come to."""
+        return self.goal.least(self.constrained(self.baseline))
+
+    @property
+    def is_feasible(self) -> bool:
+        return not (self.shortfall(self.best) or self.space.unmet(self.best.cells))
 
     @property
     def tied(self) -> list[Finalist]:
@@ -98,9 +109,11 @@ class Plan:
             if not self.shortfall(one)
             and np.isfinite(self.value(one).value)
             and self.best.ties(one, self.goal)
+            and np.isclose(self.space.toll(one.cells), self.space.toll(self.best.cells), 1e-9, 0)
         ]
 
     @property
     def dies_out(self) -> bool:
         """Whether there is nothing to choose, since the species that the goal counts is lost."""
-        return self.best.persists is False and self.goal.counts_focal
+        lost = self.best.persists is False and self.goal.counts_focal
+        return lost and not self.space.rules.has_features

@@ -8,8 +8,9 @@ from typing import Self
 
 import numpy as np
 
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.budget.levels import Level, levels_of, spending_searches
-from fem_reserves.design.budget.proposals import Proposer, marks
+from fem_reserves.design.budget.proposals import Proposer, Recipe
 from fem_reserves.design.budget.rounds import Tools
 from fem_reserves.design.budget.search import Deadline, Effort, Search, SolvedDesign, is_expensive
 from fem_reserves.design.budget.siting import Siting
@@ -21,6 +22,8 @@ from fem_reserves.design.goals import Goal
 from fem_reserves.design.plan import Finalist
 from fem_reserves.design.solver import DesignSolver, DirectSolve, State
 from fem_reserves.design.space import DesignSpace, spendable
+from fem_reserves.design.targets.covers import Covers, covers_of
+from fem_reserves.design.targets.program import Cover
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError
@@ -67,6 +70,8 @@ class Planner:
         for own in ("solver", "baseline", "proposer", "confirmation"):
             vars(other).pop(own, None)
         other.mesh = self.mesh
+        if self.space.covering:
+            other.covers = self.covers
         return other
 
     @cached_property
@@ -103,7 +108,27 @@ class Planner:
         space = self.space
         rim = rims(self.solver, marks(space.locked, space.options.size), space.units.side)
         siting = Siting.of(self.solver, self.mesh.common.mesh, space) if space.releases else None
-        return Proposer.of(space, rim, siting)
+        return Proposer.of(space, rim, siting, self.cover if space.covering else None)
+
+    @cached_property
+    def covers(self) -> Covers:
+        return covers_of(self.space, self.store, None)
+
+    @cached_property
+    def cover(self) -> Cover:
+        """A design that meets the targets, within the budget if any does."""
+        return self.covers.affordable
+
+    def covering_designs(self) -> list[Array]:
+        """Marks on the free options: that design, made to fit; and if the least cost is sought,
+        the design with every unit."""
+        proposer, nothing = self.proposer, np.zeros(len(self.proposer.free))
+        units = [self.space.free[self.cover.picked], self.space.free]
+        found = []
+        for own in units[: 1 + bool(proposer.seeks_least_cost and self.goal.at_least)]:
+            start = np.isin(proposer.free, self.scheduled(own))
+            found.append(proposer.propose(Recipe(nothing, 0.0, start, (0,), heat=0.0)))
+        return [one for one in found if one is not None]
 
     @cached_property
     def confirmation(self) -> Confirmation:
@@ -115,13 +140,13 @@ class Planner:
     @property
     def is_screened(self) -> bool:
         """Whether `ModelValuation` can value its designs."""
-        return self.goal.is_screened and self.space.options.are_units
+        return self.goal.is_screened and self.space.options.are_units and not self.space.covering
 
     def cells_of(self, picked: Array) -> Array:
         """A design's options, from marks on the free ones."""
         return np.flatnonzero(self.proposer.whole(picked))
 
-    def scheduled(self, units: Array, other: Finalist) -> Array:
+    def scheduled(self, units: Array, other: Finalist | None = None) -> Array:
         """A design of these units, with the sites of another. Those that could hold most for their
         cost are bought first, each as soon as there is the money."""
         space, options = self.space, self.space.options
@@ -132,7 +157,7 @@ class Planner:
         stages = np.searchsorted(spendable(1.0) * np.array(space.rules.allowances[:-1]), paid)
         years = [options.years[k] for k in stages] if options.years else []
         units = np.append(bought, np.intersect1d(units, space.locked))
-        return options.of(units, years, options.sites_of(other.cells))
+        return options.of(units, years, options.sites_of(other.cells if other else ()))
 
     def why_it_fails(self, cells: Sequence[int] | Array) -> str:
         places = np.unique(cells).tolist()
@@ -148,7 +173,7 @@ class Planner:
         solver, seed = self.solver, self.landscape.scenario.search.seed
         if solver.direct and is_expensive(solver.work) and self.baseline.densities.size:
             solver = replace(solver, direct=DirectSolve(approximate=True))
-        tools = Tools(solver.relative_to(self.baseline), self.proposer)
+        tools = Tools(solver.relative_to(self.baseline, self.proposer.toll), self.proposer)
         self.search = Search(tools, self.executor, seed, self.store.within(name), self._deadline)
         self.search.baseline_merit = self.baseline.merit
         if self.search.solved:
@@ -186,7 +211,7 @@ class Planner:
 
     def nearest_gain(self) -> Array | None:
         """Of the designs that gain on the baseline and break a constraint, the least at fault."""
-        if not (self.search and self.goal.at_least):
+        if not (self.search and self.goal.at_least) or self.proposer.seeks_least_cost:
             return None
         least, objective = self.baseline.value + self.negligible, self.search.objective
         for one in self.search.leaders(len(self.search.solved)):

@@ -57,10 +57,10 @@ def _factor(shared: float, own: Measured, otherwise: float) -> float:
 def _leaders(shared: tuple[Proposer, list[Array], int], solver: DesignSolver) -> Array:
     """Marks on the free units, and then whether the direct solve may be trusted."""
     proposer, given, seed = shared
-    if solver.objective.goal.at_least:
-        solver = solver.relative_to(solver.solve(proposer.baseline))
+    if solver.objective.goal.at_least or proposer.toll:
+        solver = solver.relative_to(solver.solve(proposer.baseline), proposer.toll)
     whole = Effort.of(solver, 10)
-    effort = whole.brief()._replace(starts=whole.starts)
+    effort = whole.brief()._replace(starts=whole.starts, exact=proposer.seeks_least_cost)
     search = Search(Tools(solver, proposer), Executor(1), seed, Checkpoints())
     with progress("", effort.steps) as bar:
         search.begin(given, effort, bar)
@@ -76,6 +76,18 @@ def _values(shared: tuple[Proposer, Array], job: tuple[DesignSolver, Array]) -> 
     for k in np.flatnonzero(wanted):
         values[k] = solver.solve(proposer.whole(candidates[k])).value
     return values
+
+
+def _margins(shared: tuple[Proposer, Array], solver: DesignSolver) -> Array:
+    """Each outcome of design.at_least as a multiple of what it must keep, as (candidates,
+    outcomes). It is 0 for a run that fails."""
+    proposer, candidates = shared
+    objective = solver.relative_to(solver.solve(proposer.baseline), None).objective
+    found = np.zeros((len(candidates), len(objective.goal.at_least)))
+    for k, picked in enumerate(candidates):
+        if (measures := solver.solve(proposer.whole(picked)).measures).size and objective.least:
+            found[k] = objective.scores(measures)[1:] / np.maximum(objective.least, 1e-200)
+    return np.nan_to_num(found)
 
 
 def _baseline(proposer: Proposer, solver: DesignSolver) -> float:
@@ -101,15 +113,29 @@ class Sampler:
         store = planner.store.within(f"samples-{planner.goal.key}-{label.split()[0]}")
         return planner.executor.resumed(task, shared, samples, store, label, prepare=job)
 
-    def payoffs(self, known: list[Array]) -> Payoffs:
-        """The first candidate is the first of the `known` designs, which mark the free units."""
+    def _pool(self, known: list[Array], must_keep: bool) -> Array:
+        """The `known` designs, which mark the free units, and then each sample's leaders."""
         planner, proposer = self._planner, self._planner.proposer
-        searching = partial(self._solver, fine=False)
         shared = proposer, known, planner.landscape.scenario.search.seed
+        searching = partial(self._solver, fine=False)
         rows = self._each("Seeking each sample's leaders", _leaders, shared, searching)
         self._direct, leaders = rows[:, -1], rows[:, :-1].reshape(-1, len(proposer.free))
-        pool = np.vstack([known, leaders[[planner.keeps(picked) for picked in leaders]]])
-        pool = pool[np.sort(np.unique(pool, axis=0, return_index=True)[1])]
+        pool = np.vstack([known, leaders[[not must_keep or planner.keeps(x) for x in leaders]]])
+        return pool[np.sort(np.unique(pool, axis=0, return_index=True)[1])]
+
+    def margins(self, known: list[Array], confirmed: Array, others: bool) -> tuple[Array, Array]:
+        """The known designs and perhaps `others`, with their `_margins` in each sample. Those are
+        corrected for the shared mesh by the first design's, which were `confirmed` on its own."""
+        planner, pool = self._planner, self._pool(known, False) if others else np.array(known)
+        shared, solver = (planner.proposer, pool), partial(self._solver, fine=False)
+        found = self._each("Testing them in every sample", _margins, shared, solver)
+        own = _margins((planner.proposer, pool[:1]), planner.solver)[0]
+        factors = np.divide(confirmed, own, out=np.ones(len(own)), where=own > 0)
+        return pool, factors * found.reshape(len(self._direct), len(pool), -1)
+
+    def payoffs(self, known: list[Array]) -> Payoffs:
+        """The first candidate is the first of the `known` designs."""
+        proposer, pool = self._planner.proposer, self._pool(known, must_keep=True)
 
         def solved(name: str, wanted: Array, fine: bool) -> Array:
             def job(k: int) -> tuple[DesignSolver, Array]:

@@ -10,7 +10,7 @@ from fem_reserves.design.budget.patches import Cutter
 from fem_reserves.design.equations import SharedEquations
 from fem_reserves.design.goals import NEGLIGIBLE
 from fem_reserves.design.marching import End, Marcher
-from fem_reserves.design.objective import Objective
+from fem_reserves.design.objective import Objective, Toll
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
@@ -78,9 +78,12 @@ class DesignSolver:
         """For other coefficients on the same mesh."""
         return replace(self, marcher=replace(self.marcher, equations=equations))
 
-    def relative_to(self, baseline: State) -> Self:
+    def relative_to(self, baseline: State, toll: Toll | None) -> Self:
         """With the constraints of `design.at_least` in force, as parts of this baseline."""
-        return replace(self, objective=self.objective.relative_to(baseline.measures))
+        return replace(self, objective=self.objective.relative_to(baseline.measures, toll))
+
+    def aim(self, state: State) -> float:
+        return self.objective.aim(state.value, state.chosen)
 
     def requiring(self, least: tuple[float, ...]) -> Self:
         return replace(self, objective=replace(self.objective, least=least))
@@ -91,7 +94,9 @@ class DesignSolver:
         discrete = self.equations.discrete(cells := np.flatnonzero(chosen))
         in_time = self.marcher.has_no_steady_state
         try:
-            end = self._directly(discrete, near, cutoff) or self.marcher.end(cells, discrete)
+            end = self._directly(discrete, chosen, near, cutoff) or self.marcher.end(
+                cells, discrete
+            )
             w: Array | None = end.state
             if not (in_time or end.steady):
                 # The adjoint needs a steady state, even an unstable one inside a cycle.
@@ -101,15 +106,17 @@ class DesignSolver:
         densities = np.empty(0)
         if w is not None and not (self.marcher.calendar or np.isnan(end.means[0])):
             densities = discrete.at_corners(w)
-        value, merit = self.objective.value(end.means), self.objective.merit(end.means)
+        value, merit = self.objective.value(end.means), self.objective.merit(end.means, chosen)
         return State(chosen, value, merit, densities, end.steady, end.means, end.recovery)
 
-    def _directly(self, discrete: DiscreteProblem, near: State | None, cutoff: float) -> End | None:
+    def _directly(
+        self, discrete: DiscreteProblem, chosen: Array, near: State | None, cutoff: float
+    ) -> End | None:
         if self.direct is None:
             return None
 
         def discarded(w: Array) -> bool:
-            return self.objective.merit(discrete.measure(w)) < cutoff
+            return self.objective.merit(discrete.measure(w), chosen) < cutoff
 
         tolerance, approximate = self.direct
         for densities, span in self._guesses(discrete.region > 0, near):
@@ -148,8 +155,8 @@ class DesignSolver:
         """A state that was found under another goal, or other constraints."""
         if not state.measures.size:
             return state
-        value, merit = self.objective.value(state.measures), self.objective.merit(state.measures)
-        return state._replace(value=value, merit=merit)
+        merit = self.objective.merit(state.measures, state.chosen)
+        return state._replace(value=self.objective.value(state.measures), merit=merit)
 
     def agree(self, state: State, marched: State) -> bool:
         """Whether a march from the initial data ended where the direct solve did."""

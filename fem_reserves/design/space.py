@@ -9,6 +9,7 @@ import shapely
 
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.goals import Goal
+from fem_reserves.design.targets.covering import Covering
 from fem_reserves.geometry.layout import Shape, areas_within
 from fem_reserves.geometry.units import Units
 from fem_reserves.runtime import limits
@@ -36,7 +37,7 @@ class DesignSpace:
 
     The `cells` of a design are some of the `options`. It has as many of their sites as there are
     `releases`. A unit that is bought at each stage is open for the part of the run that is its
-    `tenure`."""
+    `tenure`. The `covering` has the targets, the least area and the boundary, if any count."""
 
     rules: DesignSection
     units: Units
@@ -52,33 +53,39 @@ class DesignSpace:
     options: Options
     releases: int
     tenure: Array
+    covering: Covering | None
 
     @classmethod
     def of(cls, landscape: Landscape) -> Self:
         scenario = landscape.scenario
         locked, barred, cost = landscape.terms
         units = landscape.units
-        rules, density = scenario.design, units.average(landscape.species[0].outside.initial)
-        near = (density >= rules.candidate_density * (1 - 1e-12)) & (units.areas > 0)
+        rules, near, density = scenario.design, units.present, np.full(len(units), np.nan)
+        if scenario.has_animals:
+            density = units.average(landscape.species[0].outside.initial)
+            near = near & (density >= rules.candidate_density * (1 - 1e-12))
         free = np.setdiff1d(np.flatnonzero(near), [*locked, *barred])
         joined = np.zeros(len(units), dtype=bool)
         if rules.add:
-            shared = _protected_areas(units, landscape.given_layout().protected)
+            own = landscape.given_layout() if scenario.has_animals else None
+            shared = _protected_areas(units, own.protected if own else landscape.parcels.reserved)
             covered, joined = shared > 0.999 * units.areas, shared > 1e-10 * units.side**2
             free, joined[locked] = free[~covered[free]], True
             if rules.cost == "area" and np.array_equal(cost, units.areas):
                 cost = np.maximum(cost - shared, 0)
         if rules.contiguous:
             free = _in_one_piece(units, free)
-        focal = scenario.names.focal
+        covering = Covering.of(landscape, free) if rules.covers else None
+        free, focal = covering.free if covering else free, scenario.names.focal
         terms = cost, locked, barred, free, joined, focal, Fencing.free(len(units))
         options, start, end = landscape.options, scenario.time.start, Goal.of(scenario).time
         tenure = np.ones(1)
         if options.years and end is not None:
             tenure = np.maximum((end - np.array(options.years)) / (end - start), _LEAST_TENURE)
         choices = options, scenario.release.count * scenario.releases, tenure
-        space = cls(rules, units, density, near, *terms, *choices)
-        space._check()
+        space = cls(rules, units, density, near, *terms, *choices, covering)
+        if scenario.has_animals:
+            space._check()
         return space
 
     @property
@@ -155,6 +162,20 @@ class DesignSpace:
         fencing = self.fencing.until(self.options.stages if stage is None else stage, self.options)
         return fencing.cost(np.isin(np.arange(self.options.size), cells))
 
+    def toll(self, cells: Cells) -> float:
+        """What is minimised beside the goal, or in its place: the penalty on the perimeter and, if
+        the least cost is sought, the price."""
+        if not (covering := self.covering):
+            return 0.0
+        penalty = covering.penalty * covering.length(covering.marks(self.options.units_of(cells)))
+        return penalty + (self.price(cells) if self.rules.seeks_least_cost else 0.0)
+
+    def unmet(self, cells: Cells) -> int:
+        """How many targets a design misses."""
+        if not (covering := self.covering):
+            return 0
+        return int((~covering.features.are_met(covering.held(self.options.units_of(cells)))).sum())
+
     def is_affordable(self, cells: Cells) -> bool:
         return all(
             self.price(cells, k) <= spendable(x) for k, x in enumerate(self.rules.allowances)
@@ -184,6 +205,11 @@ class DesignSpace:
     def infeasible(self, opening: str) -> InputError:
         """The error for finding no design. The budget has been checked, so the cause includes
         the fence or contiguity."""
+        if self.covering:
+            return InputError(
+                f"{opening} no design of that size and cost that meets the targets and "
+                'design.min_area. Relax one of these, or set design.add = "least cost".'
+            )
         if self.rules.fence_cost and not self.rules.contiguous:
             return InputError(
                 f"{opening} no design that {self.rules.money_key} pays for with its fence. "
@@ -222,6 +248,8 @@ class DesignSpace:
             cause = f", and design.locked_out bars {barred} of them" if barred else ""
             if rules.add and (taken := self.near.sum() - barred - len(self.free)):
                 cause += f", and {taken} of them are reserved already"
+            if rules.min_area:
+                cause += ", and some may be in no reserve of design.min_area"
             raise InputError(
                 f"{key} is {count!r}, but only {self.near.sum()} units have a {self.focal} "
                 f"density of at least design.candidate_density ({rules.candidate_density:g})"
@@ -229,7 +257,9 @@ class DesignSpace:
             )
         paid = np.setdiff1d(self.locked, self.existing)
         cheapest = self.cost[paid].sum() + np.sort(self.cost[self.free])[:fewest].sum()
-        if rules.money is not None and cheapest > spendable(rules.money):
+        if cheapest > spendable(
+            math.inf if rules.money is None or rules.has_features else rules.money
+        ):
             locked = f", {self.cost[paid].sum():,.12g} of it for design.locked_in"
             raise InputError(
                 f"{rules.money_key} is {rules.money:,.12g}, but the cheapest design costs "

@@ -65,12 +65,13 @@ class Challenges:
         state = solver.solve(chosen, near)
         cost = 1 if state.steady and solver.direct else MARCH_COST
         self.work += cost * solver.equations.triangles
-        return state
+        return state._replace(value=solver.aim(state))
 
     def _constrained(self, solver: DesignSolver) -> DesignSolver:
-        if not solver.objective.goal.at_least:
+        proposer = self._planner.proposer
+        if not (solver.objective.goal.at_least or proposer.toll):
             return solver
-        return solver.relative_to(self._solved(solver, self._planner.proposer.baseline, None))
+        return solver.relative_to(self._solved(solver, proposer.baseline, None), proposer.toll)
 
     def _head_start(self, rival: Array) -> float:
         """A lead at the scenario's own values is the coarse mesh's doing, and does not count."""
@@ -87,7 +88,8 @@ class Challenges:
             return -math.inf
         if solver.objective.shortfall(best.measures):
             return math.inf
-        scale = max(state.value / self._best.value, 0) if solver.objective.goal.is_outcome else 1.0
+        is_amount = solver.objective.goal.is_outcome and not solver.objective.toll
+        scale = max(state.value / self._best.value, 0) if is_amount else 1.0
         lead = state.value - best.value - scale * self._margin - solver.equations.negligible
         return lead - scale * max(self._head_start(rival), 0) if lead > 0 else lead
 

@@ -62,6 +62,11 @@ class Units:
         return shapely.area(self.shapes)
 
     @cached_property
+    def present(self) -> Array:
+        """Marks those with ground; or all, if they are known only from a table."""
+        return (self.areas > 0) | (not self.areas.any())
+
+    @cached_property
     def centroids(self) -> Array:
         """NaN for a unit with no ground."""
         points, present = np.full((len(self), 2), np.nan), self.areas > 0

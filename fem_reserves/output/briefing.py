@@ -22,6 +22,7 @@ from fem_reserves.output.results import DesignResult, RiskResult, StudyResult
 from fem_reserves.output.switches import switch_sentences
 from fem_reserves.output.views import Standing
 from fem_reserves.runtime.arrays import Table, rows_of
+from fem_reserves.scenario.target_keys import Amount
 
 
 @dataclass
@@ -60,7 +61,7 @@ def briefing_of(study: StudyResult) -> Briefing:
     gain, comparison = _gain(study, goal, best, baseline)
     comparison = " ".join([*summary.get("schedule", []), comparison])
     for name, part in goal.at_least:
-        if (share := views.share_kept(design, name)) is not None:
+        if not isinstance(part, Amount) and (share := views.share_kept(design, name)) is not None:
             what = column_name(name, design.scenario.names)
             comparison += f" It keeps {share:.1%} of the {what}, where {100 * part:.4g}% is asked."
     if views.dies_out(design):
@@ -100,6 +101,7 @@ def _question(design: DesignResult, goal: Goal) -> str:
     kept = [
         f"{100 * part:.4g}% of the {column_name(name, design.scenario.names)}"
         for name, part in goal.at_least
+        if not isinstance(part, Amount)
     ]
     keeping = f", while keeping {joined(kept)}" if kept else ""
     return (

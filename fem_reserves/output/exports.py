@@ -118,6 +118,8 @@ def _write_designs(
         if result.scenario.design.add:
             chosen.insert(1, ("added", np.nan, best.added))
         write_solution(result, best.cells, folder)
+    if not len(shapes):
+        return
     table = table_from_rows([{"name": n, "alpha": a, "cells": label(c)} for n, a, c in chosen])
     reserves = [shapely.union_all(shapes[places_of(result, cells)]) for _, _, cells in chosen]
     gis.write_shapes(reserves, table, projection, folder / "designs.geojson", package)

@@ -7,7 +7,9 @@ from pathlib import Path
 
 from fem_reserves.output.storage import digest
 from fem_reserves.output.summaries import Options
+from fem_reserves.readers.marxan import read_project
 from fem_reserves.readers.raster_file import companions
+from fem_reserves.runtime.feedback import without_notes
 from fem_reserves.scenario.loading import as_data, changed_keys, input_files
 from fem_reserves.scenario.schema import Scenario
 
@@ -30,6 +32,9 @@ def fingerprint(command: str, options: Options, scenario: Scenario) -> str:
         for name in tables:
             table = table[name]
         table[last] = [digest_of(file) for file in _files_read_with(path)]
+    if project := scenario.design.marxan:
+        with without_notes():
+            data["design"]["marxan"] += map(digest, read_project(project).files)
     del data["format_version"]
     data["search"].pop("time_limit", None)  # A rerun may go on for longer.
     identity = [command, {key: value for key, value in options.items() if value}]

@@ -311,6 +311,11 @@ class DesignDetails(Recommendation, total=False):
     interrupted: bool
     feasible: bool
     foresight: ValueWithError  # the gain on the plan that is best if nothing changes
+    bound: float  # no design that meets the targets has less cost and penalty
+    score: float  # the best design's cost and penalty, with its
+    perimeter: float
+    targets_only: dict[str, float]
+    chance_kept: float  # of design.at_least over the uncertain keys, if the least cost is sought
     above_capacity: dict[str, float]
     screening: ScreeningRecord | None
     sweep_error: Outcomes

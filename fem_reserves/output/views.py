@@ -105,7 +105,8 @@ def shape_of(result: Result, name: Literal["habitat", "units", "existing"]) -> S
 
 
 def unit_shapes(result: DesignResult) -> Array:
-    return shapely.get_parts(shape_of(result, "units"))
+    """Empty if the units have no map."""
+    return shapely.get_parts(shape_of(result, "units") if "units" in result._arrays else [])
 
 
 def places_of(result: DesignResult, cells: Any) -> Array:

@@ -121,7 +121,7 @@ def _system_of(item: dict[str, Any], source: object) -> str | None:
 
 
 def _shape(geometry: Any, source: object, number: int) -> Shape | None:
-    """A line or a point comes back empty, since only areas are used."""
+    """A line comes back empty, since none is used."""
 
     def polygon(rings: Any) -> Shape:
         arrays = [np.array([point[:2] for point in ring]) for ring in rings]
@@ -148,6 +148,8 @@ def _shape(geometry: Any, source: object, number: int) -> Shape | None:
                 if kind == "polygon"
                 else shapely.MultiPolygon([*map(polygon, points)])
             )
+        if kind in ("point", "multipoint") and points:
+            return shapely.MultiPoint([x[:2] for x in ([points] if kind == "point" else points)])
         if kind.removeprefix("multi") in ("point", "linestring"):
             return shapely.from_wkt(f"{kind} EMPTY")
     raise InputError(

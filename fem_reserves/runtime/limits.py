@@ -7,6 +7,7 @@ WORK = 45_000_000
 """Of all the solves that choose one mesh, as `work_of` counts it: a minute or so."""
 GRID_CELLS = 2_000
 UNITS = 50_000
+UNMAPPED_UNITS, FEATURES = 500_000, 10_000
 STAGES = 20
 PAIRS_OF_OPTIONS = 2_000_000
 """The units that can be bought, times the square of the years in which they can."""

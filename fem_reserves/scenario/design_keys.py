@@ -9,6 +9,7 @@ from pydantic import Field as Key
 
 from fem_reserves.model.course import on_calendar
 from fem_reserves.runtime import limits
+from fem_reserves.scenario.target_keys import FeatureSources, Floors, Targets
 from fem_reserves.scenario.values import (
     Addition,
     Cost,
@@ -57,14 +58,23 @@ class DesignSection(Section):
 
     size: Count = Key(4, description="planning units in a design")
     add: Addition | None = Key(
-        None, description='or this many more, beside what exists; or "budget"', examples=[3]
+        None, description='or this many more; "budget"; or "least cost"', examples=[3]
     )
     goal: GoalName | None = Key(
         None, description="or any outcome, a formula in them, spillover", examples=["prey_total"]
     )
-    at_least: Annotated[dict[str, Positive], Key(min_length=1)] | None = Key(
+    at_least: Floors | None = Key(
         None, description="parts of the baseline's to keep", examples=[{"prey_outside": 0.9}]
     )
+    features: FeatureSources | None = Key(
+        None, description="maps or a table of what is to be held", examples=["habitats.tif"]
+    )
+    targets: Targets | None = Key(None, description="the share of each to hold", examples=[0.17])
+    min_area: Positive | None = Key(None, description="of a new reserve", examples=[0.02])
+    boundary_penalty: NonNegative | None = Key(
+        None, description="per length of the whole perimeter", examples=[0.1]
+    )
+    marxan: File | None = Key(None, description="a Marxan project", examples=["input.dat"])
     judged_at: Positive | None = Key(
         None, description="a time at which to judge, in place of the long run", examples=[50.0]
     )
@@ -154,8 +164,23 @@ class DesignSection(Section):
 
     @property
     def spends(self) -> bool:
-        """Whether the budget, and no number, says how many units a design has."""
-        return self.add == "budget"
+        """Whether money, and no number, says how many units a design has."""
+        return isinstance(self.add, str)
+
+    @property
+    def seeks_least_cost(self) -> bool:
+        return self.add == "least cost"
+
+    @property
+    def has_features(self) -> bool:
+        return bool(self.features or self.marxan)
+
+    @property
+    def covers(self) -> bool:
+        """Whether the choice involves a covering problem, if only one with no feature."""
+        return bool(
+            self.has_features or self.min_area or self.boundary_penalty or self.seeks_least_cost
+        )
 
     @property
     def years(self) -> tuple[float, ...]:

@@ -16,11 +16,13 @@ from fem_reserves.readers.vector_file import attribute, matches
 from fem_reserves.runtime.errors import InputError, did_you_mean
 from fem_reserves.scenario.basemap import Basemap
 from fem_reserves.scenario.changes import Changes
+from fem_reserves.scenario.features import Features, features_of
 from fem_reserves.scenario.fitting import fitted_reserves, fitted_units
 from fem_reserves.scenario.history import dated, new_opening, usual_opening, with_dated_units
 from fem_reserves.scenario.loading import as_data, load_scenario, require_input_files
 from fem_reserves.scenario.models import fence_of, model_of
 from fem_reserves.scenario.options import Cells, Options
+from fem_reserves.scenario.parcels import Parcels
 from fem_reserves.scenario.planning import Planning, Terms
 from fem_reserves.scenario.problem import Problem
 from fem_reserves.scenario.reserves import Reserves, read_reserves
@@ -57,6 +59,8 @@ class Landscape:
 
     @cached_property
     def _fitted(self) -> tuple[Units, Layout]:
+        if not self.scenario.has_animals:  # There will be no mesh.
+            return self.planning.units, Layout(self.basemap.raw, self.parcels.reserved)
         reserves = self._reserves if self._joint else Reserves()
         return fitted_units(self.planning.units, reserves, self.basemap, self.named_cells)
 
@@ -86,7 +90,7 @@ class Landscape:
         cells = self.scenario.design.cells
         places = self.planning.places(cells, "design.cells").tolist() if cells else []
         for cell in places:
-            if self.planning.units.areas[cell] == 0:
+            if not self.planning.units.present[cell]:
                 number = self.planning.units.ids[cell]
                 raise InputError(
                     f"design.cells has {number}, a unit with no ground in the habitat."
@@ -99,6 +103,16 @@ class Landscape:
         those to the mesh takes a while."""
         self.planning.terms(None)
         return self.planning.terms(self.units)
+
+    @cached_property
+    def parcels(self) -> Parcels:
+        own = self._reserves if self.scenario.design.add else Reserves()
+        reserved = shapely.union_all([own.mapped, *(one.shape for one in own.drawn)])
+        return Parcels(self.planning.units, repaired(reserved & self.basemap.raw))
+
+    @cached_property
+    def features(self) -> Features:
+        return features_of(self.scenario.design, self.planning.project, self.parcels, self.basemap)
 
     @cached_property
     def sites(self) -> Sites:
@@ -232,7 +246,7 @@ class Landscape:
     def varied(self, overrides: dict[str, Any]) -> "Landscape":
         """The landscape with some keys changed, none of which may alter the ground or the units."""
         other = Landscape(load_scenario(self.scenario, overrides), self.basemap)
-        kept = ["planning", "_fitted", "_reserves", "_drawn"]
+        kept = ["planning", "_fitted", "_reserves", "_drawn", "parcels", "features"]
         if any(f"design.{key}" in overrides for key in _DRAWN):
             kept = kept[: 1 if self._joint and self._reserves.features else 2]
         kept += ["sites"] * (other.scenario.release == self.scenario.release)

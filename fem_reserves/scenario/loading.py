@@ -26,7 +26,7 @@ Source = Scenario | str | os.PathLike[str] | None
 
 
 def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """A validated scenario from a TOML file, another scenario, or the defaults.
+    """A validated scenario from a TOML file, Marxan's input.dat, another scenario, or the defaults.
 
     `overrides` maps dotted keys to values, as in `{"prey.fence.gamma_out": 8}`. None restores a
     key's default. Paths are relative to the scenario file, or else to the working directory.
@@ -39,7 +39,8 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
             data = changed_keys(data)  # Tables that were never set are no obstacle.
     elif source is not None:
         path = Path(source)
-        data, folder, origin = _parse(path), path.absolute().parent, str(path)
+        data = {"design": {"marxan": path.name}} if path.suffix.lower() == ".dat" else _parse(path)
+        folder, origin = path.absolute().parent, str(path)
     for key, value in (overrides or {}).items():
         _assign(data, key, value)
     return _validated(data, folder, origin)
@@ -53,8 +54,21 @@ def _validated(data: dict[str, Any], folder: Path, origin: str) -> Scenario:
     except InputError as error:
         raise InputError(f"In {origin}: {error}") from None
     if scenario.format_version == FORMAT_VERSION:
-        return scenario
+        return _with_defaults_of_targets(scenario)
     return _validated(_from_format_one(scenario), folder, origin)
+
+
+def _with_defaults_of_targets(scenario: Scenario) -> Scenario:
+    """A Marxan project, or a scenario without animals, seeks the least cost. Without animals the
+    habitat is that of the units."""
+    design, land, plain = scenario.design, scenario.landscape, not scenario.has_animals
+    if design.add is None and (plain or (design.marxan and design.size == Scenario().design.size)):
+        spends = design.money is not None and not plain
+        design = design.model_copy(update={"add": "budget" if spends else "least cost"})
+    if plain and design.units_file and not land.habitat:
+        own = {"habitat": design.units_file, "habitat_layer": design.units_layer}
+        land = land.model_copy(update=own)
+    return scenario.model_copy(update={"design": design, "landscape": land})
 
 
 def _from_format_one(scenario: Scenario) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import shapely
 
-from fem_reserves.geometry.layout import Shape
+from fem_reserves.geometry.layout import Feature, Shape
 from fem_reserves.geometry.tiling import rough_outline, tile
 from fem_reserves.geometry.true_areas import CLOSE
 from fem_reserves.geometry.units import Units, block_units, numbered
@@ -17,6 +17,8 @@ from fem_reserves.model.description import Field
 from fem_reserves.readers.band import once_single
 from fem_reserves.readers.cells import as_cell, as_numbers
 from fem_reserves.readers.datasets import VectorSource
+from fem_reserves.readers.feature_tables import refuse_threats
+from fem_reserves.readers.marxan import read_project
 from fem_reserves.readers.raster_shapes import holds_pixels
 from fem_reserves.readers.unit_table import (
     LOCKED_IN,
@@ -26,6 +28,7 @@ from fem_reserves.readers.unit_table import (
     whole_number,
 )
 from fem_reserves.readers.vector_file import attribute, matching
+from fem_reserves.runtime import limits
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import Severity, counted, listing, note
@@ -52,8 +55,21 @@ class Planning:
     def __init__(self, scenario: Scenario, basemap: Basemap) -> None:
         self._design = design = scenario.design
         self._basemap, self._field = basemap, Changes(scenario, basemap).fixed
-        self.of_pixels = False
-        if design.units_file is not None:
+        self.of_pixels, self.project = False, read_project(design.marxan) if design.marxan else None
+        self._table, self._table_key = design.units_table, "design.units_table"
+        if self.project and not self._table:
+            self._table, self._table_key = self.project.units, "design.marxan"
+            refuse_threats(self._table)
+        self.is_unmapped = not (
+            design.units_file
+            or scenario.landscape.habitat
+            or scenario.has_animals
+            or not self._table
+        )
+        """Whether the units are known only from their table."""
+        if self._table and self.is_unmapped:
+            self.units = _without_shapes(sorted(read_unit_table(self._table, True)), self._table)
+        elif design.units_file is not None:
             chosen = (design.units_file, design.units_layer, design.units_filter)
             source = VectorSource("design.units_file", *chosen, id_field=design.id_field)
             self.of_pixels, self.units = holds_pixels(source), read_units(source, basemap)
@@ -79,8 +95,8 @@ class Planning:
 
     @cached_property
     def _rows(self) -> list[UnitRow]:
-        """Each unit's row of design.units_table."""
-        path, ids = self._design.units_table, self.units.ids.tolist()
+        """Each unit's row of design.units_table, or of a project's pu.dat."""
+        path, key, ids = self._table, self._table_key, self.units.ids.tolist()
         if path is None:
             return []
         unpriced = self._design.cost_field is None and self._design.cost == DesignSection().cost
@@ -88,11 +104,16 @@ class Planning:
         if missing := [str(unit) for unit in ids if unit not in rows]:
             remedy = "Add them" if self._design.id_field else "Set design.id_field to their ids"
             raise InputError(
-                f"design.units_table ({path.name}) has no row for {counted(len(missing), 'unit')}: "
+                f"{key} ({path.name}) has no row for {counted(len(missing), 'unit')}: "
                 f"{listing(missing, 5)}. Its ids run from {min(rows)} to {max(rows)}. {remedy}."
             )
-        self.check_join(set(rows), "design.units_table")
-        if unused := len(rows) - len(ids):
+        self.check_join(set(rows), key)
+        if (unused := len(rows) - len(ids)) and self.project:
+            raise InputError(
+                f"{key}: {path.name} has {counted(unused, 'unit')} that the map lacks, such as "
+                f"{min({*rows} - {*ids})}. Give design.units_file a map of all of them."
+            )
+        if unused:
             note(
                 f"design.units_table ({path.name}): left out {counted(unused, 'row')} of no unit.",
                 Severity.INPUT,
@@ -129,7 +150,7 @@ class Planning:
                 f"Units [{self.units.listed(both)}] are in design.locked_in and in "
                 "design.locked_out. Take them out of one."
             )
-        present = (fitted or self.units).areas[inside] > 0
+        present = (fitted or self.units).present[inside]
         if fitted and len(gone := inside[~present]):
             lost = self.units.areas[gone].sum() / self.units.areas[inside].sum().clip(1e-300)
             note(
@@ -198,7 +219,7 @@ class Planning:
         given = {
             "design.cost_field": design.cost_field is not None,
             "design.cost": design.cost != DesignSection().cost,
-            "design.units_table": bool(self._rows) and self._rows[0].cost is not None,
+            self._table_key: bool(self._rows) and self._rows[0].cost is not None,
         }
         key, *others = [key for key in given if given[key]] or ["design.cost"]
         if others:
@@ -220,11 +241,11 @@ class Planning:
         else:
             values = [attribute(feature, design.cost_field, key) for feature in features]
             costs = as_numbers([as_cell(value).strip() for value in values], key)
-        faulty = ~((costs >= 0) & (costs < math.inf)) & (self.units.areas > 0)
+        faulty = ~((costs >= 0) & (costs < math.inf)) & self.units.present
         if len(unpriced := np.setdiff1d(np.flatnonzero(faulty), needless)):
             k = unpriced[0]
             if design.cost_field is None:
-                where, value = f"{design.units_table}, line {self._rows[k].line}", costs[k].item()
+                where, value = f"{self._table}, line {self._rows[k].line}", costs[k].item()
             else:
                 where, value = str(design.units_file), values[k]
             name = design.cost_field or "cost"
@@ -234,3 +255,10 @@ class Planning:
                 "that is at least 0, or lock it out."
             )
         return once_single(costs)
+
+
+def _without_shapes(ids: list[int], table: Path) -> Units:
+    limits.require(len(ids), limits.UNMAPPED_UNITS, f"units in {table}", "Merge some.")
+    nothing = shapely.Polygon()
+    features = tuple(Feature(f"unit {k}", nothing, {"unit": k}) for k in ids)
+    return Units(features, np.array(ids), 1.0, 1.0)

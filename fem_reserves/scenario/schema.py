@@ -236,6 +236,15 @@ class Scenario(Section):
         return not self.species
 
     @property
+    def has_animals(self) -> bool:
+        """If not, it is a plain covering problem, and has no model."""
+        design = self.design
+        if not design.has_features or isinstance(design.add, int) or design.goal or design.at_least:
+            return True
+        modelled = self.species or (self.prey, self.predator) != (PreySection(), PredatorSection())
+        return bool(modelled or (design.add is None and design.size != DesignSection().size))
+
+    @property
     def is_uncertain(self) -> bool:
         """Whether there are ranges or draws to choose over."""
         return bool(self.uncertain or self.design.samples_file)
@@ -350,7 +359,7 @@ class Scenario(Section):
         """Respell the goal, and set defaults."""
         focal = next(iter(info.data.get("species", ())), "")
         changes: dict[str, Any] = {}
-        if focal and "candidate_density" not in design.model_fields_set:
+        if (focal or design.has_features) and "candidate_density" not in design.model_fields_set:
             changes["candidate_density"] = 0.0
         if design.goal is not None:
             changes["goal"] = respelt(design.goal, info.data.get("species") or ("prey", "predator"))
@@ -448,7 +457,26 @@ class Scenario(Section):
                 design.cost_field and not design.units_file
             ),
             'design.add = "budget" needs design.budget, the most that may be spent': (
-                design.spends and design.money is None
+                design.add == "budget" and design.money is None
+            ),
+            "design.targets needs design.features, which says where each feature is": (
+                design.targets is not None and not design.has_features
+            ),
+            'design.add = "least cost" needs something to achieve: design.targets, or '
+            "design.at_least": (
+                (design.seeks_least_cost or not self.has_animals)
+                and design.targets is None
+                and not (design.marxan or design.at_least)
+            ),
+            "design.contiguous cannot be combined with features, min_area, boundary_penalty or "
+            '"least cost". Remove it; design.min_area also keeps reserves large': (
+                design.contiguous and design.covers
+            ),
+            'design.goal = "spillover" knows no targets, min_area or boundary_penalty. Choose '
+            "another goal": design.goal == "spillover" and design.covers,
+            "design.fence_cost, design.budgets and [release] are about animals, and the scenario "
+            "has none. Add a [species], or use design.boundary_penalty and design.budget": (
+                not self.has_animals and (design.fence_cost or design.budgets or self.releases)
             ),
             "design.budgets takes the place of design.budget. Remove one": (
                 design.budgets and design.budget is not None

@@ -45,7 +45,8 @@ def is_users_name(tables: Sequence[str], name: str) -> bool:
         return key_name(name) != "reserve"
     if path[:1] == ["species"] and len(path) > 1:
         return path[2:] in (["terms"], ["taxis"], ["reserve", "terms"], ["reserve", "taxis"])
-    return path in (["species"], ["parameters", "reserve"], ["design", "at_least"])
+    of_design = ["design", "at_least"], ["design", "targets"]
+    return path in (["species"], ["parameters", "reserve"], *of_design)
 
 
 def key_parts(dotted: str) -> list[str]:
@@ -384,12 +385,14 @@ def _locks(value: Any, info: ValidationInfo) -> Any:
 
 
 def _addition(value: Any) -> Any:
-    if _word(value) == "budget":
-        return "budget"
+    if (word := _word(value)) in ("budget", "least cost", "least_cost", "least-cost"):
+        return "budget" if word == "budget" else "least cost"
     try:
         return TypeAdapter(Count).validate_python(value)
     except ValidationError:
-        raise ValueError(f'must be a whole number from 1 up, or "budget", not {value!r}') from None
+        raise ValueError(
+            f'must be a whole number from 1 up, "budget" or "least cost", not {value!r}'
+        ) from None
 
 
 def _rival(value: Any, info: ValidationInfo) -> Any:
@@ -404,7 +407,7 @@ def _rival(value: Any, info: ValidationInfo) -> Any:
     return value if named else _path(value, info)
 
 
-Addition = Annotated[int | Literal["budget"], PlainValidator(_addition)]
+Addition = Annotated[int | Literal["budget", "least cost"], PlainValidator(_addition)]
 Rival = Annotated[str | Path | MapFile, PlainValidator(_rival)]
 Map = Annotated[AnyMap, PlainValidator(lambda v, info: _spatial(v, info, NOT_NEGATIVE))]
 PositiveMap = Annotated[AnyMap, PlainValidator(lambda v, info: _spatial(v, info, POSITIVE))]

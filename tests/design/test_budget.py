@@ -13,7 +13,8 @@ import fem_reserves
 from fem_reserves import InputError
 from fem_reserves.cli import main
 from fem_reserves.design.budget import search
-from fem_reserves.design.budget.proposals import Recipe, marks
+from fem_reserves.design.budget.allowed import marks
+from fem_reserves.design.budget.proposals import Recipe
 from fem_reserves.design.budget.shortlist import SearchedList
 from fem_reserves.design.enumeration import affordable
 from fem_reserves.runtime.checkpoints import Checkpoints

@@ -11,7 +11,8 @@ from support import landscape, scenario
 
 import fem_reserves
 from fem_reserves.design import enumeration
-from fem_reserves.design.budget.proposals import Proposer, marks
+from fem_reserves.design.budget.allowed import marks
+from fem_reserves.design.budget.proposals import Proposer
 from fem_reserves.design.enumeration import affordable, more_sets_than, subsets
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.space import DesignSpace

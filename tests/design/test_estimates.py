@@ -6,8 +6,8 @@ from budgets import MANY, planner
 from support import with_codes
 
 from fem_reserves.design.budget import marginal
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.budget.estimates import guide_at
-from fem_reserves.design.budget.proposals import marks
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.executor import Executor
 

@@ -15,7 +15,7 @@ import fem_reserves
 from fem_reserves.cli import main
 from fem_reserves.design.above_capacity import pumping
 from fem_reserves.design.budget import search
-from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.pipeline import find_plan
 from fem_reserves.scenario.loading import to_toml
 

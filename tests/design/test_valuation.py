@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support import THREE, alone, landscape, ranked
 
 from fem_reserves.commands.design import thesis
-from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.finalists import on_own_mesh
 from fem_reserves.design.goals import Goal
 from fem_reserves.design.screening.batch import BatchSolver

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from support import landscape
 
 from fem_reserves.analysis.release.fate import equations_of
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.budget.estimates import guide_at
-from fem_reserves.design.budget.proposals import marks
 from fem_reserves.model.course import Pulse
 from fem_reserves.model.release import disc
 from fem_reserves.solvers.longrun import trail as trails

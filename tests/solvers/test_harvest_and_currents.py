@@ -10,8 +10,8 @@ from support import CASES, problem, scenario
 
 import fem_reserves
 from fem_reserves import InputError
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.budget.estimates import guide_at
-from fem_reserves.design.budget.proposals import marks
 from fem_reserves.runtime.feedback import collected_notes
 from fem_reserves.solvers.fem.discrete import DiscreteProblem
 from fem_reserves.solvers.longrun.rare import Invasion

@@ -4,20 +4,21 @@ reserves are too small, and how other tools' designs fare."""
 import numpy as np
 
 from fem_reserves.commands.design.result import Section
+from fem_reserves.commands.design.targets import bound_sentence, rival_standing, rival_units
 from fem_reserves.commands.design.trade_off import trade_off
 from fem_reserves.commands.design.units import design_columns
 from fem_reserves.commands.wording import against
 from fem_reserves.design.above_capacity import pumping
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.budget.marginal import EXACT_WORK, marginal_values
-from fem_reserves.design.budget.proposals import marks
 from fem_reserves.design.foresight import NO_FORESIGHT
 from fem_reserves.design.plan import Finalist, Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.output.phrases import percent, rounded
+from fem_reserves.output.phrases import percent, rounded, with_error
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Array, table_from_rows
-from fem_reserves.runtime.feedback import Severity, counted, note, waiting
+from fem_reserves.runtime.feedback import counted, waiting
 from fem_reserves.scenario.rivals import Rival
 from fem_reserves.solvers.adaptivity.loop import on_first_mesh
 from fem_reserves.solvers.longrun.rare import Invasion
@@ -25,23 +26,44 @@ from fem_reserves.solvers.longrun.reserves import amount_column, reserve_table
 from fem_reserves.solvers.longrun.solve import MeshedProblem
 from fem_reserves.solvers.mass_balance import number_compartments
 
+TARGETS_ONLY = "targets only"
+"""The role of that design among the leaders."""
+
 
 def advise(planner: Planner, plan: Plan, rivals: list[Rival], advice: Section) -> None:
     """Adds to the `advice` so far."""
-    best, baseline = plan.best, plan.baseline
+    best, baseline, rules = plan.best, plan.baseline, plan.space.rules
+    if rules.has_features:
+        _add_price_of_animals(advice, planner, plan)
     if not plan.goal.focal_alone:  # Otherwise the planner does not solve the scenario's own model.
         _add_pumping(advice, planner, best)
-        if planner.landscape.scenario.names.harvested:
+        if planner.landscape.scenario.names.harvested and not rules.seeks_least_cost:
             advice.tables["trade_off"], sentences = trade_off(planner, best, baseline)
             advice.sentences += sentences
     if unaware := plan.compared.get(NO_FORESIGHT):
         _add_foresight(advice, plan, unaware)
     if rivals:
         _add_rivals(advice, planner, plan, rivals)
-    if planner.space.rules.add:
+    if rules.add and not rules.seeks_least_cost:
         _add_curve(advice, planner, best, baseline)
     _add_reserves(advice, planner, best)
     _add_marginals(advice, planner, best)
+
+
+def _add_price_of_animals(advice: Section, planner: Planner, plan: Plan) -> None:
+    space, cover = plan.space, planner.covers.best
+    cells = planner.scheduled(np.union1d(space.free[cover.picked], space.locked), plan.best)
+    (alone,) = planner.confirmation.all([cells], "Solving the design for the targets alone")
+    plan.compared[TARGETS_ONLY] = alone
+    cost, (value, error) = space.price(cells), plan.value(alone)
+    advice.summary["targets_only"] = {"cost": cost, "value": value, "value_error": error}
+    more = space.price(plan.best.cells) - cost
+    price = f"So the animals add {rounded(more, 4) if more > 0 else 'nothing'} to the cost."
+    advice.sentences += [
+        f"The targets alone would cost {rounded(cost, 6)}, and {plan.goal} would then be "
+        f"{with_error(value, error)}. {price}",
+        bound_sentence(space, planner.covers),
+    ]
 
 
 def _add_pumping(advice: Section, planner: Planner, best: Finalist) -> None:
@@ -88,38 +110,20 @@ def _add_foresight(advice: Section, plan: Plan, unaware: Finalist) -> None:
 
 def _add_rivals(advice: Section, planner: Planner, plan: Plan, rivals: list[Rival]) -> None:
     space, name, best, rows = plan.space, plan.goal.name, plan.best, []
-    designs = [np.union1d(rival.cells, space.existing) for rival in rivals]
-    designs = [planner.scheduled(cells[space.units.areas[cells] > 0], best) for cells in designs]
+    designs = [planner.scheduled(rival_units(space, rival), best) for rival in rivals]
     for rival, cells, one in zip(
         rivals, designs, planner.confirmation.all(designs, "Solving the rivals"), strict=True
     ):
-        cost, units = space.price(cells), space.options.units_of(cells)
-        faults = {
-            f"exceeds {space.rules.money_key}": not space.is_affordable(cells),
-            "has units that are locked out": np.isin(units, space.barred).any(),
-            "falls short of design.at_least": plan.shortfall(one) > 0,
-            "lacks units that are locked in": not np.isin(space.locked, units).all(),
-        }
-        broken = " and ".join(fault for fault, found in faults.items() if found)
-        if len(units) > len(rival.cells):
-            note(
-                f"design.rivals: {rival.name} leaves out some of what exists, which was put back.",
-                Severity.INPUT,
-                code="incomplete-rival",
-                subject=rival.name,
-            )
+        columns, cost = rival_standing(space, cells, plan.shortfall(one) > 0)
         value, error = one.outcomes[name]
-        rows.append({"name": rival.name, "cost": cost, "value": value, "value_error": error})
-        rows[-1] |= {"keeps_constraints": not broken} | design_columns(
-            planner.landscape, space, cells
+        rows.append({"name": rival.name, "cost": space.price(cells), "value": value})
+        rows[-1] |= (
+            {"value_error": error} | columns | design_columns(planner.landscape, space, cells)
         )
         verdict = against(
             best.outcomes[name], one.outcomes[name], rival.name, planner.goal.is_outcome
         )
-        advice.sentences.append(
-            f"The value is {verdict}. That design's cost is {rounded(cost, 6)}"
-            + (f"; it {broken}." if broken else ".")
-        )
+        advice.sentences.append(f"The value is {verdict}. That design's cost is {cost}")
     advice.sentences.append(
         "The rivals are judged by our model and goal, which were not their aim."
     )

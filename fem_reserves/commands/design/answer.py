@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fem_reserves.commands.design.schedule import schedule_sentences
+from fem_reserves.commands.design.targets import over_budget, targets_met
 from fem_reserves.commands.mesh_errors import design_caveat
 from fem_reserves.commands.wording import against, assumption, baseline_name, fence_of, state_of
-from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.plan import Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.space import DesignSpace
@@ -19,6 +20,7 @@ from fem_reserves.output.phrases import (
 )
 from fem_reserves.runtime.feedback import note
 from fem_reserves.scenario.landscape import Landscape
+from fem_reserves.scenario.target_keys import Amount
 
 
 def answer(planner: Planner, plan: Plan) -> list[str]:
@@ -27,6 +29,9 @@ def answer(planner: Planner, plan: Plan) -> list[str]:
     assumed = assumption(fence_in(planner.landscape, plan), planner.landscape.scenario.names.focal)
     count, exhaustive = plan.explored.count, plan.explored.exhaustive
     scope = "every design" if exhaustive else f"all {count:,} designs that were tried"
+    if plan.space.unmet(best.cells):
+        sentences = over_budget(plan.space, planner.covers, best.cells)
+        return [*sentences, f"With it, {goal} is {with_error(*value)}.", assumed]
     if plan.shortfall(best):
         tried = "" if exhaustive else f" of the {count:,} that were tried"
         return [
@@ -46,13 +51,15 @@ def answer(planner: Planner, plan: Plan) -> list[str]:
             remedy = "It would persist if every candidate were bought, so a larger budget may do."
         fate = f"The {plan.space.focal} dies out in the long run, under {scope}"
         return [f"{fate}, so none is recommended.", remedy, assumed]
+    kind = "cheapest" if plan.space.rules.seeks_least_cost else "best"
     among = f"of {count:,}" if plan.explored.proven else "found (not proven best)"
     sentences = [
         *design_caveat(plan, planner.landscape.scenario.mesh.tolerance),
-        f"The best choice {among} is {_choice(plan)}. With it, {goal} is "
+        f"The {kind} choice {among} is {_choice(plan)}. With it, {goal} is "
         f"{with_error(*value)}{state_of(best, goal)}.",
         *schedule_sentences(planner.landscape, plan),
         _gain(plan),
+        *targets_met(plan.space, best.cells),
         *(_barred(planner, plan) or _constraints(planner, plan)),
     ]
     if best.state and best.persists is None:
@@ -100,6 +107,14 @@ def _constraints(planner: Planner, plan: Plan) -> list[str]:
     for name, part in plan.goal.at_least:
         own, other = (one.outcomes[name] for one in (plan.best, plan.baseline))
         now, what = baseline_name(plan.space), column_name(name, names)
+        if isinstance(part, Amount):
+            asked = rounded(part.amount, 12)
+            sentences.append(
+                f"The {what} is {with_error(*own)}, and design.at_least asks for {asked}."
+            )
+            if abs(own.value - part.amount) < own.error:
+                sentences[-1] += " The difference is within the numerical error."
+            continue
         if not other.value > other.error:
             note(
                 f"design.at_least.{name} asks for nothing, since that is next to 0 with {now}.",

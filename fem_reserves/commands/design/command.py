@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from fem_reserves.commands.design import thesis
+from fem_reserves.commands.design.covering import covered
 from fem_reserves.commands.design.plan import planned
 from fem_reserves.commands.design.result import Section
 from fem_reserves.commands.running import Out, execute
@@ -88,8 +89,10 @@ def design_reserves(
     answered: Callable[[], object] = lambda: None,
 ) -> DesignResult:
     """`answered` is called if the best design is known well before the end."""
-    _check_named_design(landscape)
     scenario = landscape.scenario
+    if not scenario.has_animals:
+        return covered(landscape)
+    _check_named_design(landscape)
     if not simulate:
         return thesis.scored(landscape)
     landscape.planning.terms(None)

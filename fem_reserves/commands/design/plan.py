@@ -10,6 +10,7 @@ from fem_reserves.commands.design.result import (
     explored_section,
     plan_section,
 )
+from fem_reserves.commands.design.targets import targets_section
 from fem_reserves.commands.design.uncertainty import under_uncertainty
 from fem_reserves.design.budget.search import OutOfTime
 from fem_reserves.design.equations import without_history
@@ -41,7 +42,9 @@ def planned(planner: Planner, rivals: list[Rival], last: Section) -> DesignResul
     def result(plan: Plan, advice: Section) -> DesignResult:
         section = plan_section(landscape, plan, fence_in(landscape, plan), advice)
         count, exhaustive = plan.explored.count, plan.explored.exhaustive
-        sections = section, explored_section(landscape, plan), last
+        sections = [section, explored_section(landscape, plan), last]
+        if space.covering:
+            sections.append(targets_section(space, planner.covers, plan.best.cells))
         return design_result(landscape, space, count, exhaustive, *sections)
 
     def unfinished(plan: Plan, cause: str) -> DesignResult:
@@ -51,6 +54,8 @@ def planned(planner: Planner, rivals: list[Rival], last: Section) -> DesignResul
     waits = scenario.search.time_limit or chooses_robustly(scenario)
     try:
         try:
+            if space.covering and planner.cover.stopped:
+                raise KeyboardInterrupt
             unaware = without_foresight(planner)
             starts = [*(rival.cells for rival in rivals), *unaware]
             plan = find_plan(planner, starts, None if waits else tell)
@@ -87,7 +92,7 @@ def advised(
 ) -> tuple[Plan, Section]:
     """The plan with the recommended design first, and the advice on it. The `sentences` of the
     answer are told before the advice is worked out."""
-    if plan.shortfall(plan.best):
+    if not plan.is_feasible:
         return plan, Section(sentences)
     recommended, advice = under_uncertainty(planner, plan)
     others = [one for one in plan.leaders if one.cells != recommended.cells]

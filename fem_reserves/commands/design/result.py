@@ -71,7 +71,10 @@ def plan_section(landscape: Landscape, plan: Plan, fence: str, advice: Section) 
     """The recommended design beside the other finalists, with the `advice` on it."""
     space, best, scenario = plan.space, plan.best, landscape.scenario
     leaders = [best, *(one for one in plan.leaders[1:] if one.cells != plan.baseline.cells)]
-    roles = [("falls short" if plan.shortfall(one) else "leader", one) for one in leaders]
+    roles = [
+        ("falls short" if plan.shortfall(one) or space.unmet(one.cells) else "leader", one)
+        for one in leaders
+    ]
     roles += [*plan.compared.items(), (baseline_name(space), plan.baseline)]
     rows = [
         {"role": role} | design_columns(landscape, space, one.cells) | _numbers(scenario, plan, one)
@@ -95,8 +98,8 @@ def plan_section(landscape: Landscape, plan: Plan, fence: str, advice: Section) 
     }
     if not space.options.are_units:
         summary["schedule"] = schedule_sentences(landscape, plan)
-    if plan.goal.at_least and plan.confirmed:
-        summary["feasible"] = not plan.shortfall(best)
+    if (plan.goal.at_least or space.rules.has_features) and plan.confirmed:
+        summary["feasible"] = plan.is_feasible
     tables = {"leaders": table_from_rows(rows)} | schedule_tables(landscape, plan) | advice.tables
     columns = solution_columns(space, best.cells) | advice.columns
     return Section(advice.answer, advice.sentences, tables, columns, summary | advice.summary)

@@ -31,7 +31,7 @@ def has_scores(scenario: Scenario) -> bool:
     rules = scenario.design
     in_time = rules.budgets or scenario.releases
     return scenario.is_thesis and not (
-        rules.spends or rules.at_least or rules.fence_cost or in_time
+        rules.spends or rules.covers or rules.at_least or rules.fence_cost or in_time
     )
 
 

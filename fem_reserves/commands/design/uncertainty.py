@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_reserves.commands.design.assurance import cheapest_under_uncertainty
 from fem_reserves.commands.design.result import Section
 from fem_reserves.commands.design.schedule import schedule_sentences
 from fem_reserves.commands.design.units import design_columns
@@ -59,13 +60,15 @@ def under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, Section]:
     leaders = plan.leaders
     if not scenario.is_uncertain:
         return leaders[0], Section()
+    if space.rules.seeks_least_cost:
+        return cheapest_under_uncertainty(planner, plan)
     samples, criterion = samples_of(scenario), scenario.design.robust
     sampler = Sampler(planner, samples)
     payoffs = sampler.payoffs([np.isin(planner.proposer.free, one.cells) for one in leaders])
     if plan.best.nodes:  # The tool chose its mesh.
         payoffs = sampler.corrected(payoffs, plan.value(plan.best), plan.value(plan.baseline))
     values, designs = payoffs.values, list(map(planner.cells_of, payoffs.candidates))
-    loss = losses(values, criterion or "mean")
+    loss = losses(values - [[space.toll(cells)] for cells in designs], criterion or "mean")
     order = np.argsort(loss, kind="stable")
     row = int(order[payoffs.refined[order]][0]) if criterion else 0
     records = [_record(values, k) for k in range(len(values))]

@@ -36,6 +36,10 @@ def unit_table(space: DesignSpace, more: Table) -> Table:
     table = {"unit": units.ids, "name": np.array([feature.name for feature in units.features])}
     table |= dict(zip("xy", units.centroids.T, strict=True))
     table |= {"area": units.areas, "density": space.density}
+    unknown = ["x", "y", "area"] * (not units.areas.any()) + ["density"] * bool(
+        np.isnan(space.density).all()
+    )
+    table = {name: column for name, column in table.items() if name not in unknown}
     if "growth" in more:  # The thesis's score of a unit stands beside the density that it is from.
         table["growth"] = more["growth"]
     table |= {"cost": space.cost, "candidate": np.isin(places, space.usable)} | more
@@ -110,10 +114,14 @@ def _column(values: list[Any]) -> Array:
 
 def stored_shapes(landscape: Landscape) -> dict[str, Array]:
     """The outlines and, for a raster of labels, the place of each pixel's unit or −1."""
+    if landscape.planning.is_unmapped:
+        return {}
     shapes = {
         "habitat": landscape.habitat,
         "units": shapely.GeometryCollection(list(landscape.units.shapes)),
-        "existing": landscape.design_layout([]).protected,
+        "existing": landscape.design_layout([]).protected
+        if landscape.scenario.has_animals
+        else landscape.parcels.reserved,
     }
     stored = {name: np.frombuffer(shape.wkb, np.uint8) for name, shape in shapes.items()}
     with _unit_band(landscape) as band:

@@ -10,6 +10,7 @@ from typing import Unpack
 from fem_reserves.analysis.comparison import beside, by_other_methods, meaningful, stack_common
 from fem_reserves.commands.converge import steady_errors, transient_errors
 from fem_reserves.commands.design.command import check_workers, design_reserves
+from fem_reserves.commands.design.covering import covered
 from fem_reserves.commands.mesh import mesh_design
 from fem_reserves.commands.ode import (
     Compartments,
@@ -84,6 +85,8 @@ def run_study(
     check_workers(workers, scheduler)
 
     def compute(landscape: Landscape, work: SavedWork) -> StudyResult:
+        if not landscape.scenario.has_animals:
+            return _without_animals(landscape, work)
         # The grid is only a check, and a run's passing area matters only to a goal at a set time.
         minor = ["grid-step"]
         if Goal.of(landscape.scenario).time is None:
@@ -93,6 +96,19 @@ def run_study(
 
     with second_process(workers != 1):
         return execute("study", scenario, {"quick": quick}, out, force, compute)
+
+
+def _without_animals(landscape: Landscape, work: SavedWork) -> StudyResult:
+    design = work.part("design", {"simulate": True}, lambda _: covered(landscape))
+    work.add_figures()
+    summary: StudySummary = {
+        "findings": list(design.summary["findings"]),
+        "failure": None,
+        "best": design.summary["best"],
+        "featured": "design",
+        "left_out": {},
+    }
+    return StudyResult(landscape.scenario, summary, {}, parts={"design": design})
 
 
 class _Study:

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from fem_reserves.analysis.coefficients import Coefficient, coefficients_of, raised
-from fem_reserves.design.budget.proposals import marks
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.equations import without_history
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.selection import top
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.switching import MATERIAL, Challenges, Switch, reaches, unlike
+from fem_reserves.design.targets.program import Cover
 from fem_reserves.output import views
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.tables import label, units_in
@@ -42,12 +43,15 @@ def switching_values(
     undecided = summary.get("all_tie") or summary.get("interrupted") or summary["designs"] < 2
     if undecided or summary.get("feasible") is False or design.scenario.design.robust:
         return {}
-    if best is None or baseline is None:
+    if best is None or baseline is None or design.scenario.design.seeks_least_cost:
         return {}
     if saved := store.load("switching"):
         return saved
     goal, cells = views.goal_of(design), views.options_of(landscape, best)
     planner = Planner(landscape, DesignSpace.of(landscape), goal, Executor(1), Checkpoints())
+    if covering := planner.space.covering:  # The best design is known to meet the targets.
+        picked = covering.marks(landscape.options.units_of(cells))
+        planner.cover = Cover(picked, best.cost, 0.0, np.zeros(len(covering.short)))
     chosen, rows, challenges = marks(cells, landscape.options.size), [], None
     gain = np.nan_to_num(abs(best.measured.value - baseline.measured.value))
     margin = max(MATERIAL * gain, 2 * best.measured.error)

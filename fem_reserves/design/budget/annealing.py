@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_reserves.design.targets.tally import Tally, is_met, parts, penalty, reprice, reshape, shift
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.compiled import inner, kernel
 
@@ -141,14 +142,8 @@ def _move(market: Market, chosen: Array, state: Array, move: Array) -> int:
     return length
 
 
-@inner
-def _penalty(over: float, price: float, stiffness: float) -> float:
-    """For being `over` a limit. What is left over is no fault."""
-    return stiffness * max(over + price / (2 * stiffness), 0.0) ** 2
-
-
 @kernel
-def anneal(market: Market, sums: Sums, chosen: Array, schedule: Schedule) -> Array:
+def anneal(market: Market, sums: Sums, tally: Tally, chosen: Array, schedule: Schedule) -> Array:
     """The best design met in the cooler part that keeps the constraints, or none. `chosen` is the
     start, which is left as the last design."""
     (size, columns), joint, state = sums.own.shape, sums.joint, np.empty(1, np.uint64)
@@ -156,18 +151,23 @@ def anneal(market: Market, sums: Sums, chosen: Array, schedule: Schedule) -> Arr
     gains, best, start = sums.own.copy(), np.zeros(size, np.bool_), chosen.copy()
     queue, move, record = np.empty(size, np.int64), np.empty(size, np.int64), -np.inf
     over, change, drift = -sums.limits, np.zeros(columns), np.zeros(columns)
-    extra = -1.0 * market.picks
+    extra, (rows, terms), sized = -1.0 * market.picks, parts(tally), tally.clumps.least > 0
+    targeted, units, missing = sized or len(tally.over) > 1, market.units, tally.over
     for unit in range(size):
         chosen[unit] = False
         if start[unit]:
             for r in range(columns):
                 over[r] += gains[unit, r]
             extra += _flip(market, joint, gains, chosen, unit)
+            shift(rows, terms, unit % units, 1.0)
+            if sized:
+                reshape(tally, unit % units)
     prices, stiffness, round_ = schedule.prices.copy(), np.empty(columns), max(50, size // 4)
     counted, heat = 1.0 * (market.picks > 0), 0.0
     for step in range(schedule.steps):
         if step % round_ == 0:
             heat = schedule.temperature * _COOLING ** (step / schedule.steps)
+            reprice(tally, heat, step / schedule.steps)
             for r in range(columns):
                 stiffness[r] = heat / schedule.slack[r] ** 2 if r else counted * heat / 2
                 prices[r] += stiffness[r] * drift[r] / round_
@@ -188,9 +188,19 @@ def anneal(market: Market, sums: Sums, chosen: Array, schedule: Schedule) -> Arr
         drift[0] += extra
         for r in range(1, columns):
             drift[r] += over[r]
-            rise += _penalty(over[r], prices[r], stiffness[r])
-            rise -= _penalty(over[r] + change[r], prices[r], stiffness[r])
+            rise += penalty(over[r], prices[r], stiffness[r])
+            rise -= penalty(over[r] + change[r], prices[r], stiffness[r])
+        shifted, deficit, way = length if targeted and more else 0, missing[-1], np.sign(more)
+        for i in range(shifted):
+            rise -= shift(rows, terms, move[i] % units, way)
+        reshaped = shifted if sized and (rise > -12 * heat or deficit > 1e-9) else 0
+        for i in range(reshaped):
+            rise -= reshape(tally, move[i] % units)
         if rise < -12 * heat or (rise < 0 and _uniform(state) > np.exp(rise / heat)):
+            for i in range(shifted):
+                shift(rows, terms, move[i] % units, -way)
+            for i in range(reshaped):
+                tally.on[move[i] % units], missing[-1] = way < 0, deficit
             continue
         count = extra + market.picks
         if market.contiguous and more and not _may_flip(market, chosen, move[0], count, queue):
@@ -201,7 +211,8 @@ def anneal(market: Market, sums: Sums, chosen: Array, schedule: Schedule) -> Arr
         for r in range(columns):
             over[r] += change[r]
             kept &= r == 0 or over[r] <= 0
-        if kept and over[0] > record and (size < 200 or 3 * step > 2 * schedule.steps):
+        kept &= over[0] > record and (size < 200 or 3 * step > 2 * schedule.steps)
+        if kept and (not targeted or is_met(tally)):
             record = over[0]
             for k in range(size):
                 best[k] = chosen[k]

@@ -41,7 +41,7 @@ def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:
     """By share, without the `main` search's own, which may gain from them too. Designs go outwards
     from the main one, then back to it, and last from the least money to the most."""
     solver, proposer = main.tools
-    effort = effort.brief()._replace(chains=1)
+    effort = effort.brief()._replace(chains=1, exact=False)
     if not main.is_rugged:
         solves = min(effort.solves, _WORK_PER_ROUND // solver.work)
         width, checks = min(effort.width, max(solves, 6)), min(effort.checks, max(solves - 2, 0))
@@ -83,7 +83,12 @@ def levels_of(
             )
             if (found := next(kept, nothing)) is nothing:
                 continue
-            if spends and levels[-1].value > found.value:
+            could_be_kept = levels[-1].share or search.tools.proposer.allows(nothing.picked)
+            if (
+                spends
+                and levels[-1].value > found.value
+                and (could_be_kept or not search.tools.proposer.holding)
+            ):
                 found = found._replace(picked=levels[-1].picked, value=levels[-1].value)
         levels.append(Level(share, found.picked, found.value))
     return levels

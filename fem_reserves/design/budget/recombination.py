@@ -12,8 +12,10 @@ from scipy.optimize import linprog
 from scipy.sparse import csr_array, diags_array, triu, vstack
 from scipy.sparse.csgraph import connected_components
 
+from fem_reserves.design.budget.drafts import divisor
 from fem_reserves.design.budget.patches import membership
 from fem_reserves.design.budget.proposals import Proposer
+from fem_reserves.design.fencing import Fencing
 from fem_reserves.runtime.arrays import Array
 
 _SINGLES = 60
@@ -35,7 +37,14 @@ def moves_towards(
             order = np.argsort(group, kind="stable")
             for move in np.split(changed[order], np.cumsum(np.bincount(group))[:-1]):
                 moves[move.tobytes()] = move
-    return list(moves.values())
+    every, holding = list(moves.values()), proposer.holding
+    if holding and holding.covering.clumps.least:
+        return [
+            x
+            for k, x in enumerate(every)
+            if holding.is_large_enough(moved(picked, every, np.array([k])))
+        ]
+    return every
 
 
 def tempting_units(proposer: Proposer, picked: Array, gains: Array) -> Array:
@@ -44,27 +53,41 @@ def tempting_units(proposer: Proposer, picked: Array, gains: Array) -> Array:
     costs = [*([] if proposer.market.picks else proposer.costs(picked)[-1:]), *-gains[1:]]
     if proposer.market.picks:
         costs.append(np.ones(len(picked)))
+    if proposer.toll:
+        gains = np.vstack([proposer.aimed(gains[0], picked), gains[1:]])
     units, count = [], _SINGLES // min(proposer.own.stages, 2)
-    for cost, stage in product(
-        costs, np.arange(proposer.own.purchases).reshape(-1, proposer.own.units)
-    ):
-        ratios = gains[0] / np.maximum(cost, 1e-9 * (abs(cost).max() or 1))
+    pairs = [(gains[0], cost) for cost in costs]
+    if proposer.seeks_least_cost:
+        pairs = [(own, -gains[0]) for own in gains[1:]]
+    if holding := proposer.holding:
+        useful = holding.shares @ holding.cover.prices
+        pairs.append((useful, proposer.costs(picked)[-1]))
+    stages = np.arange(proposer.own.purchases).reshape(-1, proposer.own.units)
+    for (gain, cost), stage in product(pairs, stages):
+        ratios = gain / divisor(cost)
         order = stage[np.argsort(ratios[stage], kind="stable")]
         units += [order[picked[order]][:count], order[~picked[order]][-count:]]
     return np.unique(np.concatenate(units))
 
 
 class Mixer:
-    """Chooses among `moves` that keep the budget and the number of units, and do not touch."""
+    """Chooses among `moves` that keep the budget, the targets and the number of units, and do not
+    touch."""
 
     def __init__(self, proposer: Proposer, picked: Array, moves: list[Array]) -> None:
         member = membership(moves, len(picked)).astype(float)
         signed = csr_array(member @ diags_array(np.where(picked, -1.0, 1.0)))
-        self._rows = [
-            signed @ bill.beside(picked) - (signed @ bill.shared * signed).sum(axis=1)
-            for bill in proposer.bills
-        ]
-        self._limits = [*proposer.left(picked)]
+
+        def added(price: Fencing) -> Array:
+            return signed @ price.beside(picked) - (signed @ price.shared * signed).sum(axis=1)
+
+        self._rows, self._limits = [*map(added, proposer.bills)], [*proposer.left(picked)]
+        toll = proposer.toll
+        self._weight = toll.weight if toll else 1.0
+        self._tolls: Array = added(toll.price) if toll else np.zeros(len(moves))
+        if holding := proposer.holding:
+            self._rows += list(-(signed @ holding.shares).toarray().T)
+            self._limits += list(-holding.missing(picked))
         if proposer.market.picks:
             counts, missing = signed.sum(axis=1), proposer.market.picks - proposer.count(picked)
             self._rows += [counts, -counts]
@@ -73,7 +96,7 @@ class Mixer:
         clashes = csr_array(vstack([holders, holders[edges.row] + holders[edges.col]]) > 0)
         self._clashes = 1.0 * clashes[np.flatnonzero(np.diff(clashes.indptr) > 1)]
 
-    def best(self, gains: Array, spare: Array) -> Array:
+    def best(self, gains: Array, spare: Array, tolled: bool = True) -> Array:
         """The places of the moves to make. `gains` is (scores, moves), and NaN for a move that is
         barred. Each score but the goal may fall by its `spare`."""
         known = np.isfinite(gains.sum(axis=0))
@@ -82,7 +105,8 @@ class Mixer:
         scales = abs(rows).max(axis=1) + 1e-300
         matrix = csr_array(vstack([csr_array(rows / scales[:, None]), self._clashes]))
         limits = np.append(np.minimum(limits / scales, len(known)), np.ones(self._clashes.shape[0]))
-        goal = gains[0] / (abs(gains[0]).max() + 1e-300)
+        goal = self._weight * gains[0] - self._tolls if tolled else gains[0]
+        goal = goal / (abs(goal).max() + 1e-300)
         return np.flatnonzero(_dive(goal, matrix, limits, known))
 
 

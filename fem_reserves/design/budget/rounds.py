@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from fem_reserves.design.budget import recombination
+from fem_reserves.design.budget.allowed import Floor
 from fem_reserves.design.budget.estimates import Guide, estimates, guide_at
-from fem_reserves.design.budget.proposals import Floor, Proposer, Recipe
+from fem_reserves.design.budget.proposals import Proposer, Recipe
 from fem_reserves.design.budget.siting import WAYS
 from fem_reserves.design.budget.surrogate import Surrogate, calibrated
 from fem_reserves.design.solver import DesignSolver, State
@@ -34,6 +35,7 @@ VARIANTS: tuple[dict[str, Any], ...] = (
     {"swaps": 2, "noise": 0.3},
 )
 """Ways to propose a design, which the rounds take in turn."""
+_CAUTIONS = (0.01, 0.05, 0.2)
 _MANY = 1_000
 _WIDER = 4
 """Layers of the patches that check the moves of a mixture."""
@@ -156,7 +158,7 @@ class Round:
     def check(self, count: int) -> None:
         """Annealing seeks out the units that are misjudged. So the most tempting of the changes
         that it would make are first solved by themselves."""
-        if self._guide is None:
+        if self._guide is None or self._tools.proposer.seeks_least_cost:
             return
         (solver, proposer), state, picked = self._tools, self.chain.state, self._picked
         (goal, *others), gains = self.chain.surrogates, self._unit_gains()[0]
@@ -170,15 +172,17 @@ class Round:
         jobs = [(picked ^ (np.arange(len(picked)) == k), state, -np.inf) for k in doubtful]
         bias = goal.bias.copy()
         for k, other in zip(doubtful, self._executor.all(solve, self._tools, jobs), strict=True):
-            real = (
-                other.value - state.value if solver.objective.least else other.merit - state.merit
-            )
+            plain = not (solver.objective.least or proposer.toll)
+            real = other.merit - state.merit if plain else other.value - state.value
             bias[k] = (-real if picked[k] else real) - gains[k] if abs(real) < 1e40 else 0.0
         self.chain = replace(self.chain, surrogates=(goal._replace(bias=bias), *others))
 
-    def annealed(self, count: int) -> list[Array]:
+    def annealed(self, count: int, exact: bool) -> list[Array]:
         first = (self.chain.rounds - 1) * count
         recipes = [self._recipe(k) for k in range(first, first + count)]
+        if exact and self._tools.proposer.holding and self._guide:
+            caution = _CAUTIONS[self.chain.misses % len(_CAUTIONS)]
+            recipes[0] = self.chain.recipe(self._tools, self._seed, caution=caution, exact=True)
         found = self._executor.all(propose, self._tools, recipes)
         return [design for design in found if design is not None]
 
@@ -197,12 +201,15 @@ class Round:
         recipe = self.chain.recipe(self._tools, (*self._seed, k), **variant)
         if solver.objective.least and not recipe.floors:
             step = self._random.exponential(np.median(proposer.market.cost))
-            return recipe._replace(money=proposer.spent(self._picked) + step)
+            if proposer.seeks_least_cost and not self._urgency().any():
+                step = -step
+            money = proposer.spent(self._picked) + step
+            return recipe._replace(money=money, tolled=not proposer.seeks_least_cost)
         weights = self._urgency()
-        if not weights.any() or k % 2:
+        if not weights.any() or k % 2 or proposer.seeks_least_cost:
             return recipe
         worth, b = (weights @ [floor[i] for floor in recipe.floors] for i in (0, 1))
-        return recipe._replace(worth=worth, fence_cost=float(b), floors=())
+        return recipe._replace(worth=worth, fence_cost=float(b), floors=(), tolled=False)
 
     def _urgency(self) -> Array:
         """How the shortfall falls with each outcome of `design.at_least`."""
@@ -217,6 +224,8 @@ class Round:
         proposer, picked = self._tools.proposer, self._picked
         singles = recombination.tempting_units(proposer, picked, self._unit_gains())
         moves = recombination.moves_towards(proposer, picked, proposals, singles)
+        if not moves:
+            return []
         gains, checked = self._gains(self._guide, moves, 0), np.zeros(len(moves), dtype=bool)
         mixer = recombination.Mixer(proposer, picked, moves)
         for _ in range(2):
@@ -245,4 +254,4 @@ class Round:
         made = mixer.best(gains, spare + 0.1 * np.minimum(spare, 0))
         if len(made) or not (weights := self._urgency()).any():
             return made
-        return mixer.best((weights @ gains[1:])[None], spare[:0])
+        return mixer.best((weights @ gains[1:])[None], spare[:0], tolled=False)

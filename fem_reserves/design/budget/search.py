@@ -46,7 +46,7 @@ class Effort(NamedTuple):
     """`chains` designs, of `starts`, are each improved for at most `rounds`, and until `patience`
     rounds in a row have gained nothing, or fewer if the chain trails and the goal is not rugged.
     A round checks `checks` estimates by real solves, anneals `width` designs, and solves `solves`
-    of those beside their mixtures."""
+    of those beside their mixtures. With targets, one of them may be `exact`."""
 
     starts: int
     chains: int
@@ -55,6 +55,7 @@ class Effort(NamedTuple):
     width: int
     checks: int
     solves: int
+    exact: bool = True
 
     @classmethod
     def of(cls, solver: DesignSolver, restarts: int) -> "Effort":
@@ -234,11 +235,10 @@ class Search:
         nothing = np.zeros(len(proposer.free), dtype=bool)
         firsts, recipes = [self._first(k) for k in range(effort.starts)], []
         for k, (worth, _, b) in enumerate(firsts):
-            money = (
-                _SPENT[k % len(_SPENT)] * proposer.market.budget if self.objective.least else np.inf
+            own = Recipe(worth, b, nothing, (self._seed, k), noise=k // len(FENCE_PRICES) / 16)
+            recipes.append(
+                own._replace(money=self._first_money(k), tolled=not proposer.seeks_least_cost)
             )
-            noise = k // len(FENCE_PRICES) / 16
-            recipes.append(Recipe(worth, b, nothing, (self._seed, k), noise=noise, money=money))
         designs = self._executor.all(propose, self.tools, recipes)
         sources = {_key(d): one for d, one in zip(designs, firsts, strict=True) if d is not None}
         designs, best = [*designs, *given], list[State]()
@@ -257,12 +257,22 @@ class Search:
             self.chains.append(SearchChain(state, (first,), np.empty(0, bool)))
         self._first_merit = max((chain.state.merit for chain in self.chains), default=math.nan)
 
+    def _first_money(self, k: int) -> float:
+        """If the least cost is sought, the first designs span the costs from that of the targets
+        up."""
+        proposer = self.tools.proposer
+        if not self.objective.least:
+            return np.inf
+        least = proposer.spent(proposer.holding.start) if proposer.holding else 0.0
+        part = 0.5 ** (1 + k % 7) if proposer.seeks_least_cost else _SPENT[k % len(_SPENT)]
+        return least + part * (proposer.market.budget - least)
+
     def _founders(self, count: int) -> list[SolvedDesign]:
         """With constraints, the design that would be best without them is one."""
         solved = [one for one in self.leaders(len(self.solved)) if one.merit > -np.inf]
-        boldest = (
-            max(solved, key=lambda one: one.value) if solved and self.objective.least else None
-        )
+        whole, boldest = self.tools.proposer.whole, None
+        if solved and self.objective.least:
+            boldest = max(solved, key=lambda one: self.objective.aim(one.value, whole(one.picked)))
         return solved[:count] + [one for one in solved[count:] if one is boldest]
 
     def improve(self, effort: Effort, bar: Any) -> None:
@@ -289,7 +299,7 @@ class Search:
         work = Round(self.tools, self._executor, chain, seed)
         if effort.checks:
             work.check(effort.checks)
-        proposals = work.annealed(effort.width)
+        proposals = work.annealed(effort.width, effort.exact)
         mixtures = work.recombined(proposals)
         count = max(effort.solves, 2 - len(mixtures))
         found = self.tried([*mixtures, *proposals[:count], *work.resited(effort.width)], state)
@@ -304,7 +314,8 @@ class Search:
     ) -> list[State]:
         """Of the designs that would be best but for a constraint, the nearest is mended."""
         top = max([chain.state, *found], key=lambda one: one.merit)
-        short = [one for one in found if one.value > top.value and one.densities.size]
+        aim = self.tools.solver.aim
+        short = [one for one in found if aim(one) > aim(top) and one.densities.size]
         if not (self.objective.least and short) or self.objective.shortfall(top.measures):
             return []
         nearest = max(short, key=lambda one: one.merit)
@@ -354,7 +365,8 @@ class Search:
         self.tools = self.tools._replace(solver=solver)
         for key, one in self.solved.items():
             if one.merit > -np.inf:
-                self.solved[key] = one._replace(merit=self.objective.merit(one.measures))
+                chosen = self.tools.proposer.whole(one.picked)
+                self.solved[key] = one._replace(merit=self.objective.merit(one.measures, chosen))
         chain = self.best
         state = solver.rescored(chain.state)
         if (leader := self.leaders(1)[0]).merit > state.merit:

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from fem_reserves.design.budget.allowed import marks
 from fem_reserves.design.budget.levels import spending_searches
-from fem_reserves.design.budget.proposals import marks
 from fem_reserves.design.budget.search import Effort, Search, SolvedDesign, is_expensive
 from fem_reserves.design.plan import Explored, Plan
 from fem_reserves.design.planner import Planner
@@ -40,6 +40,10 @@ class SearchedList:
         if rows is not None:
             given += [marks(row, count) for row in rows]
             effort = effort._replace(starts=0, rounds=0)
+        elif proposer.holding:
+            given += planner.covering_designs()
+            if proposer.seeks_least_cost and proposer.own.are_units and not planner.goal.at_least:
+                effort = effort._replace(starts=0, rounds=0)
         given = list(filter(proposer.allows, given))
         search = planner.start_search(f"search-{'direct' if planner.solver.direct else 'marched'}")
         search.report = partial(_progress, search, planner.baseline.value)
@@ -104,5 +108,7 @@ def _is_small(planner: Planner) -> bool:
 def _progress(search: Search, baseline: float, best: SolvedDesign) -> str:
     if search.objective.shortfall(best.measures):
         return "none keeps design.at_least yet"
+    if (proposer := search.tools.proposer).seeks_least_cost:
+        return f"least cost {proposer.spent(best.picked):,.6g}"
     gain = best.value - baseline
     return f"best gain {gain:{',.0f' if abs(gain) > 999 else '.4g'}}"

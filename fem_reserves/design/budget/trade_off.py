@@ -26,7 +26,7 @@ def trade_off_designs(
     (solver, proposer), total, catch = main.tools, f"{species}_total", f"{species}_yield"
     pairs = zip(solver.objective.goal.at_least, solver.objective.least, strict=True)
     others = {rule: least for rule, least in pairs if rule[0] not in (total, catch)}
-    effort = effort.brief()._replace(chains=1, rounds=max(3, effort.rounds // 4))
+    effort = effort.brief()._replace(exact=False, chains=1, rounds=max(3, effort.rounds // 4))
     place, designs = main.objective.names.measures.index(catch), list[Array]()
 
     def best(name: str, floor: float | None, start: SearchChain) -> SearchChain:

@@ -29,6 +29,8 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
     "design": [
         ("plan", "plans.plan", "units.role_in_plan"),
         ("schedule", "plans.schedule", "schedule"),
+        ("features", "targets.features", "features"),
+        ("irreplaceability", "targets.irreplaceability", "units.irreplaceability"),
         ("best", "designs.best", "correlations"),
         ("priority", "plans.priority", "units.marginal_value"),
         ("spending", "plans.spending", "spending"),
@@ -85,7 +87,10 @@ def _has(result: Result, name: str) -> bool:
     table, _, column = name.partition(".")
     if table not in result.tables:
         return name in result._arrays
-    return not column or column in result.tables[table]
+    is_map = table == "units"
+    return (not column or column in result.tables[table]) and (
+        not is_map or table in result._arrays
+    )
 
 
 def _module(name: str) -> Any:

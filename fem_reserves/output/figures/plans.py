@@ -124,18 +124,24 @@ def priority_scale(values: Array) -> tuple[str, Normalize]:
 
 
 def priority(result: DesignResult) -> Figure:
-    figure = blank_map(result, width=7.7)
-    axes, shapes = figure.axes[0], views.unit_shapes(result)
-    values, best = result.tables["units"]["marginal_value"], views.standing(result, "best")
-    scale, norm = priority_scale(values)
+    values = result.tables["units"]["marginal_value"]
+    text = f"marginal value, in {views.goal_of(result).quantity}"
+    return shaded(result, values, priority_scale(values), text, "both")
+
+
+def shaded(
+    result: DesignResult, values: Array, colours: tuple[str, Normalize], text: str, clipped: str
+) -> Figure:
+    """A value for each unit, under the outline of the best design."""
+    figure, (scale, norm) = blank_map(result, width=7.7), colours
+    axes, shapes, best = figure.axes[0], views.unit_shapes(result), views.standing(result, "best")
     cells = paths(shapes, cmap=scale, norm=norm, edgecolors="face", linewidths=0.2, rasterized=True)
     cells.set_array(values)
     axes.add_collection(cells)
     if best and best.cells:
         design = [shapely.union_all(shapes[views.places_of(result, best.cells)])]
         axes.add_collection(paths(design, facecolors="none", edgecolors="black", linewidths=0.9))
-    text = f"marginal value, in {views.goal_of(result).quantity}"
-    figure.colorbar(cells, ax=axes, label=text, extend="both", shrink=0.8)
+    figure.colorbar(cells, ax=axes, label=text, extend=clipped, shrink=0.8)
     return figure
 
 

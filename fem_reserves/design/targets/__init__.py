@@ -1,0 +1,1 @@
+"""Targets for features, and the least area of a reserve."""
