@@ -131,7 +131,10 @@ class Comparison:
     mesh: Array
 
     @classmethod
-    def of(cls, coarse: Trial, fine: Trial, patches: Array, before: "Comparison | None") -> Self:
+    def of(
+        cls, coarse: Trial, fine: Trial, patches: Array, before: tuple[int, Array] | None
+    ) -> Self:
+        """The pass `before` is given by the unknowns of its finer mesh, and its `changes`."""
         names, sizes, parts = fine.discrete.names, sizes_of(fine), fine.by_triangle()
         own, other = (outcomes_of(names, one.measures) for one in (fine, coarse))
 
@@ -146,10 +149,10 @@ class Comparison:
         changes[-1, -1] = max(changes[-1, -1], _area_change(coarse, fine))
         changes[:, -1] *= _OF_AREAS
         if before is not None:  # A change that has fallen faster than is likely, is small by luck.
-            growth = fine.discrete.size / before.fine.discrete.size
+            growth = fine.discrete.size / before[0]
             # That is likeliest with a current, whose error changes sign as upwinding fades.
             most = 1.0 if fine.problem.model.drifts else _SHARES[0][1]
-            earlier = np.minimum(abs(before.changes), most * abs(own))
+            earlier = np.minimum(abs(before[1]), most * abs(own))
             changes = np.maximum(changes, earlier / (2 * growth**1.5))
         unseen = _mixtures(names).T @ by_coarse(parts * _unseen_parts(fine)) / sizes[-1, :, None]
         least = (_ROUNDING + unseen.sum(axis=1)) * abs(own) + np.minimum(

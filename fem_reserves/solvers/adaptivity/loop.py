@@ -131,7 +131,7 @@ def adapt(
     much `work`."""
     work = work or max(limits.WORK, target.work if target else 0.0)
     promise = max(promise, target.tolerance if target else 0.0)
-    grading, coarse, comparison, spent = Grading.first(problem), None, None, 0.0
+    grading, coarse, before, spent = Grading.first(problem), None, None, 0.0
     problem = replace(problem, resolution=replace(problem.resolution, automatic=True))
     reach, passes, excesses = _REACH * problem.layout.habitat.area**0.5, list[Pass](), list[float]()
 
@@ -139,7 +139,9 @@ def adapt(
         """The nodes of a next mesh, if a pass on this one has that cost."""
         return min(limits.NODES / 4, len(grading.mesh.points) * (work - spent) / cost)
 
-    for left in reversed(range(_MOST_PASSES)):
+    left = _MOST_PASSES
+    while True:
+        left -= 1
         mixed = replace(problem, resolution=replace(problem.resolution, mixing=2.0))
         coarse = method.coarse(on_mesh(mixed, grading.mesh), coarse)
         spent += coarse.work
@@ -159,7 +161,7 @@ def adapt(
                 return Adapted(fine.problem, fine.found)
             grading, coarse = finer, None
             continue
-        comparison = Comparison.of(coarse, fine, grading.patches, comparison)
+        comparison = Comparison.of(coarse, fine, grading.patches, before)
         doubts = _doubts(method, comparison, bool((held > 1).any()))
         # The outlines' error is the same on every mesh, unless the answer changes much.
         if not passes or excesses[-1] > _MOST_GAIN:
@@ -176,13 +178,14 @@ def adapt(
             _tightened(problem, fine, promise) if most > 2 * len(grading.mesh.points) else problem
         )
         if (excess <= 1 and tighter is problem) or not left:
-            break
+            return Adapted(fine.problem, fine.found, accuracy, passes)
         problem, excesses = tighter, [*excesses, excess][-3:]
         if excess > 1:
             if (better := _improved(grading, errors, excesses, most)) is None:
-                break
+                return Adapted(fine.problem, fine.found, accuracy, passes)
             grading = replace(better, densities=fine.densities) if len(passes) == 1 else better
-    return Adapted(fine.problem, fine.found, accuracy, passes)
+        before = fine.discrete.size, comparison.changes
+        del fine, comparison, accuracy  # Their memory is needed for the next pass.
 
 
 def _fail_alike(coarse: Trial, fine: Trial) -> bool:

@@ -94,36 +94,39 @@ def discretised(recorder: Recorder) -> tuple[Operator, Array]:
 def _run(
     problem: Problem, start: Array | None, store: Checkpoints, observe: Observer | None
 ) -> Solution:
-    adaptive, eras = (
-        problem.time.stepper == "adaptive",
+    adaptive, mean = problem.time.stepper == "adaptive", RunningMean()
+    current, taken, path = (
         list[tuple[float, AdaptiveRun]](),
+        [(0.0, False)],
+        list[tuple[float, ...]](),
     )
-    mean = RunningMean()
+
+    def close_era() -> None:
+        """Its run is let go, since that holds a mesh's matrices."""
+        while current:
+            since, run = current.pop()
+            taken.extend((since + time, imex) for time, imex in run.taken)
+            path.extend((since + row[0], *row[1:]) for row in run.path)
 
     def begin(era: Era, densities: Array | None) -> Method:
+        close_era()
         recorder = Recorder(era.problem, densities=densities)
         if not adaptive:
             return SemiImplicit(recorder, *discretised(recorder))
         run = AdaptiveRun(recorder, *discretised(recorder), observe)
         if problem.mean_from is not None:
             run.means = problem.mean_from - era.begin, mean
-        eras.append((era.begin - problem.time.start, run))
+        current.append((era.begin - problem.time.start, run))
         return run
 
     solution = march(begin, problem, start, store, "Finite elements")
     if not adaptive:
         return solution
-    taken = [
-        (0.0, False),
-        *((begin + time, imex) for begin, run in eras for time, imex in run.taken),
-    ]
+    close_era()
     return replace(
         solution,
         steps=np.array([time for time, _ in taken]),
-        path=np.reshape(
-            [(begin + row[0], *row[1:]) for begin, run in eras for row in run.path],
-            (-1, 1 + len(problem.species)),
-        ),
+        path=np.reshape(path, (-1, 1 + len(problem.species))),
         means=None if problem.mean_from is None or solution.failure else mean.measures,
         switches=tuple(time for (time, old), (_, new) in pairwise(taken) if new != old),
         statistics=solution.statistics | {"tolerance": problem.time.tolerance},
