@@ -93,6 +93,19 @@ def test_a_search_over_draws_and_ranges(keys, cluster):
     assert len(gains) == 16 and (gains > 0).all()
 
 
+def test_a_release_and_a_schedule(keys, cluster):
+    keys |= {"species.deer.initial": 0, "release": {"radius": 3, "target": 5, "animals": 9}}
+    keys["uncertain"] = {"species.deer.harvest": {"low": 0.2, "high": 0.4}}
+    samples = spread(fem_reserves.plan_release, keys | {"design.samples": 16}, cluster).tables[
+        "samples"
+    ]
+    order = samples["species.deer.harvest"].argsort()
+    assert samples["least"][order[0]] < samples["least"][order[-1]]
+    keys |= {"uncertain": None, "design.add": "budget", "design.budgets": {"0": 0.5, "0.5": 0.5}}
+    keys |= {"search.method": "local", "search.restarts": 1}
+    assert spread(fem_reserves.find_designs, keys, cluster).summary["best"]["years"] == [0.5]
+
+
 def test_risk(keys, cluster):
     keys["disturbance"] = {"noise": 0.3, "degradation": 0.1, "runs": 2}
     found = spread(fem_reserves.assess_risk, keys, cluster)

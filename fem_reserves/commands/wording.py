@@ -36,7 +36,12 @@ _COMPASS = [
 
 def reserves_of(problem: Problem, cells: Sequence[int] | None) -> str:
     names = [reserve.name for reserve in problem.layout.reserves]
-    return design_name(cells or []) if len(names) == len(cells or []) else listing(names, 4)
+    others = listing(names[len(cells or ()) :], 4)
+    return (
+        f"{design_name(cells)}, with {others}"
+        if cells and others
+        else others or design_name(cells or [])
+    )
 
 
 def fences_by_species(problem: Problem) -> dict[str, list[FenceRecord]]:

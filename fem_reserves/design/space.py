@@ -32,8 +32,9 @@ def spendable(budget: float) -> float:
 class DesignSpace:
     """A design is the `locked` units and `picks` of the `free` ones; the `barred` are locked out.
     `near` marks the units where the `focal` species starts at design.candidate_density or more.
-    With `design.add`, `joined` marks those that are part of what exists or would join it. `cost`
-    is that of the land. `fencing` is free until a planner has measured it on its mesh.
+    With `design.add`, `joined` marks those that are part of what exists or would join it, and
+    `covered` those that lie within a named reserve. `cost` is that of the land. `fencing` is free
+    until a planner has measured it on its mesh.
 
     The `cells` of a design are some of the `options`. It has as many of their sites as there are
     `releases`. A unit that is bought at each stage is open for the part of the run that is its
@@ -48,6 +49,7 @@ class DesignSpace:
     barred: Array
     free: Array
     joined: Array
+    covered: Array
     focal: str
     fencing: Fencing
     options: Options
@@ -65,19 +67,20 @@ class DesignSpace:
             density = units.average(landscape.species[0].outside.initial)
             near = near & (density >= rules.candidate_density * (1 - 1e-12))
         free = np.setdiff1d(np.flatnonzero(near), [*locked, *barred])
-        joined = np.zeros(len(units), dtype=bool)
+        joined, covered = np.zeros((2, len(units)), dtype=bool)
         if rules.add:
             own = landscape.given_layout() if scenario.has_animals else None
             shared = _protected_areas(units, own.protected if own else landscape.parcels.reserved)
             covered, joined = shared > 0.999 * units.areas, shared > 1e-10 * units.side**2
             free, joined[locked] = free[~covered[free]], True
+            covered[locked] = False
             if rules.cost == "area" and np.array_equal(cost, units.areas):
                 cost = np.maximum(cost - shared, 0)
         if rules.contiguous:
             free = _in_one_piece(units, free)
         covering = Covering.of(landscape, free) if rules.covers else None
         free, focal = covering.free if covering else free, scenario.names.focal
-        terms = cost, locked, barred, free, joined, focal, Fencing.free(len(units))
+        terms = cost, locked, barred, free, joined, covered, focal, Fencing.free(len(units))
         options, start, end = landscape.options, scenario.time.start, Goal.of(scenario).time
         tenure = np.ones(1)
         if options.years and end is not None:

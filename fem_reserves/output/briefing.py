@@ -1,7 +1,8 @@
 """The first screen of a study's report: what a planner needs to know, in plain words."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -10,24 +11,33 @@ from fem_reserves.model.outcomes import AREA, Names
 from fem_reserves.output import views
 from fem_reserves.output.error_bars import understated
 from fem_reserves.output.phrases import (
-    coefficient_name,
     column_name,
     design_name,
+    in_plain_words,
     joined,
+    money,
     percent,
+    priced,
     rounded,
     with_error,
 )
 from fem_reserves.output.results import DesignResult, RiskResult, StudyResult
-from fem_reserves.output.switches import switch_sentences
+from fem_reserves.output.switches import switch_sentences, untried
 from fem_reserves.output.views import Standing
 from fem_reserves.runtime.arrays import Table, rows_of
+from fem_reserves.runtime.feedback import counted
+from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.target_keys import Amount
+
+_WORDS = 215
+"""With the headings and the map's controls, the page then has under 300."""
+_NEAREST = "None is recommended. The next page describes the design that comes nearest."
 
 
 @dataclass
 class Briefing:
-    """`gain` is the headline of `comparison`. There is no map unless a design is `recommended`."""
+    """`gain` is the headline of `comparison`. There is no map unless a design is `recommended`.
+    What the first page has no room for is in `more`."""
 
     question: str
     answer: str
@@ -36,45 +46,124 @@ class Briefing:
     comparison: str = ""
     sureness: list[str] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
+    more: list[str] = field(default_factory=list)
+
+    def shortened(self) -> "Briefing":
+        """The two lists take turns, each from its top. The first change is what was not tried,
+        which always stays, and is told last."""
+        texts = [self.question, self.answer, self.gain, self.comparison, *self.changes[:1]]
+        room, more = _WORDS - len(" ".join(texts).split()), list(self.more)
+        kept: tuple[list[str], list[str]] = [], []
+        for place, pair in enumerate(zip_longest(self.sureness, self.changes[1:], fillvalue="")):
+            for text, own in zip(pair, kept, strict=True):
+                if text:
+                    fits = len(own) == place and len(text.split()) <= room
+                    (own if fits else more).append(text)
+                    room -= fits * len(text.split())
+        return replace(self, sureness=kept[0], changes=kept[1] + self.changes[:1], more=more)
 
 
 def briefing_of(study: StudyResult) -> Briefing:
     design, goal = study.design, views.goal_of(study)
     best, baseline = views.standing(design, "best"), views.standing(design, "baseline")
-    question, summary = _question(design, goal), design.summary
-    focal = study.scenario.names.focal
-    if best is None or baseline is None:
-        return Briefing(question, "No design could be simulated.", changes=summary["findings"][:1])
+    question, summary = _question(study, goal), design.summary
+    focal, rules = study.scenario.names.focal, design.scenario.design
     if summary.get("feasible") is False:
-        answer = "No design was found that keeps what is asked."
-        return Briefing(question, answer, comparison=" ".join(summary["answer"]))
-    if views.dies_out(design) and goal.time is None and goal.counts_focal:
-        return Briefing(question, f"The {focal} dies out.", comparison=" ".join(summary["answer"]))
+        missed = np.count_nonzero(~design.tables.get("features", {}).get("met", np.ones(0, bool)))
+        answer = (
+            "The budget does not meet the targets."
+            if missed
+            else "No design was found that keeps what is asked."
+        )
+        return Briefing(question, answer, comparison=_NEAREST)
+    if best and not study.scenario.has_animals:
+        changes = ["No animals were simulated, so this says nothing of whether any would live."]
+        told = _order(best, rules), True, _targets(design), "", [_bound(design, best)], changes
+        return Briefing(question, *told)
+    if best is None or baseline is None:
+        return Briefing(question, "No design could be simulated.", more=summary["findings"][:1])
+    if (
+        views.dies_out(design)
+        and goal.time is None
+        and goal.counts_focal
+        and not rules.has_features
+    ):
+        return Briefing(
+            question, f"The {focal} dies out.", comparison="No design that was tried saves it."
+        )
     if summary.get("all_tie") and summary["designs"] > 1:
-        answer = "No design is clearly better than another."
-        return Briefing(question, answer, comparison=" ".join(summary["answer"]))
-    rules = design.scenario.design
-    answer = f"{'Add' if rules.add else 'Reserve'} {design_name(best.added)}"
-    answer = answer if best.added else "Add nothing"
-    if best.added and rules.money is not None and math.isfinite(best.cost):
-        answer += f", at a cost of {rounded(best.cost, 6)}"
+        return Briefing(question, "No design is clearly better than another.")
     gain, comparison = _gain(study, goal, best, baseline)
-    comparison = " ".join([*summary.get("schedule", []), comparison])
-    for name, part in goal.at_least:
-        if not isinstance(part, Amount) and (share := views.share_kept(design, name)) is not None:
-            what = column_name(name, design.scenario.names)
-            comparison += f" It keeps {share:.1%} of the {what}, where {100 * part:.4g}% is asked."
+    if (
+        spread := views.spread_of(design)
+    ) and spread.mean_gain < 0 < best.measured.value - baseline.measured.value:
+        gain = (
+            "It gains on the best guess of the biology, but loses on average over the ranges given"
+        )
+    sentences = [comparison, *_plan(study, goal, best)]
     if views.dies_out(design):
-        comparison += f" But in the long run the {focal} dies out, even with this design."
+        sentences.append(f"But in the long run the {focal} dies out, even with this design.")
     return Briefing(
         question=question,
-        answer=f"{answer}.",
+        answer=_order(best, rules),
         recommended=True,
         gain=gain,
-        comparison=comparison,
+        comparison=" ".join(sentences),
         sureness=_sureness(study, best, baseline),
-        changes=_changes(study, best, baseline),
-    )
+        changes=[untried(study.tables.get("switching", {})), *_changes(study, best, baseline)],
+        more=spread.doubts if spread else [],
+    ).shortened()
+
+
+def _order(best: Standing, rules: DesignSection) -> str:
+    if not best.added:
+        return "Add nothing."
+    has_price = math.isfinite(best.cost) and (rules.money is not None or rules.seeks_least_cost)
+    cost = f", at a cost of {priced(best.cost, rules)}" if has_price else ""
+    return f"{'Add' if rules.add else 'Reserve'} {design_name(best.added)}{cost}."
+
+
+def _targets(design: DesignResult) -> str:
+    count = np.count_nonzero(design.tables["features"]["target"])
+    return "It meets the target" if count == 1 else f"It meets all {count:,} targets"
+
+
+def _bound(design: DesignResult, best: Standing) -> str:
+    summary = design.summary
+    what = "cost and boundary penalty" if "score" in summary else "cost"
+    if summary["proven"]:
+        return f"It is proven that no design meets them with less {what}."
+    saving = 1 - summary["bound"] / summary.get("score", best.cost)
+    return f"It is proven that no design could save over {percent(saving)} of the {what}."
+
+
+def _plan(study: StudyResult, goal: Goal, best: Standing) -> list[str]:
+    """Its years and releases, and how it keeps what is asked."""
+    design, scenario, sentences = study.design, study.scenario, []
+    if years := sorted(set(best.years)):
+        steps = [f"{best.years.count(year):,} in {year:.10g}" for year in years]
+        sentences.append(
+            f"It buys {joined(steps)}." if len(years) < 5 else f"It buys in {len(years)} stages."
+        )
+    if best.sites:
+        animals = (
+            f"{rounded(scenario.release.animals or 0)} "
+            f"{scenario.release.species or scenario.names.focal}"
+        )
+        sentences.append(f"It releases {animals} at {counted(len(best.sites), 'site')}.")
+    if "features" in design.tables and design.tables["features"]["target"].any():
+        sentences.append(f"{_targets(design)}.")
+    if alone := design.summary.get("targets_only"):
+        more = best.cost - alone["cost"]
+        sentences.append(f"The animals add {money(more) if more > 0 else 'nothing'} to their cost.")
+    for name, part in goal.at_least:
+        if not isinstance(part, Amount) and (share := views.share_kept(design, name)) is not None:
+            sentences.append(f"It keeps {share:.1%} of the {column_name(name, scenario.names)}.")
+    return sentences
+
+
+def _when(goal: Goal) -> str:
+    return goal.when.replace("at t = ", "at time ").replace("t = ", "")
 
 
 def _aim(goal: Goal, names: Names) -> tuple[str, str]:
@@ -83,7 +172,7 @@ def _aim(goal: Goal, names: Names) -> tuple[str, str]:
         aim = f"the most ground outside them on which the {names.focal} can recover"
         return aim, "recovered ground"
     if not goal.is_outcome:
-        return f"the largest value of {goal.name}", goal.name
+        return "the best score on the stated goal", "score"
     species, _, part = goal.outcome.rpartition("_")
     aim, thing = {
         "yield": (" caught", " caught"),
@@ -93,34 +182,39 @@ def _aim(goal: Goal, names: Names) -> tuple[str, str]:
     return f"the most {species}{aim}", species + thing
 
 
-def _question(design: DesignResult, goal: Goal) -> str:
-    rules = design.scenario.design
+def _question(study: StudyResult, goal: Goal) -> str:
+    design, names = study.design, study.scenario.names
+    rules, units = (
+        design.scenario.design,
+        f"{design.summary['candidates']:,} candidate units of land",
+    )
+    kept = ["the targets"] * rules.has_features + [
+        f"{rounded(part.amount)} {_aim(Goal.named(name, study.scenario), names)[1]}"
+        if isinstance(part, Amount)
+        else f"{100 * part:.4g}% of the {column_name(name, names)}"
+        for name, part in goal.at_least
+    ]
+    budget = "" if rules.money is None else f", for at most {priced(rules.money, rules)}"
+    if rules.seeks_least_cost or not study.scenario.has_animals:
+        return f"Which of the {units} secure {joined(kept)} at the least cost{budget}?"
     count = "" if rules.spends else f"{rules.add or rules.size} "
     verb = "be added to the reserves" if rules.add else "become reserves"
-    money = "" if rules.money is None else f", for a cost of at most {rounded(rules.money, 12)}"
-    kept = [
-        f"{100 * part:.4g}% of the {column_name(name, design.scenario.names)}"
-        for name, part in goal.at_least
-        if not isinstance(part, Amount)
-    ]
     keeping = f", while keeping {joined(kept)}" if kept else ""
-    return (
-        f"Which {count}of the {design.summary['candidates']:,} candidate units of land should "
-        f"{verb}{money}, to have {_aim(goal, design.scenario.names)[0]} {goal.when}{keeping}?"
-    )
+    aim = f"{_aim(goal, names)[0]} {_when(goal)}"
+    return f"Which {count}of the {units} should {verb}{budget}, to have {aim}{keeping}?"
+
+
+def _unit(study: StudyResult, goal: Goal) -> str:
+    return f" {views.unit_names(study).of_outcome(goal.name)}".rstrip() * goal.is_outcome
 
 
 def _gain(study: StudyResult, goal: Goal, best: Standing, baseline: Standing) -> tuple[str, str]:
-    names, own, other = views.unit_names(study), best.measured, baseline.measured
-    unit = f" {names.area if goal.name == 'recovered_area' else names.total}".rstrip()
-    if goal.name.endswith("_yield") and goal.is_outcome and unit:
-        unit += f" per {names.time.removesuffix('s') or 'unit of time'}"
-    if not goal.is_outcome:
-        unit = ""
+    own, other, unit = best.measured, baseline.measured, _unit(study, goal)
     now = "what exists" if "simulate/existing" in study.parts else "no reserve"
     some = other.value > other.error or not goal.is_outcome
-    theirs = f"{rounded(other.value)}{unit}" if some else "next to nothing"
-    own_text = f"With this design, {goal} is {rounded(own.value)}{unit}"
+    theirs = f"{with_error(*other)}" if some else "next to nothing"
+    quantity = goal.quantity if goal.is_outcome else "the score"
+    own_text = f"With this design, {quantity} is {with_error(*own)}{unit}"
     if not math.isfinite(own.value + other.value):
         return "The gain is not known", f"{own_text}. With {now} the model gives no value."
     text = f"{own_text}, against {theirs} with {now}."
@@ -129,67 +223,67 @@ def _gain(study: StudyResult, goal: Goal, best: Standing, baseline: Standing) ->
     if not some:
         return f"With {now}, next to nothing is left", f"{own_text}."
     if not goal.is_outcome:
-        gap = own.value - other.value
-        return f"{rounded(abs(gap), 3)} {'higher' if gap > 0 else 'lower'} than with {now}", text
+        return f"A {'higher' if own.value > other.value else 'lower'} score than with {now}", text
     ratio, what = own.value / other.value, _aim(goal, study.scenario.names)[1]
     if ratio >= 2:
         return f"{rounded(ratio, 2)} times as much {what} as with {now}", text
-    return (
-        f"{percent(abs(ratio - 1))} {'more' if ratio > 1 else 'less'} {what} than with {now}",
-        text,
-    )
+    way = "more" if ratio > 1 else "less"
+    return f"{percent(abs(ratio - 1))} {way} {what} than with {now}", text
 
 
 def _sureness(study: StudyResult, best: Standing, baseline: Standing) -> list[str]:
+    """The gravest doubts come first."""
     design, own, other = study.design, best.measured, baseline.measured
-    summary, ties = design.summary, len(design.summary.get("tied", []))
-    drawn = design.scenario.design.samples_file is not None
+    summary, focal, sentences = design.summary, study.scenario.names.focal, []
+    if summary.get("interrupted"):
+        sentences.append("The search was cut short. A rerun goes on.")
+    if study.summary["options"]["quick"]:
+        sentences.append("This is a quick look. Run the full study to decide.")
+    sentences += _biology(design)
+    if pumped := summary.get("above_capacity"):
+        sentences.append(
+            f"The fence holds more {focal} than the land can feed. With no fence, "
+            f"{percent(max(pumped['unfenced'], 0))} of the gain is left."
+        )
+    gain = with_error(own.value - other.value, own.error + other.error)
+    unit = _unit(study, views.goal_of(study))
+    sentences.append(f"The gain is {gain}{unit}. A ± counts only the error of the calculation.")
+    sentences += understated(study)
+    risk = study.parts.get("risk")
+    if isinstance(risk, RiskResult) and study.summary["featured"] == "simulate/best":
+        table, floor = risk.tables["risk"], percent(risk.scenario.disturbance.floor)
+        sentences.append(
+            f"The chance that disturbances take the {focal} below {floor} of its start is "
+            f"{_chance(table, '')}, against {_chance(table, 'baseline_')} with "
+            f"{risk.summary['baseline']}."
+        )
     found = f"It is the best of {summary['designs']:,} designs tried. Another may be better."
     if summary.get("proven", summary["exhaustive"]):
         found = f"It is the best of all {summary['designs']:,} designs."
-    if summary.get("interrupted"):
-        found = f"The search was cut short after {summary['designs']:,} designs. A rerun goes on."
-    elif design.scenario.design.robust:
-        over = "draws of the biology" if drawn else "uncertain ranges"
-        found = f"It was chosen to do well over the whole of the {over}."
-    elif ties:
+    if design.scenario.design.robust:
+        found = "It was chosen to do well over all the ranges given."
+    elif ties := len(summary.get("tied", [])):
         found += f" At least {ties} more {'is' if ties == 1 else 'are'} too close to tell from it."
-    gain = with_error(own.value - other.value, own.error + other.error)
-    sentences = [found, f"The gain is {gain}, counting only the error of the calculation."]
-    sentences += understated(study)
-    if pumped := summary.get("above_capacity"):
-        sentences.append(
-            f"Much of the gain is the fence's doing: it holds the {study.scenario.names.focal} "
-            f"above what the land can feed. With no fence, {percent(max(pumped['unfenced'], 0))} "
-            "of it is left."
-        )
-    if spread := views.spread_of(design):
-        sentences[:0] = spread.doubts
-        gains = " and ".join(rounded(x, 3) for x in spread.gains or ())
-        sentences.append(
-            f"Over the {'draws' if drawn else 'ranges'} given for the uncertain biology, the "
-            f"outcome is between {rounded(spread.low, 3)} and {rounded(spread.high, 3)} nine times "
-            f"in ten{gains and f', and the gain between {gains}'}. This "
-            f"design stays the best in {spread.chance_best:.0%} of {spread.samples} samples, and "
-            f"falls short of the best by at most {rounded(spread.worst_regret, 2)}."
-        )
-    else:
-        sentences.append(
-            "The biology is taken as exactly known, which is usually the far larger doubt. Give "
-            "ranges under [uncertain] to measure it."
-        )
-    risk, focal = study.parts.get("risk"), study.scenario.names.focal
-    if isinstance(risk, RiskResult) and study.summary["featured"] == "simulate/best":
-        table, floor = risk.tables["risk"], percent(risk.scenario.disturbance.floor)
-        end = f"{table['time'][-1]:g} {views.unit_names(study).time or 'units of time'}"
-        sentences.append(
-            f"Under the disturbances given, the chance that the {focal} falls below {floor} of "
-            f"its start within {end} is {_chance(table, '')}, against "
-            f"{_chance(table, 'baseline_')} with {risk.summary['baseline']}."
-        )
-    if study.summary["options"]["quick"]:
-        sentences.append("This is a quick look on a coarse mesh. Run the full study to decide.")
-    return sentences
+    return [*sentences, found]
+
+
+def _biology(design: DesignResult) -> list[str]:
+    if (chance := design.summary.get("chance_kept")) is not None:
+        return [
+            f"Over the ranges given for the biology, it keeps what is asked in {chance:.0%} of "
+            "cases."
+        ]
+    if not (spread := views.spread_of(design)):
+        return ["The biology is taken as exactly known, which is usually the largest doubt."]
+    sentences = ["The fit of the model to the counts is itself in doubt."] * bool(spread.doubts)
+    what, ends = ("gain", spread.gains) if spread.gains else ("outcome", (spread.low, spread.high))
+    mean = f"{rounded(spread.mean_gain, 3)} on average, and " if spread.gains else ""
+    return [
+        *sentences,
+        f"Over the ranges given for the biology, the {what} is {mean}between {rounded(ends[0], 3)} "
+        f"and {rounded(ends[1], 3)} nine times in ten.",
+        f"It stays the best design in {spread.chance_best:.0%} of those cases.",
+    ]
 
 
 def _chance(table: Table, prefix: str) -> str:
@@ -206,17 +300,17 @@ def _changes(study: StudyResult, best: Standing, baseline: Standing) -> list[str
     design, names = study.design, study.scenario.names
     sentences = switch_sentences(study.tables.get("switching", {}), best.cells)
     if (spread := views.spread_of(design)) and (key := spread.most_worth_measuring):
-        sentences.append(f"Measuring the {coefficient_name(key)} would help the choice most.")
+        sentences.append(f"Measuring the {in_plain_words(key)} would help the choice most.")
     elif spread and (key := spread.most_decisive):
         sentences.append(
-            f"Which design is best depends most on the {coefficient_name(key)}, but measuring it "
+            f"Which design is best depends most on the {in_plain_words(key)}, but measuring it "
             "would not clearly gain anything."
         )
     fence = design.scenario.section_of(names.focal).fence
     gamma = design.summary.get("value_crossover", {}).get("best")
     if gamma and fence.gamma_out is not None:
         sentences.append(
-            f"The fence's leak γ was taken as {fence.gamma_out:g}. Above "
+            f"The fence's leak was taken as {fence.gamma_out:g}. Above "
             f"{gamma:.3g} joined reserves do better, and below it scattered ones."
         )
     own, *others = rows_of(design.tables.get("goals", {})) or [{}]
@@ -232,6 +326,6 @@ def _changes(study: StudyResult, best: Standing, baseline: Standing) -> list[str
         richest = rows_of(curve)[-1]
         more = richest["value"] - best.measured.value
         if richest["share"] > 1 and more > richest["value_error"] and gain > 0:
-            cost, rise = rounded(richest["cost"]), percent(more / gain)
+            cost, rise = priced(richest["cost"], design.scenario.design), percent(more / gain)
             sentences.append(f"Spending {cost} would raise the gain by {rise}.")
     return sentences

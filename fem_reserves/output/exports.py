@@ -11,6 +11,7 @@ from fem_reserves.model.release import disc
 from fem_reserves.output import gis, paraview
 from fem_reserves.output.figures.catalogue import figure_files, figures_of
 from fem_reserves.output.latex import convergence_table
+from fem_reserves.output.places import parcels_to_buy, projection_of
 from fem_reserves.output.results import (
     ConvergenceResult,
     DesignResult,
@@ -25,7 +26,7 @@ from fem_reserves.output.results import (
     TippingResult,
 )
 from fem_reserves.output.solutions import write_solution
-from fem_reserves.output.tables import label
+from fem_reserves.output.tables import label, write_csv
 from fem_reserves.output.views import places_of, standing, unit_shapes
 from fem_reserves.readers.projection import Projection
 from fem_reserves.runtime.arrays import rows_of, table_from_rows
@@ -54,7 +55,7 @@ def write_exports(result: Result, folder: Path, home: Path) -> None:
 
         (folder / "report.html").write_text(study_report(result, home), encoding="utf-8")
         return
-    projection = Projection(**found) if (found := result.summary.get("projection")) else None
+    projection = projection_of(result)
     from_gis = result.scenario.landscape.habitat is not None
     if isinstance(result, SimulationResult | SteadyResult | TippingResult):
         since, errors = map(result._arrays.get, ("reserved_since", "error_indicator"))
@@ -118,6 +119,8 @@ def _write_designs(
         if result.scenario.design.add:
             chosen.insert(1, ("added", np.nan, best.added))
         write_solution(result, best.cells, folder)
+    if parcels := parcels_to_buy(result):
+        write_csv(parcels, folder / "parcels.csv")
     if not len(shapes):
         return
     table = table_from_rows([{"name": n, "alpha": a, "cells": label(c)} for n, a, c in chosen])

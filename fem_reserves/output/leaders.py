@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_reserves.output.phrases import OTHERWISE_TIMED, difference
+from fem_reserves.output.phrases import OTHERWISE_TIMED, design_name, difference
 from fem_reserves.output.results import DesignResult
-from fem_reserves.output.tables import units_in
+from fem_reserves.output.tables import label, units_in
 from fem_reserves.output.views import standing
 from fem_reserves.runtime.arrays import Table
-from fem_reserves.runtime.feedback import counted, listing
+from fem_reserves.runtime.feedback import counted
+
+LIT = "lit"
+"""A column of a report's table that is not shown: the units that its row lights up."""
 
 
 class Leaders(NamedTuple):
@@ -36,6 +39,10 @@ def leaders_of(design: DesignResult) -> Leaders | None:
     common, shared = sorted(set(best.added).intersection(*designs)), ""
     if len(designs) > 1 and best.added:
         units = f"{len(common):,} of the best design's {counted(len(best.added), 'unit')}"
-        shared = f"All {len(designs)} leaders share {units}: {listing(list(map(str, common)))}."
+        others = sorted({*best.added} - {*common})
+        named = f": {design_name(common)}" if len(common) <= len(others) else ""
+        named = named or (f": all but {design_name(others)}" if others else "")
+        shared = f"All {len(designs)} leaders share {units}{named}."
         shared = shared if common else f"No unit is in all {len(designs)} leaders."
-    return Leaders(table | {"against_the_best": np.array(words)}, designs, shared)
+    lit = np.array([label(sorted({*cells} ^ {*best.cells}) or best.added) for cells in every])
+    return Leaders(table | {"against_the_best": np.array(words), LIT: lit}, designs, shared)

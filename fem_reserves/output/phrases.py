@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
-from fem_reserves.model.outcomes import Names
+from fem_reserves.model.outcomes import AREA, Names
+from fem_reserves.scenario.design_keys import DesignSection
 from fem_reserves.scenario.schema import Scenario
 
 OTHERWISE_TIMED = "the same units, with other years or sites"
@@ -16,6 +17,8 @@ _COLUMNS = {
     "cells": "units",
     "r_hat": "R-hat",
     "alpha": "α",
+    "lon": "longitude",
+    "lat": "latitude",
     "value_error": "±",
     "value_rank": "rank",
     "value_regret": "part forgone",
@@ -44,11 +47,14 @@ _COEFFICIENTS = {
     "gamma_out": "fence's leak of {} outward",
     "gamma_in": "fence's leak of {} inward",
     "survival": "{}'s survival at the fence",
+    "harvest": "{}'s rate of harvest",
 }
 """The keys of the thesis's [prey] and [predator], and of any fence."""
 _TRAITS = {
     "diffusivity": "{}'s diffusivity",
     "initial": "{}'s initial density",
+    "harvest": "{}'s rate of harvest",
+    "taxis": _COEFFICIENTS["taxis"],
     "threshold": "{}'s threshold of recovery",
     "taxis_epsilon": _COEFFICIENTS["taxis_epsilon"],
 }
@@ -70,6 +76,11 @@ class UnitNames(NamedTuple):
         counted = re.fullmatch(r"(.+?)\s*(?:/|\bper\b)\s*km(?:²|\^?2)", density)
         total = counted[1] if counted and in_km else density and f"{density} × {area or 'area'}"
         return cls(scenario.time.unit or "", density, total, area)
+
+    def of_outcome(self, name: str) -> str:
+        if name.endswith("_yield") and self.total:
+            return f"{self.total} per {self.time.removesuffix('s') or 'unit of time'}"
+        return self.area if name == AREA else self.total
 
     def sentences(self) -> list[str]:
         named = {"times": self.time, "densities": self.density, "totals": self.total}
@@ -118,6 +129,12 @@ def coefficient_name(key: str) -> str:
     return key
 
 
+def in_plain_words(key: str) -> str:
+    """As `coefficient_name`, for a reader who knows no keys."""
+    words = coefficient_name(key).replace("_", " ")
+    return " ".join(x for x in words.split(".") if x != "species" and not x.isdigit())
+
+
 def threshold_name(scenario: Scenario) -> str:
     """What a sentence calls the density from which ground counts as recovered."""
     return "A" if scenario.is_thesis else "its threshold"
@@ -138,6 +155,15 @@ def design_name(cells: Sequence[int | str]) -> str:
     )
 
 
+def reserve_name(name: str) -> str:
+    """A connected reserve's name lists its parts. Here its units are told as a design's are."""
+    number, colon, rest = name.partition(": ")
+    parts = rest.split(", ")
+    ids = [found[1] for part in parts if (found := re.fullmatch(r"unit (\d+)", part))]
+    others = [part for part in parts if not re.fullmatch(r"unit \d+", part)]
+    return number + colon + ", ".join([design_name(ids), *others]) if ids else name
+
+
 def difference(cells: Sequence[int], best: Sequence[int]) -> str:
     """A design by how it differs from the best, as in "unit 4 in place of units 7 9"."""
     gained, lost = sorted({*cells} - {*best}), sorted({*best} - {*cells})
@@ -151,6 +177,19 @@ def difference(cells: Sequence[int], best: Sequence[int]) -> str:
 def rounded(value: float, digits: int = 4) -> str:
     """To significant digits, with 10,240 in place of 1.024e+04."""
     return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
+def money(value: float, rounding: Callable[[float], int] = round) -> str:
+    """To four digits. A bound, or a budget that must do, has its own `rounding`."""
+    if not (value and math.isfinite(value)):
+        return rounded(value)
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3)
+    return rounded(rounding(round(value / step, 6)) * step)
+
+
+def priced(value: float, rules: DesignSection) -> str:
+    """With its unit."""
+    return f"{money(value)} {rules.cost_unit or ''}".rstrip()
 
 
 def with_error(value: float, error: float) -> str:

@@ -6,18 +6,19 @@ from typing import Any
 
 from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.design.switching import REACH, reaches
+from fem_reserves.output.leaders import LIT
 from fem_reserves.output.phrases import (
     OTHERWISE_TIMED,
-    coefficient_name,
     difference,
+    in_plain_words,
     joined,
     rounded,
 )
 from fem_reserves.output.results import StudyResult
-from fem_reserves.output.tables import units_in
+from fem_reserves.output.tables import label, units_in
 from fem_reserves.output.views import standing
 from fem_reserves.runtime.arrays import Table, rows_of, table_from_rows
-from fem_reserves.runtime.feedback import counted
+from fem_reserves.runtime.feedback import listing
 
 _TOLD = 3
 Row = dict[str, Any]
@@ -40,8 +41,6 @@ def _switches(rows: list[Row]) -> list[Row]:
 
 def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
     rows, sentences = rows_of(table), []
-    if rows and all(row["tried_to"] == row["value"] for row in rows):
-        return ["No assumption was tested. To test one, run the design again with another value."]
     nearest, last = dict[str, Row](), None
     for row in _switches(rows):
         nearest.setdefault(row["parameter"], row)
@@ -50,29 +49,41 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
         given = "" if row["is_map"] else f" (it is taken as {row['value']:g})"
         better = f"a better design would be: {_instead(row, best)}"
         sentences.append(
-            f"If the {coefficient_name(key)}{given} were {way} about "
+            f"If the {in_plain_words(key)}{given} were {way} about "
             f"{_amount(row, 'switches_at')}, "
             f"{'that same design would be better' if better == last else better}."
         )
         last = better
     if more := list(nearest)[_TOLD:]:
-        names = joined([f"the {coefficient_name(key)}" for key in more])
+        names = joined([f"the {in_plain_words(key)}" for key in more])
         sentences.append(f"Larger changes in {names} would change the choice too.")
     keys = {row["parameter"] for row in rows} - {*nearest}
     partly = {key for key in keys if not _whole([row for row in rows if row["parameter"] == key])}
     if held := keys - partly:
         names = f"any one of {len(held)}{' other' if nearest else ''} assumptions"
-        names = names if len(held) > 1 else f"the {coefficient_name(*held)}"
+        names = names if len(held) > 1 else f"the {in_plain_words(*held)}"
         sentences.append(
             f"No clearly better design was found with {names} up to {REACH:g} times smaller "
             "or larger."
         )
-    moved = {row["parameter"] for row in rows if row["tried_to"] != row["value"]}
-    for left, extent in ((partly & moved, "fully "), (partly - moved, "")):
-        if left:
-            verb = "was" if len(left) == 1 else "were"
-            sentences.append(f"{counted(len(left), 'assumption')} {verb} not {extent}tested.")
     return sentences
+
+
+def untried(table: Table) -> str:
+    """The assumptions of which the switching values say nothing, or not enough."""
+    rows, always = rows_of(table), "costs, starting numbers, and several changes at once"
+    if all(row["tried_to"] == row["value"] for row in rows):
+        return "No assumption was tried at other values: not the biology, nor the costs."
+    keys = dict.fromkeys(row["parameter"] for row in rows)
+    settled = {row["parameter"] for row in _switches(rows)}
+    left = [
+        f"the {in_plain_words(key)}"
+        for key in keys
+        if key not in settled and not _whole([row for row in rows if row["parameter"] == key])
+    ]
+    return (
+        f"Not {'fully ' * bool(left)}tried: {listing(left, _TOLD) + '; ' if left else ''}{always}."
+    )
 
 
 def _whole(rows: list[Row]) -> bool:
@@ -96,10 +107,15 @@ def switch_table(study: StudyResult) -> Table:
             f"at about {_amount(row, 'switches_at')}: {_instead(row, best.cells)}"
             for row in _switches(own)
         ]
+        first = next(iter(_switches(own)), None)
         otherwise = "no switch found" if tried else "not known"
         found.append(
             {
-                "assumption": key,
+                LIT: label(sorted({*best.cells} ^ {*units_in(str(first["cells"]))}))
+                if first
+                else "",
+                "assumption": in_plain_words(key),
+                "key": key,
                 "taken_as": "a map" if own[0]["is_map"] else f"{own[0]['value']:g}",
                 "tested": " to ".join(_amount(row, "tried_to") for row in own) if tried else "no",
                 "the_choice_changes": "; ".join(changes) or otherwise,

@@ -4,7 +4,7 @@ import csv
 import re
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -63,14 +63,18 @@ def _cells(column: Array) -> list[Any]:
 
 def write_csv(table: Table, path: Path) -> None:
     """Numbers keep every digit. A missing number is an empty cell."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        write_table(table, file, path.name)
+
+
+def write_table(table: Table, file: TextIO, name: str) -> None:
     count = len(next(iter(table.values())))
     # Some releases of Python quote a carriage return only if the lines end with one.
     texts = (column.tolist() for column in table.values() if kind_of(column) == "text")
     has_return = any("\r" in "".join(own) for own in (table, *texts))
     with (
         quiet() if count <= _CHUNK else nullcontext(),
-        progress(f"Writing {path.name}", count) as bar,
-        path.open("w", encoding="utf-8", newline="") as file,
+        progress(f"Writing {name}", count) as bar,
     ):
         writer = csv.writer(file, lineterminator="\r\n" if has_return else "\n")
         writer.writerow(map(_as_text, table))

@@ -40,6 +40,7 @@ class Spread(NamedTuple):
     gains: tuple[float, float] | None
     most_decisive: str | None
     doubts: list[str]
+    mean_gain: float
 
 
 def unit_names(result: Result) -> UnitNames:
@@ -53,7 +54,7 @@ def spread_of(result: DesignResult) -> Spread | None:
         return None
     numbers = found["low"], found["high"], found["chance_best"], found["worst_regret"]
     gains = (found["gain_low"], found["gain_high"]) if "gain" in found else None
-    rest = gains, found["most_decisive"], found["doubts"]
+    rest = gains, found["most_decisive"], found["doubts"], found.get("gain", math.nan)
     return Spread(*numbers, found["samples"], found["most_worth_measuring"], *rest)
 
 

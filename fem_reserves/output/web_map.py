@@ -19,10 +19,11 @@ from matplotlib.colors import Normalize, to_hex
 from PIL import Image
 
 from fem_reserves.geometry.layout import Shape, extent_of
-from fem_reserves.output import views
+from fem_reserves.output import places, views
 from fem_reserves.output.figures import plans
 from fem_reserves.output.figures.simulation import Painter
 from fem_reserves.output.figures.style import png_address
+from fem_reserves.output.figures.targets import IRREPLACEABILITY
 from fem_reserves.output.leaders import leaders_of
 from fem_reserves.output.phrases import moment, rounded
 from fem_reserves.output.results import DesignResult, FieldResult
@@ -31,6 +32,12 @@ from fem_reserves.runtime.arrays import Array
 _PIXELS, _SHADES = 420, 128
 _OUTLINED = 2_500
 """More units than this are drawn without their edges, and as a picture while the map moves."""
+_ROLES = {
+    "": "not chosen",
+    "added": "chosen",
+    "existing": "reserved already",
+    "locked out": "locked out",
+}
 
 
 class Shading(NamedTuple):
@@ -45,12 +52,13 @@ class Shading(NamedTuple):
 
 
 class WebMap(NamedTuple):
-    """`overlays` has the colour of each layer of the plan. `data` is JSON that is safe in a script,
-    and `library` is Bokeh's own script."""
+    """`overlays` has the colour of each layer of the plan, and `aspect` is the map's width over its
+    height. `data` is JSON that is safe in a script, and `library` is Bokeh's own script."""
 
     overlays: dict[str, str]
     shadings: list[Shading]
     times: list[str]
+    aspect: float
     data: str
     library: str
 
@@ -61,8 +69,8 @@ def web_map(
     """With the densities of the `run` at so many times. No text of the user's goes to Bokeh but
     the units' names, as data."""
     habitat, table = views.shape_of(design, "habitat"), design.tables["units"]
-    digits = 5 - int(np.log10(extent_of(habitat)))
-    plot = _plot(habitat, bool(design.summary.get("projection")), digits)
+    digits, lines = 5 - int(np.log10(extent_of(habitat))), places.graticule(design)
+    plot = _plot(habitat, bool(lines), digits)
     shapes = views.unit_shapes(design)
     tips = _tips(design)
     units = models.ColumnDataSource(_outlines(shapes, digits) | tips)
@@ -75,49 +83,68 @@ def web_map(
                 values = np.append(table[name], np.nan)[sketch]
                 picture = _png(values, *plans.priority_scale(table[name]))
                 _lay(plot, picture, habitat.bounds, f"sketch of {name}")
-    if sketch is None:
-        rings = _outlines(shapely.polygons(shapely.get_rings(shapely.get_parts(shapes))), digits)
-        plot.multi_line(**rings, color="white", line_width=0.6, line_alpha=0.7)
+    if "irreplaceability" in table:
+        shadings.append(_priorities(plot, units, "irreplaceability", table["irreplaceability"]))
     overlays: dict[str, str] = {}
     for name, (shape, colour) in plans.layers_of(design).items():
         if not shape.is_empty and (recommended or not name.startswith("to ")):
             _draw(plot, shape, digits, name=f"overlay {len(overlays)}", color=colour, line_width=2)
             overlays[name] = colour
+    chosen = table.get("role_in_plan", np.full(len(shapes), "")) == "added"
+    edged = shapely.get_parts(shapes[chosen | (sketch is None)])
+    rings = _outlines(shapely.polygons(shapely.get_rings(edged)), digits)
+    plot.multi_line(**rings, color="white", line_width=0.8, line_alpha=0.8)
+    _add_degrees(plot, lines)
+    lit = {"fill_color": "#ffe600", "fill_alpha": 0.6, "line_color": "black", "line_width": 2}
+    plot.patches("xs", "ys", source={"xs": [], "ys": []}, name="lit", **lit)
+    look = {"text_align": "center", "text_baseline": "middle", "text_font_size": "10px"}
+    labels = {name: list[Any]() for name in ("x", "y", "text", "style")}
+    plot.text(source=labels, name="ids", text_color="black", text_font_style="style", **look)
     if recommended and len(sites := design._arrays.get("sites", ())):
-        look = {"marker": "star", "size": 18, "fill_color": "white", "line_color": "black"}
-        plot.scatter(*np.transpose(sites), name=f"overlay {len(overlays)}", **look)
+        star = {"marker": "star", "size": 18, "fill_color": "white", "line_color": "black"}
+        plot.scatter(*np.transpose(sites), name=f"overlay {len(overlays)}", **star)
         overlays["release"] = "black"
     unseen = plot.patches("xs", "ys", source=units, fill_color=None, line_color=None, name="units")
     rows = [(name, f"@{{{name}}}") for name in tips]
     plot.add_tools(models.HoverTool(renderers=[unseen], tooltips=rows, point_policy="follow_mouse"))
-    data: dict[str, Any] = {"plot": json_item(plot)["doc"], "times": times}
-    data["crowded"] = sketch is not None
+    data: dict[str, Any] = {"plot": json_item(plot)["doc"], "times": times, "tips": list(tips)}
+    data |= {"crowded": sketch is not None, "bounds": habitat.bounds, "km": bool(lines)}
+    spots = np.column_stack([places.label_points(shapes), np.sqrt(shapely.area(shapes)), chosen])
+    data["spots"] = np.nan_to_num(spots).round(digits).T.tolist()
     data["frames"] = {one.renderer: one.frames for one in shadings}
     library = Resources(mode="inline", components=["bokeh"], log_level="warn").render_js()
-    return WebMap(overlays, shadings, times, _as_script(data), library)
-
-
-def _plot(habitat: Shape, in_km: bool, digits: int) -> Any:
     left, bottom, right, top = habitat.bounds
-    zoom = models.WheelZoomTool(zoom_on_axis=False)
+    aspect = round(float(np.clip((right - left) / (top - bottom), 1.0, 1.7)), 2)
+    return WebMap(overlays, shadings, times, aspect, _as_script(data), library)
+
+
+def _plot(habitat: Shape, on_earth: bool, digits: int) -> Any:
+    """The script sets its ranges. The wheel alone scrolls the page."""
+    left, bottom, right, top = habitat.bounds
+    zoom = models.WheelZoomTool(zoom_on_axis=False, modifiers={"ctrl": True})
     plot: Any = figure(
         name="map",
-        tools=["pan", zoom, "zoom_in", "zoom_out", "reset"],
+        tools=["pan", zoom],
         active_scroll=zoom,
-        toolbar_location="above",
-        sizing_mode="stretch_width",
-        height=int(80 + 440 * np.clip((top - bottom) / (right - left), 0.5, 0.9)),
-        match_aspect=True,
+        toolbar_location=None,
+        sizing_mode="stretch_both",
+        x_range=models.Range1d(start=left, end=right),
+        y_range=models.Range1d(start=bottom, end=top),
         lod_threshold=None,  # Otherwise nine units in ten would vanish while the map moves.
-        x_axis_label="x (km)" if in_km else "x",
-        y_axis_label="y (km)" if in_km else "y",
     )
-    plot.toolbar.logo, plot.grid.visible = None, False
-    plot.axis.axis_label_text_font_style, plot.axis.formatter.use_scientific = "normal", False
-    land = _draw(plot, habitat, digits, fill_color=plans.LAND, line_color="#555")
-    for axis in (plot.x_range, plot.y_range):
-        axis.renderers, axis.range_padding = [land], 0.04
+    plot.grid.visible, plot.axis.visible = False, not on_earth
+    plot.axis.formatter.use_scientific = False
+    _draw(plot, habitat, digits, fill_color=plans.LAND, line_color="#555")
     return plot
+
+
+def _add_degrees(plot: Any, lines: list[list[tuple[str, Array]]]) -> None:
+    for own, align, baseline in zip(lines, ("center", "right"), ("top", "middle"), strict=False):
+        xs, ys = ([line[:, k].tolist() for _, line in own] for k in (0, 1))
+        plot.multi_line(xs, ys, color="#777", line_width=0.5, line_alpha=0.6)
+        ends = [[x[0] for x in along] for along in (xs, ys)]
+        look = {"text_font_size": "11px", "text_align": align, "text_baseline": baseline}
+        plot.text(*ends, [text for text, _ in own], text_color="#444", **look)
 
 
 def _rounded(ring: Shape, digits: int) -> Array:
@@ -154,14 +181,21 @@ def _tips(design: DesignResult) -> dict[str, Any]:
     tips = {"unit": list(map(str, table["unit"].tolist()))}
     if not all(re.fullmatch(r"(unit |feature )?\d+", name) for name in table["name"].tolist()):
         tips["name"] = table["name"].tolist()
-    for name in filter(table.__contains__, ("cost", "marginal_value")):
-        digits = 6 if name == "cost" else 3
-        values = table[name].tolist()
-        tips[name.replace("_", " ")] = [rounded(x, digits) if x == x else "none" for x in values]
+    roles = table.get("role_in_plan", np.full(len(tips["unit"]), "")).tolist()
     if "role_in_plan" in table:
-        tips["in the plan"] = [role or "not chosen" for role in table["role_in_plan"].tolist()]
+        tips["in the plan"] = [_ROLES[role] for role in roles]
+    for name in filter(table.__contains__, ("cost", "marginal_value", "irreplaceability")):
+        digits, values = 4 if name == "cost" else 3, zip(table[name].tolist(), roles, strict=True)
+        tips[name.replace("_", " ")] = [
+            rounded(x, digits) if x == x and role != "existing" else "–" for x, role in values
+        ]
+    if "lon" in (at := places.positions(design, places.label_points(views.unit_shapes(design)))):
+        pairs = np.nan_to_num(np.column_stack([at["lon"], at["lat"]]), posinf=0).tolist()
+        tips["place"] = [
+            f"{places.in_degrees(y, 1, 3)} {places.in_degrees(x, 0, 3)}" for x, y in pairs
+        ]
     if "year" in table:
-        tips["year"] = [f"{x:.10g}" if x == x else "none" for x in table["year"].tolist()]
+        tips["year"] = [f"{x:.10g}" if x == x else "–" for x in table["year"].tolist()]
     if (leaders := leaders_of(design)) and (count := len(leaders.designs)) > 1:
         held = Counter(unit for cells in leaders.designs for unit in cells)
         tips["in the leaders"] = [f"{held[unit]} of {count}" for unit in table["unit"].tolist()]
@@ -208,14 +242,17 @@ def _unit_of_pixel(shapes: Array, habitat: Shape) -> Array:
 
 
 def _priorities(plot: Any, units: Any, name: str, values: Array) -> Shading:
-    scale, norm = plans.priority_scale(values)
+    scale, norm = IRREPLACEABILITY if name == "irreplaceability" else plans.priority_scale(values)
     palette = [*map(to_hex, colormaps[scale](np.linspace(0, 1, _SHADES))), "#00000000"]
     units.data[f"shade of {name}"] = _shades(values, norm)
     mapper = models.LinearColorMapper(palette=palette, low=-0.5, high=_SHADES + 0.5)
     colour = {"field": f"shade of {name}", "transform": mapper}
     look = {"fill_color": colour, "line_color": None, "visible": False}
     plot.patches("xs", "ys", source=units, name=name, **look)
-    return _shading(f"priority: {name.replace('_', ' ')}", name, scale, norm, [])
+    found = _shading(name.replace("_", " "), name, scale, norm, [])
+    found.ticks[0] += " or less" * bool((values < norm.vmin).any())
+    found.ticks[-1] += " or more" * bool((values > norm.vmax).any())
+    return found
 
 
 def _densities(plot: Any, run: FieldResult, most: int) -> tuple[list[Shading], list[str]]:

@@ -66,6 +66,9 @@ class DesignSection(Section):
     at_least: Floors | None = Key(
         None, description="parts of the baseline's to keep", examples=[{"prey_outside": 0.9}]
     )
+    trade_off: bool | None = Key(
+        None, description="whether to weigh animals against yield", examples=[False]
+    )
     features: FeatureSources | None = Key(
         None, description="maps or a table of what is to be held", examples=["habitats.tif"]
     )
@@ -104,6 +107,7 @@ class DesignSection(Section):
     locked_out: Locks = Key((), description="units in none")
     cost: Cost = Key(1.0, description='of each unit; a map, or "area"')
     cost_field: str | None = Key(None, description="or an attribute of units", examples=["COST"])
+    cost_unit: str | None = Key(None, description="what to call it", examples=["million euros"])
     fence_cost: NonNegative = Key(0.0, description="per length of new fence")
     budget: NonNegative | None = Key(None, description="the largest total cost", examples=[4.0])
     budgets: Annotated[dict[str, NonNegative], _BY_YEAR, Key(min_length=1)] | None = Key(
@@ -170,6 +174,12 @@ class DesignSection(Section):
     @property
     def seeks_least_cost(self) -> bool:
         return self.add == "least cost"
+
+    @property
+    def weighs_yield(self) -> bool:
+        """Whether a harvest is something that the planner wants, and not just a cause of death."""
+        named = "_yield" in " ".join([self.goal or "", *(self.at_least or ())])
+        return named if self.trade_off is None else self.trade_off
 
     @property
     def has_features(self) -> bool:

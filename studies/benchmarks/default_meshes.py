@@ -16,7 +16,6 @@ from released import ROOT, command, released
 RELEASE = "0.3.0"
 CHANGING = ("seasonal-fishery", "shifting-climate")
 """That release cannot run these."""
-MESH_KEYS = re.compile(r"^(mesh\b.*\n|\[mesh\]\n(.+\n)*)", re.MULTILINE)
 
 
 def commands() -> dict[str, list[str]]:
@@ -43,8 +42,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         old = released(options.keep or scratch, RELEASE)
-        for path in Path(shutil.copytree(ROOT / "meshes", scratch / "meshes")).glob("*.toml"):
-            path.write_text(MESH_KEYS.sub("", path.read_text("utf-8")), "utf-8")
+        plan = shutil.copytree(ROOT / "meshes", scratch / "meshes") / "island-plan.toml"
+        plan.write_text(re.sub("cost_unit.*", "", plan.read_text("utf-8")), "utf-8")  # A new key
         print(f"| Scenario | {RELEASE} (s) | Now (s) | Ratio |\n|---|---|---|---|")
         for name in options.only:
             words = commands()[name]

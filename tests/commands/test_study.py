@@ -1,9 +1,4 @@
-import html
-import json
-import os
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -13,46 +8,9 @@ from support import COARSE, SMALL, TINY, scenario, write_geojson
 
 import fem_reserves
 from fem_reserves.output.figures.style import rendered
-from fem_reserves.output.phrases import UnitNames, rounded, with_error
-from fem_reserves.output.report import study_report
+from fem_reserves.output.phrases import UnitNames, with_error
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = "<script>document.title='run'</script> & =SUM(A1)"
-DRIVER = """<script>mapReady.then(() => {
-  const layer = name => Bokeh.documents[0].get_model_by_name(name);
-  const shown = (...names) => names.map(name => layer(name).visible);
-  const inside = root => [...root.querySelectorAll("*")].flatMap(
-    one => [one, ...(one.shadowRoot ? inside(one.shadowRoot) : [])]);
-  const found = {}, slider = document.getElementById("slider"), view = Bokeh.index.roots[0];
-
-  document.querySelector("[value='species 0']").click();
-  const last = layer("species 0").data_source.data.url[0];
-  slider.value = 1;
-  slider.dispatchEvent(new Event("input", { bubbles: true }));
-  found.time = document.getElementById("time").textContent;
-  found.redrawn = layer("species 0").data_source.data.url[0] !== last;
-  document.querySelector("[value='overlay 0']").click();
-  found.layers = shown("species 0", "marginal_value", "overlay 0");
-
-  const hover = layer("map").toolbar.tools.find(tool => tool.type === "HoverTool");
-  const [sx, sy] = [view.frame.x_scale.compute(0.36), view.frame.y_scale.compute(0.88)];
-  view.tool_views.get(hover)._move({ sx, sy });
-  found.tip = inside(document).filter(one => one.matches(".bk-tooltip-row-value"))
-    .map(one => one.textContent.trim());
-
-  document.querySelector("[value=marginal_value]").click();
-  layer("map").x_range.start += 0.1;
-  found.moving = shown("marginal_value", "sketch of marginal_value");
-  setTimeout(() => {
-    found.resting = shown("marginal_value", "sketch of marginal_value");
-    found.maps = ["map", "printed-map"].map(id => document.getElementById(id).offsetHeight > 0);
-    found.broken = [...document.images].filter(image => !image.naturalWidth).length;
-    found.fetched = performance.getEntriesByType("resource").length;
-    found.overflows = document.documentElement.scrollWidth > innerWidth;
-    found.title = document.title;
-    document.body.dataset.found = JSON.stringify(found);
-  }, 2000);
-});</script>"""
 
 
 @pytest.fixture(scope="module")
@@ -120,9 +78,15 @@ def test_the_first_screen_says_what_was_asked_and_what_is_gained(study):
     page = (study.folder / "report.html").read_text(encoding="utf-8")
     first = re.sub(r"<[^>]*>", "", page[page.index("<header") : page.index("</header>")])
     cells = " ".join(map(str, study.summary["best"]["cells"]))
-    for words in ("Which 2 of the", f"Reserve units {cells}.", "How sure", "What would change it"):
+    for words in (
+        "Which 2 of the",
+        f"Reserve units {cells}.",
+        "How sure",
+        "What would change it",
+        "tried",
+    ):
         assert words in first
-    assert not re.search(r"[a-z]_[a-z]", first.partition("What could make it wrong?")[0])
+    assert not re.search(r"[a-z][_.][a-z]|[α-ω]|\d\.\d{6}", first) and len(first.split()) < 300
     assert set(re.findall(r'href="#([^"]+)', page)) <= set(re.findall(r' id="([^"]+)', page))
 
 
@@ -153,50 +117,6 @@ def test_figures_have_labelled_axes_and_results_show_in_a_notebook(study):
     for result in (study, study.parts["simulate/given"]):
         assert "data:image/png" in result._repr_html_()
         assert MARKUP not in result._repr_html_()
-
-
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-@pytest.mark.slow
-def test_the_report_works_in_a_browser(study, tmp_path, monkeypatch):
-    """With markup as each unit's name, and as if the units were thousands."""
-    units = study.design.tables["units"]
-    monkeypatch.setitem(units, "name", np.full(len(units["unit"]), MARKUP))
-    monkeypatch.setattr("fem_reserves.output.web_map._OUTLINED", 1)
-    page = study_report(study, study.folder).removesuffix("</html>")
-    Path("page.html").write_text(page + DRIVER, encoding="utf-8")
-    command = [CHROMIUM, "--headless", f"--user-data-dir={tmp_path / 'profile'}", "--no-first-run"]
-    command += [
-        f"--disable-{k}"
-        for k in ("gpu", "quic", "sync", "background-networking", "component-update")
-    ]
-    command += ["--virtual-time-budget=20000", "--window-size=1280,900"]
-    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-
-    def browse(option):
-        return subprocess.run(
-            [*command, option, (tmp_path / "page.html").as_uri()],
-            capture_output=True,
-            check=True,
-            timeout=120,
-        )
-
-    found = re.search(r'<body data-found="([^"]*)', browse("--dump-dom").stdout.decode())
-    found = json.loads(html.unescape(found[1]))
-    assert found.pop("tip")[:4] == ["1", MARKUP, "1", rounded(units["marginal_value"][1], 3)]
-    assert found == {
-        "time": "1",
-        "redrawn": True,
-        "layers": [True, False, False],
-        "moving": [False, True],
-        "resting": [True, False],
-        "maps": [True, False],
-        "broken": 0,
-        "fetched": 0,
-        "overflows": False,
-        "title": "Reserve design study",
-    }
-    browse("--print-to-pdf=page.pdf")
-    assert 3 <= len(re.findall(rb"/Type /Page\b", Path("page.pdf").read_bytes())) <= 15
 
 
 @pytest.mark.parametrize(

@@ -10,16 +10,19 @@ from functools import partial
 import numpy as np
 import pytest
 import shapely
+from models import species
 from support import SMALL, alone, landscape, ranked, scenario, with_notes
 
 import fem_reserves
 from fem_reserves.analysis.coefficients import Coefficient
 from fem_reserves.commands.study import quick, switching
+from fem_reserves.commands.study.margin import margin
+from fem_reserves.output.briefing import briefing_of
 from fem_reserves.output.error_bars import check_findings, understated
 from fem_reserves.output.leaders import leaders_of
-from fem_reserves.output.report import _rows
+from fem_reserves.output.report import _linked, _rows
 from fem_reserves.output.results import ConvergenceResult, DesignResult, StudyResult
-from fem_reserves.output.switches import switch_sentences
+from fem_reserves.output.switches import switch_sentences, untried
 from fem_reserves.output.web_map import _outlines, _unit_of_pixel
 from fem_reserves.runtime.arrays import rows_of, table_from_rows
 from fem_reserves.runtime.checkpoints import Checkpoints
@@ -38,7 +41,7 @@ def test_each_leader_is_told_by_how_it_differs():
     found = leaders_of(design_of(leaders=table))
     words = ["the best", "units 7 8 in place of unit 3", "without unit 3", "adds nothing"]
     assert found.table["against_the_best"].tolist() == words
-    assert found.shared == "All 3 leaders share 2 of the best design's 3 units: 1, 2."
+    assert found.shared == "All 3 leaders share 2 of the best design's 3 units: all but unit 3."
 
 
 def test_a_number_has_one_error_bar_and_a_larger_estimate_is_not_hidden():
@@ -104,10 +107,12 @@ def test_switches_are_told_nearest_first_and_what_was_not_tested_is_not_called_s
         ("prey.taxis", 1.0, 1.0, math.nan, ""),
     ]
     table = table_from_rows([dict(zip(names, row, strict=True), is_map=False) for row in rows])
-    first, second, held, unknown = switch_sentences(table, [1, 2])
+    first, second, held = switch_sentences(table, [1, 2])
     assert re.search(r"m \(it is taken as -2\) were below about -2.5, .*: also unit 5", first)
     assert re.search("diffusivity.* above about 73, .*: units 4 7 in place of units 1 2", second)
-    assert "at the fence up to 3 times" in held and unknown.startswith("1 assumption was not")
+    assert "at the fence up to 3 times" in held
+    assert untried(table).startswith("Not fully tried: the prey's speed of taxis; costs")
+    assert untried({}).startswith("No assumption was tried")
 
 
 @pytest.mark.slow
@@ -138,3 +143,37 @@ def test_a_better_design_is_spelled_out_once():
     rows = [common | {"parameter": f"parameters.{k}", "switches_at": 2.0} for k in "ab"]
     first, second = switch_sentences(table_from_rows(rows), [1, 2])
     assert "units 4 7" in first and second.endswith("that same design would be better.")
+
+
+def test_a_gain_that_is_lost_over_the_ranges_is_not_the_headline():
+    design = design_of()
+    design.summary |= {"candidates": 9, "designs": 20, "exhaustive": True}
+    spread = dict.fromkeys(("low", "high", "chance_best", "worst_regret", "samples"), 1)
+    spread |= {"gain": -3.0, "gain_low": -9.0, "gain_high": 60.0, "doubts": ["r_hat is 2. " * 99]}
+    design.summary["uncertainty"] = spread | {"most_worth_measuring": None, "most_decisive": None}
+    summary = {"goal": "prey_total", "featured": "simulate/best", "options": {"quick": False}}
+    found = briefing_of(StudyResult(scenario(), summary, parts={"design": design}))
+    assert "loses on average" in found.gain and "141.4 ± 0.2" in found.comparison
+    assert "in doubt" in found.sureness[0] and "-3 on average" in found.sureness[1]
+    assert found.more == spread["doubts"] and found.changes[-1].startswith("No assumption was")
+
+
+def test_units_in_a_sentence_lead_to_the_map_and_the_rest_stays_text():
+    link = '<a href="#map" data-units="4 7">units 4 7</a>'
+    assert (
+        _linked("<b> units 4 7, 22 units, a unit 1.5") == f"&lt;b&gt; {link}, 22 units, a unit 1.5"
+    )
+
+
+@pytest.mark.slow
+def test_a_population_that_is_lost_on_the_way_is_told():
+    """The smaller reserve leaks too much for its size well before the larger does."""
+    keys = {"species": {"u": species(1.0, 0.02, growth="u * (1 - u)", deaths="-m * u")}}
+    keys |= {"parameters": {"m": 2, "reserve": {"m": 0}}, "mesh__size": 0.06}
+    keys |= {"species__u__fence": {"gamma_out": 0.5, "gamma_in": 0}}
+    posed = scenario(**keys, design__discs=[[0.15, 0.15, 0.1], [0.6, 0.6, 0.38]])
+    found = fem_reserves.find_tipping_points(posed, vary="species.u.fence.gamma_out", to=6)
+    (told,) = margin({"tipping/design": found})
+    assert re.search(
+        "it dies out in the reserve with disc 0 at .* Beyond that, it still holds", told
+    )

@@ -67,6 +67,7 @@ def test_in_the_open_on_a_wall_and_in_a_corner(radius, threshold, times, least, 
     assert (sites["least_error"] <= 0.01 * exact).all()
 
 
+@pytest.mark.slow
 def test_a_corner_needs_a_quarter_of_what_the_open_plane_does(no_variants):
     keys = PLANE | {"landscape": {"blocks": 1, "block_size": 20, "width": 20}}
     sites = plan_release(scenario(**keys, release={"radius": 4, "sites": [[0, 0]]})).sites
@@ -110,7 +111,12 @@ def test_a_season_changes_what_is_needed(no_variants):
     ("keys", "least", "words"),
     [
         ({"species__u__initial": 0.5}, 0, "with no release at all"),
-        ({"species__u__terms__growth": "u * (1 - u)"}, 0, "with any number released"),
+        pytest.param(
+            {"species__u__terms__growth": "u * (1 - u)"},
+            0,
+            "with any number released",
+            marks=pytest.mark.slow,
+        ),
         ({"species__u__harvest": 0.3}, np.nan, "No number released"),
         ({"release__target": 2.0, "time__end": 20}, np.nan, "No number released"),
     ],
@@ -213,3 +219,10 @@ def test_refusals(keys, message):
 def test_other_commands_say_that_they_release_nothing():
     found = fem_reserves.simulate(scenario(**MIXED, species__u__initial=0.1, time__end=1))
     assert "release.radius" in notes_by_code(found)["unused-keys"]
+
+
+def test_a_release_at_the_start_may_make_the_reactions_stiff():
+    """On empty ground the first step is to be explicit, and after the release it cannot be."""
+    keys = {"species__u__terms__growth": "2000 * u^2 * (1 - u)", "time__end": 1, "release": None}
+    found = fem_reserves.simulate(scenario(**MIXED | keys, events=[{"time": 0, "add": 0.9}]))
+    assert found.summary["final"]["u_total"] == pytest.approx(1, rel=1e-3)

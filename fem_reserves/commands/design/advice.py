@@ -15,7 +15,7 @@ from fem_reserves.design.foresight import NO_FORESIGHT
 from fem_reserves.design.plan import Finalist, Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.output.phrases import percent, rounded, with_error
+from fem_reserves.output.phrases import money, percent, rounded, with_error
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Array, table_from_rows
 from fem_reserves.runtime.feedback import counted, waiting
@@ -37,9 +37,10 @@ def advise(planner: Planner, plan: Plan, rivals: list[Rival], advice: Section) -
         _add_price_of_animals(advice, planner, plan)
     if not plan.goal.focal_alone:  # Otherwise the planner does not solve the scenario's own model.
         _add_pumping(advice, planner, best)
-        if planner.landscape.scenario.names.harvested and not rules.seeks_least_cost:
+        traded = rules.trade_off is not False and not rules.seeks_least_cost
+        if planner.landscape.scenario.names.harvested and traded:
             advice.tables["trade_off"], sentences = trade_off(planner, best, baseline)
-            advice.sentences += sentences
+            advice.sentences += sentences * rules.weighs_yield
     if unaware := plan.compared.get(NO_FORESIGHT):
         _add_foresight(advice, plan, unaware)
     if rivals:
@@ -60,7 +61,7 @@ def _add_price_of_animals(advice: Section, planner: Planner, plan: Plan) -> None
     more = space.price(plan.best.cells) - cost
     price = f"So the animals add {rounded(more, 4) if more > 0 else 'nothing'} to the cost."
     advice.sentences += [
-        f"The targets alone would cost {rounded(cost, 6)}, and {plan.goal} would then be "
+        f"The targets alone would cost {money(cost)}, and {plan.goal} would then be "
         f"{with_error(value, error)}. {price}",
         bound_sentence(space, planner.covers),
     ]
@@ -162,10 +163,11 @@ def _add_curve(advice: Section, planner: Planner, best: Finalist, baseline: Fina
             for k in (own // 2, len(shares) - 1)
             if shares[k] != 1 and table["added"][k] != table["added"][0]
         ]
+        told = [with_error(*x) for x in zip(gains, table["value_error"] + low_error, strict=True)]
+        told[own] = with_error(high - low, low_error + high_error)
         advice.sentences += [
-            f"At a cost of {rounded(table['cost'][k])} instead of {rounded(table['cost'][own])}, "
-            f"the best design found gains {rounded(gains[k], 3)} instead of "
-            f"{rounded(gains[own], 3)}."
+            f"At a cost of {money(table['cost'][k])} instead of {money(table['cost'][own])}, "
+            f"the best design found gains {told[k]} instead of {told[own]}."
             if table["added"][k] != table["added"][own]
             else f"A budget of {percent(shares[k])} of this one buys the same design."
             for k in others
@@ -216,6 +218,7 @@ def _add_marginals(advice: Section, planner: Planner, best: Finalist) -> None:
     chosen = marks(np.array(best.cells), options.size)
     found = marginal_values(solver, units, chosen, planner.executor, store, state)
     own = chosen[: options.purchases].reshape(-1, len(units)).argmax(axis=0), np.arange(len(units))
+    found.values[:, planner.space.covered] = 0.0  # What the solves show there is their rounding.
     values, solved = found.values[own], found.solved[own]
     with np.errstate(all="ignore"):
         per_cost: Array = np.where(planner.space.cost > 0, values / planner.space.cost, np.nan)

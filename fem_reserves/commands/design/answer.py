@@ -15,6 +15,8 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.output.phrases import (
     column_name,
     design_name,
+    money,
+    priced,
     rounded,
     with_error,
 )
@@ -149,9 +151,9 @@ def _choice(plan: Plan) -> str:
     space, cells = plan.space, plan.best.cells
     if not len(added := space.added(cells)):
         return "to add no unit" if len(space.options.sites_of(cells)) else "to add nothing"
-    budget = f" out of {rounded(space.rules.money, 12)}" if space.rules.money is not None else ""
+    budget = f" out of {money(space.rules.money)}" if space.rules.money is not None else ""
     name = design_name(space.units.numbers(added))
-    cost = f"at a cost of {rounded(space.price(cells), 6)}{budget}"
+    cost = f"at a cost of {priced(space.price(cells), space.rules)}{budget}"
     if space.rules.fence_cost:
         cost += (
             f", {rounded(space.fence_price(np.setdiff1d(cells, space.existing)))} of it for fence"

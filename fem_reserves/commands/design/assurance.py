@@ -8,7 +8,7 @@ from fem_reserves.commands.design.units import design_columns
 from fem_reserves.design.plan import Finalist, Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.design.robust import Sampler
-from fem_reserves.output.phrases import design_name, rounded
+from fem_reserves.output.phrases import design_name, money
 from fem_reserves.output.storage import doubts_about
 from fem_reserves.runtime.arrays import table_from_rows
 from fem_reserves.runtime.feedback import Severity, note
@@ -59,7 +59,7 @@ def cheapest_under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, 
         opening = f"No candidate keeps design.at_least {_CRITERIA[criterion]}. The nearest"
     advice.answer.append(
         f"{opening} is to add {design_name(space.units.numbers(space.added(designs[row])))}, at a "
-        f"cost of {rounded(space.price(designs[row]), 6)}, so that is recommended. It {verdict}."
+        f"cost of {money(space.price(designs[row]))}, so that is recommended. It {verdict}."
     )
     if row:
         advice.answer.append(

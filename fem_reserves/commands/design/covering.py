@@ -7,7 +7,7 @@ from fem_reserves.commands.design.result import Section, design_result
 from fem_reserves.commands.design.units import design_columns, solution_columns, unit_grid
 from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.targets.covers import covers_of
-from fem_reserves.output.phrases import design_name, rounded
+from fem_reserves.output.phrases import design_name, money, priced
 from fem_reserves.output.results import DesignResult
 from fem_reserves.output.summaries import DesignEntry
 from fem_reserves.runtime.arrays import Array, table_from_rows
@@ -25,7 +25,8 @@ def covered(landscape: Landscape) -> DesignResult:
     if covers.short is None:
         answer = [
             f"The cheapest design{'' if cover.is_proven else ' found'} is to add "
-            f"{design_name(added) if added else 'nothing'}, at a cost of {rounded(cost, 6)}.",
+            f"{design_name(added) if added else 'nothing'}, at a cost of "
+            f"{priced(cost, space.rules)}.",
             *targets.targets_met(space, cells),
             targets.bound_sentence(space, covers),
         ]
@@ -35,8 +36,7 @@ def covered(landscape: Landscape) -> DesignResult:
         answer = targets.over_budget(space, covers, cells)
     if landscape.planning.project and (locked := float(np.nansum(space.cost[space.existing]))):
         answer.append(
-            "Marxan also counts the units that are locked in, which makes "
-            f"{rounded(cost + locked, 6)}."
+            f"Marxan also counts the units that are locked in, which makes {money(cost + locked)}."
         )
     answer.append("The scenario has no animals, so this says nothing of whether any would live.")
     best: DesignEntry = {"cells": space.numbers(cells), "added": added, "cost": cost}

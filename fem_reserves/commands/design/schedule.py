@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_reserves.commands.wording import in_parts, site_name
 from fem_reserves.design.plan import Plan
-from fem_reserves.output.phrases import design_name, joined, rounded
+from fem_reserves.output.phrases import design_name, joined, money, rounded
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Table, rows_of, table_from_rows
 from fem_reserves.scenario.landscape import Landscape
@@ -14,10 +14,10 @@ def schedule_tables(landscape: Landscape, plan: Plan) -> dict[str, Table]:
     """schedule.csv and releases.csv, where the years or the sites were choices."""
     space, cells, rows = plan.space, plan.best.cells, []
     added, years = space.added(cells), np.array(space.years(cells))
-    for stage, (year, money) in enumerate((space.rules.budgets or {}).items()):
+    for stage, (year, income) in enumerate((space.rules.budgets or {}).items()):
         own, paid = added[years == float(year)], space.price(cells, stage)
         rows.append(
-            {"year": float(year), "budget": money, "cost": paid - space.price(cells, stage - 1)}
+            {"year": float(year), "budget": income, "cost": paid - space.price(cells, stage - 1)}
             | {"carried_forward": max(space.rules.allowances[stage] - paid, 0.0), "count": len(own)}
             | {"area": space.units.areas[own].sum(), "added": label(space.units.numbers(own))}
         )
@@ -33,7 +33,7 @@ def schedule_tables(landscape: Landscape, plan: Plan) -> dict[str, Table]:
 def schedule_sentences(landscape: Landscape, plan: Plan) -> list[str]:
     tables, sentences = schedule_tables(landscape, plan), []
     steps = [
-        f"{design_name(row['added'].split())} in {row['year']:.10g} for {rounded(row['cost'], 6)}"
+        f"{design_name(row['added'].split())} in {row['year']:.10g} for {money(row['cost'])}"
         for row in rows_of(tables.get("schedule", {}))
         if row["count"]
     ]

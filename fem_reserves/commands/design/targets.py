@@ -1,5 +1,7 @@
 """What a result says of the targets, with or without animals."""
 
+import math
+
 import numpy as np
 
 from fem_reserves.commands.design.result import Section
@@ -7,7 +9,7 @@ from fem_reserves.design.space import DesignSpace
 from fem_reserves.design.targets.clumps import too_small
 from fem_reserves.design.targets.covers import Covers
 from fem_reserves.design.targets.irreplaceability import irreplaceability
-from fem_reserves.output.phrases import design_name, percent, rounded
+from fem_reserves.output.phrases import design_name, money, percent, rounded
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.feedback import Severity, counted, listing, note
 from fem_reserves.scenario.options import Cells
@@ -59,17 +61,17 @@ def bound_sentence(space: DesignSpace, covers: Covers) -> str:
     """Of the design that meets the targets most cheaply."""
     cover, covering = covers.best, space.covering
     assert covering is not None
-    own, least = "", "costs under"
+    own, least = "", "costs less than"
     if covering.penalty:
         own = (
-            f"With the penalty on its perimeter of {rounded(covering.length(cover.picked), 6)}, "
-            f"the cheapest design that meets the targets scores {rounded(cover.score, 6)}. "
+            f"With the penalty on its perimeter of {money(covering.length(cover.picked))}, "
+            f"the cheapest design that meets the targets scores {money(cover.score)}. "
         )
-        least = "scores under"
+        least = "scores less than"
     if cover.is_proven:
-        return f"{own}It is proven that none that meets them {least} {rounded(cover.score, 6)}."
+        return f"{own}It is proven that none that meets them {least} that."
     return (
-        f"{own}None that meets them {least} {rounded(cover.bound, 6)}, so at most "
+        f"{own}None that meets them {least} {money(cover.bound, math.floor)}, so at most "
         f"{percent(1 - cover.bound / cover.score)} could be saved on the targets."
     )
 
@@ -87,16 +89,15 @@ def over_budget(space: DesignSpace, covers: Covers, cells: Cells) -> list[str]:
     proof = (
         ""
         if cover.is_proven
-        else f", as far as was found; none under {rounded(cover.bound, 6)} can"
+        else f", as far as was found; none under {money(cover.bound, math.floor)} can"
     )
-    step = 10.0 ** (np.floor(np.log10(cover.score)) - 5)  # A budget that is rounded down won't do.
     return [
         f"No design {'was found that ' * (cover.bound <= space.rules.money)}meets the targets "
         f"within {space.rules.money_key}, which is {rounded(space.rules.money, 12)}. The least "
-        f"budget that would is {rounded(np.ceil(cover.score / step - 1e-6) * step, 6)}{proof}.",
+        f"budget that would is {money(cover.score, math.ceil)}{proof}.",
         f"The design that falls least short is to add "
         f"{design_name(space.units.numbers(added)) if len(added) else 'nothing'}, at a cost of "
-        f"{rounded(space.price(cells), 6)}. It misses the target for {listing(missed, 8)}.",
+        f"{money(space.price(cells))}. It misses the target for {listing(missed, 8)}.",
     ]
 
 
@@ -130,4 +131,4 @@ def rival_standing(space: DesignSpace, cells: Cells, short: bool) -> tuple[dict[
     columns: dict[str, object] = {"keeps_constraints": not broken}
     if covering and covering.features.names:
         columns["targets_met"] = np.count_nonzero(covering.features.targets) - unmet
-    return columns, rounded(space.price(cells), 6) + (f"; it {broken}." if broken else ".")
+    return columns, money(space.price(cells)) + (f"; it {broken}." if broken else ".")

@@ -10,7 +10,7 @@ from fem_reserves.commands.design.thesis_tables import screening_of
 from fem_reserves.commands.design.units import by_id
 from fem_reserves.commands.wording import against, assumption, baseline_name, state_of
 from fem_reserves.design.plan import Finalist
-from fem_reserves.output.phrases import design_name, percent, rounded, with_error
+from fem_reserves.output.phrases import design_name, money, percent, rounded, with_error
 from fem_reserves.output.summaries import ScreeningRecord
 from fem_reserves.runtime.arrays import Array, Table, rows_of
 from fem_reserves.runtime.feedback import counted
@@ -49,7 +49,7 @@ def answer(found: Assessment, fence: str) -> list[str]:
     among = f"of {count:,}" if found.plan.explored.proven else "found (not proven best)"
     chosen = f"The best design {among} is {_named(found, best)}"
     if rules.add:
-        cost = rounded(ranking.space.price(best.cells), 6)
+        cost = money(ranking.space.price(best.cells))
         chosen = f"The best choice {among} is to add {_named(found, best)}, at a cost of {cost}"
     pick = against(
         value, found.plan.value(found.pick), f"the thesis's pick, {_named(found, found.pick)}"

@@ -6,7 +6,7 @@ from fem_reserves.commands.wording import baseline_name
 from fem_reserves.design.budget.trade_off import trade_off_designs, unbeaten
 from fem_reserves.design.plan import Finalist
 from fem_reserves.design.planner import Planner
-from fem_reserves.output.phrases import rounded, with_error
+from fem_reserves.output.phrases import with_error
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Table, table_from_rows
 
@@ -45,7 +45,7 @@ def trade_off(planner: Planner, best: Finalist, baseline: Finalist) -> tuple[Tab
         )
         if most != richest:
             ends = [
-                f"{rounded(total[k, 0], 3)} at a yield of {rounded(catch[k, 0], 3)}"
+                f"{with_error(*total[k])} at a yield of {with_error(*catch[k])}"
                 for k in (richest, most)
             ]
             sentence += f" The designs in trade_off.csv range from a total of {', to '.join(ends)}."

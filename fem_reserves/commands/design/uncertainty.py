@@ -122,13 +122,20 @@ def under_uncertainty(planner: Planner, plan: Plan) -> tuple[Finalist, Section]:
     if np.isfinite(gains).all():
         low, high = np.quantile(gains, [0.05, 0.95])
         advice.summary["uncertainty"] |= {"gain": gains.mean(), "gain_low": low, "gain_high": high}
+        if gains.mean() < 0:
+            advice.answer.append(
+                "Warning: over the uncertain keys, the design does worse than "
+                f"{baseline_name(space)} "
+                f"on average, by {rounded(-gains.mean(), 3)}."
+            )
         shares = ""
         if goal.is_outcome and (payoffs.baseline > 0).all():
             ends = np.quantile(gains / payoffs.baseline, [0.05, 0.95])
             shares = f" That is a rise of {' to '.join(map(percent, ends))}."
         advice.sentences.insert(
             1,
-            f"Its gain on {baseline_name(space)} is {rounded(gains.mean(), 3)} on average, and "
+            f"Over those keys, its gain on {baseline_name(space)} is {rounded(gains.mean(), 3)} "
+            "on average, and "
             f"between {rounded(low, 3)} and {rounded(high, 3)} nine times in ten.{shares}",
         )
     if plan.best.nodes and payoffs.mesh_error > _NOTABLE * abs(own["mean"].value):

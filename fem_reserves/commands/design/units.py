@@ -60,6 +60,7 @@ def solution_columns(space: DesignSpace, cells: Sequence[int]) -> Table:
     role = np.full(len(space.units), "", dtype="U10")
     units = space.options.units_of(cells)
     role[space.barred], role[units], role[space.existing] = "locked out", "added", "existing"
+    role[space.covered] = "existing"
     columns = {name: np.isin(np.arange(len(role)), units).astype(np.int64), "role_in_plan": role}
     if space.options.years:
         columns["year"] = np.full(len(role), np.nan)

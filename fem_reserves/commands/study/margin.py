@@ -10,6 +10,7 @@ from fem_reserves.commands.tipping.command import require_constant, tipping
 from fem_reserves.geometry.meshing import estimate_nodes
 from fem_reserves.output.phrases import percent, rounded
 from fem_reserves.output.results import Result, TippingResult
+from fem_reserves.runtime.arrays import rows_of
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import InputError
 from fem_reserves.runtime.feedback import ALL_NOTES, for_the_record
@@ -66,13 +67,35 @@ def margin(parts: Mapping[str, Result]) -> list[str]:
     if not found:
         return []
     first = next(iter(found.values()))
-    fates = [f"{PARTS[name]}, {_fate(part)}" for name, part in found.items()]
+    fates = [f"{PARTS[name]}, {_local_losses(part)}{_fate(part)}" for name, part in found.items()]
     summary, focal = first.summary, first.scenario.names.focal
     start = "everywhere" if _harvest(first.scenario).is_map else f"from {summary['start']:g}"
     return [
         f"How near is the {focal} to collapse if {summary['key']} rises {start}? "
         + " ".join(f"{fate[0].upper()}{fate[1:]}." for fate in fates)
     ]
+
+
+def _local_losses(result: TippingResult) -> str:
+    """The opening of a sentence, if a part of the focal species is lost before any collapse."""
+    branch, names, start = result.branch, result.scenario.names, result.summary["start"]
+    met = branch["value"][
+        branch["stable"] & (branch["value"] < (result.summary["collapse"] or np.inf))
+    ]
+    rows = [
+        row
+        for row in rows_of(result.tables["points"])
+        if (row["kind"], row["species"]) in (("extinction", names.focal), ("fold", ""))
+        and row["value"] in met[met < met.max(initial=0)]
+        and row[names.total] > 0
+    ]
+    if not rows:
+        return ""
+    first = min(rows, key=lambda row: row["value"])
+    place = f"the reserve with {first['reserve']}" if first["reserve"] else "a part of its range"
+    event = "its numbers jump" if first["kind"] == "fold" else f"it dies out in {place}"
+    more = f", the first of {len(rows)} such changes" * (len(rows) > 1)
+    return f"{event} at {rounded(first['value'] / start, 2)} times as much{more}. Beyond that, "
 
 
 def _fate(result: TippingResult) -> str:
@@ -86,7 +109,7 @@ def _fate(result: TippingResult) -> str:
     def at_point(value: float) -> str:
         points = result.tables["points"]
         error = points["value_error"][abs(points["value"] - value).argmin()]
-        if np.isnan(error):
+        if not error < value / 2:
             return f"{at(value)}, though a finer mesh did not confirm that"
         if error > _ROUGH * value:
             return f"{at(value)}, give or take {percent(error / value)} on this mesh"

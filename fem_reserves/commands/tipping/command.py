@@ -187,7 +187,12 @@ def _points_table(
             frame,
         )
         row: dict[str, Any] = dict(zip(_POINT_COLUMNS, own, strict=True))
-        rows.append(row | names.named(measures))
+        local = point.species is not None and names.totals_of(measures)[point.species] > 0
+        rows.append(
+            row
+            | names.named(measures)
+            | {"reserve": tipping_findings.reserve_lost(diagram, point) * bool(local)}
+        )
     if not rows:
         return dict.fromkeys(_POINT_COLUMNS, np.empty(0))
     return meaningful(table_from_rows(rows), family.problem.threshold)

@@ -105,6 +105,16 @@ def findings(diagram: Diagram, points: Table, listed: list[tuple[Branch, Point]]
     return sentences
 
 
+def reserve_lost(diagram: Diagram, point: Point) -> str:
+    """The name of that in which a population was densest before it died out there, if any."""
+    if point.kind != "extinction" or point.where is None:
+        return ""
+    problem = diagram.family.problem_at(0.0)
+    lost = diagram.family.first.at_corners(point.last.at.w * point.where).sum(axis=(0, 2))
+    region = problem.mesh.region[lost.argmax()]
+    return problem.layout.reserves[region - 1].name if region else ""
+
+
 def _event(diagram: Diagram, branch: Branch, point: Point, after: Array | None) -> str:
     w = branch.stops[point.row].at.w
     names, totals = diagram.family.problem.names, _totals(diagram, w)
@@ -113,6 +123,8 @@ def _event(diagram: Diagram, branch: Branch, point: Point, after: Array | None) 
         nodes = diagram.family.first.nodes
         if point.where is None or not w[nodes.species == point.species].any():
             return f"the {species} dies out, after a gradual decline"
+        if name := reserve_lost(diagram, point):
+            return f"the {species} dies out in the reserve with {name}, and lives on elsewhere"
         posed = MeshedProblem(diagram.family.problem_at(0.0))
         x, y = posed.points[(point.last.at.w * point.where)[nodes.dofs].max(axis=0).argmax()]
         return f"the {species} dies out near ({x:.3g}, {y:.3g}), and lives on elsewhere"

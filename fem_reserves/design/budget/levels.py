@@ -42,7 +42,7 @@ def spending_searches(main: Search, effort: Effort) -> dict[float, Search]:
     from the main one, then back to it, and last from the least money to the most."""
     solver, proposer = main.tools
     effort = effort.brief()._replace(chains=1, exact=False)
-    if not main.is_rugged:
+    if proposer.holding or not main.is_rugged:  # With targets, the first designs are always poor.
         solves = min(effort.solves, _WORK_PER_ROUND // solver.work)
         width, checks = min(effort.width, max(solves, 6)), min(effort.checks, max(solves - 2, 0))
         effort = effort._replace(width=width, checks=checks, solves=solves)

@@ -168,7 +168,7 @@ class Proposer(Allowed):
             temperature=float(recipe.heat * (0.1 * typical + 0.5 * abs(inner[likely]).mean())),
             prices=np.append(prices, np.zeros(len(recipe.floors))),
             slack=np.array([1.0, *slack]),
-            steps=max(_SWEEPS * self.own.purchases, _FEWEST_STEPS),
+            steps=max(_SWEEPS * self.own.purchases, _FEWEST_STEPS) // (3 if holding else 1),
             seed=int(random.integers(1, 2**62)),
         )
         worth_of_money = money + (self.seeks_least_cost and recipe.tolled)

@@ -74,6 +74,8 @@ class SearchedList:
         """Change the amounts that the constraints come to, and search a little more."""
         self.search.require(least)
         brief = self.effort.brief()
+        if self.planner.proposer.seeks_least_cost:  # There the constraints are all that steers.
+            brief = self.effort._replace(starts=0, rounds=max(self.effort.rounds // 2, 1))
         with progress("Searching on", brief.steps) as bar:
             self.search.improve_best(brief if self.effort.rounds else self.effort, bar)
 

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import shapely
 from matplotlib import colormaps
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, TwoSlopeNorm, to_hex
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from fem_reserves.geometry.layout import Shape
-from fem_reserves.output import views
+from fem_reserves.output import places, views
 from fem_reserves.output.figures import style
 from fem_reserves.output.figures.designs import paths
 from fem_reserves.output.phrases import rounded
@@ -20,6 +22,8 @@ from fem_reserves.runtime.arrays import Array, select
 LAND, CHOSEN, _BARRED = "#e9e4d4", style.RED, "#9e9e9e"
 _OUTLINED = 400
 """More units than this are too small to show one by one."""
+_POINTS_WIDE, _SMALLEST = 420, 4.5
+"""The width of a map, and the least size of an id on it, in points."""
 
 
 def blank_map(result: Result, width: float = 7.0) -> Figure:
@@ -33,7 +37,32 @@ def blank_map(result: Result, width: float = 7.0) -> Figure:
     )
     axes.set(xlim=(left, right), ylim=(bottom, top))
     style.map_axes(axes, result)
+    if lines := places.graticule(result):
+        _add_degrees(axes, lines, (left, bottom))
+        _add_scale(axes, right - left)
     return figure
+
+
+def _add_degrees(
+    axes: Any, lines: list[list[tuple[str, Array]]], corner: tuple[float, float]
+) -> None:
+    """In place of the plane's coordinates."""
+    for k, (axis, name) in enumerate(((axes.xaxis, "longitude"), (axes.yaxis, "latitude"))):
+        ticks = [np.interp(corner[1 - k], line[:, 1 - k], line[:, k]) for _, line in lines[k]]
+        limits = axis.get_view_interval().copy()
+        axis.set_ticks(ticks, [text for text, _ in lines[k]])
+        axis.set_view_interval(*limits, ignore=True)
+        axis.set_label_text(name)
+        drawn = LineCollection([line for _, line in lines[k]], colors="0.6", linewidths=0.3)
+        axes.add_collection(drawn, autolim=False)
+
+
+def _add_scale(axes: Any, width: float) -> None:
+    step = 10.0 ** np.floor(np.log10(width / 4))
+    length = max(k * step for k in (1, 2, 5) if k * step <= width / 4)
+    place = {"bbox_to_anchor": (1, 1), "bbox_transform": axes.transAxes, "frameon": False}
+    text, look = f"{length:,.12g} km", {"size_vertical": width / 250, "label_top": True, "pad": 0}
+    axes.add_artist(AnchoredSizeBar(axes.transData, length, text, "lower right", **look, **place))
 
 
 def layers_of(result: DesignResult) -> dict[str, tuple[Shape, str]]:
@@ -44,7 +73,7 @@ def layers_of(result: DesignResult) -> dict[str, tuple[Shape, str]]:
     verb = "to add" if result.scenario.design.add else "to reserve"
     chosen = {verb: (shapely.union_all(shapes[status == "added"]), CHOSEN)}
     if years := result.scenario.design.years:
-        colours = colormaps["plasma"](np.linspace(0.65, 0.0, len(years)))
+        colours = colormaps["plasma"](np.linspace(0.85, 0.35, len(years)))
         chosen = {
             f"{verb} in {year:.10g}": (shapely.union_all(shapes[own == year]), to_hex(colour))
             for own in [result.tables["units"]["year"]]
@@ -65,21 +94,38 @@ def plan(result: DesignResult) -> Figure:
         if not shape.is_empty:
             figure.axes[0].add_collection(paths([shape], facecolors=colour, edgecolors="none"))
             handles.append(Patch(color=colour, label=name))
-    if len(shapes) <= _OUTLINED:
-        figure.axes[0].add_collection(
-            paths(shapes, facecolors="none", edgecolors="white", linewidths=0.6)
-        )
-    added = np.flatnonzero(status == "added")
-    if len(added) <= 12 and len(shapes) <= _OUTLINED:
-        for row in added:
-            x, y = shapes[row].representative_point().coords[0]
-            name = str(result.tables["units"]["unit"][row])
-            figure.axes[0].text(
-                x, y, name, color="white", size=9, weight="bold", ha="center", va="center"
-            )
+    added, few = status == "added", len(shapes) <= _OUTLINED
+    edges = paths(shapes[added | few], facecolors="none", edgecolors="white")
+    edges.set_linewidth(0.6 if few else 0.25)
+    figure.axes[0].add_collection(edges)
+    _number(figure.axes[0], result.tables["units"]["unit"], shapes, added)
     handles += _mark_sites(figure.axes[0], result)
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+def _number(axes: Any, ids: Array, shapes: Array, added: Array) -> None:
+    """Each unit that has room for its id, and those that are `added` even if they have not, where
+    the id would hide no other."""
+    points, (left, right) = places.label_points(shapes), axes.get_xlim()
+    point = max(right - left, np.ptp(axes.get_ylim()) / 1.1) / _POINTS_WIDE
+    widths = 0.62 * point * np.char.str_len(ids.astype(str))
+    sizes = np.minimum(np.sqrt(shapely.area(shapes)) * 0.85 / widths, 9.0)
+    shown = (sizes >= _SMALLEST) & (len(shapes) <= _OUTLINED)
+    taken = np.empty((0, 2))
+    for k in np.flatnonzero(added & ~shown & (sizes > 0))[: _OUTLINED * (added.sum() <= _OUTLINED)]:
+        if (
+            not (abs(taken - points[k]) < _SMALLEST * np.array([widths[k], point]))
+            .all(axis=1)
+            .any()
+        ):
+            shown[k], taken = True, np.vstack([taken, points[k]])
+    for k in np.flatnonzero(shown):
+        look = {"weight": "bold", "color": "black"} if added[k] else {"color": "0.25"}
+        size = max(sizes[k], _SMALLEST)
+        axes.text(
+            *points[k], str(ids[k]), size=size, ha="center", va="center", in_layout=False, **look
+        )
 
 
 def _mark_sites(axes: Any, result: DesignResult) -> list[Any]:
@@ -141,6 +187,7 @@ def shaded(
     if best and best.cells:
         design = [shapely.union_all(shapes[views.places_of(result, best.cells)])]
         axes.add_collection(paths(design, facecolors="none", edgecolors="black", linewidths=0.9))
+    text += "" if clipped == "neither" else "\n(the ends stand for all values beyond them)"
     figure.colorbar(cells, ax=axes, label=text, extend=clipped, shrink=0.8)
     return figure
 

@@ -9,7 +9,9 @@ from fem_reserves.output.figures import style
 from fem_reserves.output.results import TippingResult
 from fem_reserves.runtime.arrays import Array, select
 
+_PARTIAL = "extinction in one place, or of another species"
 _MARKS = {
+    _PARTIAL: ("x", "black"),
     "fold": ("o", style.RED),
     "hopf": ("D", style.ORANGE),
     "extinction": ("X", "black"),
@@ -35,8 +37,10 @@ def diagram(result: TippingResult) -> Figure:
         for number in np.unique(result.branch["branch"]):
             own = select(result.branch, result.branch["branch"] == number)
             _curve(axes, own["value"], own[column], own["stable"])
+        kinds = result.branch["point"].astype(object)
+        kinds[(kinds == "extinction") & (result.branch[column] > 0)] = _PARTIAL
         for kind, (mark, colour) in _MARKS.items():
-            if (rows := result.branch["point"].astype(str) == kind).any():
+            if (rows := kinds == kind).any():
                 places = result.branch["value"][rows], result.branch[column][rows]
                 axes.plot(*places, mark, color=colour, label=kind)
         axes.set(ylabel=f"{species} total", xscale="log" if summary["logarithmic"] else "linear")

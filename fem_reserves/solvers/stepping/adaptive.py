@@ -233,7 +233,8 @@ class AdaptiveStepper:
         if choice.imex and not imex:
             in_vain = choice.attempts < 4 * _REVIEW
             choice.patience = 2 * choice.patience if in_vain else _PATIENCE
-            choice.proposal = min(choice.proposal, self.bdf2.most_growth * self.imex.length)
+            last = self.imex.length or inf  # It may have taken no step yet.
+            choice.proposal = min(choice.proposal, self.bdf2.most_growth * last)
         if imex != choice.imex:
             choice.imex, choice.worth = imex, 1.0
             choice.attempts = choice.failures = 0
