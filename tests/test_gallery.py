@@ -41,7 +41,7 @@ def test_the_fishery():
 def test_larval_drift():
     said = str(run("larval-drift"))
     assert said.startswith("The adults persist, and so do the larvae")
-    assert "6% of the adults in [disc 1]" in said and "Of the adults outside, 20%" in said
+    assert "6.1% of the adults in [disc 1]" in said and "Of the adults outside, 20%" in said
 
 
 def test_the_seasonal_fishery():

@@ -125,6 +125,12 @@ def note_unused_keys(command: str, options: Options, scenario: Scenario) -> None
     ]
     if long_run or (command in ("design", "mesh", "ode") and not options.get("fit")):
         unused += _history(scenario)
+        if long_run and scenario.design.bought and any(event.add for event in scenario.events):
+            text = (
+                "The long run has every reserve open from the start. The released animals may fare "
+                "otherwise with design.bought: `simulate` follows that."
+            )
+            note(text, code="release-without-history")
     adapts = (
         command in ("steady", "sensitivity", "tipping", "converge")
         or options.get("method") == "fem"

@@ -113,7 +113,7 @@ def test_extinction_whatever_is_bought_is_a_finding():
     [
         ({"design__budget": 0.5}, r"design\.budget is 0.5, but the cheapest design costs 0.8"),
         ({"design__budget": None}, r"needs design\.budget"),
-        ({"design__add": "all"}, 'or "budget"'),
+        ({"design__add": "all"}, '"budget" or "least cost"'),
         ({"design__contiguous": True, "design__budget": 1}, r"contiguous.*within design\.budget"),
         ({"design__contiguous": True, "design__locked_out": [5, 7]}, "contiguous.*free to be"),
         ({"design__locked_out": list(range(8))}, "locked_out bars 8"),

@@ -47,7 +47,8 @@ def address(study):
 
 def on_screen(x, y):
     """The script for a place's position in the window."""
-    return f"""(box => [box.left + {VIEW}.x_scale.compute({x}), box.top + {VIEW}.y_scale.compute({y})])
+    return f"""(box => [box.left + {VIEW}.x_scale.compute({x}),
+      box.top + {VIEW}.y_scale.compute({y})])
       (document.getElementById("plot").getBoundingClientRect())"""
 
 

@@ -77,7 +77,7 @@ def test_marxans_files_are_written_and_a_changed_table_is_another_run(capsys):
     assert [(x["Conservation Feature"], x["Feature Name"], x["Target Met"]) for x in rows] == [
         ("7", "oak", "yes"), ("3", "fen", "yes"), ("5", "'=A1", "yes"),
     ]  # fmt: skip
-    again = find_designs(scenario("out/scenario.toml", design__rivals=["out/solution.csv"]))
+    again = find_designs(scenario("out/scenario.toml", design__rivals=["solution.csv"]))
     assert (
         again.tables["rivals"]["targets_met"] == [3] and again.tables["rivals"]["keeps_constraints"]
     )
@@ -146,12 +146,12 @@ def test_amounts_are_those_within_the_true_outlines_and_the_reserves_count():
     units = [shapely.Polygon([(0, 0), (4, 0), (0, 4)]), shapely.Polygon([(4, 0), (4, 4), (0, 4)])]
     write_geojson(Path("units.json"), units, [{"bog": 8}, {"bog": 2}])
     write_geojson(Path("veg.json"), [shapely.box(0, 0, 3, 3)], [{"kind": "heath"}])
-    write_raster(Path("wood.tif"), np.array([[1.0, 2.0], [3.0, 4.0]]), 0, None, 2, 4)
-    features = [{"file": "veg.json", "field": "kind"}, "wood.tif", {"fields": ["bog"]}]
+    write_raster(Path("forest.tif"), np.array([[1.0, 2.0], [3.0, 4.0]]), 0, None, 2, 4)
+    features = [{"file": "veg.json", "field": "kind"}, "forest.tif", {"fields": ["bog"]}]
     design = {"units_file": "units.json", "features": features, "targets": {"heath": {"amount": 5}}}
     design["polygons"] = [[[0, 0], [1, 0], [1, 1], [0, 1]]]
     table = find_designs(scenario(design=design, landscape__crs="planar")).tables["features"]
-    assert table["feature"].tolist() == ["heath", "wood", "bog"]
+    assert table["feature"].tolist() == ["heath", "forest", "bog"]
     expected = [[9, 10, 10], [1, 0.75, 1], [7, 3 + (1 + 4) / 2, 8]]
     assert_allclose([table[name] for name in ("total", "held_before", "held")], expected)
 

@@ -60,6 +60,7 @@ def test_a_study_runs_the_schedule_and_the_release_that_it_chose():
     assert best["years"].count(0) == 1 and best["sites"] == [best["added"][best["years"].index(0)]]
     assert [event.add for event in run.scenario.events] == [0.06, 0.06]
     assert sorted(run.scenario.design.bought) == sorted({f"{x:g}" for x in best["years"]})
+    assert "open every reserve at the start" in study.summary["left_out"]["steady"]
     steps = run.tables["steps"]
     assert np.trapezoid(steps["u_total"], steps["time"]) / 10 == pytest.approx(
         best["value"], rel=0.02

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from math import inf
 from typing import Unpack
 
 from fem_reserves.analysis.comparison import beside, by_other_methods, meaningful, stack_common
@@ -58,6 +59,11 @@ CHECKED_UNTIL = 30.0
 """`compare` and `converge` run this long in a study, since the converged grid takes tiny steps."""
 _LEVELS = 4
 _CHECKS = ("mesh", "steady", "sensitivity", "risk", "compare", "converge", "converge-steady", "ode")
+_OF_THE_LONG_RUN = ("steady", "sensitivity", "converge-steady", *margin.PARTS)
+_ALL_AT_ONCE = (
+    "It would open every reserve at the start, and the released animals may then fare otherwise "
+    "than in this schedule."
+)
 _NO_SCORES = (
     "The thesis's scores, the sweep over γ and the fit of the ODE are left out: they need every "
     "design of one size to be enumerated."
@@ -140,12 +146,21 @@ class _Study:
     ) -> None:
         """A check that does not apply to this scenario is left out, and the study goes on."""
         try:
+            if name in _OF_THE_LONG_RUN and self._order_matters:
+                raise InputError(_ALL_AT_ONCE)
             self._part(name, compute, **options)
         except (InputError, ComputationError) as error:
             severity = Severity.WARNING if isinstance(error, ComputationError) else Severity.RECORD
             self._left_out[name] = Note(
                 f"The {name} part is left out. {error}", severity, "part-left-out", name
             )
+
+    @property
+    def _order_matters(self) -> bool:
+        """Animals that are released may live or die by which reserves are open at the time."""
+        scenario = self._scenario
+        adds = scenario.releases or any(event.add for event in scenario.events)
+        return adds and max(scenario.design.years, default=-inf) > scenario.time.start
 
     def _run(self, name: str) -> SimulationResult:
         part = self._parts[f"simulate/{name}"]

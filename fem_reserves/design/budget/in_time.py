@@ -32,7 +32,8 @@ _BYTES = 200e6
 """Of a guide's samples. With more jumps than fit, there is no guide."""
 _FEWEST_STEPS, _LENGTHENING = 12, 1.6
 """After a unit opens, steps lengthen by that factor from the time of the fastest reaction."""
-_SETTLING, _PERIODS = 4.0, (2, 50)
+_STEPS_IN_PERIOD = 24
+_SETTLING, _PERIODS = 6.0, (2, 50)
 """A periodic state is followed for so many times that of its recovery, within these periods."""
 
 
@@ -152,7 +153,8 @@ def _course(solver: DesignSolver, state: State) -> tuple[Calendar, Trail, float]
         calendar = Calendar(start, end, always, existing, False, end - period)
         eras = [MeshEra(start, discrete.region)]
     start, end = calendar.start, calendar.end
-    longest = (end - start) / _FEWEST_STEPS
+    # An error in each period's steps lasts for as many periods as the state takes to recover.
+    longest = (end - start) / _FEWEST_STEPS if marcher.calendar else period / _STEPS_IN_PERIOD
     shortest, stops = min(0.7 / pace, longest / 2), {start, end, calendar.since or start}
     openings = sorted({start, *(x for x in {*calendar.units, *calendar.years} if start < x < end)})
     for begin, finish in zip(openings, [*openings[1:], end], strict=True):

@@ -67,7 +67,7 @@ _FIGURES: dict[str, list[tuple[str, str, str | None]]] = {
         ("differences", "checks.differences", None),
     ],
     "converge": [
-        ("convergence", "checks.convergence", None),
+        ("convergence", "checks.convergence", "convergence.quantity"),
         ("adaptivity", "checks.adaptivity", "adaptivity"),
     ],
     "ode": [
@@ -87,10 +87,9 @@ def _has(result: Result, name: str) -> bool:
     table, _, column = name.partition(".")
     if table not in result.tables:
         return name in result._arrays
-    is_map = table == "units"
-    return (not column or column in result.tables[table]) and (
-        not is_map or table in result._arrays
-    )
+    if table == "units" and table not in result._arrays:  # They have no map.
+        return False
+    return not column or len(result.tables[table].get(column, ())) > 0
 
 
 def _module(name: str) -> Any:

@@ -1,4 +1,4 @@
-const mapReady = (async () => {
+window.mapReady = (async () => {
   const byId = id => document.getElementById(id), map = byId("map");
   const { plot, times, frames, crowded, bounds, km, tips, spots } = JSON.parse(byId("map-data").textContent);
   map.hidden = false;
