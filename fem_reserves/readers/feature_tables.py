@@ -176,6 +176,10 @@ def read_targets(path: Path, blocks: Path | None = None) -> list[TargetRow]:
                 own["prop"][row], own["target"][row] = (
                     given[k][types.index(kind)] for k in ("prop", "target")
                 )
+    for row in np.flatnonzero((own["prop"] < 0) & (own["target"] < 0))[: int(not blocks)]:
+        raise table.error(
+            table.lines[row], "it has no prop and no target. Give one, or 0 for none."
+        )
     if (own["spf"] == 0).any():
         text = (
             "every target is met, even one whose spf is 0. To drop a feature, give it a target "

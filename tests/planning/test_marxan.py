@@ -111,6 +111,7 @@ def test_too_small_a_budget_gives_the_least_that_would_do_and_the_nearest_design
         ("input.dat", "SPECNAME spec.dat", "SPECNAME s.dat", "line 5: there is no .*s.dat"),
         ("spec.dat", "target", "target2", "line 3: target2 asks for clumps"),
         ("spec.dat", "target", "sepnum", "line 3: sepnum asks for separation"),
+        ("spec.dat", "0.4,0", ",", "line 2: it has no prop and no target"),
         ("spec.dat", "0.4", "40", "line 2: prop is over 1"),
         ("spec.dat", "3,0,6", "3,0,600", "line 3: the target for fen is 600, but .* only"),
         ("puvspr.dat", "amount\n", "amount\n9,10,1\n", "line 2: the feature 9 is not in spec.dat"),
