@@ -17,7 +17,7 @@ def range_table(fields: Fields, projection: Projection | None) -> Table:
     grid."""
     corners = fields.points[fields.cells]
     centres, areas = corners.mean(axis=1), shapely.area(shapely.polygons(corners))
-    on_cells = fields.cells.shape[1] == 4
+    on_cells = fields.are_squares
     amounts = [
         areas * (x if on_cells else x[fields.cells].mean(axis=1)) for x in fields.values[:, 0]
     ]

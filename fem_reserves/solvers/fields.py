@@ -39,6 +39,11 @@ class Fields:
             raise KeyError(f"There is no species {name!r}, only {', '.join(self.species)}.")
         return self.values[:, self.species.index(name)]
 
+    @property
+    def are_squares(self) -> bool:
+        """Those of the grid, whose values belong to the cells and not to their points."""
+        return bool(self.cells.shape[1] == 4)
+
     def arrays(self) -> dict[str, Array]:
         """What a result stores. The species' names are in its scenario."""
         return {name: getattr(self, name) for name in STORED}
@@ -86,7 +91,7 @@ def probe(fields: Fields, points: Array, inside: Array | None = None) -> tuple[c
             among, chosen = np.flatnonzero(fields.reserve == side), inside == side
             if len(among) and chosen.any():
                 cell[chosen] = _locate(fields, among, points[chosen], nearest=True)
-    if fields.cells.shape[1] == 4:
+    if fields.are_squares:
         columns, weights = np.maximum(cell, 0)[:, None], np.ones((len(points), 1))
     else:
         columns = fields.cells[cell]
@@ -108,7 +113,7 @@ def _barycentric(corners: Array, points: Array) -> Array:
 
 def _locate(fields: Fields, among: Array, points: Array, nearest: bool) -> Array:
     """Most points lie in the cell with the nearest centre; an index of shapes finds the rest."""
-    squares = fields.cells.shape[1] == 4
+    squares = fields.are_squares
     corners = fields.points[fields.cells[among, : 4 if squares else 3]]
     distance, cell = KDTree(corners.mean(axis=1)).query(points, p=np.inf if squares else 2)
     if squares:

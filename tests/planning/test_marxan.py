@@ -133,13 +133,18 @@ def test_other_commands_refuse_a_scenario_without_animals():
         fem_reserves.steady_state("input.dat")
 
 
-def test_a_unit_that_no_design_can_do_without_is_irreplaceable():
-    write(
-        "amounts.csv", "species pu amount", [("rare", 5, 1), *(("common", k, 1) for k in range(60))]
-    )
-    found = find_designs(scenario(design={"features": "amounts.csv", "targets": 0.1}))
-    values = found.tables["units"]["irreplaceability"]
-    assert values[5] == 1 and values[63] == 0 and 0 <= values[0] < 0.2
+def test_irreplaceability_is_near_that_of_counting_the_sets():
+    """Unit 12 is needed, and half of the other 12 meet the target on average."""
+    amounts = np.random.default_rng(0).uniform(1, 5, 12)
+    rows = [("rare", 12, 1), *(("common", k, x) for k, x in enumerate(amounts))]
+    write("amounts.csv", "species pu amount", rows)
+    design = {"features": "amounts.csv", "targets": 0.45, "locked_out": list(range(13, 64))}
+    values = find_designs(scenario(design=design)).tables["units"]["irreplaceability"]
+    spare = EVERY @ amounts - 0.45 * amounts.sum()
+    sets = (EVERY.sum(axis=1) == 6) & (spare >= 0)
+    counted = (EVERY[sets] * (spare[sets, None] < amounts)).mean(axis=0)
+    assert values[12] == 1
+    assert abs(values[:12] - counted).mean() < 0.1 * counted.mean()  # It takes sums as normal.
 
 
 def test_amounts_are_those_within_the_true_outlines_and_the_reserves_count():

@@ -15,7 +15,7 @@ from fem_reserves.design.foresight import NO_FORESIGHT
 from fem_reserves.design.plan import Finalist, Plan
 from fem_reserves.design.planner import Planner
 from fem_reserves.geometry.meshing import estimate_nodes
-from fem_reserves.output.phrases import money, percent, rounded, with_error
+from fem_reserves.output.phrases import money, percent, priced, rounded, with_error
 from fem_reserves.output.tables import label
 from fem_reserves.runtime.arrays import Array, table_from_rows
 from fem_reserves.runtime.feedback import counted, waiting
@@ -59,7 +59,9 @@ def _add_price_of_animals(advice: Section, planner: Planner, plan: Plan) -> None
     cost, (value, error) = space.price(cells), plan.value(alone)
     advice.summary["targets_only"] = {"cost": cost, "value": value, "value_error": error}
     more = space.price(plan.best.cells) - cost
-    price = f"So the animals add {rounded(more, 4) if more > 0 else 'nothing'} to the cost."
+    price = (
+        f"So the animals add {priced(more, space.rules) if more > 0 else 'nothing'} to the cost."
+    )
     advice.sentences += [
         f"The targets alone would cost {money(cost)}, and {plan.goal} would then be "
         f"{with_error(value, error)}. {price}",

@@ -95,16 +95,16 @@ def _variants(result: ReleaseResult) -> list[str]:
     rows, scenario = rows_of(result.tables.get("variants", {})), result.scenario
     radius, parts = scenario.release.radius, len(scenario.release_times)
 
-    def needs(rows: list[Row], key: str) -> str:
+    def needs(rows: list[Row], key: str, unit: str = "") -> str:
         numbers = ["no number" if math.isnan(x["least"]) else rounded(x["least"], 2) for x in rows]
-        return f"{joined([rounded(x[key], 3) for x in rows])}, it takes {joined(numbers)}."
+        return f"{joined([rounded(x[key], 3) for x in rows])}{unit}, it takes {joined(numbers)}."
 
     sentences = []
     if by_radius := [x for x in rows if x["parts"] == parts and x["radius"] != radius]:
         sentences.append(f"With a radius of {needs(by_radius, 'radius')}")
     if by_parts := [x for x in rows if x["parts"] != parts]:
-        gap = f"at intervals of {result.summary['interval']:g}"
-        sentences.append(f"In equal parts {gap}, which number {needs(by_parts, 'parts')}")
+        split = f" equal parts at intervals of {result.summary['interval']:g}"
+        sentences.append(f"Split into {needs(by_parts, 'parts', split)}")
     return sentences
 
 

@@ -18,7 +18,8 @@ from fem_reserves.runtime.feedback import Severity, counted, note, progress, wai
 EXACT_WORK = 1_000_000
 """Units times triangles, up to which every unit gets a real solve."""
 _GOOD_ORDER, _IF_POOR = 0.9, 10
-"""Estimates that rank the sample worse than this are worth so many times that work to replace."""
+"""Estimates that rank the sample worse than this, or err by more than its typical value, are worth
+so many times that work to replace."""
 _LAYERS = 3
 _PRECISION = 0.01
 """Of the real solves, as a part of one unit's share in the whole."""
@@ -141,6 +142,11 @@ def _changes(
     solve(sample)
     sign = np.where(chosen, -1, 1)
     poor = rank_correlation(sign * estimated, sign * real) < _GOOD_ORDER
+    if (both := np.isfinite(real + estimated)).any():
+        poor |= (
+            np.median(abs(real - estimated)[both])
+            > np.median(abs(real[both])) + solver.equations.negligible
+        )
     if poor and len(present) * solver.equations.triangles <= _IF_POOR * EXACT_WORK:
         solve(np.setdiff1d(present, sample))
         estimated[:] = np.nan

@@ -6,6 +6,7 @@ as normal.
 """
 
 import numpy as np
+from scipy.sparse import coo_array
 from scipy.special import log_ndtr
 
 from fem_reserves.design.targets.covering import Covering
@@ -13,10 +14,21 @@ from fem_reserves.runtime.arrays import Array
 
 
 def irreplaceability(covering: Covering) -> Array:
-    """Of each free unit, from 0 to 1. The sets are of the size that meets the hardest target on
-    average."""
-    shares, count = covering.shares.tocoo(), len(covering.free)
-    sums, squares = (np.bincount(shares.col, shares.data**k, len(covering.short)) for k in (1, 2))
+    """Of each free unit, from 0 to 1. Those without which a target cannot be met are in every set,
+    and the rest share the gaps that they leave."""
+    shares = covering.shares.tocoo()
+    found = np.zeros(len(covering.free))
+    found[shares.row[shares.sum(axis=0)[shares.col] - shares.data < 1]] = 1.0
+    gaps = covering.missing(found > 0)
+    rest = covering.shares[np.flatnonzero(found == 0)][:, np.flatnonzero(gaps > 0)]
+    found[found == 0] = _predicted(coo_array(rest / gaps[gaps > 0]).minimum(1.0).tocoo())
+    return found
+
+
+def _predicted(shares: coo_array) -> Array:
+    """The sets are of the size that meets the hardest target on average."""
+    count, features = shares.shape
+    sums, squares = (np.bincount(shares.col, shares.data**k, features) for k in (1, 2))
     if not len(sums):
         return np.zeros(count)
     size, others = float(np.clip(np.ceil(count / sums.min()), 1, count)), max(count - 1, 1)
@@ -43,6 +55,4 @@ def irreplaceability(covering: Covering) -> Array:
         of_all(size, False),
     )
     odds = np.exp(np.minimum(excluded - included, 600)) * (count - size) / size
-    found = np.maximum(-np.expm1(removed - included), 0) / (1 + odds)
-    found[shares.row[sums[shares.col] - shares.data < 1]] = 1.0
-    return np.asarray(found)
+    return np.asarray(np.maximum(-np.expm1(removed - included), 0) / (1 + odds))

@@ -1,7 +1,7 @@
 """Figures of the features and their targets."""
 
 import numpy as np
-from matplotlib.colors import Normalize
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from fem_reserves.output.figures import plans, style
@@ -10,7 +10,7 @@ from fem_reserves.runtime.arrays import select
 
 _NAMED, _LONGEST = 60, 38
 """With more features, only those that are nearest to missing their targets are shown."""
-IRREPLACEABILITY = "viridis", Normalize(0.0, 1.0)
+IRREPLACEABILITY = "YlGnBu", PowerNorm(0.5, 0.0, 1.0)
 
 
 def features(result: DesignResult) -> Figure:
