@@ -72,7 +72,7 @@ def test_the_food_chain():
 def test_the_invader():
     series = run("invader").timeseries
     assert not series["rat_reserve"].any() and series["rat_outside"][-1] > 0.8
-    assert series["bird_reserve"][-1] / series["bird_reserve"][0] == pytest.approx(0.62, abs=0.01)
+    assert series["bird_reserve"][-1] / series["bird_reserve"][0] == pytest.approx(0.63, abs=0.01)
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from fem_reserves.output.folder import Folder, output_folder
 from fem_reserves.output.results import Result, notes_of, plain
 from fem_reserves.output.summaries import Options, Placement, Summary
 from fem_reserves.output.views import unit_names
+from fem_reserves.runtime import memory
 from fem_reserves.runtime.checkpoints import Checkpoints
 from fem_reserves.runtime.errors import ComputationError, InputError, Interrupted
 from fem_reserves.runtime.feedback import (
@@ -85,6 +86,7 @@ class SavedWork:
             return result
         store = self.store.within(self.subfolder).within(name)
         result = _recorded(lambda: compute(store), options)
+        memory.release()
         if path:
             self._drawings[result] = exports.start_figures(result)
             identity = fingerprint(result.command, options, result.scenario)

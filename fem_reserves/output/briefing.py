@@ -107,7 +107,10 @@ def briefing_of(study: StudyResult) -> Briefing:
         gain=gain,
         comparison=" ".join(sentences),
         sureness=sureness(study, best, baseline),
-        changes=[untried(study.tables.get("switching", {})), *changes(study, best, baseline)],
+        changes=[
+            untried(study.tables.get("switching", {}), study.scenario.is_uncertain),
+            *changes(study, best, baseline),
+        ],
         more=spread.doubts if spread else [],
     ).shortened()
 

@@ -1,7 +1,5 @@
 """The first page's sentences on how sure a design is, and on what would change it."""
 
-import math
-
 import numpy as np
 
 from fem_reserves.design.goals import Goal
@@ -76,23 +74,22 @@ def _biology(design: DesignResult) -> list[str]:
         *sentences,
         f"Over the ranges given for the biology, the {what} is {mean}between {rounded(ends[0], 3)} "
         f"and {rounded(ends[1], 3)} nine times in ten.",
-        f"It stays the best design in {spread.chance_best:.0%} of those cases.",
+        f"It stays the best design in {spread.chance_best:.0%} of those cases, and forgoes at "
+        f"most {rounded(spread.worst_regret, 2)} in the rest.",
     ]
 
 
 def _chance(table: Table, prefix: str) -> str:
     """With its 95% interval, since a few hundred runs never show that a chance is 0."""
     low, high = (table[f"{prefix}probability_{end}"][-1] for end in ("low", "high"))
-    return (
-        f"{low:.0%}"
-        if low == high
-        else f"{math.floor(100 * low + 1e-9)}% to {math.ceil(100 * high - 1e-9)}%"
-    )
+    return f"{low:.0%}" if low == high else f"{low:.0%} to {max(high, 0.01):.0%}"
 
 
 def changes(study: StudyResult, best: Standing, baseline: Standing) -> list[str]:
     design, names = study.design, study.scenario.names
-    sentences = switch_sentences(study.tables.get("switching", {}), best.cells)
+    sentences = switch_sentences(
+        study.tables.get("switching", {}), best.cells, study.scenario.uncertain
+    )
     if (spread := views.spread_of(design)) and (key := spread.most_worth_measuring):
         sentences.append(f"Measuring the {in_plain_words(key)} would help the choice most.")
     elif spread and (key := spread.most_decisive):

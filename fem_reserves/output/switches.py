@@ -1,7 +1,7 @@
 """A study's switching values in words: which assumption would change the choice, and to what."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fem_reserves.analysis.coefficients import Coefficient
@@ -19,6 +19,7 @@ from fem_reserves.output.tables import label, units_in
 from fem_reserves.output.views import standing
 from fem_reserves.runtime.arrays import Table, rows_of, table_from_rows
 from fem_reserves.runtime.feedback import listing
+from fem_reserves.scenario.chance import Range
 
 _TOLD = 3
 Row = dict[str, Any]
@@ -39,10 +40,16 @@ def _switches(rows: list[Row]) -> list[Row]:
     return sorted(found, key=lambda row: abs(math.log(row["switches_at"] / row["value"])))
 
 
-def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
+def switch_sentences(table: Table, best: Sequence[int], ranges: Mapping[str, Range]) -> list[str]:
+    """Switches within the user's `ranges` come first, and those beyond them last."""
+
+    def unlikely(row: Row) -> int:
+        own = ranges.get(row["parameter"])
+        return 1 if own is None else 0 if own.low <= row["switches_at"] <= own.high else 2
+
     rows, sentences = rows_of(table), []
     nearest, last = dict[str, Row](), None
-    for row in _switches(rows):
+    for row in sorted(_switches(rows), key=unlikely):
         nearest.setdefault(row["parameter"], row)
     for key, row in list(nearest.items())[:_TOLD]:
         way = "above" if row["switches_at"] > row["value"] else "below"
@@ -69,10 +76,14 @@ def switch_sentences(table: Table, best: Sequence[int]) -> list[str]:
     return sentences
 
 
-def untried(table: Table) -> str:
-    """The assumptions of which the switching values say nothing, or not enough."""
+def untried(table: Table, sampled: bool) -> str:
+    """The assumptions of which the switching values say nothing, or not enough. Some may
+    have been `sampled` together."""
     rows, always = rows_of(table), "costs, starting numbers, and several changes at once"
+    always = "costs and starting numbers" if sampled else always
     if all(row["tried_to"] == row["value"] for row in rows):
+        if sampled:
+            return "No assumption was tried at other values, beyond the ranges given."
         return "No assumption was tried at other values: not the biology, nor the costs."
     keys = dict.fromkeys(row["parameter"] for row in rows)
     settled = {row["parameter"] for row in _switches(rows)}

@@ -26,6 +26,7 @@ from fem_reserves.output.switches import switch_sentences, untried
 from fem_reserves.output.web_map import _outlines, _unit_of_pixel
 from fem_reserves.runtime.arrays import rows_of, table_from_rows
 from fem_reserves.runtime.checkpoints import Checkpoints
+from fem_reserves.scenario.chance import Range
 
 
 def design_of(**tables):
@@ -107,12 +108,14 @@ def test_switches_are_told_nearest_first_and_what_was_not_tested_is_not_called_s
         ("prey.taxis", 1.0, 1.0, math.nan, ""),
     ]
     table = table_from_rows([dict(zip(names, row, strict=True), is_map=False) for row in rows])
-    first, second, held = switch_sentences(table, [1, 2])
+    first, second, held = switch_sentences(table, [1, 2], {})
     assert re.search(r"m \(it is taken as -2\) were below about -2.5, .*: also unit 5", first)
     assert re.search("diffusivity.* above about 73, .*: units 4 7 in place of units 1 2", second)
     assert "at the fence up to 3 times" in held
-    assert untried(table).startswith("Not fully tried: the prey's speed of taxis; costs")
-    assert untried({}).startswith("No assumption was tried")
+    assert untried(table, False).startswith("Not fully tried: the prey's speed of taxis; costs")
+    likely = switch_sentences(table, [1, 2], {"prey.diffusivity": Range(low=20, high=80)})
+    assert likely[:2] == [second, first]
+    assert untried({}, False).startswith("No assumption was tried")
 
 
 @pytest.mark.slow
@@ -141,7 +144,7 @@ def test_a_switching_value_is_where_another_design_overtakes(tmp_path, monkeypat
 def test_a_better_design_is_spelled_out_once():
     common = {"value": 1.0, "tried_to": 3.0, "cells": "4 7", "is_map": False}
     rows = [common | {"parameter": f"parameters.{k}", "switches_at": 2.0} for k in "ab"]
-    first, second = switch_sentences(table_from_rows(rows), [1, 2])
+    first, second = switch_sentences(table_from_rows(rows), [1, 2], {})
     assert "units 4 7" in first and second.endswith("that same design would be better.")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_reserves.geometry.mesh import Mesh
 from fem_reserves.geometry.meshing import Resolution
-from fem_reserves.runtime import limits
+from fem_reserves.runtime import limits, memory
 from fem_reserves.runtime.arrays import Array
 from fem_reserves.runtime.errors import ComputationError
 from fem_reserves.runtime.feedback import log
@@ -28,6 +28,8 @@ from fem_reserves.solvers.adaptivity.trial import Found, Method, Trial, lags
 from fem_reserves.solvers.adaptivity.unresolved import held_fronts
 from fem_reserves.solvers.outline_errors import outline_errors
 
+_LARGE = 10_000
+"""Nodes, from which a pass leaves much freed memory."""
 _AIM, _LEAST_GAIN, _MOST_GAIN, _MOST_PASSES = 0.7, 1.7, 6.0, 30
 _LEAST_GROWTH = 1.3
 _LEAST_SHARE, _STEPS_SHARE = 0.5, 0.6
@@ -151,6 +153,8 @@ def adapt(
             if len(finer.mesh.points) <= affordable(work, 4 * coarse.work):
                 grading = finer
                 continue
+        if len(grading.mesh.points) > _LARGE:
+            memory.release()
         coarse, fine = method.fine(on_mesh(problem, grading.mesh, 1), coarse)
         spent += fine.work
         if fine.failed or coarse.failed:
