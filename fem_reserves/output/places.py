@@ -1,5 +1,7 @@
 """Where a result's units lie on the Earth, and the list of those to buy."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import shapely
 
@@ -39,14 +41,14 @@ def in_degrees(value: float, axis: int, digits: int = 6) -> str:
     return f"{abs(value):.10g}°{('EW', 'NS')[axis][int(value < 0)] if value % 180 else ''}"
 
 
-def graticule(result: Result) -> list[list[tuple[str, Array]]]:
+def graticule(result: Result, bounds: Sequence[float]) -> list[list[tuple[str, Array]]]:
     """The meridians and then the parallels that cross the map, each with its label, as lines in the
     plane from the south or the west. There are none for a planar landscape."""
     from matplotlib.ticker import MaxNLocator  # Matplotlib is slow to load.
 
     if (projection := projection_of(result)) is None:
         return []
-    frame = views.shape_of(result, "habitat").envelope
+    frame = shapely.box(*bounds)
     edge = shapely.get_coordinates(frame.segmentize(frame.length / _POINTS))
     ranges = [(own.min(), own.max()) for own in (projection.degrees(k, edge) for k in (0, 1))]
     found: list[list[tuple[str, Array]]] = [[], []]

@@ -69,7 +69,7 @@ def web_map(
     """With the densities of the `run` at so many times. No text of the user's goes to Bokeh but
     the units' names, as data."""
     habitat, table = views.shape_of(design, "habitat"), design.tables["units"]
-    digits, lines = 5 - int(np.log10(extent_of(habitat))), places.graticule(design)
+    digits, lines = 5 - int(np.log10(extent_of(habitat))), places.graticule(design, habitat.bounds)
     plot = _plot(habitat, bool(lines), digits)
     shapes = views.unit_shapes(design)
     tips = _tips(design)

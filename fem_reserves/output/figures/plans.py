@@ -26,9 +26,12 @@ _POINTS_WIDE, _SMALLEST = 420, 4.5
 """The width of a map, and the least size of an id on it, in points."""
 
 
-def blank_map(result: Result, width: float = 7.0) -> Figure:
+def blank_map(result: Result, width: float = 7.0, near: Shape = None) -> Figure:
+    """Of the whole habitat, or of the part that is `near` something."""
     habitat = views.shape_of(result, "habitat")
-    left, bottom, right, top = habitat.bounds
+    left, bottom, right, top = bounds = (
+        habitat if near is None else habitat.envelope & near
+    ).bounds
     height = 1.1 + 5.6 * np.clip((top - bottom) / (right - left), 0.4, 1.1)
     figure, ((axes,),) = style.panels(1, 1, width, height)
     axes.add_collection(paths([habitat], facecolors=LAND, edgecolors="none"))
@@ -37,7 +40,7 @@ def blank_map(result: Result, width: float = 7.0) -> Figure:
     )
     axes.set(xlim=(left, right), ylim=(bottom, top))
     style.map_axes(axes, result)
-    if lines := places.graticule(result):
+    if lines := places.graticule(result, bounds):
         _add_degrees(axes, lines, (left, bottom))
         _add_scale(axes, right - left)
     return figure

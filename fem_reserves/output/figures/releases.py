@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -20,19 +21,17 @@ _LABEL = "fewest animals that succeed"
 
 
 def sites(result: ReleaseResult) -> Figure:
-    """If few sites are of any use, it shows only the ground about them."""
-    figure, points, least = blank_map(result, 7.7), result._arrays["sites"], result.sites["least"]
-    axes: Any = figure.axes[0]
+    """It shows only the ground about the sites or, of many, about those that are of any use."""
+    points, least = result._arrays["sites"], result.sites["least"]
     useful = np.isfinite(least)
+    spread = shapely.MultiPoint(
+        points[useful] if useful.any() and len(points) > 200 else points
+    ).envelope
+    near = spread.buffer(spread.length / 8 + 5 * (result.scenario.release.radius or 0.0)).envelope
+    figure, shown = blank_map(result, 7.7, near), shapely.contains_xy(near, *points.T)
+    axes: Any = figure.axes[0]
     if not (reserves := views.shape_of(result, "existing")).is_empty:
         axes.add_collection(paths([reserves], facecolors="none", edgecolors=style.GREEN, zorder=3))
-    shown = np.ones(len(points), dtype=bool)
-    if useful.any() and len(points) > 200:
-        low, high = points[useful].min(axis=0), points[useful].max(axis=0)
-        middle, half = (low + high) / 2, max(high - low) + 5 * (result.scenario.release.radius or 0)
-        if 4 * half < np.ptp(axes.get_xlim()):
-            axes.set(xlim=middle[0] + (-half, half), ylim=middle[1] + (-half, half))
-            shown = (abs(points - middle) < half).all(axis=1)
     size = float(np.clip(40_000 / shown.sum(), 2, 90))
     if not useful.all():
         hopeless = points[~useful & shown].T
