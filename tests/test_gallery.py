@@ -22,7 +22,9 @@ def run(name, *more, page=GALLERY):
     shutil.copytree(ROOT / "meshes", "meshes", dirs_exist_ok=True)
     (line,) = re.findall(rf"^fem-reserves (.+ --out results/{name})$", page, re.MULTILINE)
     assert main([*shlex.split(line), *more, "--force"]) == 0
-    return fem_reserves.load_result(f"results/{name}")
+    result = fem_reserves.load_result(f"results/{name}")
+    assert more or "warning" not in result.summary["severities"]
+    return result
 
 
 def test_the_page_shows_the_files():
@@ -41,7 +43,7 @@ def test_the_fishery():
 def test_larval_drift():
     said = str(run("larval-drift"))
     assert said.startswith("The adults persist, and so do the larvae")
-    assert "6.1% of the adults in [disc 1]" in said and "Of the adults outside, 20%" in said
+    assert "6.1% of the adults in [disc 1]" in said and "Of the adults outside, 21%" in said
 
 
 def test_the_seasonal_fishery():
@@ -63,7 +65,7 @@ def test_the_shifting_climate():
 @pytest.mark.slow
 def test_the_food_chain():
     assert run("food-chain").summary["final"]["kelp_total"] == pytest.approx(0.418, abs=1e-3)
-    barren = run("food-chain", "--set=design.discs=[]")
+    barren = run("food-chain", "--set=design.discs=[]", "--set=mesh.tolerance=0.003")
     assert barren.summary["final"]["kelp_total"] == pytest.approx(0.2)  # The urchins' mortality.
     assert not barren.summary["persists"]["lobster"] and "no more than rounding" in str(barren)
 

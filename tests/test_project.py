@@ -63,10 +63,10 @@ def test_the_tutorial(capsys):
     for block in blocks("sh", [ROOT / "docs/tutorial.md"]):
         assert main(shlex.split(block.values[0])[1:]) == 0
     parks, study = map(fem_reserves.load_result, ("results/parks", "results/island"))
-    assert parks.summary["final"]["prey_total"] == pytest.approx(84.4, abs=0.1)
-    assert study.summary["best"]["value"] == pytest.approx(141.6, abs=0.5)
-    assert study.summary["margin"][0].count("still holds at 15 (100 times as much)") == 2
-    assert "too coarse" not in capsys.readouterr().err
+    assert parks.summary["final"]["prey_total"] == pytest.approx(84.5, abs=0.1)
+    assert study.summary["best"]["value"] == pytest.approx(141.8, abs=0.5)
+    assert "With the design, it still holds at 15 (100 times as much)" in study.summary["margin"][0]
+    assert "Warning:" not in capsys.readouterr().err
     named = re.findall(r"`(results/[^`]+)`", page("tutorial.md"))
     assert named and all(map(os.path.exists, named))
 

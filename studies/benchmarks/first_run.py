@@ -7,6 +7,8 @@ study of a scenario of your own.
 import argparse
 import compileall
 import json
+import re
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -47,7 +49,9 @@ if __name__ == "__main__":
         old, new = np.min([both(["simulate"], "short") for _ in range(6)], axis=0)
         row("`simulate`, warm, to its answer", old[0], new[0])
         row("`simulate`, warm, to its end", old[1], new[1])
-        studies = {"The README's study": [ROOT / "meshes/island-plan.toml"]}
+        plan = shutil.copytree(ROOT / "meshes", folder / "meshes") / "island-plan.toml"
+        plan.write_text(re.sub("cost_unit.*", "", plan.read_text("utf-8")), "utf-8")  # A new key
+        studies = {"The README's study": [plan]}
         if options.plan:
             studies["The plan's quick study"] = [options.plan.resolve(), "--quick"]
         for k, (title, words) in enumerate({} if options.no_studies else studies.items()):

@@ -13,7 +13,7 @@ from fem_reserves.scenario.loading import to_toml
 
 LETHAL = {"landscape": {"blocks": 1, "block_size": 1.0, "open_boundary": "all"}}
 LETHAL |= {"design__cells": [], "mesh__size": 0.03}
-FISHERY = ROOT / "meshes/allee-fishery.toml"
+FISHERY = scenario(ROOT / "meshes/allee-fishery.toml", mesh__size=1.5)
 ALLEE = UNIFORM | {"predator__present": False, "prey__initial": 0.3}
 ALLEE |= {"predator__diffusivity": 10}
 ALLEE |= {

@@ -148,7 +148,7 @@ def test_the_first_screen_has_the_doubts_that_the_scenario_asks_about():
     keys |= {"disturbance": {"noise": 0.01, "runs": 20}}
     study = fem_reserves.run_study(scenario(**keys), out="out")
     first = Path("out/report.html").read_text(encoding="utf-8").partition("</header>")[0]
-    assert "falls short of the best by at most" in first
+    assert "and forgoes at most" in first
     # None of 20 runs falls, and Wilson's interval ends at 1.96² / (20 + 1.96²) = 16.1%.
-    assert "is 0% to 17%, against 0% to 17% with no reserve" in first
+    assert "is 0% to 16%, against 0% to 16% with no reserve" in first
     assert study.parts["risk"].summary["findings"][0] in str(study)

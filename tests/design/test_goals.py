@@ -213,7 +213,9 @@ def test_an_interrupted_ranking_resumes_to_the_same_numbers(monkeypatch, default
 def test_designs_that_cut_off_a_headland_are_still_solved_directly():
     """A direct solve can lose the predators there."""
     pytest.importorskip("pyogrio")
-    posed = scenario(ROOT / "meshes/island.toml", sweep__gammas=[], design__horizon=1)
+    posed = scenario(
+        ROOT / "meshes/island.toml", sweep__gammas=[], design__horizon=1, mesh__size=1.0
+    )
     result = fem_reserves.find_designs(posed, simulate=True)
     assert "21 22 33" in result.tables["leaders"]["cells"]
     assert result.summary["screening"]["direct"]

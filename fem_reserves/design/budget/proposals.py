@@ -9,7 +9,7 @@ import numpy as np
 from fem_reserves.design.budget.allowed import Allowed, Floor
 from fem_reserves.design.budget.annealing import Schedule, Sums, anneal
 from fem_reserves.design.budget.drafts import Draft, divisor
-from fem_reserves.design.budget.siting import Way
+from fem_reserves.design.budget.siting import Siting, Way
 from fem_reserves.design.fencing import Fencing
 from fem_reserves.design.targets.holding import Holding
 from fem_reserves.design.targets.program import improved
@@ -106,9 +106,25 @@ class Proposer(Allowed):
         if recipe.money < self.market.budget and not self.market.picks:
             return self.limited(recipe.money, 0).propose(recipe)
         random, land = np.random.default_rng(recipe.seed), recipe.start & self.is_land
+        if self.siting and recipe.way and recipe.heat:
+            return self._around_sites(self.siting, recipe, random)
         if recipe.heat:
             land = self._land(self._tolled(recipe)._replace(start=land), random)
         return self._with_sites(land, recipe, random)
+
+    def _around_sites(
+        self, siting: Siting, recipe: Recipe, random: np.random.Generator
+    ) -> Array | None:
+        """A site moves first, as if all land could be had, and the land then follows the sites."""
+        own, start = slice(self.own.purchases, None), recipe.start & self.is_land
+        every = np.arange(len(start)) < self.own.units
+        sites = siting.sites(every, recipe.start, recipe.worth[own], recipe.way, random)
+        shelter = siting.gained[np.flatnonzero(sites)].toarray()
+        shelter = (shelter / (abs(shelter).max(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+        worth = recipe.worth + 2 * (abs(recipe.worth[self.is_land]).max() or 1.0) * shelter
+        found = self._land(self._tolled(recipe._replace(worth=worth, start=start)), random)
+        found[own] = sites
+        return found if self.allows(found) else None
 
     def _tolled(self, recipe: Recipe) -> Recipe:
         """What neighbours save of the toll is taken to go with the length that they share."""

@@ -187,11 +187,12 @@ class Round:
         return [design for design in found if design is not None]
 
     def resited(self, count: int) -> list[Array]:
-        """The same units, with a site moved."""
+        """With a site moved: among the same units, or with units to shelter it."""
         if self._tools.proposer.siting is None:
             return []
         recipe, ways = self.chain.recipe(self._tools, (), heat=0.0), cycle(WAYS)
-        recipes = (recipe._replace(seed=(*self._seed, k), way=next(ways)) for k in range(count))
+        recipes = [recipe._replace(seed=(*self._seed, k), way=next(ways)) for k in range(count)]
+        recipes += [one._replace(heat=0.3, way="any") for one in recipes[:3]]
         return [x for x in map(self._tools.proposer.propose, recipes) if x is not None]
 
     def _recipe(self, k: int) -> Recipe:
