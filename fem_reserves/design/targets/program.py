@@ -115,14 +115,15 @@ class _Program:
         return bool(self.highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible)
 
     def _run_until_interrupted(self) -> None:
+        """HiGHS must have stopped before Python may, so a second Ctrl-C waits for it too."""
         self.highs.startSolve()
-        try:
-            while not self.highs.wait(0.1)[0]:
-                pass
-        except KeyboardInterrupt:
-            self.stopped = True
-            self.highs.cancelSolve()
-            self.highs.wait()
+        while True:
+            try:
+                if self.highs.wait(0.1)[0]:
+                    return
+            except KeyboardInterrupt:
+                self.stopped = True
+                self.highs.cancelSolve()
 
     def relaxed(self) -> tuple[Array, float, Array, Array] | None:
         """The units' fractions, the bound, their reduced costs, and the targets' prices."""
