@@ -165,7 +165,8 @@ def _add_curve(advice: Section, planner: Planner, best: Finalist, baseline: Fina
             for k in (own // 2, len(shares) - 1)
             if shares[k] != 1 and table["added"][k] != table["added"][0]
         ]
-        told = [with_error(*x) for x in zip(gains, table["value_error"] + low_error, strict=True)]
+        bars = (low_error + high_error) * abs(gains / gains[own]) + abs(shift - shift[0])
+        told = [with_error(*x) for x in zip(gains, bars, strict=True)]
         told[own] = with_error(high - low, low_error + high_error)
         advice.sentences += [
             f"At a cost of {money(table['cost'][k])} instead of {money(table['cost'][own])}, "
