@@ -8,6 +8,7 @@ python targets.py animals              the time of a search with targets, and wi
 import resource
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -120,8 +121,13 @@ def animals(folder: Path, side: int = 24) -> None:
     fem_reserves.find_designs(fem_reserves.load_scenario(None, problem(1, folder)))  # It compiles.
     for name, more in both.items():
         posed = fem_reserves.load_scenario(None, keys | more)
-        seconds, found = timed(lambda posed=posed: fem_reserves.find_designs(posed))
-        print(f"{name}: {seconds:.0f} s for a total of {found.summary['best']['value']:.4g}")
+        seconds, found = timed(
+            lambda posed=posed: fem_reserves.find_designs(posed), clock=time.process_time
+        )
+        print(
+            f"{name}: {seconds:.0f} s of processor time for a total of "
+            f"{found.summary['best']['value']:.4g}"
+        )
 
 
 if __name__ == "__main__":

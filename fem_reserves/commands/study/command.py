@@ -58,6 +58,8 @@ from fem_reserves.thesis.reduction import can_fit
 CHECKED_UNTIL = 30.0
 """`compare` and `converge` run this long in a study, since the converged grid takes tiny steps."""
 _LEVELS = 4
+_SIDE_BY_SIDE = 100_000
+"""If the design's mesh has more nodes, each part takes gigabytes, so they take turns."""
 _CHECKS = ("mesh", "steady", "sensitivity", "risk", "compare", "converge", "converge-steady", "ode")
 _OF_THE_LONG_RUN = ("steady", "sensitivity", "converge-steady", *margin.PARTS)
 _ALL_AT_ONCE = (
@@ -287,8 +289,11 @@ class _Study:
             for name, own in zip(margin.PARTS, (featured, baseline), strict=True):
                 follow = partial(margin.followed, own, pressure)
                 jobs.insert(2, partial(self._check, name, follow, **pressure._asdict()))
-        Executor(self._workers).map(simulate, list(landscapes), "Study: running the chosen designs")
-        Executor(self._workers).from_both_ends(jobs, "Study: finishing the checks")
+        design = self._parts["design"]
+        assert isinstance(design, DesignResult)
+        workers = 1 if (design.summary.get("nodes") or 0) > _SIDE_BY_SIDE else self._workers
+        Executor(workers).map(simulate, list(landscapes), "Study: running the chosen designs")
+        Executor(workers).from_both_ends(jobs, "Study: finishing the checks")
         if scenario.disturbance != DisturbanceSection():
             with Executor.of(self._workers, self._scheduler) as executor:
                 self._check("risk", partial(risk_of, featured, baseline.given_layout(), executor))
